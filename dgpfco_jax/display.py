@@ -1,0 +1,25 @@
+"""One description of an object, shown as text in a terminal and as a table in Jupyter."""
+
+import html
+
+
+class Described:
+    """Gives a repr to a class that can describe itself."""
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        """A title, and facts by label."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        title, facts = self._describe()
+        width = max(map(len, facts))
+        return "\n".join([title, *(f"  {label:<{width}}  {fact}" for label, fact in facts.items())])
+
+    def _repr_html_(self) -> str:
+        title, facts = self._describe()
+        cell = '<{0} style="text-align:left">{1}</{0}>'.format
+        rows = (
+            f"<tr>{cell('th', html.escape(k))}{cell('td', html.escape(v))}</tr>"
+            for k, v in facts.items()
+        )
+        return f"<p><b>{html.escape(title)}</b></p><table>{''.join(rows)}</table>"

@@ -1,0 +1,107 @@
+"""The two forms of a noise covariance (the paper's Σ_ε).
+
+In both, an infinite variance marks a point that was not observed.
+"""
+
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+
+class DenseNoise(eqx.Module):
+    """Any noise covariance, as a matrix. A likelihood costs O(n³)."""
+
+    cov: Float[Any, "n n"]
+
+    def to_dense(self) -> np.ndarray:
+        """The (n, n) matrix."""
+        return np.asarray(self.cov)
+
+    @property
+    def observed(self) -> Any:
+        """Which points carry data."""
+        return self.cov.diagonal() < np.inf
+
+    def scaled(self, factor: float) -> "DenseNoise":
+        """This covariance times `factor`."""
+        return DenseNoise(self.cov * factor)
+
+    def placed(self, index: np.ndarray, size: int, band: object = None) -> "DenseNoise":
+        """The same noise at positions `index` of a longer grid, unobserved elsewhere."""
+        cov = np.diag(np.full(size, np.inf))
+        cov[np.ix_(index, index)] = self.cov
+        return DenseNoise(cov)
+
+
+class MarkovNoise(eqx.Module):
+    """Noise that is independent outside a band of m points from `start`, and Markov within.
+
+    Points i > j of the band have covariance readout_i · transition_{i−1} ⋯ transition_{j+1} ·
+    cross_j, through a state of size d. A likelihood costs O(n).
+    """
+
+    variance: Float[Any, " n"]
+    transition: Float[Any, "m d d"]
+    readout: Float[Any, "m d"]
+    cross: Float[Any, "m d"]
+    start: int = eqx.field(static=True, default=0)
+
+    @classmethod
+    def diagonal(cls, variance: ArrayLike) -> Self:
+        """Independent noise with these (n,) variances."""
+        return cls(variance, np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0)))
+
+    @property
+    def stop(self) -> int:
+        """One past the last point of the band."""
+        return self.start + self.readout.shape[0]
+
+    @property
+    def states(self) -> int:
+        """The size d of the chain's state."""
+        return self.readout.shape[1]
+
+    @property
+    def observed(self) -> Any:
+        """Which points carry data."""
+        return self.variance < np.inf
+
+    def to_dense(self) -> np.ndarray:
+        """The (n, n) matrix."""
+        cov = np.diag(np.asarray(self.variance, float))
+        carried = np.zeros((self.states, 0))
+        for j, i in enumerate(range(self.start, self.stop)):
+            cov[i, self.start : i] = cov[self.start : i, i] = np.asarray(self.readout[j]) @ carried
+            carried = np.column_stack([np.asarray(self.transition[j]) @ carried, self.cross[j]])
+        return cov
+
+    def scaled(self, factor: float) -> "MarkovNoise":
+        """This covariance times `factor`."""
+        return MarkovNoise(
+            self.variance * factor, self.transition, self.readout, self.cross * factor, self.start
+        )
+
+    def placed(
+        self, index: np.ndarray, size: int, band: tuple[int, int, int] | None = None
+    ) -> "MarkovNoise":
+        """The same noise at positions `index` of a longer grid, unobserved elsewhere.
+
+        `band` = (start, stop, states) widens the chain, so that several noises can be stacked.
+        """
+        variance = np.full(size, np.inf)
+        variance[index] = self.variance
+        inside, d = index[self.start : self.stop], self.states
+        tight = (int(inside[0]), int(inside[-1]) + 1, d) if inside.size else (0, 0, 0)
+        start, stop, states = band or tight
+        transition = np.tile(np.eye(states), (stop - start, 1, 1))
+        readout, cross = np.zeros((2, stop - start, states))
+        transition[inside - start, :d, :d] = self.transition
+        readout[inside - start, :d] = self.readout
+        cross[inside - start, :d] = self.cross
+        return MarkovNoise(variance, transition, readout, cross, start)
+
+
+Noise = MarkovNoise | DenseNoise

@@ -1,0 +1,24 @@
+"""Score and Fisher information of a Gaussian model from its one-step prediction errors."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+DIFFERENCE = 2e-5
+
+
+def score_and_information(
+    error: Float[Array, "1+p n"], variance: Float[Array, "1+p n"]
+) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+    """Row 0 is at p parameters, and row 1 + j is `DIFFERENCE` further along the jth.
+
+    First differences are enough, and the information is never indefinite. Large errors raise the
+    weight of their variance, as in the Hessian, which keeps scoring steps from overshooting.
+    """
+    seen = variance[0] < jnp.inf
+    variance = jnp.where(seen, variance, 1.0)
+    error = jnp.where(seen, error, 0.0) / jnp.sqrt(variance[0])
+    shift = (error[1:] - error[0]) / DIFFERENCE
+    spread = (variance[1:] - variance[0]) / (2.0 * DIFFERENCE * variance[0])
+    score = jnp.sum(spread * (error[0] ** 2 - 1.0) - shift * error[0], axis=1)
+    rows = jnp.concatenate([shift, spread * jnp.sqrt(1.0 + error[0] ** 2)], axis=1)
+    return score, rows @ rows.T

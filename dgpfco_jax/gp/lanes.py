@@ -1,0 +1,77 @@
+"""Make XLA run a short recursion quickly over many independent problems ("lanes").
+
+Three things decide the speed on a CPU: the lanes are the last axis, so that loops vectorise;
+intermediate results are kept, not recomputed; and the whole scan is one compiled kernel.
+None of them changes a result, on any device.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array
+
+# Stops XLA from fusing, and so repeating, a value into each of its users.
+keep = jax.lax.optimization_barrier
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """(i, j, lane) × (j, lane) -> (i, lane)."""
+    return dot(jnp.swapaxes(matrix, 0, 1), vector)
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Sum of products over the first axis, written out so that it fuses."""
+    if not left.shape[0]:
+        return jnp.zeros(jnp.broadcast_shapes(left.shape[1:], right.shape[1:]))
+    terms = [a * b for a, b in zip(jnp.unstack(left), jnp.unstack(right), strict=True)]
+    return sum(terms[1:], terms[0])
+
+
+def sandwich(left: Array, middle: Array, right: Array) -> Array:
+    """left · middle · rightᵀ, for matrices of shape (i, j, lane)."""
+    half = keep(dot(jnp.swapaxes(left, 0, 1)[:, :, None], middle[:, None]))
+    return keep(dot(jnp.swapaxes(half, 0, 1)[:, :, None], jnp.swapaxes(right, 0, 1)[:, None]))
+
+
+def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a function of arrays with a trailing lane axis as a function of one problem.
+
+    `vmap`, however nested, then fills the lanes. An array that all lanes share has one lane.
+    """
+    compiled = jax.jit(function)
+
+    @jax.custom_batching.custom_vmap
+    def batched(*args: Any) -> Any:
+        # The CPU backend compiles a call so marked as one kernel; others ignore the mark.
+        return set_xla_metadata(compiled(*args), xla_cpu_small_call="true", inlineable="false")
+
+    @batched.def_vmap
+    def _(size: int, is_batched: Any, *args: Any) -> Any:
+        pairs = zip(jax.tree.leaves(args), jax.tree.leaves(is_batched), strict=True)
+        inner = max(leaf.shape[-1] for leaf in jax.tree.leaves(args))
+
+        def merge(leaf: Array, mapped: bool) -> Array:
+            if not mapped and leaf.shape[-1] == 1:
+                return leaf
+            leaf = jnp.moveaxis(leaf, 0, -2) if mapped else leaf[..., None, :]
+            shape = leaf.shape[:-2]
+            return jnp.broadcast_to(leaf, (*shape, size, inner)).reshape(*shape, size * inner)
+
+        def split(leaf: Array) -> Array:
+            leaf = jnp.broadcast_to(leaf, (*leaf.shape[:-1], size * inner))
+            return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], size, inner), -2, 0)
+
+        out = batched(*jax.tree.unflatten(jax.tree.structure(args), [merge(*p) for p in pairs]))
+        return jax.tree.map(split, out), jax.tree.map(lambda _: True, out)
+
+    def single(call: Callable[..., Any], *args: Any) -> Any:
+        out = call(*jax.tree.map(lambda leaf: jnp.asarray(leaf, float)[..., None], args))
+        return jax.tree.map(lambda leaf: leaf[..., 0], out)
+
+    # `custom_vmap` has no transpose, so derivatives go through the plain function.
+    wrapped = jax.custom_jvp(lambda *args: single(batched, *args))
+    wrapped.defjvp(lambda args, dots: jax.jvp(lambda *a: single(compiled, *a), args, dots))
+    return wrapped

@@ -1,0 +1,108 @@
+"""The model functions and their priors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import numpyro
+from jaxtyping import ArrayLike
+from numpyro.distributions import Distribution, Gamma
+
+from dgpfco_jax.errors import InputError
+from dgpfco_jax.gp import Noise
+from dgpfco_jax.gp.distribution import MaternProcess
+from dgpfco_jax.model.warp import KNOTS, monotone_warp
+
+
+class Priors(eqx.Module):
+    """Priors of the squared lengthscales, and the latent layer's mean. `None` means the paper's.
+
+    Attributes:
+        theta_s: Gamma(1.2, 1) for DGP.FCO and Gamma(1.2, 4) for GP.FCO (shape, rate).
+        theta_w: Gamma(1.2, 2).
+        latent_mean: the paper's μ_W, a number or one value for each of the 50 knots.
+    """
+
+    theta_s: Distribution | None = None
+    theta_w: Distribution | None = None
+    latent_mean: Any = 0.0
+
+    def __check_init__(self) -> None:
+        for name in ("theta_s", "theta_w"):
+            prior = getattr(self, name)
+            if prior is not None and (not isinstance(prior, Distribution) or prior.shape()):
+                raise InputError(f"the prior of {name} must be a scalar NumPyro distribution")
+            lowest = 0.0 if prior is None else getattr(prior.support, "lower_bound", -1.0)
+            if not isinstance(lowest, jax.core.Tracer) and lowest < 0:
+                raise InputError(
+                    f"the prior of {name} must be on positive numbers, such as a Gamma"
+                )
+        if np.shape(self.latent_mean) not in ((), KNOTS.shape):
+            raise InputError(
+                f"latent_mean must be a number, or {KNOTS.size} values: one for each knot"
+            )
+
+    def _describe(self) -> dict[str, Any]:
+        """The priors as plain text and numbers, for the record."""
+        described: dict[str, Any] = {"latent_mean": np.asarray(self.latent_mean).tolist()}
+        for name in ("theta_s", "theta_w"):
+            prior = getattr(self, name)
+            values = {
+                key: np.asarray(getattr(prior, key)).tolist()
+                for key in getattr(prior, "arg_constraints", ())
+            }
+            described[name] = "paper" if prior is None else f"{type(prior).__name__} {values}"
+        return described
+
+
+def _check_inputs(x: ArrayLike) -> None:
+    if isinstance(x, jax.core.Tracer):
+        return
+    x = np.asarray(x)
+    if x.ndim != 1 or not (np.all(np.diff(x) >= 0) and x[0] >= -1e-9 and x[-1] <= 1 + 1e-9):
+        raise InputError("the model needs x as an ascending vector scaled to [0, 1]")
+
+
+def dgp_fco(
+    x: ArrayLike,
+    noise: Noise | ArrayLike,
+    y: ArrayLike | None = None,
+    *,
+    priors: Priors | None = None,
+    mean: ArrayLike = 0.0,
+) -> None:
+    """The deep Gaussian process with correlated noise. Sites: theta_w, latent, theta_s, y.
+
+    Args:
+        x: (n,) ascending inputs in [0, 1].
+        noise: the covariance Σ_ε of y about the curve: (n,) variances or an (n, n) matrix.
+        y: (n,) standardised observations (the paper's ȳ).
+        priors: priors to use in place of the paper's.
+        mean: the curve's prior mean μ_S, a number or (n,).
+    """
+    _check_inputs(x)
+    priors = priors or Priors()
+    theta_w: Any = numpyro.sample("theta_w", priors.theta_w or Gamma(1.2, 2.0))
+    latent: Any = numpyro.sample("latent", MaternProcess(KNOTS, theta_w, 0.0, priors.latent_mean))
+    theta_s: Any = numpyro.sample("theta_s", priors.theta_s or Gamma(1.2, 1.0))
+    numpyro.sample("y", MaternProcess(monotone_warp(latent, x), theta_s, noise, mean), obs=y)
+
+
+def gp_fco(
+    x: ArrayLike,
+    noise: Noise | ArrayLike,
+    y: ArrayLike | None = None,
+    *,
+    priors: Priors | None = None,
+    mean: ArrayLike = 0.0,
+) -> None:
+    """The one-layer model, with no warp. Sites: theta_s, y. Arguments as for `dgp_fco`."""
+    _check_inputs(x)
+    priors = priors or Priors()
+    theta_s: Any = numpyro.sample("theta_s", priors.theta_s or Gamma(1.2, 4.0))
+    numpyro.sample("y", MaternProcess(x, theta_s, noise, mean), obs=y)
+
+
+MODELS: dict[str, Callable[..., None]] = {"dgp": dgp_fco, "gp": gp_fco}

@@ -1,0 +1,32 @@
+"""The monotone warp (the paper's W) of a latent Gaussian process (g) on evenly spaced knots."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import logsumexp
+from jaxtyping import Array, ArrayLike
+
+KNOTS = np.linspace(0.0, 1.0, 50)
+
+
+def monotone_warp(latent: ArrayLike, x: ArrayLike) -> Array:
+    """Warp inputs x, scaled to [0, 1], by the running sum of exp(latent).
+
+    The sum is mapped onto [min latent, max latent] and interpolated linearly between the knots.
+    Beyond [0, 1] the end slopes continue.
+    """
+    latent = jnp.asarray(latent)
+    low, high = jnp.min(latent), jnp.max(latent)
+    rise = jnp.exp(latent[1:] - high)
+    rise = rise * ((high - low) / jnp.sum(rise))
+    # A product with a triangle of ones is much faster than `cumsum` on a CPU.
+    base = low + rise @ np.triu(np.ones((rise.size, rise.size)), 1)
+    position = jnp.asarray(x) * rise.size
+    cell = jnp.clip(jnp.floor(position), 0, rise.size - 1)
+    index = cell.astype(jnp.int32)
+    take = lambda table: table.at[index].get(mode="promise_in_bounds")  # noqa: E731
+    return take(base) + take(rise) * (position - cell)
+
+
+def log_slope_offset(latent: Array) -> Array:
+    """The constant that turns latent[1:] into the log of the warp's rise between knots."""
+    return jnp.log(jnp.ptp(latent)) - logsumexp(latent[1:])
