@@ -1,0 +1,1 @@
+"""Users' curves, checked and in one form: a suite of curves, each made of sources."""

@@ -1,0 +1,142 @@
+"""One source of information on a curve."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dgpfco_jax import checks
+from dgpfco_jax.errors import InputError, about
+
+
+class Source:
+    """Runs of one kind, such as theory or the low-resolution simulations, on their own grid.
+
+    Give at most one of `sd`, `precision`, `cov` and `exact`. With none, the noise is estimated:
+    from the replicates, or, for a single run, from its overlap with a replicated source.
+
+    Args:
+        x: (n,) inputs, in any order; repeats are averaged.
+        values: (replicate, n) or (n,). NaN marks a gap.
+        name: sources of one name share a noise model across a suite.
+        valid: (low, high), the x to use, both ends included. `None` leaves an end open.
+        sd: one run's independent noise: a number, (n,) or (replicate, n).
+        precision: 1 / sd².
+        cov: one run's (n, n) noise covariance. It takes the O(n³) solver.
+        exact: the values have no noise.
+        biased: the source drifts from the truth towards its highest valid x. The `joint` noise
+            model learns the drift from the other sources.
+    """
+
+    def __init__(
+        self,
+        x: ArrayLike,
+        values: ArrayLike,
+        *,
+        name: str = "runs",
+        valid: tuple[float | None, float | None] | None = None,
+        sd: ArrayLike | None = None,
+        precision: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
+        exact: bool = False,
+        biased: bool = False,
+    ) -> None:
+        self.name, self.exact, self.biased = str(name), bool(exact), bool(biased)
+        with about(f"source {self.name!r}"):
+            self.x = checks.finite(x, "x")
+            self.values = np.atleast_2d(checks.numbers(values, "the values"))
+            self.valid = _range(valid)
+            self._check_values()
+            if sum(given is not None for given in (sd, precision, cov)) + self.exact > 1:
+                raise InputError("give only one of sd, precision, cov and exact")
+            self.cov = None if cov is None else self._covariance(cov)
+            if self.cov is not None and np.count_nonzero(self.cov) == self.x.size:
+                sd, self.cov = np.sqrt(self.cov.diagonal()), None
+            self.sd = None if sd is None else self._positive(sd, "sd")
+            if precision is not None:
+                self.sd = self._positive(precision, "precision") ** -0.5
+
+    def __repr__(self) -> str:
+        runs, points = self.values.shape
+        return f"Source({self.name!r}, {runs} × {points} values, {self.kind}, valid={self.valid})"
+
+    @property
+    def inside(self) -> np.ndarray:
+        """Which x lie in the valid range."""
+        return (self.x >= self.valid[0]) & (self.x <= self.valid[1])
+
+    @property
+    def kind(self) -> str:
+        """Where its noise comes from: "exact", "sd", "cov", "replicated" or "single"."""
+        if self.exact or self.sd is not None or self.cov is not None:
+            return "exact" if self.exact else "sd" if self.cov is None else "cov"
+        return "replicated" if (self._used.sum(axis=0) > 1).any() else "single"
+
+    @property
+    def _used(self) -> np.ndarray:
+        return self.inside & ~np.isnan(self.values)
+
+    def _check_values(self) -> None:
+        if self.x.ndim != 1 or self.values.ndim != 2 or self.values.shape[1] != self.x.size:
+            raise InputError(
+                f"x has shape {self.x.shape} and the values {self.values.shape}; "
+                "they must be (n,) and (replicate, n)"
+            )
+        checks.at_most(self.x.size, checks.MAX_POINTS, "points")
+        infinite = np.isinf(self.values)
+        for run, point in np.argwhere(infinite & self.inside)[:1]:
+            raise InputError(
+                f"replicate {run} is infinite at x = {self.x[point]:g}; mark a gap with NaN"
+            )
+        self.values[infinite] = np.nan
+        if not self._used.any():
+            raise InputError(
+                f"it has no values in its valid range, {self.valid[0]:g} to {self.valid[1]:g}"
+            )
+
+    def _positive(self, given: Any, what: str) -> np.ndarray:
+        array = checks.numbers(given, what)
+        if array.shape not in ((), self.x.shape, self.values.shape):
+            raise InputError(
+                f"{what} has shape {array.shape}, but must be a number, {self.x.shape} or {self.values.shape}"
+            )
+        array = np.broadcast_to(array, self.values.shape)
+        for run, point in np.argwhere(self._used & ~((array > 0) & (array < np.inf)))[:1]:
+            raise InputError(
+                f"{what} is {array[run, point]:g} at x = {self.x[point]:g}, but must be positive "
+                "and finite; use `exact` for values without noise, and NaN values for a gap"
+            )
+        return np.where(self._used, array, np.nan)
+
+    def _covariance(self, given: Any) -> np.ndarray:
+        n = self.x.size
+        checks.at_most(n, checks.MAX_DENSE_POINTS, "points with a dense covariance")
+        cov = checks.finite(given, "the noise covariance")
+        if cov.shape != (n, n):
+            raise InputError(f"the noise covariance has shape {cov.shape}, but must be {(n, n)}")
+        if cov.diagonal().min() <= 0:
+            row = cov.diagonal().argmin()
+            raise InputError(
+                f"the noise covariance is not positive definite: row {row} has variance {cov[row, row]:g}"
+            )
+        sd = np.sqrt(cov.diagonal())
+        correlation = cov / sd / sd[:, None]
+        if np.abs(correlation - correlation.T).max() > 1e-6:
+            raise InputError("the noise covariance is not symmetric")
+        try:
+            np.linalg.cholesky(correlation)
+        except np.linalg.LinAlgError:
+            raise InputError(
+                "the noise covariance is not positive definite (its correlation matrix has the "
+                f"eigenvalue {np.linalg.eigvalsh(correlation)[0]:.3g}). If it is a sample covariance "
+                "of few runs, pass the runs and leave the noise to be estimated"
+            ) from None
+        return 0.5 * (cov + cov.T)
+
+
+def _range(valid: Any) -> tuple[float, float]:
+    ends = checks.numbers((None, None) if valid is None else valid, "valid")
+    if ends.shape != (2,) or ends[0] > ends[1]:
+        raise InputError(f"valid must be (low, high), not {valid!r}")
+    low, high = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
+    return float(low), float(high)

@@ -1,0 +1,140 @@
+"""A batch of named curves, with the design that produced them."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dgpfco_jax import checks
+from dgpfco_jax.curves.source import Source
+from dgpfco_jax.errors import InputError, about, listing
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """How the paper treats the noise of one suite. The defaults are its simulation study's.
+
+    Attributes:
+        precision: published precisions of one run, as functions of x, by source name.
+        ratio: a single run's precision over a replicate's. `None` estimates it.
+        window: precisions are averaged over this many neighbouring points.
+        correlated: whether replicates get a Matérn covariance, or independent noise.
+        span: take residuals about a LOESS smooth of this span, not about the replicates' mean.
+        per_run: give the mean of the replicates the covariance of one of them.
+    """
+
+    precision: Mapping[str, Callable[[np.ndarray], Any]] = dataclasses.field(default_factory=dict)
+    ratio: float | None = None
+    window: int = 1
+    correlated: bool = True
+    span: float | None = None
+    per_run: bool = False
+
+
+class Suite(Mapping[str, tuple[Source, ...]]):
+    """Curves from one simulator or instrument: a mapping from each name to its sources.
+
+    `fit` learns one noise model from all of them. `suite.select(names)` takes some.
+
+    Args:
+        curves: for each name, a `Source` or several.
+        design: the parameters behind each curve, indexed by name.
+        held_out: names that emulators are tested on and never trained on.
+        attrs: text and numbers that go with the fit, such as `x_label`, `y_label`, `redshift`.
+    """
+
+    def __init__(
+        self,
+        curves: Mapping[Any, Source | Sequence[Source]],
+        *,
+        design: pd.DataFrame | None = None,
+        held_out: Iterable[str] = (),
+        attrs: Mapping[str, str | float] | None = None,
+        _recipe: Recipe | None = None,
+    ) -> None:
+        checks.at_most(len(curves), checks.MAX_CURVES, "curves")
+        self._curves: dict[str, tuple[Source, ...]] = {}
+        for name, sources in curves.items():
+            with about(f"curve {str(name)!r}"):
+                if str(name) in self._curves:
+                    raise InputError("the name is used twice")
+                self._curves[str(name)] = _checked(
+                    (sources,) if isinstance(sources, Source) else sources
+                )
+        if not self._curves:
+            raise InputError("there are no curves")
+        self.design = None if design is None else _matched(design, list(self._curves))
+        self.held_out = tuple(map(str, held_out))
+        self._require(self.held_out)
+        self.attrs = dict(attrs or {})
+        self._recipe = _recipe or Recipe()
+
+    def __getitem__(self, name: str) -> tuple[Source, ...]:
+        return self._curves[name]
+
+    def __iter__(self) -> Any:
+        return iter(self._curves)
+
+    def __len__(self) -> int:
+        return len(self._curves)
+
+    def __repr__(self) -> str:
+        sources = dict.fromkeys(source.name for sources in self.values() for source in sources)
+        return (
+            f"Suite({len(self)} curves, {len(self.held_out)} held out; sources: {listing(sources)})"
+        )
+
+    def _require(self, names: Iterable[str]) -> None:
+        if unknown := [name for name in names if name not in self._curves]:
+            raise InputError(f"no curve is named {listing(unknown)}; there are {listing(self)}")
+
+    def select(self, names: str | Iterable[str]) -> "Suite":
+        """The suite of these curves alone."""
+        names = [names] if isinstance(names, str) else list(names)
+        self._require(names)
+        return Suite(
+            {name: self[name] for name in names},
+            design=None if self.design is None else self.design.loc[names],
+            held_out=[name for name in self.held_out if name in names],
+            attrs=self.attrs,
+            _recipe=self._recipe,
+        )
+
+
+def grid_of(sources: Sequence[Source]) -> np.ndarray:
+    """Where a curve is reported: its sources' common x as given, or else their sorted union."""
+    if all(np.array_equal(source.x, sources[0].x) for source in sources):
+        return sources[0].x[np.any([source.inside for source in sources], axis=0)]
+    return np.unique(np.concatenate([source.x[source.inside] for source in sources]))
+
+
+def _checked(sources: Any) -> tuple[Source, ...]:
+    if not (
+        isinstance(sources, Sequence) and sources and all(isinstance(s, Source) for s in sources)
+    ):
+        raise InputError("a curve must be a Source or a list of them")
+    if len({source.name for source in sources}) < len(sources):
+        raise InputError("two sources have the same name; give each its own `name`")
+    checks.at_most(grid_of(sources).size, checks.MAX_POINTS, "points")
+    seen = np.unique(np.concatenate([source.x[source._used.any(axis=0)] for source in sources]))
+    if seen.size < checks.MIN_POINTS:
+        raise InputError(f"it has values at {seen.size} distinct x, but needs {checks.MIN_POINTS}")
+    values = np.concatenate([source.values[source._used] for source in sources])
+    if values.min() == values.max():
+        raise InputError(f"it is constant ({values[0]:g}), so there is no curve to fit")
+    return tuple(sources)
+
+
+def _matched(design: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    design = pd.DataFrame(design).rename(index=str, columns=str)
+    faults = {
+        "it repeats": design.index[design.index.duplicated()].tolist(),
+        "it repeats the column": design.columns[design.columns.duplicated()].tolist(),
+        "it has no row for": pd.Index(names).difference(design.index).tolist(),
+        "there is no curve for": design.index.difference(names).tolist(),
+    }
+    if found := [f"{fault} {listing(which)}" for fault, which in faults.items() if which]:
+        raise InputError(f"the design does not match the curves: {'; '.join(found)}")
+    return pd.DataFrame(checks.finite(design.loc[names], "the design"), names, design.columns)

@@ -1,0 +1,183 @@
+"""`fit`: from users' curves to a `Result`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dgpfco_jax import checks, hosts
+from dgpfco_jax.curves.inputs import as_suite
+from dgpfco_jax.curves.suite import Suite
+from dgpfco_jax.errors import FitWarning, InputError, about, listing
+from dgpfco_jax.files.atomic import PathLike
+from dgpfco_jax.model.models import MODELS, Priors
+from dgpfco_jax.noise.observation import Observation
+from dgpfco_jax.noise.observe import NOISE_MODELS, observe
+from dgpfco_jax.parallel import progress_bar
+from dgpfco_jax.posterior.batch import fit_curves, shapes
+from dgpfco_jax.posterior.curve import CurveFit
+from dgpfco_jax.posterior.result import Result
+from dgpfco_jax.precision import in_float64
+from dgpfco_jax.sampling import SCHEMES
+from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS
+from dgpfco_jax.sampling.runner import Sampler
+from dgpfco_jax.sampling.schedule import Budget
+from dgpfco_jax.storage.checkpoint import Checkpoint
+
+
+@in_float64
+def fit(
+    x: Any,
+    curves: Any = None,
+    *,
+    seed: int = 0,
+    noise: str = "joint",
+    noise_sd: ArrayLike | None = None,
+    noise_cov: ArrayLike | None = None,
+    pool: bool | None = None,
+    model: str = "dgp",
+    priors: Priors | None = None,
+    prior_mean: ArrayLike | Callable[[np.ndarray], ArrayLike] | None = None,
+    scheme: str = "guided",
+    chains: int = 4,
+    draws: int = 400,
+    max_iterations: int = 50_000,
+    solver: str = "auto",
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+) -> Result:
+    """Fit one smooth curve, with its uncertainty, to each set of noisy replicates.
+
+    Each curve is sampled until R-hat ≤ 1.01 and the bulk effective sample size ≥ 400. A
+    `FitWarning` names any that reach `max_iterations` first, or that fail.
+
+    Args:
+        x: (n,) inputs, or one grid for each curve. Alone, it is the data: a `Suite`, a list of
+            `Source`s or a mapping of them, a wide or long DataFrame, or a DataArray.
+        curves: (replicate, n), (curve, replicate, n), a ragged list of the first, or a mapping
+            from names to them. NaN marks a gap.
+        seed: with a curve's name, it fixes that curve's random stream.
+        noise: "joint" learns each source's covariance; "paper" is the paper's recipe.
+        noise_sd: the known sd of one replicate: a number, (n,) or (curve, n).
+        noise_cov: the known covariance of one replicate: (n, n) or (curve, n, n).
+        pool: learn one noise model from all curves. The default is yes for a `Suite` only.
+        model: "dgp" for DGP.FCO, or "gp" for the one-layer GP.FCO.
+        priors: priors in place of the paper's, for x scaled to [0, 1] and standardised values.
+        prior_mean: the curve's prior mean in your units: a number, a function of x, or values on
+            the grid, which are interpolated linearly. The default is the mean of the data.
+        scheme: "guided", or the paper's slowly mixing "paper".
+        chains: chains for each curve.
+        draws: draws kept of each chain, evenly thinned.
+        max_iterations: the cap on each chain, checked between blocks of steps.
+        solver: "auto" samples in O(n) wherever the noise allows; "dense" always factorises.
+        chunk_size: curves in flight on each core or device. The default suits the device.
+        checkpoint: a folder that keeps finished curves, so that an interrupted fit resumes.
+        progress: show a bar when the work is long.
+    """
+    checks.one_of(noise, "noise (a known noise goes in noise_sd or noise_cov)", NOISE_MODELS)
+    checks.one_of(model, "model", MODELS)
+    checks.one_of(scheme, "scheme", SCHEMES)
+    checks.one_of(solver, "solver", ("auto", "dense"))
+    if not isinstance(priors, Priors | None):
+        raise InputError(f"priors must be a dgpfco_jax.Priors, not a {type(priors).__name__}")
+    budget = Budget(
+        checks.whole(chains, "chains", 2),
+        checks.whole(draws, "draws", 10),
+        checks.whole(max_iterations, "max_iterations", 1),
+    )
+    sampler = Sampler(model, scheme, priors or Priors(), budget, checks.whole(seed, "seed", 0))
+    chunk_size = None if chunk_size is None else checks.whole(chunk_size, "chunk_size", 1)
+    store = Checkpoint(checkpoint, (sampler, solver))
+
+    suite, batched = as_suite(x, curves, noise_sd, noise_cov)
+    pool = isinstance(x, Suite) if pool is None else bool(pool)
+    observations = observe(suite, noise, pool, sampler.seed)
+    for name, seen in observations.items():
+        with about(f"curve {name!r}"):
+            observations[name] = _with_prior_mean(seen, prior_mean)
+            if solver == "dense":
+                checks.at_most(seen.x.size, checks.MAX_DENSE_POINTS, "points with the dense solver")
+
+    fits = _sample(observations, sampler, store, solver == "dense", chunk_size, progress)
+    settings = {
+        "model": model, "noise": noise, "pool": pool, "scheme": scheme, "solver": solver, "seed": sampler.seed,
+        **budget._asdict(), "priors": sampler.priors._describe(),
+    }  # fmt: skip
+    result = Result(fits, batched, settings, suite.design, suite.held_out, suite.attrs)
+    _report(result)
+    return result
+
+
+def _with_prior_mean(seen: Observation, prior_mean: Any) -> Observation:
+    if prior_mean is None:
+        return seen
+    values = checks.finite(
+        prior_mean(seen.grid.copy()) if callable(prior_mean) else prior_mean, "prior_mean"
+    )
+    if values.shape not in ((), seen.grid.shape):
+        raise InputError(
+            f"prior_mean has shape {values.shape}, but must be a number or {seen.grid.shape}"
+        )
+    first = np.unique(seen.grid, return_index=True)[1]
+    return seen._replace(
+        prior_mean=(np.broadcast_to(values, seen.grid.shape)[first] - seen.centre) / seen.scale
+    )
+
+
+def _sample(
+    observations: dict[str, Observation],
+    sampler: Sampler,
+    store: Checkpoint,
+    dense: bool,
+    chunk_size: int | None,
+    progress: bool,
+) -> dict[str, CurveFit]:
+    """Fit this host's share of the curves that are not yet done, and gather everyone's."""
+    mine, shape_of = hosts.share(list(observations)), shapes(observations)
+    fits = {name: found for name in mine if (found := store.load(name, observations[name]))}
+    with progress_bar(len(mine), "fitting", "curve", progress) as bar:
+        bar.update(len(fits))
+
+        def finish(name: str, done: CurveFit) -> None:
+            fits[name] = done
+            store.save(name, done)
+            bar.update()
+
+        for shape in dict.fromkeys(shape_of.values()):
+            todo = {
+                name: observations[name]
+                for name in mine
+                if shape_of[name] == shape and name not in fits
+            }
+            if todo:
+                fit_curves(todo, shape, sampler, finish, dense=dense, chunk_size=chunk_size)
+    fits = hosts.gather(fits)
+    return {name: fits[name] for name in observations}
+
+
+def _report(result: Result) -> None:
+    table = result.diagnostics
+    failed = table.failure[table.failure != ""]
+    causes = [f"{name} ({why})" for name, why in failed.items()]
+    if len(failed) == len(table):
+        raise InputError(
+            f"no curve could be fitted: {listing(causes)}. Check the noise and the priors"
+        )
+    if causes:
+        message = (
+            f"{len(causes)} of {len(table)} curves failed, and hold NaN: {listing(causes, 200)}"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+    stuck = table[~table.converged].drop(failed.index)
+    if len(stuck):
+        names = (
+            f"{row.Index} (R-hat {row.rhat:.3f}, ESS {row.ess:.0f})" for row in stuck.itertuples()
+        )
+        message = (
+            f"{len(stuck)} of {len(table)} curves did not reach R-hat ≤ {MAX_RHAT} and ESS ≥ "
+            f"{MIN_ESS:.0f}: {listing(names, 200)}. Raise max_iterations, or see docs/troubleshooting.md"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)

@@ -1,0 +1,84 @@
+"""Fits as labelled arrays, in the groups that ArviZ reads and that saved files hold."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dgpfco_jax.noise.observation import Observation
+from dgpfco_jax.posterior.curve import CurveFit
+
+
+def padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Stack along a new axis before the last, which is filled out with NaN."""
+    out = np.full((*arrays[0].shape[:-1], len(arrays), max(a.shape[-1] for a in arrays)), np.nan)
+    for i, array in enumerate(arrays):
+        out[..., i, : array.shape[-1]] = array
+    return out
+
+
+def grid(fits: Sequence[CurveFit]) -> np.ndarray:
+    """The common x, or each curve's."""
+    grids = padded([fit.observation.grid for fit in fits])
+    return grids[0] if (grids == grids[0]).all() else grids
+
+
+def observed(seen: Observation) -> np.ndarray:
+    """The combined sources in the user's units and order."""
+    return seen.reported(
+        np.where(seen.noises[0].observed, seen.centre + seen.scale * seen.y[0], np.nan)
+    )
+
+
+def diagnostics(fits: Mapping[str, CurveFit]) -> pd.DataFrame:
+    """A row for each curve."""
+    rows = [(*fit.stats, fit.converged, fit.failure) for fit in fits.values()]
+    columns = ["rhat", "ess", "iterations", "likelihood_calls", "converged", "failure"]
+    table = pd.DataFrame(rows, pd.Index(list(fits), name="curve"), columns)
+    return table.astype({"iterations": int, "likelihood_calls": int})
+
+
+def datasets(fits: Mapping[str, CurveFit]) -> dict[str, xr.Dataset]:
+    """The groups `posterior`, `sample_stats` and `summary`."""
+    curves, names = list(fits.values()), np.array(list(fits), object)
+    chains, draws = curves[0].trace["loglik"].shape
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws), "curve": names}
+    traces = {
+        key: (tuple(coords), np.stack([f.trace[key] for f in curves], axis=-1))
+        for key in curves[0].trace
+    }
+    loglik = {"loglik": traces.pop("loglik")}
+
+    x, fields = grid(curves), ("mean", "sd", "lower", "upper", "observed")
+    values = padded([np.vstack([fit.summary, observed(fit.observation)]) for fit in curves])
+    summary = xr.Dataset(
+        {field: (("curve", "x"), value) for field, value in zip(fields, values, strict=True)},
+        {"curve": names, **({"x": x} if x.ndim == 1 else {"grid": (("curve", "x"), x)})},
+    )
+    table = diagnostics(fits)
+    summary = summary.assign(
+        {key: ("curve", table[key].to_numpy()) for key in ("rhat", "ess", "converged")}
+    )
+    return {
+        "posterior": xr.Dataset(traces, coords),
+        "sample_stats": xr.Dataset(loglik, coords),
+        "summary": summary,
+    }
+
+
+def to_arviz(fits: Mapping[str, CurveFit]) -> Any:
+    """The groups in the container of whichever ArviZ is installed."""
+    with warnings.catch_warnings():
+        # ArviZ 0.23 announces version 1 on import.
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
+    groups = datasets(fits)
+    return (
+        arviz.InferenceData(**groups)
+        if arviz.__version__.startswith("0.")
+        else xr.DataTree.from_dict(groups)
+    )

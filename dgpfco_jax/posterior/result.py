@@ -1,0 +1,219 @@
+"""The result of a fit."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from dgpfco_jax import checks
+from dgpfco_jax.display import Described
+from dgpfco_jax.errors import InputError, listing
+from dgpfco_jax.model.warp import monotone_warp
+from dgpfco_jax.posterior import groups, predictive
+from dgpfco_jax.posterior.curve import LEVEL, WARP_DRAWS, CurveFit
+from dgpfco_jax.precision import in_float64
+
+
+class Band(NamedTuple):
+    """A posterior mean and sd, and the ends of a central interval."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Result(Described):
+    """The posterior of one curve or of a batch, made by `fit`.
+
+    Arrays are NumPy, in the user's units and order: (n,) for one curve and (curve, n) for a
+    batch. Where grids differ in length, the shorter end in NaN, in `x` too. `result[name]` is
+    one curve, and `result[names]` a smaller batch.
+
+    Attributes:
+        names: the curves' names.
+        settings: what `fit` was asked to do.
+        design, held_out, attrs: as in the suite that was fitted.
+    """
+
+    def __init__(
+        self,
+        fits: Mapping[str, CurveFit],
+        batched: bool,
+        settings: Mapping[str, Any],
+        design: pd.DataFrame | None,
+        held_out: Iterable[str],
+        attrs: Mapping[str, Any],
+    ) -> None:
+        self._fits, self._batched, self._model = dict(fits), batched, settings["model"]
+        self.names, self.settings, self.attrs = list(fits), dict(settings), dict(attrs)
+        self.design = None if design is None else design.loc[self.names]
+        self.held_out = tuple(name for name in held_out if name in fits)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, key: str | int | Iterable[str]) -> "Result":
+        one = isinstance(key, str | int | np.integer)
+        names = [key] if isinstance(key, str) else [self.names[key]] if one else list(key)  # type: ignore[arg-type, call-overload]
+        if unknown := [name for name in names if name not in self._fits]:
+            raise InputError(
+                f"no curve is named {listing(unknown)}; there are {listing(self.names)}"
+            )
+        fits = {name: self._fits[name] for name in names}
+        return Result(fits, not one, self.settings, self.design, self.held_out, self.attrs)
+
+    def _each(self, function: Callable[[CurveFit], Any]) -> np.ndarray:
+        """Arrays that end in a point axis, with a curve axis put before it in a batch."""
+        arrays = [function(fit) for fit in self._fits.values()]
+        return groups.padded(arrays) if self._batched else arrays[0]
+
+    @functools.cached_property
+    def _band(self) -> Band:
+        return Band(*self._each(lambda fit: fit.summary))
+
+    @property
+    def x(self) -> np.ndarray:
+        """The inputs: (n,), or (curve, n) where the curves' grids differ."""
+        return groups.grid(list(self._fits.values()))
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The posterior mean."""
+        return self._band.mean
+
+    @property
+    def sd(self) -> np.ndarray:
+        """The posterior sd."""
+        return self._band.sd
+
+    @property
+    def lower(self) -> np.ndarray:
+        """The lower end of the central 95% interval."""
+        return self._band.lower
+
+    @property
+    def upper(self) -> np.ndarray:
+        """The upper end of the central 95% interval."""
+        return self._band.upper
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The sources combined before smoothing (the paper's ȳ); NaN where there are no data."""
+        return self._each(lambda fit: groups.observed(fit.observation))
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """For each curve: the worst R-hat and bulk effective sample size, the work, the verdict."""
+        return groups.diagnostics(self._fits)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every curve has R-hat ≤ 1.01 and a bulk effective sample size ≥ 400."""
+        return all(fit.converged for fit in self._fits.values())
+
+    def predict(self, x: ArrayLike | None = None, *, level: float = LEVEL) -> Band:
+        """The posterior at any x (default: the data's), with a central interval at any level."""
+        if not 0.0 < level < 1.0:
+            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
+        at = _points(x)
+        return Band(*self._each(lambda fit: fit.summarise(self._model, at(fit), level)))
+
+    def draws(self, count: int = 100, x: ArrayLike | None = None, *, seed: int = 0) -> np.ndarray:
+        """Joint draws of the curve, of shape (count, n) or (count, curve, n)."""
+        at, count = _points(x), checks.whole(count, "count", 1)
+        streams = {
+            id(fit): [checks.whole(seed, "seed", 0), *map(ord, name)]
+            for name, fit in self._fits.items()
+        }
+        return self._each(
+            lambda fit: fit.draws(
+                self._model, at(fit), count, np.random.default_rng(streams[id(fit)])
+            )
+        )
+
+    @in_float64
+    def warps(self, x: ArrayLike | None = None) -> np.ndarray:
+        """128 draws of the warp (the paper's W), of shape (128, n) or (128, curve, n)."""
+        at = _points(x)
+
+        def one(fit: CurveFit) -> np.ndarray:
+            unit = fit.observation.unit_x(at(fit))
+            if "latent" not in fit.sites:
+                return np.tile(unit, (WARP_DRAWS, 1))
+            return np.asarray(jax.vmap(monotone_warp, (0, None))(fit.sites["latent"], unit))
+
+        return self._each(one)
+
+    def residuals(self) -> np.ndarray:
+        """Whitened residuals: near independent unit normals if the model suits the data."""
+        return self._each(
+            lambda fit: fit.observation.reported(fit.whitened(self._model).mean(axis=0))
+        )
+
+    def check(self) -> pd.DataFrame:
+        """Posterior predictive checks of each curve's noise model.
+
+        `size` is the whitened residuals' RMS (ideal 1) and `correlation` their lag-1 correlation
+        (ideal 0). `p_size` and `p_correlation` are the chances of a larger value in data that
+        the model makes itself: a p near 0 or 1 shows a wrong noise model.
+        """
+        rows = [predictive.check(fit.whitened(self._model)) for fit in self._fits.values()]
+        return pd.DataFrame(rows, pd.Index(self.names, name="curve"))
+
+    def predict_runs(self, source: str = "runs", count: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and sd of the average of `count` new runs of a source; NaN outside its range."""
+        count = checks.whole(count, "count", 1)
+        mean, sd = self._each(lambda fit: predictive.new_runs(fit, source, count))
+        return mean, sd
+
+    def to_frame(self) -> pd.DataFrame:
+        """A long table: curve, x, mean, sd, lower, upper."""
+        frames = [
+            pd.DataFrame({"curve": name, "x": fit.observation.grid, **Band(*fit.summary)._asdict()})
+            for name, fit in self._fits.items()
+        ]
+        return pd.concat(frames, ignore_index=True)
+
+    def to_arviz(self) -> Any:
+        """The draws for ArviZ: a `DataTree` under ArviZ 1, an `InferenceData` before it.
+
+        Group `posterior` has theta_s and theta_w, and `sample_stats` has loglik, each on
+        (chain, draw, curve). `summary` has the curves themselves.
+        """
+        return groups.to_arviz(self._fits)
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        table = self.diagnostics
+        facts = {
+            "points": f"up to {self.mean.shape[-1]}" if self.x.ndim > 1 else str(self.x.size),
+            "noise model": self.settings["noise"],
+            "draws": f"{self.settings['chains']} chains × {self.settings['draws']}",
+            "converged": f"{table.converged.sum()} of {len(self)}",
+            "worst R-hat": f"{table.rhat.max():.3f}",
+            "least effective draws": f"{table.ess[table.failure == ''].min():.0f}",
+        }
+        stuck, failed = (
+            table.index[~table.converged & (table.failure == "")],
+            table.index[table.failure != ""],
+        )
+        facts |= {
+            label: listing(names)
+            for label, names in (("NOT converged", stuck), ("FAILED", failed))
+            if names.size
+        }
+        return f"{self._model.upper()}.FCO fit of {len(self)} curve{'s' * (len(self) > 1)}", facts
+
+
+def _points(x: ArrayLike | None) -> Callable[[CurveFit], np.ndarray]:
+    if x is None:
+        return lambda fit: fit.observation.grid
+    points = np.atleast_1d(checks.finite(x, "x"))
+    if points.ndim != 1 or not points.size:
+        raise InputError(f"x must be a vector, but has shape {points.shape}")
+    checks.at_most(points.size, checks.MAX_POINTS, "points")
+    return lambda fit: points

@@ -1,0 +1,79 @@
+"""Finished curves on disk, each under a fingerprint of everything that decided it."""
+
+import functools
+import hashlib
+import io
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from dgpfco_jax.files.atomic import PathLike, replacing, writable_folder
+from dgpfco_jax.noise.observation import Observation
+from dgpfco_jax.posterior.curve import CurveFit
+
+_OUR_FILES = re.compile(r"[0-9a-f]{64}\.npz|\.[0-9a-f]{32}\.partial")
+
+
+def to_bytes(fit: CurveFit) -> bytes:
+    """One curve's fit, as an archive of plain arrays with checksums."""
+    buffer = io.BytesIO()
+    np.savez(buffer, **fit.to_arrays())  # type: ignore[arg-type]
+    return buffer.getvalue()
+
+
+def from_bytes(data: bytes) -> CurveFit:
+    """The inverse of `to_bytes`."""
+    with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+        return CurveFit.from_arrays(dict(archive))
+
+
+@functools.cache
+def _code() -> bytes:
+    """A digest of this package's source and JAX's version: other code may draw otherwise."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(
+        jax.__version__.encode() + b"".join(file.read_bytes() for file in sources)
+    ).digest()
+
+
+class Checkpoint:
+    """A folder of finished curves. With no folder it keeps nothing."""
+
+    def __init__(self, folder: PathLike | None, settings: Any) -> None:
+        self._folder, self._settings = None if folder is None else writable_folder(folder), settings
+
+    def _file(self, folder: Path, name: str, observation: Observation) -> Path:
+        leaves, structure = jax.tree.flatten((self._settings, name, observation))
+        digest = hashlib.sha256(_code() + str(structure).encode(errors="replace"))
+        for leaf in leaves:
+            array = np.asarray(repr(leaf) if isinstance(leaf, int) else leaf)
+            digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+        return folder / f"{digest.hexdigest()}.npz"
+
+    def load(self, name: str, observation: Observation) -> CurveFit | None:
+        """The curve's fit, if these data and settings have been fitted and the file is whole."""
+        if self._folder is None:
+            return None
+        try:
+            return from_bytes(self._file(self._folder, name, observation).read_bytes())
+        except (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
+            return None
+
+    def save(self, name: str, fit: CurveFit) -> None:
+        """Keep a finished curve."""
+        if self._folder is not None:
+            with replacing(self._file(self._folder, name, fit.observation)) as scratch:
+                scratch.write_bytes(to_bytes(fit))
+
+
+def discard(folder: Path) -> None:
+    """Remove a checkpoint's own files, and the folder if nothing else is in it."""
+    for file in folder.iterdir():
+        if _OUR_FILES.fullmatch(file.name):
+            file.unlink()
+    if not any(folder.iterdir()):
+        folder.rmdir()
