@@ -1,6 +1,5 @@
 """The curve given draws of the warp. It is Gaussian for each, so its posterior is a mixture."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ from jaxtyping import Array
 from numpyro import handlers
 from scipy.special import ndtr, ndtri
 
+from dgpfco_jax.compiling import program
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model.models import MODELS
 from dgpfco_jax.precision import in_float64
@@ -25,12 +25,12 @@ def _process(model: str, sites: Sites, problem: Problem) -> MaternProcess:
     return run.get_trace(problem.x, problem.noise, problem.y, mean=problem.mean)["y"]["fn"]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _moments(model: str, sites: Sites, problems: Problem) -> tuple[Array, Array]:
     return jax.vmap(lambda s, p: _process(model, s, p).condition(p.y))(sites, problems)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _draws(model: str, sites: Sites, problems: Problem, seeds: Array) -> Array:
     def one(sites: Sites, problem: Problem, seed: Array) -> Array:
         return _process(model, sites, problem).sample_conditional(jax.random.key(seed), problem.y)
@@ -38,14 +38,14 @@ def _draws(model: str, sites: Sites, problems: Problem, seeds: Array) -> Array:
     return jax.vmap(one)(sites, problems, seeds)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _innovations(model: str, sites: Sites, problems: Problem) -> tuple[Array, Array]:
     return jax.vmap(lambda s, p: _process(model, s, p).innovations(p.y))(sites, problems)
 
 
 @in_float64
 def _in_lanes(
-    program: Callable[..., Any],
+    compiled: Callable[..., Any],
     model: str,
     sites: Sites,
     variants: list[Problem],
@@ -58,7 +58,7 @@ def _in_lanes(
     for first in range(0, count, _LANES):
         index = np.arange(first, first + _LANES) % count
         these = {name: value[index] for name, value in sites.items()}
-        parts.append(jax.device_get(program(model, these, problems, *(a[index] for a in more))))
+        parts.append(jax.device_get(compiled(model, these, problems, *(a[index] for a in more))))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 

@@ -147,7 +147,7 @@ class CurveFit(NamedTuple):
             "y": seen.y,
             "prior_mean": seen.prior_mean,
             "source_names": [ord(letter) for letter in "\0".join(seen.sources)],
-            "sources": list(seen.sources.values()),
+            "sources": np.reshape(list(seen.sources.values()), (-1, 2, seen.y.shape[1])),
         }
         shape = Shape.holding(seen.noises)
         noises = [

@@ -1,6 +1,5 @@
 """The compiled programs of a fit: prepare one curve, and advance many by a block of steps."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dgpfco_jax.compiling import program
 from dgpfco_jax.gp import MarkovNoise, Noise
 from dgpfco_jax.model.models import MODELS, Priors
 from dgpfco_jax.sampling import SCHEMES
@@ -76,14 +76,14 @@ def _key(stream: Array) -> Array:
     return jax.random.wrap_key_data(stream, impl="threefry2x32")
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def prepare(model: str, scheme: str, priors: Priors, stream: Array, problem: Problem) -> Any:
     """What the chains of one curve share. `stream` is two 32-bit words."""
     target = problem.target(model, priors)
     return SCHEMES[scheme].prepare(_key(stream), target, target.start())
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@program(static=3)
 def start(
     model: str,
     scheme: str,
@@ -98,7 +98,7 @@ def start(
     return jax.vmap(lambda key: init(key, target, shared))(jax.random.split(_key(stream), chains))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2)
 def advance(
     model: str,
     scheme: str,

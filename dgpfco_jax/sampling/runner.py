@@ -64,8 +64,8 @@ class _Run:
     def blank(self, width: int) -> tuple[Any, Any]:
         """Zeros in the shapes of `width` curves' shared tables and states."""
         arguments = self.sampler.priors, self.sampler.stream("", 0), self.example
-        shared = programs.prepare.eval_shape(*self.static, *arguments)
-        states = programs.start.eval_shape(
+        shared = programs.prepare.jitted.eval_shape(*self.static, *arguments)
+        states = programs.start.jitted.eval_shape(
             *self.static, self.sampler.budget.chains, *arguments, shared
         )
         return jax.tree.map(lambda a: np.zeros((width, *a.shape), a.dtype), (shared, states))
@@ -74,7 +74,7 @@ class _Run:
         shared, states = self.blank(width)
         streams, problems = stacked([(self.sampler.stream("", 0), self.example)] * width)
         arguments = self.sampler.priors, streams, problems, shared, np.ones(width, bool), states
-        programs.advance.lower(*self.static, *arguments).compile()
+        programs.advance.jitted.lower(*self.static, *arguments).compile()
 
     def take(self) -> _Slot | None:
         try:
@@ -157,9 +157,12 @@ def run(
         1 if few else min(widest, 2 ** max(3, (len(names) // workers).bit_length()))
     )
     job = _Run(sampler, names, problem, finish)
+    job.blank(width)  # Traces once what every thread would otherwise trace for itself.
 
     def task(index: int) -> None:
-        with jax.default_device(devices[max(index, 0) % len(devices)]):
+        with jax.default_device(
+            devices[max(index, 0) % len(devices)] if len(devices) > 1 else None
+        ):
             try:
                 if index >= 0:
                     job.work(width)

@@ -1,0 +1,46 @@
+"""`jax.jit` for whole programs, with options that suit many small kernels on a CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# Compiling is a large part of a fit. These more than halve it, and the code runs no slower.
+_CPU_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+@functools.cache
+def _options() -> dict[str, Any] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: (), compiler_options=_CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA renames its options from time to time.
+        return None
+    return _CPU_OPTIONS
+
+
+class Program:
+    """A jitted function whose first `static` arguments are static. It cannot be nested in a jit."""
+
+    def __init__(self, function: Callable[..., Any], static: int) -> None:
+        self.function, self._static = function, tuple(range(static))
+
+    @functools.cached_property
+    def jitted(self) -> Any:
+        """Made on first use, since importing must not start a backend."""
+        return jax.jit(self.function, static_argnums=self._static, compiler_options=_options())
+
+    def __call__(self, *args: Any) -> Any:
+        """Run it."""
+        return self.jitted(*args)
+
+
+def program(static: int) -> Callable[[Callable[..., Any]], Program]:
+    """Decorate a function as a `Program`."""
+    return functools.partial(Program, static=static)

@@ -1,0 +1,110 @@
+"""Cheap analytic spectra: the emulator's mean function, and the shape of the synthetic suite.
+
+The transfer function is Eisenstein and Hu's (1998) fit, with their free-streaming correction for
+neutrinos; growth uses Linder's index. They are good to a few per cent, and need be no better: the
+emulator learns what they miss. `xp` is `numpy` or `jax.numpy`; k is in 1/Mpc.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_THETA2 = (2.7255 / 2.7) ** 2
+
+# The variance in spheres is integrated at fixed kR, so that its window is a constant.
+_KR = np.geomspace(0.02, 12.0, 28)
+_WINDOW = (3.0 * (np.sin(_KR) - _KR * np.cos(_KR)) / _KR**3) ** 2 * np.log(_KR[1] / _KR[0])
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+
+
+class Cosmology(NamedTuple):
+    """The eight parameters, each a number or an array that broadcasts against k."""
+
+    omega_m: Any
+    omega_b: Any
+    sigma_8: Any
+    h: Any
+    n_s: Any
+    w_0: Any
+    w_a: Any
+    omega_nu: Any
+
+
+def matter_share(c: Cosmology, log_a: Any, xp: Any) -> Any:
+    """Ω_m at scale factor a, in a flat universe."""
+    dark = xp.exp(-3.0 * ((c.w_0 + c.w_a) * log_a + c.w_a * (1.0 - xp.exp(log_a))))
+    return 1.0 / (1.0 + (c.h**2 / c.omega_m - 1.0) * dark)
+
+
+def log_growth(c: Cosmology, z: Any, xp: Any = np) -> Any:
+    """ln of the linear growth factor, relative to today."""
+    log_a, index = -xp.log1p(z), 0.55 + 0.035 * (1.0 + c.w_0 + 0.5 * c.w_a)
+    rates = [
+        w * matter_share(c, 0.5 * (1.0 + t) * log_a, xp) ** index
+        for t, w in zip(_NODES, _WEIGHTS, strict=True)
+    ]
+    return 0.5 * log_a * sum(rates)
+
+
+def sound_horizon(c: Cosmology, xp: Any = np) -> Any:
+    """In Mpc."""
+    return 44.5 * xp.log(9.83 / c.omega_m) / xp.sqrt(1.0 + 10.0 * c.omega_b**0.75)
+
+
+def smooth_transfer(c: Cosmology, k: Any, xp: Any = np) -> Any:
+    """The transfer function of cold matter and baryons, without wiggles."""
+    baryons, neutrinos = c.omega_b / c.omega_m, c.omega_nu / c.omega_m
+    alpha = (
+        1.0
+        - 0.328 * xp.log(431.0 * c.omega_m) * baryons
+        + 0.38 * xp.log(22.3 * c.omega_m) * baryons**2
+    )
+    q = (
+        k
+        * _THETA2
+        / (c.omega_m * (alpha + (1.0 - alpha) / (1.0 + (0.43 * k * sound_horizon(c, xp)) ** 4)))
+    )
+    log = xp.log(2.0 * np.e + 1.8 * q)
+    transfer = log / (log + (14.2 + 731.0 / (1.0 + 62.5 * q)) * q * q)
+    free = (k / c.omega_m) / (k / c.omega_m + 3.0 * neutrinos + 0.02)
+    return transfer * xp.exp(-4.0 * neutrinos * free)
+
+
+def wiggles(c: Cosmology, k: Any, xp: Any = np) -> Any:
+    """The baryon oscillation, as a fraction of the power."""
+    phase = k * sound_horizon(c, xp)
+    silk = 1.6 * c.omega_b**0.52 * c.omega_m**0.73
+    shifted = 1.06 * phase**2 / xp.sqrt(phase**2 + 9.0)
+    return (
+        0.6
+        * c.omega_b
+        / c.omega_m
+        * xp.sin(shifted)
+        * phase**2
+        / (phase**2 + 20.0)
+        * xp.exp(-((k / (1.9 * silk)) ** 2))
+    )
+
+
+def log_linear(c: Cosmology, k: Any, xp: Any = np) -> Any:
+    """ln(k³P / 2π²) today, without wiggles, normalised to sigma_8. Parameters end in a unit axis."""
+
+    def shape(k: Any) -> Any:
+        return (3.0 + c.n_s) * xp.log(k) + 2.0 * xp.log(smooth_transfer(c, k, xp))
+
+    variance = xp.sum(xp.exp(shape(_KR * c.h / 8.0)) * _WINDOW, axis=-1, keepdims=True)
+    return shape(k) + xp.log(c.sigma_8**2 / variance)
+
+
+def coordinates(c: Cosmology, xp: Any = np) -> Any:
+    """The emulator's inputs: the parameters, and physical summaries that the spectrum is simple in.
+
+    Where w_0 + w_a nears zero, dark energy matters early and changes the spectrum steeply. The
+    fourth root, and the matter share at several epochs, straighten that out. The linear power at
+    two small scales sets the nonlinear rise. Chosen by cross-validation.
+    """
+    early = (-c.w_0 - c.w_a) ** 0.25
+    epochs = xp.log(matter_share(c, np.array([-0.7, -1.5, -3.0, -5.5]), xp))
+    return xp.concatenate(
+        [*c._replace(w_a=early), epochs, log_linear(c, np.array([0.3, 3.0]), xp)], axis=-1
+    )

@@ -1,0 +1,63 @@
+"""Cubic interpolation in k and z, as weights on the nodes, so that it is linear and traceable."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+
+def _hermite(nodes: Any, at: Any, xp: Any) -> tuple[Any, list[Any]]:
+    """Each point's cell, and its weights on the values and then the slopes at the cell's ends.
+
+    Beyond the nodes it goes straight on.
+    """
+    cell = xp.sum(at[..., None] >= nodes[1:-1], axis=-1)
+    width = nodes[cell + 1] - nodes[cell]
+    along = (at - nodes[cell]) / width
+    t = xp.where(along < 0, 0.0, xp.where(along > 1, 1.0, along))
+    rise, beyond = t * t * (3.0 - 2.0 * t), along - t
+    left = t * (1.0 - t) ** 2 + xp.where(along < 0, beyond, 0.0)
+    right = t * t * (t - 1.0) + xp.where(along > 1, beyond, 0.0)
+    return cell, [1.0 - rise, rise, width * left, width * right]
+
+
+def spline_slopes(nodes: np.ndarray) -> np.ndarray:
+    """The matrix from values at a few nodes to their cubic spline's slopes there."""
+    from scipy.interpolate import CubicSpline  # Slow to import, and needed only in training.
+
+    return CubicSpline(nodes, np.eye(nodes.size))(nodes, 1) if nodes.size > 1 else np.zeros((1, 1))
+
+
+def spline_weights(nodes: Any, slopes: Any, at: Any, xp: Any = jnp) -> Any:
+    """The (..., node) weights of that spline."""
+    if nodes.size == 1:
+        return xp.ones((*at.shape, 1))
+    cell, weights = _hermite(nodes, at, xp)
+    rows = (table[cell + end] for table in (xp.eye(nodes.size), slopes) for end in (0, 1))
+    return sum(weight[..., None] * row for weight, row in zip(weights, rows, strict=True))
+
+
+def local_cubic(nodes: Any, values: Any, at: Any, xp: Any = jnp) -> Any:
+    """Values on many nodes (the last axis), at points (n,) or (..., n). The slope is continuous."""
+    cell, (start, end, left, right) = _hermite(nodes, at, xp)
+    index = [xp.clip(cell + shift, 0, nodes.size - 1) for shift in (-1, 0, 1, 2)]
+    before, here, after = (nodes[b] - nodes[a] for a, b in zip(index[:-1], index[1:], strict=True))
+    # The slope at a node is that of the parabola through it and its neighbours.
+    outer_left, outer_right = (
+        left * here / (before + here) * (before > 0),
+        right * here / (after + here) * (after > 0),
+    )
+    inner = (left - outer_left + right - outer_right) / here
+    outer_left, outer_right = (
+        outer_left / (before + (before == 0)),
+        outer_right / (after + (after == 0)),
+    )
+    weights = [-outer_left, start + outer_left - inner, end + inner - outer_right, outer_right]
+    if at.ndim == 1:
+        return sum(weight * values[..., i] for weight, i in zip(weights, index, strict=True))
+    rank = max(values.ndim, at.ndim)
+    values, *index = (a.reshape((1,) * (rank - a.ndim) + a.shape) for a in (values, *index))
+    return sum(
+        weight * xp.take_along_axis(values, i, axis=-1)
+        for weight, i in zip(weights, index, strict=True)
+    )

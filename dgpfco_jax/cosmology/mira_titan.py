@@ -1,0 +1,128 @@
+"""The Mira-Titan suite (Moran et al. 2023), as the paper's authors publish it."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dgpfco_jax.cosmology import spectrum
+from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
+from dgpfco_jax.curves.source import Source
+from dgpfco_jax.curves.suite import Recipe, Suite
+from dgpfco_jax.errors import InputError, listing
+from dgpfco_jax.files.table import read_table
+
+STEPS = {0.0: 499, 0.101: 453, 0.242: 401, 0.434: 347, 0.656: 300, 1.006: 247, 1.61: 189, 2.02: 163}
+TEST_NAMES = ("E001", "E002", "E003", "E009", "E010", "M000")
+_SHAPE = (351, 19)
+
+
+class Kind(NamedTuple):
+    """A source's columns in a file, and its valid range of k. No k of the grid lies on an end."""
+
+    columns: range
+    k_range: tuple[float, float]
+    exact: bool
+    biased: bool
+
+
+SOURCES = {
+    "theory": Kind(range(1, 2), (0.0009, 0.0399), exact=True, biased=True),
+    "low": Kind(range(2, 18), (0.0399, 0.25), exact=False, biased=True),
+    "high": Kind(range(18, 19), (0.0399, 5.01), exact=False, biased=False),
+}
+
+# Published constants: one low-resolution run's precision, and the high-resolution run's over it.
+HIGH_OVER_LOW = 3.725626
+RECIPE = Recipe(
+    precision={
+        "theory": lambda x: 1e8,
+        "low": lambda x: np.exp(13.863869) * 10.0 ** (1.826702 * x),
+    },
+    ratio=HIGH_OVER_LOW,
+    window=10,
+    span=0.15,
+    per_run=True,
+)
+
+
+def redshifts(folder: Path) -> list[float]:
+    """The redshifts that the folder holds."""
+    return [z for z, step in STEPS.items() if (folder / f"STEP{step}").is_dir()]
+
+
+def _design(path: Path, names: tuple[str, ...] | None) -> pd.DataFrame:
+    table = read_table(path)
+    if table.width != len(NAMES) or (names and len(table.rows) != len(names)):
+        expected = f"{len(names)} rows of " if names else ""
+        raise InputError(
+            f"{path}: it has {len(table.rows)} rows of {table.width} columns, not {expected}{len(NAMES)}"
+        )
+    unit = np.column_stack([table.numbers(j) for j in range(table.width)])
+    for row, column in np.argwhere(np.abs(unit - 0.5) > 0.51)[:1]:
+        raise table.fault(
+            row, f"{NAMES[column]} is {unit[row, column]:g}, but the design is scaled to [0, 1]"
+        )
+    index = names or [f"M{i + 1:03d}" for i in range(len(unit))]
+    low, high = np.array([MIRA_TITAN.low, MIRA_TITAN.high])
+    return pd.DataFrame(low + unit * (high - low), list(index), list(NAMES))
+
+
+def source(name: str, x: np.ndarray, log_power: np.ndarray) -> Source:
+    """One of the three sources, from its runs' log10 P."""
+    kind = SOURCES[name]
+    low, high = np.log10(kind.k_range)
+    return Source(
+        x,
+        spectrum.transform(x, log_power),
+        name=name,
+        valid=(low, high),
+        exact=kind.exact,
+        biased=kind.biased,
+    )
+
+
+def _sources(path: Path) -> list[Source]:
+    table = read_table(path)
+    if (len(table.rows), table.width) != _SHAPE:
+        raise table.fault(
+            -1,
+            f"it ends with {len(table.rows)} rows of {table.width} columns, not {_SHAPE[0]} of {_SHAPE[1]}: is it truncated?",
+        )
+    x = spectrum.checked_log(table, 0, table.numbers(0), True, "k")
+    for row in np.flatnonzero(np.diff(x) <= 0)[:1]:
+        raise table.fault(row + 1, "k does not increase")
+    sources = []
+    for name, kind in SOURCES.items():
+        low, high = np.log10(kind.k_range)
+        power = {j: table.numbers(j) for j in kind.columns}
+        # 0 means missing. A run may be missing whole, but a hole inside its range is damage.
+        present = [j for j in power if power[j].any()] or list(power)
+        logs = [
+            spectrum.checked_log(table, j, power[j], (x >= low) & (x <= high), "the power")
+            for j in present
+        ]
+        sources.append(source(name, x, np.array(logs)))
+    return sources
+
+
+def read(folder: Path, redshift: float) -> Suite:
+    """Every cosmology at one of the folder's redshifts."""
+    design = _design(folder / "design_train.txt", None)
+    tested = (folder / "design_test.txt").exists()
+    if tested:
+        design = pd.concat([design, _design(folder / "design_test.txt", TEST_NAMES)])
+    step = folder / f"STEP{STEPS[redshift]}"
+    files = {path.name.split("_")[1]: path for path in sorted(step.glob("pk_*_test.dat"))}
+    if missing := [f"pk_{name}_test.dat" for name in design.index if name not in files]:
+        raise InputError(
+            f"{step}: the design does not match the curves: there is no {listing(missing)}"
+        )
+    if extra := [path.name for name, path in files.items() if name not in design.index]:
+        raise InputError(
+            f"{step}: the design does not match the curves: it has no row for {listing(extra)}"
+        )
+    curves = {name: _sources(files[name]) for name in design.index}
+    attrs = {**spectrum.attrs(redshift, "P_cb"), "space": "mira-titan"}
+    return Suite(curves, design=design, held_out=TEST_NAMES * tested, attrs=attrs, _recipe=RECIPE)

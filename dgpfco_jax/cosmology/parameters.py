@@ -1,0 +1,126 @@
+"""Parameter spaces: where an emulator is valid, and what to say when a point is not."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dgpfco_jax.cosmology.analytic import Cosmology
+from dgpfco_jax.emulator.inputs import first_of
+from dgpfco_jax.errors import InputError
+
+NAMES = Cosmology._fields
+# Ends count as inside to within float32's rounding.
+TOLERANCE = 1e-6
+
+
+def within(value: Any, low: float, high: float) -> Any:
+    """Whether a value lies in a range; false for NaN."""
+    slack = TOLERANCE * max(abs(low), abs(high))
+    return (value >= low - slack) & (value <= high + slack)
+
+
+class Space(NamedTuple):
+    """A box; and, for the eight parameters of `NAMES`, a range of (−w_0 − w_a)^¼."""
+
+    names: tuple[str, ...]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    joint: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, design: pd.DataFrame, declared: object) -> "Space":
+        """The space that a suite declares, or else the one that its design fills."""
+        if declared == "mira-titan":
+            return MIRA_TITAN
+        joint: tuple[float, ...] = ()
+        if set(design.columns) == set(NAMES):
+            design, early = design[list(NAMES)], -design.w_0 - design.w_a
+            physical = (
+                (design.omega_m > design.omega_b)
+                & design.omega_m.between(0.05, 0.25)
+                & design.h.between(0.3, 1.2)
+            )
+            if ((early > 0) & physical & (design.omega_b > 0) & (design.omega_nu >= 0)).all():
+                joint = (float(early.min() ** 0.25), float(early.max() ** 0.25))
+        return cls(tuple(design.columns), tuple(design.min()), tuple(design.max()), joint)
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The box."""
+        return dict(zip(self.names, zip(self.low, self.high, strict=True), strict=True))
+
+    def contains(self, params: Any, extrapolate: bool, xp: Any) -> Any:
+        """Whether each (..., p) point is valid, or, to extrapolate, at least meaningful."""
+        values = dict(zip(self.names, xp.unstack(params, axis=-1), strict=True))
+        inside = xp.all(xp.isfinite(params), axis=-1)
+        for name, ends in () if extrapolate else self.bounds.items():
+            inside &= within(values[name], *ends)
+        if self.joint:
+            early = -values["w_0"] - values["w_a"]
+            inside &= (
+                early > 0 if extrapolate else within(early, self.joint[0] ** 4, self.joint[1] ** 4)
+            )
+        return inside
+
+    def interval(self, name: str, others: Mapping[str, Any], xp: Any = np) -> tuple[Any, Any]:
+        """The valid range of one parameter, given those of the others that are known."""
+        low, high = self.bounds[name]
+        partner = {"w_0": "w_a", "w_a": "w_0"}.get(name)
+        if not self.joint or partner not in others:
+            return low, high
+        return xp.maximum(low, -(self.joint[1] ** 4) - others[partner]), xp.minimum(
+            high, -(self.joint[0] ** 4) - others[partner]
+        )
+
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        """Map the unit cube onto the valid region: w_a spans what w_0 leaves it."""
+        values: dict[str, Any] = {}
+        for name, share in zip(self.names, np.moveaxis(unit, -1, 0), strict=True):
+            low, high = self.interval(name, values)
+            values[name] = low + share * (high - low)
+        return np.stack(list(values.values()), axis=-1)
+
+    def check(self, values: Mapping[str, np.ndarray], extrapolate: bool) -> None:
+        """Raise for the first invalid value among those given."""
+        for name, value in values.items():
+            low, high = self.bounds[name]
+            if (bad := ~np.isfinite(value) if extrapolate else ~within(value, low, high)).any():
+                index, where = first_of(bad)
+                hint = self._hint(name, float(value[index]))
+                raise InputError(
+                    f"{name} = {value[index]:.7g}{where} is outside the valid range [{low:g}, {high:g}]{hint}"
+                )
+        if self.joint and "w_0" in values and "w_a" in values:
+            w_0, w_a = np.broadcast_arrays(values["w_0"], values["w_a"])
+            low, high = self.joint
+            if (
+                bad := w_0 + w_a >= 0 if extrapolate else ~within(-w_0 - w_a, low**4, high**4)
+            ).any():
+                index, where = first_of(bad)
+                raise InputError(
+                    f"w_0 + w_a = {(w_0 + w_a)[index]:.6g}{where}, from w_0 = {w_0[index]:g} and w_a = {w_a[index]:g}, "
+                    f"is outside the valid range [{-(high**4):.5g}, {-(low**4):.5g}]: {low:g} ≤ (−w_0 − w_a)^¼ ≤ {high:g}"
+                )
+
+    def _hint(self, name: str, value: float) -> str:
+        low, high = self.bounds[name]
+        if name == "h" and 20 < value < 200:
+            return f". It looks like H0: h is H0 / 100 = {value / 100:g}"
+        if (
+            name.startswith("omega")
+            and high < value < 1
+            and value * 0.25 <= high
+            and value * 0.8 >= low
+        ):
+            return f". It looks like Ω: {name} is Ωh², so multiply by h²"
+        return ". Pass extrapolate=True to go beyond it" if np.isfinite(value) else ""
+
+
+MIRA_TITAN = Space(
+    NAMES,
+    low=(0.12, 0.0215, 0.7, 0.55, 0.85, -1.3, -1.73, 0.0),
+    high=(0.155, 0.0235, 0.9, 0.85, 1.05, -0.7, 1.28, 0.01),
+    joint=(0.3, 1.29),
+)

@@ -1,0 +1,65 @@
+"""Fitted spectra at several redshifts, gathered for an emulator."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dgpfco_jax.cosmology.parameters import Space
+from dgpfco_jax.emulator import data
+from dgpfco_jax.emulator.data import Examples
+from dgpfco_jax.errors import InputError, about, listing
+from dgpfco_jax.posterior.result import Result
+
+
+class Spectra(NamedTuple):
+    """Examples whose curves are on axes (cosmology, redshift, k), both ascending."""
+
+    examples: Examples
+    redshifts: tuple[float, ...]
+    space: Space
+    attrs: dict[str, Any]
+
+
+def are_spectra(result: Result) -> bool:
+    """Whether a fit is of power spectra."""
+    return result.attrs.get("transform") == "power"
+
+
+def _ordered(results: Result | Sequence[Result]) -> list[Result]:
+    fits = [results] if isinstance(results, Result) else list(results)
+    if not (fits and all(isinstance(fit, Result) and are_spectra(fit) for fit in fits)):
+        raise InputError(
+            "this needs fits of power spectra, from a suite that `load_suite` read; `Emulator` takes any curves"
+        )
+    fits.sort(key=lambda fit: fit.attrs["redshift"])
+    redshifts = [fit.attrs["redshift"] for fit in fits]
+    if len(set(redshifts)) < len(fits):
+        raise InputError(f"give one fit for each redshift, not z = {listing(redshifts)}")
+    first = data.design_of(fits[0])
+    for fit in fits[1:]:
+        if not data.design_of(fit).sort_index().equals(first.sort_index()) or set(
+            fit.held_out
+        ) != set(fits[0].held_out):
+            raise InputError(
+                f"the fits at z = {redshifts[0]:g} and {fit.attrs['redshift']:g} are of different cosmologies"
+            )
+    return fits
+
+
+def gather(
+    results: Result | Sequence[Result], skip_failed: bool, held_out: bool = False
+) -> Spectra:
+    """The training cosmologies of these fits, or the held-out ones."""
+    fits = _ordered(results)
+    names, x = data.usable(fits, skip_failed, held_out), np.unique(data.common_grid(fits))
+    if not names:
+        raise InputError(f"the fit has no {'held-out' if held_out else 'training'} cosmologies")
+    space = Space.of(data.design_of(fits[0]), fits[0].attrs.get("space"))
+    design = data.design_of(fits[0]).loc[names, list(space.names)]
+    with about("the design"):
+        space.check({name: design[name].to_numpy() for name in space.names}, extrapolate=False)
+    mean, sd = np.stack([data.on_grid(fit, names, x) for fit in fits], axis=2)
+    redshifts = tuple(float(fit.attrs["redshift"]) for fit in fits)
+    attrs = {**fits[0].attrs, "redshift": redshifts}
+    return Spectra(Examples(design, mean, sd, x), redshifts, space, attrs)

@@ -1,0 +1,59 @@
+"""The space that spectra are fitted in: x = log10 k and y = log10(k^1.5·P / 2π²), without h."""
+
+from typing import Any
+
+import numpy as np
+
+from dgpfco_jax import checks
+from dgpfco_jax.errors import InputError
+from dgpfco_jax.files.table import Table
+
+_LOG_NORM = float(np.log10(2.0 * np.pi**2))
+
+
+def transform(x: Any, log_power: Any) -> Any:
+    """The fitted quantity, from log10 P."""
+    return log_power + 1.5 * x - _LOG_NORM
+
+
+def log_power(x: Any, y: Any) -> Any:
+    """log10 P, from the fitted quantity."""
+    return y - 1.5 * x + _LOG_NORM
+
+
+def from_power(k: Any, power: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The x and y that are fitted, from k in 1/Mpc and P in Mpc³. NaN stays a gap."""
+    k, power = checks.finite(k, "k"), checks.numbers(power, "the power")
+    if (k <= 0).any() or (power <= 0).any():
+        raise InputError("k and the power must be positive; mark a missing power with NaN")
+    return np.log10(k), transform(np.log10(k), np.log10(power))
+
+
+def to_power(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `from_power`. For Mira-Titan the power is P_cb."""
+    x, y = checks.numbers(x, "x"), checks.numbers(y, "y")
+    return 10.0**x, 10.0 ** log_power(x, y)
+
+
+def attrs(redshift: float, spectrum: str) -> dict[str, str | float]:
+    """What marks a suite, and its fit, as power spectra."""
+    return {
+        "transform": "power",
+        "redshift": redshift,
+        "spectrum": spectrum,
+        "x_label": "log10 k [1/Mpc]",
+        "y_label": "log10(k^1.5 P / 2π²) [dex]",
+    }
+
+
+def checked_log(
+    table: Table, column: int, values: np.ndarray, inside: Any, what: str
+) -> np.ndarray:
+    """log10 of a column, which must be positive `inside` its valid range; NaN where it is not."""
+    for row in np.flatnonzero(inside & (values <= 0))[:1]:
+        cell = table.rows[row][column]
+        raise table.fault(
+            row,
+            f"{what} is {cell} in {table.label(column)}, but must be positive inside the valid range",
+        )
+    return np.log10(np.where(values > 0, values, np.nan))

@@ -1,0 +1,195 @@
+"""A synthetic suite in Mira-Titan's image, whose true spectra are known.
+
+The noise is made as in a simulation, not drawn from the model's kernel: each box counts modes in
+its own bins, and a spline carries the bins to the common grid.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicSpline
+
+from dgpfco_jax import checks
+from dgpfco_jax.cosmology import analytic, mira_titan, spectrum
+from dgpfco_jax.cosmology.analytic import Cosmology
+from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
+from dgpfco_jax.curves.suite import Suite
+from dgpfco_jax.errors import InputError
+from dgpfco_jax.files.atomic import replacing
+from dgpfco_jax.files.table import write_csv
+
+K = np.concatenate(
+    [
+        np.geomspace(0.001, 0.04, 50, endpoint=False),
+        np.linspace(0.04, 0.2, 150),
+        np.geomspace(0.201, 5.0, 151),
+    ]
+)
+LOW_RUNS = 16
+_LOW_BOX, _HIGH_BOX = 1300.0, 2100.0
+_LOW_REACH = 0.4
+# In dex: what low resolution loses by k = 0.25, and the sd of a small box's nonlinear amplitude.
+_LOW_BIAS, _AMPLITUDE_SD = 0.005, 0.005
+
+HEADING = "# A synthetic suite made by `dgpfco demo`."
+_DESCRIPTION = """
+# Copy this file to describe your own.
+transform = "power"      # columns are k and P(k); the fit is of log10(k^1.5 P / 2 pi^2)
+units = "1/Mpc"          # or "h/Mpc"
+spectrum = "synthetic P_cb"
+redshifts = {redshifts}
+paper_recipe = "mira-titan"  # `--noise paper` uses the published constants; leave out for yours
+
+[design]
+file = "design.csv"      # a column of names, and one for each parameter
+held_out = {held_out}
+space = "mira-titan"     # leave out to take the valid ranges from the design
+"""
+_SOURCE = """
+[[source]]
+name = "{name}"
+files = "spectra/{{name}}_z{{z}}.csv"
+x = "k"
+y = "{name}*"
+valid = [{low:g}, {high:g}]
+exact = {exact}
+biased = {biased}
+"""
+
+
+def _log_power(
+    c: Cosmology, k: np.ndarray, z: float, nonlinear: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """log10 P, and how far each k is from linear, from 0 to 1."""
+    linear = np.exp(analytic.log_linear(c, k) + 2.0 * analytic.log_growth(c, np.array([z])))
+    evolved = nonlinear * linear / (0.5 + linear)
+    rise = (
+        1.0 + (linear / 0.9) ** 2.2 * analytic.matter_share(c, -np.log1p(z), np) ** -0.15
+    ) ** 0.72
+    delta = (
+        linear
+        * (1.0 + analytic.wiggles(c, k) * (1.0 - 0.5 * evolved))
+        * np.exp(-0.06 * evolved)
+        * rise**nonlinear
+    )
+    return np.log10(2.0 * np.pi**2 * delta / k**3), evolved
+
+
+def true_curves(params: np.ndarray, z: float) -> np.ndarray:
+    """The noise-free fitted quantity on `K`, for (..., 8) parameters."""
+    return spectrum.transform(
+        np.log10(K), _log_power(Cosmology(*np.split(params, 8, axis=-1)), K, z)[0]
+    )
+
+
+def _runs(
+    c: Cosmology, z: float, box: float, reach: float, count: int, phases: list[int]
+) -> np.ndarray:
+    """(count, k) log10 P of runs in one box; NaN where the box has no bins."""
+    index = np.arange(1.5, reach * box / (2.0 * np.pi) + 2.0)
+    k, modes = index * 2.0 * np.pi / box, 2.0 * np.pi * index**2
+    random, (truth, evolved) = np.random.default_rng(phases), _log_power(c, k, z)
+    amplitude = _AMPLITUDE_SD * (_LOW_BOX / box) ** 1.5 * random.standard_normal((count, 1))
+    binned = (
+        truth + np.log10(random.gamma(modes, 1.0 / modes, (count, k.size))) + amplitude * evolved
+    )
+    return CubicSpline(np.log(k), binned, axis=1, extrapolate=False)(np.log(K))
+
+
+class Simulation(NamedTuple):
+    """A design, and by redshift the (cosmology, run, k) log10 P of theory, low and high runs."""
+
+    design: pd.DataFrame
+    held_out: list[str]
+    runs: dict[float, np.ndarray]
+
+    def truth(self, z: float) -> np.ndarray:
+        """The (cosmology, k) true curves."""
+        return true_curves(self.design.to_numpy(), z)
+
+    def suite(self, z: float) -> Suite:
+        """The suite at one redshift."""
+        x, curves = np.log10(K), {}
+        for name, runs in zip(self.design.index, self.runs[z], strict=True):
+            kinds = zip(mira_titan.SOURCES, np.split(runs, [1, 1 + LOW_RUNS]), strict=True)
+            curves[name] = [mira_titan.source(kind, x, logs) for kind, logs in kinds]
+        attrs = {**spectrum.attrs(z, "synthetic P_cb"), "space": "mira-titan"}
+        return Suite(
+            curves,
+            design=self.design,
+            held_out=self.held_out,
+            attrs=attrs,
+            _recipe=mira_titan.RECIPE,
+        )
+
+    def write(self, folder: Path) -> Path:
+        """Write it as a user's suite would be, and return the path of its description."""
+        columns = ["theory", *(f"low{i + 1:02d}" for i in range(LOW_RUNS)), "high"]
+        write_csv(self.design.rename_axis("name").reset_index(), folder / "design.csv")
+        for z, runs in self.runs.items():
+            for name, logs in zip(self.design.index, runs, strict=True):
+                table = pd.DataFrame({"k": K, **dict(zip(columns, 10.0**logs, strict=True))})
+                write_csv(table, folder / "spectra" / f"{name}_z{z:g}.csv")
+            truth = 10.0 ** spectrum.log_power(np.log10(K), self.truth(z))
+            write_csv(
+                pd.DataFrame({"k": K, **dict(zip(self.design.index, truth, strict=True))}),
+                folder / f"truth_z{z:g}.csv",
+            )
+        text = HEADING + _DESCRIPTION.format(
+            redshifts=list(self.runs), held_out=str(self.held_out).replace("'", '"')
+        )
+        for name, kind in mira_titan.SOURCES.items():
+            flags = {"exact": str(kind.exact).lower(), "biased": str(kind.biased).lower()}
+            text += _SOURCE.format(name=name, low=kind.k_range[0], high=kind.k_range[1], **flags)
+        with replacing(folder / "suite.toml") as scratch:
+            scratch.write_text(text, "utf-8")
+        return folder / "suite.toml"
+
+
+def simulate(
+    train: int = 111,
+    test: int = 6,
+    redshifts: tuple[float, ...] = (0.0,),
+    seed: int = 0,
+    shared: float = 0.0,
+) -> Simulation:
+    """Simulate a suite. A share `shared` of the high-resolution runs have the same phases."""
+    train, test, seed = (
+        checks.whole(train, "train", 1),
+        checks.whole(test, "test", 0),
+        checks.whole(seed, "seed", 0),
+    )
+    checks.at_most(train + test, checks.MAX_CURVES, "curves")
+    if not all(0 <= z <= 10 for z in redshifts):
+        raise InputError(f"synthetic redshifts must lie between 0 and 10, not {redshifts}")
+    random = np.random.default_rng([seed, 0])
+    hypercube = (
+        random.permuted(np.tile(np.arange(train), (8, 1)), axis=1).T + random.random((train, 8))
+    ) / train
+    params = MIRA_TITAN.from_unit(np.vstack([hypercube, random.uniform(0.1, 0.9, (test, 8))]))
+    names = [f"M{i + 1:03d}" for i in range(train)] + [f"T{i + 1:03d}" for i in range(test)]
+    own = random.random(len(names)) >= shared
+
+    def runs(i: int, z: float) -> np.ndarray:
+        c = Cosmology(*params[i, :, None])
+        low = (
+            _runs(c, z, _LOW_BOX, _LOW_REACH, LOW_RUNS, [seed, 1, i]) - _LOW_BIAS * (K / 0.25) ** 2
+        )
+        high = _runs(c, z, _HIGH_BOX, K[-1], 1, [seed, 2, (i + 1) * int(own[i])])
+        return np.vstack([_log_power(c, K, z, nonlinear=False)[0], low, high])
+
+    made = {float(z): np.array([runs(i, z) for i in range(len(names))]) for z in redshifts}
+    return Simulation(pd.DataFrame(params, names, list(NAMES)), names[train:], made)
+
+
+def synthetic_suite(
+    redshift: float = 0.0, *, train: int = 111, test: int = 6, seed: int = 0
+) -> tuple[Suite, np.ndarray]:
+    """A synthetic suite like Mira-Titan, and its (cosmology, k) true curves.
+
+    One seed gives the same cosmologies and phases at every redshift.
+    """
+    made = simulate(train, test, (redshift,), seed)
+    return made.suite(redshift), made.truth(redshift)

@@ -1,0 +1,1 @@
+"""Emulate curves at new parameters: principal components, and a Gaussian process for each."""

@@ -1,0 +1,208 @@
+"""The emulator of any curves over any design."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dgpfco_jax import checks
+from dgpfco_jax.display import Described
+from dgpfco_jax.emulator import data, inputs, process, training
+from dgpfco_jax.emulator.double import Exact, in_double
+from dgpfco_jax.emulator.training import Tables
+from dgpfco_jax.errors import InputError, listing
+
+KERNELS = {None: "matern", "paper": "paper"}
+
+
+def _cross(t: Tables, params: Any, kernel: str, xp: Any) -> tuple[Any, Any, Any]:
+    """Scaled inputs; correlations with the design, on axes (..., q, m); and products with it."""
+    u = training.unit(params, t.low, t.high)
+    distance = xp.einsum(
+        "...mp,qp->...qm", process.separation(u[..., None, :], t.design, kernel, xp), t.rates
+    )
+    return u, process.correlation(distance, kernel, xp), u @ t.design.T
+
+
+def weight_means(t: Tables, params: Any, kernel: str, xp: Any = jnp) -> Any:
+    """The (..., q) weights of the components."""
+    _, near, products = _cross(t, params, kernel, xp)
+    smooth = t.amplitude * xp.sum(near * t.dual, axis=-1)
+    return smooth + t.trend * (products @ t.dual.T) + process.OFFSET * xp.sum(t.dual, axis=-1)
+
+
+def weight_sds(t: Tables, params: Any, kernel: str) -> Any:
+    """The (..., q + r) sds of the weights: of the components, then of the truncated ones."""
+    u, near, products = _cross(t, params, kernel, jnp)
+    cross = t.amplitude[:, None] * near + t.trend[:, None] * products[..., None, :] + process.OFFSET
+    explained = jnp.sum(jnp.einsum("qij,...qj->...qi", t.whiten, cross) ** 2, axis=-1)
+    prior = t.amplitude + t.trend * jnp.sum(u * u, axis=-1, keepdims=True) + process.OFFSET
+    sds = jnp.sqrt(jnp.maximum(prior - explained, 0.0) + t.scatter)
+    return jnp.concatenate([sds, jnp.ones((*sds.shape[:-1], t.rest.shape[0]))], axis=-1)
+
+
+def error_modes(t: Tables) -> Any:
+    """The (q + r, n) curves whose independent multiples make up the emulator's error."""
+    return jnp.concatenate([t.basis, t.rest]) * t.calibration
+
+
+def pointwise_sd(sds: Any, modes: Any) -> Any:
+    """The sd of a sum of independent modes, safe from overflow in any units."""
+    size = jnp.max(jnp.abs(modes))
+    return size * jnp.sqrt(sds**2 @ (modes / size) ** 2 + 1e-300)
+
+
+class Emulator(Described, eqx.Module):
+    """Predicts a curve, with its uncertainty, from parameters. Make one with `Emulator.fit`.
+
+    Parameters are (..., p) arrays, or mappings and data frames with the names it was trained on.
+    Calls work under jit, vmap and grad, and compute in float64 whatever the caller's precision.
+    NumPy in gives NumPy out. Outside the design it extrapolates, and its sd grows.
+
+    Attributes:
+        names: the parameters' names; "0", "1", ... if they had none.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    _kernel: str = eqx.field(static=True)
+    _packed: Tables
+    _x: Exact
+
+    __hash__, __repr__ = object.__hash__, Described.__repr__
+
+    def __init__(self, names: Any, kernel: str, tables: Tables, x: np.ndarray) -> None:
+        self.names, self._kernel = tuple(names), kernel
+        self._packed, self._x = Tables(*map(Exact, tables)), Exact(x)
+
+    @classmethod
+    def fit(
+        cls,
+        params: Any,
+        curves: Any = None,
+        *,
+        sd: ArrayLike | None = None,
+        preset: str | None = None,
+        components: int | None = None,
+        skip_failed: bool = False,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Self:
+        """Train on a design and its curves. Inputs need no scaling, and nothing needs tuning.
+
+        Args:
+            params: (m, p) array or data frame. Alone, a `Result` that has a design.
+            curves: (m, n), or a `Result`, whose sd is then used and held-out curves are not.
+            sd: the curves' own uncertainty, (m, n), which is treated as noise.
+            preset: "paper" for the paper's: ten components, power-exponential kernels, no noise.
+            components: how many principal components get a Gaussian process.
+            skip_failed: leave out curves whose fit failed, in place of refusing them.
+            seed: for the optimiser's starts.
+            progress: show a bar when the work is long.
+        """
+        return cls._trained(
+            data.examples(params, curves, sd, skip_failed), preset, components, seed, progress
+        )
+
+    @classmethod
+    def _trained(
+        cls,
+        examples: data.Examples,
+        preset: str | None,
+        components: int | None,
+        seed: int,
+        progress: bool,
+    ) -> Self:
+        checks.one_of(preset, "preset", KERNELS)
+        components = None if components is None else checks.whole(components, "components", 1)
+        design, curves, sd, x = examples
+        data.enough(len(design))
+        flat = (a.reshape(len(design), -1) for a in (curves, sd))
+        tables = training.build(
+            design.to_numpy(),
+            *flat,
+            KERNELS[preset],
+            components,
+            checks.whole(seed, "seed", 0),
+            progress,
+        )  # type: ignore[call-arg, arg-type]
+        return cls(design.columns, KERNELS[preset], tables, x)
+
+    @property
+    def _tables(self) -> Tables:
+        return Tables(*(table.value for table in self._packed))
+
+    @property
+    def x(self) -> np.ndarray:
+        """The curves' grid if it was trained on a fit, and otherwise 0, 1, ..."""
+        return self._x.value.copy()
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """Each parameter's range in the design."""
+        t = self._tables
+        return {
+            name: (float(a), float(b)) for name, a, b in zip(self.names, t.low, t.high, strict=True)
+        }
+
+    def _checked(self, params: Any) -> Any:
+        params = inputs.parameters(params, self.names)
+        for name, values in inputs.known(params, self.names).items():
+            if not np.isfinite(values).all():
+                index, where = inputs.first_of(~np.isfinite(values))
+                raise InputError(f"parameter {name} is {values[index]}{where}")
+        return params
+
+    def __call__(self, params: Any) -> Any:
+        """The predicted curves: (..., p) -> (..., n)."""
+        return in_double(_mean, self, self._checked(params))[0]
+
+    def predict(self, params: Any) -> tuple[Any, Any]:
+        """The predicted curves, and the sd of their distance from a new training curve."""
+        return in_double(_mean_and_sd, self, self._checked(params))  # type: ignore[return-value]
+
+    def draws(self, params: Any, count: int = 100, *, seed: int = 0) -> Any:
+        """(count, ..., n) draws: joint along each curve, and independent between curves."""
+        params = self._checked(params)
+        return in_double(_draws, self, params, self._normals(params, count, seed))[0]
+
+    @property
+    def _modes(self) -> int:
+        return len(self._packed.basis.bits) + len(self._packed.rest.bits)
+
+    def _normals(self, params: Any, count: int, seed: int) -> np.ndarray:
+        random = np.random.default_rng(checks.whole(seed, "seed", 0))
+        return random.standard_normal(
+            (checks.whole(count, "count", 1), *inputs.batch_shape(params), self._modes)
+        )
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        components, runs, _ = self._packed.dual.bits.shape
+        return "Emulator" + " (the paper's)" * (self._kernel == "paper"), {
+            "parameters": listing(self.names),
+            "training curves": str(runs),
+            "points": str(len(self._x.bits)),
+            "components": str(components),
+        }
+
+
+@jax.jit
+def _mean(emulator: Emulator, params: Any) -> tuple[Any]:
+    t = emulator._tables
+    return (t.centre + weight_means(t, inputs.stacked(params), emulator._kernel) @ t.basis,)
+
+
+@jax.jit
+def _mean_and_sd(emulator: Emulator, params: Any) -> tuple[Any, Any]:
+    t = emulator._tables
+    sds = weight_sds(t, inputs.stacked(params), emulator._kernel)
+    return *_mean(emulator, params), pointwise_sd(sds, error_modes(t))
+
+
+@jax.jit
+def _draws(emulator: Emulator, params: Any, normal: Any) -> tuple[Any]:
+    t = emulator._tables
+    sds = weight_sds(t, inputs.stacked(params), emulator._kernel)
+    return (_mean(emulator, params)[0] + (normal * sds) @ error_modes(t),)

@@ -1,0 +1,86 @@
+"""Parameters given by position or by name."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from dgpfco_jax import checks
+from dgpfco_jax.emulator.double import is_traced
+from dgpfco_jax.errors import InputError, listing
+
+
+def array(value: Any, what: str) -> Any:
+    """JAX arrays as they are, and anything else as float64 NumPy."""
+    if isinstance(value, jax.Array):
+        return value
+    return jnp.asarray(value) if is_traced(value) else checks.numbers(value, what)
+
+
+def _is_named(params: Any) -> bool:
+    if isinstance(params, pd.DataFrame | pd.Series):
+        return not isinstance(params.keys(), pd.RangeIndex)
+    return isinstance(params, Mapping)
+
+
+def _check_names(given: list[str], names: Sequence[str]) -> None:
+    unknown, missing = [n for n in given if n not in names], [n for n in names if n not in given]
+    repeated = sorted({name for name in given if given.count(name) > 1})
+    faults = {"unknown": unknown, "missing": missing, "repeated": repeated}
+    if found := [f"{kind} parameters: {listing(which)}" for kind, which in faults.items() if which]:
+        raise InputError(f"{'; '.join(found)}. The parameters are {listing(names, 100)}")
+
+
+def parameters(params: Any, names: Sequence[str]) -> Any:
+    """A (..., p) array; or, if they are named, a list of p arrays that broadcast together."""
+    if not _is_named(params):
+        values = array(params, "the parameters")
+        if values.shape[-1:] != (len(names),):
+            raise InputError(
+                f"the parameters have shape {values.shape}, but the last axis must hold "
+                f"{len(names)}: {listing(names, 100)}"
+            )
+        return values
+    by_name = {str(key): key for key in params.keys()}  # noqa: SIM118  # A Series iterates values.
+    _check_names([str(key) for key in params.keys()], names)  # noqa: SIM118
+    columns = [array(params[by_name[name]], name) for name in names]
+    with contextlib.suppress(ValueError):
+        np.broadcast_shapes(*(column.shape for column in columns))
+        return columns
+    shapes = (f"{name} {column.shape}" for name, column in zip(names, columns, strict=True))
+    raise InputError(f"the parameters' shapes do not broadcast: {listing(shapes, 100)}")
+
+
+def stacked(params: Any, xp: Any = jnp) -> Any:
+    """What `parameters` returns, as one (..., p) array."""
+    return xp.stack(xp.broadcast_arrays(*params), axis=-1) if isinstance(params, list) else params
+
+
+def batch_shape(params: Any) -> tuple[int, ...]:
+    """Its leading shape."""
+    return (
+        np.broadcast_shapes(*(p.shape for p in params))
+        if isinstance(params, list)
+        else params.shape[:-1]
+    )
+
+
+def known(params: Any, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """The values that are not being traced, and so can be checked."""
+    if isinstance(params, list):
+        return {
+            n: np.asarray(v, float) for n, v in zip(names, params, strict=True) if not is_traced(v)
+        }
+    if is_traced(params):
+        return {}
+    return dict(zip(names, np.moveaxis(np.asarray(params, float), -1, 0), strict=True))
+
+
+def first_of(bad: np.ndarray) -> tuple[tuple[int, ...], str]:
+    """The index of the first marked entry, and words that place it in a message."""
+    index = tuple(int(i) for i in np.argwhere(bad)[0])
+    return index, f" (row {index[0] if len(index) == 1 else index})" if index else ""

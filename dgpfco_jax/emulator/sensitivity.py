@@ -1,0 +1,89 @@
+"""Which parameters matter, at each point of a curve."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dgpfco_jax import checks
+from dgpfco_jax.errors import InputError
+
+_LEVELS = 9
+_ROWS_A_CALL = 1024
+
+
+def sensitivity(
+    function: Callable[[np.ndarray], Any],
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    *,
+    samples: int = 4096,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Sobol indices and main effects, for parameters that are independent and uniform.
+
+    Args:
+        function: an `Emulator`, or any function from (m, p) to (m, n).
+        bounds: each parameter's (low, high), in the function's order. An emulator has its own.
+        samples: quasi-random points, rounded up to a power of two. The cost is about 2p times this.
+        seed: for those points.
+
+    Returns:
+        `first` and `total` indices on (parameter, x); and `effect` on (parameter, level, x): the
+        mean curve with one parameter held at `value`, less the overall mean.
+    """
+    from scipy import stats  # It takes a second to import, and nothing else needs it.
+
+    own = getattr(function, "bounds", {})
+    bounds = {**own, **(bounds or {})}
+    ends = checks.finite(list(bounds.values()), "bounds")
+    if (
+        ends.shape[1:] != (2,)
+        or (ends[:, 0] > ends[:, 1]).any()
+        or (own and len(bounds) > len(own))
+    ):
+        raise InputError(
+            f"bounds must give (low, high) for each of the function's parameters, not {bounds}"
+        )
+    low, width = ends[:, 0], ends[:, 1] - ends[:, 0]
+    count, random = (
+        2 ** (checks.whole(samples, "samples", 16) - 1).bit_length(),
+        np.random.default_rng(checks.whole(seed, "seed", 0)),
+    )
+
+    def curves(unit: np.ndarray) -> np.ndarray:
+        parts = [
+            np.asarray(function(low + width * rows))
+            for rows in np.split(unit, range(_ROWS_A_CALL, len(unit), _ROWS_A_CALL))
+        ]
+        return checks.finite(np.concatenate(parts).reshape(len(unit), -1), "the function's values")
+
+    indices = stats.sobol_indices(
+        func=lambda unit: curves(unit.T).T, n=count, dists=[stats.uniform()] * low.size, rng=random
+    )
+    base, levels = (
+        stats.qmc.Sobol(low.size, rng=random).random(max(count // 8, 16)),
+        np.linspace(0.0, 1.0, _LEVELS),
+    )
+    mean = curves(base).mean(axis=0)
+    effect = [
+        [curves(np.where(held, level, base)).mean(axis=0) - mean for level in levels]
+        for held in np.eye(low.size, dtype=bool)
+    ]
+    first, total = (
+        np.reshape(index, (mean.size, low.size)).T
+        for index in (indices.first_order, indices.total_order)
+    )
+    return xr.Dataset(
+        {
+            "first": (("parameter", "x"), first),
+            "total": (("parameter", "x"), total),
+            "effect": (("parameter", "level", "x"), effect),
+        },
+        {
+            "parameter": list(bounds),
+            "level": levels,
+            "x": getattr(function, "x", np.arange(mean.size)),
+            "value": (("parameter", "level"), low[:, None] + width[:, None] * levels),
+        },
+    )

@@ -1,0 +1,124 @@
+"""How well an emulator predicts curves that it was not trained on."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from dgpfco_jax import checks
+from dgpfco_jax.display import Described
+from dgpfco_jax.emulator import data
+from dgpfco_jax.emulator.data import Examples
+from dgpfco_jax.emulator.emulator import Emulator
+from dgpfco_jax.emulator.training import NORMAL_95
+from dgpfco_jax.errors import InputError
+from dgpfco_jax.parallel import progress_bar
+from dgpfco_jax.posterior.result import Result
+
+# From training examples and a design to the mean and sd there, shaped like the examples' curves.
+Predictor = Callable[[Examples, pd.DataFrame], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Validation(Described):
+    """Errors (prediction minus target) and predicted sds: (curve, x), or (curve, redshift, x)."""
+
+    names: list[str]
+    x: np.ndarray
+    error: np.ndarray
+    sd: np.ndarray
+    attrs: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def _covered(self) -> np.ndarray:
+        return np.abs(self.error) <= NORMAL_95 * self.sd
+
+    @property
+    def mse(self) -> float:
+        """The mean squared error."""
+        return float(np.mean(self.error**2))
+
+    @property
+    def coverage(self) -> float:
+        """The share of targets inside their 95% interval."""
+        return float(self._covered.mean())
+
+    def _by(self, axis: int, index: pd.Index) -> pd.DataFrame:
+        columns = {"mse": self.error**2, "mean_variance": self.sd**2, "coverage": self._covered}
+        return pd.DataFrame(
+            {
+                k: np.moveaxis(v, axis, 0).reshape(len(index), -1).mean(axis=1)
+                for k, v in columns.items()
+            },
+            index,
+        )
+
+    def by_x(self) -> pd.DataFrame:
+        """Error and coverage at each x."""
+        return self._by(-1, pd.Index(self.x, name="x"))
+
+    def by_curve(self) -> pd.DataFrame:
+        """Error and coverage of each curve."""
+        return self._by(0, pd.Index(self.names, name="curve"))
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        return f"Validation on {len(self.names)} curves", {
+            "mean squared error": f"{self.mse:.3g}",
+            "95% coverage": f"{self.coverage:.1%}",
+            "worst curve": str(self.by_curve().mse.idxmax()),
+        }
+
+
+def out_of_fold(
+    examples: Examples, predictor: Predictor, folds: int, progress: bool, attrs: dict[str, Any]
+) -> Validation:
+    """Row i is in fold i mod `folds`, and everything is refitted for each fold."""
+    runs, folds = len(examples.design), checks.whole(folds, "folds", 2)
+    if folds > runs or runs - -(-runs // folds) < data.MIN_RUNS:
+        raise InputError(
+            f"{runs} curves are too few for {folds} folds that each leave {data.MIN_RUNS} to train on"
+        )
+    mean, sd = np.zeros((2, *examples.curves.shape))
+    with progress_bar(folds, "cross-validating", "fold", progress) as bar:
+        for fold in range(folds):
+            left_out = np.arange(runs) % folds == fold
+            mean[left_out], sd[left_out] = predictor(
+                examples.take(np.flatnonzero(~left_out)), examples.design[left_out]
+            )
+            bar.update()
+    return Validation(list(examples.design.index), examples.x, mean - examples.curves, sd, attrs)
+
+
+def held_out(emulator: Emulator, result: Result) -> Validation:
+    """Compare an emulator with the fits of the curves that a suite holds out."""
+    names = data.usable([result], skip_failed=True, held_out=True)
+    mean, sd = emulator.predict(data.design_of(result).loc[names])
+    return Validation(
+        names, emulator.x, mean - data.on_grid(result, names, emulator.x)[0], sd, result.attrs
+    )
+
+
+def cross_validate(
+    params: Any,
+    curves: Any = None,
+    *,
+    folds: int = 6,
+    sd: ArrayLike | None = None,
+    preset: str | None = None,
+    components: int | None = None,
+    skip_failed: bool = False,
+    seed: int = 0,
+    progress: bool = True,
+) -> Validation:
+    """Cross-validate `Emulator.fit` with these arguments. Row i is in fold i mod `folds`."""
+
+    def predictor(training: Examples, design: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        return Emulator._trained(training, preset, components, seed, False).predict(design)
+
+    attrs = next((given.attrs for given in (curves, params) if isinstance(given, Result)), {})
+    return out_of_fold(
+        data.examples(params, curves, sd, skip_failed), predictor, folds, progress, attrs
+    )
