@@ -94,7 +94,7 @@ def fit(
 
     suite, batched = as_suite(x, curves, noise_sd, noise_cov)
     pool = isinstance(x, Suite) if pool is None else bool(pool)
-    observations = observe(suite, noise, pool, sampler.seed)
+    observations = observe(suite, noise, pool)
     for name, seen in observations.items():
         with about(f"curve {name!r}"):
             observations[name] = _with_prior_mean(seen, prior_mean)

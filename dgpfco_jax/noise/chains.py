@@ -44,6 +44,33 @@ class Chain(NamedTuple):
         )
 
     @classmethod
+    def damped(cls, t: np.ndarray, sd: np.ndarray, damping: np.ndarray) -> "Chain":
+        """White noise through the filter 1 / ((s + 1)(s² + 2·damping·s + 1)), for damping < 1.
+
+        Towards 1 it is Matérn 5/2. At ½ its spectrum is flat up to a sharp cut, as that of binned
+        and interpolated values is.
+        """
+        t, sd, _ = np.broadcast_arrays(t, sd, damping)
+        step, pole = np.diff(t, axis=0, append=t[-1:]), -damping + 1j * np.sqrt(1.0 - damping**2)
+        real = 1.0 / (8.0 * (1.0 - damping**2))
+        pair = 2.0 / ((pole + 1.0) * 2j * pole.imag * (1.0 - pole) * -4.0 * damping * pole)
+        decay, turn = np.exp(-step), np.exp(pole * step)
+        transition = np.zeros((*t.shape, 3, 3))
+        transition[..., 0, 0], transition[..., 1, 1], transition[..., 2, 2] = (
+            decay,
+            turn.real,
+            turn.real,
+        )
+        transition[..., 1, 2], transition[..., 2, 1] = -turn.imag, turn.imag
+        cross = np.stack([real * decay, (pair * turn).real, (pair * turn).imag], axis=-1)
+        return cls(
+            sd**2,
+            transition,
+            sd[..., None] * [1.0, 1.0, 0.0],
+            (sd / (real + pair.real))[..., None] * cross,
+        )
+
+    @classmethod
     def exponential(cls, t: np.ndarray, sd: np.ndarray) -> "Chain":
         """Noise with correlation exp(−distance); at constant t, one shared amplitude."""
         t, sd = np.broadcast_arrays(t, sd)

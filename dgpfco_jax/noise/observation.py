@@ -10,8 +10,9 @@ from dgpfco_jax.gp import Noise
 from dgpfco_jax.noise.aligned import Batch
 from dgpfco_jax.noise.chains import Estimate, compress
 
-# The sampler's cost grows as the cube of this. Four states hold a Matérn and a slow mode exactly.
-STATES = 4
+# The sampler's cost grows as the cube of this. On Mira-Titan three states leave the noise within
+# 0.1 nat (Kullback–Leibler) of the exact combination, and two only within 4.
+STATES = 3
 
 
 class SourceNoise(NamedTuple):
@@ -41,18 +42,28 @@ class Combined(NamedTuple):
             for f in total.noise
         )
         noise, y = compress(noise, STATES), np.where(sound, total.y, np.nan)
-        fields = {
-            runs.name: [np.where(runs.count > 0, f, np.nan) for f in sources[runs.name]]
-            for runs in batch.sources
-        }
         return [
-            cls(
-                y[:n, i],
-                noise.curve(i, n),
-                {k: SourceNoise(a[:n, i], b[:n, i]) for k, (a, b) in fields.items()},
-            )
+            cls.of(batch, i, y[:n, i], noise.curve(i, n), sources)
             for i, n in enumerate(batch.sizes)
         ]
+
+    @classmethod
+    def of(
+        cls,
+        batch: Batch,
+        curve: int,
+        y: np.ndarray,
+        noise: Noise,
+        sources: Mapping[str, SourceNoise],
+    ) -> "Combined":
+        """One curve, with its part of the batch's `sources`."""
+        own = {}
+        for runs in batch.sources:
+            seen = runs.count[: y.size, curve] > 0
+            own[runs.name] = SourceNoise(
+                *(np.where(seen, f[: y.size, curve], np.nan) for f in sources[runs.name])
+            )
+        return cls(y, noise, own)
 
 
 class Observation(NamedTuple):

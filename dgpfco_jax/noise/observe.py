@@ -1,31 +1,75 @@
 """Apply a noise model to a suite."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
+from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite, grid_of
-from dgpfco_jax.errors import about
-from dgpfco_jax.noise import paper
+from dgpfco_jax.errors import InputError, about
+from dgpfco_jax.gp import MarkovNoise
+from dgpfco_jax.noise import joint, paper
 from dgpfco_jax.noise.aligned import align
 from dgpfco_jax.noise.observation import Observation
+from dgpfco_jax.parallel import in_threads
 
-NOISE_MODELS = ("paper",)
+NOISE_MODELS = ("joint", "paper")
+# Curves that learn alone are taken this many points at a time, to bound the memory.
+_CHUNK_POINTS = 12_000
+
+Curves = Mapping[str, Sequence[Source]]
 
 
-def observe(suite: Suite, model: str, pool: bool, seed: int) -> dict[str, Observation]:
+def _observe_alike(suite: Suite, curves: Curves, model: str, pool: bool) -> dict[str, Observation]:
+    """A curve whose arithmetic fails ends as NaN, which the sampler reports by name."""
+    with np.errstate(all="ignore"):
+        batch = align(curves, pool)
+        try:
+            variants = (
+                joint.combine(batch, pool)
+                if model == "joint"
+                else [[c] for c in paper.combine(batch, suite._recipe, pool)]
+            )
+        except np.linalg.LinAlgError:
+            if pool and len(curves) > 1:
+                raise InputError(
+                    "no one noise model suits these curves; check their units, or pass pool=False"
+                ) from None
+            if len(curves) > 1:
+                return {
+                    name: _observe_alike(suite, {name: curves[name]}, model, pool)[name]
+                    for name in curves
+                }
+            blank, name = np.full(batch.sizes[0], np.nan), batch.names[0]
+            noises = (MarkovNoise.diagonal(np.ones(blank.size)),)
+            return {
+                name: Observation(
+                    grid_of(curves[name]), 0.0, 1.0, blank[None], noises, np.zeros(blank.size), {}
+                )
+            }
+        observations = {}
+        for name, unit, combined in zip(batch.names, batch.unit, variants, strict=True):
+            with about(f"curve {name!r}"):
+                observations[name] = Observation.standardised(grid_of(curves[name]), unit, combined)
+    return observations
+
+
+def observe(suite: Suite, model: str, pool: bool) -> dict[str, Observation]:
     """Every curve's observation. With `pool`, curves with the same kinds of sources learn together."""
-    families: dict[tuple[object, ...], dict[str, list]] = {}
+    families: dict[tuple[object, ...], dict[str, list[Source]]] = {}
     for name, sources in suite.items():
         ordered = sorted(sources, key=lambda source: source.name)
-        families.setdefault(tuple((s.name, s.kind, s.biased) for s in ordered), {})[name] = ordered
-    observations = {}
-    for family in families.values():
-        # A curve whose arithmetic fails ends as NaN, which the sampler reports by name.
-        with np.errstate(all="ignore"):
-            batch = align(family, pool)
-            variants = [[c] for c in paper.combine(batch, suite._recipe, pool)]
-            for name, unit, combined in zip(batch.names, batch.unit, variants, strict=True):
-                with about(f"curve {name!r}"):
-                    observations[name] = Observation.standardised(
-                        grid_of(suite[name]), unit, combined
-                    )
+        size = 0 if pool else np.unique(grid_of(sources)).size
+        families.setdefault((size, *((s.name, s.kind, s.biased) for s in ordered)), {})[name] = (
+            ordered
+        )
+    chunks = []
+    for (size, *_), family in families.items():
+        names, width = list(family), len(family) if pool else max(1, _CHUNK_POINTS // size)  # type: ignore[operator]
+        chunks += [
+            {name: family[name] for name in names[i : i + width]}
+            for i in range(0, len(names), width)
+        ]
+    found = in_threads(lambda chunk: _observe_alike(suite, chunk, model, pool), chunks)
+    observations = {name: seen for part in found for name, seen in part.items()}
     return {name: observations[name] for name in suite}

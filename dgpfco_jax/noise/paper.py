@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from dgpfco_jax.checks import MAX_DENSE_POINTS
 from dgpfco_jax.curves.suite import Recipe
 from dgpfco_jax.errors import InputError
-from dgpfco_jax.noise.aligned import Batch, Runs
+from dgpfco_jax.noise.aligned import Batch, Runs, shared
 from dgpfco_jax.noise.chains import Chain, Estimate, merge_all
 from dgpfco_jax.noise.observation import Combined, SourceNoise
 from dgpfco_jax.noise.scoring import Prior, Rows, maximise
@@ -92,6 +93,10 @@ def _matern(batch: Batch, runs: Runs, centre: np.ndarray | None, scale: np.ndarr
 
 def combine(batch: Batch, recipe: Recipe, pool: bool) -> list[Combined]:
     """Every curve's weighted mean and noise."""
+    if recipe.span and (shared(batch.x).shape[1] > 1 or not 35 <= len(batch.x) <= MAX_DENSE_POINTS):
+        raise InputError(
+            f"the paper's Mira-Titan recipe needs one grid of 35 to {MAX_DENSE_POINTS} points"
+        )
     precision = _run_precisions(batch, recipe, pool)
     weights = {}
     for runs in batch.sources:

@@ -1,0 +1,88 @@
+"""The drift of a biased source towards its highest x: amplitude × exp(steepness · x).
+
+For spectra that is a power of k, as for perturbation theory and for a coarse force resolution.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dgpfco_jax.noise.aligned import Batch, Runs, shared
+from dgpfco_jax.noise.chains import Chain, Estimate, whiten
+
+# Over the source's own range of x.
+_STEEPNESS = np.append(0.0, np.geomspace(0.5, 20.0, 23))
+_MIN_OVERLAP = 8
+# A source that ends where the others begin is compared on its values this far past its range. That
+# says nothing about its far end, so there the drift must die away steeply.
+_MARGIN, _MARGIN_STEEPNESS = 0.15, 6.0
+# Allowances, as shares of the drift: for its shape being wrong, and the least spread among curves.
+_MISFIT, _SPREAD = 0.15, 0.2
+_MIN_POOL = 4
+
+
+class Bias(NamedTuple):
+    """On axes (point, curve): the drift, its sd in common and for each curve, and the position."""
+
+    offset: np.ndarray
+    common_sd: np.ndarray
+    own_sd: np.ndarray
+    u: np.ndarray
+
+    @classmethod
+    def none(cls, shape: tuple[int, ...]) -> "Bias":
+        """No drift."""
+        return cls(*(np.broadcast_to(0.0, shape),) * 4)
+
+    def take(self, index: np.ndarray) -> "Bias":
+        """These curves, which may repeat."""
+        return Bias(*(field[:, index] for field in self))
+
+    def estimate(self, own: bool = True) -> Estimate:
+        """The drift and its slowly varying error: for one curve, or, without `own`, on average."""
+        sd = shared(np.hypot(self.common_sd, own * self.own_sd))
+        noise = Chain.exponential(0.5 * shared(self.u), sd) if sd.any() else Chain.white(sd)
+        return Estimate(shared(self.offset), noise)
+
+
+def window(batch: Batch, runs: Runs, reference: Runs, pool: bool) -> tuple[np.ndarray, bool]:
+    """Where the two can be compared, and whether that is only past the source's range."""
+    u, both = batch.position(batch.span(runs, pool)), (reference.count > 0) & np.isfinite(runs.raw)
+    inside = both & (u >= 0) & (u <= 1)
+    if np.median(inside.sum(axis=0)) >= _MIN_OVERLAP:
+        return inside, False
+    return both & (u >= 0) & (u <= 1 + _MARGIN), True
+
+
+def learn(gap: Estimate, u: np.ndarray, past: bool, weight: np.ndarray, pool: bool) -> Bias:
+    """From the source minus a reference. `weight` is how much of an independent curve each is.
+
+    A suite's drift is subtracted. A lone curve cannot tell it from noise, so there it is only
+    counted as error.
+    """
+    steepness = _STEEPNESS[_STEEPNESS >= past * _MARGIN_STEEPNESS]
+    shapes = np.exp(steepness * (np.minimum(u, 1.0 + _MARGIN)[..., None] - 1.0))
+    basis, white = whiten(shapes, gap.noise), whiten(gap.y[..., None], gap.noise)
+    score = np.einsum(
+        "ncs,nc->cs", np.broadcast_to(basis, (*gap.y.shape, steepness.size)), white[..., 0]
+    )
+    information = np.broadcast_to(np.sum(basis**2, axis=0), score.shape)
+    compared = information[:, 0] > 0
+    pooled = pool and compared.sum() >= _MIN_POOL
+
+    total, known = ((weight @ a)[None] if pooled else a for a in (score, information))
+    variance = np.divide(1.0, known, out=np.zeros(known.shape), where=known > 0)
+    evidence = 0.5 * total**2 * variance
+    chance = np.exp(evidence - evidence.max(axis=1, keepdims=True))
+    chance /= chance.sum(axis=1, keepdims=True)
+    mean = np.vecdot(shapes, chance * total * variance)
+    square = np.vecdot(shapes**2, chance * ((total * variance) ** 2 + variance))
+    if not pooled:
+        fields = 0.0, 0.0, np.sqrt(square), u
+    else:
+        best = chance.argmax()
+        each = score[compared, best] / information[compared, best]
+        spread = np.sqrt(max(each.var(ddof=1) - np.mean(1.0 / information[compared, best]), 0.0))
+        common = np.sqrt(np.maximum(square - mean**2, 0.0) + (_MISFIT * mean) ** 2)
+        fields = mean, common, np.maximum(spread * shapes[..., best], _SPREAD * np.abs(mean)), u
+    return Bias(*(np.broadcast_to(field, gap.y.shape) for field in fields))

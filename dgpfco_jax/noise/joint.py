@@ -1,0 +1,247 @@
+"""The `joint` noise model: each source's own covariance, combined by generalised least squares."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from dgpfco_jax import checks
+from dgpfco_jax.gp import DenseNoise
+from dgpfco_jax.noise import bias, single
+from dgpfco_jax.noise import runs as run_models
+from dgpfco_jax.noise.aligned import Batch, Runs, shared
+from dgpfco_jax.noise.bias import Bias
+from dgpfco_jax.noise.chains import Chain, Estimate, merge_all
+from dgpfco_jax.noise.observation import Combined, SourceNoise
+from dgpfco_jax.noise.runs import LEVEL, RunModel
+from dgpfco_jax.noise.single import Comparison, Pattern
+
+# Where the log sd of a source's noise is less sure than this, the fit averages over variants.
+_UNSURE = 0.04
+_VARIANTS = 8
+_CHUNK_POINTS = 12_000
+
+
+class Model(NamedTuple):
+    """What was learnt, by source name. `factor` is each curve's noise sd over the suite's."""
+
+    runs: dict[str, RunModel]
+    biases: dict[str, Bias]
+    patterns: dict[str, Pattern]
+    factor: np.ndarray
+
+    def take(self, index: np.ndarray) -> "Model":
+        """These curves, which may repeat."""
+        return Model(
+            {name: model.take(index) for name, model in self.runs.items()},
+            {name: drift.take(index) for name, drift in self.biases.items()},
+            {name: p._replace(members=p.members[index]) for name, p in self.patterns.items()},
+            self.factor[index],
+        )
+
+    def mean_noise(self, batch: Batch, runs: Runs) -> Chain:
+        """The noise of a source's mean at every point, as if no run had gaps."""
+        if runs.name not in self.runs:
+            return Chain.white(shared(np.nan_to_num(runs.variance, posinf=0.0)))
+        return (
+            self.runs[runs.name]
+            .noise(batch)
+            .times(shared(runs.count.max(axis=0, keepdims=True)) ** -0.5)
+        )
+
+
+def _learn_biases(batch: Batch, model: Model, members: dict[str, np.ndarray], pool: bool) -> None:
+    """Compare each biased source with the most precise one that is unbiased or already corrected."""
+    trusted = [runs for runs in batch.sources if not runs.biased]
+    for runs in sorted(
+        (r for r in batch.sources if r.biased), key=lambda r: -batch.span(r, True)[1, 0]
+    ):
+        options = []
+        for reference in trusted:
+            where, past = bias.window(batch, runs, reference, pool)
+            noise = model.mean_noise(batch, runs).plus(model.mean_noise(batch, reference))
+            noise = noise._replace(variance=noise.variance + 1e-12).only(shared(where))
+            gap = np.where(
+                where, runs.raw - reference.mean + model.biases[reference.name].offset, 0.0
+            )
+            options.append(
+                (not past, np.mean(1.0 / noise.variance), Estimate(gap, noise), reference.name)
+            )
+        if options:
+            overlaps, _, estimate, name = max(options, key=lambda option: option[:2])
+            sharing = members.get(name, False) | members.get(
+                runs.name, np.zeros(len(batch.names), bool)
+            )
+            weight = np.where(sharing, 1.0 / max(sharing.sum(), 1), 1.0)
+            model.biases[runs.name] = bias.learn(
+                estimate, batch.position(batch.span(runs, pool)), not overlaps, weight, pool
+            )
+        trusted.append(runs)
+
+
+def learn(batch: Batch, pool: bool) -> Model:
+    """Learn the replicates' noise, then single runs', then biases, then shared patterns."""
+    replicated = [runs for runs in batch.sources if runs.kind == "replicated"]
+    model = Model(
+        {runs.name: run_models.learn(batch, runs, pool) for runs in replicated},
+        {runs.name: Bias.none(batch.x.shape) for runs in batch.sources},
+        {},
+        np.ones(len(batch.names)),
+    )
+    if (
+        pool
+        and replicated
+        and len(batch.names) > 2
+        and not any(runs.kind in ("sd", "cov") for runs in batch.sources)
+    ):
+        largest = max(replicated, key=lambda runs: runs.count.sum())
+        model.factor[:] = run_models.curve_factors(batch, largest, model.runs[largest.name])
+
+    members, sharing = {}, []
+    for runs in (runs for runs in batch.sources if runs.kind == "single"):
+        partner = batch.partner(runs)
+        compared = Comparison.of(batch, runs, partner, model.runs[partner.name])
+        model.runs[runs.name], members[runs.name], own = single.learn(
+            compared, model.runs[partner.name], pool
+        )
+        if members[runs.name].any() and not runs.biased and runs.seen.shape[1] == 1:
+            sharing.append((runs, partner, compared, own))
+    _learn_biases(batch, model, members, pool)
+    for runs, partner, compared, own in sharing:
+        first = members[runs.name].argmax(keepdims=True)
+        one, alone = batch.take(first), model.take(first)
+        noises = (alone.mean_noise(one, source.take(first)) for source in (runs, partner))
+        drift = alone.biases[partner.name].estimate(own=False)
+        model.patterns[runs.name] = single.pattern(
+            compared, members[runs.name], own, *noises, drift, runs.seen
+        )  # type: ignore[call-arg, arg-type]
+    return model
+
+
+def _with_dense(
+    batch: Batch, model: Model, curve: int, rest: Estimate | None, sources: dict[str, SourceNoise]
+) -> Combined:
+    """Generalised least squares in dense algebra, for sources whose covariance is a matrix."""
+    n, parts = batch.sizes[curve], []
+    checks.at_most(n, checks.MAX_DENSE_POINTS, "points with a dense covariance")
+    if rest is not None:
+        noise = rest.noise.curve(curve, n)
+        parts.append(
+            (
+                rest.y[:n, curve],
+                noise.observed,
+                noise.to_dense()[np.ix_(noise.observed, noise.observed)],
+            )
+        )
+    for runs in (runs for runs in batch.sources if runs.kind == "cov"):
+        seen, drift = runs.count[:n, curve] > 0, model.biases[runs.name].estimate().noise
+        cov = runs.cov[curve] + drift.curve(curve, n).to_dense()[np.ix_(seen, seen)]
+        parts.append(((runs.mean - sources[runs.name].offset)[:n, curve], seen, cov))
+    (y, seen, cov), *others = parts
+    if others:
+        precision, weighted = np.zeros((n, n)), np.zeros(n)
+        for y, seen, cov in parts:
+            inverse = scipy.linalg.cho_solve(scipy.linalg.cho_factor(cov), np.eye(len(cov)))
+            precision[np.ix_(seen, seen)] += inverse
+            weighted[seen] += inverse @ y[seen]
+        seen, y = precision.diagonal() > 0, np.zeros(n)
+        cov = scipy.linalg.cho_solve(
+            scipy.linalg.cho_factor(precision[np.ix_(seen, seen)]), np.eye(seen.sum())
+        )
+        y[seen] = cov @ weighted[seen]
+    return Combined.of(batch, curve, y, DenseNoise(cov).placed(np.flatnonzero(seen), n), sources)
+
+
+def _combine_alike(batch: Batch, model: Model) -> list[Combined]:
+    """Curves that are members of the same patterns."""
+    parts, common, sources = [], [], {}
+    for runs in batch.sources:
+        drift, pattern = model.biases[runs.name].estimate(), model.patterns.get(runs.name)
+        offset = drift.y
+        if runs.name in model.runs:
+            run = model.runs[runs.name].noise(batch)
+            sd = np.sqrt(run.variance) * model.factor
+            if pattern is not None and pattern.members[0]:
+                run, offset = run.times(np.sqrt(pattern.own)), offset + pattern.values
+                common.append(pattern.error)
+            estimate = runs.averaged(run)
+        else:
+            estimate, sd = runs.given(), np.sqrt(runs.variance * np.maximum(runs.count, 1))
+        sources[runs.name] = SourceNoise(np.broadcast_to(drift.y, batch.x.shape), sd)
+        if runs.kind != "cov":
+            parts.append(
+                Estimate(
+                    (estimate.y - offset) * runs.seen,
+                    estimate.noise.plus(drift.noise).only(runs.seen),
+                )
+            )
+    total = merge_all(parts) if parts else None
+    if total is not None:
+        for error in common:
+            total = total._replace(noise=total.noise.plus(error))
+    if total is None or len(parts) < len(batch.sources):
+        return [
+            _with_dense(batch, model, curve, total, sources) for curve in range(len(batch.names))
+        ]
+    combined = Combined.split(batch, total, sources)
+    return [
+        c._replace(noise=c.noise.scaled(f**2)) for c, f in zip(combined, model.factor, strict=True)
+    ]
+
+
+def _combine(batch: Batch, model: Model) -> list[Combined]:
+    kinds = sum(
+        (p.members * 2**i for i, p in enumerate(model.patterns.values())),
+        np.zeros(len(batch.names), int),
+    )
+    # Curves with one noise between them cost almost nothing each; the others go in chunks.
+    columns = [
+        batch.x,
+        *(runs.count for runs in batch.sources),
+        *(runs.variance for runs in batch.sources),
+    ]
+    alike = all(
+        shared(a).shape[1] == 1
+        for a in (
+            *columns,
+            *(m.point.T for m in model.runs.values()),
+            *(b.own_sd for b in model.biases.values()),
+        )
+    )
+    width = max(1, _CHUNK_POINTS * (30 if alike else 1) // len(batch.x))
+    combined: dict[int, Combined] = {}
+    for kind in np.unique(kinds):
+        curves = np.flatnonzero(kinds == kind)
+        for chunk in np.split(curves, range(width, curves.size, width)):
+            combined.update(
+                zip(chunk, _combine_alike(batch.take(chunk), model.take(chunk)), strict=True)
+            )
+    return [combined[curve] for curve in range(kinds.size)]
+
+
+def combine(batch: Batch, pool: bool) -> list[list[Combined]]:
+    """Each curve's best estimate, and then, if its noise is unsure, variants of it."""
+    model = learn(batch, pool)
+    variants = [[best] for best in _combine(batch, model)]
+    doubt = [np.linalg.norm(m.root[:, LEVEL], axis=-1) for m in model.runs.values()]
+    index = np.repeat(
+        np.flatnonzero(np.max([np.zeros(len(variants)), *doubt], axis=0) > _UNSURE), _VARIANTS - 1
+    )
+    if index.size:
+        varied, random = model.take(index), np.random.default_rng(0)
+        for name, fitted in varied.runs.items():
+            # Fixed normals, so that the noise depends on the data alone. With the best estimate
+            # as one more row of zeros, each parameter's have mean 0 and variance 1.
+            normal = random.standard_normal((_VARIANTS - 1, fitted.root.shape[-1]))
+            normal = (
+                (normal - normal.mean(axis=0))
+                / normal.std(axis=0)
+                * np.sqrt(_VARIANTS / (_VARIANTS - 1))
+            )
+            moves = np.einsum(
+                "cij,cj->ci", fitted.root, np.resize(normal, (index.size, normal.shape[1]))
+            )
+            varied.runs[name] = fitted._replace(point=fitted.point + moves)
+        for curve, variant in zip(index, _combine(batch.take(index), varied), strict=True):
+            variants[curve].append(variant)
+    return variants
