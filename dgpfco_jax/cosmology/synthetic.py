@@ -32,6 +32,8 @@ _LOW_BOX, _HIGH_BOX = 1300.0, 2100.0
 _LOW_REACH = 0.4
 # In dex: what low resolution loses by k = 0.25, and the sd of a small box's nonlinear amplitude.
 _LOW_BIAS, _AMPLITUDE_SD = 0.005, 0.005
+# Theory overshoots as the field turns nonlinear: by about 0.003 dex at k = 0.04 today.
+_THEORY_BIAS = 0.06
 
 HEADING = "# A synthetic suite made by `dgpfco demo`."
 _DESCRIPTION = """
@@ -60,11 +62,10 @@ biased = {biased}
 
 
 def _log_power(
-    c: Cosmology, k: np.ndarray, z: float, nonlinear: bool = True
-) -> tuple[np.ndarray, np.ndarray]:
+    c: Cosmology, k: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
     """log10 P, and how far each k is from linear, from 0 to 1."""
     linear = np.exp(analytic.log_linear(c, k) + 2.0 * analytic.log_growth(c, np.array([z])))
-    evolved = nonlinear * linear / (0.5 + linear)
+    evolved = linear / (0.5 + linear)
     rise = (
         1.0 + (linear / 0.9) ** 2.2 * analytic.matter_share(c, -np.log1p(z), np) ** -0.15
     ) ** 0.72
@@ -72,7 +73,7 @@ def _log_power(
         linear
         * (1.0 + analytic.wiggles(c, k) * (1.0 - 0.5 * evolved))
         * np.exp(-0.06 * evolved)
-        * rise**nonlinear
+        * rise
     )
     return np.log10(2.0 * np.pi**2 * delta / k**3), evolved
 
@@ -178,7 +179,8 @@ def simulate(
             _runs(c, z, _LOW_BOX, _LOW_REACH, LOW_RUNS, [seed, 1, i]) - _LOW_BIAS * (K / 0.25) ** 2
         )
         high = _runs(c, z, _HIGH_BOX, K[-1], 1, [seed, 2, (i + 1) * int(own[i])])
-        return np.vstack([_log_power(c, K, z, nonlinear=False)[0], low, high])
+        truth, evolved = _log_power(c, K, z)
+        return np.vstack([truth + _THEORY_BIAS * evolved**2, low, high])
 
     made = {float(z): np.array([runs(i, z) for i in range(len(names))]) for z in redshifts}
     return Simulation(pd.DataFrame(params, names, list(NAMES)), names[train:], made)

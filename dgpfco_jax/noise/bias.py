@@ -17,7 +17,7 @@ _MIN_OVERLAP = 8
 # says nothing about its far end, so there the drift must die away steeply.
 _MARGIN, _MARGIN_STEEPNESS = 0.15, 6.0
 # Allowances, as shares of the drift: for its shape being wrong, and the least spread among curves.
-_MISFIT, _SPREAD = 0.15, 0.2
+_MISFIT, _SPREAD = 0.1, 0.1
 _MIN_POOL = 4
 
 
