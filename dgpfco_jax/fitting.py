@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from numpyro.distributions import LogNormal
 
 from dgpfco_jax import checks, hosts
 from dgpfco_jax.curves.inputs import as_suite
@@ -26,6 +27,11 @@ from dgpfco_jax.sampling.runner import Sampler
 from dgpfco_jax.sampling.schedule import Budget
 from dgpfco_jax.storage.checkpoint import Checkpoint
 
+# The paper's priors oversmooth noisy curves, and its intervals then cover too little. These were
+# chosen on simulated curves: a prior sd of twice the data's, and a broad prior on log theta_s.
+_PRIOR_SD = {"joint": 2.0, "paper": 1.0}
+_THETA_S = (-4.0, 2.0)
+
 
 @in_float64
 def fit(
@@ -40,6 +46,7 @@ def fit(
     model: str = "dgp",
     priors: Priors | None = None,
     prior_mean: ArrayLike | Callable[[np.ndarray], ArrayLike] | None = None,
+    prior_sd: float | None = None,
     scheme: str = "guided",
     chains: int = 4,
     draws: int = 400,
@@ -60,14 +67,17 @@ def fit(
         curves: (replicate, n), (curve, replicate, n), a ragged list of the first, or a mapping
             from names to them. NaN marks a gap.
         seed: with a curve's name, it fixes that curve's random stream.
-        noise: "joint" learns each source's covariance; "paper" is the paper's recipe.
+        noise: "joint" learns each source's covariance; "paper" is the paper's recipe, which
+            also makes the paper's priors the default.
         noise_sd: the known sd of one replicate: a number, (n,) or (curve, n).
         noise_cov: the known covariance of one replicate: (n, n) or (curve, n, n).
         pool: learn one noise model from all curves. The default is yes for a `Suite` only.
         model: "dgp" for DGP.FCO, or "gp" for the one-layer GP.FCO.
-        priors: priors in place of the paper's, for x scaled to [0, 1] and standardised values.
+        priors: for x scaled to [0, 1]. Under "joint", theta_s is LogNormal(−4, 2) unless given.
         prior_mean: the curve's prior mean in your units: a number, a function of x, or values on
             the grid, which are interpolated linearly. The default is the mean of the data.
+        prior_sd: the curve's prior sd in your units. The default is twice the sd of the data, or
+            once under "paper".
         scheme: "guided", or the paper's slowly mixing "paper".
         chains: chains for each curve.
         draws: draws kept of each chain, evenly thinned.
@@ -88,7 +98,12 @@ def fit(
         checks.whole(draws, "draws", 10),
         checks.whole(max_iterations, "max_iterations", 1),
     )
-    sampler = Sampler(model, scheme, priors or Priors(), budget, checks.whole(seed, "seed", 0))
+    if prior_sd is not None and not (np.ndim(prior_sd) == 0 < checks.finite(prior_sd, "prior_sd")):
+        raise InputError(f"prior_sd must be one positive number, not {prior_sd!r}")
+    priors = priors or Priors()
+    if noise == "joint" and priors.theta_s is None:
+        priors = Priors(LogNormal(*_THETA_S), priors.theta_w, priors.latent_mean)
+    sampler = Sampler(model, scheme, priors, budget, checks.whole(seed, "seed", 0))
     chunk_size = None if chunk_size is None else checks.whole(chunk_size, "chunk_size", 1)
     store = Checkpoint(checkpoint, (sampler, solver))
 
@@ -97,6 +112,7 @@ def fit(
     observations = observe(suite, noise, pool)
     for name, seen in observations.items():
         with about(f"curve {name!r}"):
+            seen = seen.rescaled(prior_sd or seen.scale * _PRIOR_SD[noise])
             observations[name] = _with_prior_mean(seen, prior_mean)
             if solver == "dense":
                 checks.at_most(seen.x.size, checks.MAX_DENSE_POINTS, "points with the dense solver")
@@ -105,6 +121,7 @@ def fit(
     settings = {
         "model": model, "noise": noise, "pool": pool, "scheme": scheme, "solver": solver, "seed": sampler.seed,
         **budget._asdict(), "priors": sampler.priors._describe(),
+        "prior_sd": prior_sd and float(prior_sd), "prior_mean": prior_mean is not None,
     }  # fmt: skip
     result = Result(fits, batched, settings, suite.design, suite.held_out, suite.attrs)
     _report(result)

@@ -103,6 +103,12 @@ class Observation(NamedTuple):
         sources = {name: SourceNoise(a * unit, b * unit) for name, (a, b) in best.sources.items()}
         return cls(grid, centre * unit, scale * unit, y, noises, np.zeros(y.shape[1]), sources)
 
+    def rescaled(self, scale: float) -> "Observation":
+        """The same data in units of `scale`, which is the curve's prior sd."""
+        factor = self.scale / scale
+        noises = tuple(noise.scaled(factor**2) for noise in self.noises)
+        return self._replace(scale=float(scale), y=self.y * factor, noises=noises)
+
     @property
     def x(self) -> np.ndarray:
         """The distinct x, ascending."""

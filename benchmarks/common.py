@@ -1,0 +1,88 @@
+"""What the benchmarks share: the real data, timing, and where tables and figures go."""
+
+import os
+import platform
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import dgpfco_jax as dgp
+from dgpfco_jax.parallel import cores
+
+OUT = Path(os.environ.get("DGPFCO_OUT", Path(__file__).parent / "out"))
+BANDS = {"k < 0.04": (0.0, 0.0399), "0.04–0.25": (0.0399, 0.25), "k > 0.25": (0.25, np.inf)}
+
+
+def _folder(variable: str) -> Path:
+    if not os.environ.get(variable):
+        print(f"skipped: {variable} is not set (see docs/results.md)")
+        sys.exit(0)
+    return Path(os.environ[variable])
+
+
+def data(name: str) -> Path:
+    return _folder("DGPFCO_DATA") / name
+
+
+def reference(name: str) -> Path:
+    return _folder("DGPFCO_REFERENCE") / name
+
+
+def mira_titan(redshift: float = 0.0, noise: str = "joint") -> dgp.Result:
+    """A fit with default settings. A checkpoint spares the next benchmark from repeating it."""
+    suite = dgp.load_suite(data("mira-titan"), redshift)
+    return dgp.fit(suite, noise=noise, checkpoint=OUT / "checkpoint")
+
+
+def bands(log_k: np.ndarray) -> dict[str, np.ndarray]:
+    """Which points lie in each of the three ranges of k."""
+    k = 10.0**log_k
+    return {name: (k > low) & (k <= high) for name, (low, high) in BANDS.items()}
+
+
+def seconds(function: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def best_seconds(function: Callable[[], Any], calls: int = 1, rounds: int = 7) -> float:
+    """The least time of one call, after a first that may compile."""
+    seconds(function)
+    timed = (sum(seconds(function) for _ in range(calls)) for _ in range(rounds))
+    return min(timed) / calls
+
+
+def machine() -> str:
+    return (
+        f"Python {platform.python_version()}, JAX {jax.__version__}, "
+        f"{jax.devices()[0].device_kind}, {cores()} cores"
+    )
+
+
+def table(name: str, rows: Any) -> None:
+    """Print a table, and write it as NAME.csv."""
+    frame = pd.DataFrame(rows)
+    OUT.mkdir(parents=True, exist_ok=True)
+    frame.to_csv(OUT / f"{name}.csv", index=False)
+    text = frame.to_string(index=False, float_format="{:.4g}".format, na_rep="")
+    print(f"\n{name} ({machine()})\n{text}", flush=True)
+
+
+def figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> Any:
+    """A flat list of new axes."""
+    made = Figure((size[0] * columns, size[1] * rows), layout="constrained")
+    return made.subplots(rows, columns, squeeze=False).ravel()
+
+
+def save(axes: Any, name: str) -> None:
+    OUT.mkdir(parents=True, exist_ok=True)
+    axes[0].figure.savefig(OUT / f"{name}.png", dpi=110)
+    print(f"wrote {OUT / name}.png")
