@@ -28,10 +28,10 @@ _PRIOR_SD = np.array([10.0, 5.0, 1.0, 1.0, 1.0, 1.0, 2.0, 3.0, 1.5, 1.5, 1.0, 1.
 SIZE = _PRIOR_SD.size
 
 # Interpolated runs are extremely smooth, and a plain fit would chase that at the cost of the slow
-# variation, which is what limits the curve. So while fitting, white noise of the share `_BLUR` of
-# the variance is added to both the residuals and the model. The share `FLOOR` stays in the model,
+# variation, which is what limits the curve. So while fitting, white noise of the share `BLUR` of
+# the variance is added to both the residuals and the model. The share `_FLOOR` stays in the model,
 # where it stops the fit from trusting interpolation errors that all runs share.
-_BLUR, FLOOR = 0.1, 0.03
+BLUR, _FLOOR = 0.1, 0.03
 _FLOOR_ROWS = 16
 _MAX_PATTERNS = 32
 
@@ -46,7 +46,7 @@ def run_noise(p: np.ndarray, u: np.ndarray, floor: bool = True) -> Chain:
     share = np.exp(2.0 * p[..., WHITE])
     if floor:
         step = np.diff(t, axis=0)
-        share = share + FLOOR * matern.correlation(np.concatenate([step[:1], step]), np)
+        share = share + _FLOOR * matern.correlation(np.concatenate([step[:1], step]), np)
     parts = Chain.damped(t, sd, 0.2 + 0.78 * expit(p[..., DAMPING])).plus(
         Chain.exponential(np.exp(p[..., SLOW_RATE]) * u, slow)
     )
@@ -182,7 +182,7 @@ def learn(batch: Batch, runs: Runs, pool: bool) -> RunModel:
     span = batch.span(runs, pool)
     groups = _Groups.of(runs, batch.position(span), pool)
     start, prior, local = _first_guess(groups)
-    floor = _BLUR * local * groups.seen
+    floor = BLUR * local * groups.seen
 
     def build(point: np.ndarray, group: np.ndarray) -> Chain:
         noise = run_noise(point, groups.u[:, None, group], floor=False)

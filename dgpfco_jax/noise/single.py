@@ -4,7 +4,6 @@ It takes the shape of the replicated source's noise, with its own size and corre
 Across a suite, such runs may also share their random phases, and so most of their error.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from dgpfco_jax.noise import runs as run_models
 from dgpfco_jax.noise.aligned import Batch, Runs, shared
 from dgpfco_jax.noise.chains import Chain, Estimate, compress, merge, whiten
-from dgpfco_jax.noise.runs import FLOOR, LEVEL, RATE, SLOW, RunModel, run_noise
+from dgpfco_jax.noise.runs import BLUR, LEVEL, RATE, SLOW, RunModel, run_noise
 from dgpfco_jax.noise.scoring import Prior, Rows, maximise
 
 _MIN_MEMBERS = 4
@@ -66,13 +65,13 @@ class Comparison(NamedTuple):
         """Whether all curves have the same points and the same noise model."""
         return all(shared(a).shape[1] == 1 for a in (self.both, self.u, self.point.T))
 
-    def noise(self, moves: np.ndarray, curve: np.ndarray) -> Chain:
+    def noise(self, moves: np.ndarray, curve: np.ndarray, floor: bool = True) -> Chain:
         """The gap's noise on (point, trial, curve), with a slow term that absorbs any bias."""
         u, point = self.u[:, None, curve], self.point[curve]
-        partner = run_noise(point, u).times(self.count[curve] ** -0.5)
+        partner = run_noise(point, u, floor).times(self.count[curve] ** -0.5)
         drift = Chain.exponential(0.3 * u, np.exp(point[:, LEVEL] + moves[..., 2]))
         return (
-            run_noise(point + moves[..., :2] @ _MOVES, u)
+            run_noise(point + moves[..., :2] @ _MOVES, u, floor)
             .plus(partner)
             .plus(drift)
             .only(self.both[:, None, curve])
@@ -87,12 +86,12 @@ class Comparison(NamedTuple):
         size = np.sum(np.vecdot(values, values) / base, axis=0) / (
             count * self.both[:, curves].sum(axis=0)
         )
-        rows = Rows(
-            run_models.with_floor(values, count, FLOOR * size * base * self.both[:, curves]),
-            count,
-            owner,
-        )
-        build: Callable[..., Chain] = lambda moves, group: self.noise(moves, curves[group])  # noqa: E731
+        blur = BLUR * size * base * self.both[:, curves]
+        rows = Rows(run_models.with_floor(values, count, blur), count, owner)
+
+        def build(moves: np.ndarray, group: np.ndarray) -> Chain:
+            noise = self.noise(moves, curves[group], floor=False)
+            return noise._replace(variance=noise.variance + blur[:, None, group])
         return maximise(build, rows, np.tile(prior.mean, (owner.max() + 1, 1)), prior)
 
 
