@@ -107,7 +107,7 @@ def _members(white: np.ndarray) -> np.ndarray:
             np.sum(white**2, axis=0) * np.sum(others**2, axis=0)
         )
         members = correlation > max(
-            0.6 * np.quantile(correlation, 0.9), 0.5, 5.0 / np.sqrt(np.count_nonzero(white[:, 0]))
+            0.8 * np.quantile(correlation, 0.9), 0.5, 5.0 / np.sqrt(np.count_nonzero(white[:, 0]))
         )
         if members.sum() < _MIN_MEMBERS:
             return np.zeros(members.size, bool)

@@ -77,10 +77,10 @@ def _key(stream: Array) -> Array:
 
 
 @program(static=2)
-def prepare(model: str, scheme: str, priors: Priors, stream: Array, problem: Problem) -> Any:
-    """What the chains of one curve share. `stream` is two 32-bit words."""
+def prepare(model: str, scheme: str, priors: Priors, stream: Array, problem: Problem, first: dict[str, Any]) -> Any:
+    """What one curve's chains share, given unconstrained sites. `stream` is two 32-bit words."""
     target = problem.target(model, priors)
-    return SCHEMES[scheme].prepare(_key(stream), target, target.start())
+    return SCHEMES[scheme].prepare(_key(stream), target, target.start(first))
 
 
 @program(static=3)

@@ -11,6 +11,8 @@ import jax
 import numpy as np
 
 from dgpfco_jax.model.models import Priors
+from dgpfco_jax.model.warp import KNOTS
+from dgpfco_jax.sampling.target import paper_start
 from dgpfco_jax.parallel import cores, in_threads
 from dgpfco_jax.sampling import programs
 from dgpfco_jax.sampling.programs import Problem, stacked
@@ -19,6 +21,7 @@ from dgpfco_jax.sampling.schedule import Block, Budget, Chains, schedule
 # Chains in flight on a worker. On a CPU more spill out of the cache; an accelerator wants many.
 _LANES = {"cpu": 32}
 _ACCELERATOR_LANES = 1024
+_START = paper_start(KNOTS.size)
 
 
 class Sampler(NamedTuple):
@@ -64,7 +67,7 @@ class _Run:
     def blank(self, width: int) -> tuple[Any, Any]:
         """Zeros in the shapes of `width` curves' shared tables and states."""
         arguments = self.sampler.priors, self.sampler.stream("", 0), self.example
-        shared = programs.prepare.jitted.eval_shape(*self.static, *arguments)
+        shared = programs.prepare.jitted.eval_shape(*self.static, *arguments, _START)
         states = programs.start.jitted.eval_shape(
             *self.static, self.sampler.budget.chains, *arguments, shared
         )
@@ -82,10 +85,13 @@ class _Run:
         except IndexError:
             return None
         problem = self.problem(name)
-        shared = programs.prepare(
-            *self.static, self.sampler.priors, self.sampler.stream(name, -1), problem
-        )
-        plan = schedule(jax.device_get(shared), self.sampler.budget)
+        arguments = *self.static, self.sampler.priors, self.sampler.stream(name, -1), problem
+
+        def prepare(sites: dict[str, np.ndarray]) -> Any:
+            free = {key: v if key == "latent" else np.log(v) for key, v in sites.items()}
+            return jax.device_get(programs.prepare(*arguments, {**_START, **free}))
+
+        plan = schedule(prepare, self.sampler.budget)
         return _Slot(name, problem, plan, next(plan))
 
     def work(self, width: int) -> None:

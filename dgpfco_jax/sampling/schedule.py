@@ -1,6 +1,6 @@
 """When one curve warms up, adapts, samples and stops."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,9 @@ _MIN_BURN = 30
 # A run that has not converged at this many times `draws` is used to adapt, and begun afresh with
 # three times the allowance.
 _PATIENCE = 5
+# A chain this far from the surrogate's centre (squared, in sds) has found another mode, where the
+# search begins again.
+_FAR, _SEARCHES = 16.0, 2
 
 
 class Budget(NamedTuple):
@@ -87,14 +90,15 @@ def shortest_run(draws: int) -> int:
     return draws + max(_MIN_BURN, draws // 9 + 1)
 
 
-def schedule(shared: Any, budget: Budget) -> Generator[tuple[Any, bool], Block, Chains]:
+def schedule(prepare: Callable[[dict[str, np.ndarray]], Any], budget: Budget) -> Generator[tuple[Any, bool], Block, Chains]:
     """Yield (what the chains share, whether to restart them), and be sent the next block.
 
-    Adaptation happens only between runs, and the kept draws all come from the last run.
+    `prepare` makes what they share, from some sites to start at. Adaptation happens only between runs, and the kept draws all come from the last run.
 
     Raises:
         FloatingPointError: if a chain finds no point of finite density.
     """
+    shared, searches = prepare({}), _SEARCHES
     adapts, shortest = isinstance(shared, Transport), shortest_run(budget.draws)
     spent, calls, patience = 0, 0, _PATIENCE * shortest
     pilot = adapts
@@ -124,6 +128,13 @@ def schedule(shared: Any, budget: Budget) -> Generator[tuple[Any, bool], Block, 
                 patience *= 3
                 break
             goal = record.iterations + min(left, record.iterations // 8)
-        positions = record.thinned(1000, ["position"])["position"]
-        shared = shared.refitted(positions.reshape(-1, positions.shape[-1]))
-        spent, pilot = spent + record.iterations, False
+        draws = record.thinned(1000)
+        positions, logliks = draws.pop("position"), draws.pop("loglik")
+        best = logliks.mean(axis=1).argmax()
+        pilot = searches > 0 and np.sum(positions[best].mean(axis=0) ** 2) > _FAR
+        if pilot:
+            shared = prepare({name: np.median(v[best], axis=0) for name, v in draws.items()})
+            searches -= 1
+        else:
+            shared = shared.refitted(positions.reshape(-1, positions.shape[-1]))
+        spent += record.iterations

@@ -42,6 +42,11 @@ class Trace(NamedTuple):
         )
 
 
+def paper_start(knots: int) -> dict[str, Any]:
+    """The unconstrained sites for latent = knots and θ = 0.1."""
+    return {"theta_w": np.log(0.1), "theta_s": np.log(0.1), "latent": np.linspace(0, 1, knots)}
+
+
 def _is_free(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"] and site["value"] is None
 
@@ -109,14 +114,9 @@ class Target:
         return jnp.where(where, vector + offset, vector)
 
     def start(self, values: dict[str, Any] | None = None) -> Array:
-        """Unconstrained sites at the paper's start (latent = knots, θ = 0.1), or at `values`."""
-        paper = {
-            "theta_w": np.log(0.1),
-            "theta_s": np.log(0.1),
-            "latent": np.linspace(0, 1, self.knots),
-        }
+        """Unconstrained sites at the paper's start, or at `values`."""
         free = jnp.zeros(self.size)
-        for name, value in {**paper, **(values or {})}.items():
+        for name, value in {**paper_start(self.knots), **(values or {})}.items():
             if name in self.shapes:
                 free = free.at[self.slices[name]].set(jnp.ravel(jnp.asarray(value, float)))
         return free

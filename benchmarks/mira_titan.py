@@ -1,0 +1,139 @@
+"""Mira-Titan: our fits against the published ones, and our emulator against CosmicEmu."""
+
+import common
+import numpy as np
+import pandas as pd
+
+import dgpfco_jax as dgp
+from dgpfco_jax import cosmology
+from dgpfco_jax.cosmology import mira_titan
+from dgpfco_jax.cosmology.power import PowerEmulator
+
+REDSHIFTS = sorted(mira_titan.STEPS)
+TESTED = list(mira_titan.TEST_NAMES)
+
+
+def published(names: list[str], column: str) -> np.ndarray:
+    folder = common.reference("mira-titan/posterior")
+    return np.array([pd.read_csv(folder / f"dgp_{name}.csv")[column] for name in names])
+
+
+def agreement(fit: dgp.Result) -> dict[str, float]:
+    y, mean, lower, upper = (published(fit.names, column) for column in ("y", "m", "lb", "ub"))
+    distance = np.sqrt(np.mean(((fit.mean - mean) / (upper - lower) * 2 * 1.96) ** 2, axis=1))
+    width = np.median((fit.upper - fit.lower) / (upper - lower), axis=1)
+    return {
+        "largest error of ȳ": np.abs(fit.observed - y).max(),
+        "median distance [sd]": np.median(distance),
+        "largest distance [sd]": distance.max(),
+        "least width ratio": width.min(),
+        "largest width ratio": width.max(),
+    }
+
+
+def convergence(fit: dgp.Result) -> dict[str, object]:
+    table = fit.diagnostics
+    return {
+        "z": fit.attrs["redshift"],
+        "noise": fit.settings["noise"],
+        "converged": f"{table.converged.sum()} of {len(table)}",
+        "worst R-hat": table.rhat.max(),
+        "least ESS": table.ess.min(),
+    }
+
+
+def predicted(emulator: PowerEmulator, design: pd.DataFrame, z: float) -> np.ndarray:
+    return cosmology.from_power(emulator.k, emulator(design, z=z))[1]
+
+
+def cosmicemu(kind: str, z: float) -> np.ndarray:
+    with np.load(common.reference("mira-titan/held_out.npz")) as file:
+        rows = [file["names"].tolist().index(name) for name in TESTED]
+        power = file[f"cosmicemu_{kind}"][np.abs(file["z"] - z).argmin(), rows]
+        return cosmology.from_power(file["k"], power)[1]
+
+
+def six_fold(fit: dgp.Result, preset: str | None) -> dict[str, object]:
+    """Coverage is of our own left-out fits, which the intervals describe."""
+    found = cosmology.cross_validate(fit, preset=preset)
+    mean = found.error[:, 0] + fit[found.names].mean
+    covered = found.by_x().coverage
+    return {
+        "emulator": preset or "default",
+        "noise": fit.settings["noise"],
+        "mse against the authors' means": np.mean((mean - published(found.names, "m")) ** 2),
+        "against our own": found.mse,
+        **{band: covered[inside].mean() for band, inside in common.bands(found.x).items()},
+    }
+
+
+def at_redshift_zero(paper: dgp.Result, fits: list[dgp.Result], whole: PowerEmulator) -> None:
+    cases = [(paper, None), (fits[0], None), (paper, "paper")]
+    common.table("emulator_six_fold", [six_fold(*case) for case in cases])
+    design, target = paper.design.loc[TESTED], published(TESTED, "m")
+    ours = PowerEmulator.fit(paper)
+    means = {
+        "ours, on paper fits": predicted(ours, design, 0.0),
+        "ours, on joint fits": predicted(PowerEmulator.fit(fits[0]), design, 0.0),
+        "ours, on joint fits at all z": predicted(whole, design, 0.0),
+        "preset paper": predicted(PowerEmulator.fit(paper, preset="paper"), design, 0.0),
+        "CosmicEmu P_cb": cosmicemu("cb", 0.0),
+        "CosmicEmu P_tot": cosmicemu("tot", 0.0),
+    }
+    errors = {name: mean - target for name, mean in means.items()}
+    bands = {"all k": slice(None), **common.bands(paper.x)}
+    rows = [
+        {"emulator": name, **{band: np.mean(error[:, at] ** 2) for band, at in bands.items()}}
+        for name, error in errors.items()
+    ]
+    common.table("emulator_test", rows)
+
+    axes = common.figure(1, 2)
+    sd = ours.predict(design)[1]
+    found = dgp.Validation(TESTED, paper.x, errors["ours, on paper fits"], sd, paper.attrs)
+    dgp.plots.held_out(found, ax=axes[0])
+    rivals = {name: error for name, error in errors.items() if name.startswith("CosmicEmu")}
+    dgp.plots.error_by_x(found, rivals, ax=axes[1])
+    common.save(axes, "mira_titan")
+
+
+def by_redshift(fits: list[dgp.Result], whole: PowerEmulator) -> None:
+    """RMS errors in per cent of P: against the raw high-resolution runs, and with z left out."""
+    rows, design, high = [], fits[0].design.loc[TESTED], common.bands(fits[0].x)["k > 0.25"]
+
+    def percent(error: np.ndarray) -> float:
+        return 100 * np.sqrt(np.mean((10.0**error - 1) ** 2))
+
+    for z, fit in zip(REDSHIFTS, fits, strict=True):
+        suite = dgp.load_suite(common.data("mira-titan"), z)
+        raw = np.array([suite[name][-1].values[0] for name in TESTED])
+        row = {
+            "z": z,
+            "ours": percent((predicted(whole, design, z) - raw)[:, high]),
+            "CosmicEmu P_cb": percent((cosmicemu("cb", z) - raw)[:, high]),
+            "CosmicEmu P_tot": percent((cosmicemu("tot", z) - raw)[:, high]),
+        }
+        if z in REDSHIFTS[1:-1]:
+            without = predicted(PowerEmulator.fit([f for f in fits if f is not fit]), design, z)
+            row["z left out"] = percent((without - raw)[:, high])
+            row["z left out, all k, against the fits"] = percent(without - fit[TESTED].mean)
+        rows.append(row)
+    common.table("emulator_by_redshift", rows)
+    found = cosmology.cross_validate(fits)
+    covered = found.by_x().coverage
+    coverage = {band: covered[inside].mean() for band, inside in common.bands(found.x).items()}
+    common.table("emulator_six_fold_all_z", [{"mse": found.mse, **coverage}])
+
+
+def main() -> None:
+    paper = common.mira_titan(noise="paper")
+    common.table("agreement", [agreement(paper)])
+    fits = [common.mira_titan(z) for z in REDSHIFTS]
+    common.table("convergence", map(convergence, [paper, *fits]))
+    whole = PowerEmulator.fit(fits)
+    at_redshift_zero(paper, fits, whole)
+    by_redshift(fits, whole)
+
+
+if __name__ == "__main__":
+    main()
