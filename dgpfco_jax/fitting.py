@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from numpyro.distributions import LogNormal
 
 from dgpfco_jax import checks, hosts
 from dgpfco_jax.curves.inputs import as_suite
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.errors import FitWarning, InputError, about, listing
 from dgpfco_jax.files.atomic import PathLike
-from dgpfco_jax.model.models import MODELS, Priors
+from dgpfco_jax.model.models import MODELS, BroadPriors, Priors
 from dgpfco_jax.noise.observation import Observation
 from dgpfco_jax.noise.observe import NOISE_MODELS, observe
 from dgpfco_jax.parallel import progress_bar
@@ -27,10 +26,9 @@ from dgpfco_jax.sampling.runner import Sampler
 from dgpfco_jax.sampling.schedule import Budget
 from dgpfco_jax.storage.checkpoint import Checkpoint
 
-# The paper's priors oversmooth noisy curves, and its intervals then cover too little. These were
-# chosen on simulated curves: a prior sd of twice the data's, and a broad prior on log theta_s.
+# The curve's prior sd over the data's. The paper's shrinks noisy curves towards their mean, and its
+# intervals then cover too little. Chosen on simulated curves.
 _PRIOR_SD = {"joint": 2.0, "paper": 1.0}
-_THETA_S = (-4.0, 2.0)
 
 
 @in_float64
@@ -101,11 +99,11 @@ def fit(
     if prior_sd is not None and not (np.ndim(prior_sd) == 0 < checks.finite(prior_sd, "prior_sd")):
         raise InputError(f"prior_sd must be one positive number, not {prior_sd!r}")
     priors = priors or Priors()
-    if noise == "joint" and priors.theta_s is None:
-        priors = Priors(LogNormal(*_THETA_S), priors.theta_w, priors.latent_mean)
+    if noise == "joint":
+        priors = BroadPriors(priors.theta_s, priors.theta_w, priors.latent_mean)
     sampler = Sampler(model, scheme, priors, budget, checks.whole(seed, "seed", 0))
     chunk_size = None if chunk_size is None else checks.whole(chunk_size, "chunk_size", 1)
-    store = Checkpoint(checkpoint, (sampler, solver))
+    store = Checkpoint(checkpoint, (sampler._replace(priors=priors._fingerprint()), solver))  # type: ignore[arg-type]
 
     suite, batched = as_suite(x, curves, noise_sd, noise_cov)
     pool = isinstance(x, Suite) if pool is None else bool(pool)

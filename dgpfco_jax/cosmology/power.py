@@ -250,26 +250,15 @@ def _evaluate(
     z: Any,
     normal: Any,
 ) -> tuple[Any, ...]:
-    query = Query.of(
-        emulator._layout,
-        inputs.stacked(params),
-        None if k is None else jnp.atleast_1d(k),
-        z,
-        h_units,
-        extrapolate,
-    )
-    if want == "valid":
-        return (1.0 * jnp.all(query.valid, axis=-1),)
-    predictor = emulator._predictor()
-    mean = predictor.mean(query)
-    if want == "errors":
-        outputs = [mean, predictor.errors(query, normal)]
-    else:
-        outputs = [
-            jnp.exp(
-                np.log(10.0) * (mean + predictor.errors(query, normal) if want == "draws" else mean)
-            )
-        ]
-        outputs += [predictor.sd(query)] if want == "sd" else []
-    outputs = [jnp.where(query.valid, out, jnp.nan) for out in outputs]
-    return tuple(out[..., 0] if k is not None and k.ndim == 0 else out for out in outputs)
+    def rows(params: Any, z: Any) -> tuple[Any, ...]:
+        points = None if k is None else jnp.atleast_1d(k)
+        query = Query.of(emulator._layout, params, points, z, h_units, extrapolate)
+        outputs = emulator._predictor().answer(want, query, normal)
+        return tuple(out[..., 0] if k is not None and k.ndim == 0 else out for out in outputs)
+
+    params = inputs.stacked(params)
+    if normal is not None or want == "valid":
+        return rows(params, z)
+    if z.ndim == 0:
+        return inputs.in_chunks(lambda params: rows(params, z), params)
+    return inputs.in_chunks(lambda params, z: rows(params, z[..., 0]), params, z[..., None])

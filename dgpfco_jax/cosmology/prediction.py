@@ -164,3 +164,16 @@ class Predictor(NamedTuple):
         return self._combined(
             query, normal * self._weight_sds(query), emulator.error_modes(self.tables)
         )
+
+    def answer(self, want: str, query: Query, normal: Any) -> list[Any]:
+        """The arrays for "valid", "power", "sd", "draws" or "errors"; NaN where not valid."""
+        if want == "valid":
+            return [1.0 * jnp.all(query.valid, axis=-1)]
+        mean = self.mean(query)
+        if want == "errors":
+            outputs = [mean, self.errors(query, normal)]
+        elif want == "draws":
+            outputs = [jnp.exp(_LN10 * (mean + self.errors(query, normal)))]
+        else:
+            outputs = [jnp.exp(_LN10 * mean), *([self.sd(query)] if want == "sd" else [])]
+        return [jnp.where(query.valid, out, jnp.nan) for out in outputs]

@@ -19,26 +19,24 @@ KERNELS = {None: "matern", "paper": "paper"}
 
 
 def _cross(t: Tables, params: Any, kernel: str, xp: Any) -> tuple[Any, Any, Any]:
-    """Scaled inputs; correlations with the design, on axes (..., q, m); and products with it."""
+    """Scaled inputs; correlations with the design, on axes (..., m, q); and products with it."""
     u = training.unit(params, t.low, t.high)
-    distance = xp.einsum(
-        "...mp,qp->...qm", process.separation(u[..., None, :], t.design, kernel, xp), t.rates
-    )
+    distance = process.separation(u[..., None, :], t.design, kernel, xp) @ t.rates.T
     return u, process.correlation(distance, kernel, xp), u @ t.design.T
 
 
 def weight_means(t: Tables, params: Any, kernel: str, xp: Any = jnp) -> Any:
     """The (..., q) weights of the components."""
     _, near, products = _cross(t, params, kernel, xp)
-    smooth = t.amplitude * xp.sum(near * t.dual, axis=-1)
+    smooth = t.amplitude * xp.sum(near * t.dual.T, axis=-2)
     return smooth + t.trend * (products @ t.dual.T) + process.OFFSET * xp.sum(t.dual, axis=-1)
 
 
 def weight_sds(t: Tables, params: Any, kernel: str) -> Any:
     """The (..., q + r) sds of the weights: of the components, then of the truncated ones."""
     u, near, products = _cross(t, params, kernel, jnp)
-    cross = t.amplitude[:, None] * near + t.trend[:, None] * products[..., None, :] + process.OFFSET
-    explained = jnp.sum(jnp.einsum("qij,...qj->...qi", t.whiten, cross) ** 2, axis=-1)
+    cross = t.amplitude * near + t.trend * products[..., None] + process.OFFSET
+    explained = jnp.sum(jnp.einsum("qij,...jq->...qi", t.whiten, cross) ** 2, axis=-1)
     prior = t.amplitude + t.trend * jnp.sum(u * u, axis=-1, keepdims=True) + process.OFFSET
     sds = jnp.sqrt(jnp.maximum(prior - explained, 0.0) + t.scatter)
     return jnp.concatenate([sds, jnp.ones((*sds.shape[:-1], t.rest.shape[0]))], axis=-1)
@@ -190,14 +188,15 @@ class Emulator(Described, eqx.Module):
 
 @jax.jit
 def _mean(emulator: Emulator, params: Any) -> tuple[Any]:
-    t = emulator._tables
-    return (t.centre + weight_means(t, inputs.stacked(params), emulator._kernel) @ t.basis,)
+    t, kernel = emulator._tables, emulator._kernel
+    weights = inputs.in_chunks(lambda p: weight_means(t, p, kernel), inputs.stacked(params))
+    return (t.centre + weights @ t.basis,)
 
 
 @jax.jit
 def _mean_and_sd(emulator: Emulator, params: Any) -> tuple[Any, Any]:
-    t = emulator._tables
-    sds = weight_sds(t, inputs.stacked(params), emulator._kernel)
+    t, kernel = emulator._tables, emulator._kernel
+    sds = inputs.in_chunks(lambda p: weight_sds(t, p, kernel), inputs.stacked(params))
     return *_mean(emulator, params), pointwise_sd(sds, error_modes(t))
 
 

@@ -1,5 +1,6 @@
 """The model functions and their priors."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 import numpyro
 from jaxtyping import ArrayLike
-from numpyro.distributions import Distribution, Gamma
+from numpyro.distributions import Distribution, Gamma, LogNormal
 
 from dgpfco_jax.errors import InputError
 from dgpfco_jax.gp import Noise
@@ -17,10 +18,11 @@ from dgpfco_jax.model.warp import KNOTS, monotone_warp
 
 
 class Priors(eqx.Module):
-    """Priors of the squared lengthscales, and the latent layer's mean. `None` means the paper's.
+    """Priors of the squared lengthscales, and the latent layer's mean. `None` means the default.
 
     Attributes:
-        theta_s: Gamma(1.2, 1) for DGP.FCO and Gamma(1.2, 4) for GP.FCO (shape, rate).
+        theta_s: the paper's Gamma(1.2, 1) for DGP.FCO and Gamma(1.2, 4) for GP.FCO (shape, rate),
+            except in `fit` with the joint noise model, where it is LogNormal(−4, 2).
         theta_w: Gamma(1.2, 2).
         latent_mean: the paper's μ_W, a number or one value for each of the 50 knots.
     """
@@ -44,6 +46,9 @@ class Priors(eqx.Module):
                 f"latent_mean must be a number, or {KNOTS.size} values: one for each knot"
             )
 
+    def _theta_s(self, rate: float) -> Distribution:
+        return self.theta_s or Gamma(1.2, rate)
+
     def _describe(self) -> dict[str, Any]:
         """The priors as plain text and numbers, for the record."""
         described: dict[str, Any] = {"latent_mean": np.asarray(self.latent_mean).tolist()}
@@ -53,8 +58,23 @@ class Priors(eqx.Module):
                 key: np.asarray(getattr(prior, key)).tolist()
                 for key in getattr(prior, "arg_constraints", ())
             }
-            described[name] = "paper" if prior is None else f"{type(prior).__name__} {values}"
+            described[name] = f"{type(prior).__name__} {values}" if prior else "default"
         return described
+
+    def _fingerprint(self) -> list[Any]:
+        """Values that tell priors apart. NumPyro orders its leaves differently in each process."""
+        probe = np.geomspace(1e-6, 1e3, 200)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Out-of-support")
+            densities = [prior and prior.log_prob(probe) for prior in (self.theta_s, self.theta_w)]
+        return [type(self).__name__, *densities, self.latent_mean]
+
+
+class BroadPriors(Priors):
+    """The paper's prior on theta_s oversmooths noisy curves. This one was chosen by simulation."""
+
+    def _theta_s(self, rate: float) -> Distribution:
+        return self.theta_s or LogNormal(-4.0, 2.0)
 
 
 def _check_inputs(x: ArrayLike) -> None:
@@ -86,7 +106,7 @@ def dgp_fco(
     priors = priors or Priors()
     theta_w: Any = numpyro.sample("theta_w", priors.theta_w or Gamma(1.2, 2.0))
     latent: Any = numpyro.sample("latent", MaternProcess(KNOTS, theta_w, 0.0, priors.latent_mean))
-    theta_s: Any = numpyro.sample("theta_s", priors.theta_s or Gamma(1.2, 1.0))
+    theta_s: Any = numpyro.sample("theta_s", priors._theta_s(rate=1.0))
     numpyro.sample("y", MaternProcess(monotone_warp(latent, x), theta_s, noise, mean), obs=y)
 
 
@@ -101,7 +121,7 @@ def gp_fco(
     """The one-layer model, with no warp. Sites: theta_s, y. Arguments as for `dgp_fco`."""
     _check_inputs(x)
     priors = priors or Priors()
-    theta_s: Any = numpyro.sample("theta_s", priors.theta_s or Gamma(1.2, 4.0))
+    theta_s: Any = numpyro.sample("theta_s", priors._theta_s(rate=4.0))
     numpyro.sample("y", MaternProcess(x, theta_s, noise, mean), obs=y)
 
 

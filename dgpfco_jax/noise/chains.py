@@ -180,7 +180,8 @@ def innovations(rows: np.ndarray, noise: Chain) -> tuple[np.ndarray, np.ndarray]
     error, weight = np.zeros((*shape, rows.shape[-1])), np.zeros(noise.variance.shape)
     explained = np.zeros(noise.transition.shape[1:])
     mean = np.zeros((*shape[1:], noise.states, rows.shape[-1]))
-    for i in np.flatnonzero(np.isfinite(noise.variance).reshape(shape[0], -1).any(axis=1).cumsum()):
+    seen = np.isfinite(noise.variance).reshape(shape[0], -1).any(axis=1)
+    for i in range(seen.argmax(), seen.size - seen[::-1].argmax()):
         transition, readout = noise.transition[i], noise.readout[i][..., None, :]
         known = explained @ readout.mT
         weight[i] = 1.0 / (noise.variance[i] - (readout @ known)[..., 0, 0])

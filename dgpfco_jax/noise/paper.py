@@ -63,9 +63,10 @@ def loess(x: np.ndarray, y: np.ndarray, span: float) -> np.ndarray:
     """Local quadratic regression with tricube weights, of each column of y on x."""
     offset = x - x[:, None]
     offset /= np.sort(np.abs(offset), axis=1)[:, [max(int(span * x.size), 5) - 1]]
-    powers = offset[..., None] ** np.arange(3)
-    weighted = powers * (np.maximum(1.0 - np.abs(offset) ** 3, 0.0) ** 3)[..., None]
-    return np.linalg.solve(weighted.mT @ powers, weighted.mT)[:, 0] @ y
+    powers = np.stack([np.ones(offset.shape), offset, offset**2], axis=1)
+    near = np.maximum(1.0 - np.abs(offset) * powers[:, 2], 0.0)
+    weighted = powers * (near * near * near)[:, None]
+    return (np.linalg.inv(weighted @ powers.mT)[:, :1] @ weighted)[:, 0] @ y
 
 
 def _matern(batch: Batch, runs: Runs, centre: np.ndarray | None, scale: np.ndarray) -> Chain:
