@@ -27,6 +27,9 @@ def monotone_warp(latent: ArrayLike, x: ArrayLike) -> Array:
     return take(base) + take(rise) * (position - cell)
 
 
-def log_slope_offset(latent: Array) -> Array:
-    """The constant that turns latent[1:] into the log of the warp's rise between knots."""
-    return jnp.log(jnp.ptp(latent)) - logsumexp(latent[1:])
+def log_slope_offset(latent: Array, floor: float = 0.0) -> Array:
+    """The constant that turns latent[1:] into the log of the warp's rise between knots.
+
+    A `floor` on the latent layer's range rounds off the pole where that layer is flat.
+    """
+    return 0.5 * jnp.log(jnp.ptp(latent) ** 2 + floor**2) - logsumexp(latent[1:])

@@ -21,6 +21,10 @@ CLIMB_STEPS = 12
 AVERAGE_STEPS = 16
 _MAX_MOVE = 0.7
 _WIDEN = 1.1
+# The prior of theta_s reaches a point through the log of the latent layer's range, which is far from
+# linear. So the surrogate sees it with a floor on that range, and blurred by this variance. Both
+# matter only with weak data, and were chosen on draws from the prior.
+_RANGE_FLOOR, _RANGE_VARIANCE = 1.0, 0.7
 _NODES = np.linspace(-4.0, 4.0, 9)
 _SCAN = np.linspace(-6.0, 6.0, 13)
 
@@ -49,18 +53,18 @@ def _expand(target: Target, point: Array) -> _Quadratic:
     steps[0] = 0.0
     free = jax.vmap(lambda p: target.shear(p, 1.0))(point + steps)
     slope, curvature = score_and_information(*jax.vmap(target.innovations)(free))
-    value = jax.vmap(target.side_terms)(free)
 
-    side = np.eye(target.size)[1 + target.knots :]
-    around = jax.vmap(jax.vmap(target.side_terms))(
+    free = jax.vmap(lambda p: target.shear(p, 1.0, _RANGE_FLOOR))(point + steps)
+    value, side = jax.vmap(target.side_terms)(free), np.eye(target.size)[1 + target.knots :]
+    below, here, above = jax.vmap(jax.vmap(target.side_terms))(
         free[0] + np.array([-0.1, 0, 0.1])[:, None, None] * side
     )
-    bend = jnp.maximum((2.0 * around[1] - around[0] - around[2]) / 0.01, 0.1)
+    bend = jnp.maximum((2.0 * here - below - above) / 0.01, 0.1)
+    kept = 1.0 / (1.0 + _RANGE_VARIANCE * (side @ target.sheared) * bend)
     through = (free[1:] - free[0]) @ side.T / DIFFERENCE
-    curvature += (through * bend) @ through.T
-    return _Quadratic(
-        curvature, slope + (value[1:] - value[0]) / DIFFERENCE + curvature @ point[1:]
-    )
+    curvature += (through * kept * bend) @ through.T
+    slope += (value[1:] - value[0]) / DIFFERENCE + through @ ((kept - 1.0) * (above - below) / 0.2)
+    return _Quadratic(curvature, slope + curvature @ point[1:])
 
 
 def _gaussians(target: Target, quadratic: _Quadratic, point: Array, etas: Array) -> _Gaussian:

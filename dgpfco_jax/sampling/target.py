@@ -83,6 +83,9 @@ class Target:
         for name in self.others:
             self.slices[name] = slice(self.size, self.size + int(np.prod(self.shapes[name])))
             self.size = self.slices[name].stop
+        self.sheared = np.zeros(self.size, bool)
+        if self.knots and "theta_s" in self.shapes:
+            self.sheared[self.slices["theta_s"]] = True
 
     def _run(self, unconstrained: Callable[[dict[str, Any]], Array]) -> Trace:
         log_jacobian = {}
@@ -104,14 +107,12 @@ class Target:
         """Run the model at a vector of unconstrained sites."""
         return self._run(lambda s: free[self.slices[s["name"]]].reshape(self.shapes[s["name"]]))
 
-    def shear(self, vector: Array, sign: float) -> Array:
+    def shear(self, vector: Array, sign: float, floor: float = 0.0) -> Array:
         """From a point to unconstrained sites (sign +1), or back (sign −1)."""
-        if not (self.knots and "theta_s" in self.shapes):
+        if not self.sheared.any():
             return vector
-        offset = 2.0 * sign * log_slope_offset(vector[self.slices["latent"]])
-        where = np.zeros(self.size, bool)
-        where[self.slices["theta_s"]] = True
-        return jnp.where(where, vector + offset, vector)
+        offset = 2.0 * sign * log_slope_offset(vector[self.slices["latent"]], floor)
+        return jnp.where(self.sheared, vector + offset, vector)
 
     def start(self, values: dict[str, Any] | None = None) -> Array:
         """Unconstrained sites at the paper's start, or at `values`."""

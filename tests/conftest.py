@@ -1,0 +1,81 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+from helpers import X, replicates
+from hypothesis import settings
+
+import dgpfco_jax as dgp
+from dgpfco_jax.cosmology import PowerEmulator, synthetic
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the slow tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not (config.getoption("--slow") or os.environ.get("DGPFCO_DATA")):
+        for item in items:
+            if "slow" in item.keywords:
+                item.add_marker(pytest.mark.skip(reason="slow: pass --slow, or set DGPFCO_DATA"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """Workers and subprocesses share compiled programs, and leave the user's cache alone."""
+    base = tmp_path_factory.getbasetemp()
+    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+    os.environ["DGPFCO_CACHE"] = folder
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    return folder
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+def _folder(variable):
+    if not os.environ.get(variable):
+        pytest.skip(f"{variable} is not set")
+    return Path(os.environ[variable]).resolve()
+
+
+@pytest.fixture(scope="session")
+def data():
+    return _folder("DGPFCO_DATA")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    return _folder("DGPFCO_REFERENCE")
+
+
+@pytest.fixture(scope="session")
+def batch():
+    """Three curves fitted with default settings."""
+    return dgp.fit(X, dict(zip("abc", replicates(3), strict=True)))
+
+
+@pytest.fixture(scope="session")
+def simulation():
+    return synthetic.simulate(40, 4, (0.0, 0.5, 1.0), seed=11)
+
+
+@pytest.fixture(scope="session")
+def spectra(simulation):
+    """One-layer fits at each redshift, which are quick and serve an emulator as well."""
+    return [dgp.fit(simulation.suite(z), model="gp", noise="paper") for z in simulation.runs]
+
+
+@pytest.fixture(scope="session")
+def power(spectra):
+    return PowerEmulator.fit(spectra)

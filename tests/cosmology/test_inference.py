@@ -1,0 +1,66 @@
+import jax
+import numpy as np
+import pytest
+from helpers import M000
+from numpyro import handlers
+from numpyro.infer import MCMC, NUTS, Predictive
+from scipy import stats
+
+import dgpfco_jax as dgp
+from dgpfco_jax import cosmology
+from dgpfco_jax.cosmology import synthetic
+
+K = synthetic.K[5::25]
+FREE = ("sigma_8", "n_s", "omega_m")
+FIXED = {name: value for name, value in M000.items() if name not in FREE}
+
+
+def test_the_prior_keeps_to_the_valid_region(power):
+    model = Predictive(cosmology.spectrum_model, num_samples=500)
+    drawn = model(jax.random.key(0), power, K, sd_dex=0.01)
+    assert np.isfinite(drawn.pop("log10_power")).all()
+    assert power.is_valid(drawn).all()
+    assert (drawn["w_0"] + drawn["w_a"]).max() > -0.1
+
+
+def test_emulator_error_is_added_to_the_measurements(power):
+    traced = handlers.trace(cosmology.spectrum_model)
+    site = traced.get_trace(power, K, power(M000, K), sd_dex=1e-3, fixed=M000)["log10_power"]
+    np.testing.assert_allclose(site["fn"].variance, 1e-6 + power.predict(M000, K)[1] ** 2, 1e-4)
+
+
+@pytest.mark.slow
+def test_intervals_cover_the_true_parameters_at_their_nominal_rate(power, x64):
+    random, sets = np.random.default_rng(3), 60
+    truth = {**M000, **{name: random.uniform(*power.bounds[name], sets) for name in FREE}}
+    params = np.stack(np.broadcast_arrays(*truth.values()), axis=-1)
+    spectra = cosmology.to_power(np.log10(synthetic.K), synthetic.true_curves(params, 0.0))[1]
+    measured = spectra[:, 5::25] * 10.0 ** random.normal(0, 0.01, (sets, K.size))
+
+    def infer(key, spectrum):
+        kernel = NUTS(cosmology.spectrum_model, dense_mass=True, max_tree_depth=5)
+        mcmc = MCMC(kernel, num_warmup=120, num_samples=150, progress_bar=False)
+        mcmc.run(key, power, K, spectrum, sd_dex=0.01, fixed=FIXED)
+        return mcmc.get_samples()
+
+    keys = jax.random.split(jax.random.key(0), sets)
+    draws = jax.jit(lambda: jax.lax.map(lambda pair: infer(*pair), (keys, measured)))()
+    ranks = np.array([np.mean(draws[name] < truth[name][:, None], axis=1) for name in FREE])
+    assert np.std(draws["sigma_8"], axis=1).mean() < 0.005
+    for level in (0.5, 0.9):
+        inside = int(np.sum(np.abs(ranks - 0.5) < level / 2))
+        assert stats.binomtest(inside, ranks.size, level).pvalue > 0.01
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({}, "either sd_dex or cov_dex"),
+        ({"sd_dex": 0.0}, "must be positive"),
+        ({"sd_dex": 0.01, "z": 4.0}, "z = 4"),
+        ({"sd_dex": 0.01, "fixed": {"H0": 70.0}}, "unknown parameters: H0"),
+    ],
+)
+def test_bad_input(power, options, cause):
+    with pytest.raises(dgp.InputError, match=cause):
+        handlers.seed(cosmology.spectrum_model, 0)(power, K, **options)

@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+import dgpfco_jax as dgp
+from dgpfco_jax.cosmology import synthetic
+
+
+def test_noise_is_that_of_counting_modes():
+    runs = synthetic.simulate(30, 0, seed=1).runs[0.0]
+    k = synthetic.K[50:70]
+    modes = 2 * np.pi * (k * 1300 / (2 * np.pi)) ** 2
+    ratio = runs[:, 1:-1, 50:70].std(axis=1, ddof=1).mean(axis=0) * np.log(10) * np.sqrt(modes)
+    # Interpolating between bins takes away a little of the variance.
+    assert 0.85 < ratio.mean() < 1.0
+
+
+@pytest.mark.slow
+def test_joint_covers_the_truth_and_beats_the_paper_recipe():
+    covered, squares = [], {"joint": 0.0, "paper": 0.0}
+    for seed in (201, 202, 203):
+        suite, truth = synthetic.synthetic_suite(seed=seed)
+        for noise in ("paper", "joint"):
+            fit = dgp.fit(suite, noise=noise)
+            squares[noise] += np.mean((fit.mean - truth) ** 2, axis=0)
+        covered.append((fit.lower <= truth) & (truth <= fit.upper))
+    for band in (slice(50, 211), slice(211, None)):
+        assert 0.93 <= np.mean(np.array(covered)[..., band]) <= 0.97
+        assert squares["joint"][band].mean() < 0.8 * squares["paper"][band].mean()

@@ -1,0 +1,110 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import qmc
+
+import dgpfco_jax as dgp
+
+X = np.linspace(0, 1, 30)
+SCALE, SHIFT = np.array([1e-6, 1e5, 1.0]), np.array([0.0, -3e5, 40.0])
+UNIT, NEW = qmc.Halton(3, rng=0).random(40), np.random.default_rng(1).uniform(0.05, 0.95, (200, 3))
+
+
+def simulator(unit):
+    a, b, c = np.split(unit, 3, axis=-1)
+    return (1 + a) * np.sin(4 * X + 2 * b) + c**2 * X
+
+
+def rms(error):
+    return np.sqrt(np.mean(np.square(error)))
+
+
+@pytest.fixture(scope="module")
+def emulator():
+    design = pd.DataFrame(UNIT * SCALE + SHIFT, columns=["a", "b", "c"])
+    return dgp.Emulator.fit(design, simulator(UNIT))
+
+
+def test_accurate_and_calibrated_on_unscaled_inputs(emulator):
+    mean, sd = emulator.predict(NEW * SCALE + SHIFT)
+    assert rms(mean - simulator(NEW)) < 0.005
+    assert np.mean(np.abs(mean - simulator(NEW)) < 1.96 * sd) > 0.9
+    assert rms(sd) < 5 * rms(mean - simulator(NEW))
+
+
+def test_constant_column_duplicate_rows_and_extreme_units():
+    rows = np.r_[:37, 0, 0, 1]
+    design = np.column_stack([UNIT[rows], np.full(40, 7.0)])
+    emulator = dgp.Emulator.fit(design, 1e-200 * simulator(UNIT[rows]))
+    mean, sd = emulator.predict(np.column_stack([NEW, np.full(200, 7.0)]))
+    assert rms(1e200 * mean - simulator(NEW)) < 0.01
+    assert 0 < rms(1e200 * sd) < 0.05
+
+
+def test_few_runs():
+    design = np.linspace(0, 1, 5)
+    mean, sd = dgp.Emulator.fit(design, np.sin(X + design[:, None])).predict([0.4])
+    assert np.abs(mean - np.sin(X + 0.4)).max() < min(0.01, 3 * sd.max())
+
+
+def test_noise_of_a_known_size_is_smoothed():
+    sd = np.where(np.arange(40) % 4, 0.002, 0.5)[:, None] * np.ones(30)
+    noisy = simulator(UNIT) + sd * np.random.default_rng(0).standard_normal(sd.shape)
+    told, untold = (dgp.Emulator.fit(UNIT, noisy, sd=s, components=6)(NEW) for s in (sd, None))
+    assert rms(told - simulator(NEW)) < 0.7 * rms(untold - simulator(NEW))
+
+
+def test_names_positions_and_batch_shapes_agree(emulator):
+    params = NEW * SCALE + SHIFT
+    expected = emulator(params)
+    frame = pd.DataFrame(params, columns=["a", "b", "c"])[["c", "a", "b"]]
+    np.testing.assert_allclose(emulator(frame), expected, atol=1e-9)
+    np.testing.assert_allclose(emulator(frame.iloc[3].to_dict()), expected[3], atol=1e-9)
+    wide = emulator(np.tile(params, (3, 1, 1)))
+    np.testing.assert_allclose(wide, np.tile(expected, (3, 1, 1)), atol=1e-9)
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_jit_vmap_and_grad(emulator, double):
+    params = NEW[:4] * SCALE + SHIFT
+    steps = 1e-4 * np.diag(SCALE)
+    slope = (emulator(params[0] + steps) - emulator(params[0] - steps))[:, 5] / 2e-4
+    with jax.enable_x64(double):
+        passed = eqx.filter_jit(lambda model, p: model(p))(emulator, jnp.asarray(params))
+        mapped = jax.jit(jax.vmap(emulator))(params)
+        gradient = jax.jit(jax.grad(lambda p: emulator(p)[5]))(params[0])
+    assert mapped.dtype == (np.float64 if double else np.float32)
+    np.testing.assert_allclose([passed, mapped], [emulator(params)] * 2, atol=2e-5)
+    np.testing.assert_allclose(np.asarray(gradient) * SCALE, slope, atol=2e-4)
+
+
+def test_draws_match_the_sd_and_include_truncated_components():
+    emulator = dgp.Emulator.fit(UNIT, simulator(UNIT), components=2)
+    (mean, sd), draws = emulator.predict(NEW), emulator.draws(NEW[0], 4000)
+    np.testing.assert_allclose(draws.std(axis=0), sd[0], rtol=0.05)
+    assert np.linalg.matrix_rank(draws - mean[0], tol=1e-6) == 3
+    assert np.mean(np.abs(mean - simulator(NEW)) < 1.96 * sd) > 0.9
+
+
+def test_cross_validation_refits_each_fold():
+    found = dgp.cross_validate(UNIT, simulator(UNIT), folds=2, preset="paper")
+    odd = dgp.Emulator.fit(UNIT[::2], simulator(UNIT[::2]), preset="paper")(UNIT[1::2])
+    np.testing.assert_allclose(found.error[1::2], odd - simulator(UNIT[1::2]), atol=1e-9)
+    assert found.by_x().mse.mean() == pytest.approx(found.by_curve().mse.mean())
+    assert 0 < found.mse < 1e-2
+
+
+def test_bad_input_is_named(emulator):
+    with pytest.raises(dgp.InputError, match="unknown parameters: d; missing parameters: c"):
+        emulator({"a": 0, "b": 0, "d": 0})
+    with pytest.raises(dgp.InputError, match=r"parameter b is nan \(row 1\)"):
+        emulator([[0, 0, 0], [0, np.nan, 0]])
+    with pytest.raises(dgp.InputError, match="last axis must hold 3"):
+        emulator([1.0, 2.0])
+    with pytest.raises(dgp.InputError, match="a row for each of 40 curves"):
+        dgp.Emulator.fit(UNIT[1:], simulator(UNIT))
+    with pytest.raises(dgp.InputError, match="all the curves are the same"):
+        dgp.Emulator.fit(UNIT, np.ones((40, 5)))

@@ -1,0 +1,88 @@
+import jax
+import numpy as np
+import pytest
+from helpers import condition, kernel, random_chain
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import multivariate_normal
+
+from dgpfco_jax import InputError, MaternProcess
+from dgpfco_jax.gp import DenseNoise, MarkovNoise
+
+N, BAND = 30, slice(6, 22)
+
+
+def problem(seed):
+    """Inputs with a tie, and noise that is correlated in a band and white outside it."""
+    random = np.random.default_rng(seed)
+    w, theta = np.sort(random.random(N)), 10.0 ** random.uniform(-3, 0.5)
+    w[3] = w[2]
+    chain, inner = random_chain(random, BAND.stop - BAND.start)
+    cov = np.diag(10.0 ** random.uniform(-8, -1, N))
+    cov[BAND, BAND] = inner
+    noise = MarkovNoise(cov.diagonal(), *(field[:, 0] for field in chain[1:]), start=BAND.start)
+    total = kernel(w, theta) + 1e-8 * np.eye(N) + cov
+    return w, theta, noise, cov, total, np.linalg.cholesky(total) @ random.standard_normal(N)
+
+
+@jax.jit
+def solve(w, theta, noise, y):
+    process = MaternProcess(w, theta, noise)
+    return process.log_prob(y), *process.condition(y)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+@given(seed=st.integers(0, 2**32))
+def test_solvers_match_dense_algebra(dense, seed):
+    w, theta, noise, cov, total, y = problem(seed)
+    with jax.enable_x64(True):
+        loglik, mean, variance = jax.device_get(solve(w, theta, cov if dense else noise, y))
+    expected = -0.5 * (np.linalg.slogdet(2 * np.pi * total)[1] + y @ np.linalg.solve(total, y))
+    expected_mean, expected_cov = condition(w, theta, cov, y)
+    assert loglik == pytest.approx(expected, abs=1e-5)
+    np.testing.assert_allclose(mean, expected_mean, atol=1e-7)
+    np.testing.assert_allclose(variance, expected_cov.diagonal(), rtol=1e-5, atol=1e-13)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_unobserved_points_are_predicted_and_count_for_nothing(x64, dense):
+    w, theta, noise, cov, total, y = problem(1)
+    grid = np.sort(np.append(w, [-0.2, 0.31, 0.5, 1.3]))
+    index = np.flatnonzero(np.isin(grid, w))
+    values = np.full(grid.size, np.nan)
+    values[index] = y
+    placed = (DenseNoise(cov) if dense else noise).placed(index, grid.size)
+    loglik, mean, _ = solve(grid, theta, placed, values)
+    assert loglik == pytest.approx(multivariate_normal(cov=total).logpdf(y), abs=1e-5)
+    cross = kernel(grid, theta, w) + 1e-8 * np.eye(grid.size)[:, index]
+    np.testing.assert_allclose(mean, cross @ np.linalg.solve(total, y), atol=1e-6)
+
+
+def test_nested_vmap_and_gradient_match_the_dense_solver(x64):
+    w, _, noise, cov, _, y = problem(2)
+    thetas = np.geomspace(0.002, 0.2, 6).reshape(2, 3)
+
+    def both(noise):
+        def loglik(theta):
+            return MaternProcess(w, theta, noise).log_prob(y)
+
+        return [jax.jit(jax.vmap(jax.vmap(f)))(thetas) for f in (loglik, jax.grad(loglik))]
+
+    np.testing.assert_allclose(both(noise), both(cov), rtol=1e-5)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_draws_have_the_right_covariance(x64, dense):
+    w, theta, noise, cov, total, y = problem(3)
+    process, count = MaternProcess(w, theta, cov if dense else noise), 20_000
+    keys = jax.random.split(jax.random.key(0), count)
+    given_y = jax.jit(jax.vmap(lambda key: process.sample_conditional(key, y)))(keys)
+    prior = jax.jit(lambda key: process.sample(key, (count,)))(keys[0])
+    for draws, (mean, expected) in ((given_y, condition(w, theta, cov, y)), (prior, (0, total))):
+        white = np.linalg.solve(np.linalg.cholesky(expected), (np.asarray(draws) - mean).T)
+        np.testing.assert_allclose(white @ white.T / count, np.eye(N), atol=0.05)
+
+
+def test_float32_is_refused():
+    with pytest.raises(InputError, match="float64"):
+        MaternProcess(np.linspace(0, 1, 5), 0.1, 0.1)

@@ -1,0 +1,80 @@
+"""Toy data, and the model in plain dense NumPy, written from the paper's equations."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from dgpfco_jax.noise.chains import Chain
+
+ROOT = Path(__file__).parents[1]
+X = np.linspace(0.0, 2.0, 40)
+TRUTH = np.sin(3.0 * X**2) + X
+M000 = {
+    "omega_m": 0.1335,
+    "omega_b": 0.02258,
+    "sigma_8": 0.8,
+    "h": 0.71,
+    "n_s": 0.963,
+    "w_0": -1.0,
+    "w_a": 0.0,
+    "omega_nu": 0.0,
+}
+
+
+def kernel(a, theta, b=None):
+    r = np.sqrt(5.0 / theta) * np.abs(a[:, None] - (a if b is None else b))
+    return (1.0 + r + r**2 / 3.0) * np.exp(-r)
+
+
+def warp(latent, x):
+    rising = np.cumsum(np.exp(latent))
+    rising = latent.min() + np.ptp(latent) * (rising - rising[0]) / np.ptp(rising)
+    return np.interp(x, np.linspace(0.0, 1.0, latent.size), rising)
+
+
+def condition(w, theta, noise, y):
+    """The curve's mean and covariance given y."""
+    prior = kernel(w, theta) + 1e-8 * np.eye(w.size)
+    gain = np.linalg.solve(prior + noise, prior).T
+    return gain @ y, prior - gain @ prior
+
+
+def replicates(curves, runs=6, seed=0):
+    """(curves, runs, n) values about `TRUTH`, with correlated noise of sd 0.1."""
+    root = 0.1 * np.linalg.cholesky(kernel(X, 0.005))
+    return TRUTH + np.random.default_rng(seed).standard_normal((curves, runs, X.size)) @ root.T
+
+
+def random_chain(random, n, seen=None):
+    """One curve's Matérn plus white noise as a chain, and the same as a matrix."""
+    t, sd = np.sort(random.uniform(0, n / 2, n)), np.exp(random.uniform(-4, -1, n))
+    white = (sd * random.uniform(0.05, 1.0)) ** 2
+    chain = Chain.matern(t[:, None], sd[:, None]).plus(Chain.white(white[:, None]))
+    cov = kernel(t, 5.0) * sd * sd[:, None] + np.diag(white)
+    return chain if seen is None else chain.only(seen[:, None]), cov
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "dgpfco_jax", *map(str, arguments)]
+
+
+def python(code, *arguments, **environment):
+    """Run code in a new process, and return what it prints."""
+    line = [sys.executable, "-c", code, *map(str, arguments)]
+    done = subprocess.run(
+        line, env={**os.environ, **environment}, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def write_curves(path, curves):
+    """A long CSV of (curve, replicate, n) values on `X`."""
+    rows = (
+        f"c{c},{r},{X[i]},{value}\n" for (c, r, i), value in np.ndenumerate(np.asarray(curves))
+    )
+    path.write_text("curve,replicate,x,y\n" + "".join(rows))
+    return path

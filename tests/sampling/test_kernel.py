@@ -1,0 +1,105 @@
+import jax
+import numpy as np
+import numpyro
+import pytest
+from helpers import kernel
+from numpyro import distributions as dist
+from numpyro import handlers
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC, NUTS
+from numpyro.infer.reparam import Reparam
+from scipy import stats
+
+import dgpfco_jax as dgp
+
+X, NOISE = np.linspace(0, 1, 10), np.full(10, 0.05)
+Y = np.array([-1.1, -0.9, -1.0, -0.6, -0.7, 0.2, 1.3, 0.4, 1.5, 0.6])
+
+
+def sample(kernel, warmup, draws, *arguments, chains=8):
+    def run(key):
+        options = {"num_chains": chains, "chain_method": "vectorized", "progress_bar": False}
+        mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, **options)
+        mcmc.run(key, *arguments)
+        return mcmc.get_samples(group_by_chain=True)
+
+    with jax.enable_x64(True):
+        return jax.device_get(jax.jit(run)(jax.random.key(1)))
+
+
+def moments(draws):
+    """Posterior means of some functions of the sites, and their Monte Carlo errors."""
+    logs = np.log([draws["theta_s"], draws["theta_w"], np.ptp(draws["latent"], axis=-1)])
+    values = np.stack([*logs, *logs**2], axis=-1)
+    return values.mean(axis=(0, 1)), values.std(axis=(0, 1)) / effective_sample_size(values) ** 0.5
+
+
+@pytest.fixture(scope="module")
+def guided():
+    return moments(sample(dgp.EllipticalSlice(dgp.dgp_fco), 200, 4000, X, NOISE, Y))
+
+
+def assert_agree(first, second):
+    error = np.hypot(first[1], second[1])
+    assert error[:3].max() < 0.1, "the comparison is too loose to show anything"
+    np.testing.assert_array_less(np.abs(first[0] - second[0]), 4 * error)
+
+
+def test_agrees_with_the_papers_scheme():
+    # theta_w moves so slowly under that scheme that it gets a narrow prior, in both samplers.
+    priors = dgp.Priors(theta_w=dist.Gamma(400.0, 800.0))
+
+    def model(*arguments):
+        dgp.dgp_fco(*arguments, priors=priors)
+
+    plain, ours = (dgp.EllipticalSlice(model, scheme=name) for name in ("paper", "guided"))
+    assert_agree(*(moments(sample(k, 300, 1500, X, NOISE, Y)) for k in (plain, ours)))
+
+
+class Whitened(Reparam):
+    def __call__(self, name, fn, obs):
+        white = numpyro.sample("white", dist.Normal().expand(fn.event_shape).to_event(1))
+        return None, jax.numpy.linalg.cholesky(fn.covariance_matrix) @ white
+
+
+@pytest.mark.slow
+def test_agrees_with_nuts(guided):
+    model = handlers.reparam(dgp.dgp_fco, {"latent": Whitened()})
+    assert_agree(guided, moments(sample(NUTS(model, max_tree_depth=5), 300, 900, X, NOISE, Y, chains=4)))
+
+
+@pytest.mark.parametrize("scheme", ["guided", "paper"])
+def test_own_model_with_an_extra_site_matches_quadrature(scheme):
+    def model():
+        level = numpyro.sample("level", dist.Normal(0.0, 2.0))
+        numpyro.deterministic("twice", 2 * level)
+        dgp.gp_fco(X, NOISE, Y + 1.0, mean=level)
+
+    draws = sample(dgp.EllipticalSlice(model, scheme=scheme), 200, 3000)
+    log_theta = np.linspace(-9, 3, 300)
+    covs = [kernel(X, theta) + np.diag(NOISE) + 4.0 for theta in np.exp(log_theta)]
+    weight = stats.gamma.pdf(np.exp(log_theta), 1.2, scale=0.25) * np.exp(log_theta)
+    weight *= [stats.multivariate_normal(cov=cov).pdf(Y + 1.0) for cov in covs]
+    level = [4.0 * np.linalg.solve(cov, Y + 1.0).sum() for cov in covs]
+    expected = np.average([log_theta, level], axis=1, weights=weight)
+    found = np.log(draws["theta_s"]).mean(), draws["level"].mean()
+    np.testing.assert_allclose(found, expected, atol=0.06)
+    np.testing.assert_allclose(draws["twice"], 2 * draws["level"])
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_plain_mcmc_run_reaches_arviz(x64):
+    import arviz
+
+    options = {"num_chains": 2, "chain_method": "sequential", "progress_bar": False}
+    mcmc = MCMC(dgp.EllipticalSlice(dgp.gp_fco), num_warmup=50, num_samples=1000, **options)
+    mcmc.run(jax.random.PRNGKey(0), X, NOISE, Y, extra_fields=("loglik",))
+    theta = float(mcmc.get_samples()["theta_s"][-1])
+    expected = stats.multivariate_normal(cov=kernel(X, theta) + np.diag(NOISE)).logpdf(Y)
+    assert mcmc.get_extra_fields()["loglik"][-1] == pytest.approx(expected, abs=1e-4)
+    assert arviz.rhat(arviz.from_numpyro(mcmc))["theta_s"] < 1.02
+
+
+def test_a_model_without_data_is_refused(x64):
+    with pytest.raises(dgp.InputError, match="was y left out"):
+        dgp.EllipticalSlice(dgp.gp_fco).init(jax.random.key(0), 0, None, (X, NOISE), {})

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+from dgpfco_jax.sampling.schedule import Block, Budget, schedule
+from dgpfco_jax.sampling.transport import Transport
+
+NODES = np.linspace(-4, 4, 9)
+TRANSPORT = Transport(NODES, NODES, np.zeros((9, 1)), np.zeros((9, 1)), np.eye(1), np.ones(2))
+
+
+def drive(prepare, make, budget):
+    """Feed a schedule with blocks of 100 draws from `make`, until it ends."""
+    plan, random = schedule(prepare, budget), np.random.default_rng(0)
+    next(plan)
+    try:
+        while True:
+            values = {name: random.standard_normal((4, 100)) for name in ("theta_s", "loglik")}
+            values["position"] = random.standard_normal((4, 100, 2))
+            plan.send(Block(np.ones((4, 100), bool), np.ones((4, 100)), make(values)))
+    except StopIteration as end:
+        return end.value
+
+
+def test_good_chains_stop_as_soon_as_they_have_their_draws():
+    chains = drive(lambda _: None, lambda values: values, Budget(4, 400, 10_000))
+    assert (chains.iterations, chains.values["theta_s"].shape) == (500, (4, 400))
+
+
+def test_chains_that_disagree_go_on_to_the_cap():
+    def apart(values):
+        return {**values, "theta_s": values["theta_s"] + np.arange(4)[:, None]}
+
+    chains = drive(lambda _: TRANSPORT, apart, Budget(4, 400, 10_000))
+    assert chains.iterations == 10_000
+    assert chains.rhat > 1.3
+
+
+def test_the_search_begins_again_where_a_chain_found_a_better_mode():
+    starts = []
+
+    def escaped(values):
+        for value in values.values():
+            value[2] += 10.0 * (len(starts) == 1)
+        return values
+
+    drive(lambda sites: starts.append(sites) or TRANSPORT, escaped, Budget(4, 400, 10_000))
+    assert starts == [{}, {"theta_s": pytest.approx(10.0, abs=0.4)}]

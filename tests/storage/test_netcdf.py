@@ -1,0 +1,70 @@
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import M000, X
+
+import dgpfco_jax as dgp
+
+RELEASED = Path(__file__).parent / "released"
+
+
+@pytest.fixture
+def saved(batch, tmp_path):
+    dgp.save(batch, tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def test_a_fit_comes_back_whole(batch, saved):
+    loaded = dgp.load(saved)
+    assert (repr(loaded), loaded.settings) == (repr(batch), batch.settings)
+    for ask in (lambda r: r.predict([0.3, 0.77]), lambda r: r.draws(2), lambda r: r.predict_runs()):
+        np.testing.assert_array_equal(ask(loaded), ask(batch))
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_xarray_and_arviz_open_a_fit(batch, saved):
+    import arviz
+
+    with xr.open_datatree(saved) as tree:
+        assert tree["sample_stats"]["loglik"].dims == ("chain", "draw", "curve")
+        np.testing.assert_array_equal(tree["summary"]["x"], X)
+        np.testing.assert_array_equal(tree["summary"]["upper"].sel(curve="c"), batch.upper[2])
+        assert json.loads(tree.attrs["settings"])["noise"] == "joint"
+    assert (arviz.rhat(arviz.from_netcdf(saved))["theta_s"] <= 1.01).all()
+
+
+def test_an_emulator_comes_back_whole(power, tmp_path):
+    dgp.save(power, tmp_path / "emulator.nc")
+    loaded = dgp.load(tmp_path / "emulator.nc")
+    np.testing.assert_array_equal(loaded.predict(M000, z=0.3), power.predict(M000, z=0.3))
+
+
+def test_a_newer_file_asks_for_an_upgrade(saved):
+    with h5py.File(saved, "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(dgp.InputError, match="version 99 is newer.*upgrade"):
+        dgp.load(saved)
+
+
+@pytest.mark.parametrize("damage", ["cut", "text", "number"])
+def test_a_damaged_file_is_refused(saved, damage):
+    if damage == "number":
+        with h5py.File(saved, "r+") as file:
+            file["state/summary"][5] += 1e-9
+    else:
+        saved.write_bytes(saved.read_bytes()[:50_000] if damage == "cut" else b"x,y\n")
+    with pytest.raises(dgp.InputError, match=r"fit\.nc: it is damaged"):
+        dgp.load(saved)
+
+
+def test_version_1_files_open_and_give_the_values_they_were_released_with():
+    expected = json.loads((RELEASED / "v1_expected.json").read_text())
+    fit, generic, power = (dgp.load(RELEASED / f"v1_{n}.nc") for n in ("fit", "emulator", "power"))
+    np.testing.assert_allclose(fit.predict([0.25, 0.9]), expected["fit"], rtol=1e-7)
+    np.testing.assert_allclose(generic.predict({"a": 0.3}), expected["emulator"], rtol=1e-5)
+    np.testing.assert_allclose(power.predict(M000, [0.02, 1.0], 0.4), expected["power"], rtol=1e-5)
+    assert (fit.names, fit.held_out, list(fit.design)) == (["one", "twö"], ("twö",), ["a"])
