@@ -6,6 +6,7 @@ import matplotlib
 import pytest
 from helpers import X, replicates
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import PowerEmulator, synthetic
@@ -35,6 +36,13 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """BLAS's idle threads spin, which makes two workers on two cores ten times slower."""
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 @pytest.fixture

@@ -197,7 +197,7 @@ def read_table(path: PathLike) -> Table:
     for number, line in enumerate(content.split("\n"), 1):
         if comment := _COMMENT.match(line):
             notes.append(line[comment.end() :].strip())
-        elif line.strip(' \t,;|"') and not re.fullmatch(r'"?sep=."?', line):
+        elif re.search(r'[^\s,;|"]', line) and not re.fullmatch(r'"?sep=."?', line):
             numbered.append((number, line))
     if not numbered:
         raise InputError(f"{path}: it holds no rows of data")

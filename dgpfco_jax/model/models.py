@@ -1,5 +1,6 @@
 """The model functions and their priors."""
 
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,12 +10,15 @@ import jax
 import numpy as np
 import numpyro
 from jaxtyping import ArrayLike
+from numpyro import handlers
 from numpyro.distributions import Distribution, Gamma, LogNormal
 
 from dgpfco_jax.errors import InputError
 from dgpfco_jax.gp import Noise
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model.warp import KNOTS, monotone_warp
+
+_HANDLERS = threading.RLock()
 
 
 class Priors(eqx.Module):
@@ -123,6 +127,12 @@ def gp_fco(
     priors = priors or Priors()
     theta_s: Any = numpyro.sample("theta_s", priors._theta_s(rate=4.0))
     numpyro.sample("y", MaternProcess(x, theta_s, noise, mean), obs=y)
+
+
+def run(model: Callable[..., Any], *args: Any, **kwargs: Any) -> dict[str, Any]:
+    """A model's trace. NumPyro has one stack of handlers for all threads, so they take turns."""
+    with _HANDLERS:
+        return handlers.trace(model).get_trace(*args, **kwargs)
 
 
 MODELS: dict[str, Callable[..., None]] = {"dgp": dgp_fco, "gp": gp_fco}

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from dgpfco_jax.compiling import program
 from dgpfco_jax.gp.distribution import MaternProcess
-from dgpfco_jax.model.models import MODELS
+from dgpfco_jax.model.models import MODELS, run
 from dgpfco_jax.precision import in_float64
 from dgpfco_jax.sampling.programs import Problem, stacked
 
@@ -21,8 +21,8 @@ Sites = dict[str, np.ndarray]
 
 def _process(model: str, sites: Sites, problem: Problem) -> MaternProcess:
     """The distribution of y, as the model function states it."""
-    run = handlers.trace(handlers.substitute(MODELS[model], sites))
-    return run.get_trace(problem.x, problem.noise, problem.y, mean=problem.mean)["y"]["fn"]
+    given = handlers.substitute(MODELS[model], sites)
+    return run(given, problem.x, problem.noise, problem.y, mean=problem.mean)["y"]["fn"]
 
 
 @program(static=1)

@@ -16,6 +16,7 @@ from numpyro.distributions import biject_to
 
 from dgpfco_jax.errors import InputError
 from dgpfco_jax.gp.distribution import MaternProcess
+from dgpfco_jax.model import models
 from dgpfco_jax.model.warp import log_slope_offset
 from dgpfco_jax.precision import require_float64
 
@@ -98,9 +99,7 @@ class Target:
             log_jacobian[site["name"]] = jnp.sum(bijection.log_abs_det_jacobian(free, value))
             return value
 
-        trace = handlers.trace(
-            handlers.substitute(self._model, substitute_fn=constrain)
-        ).get_trace()
+        trace = models.run(handlers.substitute(self._model, substitute_fn=constrain))
         return Trace({n: s for n, s in trace.items() if s["type"] == "sample"}, log_jacobian)
 
     def trace(self, free: Array) -> Trace:
@@ -124,7 +123,7 @@ class Target:
 
     def deterministic(self, sites: dict[str, Array]) -> dict[str, Array]:
         """The model's deterministic sites at a draw."""
-        trace = handlers.trace(handlers.substitute(self._model, sites)).get_trace()
+        trace = models.run(handlers.substitute(self._model, sites))
         return {
             name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"
         }

@@ -105,10 +105,14 @@ def test_draws_have_the_predicted_sd(power):
     np.testing.assert_allclose(np.sqrt(np.mean(np.log10(draws / mean) ** 2, axis=0)), sd, rtol=0.06)
 
 
-def test_sensitivity_finds_the_amplitude(power):
-    found = cosmology.sensitivity(power, [0.002, 0.15], samples=512)
-    assert found["first"].idxmax("parameter").values.tolist() == ["h", "sigma_8"]
-    assert np.all(np.abs(found["first"].sum("parameter") - 1) < 0.1)
+def test_sensitivity_is_that_of_the_true_spectra(power):
+    def truth(unit):
+        return synthetic.true_curves(MIRA_TITAN.from_unit(unit), 0.0)[:, ::100]
+
+    found = cosmology.sensitivity(power, power.k[::100], samples=512)
+    expected = dgp.sensitivity(truth, dict.fromkeys(power.names, (0, 1)), samples=512)
+    for name in ("first", "total", "effect"):
+        np.testing.assert_allclose(found[name], expected[name], atol=0.02)
 
 
 @pytest.mark.parametrize("double", [False, True])
