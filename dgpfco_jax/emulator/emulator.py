@@ -117,16 +117,9 @@ class Emulator(Described, eqx.Module):
         components = None if components is None else checks.whole(components, "components", 1)
         design, curves, sd, x = examples
         data.enough(len(design))
-        flat = (a.reshape(len(design), -1) for a in (curves, sd))
-        tables = training.build(
-            design.to_numpy(),
-            *flat,
-            KERNELS[preset],
-            components,
-            checks.whole(seed, "seed", 0),
-            progress,
-        )  # type: ignore[call-arg, arg-type]
-        return cls(design.columns, KERNELS[preset], tables, x)
+        kernel, seed = KERNELS[preset], checks.whole(seed, "seed", 0)
+        tables = training.build(design.to_numpy(), curves, sd, kernel, components, seed, progress)
+        return cls(design.columns, kernel, tables, x)
 
     @property
     def _tables(self) -> Tables:

@@ -92,16 +92,17 @@ def _processes(
         return in_threads(best, jobs)
 
 
-def _calibration(errors: np.ndarray, variance: np.ndarray, inputs: int) -> np.ndarray:
+def _calibration(errors: np.ndarray, variance: np.ndarray, inputs: int, points: int) -> np.ndarray:
     """The factor that makes 95% intervals cover 95% of the leave-one-out errors, point by point.
 
     Those errors are a little too small, since the hyperparameters have seen the run left out;
     Akaike's final prediction error makes up for that.
     """
-    runs, points = errors.shape
+    runs = len(errors)
     scores = np.abs(errors) / np.sqrt(np.maximum(variance, 1e-300))
     squares = (np.quantile(scores, 0.95, axis=0, method="weibull") / NORMAL_95) ** 2
-    squares = uniform_filter1d(np.minimum(squares, 1e6), max(1, points // 12), mode="nearest")
+    squares = np.minimum(squares, 1e6).reshape(-1, points)
+    squares = uniform_filter1d(squares, max(1, points // 12), mode="nearest").ravel()
     fitted = min(inputs + 3, runs / 2)
     return np.sqrt(
         (runs * np.maximum(squares, 0.0) + 5.0) / (runs + 5.0) * (runs + fitted) / (runs - fitted)
@@ -117,7 +118,9 @@ def build(
     seed: int,
     progress: bool,
 ) -> Tables:
-    """Train on checked arrays."""
+    """Train on checked arrays. Curves of shape (m, ..., n) are joined end to end."""
+    points = curves.shape[-1]
+    curves, sd = curves.reshape(len(params), -1), sd.reshape(len(params), -1)
     low, high, centre = params.min(axis=0), params.max(axis=0), curves.mean(axis=0)
     design, runs, size = unit(params, low, high), len(params), np.abs(curves - centre).max()
     if not np.ptp(curves, axis=0).any():
@@ -143,7 +146,8 @@ def build(
     precision, rest = np.sum(whiten**2, axis=1), modes[q:] * outside
     errors = (dual / precision).T @ modes[:q] + weights[q:].T @ rest
     variance = (1.0 / precision).T @ modes[:q] ** 2 + np.sum(rest**2, axis=0)
+    calibration = _calibration(errors, variance, int(np.sum(high > low)), points)
     return Tables(
-        low, high, design, centre, size * modes[:q], size * rest, linear.rates, linear.amplitude, linear.trend,
-        scatter, dual, whiten, _calibration(errors, variance, int(np.sum(high > low))),
+        low, high, design, centre, size * modes[:q], size * rest,
+        linear.rates, linear.amplitude, linear.trend, scatter, dual, whiten, calibration,
     )  # fmt: skip

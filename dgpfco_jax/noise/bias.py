@@ -1,6 +1,6 @@
-"""The drift of a biased source towards its highest x: amplitude × exp(steepness · x).
+"""The drift of a biased source: a constant, plus amplitude × exp(steepness · x).
 
-For spectra that is a power of k, as for perturbation theory and for a coarse force resolution.
+For spectra the latter is a power of k, as for perturbation theory and for a coarse force resolution.
 """
 
 from typing import NamedTuple
@@ -11,10 +11,10 @@ from dgpfco_jax.noise.aligned import Batch, Runs, shared
 from dgpfco_jax.noise.chains import Chain, Estimate, whiten
 
 # Over the source's own range of x.
-_STEEPNESS = np.append(0.0, np.geomspace(0.5, 20.0, 23))
+_STEEPNESS = np.geomspace(0.5, 20.0, 23)
 _MIN_OVERLAP = 8
 # A source that ends where the others begin is compared on its values this far past its range. That
-# says nothing about its far end, so there the drift must die away steeply.
+# says nothing about its far end, so there the drift has no constant and dies away steeply.
 _MARGIN, _MARGIN_STEEPNESS = 0.15, 6.0
 # Allowances, as shares of the drift: for its shape being wrong, and the least spread among curves.
 _MISFIT, _SPREAD = 0.1, 0.1
@@ -61,28 +61,34 @@ def learn(gap: Estimate, u: np.ndarray, past: bool, weight: np.ndarray, pool: bo
     counted as error.
     """
     steepness = _STEEPNESS[_STEEPNESS >= past * _MARGIN_STEEPNESS]
-    shapes = np.exp(steepness * (np.minimum(u, 1.0 + _MARGIN)[..., None] - 1.0))
-    basis, white = whiten(shapes, gap.noise), whiten(gap.y[..., None], gap.noise)
-    score = np.einsum(
-        "ncs,nc->cs", np.broadcast_to(basis, (*gap.y.shape, steepness.size)), white[..., 0]
-    )
-    information = np.broadcast_to(np.sum(basis**2, axis=0), score.shape)
-    compared = information[:, 0] > 0
+    rising = np.exp(steepness * (np.minimum(u, 1.0 + _MARGIN)[..., None] - 1.0))
+    # On axes (point, curve, steepness, term).
+    shapes = np.stack([rising, np.ones(rising.shape)][: 1 if past else 2], axis=-1)
+    basis = whiten(shapes.reshape(*u.shape, -1), gap.noise)
+    basis = basis.reshape(*basis.shape[:2], *shapes.shape[2:])
+    white = whiten(gap.y[..., None], gap.noise)[..., 0]
+    score = np.einsum("ncst,nc->cst", basis, white)
+    information = np.einsum("ncst,ncsv->cstv", basis, basis)
+    information = np.broadcast_to(information, (*score.shape, score.shape[-1]))
+    compared = information[:, 0, 0, 0] > 0
     pooled = pool and compared.sum() >= _MIN_POOL
 
-    total, known = ((weight @ a)[None] if pooled else a for a in (score, information))
-    variance = np.divide(1.0, known, out=np.zeros(known.shape), where=known > 0)
-    evidence = 0.5 * total**2 * variance
+    total, known = (np.tensordot(weight, a, 1)[None] if pooled else a for a in (score, information))
+    cov = np.linalg.pinv(known, hermitian=True)
+    amplitude = np.einsum("cstv,csv->cst", cov, total)
+    evidence = 0.5 * np.vecdot(total, amplitude)
     chance = np.exp(evidence - evidence.max(axis=1, keepdims=True))
     chance /= chance.sum(axis=1, keepdims=True)
-    mean = np.vecdot(shapes, chance * total * variance)
-    square = np.vecdot(shapes**2, chance * ((total * variance) ** 2 + variance))
+    drift = np.vecdot(shapes, amplitude)
+    mean = np.vecdot(drift, chance)
+    square = np.vecdot(drift**2 + np.einsum("ncst,cstv,ncsv->ncs", shapes, cov, shapes), chance)
     if not pooled:
         fields = 0.0, 0.0, np.sqrt(square), u
     else:
         best = chance.argmax()
-        each = score[compared, best] / information[compared, best]
-        spread = np.sqrt(max(each.var(ddof=1) - np.mean(1.0 / information[compared, best]), 0.0))
+        precision = information[compared, best, 0, 0]
+        each = score[compared, best, 0] / precision
+        spread = np.sqrt(max(each.var(ddof=1) - np.mean(1.0 / precision), 0.0))
         common = np.sqrt(np.maximum(square - mean**2, 0.0) + (_MISFIT * mean) ** 2)
-        fields = mean, common, np.maximum(spread * shapes[..., best], _SPREAD * np.abs(mean)), u
+        fields = mean, common, np.maximum(spread * rising[..., best], _SPREAD * np.abs(mean)), u
     return Bias(*(np.broadcast_to(field, gap.y.shape) for field in fields))

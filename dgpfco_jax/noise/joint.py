@@ -17,7 +17,8 @@ from dgpfco_jax.noise.runs import LEVEL, RunModel
 from dgpfco_jax.noise.single import Comparison, Pattern
 
 # Where the log sd of a source's noise is less sure than this, the fit averages over variants.
-_UNSURE = 0.04
+# A pool would store them for every curve, so it waits until they add about 1% to the variance.
+_UNSURE = {False: 0.04, True: 0.08}
 _VARIANTS = 8
 _CHUNK_POINTS = 12_000
 
@@ -27,7 +28,7 @@ class Model(NamedTuple):
 
     runs: dict[str, RunModel]
     biases: dict[str, Bias]
-    patterns: dict[str, Pattern]
+    patterns: dict[tuple[str, int], Pattern]
     factor: np.ndarray
 
     def take(self, index: np.ndarray) -> "Model":
@@ -35,9 +36,13 @@ class Model(NamedTuple):
         return Model(
             {name: model.take(index) for name, model in self.runs.items()},
             {name: drift.take(index) for name, drift in self.biases.items()},
-            {name: p._replace(members=p.members[index]) for name, p in self.patterns.items()},
+            {key: p._replace(members=p.members[index]) for key, p in self.patterns.items()},
             self.factor[index],
         )
+
+    def pattern(self, name: str) -> Pattern | None:
+        """The pattern in the first curve's run of a source, if it has one."""
+        return next((p for key, p in self.patterns.items() if key[0] == name and p.members[0]), None)
 
     def mean_noise(self, batch: Batch, runs: Runs) -> Chain:
         """The noise of a source's mean at every point, as if no run had gaps."""
@@ -50,7 +55,7 @@ class Model(NamedTuple):
         )
 
 
-def _learn_biases(batch: Batch, model: Model, members: dict[str, np.ndarray], pool: bool) -> None:
+def _learn_biases(batch: Batch, model: Model, families: dict[str, list[np.ndarray]], pool: bool) -> None:
     """Compare each biased source with the most precise one that is unbiased or already corrected."""
     trusted = [runs for runs in batch.sources if not runs.biased]
     for runs in sorted(
@@ -69,10 +74,9 @@ def _learn_biases(batch: Batch, model: Model, members: dict[str, np.ndarray], po
             )
         if options:
             overlaps, _, estimate, name = max(options, key=lambda option: option[:2])
-            sharing = members.get(name, False) | members.get(
-                runs.name, np.zeros(len(batch.names), bool)
-            )
-            weight = np.where(sharing, 1.0 / max(sharing.sum(), 1), 1.0)
+            weight = np.ones(len(batch.names))
+            for members in (*families.get(name, ()), *families.get(runs.name, ())):
+                weight[members] = 1.0 / members.sum()
             model.biases[runs.name] = bias.learn(
                 estimate, batch.position(batch.span(runs, pool)), not overlaps, weight, pool
             )
@@ -97,24 +101,22 @@ def learn(batch: Batch, pool: bool) -> Model:
         largest = max(replicated, key=lambda runs: runs.count.sum())
         model.factor[:] = run_models.curve_factors(batch, largest, model.runs[largest.name])
 
-    members, sharing = {}, []
+    families, sharing = {}, []
     for runs in (runs for runs in batch.sources if runs.kind == "single"):
         partner = batch.partner(runs)
         compared = Comparison.of(batch, runs, partner, model.runs[partner.name])
-        model.runs[runs.name], members[runs.name], own = single.learn(
+        model.runs[runs.name], families[runs.name], own = single.learn(
             compared, model.runs[partner.name], pool
         )
-        if members[runs.name].any() and not runs.biased and runs.seen.shape[1] == 1:
-            sharing.append((runs, partner, compared, own))
-    _learn_biases(batch, model, members, pool)
-    for runs, partner, compared, own in sharing:
-        first = members[runs.name].argmax(keepdims=True)
+        if not runs.biased and runs.seen.shape[1] == 1:
+            sharing += [(runs, partner, compared, own, m) for m in families[runs.name]]
+    _learn_biases(batch, model, families, pool)
+    for number, (runs, partner, compared, own, members) in enumerate(sharing):
+        first = members.argmax(keepdims=True)
         one, alone = batch.take(first), model.take(first)
-        noises = (alone.mean_noise(one, source.take(first)) for source in (runs, partner))
+        run, mean = (alone.mean_noise(one, source.take(first)) for source in (runs, partner))
         drift = alone.biases[partner.name].estimate(own=False)
-        model.patterns[runs.name] = single.pattern(
-            compared, members[runs.name], own, *noises, drift, runs.seen
-        )  # type: ignore[call-arg, arg-type]
+        model.patterns[runs.name, number] = single.pattern(compared, members, own, run, mean, drift, runs.seen)
     return model
 
 
@@ -156,12 +158,12 @@ def _combine_alike(batch: Batch, model: Model) -> list[Combined]:
     """Curves that are members of the same patterns."""
     parts, common, sources = [], [], {}
     for runs in batch.sources:
-        drift, pattern = model.biases[runs.name].estimate(), model.patterns.get(runs.name)
+        drift, pattern = model.biases[runs.name].estimate(), model.pattern(runs.name)
         offset = drift.y
         if runs.name in model.runs:
             run = model.runs[runs.name].noise(batch)
             sd = np.sqrt(run.variance) * model.factor
-            if pattern is not None and pattern.members[0]:
+            if pattern is not None:
                 run, offset = run.times(np.sqrt(pattern.own)), offset + pattern.values
                 common.append(pattern.error)
             estimate = runs.averaged(run)
@@ -225,7 +227,7 @@ def combine(batch: Batch, pool: bool) -> list[list[Combined]]:
     variants = [[best] for best in _combine(batch, model)]
     doubt = [np.linalg.norm(m.root[:, LEVEL], axis=-1) for m in model.runs.values()]
     index = np.repeat(
-        np.flatnonzero(np.max([np.zeros(len(variants)), *doubt], axis=0) > _UNSURE), _VARIANTS - 1
+        np.flatnonzero(np.max([np.zeros(len(variants)), *doubt], axis=0) > _UNSURE[pool]), _VARIANTS - 1
     )
     if index.size:
         varied, random = model.take(index), np.random.default_rng(0)

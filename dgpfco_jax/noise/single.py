@@ -14,7 +14,9 @@ from dgpfco_jax.noise.chains import Chain, Estimate, compress, merge, whiten
 from dgpfco_jax.noise.runs import BLUR, LEVEL, RATE, SLOW, RunModel, run_noise
 from dgpfco_jax.noise.scoring import Prior, Rows, maximise
 
-_MIN_MEMBERS = 4
+_MIN_MEMBERS, _MAX_PATTERNS = 4, 8
+# A pattern is sought among the neighbours of this many curves.
+_SEEDS = 200
 _MIN_OWN_SHARE = 0.05
 
 # How the log size and log rate move the partner's parameters. The slow part keeps its share of
@@ -99,53 +101,59 @@ _PRIOR = Prior(np.array([-0.3, 0.0, -1.5]), np.array([1.5, 0.5, 1.5]))
 
 
 def _members(white: np.ndarray) -> np.ndarray:
-    """Which (point, curve) whitened gaps follow the pattern of the others."""
-    members = np.ones(white.shape[1], bool)
-    for _ in range(5):
-        others = (white @ members)[:, None] - white * members
-        correlation = np.sum(white * others, axis=0) / np.sqrt(
-            np.sum(white**2, axis=0) * np.sum(others**2, axis=0)
-        )
-        members = correlation > max(
-            0.8 * np.quantile(correlation, 0.9), 0.5, 5.0 / np.sqrt(np.count_nonzero(white[:, 0]))
-        )
+    """The largest set of (point, curve) whitened gaps that follow one pattern."""
+    unit = white / np.maximum(np.linalg.norm(white, axis=0), 1e-300)
+    least = max(0.5, 5.0 / np.sqrt(np.count_nonzero(white[:, 0])))
+    near = unit[:, :_SEEDS].T @ unit > least
+    members = near[near.sum(axis=1).argmax()]
+    for _ in range(4):
         if members.sum() < _MIN_MEMBERS:
-            return np.zeros(members.size, bool)
-    return members
+            break
+        others = (unit @ members)[:, None] - unit * members
+        correlation = np.sum(unit * others, axis=0) / np.linalg.norm(others, axis=0)
+        members = correlation > max(0.8 * np.median(correlation[members]), least)
+    return members & (members.sum() >= _MIN_MEMBERS)
+
+
+def _families(white: np.ndarray) -> list[np.ndarray]:
+    """For each pattern, which curves have it."""
+    families: list[np.ndarray] = []
+    left = np.ones(white.shape[1], bool)
+    while left.sum() >= _MIN_MEMBERS and len(families) < _MAX_PATTERNS:
+        members = np.zeros(left.size, bool)
+        members[left] = _members(white[:, left])
+        if not members.any():
+            break
+        families.append(members)
+        left &= ~members
+    return families
 
 
 def learn(
     compared: Comparison, partner: RunModel, pool: bool
-) -> tuple[RunModel, np.ndarray, float]:
-    """The source's noise; which curves share a pattern; and the share that is a member's own."""
-    gap, curves = compared.gap, np.arange(compared.gap.shape[1])
-    members, own, first = np.zeros(curves.size, bool), 1.0, curves[:1]
+) -> tuple[RunModel, list[np.ndarray], float]:
+    """The source's noise; the curves that share each pattern; and the share that is their own."""
+    gap, curves = compared.gap.T, np.arange(compared.gap.shape[1])
+    families, own, first = [], 1.0, curves[:1]
     if not (pool and compared.uniform):
-        moves, cov = compared.fit(list(gap.T[:, None]), curves, curves * (not pool), _PRIOR)
+        moves, cov = compared.fit(list(gap[:, None]), curves, curves * (not pool), _PRIOR)
     else:
-        moves, cov = compared.fit([gap.T], first, first, _PRIOR)
+        moves, cov = compared.fit([gap], first, first, _PRIOR)
         noise = compared.noise(moves[None], first)
-        members = (
-            _members(whiten(gap[:, None, None], noise)[:, 0, 0])
-            if curves.size >= _MIN_MEMBERS
-            else members
-        )
-    if members.any():
-        # The members are one realisation between them. Their scatter about it is their own noise.
-        independent = np.vstack([gap.T[~members], gap.T[members.argmax()]])
-        moves, cov = compared.fit([independent], first, first, _PRIOR)
-        scatter = (gap.T[members] - gap.T[members].mean(axis=0)) * np.sqrt(
-            members.sum() / (members.sum() - 1)
-        )
-        within, _ = compared.fit(
-            [scatter], first, first, Prior(moves[0] - [1.0, 0.0, 0.0], np.array([1.5, 1e-3, 1.5]))
-        )
+        families = _families(whiten(gap.T[:, None, None], noise)[:, 0, 0])
+    if families:
+        # A family is one realisation. Its members' scatter about that is their own noise.
+        independent = [gap[~np.any(families, axis=0)], *(gap[m.argmax()] for m in families)]
+        moves, cov = compared.fit([np.vstack(independent)], first, first, _PRIOR)
+        scatter = [(gap[m] - gap[m].mean(axis=0)) / np.sqrt(1.0 - 1.0 / m.sum()) for m in families]
+        prior = Prior(moves[0] - [1.0, 0.0, 0.0], np.array([1.5, 1e-3, 1.5]))
+        within, _ = compared.fit([np.vstack(scatter)], first, first, prior)
         own = float(np.clip(np.exp(2.0 * (within[0, 0] - moves[0, 0])), _MIN_OWN_SHARE, 0.95))
     owner = curves * (not pool)
     root = np.concatenate(
         [partner.root, _MOVES.T @ run_models.covariance_root(cov[owner, :2, :2])], axis=-1
     )
-    return RunModel(partner.point + moves[owner, :2] @ _MOVES, root, partner.span), members, own
+    return RunModel(partner.point + moves[owner, :2] @ _MOVES, root, partner.span), families, own
 
 
 def pattern(

@@ -85,7 +85,7 @@ def test_joint_learns_the_faults_of_a_simulation(shared):
     model, k = joint.learn(batch, pool=True), synthetic.K
     errors = made.runs[0.0][:, -1] - made.runs[0.0][:, 1:-1].mean(axis=1)
     same = np.corrcoef(errors[:, 60:190]) > 0.8
-    found = model.patterns["high"].members if model.patterns else np.zeros(60, bool)
+    found = model.patterns["high", 0].members if model.patterns else np.zeros(60, bool)
     np.testing.assert_array_equal(found, same.sum(axis=1) > 5)
 
     last = np.flatnonzero(k < 0.25)[-1]
