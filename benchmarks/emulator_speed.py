@@ -1,4 +1,4 @@
-"""The cost of a prediction against the same arithmetic in NumPy, and of training against fitting."""
+"""A prediction against the same arithmetic in NumPy, and training against fitting."""
 
 import common
 import jax

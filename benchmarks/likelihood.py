@@ -30,7 +30,8 @@ def main() -> None:
         functions = [jax.jit(jax.vmap(function)) for function in (ours, theirs)]
         np.testing.assert_allclose(*(function(*data) for function in functions), rtol=1e-7)
         us, them = (
-            1e6 * common.best_seconds(lambda f=f, data=data: f(*data), 20) / batch for f in functions
+            1e6 * common.best_seconds(lambda f=f, data=data: f(*data), 20) / batch
+            for f in functions
         )
         rows.append({"batch": batch, "ours [µs]": us, "tinygp [µs]": them, "ratio": them / us})
     common.table("likelihood", rows)

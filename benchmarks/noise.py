@@ -1,4 +1,4 @@
-"""The `joint` noise model against `paper`: on known truth, on held-out runs, and in the emulator."""
+"""The `joint` noise model against `paper`: on known truth, held-out runs and the emulator."""
 
 import argparse
 

@@ -10,11 +10,11 @@ from typing import Any
 import common
 import jax
 import numpy as np
+import numpyro
 from numpyro import handlers
+from numpyro.distributions import Normal
 from numpyro.infer import MCMC, NUTS, init_to_value
 from numpyro.infer.reparam import Reparam
-from numpyro.distributions import Normal
-import numpyro
 
 import dgpfco_jax as dgp
 from dgpfco_jax.model.warp import KNOTS
@@ -66,7 +66,9 @@ def main() -> None:
     }
     with jax.enable_x64(True):
         rows = [{"sampler": name, **measure(*k, *problem[:3])} for name, k in kernels.items()]
-    common.table("samplers", [{**row, "ours over it": rows[0]["rate"] / row["rate"]} for row in rows])
+    common.table(
+        "samplers", [{**row, "ours over it": rows[0]["rate"] / row["rate"]} for row in rows]
+    )
 
 
 if __name__ == "__main__":

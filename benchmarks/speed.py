@@ -69,7 +69,9 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             for cache in ("cold", "cached"):
                 seconds, memory = process(noise, f"{folder}/cache", folder)
-                rows.append({"run": f"dgpfco fit, {noise}, {cache}", "seconds": seconds, "GB": memory})
+                rows.append(
+                    {"run": f"dgpfco fit, {noise}, {cache}", "seconds": seconds, "GB": memory}
+                )
     for noise in ("paper", "joint"):
         for label, data in (("117 curves", suite), ("one curve", suite.select("M001"))):
             seconds = common.best_seconds(

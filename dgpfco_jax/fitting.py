@@ -117,10 +117,17 @@ def fit(
 
     fits = _sample(observations, sampler, store, solver == "dense", chunk_size, progress)
     settings = {
-        "model": model, "noise": noise, "pool": pool, "scheme": scheme, "solver": solver, "seed": sampler.seed,
-        **budget._asdict(), "priors": sampler.priors._describe(),
-        "prior_sd": prior_sd and float(prior_sd), "prior_mean": prior_mean is not None,
-    }  # fmt: skip
+        "model": model,
+        "noise": noise,
+        "pool": pool,
+        "scheme": scheme,
+        "solver": solver,
+        "seed": sampler.seed,
+        **budget._asdict(),
+        "priors": sampler.priors._describe(),
+        "prior_sd": prior_sd and float(prior_sd),
+        "prior_mean": "default" if prior_mean is None else "given",
+    }
     result = Result(fits, batched, settings, suite.design, suite.held_out, suite.attrs)
     _report(result)
     return result
@@ -193,6 +200,7 @@ def _report(result: Result) -> None:
         )
         message = (
             f"{len(stuck)} of {len(table)} curves did not reach R-hat ≤ {MAX_RHAT} and ESS ≥ "
-            f"{MIN_ESS:.0f}: {listing(names, 200)}. Raise max_iterations, or see docs/troubleshooting.md"
+            f"{MIN_ESS:.0f}: {listing(names, 200)}. Raise max_iterations, or see "
+            "docs/troubleshooting.md"
         )
         warnings.warn(message, FitWarning, stacklevel=4)

@@ -27,7 +27,7 @@ def gather(fits: dict[str, CurveFit]) -> dict[str, CurveFit]:
     mine = np.frombuffer(buffer.getvalue(), np.uint8)
     sizes = np.ravel(multihost_utils.process_allgather(np.array(mine.size)))
     everyone = multihost_utils.process_allgather(np.pad(mine, (0, sizes.max() - mine.size)))
-    gathered = {}
+    gathered: dict[str, CurveFit] = {}
     for size, data in zip(sizes, np.asarray(everyone), strict=True):
         with zipfile.ZipFile(io.BytesIO(data[:size].tobytes())) as archive:
             gathered |= {

@@ -73,8 +73,6 @@ def python(code, *arguments, **environment):
 
 def write_curves(path, curves):
     """A long CSV of (curve, replicate, n) values on `X`."""
-    rows = (
-        f"c{c},{r},{X[i]},{value}\n" for (c, r, i), value in np.ndenumerate(np.asarray(curves))
-    )
+    rows = (f"c{c},{r},{X[i]},{value}\n" for (c, r, i), value in np.ndenumerate(np.asarray(curves)))
     path.write_text("curve,replicate,x,y\n" + "".join(rows))
     return path

@@ -22,12 +22,12 @@ def test_default_fit_converges_and_beats_the_plain_mean(batch):
 def test_intervals_cover_the_truth_with_three_replicates():
     result = dgp.fit(X, replicates(60, 3, seed=5))
     assert result.converged
-    assert 0.92 < np.mean((result.lower < TRUTH) & (TRUTH < result.upper)) < 0.975
+    assert 0.92 < np.mean((result.lower < TRUTH) & (result.upper > TRUTH)) < 0.975
 
 
 @pytest.mark.parametrize("options", [{}, {"scheme": "paper"}])
 def test_one_layer_fit_with_any_covariance_matches_quadrature(options):
-    cov = 0.05 * np.exp(-np.abs(X[:, None] - X) ** 1.5 / 0.1)
+    cov = 0.05 * np.exp(-(np.abs(X[:, None] - X) ** 1.5) / 0.1)
     priors = dgp.Priors(theta_s=Gamma(2.0, 30.0))
     options = {**options, "priors": priors, "prior_mean": lambda x: x, "prior_sd": 1.5}
     result = dgp.fit(X, RUNS[0], noise_cov=cov, model="gp", **options)
@@ -71,7 +71,9 @@ def test_gaps_repeats_uneven_counts_and_own_grids_in_one_batch():
     holed = RUNS[0].copy()
     holed[:, 10:13], holed[2:, 30:], holed[0, :5] = np.nan, np.nan, np.nan
     grids = [X, np.tile(X[:20], 2), X[::2]]
-    result = dgp.fit(grids, [holed, np.hstack([RUNS[1, :3, :20], RUNS[1, 3:, :20]]), RUNS[2, :4, ::2]])
+    result = dgp.fit(
+        grids, [holed, np.hstack([RUNS[1, :3, :20], RUNS[1, 3:, :20]]), RUNS[2, :4, ::2]]
+    )
     assert result.converged
     assert np.isnan(result.mean[2, 20:]).all()
     np.testing.assert_array_equal(result.mean[1, :20], result.mean[1, 20:])

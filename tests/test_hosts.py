@@ -35,7 +35,9 @@ type(programs.advance).__call__ = call
 cli.main(["fit", sys.argv[1], "--out", sys.argv[2], "--chunk-size", "1"])
 print(len(used))
 """
-    printed = python(code, curves, tmp_path / "fit.nc", JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu")
+    printed = python(
+        code, curves, tmp_path / "fit.nc", JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu"
+    )
     assert printed.split()[-1] == "3"
     assert_same_as_one_process(tmp_path / "fit.nc", curves)
 

@@ -12,14 +12,18 @@ __main__""".split()  # noqa: SIM905
 def imported(path):
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("dgpfco_jax"):
-            yield from node.module.split(".")[1:2] or (a.name for a in node.names if a.name in LAYERS)
+            yield from node.module.split(".")[1:2] or (
+                a.name for a in node.names if a.name in LAYERS
+            )
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
     home = ROOT / "dgpfco_jax" / layer
     files = sorted(home.glob("*.py")) or [home.with_suffix(".py")]
-    assert {name for file in files for name in imported(file)} <= set(LAYERS[: LAYERS.index(layer) + 1])
+    assert {name for file in files for name in imported(file)} <= set(
+        LAYERS[: LAYERS.index(layer) + 1]
+    )
 
 
 def test_every_module_has_a_layer():

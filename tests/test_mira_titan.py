@@ -45,10 +45,13 @@ def test_likelihood_matches_the_authors_package(paper, reference, x64):
     noise, constant = seen.noises[0], 0.5 * y.size * np.log(2 * np.pi)
     np.testing.assert_allclose(seen.y[0], y, atol=1e-7)
     np.testing.assert_allclose(noise.variance, theirs["noise_cov"].diagonal(), rtol=0.02)
-    for latent, theta, loglik in zip(*map(theirs.get, ("latent", "theta_s", "loglik")), strict=True):
+    for latent, theta, loglik in zip(
+        *map(theirs.get, ("latent", "theta_s", "loglik")), strict=True
+    ):
         warp = dgp.monotone_warp(latent, x)
         given, fast, dense = (
-            dgp.MaternProcess(warp, theta, n) for n in (theirs["noise_cov"], noise, noise.to_dense())
+            dgp.MaternProcess(warp, theta, n)
+            for n in (theirs["noise_cov"], noise, noise.to_dense())
         )
         assert given.log_prob(y) + constant == pytest.approx(loglik, abs=1e-4)
         assert fast.log_prob(y) == pytest.approx(float(dense.log_prob(y)), abs=1e-5)
@@ -84,7 +87,10 @@ def test_error_on_the_test_cosmologies(paper, published, preset, most):
 
 def test_every_redshift_converges_and_beats_cosmicemu(data, reference, joint):
     assert [fit.diagnostics.converged.sum() for fit in joint] == [117] * 8
-    emulator, theirs = PowerEmulator.fit(joint), dict(np.load(reference / "mira-titan/held_out.npz"))
+    emulator, theirs = (
+        PowerEmulator.fit(joint),
+        dict(np.load(reference / "mira-titan/held_out.npz")),
+    )
     assert theirs["names"].tolist() == TESTED
     for z, rival in zip(theirs["z"], theirs["cosmicemu_cb"], strict=True):
         suite = dgp.load_suite(data / "mira-titan", z).select(TESTED)
@@ -114,7 +120,9 @@ def test_held_out_runs_have_unit_scores(suite):
 
 
 def test_a_truncated_file_is_named(data, tmp_path):
-    shutil.copytree(data / "mira-titan/STEP499", tmp_path / "STEP499", copy_function=shutil.copyfile)
+    shutil.copytree(
+        data / "mira-titan/STEP499", tmp_path / "STEP499", copy_function=shutil.copyfile
+    )
     for name in ("design_train.txt", "design_test.txt"):
         shutil.copyfile(data / "mira-titan" / name, tmp_path / name)
     file = tmp_path / "STEP499/pk_M003_test.dat"

@@ -87,7 +87,7 @@ def wiggles(c: Cosmology, k: Any, xp: Any = np) -> Any:
 
 
 def log_linear(c: Cosmology, k: Any, xp: Any = np) -> Any:
-    """ln(k³P / 2π²) today, without wiggles, normalised to sigma_8. Parameters end in a unit axis."""
+    """ln(k³P / 2π²) today, without wiggles, scaled to sigma_8. Parameters end in a unit axis."""
 
     def shape(k: Any) -> Any:
         return (3.0 + c.n_s) * xp.log(k) + 2.0 * xp.log(smooth_transfer(c, k, xp))

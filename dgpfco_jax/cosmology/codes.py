@@ -26,7 +26,8 @@ def in_h_units(table: Table, declared: str | None) -> bool:
     stated = [unit for unit, found in patterns.items() if found]
     if len(stated) > 1 and declared is None:
         raise InputError(
-            f"{table.path}: its header names units both with and without h; k and P must agree, and `units` say which"
+            f"{table.path}: its header names units both with and without h; k and P must agree, "
+            "and `units` say which"
         )
     if not stated and declared is None:
         raise InputError(
@@ -49,7 +50,8 @@ def check_contents(table: Table, code: str, redshift: float) -> None:
         )
     if code in ("camb", "class") and table.width != 2:
         raise InputError(
-            f"{table.path}: it has {table.width} columns, but {code.upper()} writes P(k) in 2; is it a transfer function?"
+            f"{table.path}: it has {table.width} columns, but {code.upper()} writes P(k) in 2; is "
+            "it a transfer function?"
         )
 
 
@@ -76,6 +78,7 @@ def relative_error(table: Table, code: str) -> np.ndarray | None:
             modes_first = _counts(table.numbers(2))
             if modes_first == _counts(table.numbers(3)):
                 raise InputError(
-                    f"{table.path}: neither its header nor its values show whether column 3 or 4 is nModes"
+                    f"{table.path}: neither its header nor its values show whether column 3 "
+                    "or 4 is nModes"
                 )
         return table.numbers(3 if modes_first else 2) / table.numbers(1)

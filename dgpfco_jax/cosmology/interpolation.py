@@ -1,5 +1,6 @@
 """Cubic interpolation in k and z, as weights on the nodes, so that it is linear and traceable."""
 
+from itertools import pairwise
 from typing import Any
 
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ def local_cubic(nodes: Any, values: Any, at: Any, xp: Any = jnp) -> Any:
     """Values on many nodes (the last axis), at points (n,) or (..., n). The slope is continuous."""
     cell, (start, end, left, right) = _hermite(nodes, at, xp)
     index = [xp.clip(cell + shift, 0, nodes.size - 1) for shift in (-1, 0, 1, 2)]
-    before, here, after = (nodes[b] - nodes[a] for a, b in zip(index[:-1], index[1:], strict=True))
+    before, here, after = (nodes[b] - nodes[a] for a, b in pairwise(index))
     # The slope at a node is that of the parabola through it and its neighbours.
     outer_left, outer_right = (
         left * here / (before + here) * (before > 0),

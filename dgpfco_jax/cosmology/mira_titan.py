@@ -57,7 +57,8 @@ def _design(path: Path, names: tuple[str, ...] | None) -> pd.DataFrame:
     if table.width != len(NAMES) or (names and len(table.rows) != len(names)):
         expected = f"{len(names)} rows of " if names else ""
         raise InputError(
-            f"{path}: it has {len(table.rows)} rows of {table.width} columns, not {expected}{len(NAMES)}"
+            f"{path}: it has {len(table.rows)} rows of {table.width} columns, not "
+            f"{expected}{len(NAMES)}"
         )
     unit = np.column_stack([table.numbers(j) for j in range(table.width)])
     for row, column in np.argwhere(np.abs(unit - 0.5) > 0.51)[:1]:
@@ -88,7 +89,8 @@ def _sources(path: Path) -> list[Source]:
     if (len(table.rows), table.width) != _SHAPE:
         raise table.fault(
             -1,
-            f"it ends with {len(table.rows)} rows of {table.width} columns, not {_SHAPE[0]} of {_SHAPE[1]}: is it truncated?",
+            f"it ends with {len(table.rows)} rows of {table.width} columns, not {_SHAPE[0]} of "
+            f"{_SHAPE[1]}: is it truncated?",
         )
     x = spectrum.checked_log(table, 0, table.numbers(0), True, "k")
     for row in np.flatnonzero(np.diff(x) <= 0)[:1]:

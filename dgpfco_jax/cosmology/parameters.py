@@ -67,7 +67,7 @@ class Space(NamedTuple):
     def interval(self, name: str, others: Mapping[str, Any], xp: Any = np) -> tuple[Any, Any]:
         """The valid range of one parameter, given those of the others that are known."""
         low, high = self.bounds[name]
-        partner = {"w_0": "w_a", "w_a": "w_0"}.get(name)
+        partner = {"w_0": "w_a", "w_a": "w_0"}.get(name, "")
         if not self.joint or partner not in others:
             return low, high
         return xp.maximum(low, -(self.joint[1] ** 4) - others[partner]), xp.minimum(
@@ -90,7 +90,8 @@ class Space(NamedTuple):
                 index, where = first_of(bad)
                 hint = self._hint(name, float(value[index]))
                 raise InputError(
-                    f"{name} = {value[index]:.7g}{where} is outside the valid range [{low:g}, {high:g}]{hint}"
+                    f"{name} = {value[index]:.7g}{where} is outside the valid range [{low:g}, "
+                    f"{high:g}]{hint}"
                 )
         if self.joint and "w_0" in values and "w_a" in values:
             w_0, w_a = np.broadcast_arrays(values["w_0"], values["w_a"])
@@ -100,8 +101,10 @@ class Space(NamedTuple):
             ).any():
                 index, where = first_of(bad)
                 raise InputError(
-                    f"w_0 + w_a = {(w_0 + w_a)[index]:.6g}{where}, from w_0 = {w_0[index]:g} and w_a = {w_a[index]:g}, "
-                    f"is outside the valid range [{-(high**4):.5g}, {-(low**4):.5g}]: {low:g} ≤ (−w_0 − w_a)^¼ ≤ {high:g}"
+                    f"w_0 + w_a = {(w_0 + w_a)[index]:.6g}{where}, from w_0 = {w_0[index]:g} and "
+                    f"w_a = {w_a[index]:g}, "
+                    f"is outside the valid range [{-(high**4):.5g}, {-(low**4):.5g}]: {low:g} ≤ "
+                    f"(−w_0 − w_a)^¼ ≤ {high:g}"
                 )
 
     def _hint(self, name: str, value: float) -> str:

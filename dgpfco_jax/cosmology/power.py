@@ -196,7 +196,8 @@ class PowerEmulator(Described, eqx.Module):
             a != b and 1 not in (a, b) for a, b in zip(batch[::-1], z.shape[::-1], strict=False)
         ):
             raise InputError(
-                f"z has shape {z.shape}, which does not broadcast against the batch {batch}; for every z with every cosmology, pass z[:, None]"
+                f"z has shape {z.shape}, which does not broadcast against the batch {batch}; for "
+                "every z with every cosmology, pass z[:, None]"
             )
 
     def _check_ranges(
@@ -209,7 +210,8 @@ class PowerEmulator(Described, eqx.Module):
             if (bad := ~((z > -1) & (z < np.inf) if free else layout.holds_z(z))).any():
                 index, where = inputs.first_of(bad)
                 raise InputError(
-                    f"z = {z[index]:g}{where} is outside the valid range [{self.redshifts[0]:g}, {self.redshifts[-1]:g}] that it was trained on"
+                    f"z = {z[index]:g}{where} is outside the valid range [{self.redshifts[0]:g}, "
+                    f"{self.redshifts[-1]:g}] that it was trained on"
                 )
         if k is None or is_traced(k) or (h_units and "h" not in values):
             return

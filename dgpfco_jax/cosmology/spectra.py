@@ -30,7 +30,8 @@ def _ordered(results: Result | Sequence[Result]) -> list[Result]:
     fits = [results] if isinstance(results, Result) else list(results)
     if not (fits and all(isinstance(fit, Result) and are_spectra(fit) for fit in fits)):
         raise InputError(
-            "this needs fits of power spectra, from a suite that `load_suite` read; `Emulator` takes any curves"
+            "this needs fits of power spectra, from a suite that `load_suite` read; `Emulator` "
+            "takes any curves"
         )
     fits.sort(key=lambda fit: fit.attrs["redshift"])
     redshifts = [fit.attrs["redshift"] for fit in fits]
@@ -42,7 +43,8 @@ def _ordered(results: Result | Sequence[Result]) -> list[Result]:
             fit.held_out
         ) != set(fits[0].held_out):
             raise InputError(
-                f"the fits at z = {redshifts[0]:g} and {fit.attrs['redshift']:g} are of different cosmologies"
+                f"the fits at z = {redshifts[0]:g} and {fit.attrs['redshift']:g} are of "
+                "different cosmologies"
             )
     return fits
 

@@ -54,6 +54,7 @@ def checked_log(
         cell = table.rows[row][column]
         raise table.fault(
             row,
-            f"{what} is {cell} in {table.label(column)}, but must be positive inside the valid range",
+            f"{what} is {cell} in {table.label(column)}, but must be positive inside "
+            "the valid range",
         )
     return np.log10(np.where(values > 0, values, np.nan))

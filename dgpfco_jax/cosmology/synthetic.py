@@ -61,8 +61,7 @@ biased = {biased}
 """
 
 
-def _log_power(
-    c: Cosmology, k: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
+def _log_power(c: Cosmology, k: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
     """log10 P, and how far each k is from linear, from 0 to 1."""
     linear = np.exp(analytic.log_linear(c, k) + 2.0 * analytic.log_growth(c, np.array([z])))
     evolved = linear / (0.5 + linear)

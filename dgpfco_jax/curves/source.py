@@ -98,7 +98,8 @@ class Source:
         array = checks.numbers(given, what)
         if array.shape not in ((), self.x.shape, self.values.shape):
             raise InputError(
-                f"{what} has shape {array.shape}, but must be a number, {self.x.shape} or {self.values.shape}"
+                f"{what} has shape {array.shape}, but must be a number, {self.x.shape} or "
+                f"{self.values.shape}"
             )
         array = np.broadcast_to(array, self.values.shape)
         for run, point in np.argwhere(self._used & ~((array > 0) & (array < np.inf)))[:1]:
@@ -117,7 +118,8 @@ class Source:
         if cov.diagonal().min() <= 0:
             row = cov.diagonal().argmin()
             raise InputError(
-                f"the noise covariance is not positive definite: row {row} has variance {cov[row, row]:g}"
+                f"the noise covariance is not positive definite: row {row} has variance "
+                f"{cov[row, row]:g}"
             )
         sd = np.sqrt(cov.diagonal())
         correlation = cov / sd / sd[:, None]
@@ -128,7 +130,8 @@ class Source:
         except np.linalg.LinAlgError:
             raise InputError(
                 "the noise covariance is not positive definite (its correlation matrix has the "
-                f"eigenvalue {np.linalg.eigvalsh(correlation)[0]:.3g}). If it is a sample covariance "
+                f"eigenvalue {np.linalg.eigvalsh(correlation)[0]:.3g}). If it is a "
+                "sample covariance "
                 "of few runs, pass the runs and leave the noise to be estimated"
             ) from None
         return 0.5 * (cov + cov.T)

@@ -84,7 +84,8 @@ def examples(params: Any, curves: Any, sd: Any, skip_failed: bool) -> Examples:
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or not values.shape[1] or len(values) != len(curves):
         raise InputError(
-            f"the parameters have shape {values.shape}, but must have a row for each of {len(curves)} curves"
+            f"the parameters have shape {values.shape}, but must have a row for each of "
+            f"{len(curves)} curves"
         )
     labels = (
         (design.index.map(str), design.columns.map(str)) if isinstance(design, pd.DataFrame) else ()
@@ -100,7 +101,8 @@ def examples(params: Any, curves: Any, sd: Any, skip_failed: bool) -> Examples:
     sd = checks.finite(0.0 if sd is None else sd, "sd")
     if curves.ndim != 2 or sd.shape not in ((), curves.shape[1:], curves.shape) or (sd < 0).any():
         raise InputError(
-            f"the curves must be (m, n), and sd non-negative and of a shape to match, not {curves.shape} and {sd.shape}"
+            "the curves must be (m, n), and sd non-negative and of a shape to match, not "
+            f"{curves.shape} and {sd.shape}"
         )
     enough(len(curves))
     return Examples(

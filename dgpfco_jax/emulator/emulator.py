@@ -152,7 +152,7 @@ class Emulator(Described, eqx.Module):
 
     def predict(self, params: Any) -> tuple[Any, Any]:
         """The predicted curves, and the sd of their distance from a new training curve."""
-        return in_double(_mean_and_sd, self, self._checked(params))  # type: ignore[return-value]
+        return in_double(_mean_and_sd, self, self._checked(params))
 
     def draws(self, params: Any, count: int = 100, *, seed: int = 0) -> Any:
         """(count, ..., n) draws: joint along each curve, and independent between curves."""

@@ -100,7 +100,7 @@ def train(
         terms = jax.tree.map(
             lambda v, m, s: jnp.sum(((v - m) / jnp.where(s > 0, s, 1.0)) ** 2), process, *prior
         )
-        return 0.5 * sum(jax.tree.leaves(terms))
+        return 0.5 * jnp.sum(jnp.array(jax.tree.leaves(terms)))
 
     def loss(process: WeightProcess) -> Array:
         cov = process.covariance(design, noise, kernel, apart=apart)
@@ -122,5 +122,5 @@ def train(
         updates, state = optimiser.update(gradient, state)
         return (eqx.apply_updates(process, updates), state, jnp.fmin(value, least), best), None
 
-    first = start, optimiser.init(start), jnp.full((), jnp.inf, float), start  # type: ignore[arg-type]
+    first = start, optimiser.init(start), jnp.full((), jnp.inf, float), start
     return jax.lax.scan(step, first, length=_STEPS)[0][2:]

@@ -79,7 +79,8 @@ def out_of_fold(
     runs, folds = len(examples.design), checks.whole(folds, "folds", 2)
     if folds > runs or runs - -(-runs // folds) < data.MIN_RUNS:
         raise InputError(
-            f"{runs} curves are too few for {folds} folds that each leave {data.MIN_RUNS} to train on"
+            f"{runs} curves are too few for {folds} folds that each leave "
+            f"{data.MIN_RUNS} to train on"
         )
     mean, sd = np.zeros((2, *examples.curves.shape))
     with progress_bar(folds, "cross-validating", "fold", progress) as bar:

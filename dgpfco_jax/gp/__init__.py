@@ -27,7 +27,7 @@ class Solver(Protocol):
 
 def solver_for(noise: Noise) -> Solver:
     """The solver that suits this noise."""
-    return dense if isinstance(noise, DenseNoise) else markov  # type: ignore[return-value]
+    return dense if isinstance(noise, DenseNoise) else markov
 
 
 __all__ = ["DenseNoise", "MarkovNoise", "Noise", "Solver", "solver_for"]

@@ -23,8 +23,8 @@ class Runs(NamedTuple):
     """One source of every curve, in units of `Batch.unit`.
 
     Attributes:
-        mean: the mean of the runs, zero where `count` is.
-        count: how many runs have a valid value.
+        mean: the mean of the runs, zero where `counts` is.
+        counts: how many runs have a valid value.
         variance: of that mean, where the noise is given; otherwise infinite.
         raw: the mean also outside the valid range, interpolated; NaN beyond the source's x.
         values: each curve's valid (replicate, point) values, NaN elsewhere.
@@ -35,7 +35,7 @@ class Runs(NamedTuple):
     kind: str
     biased: bool
     mean: np.ndarray
-    count: np.ndarray
+    counts: np.ndarray
     variance: np.ndarray
     raw: np.ndarray
     values: list[np.ndarray]
@@ -44,13 +44,13 @@ class Runs(NamedTuple):
     @property
     def seen(self) -> np.ndarray:
         """Where the source has data."""
-        return shared(self.count > 0)
+        return shared(self.counts > 0)
 
     def take(self, index: np.ndarray) -> "Runs":
         """These curves, which may repeat."""
         arrays = (array[:, index] for array in self[3:7])
         lists = ([items[i] for i in index] for items in (self.values, self.cov))
-        return Runs(self.name, self.kind, self.biased, *arrays, *lists)  # type: ignore[arg-type]
+        return Runs._make([self.name, self.kind, self.biased, *arrays, *lists])
 
     def given(self) -> Estimate:
         """The mean with its given variances."""
@@ -61,7 +61,7 @@ class Runs(NamedTuple):
 
         The mean jumps where a run drops out. Independent noise of the jump's size allows for it.
         """
-        count = np.maximum(shared(self.count), 1.0)
+        count = np.maximum(shared(self.counts), 1.0)
         jumps = Chain.white(run.variance * (1.0 / count - 1.0 / count.max(axis=0)))
         return Estimate(self.mean, run.times(count**-0.5).plus(jumps).only(self.seen))
 
@@ -87,9 +87,9 @@ class Batch(NamedTuple):
         )
 
     def span(self, runs: Runs, pool: bool) -> np.ndarray:
-        """The first and last x of a source, of shape (2, curve): each curve's own, or the suite's."""
-        low = np.where(runs.count > 0, self.x, np.inf).min(axis=0)
-        high = np.where(runs.count > 0, self.x, -np.inf).max(axis=0)
+        """The first and last x of a source, of shape (2, curve): each curve's, or the suite's."""
+        low = np.where(runs.counts > 0, self.x, np.inf).min(axis=0)
+        high = np.where(runs.counts > 0, self.x, -np.inf).max(axis=0)
         if pool:
             low[:], high[:] = low.min(), high.max()
         return np.array([low, np.where(high > low, high, low + np.ptp(self.x, axis=0))])
@@ -107,14 +107,15 @@ class Batch(NamedTuple):
             name = self.names[0 if best is None else overlap[best].argmin()]
             raise InputError(
                 f"curve {name!r}: source {single.name!r} has one replicate and no noise given, and "
-                "overlaps no replicated source. Add replicates, give its sd or covariance, or mark it exact"
+                "overlaps no replicated source. Add replicates, give its sd or covariance, "
+                "or mark it exact"
             )
         return replicated[best]
 
     def gap(self, runs: Runs, other: Runs) -> tuple[np.ndarray, np.ndarray]:
         """One source minus another at the first one's points, and where both have data."""
         first, last = self.span(other, pool=False)
-        both = (runs.count > 0) & (self.x >= first) & (self.x <= last) & np.isfinite(other.raw)
+        both = (runs.counts > 0) & (self.x >= first) & (self.x <= last) & np.isfinite(other.raw)
         return np.where(both, runs.mean - other.raw, 0.0), both
 
 
@@ -124,8 +125,8 @@ def _merged(source: Source, unit: float) -> tuple[np.ndarray, np.ndarray, np.nda
     weight = np.ones(source.values.shape) if source.sd is None else (unit / source.sd) ** 2
     weight = np.where(np.isnan(source.values), 0.0, np.where(source.inside, weight, 1.0))
     total, mean = np.zeros((2, len(weight), x.size))
-    np.add.at(total, (slice(None), place), weight)
-    np.add.at(mean, (slice(None), place), np.nan_to_num(source.values) / unit * weight)
+    np.add.at(total.T, place, weight.T)
+    np.add.at(mean.T, place, (np.nan_to_num(source.values) / unit * weight).T)
     return x, place, np.divide(mean, total, out=np.full(mean.shape, np.nan), where=total > 0), total
 
 
@@ -177,9 +178,6 @@ def align(curves: Mapping[str, Sequence[Source]], pool: bool) -> Batch:
     runs = []
     for source, *parts in zip(next(iter(curves.values())), *placed, strict=True):
         *columns, values, cov = map(list, zip(*parts, strict=True))
-        runs.append(
-            Runs(
-                source.name, source.kind, source.biased, *map(np.column_stack, columns), values, cov
-            )
-        )  # type: ignore[call-arg, arg-type]
+        fields = source.name, source.kind, source.biased, *map(np.column_stack, columns)
+        runs.append(Runs._make([*fields, values, cov]))
     return Batch(list(curves), x, sizes, unit, runs)

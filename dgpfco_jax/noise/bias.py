@@ -1,6 +1,6 @@
 """The drift of a biased source: a constant, plus amplitude × exp(steepness · x).
 
-For spectra the latter is a power of k, as for perturbation theory and for a coarse force resolution.
+For spectra the latter is a power of k, as for perturbation theory and a coarse mesh.
 """
 
 from typing import NamedTuple
@@ -47,7 +47,7 @@ class Bias(NamedTuple):
 
 def window(batch: Batch, runs: Runs, reference: Runs, pool: bool) -> tuple[np.ndarray, bool]:
     """Where the two can be compared, and whether that is only past the source's range."""
-    u, both = batch.position(batch.span(runs, pool)), (reference.count > 0) & np.isfinite(runs.raw)
+    u, both = batch.position(batch.span(runs, pool)), (reference.counts > 0) & np.isfinite(runs.raw)
     inside = both & (u >= 0) & (u <= 1)
     if np.median(inside.sum(axis=0)) >= _MIN_OVERLAP:
         return inside, False
@@ -60,7 +60,7 @@ def learn(gap: Estimate, u: np.ndarray, past: bool, weight: np.ndarray, pool: bo
     A suite's drift is subtracted. A lone curve cannot tell it from noise, so there it is only
     counted as error.
     """
-    steepness = _STEEPNESS[_STEEPNESS >= past * _MARGIN_STEEPNESS]
+    steepness = _STEEPNESS[past * _MARGIN_STEEPNESS <= _STEEPNESS]
     rising = np.exp(steepness * (np.minimum(u, 1.0 + _MARGIN)[..., None] - 1.0))
     # On axes (point, curve, steepness, term).
     shapes = np.stack([rising, np.ones(rising.shape)][: 1 if past else 2], axis=-1)

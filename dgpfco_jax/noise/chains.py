@@ -115,8 +115,8 @@ class Chain(NamedTuple):
         if not (sends.size and hears.size and sends[0] < hears[-1]):
             return MarkovNoise.diagonal(variance.copy())
         band = slice(int(sends[0]), int(hears[-1]) + 1)
-        fields = (field[band].copy() for field in (transition, readout, cross))
-        return MarkovNoise(variance.copy(), *fields, start=band.start)
+        transition, readout, cross = (field[band].copy() for field in (transition, readout, cross))
+        return MarkovNoise(variance.copy(), transition, readout, cross, band.start)
 
 
 class Estimate(NamedTuple):

@@ -42,7 +42,9 @@ class Model(NamedTuple):
 
     def pattern(self, name: str) -> Pattern | None:
         """The pattern in the first curve's run of a source, if it has one."""
-        return next((p for key, p in self.patterns.items() if key[0] == name and p.members[0]), None)
+        return next(
+            (p for key, p in self.patterns.items() if key[0] == name and p.members[0]), None
+        )
 
     def mean_noise(self, batch: Batch, runs: Runs) -> Chain:
         """The noise of a source's mean at every point, as if no run had gaps."""
@@ -51,12 +53,14 @@ class Model(NamedTuple):
         return (
             self.runs[runs.name]
             .noise(batch)
-            .times(shared(runs.count.max(axis=0, keepdims=True)) ** -0.5)
+            .times(shared(runs.counts.max(axis=0, keepdims=True)) ** -0.5)
         )
 
 
-def _learn_biases(batch: Batch, model: Model, families: dict[str, list[np.ndarray]], pool: bool) -> None:
-    """Compare each biased source with the most precise one that is unbiased or already corrected."""
+def _learn_biases(
+    batch: Batch, model: Model, families: dict[str, list[np.ndarray]], pool: bool
+) -> None:
+    """Compare each biased source with the most precise one that is unbiased or corrected."""
     trusted = [runs for runs in batch.sources if not runs.biased]
     for runs in sorted(
         (r for r in batch.sources if r.biased), key=lambda r: -batch.span(r, True)[1, 0]
@@ -98,7 +102,7 @@ def learn(batch: Batch, pool: bool) -> Model:
         and len(batch.names) > 2
         and not any(runs.kind in ("sd", "cov") for runs in batch.sources)
     ):
-        largest = max(replicated, key=lambda runs: runs.count.sum())
+        largest = max(replicated, key=lambda runs: runs.counts.sum())
         model.factor[:] = run_models.curve_factors(batch, largest, model.runs[largest.name])
 
     families, sharing = {}, []
@@ -116,7 +120,9 @@ def learn(batch: Batch, pool: bool) -> Model:
         one, alone = batch.take(first), model.take(first)
         run, mean = (alone.mean_noise(one, source.take(first)) for source in (runs, partner))
         drift = alone.biases[partner.name].estimate(own=False)
-        model.patterns[runs.name, number] = single.pattern(compared, members, own, run, mean, drift, runs.seen)
+        model.patterns[runs.name, number] = single.pattern(
+            compared, members, own, run, mean, drift, runs.seen
+        )
     return model
 
 
@@ -136,7 +142,7 @@ def _with_dense(
             )
         )
     for runs in (runs for runs in batch.sources if runs.kind == "cov"):
-        seen, drift = runs.count[:n, curve] > 0, model.biases[runs.name].estimate().noise
+        seen, drift = runs.counts[:n, curve] > 0, model.biases[runs.name].estimate().noise
         cov = runs.cov[curve] + drift.curve(curve, n).to_dense()[np.ix_(seen, seen)]
         parts.append(((runs.mean - sources[runs.name].offset)[:n, curve], seen, cov))
     (y, seen, cov), *others = parts
@@ -168,7 +174,7 @@ def _combine_alike(batch: Batch, model: Model) -> list[Combined]:
                 common.append(pattern.error)
             estimate = runs.averaged(run)
         else:
-            estimate, sd = runs.given(), np.sqrt(runs.variance * np.maximum(runs.count, 1))
+            estimate, sd = runs.given(), np.sqrt(runs.variance * np.maximum(runs.counts, 1))
         sources[runs.name] = SourceNoise(np.broadcast_to(drift.y, batch.x.shape), sd)
         if runs.kind != "cov":
             parts.append(
@@ -199,7 +205,7 @@ def _combine(batch: Batch, model: Model) -> list[Combined]:
     # Curves with one noise between them cost almost nothing each; the others go in chunks.
     columns = [
         batch.x,
-        *(runs.count for runs in batch.sources),
+        *(runs.counts for runs in batch.sources),
         *(runs.variance for runs in batch.sources),
     ]
     alike = all(
@@ -227,7 +233,8 @@ def combine(batch: Batch, pool: bool) -> list[list[Combined]]:
     variants = [[best] for best in _combine(batch, model)]
     doubt = [np.linalg.norm(m.root[:, LEVEL], axis=-1) for m in model.runs.values()]
     index = np.repeat(
-        np.flatnonzero(np.max([np.zeros(len(variants)), *doubt], axis=0) > _UNSURE[pool]), _VARIANTS - 1
+        np.flatnonzero(np.max([np.zeros(len(variants)), *doubt], axis=0) > _UNSURE[pool]),
+        _VARIANTS - 1,
     )
     if index.size:
         varied, random = model.take(index), np.random.default_rng(0)

@@ -8,7 +8,7 @@ import numpy as np
 from dgpfco_jax.errors import InputError
 from dgpfco_jax.gp import Noise
 from dgpfco_jax.noise.aligned import Batch
-from dgpfco_jax.noise.chains import Estimate, compress
+from dgpfco_jax.noise.chains import Chain, Estimate, compress
 
 # The sampler's cost grows as the cube of this. On Mira-Titan three states leave the noise within
 # 0.1 nat (Kullback–Leibler) of the exact combination, and two only within 4.
@@ -37,10 +37,8 @@ class Combined(NamedTuple):
         sound = np.isfinite(total.noise.cross).all(axis=(0, 2)) & (total.noise.variance > 0).all(
             axis=0
         )
-        noise = total.noise._make(
-            np.where(sound.reshape(-1, *[1] * (f.ndim - 2)), f, 1.0 * (f.ndim == 2))
-            for f in total.noise
-        )
+        masks = (sound.reshape(-1, *[1] * (field.ndim - 2)) for field in total.noise)
+        noise = Chain(*map(np.where, masks, total.noise, (1.0, 0.0, 0.0, 0.0)))
         noise, y = compress(noise, STATES), np.where(sound, total.y, np.nan)
         return [
             cls.of(batch, i, y[:n, i], noise.curve(i, n), sources)
@@ -59,7 +57,7 @@ class Combined(NamedTuple):
         """One curve, with its part of the batch's `sources`."""
         own = {}
         for runs in batch.sources:
-            seen = runs.count[: y.size, curve] > 0
+            seen = runs.counts[: y.size, curve] > 0
             own[runs.name] = SourceNoise(
                 *(np.where(seen, f[: y.size, curve], np.nan) for f in sources[runs.name])
             )

@@ -1,6 +1,7 @@
 """Apply a noise model to a suite."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -55,8 +56,8 @@ def _observe_alike(suite: Suite, curves: Curves, model: str, pool: bool) -> dict
 
 
 def observe(suite: Suite, model: str, pool: bool) -> dict[str, Observation]:
-    """Every curve's observation. With `pool`, curves with the same kinds of sources learn together."""
-    families: dict[tuple[object, ...], dict[str, list[Source]]] = {}
+    """Every curve's observation. With `pool`, curves with like sources learn together."""
+    families: dict[tuple[Any, ...], dict[str, list[Source]]] = {}
     for name, sources in suite.items():
         ordered = sorted(sources, key=lambda source: source.name)
         size = 0 if pool else np.unique(grid_of(sources)).size
@@ -65,7 +66,7 @@ def observe(suite: Suite, model: str, pool: bool) -> dict[str, Observation]:
         )
     chunks = []
     for (size, *_), family in families.items():
-        names, width = list(family), len(family) if pool else max(1, _CHUNK_POINTS // size)  # type: ignore[operator]
+        names, width = list(family), len(family) if pool else max(1, _CHUNK_POINTS // size)
         chunks += [
             {name: family[name] for name in names[i : i + width]}
             for i in range(0, len(names), width)

@@ -17,8 +17,8 @@ def _regressed(batch: Batch, runs: Runs, pool: bool) -> np.ndarray:
     squares = np.column_stack(
         [np.nansum((v - runs.mean[:, i]) ** 2, axis=0) for i, v in enumerate(runs.values)]
     )
-    used = (runs.count > 1) & (squares > 0)
-    log_variance = np.log(np.where(used, squares, 1.0) / np.maximum(runs.count - 1, 1))
+    used = (runs.counts > 1) & (squares > 0)
+    log_variance = np.log(np.where(used, squares, 1.0) / np.maximum(runs.counts - 1, 1))
     u = np.broadcast_to(batch.position(batch.span(runs, pool)), used.shape)
 
     def mean(array: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ def _run_precisions(batch: Batch, recipe: Recipe, pool: bool) -> dict[str, np.nd
         elif runs.kind == "single":
             partner = batch.partner(runs)
             gap, both = batch.gap(runs, partner)
-            excess = gap**2 * precision[partner.name] - 1.0 / partner.count.max(axis=0)
+            excess = gap**2 * precision[partner.name] - 1.0 / partner.counts.max(axis=0)
             variance = np.average(excess, weights=both, axis=None if pool else 0)
             precision[runs.name] = precision[partner.name] * (
                 recipe.ratio or 1.0 / np.maximum(variance, 0.01)
@@ -50,7 +50,7 @@ def _run_precisions(batch: Batch, recipe: Recipe, pool: bool) -> dict[str, np.nd
                 f"noise='paper' cannot use the covariance of source {runs.name!r}; use 'joint'"
             )
         else:
-            precision[runs.name] = 1.0 / (runs.variance * np.maximum(runs.count, 1))
+            precision[runs.name] = 1.0 / (runs.variance * np.maximum(runs.counts, 1))
     return precision
 
 
@@ -75,8 +75,8 @@ def _matern(batch: Batch, runs: Runs, centre: np.ndarray | None, scale: np.ndarr
     residuals = np.zeros((*about.shape, max(map(len, runs.values))))
     for i, values in enumerate(runs.values):
         residuals[:, i, : len(values)] = np.nan_to_num((values - about[:, i]) / scale[:, i]).T
-    count = runs.count.max(axis=0)
-    seen = runs.count == count
+    count = runs.counts.max(axis=0)
+    seen = runs.counts == count
     u = (batch.x - batch.x[0]) / np.ptp(batch.x, axis=0) * batch.sizes
 
     def build(point: np.ndarray, group: np.ndarray) -> Chain:
@@ -85,7 +85,7 @@ def _matern(batch: Batch, runs: Runs, centre: np.ndarray | None, scale: np.ndarr
         return noise._replace(variance=noise.variance * (1 + 1e-8)).only(seen[:, None, group])
 
     curves = np.arange(count.size)
-    level = np.sum(residuals**2, axis=(0, 2)) / runs.count.sum(axis=0)
+    level = np.sum(residuals**2, axis=(0, 2)) / runs.counts.sum(axis=0)
     start = np.column_stack([0.5 * np.log(level), np.zeros(count.size)])
     rows = Rows(residuals, count - (centre is None), curves)
     sd, rate = np.exp(maximise(build, rows, start, Prior(start, np.full(2, 30.0)))[0].T)
@@ -101,7 +101,7 @@ def combine(batch: Batch, recipe: Recipe, pool: bool) -> list[Combined]:
     precision = _run_precisions(batch, recipe, pool)
     weights = {}
     for runs in batch.sources:
-        weight = _running_mean(precision[runs.name] * runs.count, recipe.window)
+        weight = _running_mean(precision[runs.name] * runs.counts, recipe.window)
         weights[runs.name] = np.where(np.isfinite(runs.raw), weight, 0.0)
     total = sum(weights.values(), np.zeros(batch.x.shape))
     y = sum(weights[runs.name] * np.nan_to_num(runs.raw) for runs in batch.sources) / np.where(
@@ -114,8 +114,8 @@ def combine(batch: Batch, recipe: Recipe, pool: bool) -> list[Combined]:
         with np.errstate(divide="ignore"):
             noise, run_sd = Chain.white(1.0 / weights[runs.name]), precision[runs.name] ** -0.5
         if recipe.correlated and runs.kind == "replicated":
-            smoothed = noise.variance * runs.count.max(axis=0) if recipe.window > 1 else run_sd**2
-            run = _matern(batch, runs, centre, np.sqrt(np.where(runs.count > 0, smoothed, 1.0)))
+            smoothed = noise.variance * runs.counts.max(axis=0) if recipe.window > 1 else run_sd**2
+            run = _matern(batch, runs, centre, np.sqrt(np.where(runs.counts > 0, smoothed, 1.0)))
             noise = run.only(runs.seen) if recipe.per_run else runs.averaged(run).noise
             run_sd = np.sqrt(run.variance)
         parts.append(Estimate(np.zeros(y.shape), noise))

@@ -1,8 +1,9 @@
 """The noise of one run, learnt from replicates.
 
-It has three parts. A short-range part, of which Matérn 5/2 is one case, has a log sd that is linear in x (the paper's log-log
-regression), with bends only where the data demand them, and a correlation length that is
-log-linear in x. A slow part moves a whole run up or down: the amplitude mode. The rest is white.
+It has three parts. A short-range part, of which Matérn 5/2 is one case, has a log sd that is linear
+in x (the paper's log-log regression), with bends only where the data demand them, and a correlation
+length that is log-linear in x. A slow part moves a whole run up or down: the amplitude mode. The
+rest is white.
 """
 
 from typing import NamedTuple
@@ -17,13 +18,9 @@ from dgpfco_jax.noise.aligned import Batch, Runs, shared
 from dgpfco_jax.noise.chains import Chain, whiten
 from dgpfco_jax.noise.scoring import Prior, Rows, maximise
 
-# The parameters, logarithms but for the last. WHITE and SLOW are sds relative to the short-range part's.
-LEVEL, SLOPE, BENDS, RATE, RATE_SLOPE, WHITE, SLOW, SLOW_SLOPE, SLOW_RATE, DAMPING = (
-    0,
-    1,
-    slice(2, 6),
-    *range(6, 13),
-)
+# The parameters, logarithms but for the last. WHITE and SLOW are sds over the short-range part's.
+LEVEL, SLOPE, BENDS = 0, 1, slice(2, 6)
+RATE, RATE_SLOPE, WHITE, SLOW, SLOW_SLOPE, SLOW_RATE, DAMPING = range(6, 13)
 _PRIOR_SD = np.array([10.0, 5.0, 1.0, 1.0, 1.0, 1.0, 2.0, 3.0, 1.5, 1.5, 1.0, 1.5, 1.2])
 SIZE = _PRIOR_SD.size
 
@@ -37,7 +34,7 @@ _MAX_PATTERNS = 32
 
 
 def run_noise(p: np.ndarray, u: np.ndarray, floor: bool = True) -> Chain:
-    """The noise for parameters (..., SIZE) at positions (point, ...); the replicates span [0, 1]."""
+    """The noise for parameters (..., SIZE) at positions (point, ...); replicates span [0, 1]."""
     centred, held = u - 0.5, np.clip(u, 0.0, 1.0) - 0.5
     bends = np.vecdot(legvander(2.0 * held, 5)[..., 2:], p[..., BENDS])
     sd = np.exp(p[..., LEVEL] + p[..., SLOPE] * centred + bends)
@@ -90,7 +87,7 @@ def with_floor(values: np.ndarray, count: np.ndarray, variance: np.ndarray) -> n
 
 def _residuals(runs: Runs, curve: int) -> np.ndarray:
     """(replicate, point) departures from the mean, each with one run's variance; NaN at gaps."""
-    count = runs.count[:, curve]
+    count = runs.counts[:, curve]
     residuals = (runs.values[curve] - runs.mean[:, curve]) * np.sqrt(
         count / np.where(count > 1, count - 1, np.nan)
     )
@@ -110,7 +107,7 @@ class _Groups(NamedTuple):
         for curve in range(len(runs.values)):
             residuals = _residuals(runs, curve)
             # The mean costs one replicate, so each row counts for a little less than one.
-            worth = 1.0 - 1.0 / runs.count[:, curve].max()
+            worth = 1.0 - 1.0 / runs.counts[:, curve].max()
             masks, which, sizes = np.unique(
                 ~np.isnan(residuals), axis=0, return_inverse=True, return_counts=True
             )
@@ -192,7 +189,7 @@ def learn(batch: Batch, runs: Runs, pool: bool) -> RunModel:
             )
         )
 
-    rows = groups.rows._replace(values=with_floor(groups.rows.values, groups.rows.count, floor))
+    rows = groups.rows._replace(values=with_floor(groups.rows.values, groups.rows.counts, floor))
     point, cov = maximise(build, rows, start, prior)
     owner = np.arange(len(batch.names)) * (not pool)
     return RunModel(point[owner], covariance_root(cov)[owner], span)
@@ -202,12 +199,12 @@ def curve_factors(batch: Batch, runs: Runs, model: RunModel) -> np.ndarray:
     """Each curve's noise sd over the suite's, shrunk as far as chance explains the differences."""
     residuals = [np.nan_to_num(_residuals(runs, curve)) for curve in range(len(batch.names))]
     white = whiten(packed(residuals), model.noise(batch).only(runs.seen))
-    squares = np.vecdot(white, white) / np.maximum(runs.count, 1)
-    level = squares.sum(axis=0) / (runs.count > 1).sum(axis=0)
+    squares = np.vecdot(white, white) / np.maximum(runs.counts, 1)
+    level = squares.sum(axis=0) / (runs.counts > 1).sum(axis=0)
     # Alternate stretches of the curve are near independent, so their disagreement shows the chance.
     odd = np.arange(len(white)) // 4 % 2 == 1
     halves = [
-        np.log(squares[h].sum(axis=0) / np.maximum((runs.count[h] > 1).sum(axis=0), 1) + 1e-300)
+        np.log(squares[h].sum(axis=0) / np.maximum((runs.counts[h] > 1).sum(axis=0), 1) + 1e-300)
         for h in (odd, ~odd)
     ]
     chance, log_level = np.var(halves[0] - halves[1]) / 4.0, np.log(level / level.mean())

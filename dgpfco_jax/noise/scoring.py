@@ -24,12 +24,12 @@ class Rows(NamedTuple):
 
     Attributes:
         values: (point, group, row), padded with zeros.
-        count: how many independent rows each group is worth.
+        counts: how many independent rows each group is worth.
         owner: which parameter vector each group informs.
     """
 
     values: np.ndarray
-    count: np.ndarray
+    counts: np.ndarray
     owner: np.ndarray
 
 
@@ -51,7 +51,7 @@ def _expand(build: Build, rows: Rows, point: np.ndarray, active: np.ndarray) -> 
     for group in np.split(groups, range(width, groups.size, width)):
         noise = build(point[rows.owner[group]] + steps, group)
         error, weight = innovations(rows.values[:, None, group], noise)
-        count, log_weight = rows.count[group], np.log(np.where(weight == 0, 1.0, weight))
+        count, log_weight = rows.counts[group], np.log(np.where(weight == 0, 1.0, weight))
         value = 0.5 * np.sum(count * log_weight - weight * np.vecdot(error, error), axis=0)
         shift = (error[:, 1:] - error[:, :1]) * np.sqrt(weight[:, :1, :, None])
         shift = shift.transpose(2, 1, 0, 3).reshape(group.size, size, -1)

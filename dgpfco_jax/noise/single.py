@@ -48,7 +48,7 @@ class Comparison(NamedTuple):
     both: np.ndarray
     u: np.ndarray
     point: np.ndarray
-    count: np.ndarray
+    counts: np.ndarray
 
     @classmethod
     def of(cls, batch: Batch, single: Runs, partner: Runs, model: RunModel) -> "Comparison":
@@ -59,7 +59,7 @@ class Comparison(NamedTuple):
             both,
             np.broadcast_to(batch.position(model.span), gap.shape),
             model.point,
-            partner.count.max(axis=0),
+            partner.counts.max(axis=0),
         )
 
     @property
@@ -70,7 +70,7 @@ class Comparison(NamedTuple):
     def noise(self, moves: np.ndarray, curve: np.ndarray, floor: bool = True) -> Chain:
         """The gap's noise on (point, trial, curve), with a slow term that absorbs any bias."""
         u, point = self.u[:, None, curve], self.point[curve]
-        partner = run_noise(point, u, floor).times(self.count[curve] ** -0.5)
+        partner = run_noise(point, u, floor).times(self.counts[curve] ** -0.5)
         drift = Chain.exponential(0.3 * u, np.exp(point[:, LEVEL] + moves[..., 2]))
         return (
             run_noise(point + moves[..., :2] @ _MOVES, u, floor)
@@ -94,6 +94,7 @@ class Comparison(NamedTuple):
         def build(moves: np.ndarray, group: np.ndarray) -> Chain:
             noise = self.noise(moves, curves[group], floor=False)
             return noise._replace(variance=noise.variance + blur[:, None, group])
+
         return maximise(build, rows, np.tile(prior.mean, (owner.max() + 1, 1)), prior)
 
 

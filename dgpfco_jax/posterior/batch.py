@@ -21,7 +21,7 @@ def shapes(observations: Mapping[str, Observation]) -> dict[str, Shape]:
     for name, seen in observations.items():
         ratio = int(np.log(max(longest, 256) / max(seen.y.shape[1], 128)) / np.log(4.0))
         kinds.setdefault((isinstance(seen.noises[0], DenseNoise), ratio), []).append(name)
-    found = {}
+    found: dict[str, Shape] = {}
     for names in kinds.values():
         found |= dict.fromkeys(
             names, Shape.holding([n for name in names for n in observations[name].noises])

@@ -19,7 +19,7 @@ WARP_DRAWS = 128
 
 
 def problems(observation: Observation, x: np.ndarray | None = None) -> list[Problem]:
-    """The model's arguments for each noise variant, on the curve's x or on a grid that holds them."""
+    """The model's arguments by noise variant, on the curve's x or a grid that holds them."""
     own = observation.x
     x = own if x is None else x
     index = np.searchsorted(x, own)

@@ -54,18 +54,23 @@ class Result(Described):
         self.design = None if design is None else design.loc[self.names]
         self.held_out = tuple(name for name in held_out if name in fits)
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._fits
+
     def __len__(self) -> int:
         return len(self.names)
 
     def __getitem__(self, key: str | int | Iterable[str]) -> "Result":
-        one = isinstance(key, str | int | np.integer)
-        names = [key] if isinstance(key, str) else [self.names[key]] if one else list(key)  # type: ignore[arg-type, call-overload]
+        key = self.names[key] if isinstance(key, int | np.integer) else key
+        names = [key] if isinstance(key, str) else list(key)
         if unknown := [name for name in names if name not in self._fits]:
             raise InputError(
                 f"no curve is named {listing(unknown)}; there are {listing(self.names)}"
             )
         fits = {name: self._fits[name] for name in names}
-        return Result(fits, not one, self.settings, self.design, self.held_out, self.attrs)
+        return Result(
+            fits, not isinstance(key, str), self.settings, self.design, self.held_out, self.attrs
+        )
 
     def _each(self, function: Callable[[CurveFit], Any]) -> np.ndarray:
         """Arrays that end in a point axis, with a curve axis put before it in a batch."""

@@ -40,7 +40,7 @@ def _value_columns(table: Table, keys: SourceKeys) -> list[int]:
         found = [
             j
             for j, name in enumerate(table.header)
-            if pattern and fnmatch.fnmatch(name.lower(), which.lower())
+            if pattern and fnmatch.fnmatch(name.lower(), str(which).lower())
         ]
         columns += found or [table.column(which)]
     return list(dict.fromkeys(columns))
@@ -56,7 +56,8 @@ def _check_reach(table: Table, x: np.ndarray, high: float) -> None:
     ):
         raise table.fault(
             -1,
-            "it ends well short of the top of its valid range: it is truncated, or `valid` should end sooner (or at inf)",
+            "it ends well short of the top of its valid range: it is truncated, or `valid` "
+            "should end sooner (or at inf)",
         )
 
 
@@ -81,7 +82,8 @@ def _read_runs(
             raise InputError(f"{path}: h-units need a column h in the design, holding H0 / 100")
         if in_h and keys.valid and not keys.valid_units:
             raise InputError(
-                f'{path}: it is in h-units, so say what valid is in: valid_units = "1/Mpc" or "h/Mpc"'
+                f"{path}: it is in h-units, so say what valid is in: valid_units = "
+                '"1/Mpc" or "h/Mpc"'
             )
         x, volume = (x * h, h**-3) if in_h and h else (x, 1.0)
         valid = valid * h if keys.valid_units == "h/Mpc" and h else valid
@@ -131,7 +133,8 @@ def _source(runs: list[_Runs], keys: SourceKeys) -> Source:
         ]:
             raise run.table.fault(
                 row,
-                f"its x differs from that of {first.table.path.name}; runs on other grids need a source of their own",
+                f"its x differs from that of {first.table.path.name}; runs on other grids need a "
+                "source of their own",
             )
     values, sd = np.vstack([run.values[:, :size] for run in runs]), None
     if first.sd is not None:
@@ -168,11 +171,13 @@ def _files(folder: Path, pattern: str, names: list[str], redshift: float) -> dic
     for name, path in ((name, path) for name, paths in found.items() for path in paths):
         if owner.setdefault(path, name) != name:
             raise InputError(
-                f"{path} matches both {owner[path]!r} and {name!r}; put a separator between {{name}} and *"
+                f"{path} matches both {owner[path]!r} and {name!r}; put a separator between "
+                f"{{name}} and *"
             )
     if missing := [name for name in names if not found[name]]:
         raise InputError(
-            f"the design does not match the curves: no file matches {pattern!r} for {listing(missing)}"
+            f"the design does not match the curves: no file matches {pattern!r} for "
+            f"{listing(missing)}"
         )
     return found
 

@@ -57,7 +57,8 @@ def _fetch(url: str, digest: str, file: Path) -> None:
         else:
             return
     raise InputError(
-        f"cannot download {url} in {_ATTEMPTS} tries: {why}. Finished files are kept; run it again to resume"
+        f"cannot download {url} in {_ATTEMPTS} tries: {why}. Finished files are kept; run it "
+        "again to resume"
     )
 
 

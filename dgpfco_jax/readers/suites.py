@@ -25,7 +25,8 @@ class Found(NamedTuple):
         best = min(self.redshifts, key=lambda z: abs(z - redshift))
         if not abs(best - redshift) <= 0.0065:
             raise InputError(
-                f"there are no data at z = {redshift:g}; there are at {listing(f'{z:g}' for z in self.redshifts)}"
+                f"there are no data at z = {redshift:g}; there are at "
+                f"{listing(f'{z:g}' for z in self.redshifts)}"
             )
         return best
 

@@ -35,7 +35,8 @@ def _long(table: Table) -> pd.DataFrame:
     rest = [j for j in rest if not table.header or table.header[j] or j > found["x"]]
     if "y" in found and rest and "replicate" not in found and "curve" not in found:
         raise InputError(
-            f"{table.path}: it has a column y, and also {listing(table.header[j] for j in rest)}. A long table's "
+            f"{table.path}: it has a column y, and also {listing(table.header[j] for j in rest)}. "
+            "A long table's "
             f"columns are among {listing(LONG_COLUMNS)}; in a wide one, no replicate may be named y"
         )
     values = [found.pop("y")] if "y" in found else rest
@@ -45,7 +46,8 @@ def _long(table: Table) -> pd.DataFrame:
         )
     if not table.holds_numbers(found["x"]):
         raise InputError(
-            f"{table.path}: {table.label(found['x'])} holds text; name it 'curve' if it names the curves"
+            f"{table.path}: {table.label(found['x'])} holds text; name it 'curve' if it "
+            "names the curves"
         )
     shared: dict[str, object] = {"curve": table.path.stem, "x": table.numbers(found["x"])}
     shared |= {name: table.names(found[name]) for name in ("curve", "source") if name in found}
@@ -73,7 +75,7 @@ def read_curves(path: Path, design: pd.DataFrame | None) -> Suite:
 def read_design(
     path: Path, names: str | int | None = None, columns: list[str] | None = None
 ) -> pd.DataFrame:
-    """A header, a column of curve names (by default `name`, `curve` or the first), and parameters."""
+    """A header, a column of names (by default `name`, `curve` or the first), and parameters."""
     table = read_table(path)
     if not table.header:
         raise InputError(f"{path}: a design needs a header that names its parameters")
@@ -98,7 +100,8 @@ def read_points(
     if not table.header:
         if table.width != len(wanted):
             raise InputError(
-                f"{path}: it has no header and {table.width} columns, but needs these {len(wanted)}: {listing(wanted, 100)}"
+                f"{path}: it has no header and {table.width} columns, but needs these "
+                f"{len(wanted)}: {listing(wanted, 100)}"
             )
         return table, {name: table.numbers(j) for j, name in enumerate(wanted)}
     found = {name: table.find(name, *["redshift"] * (name == "z")) for name in wanted}

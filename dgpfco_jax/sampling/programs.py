@@ -77,7 +77,9 @@ def _key(stream: Array) -> Array:
 
 
 @program(static=2)
-def prepare(model: str, scheme: str, priors: Priors, stream: Array, problem: Problem, first: dict[str, Any]) -> Any:
+def prepare(
+    model: str, scheme: str, priors: Priors, stream: Array, problem: Problem, first: dict[str, Any]
+) -> Any:
     """What one curve's chains share, given unconstrained sites. `stream` is two 32-bit words."""
     target = problem.target(model, priors)
     return SCHEMES[scheme].prepare(_key(stream), target, target.start(first))
@@ -109,7 +111,7 @@ def advance(
     restart: Array,
     states: Any,
 ) -> tuple[Any, Block]:
-    """`BLOCK_STEPS` steps of states on axes (curve, chain). The block's axes are (step, curve, chain)."""
+    """Advance states on axes (curve, chain), and return a block on axes (step, curve, chain)."""
     chains = states.position.shape[1]
 
     def each(function: Callable[..., Any], keys: Array, states: Any) -> Any:

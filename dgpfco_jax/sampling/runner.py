@@ -12,11 +12,11 @@ import numpy as np
 
 from dgpfco_jax.model.models import Priors
 from dgpfco_jax.model.warp import KNOTS
-from dgpfco_jax.sampling.target import paper_start
 from dgpfco_jax.parallel import cores, in_threads
 from dgpfco_jax.sampling import programs
 from dgpfco_jax.sampling.programs import Problem, stacked
 from dgpfco_jax.sampling.schedule import Block, Budget, Chains, schedule
+from dgpfco_jax.sampling.target import paper_start
 
 # Chains in flight on a worker. On a CPU more spill out of the cache; an accelerator wants many.
 _LANES = {"cpu": 32}
@@ -96,7 +96,8 @@ class _Run:
 
     def work(self, width: int) -> None:
         slots: list[_Slot | None] = [None] * width
-        states, held, fixed = self.blank(width)[1], [], ()
+        held: list[Any] = []
+        states, fixed = self.blank(width)[1], ()
         while not self.stop.is_set():
             slots = [slot or self.take() for slot in slots]
             if not (live := [slot for slot in slots if slot]):

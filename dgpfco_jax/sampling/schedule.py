@@ -90,10 +90,13 @@ def shortest_run(draws: int) -> int:
     return draws + max(_MIN_BURN, draws // 9 + 1)
 
 
-def schedule(prepare: Callable[[dict[str, np.ndarray]], Any], budget: Budget) -> Generator[tuple[Any, bool], Block, Chains]:
+def schedule(
+    prepare: Callable[[dict[str, np.ndarray]], Any], budget: Budget
+) -> Generator[tuple[Any, bool], Block, Chains]:
     """Yield (what the chains share, whether to restart them), and be sent the next block.
 
-    `prepare` makes what they share, from some sites to start at. Adaptation happens only between runs, and the kept draws all come from the last run.
+    `prepare` makes what they share, from some sites to start at. Adaptation happens only between
+    runs, and the kept draws all come from the last run.
 
     Raises:
         FloatingPointError: if a chain finds no point of finite density.

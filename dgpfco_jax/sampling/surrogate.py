@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtr
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from dgpfco_jax.gp.fisher import DIFFERENCE, score_and_information
 from dgpfco_jax.sampling.target import Target
@@ -21,9 +21,9 @@ CLIMB_STEPS = 12
 AVERAGE_STEPS = 16
 _MAX_MOVE = 0.7
 _WIDEN = 1.1
-# The prior of theta_s reaches a point through the log of the latent layer's range, which is far from
-# linear. So the surrogate sees it with a floor on that range, and blurred by this variance. Both
-# matter only with weak data, and were chosen on draws from the prior.
+# The prior of theta_s reaches a point through the log of the latent layer's range, which is far
+# from linear. So the surrogate sees it with a floor on that range, and blurred by this variance.
+# Both matter only with weak data, and were chosen on draws from the prior.
 _RANGE_FLOOR, _RANGE_VARIANCE = 1.0, 0.7
 _NODES = np.linspace(-4.0, 4.0, 9)
 _SCAN = np.linspace(-6.0, 6.0, 13)
@@ -94,7 +94,7 @@ class _Search(NamedTuple):
     quadratic: _Quadratic
 
 
-def _refine(target: Target, search: _Search, weight: Array, normal: Array) -> _Search:
+def _refine(target: Target, search: _Search, weight: ArrayLike, normal: Array) -> _Search:
     """Blend in the expansion at a draw from the current Gaussian, and move towards the new mean."""
     point = search.point
     offset = solve_triangular(search.factor, normal, lower=True, trans=1)

@@ -69,7 +69,9 @@ def test_train_validate_and_predict_spectra(tmp_path, spectra, power, capsys):
 
 def test_run_on_a_csv_whose_names_stay_text(tmp_path):
     size, name = np.linspace(1.0, 2.0, 6), "=<script>$x^$"
-    curves = write_curves(tmp_path / "curves.csv", replicates(6) + (size[:, None, None] - 1) * TRUTH)
+    curves = write_curves(
+        tmp_path / "curves.csv", replicates(6) + (size[:, None, None] - 1) * TRUTH
+    )
     design = pd.DataFrame({"name": [name, *(f"c{i}" for i in range(1, 6))], "size": size})
     curves.write_text(curves.read_text().replace("c0,", f"{name},"))
     design.to_csv(tmp_path / "design.csv", index=False)
@@ -79,7 +81,9 @@ def test_run_on_a_csv_whose_names_stay_text(tmp_path):
     assert "&lt;script&gt;" in report
     assert f"'{name}" in (tmp_path / "cross_validation_by_curve.csv").read_text()
     (tmp_path / "new.csv").write_text("size\n1.5\n")
-    assert run("predict", tmp_path / "emulator.nc", tmp_path / "new.csv", "--out", tmp_path / "p") == 0
+    assert (
+        run("predict", tmp_path / "emulator.nc", tmp_path / "new.csv", "--out", tmp_path / "p") == 0
+    )
     found = pd.read_csv(tmp_path / "p")
     np.testing.assert_allclose(found.x, X)
     np.testing.assert_allclose(found["mean"], 1.5 * TRUTH, atol=0.1)
@@ -114,8 +118,14 @@ def test_a_second_process_compiles_from_the_cache(tmp_path):
     curves = write_curves(tmp_path / "curves.csv", replicates(1))
     kept = []
     for hashing in "12":
-        environment = {**os.environ, "DGPFCO_CACHE": str(tmp_path / "cache"), "PYTHONHASHSEED": hashing}
-        subprocess.run(command("fit", curves, "--out", tmp_path / "fit.nc"), env=environment, check=True)
+        environment = {
+            **os.environ,
+            "DGPFCO_CACHE": str(tmp_path / "cache"),
+            "PYTHONHASHSEED": hashing,
+        }
+        subprocess.run(
+            command("fit", curves, "--out", tmp_path / "fit.nc"), env=environment, check=True
+        )
         kept.append(sorted(path.name for path in (tmp_path / "cache").glob("jit_advance*-cache")))
     assert len(kept[0]) == 1
     assert kept[1] == kept[0]

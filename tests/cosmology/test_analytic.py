@@ -38,5 +38,7 @@ def test_transform_and_back():
 def test_interpolation():
     nodes, at = np.array([0.0, 0.1, 0.35, 0.4, 0.8, 1.0]), np.linspace(0.1, 0.8, 23)
     weights = interpolation.spline_weights(nodes, interpolation.spline_slopes(nodes), at, np)
-    np.testing.assert_allclose(weights @ np.sin(9 * nodes), CubicSpline(nodes, np.sin(9 * nodes))(at))
+    np.testing.assert_allclose(
+        weights @ np.sin(9 * nodes), CubicSpline(nodes, np.sin(9 * nodes))(at)
+    )
     np.testing.assert_allclose(interpolation.local_cubic(nodes, nodes**2, at, np), at**2)

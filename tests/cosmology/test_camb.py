@@ -30,7 +30,10 @@ def test_the_reader_gives_the_papers_grids_and_values(data, prepared, tmp_path):
     fit = dgp.load(tmp_path / "fit.nc")
     assert fit.converged
     np.testing.assert_allclose(fit.x, prepared["log10_k"], atol=1e-9)
-    truth = [camb.truth(data / "camb", n, h, x) for (n, h), x in zip(fit.design.h.items(), fit.x, strict=True)]
+    truth = [
+        camb.truth(data / "camb", n, h, x)
+        for (n, h), x in zip(fit.design.h.items(), fit.x, strict=True)
+    ]
     np.testing.assert_allclose(truth, prepared["truth"], atol=1e-9)
     assert np.mean((fit.mean - truth) ** 2) < 0.5 * np.nanmean((fit.observed - truth) ** 2)
     runs = [len(sources[1].values) for sources in dgp.load_suite(data / "camb").values()]

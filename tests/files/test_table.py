@@ -31,7 +31,9 @@ def test_files_as_people_save_them(
 ):
     random = np.random.default_rng(seed)
     values = random.standard_normal((random.integers(2, 12), 3)) * 10.0 ** random.integers(-9, 9, 3)
-    cells = [[f"{v:.16e}".replace("e", exponent).replace(".", dialect[1]) for v in r] for r in values]
+    cells = [
+        [f"{v:.16e}".replace("e", exponent).replace(".", dialect[1]) for v in r] for r in values
+    ]
     rows = [list(map(case, ["k", "low", "high"])), *cells]
     lines = [dialect[0].join(f'"{cell}"' if quoted else cell for cell in row) for row in rows]
     lines[2:2] = [] if between is None else [between]
@@ -42,7 +44,9 @@ def test_files_as_people_save_them(
 
 
 @settings(max_examples=400)
-@given(content=st.binary(max_size=60) | st.text('0123456789.,;e-x" \t\n#', max_size=60).map(str.encode))
+@given(
+    content=st.binary(max_size=60) | st.text('0123456789.,;e-x" \t\n#', max_size=60).map(str.encode)
+)
 def test_any_bytes_give_finite_numbers_or_a_message_with_the_file(file, content):
     file.write_bytes(content)
     try:
@@ -82,7 +86,7 @@ def test_a_huge_file_is_refused_unread(file, monkeypatch):
 
 def test_names_stay_text_in_a_csv(file):
     write_csv(pd.DataFrame({"curve": ["=1+1", "a,b"], "y": [-1.0, 2.0]}), file)
-    assert file.read_text() == "curve,y\n'=1+1,-1.0\n\"a,b\",2.0\n"
+    assert file.read_text() == 'curve,y\n\'=1+1,-1.0\n"a,b",2.0\n'
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

@@ -11,7 +11,9 @@ from dgpfco_jax.posterior import conditional
 def test_summary_is_the_mixture_of_dense_posteriors(batch):
     fit = batch._fits["b"]
     seen, means, variances = fit.observation, [], []
-    for i, (latent, theta) in enumerate(zip(fit.sites["latent"], fit.sites["theta_s"], strict=True)):
+    for i, (latent, theta) in enumerate(
+        zip(fit.sites["latent"], fit.sites["theta_s"], strict=True)
+    ):
         variant = i % len(seen.noises)
         noise = seen.noises[variant].to_dense()
         mean, cov = condition(warp(latent, X / 2), theta, noise, seen.y[variant])
@@ -55,7 +57,10 @@ def test_arviz_agrees_with_our_diagnostics(batch):
     assert tree["posterior"]["theta_w"].dims == ("chain", "draw", "curve")
     assert tree["summary"]["mean"].sel(curve="b").dims == ("x",)
     for function, column, worst in ((arviz.rhat, "rhat", np.max), (arviz.ess, "ess", np.min)):
-        groups = [function(xr.Dataset(dict(tree[name].data_vars))) for name in ("posterior", "sample_stats")]
+        groups = [
+            function(xr.Dataset(dict(tree[name].data_vars)))
+            for name in ("posterior", "sample_stats")
+        ]
         values = [group[name].values for group in groups for name in group.data_vars]
         np.testing.assert_allclose(worst(values, axis=0), batch.diagnostics[column], rtol=1e-6)
 

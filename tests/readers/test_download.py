@@ -20,7 +20,9 @@ class Handler(http.server.BaseHTTPRequestHandler):
         self.send_response(500 if fault == "error" else 200)
         self.send_header("Content-Length", str(len(FILES[name])))
         self.end_headers()
-        self.wfile.write({"corrupt": FILES[name][::-1], "cut": FILES[name][:99]}.get(fault, FILES[name]))
+        self.wfile.write(
+            {"corrupt": FILES[name][::-1], "cut": FILES[name][:99]}.get(fault, FILES[name])
+        )
 
     def log_message(self, *_):
         pass
@@ -54,7 +56,9 @@ def test_bad_replies_are_retried(server, tmp_path, capsys):
 
 
 @pytest.mark.parametrize(("fault", "cause"), [("corrupt", "checksum is wrong"), ("cut", "broken")])
-def test_a_lasting_fault_leaves_no_bad_file_and_a_rerun_resumes(server, tmp_path, capsys, fault, cause):
+def test_a_lasting_fault_leaves_no_bad_file_and_a_rerun_resumes(
+    server, tmp_path, capsys, fault, cause
+):
     server.faults["STEP499/pk_M001_test.dat"] = [fault] * 4
     assert server.run() == 2
     assert cause in capsys.readouterr().err

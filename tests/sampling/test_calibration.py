@@ -63,7 +63,9 @@ def rank_counts(simulated, faults):
     keys, ranks = jax.random.split(jax.random.key(8), SETS), []
     for part in np.arange(SETS).reshape(-1, 32):
         inputs = jax.tree.map(lambda a, part=part: a[part], (keys, *data))
-        for truth, done, values in zip(truths[part], *jax.device_get(chains(*inputs, faults)), strict=True):
+        for truth, done, values in zip(
+            truths[part], *jax.device_get(chains(*inputs, faults)), strict=True
+        ):
             draws = values[done]
             index = np.linspace(len(draws) // 5, len(draws) - 1, DRAWS).astype(int)
             ranks.append((draws[index] < truth).sum(axis=0))

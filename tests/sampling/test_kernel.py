@@ -65,7 +65,9 @@ class Whitened(Reparam):
 @pytest.mark.slow
 def test_agrees_with_nuts(guided):
     model = handlers.reparam(dgp.dgp_fco, {"latent": Whitened()})
-    assert_agree(guided, moments(sample(NUTS(model, max_tree_depth=5), 300, 900, X, NOISE, Y, chains=4)))
+    assert_agree(
+        guided, moments(sample(NUTS(model, max_tree_depth=5), 300, 900, X, NOISE, Y, chains=4))
+    )
 
 
 @pytest.mark.parametrize("scheme", ["guided", "paper"])

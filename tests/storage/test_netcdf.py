@@ -46,7 +46,7 @@ def test_an_emulator_comes_back_whole(power, tmp_path):
 def test_a_newer_file_asks_for_an_upgrade(saved):
     with h5py.File(saved, "r+") as file:
         file.attrs["format_version"] = 99
-    with pytest.raises(dgp.InputError, match="version 99 is newer.*upgrade"):
+    with pytest.raises(dgp.InputError, match=r"version 99 is newer.*upgrade"):
         dgp.load(saved)
 
 
