@@ -15,7 +15,11 @@ from dgpfco_jax.errors import InputError, about, listing
 from dgpfco_jax.files import text
 from dgpfco_jax.files.atomic import PathLike, replacing
 
-_COMMENT = re.compile(r"\s*(?:#(?!N/A)|%|//|!)+")
+# A spreadsheet's errors, such as #DIV/0!, are not comments.
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-ZÜ/0]+[!?](?:$|[\s,;|]))|%|//|!)+")
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])\s*"[^"]*$')
+_UNIT = re.compile(r"|-|[(\[].*|[^ ]*(?:/|\^|mpc)[^ ]*|[kcm]?[msg]|dex|hz|%", re.I)
+_REMARKS = ("comment", "comments", "description", "note", "notes", "remark", "remarks")
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 
 
@@ -176,7 +180,7 @@ def _header_row(rows: list[list[str]], width: int) -> tuple[int | None, int]:
         for i in range(first)
         if len(rows[i]) <= width and sum(map(bool, rows[i])) >= max(used - 1, min(used, 2))
     ]
-    units = [i for i in filled if all(not cell or cell[0] in "([" for cell in rows[i])]
+    units = [i for i in filled[1:] if all(map(_UNIT.fullmatch, rows[i]))]
     worded = [i for i in filled if i not in units and not any(map(text.is_number, rows[i]))]
     header = worded[-1] if worded else next((i for i in filled if i not in units), None)
     # Whatever lies between the header and the data is data too, so that a bad row is reported.
@@ -191,12 +195,14 @@ def _header_row(rows: list[list[str]], width: int) -> tuple[int | None, int]:
 
 
 def read_table(path: PathLike) -> Table:
-    """Read a delimited table. Titles, comments, empty rows and empty columns are passed over."""
+    """Read a delimited table. Titles, comments, remarks and what is empty are passed over."""
     content, path = text.read_text(path), Path(path)
     notes, numbered = [], []
     for number, line in enumerate(content.split("\n"), 1):
         if comment := _COMMENT.match(line):
             notes.append(line[comment.end() :].strip())
+        elif line.count('"') % 2 and _OPEN_QUOTE.search(line):
+            raise InputError(f"{path}, line {number}: a quoted cell is cut off, or spans two lines")
         elif re.search(r'[^\s,;|"]', line) and not re.fullmatch(r'"?sep=."?', line):
             numbered.append((number, line))
     if not numbered:
@@ -236,11 +242,9 @@ def read_table(path: PathLike) -> Table:
             )
     if not content.endswith("\n"):
         _check_ending(table)
-    used = [
-        j
-        for j in range(width)
-        if any(row[j] for row in table.rows) or (table.header and table.header[j])
-    ]
+    names = table.header or [""] * width
+    used = [j for j in range(width) if names[j] or any(row[j] for row in table.rows)]
+    used = [j for j in used if key(names[j]) not in _REMARKS]
     if len(used) < max(map(len, table.rows)):
         table.header = [table.header[j] for j in used] if table.header else []
         table.rows = [[row[j] for j in used] for row in table.rows]

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from dgpfco_jax import checks
 from dgpfco_jax.cosmology import codes
 from dgpfco_jax.errors import InputError, about, listing
-from dgpfco_jax.files.text import read_text
+from dgpfco_jax.files.text import legible, read_text
 
 _Section = TypeVar("_Section")
 
@@ -87,6 +87,9 @@ def _section(kind: type[_Section], given: dict[str, Any]) -> _Section:
                 for t in rule["types"]
             ]
             raise InputError(f"{name} must be a {' or '.join(kinds)}, not {value!r}")
+        for item in value if type(value) is list else [value]:
+            if type(item) is str:
+                legible(item)
         if rule["choices"]:
             checks.one_of(value, name, rule["choices"])
     if missing := [

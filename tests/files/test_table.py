@@ -64,6 +64,8 @@ def test_any_bytes_give_finite_numbers_or_a_message_with_the_file(file, content)
         (b"x,y,z\n1,2,3\n4,5,6\n7,8", "line 4.*truncated"),
         (b"x,y\n" + b"1,2.5000e-01\n" * 9 + b"2,3.10", "line 11.*truncated"),
         (b"x,y\n1,2\n2,oops\n3,4\n", "line 3, column 'y'.*'oops' is not a number"),
+        (b"x,y\n1,2\n#DIV/0!,#REF!\n3,4\n", "line 3.*not a number"),
+        (b'x,y\n"a\nb",2\n', "line 2.*spans two lines"),
         (b"x,y\n1,2\n2,inf\n", "line 3.*finite"),
         (b"x;y\n1;1,234\n2;5,678\n", "decimal comma or a thousands separator"),
         (b"x;y\n1;1,5\n2;2,5\n3;3.5\n", "line 4.*decimal mark"),
@@ -75,6 +77,13 @@ def test_faults_are_named(file, content, cause):
     file.write_bytes(content)
     with pytest.raises(InputError, match=cause):
         read_table(file).numbers(1)
+
+
+@pytest.mark.parametrize("units", ["-,m,", "[s],(kg),", "h/Mpc,(Mpc/h)^3,"])
+def test_a_row_of_units_and_a_column_of_remarks_are_passed_over(file, units):
+    file.write_text(f"k,P,Remarks\n{units}\n1,2,checked\n3,4,\n")
+    table = read_table(file)
+    assert (table.header, table.rows) == (["k", "P"], [["1", "2"], ["3", "4"]])
 
 
 def test_a_huge_file_is_refused_unread(file, monkeypatch):

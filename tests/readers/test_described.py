@@ -57,6 +57,7 @@ def test_codes_are_read_into_units_without_h(tmp_path, case):
         ({"keys": 'units = "1/Mpc"\nvalid = [0.01, 50]'}, "line 13.*truncated"),
         ({"keys": 'units = "h/Mpc"\nvalid = [0.01, 1]'}, "say what valid is in"),
         ({"keys": 'unit = "h/Mpc"'}, "unknown key 'unit'; did you mean 'units'"),
+        ({"code": "camb", "header": "# P k"}, "first column is 'P'"),
         ({"keys": "exact = 1"}, "exact must be a bool"),
         ({"keys": "exact = "}, "not valid TOML"),
     ],
@@ -64,6 +65,13 @@ def test_codes_are_read_into_units_without_h(tmp_path, case):
 def test_faults_are_named(tmp_path, options, cause):
     with pytest.raises(dgp.InputError, match=cause):
         dgp.load_suite(write(tmp_path, **options))
+
+
+def test_an_unknown_code_page_is_refused(tmp_path):
+    file = write(tmp_path, top='spectrum = "Pé"') / "suite.toml"
+    file.write_bytes(file.read_text().encode("cp1252"))
+    with pytest.raises(dgp.InputError, match="save the file as UTF-8"):
+        dgp.load_suite(tmp_path)
 
 
 def test_bad_power_outside_the_valid_range_is_no_fault(tmp_path):
