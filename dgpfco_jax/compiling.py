@@ -1,5 +1,6 @@
 """`jax.jit` for whole programs, with options that suit many small kernels on a CPU."""
 
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,11 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
+    # Each core has a program of its own to run, so no operation is split among threads.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# True while a program is being traced that will be compiled with those options.
+SINGLE_THREADED = contextvars.ContextVar("single_threaded", default=False)
 
 
 @functools.cache
@@ -34,7 +39,16 @@ class Program:
     @functools.cached_property
     def jitted(self) -> Any:
         """Made on first use, since importing must not start a backend."""
-        return jax.jit(self.function, static_argnums=self._static, compiler_options=_options())
+
+        @functools.wraps(self.function)
+        def traced(*args: Any) -> Any:
+            token = SINGLE_THREADED.set(_options() is not None)
+            try:
+                return self.function(*args)
+            finally:
+                SINGLE_THREADED.reset(token)
+
+        return jax.jit(traced, static_argnums=self._static, compiler_options=_options())
 
     def __call__(self, *args: Any) -> Any:
         """Run it."""

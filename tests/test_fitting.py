@@ -137,3 +137,11 @@ def test_curves_that_are_all_noise_converge():
     result = dgp.fit(X, noise)
     assert result.converged
     assert np.mean((result.lower < 0) & (result.upper > 0)) > 0.9
+
+
+def test_a_long_curve():
+    x = np.linspace(0.0, 2.0, 2000)
+    truth = np.sin(3 * x**2)
+    result = dgp.fit(x, truth + np.random.default_rng(0).normal(0, 0.1, (2, x.size)))
+    assert result.converged
+    assert np.sqrt(np.mean((result.mean - truth) ** 2)) < 0.012

@@ -13,6 +13,10 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
+from dgpfco_jax.compiling import SINGLE_THREADED
+
+_UNSPLIT_VALUES = 8000
+
 # Stops XLA from fusing, and so repeating, a value into each of its users.
 keep = jax.lax.optimization_barrier
 
@@ -36,6 +40,13 @@ def sandwich(left: Array, middle: Array, right: Array) -> Array:
     return keep(dot(jnp.swapaxes(half, 0, 1)[:, :, None], jnp.swapaxes(right, 0, 1)[:, None]))
 
 
+def _may_be_one_kernel(arrays: list[Array]) -> bool:
+    """Before JAX 0.12, XLA aborts if it splits a large operation of such a kernel among threads."""
+    size = max(array.size // array.shape[-1] for array in arrays)
+    small = size * max(array.shape[-1] for array in arrays) <= _UNSPLIT_VALUES
+    return small or SINGLE_THREADED.get() or jax.__version_info__ >= (0, 12)
+
+
 def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap a function of arrays with a trailing lane axis as a function of one problem.
 
@@ -45,8 +56,11 @@ def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @jax.custom_batching.custom_vmap
     def batched(*args: Any) -> Any:
+        if not _may_be_one_kernel(jax.tree.leaves(args)):
+            return compiled(*args)
         # The CPU backend compiles a call so marked as one kernel; others ignore the mark.
-        return set_xla_metadata(compiled(*args), xla_cpu_small_call="true", inlineable="false")
+        # JAX 0.10 aborts if it moves a large constant into that kernel, which `keep` prevents.
+        return set_xla_metadata(compiled(*keep(args)), xla_cpu_small_call="true", inlineable="false")
 
     @batched.def_vmap
     def _(size: int, is_batched: Any, *args: Any) -> Any:

@@ -67,6 +67,7 @@ def test_train_validate_and_predict_spectra(tmp_path, spectra, power, capsys):
     assert pd.read_csv(tmp_path / "cross_validation_by_k.csv").k.iloc[-1] == pytest.approx(5.0)
 
 
+@pytest.mark.slow
 def test_run_on_a_csv_whose_names_stay_text(tmp_path):
     size, name = np.linspace(1.0, 2.0, 6), "=<script>$x^$"
     curves = write_curves(

@@ -86,3 +86,18 @@ def test_draws_have_the_right_covariance(x64, dense):
 def test_float32_is_refused():
     with pytest.raises(InputError, match="float64"):
         MaternProcess(np.linspace(0, 1, 5), 0.1, 0.1)
+
+
+def test_many_long_curves_in_a_callers_own_jit(x64):
+    x, thetas = np.linspace(0, 1, 1500), np.geomspace(0.01, 1, 64)
+    means = jax.jit(jax.vmap(lambda t: MaternProcess(x, t, 0.01).condition(np.sin(x))[0]))(thetas)
+    expected = condition(x, thetas[9], 0.01 * np.eye(x.size), np.sin(x))[0]
+    np.testing.assert_allclose(means[9], expected, atol=1e-7)
+
+
+def test_a_long_noise_chain_as_a_constant_of_the_callers_jit(x64):
+    chain, cov = random_chain(np.random.default_rng(0), 300)
+    x, noise = np.linspace(0, 1, 300), chain.curve(0, 300)
+    loglik = jax.jit(lambda theta: MaternProcess(x, theta, noise).log_prob(np.sin(x)))(0.1)
+    expected = multivariate_normal(cov=kernel(x, 0.1) + 1e-8 * np.eye(300) + cov).logpdf(np.sin(x))
+    assert loglik == pytest.approx(expected, abs=1e-5)

@@ -69,7 +69,7 @@ def test_checks_pass_the_right_noise_and_expose_a_wrong_one(batch):
     assert batch.check()[["p_size", "p_correlation"]].stack().between(0.005, 0.995).all()
     assert 0.7 < batch.residuals().std() < 1.2
     white = TRUTH + 0.1 * np.random.default_rng(0).standard_normal(X.size)
-    wrong = dgp.fit(X, white, noise_sd=0.6).check().iloc[0]
+    wrong = dgp.fit(X, white, noise_sd=0.35).check().iloc[0]
     assert wrong.p_size > 0.999
 
 

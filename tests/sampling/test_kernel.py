@@ -45,6 +45,7 @@ def assert_agree(first, second):
     np.testing.assert_array_less(np.abs(first[0] - second[0]), 4 * error)
 
 
+@pytest.mark.slow
 def test_agrees_with_the_papers_scheme():
     # theta_w moves so slowly under that scheme that it gets a narrow prior, in both samplers.
     priors = dgp.Priors(theta_w=dist.Gamma(400.0, 800.0))
