@@ -40,7 +40,10 @@ def against_truth(seeds: list[int], shared: float) -> pd.DataFrame:
 
 
 def held_out_runs(suite: dgp.Suite, noise: str) -> np.ndarray:
-    """z-scores of the mean of 8 low-resolution runs, under a fit to the other 8 and the rest."""
+    """z-scores of the mean of 8 low-resolution runs, under a fit to the other 8 and the rest.
+
+    The prediction includes the bias that was learnt for such runs.
+    """
     curves, left_out = {}, []
     for name, (theory, low, high) in suite.items():
         half = dgp.Source(low.x, low.values[:8], name="low", valid=low.valid, biased=True)

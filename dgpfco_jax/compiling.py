@@ -1,5 +1,6 @@
 """`jax.jit` for whole programs, with options that suit many small kernels on a CPU."""
 
+import contextlib
 import contextvars
 import functools
 from collections.abc import Callable
@@ -12,9 +13,12 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
-    # Each core has a program of its own to run, so no operation is split among threads.
+    # Each core has a program of its own to compile and run, so none is split among threads.
+    "xla_cpu_parallel_codegen_split_count": 1,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# JAX 0.10 still has XLA's older code generator, which compiles twice as fast.
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 # True while a program is being traced that will be compiled with those options.
 SINGLE_THREADED = contextvars.ContextVar("single_threaded", default=False)
 
@@ -23,11 +27,11 @@ SINGLE_THREADED = contextvars.ContextVar("single_threaded", default=False)
 def _options() -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    try:
-        jax.jit(lambda: (), compiler_options=_CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:  # XLA renames its options from time to time.
-        return None
-    return _CPU_OPTIONS
+    for options in (_CPU_OPTIONS | _OLDER_GENERATOR, _CPU_OPTIONS):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA renames and drops options.
+            jax.jit(lambda: (), compiler_options=options).lower().compile()
+            return options
+    return None
 
 
 class Program:

@@ -22,7 +22,9 @@ def test_notebook_runs_and_says_where_and_on_what(path, tmp_path, monkeypatch, c
     if path.stem.startswith("1"):  # One of them tries the stand-in for the real data.
         monkeypatch.delenv("DGPFCO_DATA", raising=False)
     client = nbclient.NotebookClient(nbformat.read(path, 4), timeout=900)
-    outputs = [out for cell in client.execute(cwd=tmp_path).cells for out in cell.get("outputs", ())]
+    outputs = [
+        out for cell in client.execute(cwd=tmp_path).cells for out in cell.get("outputs", ())
+    ]
     text = "".join(out.get("text", "") for out in outputs)
     assert "device: " in text
     assert "data: " in text

@@ -60,7 +60,9 @@ def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
             return compiled(*args)
         # The CPU backend compiles a call so marked as one kernel; others ignore the mark.
         # JAX 0.10 aborts if it moves a large constant into that kernel, which `keep` prevents.
-        return set_xla_metadata(compiled(*keep(args)), xla_cpu_small_call="true", inlineable="false")
+        return set_xla_metadata(
+            compiled(*keep(args)), xla_cpu_small_call="true", inlineable="false"
+        )
 
     @batched.def_vmap
     def _(size: int, is_batched: Any, *args: Any) -> Any:
