@@ -28,7 +28,7 @@ def timed(*args):
     rates.append(sum(fit.stats[3] for fit in fits.values()) / (time.perf_counter() - start))
     return fits
 fitting._sample, suite = timed, dgp.load_suite(sys.argv[1])
-for _ in range(3):
+for _ in range(2):
     dgp.fit(suite, noise="paper", progress=False)
 print(max(rates))
 """
@@ -83,7 +83,9 @@ def main() -> None:
 
     if hasattr(os, "sched_setaffinity") and cores() > 1:
         command = [sys.executable, "-c", RATE, common.data("mira-titan")]
-        rates = {n: float(subprocess.check_output([*command, str(n)])) for n in (1, 2)}
+        rates = {1: 0.0, 2: 0.0}
+        for n in (1, 2, 1, 2):  # In turn, so that a slow spell of the machine hits both.
+            rates[n] = max(rates[n], float(subprocess.check_output([*command, str(n)])))
         rows = [{"cores": n, "calls a second": r, "ratio": r / rates[1]} for n, r in rates.items()]
         common.table("cores", rows)
 

@@ -1,0 +1,53 @@
+import re
+
+import pytest
+from helpers import ROOT, python
+
+import dgpfco_jax as dgp
+from dgpfco_jax import cli
+from dgpfco_jax.readers.description import read_description
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+def test_python_examples_run(page, tmp_path, monkeypatch, compilation_cache):
+    monkeypatch.chdir(tmp_path)
+    strict = "import warnings, dgpfco_jax\nwarnings.simplefilter('error', dgpfco_jax.FitWarning)"
+    code = "\n".join([strict, *blocks(page, "python"), "print('the end')"])
+    options = {"JAX_COMPILATION_CACHE_DIR": compilation_cache, "OPENBLAS_NUM_THREADS": "1"}
+    assert python(code, MPLBACKEND="Agg", **options).endswith("the end\n")
+
+
+def test_commands_parse():
+    shell = "".join(block for page in PAGES for block in blocks(page, "sh"))
+    lines = re.findall(r"dgpfco ([^#\n]*)", shell)
+    commands = {cli._parser().parse_args(line.split()).command for line in lines}
+    assert commands == {"demo", "download", "run", "fit", "train", "validate", "predict"}
+
+
+def test_the_toml_example_is_valid(tmp_path):
+    (tmp_path / "suite.toml").write_text(*blocks(ROOT / "docs/your-data.md", "toml"))
+    assert [s.format for s in read_description(tmp_path / "suite.toml").source] == ["camb", "hacc"]
+
+
+def test_the_api_page_lists_every_public_name():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    members = [name for name in dir(dgp.Result) if not name.startswith("_")]
+    names = [*dgp.__all__, *dgp.cosmology.__all__, *dgp.plots.__all__, *members]
+    assert [name for name in names if f"`{name}`" not in page] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles]
