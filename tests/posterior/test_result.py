@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import TRUTH, X, condition, replicates, warp
+from helpers import X, condition, replicates, warp
 from scipy.stats import norm
 
 import dgpfco_jax as dgp
@@ -68,8 +68,8 @@ def test_arviz_agrees_with_our_diagnostics(batch):
 def test_checks_pass_the_right_noise_and_expose_a_wrong_one(batch):
     assert batch.check()[["p_size", "p_correlation"]].stack().between(0.005, 0.995).all()
     assert 0.7 < batch.residuals().std() < 1.2
-    white = TRUTH + 0.1 * np.random.default_rng(0).standard_normal(X.size)
-    wrong = dgp.fit(X, white, noise_sd=0.35).check().iloc[0]
+    white = 5 * X + 0.1 * np.random.default_rng(0).standard_normal(X.size)
+    wrong = dgp.fit(X, white, noise_sd=0.6).check().iloc[0]
     assert wrong.p_size > 0.999
 
 
