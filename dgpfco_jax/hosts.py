@@ -8,7 +8,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from dgpfco_jax.posterior.curve import CurveFit
-from dgpfco_jax.storage.checkpoint import from_bytes, to_bytes
+from dgpfco_jax.storage.arrays import from_bytes, to_bytes
 
 
 def share(names: list[str]) -> list[str]:

@@ -5,7 +5,7 @@ from helpers import ROOT, python
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cli
-from dgpfco_jax.readers.description import read_description
+from dgpfco_jax.readers.toml_keys import read_description
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dgpfco_jax.commands.fit import output_file
 from dgpfco_jax.cosmology import analysis
+from dgpfco_jax.cosmology.examples import are_spectra
 from dgpfco_jax.cosmology.power import PowerEmulator
-from dgpfco_jax.cosmology.spectra import are_spectra
 from dgpfco_jax.emulator import validation
 from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.validation import Validation
 from dgpfco_jax.errors import InputError, about
-from dgpfco_jax.files.atomic import writable_folder
-from dgpfco_jax.files.table import write_csv
+from dgpfco_jax.files.atomic import writable_file, writable_folder
+from dgpfco_jax.files.writing import write_csv
 from dgpfco_jax.posterior.result import Result
 from dgpfco_jax.readers.tables import read_points
 from dgpfco_jax.storage import netcdf
@@ -92,7 +91,7 @@ def predictions(
 
 def train(fits: list[str], out: str, **options: Any) -> None:
     """Train on the training curves of some fit files."""
-    file = output_file(out, *fits)
+    file = writable_file(out, *fits)
     emulator = trained(_load_fits(fits), **options)
     netcdf.save(emulator, file)
     print(f"{emulator}\nwrote {file}")
@@ -108,7 +107,7 @@ def validate(fits: list[str], out: str, **options: Any) -> None:
 
 def predict(emulator: str, params: str, out: str, h_units: bool, extrapolate: bool) -> None:
     """Predict at each row of a table."""
-    file, loaded = output_file(out, emulator, params), netcdf.load(emulator)
+    file, loaded = writable_file(out, emulator, params), netcdf.load(emulator)
     if isinstance(loaded, Result):
         raise InputError(f"{emulator}: it is a fit; make an emulator of it with `dgpfco train`")
     spectra = isinstance(loaded, PowerEmulator)
@@ -121,7 +120,7 @@ def predict(emulator: str, params: str, out: str, h_units: bool, extrapolate: bo
         for row, line in enumerate(table.lines):
             with about(f"{params}, line {line}"):
                 values = {name: np.asarray(points[name][row]) for name in loaded.names}
-                loaded._check_ranges(values, None, points["z"][row], False, extrapolate)
+                loaded._layout.check(values, None, points["z"][row], False, extrapolate)
         what = f"spectra of {loaded.spectrum}, " + (
             "k in h/Mpc and power in (Mpc/h)^3" if h_units else "k in 1/Mpc and power in Mpc^3"
         )

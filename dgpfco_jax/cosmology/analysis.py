@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dgpfco_jax.cosmology import spectra, spectrum
+from dgpfco_jax.cosmology import examples, spectrum
 from dgpfco_jax.cosmology.power import PowerEmulator
 from dgpfco_jax.emulator import sensitivity as generic
 from dgpfco_jax.emulator.data import Examples
@@ -36,7 +36,7 @@ def cross_validate(
     progress: bool = True,
 ) -> Validation:
     """Cross-validate `PowerEmulator.fit` on the training cosmologies; row i is in fold i mod 6."""
-    data = spectra.gather(results, skip_failed)
+    data = examples.gather(results, skip_failed)
 
     def predictor(training: Examples, design: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         emulator = PowerEmulator._trained(
@@ -51,7 +51,7 @@ def validate(
     emulator: PowerEmulator, results: Result | Sequence[Result], *, skip_failed: bool = False
 ) -> Validation:
     """Compare an emulator with the fits of the suite's held-out cosmologies."""
-    data = spectra.gather(results, skip_failed, held_out=True)
+    data = examples.gather(results, skip_failed, held_out=True)
     design, curves, _, x = data.examples
     mean, sd = _predicted(emulator, design, x, data.redshifts)
     return Validation(list(design.index), x, mean - curves, sd, data.attrs)

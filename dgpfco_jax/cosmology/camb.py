@@ -10,7 +10,7 @@ from dgpfco_jax.cosmology.mira_titan import HIGH_OVER_LOW
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Recipe, Suite
 from dgpfco_jax.errors import InputError
-from dgpfco_jax.files.table import read_table
+from dgpfco_jax.files.parsing import read_table
 
 DESIGN_FILE = "pow64/cambDesigns_32x6x2.csv"
 RECIPE = Recipe(precision={"theory": lambda x: 1e8}, ratio=HIGH_OVER_LOW, correlated=False)
@@ -30,14 +30,12 @@ def design(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
 def _curve(path: Path, h: float, growth: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
     """A spectrum in h-units, as x and y. Simulations are scaled to today by their growth."""
     table = read_table(path)
-    x = spectrum.checked_log(table, 0, table.numbers(0), True, "k") + np.log10(h)
+    x = table.log10(0, table.numbers(0), True, "k") + np.log10(h)
     if x[-1] < np.log10(_LAST_K):
         raise table.fault(
             -1, f"it ends at k = {10 ** x[-1]:g}, short of {_LAST_K}: is it truncated?"
         )
-    log_power = spectrum.checked_log(
-        table, 1, table.numbers(1), x <= np.log10(_LAST_K), "the power"
-    )
+    log_power = table.log10(1, table.numbers(1), x <= np.log10(_LAST_K), "the power")
     return x, spectrum.transform(x, log_power - np.log10(h**3 * growth**2))
 
 

@@ -48,10 +48,11 @@ def check_contents(table: Table, code: str, redshift: float) -> None:
         raise InputError(
             f"{table.path}: its header says z = {stated[1]}, but the suite has z = {redshift:g}"
         )
-    if code != "table" and table.header and not re.match(r"\d*k", key(table.header[0])):
+    if code == "table":
+        return
+    if table.header and not re.match(r"\d*k", key(table.header[0])):
         raise InputError(f"{table.path}: its first column is {table.header[0]!r}, and must be k")
-    for row in () if code == "table" else np.flatnonzero(np.diff(table.numbers(0)) <= 0)[:1]:
-        raise table.fault(row + 1, "k, the first column, does not increase")
+    table.require_rising(0, "k")
     if code in ("camb", "class") and table.width != 2:
         raise InputError(
             f"{table.path}: it has {table.width} columns, but {code.upper()} writes P(k) in 2; is "

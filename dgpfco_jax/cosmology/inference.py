@@ -77,7 +77,7 @@ def spectrum_model(
     }
     if h_units and "h" not in values:
         known["h"] = np.array(space.bounds["h"])
-    emulator._check_ranges(known, k, z, h_units, extrapolate=False)
+    emulator._layout.check(known, k, z, h_units, extrapolate=False)
 
     for name in space.names:
         if space.bounds[name][0] == space.bounds[name][1]:

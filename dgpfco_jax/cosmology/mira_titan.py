@@ -11,7 +11,7 @@ from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Recipe, Suite
 from dgpfco_jax.errors import InputError, listing
-from dgpfco_jax.files.table import read_table
+from dgpfco_jax.files.parsing import read_table
 
 STEPS = {0.0: 499, 0.101: 453, 0.242: 401, 0.434: 347, 0.656: 300, 1.006: 247, 1.61: 189, 2.02: 163}
 TEST_NAMES = ("E001", "E002", "E003", "E009", "E010", "M000")
@@ -61,10 +61,8 @@ def _design(path: Path, names: tuple[str, ...] | None) -> pd.DataFrame:
             f"{expected}{len(NAMES)}"
         )
     unit = np.column_stack([table.numbers(j) for j in range(table.width)])
-    for row, column in np.argwhere(np.abs(unit - 0.5) > 0.51)[:1]:
-        raise table.fault(
-            row, f"{NAMES[column]} is {unit[row, column]:g}, but the design is scaled to [0, 1]"
-        )
+    for j, name in enumerate(NAMES):
+        table.refuse(np.abs(unit[:, j] - 0.5) > 0.51, j, f"but {name} must be scaled to [0, 1]")
     index = names or [f"M{i + 1:03d}" for i in range(len(unit))]
     low, high = np.array([MIRA_TITAN.low, MIRA_TITAN.high])
     return pd.DataFrame(low + unit * (high - low), list(index), list(NAMES))
@@ -92,19 +90,15 @@ def _sources(path: Path) -> list[Source]:
             f"it ends with {len(table.rows)} rows of {table.width} columns, not {_SHAPE[0]} of "
             f"{_SHAPE[1]}: is it truncated?",
         )
-    x = spectrum.checked_log(table, 0, table.numbers(0), True, "k")
-    for row in np.flatnonzero(np.diff(x) <= 0)[:1]:
-        raise table.fault(row + 1, "k does not increase")
+    x = table.log10(0, table.numbers(0), True, "k")
+    table.require_rising(0, "k")
     sources = []
     for name, kind in SOURCES.items():
         low, high = np.log10(kind.k_range)
         power = {j: table.numbers(j) for j in kind.columns}
         # 0 means missing. A run may be missing whole, but a hole inside its range is damage.
         present = [j for j in power if power[j].any()] or list(power)
-        logs = [
-            spectrum.checked_log(table, j, power[j], (x >= low) & (x <= high), "the power")
-            for j in present
-        ]
+        logs = [table.log10(j, power[j], (x >= low) & (x <= high), "the power") for j in present]
         sources.append(source(name, x, np.array(logs)))
     return sources
 

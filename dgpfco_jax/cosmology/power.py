@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from dgpfco_jax import checks
-from dgpfco_jax.cosmology import interpolation, spectra
-from dgpfco_jax.cosmology.prediction import Layout, Predictor, Query
-from dgpfco_jax.cosmology.spectra import Spectra
+from dgpfco_jax.cosmology import examples, interpolation
+from dgpfco_jax.cosmology.examples import Spectra
+from dgpfco_jax.cosmology.layout import Layout, Query
+from dgpfco_jax.cosmology.prediction import Predictor
 from dgpfco_jax.display import Described
 from dgpfco_jax.emulator import inputs
 from dgpfco_jax.emulator.double import Exact, in_double, is_traced
@@ -74,7 +75,7 @@ class PowerEmulator(Described, eqx.Module):
         The other arguments are those of `Emulator.fit`.
         """
         return cls._trained(
-            spectra.gather(results, skip_failed), preset, components, seed, progress
+            examples.gather(results, skip_failed), preset, components, seed, progress
         )
 
     @classmethod
@@ -173,7 +174,7 @@ class PowerEmulator(Described, eqx.Module):
         k = None if k is None else inputs.array(k, "k")
         self._check_shapes(params, k, z, h_units)
         if want != "valid":
-            self._check_ranges(inputs.known(params, self.names), k, z, h_units, extrapolate)
+            self._layout.check(inputs.known(params, self.names), k, z, h_units, extrapolate)
         program = functools.partial(_evaluate, want, bool(h_units), bool(extrapolate))
         outputs = in_double(program, self, params, k, z, normal)
         if (
@@ -198,32 +199,6 @@ class PowerEmulator(Described, eqx.Module):
             raise InputError(
                 f"z has shape {z.shape}, which does not broadcast against the batch {batch}; for "
                 "every z with every cosmology, pass z[:, None]"
-            )
-
-    def _check_ranges(
-        self, values: dict[str, np.ndarray], k: Any, z: Any, h_units: bool, extrapolate: bool
-    ) -> None:
-        layout = self._layout
-        layout.space.check(values, extrapolate)
-        if not is_traced(z):
-            z, free = np.asarray(z, float), extrapolate and len(self.redshifts) > 1
-            if (bad := ~((z > -1) & (z < np.inf) if free else layout.holds_z(z))).any():
-                index, where = inputs.first_of(bad)
-                raise InputError(
-                    f"z = {z[index]:g}{where} is outside the valid range [{self.redshifts[0]:g}, "
-                    f"{self.redshifts[-1]:g}] that it was trained on"
-                )
-        if k is None or is_traced(k) or (h_units and "h" not in values):
-            return
-        k, h = np.broadcast_arrays(np.asarray(k, float), values["h"][..., None] if h_units else 1.0)
-        bad = ~((k * h > 0) & (k < np.inf))
-        if (
-            bad := bad | ~(extrapolate | layout.holds_x(np.log10(np.where(bad, 1.0, k * h))))
-        ).any():
-            index, unit = inputs.first_of(bad)[0], "h/Mpc" if h_units else "1/Mpc"
-            low, high = 10.0 ** np.array(layout.x_range) / h[index]
-            raise InputError(
-                f"k = {k[index]:g} is outside the valid range [{low:.6g}, {high:.6g}] {unit}"
             )
 
     def _predictor(self, xp: Any = jnp) -> Predictor:

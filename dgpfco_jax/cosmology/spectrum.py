@@ -6,8 +6,8 @@ import numpy as np
 
 from dgpfco_jax import checks
 from dgpfco_jax.errors import InputError
-from dgpfco_jax.files.table import Table
 
+LN10 = float(np.log(10.0))
 _LOG_NORM = float(np.log10(2.0 * np.pi**2))
 
 
@@ -44,17 +44,3 @@ def attrs(redshift: float, spectrum: str) -> dict[str, str | float]:
         "x_label": "log10 k [1/Mpc]",
         "y_label": "log10(k^1.5 P / 2π²) [dex]",
     }
-
-
-def checked_log(
-    table: Table, column: int, values: np.ndarray, inside: Any, what: str
-) -> np.ndarray:
-    """log10 of a column, which must be positive `inside` its valid range; NaN where it is not."""
-    for row in np.flatnonzero(inside & (values <= 0))[:1]:
-        cell = table.rows[row][column]
-        raise table.fault(
-            row,
-            f"{what} is {cell} in {table.label(column)}, but must be positive inside "
-            "the valid range",
-        )
-    return np.log10(np.where(values > 0, values, np.nan))

@@ -18,7 +18,7 @@ from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.errors import InputError
 from dgpfco_jax.files.atomic import replacing
-from dgpfco_jax.files.table import write_csv
+from dgpfco_jax.files.writing import write_csv
 
 K = np.concatenate(
     [

@@ -84,7 +84,8 @@ class Source:
             )
         checks.at_most(self.x.size, checks.MAX_POINTS, "points")
         infinite = np.isinf(self.values)
-        for run, point in np.argwhere(infinite & self.inside)[:1]:
+        if (bad := infinite & self.inside).any():
+            run, point = np.argwhere(bad)[0]
             raise InputError(
                 f"replicate {run} is infinite at x = {self.x[point]:g}; mark a gap with NaN"
             )
@@ -102,7 +103,8 @@ class Source:
                 f"{self.values.shape}"
             )
         array = np.broadcast_to(array, self.values.shape)
-        for run, point in np.argwhere(self._used & ~((array > 0) & (array < np.inf)))[:1]:
+        if (bad := self._used & ~((array > 0) & (array < np.inf))).any():
+            run, point = np.argwhere(bad)[0]
             raise InputError(
                 f"{what} is {array[run, point]:g} at x = {self.x[point]:g}, but must be positive "
                 "and finite; use `exact` for values without noise, and NaN values for a gap"
@@ -131,8 +133,7 @@ class Source:
             raise InputError(
                 "the noise covariance is not positive definite (its correlation matrix has the "
                 f"eigenvalue {np.linalg.eigvalsh(correlation)[0]:.3g}). If it is a "
-                "sample covariance "
-                "of few runs, pass the runs and leave the noise to be estimated"
+                "sample covariance of few runs, pass the runs and leave the noise to be estimated"
             ) from None
         return 0.5 * (cov + cov.T)
 

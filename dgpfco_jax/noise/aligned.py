@@ -12,6 +12,8 @@ from dgpfco_jax.noise.chains import Chain, Estimate
 
 # An exact source's sd, as a share of the curve's range: of the order of the model's nugget.
 EXACT_SD = 3e-5
+# Curves with noises of their own are taken this many points at a time, to bound the memory.
+CHUNK_POINTS = 12_000
 
 
 def shared(array: np.ndarray) -> np.ndarray:

@@ -10,13 +10,11 @@ from dgpfco_jax.curves.suite import Suite, grid_of
 from dgpfco_jax.errors import InputError, about
 from dgpfco_jax.gp import MarkovNoise
 from dgpfco_jax.noise import joint, paper
-from dgpfco_jax.noise.aligned import align
+from dgpfco_jax.noise.aligned import CHUNK_POINTS, align
 from dgpfco_jax.noise.observation import Observation
 from dgpfco_jax.parallel import in_threads
 
 NOISE_MODELS = ("joint", "paper")
-# Curves that learn alone are taken this many points at a time, to bound the memory.
-_CHUNK_POINTS = 12_000
 
 Curves = Mapping[str, Sequence[Source]]
 
@@ -61,12 +59,11 @@ def observe(suite: Suite, model: str, pool: bool) -> dict[str, Observation]:
     for name, sources in suite.items():
         ordered = sorted(sources, key=lambda source: source.name)
         size = 0 if pool else np.unique(grid_of(sources)).size
-        families.setdefault((size, *((s.name, s.kind, s.biased) for s in ordered)), {})[name] = (
-            ordered
-        )
+        kinds = [(source.name, source.kind, source.biased) for source in ordered]
+        families.setdefault((size, *kinds), {})[name] = ordered
     chunks = []
     for (size, *_), family in families.items():
-        names, width = list(family), len(family) if pool else max(1, _CHUNK_POINTS // size)
+        names, width = list(family), len(family) if pool else max(1, CHUNK_POINTS // size)
         chunks += [
             {name: family[name] for name in names[i : i + width]}
             for i in range(0, len(names), width)

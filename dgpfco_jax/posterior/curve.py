@@ -1,13 +1,11 @@
 """The fit of one curve."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from dgpfco_jax.gp import DenseNoise, MarkovNoise
 from dgpfco_jax.model.warp import KNOTS
-from dgpfco_jax.noise.observation import Observation, SourceNoise
+from dgpfco_jax.noise.observation import Observation
 from dgpfco_jax.posterior import conditional
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS
 from dgpfco_jax.sampling.programs import Problem, Shape
@@ -132,68 +130,3 @@ class CurveFit(NamedTuple):
         variants, where = self._posed(self.observation.x, None)
         errors = conditional.whitened(model, self.sites, variants[0])[:, where]
         return np.where(self.observation.noises[0].observed, errors, np.nan)
-
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        """Everything, as float arrays by name. Text is stored as its code points."""
-        seen = self.observation
-        arrays: dict[str, Any] = {
-            **{f"trace_{name}": value for name, value in self.trace.items()},
-            **{f"site_{name}": value for name, value in self.sites.items()},
-            "summary": self.summary,
-            "stats": self.stats,
-            "failure": [ord(letter) for letter in self.failure],
-            "grid": seen.grid,
-            "units": [seen.centre, seen.scale],
-            "y": seen.y,
-            "prior_mean": seen.prior_mean,
-            "source_names": [ord(letter) for letter in "\0".join(seen.sources)],
-            "sources": np.reshape(list(seen.sources.values()), (-1, 2, seen.y.shape[1])),
-        }
-        shape = Shape.holding(seen.noises)
-        noises = [
-            noise.placed(np.arange(shape.size), shape.size, shape.band) for noise in seen.noises
-        ]
-        fields = ["cov"] if shape.band is None else ["variance", "transition", "readout", "cross"]
-        arrays |= {
-            f"noise_{field}": [getattr(noise, field) for noise in noises] for field in fields
-        }
-        arrays["noise_start"] = [shape.band[0] if shape.band else 0]
-        return {name: np.asarray(value, float) for name, value in arrays.items()}
-
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "CurveFit":
-        """The inverse of `to_arrays`."""
-
-        def group(prefix: str) -> dict[str, np.ndarray]:
-            return {
-                name.removeprefix(prefix): a
-                for name, a in arrays.items()
-                if name.startswith(prefix)
-            }
-
-        def text(name: str) -> str:
-            return "".join(chr(int(code)) for code in arrays[name])
-
-        fields = group("noise_")
-        start = int(fields.pop("start")[0])
-        noise = DenseNoise(**fields) if "cov" in fields else MarkovNoise(**fields, start=start)
-        noises = tuple(jax.tree.map(lambda a, i=i: a[i], noise) for i in range(len(arrays["y"])))
-        sources = dict(
-            zip(
-                text("source_names").split("\0"),
-                map(SourceNoise._make, arrays["sources"]),
-                strict=True,
-            )
-        )
-        centre, scale = arrays["units"]
-        seen = Observation(
-            arrays["grid"], centre, scale, arrays["y"], noises, arrays["prior_mean"], sources
-        )
-        return cls(
-            seen,
-            group("trace_"),
-            group("site_"),
-            arrays["summary"],
-            arrays["stats"],
-            text("failure"),
-        )

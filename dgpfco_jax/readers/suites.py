@@ -8,8 +8,8 @@ from dgpfco_jax.cosmology import camb, mira_titan
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.errors import InputError, listing
 from dgpfco_jax.files.atomic import PathLike
-from dgpfco_jax.readers import described, tables
-from dgpfco_jax.readers.description import read_description
+from dgpfco_jax.readers import tables, toml_suite
+from dgpfco_jax.readers.toml_keys import read_description
 
 
 class Found(NamedTuple):
@@ -46,7 +46,7 @@ def find(path: PathLike, design: PathLike | None = None) -> Found:
         keys = read_description(place)
         return Found(
             sorted(set(map(float, keys.redshifts or [0.0]))),
-            lambda z: described.read(place, keys, z),
+            lambda z: toml_suite.read(place, keys, z),
         )
     if redshifts := mira_titan.redshifts(place):
         return Found(redshifts, lambda z: mira_titan.read(place, z))

@@ -9,7 +9,8 @@ from dgpfco_jax.curves.inputs import LONG_COLUMNS, from_long
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.errors import InputError, about, listing
 from dgpfco_jax.files import text
-from dgpfco_jax.files.table import Table, key, read_table
+from dgpfco_jax.files.parsing import read_table
+from dgpfco_jax.files.table import Table, key
 
 
 def _labels(table: Table, column: int) -> list[str]:
@@ -55,8 +56,7 @@ def _long(table: Table) -> pd.DataFrame:
         shared["replicate"] = _labels(table, found["replicate"])
     if "sd" in found:
         shared["sd"] = sd = table.numbers(found["sd"], gaps=True)
-        for row in np.flatnonzero(sd < 0)[:1]:
-            raise table.fault(row, f"sd is {sd[row]:g}, but cannot be negative")
+        table.refuse(sd < 0, found["sd"], "but an sd cannot be negative")
     own = [{"replicate": j} if len(values) > 1 else {} for j in values]
     return pd.concat(
         pd.DataFrame({**shared, **o, "y": table.numbers(j, gaps=True)})
@@ -81,8 +81,7 @@ def read_design(
         raise InputError(f"{path}: a design needs a header that names its parameters")
     at = table.column(names) if names is not None else table.find("name", "curve") or 0
     index = table.names(at)
-    for row in np.flatnonzero(pd.Index(index).duplicated())[:1]:
-        raise table.fault(row, f"the name {index[row]!r} is used twice")
+    table.refuse(pd.Index(index).duplicated(), at, "a name that is used twice")
     others = [j for j in range(table.width) if j != at and key(table.header[j])]
     chosen = {name: table.column(name) for name in columns or [table.header[j] for j in others]}
     if not chosen:

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import io
 import re
 import zipfile
 from pathlib import Path
@@ -14,21 +13,9 @@ import numpy as np
 from dgpfco_jax.files.atomic import PathLike, replacing, writable_folder
 from dgpfco_jax.noise.observation import Observation
 from dgpfco_jax.posterior.curve import CurveFit
+from dgpfco_jax.storage.arrays import from_bytes, to_bytes
 
 _OUR_FILES = re.compile(r"[0-9a-f]{64}\.npz|\.[0-9a-f]{32}\.partial")
-
-
-def to_bytes(fit: CurveFit) -> bytes:
-    """One curve's fit, as an archive of plain arrays with checksums."""
-    buffer = io.BytesIO()
-    np.savez(buffer, **fit.to_arrays())  # type: ignore[arg-type]
-    return buffer.getvalue()
-
-
-def from_bytes(data: bytes) -> CurveFit:
-    """The inverse of `to_bytes`."""
-    with np.load(io.BytesIO(data), allow_pickle=False) as archive:
-        return CurveFit.from_arrays(dict(archive))
 
 
 @functools.cache

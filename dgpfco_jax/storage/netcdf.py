@@ -9,28 +9,27 @@ import pandas as pd
 import xarray as xr
 
 from dgpfco_jax import __version__, checks
+from dgpfco_jax.cosmology.layout import Layout
 from dgpfco_jax.cosmology.parameters import Space
 from dgpfco_jax.cosmology.power import PowerEmulator
-from dgpfco_jax.cosmology.prediction import Layout
 from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.training import Tables
 from dgpfco_jax.errors import InputError
 from dgpfco_jax.files.atomic import PathLike, replacing
 from dgpfco_jax.files.text import existing_file
 from dgpfco_jax.posterior import groups
-from dgpfco_jax.posterior.curve import CurveFit
 from dgpfco_jax.posterior.result import Result
+from dgpfco_jax.storage.arrays import Arrays, from_arrays, to_arrays
 
 FORMAT_VERSION = 1
 _FORMAT = "dgpfco_jax"
 
 Saved = Result | Emulator | PowerEmulator
-Arrays = dict[str, np.ndarray]
 
 
 def _pack_fit(result: Result) -> tuple[dict[str, Any], Arrays]:
     """Each of the curves' arrays is flattened and joined end to end, beside a table of shapes."""
-    curves = [fit.to_arrays() for fit in result._fits.values()]
+    curves = [to_arrays(fit) for fit in result._fits.values()]
     arrays = {}
     for key in dict.fromkeys(key for curve in curves for key in curve):
         rank = next(curve[key].ndim for curve in curves if key in curve)
@@ -59,7 +58,7 @@ def _unpack_fit(meta: dict[str, Any], arrays: Arrays) -> Result:
             if shape[0] >= 0:
                 curve[key] = arrays[key][start : start + shape.prod()].reshape(shape)
                 start += shape.prod()
-    fits = dict(zip(meta["names"], map(CurveFit.from_arrays, curves), strict=True))
+    fits = dict(zip(meta["names"], map(from_arrays, curves), strict=True))
     design = (
         pd.DataFrame(arrays["design"], meta["names"], meta["parameters"])
         if "design" in arrays

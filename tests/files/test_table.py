@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from dgpfco_jax import InputError, checks
 from dgpfco_jax.files import atomic
-from dgpfco_jax.files.table import read_table, write_csv
+from dgpfco_jax.files.parsing import read_table
+from dgpfco_jax.files.writing import write_csv
 
 
 @pytest.fixture(scope="module")

@@ -53,7 +53,7 @@ def test_codes_are_read_into_units_without_h(tmp_path, case):
         ({"code": "class", "header": CLASS, "top": "redshifts = [1.0]"}, "header says z = 0"),
         ({"code": "camb", "header": "", "more": [P]}, "transfer function"),
         ({"code": "hacc", "header": "", "more": [ERROR, ERROR]}, "column 3 or 4 is nModes"),
-        ({"power": np.where(K > 0.9, -1, P)}, "a.txt, line 13: the power is -1.*must be positive"),
+        ({"power": np.where(K > 0.9, -1, P)}, "a.txt, line 13: .*'-1.*power must be positive"),
         ({"keys": 'units = "1/Mpc"\nvalid = [0.01, 50]'}, "line 13.*truncated"),
         ({"keys": 'units = "h/Mpc"\nvalid = [0.01, 1]'}, "say what valid is in"),
         ({"keys": 'unit = "h/Mpc"'}, "unknown key 'unit'; did you mean 'units'"),

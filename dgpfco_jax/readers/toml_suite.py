@@ -14,9 +14,10 @@ from dgpfco_jax.cosmology.parameters import NAMES
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.errors import InputError, about, listing
-from dgpfco_jax.files.table import Table, key, read_table
-from dgpfco_jax.readers.description import SourceKeys, SuiteKeys
+from dgpfco_jax.files.parsing import read_table
+from dgpfco_jax.files.table import Table, key
 from dgpfco_jax.readers.tables import read_design
+from dgpfco_jax.readers.toml_keys import SourceKeys, SuiteKeys
 
 
 class _Runs(NamedTuple):
@@ -61,62 +62,70 @@ def _check_reach(table: Table, x: np.ndarray, high: float) -> None:
         )
 
 
+def _h_factors(
+    table: Table, suite: SuiteKeys, keys: SourceKeys, h: float | None
+) -> tuple[float, float]:
+    """What takes the file's k, and the valid range, to 1/Mpc."""
+    file_in_h = codes.in_h_units(table, keys.units or suite.units)
+    valid_in_h = keys.valid_units == "h/Mpc"
+    if not (file_in_h or valid_in_h):
+        return 1.0, 1.0
+    if h is None:
+        raise InputError(f"{table.path}: h-units need a column h in the design, holding H0 / 100")
+    if keys.valid and not keys.valid_units:
+        raise InputError(
+            f"{table.path}: it is in h-units, so say what valid is in: valid_units = "
+            '"1/Mpc" or "h/Mpc"'
+        )
+    return h if file_in_h else 1.0, h if valid_in_h else 1.0
+
+
 def _read_runs(
     path: Path, suite: SuiteKeys, keys: SourceKeys, h: float | None, redshift: float
 ) -> _Runs:
     table = read_table(path)
-    at, columns, valid = (
-        table.column(keys.x),
-        _value_columns(table, keys),
-        np.array(keys.valid or [-np.inf, np.inf], float),
-    )
+    at = table.column(keys.x)
+    columns = _value_columns(table, keys)
     if not columns:
         raise InputError(f"{path}: it has no column of values beside x")
-    x, values = table.numbers(at), np.array([table.numbers(j, gaps=True) for j in columns])
-    sd = None if keys.sd_column is None else table.numbers(table.column(keys.sd_column), gaps=True)
-    own_sd, volume = None, 1.0
-    if suite.transform == "power":
+    x = table.numbers(at)
+    values = np.array([table.numbers(j, gaps=True) for j in columns])
+    valid = np.array(keys.valid or [-np.inf, np.inf], float)
+    spectra = suite.transform == "power"
+    own_sd, k_factor = None, 1.0
+    if spectra:
         codes.check_contents(table, keys.format, redshift)
-        in_h = codes.in_h_units(table, keys.units or suite.units)
-        if h is None and (in_h or keys.valid_units == "h/Mpc"):
-            raise InputError(f"{path}: h-units need a column h in the design, holding H0 / 100")
-        if in_h and keys.valid and not keys.valid_units:
-            raise InputError(
-                f"{path}: it is in h-units, so say what valid is in: valid_units = "
-                '"1/Mpc" or "h/Mpc"'
-            )
-        x, volume = (x * h, h**-3) if in_h and h else (x, 1.0)
-        valid = valid * h if keys.valid_units == "h/Mpc" and h else valid
+        k_factor, valid_factor = _h_factors(table, suite, keys, h)
+        x, valid = x * k_factor, valid * valid_factor
         own_sd = codes.relative_error(table, keys.format)
     inside = (x >= valid[0]) & (x <= valid[1])
+
+    sd = None
+    if keys.sd_column is not None:
+        sd_at = table.column(keys.sd_column)
+        sd = table.numbers(sd_at, gaps=True)
+        needed = inside & ~np.isnan(values).all(axis=0)
+        table.refuse(needed & ~(sd > 0), sd_at, "where a positive sd is needed")
+
     if suite.transform in ("power", "loglog"):
-        x = spectrum.checked_log(table, at, x, inside, "x")
+        x = table.log10(at, x, inside, "x")
         valid = np.array([np.log10(end) if end > 0 else -np.inf for end in valid])
     if suite.transform != "none":
-        what = "the power" if suite.transform == "power" else "the value"
-        logs = np.array(
-            [
-                spectrum.checked_log(table, j, v, inside, what)
-                for j, v in zip(columns, values, strict=True)
-            ]
-        )
-        sd = None if sd is None else sd / 10.0**logs / np.log(10.0)
+        what = "the power" if spectra else "the value"
+        pairs = zip(columns, values, strict=True)
+        values = np.array([table.log10(j, run, inside, what) for j, run in pairs])
+        sd = None if sd is None else sd / 10.0**values / np.log(10.0)
         own_sd = None if own_sd is None else own_sd / np.log(10.0)
-        values = (
-            spectrum.transform(x, logs + np.log10(volume)) if suite.transform == "power" else logs
-        )
-    for row in (
-        ()
-        if sd is None
-        else np.flatnonzero(inside & np.any(~np.isnan(values) & ~(sd > 0), axis=0))[:1]
-    ):
-        raise table.fault(row, "its sd is missing or not positive")
+    if spectra:
+        values = spectrum.transform(x, values - 3.0 * np.log10(k_factor))
+
     kept = np.isfinite(x)
     _check_reach(table, x[kept], valid[1])
-    errors = (
-        None if e is None else np.broadcast_to(e, values.shape)[:, kept] for e in (sd, own_sd)
+    sd, own_sd = (
+        None if error is None else np.broadcast_to(error, values.shape)[:, kept]
+        for error in (sd, own_sd)
     )
-    return _Runs(table, x[kept], values[:, kept], *errors, valid)  # type: ignore[call-arg, arg-type]
+    return _Runs(table, x[kept], values[:, kept], sd, own_sd, valid)
 
 
 def _source(runs: list[_Runs], keys: SourceKeys) -> Source:
@@ -128,11 +137,10 @@ def _source(runs: list[_Runs], keys: SourceKeys) -> Source:
             raise run.table.fault(
                 -1, f"it ends before {longest.table.path.name}, another replicate: is it truncated?"
             )
-        for row in np.flatnonzero(np.abs(run.x[:size] - first.x[:size]) > 1e-5 * np.ptp(first.x))[
-            :1
-        ]:
+        apart = np.abs(run.x[:size] - first.x[:size]) > 1e-5 * np.ptp(first.x)
+        if apart.any():
             raise run.table.fault(
-                row,
+                int(apart.argmax()),
                 f"its x differs from that of {first.table.path.name}; runs on other grids need a "
                 "source of their own",
             )
@@ -211,11 +219,8 @@ def read(path: Path, suite: SuiteKeys, redshift: float) -> Suite:
         with about(f"{path}, source {keys.name!r}"):
             files = _files(path.parent, keys.files, list(curves), redshift)
         for name, paths in files.items():
-            curves[name].append(
-                _source(
-                    [_read_runs(file, suite, keys, h.get(name), redshift) for file in paths], keys
-                )
-            )
+            runs = [_read_runs(file, suite, keys, h.get(name), redshift) for file in paths]
+            curves[name].append(_source(runs, keys))
     recipe = mira_titan.RECIPE if suite.paper_recipe else None
     with about(path):
         return Suite(
