@@ -31,7 +31,9 @@ def main() -> None:
         return 10.0 ** predictor.mean(Query.of(layout, point, None, np.zeros(()), False, False, np))
 
     with jax.enable_x64(True):
-        compiled, one, many = jax.jit(emulator), jax.device_put(params[0]), jax.device_put(params)
+        compiled = jax.jit(emulator)
+        one = jax.device_put(params[0])
+        many = jax.device_put(params)
         np.testing.assert_allclose(compiled(one), plain(params[0]), rtol=1e-6)
         times = {
             "NumPy, one": common.best_seconds(lambda: plain(params[0]), 200),

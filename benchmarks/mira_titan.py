@@ -70,7 +70,8 @@ def six_fold(fit: dgp.Result, preset: str | None) -> dict[str, object]:
 def at_redshift_zero(paper: dgp.Result, fits: list[dgp.Result], whole: PowerEmulator) -> None:
     cases = [(paper, None), (fits[0], None), (paper, "paper")]
     common.table("emulator_six_fold", [six_fold(*case) for case in cases])
-    design, target = paper.design.loc[TESTED], published(TESTED, "m")
+    design = paper.design.loc[TESTED]
+    target = published(TESTED, "m")
     ours = PowerEmulator.fit(paper)
     means = {
         "ours, on paper fits": predicted(ours, design, 0.0),
@@ -99,7 +100,9 @@ def at_redshift_zero(paper: dgp.Result, fits: list[dgp.Result], whole: PowerEmul
 
 def by_redshift(fits: list[dgp.Result], whole: PowerEmulator) -> None:
     """RMS errors in per cent of P: against the raw high-resolution runs, and with z left out."""
-    rows, design, high = [], fits[0].design.loc[TESTED], common.bands(fits[0].x)["k > 0.25"]
+    rows = []
+    design = fits[0].design.loc[TESTED]
+    high = common.bands(fits[0].x)["k > 0.25"]
 
     def percent(error: np.ndarray) -> float:
         return 100 * np.sqrt(np.mean((10.0**error - 1) ** 2))

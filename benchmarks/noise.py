@@ -55,9 +55,12 @@ def held_out_runs(suite: dgp.Suite, noise: str) -> np.ndarray:
 
 
 def real() -> None:
-    suite, rows, axes = dgp.load_suite(common.data("mira-titan")), [], common.figure(1, 2)
+    suite = dgp.load_suite(common.data("mira-titan"))
+    rows = []
+    axes = common.figure(1, 2)
     for noise in NOISES:
-        scores, fit = held_out_runs(suite, noise), common.mira_titan(noise=noise)
+        scores = held_out_runs(suite, noise)
+        fit = common.mira_titan(noise=noise)
         found, checks = dgp.cosmology.cross_validate(fit), fit.check()
         rows.append(
             {

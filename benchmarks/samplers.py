@@ -46,7 +46,8 @@ def measure(kernel: Any, warmup: int, draws: int, *arguments: Any) -> dict[str, 
 
     key = jax.random.key(0)
     compiled = jax.jit(run).lower(key).compile()
-    start, samples = time.perf_counter(), jax.device_get(compiled(key))
+    start = time.perf_counter()
+    samples = jax.device_get(compiled(key))
     seconds = time.perf_counter() - start
     chains = [samples["theta_s"], samples["theta_w"], *np.moveaxis(samples["latent"], -1, 0)]
     rhat, ess = np.array([diagnose(chain) for chain in chains]).T

@@ -14,7 +14,8 @@ import dgpfco_jax as dgp
 def measure(curves: int, points: int) -> dict[str, float]:
     """A whole compiled fit of a fixed length, noise model and summaries included."""
     warnings.simplefilter("ignore", dgp.FitWarning)
-    random, x = np.random.default_rng(0), np.linspace(0.0, 1.0, points)
+    random = np.random.default_rng(0)
+    x = np.linspace(0.0, 1.0, points)
     truth = np.sin(random.uniform(10.0, 20.0, (curves, 1, 1)) * x**2)
     runs = truth + 0.05 * random.standard_normal((curves, 2, points))
     options = {"noise_sd": 0.05, "max_iterations": 1, "progress": False}

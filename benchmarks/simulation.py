@@ -32,13 +32,15 @@ def simulate(
     """The (count, n) true curves, and their (count, replicate, n) noisy runs."""
     random = np.random.default_rng([seed, SETTINGS.index((function, noise, replicates))])
     if function == "f1":
-        m, u = random.uniform(0.5, 1.5, (count, 1)), random.uniform(1.5, 2.5, (count, 1))
+        m = random.uniform(0.5, 1.5, (count, 1))
+        u = random.uniform(1.5, 2.5, (count, 1))
         truth = m * np.exp(-u * X / 2) * np.cos(X * np.sqrt(25 - u**2 / 4)) - m * X / 5
     else:
         m, u = random.uniform(0.6, 1.4, (2, count, 1))
         truth = np.exp(-m * (X - 3) ** 2) + np.exp(-u * (X - 1) ** 2) - 0.05 * np.sin(8 * (X - 1.9))
     if noise == "A":
-        sd, theta = np.full(X.size, 0.1 if function == "f1" else 0.15), 0.01
+        sd = np.full(X.size, 0.1 if function == "f1" else 0.15)
+        theta = 0.01
     else:
         sd, theta = np.sqrt(0.1) * 1.5 ** (-X / 2), 0.05
     root = sd[:, None] * np.linalg.cholesky(matern.covariance(X * np.sqrt(5 / theta), np))
@@ -67,7 +69,8 @@ def scored(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, *ends: np.ndarra
 
 
 def main(repetitions: int, seed: int) -> None:
-    recorded, parts = pd.read_csv(common.reference("simulation-study/scores.csv")), []
+    recorded = pd.read_csv(common.reference("simulation-study/scores.csv"))
+    parts = []
     for function, noise, replicates in SETTINGS:
         truth, runs = simulate(function, noise, replicates, repetitions, seed)
         found = {}

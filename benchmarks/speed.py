@@ -62,7 +62,8 @@ def process(noise: str, cache: str, out: str) -> tuple[float, float]:
 
 
 def main() -> None:
-    suite, one = dgp.load_suite(common.data("mira-titan")), dense_likelihood_seconds()
+    suite = dgp.load_suite(common.data("mira-titan"))
+    one = dense_likelihood_seconds()
     baseline = one * PAPER_LIKELIHOODS * len(suite) / cores()
     rows = [{"run": f"dense baseline, {1e6 * one:.0f} µs a likelihood", "seconds": baseline}]
     for noise in ("paper", "joint"):

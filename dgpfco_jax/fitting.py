@@ -101,9 +101,10 @@ def fit(
     priors = priors or Priors()
     if noise == "joint":
         priors = BroadPriors(priors.theta_s, priors.theta_w, priors.latent_mean)
-    sampler = Sampler(model, scheme, priors, budget, checks.whole(seed, "seed", 0))
+    seed = checks.whole(seed, "seed", 0)
+    sampler = Sampler(model, scheme, priors, budget, seed)
     chunk_size = None if chunk_size is None else checks.whole(chunk_size, "chunk_size", 1)
-    store = Checkpoint(checkpoint, (sampler._replace(priors=priors._fingerprint()), solver))  # type: ignore[arg-type]
+    store = Checkpoint(checkpoint, (model, scheme, priors._fingerprint(), budget, seed, solver))
 
     suite, batched = as_suite(x, curves, noise_sd, noise_cov)
     pool = isinstance(x, Suite) if pool is None else bool(pool)
@@ -122,7 +123,7 @@ def fit(
         "pool": pool,
         "scheme": scheme,
         "solver": solver,
-        "seed": sampler.seed,
+        "seed": seed,
         **budget._asdict(),
         "priors": sampler.priors._describe(),
         "prior_sd": prior_sd and float(prior_sd),
@@ -158,7 +159,8 @@ def _sample(
     progress: bool,
 ) -> dict[str, CurveFit]:
     """Fit this host's share of the curves that are not yet done, and gather everyone's."""
-    mine, shape_of = hosts.share(list(observations)), shapes(observations)
+    mine = hosts.share(list(observations))
+    shape_of = shapes(observations)
     fits = {name: found for name in mine if (found := store.load(name, observations[name]))}
     with progress_bar(len(mine), "fitting", "curve", progress) as bar:
         bar.update(len(fits))

@@ -87,10 +87,8 @@ def test_error_on_the_test_cosmologies(paper, published, preset, most):
 
 def test_every_redshift_converges_and_beats_cosmicemu(data, reference, joint):
     assert [fit.diagnostics.converged.sum() for fit in joint] == [117] * 8
-    emulator, theirs = (
-        PowerEmulator.fit(joint),
-        dict(np.load(reference / "mira-titan/held_out.npz")),
-    )
+    emulator = PowerEmulator.fit(joint)
+    theirs = dict(np.load(reference / "mira-titan/held_out.npz"))
     assert theirs["names"].tolist() == TESTED
     for z, rival in zip(theirs["z"], theirs["cosmicemu_cb"], strict=True):
         suite = dgp.load_suite(data / "mira-titan", z).select(TESTED)

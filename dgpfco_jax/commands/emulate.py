@@ -71,7 +71,8 @@ def predictions(
         mean, sd = np.concatenate([emulator.predict(params[chunk]) for chunk in chunks], axis=1)
         columns = {"row": rows, "x": emulator.x, "mean": mean, "sd": sd}
     else:
-        z, h = points["z"], points["h"][:, None] if options.get("h_units") else 1.0
+        z = points["z"]
+        h = points["h"][:, None] if options.get("h_units") else 1.0
         parts = [
             emulator.predict(params[c], z=z[c], extrapolate=options.get("extrapolate", False))
             for c in chunks
@@ -107,7 +108,8 @@ def validate(fits: list[str], out: str, **options: Any) -> None:
 
 def predict(emulator: str, params: str, out: str, h_units: bool, extrapolate: bool) -> None:
     """Predict at each row of a table."""
-    file, loaded = writable_file(out, emulator, params), netcdf.load(emulator)
+    file = writable_file(out, emulator, params)
+    loaded = netcdf.load(emulator)
     if isinstance(loaded, Result):
         raise InputError(f"{emulator}: it is a fit; make an emulator of it with `dgpfco train`")
     spectra = isinstance(loaded, PowerEmulator)

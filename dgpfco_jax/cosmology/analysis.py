@@ -65,7 +65,8 @@ def sensitivity(
     Parameters are uniform over their ranges. Sobol indices need independent inputs, so "w_a" is
     its place within the range that w_0 leaves it; its `value` is that at the middle w_0.
     """
-    space, k = emulator._layout.space, emulator.k if k is None else np.atleast_1d(k)
+    space = emulator._layout.space
+    k = emulator.k if k is None else np.atleast_1d(k)
     cube = dict.fromkeys(space.names, (0.0, 1.0))
     found = generic.sensitivity(
         lambda unit: np.log10(emulator(space.from_unit(unit), k, z)),

@@ -38,7 +38,8 @@ def matter_share(c: Cosmology, log_a: Any, xp: Any) -> Any:
 
 def log_growth(c: Cosmology, z: Any, xp: Any = np) -> Any:
     """ln of the linear growth factor, relative to today."""
-    log_a, index = -xp.log1p(z), 0.55 + 0.035 * (1.0 + c.w_0 + 0.5 * c.w_a)
+    log_a = -xp.log1p(z)
+    index = 0.55 + 0.035 * (1.0 + c.w_0 + 0.5 * c.w_a)
     rates = [
         w * matter_share(c, 0.5 * (1.0 + t) * log_a, xp) ** index
         for t, w in zip(_NODES, _WEIGHTS, strict=True)

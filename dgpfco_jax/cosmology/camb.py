@@ -47,7 +47,8 @@ def truth(folder: Path, name: str, h: float, x: np.ndarray) -> np.ndarray:
 
 
 def _sources(folder: Path, name: str, h: float, growth: float) -> list[Source]:
-    runs, tail = folder / "pows" / name, f"output/{name.lower()}.pk.ini"
+    runs = folder / "pows" / name
+    tail = f"output/{name.lower()}.pk.ini"
     # The paper leaves PM000 unused.
     low = [
         _curve(path, h, growth)
@@ -76,7 +77,8 @@ def _sources(folder: Path, name: str, h: float, growth: float) -> list[Source]:
 
 def read(folder: Path) -> Suite:
     """The simulated cosmologies. The truth enters only as the anchor below log10 k = −2.2."""
-    simulated, table = design(folder)[0], read_table(folder / "pows" / "growth.dat")
+    simulated = design(folder)[0]
+    table = read_table(folder / "pows" / "growth.dat")
     growth = dict(zip(table.names(0), table.numbers(1), strict=True))
     for name in simulated.index:
         if not growth.get(name, 0.0) > 0:

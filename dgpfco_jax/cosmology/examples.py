@@ -39,9 +39,8 @@ def _ordered(results: Result | Sequence[Result]) -> list[Result]:
         raise InputError(f"give one fit for each redshift, not z = {listing(redshifts)}")
     first = data.design_of(fits[0])
     for fit in fits[1:]:
-        if not data.design_of(fit).sort_index().equals(first.sort_index()) or set(
-            fit.held_out
-        ) != set(fits[0].held_out):
+        same_design = data.design_of(fit).sort_index().equals(first.sort_index())
+        if not same_design or set(fit.held_out) != set(fits[0].held_out):
             raise InputError(
                 f"the fits at z = {redshifts[0]:g} and {fit.attrs['redshift']:g} are of "
                 "different cosmologies"
@@ -54,7 +53,8 @@ def gather(
 ) -> Spectra:
     """The training cosmologies of these fits, or the held-out ones."""
     fits = _ordered(results)
-    names, x = data.usable(fits, skip_failed, held_out), np.unique(data.common_grid(fits))
+    names = data.usable(fits, skip_failed, held_out)
+    x = np.unique(data.common_grid(fits))
     if not names:
         raise InputError(f"the fit has no {'held-out' if held_out else 'training'} cosmologies")
     space = Space.of(data.design_of(fits[0]), fits[0].attrs.get("space"))

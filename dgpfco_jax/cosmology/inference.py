@@ -58,7 +58,9 @@ def spectrum_model(
         fixed: parameters held at known values.
         priors: densities that multiply the uniform priors, by name.
     """
-    space, values, priors = emulator._layout.space, dict(fixed or {}), priors or {}
+    space = emulator._layout.space
+    values = dict(fixed or {})
+    priors = priors or {}
     if unknown := [name for name in (*values, *priors) if name not in space.names]:
         raise InputError(
             f"unknown parameters: {listing(unknown)}. The parameters are {listing(space.names)}"

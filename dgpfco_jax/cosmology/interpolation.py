@@ -44,15 +44,11 @@ def local_cubic(nodes: Any, values: Any, at: Any, xp: Any = jnp) -> Any:
     index = [xp.clip(cell + shift, 0, nodes.size - 1) for shift in (-1, 0, 1, 2)]
     before, here, after = (nodes[b] - nodes[a] for a, b in pairwise(index))
     # The slope at a node is that of the parabola through it and its neighbours.
-    outer_left, outer_right = (
-        left * here / (before + here) * (before > 0),
-        right * here / (after + here) * (after > 0),
-    )
+    outer_left = left * here / (before + here) * (before > 0)
+    outer_right = right * here / (after + here) * (after > 0)
     inner = (left - outer_left + right - outer_right) / here
-    outer_left, outer_right = (
-        outer_left / (before + (before == 0)),
-        outer_right / (after + (after == 0)),
-    )
+    outer_left = outer_left / (before + (before == 0))
+    outer_right = outer_right / (after + (after == 0))
     weights = [-outer_left, start + outer_left - inner, end + inner - outer_right, outer_right]
     if at.ndim == 1:
         return sum(weight * values[..., i] for weight, i in zip(weights, index, strict=True))

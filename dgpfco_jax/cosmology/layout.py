@@ -123,7 +123,8 @@ class Query(NamedTuple):
         inside = space.contains(params, extrapolate, xp)[..., None]
         params = xp.where(inside, params, space.from_unit(np.full(len(space.names), 0.5)))
         reached = layout.holds_z(z, extrapolate)
-        valid, z = inside & reached[..., None], xp.where(reached, z, layout.redshifts[0])
+        valid = inside & reached[..., None]
+        z = xp.where(reached, z, layout.redshifts[0])
         if k is not None:
             positive = (k > 0) & (k < np.inf)
             x = xp.log10(xp.where(positive, k, 1.0))

@@ -121,4 +121,5 @@ def read(folder: Path, redshift: float) -> Suite:
         )
     curves = {name: _sources(files[name]) for name in design.index}
     attrs = {**spectrum.attrs(redshift, "P_cb"), "space": "mira-titan"}
-    return Suite(curves, design=design, held_out=TEST_NAMES * tested, attrs=attrs, _recipe=RECIPE)
+    held_out = TEST_NAMES if tested else ()
+    return Suite(curves, design=design, held_out=held_out, attrs=attrs, _recipe=RECIPE)

@@ -51,17 +51,23 @@ class Space(NamedTuple):
         """The box."""
         return dict(zip(self.names, zip(self.low, self.high, strict=True), strict=True))
 
+    @property
+    def _sum_range(self) -> tuple[float, float]:
+        """The valid range of w_0 + w_a."""
+        return -(self.joint[1] ** 4), -(self.joint[0] ** 4)
+
+    def _holds_sum(self, total: Any, extrapolate: bool) -> Any:
+        return total < 0 if extrapolate else within(total, *self._sum_range)
+
     def contains(self, params: Any, extrapolate: bool, xp: Any) -> Any:
         """Whether each (..., p) point is valid, or, to extrapolate, at least meaningful."""
         values = dict(zip(self.names, xp.unstack(params, axis=-1), strict=True))
         inside = xp.all(xp.isfinite(params), axis=-1)
-        for name, ends in () if extrapolate else self.bounds.items():
-            inside &= within(values[name], *ends)
+        if not extrapolate:
+            for name, ends in self.bounds.items():
+                inside &= within(values[name], *ends)
         if self.joint:
-            early = -values["w_0"] - values["w_a"]
-            inside &= (
-                early > 0 if extrapolate else within(early, self.joint[0] ** 4, self.joint[1] ** 4)
-            )
+            inside &= self._holds_sum(values["w_0"] + values["w_a"], extrapolate)
         return inside
 
     def interval(self, name: str, others: Mapping[str, Any], xp: Any = np) -> tuple[Any, Any]:
@@ -70,9 +76,8 @@ class Space(NamedTuple):
         partner = {"w_0": "w_a", "w_a": "w_0"}.get(name, "")
         if not self.joint or partner not in others:
             return low, high
-        return xp.maximum(low, -(self.joint[1] ** 4) - others[partner]), xp.minimum(
-            high, -(self.joint[0] ** 4) - others[partner]
-        )
+        least, most = self._sum_range
+        return xp.maximum(low, least - others[partner]), xp.minimum(high, most - others[partner])
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         """Map the unit cube onto the valid region: w_a spans what w_0 leaves it."""
@@ -95,16 +100,13 @@ class Space(NamedTuple):
                 )
         if self.joint and "w_0" in values and "w_a" in values:
             w_0, w_a = np.broadcast_arrays(values["w_0"], values["w_a"])
-            low, high = self.joint
-            if (
-                bad := w_0 + w_a >= 0 if extrapolate else ~within(-w_0 - w_a, low**4, high**4)
-            ).any():
+            if (bad := ~self._holds_sum(w_0 + w_a, extrapolate)).any():
                 index, where = first_of(bad)
+                least, most = self._sum_range
                 raise InputError(
                     f"w_0 + w_a = {(w_0 + w_a)[index]:.6g}{where}, from w_0 = {w_0[index]:g} and "
-                    f"w_a = {w_a[index]:g}, "
-                    f"is outside the valid range [{-(high**4):.5g}, {-(low**4):.5g}]: {low:g} ≤ "
-                    f"(−w_0 − w_a)^¼ ≤ {high:g}"
+                    f"w_a = {w_a[index]:g}, is outside the valid range [{least:.5g}, {most:.5g}]: "
+                    f"{self.joint[0]:g} ≤ (−w_0 − w_a)^¼ ≤ {self.joint[1]:g}"
                 )
 
     def _hint(self, name: str, value: float) -> str:
@@ -118,7 +120,9 @@ class Space(NamedTuple):
             and value * 0.8 >= low
         ):
             return f". It looks like Ω: {name} is Ωh², so multiply by h²"
-        return ". Pass extrapolate=True to go beyond it" if np.isfinite(value) else ""
+        if not np.isfinite(value):
+            return ""
+        return ". To go beyond it, pass extrapolate=True (--extrapolate on the command line)"
 
 
 MIRA_TITAN = Space(

@@ -52,12 +52,10 @@ class PowerEmulator(Described, eqx.Module):
     __hash__, __repr__ = object.__hash__, Described.__repr__
 
     def __init__(self, spectrum: str, layout: Layout, core: Emulator, slopes: np.ndarray) -> None:
-        self.spectrum, self._layout, self._core, self._slopes = (
-            spectrum,
-            layout,
-            core,
-            Exact(slopes),
-        )
+        self.spectrum = spectrum
+        self._layout = layout
+        self._core = core
+        self._slopes = Exact(slopes)
 
     @classmethod
     def fit(
@@ -170,7 +168,8 @@ class PowerEmulator(Described, eqx.Module):
         extrapolate: bool,
         normal: Any = None,
     ) -> tuple[Any, ...]:
-        params, z = inputs.parameters(params, self.names), inputs.array(z, "z")
+        params = inputs.parameters(params, self.names)
+        z = inputs.array(z, "z")
         k = None if k is None else inputs.array(k, "k")
         self._check_shapes(params, k, z, h_units)
         if want != "valid":

@@ -29,7 +29,8 @@ class Predictor(NamedTuple):
 
     def _combined(self, query: Query, weights: Any, modes: Any) -> Any:
         """The sum of modes times (..., mode) weights, at the query's z and k."""
-        along, modes = self._z_weights(query), modes.reshape(len(modes), -1, self.x.size)
+        along = self._z_weights(query)
+        modes = modes.reshape(len(modes), -1, self.x.size)
         if query.z.ndim == 0:
             return self._at_k(weights @ sum(w * modes[:, i] for i, w in enumerate(along)), query.x)
         both = weights[..., :, None] * along[..., None, :]
@@ -39,7 +40,9 @@ class Predictor(NamedTuple):
 
     def mean(self, query: Query) -> Any:
         """The (..., n) prediction."""
-        t, xp, x = self.tables, self.xp, self.x if query.x is None else query.x
+        t = self.tables
+        xp = self.xp
+        x = self.x if query.x is None else query.x
         weights = weight_means(t, self.layout.coordinates(query.params, xp), self.layout.kernel, xp)
         centre = self._at_k(self._z_weights(query) @ t.centre.reshape(-1, self.x.size), query.x)
         y = (

@@ -23,7 +23,8 @@ def log_power(x: Any, y: Any) -> Any:
 
 def from_power(k: Any, power: Any) -> tuple[np.ndarray, np.ndarray]:
     """The x and y that are fitted, from k in 1/Mpc and P in Mpc³. NaN stays a gap."""
-    k, power = checks.finite(k, "k"), checks.numbers(power, "the power")
+    k = checks.finite(k, "k")
+    power = checks.numbers(power, "the power")
     if (k <= 0).any() or (power <= 0).any():
         raise InputError("k and the power must be positive; mark a missing power with NaN")
     return np.log10(k), transform(np.log10(k), np.log10(power))

@@ -90,7 +90,8 @@ def _runs(
     """(count, k) log10 P of runs in one box; NaN where the box has no bins."""
     index = np.arange(1.5, reach * box / (2.0 * np.pi) + 2.0)
     k, modes = index * 2.0 * np.pi / box, 2.0 * np.pi * index**2
-    random, (truth, evolved) = np.random.default_rng(phases), _log_power(c, k, z)
+    random = np.random.default_rng(phases)
+    truth, evolved = _log_power(c, k, z)
     amplitude = _AMPLITUDE_SD * (_LOW_BOX / box) ** 1.5 * random.standard_normal((count, 1))
     binned = (
         truth + np.log10(random.gamma(modes, 1.0 / modes, (count, k.size))) + amplitude * evolved
@@ -156,11 +157,9 @@ def simulate(
     shared: float = 0.0,
 ) -> Simulation:
     """Simulate a suite. A share `shared` of the high-resolution runs have the same phases."""
-    train, test, seed = (
-        checks.whole(train, "train", 1),
-        checks.whole(test, "test", 0),
-        checks.whole(seed, "seed", 0),
-    )
+    train = checks.whole(train, "train", 1)
+    test = checks.whole(test, "test", 0)
+    seed = checks.whole(seed, "seed", 0)
     checks.at_most(train + test, checks.MAX_CURVES, "curves")
     if not all(0 <= z <= 10 for z in redshifts):
         raise InputError(f"synthetic redshifts must lie between 0 and 10, not {redshifts}")

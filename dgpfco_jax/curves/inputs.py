@@ -38,10 +38,8 @@ def as_suite(x: Any, curves: Any, sd: Any = None, cov: Any = None) -> tuple[Suit
     checks.at_most(len(names), checks.MAX_CURVES, "curves")
     if len(set(map(str, names))) < len(names):
         raise InputError("two curves have the same name")
-    sds, covs = (
-        _each(sd, len(names), 1, batched, "noise_sd"),
-        _each(cov, len(names), 2, batched, "noise_cov"),
-    )
+    sds = _each(sd, len(names), 1, batched, "noise_sd")
+    covs = _each(cov, len(names), 2, batched, "noise_cov")
     sources = {}
     for i, name in enumerate(names):
         with about(f"curve {str(name)!r}"):
@@ -99,9 +97,9 @@ def _from_xarray(x: Any, array: xr.DataArray) -> tuple[list[Any] | None, Any, np
     along = x.dims[0] if isinstance(x, xr.DataArray) and x.ndim == 1 else "x"
     wanted = ["curve", "replicate", along]
     spare = [dim for dim in array.dims if dim not in wanted]
-    dims = [dim if dim in array.dims else spare.pop() if spare else None for dim in wanted[::-1]][
-        ::-1
-    ]
+    dims: list[Any] = []
+    for dim in reversed(wanted):
+        dims.insert(0, dim if dim in array.dims else spare.pop() if spare else None)
     if spare or dims[2] is None:
         raise InputError(
             f"the array has dimensions {array.dims}; it needs (curve, replicate, x) or fewer"

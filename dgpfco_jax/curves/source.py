@@ -41,7 +41,9 @@ class Source:
         exact: bool = False,
         biased: bool = False,
     ) -> None:
-        self.name, self.exact, self.biased = str(name), bool(exact), bool(biased)
+        self.name = str(name)
+        self.exact = bool(exact)
+        self.biased = bool(biased)
         with about(f"source {self.name!r}"):
             self.x = checks.finite(x, "x")
             self.values = np.atleast_2d(checks.numbers(values, "the values"))

@@ -51,7 +51,8 @@ def common_grid(results: list[Result]) -> np.ndarray:
     grids = [grid for result in results for grid in np.atleast_2d(result.x)]
     if all(np.array_equal(grid, grids[0]) for grid in grids):
         return grids[0]
-    low, high = max(map(np.nanmin, grids)), min(map(np.nanmax, grids))
+    low = max(map(np.nanmin, grids))
+    high = min(map(np.nanmax, grids))
     if low >= high:
         raise InputError("the curves have no range of x in common")
     return np.linspace(low, high, COMMON_POINTS)

@@ -74,9 +74,8 @@ def _jvp(primals: Any, tangents: Any, *, function: Any) -> tuple[Any, Any]:
     fixed, count = moving.count(False), sum(moving)
 
     def tangent(*args: Any) -> Any:
-        return jax.jvp(_varying(function, args[:fixed], moving), args[fixed:-count], args[-count:])[
-            1
-        ]
+        partial = _varying(function, args[:fixed], moving)
+        return jax.jvp(partial, args[fixed:-count], args[-count:])[1]
 
     ordered = [
         p for mark in (False, True) for p, m in zip(primals, moving, strict=True) if m == mark

@@ -30,7 +30,8 @@ def _is_named(params: Any) -> bool:
 
 
 def _check_names(given: list[str], names: Sequence[str]) -> None:
-    unknown, missing = [n for n in given if n not in names], [n for n in names if n not in given]
+    unknown = [n for n in given if n not in names]
+    missing = [n for n in names if n not in given]
     repeated = sorted({name for name in given if given.count(name) > 1})
     faults = {"unknown": unknown, "missing": missing, "repeated": repeated}
     if found := [f"{kind} parameters: {listing(which)}" for kind, which in faults.items() if which]:
@@ -77,7 +78,8 @@ def in_chunks(function: Callable[..., Any], *arrays: Any) -> Any:
     That bounds the memory, and on a CPU keeps the work in the cache: it is five times faster.
     """
     batch = np.broadcast_shapes(*(a.shape[:-1] for a in arrays))
-    size, rows = int(np.prod(batch)), _CPU_ROWS if jax.default_backend() == "cpu" else _DEVICE_ROWS
+    size = int(np.prod(batch))
+    rows = _CPU_ROWS if jax.default_backend() == "cpu" else _DEVICE_ROWS
     if size <= 2 * rows:
         return function(*arrays)
     index = np.minimum(np.arange(-(-size // rows) * rows), size - 1).reshape(-1, rows)

@@ -46,10 +46,8 @@ def sensitivity(
             f"bounds must give (low, high) for each of the function's parameters, not {bounds}"
         )
     low, width = ends[:, 0], ends[:, 1] - ends[:, 0]
-    count, random = (
-        2 ** (checks.whole(samples, "samples", 16) - 1).bit_length(),
-        np.random.default_rng(checks.whole(seed, "seed", 0)),
-    )
+    count = 2 ** (checks.whole(samples, "samples", 16) - 1).bit_length()
+    random = np.random.default_rng(checks.whole(seed, "seed", 0))
 
     def curves(unit: np.ndarray) -> np.ndarray:
         parts = [
@@ -61,10 +59,8 @@ def sensitivity(
     indices = stats.sobol_indices(
         func=lambda unit: curves(unit.T).T, n=count, dists=[stats.uniform()] * low.size, rng=random
     )
-    base, levels = (
-        stats.qmc.Sobol(low.size, rng=random).random(max(count // 8, 16)),
-        np.linspace(0.0, 1.0, _LEVELS),
-    )
+    base = stats.qmc.Sobol(low.size, rng=random).random(max(count // 8, 16))
+    levels = np.linspace(0.0, 1.0, _LEVELS)
     mean = curves(base).mean(axis=0)
     effect = [
         [curves(np.where(held, level, base)).mean(axis=0) - mean for level in levels]

@@ -73,7 +73,8 @@ def _processes(
     progress: bool,
 ) -> list[WeightProcess]:
     """The best of several starts for each component."""
-    random, prior = np.random.default_rng(seed), process.prior_for(kernel, design.shape[1])
+    random = np.random.default_rng(seed)
+    prior = process.prior_for(kernel, design.shape[1])
     rows = np.sort(random.permutation(len(design))[:_TRAINING_RUNS])
     jobs = [
         (w[rows], v[rows], process.starts(prior, _STARTS[kernel], random))
@@ -120,14 +121,20 @@ def build(
 ) -> Tables:
     """Train on checked arrays. Curves of shape (m, ..., n) are joined end to end."""
     points = curves.shape[-1]
-    curves, sd = curves.reshape(len(params), -1), sd.reshape(len(params), -1)
-    low, high, centre = params.min(axis=0), params.max(axis=0), curves.mean(axis=0)
-    design, runs, size = unit(params, low, high), len(params), np.abs(curves - centre).max()
+    curves = curves.reshape(len(params), -1)
+    sd = sd.reshape(len(params), -1)
+    low = params.min(axis=0)
+    high = params.max(axis=0)
+    centre = curves.mean(axis=0)
+    design = unit(params, low, high)
+    runs = len(params)
+    size = np.abs(curves - centre).max()
     if not np.ptp(curves, axis=0).any():
         raise InputError("all the curves are the same, so there is nothing to emulate")
     left, singular, right = np.linalg.svd((curves - centre) / size, full_matrices=False)
     q = _components(singular, kernel, components)
-    weights, modes = left.T * np.sqrt(runs), right * singular[:, None] / np.sqrt(runs)
+    weights = left.T * np.sqrt(runs)
+    modes = right * singular[:, None] / np.sqrt(runs)
     noise = right[:q] ** 2 @ (sd.T / size) ** 2 * (runs / singular[:q, None] ** 2)
 
     fitted = _processes(design, weights[:q], noise, kernel, seed, progress)

@@ -76,7 +76,8 @@ def out_of_fold(
     examples: Examples, predictor: Predictor, folds: int, progress: bool, attrs: dict[str, Any]
 ) -> Validation:
     """Row i is in fold i mod `folds`, and everything is refitted for each fold."""
-    runs, folds = len(examples.design), checks.whole(folds, "folds", 2)
+    runs = len(examples.design)
+    folds = checks.whole(folds, "folds", 2)
     if folds > runs or runs - -(-runs // folds) < data.MIN_RUNS:
         raise InputError(
             f"{runs} curves are too few for {folds} folds that each leave "

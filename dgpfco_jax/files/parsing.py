@@ -94,20 +94,15 @@ def _header_row(rows: list[list[str]], width: int) -> tuple[int | None, int]:
     units = [i for i in filled[1:] if all(map(_UNIT.fullmatch, rows[i]))]
     worded = [i for i in filled if i not in units and not any(map(text.is_number, rows[i]))]
     header = worded[-1] if worded else next((i for i in filled if i not in units), None)
+    if header is None:
+        return None, first
     # Whatever lies between the header and the data is data too, so that a bad row is reported.
-    return header, first if header is None else next(
-        (
-            i
-            for i in range(header + 1, first)
-            if i not in units and any(map(text.is_number, rows[i]))
-        ),
-        first,
-    )
+    between = (i for i in range(header + 1, first) if i not in units)
+    return header, next((i for i in between if any(map(text.is_number, rows[i]))), first)
 
 
-def read_table(path: PathLike) -> Table:
-    """Read a delimited table. Titles, comments, remarks and what is empty are passed over."""
-    content, path = text.read_text(path), Path(path)
+def _lines(path: Path, content: str) -> tuple[list[str], list[tuple[int, str]]]:
+    """The comments, and the other lines that hold anything, with their numbers."""
     notes, numbered = [], []
     for number, line in enumerate(content.split("\n"), 1):
         if comment := _COMMENT.match(line):
@@ -118,6 +113,32 @@ def read_table(path: PathLike) -> Table:
             numbered.append((number, line))
     if not numbered:
         raise InputError(f"{path}: it holds no rows of data")
+    return notes, numbered
+
+
+def _check_widths(table: Table, width: int) -> None:
+    for i, row in enumerate(table.rows):
+        if len(row) < width or any(row[width:]):
+            hint = ": the file is truncated, or a cell is missing" if len(row) < width else ""
+            raise table.fault(
+                i, f"it has {len(row)} fields where the other rows have {width}{hint}"
+            )
+
+
+def _drop_idle_columns(table: Table, width: int) -> None:
+    """Those that are empty, or hold remarks."""
+    names = table.header or [""] * width
+    used = [j for j in range(width) if names[j] or any(row[j] for row in table.rows)]
+    used = [j for j in used if key(names[j]) not in _REMARKS]
+    if len(used) < max(map(len, table.rows)):
+        table.header = [table.header[j] for j in used] if table.header else []
+        table.rows = [[row[j] for j in used] for row in table.rows]
+
+
+def read_table(path: PathLike) -> Table:
+    """Read a delimited table. Titles, comments, remarks and what is empty are passed over."""
+    content, path = text.read_text(path), Path(path)
+    notes, numbered = _lines(path, content)
     try:
         delimiter = _delimiter([line for _, line in numbered])
         rows = [_split(line, delimiter) for _, line in numbered]
@@ -138,25 +159,11 @@ def read_table(path: PathLike) -> Table:
     header = rows[at] if at is not None else commented[-1] if commented else []
     notes += [line for _, line in numbered[:first]]
     kept = [i for i in range(first, len(rows)) if rows[i] != header]
-    table = Table(
-        path,
-        header + [""] * (width - len(header)) * bool(header),
-        [rows[i] for i in kept],
-        [numbered[i][0] for i in kept],
-        notes,
-    )
-    for i, row in enumerate(table.rows):
-        if len(row) < width or any(row[width:]):
-            hint = ": the file is truncated, or a cell is missing" if len(row) < width else ""
-            raise table.fault(
-                i, f"it has {len(row)} fields where the other rows have {width}{hint}"
-            )
+    if header:
+        header = header + [""] * (width - len(header))
+    table = Table(path, header, [rows[i] for i in kept], [numbered[i][0] for i in kept], notes)
+    _check_widths(table, width)
     if not content.endswith("\n"):
         _check_ending(table)
-    names = table.header or [""] * width
-    used = [j for j in range(width) if names[j] or any(row[j] for row in table.rows)]
-    used = [j for j in used if key(names[j]) not in _REMARKS]
-    if len(used) < max(map(len, table.rows)):
-        table.header = [table.header[j] for j in used] if table.header else []
-        table.rows = [[row[j] for j in used] for row in table.rows]
+    _drop_idle_columns(table, width)
     return table

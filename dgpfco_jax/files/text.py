@@ -87,12 +87,8 @@ def decimal_mark(cells: list[str]) -> str:
     if not commas:
         return "."
     clear = [cell for cell in cells if is_number(cell) and not _EITHER_WAY.fullmatch(cell)]
-    last = [max(".,", key=cell.rfind) for cell in clear if "." in cell or "," in cell]
-    once = [
-        mark
-        for mark, cell in zip(last, (c for c in clear if "." in c or "," in c), strict=True)
-        if cell.count(mark) == 1
-    ]
+    last = {cell: max(".,", key=cell.rfind) for cell in clear}
+    once = [last[cell] for cell in clear if cell.count(last[cell]) == 1]
     if not once:
         raise InputError(
             f"{commas[0]!r} may have a decimal comma or a thousands separator; "

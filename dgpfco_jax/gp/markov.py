@@ -123,7 +123,9 @@ def _scan(
 ) -> list[Any]:
     """Scan each segment in turn, handing on the curve's states only."""
     lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(segments))
-    state, outputs, order = _State.zeros(0, lanes), [], -1 if reverse else 1
+    state = _State.zeros(0, lanes)
+    outputs = []
+    order = -1 if reverse else 1
     for segment in segments[::order]:
         fresh = _State.zeros(segment[0].readout.shape[1], lanes)
         start = fresh._replace(ss=state.ss, s=state.s)

@@ -23,8 +23,8 @@ def monotone_warp(latent: ArrayLike, x: ArrayLike) -> Array:
     position = jnp.asarray(x) * rise.size
     cell = jnp.clip(jnp.floor(position), 0, rise.size - 1)
     index = cell.astype(jnp.int32)
-    take = lambda table: table.at[index].get(mode="promise_in_bounds")  # noqa: E731
-    return take(base) + take(rise) * (position - cell)
+    start, slope = (table.at[index].get(mode="promise_in_bounds") for table in (base, rise))
+    return start + slope * (position - cell)
 
 
 def log_slope_offset(latent: Array, floor: float = 0.0) -> Array:

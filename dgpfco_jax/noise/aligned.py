@@ -140,8 +140,11 @@ def _placed(source: Source, grid: np.ndarray, size: int, unit: float) -> tuple[n
     mean = np.nansum(runs * weight, axis=0) / np.where(have, total, 1.0)
     used = have & (x >= source.valid[0]) & (x <= source.valid[1])
     at = np.searchsorted(grid[:size], x[used])
-    values, variance = np.full((len(runs), grid.size), np.nan), np.full(grid.size, np.inf)
-    values[:, at], centre, cov = runs[:, used], np.zeros(grid.size), np.zeros((0, 0))
+    values = np.full((len(runs), grid.size), np.nan)
+    variance = np.full(grid.size, np.inf)
+    values[:, at] = runs[:, used]
+    centre = np.zeros(grid.size)
+    cov = np.zeros((0, 0))
     centre[at] = mean[used]
     if source.exact or source.sd is not None:
         variance[at] = EXACT_SD**2 if source.exact else 1.0 / total[used]

@@ -47,7 +47,8 @@ class Bias(NamedTuple):
 
 def window(batch: Batch, runs: Runs, reference: Runs, pool: bool) -> tuple[np.ndarray, bool]:
     """Where the two can be compared, and whether that is only past the source's range."""
-    u, both = batch.position(batch.span(runs, pool)), (reference.counts > 0) & np.isfinite(runs.raw)
+    u = batch.position(batch.span(runs, pool))
+    both = (reference.counts > 0) & np.isfinite(runs.raw)
     inside = both & (u >= 0) & (u <= 1)
     if np.median(inside.sum(axis=0)) >= _MIN_OVERLAP:
         return inside, False

@@ -51,16 +51,15 @@ class Chain(NamedTuple):
         and interpolated values is.
         """
         t, sd, _ = np.broadcast_arrays(t, sd, damping)
-        step, pole = np.diff(t, axis=0, append=t[-1:]), -damping + 1j * np.sqrt(1.0 - damping**2)
+        step = np.diff(t, axis=0, append=t[-1:])
+        pole = -damping + 1j * np.sqrt(1.0 - damping**2)
         real = 1.0 / (8.0 * (1.0 - damping**2))
         pair = 2.0 / ((pole + 1.0) * 2j * pole.imag * (1.0 - pole) * -4.0 * damping * pole)
         decay, turn = np.exp(-step), np.exp(pole * step)
         transition = np.zeros((*t.shape, 3, 3))
-        transition[..., 0, 0], transition[..., 1, 1], transition[..., 2, 2] = (
-            decay,
-            turn.real,
-            turn.real,
-        )
+        transition[..., 0, 0] = decay
+        transition[..., 1, 1] = turn.real
+        transition[..., 2, 2] = turn.real
         transition[..., 1, 2], transition[..., 2, 1] = -turn.imag, turn.imag
         cross = np.stack([real * decay, (pair * turn).real, (pair * turn).imag], axis=-1)
         return cls(
@@ -111,7 +110,8 @@ class Chain(NamedTuple):
         """One curve's noise on its first `size` points, with the narrowest band."""
         index = index if self.variance.shape[1] > 1 else 0
         variance, transition, readout, cross = (field[:size, index] for field in self)
-        sends, hears = np.flatnonzero(cross.any(axis=1)), np.flatnonzero(readout.any(axis=1))
+        sends = np.flatnonzero(cross.any(axis=1))
+        hears = np.flatnonzero(readout.any(axis=1))
         if not (sends.size and hears.size and sends[0] < hears[-1]):
             return MarkovNoise.diagonal(variance.copy())
         band = slice(int(sends[0]), int(hears[-1]) + 1)
@@ -152,7 +152,8 @@ def _run(y: np.ndarray, noise: Chain) -> _Pass:
     explained, information = np.zeros((2, n + 1, *noise.transition.shape[1:]))
     error = np.zeros(np.broadcast_shapes(y.shape, noise.variance.shape))
     mean, score = np.zeros((2, n + 1, *error.shape[1:], noise.states))
-    weight, gain = np.zeros(noise.variance.shape), np.zeros(noise.cross.shape)
+    weight = np.zeros(noise.variance.shape)
+    gain = np.zeros(noise.cross.shape)
     for i, (variance, transition, readout, cross) in enumerate(zip(*noise, strict=True)):
         known = _apply(explained[i], readout)
         weight[i] = 1.0 / (variance - np.vecdot(readout, known))
@@ -177,7 +178,8 @@ def innovations(rows: np.ndarray, noise: Chain) -> tuple[np.ndarray, np.ndarray]
     An error times the root of its precision is a unit normal, independent of the others.
     """
     shape = np.broadcast_shapes(rows.shape[:-1], noise.variance.shape)
-    error, weight = np.zeros((*shape, rows.shape[-1])), np.zeros(noise.variance.shape)
+    error = np.zeros((*shape, rows.shape[-1]))
+    weight = np.zeros(noise.variance.shape)
     explained = np.zeros(noise.transition.shape[1:])
     mean = np.zeros((*shape[1:], noise.states, rows.shape[-1]))
     seen = np.isfinite(noise.variance).reshape(shape[0], -1).any(axis=1)
@@ -214,9 +216,8 @@ def merge(a: Estimate, b: Estimate) -> Estimate:
     run = _run(a.y - b.y, gap._replace(variance=a.noise.variance + b.noise.variance))
 
     known = _apply(run.explained[:-1], kept.readout)
-    with_gap = np.where(both, np.where(first, variance, -variance), 0.0) - np.vecdot(
-        known, gap.readout
-    )
+    signed = np.where(first, variance, -variance)
+    with_gap = np.where(both, signed, 0.0) - np.vecdot(known, gap.readout)
     share = with_gap * run.weight
     link = kept.cross - _apply(kept.transition, known) - run.gain * with_gap[..., None]
     pull = _apply(run.information[1:], link)

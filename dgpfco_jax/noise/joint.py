@@ -25,15 +25,11 @@ def _with_dense(
     checks.at_most(n, checks.MAX_DENSE_POINTS, "points with a dense covariance")
     if rest is not None:
         noise = rest.noise.curve(curve, n)
-        parts.append(
-            (
-                rest.y[:n, curve],
-                noise.observed,
-                noise.to_dense()[np.ix_(noise.observed, noise.observed)],
-            )
-        )
+        seen = noise.observed
+        parts.append((rest.y[:n, curve], seen, noise.to_dense()[np.ix_(seen, seen)]))
     for runs in (runs for runs in batch.sources if runs.kind == "cov"):
-        seen, drift = runs.counts[:n, curve] > 0, model.biases[runs.name].estimate().noise
+        seen = runs.counts[:n, curve] > 0
+        drift = model.biases[runs.name].estimate().noise
         cov = runs.cov[curve] + drift.curve(curve, n).to_dense()[np.ix_(seen, seen)]
         parts.append(((runs.mean - sources[runs.name].offset)[:n, curve], seen, cov))
     (y, seen, cov), *others = parts
@@ -55,25 +51,24 @@ def _combine_alike(batch: Batch, model: Model) -> list[Combined]:
     """Curves that are members of the same patterns."""
     parts, common, sources = [], [], {}
     for runs in batch.sources:
-        drift, pattern = model.biases[runs.name].estimate(), model.pattern(runs.name)
+        drift = model.biases[runs.name].estimate()
+        pattern = model.pattern(runs.name)
         offset = drift.y
         if runs.name in model.runs:
             run = model.runs[runs.name].noise(batch)
             sd = np.sqrt(run.variance) * model.factor
             if pattern is not None:
-                run, offset = run.times(np.sqrt(pattern.own)), offset + pattern.values
+                run = run.times(np.sqrt(pattern.own))
+                offset = offset + pattern.values
                 common.append(pattern.error)
             estimate = runs.averaged(run)
         else:
-            estimate, sd = runs.given(), np.sqrt(runs.variance * np.maximum(runs.counts, 1))
+            estimate = runs.given()
+            sd = np.sqrt(runs.variance * np.maximum(runs.counts, 1))
         sources[runs.name] = SourceNoise(np.broadcast_to(drift.y, batch.x.shape), sd)
         if runs.kind != "cov":
-            parts.append(
-                Estimate(
-                    (estimate.y - offset) * runs.seen,
-                    estimate.noise.plus(drift.noise).only(runs.seen),
-                )
-            )
+            noise = estimate.noise.plus(drift.noise).only(runs.seen)
+            parts.append(Estimate((estimate.y - offset) * runs.seen, noise))
     total = merge_all(parts) if parts else None
     if total is not None:
         for error in common:
@@ -98,15 +93,10 @@ def _combine(batch: Batch, model: Model) -> list[Combined]:
         batch.x,
         *(runs.counts for runs in batch.sources),
         *(runs.variance for runs in batch.sources),
+        *(fitted.point.T for fitted in model.runs.values()),
+        *(drift.own_sd for drift in model.biases.values()),
     ]
-    alike = all(
-        shared(a).shape[1] == 1
-        for a in (
-            *columns,
-            *(m.point.T for m in model.runs.values()),
-            *(b.own_sd for b in model.biases.values()),
-        )
-    )
+    alike = all(shared(array).shape[1] == 1 for array in columns)
     width = max(1, CHUNK_POINTS * (30 if alike else 1) // len(batch.x))
     combined: dict[int, Combined] = {}
     for kind in np.unique(kinds):

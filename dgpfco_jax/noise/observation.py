@@ -34,12 +34,12 @@ class Combined(NamedTuple):
         cls, batch: Batch, total: Estimate, sources: Mapping[str, SourceNoise]
     ) -> list["Combined"]:
         """Each curve of a batch."""
-        sound = np.isfinite(total.noise.cross).all(axis=(0, 2)) & (total.noise.variance > 0).all(
-            axis=0
-        )
+        sound = np.isfinite(total.noise.cross).all(axis=(0, 2))
+        sound &= (total.noise.variance > 0).all(axis=0)
         masks = (sound.reshape(-1, *[1] * (field.ndim - 2)) for field in total.noise)
         noise = Chain(*map(np.where, masks, total.noise, (1.0, 0.0, 0.0, 0.0)))
-        noise, y = compress(noise, STATES), np.where(sound, total.y, np.nan)
+        noise = compress(noise, STATES)
+        y = np.where(sound, total.y, np.nan)
         return [
             cls.of(batch, i, y[:n, i], noise.curve(i, n), sources)
             for i, n in enumerate(batch.sizes)

@@ -63,7 +63,8 @@ def observe(suite: Suite, model: str, pool: bool) -> dict[str, Observation]:
         families.setdefault((size, *kinds), {})[name] = ordered
     chunks = []
     for (size, *_), family in families.items():
-        names, width = list(family), len(family) if pool else max(1, CHUNK_POINTS // size)
+        names = list(family)
+        width = len(family) if pool else max(1, CHUNK_POINTS // size)
         chunks += [
             {name: family[name] for name in names[i : i + width]}
             for i in range(0, len(names), width)

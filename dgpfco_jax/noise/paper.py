@@ -104,15 +104,15 @@ def combine(batch: Batch, recipe: Recipe, pool: bool) -> list[Combined]:
         weight = _running_mean(precision[runs.name] * runs.counts, recipe.window)
         weights[runs.name] = np.where(np.isfinite(runs.raw), weight, 0.0)
     total = sum(weights.values(), np.zeros(batch.x.shape))
-    y = sum(weights[runs.name] * np.nan_to_num(runs.raw) for runs in batch.sources) / np.where(
-        total > 0, total, 1.0
-    )
+    weighted = sum(weights[runs.name] * np.nan_to_num(runs.raw) for runs in batch.sources)
+    y = weighted / np.where(total > 0, total, 1.0)
     centre = None if recipe.span is None else loess(batch.x[:, 0], y, recipe.span)
 
     parts, sources = [], {}
     for runs in batch.sources:
         with np.errstate(divide="ignore"):
-            noise, run_sd = Chain.white(1.0 / weights[runs.name]), precision[runs.name] ** -0.5
+            noise = Chain.white(1.0 / weights[runs.name])
+            run_sd = precision[runs.name] ** -0.5
         if recipe.correlated and runs.kind == "replicated":
             smoothed = noise.variance * runs.counts.max(axis=0) if recipe.window > 1 else run_sd**2
             run = _matern(batch, runs, centre, np.sqrt(np.where(runs.counts > 0, smoothed, 1.0)))

@@ -113,12 +113,8 @@ class _Groups(NamedTuple):
             )
             for j in np.argsort(-sizes * masks.sum(axis=1), kind="stable")[:_MAX_PATTERNS]:
                 key = 0 if pool else curve, u[:, curve % u.shape[1]].tobytes(), masks[j].tobytes()
-                found.setdefault(key, []).append(
-                    (
-                        np.nan_to_num(residuals[which.ravel() == j]) * np.sqrt(worth),
-                        sizes[j] * worth,
-                    )
-                )
+                rows = np.nan_to_num(residuals[which.ravel() == j]) * np.sqrt(worth)
+                found.setdefault(key, []).append((rows, sizes[j] * worth))
         values = packed([np.concatenate([rows for rows, _ in parts]) for parts in found.values()])
         count = np.array([sum(worth for _, worth in parts) for parts in found.values()])
         owner, grids, seen = zip(*found, strict=True)
@@ -138,34 +134,27 @@ class _Groups(NamedTuple):
 def _first_guess(groups: _Groups) -> tuple[np.ndarray, Prior, np.ndarray]:
     """Where scoring starts, the prior, and a local variance on axes (point, group)."""
     values, count, owner = groups.rows
-    squares, weight = groups.total(np.vecdot(values, values)), groups.total(groups.seen * count)
+    squares = groups.total(np.vecdot(values, values))
+    weight = groups.total(groups.seen * count)
     level = squares.sum(axis=0) / weight.sum(axis=0)
     window = max(3, len(values) // 16) | 1
     smooth = [uniform_filter1d(a, window, axis=0) for a in (squares, weight)]
     local = np.maximum(smooth[0] / np.maximum(smooth[1], 1e-3), 1e-10 * level)[:, owner]
 
     white = values / np.sqrt(local)[..., None]
-    lag = groups.total(np.vecdot(white[1:], white[:-1])).sum(axis=0) / groups.total(
-        np.vecdot(white, white)
-    ).sum(axis=0)
+    lag = groups.total(np.vecdot(white[1:], white[:-1])).sum(axis=0)
+    lag /= groups.total(np.vecdot(white, white)).sum(axis=0)
     steps = np.geomspace(6.0, 0.02, 50)
     points = np.log((weight > 0).sum(axis=0))
     mean = np.zeros((level.size, SIZE))
-    mean[:, LEVEL], mean[:, RATE], mean[:, [WHITE, SLOW, SLOW_RATE, DAMPING]] = (
-        0.5 * np.log(level),
-        points + 1.0,
-        (-2.5, -2.5, -1.0, 2.5),
-    )
+    mean[:, LEVEL] = 0.5 * np.log(level)
+    mean[:, RATE] = points + 1.0
+    mean[:, [WHITE, SLOW, SLOW_RATE, DAMPING]] = (-2.5, -2.5, -1.0, 2.5)
     start = mean.copy()
-    start[:, RATE], start[:, [WHITE, SLOW]] = (
-        points + np.log(np.interp(lag, matern.correlation(steps, np), steps)),
-        -1.5,
-    )
-    return (
-        start,
-        Prior(mean, _PRIOR_SD, (slice(SLOPE, SLOPE + 1), BENDS, slice(RATE_SLOPE, RATE_SLOPE + 1))),
-        local,
-    )
+    start[:, RATE] = points + np.log(np.interp(lag, matern.correlation(steps, np), steps))
+    start[:, [WHITE, SLOW]] = -1.5
+    learnt = slice(SLOPE, SLOPE + 1), BENDS, slice(RATE_SLOPE, RATE_SLOPE + 1)
+    return start, Prior(mean, _PRIOR_SD, learnt), local
 
 
 def covariance_root(cov: np.ndarray) -> np.ndarray:
@@ -207,6 +196,7 @@ def curve_factors(batch: Batch, runs: Runs, model: RunModel) -> np.ndarray:
         np.log(squares[h].sum(axis=0) / np.maximum((runs.counts[h] > 1).sum(axis=0), 1) + 1e-300)
         for h in (odd, ~odd)
     ]
-    chance, log_level = np.var(halves[0] - halves[1]) / 4.0, np.log(level / level.mean())
+    chance = np.var(halves[0] - halves[1]) / 4.0
+    log_level = np.log(level / level.mean())
     kept = max(0.0, 1.0 - chance / max(log_level.var(), 1e-12))
     return np.exp(0.5 * kept * log_level)

@@ -51,7 +51,8 @@ def _expand(build: Build, rows: Rows, point: np.ndarray, active: np.ndarray) -> 
     for group in np.split(groups, range(width, groups.size, width)):
         noise = build(point[rows.owner[group]] + steps, group)
         error, weight = innovations(rows.values[:, None, group], noise)
-        count, log_weight = rows.counts[group], np.log(np.where(weight == 0, 1.0, weight))
+        count = rows.counts[group]
+        log_weight = np.log(np.where(weight == 0, 1.0, weight))
         value = 0.5 * np.sum(count * log_weight - weight * np.vecdot(error, error), axis=0)
         shift = (error[:, 1:] - error[:, :1]) * np.sqrt(weight[:, :1, :, None])
         shift = shift.transpose(2, 1, 0, 3).reshape(group.size, size, -1)
@@ -70,13 +71,14 @@ def maximise(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each owner's posterior mode, of shape (owner, p), and its covariance."""
     owners, size = start.shape
-    best, trial, active = start.copy(), start.copy(), np.ones(owners, bool)
-    value, score, information = (
-        np.full(owners, -np.inf),
-        np.zeros(start.shape),
-        np.zeros((owners, size, size)),
-    )
-    precision, reach = np.tile(prior.sd**-2.0, (owners, 1)), np.ones(owners)
+    best = start.copy()
+    trial = start.copy()
+    active = np.ones(owners, bool)
+    value = np.full(owners, -np.inf)
+    score = np.zeros(start.shape)
+    information = np.zeros((owners, size, size))
+    precision = np.tile(prior.sd**-2.0, (owners, 1))
+    reach = np.ones(owners)
 
     def penalty(point: np.ndarray) -> np.ndarray:
         return 0.5 * np.sum(precision * (point - prior.mean) ** 2, axis=1)

@@ -83,7 +83,8 @@ class Comparison(NamedTuple):
         self, groups: list[np.ndarray], curves: np.ndarray, owner: np.ndarray, prior: Prior
     ) -> tuple[np.ndarray, np.ndarray]:
         """Fit the moves to groups of rows, each on the points of one of `curves`."""
-        count, values = np.array([len(rows) for rows in groups], float), run_models.packed(groups)
+        count = np.array([len(rows) for rows in groups], float)
+        values = run_models.packed(groups)
         base = run_noise(self.point[curves], self.u[:, curves]).variance
         size = np.sum(np.vecdot(values, values) / base, axis=0) / (
             count * self.both[:, curves].sum(axis=0)

@@ -40,7 +40,9 @@ def sources(
     )
     for i, source in enumerate(data):
         order = np.flatnonzero(source.inside)[np.argsort(source.x[source.inside])]
-        x, values, look = source.x[order], source.values[:50, order], style.line(i)
+        x = source.x[order]
+        values = source.values[:50, order]
+        look = style.line(i)
         if about is not None:
             one, ascending = _one(about, curve)
             values = values - np.interp(x, one.x[ascending], one.mean[ascending])

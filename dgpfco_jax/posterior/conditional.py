@@ -91,7 +91,8 @@ def mixture_quantile(mean: np.ndarray, sd: np.ndarray, probability: float) -> np
     centre, spread = mixture_moments(mean, sd)
     ends = mean + score * sd
     low, high = ends.min(axis=0), ends.max(axis=0)
-    value, todo = np.clip(centre + score * spread, low, high), np.arange(centre.size)
+    value = np.clip(centre + score * spread, low, high)
+    todo = np.arange(centre.size)
     for _ in range(60):
         z = (value[todo] - mean[:, todo]) / sd[:, todo]
         probit = ndtri(np.clip(ndtr(z).mean(axis=0), 1e-300, 1.0 - 1e-16))

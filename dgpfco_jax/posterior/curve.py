@@ -23,7 +23,8 @@ def problems(observation: Observation, x: np.ndarray | None = None) -> list[Prob
     index = np.searchsorted(x, own)
     y = np.zeros((len(observation.y), x.size))
     y[:, index] = observation.y
-    unit, mean = observation.unit_x(x), np.interp(x, own, observation.prior_mean)
+    unit = observation.unit_x(x)
+    mean = np.interp(x, own, observation.prior_mean)
     noises = [noise.placed(index, x.size) for noise in observation.noises]
     return [Problem(unit, noise, values, mean) for noise, values in zip(noises, y, strict=True)]
 

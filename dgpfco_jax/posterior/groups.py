@@ -43,7 +43,8 @@ def diagnostics(fits: Mapping[str, CurveFit]) -> pd.DataFrame:
 
 def datasets(fits: Mapping[str, CurveFit]) -> dict[str, xr.Dataset]:
     """The groups `posterior`, `sample_stats` and `summary`."""
-    curves, names = list(fits.values()), np.array(list(fits), object)
+    curves = list(fits.values())
+    names = np.array(list(fits), object)
     chains, draws = curves[0].trace["loglik"].shape
     coords = {"chain": np.arange(chains), "draw": np.arange(draws), "curve": names}
     traces = {
@@ -52,7 +53,8 @@ def datasets(fits: Mapping[str, CurveFit]) -> dict[str, xr.Dataset]:
     }
     loglik = {"loglik": traces.pop("loglik")}
 
-    x, fields = grid(curves), ("mean", "sd", "lower", "upper", "observed")
+    x = grid(curves)
+    fields = ("mean", "sd", "lower", "upper", "observed")
     values = padded([np.vstack([fit.summary, observed(fit.observation)]) for fit in curves])
     summary = xr.Dataset(
         {field: (("curve", "x"), value) for field, value in zip(fields, values, strict=True)},

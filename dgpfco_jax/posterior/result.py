@@ -49,8 +49,12 @@ class Result(Described):
         held_out: Iterable[str],
         attrs: Mapping[str, Any],
     ) -> None:
-        self._fits, self._batched, self._model = dict(fits), batched, settings["model"]
-        self.names, self.settings, self.attrs = list(fits), dict(settings), dict(attrs)
+        self._fits = dict(fits)
+        self._batched = batched
+        self._model = settings["model"]
+        self.names = list(fits)
+        self.settings = dict(settings)
+        self.attrs = dict(attrs)
         self.design = None if design is None else design.loc[self.names]
         self.held_out = tuple(name for name in held_out if name in fits)
 
@@ -202,10 +206,8 @@ class Result(Described):
             "worst R-hat": f"{table.rhat.max():.3f}",
             "least effective draws": f"{table.ess[table.failure == ''].min():.0f}",
         }
-        stuck, failed = (
-            table.index[~table.converged & (table.failure == "")],
-            table.index[table.failure != ""],
-        )
+        stuck = table.index[~table.converged & (table.failure == "")]
+        failed = table.index[table.failure != ""]
         facts |= {
             label: listing(names)
             for label, names in (("NOT converged", stuck), ("FAILED", failed))

@@ -36,7 +36,8 @@ def checksums(suite: str) -> dict[str, str]:
 
 def remote_path(suite: str, name: str) -> str:
     """Where a file lies under the base URL."""
-    return f"{SUITES[suite]}/{'Mira-Titan-2021/' * name.startswith('STEP')}{name}"
+    folder = "Mira-Titan-2021/" if name.startswith("STEP") else ""
+    return f"{SUITES[suite]}/{folder}{name}"
 
 
 def _fetch(url: str, digest: str, file: Path) -> None:
@@ -76,9 +77,8 @@ def download(
             lambda name: _fetch(f"{base}/{remote_path(suite, name)}", files[name], target / name),
             files,
         )
-        list(
-            tqdm(
-                done, "downloading", len(files), unit="file", disable=not progress, mininterval=1.0
-            )
+        bar = tqdm(
+            done, "downloading", len(files), unit="file", disable=not progress, mininterval=1
         )
+        list(bar)
     return target

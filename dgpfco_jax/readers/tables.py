@@ -37,8 +37,8 @@ def _long(table: Table) -> pd.DataFrame:
     if "y" in found and rest and "replicate" not in found and "curve" not in found:
         raise InputError(
             f"{table.path}: it has a column y, and also {listing(table.header[j] for j in rest)}. "
-            "A long table's "
-            f"columns are among {listing(LONG_COLUMNS)}; in a wide one, no replicate may be named y"
+            f"A long table's columns are among {listing(LONG_COLUMNS)}; in a wide one, no "
+            "replicate may be named y"
         )
     values = [found.pop("y")] if "y" in found else rest
     if "x" not in found or not values or ("replicate" in found and len(values) > 1):
@@ -95,7 +95,7 @@ def read_points(
     path: Path, names: tuple[str, ...], with_z: bool
 ) -> tuple[Table, dict[str, np.ndarray]]:
     """Parameters to predict at, by a header or in order as in CosmicEmu's `xstar.dat`; then z."""
-    table, wanted = read_table(path), [*names, *["z"] * with_z]
+    table, wanted = read_table(path), [*names, "z"] if with_z else list(names)
     if not table.header:
         if table.width != len(wanted):
             raise InputError(
@@ -103,7 +103,9 @@ def read_points(
                 f"{len(wanted)}: {listing(wanted, 100)}"
             )
         return table, {name: table.numbers(j) for j, name in enumerate(wanted)}
-    found = {name: table.find(name, *["redshift"] * (name == "z")) for name in wanted}
+    found = {name: table.find(name) for name in names}
+    if with_z:
+        found["z"] = table.find("z", "redshift")
     ignored = ("", "name", "row", "id", "curve")
     unknown = [
         name

@@ -144,7 +144,8 @@ def _source(runs: list[_Runs], keys: SourceKeys) -> Source:
                 f"its x differs from that of {first.table.path.name}; runs on other grids need a "
                 "source of their own",
             )
-    values, sd = np.vstack([run.values[:, :size] for run in runs]), None
+    values = np.vstack([run.values[:, :size] for run in runs])
+    sd = None
     if first.sd is not None:
         sd = np.vstack([run.sd[:, :size] for run in runs if run.sd is not None])
     elif len(values) == 1 and first.own_sd is not None and not keys.exact:

@@ -52,5 +52,6 @@ def diagnose(draws: np.ndarray) -> tuple[float, float]:
     """R-hat and bulk effective sample size of (chain, draw) values."""
     half = draws.shape[1] // 2
     split = np.concatenate([draws[:, :half], draws[:, -half:]])
-    bulk, folded = _normalised(split), _normalised(np.abs(split - np.median(split)))
+    bulk = _normalised(split)
+    folded = _normalised(np.abs(split - np.median(split)))
     return max(_rhat(bulk), _rhat(folded)), _ess(bulk)

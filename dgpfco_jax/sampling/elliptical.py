@@ -92,9 +92,8 @@ def step(key: Array, state: SliceState, log_ratio: LogRatio) -> tuple[SliceState
     shrunk = old._replace(angle=angle, low=low, high=high, shrinks=old.shrinks + 1)
     done = accepted | capped
     ellipse = select(done, _ellipse(value, normal, uniform), shrunk)
-    return SliceState(position, value, draw, ellipse), StepInfo(
-        done, capped, jnp.ones((), jnp.int32)
-    )
+    info = StepInfo(done, capped, jnp.ones((), jnp.int32))
+    return SliceState(position, value, draw, ellipse), info
 
 
 def until_done(

@@ -64,7 +64,8 @@ class EllipticalSlice(MCMCKernel):
         self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> KernelState:
         """Fit the surrogate and start a chain."""
-        target, scheme = Target(self._model, model_args, model_kwargs), SCHEMES[self._scheme]
+        target = Target(self._model, model_args, model_kwargs)
+        scheme = SCHEMES[self._scheme]
 
         def one(key: Array, values: Any) -> KernelState:
             keys = jax.random.split(key, 3)
@@ -89,7 +90,8 @@ class EllipticalSlice(MCMCKernel):
         now, later = jax.random.split(key)
         step = SCHEMES[self._scheme].step
         chain, info = elliptical.until_done(now, chain, lambda k, s: step(k, target, shared, s))
-        return KernelState(*chain.draw, info.calls, info.capped, shared, chain, later)  # type: ignore[call-arg]
+        sites, loglik = chain.draw
+        return KernelState(sites, loglik, info.calls, info.capped, shared, chain, later)
 
 
 def _is_batch(key: Array) -> bool:

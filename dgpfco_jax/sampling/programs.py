@@ -96,7 +96,8 @@ def start(
     shared: Any,
 ) -> Any:
     """The first state of each chain of one curve."""
-    init, target = SCHEMES[scheme].init, problem.target(model, priors)
+    init = SCHEMES[scheme].init
+    target = problem.target(model, priors)
     return jax.vmap(lambda key: init(key, target, shared))(jax.random.split(_key(stream), chains))
 
 

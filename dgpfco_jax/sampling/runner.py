@@ -105,10 +105,9 @@ class _Run:
             # An empty slot shadows a live one, so that the shapes never change.
             lanes = [slot or live[0] for slot in slots]
             restart = np.array([not slot or slot.request[1] for slot in slots])
-            if len(held) != width or any(
-                a is not b.request[0] for a, b in zip(held, lanes, strict=True)
-            ):
-                held = [lane.request[0] for lane in lanes]
+            wanted = [lane.request[0] for lane in lanes]
+            if list(map(id, wanted)) != list(map(id, held)):
+                held = wanted
                 fixed = jax.device_put((stacked([lane.problem for lane in lanes]), stacked(held)))
             streams = np.stack([self.sampler.stream(lane.name, lane.blocks) for lane in lanes])
             states, block = programs.advance(
@@ -116,9 +115,8 @@ class _Run:
             )
             block = jax.device_get(block)
             for i, slot in enumerate(slots):
-                if slot and self.hand_over(
-                    slot, jax.tree.map(lambda a, i=i: a[:, i].swapaxes(0, 1), block)
-                ):
+                own = jax.tree.map(lambda a, i=i: a[:, i].swapaxes(0, 1), block)
+                if slot and self.hand_over(slot, own):
                     slots[i] = None
 
     def hand_over(self, slot: _Slot, block: Block) -> bool:
@@ -167,9 +165,9 @@ def run(
     job.blank(width)  # Traces once what every thread would otherwise trace for itself.
 
     def task(index: int) -> None:
-        with jax.default_device(
-            devices[max(index, 0) % len(devices)] if len(devices) > 1 else None
-        ):
+        """Task −1 only compiles, while the workers prepare their first curves."""
+        device = devices[max(index, 0) % len(devices)] if len(devices) > 1 else None
+        with jax.default_device(device):
             try:
                 if index >= 0:
                     job.work(width)

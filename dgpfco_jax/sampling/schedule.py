@@ -51,7 +51,9 @@ class _Record:
 
     def __init__(self, chains: int, room: int) -> None:
         self._parts: list[list[dict[str, np.ndarray]]] = [[] for _ in range(chains)]
-        self._counts, self._stride, self._room = np.zeros(chains, int), 1, room
+        self._counts = np.zeros(chains, int)
+        self._stride = 1
+        self._room = room
 
     @property
     def iterations(self) -> int:
@@ -102,7 +104,8 @@ def schedule(
         FloatingPointError: if a chain finds no point of finite density.
     """
     shared, searches = prepare({}), _SEARCHES
-    adapts, shortest = isinstance(shared, Transport), shortest_run(budget.draws)
+    adapts = isinstance(shared, Transport)
+    shortest = shortest_run(budget.draws)
     spent, calls, patience = 0, 0, _PATIENCE * shortest
     pilot = adapts
     while True:
@@ -118,11 +121,9 @@ def schedule(
             if pilot:
                 break
             found = np.array([diagnose(v) for v in record.thinned(budget.draws, WATCHED).values()])
-            rhat, ess, left = (
-                found[:, 0].max(),
-                found[:, 1].min(),
-                budget.max_iterations - spent - record.iterations,
-            )
+            rhat = found[:, 0].max()
+            ess = found[:, 1].min()
+            left = budget.max_iterations - spent - record.iterations
             if (rhat <= MAX_RHAT and ess >= MIN_ESS) or left <= 0:
                 return Chains(
                     record.thinned(budget.draws), rhat, ess, spent + record.iterations, calls

@@ -55,7 +55,8 @@ def _expand(target: Target, point: Array) -> _Quadratic:
     slope, curvature = score_and_information(*jax.vmap(target.innovations)(free))
 
     free = jax.vmap(lambda p: target.shear(p, 1.0, _RANGE_FLOOR))(point + steps)
-    value, side = jax.vmap(target.side_terms)(free), np.eye(target.size)[1 + target.knots :]
+    value = jax.vmap(target.side_terms)(free)
+    side = np.eye(target.size)[1 + target.knots :]
     below, here, above = jax.vmap(jax.vmap(target.side_terms))(
         free[0] + np.array([-0.1, 0, 0.1])[:, None, None] * side
     )

@@ -38,9 +38,8 @@ class Trace(NamedTuple):
         """One site's term of the density on the unconstrained space."""
         site = self.sites[name]
         scale = 1.0 if site["scale"] is None else site["scale"]
-        return jnp.sum(scale * site["fn"].log_prob(site["value"])) + self.log_jacobian.get(
-            name, 0.0
-        )
+        log_prob = jnp.sum(scale * site["fn"].log_prob(site["value"]))
+        return log_prob + self.log_jacobian.get(name, 0.0)
 
 
 def paper_start(knots: int) -> dict[str, Any]:
@@ -94,7 +93,8 @@ class Target:
         def constrain(site: dict[str, Any]) -> Any:
             if not _is_free(site):
                 return None
-            free, bijection = unconstrained(site), biject_to(site["fn"].support)
+            free = unconstrained(site)
+            bijection = biject_to(site["fn"].support)
             value = bijection(free)
             log_jacobian[site["name"]] = jnp.sum(bijection.log_abs_det_jacobian(free, value))
             return value

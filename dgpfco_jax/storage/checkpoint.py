@@ -31,7 +31,8 @@ class Checkpoint:
     """A folder of finished curves. With no folder it keeps nothing."""
 
     def __init__(self, folder: PathLike | None, settings: Any) -> None:
-        self._folder, self._settings = None if folder is None else writable_folder(folder), settings
+        self._folder = None if folder is None else writable_folder(folder)
+        self._settings = settings
 
     def _file(self, folder: Path, name: str, observation: Observation) -> Path:
         leaves, structure = jax.tree.flatten((self._settings, name, observation))

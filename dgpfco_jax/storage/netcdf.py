@@ -91,7 +91,8 @@ def _pack_power(emulator: PowerEmulator) -> tuple[dict[str, Any], Arrays]:
 
 
 def _unpack_power(meta: dict[str, Any], arrays: Arrays) -> PowerEmulator:
-    space, x = Space(**{key: tuple(value) for key, value in meta["space"].items()}), arrays["x"]
+    space = Space(**{key: tuple(value) for key, value in meta["space"].items()})
+    x = arrays["x"]
     layout = Layout(space, tuple(meta["redshifts"]), (float(x[0]), float(x[-1])), meta["kernel"])
     return PowerEmulator(meta["spectrum"], layout, _unpack_emulator(meta, arrays), arrays["slopes"])
 
