@@ -8,6 +8,7 @@ import pandas as pd
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import synthetic
+from dgpfco_jax.plots import style
 
 NOISES = ("paper", "joint")
 
@@ -73,13 +74,14 @@ def real() -> None:
             }
         )
         inside = ~np.isnan(scores[0])
-        axes[0].plot(fit.x[inside], np.sqrt(np.mean(scores[:, inside] ** 2, axis=0)), label=noise)
-        axes[1].semilogy(found.x, found.by_x().mse, label=noise)
+        look = {"label": noise, **style.line(NOISES.index(noise))}
+        axes[0].plot(fit.x[inside], np.sqrt(np.mean(scores[:, inside] ** 2, axis=0)), **look)
+        axes[1].semilogy(found.x, found.by_x().mse, **look)
     common.table("noise_real", rows)
     labels = "RMS z-score of held-out runs [sd]", "six-fold mean squared error [dex²]"
     for ax, label in zip(axes, labels, strict=True):
         ax.set(xlabel=suite.attrs["x_label"], ylabel=label)
-        ax.legend()
+        style.legend(ax)
     common.save(axes, "noise")
 
 

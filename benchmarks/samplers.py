@@ -10,25 +10,13 @@ from typing import Any
 import common
 import jax
 import numpy as np
-import numpyro
-from numpyro import handlers
-from numpyro.distributions import Normal
 from numpyro.infer import MCMC, NUTS, init_to_value
-from numpyro.infer.reparam import Reparam
+from whitening import whitened
 
 import dgpfco_jax as dgp
 from dgpfco_jax.model.warp import KNOTS
 from dgpfco_jax.posterior.curve import problems
 from dgpfco_jax.sampling.diagnostics import diagnose
-
-
-class Whitened(Reparam):
-    """The latent layer as a Cholesky factor times unit normals, which suits NUTS far better."""
-
-    def __call__(self, name: str, fn: Any, obs: Any) -> tuple[None, Any]:
-        """See NumPyro's `Reparam`."""
-        white = numpyro.sample("white", Normal().expand(fn.event_shape).to_event(1))
-        return None, fn.mean + jax.numpy.linalg.cholesky(fn.covariance_matrix) @ white
 
 
 def measure(kernel: Any, warmup: int, draws: int, *arguments: Any) -> dict[str, float]:
@@ -58,12 +46,11 @@ def main() -> None:
     suite = dgp.load_suite(common.data("mira-titan")).select("M001")
     problem = problems(dgp.fit(suite, noise="paper")._fits["M001"].observation)[0]
     start = init_to_value(values={"theta_s": 0.1, "theta_w": 0.1, "latent": KNOTS})
-    whitened = handlers.reparam(dgp.dgp_fco, {"latent": Whitened()})
     kernels = {
         "guided ellipse": (dgp.EllipticalSlice(dgp.dgp_fco), 100, 2000),
         "the paper's scheme": (dgp.EllipticalSlice(dgp.dgp_fco, scheme="paper"), 1000, 4000),
         "NUTS": (NUTS(dgp.dgp_fco, init_strategy=start, max_tree_depth=8), 100, 100),
-        "NUTS, whitened latent layer": (NUTS(whitened, max_tree_depth=8), 150, 150),
+        "NUTS, whitened latent layer": (NUTS(whitened(dgp.dgp_fco), max_tree_depth=8), 150, 150),
     }
     with jax.enable_x64(True):
         rows = [{"sampler": name, **measure(*k, *problem[:3])} for name, k in kernels.items()]

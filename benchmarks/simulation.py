@@ -96,7 +96,7 @@ def main(repetitions: int, seed: int) -> None:
     axes = common.figure(2, 4, (5.0, 4.5))
     for ax, (setting, rows) in zip(axes, scores.groupby("setting", sort=False), strict=True):
         columns = dict(list(rows.groupby("method", sort=False).log_score))
-        dgp.plots.scores(columns, ax=ax).set(title=setting, ylim=(-130, 100))
+        dgp.plots.scores(columns, "log score [nats]", ax=ax).set(title=setting, ylim=(-130, 100))
     common.save(axes, "simulation")
 
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from dgpfco_jax.curves.suite import Suite
     from dgpfco_jax.emulator.emulator import Emulator
     from dgpfco_jax.emulator.sensitivity import sensitivity
-    from dgpfco_jax.emulator.validation import Validation, cross_validate
+    from dgpfco_jax.emulator.validation import Validation, cross_validate, validate
     from dgpfco_jax.errors import FitWarning, InputError
     from dgpfco_jax.fitting import fit
     from dgpfco_jax.gp.distribution import MaternProcess
@@ -44,6 +44,7 @@ __all__ = [
     "plots",
     "save",
     "sensitivity",
+    "validate",
 ]
 __getattr__, __dir__ = _lazy.exports(
     __name__,
@@ -53,7 +54,7 @@ __getattr__, __dir__ = _lazy.exports(
         "curves.suite": ["Suite"],
         "emulator.emulator": ["Emulator"],
         "emulator.sensitivity": ["sensitivity"],
-        "emulator.validation": ["Validation", "cross_validate"],
+        "emulator.validation": ["Validation", "cross_validate", "validate"],
         "errors": ["FitWarning", "InputError"],
         "fitting": ["fit"],
         "gp.distribution": ["MaternProcess"],

@@ -1,5 +1,6 @@
 """Checks on arguments, and the limits on the size of a problem."""
 
+import contextlib
 import operator
 from collections.abc import Collection
 from typing import Any
@@ -36,16 +37,19 @@ def finite(value: Any, what: str) -> np.ndarray:
     if not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
         raise InputError(
-            f"{what} must be finite, but holds {np.atleast_1d(array)[*where]} at {where}"
+            f"{what} must be finite, but the value at {where} is {np.atleast_1d(array)[*where]}"
         )
     return array
 
 
 def whole(value: Any, what: str, least: int) -> int:
     """`value` as an integer of at least `least`."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}")
-    return operator.index(value)
+    if np.ndim(value):
+        raise InputError(f"{what} must be one whole number, not an array; is the order right?")
+    with contextlib.suppress(TypeError):
+        if not isinstance(value, bool) and operator.index(value) >= least:
+            return operator.index(value)
+    raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}")
 
 
 def one_of(value: Any, what: str, choices: Collection[Any]) -> None:
@@ -53,6 +57,13 @@ def one_of(value: Any, what: str, choices: Collection[Any]) -> None:
     if not (isinstance(value, str | None) and value in choices):
         shown = repr(value) if isinstance(value, str) else f"a {type(value).__name__}"
         raise InputError(f"{what} must be one of {listing(map(repr, choices))}, not {shown}")
+
+
+def instance(value: Any, what: str, *kinds: type, hint: str = "") -> None:
+    """Refuse an argument of the wrong type."""
+    if not isinstance(value, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"{what} must be of type {wanted}, not {type(value).__name__}{hint}")
 
 
 def at_most(count: int, limit: int, what: str) -> None:

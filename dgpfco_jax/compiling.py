@@ -62,3 +62,8 @@ class Program:
 def program(static: int) -> Callable[[Callable[..., Any]], Program]:
     """Decorate a function as a `Program`."""
     return functools.partial(Program, static=static)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced, so that its value cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -9,7 +9,7 @@ class InputError(ValueError):
 
 
 class FitWarning(UserWarning):
-    """Some curves did not converge, or failed. The message names them."""
+    """Some fits did not converge, failed, or do not belong together. The message says which."""
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
@@ -19,10 +19,17 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(names[:most]) + more
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 curve" or "2 curves"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
 @contextlib.contextmanager
 def about(subject: object) -> Iterator[None]:
-    """Put `subject`, such as a file or a curve, in front of any `InputError` raised inside."""
+    """Put `subject`, if there is one, in front of any `InputError` raised inside."""
     try:
         yield
     except InputError as error:
+        if subject is None:
+            raise
         raise InputError(f"{subject}: {error}") from None

@@ -78,7 +78,8 @@ def fit(
             once under "paper".
         scheme: "guided", or the paper's slowly mixing "paper".
         chains: chains for each curve.
-        draws: draws kept of each chain, evenly thinned.
+        draws: draws kept of each chain, evenly thinned. The diagnostics are of these, so fewer
+            than 400 in all give a quick look that cannot converge.
         max_iterations: the cap on each chain, checked between blocks of steps.
         solver: "auto" samples in O(n) wherever the noise allows; "dense" always factorises.
         chunk_size: curves in flight on each core or device. The default suits the device.
@@ -89,8 +90,6 @@ def fit(
     checks.one_of(model, "model", MODELS)
     checks.one_of(scheme, "scheme", SCHEMES)
     checks.one_of(solver, "solver", ("auto", "dense"))
-    if not isinstance(priors, Priors | None):
-        raise InputError(f"priors must be a dgpfco_jax.Priors, not a {type(priors).__name__}")
     budget = Budget(
         checks.whole(chains, "chains", 2),
         checks.whole(draws, "draws", 10),
@@ -98,7 +97,8 @@ def fit(
     )
     if prior_sd is not None and not (np.ndim(prior_sd) == 0 < checks.finite(prior_sd, "prior_sd")):
         raise InputError(f"prior_sd must be one positive number, not {prior_sd!r}")
-    priors = priors or Priors()
+    priors = Priors() if priors is None else priors
+    checks.instance(priors, "priors", Priors)
     if noise == "joint":
         priors = BroadPriors(priors.theta_s, priors.theta_w, priors.latent_mean)
     seed = checks.whole(seed, "seed", 0)
@@ -200,9 +200,12 @@ def _report(result: Result) -> None:
         names = (
             f"{row.Index} (R-hat {row.rhat:.3f}, ESS {row.ess:.0f})" for row in stuck.itertuples()
         )
+        kept = result.settings["chains"] * result.settings["draws"]
+        advice = "Raise max_iterations, or see docs/troubleshooting.md"
+        if kept < 2 * MIN_ESS:
+            advice = f"Only {kept} draws of each are kept: raise draws"
         message = (
             f"{len(stuck)} of {len(table)} curves did not reach R-hat ≤ {MAX_RHAT} and ESS ≥ "
-            f"{MIN_ESS:.0f}: {listing(names, 200)}. Raise max_iterations, or see "
-            "docs/troubleshooting.md"
+            f"{MIN_ESS:.0f}: {listing(names, 200)}. {advice}"
         )
         warnings.warn(message, FitWarning, stacklevel=4)

@@ -40,5 +40,7 @@ def progress_bar(total: int, what: str, unit: str, show: bool) -> tqdm:
         unit=unit,
         disable=not show,
         delay=1.0,
+        # The first item waits for the compiler, so an estimate of the time left would be absurd.
+        bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} {unit}s [{elapsed}]",
         mininterval=0.2 if live else 5.0,
     )

@@ -28,7 +28,7 @@ def test_commands_parse():
     shell = "".join(block for page in PAGES for block in blocks(page, "sh"))
     lines = re.findall(r"dgpfco ([^#\n]*)", shell)
     commands = {cli._parser().parse_args(line.split()).command for line in lines}
-    assert commands == {"demo", "download", "run", "fit", "train", "validate", "predict"}
+    assert commands == {"demo", "download", "run", "fit", "train", "cross-validate", "predict"}
 
 
 def test_the_toml_example_is_valid(tmp_path):

@@ -9,6 +9,7 @@ from scipy import stats
 
 import dgpfco_jax as dgp
 from dgpfco_jax import fitting
+from dgpfco_jax.noise import joint
 
 RUNS = replicates(3)
 
@@ -40,6 +41,7 @@ def test_one_layer_fit_with_any_covariance_matches_quadrature(options):
     np.testing.assert_allclose(result.sd, 1.5 * np.average(covs, 0, weight).diagonal() ** 0.5, 0.03)
 
 
+@pytest.mark.slow
 def test_dense_solver_gives_the_fast_ones_draws():
     fast, dense = (dgp.fit(X, RUNS[0], model="gp", solver=name) for name in ("auto", "dense"))
     np.testing.assert_allclose(dense.mean, fast.mean, atol=1e-5)
@@ -84,7 +86,7 @@ def test_gaps_repeats_uneven_counts_and_own_grids_in_one_batch():
 
 
 def test_curves_that_reach_the_cap_are_named():
-    with pytest.warns(dgp.FitWarning, match=r"slow \(R-hat"):
+    with pytest.warns(dgp.FitWarning, match=r"slow \(R-hat.*Only 80 draws"):
         result = dgp.fit(X, {"slow": RUNS[0]}, draws=20, max_iterations=30)
     assert not result.converged
     assert "NOT converged" in repr(result)
@@ -139,9 +141,26 @@ def test_curves_that_are_all_noise_converge():
     assert np.mean((result.lower < 0) & (result.upper > 0)) > 0.9
 
 
+@pytest.mark.slow
 def test_a_long_curve():
     x = np.linspace(0.0, 2.0, 2000)
     truth = np.sin(3 * x**2)
     result = dgp.fit(x, truth + np.random.default_rng(0).normal(0, 0.1, (2, x.size)))
     assert result.converged
     assert np.sqrt(np.mean((result.mean - truth) ** 2)) < 0.012
+
+
+def test_a_curve_whose_noise_model_fails_is_saved_with_the_rest(batch, monkeypatch, tmp_path):
+    combine = joint.combine
+
+    def fragile(curves, pool):
+        if "a" in curves.names:
+            raise np.linalg.LinAlgError
+        return combine(curves, pool)
+
+    monkeypatch.setattr(joint, "combine", fragile)
+    with pytest.warns(dgp.FitWarning, match="1 of 3 curves failed"):
+        dgp.save(dgp.fit(X, dict(zip("abc", RUNS, strict=True))), tmp_path / "fit.nc")
+    loaded = dgp.load(tmp_path / "fit.nc")
+    assert loaded.diagnostics.converged.tolist() == [False, True, True]
+    np.testing.assert_allclose(loaded.predict_runs()[0][1:], batch.mean[1:], atol=1e-4)

@@ -5,12 +5,14 @@ from dgpfco_jax.cosmology.ccl import to_pk2d_cb
 from dgpfco_jax.cosmology.inference import spectrum_model
 from dgpfco_jax.cosmology.power import PowerEmulator
 from dgpfco_jax.cosmology.spectrum import from_power, to_power
+from dgpfco_jax.cosmology.suite import power_suite
 from dgpfco_jax.cosmology.synthetic import synthetic_suite
 
 __all__ = [
     "PowerEmulator",
     "cross_validate",
     "from_power",
+    "power_suite",
     "sensitivity",
     "spectrum_model",
     "synthetic_suite",

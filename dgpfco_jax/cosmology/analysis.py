@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dgpfco_jax import checks
 from dgpfco_jax.cosmology import examples, spectrum
 from dgpfco_jax.cosmology.power import PowerEmulator
 from dgpfco_jax.emulator import sensitivity as generic
 from dgpfco_jax.emulator.data import Examples
-from dgpfco_jax.emulator.validation import Validation, out_of_fold
+from dgpfco_jax.emulator.validation import Validation, compared, out_of_fold
 from dgpfco_jax.posterior.result import Result
 
 
@@ -35,7 +36,7 @@ def cross_validate(
     seed: int = 0,
     progress: bool = True,
 ) -> Validation:
-    """Cross-validate `PowerEmulator.fit` on the training cosmologies; row i is in fold i mod 6."""
+    """Cross-validate `PowerEmulator.fit` with these arguments. Row i is in fold i mod `folds`."""
     data = examples.gather(results, skip_failed)
 
     def predictor(training: Examples, design: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -44,17 +45,16 @@ def cross_validate(
         )
         return _predicted(emulator, design, training.x, data.redshifts)
 
-    return out_of_fold(data.examples, predictor, folds, progress, data.attrs)
+    return out_of_fold(data.examples, predictor, folds, progress)
 
 
 def validate(
     emulator: PowerEmulator, results: Result | Sequence[Result], *, skip_failed: bool = False
 ) -> Validation:
     """Compare an emulator with the fits of the suite's held-out cosmologies."""
-    data = examples.gather(results, skip_failed, held_out=True)
-    design, curves, _, x = data.examples
-    mean, sd = _predicted(emulator, design, x, data.redshifts)
-    return Validation(list(design.index), x, mean - curves, sd, data.attrs)
+    checks.instance(emulator, "emulator", PowerEmulator, hint="; an Emulator has dgp.validate")
+    held_out, redshifts, _ = examples.gather(results, skip_failed, held_out=True)
+    return compared(held_out, *_predicted(emulator, held_out.design, held_out.x, redshifts))
 
 
 def sensitivity(
@@ -65,6 +65,7 @@ def sensitivity(
     Parameters are uniform over their ranges. Sobol indices need independent inputs, so "w_a" is
     its place within the range that w_0 leaves it; its `value` is that at the middle w_0.
     """
+    checks.instance(emulator, "emulator", PowerEmulator, hint="; an Emulator has dgp.sensitivity")
     space = emulator._layout.space
     k = emulator.k if k is None else np.atleast_1d(k)
     cube = dict.fromkeys(space.names, (0.0, 1.0))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dgpfco_jax import checks
 from dgpfco_jax.cosmology.power import PowerEmulator
 from dgpfco_jax.emulator import inputs
 from dgpfco_jax.errors import InputError
@@ -18,6 +19,7 @@ def to_pk2d_cb(emulator: PowerEmulator, params: Any) -> Any:
     it is lower, by about (1 − omega_nu / omega_m)² at low k. CCL extrapolates beyond the
     emulator's range of k by itself.
     """
+    checks.instance(emulator, "emulator", PowerEmulator)
     try:
         import pyccl
     except ImportError as error:

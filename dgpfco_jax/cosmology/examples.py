@@ -1,14 +1,16 @@
 """Fitted spectra at several redshifts, gathered for an emulator."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dgpfco_jax.cosmology.parameters import Space
+from dgpfco_jax.cosmology.spectrum import are_spectra
 from dgpfco_jax.emulator import data
 from dgpfco_jax.emulator.data import Examples
-from dgpfco_jax.errors import InputError, about, listing
+from dgpfco_jax.errors import FitWarning, InputError, about, listing
 from dgpfco_jax.posterior.result import Result
 
 
@@ -18,20 +20,14 @@ class Spectra(NamedTuple):
     examples: Examples
     redshifts: tuple[float, ...]
     space: Space
-    attrs: dict[str, Any]
-
-
-def are_spectra(result: Result) -> bool:
-    """Whether a fit is of power spectra."""
-    return result.attrs.get("transform") == "power"
 
 
 def _ordered(results: Result | Sequence[Result]) -> list[Result]:
-    fits = [results] if isinstance(results, Result) else list(results)
-    if not (fits and all(isinstance(fit, Result) and are_spectra(fit) for fit in fits)):
+    fits: list[Any] = list(results) if isinstance(results, list | tuple) else [results]
+    if not (fits and all(isinstance(fit, Result) and are_spectra(fit.attrs) for fit in fits)):
         raise InputError(
-            "this needs fits of power spectra, from a suite that `load_suite` read; `Emulator` "
-            "takes any curves"
+            "this needs fits of power spectra: what `fit` makes of a suite from `load_suite` or "
+            "`power_suite`. `Emulator` takes any curves"
         )
     fits.sort(key=lambda fit: fit.attrs["redshift"])
     redshifts = [fit.attrs["redshift"] for fit in fits]
@@ -45,6 +41,11 @@ def _ordered(results: Result | Sequence[Result]) -> list[Result]:
                 f"the fits at z = {redshifts[0]:g} and {fit.attrs['redshift']:g} are of "
                 "different cosmologies"
             )
+    if len(kinds := {str(fit.attrs["spectrum"]) for fit in fits}) > 1:
+        raise InputError(f"the fits are of different spectra: {listing(sorted(kinds))}")
+    if len({fit.settings["noise"] for fit in fits}) > 1:
+        message = "the fits differ in their noise model, and so in the biases that they keep"
+        warnings.warn(message, FitWarning, stacklevel=4)
     return fits
 
 
@@ -55,8 +56,6 @@ def gather(
     fits = _ordered(results)
     names = data.usable(fits, skip_failed, held_out)
     x = np.unique(data.common_grid(fits))
-    if not names:
-        raise InputError(f"the fit has no {'held-out' if held_out else 'training'} cosmologies")
     space = Space.of(data.design_of(fits[0]), fits[0].attrs.get("space"))
     design = data.design_of(fits[0]).loc[names, list(space.names)]
     with about("the design"):
@@ -64,4 +63,4 @@ def gather(
     mean, sd = np.stack([data.on_grid(fit, names, x) for fit in fits], axis=2)
     redshifts = tuple(float(fit.attrs["redshift"]) for fit in fits)
     attrs = {**fits[0].attrs, "redshift": redshifts}
-    return Spectra(Examples(design, mean, sd, x), redshifts, space, attrs)
+    return Spectra(Examples(design, mean, sd, x, attrs), redshifts, space)

@@ -9,9 +9,9 @@ import numpyro
 from numpyro import distributions as dist
 
 from dgpfco_jax import checks
+from dgpfco_jax.compiling import is_traced
 from dgpfco_jax.cosmology.power import PowerEmulator
 from dgpfco_jax.emulator import inputs
-from dgpfco_jax.emulator.double import is_traced
 from dgpfco_jax.errors import InputError, listing
 
 
@@ -58,6 +58,7 @@ def spectrum_model(
         fixed: parameters held at known values.
         priors: densities that multiply the uniform priors, by name.
     """
+    checks.instance(emulator, "emulator", PowerEmulator)
     space = emulator._layout.space
     values = dict(fixed or {})
     priors = priors or {}
@@ -89,7 +90,7 @@ def spectrum_model(
         if name in priors:
             numpyro.factor(f"{name}_prior", priors[name].log_prob(values[name]))
 
-    modes = np.eye(emulator._core._modes)
+    modes = np.eye(emulator._modes)
     mean, factor = emulator._run("errors", values, k, z, h_units, False, modes)
     cov = _measurement_cov(sd_dex, cov_dex, k.size) + factor.T @ factor
     observed = None if power is None else jnp.log10(power)

@@ -6,6 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from dgpfco_jax.gp import matern
+
+# In ln(1 + z). Chosen by leaving redshifts out, on Mira-Titan's training cosmologies and on a
+# synthetic suite.
+_LENGTHSCALE = 2.5
+
 
 def _hermite(nodes: Any, at: Any, xp: Any) -> tuple[Any, list[Any]]:
     """Each point's cell, and its weights on the values and then the slopes at the cell's ends.
@@ -36,6 +42,21 @@ def spline_weights(nodes: Any, slopes: Any, at: Any, xp: Any = jnp) -> Any:
     cell, weights = _hermite(nodes, at, xp)
     rows = (table[cell + end] for table in (xp.eye(nodes.size), slopes) for end in (0, 1))
     return sum(weight[..., None] * row for weight, row in zip(weights, rows, strict=True))
+
+
+def spline_variance(nodes: Any, weights: Any, at: Any) -> Any:
+    """The expected squared error of those weights, for a smooth function of unit RMS slope.
+
+    The function is taken to be a Matérn 5/2 process. The error is zero at a node, and grows with
+    the gap that is bridged, and beyond the ends.
+    """
+
+    def variogram(distance: Any) -> Any:
+        return 1.0 - matern.correlation(np.sqrt(5.0) / _LENGTHSCALE * jnp.abs(distance))
+
+    to_nodes = jnp.sum(weights * variogram(at[..., None] - nodes), axis=-1)
+    among_nodes = jnp.sum(weights @ variogram(nodes[:, None] - nodes) * weights, axis=-1)
+    return 0.6 * _LENGTHSCALE**2 * jnp.maximum(2.0 * to_nodes - among_nodes, 0.0)
 
 
 def local_cubic(nodes: Any, values: Any, at: Any, xp: Any = jnp) -> Any:

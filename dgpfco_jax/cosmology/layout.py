@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from dgpfco_jax.compiling import is_traced
 from dgpfco_jax.cosmology import analytic
 from dgpfco_jax.cosmology.analytic import Cosmology
 from dgpfco_jax.cosmology.parameters import TOLERANCE, Space, within
 from dgpfco_jax.cosmology.spectrum import LN10
-from dgpfco_jax.emulator.double import is_traced
 from dgpfco_jax.emulator.inputs import first_of
 from dgpfco_jax.errors import InputError
 
@@ -91,7 +91,7 @@ def _cosmology(params: Any, xp: Any) -> Cosmology:
 
 
 class Query(NamedTuple):
-    """Checked inputs. Invalid entries hold harmless values, so that gradients stay finite.
+    """Checked inputs. Invalid entries hold harmless values, so that they spoil no other entry.
 
     Attributes:
         params: (..., p).
@@ -99,6 +99,7 @@ class Query(NamedTuple):
         z: broadcasts against the batch.
         shift: added to log10 P for h-units.
         valid: broadcasts against the (..., n) result.
+        given: likewise; the sum of the inputs as they came, which moves when any of them does.
     """
 
     params: Any
@@ -106,6 +107,7 @@ class Query(NamedTuple):
     z: Any
     shift: Any
     valid: Any
+    given: Any
 
     @classmethod
     def of(
@@ -120,6 +122,7 @@ class Query(NamedTuple):
     ) -> "Query":
         """From the caller's units."""
         space, x, shift = layout.space, None, 0.0
+        given = xp.sum(params, axis=-1, keepdims=True) + z[..., None] + (0.0 if k is None else k)
         inside = space.contains(params, extrapolate, xp)[..., None]
         params = xp.where(inside, params, space.from_unit(np.full(len(space.names), 0.5)))
         reached = layout.holds_z(z, extrapolate)
@@ -132,4 +135,4 @@ class Query(NamedTuple):
                 log_h = xp.log10(params[..., space.names.index("h"), None])
                 x, shift = x + log_h, 3.0 * log_h
             valid = valid & positive & (extrapolate | layout.holds_x(x))
-        return cls(params, x, z, shift, valid)
+        return cls(params, x, z, shift, valid, given)

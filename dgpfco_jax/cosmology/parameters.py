@@ -9,16 +9,55 @@ import pandas as pd
 from dgpfco_jax.cosmology.analytic import Cosmology
 from dgpfco_jax.emulator.inputs import first_of
 from dgpfco_jax.errors import InputError
+from dgpfco_jax.files.table import key
 
 NAMES = Cosmology._fields
 # Ends count as inside to within float32's rounding.
 TOLERANCE = 1e-6
+# Where omega_m can be taken for Ωh².
+_OMEGA_M = (0.05, 0.25)
 
 
 def within(value: Any, low: float, high: float) -> Any:
     """Whether a value lies in a range; false for NaN."""
     slack = TOLERANCE * max(abs(low), abs(high))
     return (value >= low - slack) & (value <= high + slack)
+
+
+def check_omegas(names: Mapping[str, str]) -> None:
+    """Refuse to read a column Omega_x as omega_x, or the reverse, where the case is deliberate.
+
+    `names` takes each column to the parameter it would be read as. A header that is all in one
+    case says nothing; one that has both spellings tells Ω from Ωh².
+    """
+    omegas = {column: name for column, name in names.items() if key(name).startswith("omega")}
+    if len({column[0] for column in omegas}) > 1:
+        for column, name in omegas.items():
+            if column[0] != name[0]:
+                raise InputError(
+                    f"column {column!r} is not the parameter {name}: Omega is Ω, and omega is Ωh². "
+                    "Convert it if need be, and rename it"
+                )
+
+
+def standard_names(design: pd.DataFrame) -> pd.DataFrame:
+    """The design, with the eight parameters of `NAMES` spelt as they are there, if it has them."""
+    standard = {key(name): name for name in NAMES}
+    if sorted(map(key, design.columns)) == sorted(standard):
+        names = {column: standard[key(column)] for column in design.columns}
+        check_omegas(names)
+        renamed = design.rename(columns=names)
+        # Larger values are of Ω, and keep their own names.
+        if renamed.omega_m.between(*_OMEGA_M).all():
+            return renamed
+    return design.rename(columns={"H": "h"})
+
+
+def hubble(design: pd.DataFrame | None) -> dict[str, float]:
+    """The h of each cosmology that has one, and not H0 in its place."""
+    if design is None or "h" not in design:
+        return {}
+    return design.h[design.h.between(0.05, 5.0)].to_dict()
 
 
 class Space(NamedTuple):
@@ -39,7 +78,7 @@ class Space(NamedTuple):
             design, early = design[list(NAMES)], -design.w_0 - design.w_a
             physical = (
                 (design.omega_m > design.omega_b)
-                & design.omega_m.between(0.05, 0.25)
+                & design.omega_m.between(*_OMEGA_M)
                 & design.h.between(0.3, 1.2)
             )
             if ((early > 0) & physical & (design.omega_b > 0) & (design.omega_nu >= 0)).all():

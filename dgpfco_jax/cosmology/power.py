@@ -1,7 +1,7 @@
 """The emulator of matter power spectra."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from dgpfco_jax import checks
+from dgpfco_jax.compiling import is_traced
 from dgpfco_jax.cosmology import examples, interpolation
 from dgpfco_jax.cosmology.examples import Spectra
 from dgpfco_jax.cosmology.layout import Layout, Query
 from dgpfco_jax.cosmology.prediction import Predictor
 from dgpfco_jax.display import Described
 from dgpfco_jax.emulator import inputs
-from dgpfco_jax.emulator.double import Exact, in_double, is_traced
+from dgpfco_jax.emulator.double import Exact, in_double
 from dgpfco_jax.emulator.emulator import KERNELS, Emulator
 from dgpfco_jax.errors import InputError, listing
 from dgpfco_jax.posterior.result import Result
@@ -81,15 +82,16 @@ class PowerEmulator(Described, eqx.Module):
         cls, data: Spectra, preset: str | None, components: int | None, seed: int, progress: bool
     ) -> Self:
         checks.one_of(preset, "preset", KERNELS)
-        design, curves, _, x = data.examples
+        design, curves, _, x, attrs = data.examples
         layout = Layout(data.space, data.redshifts, (float(x[0]), float(x[-1])), KERNELS[preset])
         params, z = design.to_numpy(), np.array(data.redshifts)
         residuals = data.examples._replace(
             design=pd.DataFrame(layout.coordinates(params, np)),
             curves=curves - layout.baseline(params[:, None], x, z, np),
+            attrs={},
         )
         core = Emulator._trained(residuals, preset, components, seed, progress)
-        return cls(data.attrs["spectrum"], layout, core, interpolation.spline_slopes(np.log1p(z)))
+        return cls(attrs["spectrum"], layout, core, interpolation.spline_slopes(np.log1p(z)))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -148,7 +150,7 @@ class PowerEmulator(Described, eqx.Module):
         seed: int = 0,
     ) -> Any:
         """(count, ..., n) draws of P: joint over k and z, and independent between cosmologies."""
-        normal = self._core._normals(inputs.parameters(params, self.names), count, seed)
+        normal = inputs.normals(inputs.parameters(params, self.names), self._modes, count, seed)
         return self._run("draws", params, k, z, h_units, extrapolate, normal)[0]
 
     def is_valid(self, params: Any, k: Any = None, z: Any = 0.0, *, h_units: bool = False) -> Any:
@@ -168,6 +170,8 @@ class PowerEmulator(Described, eqx.Module):
         extrapolate: bool,
         normal: Any = None,
     ) -> tuple[Any, ...]:
+        if "z" not in self.names and isinstance(params, Mapping | pd.DataFrame) and "z" in params:
+            raise InputError("z is an argument of its own, and not one of the parameters")
         params = inputs.parameters(params, self.names)
         z = inputs.array(z, "z")
         k = None if k is None else inputs.array(k, "k")
@@ -199,6 +203,11 @@ class PowerEmulator(Described, eqx.Module):
                 f"z has shape {z.shape}, which does not broadcast against the batch {batch}; for "
                 "every z with every cosmology, pass z[:, None]"
             )
+
+    @property
+    def _modes(self) -> int:
+        """How many standard normals make one draw. The last is for the spline in z."""
+        return self._core._modes + 1
 
     def _predictor(self, xp: Any = jnp) -> Predictor:
         return Predictor(

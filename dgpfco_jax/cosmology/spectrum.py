@@ -1,5 +1,6 @@
 """The space that spectra are fitted in: x = log10 k and y = log10(k^1.5·P / 2π²), without h."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -45,3 +46,8 @@ def attrs(redshift: float, spectrum: str) -> dict[str, str | float]:
         "x_label": "log10 k [1/Mpc]",
         "y_label": "log10(k^1.5 P / 2π²) [dex]",
     }
+
+
+def are_spectra(attributes: Mapping[str, Any]) -> bool:
+    """Whether some attributes are those that `attrs` gives."""
+    return attributes.get("transform") == "power" and {"redshift", "spectrum"} <= attributes.keys()

@@ -1,6 +1,8 @@
 """Turn what users pass to `fit` (arrays, pandas, xarray, sources) into a `Suite`."""
 
-from collections.abc import Mapping
+import os
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,28 @@ from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.errors import InputError, about, listing
 
+_NO_REPLICATE = re.compile(
+    r"err(?:or)?(?:bar)?s?(?![a-z])|uncert|(?<![a-z])(?:sd|se|sem|std|stde?v|stddev|sigma|σ|var"
+    r"|variance|precision|weights?|n?_?modes|mean|average|lower|upper)(?![a-z])",
+    re.I,
+)
+_SD_ADVICE = "If it is the noise's sd, name the columns x, y and sd; otherwise remove it"
 LONE_NAME = "0"
 LONG_COLUMNS = ("curve", "source", "replicate", "x", "y", "sd")
+
+
+def check_replicate_names(
+    names: Iterable[Any], where: object = "the table", advice: str = _SD_ADVICE
+) -> None:
+    """Refuse columns that would be averaged as replicates, but are named as something else."""
+    labels = [str(name) for name in names]
+    odd = [label for label in labels if _NO_REPLICATE.search(label)]
+    # Where all are so named, the word is the quantity's own.
+    if 0 < len(odd) < len(labels):
+        raise InputError(
+            f"{where}: column {odd[0]!r} would be averaged as a replicate, but its name says that "
+            f"it is none. {advice}"
+        )
 
 
 def as_suite(x: Any, curves: Any, sd: Any = None, cov: Any = None) -> tuple[Suite, bool]:
@@ -42,7 +64,7 @@ def as_suite(x: Any, curves: Any, sd: Any = None, cov: Any = None) -> tuple[Suit
     covs = _each(cov, len(names), 2, batched, "noise_cov")
     sources = {}
     for i, name in enumerate(names):
-        with about(f"curve {str(name)!r}"):
+        with about(f"curve {str(name)!r}" if batched else None):
             sources[name] = Source(grids[i], values[i], sd=sds[i], cov=covs[i])
     return Suite(sources), batched
 
@@ -67,6 +89,8 @@ def _unlabelled(x: Any, curves: Any) -> tuple[list[Any] | None, list[Any], list[
     """Names (`None` for one curve), and each curve's x and (replicate, n) values."""
     if curves is None:
         x, curves = None, x
+        if isinstance(curves, str | os.PathLike):
+            raise InputError("fit takes data, not a path; read the file with load_suite first")
         if not isinstance(curves, pd.DataFrame | pd.Series | xr.DataArray):
             raise InputError("give x and the curves, or one Suite, Source, DataFrame or DataArray")
     names: list[Any] | None = None
@@ -132,6 +156,7 @@ def _from_wide(frame: pd.DataFrame) -> tuple[list[Any] | None, Any, Any]:
         raise InputError(
             "the table has no x: name a column 'x', or make it the index with set_index"
         )
+    check_replicate_names(frame.columns[~is_x])
     return None, frame.loc[:, is_x].iloc[:, 0] if is_x.any() else frame.index, frame.loc[:, ~is_x].T
 
 

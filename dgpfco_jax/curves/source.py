@@ -44,7 +44,7 @@ class Source:
         self.name = str(name)
         self.exact = bool(exact)
         self.biased = bool(biased)
-        with about(f"source {self.name!r}"):
+        with about(None if self.name == "runs" else f"source {self.name!r}"):
             self.x = checks.finite(x, "x")
             self.values = np.atleast_2d(checks.numbers(values, "the values"))
             self.valid = _range(valid)
@@ -60,7 +60,8 @@ class Source:
 
     def __repr__(self) -> str:
         runs, points = self.values.shape
-        return f"Source({self.name!r}, {runs} × {points} values, {self.kind}, valid={self.valid})"
+        valid = "valid for {:.4g} ≤ x ≤ {:.4g}".format(*self.valid)
+        return f"Source({self.name!r}, {runs} × {points} values, {self.kind}, {valid})"
 
     @property
     def inside(self) -> np.ndarray:
@@ -80,9 +81,11 @@ class Source:
 
     def _check_values(self) -> None:
         if self.x.ndim != 1 or self.values.ndim != 2 or self.values.shape[1] != self.x.size:
+            turned = self.values.ndim == 2 and len(self.values) == self.x.size
+            hint = ", so transpose the values" if turned else ""
             raise InputError(
                 f"x has shape {self.x.shape} and the values {self.values.shape}; "
-                "they must be (n,) and (replicate, n)"
+                f"they must be (n,) and (replicate, n){hint}"
             )
         checks.at_most(self.x.size, checks.MAX_POINTS, "points")
         infinite = np.isinf(self.values)

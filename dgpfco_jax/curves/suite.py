@@ -1,7 +1,7 @@
 """A batch of named curves, with the design that produced them."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from dgpfco_jax import checks
 from dgpfco_jax.curves.source import Source
-from dgpfco_jax.errors import InputError, about, listing
+from dgpfco_jax.errors import InputError, about, counted, listing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +54,7 @@ class Suite(Mapping[str, tuple[Source, ...]]):
         attrs: Mapping[str, str | float] | None = None,
         _recipe: Recipe | None = None,
     ) -> None:
+        checks.instance(curves, "curves", Mapping, hint=": it takes each name to its sources")
         checks.at_most(len(curves), checks.MAX_CURVES, "curves")
         self._curves: dict[str, tuple[Source, ...]] = {}
         for name, sources in curves.items():
@@ -66,8 +67,10 @@ class Suite(Mapping[str, tuple[Source, ...]]):
         if not self._curves:
             raise InputError("there are no curves")
         self.design = None if design is None else _matched(design, list(self._curves))
-        self.held_out = tuple(map(str, held_out))
-        self._require(self.held_out)
+        self.held_out = tuple(map(str, [held_out] if isinstance(held_out, str) else held_out))
+        if self.held_out:
+            with about("held_out"):
+                require_names(self.held_out, self._curves)
         self.attrs = dict(attrs or {})
         self._recipe = _recipe or Recipe()
 
@@ -81,19 +84,17 @@ class Suite(Mapping[str, tuple[Source, ...]]):
         return len(self._curves)
 
     def __repr__(self) -> str:
-        sources = dict.fromkeys(source.name for sources in self.values() for source in sources)
-        return (
-            f"Suite({len(self)} curves, {len(self.held_out)} held out; sources: {listing(sources)})"
-        )
-
-    def _require(self, names: Iterable[str]) -> None:
-        if unknown := [name for name in names if name not in self._curves]:
-            raise InputError(f"no curve is named {listing(unknown)}; there are {listing(self)}")
+        runs: dict[str, int] = {}
+        for source in (source for sources in self.values() for source in sources):
+            runs[source.name] = max(runs.get(source.name, 0), len(source.values))
+        kinds = listing(f"{name} × {count}" for name, count in runs.items())
+        curves = counted(len(self), "curve")
+        return f"Suite({curves}, {len(self.held_out)} held out; replicates by source: {kinds})"
 
     def select(self, names: str | Iterable[str]) -> "Suite":
         """The suite of these curves alone."""
         names = [names] if isinstance(names, str) else list(names)
-        self._require(names)
+        require_names(names, self._curves)
         return Suite(
             {name: self[name] for name in names},
             design=None if self.design is None else self.design.loc[names],
@@ -101,6 +102,14 @@ class Suite(Mapping[str, tuple[Source, ...]]):
             attrs=self.attrs,
             _recipe=self._recipe,
         )
+
+
+def require_names(names: Collection[str], known: Collection[str]) -> None:
+    """Refuse a selection of curves that is empty, or names one that is not there."""
+    if not names:
+        raise InputError("no curve is selected")
+    if unknown := sorted(set(names) - set(known), key=str):
+        raise InputError(f"no curve is named {listing(unknown)}; there are {listing(known)}")
 
 
 def grid_of(sources: Sequence[Source]) -> np.ndarray:

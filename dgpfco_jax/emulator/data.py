@@ -23,15 +23,20 @@ class Examples(NamedTuple):
     curves: np.ndarray
     sd: np.ndarray
     x: np.ndarray
+    attrs: dict[str, Any]
 
     def take(self, rows: np.ndarray) -> "Examples":
         """Some of the runs."""
-        return Examples(self.design.iloc[rows], self.curves[rows], self.sd[rows], self.x)
+        return self._replace(
+            design=self.design.iloc[rows], curves=self.curves[rows], sd=self.sd[rows]
+        )
 
 
 def usable(results: list[Result], skip_failed: bool, held_out: bool = False) -> list[str]:
     """The training curves, or the held-out ones, that every fit has a result for."""
     names = [name for name in results[0].names if (name in results[0].held_out) == held_out]
+    if not names:
+        raise InputError(f"the fit has no {'held-out' if held_out else 'training'} curves")
     table = pd.concat([result.diagnostics.loc[names] for result in results])
     failed = table.index[table.failure != ""].unique()
     if failed.size and not skip_failed:
@@ -43,6 +48,8 @@ def usable(results: list[Result], skip_failed: bool, held_out: bool = False) -> 
         warnings.warn(
             f"using curves that did not converge: {listing(stuck)}", FitWarning, stacklevel=4
         )
+    if len(failed) == len(names):
+        raise InputError(f"the fit failed for all of {listing(names)}")
     return [name for name in names if name not in failed]
 
 
@@ -74,41 +81,76 @@ def design_of(result: Result) -> pd.DataFrame:
     return result.design
 
 
-def examples(params: Any, curves: Any, sd: Any, skip_failed: bool) -> Examples:
+def _labels(given: Any) -> list[str] | None:
+    """The names of the rows, if they have any but their positions."""
+    if isinstance(given, Result):
+        return given.names
+    if isinstance(given, pd.DataFrame) and not given.index.equals(pd.RangeIndex(len(given))):
+        return list(map(str, given.index))
+    return None
+
+
+def _design(params: Any, names: list[str] | None, count: int) -> pd.DataFrame:
+    """A row for each curve: matched by name where both sides have names, or else by position."""
+    if isinstance(params, Mapping | pd.Series):
+        try:
+            params = pd.DataFrame(params)
+        except ValueError as error:
+            raise InputError(f"each parameter needs one value for each curve ({error})") from None
+    values = checks.finite(params, "the parameters")
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or not values.shape[1]:
+        raise InputError(f"the parameters have shape {values.shape}, but must be (m, p)")
+    rows = _labels(params)
+    design = pd.DataFrame(values, rows, getattr(params, "columns", None))
+    design = design.rename(index=str, columns=str)
+    if design.columns.has_duplicates:
+        raise InputError(f"the parameters repeat a name: {listing(design.columns)}")
+    if rows and names and rows != names and set(rows) & set(names):
+        if design.index.has_duplicates or not set(names) <= set(rows):
+            raise InputError(
+                f"the parameters' rows ({listing(rows, 5)}) do not match the curves "
+                f"({listing(names, 5)}) name for name; to match them by position, reset the index"
+            )
+        return design.loc[names]
+    if len(design) != count:
+        raise InputError(
+            f"the parameters have shape {values.shape}, but must have a row for each of "
+            f"{count} curves"
+        )
+    return design if names is None else design.set_axis(names)
+
+
+def examples(params: Any, curves: Any, x: Any, sd: Any, skip_failed: bool) -> Examples:
     """From what `Emulator.fit` accepts."""
     if isinstance(params, Result) and curves is None:
         params, curves = design_of(params), params
     if curves is None:
         raise InputError("give the parameters and the curves, or one fit that has a design")
-    design = pd.DataFrame(params) if isinstance(params, Mapping | pd.Series) else params
-    values = checks.finite(design, "the parameters")
-    values = values[:, None] if values.ndim == 1 else values
-    if values.ndim != 2 or not values.shape[1] or len(values) != len(curves):
-        raise InputError(
-            f"the parameters have shape {values.shape}, but must have a row for each of "
-            f"{len(curves)} curves"
-        )
-    labels = (
-        (design.index.map(str), design.columns.map(str)) if isinstance(design, pd.DataFrame) else ()
-    )
-    design = pd.DataFrame(values, *labels).rename(index=str, columns=str)
+    x = None if x is None else np.atleast_1d(checks.finite(x, "x"))
     if isinstance(curves, Result):
-        design = design if set(design.index) == set(curves.names) else design.set_axis(curves.names)
-        names, x = usable([curves], skip_failed), common_grid([curves])
+        if sd is not None:
+            raise InputError("a fit brings its own sd; to give another, pass the fit's mean")
+        design = _design(params, curves.names, len(curves))
+        names = usable([curves], skip_failed)
         enough(len(names))
-        return Examples(design.loc[names], *on_grid(curves, names, x), x)
+        x = common_grid([curves]) if x is None else x
+        return Examples(design.loc[names], *on_grid(curves, names, x), x, curves.attrs)
 
-    curves = checks.finite(curves, "the curves")
+    values = checks.finite(curves, "the curves")
     sd = checks.finite(0.0 if sd is None else sd, "sd")
-    if curves.ndim != 2 or sd.shape not in ((), curves.shape[1:], curves.shape) or (sd < 0).any():
-        raise InputError(
-            "the curves must be (m, n), and sd non-negative and of a shape to match, not "
-            f"{curves.shape} and {sd.shape}"
-        )
-    enough(len(curves))
-    return Examples(
-        design, curves, np.broadcast_to(sd, curves.shape), np.arange(curves.shape[1], dtype=float)
-    )
+    if values.ndim != 2 or not values.shape[1]:
+        raise InputError(f"the curves have shape {values.shape}, but must be (m, n)")
+    if sd.shape not in ((), values.shape[1:], values.shape) or (sd < 0).any():
+        raise InputError(f"sd must be non-negative, and a number, (n,) or {values.shape}")
+    if x is None:
+        numbered = isinstance(curves, pd.DataFrame) and curves.columns.dtype.kind in "iuf"
+        x = checks.finite(curves.columns if numbered else range(values.shape[1]), "x")
+    if x.shape != values.shape[1:]:
+        raise InputError(f"x has shape {x.shape}, but the curves have {values.shape[1]} points")
+    design = _design(params, _labels(curves), len(values))
+    enough(len(values))
+    return Examples(design, values, np.broadcast_to(sd, values.shape), x, {})
 
 
 def enough(runs: int) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from dgpfco_jax.compiling import is_traced
 from dgpfco_jax.precision import float64_is_on, in_float64
 
 
@@ -29,7 +30,7 @@ class Exact(eqx.Module):
     @property
     def value(self) -> Any:
         """The array. Inside a trace, float64 must be on."""
-        if isinstance(self.bits, jax.core.Tracer):
+        if is_traced(self.bits):
             return jax.lax.bitcast_convert_type(self.bits, jnp.float64)
         return np.ascontiguousarray(self.bits).view("<f8")[..., 0]
 
@@ -103,11 +104,6 @@ batching.primitive_batchers[_call] = _batch
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose
 mlir.register_lowering(_call, in_float64(mlir.lower_fun(_run, multiple_results=True)))
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is being traced, so that its value cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def in_double(

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dgpfco_jax import checks
-from dgpfco_jax.display import Described
+from dgpfco_jax.display import Described, quantities
 from dgpfco_jax.emulator import data, inputs, training
 from dgpfco_jax.emulator.double import Exact, in_double
 from dgpfco_jax.emulator.training import Tables
@@ -16,6 +16,8 @@ from dgpfco_jax.emulator.weights import error_modes, pointwise_sd, weight_means,
 from dgpfco_jax.errors import InputError, listing
 
 KERNELS = {None: "matern", "paper": "paper"}
+# What a fit says of its curves holds for the predictions too.
+_KEPT_ATTRS = ("transform", "spectrum", "x_label", "y_label")
 
 
 class Emulator(Described, eqx.Module):
@@ -31,12 +33,16 @@ class Emulator(Described, eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
     _kernel: str = eqx.field(static=True)
+    _attrs: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _packed: Tables
     _x: Exact
 
     __hash__, __repr__ = object.__hash__, Described.__repr__
 
-    def __init__(self, names: Any, kernel: str, tables: Tables, x: np.ndarray) -> None:
+    def __init__(
+        self, names: Any, kernel: str, tables: Tables, x: np.ndarray, attrs: dict[str, Any]
+    ) -> None:
+        self._attrs = tuple((key, str(attrs[key])) for key in _KEPT_ATTRS if key in attrs)
         self.names, self._kernel = tuple(names), kernel
         self._packed, self._x = Tables(*map(Exact, tables)), Exact(x)
 
@@ -46,6 +52,7 @@ class Emulator(Described, eqx.Module):
         params: Any,
         curves: Any = None,
         *,
+        x: ArrayLike | None = None,
         sd: ArrayLike | None = None,
         preset: str | None = None,
         components: int | None = None,
@@ -56,8 +63,10 @@ class Emulator(Described, eqx.Module):
         """Train on a design and its curves. Inputs need no scaling, and nothing needs tuning.
 
         Args:
-            params: (m, p) array or data frame. Alone, a `Result` that has a design.
+            params: (m, p) array, data frame or mapping. Alone, a `Result` that has a design. Named
+                rows are matched to named curves, and all others by position.
             curves: (m, n), or a `Result`, whose sd is then used and held-out curves are not.
+            x: the (n,) grid of the curves; for a `Result`, where to emulate it.
             sd: the curves' own uncertainty, (m, n), which is treated as noise.
             preset: "paper" for the paper's: ten components, power-exponential kernels, no noise.
             components: how many principal components get a Gaussian process.
@@ -65,9 +74,8 @@ class Emulator(Described, eqx.Module):
             seed: for the optimiser's starts.
             progress: show a bar when the work is long.
         """
-        return cls._trained(
-            data.examples(params, curves, sd, skip_failed), preset, components, seed, progress
-        )
+        examples = data.examples(params, curves, x, sd, skip_failed)
+        return cls._trained(examples, preset, components, seed, progress)
 
     @classmethod
     def _trained(
@@ -80,11 +88,11 @@ class Emulator(Described, eqx.Module):
     ) -> Self:
         checks.one_of(preset, "preset", KERNELS)
         components = None if components is None else checks.whole(components, "components", 1)
-        design, curves, sd, x = examples
+        design, curves, sd, x, attrs = examples
         data.enough(len(design))
         kernel, seed = KERNELS[preset], checks.whole(seed, "seed", 0)
         tables = training.build(design.to_numpy(), curves, sd, kernel, components, seed, progress)
-        return cls(design.columns, kernel, tables, x)
+        return cls(design.columns, kernel, tables, x, attrs)
 
     @property
     def _tables(self) -> Tables:
@@ -92,8 +100,13 @@ class Emulator(Described, eqx.Module):
 
     @property
     def x(self) -> np.ndarray:
-        """The curves' grid if it was trained on a fit, and otherwise 0, 1, ..."""
+        """The curves' grid; 0, 1, ... if none was given."""
         return self._x.value.copy()
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """What the curves are, if it was trained on a fit: `x_label`, `y_label` and the like."""
+        return dict(self._attrs)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -116,27 +129,23 @@ class Emulator(Described, eqx.Module):
         return in_double(_mean, self, self._checked(params))[0]
 
     def predict(self, params: Any) -> tuple[Any, Any]:
-        """The predicted curves, and the sd of their distance from a new training curve."""
+        """The predicted curves and their sd, which includes the training curves' own errors."""
         return in_double(_mean_and_sd, self, self._checked(params))
 
     def draws(self, params: Any, count: int = 100, *, seed: int = 0) -> Any:
         """(count, ..., n) draws: joint along each curve, and independent between curves."""
         params = self._checked(params)
-        return in_double(_draws, self, params, self._normals(params, count, seed))[0]
+        return in_double(_draws, self, params, inputs.normals(params, self._modes, count, seed))[0]
 
     @property
     def _modes(self) -> int:
+        """How many standard normals make one draw."""
         return len(self._packed.basis.bits) + len(self._packed.rest.bits)
-
-    def _normals(self, params: Any, count: int, seed: int) -> np.ndarray:
-        random = np.random.default_rng(checks.whole(seed, "seed", 0))
-        return random.standard_normal(
-            (checks.whole(count, "count", 1), *inputs.batch_shape(params), self._modes)
-        )
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         components, runs, _ = self._packed.dual.bits.shape
-        return "Emulator" + " (the paper's)" * (self._kernel == "paper"), {
+        return "Emulator (the paper's)" if self._kernel == "paper" else "Emulator", {
+            **quantities(self.attrs),
             "parameters": listing(self.names),
             "training curves": str(runs),
             "points": str(len(self._x.bits)),

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dgpfco_jax import checks
-from dgpfco_jax.emulator.double import is_traced
+from dgpfco_jax.compiling import is_traced
 from dgpfco_jax.errors import InputError, listing
 
 _CPU_ROWS, _DEVICE_ROWS = 100, 8192
@@ -42,14 +42,17 @@ def parameters(params: Any, names: Sequence[str]) -> Any:
     """A (..., p) array; or, if they are named, a list of p arrays that broadcast together."""
     if not _is_named(params):
         values = array(params, "the parameters")
+        if len(names) == 1 and not values.ndim:
+            return values[None]
         if values.shape[-1:] != (len(names),):
             raise InputError(
                 f"the parameters have shape {values.shape}, but the last axis must hold "
                 f"{len(names)}: {listing(names, 100)}"
             )
         return values
-    by_name = {str(key): key for key in params.keys()}  # noqa: SIM118  # A Series iterates values.
-    _check_names([str(key) for key in params.keys()], names)  # noqa: SIM118
+    keys = list(params.keys())
+    _check_names(list(map(str, keys)), names)
+    by_name = {str(key): key for key in keys}
     columns = [array(params[by_name[name]], name) for name in names]
     with contextlib.suppress(ValueError):
         np.broadcast_shapes(*(column.shape for column in columns))
@@ -70,6 +73,12 @@ def batch_shape(params: Any) -> tuple[int, ...]:
         if isinstance(params, list)
         else params.shape[:-1]
     )
+
+
+def normals(params: Any, modes: int, count: int, seed: int) -> np.ndarray:
+    """The (count, ..., modes) standard normals behind draws at these parameters."""
+    random = np.random.default_rng(checks.whole(seed, "seed", 0))
+    return random.standard_normal((checks.whole(count, "count", 1), *batch_shape(params), modes))
 
 
 def in_chunks(function: Callable[..., Any], *arrays: Any) -> Any:

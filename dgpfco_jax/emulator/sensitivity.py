@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dgpfco_jax import checks
+from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.errors import InputError
 
 _LEVELS = 9
@@ -23,7 +24,8 @@ def sensitivity(
     """Sobol indices and main effects, for parameters that are independent and uniform.
 
     Args:
-        function: an `Emulator`, or any function from (m, p) to (m, n).
+        function: an `Emulator`, or any function from (m, p) to (m, n). Spectra have a
+            `sensitivity` of their own, in `cosmology`.
         bounds: each parameter's (low, high), in the function's order. An emulator has its own.
         samples: quasi-random points, rounded up to a power of two. The cost is about 2p times this.
         seed: for those points.
@@ -34,7 +36,12 @@ def sensitivity(
     """
     from scipy import stats  # It takes a second to import, and nothing else needs it.
 
-    own = getattr(function, "bounds", {})
+    if bounds is None and not isinstance(function, Emulator):
+        raise InputError(
+            "give the bounds of a function that is not an Emulator; for a PowerEmulator, "
+            "call cosmology.sensitivity"
+        )
+    own = function.bounds if isinstance(function, Emulator) else {}
     bounds = {**own, **(bounds or {})}
     ends = checks.finite(list(bounds.values()), "bounds")
     if (
@@ -82,4 +89,5 @@ def sensitivity(
             "x": getattr(function, "x", np.arange(mean.size)),
             "value": (("parameter", "level"), low[:, None] + width[:, None] * levels),
         },
+        getattr(function, "attrs", {}),
     )

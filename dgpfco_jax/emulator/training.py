@@ -21,13 +21,14 @@ NORMAL_95 = 1.959964
 
 
 class Tables(NamedTuple):
-    """m runs of p inputs, q components of curves of n points, and r truncated components.
+    """m runs of p inputs, q components of curves of n points, and r further modes of error.
 
     Attributes:
         low, high: the design's range, which `unit` maps to [−½, ½].
         design: (m, p), so scaled.
         centre, basis: a curve is centre + weights @ basis; (n,) and (q, n).
-        rest: (r, n) truncated components, each times its sd.
+        rest: (r, n) further modes of error, each times its sd: the truncated components, and
+            what the training curves have in common.
         rates, amplitude, trend: the kernels' (q, p), (q,) and (q,) hyperparameters.
         scatter: (q,) the variance of a weight that the parameters do not explain.
         dual: (q, m) inverse covariance times the training weights.
@@ -154,6 +155,10 @@ def build(
     errors = (dual / precision).T @ modes[:q] + weights[q:].T @ rest
     variance = (1.0 / precision).T @ modes[:q] ** 2 + np.sum(rest**2, axis=0)
     calibration = _calibration(errors, variance, int(np.sum(high > low)), points)
+    if kernel != "paper":
+        # Uncertainty that the curves have, but do not show as scatter, is common to them all.
+        common = np.mean((sd / size) ** 2, axis=0) / calibration**2 - variance.mean(axis=0)
+        rest = np.vstack([rest, np.sqrt(np.maximum(common, 0.0))])
     return Tables(
         low, high, design, centre, size * modes[:q], size * rest,
         linear.rates, linear.amplitude, linear.trend, scatter, dual, whiten, calibration,

@@ -9,12 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dgpfco_jax import checks
-from dgpfco_jax.display import Described
+from dgpfco_jax.display import Described, is_logarithmic
 from dgpfco_jax.emulator import data
 from dgpfco_jax.emulator.data import Examples
 from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.training import NORMAL_95
-from dgpfco_jax.errors import InputError
+from dgpfco_jax.errors import InputError, counted
 from dgpfco_jax.parallel import progress_bar
 from dgpfco_jax.posterior.result import Result
 
@@ -65,16 +65,21 @@ class Validation(Described):
         return self._by(0, pd.Index(self.names, name="curve"))
 
     def _describe(self) -> tuple[str, dict[str, str]]:
-        return f"Validation on {len(self.names)} curves", {
-            "mean squared error": f"{self.mse:.3g}",
+        return f"Validation on {counted(len(self.names), 'curve')}", {
+            "mean squared error": f"{self.mse:.3g}"
+            + (" dex²" if is_logarithmic(self.attrs) else ""),
             "95% coverage": f"{self.coverage:.1%}",
             "worst curve": str(self.by_curve().mse.idxmax()),
         }
 
 
-def out_of_fold(
-    examples: Examples, predictor: Predictor, folds: int, progress: bool, attrs: dict[str, Any]
-) -> Validation:
+def compared(examples: Examples, mean: np.ndarray, sd: np.ndarray) -> Validation:
+    """Predictions against the examples that they are of."""
+    names = list(examples.design.index)
+    return Validation(names, examples.x, mean - examples.curves, sd, examples.attrs)
+
+
+def out_of_fold(examples: Examples, predictor: Predictor, folds: int, progress: bool) -> Validation:
     """Row i is in fold i mod `folds`, and everything is refitted for each fold."""
     runs = len(examples.design)
     folds = checks.whole(folds, "folds", 2)
@@ -91,16 +96,17 @@ def out_of_fold(
                 examples.take(np.flatnonzero(~left_out)), examples.design[left_out]
             )
             bar.update()
-    return Validation(list(examples.design.index), examples.x, mean - examples.curves, sd, attrs)
+    return compared(examples, mean, sd)
 
 
-def held_out(emulator: Emulator, result: Result) -> Validation:
-    """Compare an emulator with the fits of the curves that a suite holds out."""
-    names = data.usable([result], skip_failed=True, held_out=True)
-    mean, sd = emulator.predict(data.design_of(result).loc[names])
-    return Validation(
-        names, emulator.x, mean - data.on_grid(result, names, emulator.x)[0], sd, result.attrs
-    )
+def validate(emulator: Emulator, result: Result, *, skip_failed: bool = False) -> Validation:
+    """Compare an emulator with the fits of the curves that its suite holds out."""
+    checks.instance(emulator, "emulator", Emulator, hint="; spectra have cosmology.validate")
+    checks.instance(result, "result", Result)
+    names, x = data.usable([result], skip_failed, held_out=True), emulator.x
+    design = data.design_of(result).loc[names]
+    examples = Examples(design, *data.on_grid(result, names, x), x, result.attrs)
+    return compared(examples, *emulator.predict(design))
 
 
 def cross_validate(
@@ -108,6 +114,7 @@ def cross_validate(
     curves: Any = None,
     *,
     folds: int = 6,
+    x: ArrayLike | None = None,
     sd: ArrayLike | None = None,
     preset: str | None = None,
     components: int | None = None,
@@ -120,7 +127,5 @@ def cross_validate(
     def predictor(training: Examples, design: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         return Emulator._trained(training, preset, components, seed, False).predict(design)
 
-    attrs = next((given.attrs for given in (curves, params) if isinstance(given, Result)), {})
-    return out_of_fold(
-        data.examples(params, curves, sd, skip_failed), predictor, folds, progress, attrs
-    )
+    examples = data.examples(params, curves, x, sd, skip_failed)
+    return out_of_fold(examples, predictor, folds, progress)

@@ -23,7 +23,7 @@ def weight_means(t: Tables, params: Any, kernel: str, xp: Any = jnp) -> Any:
 
 
 def weight_sds(t: Tables, params: Any, kernel: str) -> Any:
-    """The (..., q + r) sds of the weights: of the components, then of the truncated ones."""
+    """The (..., q + r) sds of the weights: of the components, then of the further modes."""
     u, near, products = _cross(t, params, kernel, jnp)
     cross = t.amplitude * near + t.trend * products[..., None] + process.OFFSET
     explained = jnp.sum(jnp.einsum("qij,...jq->...qi", t.whiten, cross) ** 2, axis=-1)

@@ -28,8 +28,8 @@ def writable_folder(path: PathLike) -> Path:
     return folder
 
 
-def writable_file(path: PathLike, *inputs: PathLike | None) -> Path:
-    """Prove, before the work starts, that the result can be written here and is no input."""
+def writable_file(path: PathLike) -> Path:
+    """Prove, before the work starts, that the result can be written here."""
     file = Path(path).expanduser()
     writable_folder(file.parent)
     if len(os.fsencode(file.name)) > 240:
@@ -38,9 +38,6 @@ def writable_file(path: PathLike, *inputs: PathLike | None) -> Path:
         raise InputError(
             f"cannot write {path}: it is a folder or a device, and a file name is needed"
         )
-    existing = [given for given in inputs if given and Path(given).exists()]
-    if file.exists() and any(map(file.samefile, existing)):
-        raise InputError(f"{path} is also an input, and would be overwritten")
     return file
 
 

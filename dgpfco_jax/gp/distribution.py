@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import Distribution, constraints
 
+from dgpfco_jax.compiling import is_traced
+from dgpfco_jax.errors import InputError
 from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise, matern, solver_for
 from dgpfco_jax.precision import require_float64
 
@@ -36,13 +38,40 @@ def _each(function: Any, values: Array) -> Array:
     return function(values)
 
 
+def _check_known(inputs: Any, theta: Any) -> None:
+    """The filter would answer for inputs out of order, and wrongly. Traced ones cannot be seen."""
+    if np.ndim(inputs) != 1 or np.ndim(theta):
+        raise InputError("a MaternProcess takes a vector of inputs, and one number for theta")
+    if not is_traced(inputs) and np.any(np.diff(inputs) < -1e-12 * np.ptp(np.asarray(inputs))):
+        raise InputError("the inputs of a MaternProcess must ascend; sort them, and y with them")
+    if not is_traced(theta) and theta <= 0:
+        raise InputError(f"theta must be positive, not {theta}")
+
+
+def _as_noise(noise: Any, size: int) -> Noise:
+    if isinstance(noise, Noise):
+        return noise
+    noise = noise if is_traced(noise) else np.asarray(noise, float)
+    if noise.shape not in ((), (size,), (size, size)):
+        raise InputError(
+            f"the noise has shape {noise.shape}, but must be a number, {size} variances or a "
+            f"{size} × {size} covariance"
+        )
+    dense = noise.ndim == 2
+    if not is_traced(noise) and not np.all((noise.diagonal() if dense else noise) >= 0):
+        raise InputError("the noise variances must be zero or positive, and not NaN")
+    noise = jnp.asarray(noise, float)
+    return DenseNoise(noise) if dense else MarkovNoise.diagonal(jnp.broadcast_to(noise, size))
+
+
 class MaternProcess(Distribution):
     """N(mean, K(inputs; theta) + 1e-8·I + noise), for Matérn 5/2 K of unit variance.
 
     Args:
         inputs: (n,) ascending positions.
         theta: the squared lengthscale.
-        noise: (n,) variances or a `MarkovNoise`, both O(n); or an (n, n) covariance, O(n³).
+        noise: a variance or (n,) of them, for O(n) algebra; or an (n, n) covariance, for O(n³).
+            An infinite variance marks a point that was not observed.
         mean: a number or (n,) values.
     """
 
@@ -53,15 +82,10 @@ class MaternProcess(Distribution):
         self, inputs: ArrayLike, theta: ArrayLike, noise: Noise | ArrayLike, mean: ArrayLike = 0.0
     ) -> None:
         require_float64()
+        _check_known(inputs, theta)
         self.positions = jnp.asarray(inputs) * jnp.sqrt(5.0 / theta)
         shape = self.positions.shape
-        if not isinstance(noise, Noise):
-            noise = jnp.asarray(noise, float)
-            dense = noise.ndim == 2
-            noise = (
-                DenseNoise(noise) if dense else MarkovNoise.diagonal(jnp.broadcast_to(noise, shape))
-            )
-        self.noise: Noise = noise
+        self.noise = _as_noise(noise, shape[0])
         self.loc = jnp.broadcast_to(mean, shape)
         super().__init__(event_shape=shape, validate_args=False)
 

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 import numpyro
 from jaxtyping import ArrayLike
 from numpyro import handlers
 from numpyro.distributions import Distribution, Gamma, LogNormal
 
+from dgpfco_jax.compiling import is_traced
 from dgpfco_jax.errors import InputError
 from dgpfco_jax.gp import Noise
 from dgpfco_jax.gp.distribution import MaternProcess
@@ -41,7 +41,7 @@ class Priors(eqx.Module):
             if prior is not None and (not isinstance(prior, Distribution) or prior.shape()):
                 raise InputError(f"the prior of {name} must be a scalar NumPyro distribution")
             lowest = 0.0 if prior is None else getattr(prior.support, "lower_bound", -1.0)
-            if not isinstance(lowest, jax.core.Tracer) and lowest < 0:
+            if not is_traced(lowest) and lowest < 0:
                 raise InputError(
                     f"the prior of {name} must be on positive numbers, such as a Gamma"
                 )
@@ -81,12 +81,18 @@ class BroadPriors(Priors):
         return self.theta_s or LogNormal(-4.0, 2.0)
 
 
-def _check_inputs(x: ArrayLike) -> None:
-    if isinstance(x, jax.core.Tracer):
+def _check_data(x: Any, noise: Any, y: Any) -> None:
+    """Refuse what would give a wrong density or NaN, as far as it is not traced."""
+    if y is not None and np.shape(y) != np.shape(x):
+        raise InputError(f"y has shape {np.shape(y)}, but must be one curve like x, {np.shape(x)}")
+    if not is_traced(x):
+        x = np.asarray(x)
+        if x.ndim != 1 or not (np.all(np.diff(x) >= 0) and x[0] >= -1e-9 and x[-1] <= 1 + 1e-9):
+            raise InputError("the model needs x as an ascending vector scaled to [0, 1]")
+    if y is None or is_traced(y) or np.isfinite(y).all():
         return
-    x = np.asarray(x)
-    if x.ndim != 1 or not (np.all(np.diff(x) >= 0) and x[0] >= -1e-9 and x[-1] <= 1 + 1e-9):
-        raise InputError("the model needs x as an ascending vector scaled to [0, 1]")
+    if not (is_traced(noise) or isinstance(noise, Noise) or np.isinf(noise).any()):
+        raise InputError("y must be finite; leave a gap out, or give it an infinite noise variance")
 
 
 def dgp_fco(
@@ -106,7 +112,7 @@ def dgp_fco(
         priors: priors to use in place of the paper's.
         mean: the curve's prior mean μ_S, a number or (n,).
     """
-    _check_inputs(x)
+    _check_data(x, noise, y)
     priors = priors or Priors()
     theta_w: Any = numpyro.sample("theta_w", priors.theta_w or Gamma(1.2, 2.0))
     latent: Any = numpyro.sample("latent", MaternProcess(KNOTS, theta_w, 0.0, priors.latent_mean))
@@ -123,7 +129,7 @@ def gp_fco(
     mean: ArrayLike = 0.0,
 ) -> None:
     """The one-layer model, with no warp. Sites: theta_s, y. Arguments as for `dgp_fco`."""
-    _check_inputs(x)
+    _check_data(x, noise, y)
     priors = priors or Priors()
     theta_s: Any = numpyro.sample("theta_s", priors._theta_s(rate=4.0))
     numpyro.sample("y", MaternProcess(x, theta_s, noise, mean), obs=y)

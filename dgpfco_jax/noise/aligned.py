@@ -16,6 +16,11 @@ EXACT_SD = 3e-5
 CHUNK_POINTS = 12_000
 
 
+_GIVE_NOISE = (
+    "give its noise: noise_sd or noise_cov in fit; sd, cov or exact in a Source; or a column sd"
+)
+
+
 def shared(array: np.ndarray) -> np.ndarray:
     """One column if all curves agree, so that the work on it is done once."""
     return array[:, :1] if (array == array[:, :1]).all() else array
@@ -109,8 +114,7 @@ class Batch(NamedTuple):
             name = self.names[0 if best is None else overlap[best].argmin()]
             raise InputError(
                 f"curve {name!r}: source {single.name!r} has one replicate and no noise given, and "
-                "overlaps no replicated source. Add replicates, give its sd or covariance, "
-                "or mark it exact"
+                f"overlaps no replicated source. Add replicates, or {_GIVE_NOISE}"
             )
         return replicated[best]
 
@@ -158,7 +162,7 @@ def _placed(source: Source, grid: np.ndarray, size: int, unit: float) -> tuple[n
     ):
         raise InputError(
             f"the replicates of source {source.name!r} are identical, so they show no noise. "
-            "Give its sd or covariance, or mark it exact"
+            f"Keep one and {_GIVE_NOISE}"
         )
     raw = np.interp(grid, x[have], mean[have], left=np.nan, right=np.nan)
     return centre, np.isfinite(values).sum(axis=0), variance, raw, values, cov

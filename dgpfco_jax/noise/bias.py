@@ -18,6 +18,9 @@ _MIN_OVERLAP = 8
 _MARGIN, _MARGIN_STEEPNESS = 0.15, 6.0
 # Allowances, as shares of the drift: for its shape being wrong, and the least spread among curves.
 _MISFIT, _SPREAD = 0.1, 0.1
+# Past its range, the shape is known only near that end. So the first share grows by this much
+# towards the other. Chosen on synthetic suites.
+_MISFIT_GROWTH = 1.5
 _MIN_POOL = 4
 
 
@@ -90,6 +93,7 @@ def learn(gap: Estimate, u: np.ndarray, past: bool, weight: np.ndarray, pool: bo
         precision = information[compared, best, 0, 0]
         each = score[compared, best, 0] / precision
         spread = np.sqrt(max(each.var(ddof=1) - np.mean(1.0 / precision), 0.0))
-        common = np.sqrt(np.maximum(square - mean**2, 0.0) + (_MISFIT * mean) ** 2)
+        misfit = _MISFIT + _MISFIT_GROWTH * np.clip(1.0 - u, 0.0, 1.0) if past else _MISFIT
+        common = np.sqrt(np.maximum(square - mean**2, 0.0) + (misfit * mean) ** 2)
         fields = mean, common, np.maximum(spread * rising[..., best], _SPREAD * np.abs(mean)), u
     return Bias(*(np.broadcast_to(field, gap.y.shape) for field in fields))

@@ -41,7 +41,7 @@ def diagnostics(fits: Mapping[str, CurveFit]) -> pd.DataFrame:
     return table.astype({"iterations": int, "likelihood_calls": int})
 
 
-def datasets(fits: Mapping[str, CurveFit]) -> dict[str, xr.Dataset]:
+def datasets(fits: Mapping[str, CurveFit], attrs: Mapping[str, Any]) -> dict[str, xr.Dataset]:
     """The groups `posterior`, `sample_stats` and `summary`."""
     curves = list(fits.values())
     names = np.array(list(fits), object)
@@ -64,6 +64,10 @@ def datasets(fits: Mapping[str, CurveFit]) -> dict[str, xr.Dataset]:
     summary = summary.assign(
         {key: ("curve", table[key].to_numpy()) for key in ("rhat", "ess", "converged")}
     )
+    summary.attrs = {key: value for key, value in attrs.items() if type(value) in (str, float, int)}
+    summary["x" if x.ndim == 1 else "grid"].attrs["long_name"] = str(attrs.get("x_label", "x"))
+    for field in fields:
+        summary[field].attrs["long_name"] = f"{attrs.get('y_label', 'y')}: {field}"
     return {
         "posterior": xr.Dataset(traces, coords),
         "sample_stats": xr.Dataset(loglik, coords),
@@ -71,14 +75,14 @@ def datasets(fits: Mapping[str, CurveFit]) -> dict[str, xr.Dataset]:
     }
 
 
-def to_arviz(fits: Mapping[str, CurveFit]) -> Any:
+def to_arviz(fits: Mapping[str, CurveFit], attrs: Mapping[str, Any]) -> Any:
     """The groups in the container of whichever ArviZ is installed."""
     with warnings.catch_warnings():
         # ArviZ 0.23 announces version 1 on import.
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
 
-    groups = datasets(fits)
+    groups = datasets(fits, attrs)
     return (
         arviz.InferenceData(**groups)
         if arviz.__version__.startswith("0.")

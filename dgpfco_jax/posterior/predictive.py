@@ -27,10 +27,14 @@ def check(whitened: np.ndarray) -> dict[str, float]:
     }
 
 
-def new_runs(fit: CurveFit, source: str, count: int) -> np.ndarray:
+def new_runs(fit: CurveFit, source: str | None, count: int) -> np.ndarray:
     """Mean and sd of the average of `count` new runs of a source."""
     seen = fit.observation
-    if source not in seen.sources:
-        raise InputError(f"no source is named {source!r}; there are {listing(seen.sources)}")
+    if fit.failure:
+        return fit.summary[:2]
+    if source is None and len(seen.sources) == 1:
+        (source,) = seen.sources
+    if source is None or source not in seen.sources:
+        raise InputError(f"source must be one of {listing(seen.sources)}, not {source!r}")
     offset, sd = map(seen.reported, seen.sources[source])
     return np.array([fit.summary[0] + offset, np.hypot(fit.summary[1], sd / np.sqrt(count))])

@@ -10,8 +10,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dgpfco_jax import checks
-from dgpfco_jax.display import Described
-from dgpfco_jax.errors import InputError, listing
+from dgpfco_jax.curves.suite import require_names
+from dgpfco_jax.display import Described, quantities
+from dgpfco_jax.errors import InputError, counted, listing
 from dgpfco_jax.model.warp import monotone_warp
 from dgpfco_jax.posterior import groups, predictive
 from dgpfco_jax.posterior.curve import LEVEL, WARP_DRAWS, CurveFit
@@ -31,8 +32,8 @@ class Result(Described):
     """The posterior of one curve or of a batch, made by `fit`.
 
     Arrays are NumPy, in the user's units and order: (n,) for one curve and (curve, n) for a
-    batch. Where grids differ in length, the shorter end in NaN, in `x` too. `result[name]` is
-    one curve, and `result[names]` a smaller batch.
+    batch. Where grids differ in length, the shorter end in NaN, in `x` too. `result[name]` or
+    `result[position]` is one curve; a list of them, a slice or a mask gives a smaller batch.
 
     Attributes:
         names: the curves' names.
@@ -64,17 +65,20 @@ class Result(Described):
     def __len__(self) -> int:
         return len(self.names)
 
-    def __getitem__(self, key: str | int | Iterable[str]) -> "Result":
-        key = self.names[key] if isinstance(key, int | np.integer) else key
-        names = [key] if isinstance(key, str) else list(key)
-        if unknown := [name for name in names if name not in self._fits]:
-            raise InputError(
-                f"no curve is named {listing(unknown)}; there are {listing(self.names)}"
-            )
+    def __getitem__(self, key: Any) -> "Result":
+        single = isinstance(key, str | int | np.integer)
+        if isinstance(key, slice):
+            names = self.names[key]
+        elif isinstance(key, pd.Series) and key.dtype == bool and set(key.index) == set(self.names):
+            names = list(key.index[key])
+        else:
+            keys = [key] if single else list(key)
+            if not all(isinstance(one, str) for one in keys):
+                keys = np.array(self.names, object)[np.asarray(keys)].tolist()
+            names = keys
+        require_names(names, self.names)
         fits = {name: self._fits[name] for name in names}
-        return Result(
-            fits, not isinstance(key, str), self.settings, self.design, self.held_out, self.attrs
-        )
+        return Result(fits, not single, self.settings, self.design, self.held_out, self.attrs)
 
     def _each(self, function: Callable[[CurveFit], Any]) -> np.ndarray:
         """Arrays that end in a point axis, with a curve axis put before it in a batch."""
@@ -126,7 +130,10 @@ class Result(Described):
         return all(fit.converged for fit in self._fits.values())
 
     def predict(self, x: ArrayLike | None = None, *, level: float = LEVEL) -> Band:
-        """The posterior at any x (default: the data's), with a central interval at any level."""
+        """The posterior at any x (default: the data's), with a central interval at any level.
+
+        It is a named tuple of mean, sd, lower and upper. For spectra, x is log10 k.
+        """
         if not 0.0 < level < 1.0:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
         at = _points(x)
@@ -174,8 +181,13 @@ class Result(Described):
         rows = [predictive.check(fit.whitened(self._model)) for fit in self._fits.values()]
         return pd.DataFrame(rows, pd.Index(self.names, name="curve"))
 
-    def predict_runs(self, source: str = "runs", count: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and sd of the average of `count` new runs of a source; NaN outside its range."""
+    def predict_runs(
+        self, source: str | None = None, count: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and sd of the average of `count` new runs of a source; NaN outside its range.
+
+        `source` is its name, which may be left out where there is only one.
+        """
         count = checks.whole(count, "count", 1)
         mean, sd = self._each(lambda fit: predictive.new_runs(fit, source, count))
         return mean, sd
@@ -194,11 +206,12 @@ class Result(Described):
         Group `posterior` has theta_s and theta_w, and `sample_stats` has loglik, each on
         (chain, draw, curve). `summary` has the curves themselves.
         """
-        return groups.to_arviz(self._fits)
+        return groups.to_arviz(self._fits, self.attrs)
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         table = self.diagnostics
         facts = {
+            **quantities(self.attrs),
             "points": f"up to {self.mean.shape[-1]}" if self.x.ndim > 1 else str(self.x.size),
             "noise model": self.settings["noise"],
             "draws": f"{self.settings['chains']} chains × {self.settings['draws']}",
@@ -213,7 +226,9 @@ class Result(Described):
             for label, names in (("NOT converged", stuck), ("FAILED", failed))
             if names.size
         }
-        return f"{self._model.upper()}.FCO fit of {len(self)} curve{'s' * (len(self) > 1)}", facts
+        curves = counted(len(self), "curve")
+        where = f" at z = {self.attrs['redshift']:g}" if "redshift" in self.attrs else ""
+        return f"{self._model.upper()}.FCO fit of {curves}{where}", facts
 
 
 def _points(x: ArrayLike | None) -> Callable[[CurveFit], np.ndarray]:

@@ -1,8 +1,11 @@
 """Recognise a suite on disk, and read it."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
+
+import pandas as pd
 
 from dgpfco_jax.cosmology import camb, mira_titan
 from dgpfco_jax.curves.suite import Suite
@@ -31,14 +34,16 @@ class Found(NamedTuple):
         return best
 
 
-def find(path: PathLike, design: PathLike | None = None) -> Found:
+def find(path: PathLike, design: PathLike | pd.DataFrame | None = None) -> Found:
     """What is at a path."""
     place = Path(path).expanduser()
     place = place / "suite.toml" if (place / "suite.toml").is_file() else place
     if not place.exists():
         raise InputError(f"{place}: no such file or folder")
     if place.is_file() and place.suffix.lower() != ".toml":
-        table = None if design is None else tables.read_design(Path(design))
+        table = (
+            tables.read_design(Path(design)) if isinstance(design, str | os.PathLike) else design
+        )
         return Found([0.0], lambda _: tables.read_curves(place, table))
     if design is not None:
         raise InputError(f"{place} has its own design; a separate one goes with a CSV of curves")
@@ -58,7 +63,7 @@ def find(path: PathLike, design: PathLike | None = None) -> Found:
 
 
 def load_suite(
-    path: PathLike, redshift: float | None = None, *, design: PathLike | None = None
+    path: PathLike, redshift: float | None = None, *, design: PathLike | pd.DataFrame | None = None
 ) -> Suite:
     """Read curves for `fit`. Spectra become x = log10 k and y = log10(k^1.5·P / 2π²), without h.
 
@@ -66,7 +71,8 @@ def load_suite(
         path: the Mira-Titan folder (whose spectra are P_cb), the CAMB folder, a TOML description
             or its folder, or a wide or long CSV.
         redshift: which one to read. The default is 0, or the only one there is.
-        design: for a CSV, a table of the parameters behind each curve.
+        design: for a CSV, the parameters behind each curve: a file, or a data frame indexed by
+            name.
     """
     found = find(path, design)
     return found.read(found.nearest(redshift))

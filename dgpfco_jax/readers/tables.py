@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dgpfco_jax.curves.inputs import LONG_COLUMNS, from_long
+from dgpfco_jax.cosmology.parameters import check_omegas
+from dgpfco_jax.curves.inputs import LONG_COLUMNS, check_replicate_names, from_long
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.errors import InputError, about, listing
 from dgpfco_jax.files import text
@@ -45,6 +46,8 @@ def _long(table: Table) -> pd.DataFrame:
         raise InputError(
             f"{table.path}: it needs a column of x, and a column y or one for each replicate"
         )
+    if table.header:
+        check_replicate_names([table.header[j] for j in values], table.path)
     if not table.holds_numbers(found["x"]):
         raise InputError(
             f"{table.path}: {table.label(found['x'])} holds text; name it 'curve' if it "
@@ -115,4 +118,6 @@ def read_points(
     faults = {"unknown": unknown, "missing": [name for name in names if found[name] is None]}
     if said := [f"{kind} parameters: {listing(which)}" for kind, which in faults.items() if which]:
         raise InputError(f"{path}: {'; '.join(said)}. The columns are {listing(wanted, 100)}")
+    with about(path):
+        check_omegas({table.header[j]: name for name, j in found.items() if j is not None})
     return table, {name: table.numbers(j) for name, j in found.items() if j is not None}

@@ -79,6 +79,8 @@ def _section(kind: type[_Section], given: dict[str, Any]) -> _Section:
                 + (f"did you mean {close[0]!r}?" if close else f"the keys are {listing(fields)}")
             )
         rule = fields[name].metadata
+        if rule["items"] == (dict,) and type(value) is dict:
+            raise InputError(f"write [[{name}]], with double brackets, for each {name}")
         if type(value) not in rule["types"] or (
             type(value) is list and any(type(v) not in rule["items"] for v in value)
         ):

@@ -10,12 +10,13 @@ import numpy as np
 
 from dgpfco_jax import checks
 from dgpfco_jax.cosmology import codes, mira_titan, spectrum
-from dgpfco_jax.cosmology.parameters import NAMES
+from dgpfco_jax.cosmology.parameters import NAMES, hubble, standard_names
+from dgpfco_jax.curves.inputs import check_replicate_names
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.errors import InputError, about, listing
 from dgpfco_jax.files.parsing import read_table
-from dgpfco_jax.files.table import Table, key
+from dgpfco_jax.files.table import Table
 from dgpfco_jax.readers.tables import read_design
 from dgpfco_jax.readers.toml_keys import SourceKeys, SuiteKeys
 
@@ -34,7 +35,12 @@ class _Runs(NamedTuple):
 def _value_columns(table: Table, keys: SourceKeys) -> list[int]:
     if keys.y is None and keys.format == "table":
         taken = [table.column(which) for which in (keys.x, keys.sd_column) if which is not None]
-        return [j for j in range(table.width) if j not in taken]
+        others = [j for j in range(table.width) if j not in taken]
+        names = [table.header[j] for j in others] if table.header else []
+        check_replicate_names(
+            names, table.path, "Name the values with the key y, and an sd with sd_column"
+        )
+        return others
     columns = []
     for which in keys.y if isinstance(keys.y, list) else [keys.y or 2]:
         pattern = isinstance(which, str) and table.find(which) is None and re.search("[*?]", which)
@@ -199,22 +205,20 @@ def read(path: Path, suite: SuiteKeys, redshift: float) -> Suite:
     checks.at_most(len(design), checks.MAX_CURVES, f"curves in {suite.design.file}")
     attrs: dict[str, str | float] = {
         "transform": suite.transform,
-        "x_label": suite.x_label,
-        "y_label": suite.y_label,
+        "x_label": f"log10 {suite.x_label}" if suite.transform == "loglog" else suite.x_label,
+        "y_label": suite.y_label if suite.transform == "none" else f"log10 {suite.y_label}",
     }
     if suite.transform == "power":
         attrs = spectrum.attrs(redshift, suite.spectrum)
-        standard = {key(name): name for name in NAMES}
-        if sorted(map(key, design.columns)) == sorted(standard):
-            design = design.rename(columns=lambda name: standard[key(name)])
-        design = design.rename(columns={"H": "h"})
+        with about(path.parent / suite.design.file):
+            design = standard_names(design)
     if suite.design.space:
         if set(design.columns) != set(NAMES):
             raise InputError(
                 f"{path}: the space {suite.design.space!r} needs the parameters {listing(NAMES)}"
             )
         attrs["space"] = suite.design.space
-    h = design.h[design.h.between(0.05, 5.0)] if "h" in design else {}
+    h = hubble(design)
     curves: dict[str, list[Source]] = {name: [] for name in design.index}
     for keys in suite.source:
         with about(f"{path}, source {keys.name!r}"):

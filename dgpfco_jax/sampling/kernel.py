@@ -4,10 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Array
 from numpyro.infer.mcmc import MCMCKernel
 
 from dgpfco_jax import checks
+from dgpfco_jax.compiling import is_traced
+from dgpfco_jax.errors import InputError
 from dgpfco_jax.sampling import SCHEMES, elliptical
 from dgpfco_jax.sampling.target import Target
 
@@ -74,8 +77,15 @@ class EllipticalSlice(MCMCKernel):
             return self._advance(target, shared, chain, keys[2])
 
         if _is_batch(rng_key):
-            return jax.lax.map(lambda pair: one(*pair), (rng_key, init_params))
-        return jax.jit(one)(rng_key, init_params)
+            state = jax.lax.map(lambda pair: one(*pair), (rng_key, init_params))
+        else:
+            state = jax.jit(one)(rng_key, init_params)
+        if not is_traced(state.loglik) and not np.isfinite(state.loglik).all():
+            raise InputError(
+                "the sampler found no point of finite density: check that y is finite, and the "
+                "noise covariance positive definite"
+            )
+        return state
 
     def sample(self, state: KernelState, model_args: Any, model_kwargs: Any) -> KernelState:
         """One whole iteration."""

@@ -108,6 +108,8 @@ def schedule(
     shortest = shortest_run(budget.draws)
     spent, calls, patience = 0, 0, _PATIENCE * shortest
     pilot = adapts
+    # However long the run, so few draws cannot hold enough effective ones.
+    hopeless = budget.chains * budget.draws < MIN_ESS
     while True:
         record = _Record(budget.chains, 8 * shortest)
         goal = _PILOT_ITERATIONS if pilot else shortest
@@ -124,7 +126,7 @@ def schedule(
             rhat = found[:, 0].max()
             ess = found[:, 1].min()
             left = budget.max_iterations - spent - record.iterations
-            if (rhat <= MAX_RHAT and ess >= MIN_ESS) or left <= 0:
+            if (rhat <= MAX_RHAT and ess >= MIN_ESS) or left <= 0 or hopeless:
                 return Chains(
                     record.thinned(budget.draws), rhat, ess, spent + record.iterations, calls
                 )

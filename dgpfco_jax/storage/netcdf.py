@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -68,16 +69,13 @@ def _unpack_fit(meta: dict[str, Any], arrays: Arrays) -> Result:
 
 
 def _pack_emulator(emulator: Emulator) -> tuple[dict[str, Any], Arrays]:
-    return {"names": emulator.names, "kernel": emulator._kernel}, {
-        **emulator._tables._asdict(),
-        "x": emulator.x,
-    }
+    meta = {"names": emulator.names, "kernel": emulator._kernel, "attrs": emulator.attrs}
+    return meta, {**emulator._tables._asdict(), "x": emulator.x}
 
 
 def _unpack_emulator(meta: dict[str, Any], arrays: Arrays) -> Emulator:
-    return Emulator(
-        meta["names"], meta["kernel"], Tables(*(arrays[key] for key in Tables._fields)), arrays["x"]
-    )
+    tables = Tables(*(arrays[key] for key in Tables._fields))
+    return Emulator(meta["names"], meta["kernel"], tables, arrays["x"], meta.get("attrs", {}))
 
 
 def _pack_power(emulator: PowerEmulator) -> tuple[dict[str, Any], Arrays]:
@@ -137,13 +135,27 @@ def save(item: Saved, path: PathLike) -> None:
     )
     tree = {"/": xr.Dataset(attrs=attrs), "state": state}
     if isinstance(item, Result):
-        tree |= groups.datasets(item._fits)
+        tree |= groups.datasets(item._fits, item.attrs)
         tree["/"].attrs["settings"] = json.dumps(item.settings)
-        tree["summary"].attrs = {
-            key: value for key, value in item.attrs.items() if type(value) in (str, float, int)
-        }
+        tree["/"].attrs["comment"] = "The curves are in group 'summary': use xarray.open_datatree"
     with replacing(path) as scratch:
         xr.DataTree.from_dict(tree).to_netcdf(scratch, engine="h5netcdf")
+
+
+def _root_attrs(file: Path) -> dict[Any, Any]:
+    with xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="sort") as root:
+        return dict(root.attrs)
+
+
+def kind_at(file: Path) -> str | None:
+    """Whether a "fit" or an "emulator" is saved there, if either is."""
+    try:
+        attrs = _root_attrs(file)
+    except Exception:  # Whatever cannot be read holds neither.
+        return None
+    if attrs.get("format") != _FORMAT:
+        return None
+    return "fit" if attrs.get("kind") == "fit" else "emulator"
 
 
 def load(path: PathLike) -> Any:
@@ -152,9 +164,13 @@ def load(path: PathLike) -> Any:
     Nothing in the file is run as code.
     """
     file = existing_file(path, checks.MAX_SAVED_BYTES)
+    with file.open("rb") as opened:
+        if opened.read(4) != b"\x89HDF":
+            raise InputError(
+                f"{file}: it is not a netCDF file of a fit or an emulator, or it is damaged"
+            )
     try:
-        with xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="sort") as root:
-            attrs = dict(root.attrs)
+        attrs = _root_attrs(file)
         if attrs.get("format") != _FORMAT:
             raise InputError(f"{file}: it is not a fit or an emulator saved by {_FORMAT}")
         if attrs["format_version"] > FORMAT_VERSION:
@@ -171,6 +187,4 @@ def load(path: PathLike) -> Any:
     except InputError:
         raise
     except Exception as error:  # HDF5 reports damage with errors of every type.
-        raise InputError(
-            f"{file}: it is damaged, truncated, or not a netCDF file ({error})"
-        ) from None
+        raise InputError(f"{file}: it is damaged or truncated ({error})") from None

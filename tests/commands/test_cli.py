@@ -27,6 +27,7 @@ print("jax" in sys.modules)
 
 
 def test_demo(tmp_path, capsys):
+    (tmp_path / "fit_z1.nc").write_text("of another run")
     assert run("demo", "--out", tmp_path, "--train", 18, "--test", 2) == 0
     printed, report = capsys.readouterr().out, (tmp_path / "report.html").read_text()
     error, covered = re.search(r"truth: RMS error (\S+) dex, 95% coverage (\S+)%", printed).groups()
@@ -34,10 +35,31 @@ def test_demo(tmp_path, capsys):
     assert float(covered) > 88
     assert "synthetic" in printed
     assert str(tmp_path) in printed.splitlines()[-1]
+    assert "no part of this one: fit_z1.nc." in printed
     assert "All 20 fits converged" in report
     assert report.count("src=") == report.count('src="data:image/png') > 10
     assert len(pd.read_csv(tmp_path / "predictions.csv")) == 2 * 351
     assert len(pd.read_csv(tmp_path / "cross_validation_by_curve.csv")) == 18
+
+    table = tmp_path / "fitted.csv"
+    assert run("fit", tmp_path / "suite", "--out", tmp_path / "again.nc", "--csv", table) == 0
+    fitted, truth = pd.read_csv(table), pd.read_csv(tmp_path / "suite/truth_z0.csv")
+    found = fitted.query("curve == 'M002'")[["k", "power"]]
+    np.testing.assert_allclose(found, truth[["k", "M002"]], rtol=0.04)
+
+
+@pytest.mark.slow
+def test_a_run_whose_training_is_refused_still_reports(tmp_path, capsys):
+    curves = write_curves(tmp_path / "curves.csv", replicates(4))
+    curves.write_text(
+        curves.read_text()
+        + "".join(f"far,{r},{9 + i},{i * i + r * i % 3}\n" for r in range(3) for i in range(5))
+    )
+    (tmp_path / "design.csv").write_text("name,size\nc0,0\nc1,1\nc2,2\nc3,3\nfar,4\n")
+    assert run("run", curves, "--design", tmp_path / "design.csv", "--out", tmp_path) == 2
+    assert "no range of x in common" in capsys.readouterr().err
+    assert "The emulator was not finished" in (tmp_path / "report.html").read_text()
+    assert len(dgp.load(tmp_path / "fit.nc")) == 5
 
 
 def test_train_validate_and_predict_spectra(tmp_path, spectra, power, capsys):
@@ -63,12 +85,18 @@ def test_train_validate_and_predict_spectra(tmp_path, spectra, power, capsys):
     frame.assign(h=[0.7, 70.0]).to_csv(table, index=False)
     assert run("predict", emulator, table, "--out", out) == 2
     assert "params.csv, line 3: h = 70" in capsys.readouterr().err
-    assert run("validate", fits[0], "--out", tmp_path, "--folds", 2) == 0
+    frame.rename(columns={"omega_nu": "Omega_nu"}).to_csv(table, index=False)
+    assert run("predict", emulator, table, "--out", out) == 2
+    assert "omega is Ωh²" in capsys.readouterr().err
+    assert run("train", fits[1], "--out", fits[0]) == 2
+    assert "holds a saved fit" in capsys.readouterr().err
+    assert run("cross-validate", fits[0], "--out", tmp_path, "--folds", 2) == 0
     assert pd.read_csv(tmp_path / "cross_validation_by_k.csv").k.iloc[-1] == pytest.approx(5.0)
 
 
 @pytest.mark.slow
-def test_run_on_a_csv_whose_names_stay_text(tmp_path):
+@pytest.mark.filterwarnings("default:.*extrapolated")
+def test_run_on_a_csv_whose_names_stay_text(tmp_path, capsys):
     size, name = np.linspace(1.0, 2.0, 6), "=<script>$x^$"
     curves = write_curves(
         tmp_path / "curves.csv", replicates(6) + (size[:, None, None] - 1) * TRUTH
@@ -88,6 +116,9 @@ def test_run_on_a_csv_whose_names_stay_text(tmp_path):
     found = pd.read_csv(tmp_path / "p")
     np.testing.assert_allclose(found.x, X)
     np.testing.assert_allclose(found["mean"], 1.5 * TRUTH, atol=0.1)
+    (tmp_path / "new.csv").write_text("size\n1.5\n5\n")
+    run("predict", tmp_path / "emulator.nc", tmp_path / "new.csv", "--out", tmp_path / "p")
+    assert "line 3: size is outside the design's range [1, 2]" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,7 @@ def test_range_errors_name_the_cause(power, change, options, cause):
         power({**POINT, **change}, **options)
 
 
-def test_under_jit_invalid_points_are_nan_and_gradients_stay_finite(power):
+def test_under_jit_invalid_points_are_nan_and_can_be_masked_out(power):
     params = {**POINT, "w_a": jnp.array([0.0, 1.2, 0.0, jnp.nan])}
     z = jnp.array([0.5, 0.5, 3.0, 0.5])
     values, valid = jax.jit(lambda p, z: (power(p, 0.1, z), power.is_valid(p, 0.1, z)))(params, z)
@@ -105,6 +105,7 @@ def test_draws_have_the_predicted_sd(power):
     np.testing.assert_allclose(np.sqrt(np.mean(np.log10(draws / mean) ** 2, axis=0)), sd, rtol=0.06)
 
 
+@pytest.mark.slow
 def test_sensitivity_is_that_of_the_true_spectra(power):
     def truth(unit):
         return synthetic.true_curves(MIRA_TITAN.from_unit(unit), 0.0)[:, ::100]
@@ -136,3 +137,36 @@ def test_fits_must_belong_together(spectra, batch):
         cosmology.PowerEmulator.fit([spectra[0], spectra[1][spectra[1].names[:9]]])
     with pytest.raises(dgp.InputError, match="needs fits of power spectra"):
         cosmology.PowerEmulator.fit(batch)
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_derivatives_at_an_invalid_point_are_nan_and_not_zero(power, double):
+    points = np.array([ARRAY, [0.3, *ARRAY[1:]]])
+    with jax.enable_x64(double):
+        for derivative in (jax.grad, jax.jacfwd):
+            slopes = jax.jit(jax.vmap(derivative(lambda p: jnp.log(power(p, 0.2)))))(points)
+            assert np.isnan(slopes).tolist() == [[False] * 8, [True] * 8]
+
+
+def test_the_sd_covers_a_wide_gap_between_redshifts(spectra):
+    ends = cosmology.PowerEmulator.fit(spectra[::2])
+    (mean, sd), at_node = ends.predict(NEW, z=0.5), ends.predict(NEW, z=1.0)[1]
+    error = cosmology.from_power(ends.k, mean)[1] - synthetic.true_curves(NEW, 0.5)
+    assert np.mean(np.abs(error) < 1.96 * at_node) < 0.7
+    assert np.mean(np.abs(error) < 1.96 * sd) > 0.9
+    assert np.mean(sd**2) < 9 * np.mean(error**2)
+    spread = np.log10(ends.draws(NEW[0], 3000, z=0.5)).std(axis=0)
+    np.testing.assert_allclose(spread, sd[0], rtol=0.06)
+
+
+def test_the_wrong_object_points_to_the_right_function(power, spectra, simulation):
+    calls = {
+        "cosmology.sensitivity": lambda: dgp.sensitivity(power),
+        "cosmology.validate": lambda: dgp.validate(power, spectra[0]),
+        "what `fit` makes": lambda: cosmology.PowerEmulator.fit(simulation.suite(0.0)),
+        "count must be one whole number": lambda: power.draws(POINT, K),
+        "z is an argument of its own": lambda: power({**POINT, "z": 0.5}),
+    }
+    for cause, call in calls.items():
+        with pytest.raises(dgp.InputError, match=cause):
+            call()

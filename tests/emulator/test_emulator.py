@@ -7,6 +7,7 @@ import pytest
 from scipy.stats import qmc
 
 import dgpfco_jax as dgp
+from dgpfco_jax.emulator import data
 
 X = np.linspace(0, 1, 30)
 SCALE, SHIFT = np.array([1e-6, 1e5, 1.0]), np.array([0.0, -3e5, 40.0])
@@ -46,7 +47,7 @@ def test_constant_column_duplicate_rows_and_extreme_units():
 
 def test_few_runs():
     design = np.linspace(0, 1, 5)
-    mean, sd = dgp.Emulator.fit(design, np.sin(X + design[:, None])).predict([0.4])
+    mean, sd = dgp.Emulator.fit(design, np.sin(X + design[:, None])).predict(0.4)
     assert np.abs(mean - np.sin(X + 0.4)).max() < min(0.01, 3 * sd.max())
 
 
@@ -108,3 +109,42 @@ def test_bad_input_is_named(emulator):
         dgp.Emulator.fit(UNIT[1:], simulator(UNIT))
     with pytest.raises(dgp.InputError, match="all the curves are the same"):
         dgp.Emulator.fit(UNIT, np.ones((40, 5)))
+
+
+def test_an_error_that_all_curves_share_stays_in_the_sd():
+    shared = 0.05 * np.cos(3 * X)
+    mean, sd = dgp.Emulator.fit(UNIT, simulator(UNIT) + shared, sd=0.05).predict(NEW)
+    assert np.mean(np.abs(mean - simulator(NEW)) < 1.96 * sd) > 0.95
+    assert rms(sd) == pytest.approx(0.05, rel=0.1)
+
+
+def test_named_rows_are_matched_by_name_and_others_by_position(batch):
+    def sizes(params, curves):
+        return data.examples(params, curves, None, None, False).design.iloc[:, 0].to_dict()
+
+    design = pd.DataFrame({"size": [4.0, 3.0, 2.0, 1.0]}, list("dcba"))
+    frame = pd.DataFrame(batch.mean, list("abc"))
+    assert sizes(design, batch) == sizes(design, frame) == {"a": 1.0, "b": 2.0, "c": 3.0}
+    assert sizes([7.0, 8.0, 9.0], frame.set_axis([2, 0, 1])) == {"2": 7.0, "0": 8.0, "1": 9.0}
+    with pytest.raises(dgp.InputError, match="name for name"):
+        sizes(design.iloc[:3], batch)
+    with pytest.raises(dgp.InputError, match="its own sd"):
+        dgp.Emulator.fit(design, batch, sd=0.1)
+
+
+def test_the_grid_is_kept():
+    for curves, x in ((simulator(UNIT), X), (pd.DataFrame(simulator(UNIT), columns=X), None)):
+        np.testing.assert_array_equal(dgp.Emulator.fit(UNIT, curves, x=x, components=1).x, X)
+    with pytest.raises(dgp.InputError, match="the curves have 30 points"):
+        dgp.Emulator.fit(UNIT, simulator(UNIT), x=X[1:])
+
+
+def test_held_out_curves_and_labels(spectra, tmp_path):
+    fit = spectra[0]
+    dgp.save(dgp.Emulator.fit(fit), tmp_path / "emulator.nc")
+    emulator, tested = dgp.load(tmp_path / "emulator.nc"), fit[fit.held_out]
+    found = dgp.validate(emulator, fit)
+    np.testing.assert_allclose(found.error, emulator(tested.design) - tested.mean)
+    assert "log10 k [1/Mpc]" in repr(emulator)
+    with pytest.raises(dgp.InputError, match="no held-out curves"):
+        dgp.validate(emulator, fit[:9])

@@ -101,3 +101,8 @@ def test_a_long_noise_chain_as_a_constant_of_the_callers_jit(x64):
     loglik = jax.jit(lambda theta: MaternProcess(x, theta, noise).log_prob(np.sin(x)))(0.1)
     expected = multivariate_normal(cov=kernel(x, 0.1) + 1e-8 * np.eye(300) + cov).logpdf(np.sin(x))
     assert loglik == pytest.approx(expected, abs=1e-5)
+
+
+def test_inputs_out_of_order_are_refused(x64):
+    with pytest.raises(InputError, match="must ascend"):
+        MaternProcess(np.array([0.0, 0.7, 0.3]), 0.1, 0.1)

@@ -83,3 +83,17 @@ def test_bad_priors_are_refused(options, cause):
 def test_unscaled_inputs_are_refused(x64):
     with pytest.raises(dgp.InputError, match=r"\[0, 1\]"):
         dgp.dgp_fco(3 * X, NOISE, Y)
+
+
+@pytest.mark.parametrize(
+    ("noise", "y", "cause"),
+    [
+        (NOISE, np.where(X > 0.5, np.nan, Y), "y must be finite"),
+        (NOISE, np.tile(Y, (2, 1)), "one curve"),
+        (-NOISE, Y, "zero or positive"),
+        (NOISE[1:], Y, "15 variances"),
+    ],
+)
+def test_data_that_would_give_a_wrong_density_are_refused(x64, noise, y, cause):
+    with pytest.raises(dgp.InputError, match=cause):
+        log_density(dgp.gp_fco, (X, noise, y), {}, SITES)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from helpers import X, condition, replicates, warp
@@ -81,6 +82,9 @@ def test_new_runs_are_predicted_with_the_right_spread(batch):
 
 def test_indexing_table_and_repr(batch):
     assert batch[["c", "a"]].mean.tolist() == batch.mean[[2, 0]].tolist()
+    mask = pd.Series([True, False, True], ["c", "b", "a"])
+    keys = (slice(None, None, -2), [2, 0], mask, mask.to_numpy())
+    assert ["".join(batch[key].names) for key in keys] == ["ca", "ca", "ca", "ac"]
     assert batch[-1].mean.shape == X.shape
     assert batch.to_frame().query("curve == 'b'").upper.tolist() == batch.upper[1].tolist()
     assert "3 of 3" in repr(batch)

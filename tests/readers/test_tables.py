@@ -41,6 +41,26 @@ def test_design(tmp_path):
     curves, design = write_curves(tmp_path / "curves.csv", RUNS), tmp_path / "design.csv"
     design.write_text("speed;Name\n2,5;c1\n1,5;c0\n")
     assert dgp.load_suite(curves, design=design).design.speed.to_dict() == {"c0": 1.5, "c1": 2.5}
+    frame = pd.DataFrame({"speed": [2.5, 1.5]}, ["c1", "c0"])
+    assert dgp.load_suite(curves, design=frame).design.speed.tolist() == [1.5, 2.5]
     design.write_text("name,speed\nc0,1\nc7,2\n")
     with pytest.raises(dgp.InputError, match="no row for c1; there is no curve for c7"):
         dgp.load_suite(curves, design=design)
+
+
+@pytest.mark.parametrize("name", ["err", "P_err", "yerr", "Sigma", "ErrorBars", "nModes", "mean"])
+def test_a_column_of_errors_is_not_averaged_as_a_replicate(tmp_path, name):
+    frame = pd.DataFrame({"k": X, "P": RUNS[0, 0], name: 0.1})
+    frame.to_csv(tmp_path / "one.csv", index=False)
+    with pytest.raises(dgp.InputError, match=f"'{name}' would be averaged as a replicate"):
+        dgp.load_suite(tmp_path / "one.csv")
+    with pytest.raises(dgp.InputError, match=f"'{name}' would be averaged as a replicate"):
+        dgp.fit(frame.set_index("k"))
+
+
+@pytest.mark.parametrize("names", [["sigma_1", "sigma_2"], ["seed", "Kerry"]])
+def test_replicates_may_have_such_words_in_their_names(tmp_path, names):
+    pd.DataFrame(RUNS[0, :2].T, X, names).to_csv(tmp_path / "one.csv", index_label="x")
+    np.testing.assert_array_equal(
+        dgp.load_suite(tmp_path / "one.csv")["one"][0].values, RUNS[0, :2]
+    )

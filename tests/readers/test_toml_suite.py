@@ -58,6 +58,7 @@ def test_codes_are_read_into_units_without_h(tmp_path, case):
         ({"keys": 'units = "h/Mpc"\nvalid = [0.01, 1]'}, "say what valid is in"),
         ({"keys": 'unit = "h/Mpc"'}, "unknown key 'unit'; did you mean 'units'"),
         ({"code": "camb", "header": "# P k"}, "first column is 'P'"),
+        ({"header": "k,P,err", "more": [ERROR]}, "'err' would be averaged.*sd_column"),
         ({"keys": "exact = 1"}, "exact must be a bool"),
         ({"keys": "exact = "}, "not valid TOML"),
     ],
@@ -103,3 +104,11 @@ def test_the_demos_files_read_back_as_its_suite(tmp_path):
             np.testing.assert_allclose(ours.values, theirs.values, atol=1e-12)
     with pytest.raises(dgp.InputError, match=r"no data at z = 2; there are at 0, 0\.5"):
         dgp.load_suite(tmp_path, 2.0)
+
+
+def test_a_logarithm_is_named_in_the_labels(tmp_path):
+    file = write(tmp_path, keys="", top='y_label = "flux"') / "suite.toml"
+    file.write_text(file.read_text().replace('"power"', '"loglog"'))
+    suite = dgp.load_suite(tmp_path)
+    assert (suite.attrs["x_label"], suite.attrs["y_label"]) == ("log10 x", "log10 flux")
+    np.testing.assert_allclose([suite["a"][0].x, *suite["a"][0].values], np.log10([K, P]))

@@ -4,11 +4,10 @@ import numpyro
 import pytest
 from helpers import kernel
 from numpyro import distributions as dist
-from numpyro import handlers
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
-from numpyro.infer.reparam import Reparam
 from scipy import stats
+from whitening import whitened
 
 import dgpfco_jax as dgp
 
@@ -57,15 +56,9 @@ def test_agrees_with_the_papers_scheme():
     assert_agree(*(moments(sample(k, 300, 1500, X, NOISE, Y)) for k in (plain, ours)))
 
 
-class Whitened(Reparam):
-    def __call__(self, name, fn, obs):
-        white = numpyro.sample("white", dist.Normal().expand(fn.event_shape).to_event(1))
-        return None, jax.numpy.linalg.cholesky(fn.covariance_matrix) @ white
-
-
 @pytest.mark.slow
 def test_agrees_with_nuts(guided):
-    model = handlers.reparam(dgp.dgp_fco, {"latent": Whitened()})
+    model = whitened(dgp.dgp_fco)
     assert_agree(
         guided, moments(sample(NUTS(model, max_tree_depth=5), 300, 900, X, NOISE, Y, chains=4))
     )
@@ -106,3 +99,9 @@ def test_plain_mcmc_run_reaches_arviz(x64):
 def test_a_model_without_data_is_refused(x64):
     with pytest.raises(dgp.InputError, match="was y left out"):
         dgp.EllipticalSlice(dgp.gp_fco).init(jax.random.key(0), 0, None, (X, NOISE), {})
+
+
+def test_a_density_that_is_nowhere_finite_is_refused(x64):
+    arguments = X, np.eye(10) - 50 * (1 - np.eye(10)), Y
+    with pytest.raises(dgp.InputError, match="no point of finite density"):
+        dgp.EllipticalSlice(dgp.gp_fco).init(jax.random.key(0), 0, None, arguments, {})

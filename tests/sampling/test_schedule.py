@@ -45,3 +45,8 @@ def test_the_search_begins_again_where_a_chain_found_a_better_mode():
 
     drive(lambda sites: starts.append(sites) or TRANSPORT, escaped, Budget(4, 400, 10_000))
     assert starts == [{}, {"theta_s": pytest.approx(10.0, abs=0.4)}]
+
+
+def test_too_few_draws_to_converge_do_not_run_to_the_cap():
+    chains = drive(lambda _: None, lambda values: values, Budget(4, 50, 10_000))
+    assert (chains.iterations, chains.values["theta_s"].shape) == (100, (4, 50))

@@ -26,6 +26,7 @@ def sampled(monkeypatch):
     return names
 
 
+@pytest.mark.slow
 def test_only_the_same_data_and_settings_are_reused(tmp_path, sampled):
     def refitted(runs=RUNS, **options):
         sampled.clear()
@@ -53,6 +54,7 @@ print(dgp.Priors(numpyro.distributions.Gamma(2.0, 3.0))._fingerprint())
     assert theirs != str(dgp.Priors(Gamma(3.0, 2.0))._fingerprint())
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_and_gives_the_same_result(tmp_path, sampled):
     curves, out = write_curves(tmp_path / "curves.csv", replicates(60)), tmp_path / "fit.nc"
     waiting, deadline = tmp_path / "fit.nc.checkpoint", time.monotonic() + 300
