@@ -179,6 +179,7 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
             textcoords="offset points",
             fontsize="x-small",
         )
+    style.title(ax, result.attrs)
     if failed.size:
         ax.set_title(f"failed: {style.plain(listing(failed, 5))}", color=style.RED)
     ax.ticklabel_format(axis="y", useOffset=False)
