@@ -154,7 +154,9 @@ def _first_guess(groups: _Groups) -> tuple[np.ndarray, Prior, np.ndarray]:
     start[:, RATE] = points + np.log(np.interp(lag, matern.correlation(steps, np), steps))
     start[:, [WHITE, SLOW]] = -1.5
     learnt = slice(SLOPE, SLOPE + 1), BENDS, slice(RATE_SLOPE, RATE_SLOPE + 1)
-    return start, Prior(mean, _PRIOR_SD, learnt), local
+    # A few runs say little of an offset that moves each as a whole. A normal prior would shrink a
+    # large one by a quarter, and the intervals with it.
+    return start, Prior(mean, _PRIOR_SD, learnt, heavy=(SLOW, SLOW_RATE)), local
 
 
 def covariance_root(cov: np.ndarray) -> np.ndarray:

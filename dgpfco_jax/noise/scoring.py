@@ -34,11 +34,17 @@ class Rows(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """Independent normal priors. The data choose the sd of each set in `learnt`, up to `sd`."""
+    """Independent normal priors.
+
+    Attributes:
+        learnt: sets of parameters whose common sd the data choose, up to `sd`.
+        heavy: parameters whose prior pulls ever less beyond one sd, as a Cauchy's does.
+    """
 
     mean: np.ndarray
     sd: np.ndarray
     learnt: tuple[slice, ...] = ()
+    heavy: tuple[int, ...] = ()
 
 
 def _expand(build: Build, rows: Rows, point: np.ndarray, active: np.ndarray) -> list[np.ndarray]:
@@ -90,6 +96,9 @@ def maximise(
         for kept, fresh in zip((best, value, score, information), (trial, *new), strict=True):
             kept[better] = fresh[better]
         reach = np.where(better, np.minimum(1.0, 2.0 * reach), 0.3 * reach)
+        for j in prior.heavy:
+            spread = np.maximum(np.abs(best - prior.mean)[active, j], prior.sd[j])
+            precision[active, j] = spread**-2.0
         for refresh in (True, False):
             cov = np.linalg.inv(information + precision[:, None] * np.eye(size))
             slope = score - precision * (best - prior.mean)

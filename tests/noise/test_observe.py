@@ -105,3 +105,13 @@ def test_loess_matches_weighted_polynomial_fits():
         weight = np.clip(1 - (distance / np.sort(distance)[14]) ** 3, 0, 1) ** 3
         expected = np.polyfit(x - x[i], y, 2, w=np.sqrt(weight))[-1]
         assert paper.loess(x, y, 0.25)[i] == pytest.approx(expected)
+
+
+def test_a_large_offset_of_each_run_is_not_shrunk():
+    random = np.random.default_rng(0)
+    offsets = random.normal(0, 0.1, (12, 5, 1))
+    runs = TRUTH + offsets + random.normal(0, 0.02, (12, 5, X.size))
+    seen = observe(Suite({i: Source(X, r) for i, r in enumerate(runs)}), "joint", False)
+    found = [np.mean(one.sources["runs"].sd) for one in seen.values()]
+    expected = np.hypot(offsets.std(axis=1, ddof=1)[:, 0], 0.02)
+    assert np.median(found / expected) == pytest.approx(1.0, abs=0.12)
