@@ -117,9 +117,11 @@ def by_redshift(fits: list[dgp.Result], whole: PowerEmulator) -> None:
             "CosmicEmu P_tot": percent((cosmicemu("tot", z) - raw)[:, high]),
         }
         if z in REDSHIFTS[1:-1]:
-            without = predicted(PowerEmulator.fit([f for f in fits if f is not fit]), design, z)
+            others = PowerEmulator.fit([f for f in fits if f is not fit])
+            without = predicted(others, design, z)
             row["z left out"] = percent((without - raw)[:, high])
             row["z left out, all k, against the fits"] = percent(without - fit[TESTED].mean)
+            row["its coverage"] = cosmology.validate(others, fit).coverage
         rows.append(row)
     common.table("emulator_by_redshift", rows)
     found = cosmology.cross_validate(fits)

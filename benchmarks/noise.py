@@ -8,9 +8,11 @@ import pandas as pd
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import synthetic
+from dgpfco_jax.cosmology.parameters import MIRA_TITAN
 from dgpfco_jax.plots import style
 
 NOISES = ("paper", "joint")
+NEW = MIRA_TITAN.from_unit(np.random.default_rng(0).random((200, 8)))
 
 
 def against_truth(seeds: list[int], shared: float) -> pd.DataFrame:
@@ -21,6 +23,11 @@ def against_truth(seeds: list[int], shared: float) -> pd.DataFrame:
         for noise in NOISES:
             fit = dgp.fit(made.suite(0.0), noise=noise, seed=seed, progress=False)
             covered, error = (fit.lower <= truth) & (truth <= fit.upper), fit.mean - truth
+            emulator = dgp.cosmology.PowerEmulator.fit(fit, progress=False)
+            power, sd = emulator.predict(NEW)
+            missed = dgp.cosmology.from_power(emulator.k, power)[1] - synthetic.true_curves(
+                NEW, 0.0
+            )
             rows += [
                 {
                     "shared phases": shared,
@@ -28,6 +35,7 @@ def against_truth(seeds: list[int], shared: float) -> pd.DataFrame:
                     "noise": noise,
                     "mse": np.mean(error[:, inside] ** 2),
                     "coverage": covered[:, inside].mean(),
+                    "emulator": np.mean((np.abs(missed) < 1.96 * sd)[:, inside]),
                 }
                 for band, inside in common.bands(fit.x).items()
             ]
@@ -37,6 +45,7 @@ def against_truth(seeds: list[int], shared: float) -> pd.DataFrame:
         coverage=("coverage", "mean"),
         least=("coverage", "min"),
         most=("coverage", "max"),
+        emulator_coverage=("emulator", "mean"),
     ).reset_index()
 
 

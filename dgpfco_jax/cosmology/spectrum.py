@@ -22,10 +22,18 @@ def log_power(x: Any, y: Any) -> Any:
     return y - 1.5 * x + _LOG_NORM
 
 
+def _check_lengths(grid: np.ndarray, values: np.ndarray) -> None:
+    if grid.ndim and values.shape[-1:] != grid.shape[-1:]:
+        raise InputError(
+            f"the last axis must be that of k, but the shapes are {grid.shape} and {values.shape}"
+        )
+
+
 def from_power(k: Any, power: Any) -> tuple[np.ndarray, np.ndarray]:
     """The x and y that are fitted, from k in 1/Mpc and P in Mpc³. NaN stays a gap."""
     k = checks.finite(k, "k")
     power = checks.numbers(power, "the power")
+    _check_lengths(k, power)
     if (k <= 0).any() or (power <= 0).any():
         raise InputError("k and the power must be positive; mark a missing power with NaN")
     return np.log10(k), transform(np.log10(k), np.log10(power))
@@ -34,6 +42,7 @@ def from_power(k: Any, power: Any) -> tuple[np.ndarray, np.ndarray]:
 def to_power(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
     """The inverse of `from_power`. For Mira-Titan the power is P_cb."""
     x, y = checks.numbers(x, "x"), checks.numbers(y, "y")
+    _check_lengths(x, y)
     return 10.0**x, 10.0 ** log_power(x, y)
 
 

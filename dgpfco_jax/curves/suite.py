@@ -123,7 +123,9 @@ def _checked(sources: Any) -> tuple[Source, ...]:
     if not (
         isinstance(sources, Sequence) and sources and all(isinstance(s, Source) for s in sources)
     ):
-        raise InputError("a curve must be a Source or a list of them")
+        raise InputError(
+            "a curve must be a Source or a list of them; arrays go in Source(x, values)"
+        )
     if len({source.name for source in sources}) < len(sources):
         raise InputError("two sources have the same name; give each its own `name`")
     checks.at_most(grid_of(sources).size, checks.MAX_POINTS, "points")

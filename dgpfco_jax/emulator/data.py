@@ -148,6 +148,9 @@ def examples(params: Any, curves: Any, x: Any, sd: Any, skip_failed: bool) -> Ex
         x = checks.finite(curves.columns if numbered else range(values.shape[1]), "x")
     if x.shape != values.shape[1:]:
         raise InputError(f"x has shape {x.shape}, but the curves have {values.shape[1]} points")
+    both_frames = isinstance(params, pd.DataFrame) and isinstance(curves, pd.DataFrame)
+    if both_frames and params.index.is_unique and set(params.index) == set(curves.index):
+        params = params.loc[curves.index]
     design = _design(params, _labels(curves), len(values))
     enough(len(values))
     return Examples(design, values, np.broadcast_to(sd, values.shape), x, {})

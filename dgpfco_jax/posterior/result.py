@@ -31,7 +31,7 @@ class Band(NamedTuple):
 class Result(Described):
     """The posterior of one curve or of a batch, made by `fit`.
 
-    Arrays are NumPy, in the user's units and order: (n,) for one curve and (curve, n) for a
+    Arrays are NumPy copies, in the user's units and order: (n,) for one curve and (curve, n) for a
     batch. Where grids differ in length, the shorter end in NaN, in `x` too. `result[name]` or
     `result[position]` is one curve; a list of them, a slice or a mask gives a smaller batch.
 
@@ -97,22 +97,22 @@ class Result(Described):
     @property
     def mean(self) -> np.ndarray:
         """The posterior mean."""
-        return self._band.mean
+        return self._band.mean.copy()
 
     @property
     def sd(self) -> np.ndarray:
         """The posterior sd."""
-        return self._band.sd
+        return self._band.sd.copy()
 
     @property
     def lower(self) -> np.ndarray:
         """The lower end of the central 95% interval."""
-        return self._band.lower
+        return self._band.lower.copy()
 
     @property
     def upper(self) -> np.ndarray:
         """The upper end of the central 95% interval."""
-        return self._band.upper
+        return self._band.upper.copy()
 
     @property
     def observed(self) -> np.ndarray:

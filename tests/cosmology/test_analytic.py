@@ -4,7 +4,7 @@ from helpers import M000
 from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
 
-from dgpfco_jax import cosmology
+from dgpfco_jax import InputError, cosmology
 from dgpfco_jax.cosmology import analytic, interpolation
 
 C = analytic.Cosmology(*(np.array([value]) for value in M000.values()))
@@ -33,6 +33,8 @@ def test_transform_and_back():
     x, y = cosmology.from_power([0.01, 100.0], [2000 * np.pi**2, 2 * np.pi**2])
     np.testing.assert_allclose([x, y], [[-2, 2], [0, 3]], atol=1e-12)
     assert cosmology.to_power(x, y)[1] == pytest.approx([2000 * np.pi**2, 2 * np.pi**2])
+    with pytest.raises(InputError, match="last axis"):
+        cosmology.to_power(x, y[:, None])
 
 
 def test_interpolation():

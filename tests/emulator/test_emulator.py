@@ -126,6 +126,9 @@ def test_named_rows_are_matched_by_name_and_others_by_position(batch):
     frame = pd.DataFrame(batch.mean, list("abc"))
     assert sizes(design, batch) == sizes(design, frame) == {"a": 1.0, "b": 2.0, "c": 3.0}
     assert sizes([7.0, 8.0, 9.0], frame.set_axis([2, 0, 1])) == {"2": 7.0, "0": 8.0, "1": 9.0}
+    numbered, curves = design.iloc[:3].reset_index(drop=True), pd.DataFrame(batch.mean)
+    for pair in ((numbered[::-1], curves), (numbered, curves.iloc[[1, 2, 0]])):
+        assert sizes(*pair) == {"0": 4.0, "1": 3.0, "2": 2.0}
     with pytest.raises(dgp.InputError, match="name for name"):
         sizes(design.iloc[:3], batch)
     with pytest.raises(dgp.InputError, match="its own sd"):

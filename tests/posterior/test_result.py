@@ -93,3 +93,11 @@ def test_indexing_table_and_repr(batch):
         batch["d"]
     with pytest.raises(dgp.InputError, match="between 0 and 1"):
         batch.predict(level=95)
+
+
+def test_changing_a_returned_array_leaves_the_result_alone(batch):
+    one, before = batch["a"], batch.to_frame()
+    for name in ("x", "mean", "sd", "lower", "upper"):
+        getattr(one, name)[:] = 0.0
+        np.testing.assert_array_equal(getattr(one, name), before[name][: X.size])
+    pd.testing.assert_frame_equal(batch.to_frame(), before)
