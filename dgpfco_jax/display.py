@@ -7,7 +7,7 @@ from typing import Any
 
 def quantities(attrs: Mapping[str, Any]) -> dict[str, str]:
     """What some curves are, and in which units, as far as their attributes say."""
-    labels = {"spectrum": "spectrum", "x_label": "x", "y_label": "y"}
+    labels = {"spectrum": "spectrum", "redshift": "redshift", "x_label": "x", "y_label": "y"}
     return {name: str(attrs[key]) for key, name in labels.items() if attrs.get(key, name) != name}
 
 

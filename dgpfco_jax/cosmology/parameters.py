@@ -25,19 +25,20 @@ def within(value: Any, low: float, high: float) -> Any:
 
 
 def check_omegas(names: Mapping[str, str]) -> None:
-    """Refuse to read a column Omega_x as omega_x, or the reverse, where the case is deliberate.
+    """Refuse to read a column Omega_x (Ω) as the parameter omega_x (Ωh²), or the reverse.
 
-    `names` takes each column to the parameter it would be read as. A header that is all in one
-    case says nothing; one that has both spellings tells Ω from Ωh².
+    `names` takes each column to its parameter. A header with capitals throughout may stand for
+    small omegas, since it is then a matter of style, and the range of omega_m exposes a mistake.
     """
     omegas = {column: name for column, name in names.items() if key(name).startswith("omega")}
-    if len({column[0] for column in omegas}) > 1:
-        for column, name in omegas.items():
-            if column[0] != name[0]:
-                raise InputError(
-                    f"column {column!r} is not the parameter {name}: Omega is Ω, and omega is Ωh². "
-                    "Convert it if need be, and rename it"
-                )
+    if all(column[0] == "O" and name[0] == "o" for column, name in omegas.items()):
+        return
+    for column, name in omegas.items():
+        if {column[0], name[0]} == {"O", "o"}:
+            raise InputError(
+                f"column {column!r} is not the parameter {name}: Omega is Ω, and omega is Ωh². "
+                "Convert it if need be, and rename it"
+            )
 
 
 def standard_names(design: pd.DataFrame) -> pd.DataFrame:

@@ -151,6 +151,10 @@ def _from_wide(frame: pd.DataFrame) -> tuple[list[Any] | None, Any, Any]:
     if frame.columns.nlevels == 2:
         names = frame.columns.unique(0).tolist()
         return names, frame.index, [frame[name].T for name in names]
+    if reserved := set(_lower(frame).columns) & {"curve", "source", "replicate"}:
+        raise InputError(
+            f"the table has a column {min(reserved)!r}, so it is long, and needs columns x and y"
+        )
     is_x = _lower(frame).columns == "x"
     if not is_x.any() and isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:
         raise InputError(

@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike
 from dgpfco_jax import checks
 from dgpfco_jax.errors import InputError, about
 
+# Fewer equal values could be chance, in rounded data.
+_MIN_FLAT_POINTS = 8
+
 
 class Source:
     """Runs of one kind, such as theory or the low-resolution simulations, on their own grid.
@@ -49,6 +52,7 @@ class Source:
             self.values = np.atleast_2d(checks.numbers(values, "the values"))
             self.valid = _range(valid)
             self._check_values()
+            self._check_flat_runs()
             if sum(given is not None for given in (sd, precision, cov)) + self.exact > 1:
                 raise InputError("give only one of sd, precision, cov and exact")
             self.cov = None if cov is None else self._covariance(cov)
@@ -98,6 +102,18 @@ class Source:
         if not self._used.any():
             raise InputError(
                 f"it has no values in its valid range, {self.valid[0]:g} to {self.valid[1]:g}"
+            )
+
+    def _check_flat_runs(self) -> None:
+        """A run without noise, among others that vary, is a count or a fill value."""
+        used = self._used
+        spread = np.ma.array(self.values, mask=~used).ptp(axis=1).filled(0.0)
+        flat = (spread == 0) & (used.sum(axis=1) >= max(_MIN_FLAT_POINTS, self.inside.sum() / 2))
+        if flat.any() and spread.any():
+            run = flat.argmax()
+            raise InputError(
+                f"replicate {run} is {self.values[run, used[run]][0]:g} throughout, unlike the "
+                "others. Remove it if it is no run, or mark it missing with NaN"
             )
 
     def _positive(self, given: Any, what: str) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from dgpfco_jax import checks
 from dgpfco_jax.errors import FitWarning, InputError, listing
@@ -81,6 +82,17 @@ def design_of(result: Result) -> pd.DataFrame:
     return result.design
 
 
+def _as_frame(given: Any) -> Any:
+    """A labelled array or a table with a column of names, as a frame with a row for each curve."""
+    if isinstance(given, xr.DataArray) and given.ndim == 2:
+        turned = given.dims[0] == "x" or given.dims[1] == "curve"
+        return (given.T if turned else given).to_pandas()
+    for column in ("name", "curve"):
+        if isinstance(given, pd.DataFrame) and column in given:
+            return given.set_index(column)
+    return given
+
+
 def _labels(given: Any) -> list[str] | None:
     """The names of the rows, if they have any but their positions."""
     if isinstance(given, Result):
@@ -88,6 +100,12 @@ def _labels(given: Any) -> list[str] | None:
     if isinstance(given, pd.DataFrame) and not given.index.equals(pd.RangeIndex(len(given))):
         return list(map(str, given.index))
     return None
+
+
+def _comparable(rows: list[str], names: list[str]) -> bool:
+    """Whether two lists of labels are meant to match. Mere row numbers need not."""
+    numbered = all(map(str.isdigit, rows)) or all(map(str.isdigit, names))
+    return bool(set(rows) & set(names)) or not numbered
 
 
 def _design(params: Any, names: list[str] | None, count: int) -> pd.DataFrame:
@@ -106,7 +124,7 @@ def _design(params: Any, names: list[str] | None, count: int) -> pd.DataFrame:
     design = design.rename(index=str, columns=str)
     if design.columns.has_duplicates:
         raise InputError(f"the parameters repeat a name: {listing(design.columns)}")
-    if rows and names and rows != names and set(rows) & set(names):
+    if rows and names and rows != names and _comparable(rows, names):
         if design.index.has_duplicates or not set(names) <= set(rows):
             raise InputError(
                 f"the parameters' rows ({listing(rows, 5)}) do not match the curves "
@@ -127,6 +145,9 @@ def examples(params: Any, curves: Any, x: Any, sd: Any, skip_failed: bool) -> Ex
         params, curves = design_of(params), params
     if curves is None:
         raise InputError("give the parameters and the curves, or one fit that has a design")
+    if isinstance(curves, Mapping):
+        curves = pd.DataFrame(checks.finite(list(curves.values()), "the curves"), list(curves))
+    params, curves = _as_frame(params), _as_frame(curves)
     x = None if x is None else np.atleast_1d(checks.finite(x, "x"))
     if isinstance(curves, Result):
         if sd is not None:

@@ -17,7 +17,7 @@ from dgpfco_jax.errors import InputError, listing
 
 KERNELS = {None: "matern", "paper": "paper"}
 # What a fit says of its curves holds for the predictions too.
-_KEPT_ATTRS = ("transform", "spectrum", "x_label", "y_label")
+_KEPT_ATTRS = ("transform", "spectrum", "redshift", "x_label", "y_label")
 
 
 class Emulator(Described, eqx.Module):
@@ -65,7 +65,8 @@ class Emulator(Described, eqx.Module):
         Args:
             params: (m, p) array, data frame or mapping. Alone, a `Result` that has a design. Named
                 rows are matched to named curves, and all others by position.
-            curves: (m, n), or a `Result`, whose sd is then used and held-out curves are not.
+            curves: (m, n) array, data frame, DataArray or mapping. Of a `Result`, the sd is used
+                too, and the held-out curves are not.
             x: the (n,) grid of the curves; for a `Result`, where to emulate it.
             sd: the curves' own uncertainty, (m, n), which is treated as noise.
             preset: "paper" for the paper's: ten components, power-exponential kernels, no noise.

@@ -111,10 +111,13 @@ class Batch(NamedTuple):
         overlap = [self.gap(single, runs)[1].sum(axis=0) for runs in replicated]
         best = max(range(len(overlap)), key=lambda i: overlap[i].min(), default=None)
         if best is None or overlap[best].min() < 4:
-            name = self.names[0 if best is None else overlap[best].argmin()]
+            curve = 0 if best is None else overlap[best].argmin()
+            runs = len(single.values[curve])
+            have = "one replicate" if runs == 1 else f"{runs} replicates that share no x"
             raise InputError(
-                f"curve {name!r}: source {single.name!r} has one replicate and no noise given, and "
-                f"overlaps no replicated source. Add replicates, or {_GIVE_NOISE}"
+                f"curve {self.names[curve]!r}: source {single.name!r} has {have} and no noise "
+                f"given, and overlaps no replicated source. Add replicates at the same x, or "
+                f"{_GIVE_NOISE}"
             )
         return replicated[best]
 

@@ -76,7 +76,7 @@ def sources(
             alpha=0.6 if many else 1.0,
         )
         name = style.plain(source.name)
-        lines[0].set_label(f"{name} ({len(source.values)} runs)" if many else name)
+        lines[0].set_label(f"{name} × {len(source.values)}" if many else name)
         ax.plot(
             x[[0, -1]],
             [0.02 + 0.025 * i] * 2,

@@ -227,8 +227,7 @@ class Result(Described):
             if names.size
         }
         curves = counted(len(self), "curve")
-        where = f" at z = {self.attrs['redshift']:g}" if "redshift" in self.attrs else ""
-        return f"{self._model.upper()}.FCO fit of {curves}{where}", facts
+        return f"{self._model.upper()}.FCO fit of {curves}", facts
 
 
 def _points(x: ArrayLike | None) -> Callable[[CurveFit], np.ndarray]:

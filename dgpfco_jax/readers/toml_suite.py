@@ -20,6 +20,8 @@ from dgpfco_jax.files.table import Table
 from dgpfco_jax.readers.tables import read_design
 from dgpfco_jax.readers.toml_keys import SourceKeys, SuiteKeys
 
+_ADVICE = "List the columns of values in the key y, and give an sd with sd_column"
+
 
 class _Runs(NamedTuple):
     """One file's runs in the fitted space. `sd` is from a column, and `own_sd` the code's own."""
@@ -37,9 +39,7 @@ def _value_columns(table: Table, keys: SourceKeys) -> list[int]:
         taken = [table.column(which) for which in (keys.x, keys.sd_column) if which is not None]
         others = [j for j in range(table.width) if j not in taken]
         names = [table.header[j] for j in others] if table.header else []
-        check_replicate_names(
-            names, table.path, "Name the values with the key y, and an sd with sd_column"
-        )
+        check_replicate_names(names, table.path, _ADVICE)
         return others
     columns = []
     for which in keys.y if isinstance(keys.y, list) else [keys.y or 2]:
@@ -49,6 +49,7 @@ def _value_columns(table: Table, keys: SourceKeys) -> list[int]:
             for j, name in enumerate(table.header)
             if pattern and fnmatch.fnmatch(name.lower(), str(which).lower())
         ]
+        check_replicate_names([table.header[j] for j in found], table.path, _ADVICE)
         columns += found or [table.column(which)]
     return list(dict.fromkeys(columns))
 

@@ -3,7 +3,7 @@ import pytest
 from helpers import M000
 
 import dgpfco_jax as dgp
-from dgpfco_jax.cosmology.parameters import NAMES, standard_names
+from dgpfco_jax.cosmology.parameters import NAMES, check_omegas, standard_names
 
 DESIGN = pd.DataFrame([M000])
 
@@ -18,3 +18,9 @@ def test_a_capital_omega_is_not_taken_for_a_small_one():
         standard_names(DESIGN.rename(columns={"omega_nu": "Omega_nu"}))
     fractions = DESIGN.assign(omega_m=0.3).rename(columns=str.title)
     assert "Omega_M" in standard_names(fractions)
+
+
+@pytest.mark.parametrize("others", [{}, {"omega_b": "omega_b"}])
+def test_a_small_omega_is_not_taken_for_a_capital_one(others):
+    with pytest.raises(dgp.InputError, match="'omega_cdm' is not the parameter Omega_cdm"):
+        check_omegas({"omega_cdm": "Omega_cdm", **others})

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy.stats import qmc
 
 import dgpfco_jax as dgp
@@ -129,8 +130,12 @@ def test_named_rows_are_matched_by_name_and_others_by_position(batch):
     numbered, curves = design.iloc[:3].reset_index(drop=True), pd.DataFrame(batch.mean)
     for pair in ((numbered[::-1], curves), (numbered, curves.iloc[[1, 2, 0]])):
         assert sizes(*pair) == {"0": 4.0, "1": 3.0, "2": 2.0}
-    with pytest.raises(dgp.InputError, match="name for name"):
-        sizes(design.iloc[:3], batch)
+    labelled = xr.DataArray(batch.mean.T, {"curve": list("abc")}, ("x", "curve"))
+    for curves in (labelled, dict(zip("abc", batch.mean, strict=True))):
+        assert sizes(design.reset_index(names="name"), curves) == {"a": 1.0, "b": 2.0, "c": 3.0}
+    for wrong in (design.iloc[:3], design.iloc[1:].rename(index=str.upper)):
+        with pytest.raises(dgp.InputError, match="name for name"):
+            sizes(wrong, batch)
     with pytest.raises(dgp.InputError, match="its own sd"):
         dgp.Emulator.fit(design, batch, sd=0.1)
 

@@ -59,6 +59,10 @@ def test_codes_are_read_into_units_without_h(tmp_path, case):
         ({"keys": 'unit = "h/Mpc"'}, "unknown key 'unit'; did you mean 'units'"),
         ({"code": "camb", "header": "# P k"}, "first column is 'P'"),
         ({"header": "k,P,err", "more": [ERROR]}, "'err' would be averaged.*sd_column"),
+        (
+            {"header": "k,P,P_err", "more": [ERROR], "keys": 'y = "P*"\nunits = "h/Mpc"'},
+            "'P_err' would",
+        ),
         ({"keys": "exact = 1"}, "exact must be a bool"),
         ({"keys": "exact = "}, "not valid TOML"),
     ],
