@@ -15,8 +15,11 @@ def curves(tmp_path):
     return write_curves(tmp_path / "curves.csv", replicates(6))
 
 
-def assert_same_as_one_process(out, curves):
-    found, expected = dgp.load(out), dgp.fit(dgp.load_suite(curves), pool=False, chunk_size=1)
+def assert_same_as_one_process(out, curves, model="dgp"):
+    found, expected = (
+        dgp.load(out),
+        dgp.fit(dgp.load_suite(curves), pool=False, chunk_size=1, model=model),
+    )
     assert found.names == expected.names
     np.testing.assert_allclose([found.mean, found.sd], [expected.mean, expected.sd], atol=1e-9)
 
@@ -32,14 +35,14 @@ def call(self, *arguments):
     used.update(out[1].done.devices() if self is programs.advance else ())
     return out
 type(programs.advance).__call__ = call
-cli.main(["fit", sys.argv[1], "--out", sys.argv[2], "--chunk-size", "1"])
+cli.main(["fit", sys.argv[1], "--out", sys.argv[2], "--chunk-size", "1", "--model", "gp"])
 print(len(used))
 """
     printed = python(
         code, curves, tmp_path / "fit.nc", JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu"
     )
     assert printed.split()[-1] == "3"
-    assert_same_as_one_process(tmp_path / "fit.nc", curves)
+    assert_same_as_one_process(tmp_path / "fit.nc", curves, "gp")
 
 
 def test_two_processes_on_loopback(tmp_path, curves):

@@ -43,7 +43,7 @@ def _value_columns(table: Table, keys: SourceKeys) -> list[int]:
         return others
     columns = []
     for which in keys.y if isinstance(keys.y, list) else [keys.y or 2]:
-        pattern = isinstance(which, str) and table.find(which) is None and re.search("[*?]", which)
+        pattern = isinstance(which, str) and which not in table.header and re.search("[*?]", which)
         found = [
             j
             for j, name in enumerate(table.header)

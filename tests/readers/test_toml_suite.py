@@ -116,3 +116,8 @@ def test_a_logarithm_is_named_in_the_labels(tmp_path):
     suite = dgp.load_suite(tmp_path)
     assert (suite.attrs["x_label"], suite.attrs["y_label"]) == ("log10 x", "log10 flux")
     np.testing.assert_allclose([suite["a"][0].x, *suite["a"][0].values], np.log10([K, P]))
+
+
+def test_a_pattern_takes_every_column_even_if_one_is_its_stem(tmp_path):
+    folder = write(tmp_path, header="k,P,P2", more=[2 * P], keys='y = "P*"\nunits = "1/Mpc"')
+    np.testing.assert_allclose(dgp.load_suite(folder)["a"][0].values, from_power(K, [P, 2 * P])[1])

@@ -15,6 +15,8 @@ import dgpfco_jax as dgp
 from dgpfco_jax.sampling import guided
 from dgpfco_jax.sampling.target import Target
 
+pytestmark = pytest.mark.slow
+
 X, NOISE = np.linspace(0, 1, 12), np.full(12, 0.05)
 SETS, STEPS, DRAWS = 384, 4000, 4
 
