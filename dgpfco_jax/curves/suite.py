@@ -108,7 +108,7 @@ def require_names(names: Collection[str], known: Collection[str]) -> None:
     """Refuse a selection of curves that is empty, or names one that is not there."""
     if not names:
         raise InputError("no curve is selected")
-    if unknown := sorted(set(names) - set(known), key=str):
+    if unknown := sorted({name for name in names if name not in known}, key=str):
         raise InputError(f"no curve is named {listing(unknown)}; there are {listing(known)}")
 
 

@@ -72,11 +72,10 @@ class Result(Described):
         elif isinstance(key, pd.Series) and key.dtype == bool and set(key.index) == set(self.names):
             names = list(key.index[key])
         else:
-            keys = [key] if single else list(key)
-            if not all(isinstance(one, str) for one in keys):
-                keys = np.array(self.names, object)[np.asarray(keys)].tolist()
-            names = keys
-        require_names(names, self.names)
+            names = [key] if single else list(key)
+            if not all(isinstance(name, str) for name in names):
+                names = np.array(self.names, object)[np.asarray(names)].tolist()
+        require_names(names, self._fits)
         fits = {name: self._fits[name] for name in names}
         return Result(fits, not single, self.settings, self.design, self.held_out, self.attrs)
 

@@ -121,8 +121,8 @@ def _read_runs(
         what = "the power" if spectra else "the value"
         pairs = zip(columns, values, strict=True)
         values = np.array([table.log10(j, run, inside, what) for j, run in pairs])
-        sd = None if sd is None else sd / 10.0**values / np.log(10.0)
-        own_sd = None if own_sd is None else own_sd / np.log(10.0)
+        sd = None if sd is None else sd / 10.0**values / spectrum.LN10
+        own_sd = None if own_sd is None else own_sd / spectrum.LN10
     if spectra:
         values = spectrum.transform(x, values - 3.0 * np.log10(k_factor))
 

@@ -115,8 +115,10 @@ class _Run:
             )
             block = jax.device_get(block)
             for i, slot in enumerate(slots):
+                if slot is None:
+                    continue
                 own = jax.tree.map(lambda a, i=i: a[:, i].swapaxes(0, 1), block)
-                if slot and self.hand_over(slot, own):
+                if self.hand_over(slot, own):
                     slots[i] = None
 
     def hand_over(self, slot: _Slot, block: Block) -> bool:

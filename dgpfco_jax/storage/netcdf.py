@@ -166,9 +166,7 @@ def load(path: PathLike) -> Any:
     file = existing_file(path, checks.MAX_SAVED_BYTES)
     with file.open("rb") as opened:
         if opened.read(4) != b"\x89HDF":
-            raise InputError(
-                f"{file}: it is not a netCDF file of a fit or an emulator, or it is damaged"
-            )
+            raise InputError(f"{file}: it is damaged, or not a netCDF file of a fit or an emulator")
     try:
         attrs = _root_attrs(file)
         if attrs.get("format") != _FORMAT:

@@ -57,7 +57,7 @@ def test_a_damaged_file_is_refused(saved, damage):
             file["state/summary"][5] += 1e-9
     else:
         saved.write_bytes(saved.read_bytes()[:50_000] if damage == "cut" else b"x,y\n")
-    with pytest.raises(dgp.InputError, match=r"fit\.nc: .*it is damaged"):
+    with pytest.raises(dgp.InputError, match=r"fit\.nc: it is damaged"):
         dgp.load(saved)
 
 
