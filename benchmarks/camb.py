@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 import dgpfco_jax as dgp
-from dgpfco_jax.cosmology import camb
+from dgpfco_jax.io.suites import camb
 
 MODELS = {"GP.FCO": "gp", "DGP.FCO": "dgp"}
 

@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import dgpfco_jax as dgp
-from dgpfco_jax.parallel import cores
+from dgpfco_jax._base.threads import cores
 
 OUT = Path(os.environ.get("DGPFCO_OUT", Path(__file__).parent / "out"))
 BANDS = {"k < 0.04": (0.0, 0.0399), "0.04–0.25": (0.0399, 0.25), "k > 0.25": (0.25, np.inf)}

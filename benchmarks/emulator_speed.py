@@ -6,7 +6,7 @@ import numpy as np
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import PowerEmulator, synthetic_suite
-from dgpfco_jax.cosmology.layout import Query
+from dgpfco_jax.cosmology.emulator.layout import Query
 
 BATCH = 10_000
 

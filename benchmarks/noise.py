@@ -59,7 +59,7 @@ def held_out_runs(suite: dgp.Suite, noise: str) -> np.ndarray:
         half = dgp.Source(low.x, low.values[:8], name="low", valid=low.valid, biased=True)
         curves[name] = [theory, half, high]
         left_out.append(low.values[8:].mean(axis=0))
-    fit = dgp.fit(dgp.Suite(curves, _recipe=suite._recipe), noise=noise)
+    fit = dgp.fit(dgp.Suite(curves, _recipe=suite.recipe), noise=noise)
     mean, sd = fit.predict_runs("low", 8)
     return (left_out - mean) / sd
 

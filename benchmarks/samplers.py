@@ -44,7 +44,7 @@ def measure(kernel: Any, warmup: int, draws: int, *arguments: Any) -> dict[str, 
 
 def main() -> None:
     suite = dgp.load_suite(common.data("mira-titan")).select("M001")
-    problem = problems(dgp.fit(suite, noise="paper")._fits["M001"].observation)[0]
+    problem = problems(dgp.fit(suite, noise="paper").fits["M001"].data)[0]
     start = init_to_value(values={"theta_s": 0.1, "theta_w": 0.1, "latent": KNOTS})
     kernels = {
         "guided ellipse": (dgp.EllipticalSlice(dgp.dgp_fco), 100, 2000),

@@ -12,8 +12,8 @@ import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 import dgpfco_jax as dgp
+from dgpfco_jax._base.threads import cores
 from dgpfco_jax.gp import matern
-from dgpfco_jax.parallel import cores
 
 PAPER_LIKELIHOODS, POINTS = 17_400, 351
 # Run on a chosen number of cores, this prints the likelihood calls a second of a compiled fit.
@@ -21,7 +21,7 @@ RATE = """
 import os, sys, time
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[2])])
 import dgpfco_jax as dgp
-from dgpfco_jax import fitting
+from dgpfco_jax.fitting import fit as fitting
 sample, rates = fitting._sample, []
 def timed(*args):
     start, fits = time.perf_counter(), sample(*args)

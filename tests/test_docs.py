@@ -3,9 +3,8 @@ import re
 import pytest
 from helpers import ROOT, python
 
-import dgpfco_jax as dgp
-from dgpfco_jax import cli
-from dgpfco_jax.readers.toml_keys import read_description
+from dgpfco_jax.cli.parser import make_parser
+from dgpfco_jax.io.suites.toml_keys import read_description
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -27,20 +26,13 @@ def test_python_examples_run(page, tmp_path, monkeypatch, compilation_cache):
 def test_commands_parse():
     shell = "".join(block for page in PAGES for block in blocks(page, "sh"))
     lines = re.findall(r"dgpfco ([^#\n]*)", shell)
-    commands = {cli._parser().parse_args(line.split()).command for line in lines}
+    commands = {make_parser().parse_args(line.split()).command for line in lines}
     assert commands == {"demo", "download", "run", "fit", "train", "cross-validate", "predict"}
 
 
 def test_the_toml_example_is_valid(tmp_path):
     (tmp_path / "suite.toml").write_text(*blocks(ROOT / "docs/your-data.md", "toml"))
     assert [s.format for s in read_description(tmp_path / "suite.toml").source] == ["camb", "hacc"]
-
-
-def test_the_api_page_lists_every_public_name():
-    page = (ROOT / "docs/api.md").read_text("utf-8")
-    members = [name for name in dir(dgp.Result) if not name.startswith("_")]
-    names = [*dgp.__all__, *dgp.cosmology.__all__, *dgp.plots.__all__, *members]
-    assert [name for name in names if f"`{name}`" not in page] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

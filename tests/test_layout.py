@@ -3,29 +3,81 @@ import ast
 import pytest
 from helpers import ROOT
 
-# Each may import those before it.
-LAYERS = """_lazy errors checks display precision parallel compiling files curves gp noise model
-sampling posterior emulator cosmology readers storage hosts fitting plots report commands cli
-__main__""".split()  # noqa: SIM905
+PACKAGE = ROOT / "dgpfco_jax"
+# Each may import those before it. A folder within a folder is a layer only if it is listed.
+LAYERS = [
+    "_base",
+    "curves",
+    "gp",
+    "noise",
+    "model",
+    "sampling",
+    "posterior",
+    "fitting",
+    "emulator",
+    "cosmology",
+    "cosmology.emulator",
+    "cosmology.adapters",
+    "io.text",
+    "io",
+    "plots",
+    "cli",
+]
+# These only gather the public names of what lies below them.
+FRONTS = {"__init__.py", "__main__.py", "cosmology/__init__.py"}
+FILES = sorted({path.relative_to(PACKAGE).as_posix() for path in PACKAGE.rglob("*.py")} - FRONTS)
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("dgpfco_jax"):
-            yield from node.module.split(".")[1:2] or (
-                a.name for a in node.names if a.name in LAYERS
-            )
+def rank(module):
+    """The position of a module's innermost layer. The package's own front ranks above all."""
+    holding = [layer for layer in LAYERS if f"{module}.".startswith(f"dgpfco_jax.{layer}.")]
+    return LAYERS.index(max(holding, key=len)) if holding else len(LAYERS)
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    home = ROOT / "dgpfco_jax" / layer
-    files = sorted(home.glob("*.py")) or [home.with_suffix(".py")]
-    assert {name for file in files for name in imported(file)} <= set(
-        LAYERS[: LAYERS.index(layer) + 1]
-    )
+def imported(code):
+    """What some code imports from the package, in either form and at any depth."""
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "imports are absolute"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            continue
+        yield from (name for name in names if name.split(".")[0] == "dgpfco_jax")
 
 
-def test_every_module_has_a_layer():
-    names = {path.stem for path in (ROOT / "dgpfco_jax").iterdir()} - {"__init__", "__pycache__"}
-    assert names == set(LAYERS)
+def upward_imports(file, code):
+    own = rank("dgpfco_jax." + file.removesuffix(".py").replace("/", "."))
+    assert own < len(LAYERS), f"{file} is in no layer"
+    return [name for name in imported(code) if rank(name) > own]
+
+
+def test_imports_run_one_way():
+    found = {file: upward_imports(file, (PACKAGE / file).read_text("utf-8")) for file in FILES}
+    assert {file: names for file, names in found.items() if names} == {}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "import dgpfco_jax",
+        "import dgpfco_jax.io.netcdf",
+        "from dgpfco_jax import plots",
+        "from dgpfco_jax.cosmology import adapters",
+        "def late():\n    from dgpfco_jax.io.text.table import Table",
+    ],
+)
+def test_an_upward_import_is_seen(line):
+    assert upward_imports("cosmology/emulator/power.py", line)
+
+
+def test_only_the_front_lies_loose():
+    loose = {path.name for path in PACKAGE.iterdir() if path.is_file()}
+    assert loose == {"__init__.py", "__init__.pyi", "__main__.py", "py.typed"}
+
+
+def test_the_tests_mirror_the_package():
+    tests = ROOT / "tests"
+    folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
+    assert [folder for folder in folders if not (PACKAGE / folder).is_dir()] == []

@@ -41,7 +41,7 @@ def test_the_design_is_in_physical_units(suite):
 
 def test_likelihood_matches_the_authors_package(paper, reference, x64):
     theirs = dict(np.load(reference / "mira-titan/m001_likelihood.npz"))
-    seen, x, y = paper._fits["M001"].observation, theirs["x"].ravel(), theirs["y"].ravel()
+    seen, x, y = paper.fits["M001"].data, theirs["x"].ravel(), theirs["y"].ravel()
     noise, constant = seen.noises[0], 0.5 * y.size * np.log(2 * np.pi)
     np.testing.assert_allclose(seen.y[0], y, atol=1e-7)
     np.testing.assert_allclose(noise.variance, theirs["noise_cov"].diagonal(), rtol=0.02)

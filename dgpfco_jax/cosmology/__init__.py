@@ -1,9 +1,9 @@
 """Matter power spectra: parameter names, units, k and z on top of the statistical core."""
 
-from dgpfco_jax.cosmology.analysis import cross_validate, sensitivity, validate
-from dgpfco_jax.cosmology.ccl import to_pk2d_cb
-from dgpfco_jax.cosmology.inference import spectrum_model
-from dgpfco_jax.cosmology.power import PowerEmulator
+from dgpfco_jax.cosmology.adapters.ccl import to_pk2d_cb
+from dgpfco_jax.cosmology.adapters.likelihood import spectrum_model
+from dgpfco_jax.cosmology.emulator.analysis import cross_validate, sensitivity, validate
+from dgpfco_jax.cosmology.emulator.power import PowerEmulator
 from dgpfco_jax.cosmology.spectrum import from_power, to_power
 from dgpfco_jax.cosmology.suite import power_suite
 from dgpfco_jax.cosmology.synthetic import synthetic_suite

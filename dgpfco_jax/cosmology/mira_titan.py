@@ -1,21 +1,15 @@
-"""The Mira-Titan suite (Moran et al. 2023), as the paper's authors publish it."""
+"""The Mira-Titan suite (Moran et al. 2023), as the paper uses it: its sources and constants."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from dgpfco_jax.cosmology import spectrum
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
 from dgpfco_jax.curves.source import Source
-from dgpfco_jax.curves.suite import Recipe, Suite
-from dgpfco_jax.errors import InputError, listing
-from dgpfco_jax.files.parsing import read_table
+from dgpfco_jax.curves.suite import Recipe
 
 STEPS = {0.0: 499, 0.101: 453, 0.242: 401, 0.434: 347, 0.656: 300, 1.006: 247, 1.61: 189, 2.02: 163}
 TEST_NAMES = ("E001", "E002", "E003", "E009", "E010", "M000")
-_SHAPE = (351, 19)
 
 
 class Kind(NamedTuple):
@@ -47,27 +41,6 @@ RECIPE = Recipe(
 )
 
 
-def redshifts(folder: Path) -> list[float]:
-    """The redshifts that the folder holds."""
-    return [z for z, step in STEPS.items() if (folder / f"STEP{step}").is_dir()]
-
-
-def _design(path: Path, names: tuple[str, ...] | None) -> pd.DataFrame:
-    table = read_table(path)
-    if table.width != len(NAMES) or (names and len(table.rows) != len(names)):
-        expected = f"{len(names)} rows of " if names else ""
-        raise InputError(
-            f"{path}: it has {len(table.rows)} rows of {table.width} columns, not "
-            f"{expected}{len(NAMES)}"
-        )
-    unit = np.column_stack([table.numbers(j) for j in range(table.width)])
-    for j, name in enumerate(NAMES):
-        table.refuse(np.abs(unit[:, j] - 0.5) > 0.51, j, f"but {name} must be scaled to [0, 1]")
-    index = names or [f"M{i + 1:03d}" for i in range(len(unit))]
-    low, high = np.array([MIRA_TITAN.low, MIRA_TITAN.high])
-    return pd.DataFrame(low + unit * (high - low), list(index), list(NAMES))
-
-
 def source(name: str, x: np.ndarray, log_power: np.ndarray) -> Source:
     """One of the three sources, from its runs' log10 P."""
     kind = SOURCES[name]
@@ -80,46 +53,3 @@ def source(name: str, x: np.ndarray, log_power: np.ndarray) -> Source:
         exact=kind.exact,
         biased=kind.biased,
     )
-
-
-def _sources(path: Path) -> list[Source]:
-    table = read_table(path)
-    if (len(table.rows), table.width) != _SHAPE:
-        raise table.fault(
-            -1,
-            f"it ends with {len(table.rows)} rows of {table.width} columns, not {_SHAPE[0]} of "
-            f"{_SHAPE[1]}: is it truncated?",
-        )
-    x = table.log10(0, table.numbers(0), True, "k")
-    table.require_rising(0, "k")
-    sources = []
-    for name, kind in SOURCES.items():
-        low, high = np.log10(kind.k_range)
-        power = {j: table.numbers(j) for j in kind.columns}
-        # 0 means missing. A run may be missing whole, but a hole inside its range is damage.
-        present = [j for j in power if power[j].any()] or list(power)
-        logs = [table.log10(j, power[j], (x >= low) & (x <= high), "the power") for j in present]
-        sources.append(source(name, x, np.array(logs)))
-    return sources
-
-
-def read(folder: Path, redshift: float) -> Suite:
-    """Every cosmology at one of the folder's redshifts."""
-    design = _design(folder / "design_train.txt", None)
-    tested = (folder / "design_test.txt").exists()
-    if tested:
-        design = pd.concat([design, _design(folder / "design_test.txt", TEST_NAMES)])
-    step = folder / f"STEP{STEPS[redshift]}"
-    files = {path.name.split("_")[1]: path for path in sorted(step.glob("pk_*_test.dat"))}
-    if missing := [f"pk_{name}_test.dat" for name in design.index if name not in files]:
-        raise InputError(
-            f"{step}: the design does not match the curves: there is no {listing(missing)}"
-        )
-    if extra := [path.name for name, path in files.items() if name not in design.index]:
-        raise InputError(
-            f"{step}: the design does not match the curves: it has no row for {listing(extra)}"
-        )
-    curves = {name: _sources(files[name]) for name in design.index}
-    attrs = {**spectrum.attrs(redshift, "P_cb"), "space": "mira-titan"}
-    held_out = TEST_NAMES if tested else ()
-    return Suite(curves, design=design, held_out=held_out, attrs=attrs, _recipe=RECIPE)

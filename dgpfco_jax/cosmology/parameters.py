@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.names import key
 from dgpfco_jax.cosmology.analytic import Cosmology
 from dgpfco_jax.emulator.inputs import first_of
-from dgpfco_jax.errors import InputError
-from dgpfco_jax.files.table import key
 
 NAMES = Cosmology._fields
 # Ends count as inside to within float32's rounding.

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dgpfco_jax import checks
-from dgpfco_jax.errors import InputError
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import InputError
 
 LN10 = float(np.log(10.0))
 _LOG_NORM = float(np.log10(2.0 * np.pi**2))

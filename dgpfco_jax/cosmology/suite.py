@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dgpfco_jax import checks
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax.cosmology.parameters import hubble, standard_names
 from dgpfco_jax.cosmology.spectrum import LN10, attrs, from_power
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
-from dgpfco_jax.errors import InputError, about
 
 
 def _transformed(source: Source, h: float) -> Source:
     """A source of k and P in the fitted space. Errors are carried over to first order."""
-    bad = source._used & ((source.values <= 0) | (source.x <= 0))
+    bad = source.used & ((source.values <= 0) | (source.x <= 0))
     if bad.any():
         run, point = np.argwhere(bad)[0]
         raise InputError(

@@ -4,21 +4,18 @@ The noise is made as in a simulation, not drawn from the model's kernel: each bo
 its own bins, and a spline carries the bins to the common grid.
 """
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
 
-from dgpfco_jax import checks
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.cosmology import analytic, mira_titan, spectrum
 from dgpfco_jax.cosmology.analytic import Cosmology
 from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
 from dgpfco_jax.curves.suite import Suite
-from dgpfco_jax.errors import InputError
-from dgpfco_jax.files.atomic import replacing
-from dgpfco_jax.files.writing import write_csv
 
 K = np.concatenate(
     [
@@ -34,31 +31,6 @@ _LOW_REACH = 0.4
 _LOW_BIAS, _AMPLITUDE_SD = 0.005, 0.005
 # Theory overshoots as the field turns nonlinear: by about 0.003 dex at k = 0.04 today.
 _THEORY_BIAS = 0.06
-
-HEADING = "# A synthetic suite made by `dgpfco demo`."
-_DESCRIPTION = """
-# Copy this file to describe your own.
-transform = "power"      # columns are k and P(k); the fit is of log10(k^1.5 P / 2 pi^2)
-units = "1/Mpc"          # or "h/Mpc"
-spectrum = "synthetic P_cb"
-redshifts = {redshifts}
-paper_recipe = "mira-titan"  # `--noise paper` uses the published constants; leave out for yours
-
-[design]
-file = "design.csv"      # a column of names, and one for each parameter
-held_out = {held_out}
-space = "mira-titan"     # leave out to take the valid ranges from the design
-"""
-_SOURCE = """
-[[source]]
-name = "{name}"
-files = "spectra/{{name}}_z{{z}}.csv"
-x = "k"
-y = "{name}*"
-valid = [{low:g}, {high:g}]
-exact = {exact}
-biased = {biased}
-"""
 
 
 def _log_power(c: Cosmology, k: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
@@ -124,29 +96,6 @@ class Simulation(NamedTuple):
             attrs=attrs,
             _recipe=mira_titan.RECIPE,
         )
-
-    def write(self, folder: Path) -> Path:
-        """Write it as a user's suite would be, and return the path of its description."""
-        columns = ["theory", *(f"low{i + 1:02d}" for i in range(LOW_RUNS)), "high"]
-        write_csv(self.design.rename_axis("name").reset_index(), folder / "design.csv")
-        for z, runs in self.runs.items():
-            for name, logs in zip(self.design.index, runs, strict=True):
-                table = pd.DataFrame({"k": K, **dict(zip(columns, 10.0**logs, strict=True))})
-                write_csv(table, folder / "spectra" / f"{name}_z{z:g}.csv")
-            truth = 10.0 ** spectrum.log_power(np.log10(K), self.truth(z))
-            write_csv(
-                pd.DataFrame({"k": K, **dict(zip(self.design.index, truth, strict=True))}),
-                folder / f"truth_z{z:g}.csv",
-            )
-        text = HEADING + _DESCRIPTION.format(
-            redshifts=list(self.runs), held_out=str(self.held_out).replace("'", '"')
-        )
-        for name, kind in mira_titan.SOURCES.items():
-            flags = {"exact": str(kind.exact).lower(), "biased": str(kind.biased).lower()}
-            text += _SOURCE.format(name=name, low=kind.k_range[0], high=kind.k_range[1], **flags)
-        with replacing(folder / "suite.toml") as scratch:
-            scratch.write_text(text, "utf-8")
-        return folder / "suite.toml"
 
 
 def simulate(

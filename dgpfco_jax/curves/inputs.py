@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dgpfco_jax import checks
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
-from dgpfco_jax.errors import InputError, about, listing
 
 _NO_REPLICATE = re.compile(
     r"err(?:or)?(?:bar)?s?(?![a-z])|uncert|(?<![a-z])(?:sd|se|sem|std|stde?v|stddev|sigma|σ|var"

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dgpfco_jax import checks
-from dgpfco_jax.errors import InputError, about
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import InputError, about
 
 # Fewer equal values could be chance, in rounded data.
 _MIN_FLAT_POINTS = 8
@@ -77,10 +77,11 @@ class Source:
         """Where its noise comes from: "exact", "sd", "cov", "replicated" or "single"."""
         if self.exact or self.sd is not None or self.cov is not None:
             return "exact" if self.exact else "sd" if self.cov is None else "cov"
-        return "replicated" if (self._used.sum(axis=0) > 1).any() else "single"
+        return "replicated" if (self.used.sum(axis=0) > 1).any() else "single"
 
     @property
-    def _used(self) -> np.ndarray:
+    def used(self) -> np.ndarray:
+        """Which (replicate, n) values enter a fit: those in the valid range that are no gap."""
         return self.inside & ~np.isnan(self.values)
 
     def _check_values(self) -> None:
@@ -99,14 +100,14 @@ class Source:
                 f"replicate {run} is infinite at x = {self.x[point]:g}; mark a gap with NaN"
             )
         self.values[infinite] = np.nan
-        if not self._used.any():
+        if not self.used.any():
             raise InputError(
                 f"it has no values in its valid range, {self.valid[0]:g} to {self.valid[1]:g}"
             )
 
     def _check_flat_runs(self) -> None:
         """A run without noise, among others that vary, is a count or a fill value."""
-        used = self._used
+        used = self.used
         spread = np.ma.array(self.values, mask=~used).ptp(axis=1).filled(0.0)
         flat = (spread == 0) & (used.sum(axis=1) >= max(_MIN_FLAT_POINTS, self.inside.sum() / 2))
         if flat.any() and spread.any():
@@ -124,13 +125,13 @@ class Source:
                 f"{self.values.shape}"
             )
         array = np.broadcast_to(array, self.values.shape)
-        if (bad := self._used & ~((array > 0) & (array < np.inf))).any():
+        if (bad := self.used & ~((array > 0) & (array < np.inf))).any():
             run, point = np.argwhere(bad)[0]
             raise InputError(
                 f"{what} is {array[run, point]:g} at x = {self.x[point]:g}, but must be positive "
                 "and finite; use `exact` for values without noise, and NaN values for a gap"
             )
-        return np.where(self._used, array, np.nan)
+        return np.where(self.used, array, np.nan)
 
     def _covariance(self, given: Any) -> np.ndarray:
         n = self.x.size

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dgpfco_jax import checks
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import InputError, about, counted, listing
 from dgpfco_jax.curves.source import Source
-from dgpfco_jax.errors import InputError, about, counted, listing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Suite(Mapping[str, tuple[Source, ...]]):
             with about("held_out"):
                 require_names(self.held_out, self._curves)
         self.attrs = dict(attrs or {})
-        self._recipe = _recipe or Recipe()
+        self.recipe = _recipe or Recipe()
 
     def __getitem__(self, name: str) -> tuple[Source, ...]:
         return self._curves[name]
@@ -100,7 +100,7 @@ class Suite(Mapping[str, tuple[Source, ...]]):
             design=None if self.design is None else self.design.loc[names],
             held_out=[name for name in self.held_out if name in names],
             attrs=self.attrs,
-            _recipe=self._recipe,
+            _recipe=self.recipe,
         )
 
 
@@ -129,10 +129,10 @@ def _checked(sources: Any) -> tuple[Source, ...]:
     if len({source.name for source in sources}) < len(sources):
         raise InputError("two sources have the same name; give each its own `name`")
     checks.at_most(grid_of(sources).size, checks.MAX_POINTS, "points")
-    seen = np.unique(np.concatenate([source.x[source._used.any(axis=0)] for source in sources]))
+    seen = np.unique(np.concatenate([source.x[source.used.any(axis=0)] for source in sources]))
     if seen.size < checks.MIN_POINTS:
         raise InputError(f"it has values at {seen.size} distinct x, but needs {checks.MIN_POINTS}")
-    values = np.concatenate([source.values[source._used] for source in sources])
+    values = np.concatenate([source.values[source.used] for source in sources])
     if values.min() == values.max():
         raise InputError(f"it is constant ({values[0]:g}), so there is no curve to fit")
     return tuple(sources)

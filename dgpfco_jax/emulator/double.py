@@ -15,8 +15,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from dgpfco_jax.compiling import is_traced
-from dgpfco_jax.precision import float64_is_on, in_float64
+from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.precision import float64_is_on, in_float64
 
 
 class Exact(eqx.Module):

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dgpfco_jax import checks
-from dgpfco_jax.display import Described, quantities
-from dgpfco_jax.emulator import data, inputs, training
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.display import Described, quantities
+from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax.emulator import inputs, training
+from dgpfco_jax.emulator import training_set as data
 from dgpfco_jax.emulator.double import Exact, in_double
 from dgpfco_jax.emulator.training import Tables
 from dgpfco_jax.emulator.weights import error_modes, pointwise_sd, weight_means, weight_sds
-from dgpfco_jax.errors import InputError, listing
 
 KERNELS = {None: "matern", "paper": "paper"}
 # What a fit says of its curves holds for the predictions too.
@@ -81,7 +82,7 @@ class Emulator(Described, eqx.Module):
     @classmethod
     def _trained(
         cls,
-        examples: data.Examples,
+        examples: data.TrainingSet,
         preset: str | None,
         components: int | None,
         seed: int,
@@ -143,7 +144,8 @@ class Emulator(Described, eqx.Module):
         """How many standard normals make one draw."""
         return len(self._packed.basis.bits) + len(self._packed.rest.bits)
 
-    def _describe(self) -> tuple[str, dict[str, str]]:
+    def describe(self) -> tuple[str, dict[str, str]]:
+        """The title and the facts that its repr shows."""
         components, runs, _ = self._packed.dual.bits.shape
         return "Emulator (the paper's)" if self._kernel == "paper" else "Emulator", {
             **quantities(self.attrs),

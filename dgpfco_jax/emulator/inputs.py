@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from dgpfco_jax import checks
-from dgpfco_jax.compiling import is_traced
-from dgpfco_jax.errors import InputError, listing
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.errors import InputError, listing
 
 _CPU_ROWS, _DEVICE_ROWS = 100, 8192
 

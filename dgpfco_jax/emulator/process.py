@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from dgpfco_jax.compiling import program
+from dgpfco_jax._base.compiling import program
 from dgpfco_jax.gp import matern
 
 _POWER = 1.95

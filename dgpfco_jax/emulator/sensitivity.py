@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dgpfco_jax import checks
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.emulator.emulator import Emulator
-from dgpfco_jax.errors import InputError
 
 _LEVELS = 9
 _ROWS_A_CALL = 1024

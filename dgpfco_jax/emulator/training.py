@@ -7,10 +7,10 @@ import numpy as np
 import scipy.linalg
 from scipy.ndimage import uniform_filter1d
 
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.threads import in_threads, progress_bar
 from dgpfco_jax.emulator import process
 from dgpfco_jax.emulator.process import WeightProcess
-from dgpfco_jax.errors import InputError
-from dgpfco_jax.parallel import in_threads, progress_bar
 
 PAPER_COMPONENTS = 10
 MAX_COMPONENTS = 32

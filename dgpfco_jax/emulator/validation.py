@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dgpfco_jax import checks
-from dgpfco_jax.display import Described, is_logarithmic
-from dgpfco_jax.emulator import data
-from dgpfco_jax.emulator.data import Examples
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.display import Described, is_logarithmic
+from dgpfco_jax._base.errors import InputError, counted
+from dgpfco_jax._base.threads import progress_bar
+from dgpfco_jax.emulator import training_set as data
 from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.training import NORMAL_95
-from dgpfco_jax.errors import InputError, counted
-from dgpfco_jax.parallel import progress_bar
+from dgpfco_jax.emulator.training_set import TrainingSet
 from dgpfco_jax.posterior.result import Result
 
 # From training examples and a design to the mean and sd there, shaped like the examples' curves.
-Predictor = Callable[[Examples, pd.DataFrame], tuple[np.ndarray, np.ndarray]]
+Predictor = Callable[[TrainingSet, pd.DataFrame], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -64,7 +64,8 @@ class Validation(Described):
         """Error and coverage of each curve."""
         return self._by(0, pd.Index(self.names, name="curve"))
 
-    def _describe(self) -> tuple[str, dict[str, str]]:
+    def describe(self) -> tuple[str, dict[str, str]]:
+        """The title and the facts that its repr shows."""
         return f"Validation on {counted(len(self.names), 'curve')}", {
             "mean squared error": f"{self.mse:.3g}"
             + (" dex²" if is_logarithmic(self.attrs) else ""),
@@ -73,13 +74,15 @@ class Validation(Described):
         }
 
 
-def compared(examples: Examples, mean: np.ndarray, sd: np.ndarray) -> Validation:
+def compared(examples: TrainingSet, mean: np.ndarray, sd: np.ndarray) -> Validation:
     """Predictions against the examples that they are of."""
     names = list(examples.design.index)
     return Validation(names, examples.x, mean - examples.curves, sd, examples.attrs)
 
 
-def out_of_fold(examples: Examples, predictor: Predictor, folds: int, progress: bool) -> Validation:
+def out_of_fold(
+    examples: TrainingSet, predictor: Predictor, folds: int, progress: bool
+) -> Validation:
     """Row i is in fold i mod `folds`, and everything is refitted for each fold."""
     runs = len(examples.design)
     folds = checks.whole(folds, "folds", 2)
@@ -105,7 +108,7 @@ def validate(emulator: Emulator, result: Result, *, skip_failed: bool = False) -
     checks.instance(result, "result", Result)
     names, x = data.usable([result], skip_failed, held_out=True), emulator.x
     design = data.design_of(result).loc[names]
-    examples = Examples(design, *data.on_grid(result, names, x), x, result.attrs)
+    examples = TrainingSet(design, *data.on_grid(result, names, x), x, result.attrs)
     return compared(examples, *emulator.predict(design))
 
 
@@ -124,7 +127,7 @@ def cross_validate(
 ) -> Validation:
     """Cross-validate `Emulator.fit` with these arguments. Row i is in fold i mod `folds`."""
 
-    def predictor(training: Examples, design: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    def predictor(training: TrainingSet, design: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         return Emulator._trained(training, preset, components, seed, False).predict(design)
 
     examples = data.examples(params, curves, x, sd, skip_failed)

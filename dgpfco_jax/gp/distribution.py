@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 from numpyro.distributions import Distribution, constraints
 
-from dgpfco_jax.compiling import is_traced
-from dgpfco_jax.errors import InputError
+from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.precision import require_float64
 from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise, matern, solver_for
-from dgpfco_jax.precision import require_float64
 
 # Logarithms are dear, so variances are multiplied in groups first. Four keep any product of
 # variances between the nugget and 1e70 in range.

@@ -7,8 +7,8 @@ DIFFERENCE = 2e-5
 
 
 def score_and_information(
-    error: Float[Array, "1+p n"], variance: Float[Array, "1+p n"]
-) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+    error: Float[Array, "rows n"], variance: Float[Array, "rows n"]
+) -> tuple[Float[Array, " rows-1"], Float[Array, "rows-1 rows-1"]]:
     """Row 0 is at p parameters, and row 1 + j is `DIFFERENCE` further along the jth.
 
     First differences are enough, and the information is never indefinite. Large errors raise the

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
-from dgpfco_jax.compiling import SINGLE_THREADED
+from dgpfco_jax._base.compiling import SINGLE_THREADED
 
 _UNSPLIT_VALUES = 8000
 

@@ -12,8 +12,8 @@ from jaxtyping import ArrayLike
 from numpyro import handlers
 from numpyro.distributions import Distribution, Gamma, LogNormal
 
-from dgpfco_jax.compiling import is_traced
-from dgpfco_jax.errors import InputError
+from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.gp import Noise
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model.warp import KNOTS, monotone_warp
@@ -53,7 +53,7 @@ class Priors(eqx.Module):
     def _theta_s(self, rate: float) -> Distribution:
         return self.theta_s or Gamma(1.2, rate)
 
-    def _describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, Any]:
         """The priors as plain text and numbers, for the record."""
         described: dict[str, Any] = {"latent_mean": np.asarray(self.latent_mean).tolist()}
         for name in ("theta_s", "theta_w"):
@@ -65,7 +65,7 @@ class Priors(eqx.Module):
             described[name] = f"{type(prior).__name__} {values}" if prior else "default"
         return described
 
-    def _fingerprint(self) -> list[Any]:
+    def fingerprint(self) -> list[Any]:
         """Values that tell priors apart. NumPyro orders its leaves differently in each process."""
         probe = np.geomspace(1e-6, 1e3, 200)
         with warnings.catch_warnings():

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgpfco_jax.noise.aligned import Batch, Runs, shared
+from dgpfco_jax.noise.batch import Batch, Runs, shared
 from dgpfco_jax.noise.chains import Chain, Estimate, whiten
 
 # Over the source's own range of x.

@@ -3,13 +3,13 @@
 import numpy as np
 import scipy.linalg
 
-from dgpfco_jax import checks
+from dgpfco_jax._base import checks
 from dgpfco_jax.gp import DenseNoise
-from dgpfco_jax.noise.aligned import CHUNK_POINTS, Batch, shared
+from dgpfco_jax.noise.batch import CHUNK_POINTS, Batch, shared
 from dgpfco_jax.noise.chains import Estimate, merge_all
 from dgpfco_jax.noise.learning import Model, learn
-from dgpfco_jax.noise.observation import Combined, SourceNoise
 from dgpfco_jax.noise.runs import LEVEL
+from dgpfco_jax.noise.standardised import Combined, SourceNoise
 
 # Where the log sd of a source's noise is less sure than this, the fit averages over variants.
 # A pool would store them for every curve, so it waits until they add about 1% to the variance.

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgpfco_jax.noise import bias, single
+from dgpfco_jax.noise import bias, single_run
 from dgpfco_jax.noise import runs as run_models
-from dgpfco_jax.noise.aligned import Batch, Runs, shared
+from dgpfco_jax.noise.batch import Batch, Runs, shared
 from dgpfco_jax.noise.bias import Bias
 from dgpfco_jax.noise.chains import Chain, Estimate
 from dgpfco_jax.noise.runs import RunModel
-from dgpfco_jax.noise.single import Comparison, Pattern
+from dgpfco_jax.noise.single_run import Comparison, Pattern
 
 
 class Model(NamedTuple):
@@ -99,7 +99,7 @@ def learn(batch: Batch, pool: bool) -> Model:
     for runs in (runs for runs in batch.sources if runs.kind == "single"):
         partner = batch.partner(runs)
         compared = Comparison.of(batch, runs, partner, model.runs[partner.name])
-        model.runs[runs.name], families[runs.name], own = single.learn(
+        model.runs[runs.name], families[runs.name], own = single_run.learn(
             compared, model.runs[partner.name], pool
         )
         if not runs.biased and runs.seen.shape[1] == 1:
@@ -110,7 +110,7 @@ def learn(batch: Batch, pool: bool) -> Model:
         one, alone = batch.take(first), model.take(first)
         run, mean = (alone.mean_noise(one, source.take(first)) for source in (runs, partner))
         drift = alone.biases[partner.name].estimate(own=False)
-        model.patterns[runs.name, number] = single.pattern(
+        model.patterns[runs.name, number] = single_run.pattern(
             compared, members, own, run, mean, drift, runs.seen
         )
     return model

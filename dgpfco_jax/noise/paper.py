@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dgpfco_jax.checks import MAX_DENSE_POINTS
+from dgpfco_jax._base.checks import MAX_DENSE_POINTS
+from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.curves.suite import Recipe
-from dgpfco_jax.errors import InputError
-from dgpfco_jax.noise.aligned import Batch, Runs, shared
+from dgpfco_jax.noise.batch import Batch, Runs, shared
 from dgpfco_jax.noise.chains import Chain, Estimate, merge_all
-from dgpfco_jax.noise.observation import Combined, SourceNoise
 from dgpfco_jax.noise.scoring import Prior, Rows, maximise
+from dgpfco_jax.noise.standardised import Combined, SourceNoise
 
 
 def _regressed(batch: Batch, runs: Runs, pool: bool) -> np.ndarray:

@@ -14,7 +14,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import expit, exprel
 
 from dgpfco_jax.gp import matern
-from dgpfco_jax.noise.aligned import Batch, Runs, shared
+from dgpfco_jax.noise.batch import Batch, Runs, shared
 from dgpfco_jax.noise.chains import Chain, whiten
 from dgpfco_jax.noise.scoring import Prior, Rows, maximise
 

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from dgpfco_jax import checks
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax.curves.inputs import LONE_NAME
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator.training import NORMAL_95
-from dgpfco_jax.errors import InputError, listing
 from dgpfco_jax.plots import style
 from dgpfco_jax.posterior.result import Result
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS

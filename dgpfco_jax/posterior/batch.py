@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from dgpfco_jax.gp import DenseNoise
-from dgpfco_jax.noise.observation import Observation
+from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior import conditional
 from dgpfco_jax.posterior.curve import CurveFit, blank_sites, problems
 from dgpfco_jax.sampling import runner
@@ -14,7 +14,7 @@ from dgpfco_jax.sampling.runner import Sampler
 from dgpfco_jax.sampling.schedule import Chains
 
 
-def shapes(observations: Mapping[str, Observation]) -> dict[str, Shape]:
+def shapes(observations: Mapping[str, StandardisedCurve]) -> dict[str, Shape]:
     """The shape each curve is padded to. Curves share one unless their sizes differ severalfold."""
     kinds: dict[tuple[bool, int], list[str]] = {}
     longest = max(seen.y.shape[1] for seen in observations.values())
@@ -30,7 +30,7 @@ def shapes(observations: Mapping[str, Observation]) -> dict[str, Shape]:
 
 
 def fit_curves(
-    observations: Mapping[str, Observation],
+    observations: Mapping[str, StandardisedCurve],
     shape: Shape,
     sampler: Sampler,
     finish: Callable[[str, CurveFit], None],

@@ -9,10 +9,10 @@ from jaxtyping import Array
 from numpyro import handlers
 from scipy.special import ndtr, ndtri
 
-from dgpfco_jax.compiling import program
+from dgpfco_jax._base.compiling import program
+from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model.models import MODELS, run
-from dgpfco_jax.precision import in_float64
 from dgpfco_jax.sampling.programs import Problem, stacked
 
 _LANES = 32

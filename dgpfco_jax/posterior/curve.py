@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dgpfco_jax.model.warp import KNOTS
-from dgpfco_jax.noise.observation import Observation
+from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior import conditional
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS
 from dgpfco_jax.sampling.programs import Problem, Shape
@@ -16,7 +16,7 @@ LEVEL = 0.95
 WARP_DRAWS = 128
 
 
-def problems(observation: Observation, x: np.ndarray | None = None) -> list[Problem]:
+def problems(observation: StandardisedCurve, x: np.ndarray | None = None) -> list[Problem]:
     """The model's arguments by noise variant, on the curve's x or a grid that holds them."""
     own = observation.x
     x = own if x is None else x
@@ -48,7 +48,7 @@ class CurveFit(NamedTuple):
         failure: why it failed, or "". A failed curve's numbers are NaN.
     """
 
-    observation: Observation
+    data: StandardisedCurve
     trace: dict[str, np.ndarray]
     sites: conditional.Sites
     summary: np.ndarray
@@ -56,7 +56,9 @@ class CurveFit(NamedTuple):
     failure: str = ""
 
     @classmethod
-    def failed(cls, observation: Observation, model: str, budget: Budget, why: str) -> "CurveFit":
+    def failed(
+        cls, observation: StandardisedCurve, model: str, budget: Budget, why: str
+    ) -> "CurveFit":
         """The record of a curve that could not be fitted."""
         sites = blank_sites(model)
         trace = {
@@ -73,7 +75,7 @@ class CurveFit(NamedTuple):
 
     @classmethod
     def sampled(
-        cls, observation: Observation, model: str, chains: Chains, shape: Shape
+        cls, observation: StandardisedCurve, model: str, chains: Chains, shape: Shape
     ) -> "CurveFit":
         """Summarise a curve's chains."""
         flat = {
@@ -93,8 +95,8 @@ class CurveFit(NamedTuple):
 
     def _posed(self, x: np.ndarray, shape: Shape | None) -> tuple[list[Problem], np.ndarray]:
         """Padded problems on a grid that includes x, and where x lies on it."""
-        grid = np.union1d(self.observation.x, x)
-        variants = problems(self.observation, grid)
+        grid = np.union1d(self.data.x, x)
+        variants = problems(self.data, grid)
         if shape is None:
             # Sizes are rounded up, so that curves on different grids share compiled programs.
             shape = Shape.holding([variant.noise for variant in variants]).rounded()
@@ -109,10 +111,8 @@ class CurveFit(NamedTuple):
         variants, where = self._posed(x, shape)
         mean, sd = (a[:, where] for a in conditional.moments(model, self.sites, variants))
         tails = (conditional.mixture_quantile(mean, sd, 0.5 + side * level / 2) for side in (-1, 1))
-        summary = (
-            np.array([*conditional.mixture_moments(mean, sd), *tails]) * self.observation.scale
-        )
-        return summary + self.observation.centre * np.array([[1], [0], [1], [1]])
+        summary = np.array([*conditional.mixture_moments(mean, sd), *tails]) * self.data.scale
+        return summary + self.data.centre * np.array([[1], [0], [1], [1]])
 
     def draws(
         self, model: str, x: np.ndarray, count: int, random: np.random.Generator
@@ -124,10 +124,10 @@ class CurveFit(NamedTuple):
         index = np.resize(random.permutation(WARP_DRAWS), count)
         sites = {name: value[index] for name, value in self.sites.items()}
         values = conditional.draws(model, sites, variants, random.integers(2**62, size=count))
-        return self.observation.centre + self.observation.scale * values[:, where]
+        return self.data.centre + self.data.scale * values[:, where]
 
     def whitened(self, model: str) -> np.ndarray:
         """(draw, distinct x) standardised one-step errors; NaN where unobserved."""
-        variants, where = self._posed(self.observation.x, None)
+        variants, where = self._posed(self.data.x, None)
         errors = conditional.whitened(model, self.sites, variants[0])[:, where]
-        return np.where(self.observation.noises[0].observed, errors, np.nan)
+        return np.where(self.data.noises[0].observed, errors, np.nan)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dgpfco_jax.noise.observation import Observation
+from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior.curve import CurveFit
 
 
@@ -22,11 +22,11 @@ def padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 def grid(fits: Sequence[CurveFit]) -> np.ndarray:
     """The common x, or each curve's."""
-    grids = padded([fit.observation.grid for fit in fits])
+    grids = padded([fit.data.grid for fit in fits])
     return grids[0] if (grids == grids[0]).all() else grids
 
 
-def observed(seen: Observation) -> np.ndarray:
+def observed(seen: StandardisedCurve) -> np.ndarray:
     """The combined sources in the user's units and order."""
     return seen.reported(
         np.where(seen.noises[0].observed, seen.centre + seen.scale * seen.y[0], np.nan)
@@ -55,7 +55,7 @@ def datasets(fits: Mapping[str, CurveFit], attrs: Mapping[str, Any]) -> dict[str
 
     x = grid(curves)
     fields = ("mean", "sd", "lower", "upper", "observed")
-    values = padded([np.vstack([fit.summary, observed(fit.observation)]) for fit in curves])
+    values = padded([np.vstack([fit.summary, observed(fit.data)]) for fit in curves])
     summary = xr.Dataset(
         {field: (("curve", "x"), value) for field, value in zip(fields, values, strict=True)},
         {"curve": names, **({"x": x} if x.ndim == 1 else {"grid": (("curve", "x"), x)})},

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from dgpfco_jax.errors import InputError, listing
+from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax.posterior.curve import CurveFit
 
 
@@ -29,7 +29,7 @@ def check(whitened: np.ndarray) -> dict[str, float]:
 
 def new_runs(fit: CurveFit, source: str | None, count: int) -> np.ndarray:
     """Mean and sd of the average of `count` new runs of a source."""
-    seen = fit.observation
+    seen = fit.data
     if fit.failure:
         return fit.summary[:2]
     if source is None and len(seen.sources) == 1:

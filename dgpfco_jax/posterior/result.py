@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from dgpfco_jax import checks
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.display import Described, quantities
+from dgpfco_jax._base.errors import InputError, counted, listing
+from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax.curves.suite import require_names
-from dgpfco_jax.display import Described, quantities
-from dgpfco_jax.errors import InputError, counted, listing
 from dgpfco_jax.model.warp import monotone_warp
 from dgpfco_jax.posterior import groups, predictive
 from dgpfco_jax.posterior.curve import LEVEL, WARP_DRAWS, CurveFit
-from dgpfco_jax.precision import in_float64
 
 
 class Band(NamedTuple):
@@ -50,8 +50,8 @@ class Result(Described):
         held_out: Iterable[str],
         attrs: Mapping[str, Any],
     ) -> None:
-        self._fits = dict(fits)
-        self._batched = batched
+        self.fits = dict(fits)
+        self.batched = batched
         self._model = settings["model"]
         self.names = list(fits)
         self.settings = dict(settings)
@@ -60,7 +60,7 @@ class Result(Described):
         self.held_out = tuple(name for name in held_out if name in fits)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._fits
+        return name in self.fits
 
     def __len__(self) -> int:
         return len(self.names)
@@ -75,14 +75,14 @@ class Result(Described):
             names = [key] if single else list(key)
             if not all(isinstance(name, str) for name in names):
                 names = np.array(self.names, object)[np.asarray(names)].tolist()
-        require_names(names, self._fits)
-        fits = {name: self._fits[name] for name in names}
+        require_names(names, self.fits)
+        fits = {name: self.fits[name] for name in names}
         return Result(fits, not single, self.settings, self.design, self.held_out, self.attrs)
 
     def _each(self, function: Callable[[CurveFit], Any]) -> np.ndarray:
         """Arrays that end in a point axis, with a curve axis put before it in a batch."""
-        arrays = [function(fit) for fit in self._fits.values()]
-        return groups.padded(arrays) if self._batched else arrays[0]
+        arrays = [function(fit) for fit in self.fits.values()]
+        return groups.padded(arrays) if self.batched else arrays[0]
 
     @functools.cached_property
     def _band(self) -> Band:
@@ -91,7 +91,7 @@ class Result(Described):
     @property
     def x(self) -> np.ndarray:
         """The inputs: (n,), or (curve, n) where the curves' grids differ."""
-        return groups.grid(list(self._fits.values()))
+        return groups.grid(list(self.fits.values()))
 
     @property
     def mean(self) -> np.ndarray:
@@ -116,17 +116,17 @@ class Result(Described):
     @property
     def observed(self) -> np.ndarray:
         """The sources combined before smoothing (the paper's ȳ); NaN where there are no data."""
-        return self._each(lambda fit: groups.observed(fit.observation))
+        return self._each(lambda fit: groups.observed(fit.data))
 
     @property
     def diagnostics(self) -> pd.DataFrame:
         """For each curve: the worst R-hat and bulk effective sample size, the work, the verdict."""
-        return groups.diagnostics(self._fits)
+        return groups.diagnostics(self.fits)
 
     @property
     def converged(self) -> bool:
         """Whether every curve has R-hat ≤ 1.01 and a bulk effective sample size ≥ 400."""
-        return all(fit.converged for fit in self._fits.values())
+        return all(fit.converged for fit in self.fits.values())
 
     def predict(self, x: ArrayLike | None = None, *, level: float = LEVEL) -> Band:
         """The posterior at any x (default: the data's), with a central interval at any level.
@@ -143,7 +143,7 @@ class Result(Described):
         at, count = _points(x), checks.whole(count, "count", 1)
         streams = {
             id(fit): [checks.whole(seed, "seed", 0), *map(ord, name)]
-            for name, fit in self._fits.items()
+            for name, fit in self.fits.items()
         }
         return self._each(
             lambda fit: fit.draws(
@@ -157,7 +157,7 @@ class Result(Described):
         at = _points(x)
 
         def one(fit: CurveFit) -> np.ndarray:
-            unit = fit.observation.unit_x(at(fit))
+            unit = fit.data.unit_x(at(fit))
             if "latent" not in fit.sites:
                 return np.tile(unit, (WARP_DRAWS, 1))
             return np.asarray(jax.vmap(monotone_warp, (0, None))(fit.sites["latent"], unit))
@@ -166,9 +166,7 @@ class Result(Described):
 
     def residuals(self) -> np.ndarray:
         """Whitened residuals: near independent unit normals if the model suits the data."""
-        return self._each(
-            lambda fit: fit.observation.reported(fit.whitened(self._model).mean(axis=0))
-        )
+        return self._each(lambda fit: fit.data.reported(fit.whitened(self._model).mean(axis=0)))
 
     def check(self) -> pd.DataFrame:
         """Posterior predictive checks of each curve's noise model.
@@ -177,7 +175,7 @@ class Result(Described):
         (ideal 0). `p_size` and `p_correlation` are the chances of a larger value in data that
         the model makes itself: a p near 0 or 1 shows a wrong noise model.
         """
-        rows = [predictive.check(fit.whitened(self._model)) for fit in self._fits.values()]
+        rows = [predictive.check(fit.whitened(self._model)) for fit in self.fits.values()]
         return pd.DataFrame(rows, pd.Index(self.names, name="curve"))
 
     def predict_runs(
@@ -194,8 +192,8 @@ class Result(Described):
     def to_frame(self) -> pd.DataFrame:
         """A long table: curve, x, mean, sd, lower, upper."""
         frames = [
-            pd.DataFrame({"curve": name, "x": fit.observation.grid, **Band(*fit.summary)._asdict()})
-            for name, fit in self._fits.items()
+            pd.DataFrame({"curve": name, "x": fit.data.grid, **Band(*fit.summary)._asdict()})
+            for name, fit in self.fits.items()
         ]
         return pd.concat(frames, ignore_index=True)
 
@@ -205,9 +203,10 @@ class Result(Described):
         Group `posterior` has theta_s and theta_w, and `sample_stats` has loglik, each on
         (chain, draw, curve). `summary` has the curves themselves.
         """
-        return groups.to_arviz(self._fits, self.attrs)
+        return groups.to_arviz(self.fits, self.attrs)
 
-    def _describe(self) -> tuple[str, dict[str, str]]:
+    def describe(self) -> tuple[str, dict[str, str]]:
+        """The title and the facts that its repr shows."""
         table = self.diagnostics
         facts = {
             **quantities(self.attrs),
@@ -231,7 +230,7 @@ class Result(Described):
 
 def _points(x: ArrayLike | None) -> Callable[[CurveFit], np.ndarray]:
     if x is None:
-        return lambda fit: fit.observation.grid
+        return lambda fit: fit.data.grid
     points = np.atleast_1d(checks.finite(x, "x"))
     if points.ndim != 1 or not points.size:
         raise InputError(f"x must be a vector, but has shape {points.shape}")

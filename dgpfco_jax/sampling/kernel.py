@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.infer.mcmc import MCMCKernel
 
-from dgpfco_jax import checks
-from dgpfco_jax.compiling import is_traced
-from dgpfco_jax.errors import InputError
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.sampling import SCHEMES, elliptical
 from dgpfco_jax.sampling.target import Target
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dgpfco_jax.compiling import program
+from dgpfco_jax._base.compiling import program
 from dgpfco_jax.gp import MarkovNoise, Noise
 from dgpfco_jax.model.models import MODELS, Priors
 from dgpfco_jax.sampling import SCHEMES

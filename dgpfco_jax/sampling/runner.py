@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from dgpfco_jax._base.threads import cores, in_threads
 from dgpfco_jax.model.models import Priors
 from dgpfco_jax.model.warp import KNOTS
-from dgpfco_jax.parallel import cores, in_threads
 from dgpfco_jax.sampling import programs
 from dgpfco_jax.sampling.programs import Problem, stacked
 from dgpfco_jax.sampling.schedule import Block, Budget, Chains, schedule

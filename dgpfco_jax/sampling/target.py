@@ -14,11 +14,11 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
-from dgpfco_jax.errors import InputError
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.precision import require_float64
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model import models
 from dgpfco_jax.model.warp import log_slope_offset
-from dgpfco_jax.precision import require_float64
 
 
 class Draw(NamedTuple):

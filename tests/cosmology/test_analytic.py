@@ -5,7 +5,8 @@ from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
 
 from dgpfco_jax import InputError, cosmology
-from dgpfco_jax.cosmology import analytic, interpolation
+from dgpfco_jax.cosmology import analytic
+from dgpfco_jax.cosmology.emulator import interpolation
 
 C = analytic.Cosmology(*(np.array([value]) for value in M000.values()))
 

@@ -5,7 +5,8 @@ import xarray as xr
 from helpers import X, kernel, replicates
 
 import dgpfco_jax as dgp
-from dgpfco_jax import Source, checks
+from dgpfco_jax import Source
+from dgpfco_jax._base import checks
 from dgpfco_jax.curves.inputs import as_suite
 
 RUNS = replicates(2, 3)

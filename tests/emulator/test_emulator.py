@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.stats import qmc
 
 import dgpfco_jax as dgp
-from dgpfco_jax.emulator import data
+from dgpfco_jax.emulator import training_set as data
 
 X = np.linspace(0, 1, 30)
 SCALE, SHIFT = np.array([1e-6, 1e5, 1.0]), np.array([0.0, -3e5, 40.0])

@@ -10,8 +10,8 @@ from dgpfco_jax.posterior import conditional
 
 
 def test_summary_is_the_mixture_of_dense_posteriors(batch):
-    fit = batch._fits["b"]
-    seen, means, variances = fit.observation, [], []
+    fit = batch.fits["b"]
+    seen, means, variances = fit.data, [], []
     for i, (latent, theta) in enumerate(
         zip(fit.sites["latent"], fit.sites["theta_s"], strict=True)
     ):

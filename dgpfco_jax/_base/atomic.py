@@ -1,0 +1,55 @@
+"""Write a file whole or not at all."""
+
+import contextlib
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from dgpfco_jax._base.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def writable_folder(path: PathLike) -> Path:
+    """Make the folder if need be, and prove that a file can be written in it."""
+    folder = Path(path).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        why = (
+            "a file is in the way"
+            if isinstance(error, FileExistsError | NotADirectoryError)
+            else error.strerror
+        )
+        raise InputError(f"cannot write in the folder {folder}: {why}") from None
+    return folder
+
+
+def writable_file(path: PathLike) -> Path:
+    """Prove, before the work starts, that the result can be written here."""
+    file = Path(path).expanduser()
+    writable_folder(file.parent)
+    if len(os.fsencode(file.name)) > 240:
+        raise InputError(f"cannot write {file}: its name is too long")
+    if os.fspath(path).endswith(os.sep) or (file.exists() and not file.is_file()):
+        raise InputError(
+            f"cannot write {path}: it is a folder or a device, and a file name is needed"
+        )
+    return file
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path, which takes the place of `path` once it is safely on disk."""
+    file = writable_file(path).resolve()
+    scratch = file.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(file)
+    finally:
+        scratch.unlink(missing_ok=True)

@@ -1,0 +1,72 @@
+"""Checks on arguments, and the limits on the size of a problem."""
+
+import contextlib
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from dgpfco_jax._base.errors import InputError, listing
+
+MIN_POINTS = 4
+MAX_POINTS = 100_000
+MAX_DENSE_POINTS = 4_000
+MAX_CURVES = 100_000
+MAX_RUNS = 3_000
+MAX_TEXT_BYTES = 2**29
+MAX_SAVED_BYTES = 2**35
+
+
+def numbers(value: Any, what: str) -> np.ndarray:
+    """A float64 copy of `value`, with NaN for masked or missing entries."""
+    try:
+        if hasattr(value, "isna") and np.any(value.isna()):
+            value = value.astype(object).where(value.notna(), np.nan)
+        array = np.ma.asanyarray(value)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"its type is {array.dtype}")
+        return np.array(np.ma.filled(array.astype(float), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be a rectangular array of real numbers ({error})") from None
+
+
+def finite(value: Any, what: str) -> np.ndarray:
+    """A float64 copy of `value`, which must hold neither NaN nor infinity."""
+    array = numbers(value, what)
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise InputError(
+            f"{what} must be finite, but the value at {where} is {np.atleast_1d(array)[*where]}"
+        )
+    return array
+
+
+def whole(value: Any, what: str, least: int) -> int:
+    """`value` as an integer of at least `least`."""
+    if np.ndim(value):
+        raise InputError(f"{what} must be one whole number, not an array; is the order right?")
+    with contextlib.suppress(TypeError):
+        if not isinstance(value, bool) and operator.index(value) >= least:
+            return operator.index(value)
+    raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}")
+
+
+def one_of(value: Any, what: str, choices: Collection[Any]) -> None:
+    """Refuse a setting that is not among its choices."""
+    if not (isinstance(value, str | None) and value in choices):
+        shown = repr(value) if isinstance(value, str) else f"a {type(value).__name__}"
+        raise InputError(f"{what} must be one of {listing(map(repr, choices))}, not {shown}")
+
+
+def instance(value: Any, what: str, *kinds: type, hint: str = "") -> None:
+    """Refuse an argument of the wrong type."""
+    if not isinstance(value, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"{what} must be of type {wanted}, not {type(value).__name__}{hint}")
+
+
+def at_most(count: int, limit: int, what: str) -> None:
+    """Refuse a size beyond its limit."""
+    if count > limit:
+        raise InputError(f"{count:,} {what} exceed the limit of {limit:,}")

@@ -1,0 +1,24 @@
+"""Names for the types that signatures share.
+
+Shapes are written with jaxtyping, as in `Float[np.ndarray, "curve point"]`, and the tests check
+them at run time. An argument that users fill is an `ArrayLike`, with its shape in the docstring,
+since a wrong shape there must raise an `InputError` that names the cause.
+"""
+
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+# An array of either library, for arithmetic that is stated once and runs in both.
+Numeric: TypeAlias = jax.Array | np.ndarray
+# That library: `numpy` or `jax.numpy`. Such an argument is always called `xp`.
+ArrayModule: TypeAlias = ModuleType
+# Arrays in nested tuples, lists, dicts or Equinox modules, as `jax.tree` walks them.
+Tree: TypeAlias = Any
+# What some curves are: `x_label`, `y_label`, `transform`, `redshift`, `spectrum` and the like.
+Attrs: TypeAlias = Mapping[str, Any]
+# Arrays by name, as they are saved.
+Arrays: TypeAlias = dict[str, np.ndarray]

@@ -1,0 +1,142 @@
+"""`dgpfco run`: fit, train, validate and report."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dgpfco_jax._base.atomic import writable_file, writable_folder
+from dgpfco_jax._base.display import is_logarithmic
+from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax.cli.commands import predict, train
+from dgpfco_jax.cli.commands.fit import fit_suite
+from dgpfco_jax.cli.commands.outputs import checkpoint_of
+from dgpfco_jax.cli.report import write_report
+from dgpfco_jax.cosmology.emulator import analysis
+from dgpfco_jax.cosmology.emulator.power import PowerEmulator
+from dgpfco_jax.curves.suite import Suite
+from dgpfco_jax.emulator import training_set as training_data
+from dgpfco_jax.emulator.validation import Validation, validate
+from dgpfco_jax.fitting import checkpoint
+from dgpfco_jax.io import netcdf
+from dgpfco_jax.io.suites.finding import find
+from dgpfco_jax.io.text.writing import write_csv
+from dgpfco_jax.posterior.result import Result
+
+HELD_OUT = "held-out curves"
+_FOLDS = 6
+_OUTPUTS = (
+    "fit.nc", "fit_z*.nc", "emulator.nc", "cross_validation_by_*.csv", "held_out_*.csv",
+    "predictions.csv",
+)  # fmt: skip
+
+
+class Run:
+    """The steps of a run, in order: `fit`, `emulate`, `report`.
+
+    Attributes:
+        suite: that of the first result, for the report's figures.
+        notes: what the report and the terminal should say.
+    """
+
+    suite: Suite
+
+    def __init__(self, out: str, preset: str | None, skip_failed: bool, **options: Any) -> None:
+        self.folder = writable_folder(out)
+        self.results: list[Result] = []
+        self.validations: dict[str, Validation] = {}
+        self.notes: list[str] = []
+        self._page = writable_file(self.folder / "report.html")
+        self._checkpoint = checkpoint_of(self.folder / "fit")
+        self._fitting = options
+        self._training = {"preset": preset, "skip_failed": skip_failed}
+        self._training |= {name: options[name] for name in ("seed", "progress")}
+        self._found = self._outputs()
+        self._refusal: InputError | None = None
+
+    def _outputs(self) -> set[tuple[str, int, int]]:
+        """The files that a run may write, each with what changes when it is written again."""
+        files = (file for pattern in _OUTPUTS for file in self.folder.glob(pattern))
+        return {(file.name, file.lstat().st_ino, file.lstat().st_mtime_ns) for file in files}
+
+    def fit(
+        self, data: str | Path, redshifts: list[float] | None = None, design: str | None = None
+    ) -> None:
+        """Fit and save each redshift."""
+        found = find(data, design)
+        wanted = sorted({found.nearest(z) for z in redshifts or found.redshifts})
+        # Everything is read first, so that a bad file stops the run before any work is done.
+        suites = [found.read(z) for z in wanted]
+        self.suite = suites[0]
+        for z, suite in zip(wanted, suites, strict=True):
+            result = fit_suite(suite, self._checkpoint, self._fitting)
+            name = f"fit_z{z:g}.nc" if "redshift" in suite.attrs else "fit.nc"
+            netcdf.save(result, self.folder / name)
+            print(result, flush=True)
+            self.results.append(result)
+
+    def emulate(self) -> None:
+        """Train and validate. If that is refused, the report on the fits is still worth having."""
+        first = self.results[0]
+        runs = len(first) - len(first.held_out)
+        if first.design is None or runs <= training_data.MIN_RUNS:
+            self.notes.append(
+                "No emulator was trained: that needs a design, and more than "
+                f"{training_data.MIN_RUNS} training curves."
+            )
+            return
+        try:
+            emulator = train.trained(self.results, **self._training)
+            netcdf.save(emulator, self.folder / "emulator.nc")
+            print(emulator, flush=True)
+            folds = min(_FOLDS, runs)
+            found = train.cross_validated(self.results, folds=folds, **self._training)
+            self.validations[f"{folds}-fold cross-validation"] = found
+            train.write_validation(found, self.folder, "cross_validation")
+            if first.held_out:
+                self._test(emulator, first.design.loc[list(first.held_out)])
+        except InputError as error:
+            self._refusal = error
+            self.notes.append(f"The emulator was not finished: {error}.")
+
+    def _test(self, emulator: Any, design: pd.DataFrame) -> None:
+        points = design.rename_axis("name").reset_index()
+        if isinstance(emulator, PowerEmulator):
+            found = analysis.validate(emulator, self.results, skip_failed=True)
+            points = points.merge(pd.DataFrame({"z": emulator.redshifts}), "cross")
+        else:
+            found = validate(emulator, self.results[0], skip_failed=True)
+        self.validations[HELD_OUT] = found
+        train.write_validation(found, self.folder, "held_out")
+        write_csv(points, self.folder / "held_out_params.csv")
+        table = predict.predictions(emulator, {name: points[name].to_numpy() for name in points})
+        write_csv(table, self.folder / "predictions.csv")
+
+    def report(self, title: str, truth: np.ndarray | None = None) -> None:
+        """Write the page, and say what was found and where it is."""
+        if stale := sorted(name for name, *_ in self._found & self._outputs()):
+            self.notes.insert(0, f"From an earlier run, and no part of this one: {listing(stale)}.")
+        write_report(
+            self._page, title, self.results, self.suite, self.validations, self.notes, truth
+        )
+        if self._refusal:
+            raise InputError(f"{self._refusal}. The fits and their report are in {self.folder}")
+        checkpoint.discard(self._checkpoint)
+        for name, found in self.validations.items():
+            print(
+                f"Emulator against the fits, {name}: RMS error {found.mse**0.5:.2g}"
+                f"{' dex' if is_logarithmic(found.attrs) else ''}, "
+                f"95% coverage {found.coverage:.1%}."
+            )
+        print(*self.notes, f"The files are in {self.folder}; open {self._page}", sep="\n")
+
+
+def run(
+    data: str, out: str, redshift: list[float] | None, design: str | None, **options: Any
+) -> None:
+    """From raw files to validated predictions."""
+    job = Run(out, **options)
+    job.fit(data, redshift, design)
+    job.emulate()
+    job.report(f"DGP.FCO run on {Path(data).resolve().name}")

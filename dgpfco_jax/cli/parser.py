@@ -1,0 +1,214 @@
+"""The `dgpfco` command. It only parses and calls, and imports JAX only once it must."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.version import __version__
+
+
+def _add_data(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "data",
+        metavar="DATA",
+        help="the Mira-Titan or CAMB folder, a suite's TOML file, or a CSV of curves",
+    )
+    parser.add_argument(
+        "--design", metavar="CSV", help="for a CSV of curves: the parameters behind each"
+    )
+    parser.add_argument(
+        "--pool",
+        action=argparse.BooleanOptionalAction,
+        help="learn one noise model from all curves (default: yes, except for a CSV)",
+    )
+
+
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
+    unset: dict[str, Any] = {"default": argparse.SUPPRESS}
+    parser.add_argument(
+        "--noise", choices=["joint", "paper"], help="the noise model (default: joint)", **unset
+    )
+    parser.add_argument(
+        "--model", choices=["dgp", "gp"], help="with or without the warp (default: dgp)", **unset
+    )
+    parser.add_argument(
+        "--max-iterations",
+        type=int,
+        metavar="N",
+        help="the cap on each chain (default: 50000)",
+        **unset,
+    )
+    parser.add_argument(
+        "--solver",
+        choices=["auto", "dense"],
+        help="O(n) where possible, or always dense (default: auto)",
+        **unset,
+    )
+    parser.add_argument(
+        "--chunk-size",
+        type=int,
+        metavar="N",
+        help="curves in flight on each core or device",
+        **unset,
+    )
+
+
+def _add_training(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--preset", choices=["paper"], help="the paper's emulator in place of ours")
+    parser.add_argument(
+        "--skip-failed", action="store_true", help="leave out curves whose fit failed"
+    )
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """The parser of every command."""
+    parser = argparse.ArgumentParser(
+        prog="dgpfco",
+        description="Fuse noisy, correlated curves with DGP.FCO, and emulate them.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"dgpfco_jax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, words: str, out: str | None, seeded: bool = True, **default: Any
+    ) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=words, description=words, allow_abbrev=False)
+        if out:
+            sub.add_argument(
+                "--out",
+                metavar=out,
+                required=not default,
+                help="where to write (default: %(default)s)" if default else "where to write",
+                **default,
+            )
+        if seeded:
+            sub.add_argument(
+                "--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)"
+            )
+        if name != "predict":
+            sub.add_argument(
+                "--no-progress", dest="progress", action="store_false", help="show no progress bars"
+            )
+        return sub
+
+    demo = command(
+        "demo", "make a synthetic suite with known truth, and run on it", "DIR", default="demo"
+    )
+    demo.add_argument(
+        "--train", type=int, default=111, metavar="N", help="training cosmologies (default: 111)"
+    )
+    demo.add_argument(
+        "--test", type=int, default=6, metavar="N", help="held-out cosmologies (default: 6)"
+    )
+
+    download = command(
+        "download", "fetch a public suite; run it again to resume", None, seeded=False
+    )
+    download.add_argument("suite", choices=["mira-titan", "camb"])
+    download.add_argument(
+        "folder", metavar="DIR", help="the folder that will hold the suite's files"
+    )
+    download.add_argument("--base-url", metavar="URL", help="a mirror that serves URL/COMMIT/PATH")
+
+    run = command("run", "fit, train, validate and report", "DIR")
+    run.add_argument(
+        "--redshift",
+        type=float,
+        action="append",
+        metavar="Z",
+        help="which of the suite's redshifts; may be repeated (default: all)",
+    )
+
+    fit = command("fit", "fit every curve of one redshift; an interrupted fit resumes", "FIT.nc")
+    fit.add_argument(
+        "--redshift",
+        type=float,
+        metavar="Z",
+        help="which of the suite's redshifts (default: 0, or the only one)",
+    )
+    fit.add_argument("--csv", metavar="OUT.csv", help="also write the fitted curves as a table")
+    hosts = fit.add_argument_group("several hosts, through jax.distributed")
+    hosts.add_argument(
+        "--distributed", action="store_true", help="under Slurm or MPI, nothing more is needed"
+    )
+    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    hosts.add_argument("--processes", type=int, metavar="N", help="how many there are")
+    hosts.add_argument("--process-id", type=int, metavar="I", help="this one's number, from 0")
+
+    train = command("train", "train an emulator on the training curves", "EMULATOR.nc")
+    validate = command("cross-validate", "an emulator's error by k and by cosmology", "DIR")
+    validate.add_argument(
+        "--folds", type=int, default=6, metavar="N", help="row i is in fold i mod N (default: 6)"
+    )
+
+    predict = command(
+        "predict", "predict with error bars (for Mira-Titan, P_cb)", "OUT.csv", seeded=False
+    )
+    predict.add_argument("emulator", metavar="EMULATOR.nc")
+    predict.add_argument(
+        "params",
+        metavar="PARAMS",
+        help="a table whose header names the parameters and z (default 0), or CosmicEmu's "
+        "xstar.dat. For Mira-Titan: omega_m omega_b sigma_8 h n_s w_0 w_a omega_nu z, with the "
+        "omegas as Omega h^2",
+    )
+    predict.add_argument(
+        "--h-units",
+        action="store_true",
+        help="write k in h/Mpc and power in (Mpc/h)^3, not 1/Mpc and Mpc^3",
+    )
+    predict.add_argument("--extrapolate", action="store_true", help="go beyond the valid ranges")
+
+    for sub in (train, validate):
+        sub.add_argument("fits", nargs="+", metavar="FIT.nc", help="one for each redshift")
+    for add, subs in (
+        (_add_data, (run, fit)),
+        (_add_fitting, (demo, run, fit)),
+        (_add_training, (demo, run, train, validate)),
+    ):
+        for sub in subs:
+            add(sub)
+    return parser
+
+
+def _call(command: str, **options: Any) -> None:
+    if command == "download":
+        from dgpfco_jax.io import download
+
+        print(download.CREDIT, flush=True)
+        print(f"{options['suite']} is in {download.download(**options)}")
+        return
+    from dgpfco_jax.cli.commands import setup
+
+    setup.keep_compilation_cache()
+    hosts = [options.pop(name, None) for name in ("coordinator", "processes", "process_id")]
+    if options.pop("distributed", False) or hosts != [None] * 3:
+        setup.join_hosts(*hosts)
+    module = "train" if command == "cross-validate" else command
+    function = command.replace("-", "_")
+    getattr(importlib.import_module(f"dgpfco_jax.cli.commands.{module}"), function)(**options)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 if it finished, 2 for bad input, 130 if interrupted."""
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    options = vars(make_parser().parse_args(argv))
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"dgpfco: warning: {message}", file=sys.stderr
+            )
+            _call(**options)
+    except (InputError, OSError) as error:
+        print(f"dgpfco: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("dgpfco: interrupted; run the same command again to resume", file=sys.stderr)
+        return 130
+    return 0

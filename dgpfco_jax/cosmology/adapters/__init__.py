@@ -1,0 +1,1 @@
+"""An emulator of spectra as other libraries expect it."""

@@ -1,0 +1,99 @@
+"""A NumPyro model that recovers cosmological parameters from a measured spectrum."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from numpyro import distributions as dist
+
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax.cosmology.emulator.power import PowerEmulator
+from dgpfco_jax.emulator import inputs
+
+
+def _measurement_cov(sd_dex: Any, cov_dex: Any, size: int) -> Any:
+    if (sd_dex is None) == (cov_dex is None):
+        raise InputError("give the measurement's error as either sd_dex or cov_dex")
+    error = inputs.array(cov_dex if sd_dex is None else sd_dex, "the measurement's error")
+    if error.shape not in (((size, size),) if sd_dex is None else ((), (size,))):
+        raise InputError(
+            f"the measurement's error has shape {error.shape}, but there are {size} values of k"
+        )
+    if not is_traced(error):
+        known = checks.finite(error, "the measurement's error")
+        if (np.linalg.eigvalsh(known) if sd_dex is None else known).min() <= 0:
+            raise InputError("sd_dex must be positive, and cov_dex positive definite")
+    return error if sd_dex is None else error**2 * np.eye(size)
+
+
+def spectrum_model(
+    emulator: PowerEmulator,
+    k: Any,
+    power: Any = None,
+    *,
+    sd_dex: Any = None,
+    cov_dex: Any = None,
+    z: float = 0.0,
+    h_units: bool = False,
+    fixed: Mapping[str, float] | None = None,
+    priors: Mapping[str, dist.Distribution] | None = None,
+) -> None:
+    """log10 P ~ Normal(emulator's mean, measurement's covariance + emulator's covariance).
+
+    Each free parameter is a site, uniform over its valid range (w_a over what w_0 leaves it), so
+    NUTS never leaves the valid region. The observed site is `log10_power`.
+
+    Args:
+        emulator: trained on Mira-Titan, it needs `power` to be P_cb.
+        k: (n,) wavenumbers.
+        power: (n,) the measured spectrum; `None` to simulate one.
+        sd_dex: the independent errors of log10 P, a number or (n,).
+        cov_dex: or their (n, n) covariance.
+        z: the redshift.
+        h_units: k is in h/Mpc and the power in (Mpc/h)³.
+        fixed: parameters held at known values.
+        priors: densities that multiply the uniform priors, by name.
+    """
+    checks.instance(emulator, "emulator", PowerEmulator)
+    space = emulator._layout.space
+    values = dict(fixed or {})
+    priors = priors or {}
+    if unknown := [name for name in (*values, *priors) if name not in space.names]:
+        raise InputError(
+            f"unknown parameters: {listing(unknown)}. The parameters are {listing(space.names)}"
+        )
+    k = inputs.array(k, "k")
+    if power is not None:
+        power = inputs.array(power, "power")
+        if power.shape != k.shape or not (
+            is_traced(power) or (checks.finite(power, "power") > 0).all()
+        ):
+            raise InputError(
+                f"power must hold a positive value for each of the {k.size} values of k"
+            )
+    known = {
+        name: np.asarray(value, float) for name, value in values.items() if not is_traced(value)
+    }
+    if h_units and "h" not in values:
+        known["h"] = np.array(space.bounds["h"])
+    emulator._layout.check(known, k, z, h_units, extrapolate=False)
+
+    for name in space.names:
+        if space.bounds[name][0] == space.bounds[name][1]:
+            values.setdefault(name, space.bounds[name][0])
+        if name not in values:
+            values[name] = numpyro.sample(name, dist.Uniform(*space.interval(name, values, jnp)))
+        if name in priors:
+            numpyro.factor(f"{name}_prior", priors[name].log_prob(values[name]))
+
+    modes = np.eye(emulator._modes)
+    mean, factor = emulator._run("errors", values, k, z, h_units, False, modes)
+    cov = _measurement_cov(sd_dex, cov_dex, k.size) + factor.T @ factor
+    observed = None if power is None else jnp.log10(power)
+    numpyro.sample(
+        "log10_power", dist.MultivariateNormal(mean, cov, validate_args=False), obs=observed
+    )

@@ -1,0 +1,1 @@
+"""`PowerEmulator` and its parts."""

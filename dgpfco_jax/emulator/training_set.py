@@ -1,0 +1,186 @@
+"""Checked training data, from arrays or from fits."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import FitWarning, InputError, listing
+from dgpfco_jax.posterior.result import Result
+
+# Curves on different grids are moved to one of this many points, as in the paper.
+COMMON_POINTS = 400
+MIN_RUNS = 3
+
+
+class TrainingSet(NamedTuple):
+    """A design with a named row for each run, and the runs' curves and sd on axes (run, ..., x)."""
+
+    design: pd.DataFrame
+    curves: np.ndarray
+    sd: np.ndarray
+    x: np.ndarray
+    attrs: dict[str, Any]
+
+    def take(self, rows: np.ndarray) -> "TrainingSet":
+        """Some of the runs."""
+        return self._replace(
+            design=self.design.iloc[rows], curves=self.curves[rows], sd=self.sd[rows]
+        )
+
+
+def usable(results: list[Result], skip_failed: bool, held_out: bool = False) -> list[str]:
+    """The training curves, or the held-out ones, that every fit has a result for."""
+    names = [name for name in results[0].names if (name in results[0].held_out) == held_out]
+    if not names:
+        raise InputError(f"the fit has no {'held-out' if held_out else 'training'} curves")
+    table = pd.concat([result.diagnostics.loc[names] for result in results])
+    failed = table.index[table.failure != ""].unique()
+    if failed.size and not skip_failed:
+        raise InputError(
+            f"the fit failed for {listing(failed)}. Refit, or leave them out with skip_failed=True "
+            "(--skip-failed on the command line)"
+        )
+    if (stuck := table.index[~table.converged].difference(failed)).size:
+        warnings.warn(
+            f"using curves that did not converge: {listing(stuck)}", FitWarning, stacklevel=4
+        )
+    if len(failed) == len(names):
+        raise InputError(f"the fit failed for all of {listing(names)}")
+    return [name for name in names if name not in failed]
+
+
+def common_grid(results: list[Result]) -> np.ndarray:
+    """The fits' grid if they have one, and otherwise an even one over the range they share."""
+    grids = [grid for result in results for grid in np.atleast_2d(result.x)]
+    if all(np.array_equal(grid, grids[0]) for grid in grids):
+        return grids[0]
+    low = max(map(np.nanmin, grids))
+    high = min(map(np.nanmax, grids))
+    if low >= high:
+        raise InputError("the curves have no range of x in common")
+    return np.linspace(low, high, COMMON_POINTS)
+
+
+def on_grid(result: Result, names: list[str], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Posterior means and sds of some curves."""
+    chosen = result[names]
+    band = chosen if np.array_equal(chosen.x, x) else chosen.predict(x)
+    return band.mean, band.sd
+
+
+def design_of(result: Result) -> pd.DataFrame:
+    """The design that was fitted with the curves."""
+    if result.design is None:
+        raise InputError(
+            "the fit has no design (the parameters behind each curve), so nothing can be emulated"
+        )
+    return result.design
+
+
+def _as_frame(given: Any) -> Any:
+    """A labelled array or a table with a column of names, as a frame with a row for each curve."""
+    if isinstance(given, xr.DataArray) and given.ndim == 2:
+        turned = given.dims[0] == "x" or given.dims[1] == "curve"
+        return (given.T if turned else given).to_pandas()
+    for column in ("name", "curve"):
+        if isinstance(given, pd.DataFrame) and column in given:
+            return given.set_index(column)
+    return given
+
+
+def _labels(given: Any) -> list[str] | None:
+    """The names of the rows, if they have any but their positions."""
+    if isinstance(given, Result):
+        return given.names
+    if isinstance(given, pd.DataFrame) and not given.index.equals(pd.RangeIndex(len(given))):
+        return list(map(str, given.index))
+    return None
+
+
+def _comparable(rows: list[str], names: list[str]) -> bool:
+    """Whether two lists of labels are meant to match. Mere row numbers need not."""
+    numbered = all(map(str.isdigit, rows)) or all(map(str.isdigit, names))
+    return bool(set(rows) & set(names)) or not numbered
+
+
+def _design(params: Any, names: list[str] | None, count: int) -> pd.DataFrame:
+    """A row for each curve: matched by name where both sides have names, or else by position."""
+    if isinstance(params, Mapping | pd.Series):
+        try:
+            params = pd.DataFrame(params)
+        except ValueError as error:
+            raise InputError(f"each parameter needs one value for each curve ({error})") from None
+    values = checks.finite(params, "the parameters")
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or not values.shape[1]:
+        raise InputError(f"the parameters have shape {values.shape}, but must be (m, p)")
+    rows = _labels(params)
+    design = pd.DataFrame(values, rows, getattr(params, "columns", None))
+    design = design.rename(index=str, columns=str)
+    if design.columns.has_duplicates:
+        raise InputError(f"the parameters repeat a name: {listing(design.columns)}")
+    if rows and names and rows != names and _comparable(rows, names):
+        if design.index.has_duplicates or not set(names) <= set(rows):
+            raise InputError(
+                f"the parameters' rows ({listing(rows, 5)}) do not match the curves "
+                f"({listing(names, 5)}) name for name; to match them by position, reset the index"
+            )
+        return design.loc[names]
+    if len(design) != count:
+        raise InputError(
+            f"the parameters have shape {values.shape}, but must have a row for each of "
+            f"{count} curves"
+        )
+    return design if names is None else design.set_axis(names)
+
+
+def examples(params: Any, curves: Any, x: Any, sd: Any, skip_failed: bool) -> TrainingSet:
+    """From what `Emulator.fit` accepts."""
+    if isinstance(params, Result) and curves is None:
+        params, curves = design_of(params), params
+    if curves is None:
+        raise InputError("give the parameters and the curves, or one fit that has a design")
+    if isinstance(curves, Mapping):
+        curves = pd.DataFrame(checks.finite(list(curves.values()), "the curves"), list(curves))
+    params, curves = _as_frame(params), _as_frame(curves)
+    x = None if x is None else np.atleast_1d(checks.finite(x, "x"))
+    if isinstance(curves, Result):
+        if sd is not None:
+            raise InputError("a fit brings its own sd; to give another, pass the fit's mean")
+        design = _design(params, curves.names, len(curves))
+        names = usable([curves], skip_failed)
+        enough(len(names))
+        x = common_grid([curves]) if x is None else x
+        return TrainingSet(design.loc[names], *on_grid(curves, names, x), x, curves.attrs)
+
+    values = checks.finite(curves, "the curves")
+    sd = checks.finite(0.0 if sd is None else sd, "sd")
+    if values.ndim != 2 or not values.shape[1]:
+        raise InputError(f"the curves have shape {values.shape}, but must be (m, n)")
+    if sd.shape not in ((), values.shape[1:], values.shape) or (sd < 0).any():
+        raise InputError(f"sd must be non-negative, and a number, (n,) or {values.shape}")
+    if x is None:
+        numbered = isinstance(curves, pd.DataFrame) and curves.columns.dtype.kind in "iuf"
+        x = checks.finite(curves.columns if numbered else range(values.shape[1]), "x")
+    if x.shape != values.shape[1:]:
+        raise InputError(f"x has shape {x.shape}, but the curves have {values.shape[1]} points")
+    both_frames = isinstance(params, pd.DataFrame) and isinstance(curves, pd.DataFrame)
+    if both_frames and params.index.is_unique and set(params.index) == set(curves.index):
+        params = params.loc[curves.index]
+    design = _design(params, _labels(curves), len(values))
+    enough(len(values))
+    return TrainingSet(design, values, np.broadcast_to(sd, values.shape), x, {})
+
+
+def enough(runs: int) -> None:
+    """Refuse too few training runs, or too many."""
+    checks.at_most(runs, checks.MAX_RUNS, "training runs")
+    if runs < MIN_RUNS:
+        raise InputError(
+            f"an emulator needs at least {MIN_RUNS} training curves, but there are {runs}"
+        )

@@ -1,0 +1,1 @@
+"""`fit`, which joins the statistical steps: on one host or several, and with checkpoints."""

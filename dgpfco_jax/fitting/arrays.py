@@ -1,0 +1,77 @@
+"""One curve's fit as plain float arrays. Their names are part of the saved format."""
+
+import io
+from typing import Any
+
+import numpy as np
+
+from dgpfco_jax.gp import DenseNoise, MarkovNoise
+from dgpfco_jax.noise.standardised import SourceNoise, StandardisedCurve
+from dgpfco_jax.posterior.curve import CurveFit
+from dgpfco_jax.sampling.programs import Shape
+
+Arrays = dict[str, np.ndarray]
+
+
+def to_arrays(fit: CurveFit) -> Arrays:
+    """Everything, by name. Text is stored as its code points."""
+    seen = fit.data
+    shape = Shape.holding(seen.noises)
+    noises = [noise.placed(np.arange(shape.size), shape.size, shape.band) for noise in seen.noises]
+    fields = ["cov"] if shape.band is None else ["variance", "transition", "readout", "cross"]
+    arrays: dict[str, Any] = {
+        **{f"trace_{name}": value for name, value in fit.trace.items()},
+        **{f"site_{name}": value for name, value in fit.sites.items()},
+        "summary": fit.summary,
+        "stats": fit.stats,
+        "failure": [ord(letter) for letter in fit.failure],
+        "grid": seen.grid,
+        "units": [seen.centre, seen.scale],
+        "y": seen.y,
+        "prior_mean": seen.prior_mean,
+        "source_names": [ord(letter) for letter in "\0".join(seen.sources)],
+        "sources": np.reshape(list(seen.sources.values()), (-1, 2, seen.y.shape[1])),
+        **{f"noise_{field}": [getattr(noise, field) for noise in noises] for field in fields},
+        "noise_start": [shape.band[0] if shape.band else 0],
+    }
+    return {name: np.asarray(value, float) for name, value in arrays.items()}
+
+
+def from_arrays(arrays: Arrays) -> CurveFit:
+    """The inverse of `to_arrays`."""
+
+    def group(prefix: str) -> Arrays:
+        return {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
+
+    def text(name: str) -> str:
+        return "".join(chr(int(code)) for code in arrays[name])
+
+    fields = group("noise_")
+    start = int(fields.pop("start")[0])
+    variants = [{name: field[i] for name, field in fields.items()} for i in range(len(arrays["y"]))]
+    noises = tuple(
+        DenseNoise(**own) if "cov" in own else MarkovNoise(**own, start=start) for own in variants
+    )
+    # A curve whose noise model failed has no sources.
+    names = text("source_names").split("\0") if len(arrays["sources"]) else []
+    sources = dict(zip(names, map(SourceNoise._make, arrays["sources"]), strict=True))
+    centre, scale = arrays["units"]
+    seen = StandardisedCurve(
+        arrays["grid"], centre, scale, arrays["y"], noises, arrays["prior_mean"], sources
+    )
+    return CurveFit(
+        seen, group("trace_"), group("site_"), arrays["summary"], arrays["stats"], text("failure")
+    )
+
+
+def to_bytes(fit: CurveFit) -> bytes:
+    """The arrays as an archive, with checksums."""
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **to_arrays(fit))
+    return buffer.getvalue()
+
+
+def from_bytes(data: bytes) -> CurveFit:
+    """The inverse of `to_bytes`."""
+    with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+        return from_arrays(dict(archive))

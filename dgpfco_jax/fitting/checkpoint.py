@@ -1,0 +1,67 @@
+"""Finished curves on disk, each under a fingerprint of everything that decided it."""
+
+import functools
+import hashlib
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from dgpfco_jax._base.atomic import PathLike, replacing, writable_folder
+from dgpfco_jax.fitting.arrays import from_bytes, to_bytes
+from dgpfco_jax.noise.standardised import StandardisedCurve
+from dgpfco_jax.posterior.curve import CurveFit
+
+_OUR_FILES = re.compile(r"[0-9a-f]{64}\.npz|\.[0-9a-f]{32}\.partial")
+
+
+@functools.cache
+def _code() -> bytes:
+    """A digest of this package's source and JAX's version: other code may draw otherwise."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(
+        jax.__version__.encode() + b"".join(file.read_bytes() for file in sources)
+    ).digest()
+
+
+class Checkpoint:
+    """A folder of finished curves. With no folder it keeps nothing."""
+
+    def __init__(self, folder: PathLike | None, settings: Any) -> None:
+        self._folder = None if folder is None else writable_folder(folder)
+        self._settings = settings
+
+    def _file(self, folder: Path, name: str, observation: StandardisedCurve) -> Path:
+        leaves, structure = jax.tree.flatten((self._settings, name, observation))
+        digest = hashlib.sha256(_code() + str(structure).encode(errors="replace"))
+        for leaf in leaves:
+            array = np.asarray(repr(leaf) if isinstance(leaf, int) else leaf)
+            digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+        return folder / f"{digest.hexdigest()}.npz"
+
+    def load(self, name: str, observation: StandardisedCurve) -> CurveFit | None:
+        """The curve's fit, if these data and settings have been fitted and the file is whole."""
+        if self._folder is None:
+            return None
+        try:
+            return from_bytes(self._file(self._folder, name, observation).read_bytes())
+        except (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
+            return None
+
+    def save(self, name: str, fit: CurveFit) -> None:
+        """Keep a finished curve."""
+        if self._folder is not None:
+            with replacing(self._file(self._folder, name, fit.data)) as scratch:
+                scratch.write_bytes(to_bytes(fit))
+
+
+def discard(folder: Path) -> None:
+    """Remove a checkpoint's own files, and the folder if nothing else is in it."""
+    for file in folder.iterdir():
+        if _OUR_FILES.fullmatch(file.name):
+            file.unlink()
+    if not any(folder.iterdir()):
+        folder.rmdir()

@@ -1,0 +1,1 @@
+"""Everything on disk: saved fits and emulators, downloads, suites, and each code's format."""

@@ -1,0 +1,189 @@
+"""Save and load fits and emulators as netCDF: arrays and JSON, with a version and a checksum."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.atomic import PathLike, replacing
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.version import __version__
+from dgpfco_jax.cosmology.emulator.layout import Layout
+from dgpfco_jax.cosmology.emulator.power import PowerEmulator
+from dgpfco_jax.cosmology.parameters import Space
+from dgpfco_jax.emulator.emulator import Emulator
+from dgpfco_jax.emulator.training import Tables
+from dgpfco_jax.fitting.arrays import Arrays, from_arrays, to_arrays
+from dgpfco_jax.io.text.decoding import existing_file
+from dgpfco_jax.posterior import groups
+from dgpfco_jax.posterior.result import Result
+
+FORMAT_VERSION = 1
+_FORMAT = "dgpfco_jax"
+
+Saved = Result | Emulator | PowerEmulator
+
+
+def _pack_fit(result: Result) -> tuple[dict[str, Any], Arrays]:
+    """Each of the curves' arrays is flattened and joined end to end, beside a table of shapes."""
+    curves = [to_arrays(fit) for fit in result.fits.values()]
+    arrays = {}
+    for key in dict.fromkeys(key for curve in curves for key in curve):
+        rank = next(curve[key].ndim for curve in curves if key in curve)
+        arrays[key] = np.concatenate([curve[key].ravel() for curve in curves if key in curve])
+        arrays[f"{key}_shape"] = np.array(
+            [curve[key].shape if key in curve else (-1,) * rank for curve in curves], float
+        )
+    design = result.design
+    if design is not None:
+        arrays["design"] = design.to_numpy()
+    return {
+        "names": result.names,
+        "batched": result.batched,
+        "settings": result.settings,
+        "parameters": None if design is None else list(design.columns),
+        "held_out": result.held_out,
+        "attrs": result.attrs,
+    }, arrays
+
+
+def _unpack_fit(meta: dict[str, Any], arrays: Arrays) -> Result:
+    curves: list[Arrays] = [{} for _ in meta["names"]]
+    for key in (key for key in arrays if f"{key}_shape" in arrays):
+        start = 0
+        for curve, shape in zip(curves, arrays[f"{key}_shape"].astype(int), strict=True):
+            if shape[0] >= 0:
+                curve[key] = arrays[key][start : start + shape.prod()].reshape(shape)
+                start += shape.prod()
+    fits = dict(zip(meta["names"], map(from_arrays, curves), strict=True))
+    design = (
+        pd.DataFrame(arrays["design"], meta["names"], meta["parameters"])
+        if "design" in arrays
+        else None
+    )
+    return Result(fits, meta["batched"], meta["settings"], design, meta["held_out"], meta["attrs"])
+
+
+def _pack_emulator(emulator: Emulator) -> tuple[dict[str, Any], Arrays]:
+    meta = {"names": emulator.names, "kernel": emulator._kernel, "attrs": emulator.attrs}
+    return meta, {**emulator._tables._asdict(), "x": emulator.x}
+
+
+def _unpack_emulator(meta: dict[str, Any], arrays: Arrays) -> Emulator:
+    tables = Tables(*(arrays[key] for key in Tables._fields))
+    return Emulator(meta["names"], meta["kernel"], tables, arrays["x"], meta.get("attrs", {}))
+
+
+def _pack_power(emulator: PowerEmulator) -> tuple[dict[str, Any], Arrays]:
+    meta, arrays = _pack_emulator(emulator._core)
+    meta |= {
+        "spectrum": emulator.spectrum,
+        "space": emulator._layout.space._asdict(),
+        "redshifts": emulator.redshifts,
+    }
+    return meta, {**arrays, "slopes": emulator._slopes.value}
+
+
+def _unpack_power(meta: dict[str, Any], arrays: Arrays) -> PowerEmulator:
+    space = Space(**{key: tuple(value) for key, value in meta["space"].items()})
+    x = arrays["x"]
+    layout = Layout(space, tuple(meta["redshifts"]), (float(x[0]), float(x[-1])), meta["kernel"])
+    return PowerEmulator(meta["spectrum"], layout, _unpack_emulator(meta, arrays), arrays["slopes"])
+
+
+_KINDS: dict[str, tuple[type, Any, Any]] = {
+    "fit": (Result, _pack_fit, _unpack_fit),
+    "emulator": (Emulator, _pack_emulator, _unpack_emulator),
+    "power emulator": (PowerEmulator, _pack_power, _unpack_power),
+}
+
+
+def _checksum(meta: str, arrays: Arrays) -> str:
+    digest = hashlib.sha256(meta.encode())
+    for key in sorted(arrays):
+        digest.update(f"{key}{arrays[key].shape}".encode())
+        digest.update(np.ascontiguousarray(arrays[key], "<f8").ravel().data)
+    return digest.hexdigest()
+
+
+def save(item: Saved, path: PathLike) -> None:
+    """Write a fit or an emulator to a netCDF file, whole or not at all."""
+    kind = next((name for name, (cls, _, _) in _KINDS.items() if isinstance(item, cls)), None)
+    if kind is None:
+        raise InputError(
+            f"save takes a fit or an emulator and then a path, not a {type(item).__name__}"
+        )
+    described, arrays = _KINDS[kind][1](item)
+    meta = json.dumps(
+        described,
+        default=lambda value: value.item() if isinstance(value, np.generic) else str(value),
+    )
+    attrs = {
+        "format": _FORMAT,
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "package_version": __version__,
+        "metadata": meta,
+        "checksum": _checksum(meta, arrays),
+    }
+    state = xr.Dataset(
+        {key: ([f"{key}_{i}" for i in range(a.ndim)], a) for key, a in arrays.items()}
+    )
+    tree = {"/": xr.Dataset(attrs=attrs), "state": state}
+    if isinstance(item, Result):
+        tree |= groups.datasets(item.fits, item.attrs)
+        tree["/"].attrs["settings"] = json.dumps(item.settings)
+        tree["/"].attrs["comment"] = "The curves are in group 'summary': use xarray.open_datatree"
+    with replacing(path) as scratch:
+        xr.DataTree.from_dict(tree).to_netcdf(scratch, engine="h5netcdf")
+
+
+def _root_attrs(file: Path) -> dict[Any, Any]:
+    with xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="sort") as root:
+        return dict(root.attrs)
+
+
+def kind_at(file: Path) -> str | None:
+    """Whether a "fit" or an "emulator" is saved there, if either is."""
+    try:
+        attrs = _root_attrs(file)
+    except Exception:  # Whatever cannot be read holds neither.
+        return None
+    if attrs.get("format") != _FORMAT:
+        return None
+    return "fit" if attrs.get("kind") == "fit" else "emulator"
+
+
+def load(path: PathLike) -> Any:
+    """Read what `save` or the command line wrote: a `Result`, `Emulator` or `PowerEmulator`.
+
+    Nothing in the file is run as code.
+    """
+    file = existing_file(path, checks.MAX_SAVED_BYTES)
+    with file.open("rb") as opened:
+        if opened.read(4) != b"\x89HDF":
+            raise InputError(f"{file}: it is damaged, or not a netCDF file of a fit or an emulator")
+    try:
+        attrs = _root_attrs(file)
+        if attrs.get("format") != _FORMAT:
+            raise InputError(f"{file}: it is not a fit or an emulator saved by {_FORMAT}")
+        if attrs["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{file}: its format version {attrs['format_version']} is newer than this "
+                f"release reads ({FORMAT_VERSION}); upgrade {_FORMAT}"
+            )
+        with xr.open_dataset(file, engine="h5netcdf", group="state", decode_cf=False) as state:
+            checks.at_most(state.nbytes, checks.MAX_SAVED_BYTES, f"bytes in {file}")
+            arrays = {str(key): variable.to_numpy() for key, variable in state.items()}
+        if _checksum(attrs["metadata"], arrays) != attrs["checksum"]:
+            raise ValueError("its checksum does not match")
+        return _KINDS[attrs["kind"]][2](json.loads(attrs["metadata"]), arrays)
+    except InputError:
+        raise
+    except Exception as error:  # HDF5 reports damage with errors of every type.
+        raise InputError(f"{file}: it is damaged or truncated ({error})") from None

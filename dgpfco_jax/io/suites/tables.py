@@ -1,0 +1,124 @@
+"""Curves and designs from CSV tables."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dgpfco_jax._base.errors import InputError, about, listing
+from dgpfco_jax._base.names import key
+from dgpfco_jax.cosmology.parameters import check_omegas
+from dgpfco_jax.curves.inputs import LONG_COLUMNS, check_replicate_names, from_long
+from dgpfco_jax.curves.suite import Suite
+from dgpfco_jax.io.text import decoding
+from dgpfco_jax.io.text.parsing import read_table
+from dgpfco_jax.io.text.table import Table
+
+
+def _labels(table: Table, column: int) -> list[str]:
+    """Replicate labels. Numbers are compared by value, so that 1 and 1.0 are one replicate."""
+    names = table.names(column)
+    return list(map(repr, table.numbers(column))) if all(map(decoding.is_number, names)) else names
+
+
+def _long(table: Table) -> pd.DataFrame:
+    """Any table of curves, with a row for each value."""
+    found = {name: column for name in LONG_COLUMNS if (column := table.find(name)) is not None}
+    rest = [j for j in range(table.width) if j not in found.values()]
+    if "x" not in found and rest:
+        if (
+            table.header
+            and not table.header[rest[0]]
+            and np.array_equal(table.numbers(rest[0]), np.arange(len(table.rows)))
+        ):
+            raise InputError(
+                f"{table.path}: its first column looks like row numbers; name the column of x 'x'"
+            )
+        found["x"] = rest.pop(0)
+    rest = [j for j in rest if not table.header or table.header[j] or j > found["x"]]
+    if "y" in found and rest and "replicate" not in found and "curve" not in found:
+        raise InputError(
+            f"{table.path}: it has a column y, and also {listing(table.header[j] for j in rest)}. "
+            f"A long table's columns are among {listing(LONG_COLUMNS)}; in a wide one, no "
+            "replicate may be named y"
+        )
+    values = [found.pop("y")] if "y" in found else rest
+    if "x" not in found or not values or ("replicate" in found and len(values) > 1):
+        raise InputError(
+            f"{table.path}: it needs a column of x, and a column y or one for each replicate"
+        )
+    if table.header:
+        check_replicate_names([table.header[j] for j in values], table.path)
+    if not table.holds_numbers(found["x"]):
+        raise InputError(
+            f"{table.path}: {table.label(found['x'])} holds text; name it 'curve' if it "
+            "names the curves"
+        )
+    shared: dict[str, object] = {"curve": table.path.stem, "x": table.numbers(found["x"])}
+    shared |= {name: table.names(found[name]) for name in ("curve", "source") if name in found}
+    if "replicate" in found:
+        shared["replicate"] = _labels(table, found["replicate"])
+    if "sd" in found:
+        shared["sd"] = sd = table.numbers(found["sd"], gaps=True)
+        table.refuse(sd < 0, found["sd"], "but an sd cannot be negative")
+    own = [{"replicate": j} if len(values) > 1 else {} for j in values]
+    return pd.concat(
+        pd.DataFrame({**shared, **o, "y": table.numbers(j, gaps=True)})
+        for j, o in zip(values, own, strict=True)
+    ).reset_index(drop=True)
+
+
+def read_curves(path: Path, design: pd.DataFrame | None) -> Suite:
+    """A wide table (x, then a column for each replicate) or a long one (curve, replicate, x, y)."""
+    table = read_table(path)
+    frame = _long(table)
+    with about(path):
+        return Suite(from_long(frame), design=design)
+
+
+def read_design(
+    path: Path, names: str | int | None = None, columns: list[str] | None = None
+) -> pd.DataFrame:
+    """A header, a column of names (by default `name`, `curve` or the first), and parameters."""
+    table = read_table(path)
+    if not table.header:
+        raise InputError(f"{path}: a design needs a header that names its parameters")
+    at = table.column(names) if names is not None else table.find("name", "curve") or 0
+    index = table.names(at)
+    table.refuse(pd.Index(index).duplicated(), at, "a name that is used twice")
+    others = [j for j in range(table.width) if j != at and key(table.header[j])]
+    chosen = {name: table.column(name) for name in columns or [table.header[j] for j in others]}
+    if not chosen:
+        raise InputError(f"{path}: it has no column of parameters")
+    with about(path):
+        labels = list(map(decoding.legible, chosen))
+    return pd.DataFrame(np.column_stack([table.numbers(j) for j in chosen.values()]), index, labels)
+
+
+def read_points(
+    path: Path, names: tuple[str, ...], with_z: bool
+) -> tuple[Table, dict[str, np.ndarray]]:
+    """Parameters to predict at, by a header or in order as in CosmicEmu's `xstar.dat`; then z."""
+    table, wanted = read_table(path), [*names, "z"] if with_z else list(names)
+    if not table.header:
+        if table.width != len(wanted):
+            raise InputError(
+                f"{path}: it has no header and {table.width} columns, but needs these "
+                f"{len(wanted)}: {listing(wanted, 100)}"
+            )
+        return table, {name: table.numbers(j) for j, name in enumerate(wanted)}
+    found = {name: table.find(name) for name in names}
+    if with_z:
+        found["z"] = table.find("z", "redshift")
+    ignored = ("", "name", "row", "id", "curve")
+    unknown = [
+        name
+        for j, name in enumerate(table.header)
+        if j not in found.values() and key(name) not in ignored
+    ]
+    faults = {"unknown": unknown, "missing": [name for name in names if found[name] is None]}
+    if said := [f"{kind} parameters: {listing(which)}" for kind, which in faults.items() if which]:
+        raise InputError(f"{path}: {'; '.join(said)}. The columns are {listing(wanted, 100)}")
+    with about(path):
+        check_omegas({table.header[j]: name for name, j in found.items() if j is not None})
+    return table, {name: table.numbers(j) for name, j in found.items() if j is not None}

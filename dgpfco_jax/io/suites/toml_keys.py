@@ -1,0 +1,136 @@
+"""The TOML file that describes a suite: its keys, checked."""
+
+import dataclasses
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import InputError, about, listing
+from dgpfco_jax.io import codes
+from dgpfco_jax.io.text.decoding import legible, read_text
+
+_Section = TypeVar("_Section")
+
+
+def _key(
+    *types: type, default: Any = None, choices: tuple[str, ...] = (), items: tuple[type, ...] = ()
+) -> Any:
+    return dataclasses.field(
+        default=default, metadata={"types": types, "choices": choices, "items": items}
+    )
+
+
+_REQUIRED = dataclasses.MISSING
+
+
+@dataclasses.dataclass(frozen=True)
+class DesignKeys:
+    """The table `[design]`."""
+
+    file: str = _key(str, default=_REQUIRED)
+    name: str | int | None = _key(str, int)
+    parameters: list[str] | None = _key(list, items=(str,))
+    held_out: list[str] | None = _key(list, items=(str, int))
+    space: str | None = _key(str, choices=("mira-titan",))
+
+
+@dataclasses.dataclass(frozen=True)
+class SourceKeys:
+    """One table `[[source]]`."""
+
+    files: str = _key(str, default=_REQUIRED)
+    name: str = _key(str, default="runs")
+    format: str = _key(str, default="table", choices=codes.FORMATS)
+    x: str | int = _key(str, int, default=1)
+    y: Any = _key(str, int, list, items=(str, int))
+    sd: float | None = _key(float, int)
+    sd_column: str | int | None = _key(str, int)
+    units: str | None = _key(str, choices=codes.UNITS)
+    valid: list[float] | None = _key(list, items=(float, int))
+    valid_units: str | None = _key(str, choices=codes.UNITS)
+    exact: bool = _key(bool, default=False)
+    biased: bool = _key(bool, default=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class SuiteKeys:
+    """The top level."""
+
+    design: Any = _key(dict, default=_REQUIRED)
+    source: Any = _key(list, default=_REQUIRED, items=(dict,))
+    transform: str = _key(str, default="none", choices=("none", "log", "loglog", "power"))
+    units: str | None = _key(str, choices=codes.UNITS)
+    redshifts: list[float] | None = _key(list, items=(float, int))
+    spectrum: str = _key(str, default="P")
+    paper_recipe: str | None = _key(str, choices=("mira-titan",))
+    x_label: str = _key(str, default="x")
+    y_label: str = _key(str, default="y")
+
+
+def _section(kind: type[_Section], given: dict[str, Any]) -> _Section:
+    fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    for name, value in given.items():
+        if name not in fields:
+            close = difflib.get_close_matches(name.lower(), fields, 1)
+            raise InputError(
+                f"unknown key {name!r}; "
+                + (f"did you mean {close[0]!r}?" if close else f"the keys are {listing(fields)}")
+            )
+        rule = fields[name].metadata
+        if rule["items"] == (dict,) and type(value) is dict:
+            raise InputError(f"write [[{name}]], with double brackets, for each {name}")
+        if type(value) not in rule["types"] or (
+            type(value) is list and any(type(v) not in rule["items"] for v in value)
+        ):
+            kinds = [
+                f"list of {rule['items'][0].__name__}" if t is list else t.__name__
+                for t in rule["types"]
+            ]
+            raise InputError(f"{name} must be a {' or '.join(kinds)}, not {value!r}")
+        for item in value if type(value) is list else [value]:
+            if type(item) is str:
+                legible(item)
+        if rule["choices"]:
+            checks.one_of(value, name, rule["choices"])
+    if missing := [
+        name for name, field in fields.items() if field.default is _REQUIRED and name not in given
+    ]:
+        raise InputError(f"it needs {listing(missing)}")
+    return kind(**given)
+
+
+def _check_source(suite: SuiteKeys, source: SourceKeys) -> None:
+    if "{name}" not in source.files:
+        raise InputError("files must hold {name}, which stands for each curve's name")
+    if len(suite.redshifts or ()) > 1 and "{z}" not in source.files:
+        raise InputError("with several redshifts, files must hold {z}")
+    if source.valid is not None and not (
+        len(source.valid) == 2 and source.valid[0] < source.valid[1]
+    ):
+        raise InputError(f"valid must be [low, high], not {source.valid}")
+    if (source.sd is not None) + (source.sd_column is not None) + source.exact > 1:
+        raise InputError("give only one of sd, sd_column and exact")
+    if suite.transform != "power" and (
+        source.format != "table" or source.units or suite.units or source.valid_units
+    ):
+        raise InputError('format and units are for spectra, which need transform = "power"')
+
+
+def read_description(path: Path) -> SuiteKeys:
+    """Parse and check it. `design` becomes `DesignKeys`, and `source` a list of `SourceKeys`."""
+    text = read_text(path)
+    with about(path):
+        try:
+            suite = _section(SuiteKeys, tomllib.loads(text))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"it is not valid TOML: {error}") from None
+        with about("[design]"):
+            design = _section(DesignKeys, suite.design)
+        sources = []
+        for number, given in enumerate(suite.source, 1):
+            with about(f"[[source]] {number}"):
+                sources.append(_section(SourceKeys, given))
+                _check_source(suite, sources[-1])
+    return dataclasses.replace(suite, design=design, source=sources)

@@ -1,0 +1,25 @@
+"""Check the package's jaxtyping shapes on every call that the tests make.
+
+Only the shapes are checked. Other annotations are left to mypy, and to the package's own checks,
+whose messages the tests read.
+"""
+
+import typing
+
+import jaxtyping
+from beartype import beartype
+
+
+def has_shape(annotation):
+    if isinstance(annotation, type) and issubclass(annotation, jaxtyping.AbstractArray):
+        return True
+    return any(map(has_shape, typing.get_args(annotation)))
+
+
+def checker(function):
+    """jaxtyping hands this a stand-in for each function, whose annotations may be changed."""
+    shapes = {name: hint for name, hint in function.__annotations__.items() if has_shape(hint)}
+    if not shapes:
+        return function
+    function.__annotations__ = shapes
+    return beartype(function)
