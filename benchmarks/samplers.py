@@ -52,8 +52,9 @@ def main() -> None:
         "NUTS": (NUTS(dgp.dgp_fco, init_strategy=start, max_tree_depth=8), 100, 100),
         "NUTS, whitened latent layer": (NUTS(whitened(dgp.dgp_fco), max_tree_depth=8), 150, 150),
     }
+    data = problem.x, problem.noise, problem.y
     with jax.enable_x64(True):
-        rows = [{"sampler": name, **measure(*k, *problem[:3])} for name, k in kernels.items()]
+        rows = [{"sampler": name, **measure(*k, *data)} for name, k in kernels.items()]
     common.table(
         "samplers", [{**row, "ours over it": rows[0]["rate"] / row["rate"]} for row in rows]
     )

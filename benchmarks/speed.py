@@ -25,7 +25,8 @@ from dgpfco_jax.fitting import fit as fitting
 sample, rates = fitting._sample, []
 def timed(*args):
     start, fits = time.perf_counter(), sample(*args)
-    rates.append(sum(fit.stats[3] for fit in fits.values()) / (time.perf_counter() - start))
+    calls = sum(fit.diagnostics.likelihood_calls for fit in fits.values())
+    rates.append(calls / (time.perf_counter() - start))
     return fits
 fitting._sample, suite = timed, dgp.load_suite(sys.argv[1])
 for _ in range(2):

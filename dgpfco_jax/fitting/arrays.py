@@ -1,38 +1,38 @@
 """One curve's fit as plain float arrays. Their names are part of the saved format."""
 
 import io
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.gp import DenseNoise, MarkovNoise
 from dgpfco_jax.noise.standardised import SourceNoise, StandardisedCurve
-from dgpfco_jax.posterior.curve import CurveFit
+from dgpfco_jax.posterior.curve import Band, CurveFit
+from dgpfco_jax.sampling.diagnostics import Diagnostics
 from dgpfco_jax.sampling.programs import Shape
-
-Arrays = dict[str, np.ndarray]
 
 
 def to_arrays(fit: CurveFit) -> Arrays:
     """Everything, by name. Text is stored as its code points."""
-    seen = fit.data
-    shape = Shape.holding(seen.noises)
-    noises = [noise.placed(np.arange(shape.size), shape.size, shape.band) for noise in seen.noises]
+    curve = fit.data
+    shape = Shape.holding(curve.noises)
+    noises = [noise.placed(np.arange(shape.size), shape.size, shape.band) for noise in curve.noises]
     fields = ["cov"] if shape.band is None else ["variance", "transition", "readout", "cross"]
-    arrays: dict[str, Any] = {
+    arrays: dict[str, ArrayLike] = {
         **{f"trace_{name}": value for name, value in fit.trace.items()},
         **{f"site_{name}": value for name, value in fit.sites.items()},
         "summary": fit.summary,
-        "stats": fit.stats,
+        "stats": fit.diagnostics,
         "failure": [ord(letter) for letter in fit.failure],
-        "grid": seen.grid,
-        "units": [seen.centre, seen.scale],
-        "y": seen.y,
-        "prior_mean": seen.prior_mean,
-        "source_names": [ord(letter) for letter in "\0".join(seen.sources)],
-        "sources": np.reshape(list(seen.sources.values()), (-1, 2, seen.y.shape[1])),
+        "grid": curve.grid,
+        "units": [curve.centre, curve.scale],
+        "y": curve.y,
+        "prior_mean": curve.prior_mean,
+        "source_names": [ord(letter) for letter in "\0".join(curve.sources)],
+        "sources": np.reshape(list(curve.sources.values()), (-1, 2, curve.y.shape[1])),
         **{f"noise_{field}": [getattr(noise, field) for noise in noises] for field in fields},
-        "noise_start": [shape.band[0] if shape.band else 0],
+        "noise_start": [shape.band.start if shape.band else 0],
     }
     return {name: np.asarray(value, float) for name, value in arrays.items()}
 
@@ -56,11 +56,18 @@ def from_arrays(arrays: Arrays) -> CurveFit:
     names = text("source_names").split("\0") if len(arrays["sources"]) else []
     sources = dict(zip(names, map(SourceNoise._make, arrays["sources"]), strict=True))
     centre, scale = arrays["units"]
-    seen = StandardisedCurve(
+    curve = StandardisedCurve(
         arrays["grid"], centre, scale, arrays["y"], noises, arrays["prior_mean"], sources
     )
+    mean, sd, lower, upper = arrays["summary"]
+    rhat, ess, iterations, calls = arrays["stats"]
     return CurveFit(
-        seen, group("trace_"), group("site_"), arrays["summary"], arrays["stats"], text("failure")
+        data=curve,
+        trace=group("trace_"),
+        sites=group("site_"),
+        summary=Band(mean, sd, lower, upper),
+        diagnostics=Diagnostics(rhat, ess, int(iterations), int(calls)),
+        failure=text("failure"),
     )
 
 

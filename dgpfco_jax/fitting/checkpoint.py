@@ -5,16 +5,17 @@ import hashlib
 import re
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from dgpfco_jax._base.atomic import PathLike, replacing, writable_folder
+from dgpfco_jax._base.types import Tree
 from dgpfco_jax.fitting.arrays import from_bytes, to_bytes
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior.curve import CurveFit
 
+# A finished curve, or what an interrupted write left behind.
 _OUR_FILES = re.compile(r"[0-9a-f]{64}\.npz|\.[0-9a-f]{32}\.partial")
 
 
@@ -30,24 +31,25 @@ def _code() -> bytes:
 class Checkpoint:
     """A folder of finished curves. With no folder it keeps nothing."""
 
-    def __init__(self, folder: PathLike | None, settings: Any) -> None:
+    def __init__(self, folder: PathLike | None, settings: Tree) -> None:
         self._folder = None if folder is None else writable_folder(folder)
         self._settings = settings
 
-    def _file(self, folder: Path, name: str, observation: StandardisedCurve) -> Path:
-        leaves, structure = jax.tree.flatten((self._settings, name, observation))
+    def _file(self, folder: Path, name: str, curve: StandardisedCurve) -> Path:
+        leaves, structure = jax.tree.flatten((self._settings, name, curve))
         digest = hashlib.sha256(_code() + str(structure).encode(errors="replace"))
         for leaf in leaves:
+            # As text, since a seed may be too large for any integer type of NumPy.
             array = np.asarray(repr(leaf) if isinstance(leaf, int) else leaf)
             digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
         return folder / f"{digest.hexdigest()}.npz"
 
-    def load(self, name: str, observation: StandardisedCurve) -> CurveFit | None:
+    def load(self, name: str, curve: StandardisedCurve) -> CurveFit | None:
         """The curve's fit, if these data and settings have been fitted and the file is whole."""
         if self._folder is None:
             return None
         try:
-            return from_bytes(self._file(self._folder, name, observation).read_bytes())
+            return from_bytes(self._file(self._folder, name, curve).read_bytes())
         except (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
             return None
 

@@ -1,10 +1,12 @@
 """`fit`: from users' curves to a `Result`."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
@@ -13,44 +15,61 @@ from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.threads import progress_bar
 from dgpfco_jax.curves.inputs import as_suite
+from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.fitting import hosts
 from dgpfco_jax.fitting.checkpoint import Checkpoint
-from dgpfco_jax.model.models import MODELS, BroadPriors, Priors
+from dgpfco_jax.model.models import MODELS, BroadPriors, ModelName, Priors, describe, fingerprint
 from dgpfco_jax.noise.combining import NOISE_MODELS, combine_suite
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior.batch import fit_curves, shapes
 from dgpfco_jax.posterior.curve import CurveFit
 from dgpfco_jax.posterior.result import Result
-from dgpfco_jax.sampling import SCHEMES
+from dgpfco_jax.sampling import SCHEMES, SchemeName
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS
 from dgpfco_jax.sampling.runner import Sampler
 from dgpfco_jax.sampling.schedule import Budget
 
+# An array for each curve, of any lengths, in a list or by name.
+Ragged: TypeAlias = Sequence[ArrayLike] | Mapping[str, ArrayLike] | Mapping[int, ArrayLike]
+# Data that carry their own x.
+Labelled: TypeAlias = (
+    Source
+    | Sequence[Source]
+    | Mapping[str, Source | Sequence[Source]]
+    | pd.DataFrame
+    | pd.Series
+    | xr.DataArray
+)
+PriorMean: TypeAlias = ArrayLike | Callable[[np.ndarray], ArrayLike]
+
 # The curve's prior sd over the data's. The paper's shrinks noisy curves towards their mean, and its
-# intervals then cover too little. Chosen on simulated curves.
+# intervals then cover too little. Chosen on simulated curves. benchmarks/simulation.py scores fits
+# with it, and `test_intervals_cover_the_truth_with_three_replicates` checks their coverage.
 _PRIOR_SD = {"joint": 2.0, "paper": 1.0}
+# A warning names at most this many curves.
+_MOST_NAMED = 200
 
 
 @in_float64
 def fit(
-    x: Any,
-    curves: Any = None,
+    x: ArrayLike | Ragged | Labelled,
+    curves: ArrayLike | Ragged | None = None,
     *,
     seed: int = 0,
-    noise: str = "joint",
+    noise: Literal["joint", "paper"] = "joint",
     noise_sd: ArrayLike | None = None,
     noise_cov: ArrayLike | None = None,
     pool: bool | None = None,
-    model: str = "dgp",
+    model: ModelName = "dgp",
     priors: Priors | None = None,
-    prior_mean: ArrayLike | Callable[[np.ndarray], ArrayLike] | None = None,
+    prior_mean: PriorMean | None = None,
     prior_sd: float | None = None,
-    scheme: str = "guided",
+    scheme: SchemeName = "guided",
     chains: int = 4,
     draws: int = 400,
     max_iterations: int = 50_000,
-    solver: str = "auto",
+    solver: Literal["auto", "dense"] = "auto",
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = True,
@@ -86,6 +105,26 @@ def fit(
         chunk_size: curves in flight on each core or device. The default suits the device.
         checkpoint: a folder that keeps finished curves, so that an interrupted fit resumes.
         progress: show a bar when the work is long.
+
+    Returns:
+        A `Result`. Its `mean`, `sd`, `lower` and `upper` are (n,) for one curve, and (curve, n)
+        for a batch. A curve that failed holds NaN.
+
+    Raises:
+        InputError: if the data or a setting cannot be used, or if every curve fails. The message
+            names the cause.
+
+    Example:
+        >>> import numpy as np
+        >>> import dgpfco_jax as dgp
+        >>> x = np.linspace(0.0, 2.0, 40)
+        >>> truth = np.sin(3.0 * x**2) + x
+        >>> runs = truth + np.random.default_rng(0).normal(0.0, 0.1, (6, 40))
+        >>> result = dgp.fit(x, runs, progress=False)
+        >>> result.converged, result.mean.shape
+        (True, (40,))
+        >>> print(np.abs(result.mean - truth).max() < 0.15)
+        True
     """
     checks.one_of(noise, "noise (a known noise goes in noise_sd or noise_cov)", NOISE_MODELS)
     checks.one_of(model, "model", MODELS)
@@ -96,8 +135,10 @@ def fit(
         checks.whole(draws, "draws", 10),
         checks.whole(max_iterations, "max_iterations", 1),
     )
-    if prior_sd is not None and not (np.ndim(prior_sd) == 0 < checks.finite(prior_sd, "prior_sd")):
-        raise InputError(f"prior_sd must be one positive number, not {prior_sd!r}")
+    if prior_sd is not None:
+        is_one_number = np.ndim(prior_sd) == 0
+        if not is_one_number or checks.finite(prior_sd, "prior_sd") <= 0:
+            raise InputError(f"prior_sd must be one positive number, not {prior_sd!r}")
     priors = Priors() if priors is None else priors
     checks.instance(priors, "priors", Priors)
     if noise == "joint":
@@ -105,19 +146,21 @@ def fit(
     seed = checks.whole(seed, "seed", 0)
     sampler = Sampler(model, scheme, priors, budget, seed)
     chunk_size = None if chunk_size is None else checks.whole(chunk_size, "chunk_size", 1)
-    store = Checkpoint(checkpoint, (model, scheme, priors.fingerprint(), budget, seed, solver))
+    store = Checkpoint(checkpoint, (model, scheme, fingerprint(priors), budget, seed, solver))
 
     suite, batched = as_suite(x, curves, noise_sd, noise_cov)
     pool = isinstance(x, Suite) if pool is None else bool(pool)
-    observations = combine_suite(suite, noise, pool)
-    for name, seen in observations.items():
+    standardised = combine_suite(suite, noise, pool)
+    for name, curve in standardised.items():
         with about(f"curve {name!r}"):
-            seen = seen.rescaled(prior_sd or seen.scale * _PRIOR_SD[noise])
-            observations[name] = _with_prior_mean(seen, prior_mean)
+            scale = curve.scale * _PRIOR_SD[noise] if prior_sd is None else prior_sd
+            standardised[name] = _with_prior_mean(curve.rescaled(scale), prior_mean)
             if solver == "dense":
-                checks.at_most(seen.x.size, checks.MAX_DENSE_POINTS, "points with the dense solver")
+                checks.at_most(
+                    curve.x.size, checks.MAX_DENSE_POINTS, "points with the dense solver"
+                )
 
-    fits = _sample(observations, sampler, store, solver == "dense", chunk_size, progress)
+    fits = _sample(standardised, sampler, store, solver == "dense", chunk_size, progress)
     settings = {
         "model": model,
         "noise": noise,
@@ -126,33 +169,32 @@ def fit(
         "solver": solver,
         "seed": seed,
         **budget._asdict(),
-        "priors": sampler.priors.describe(),
-        "prior_sd": prior_sd and float(prior_sd),
+        "priors": describe(priors),
+        "prior_sd": None if prior_sd is None else float(prior_sd),
         "prior_mean": "default" if prior_mean is None else "given",
     }
     result = Result(fits, batched, settings, suite.design, suite.held_out, suite.attrs)
-    _report(result)
+    _report_problems(result)
     return result
 
 
-def _with_prior_mean(seen: StandardisedCurve, prior_mean: Any) -> StandardisedCurve:
+def _with_prior_mean(curve: StandardisedCurve, prior_mean: PriorMean | None) -> StandardisedCurve:
     if prior_mean is None:
-        return seen
+        return curve
     values = checks.finite(
-        prior_mean(seen.grid.copy()) if callable(prior_mean) else prior_mean, "prior_mean"
+        prior_mean(curve.grid.copy()) if callable(prior_mean) else prior_mean, "prior_mean"
     )
-    if values.shape not in ((), seen.grid.shape):
+    if values.shape not in ((), curve.grid.shape):
         raise InputError(
-            f"prior_mean has shape {values.shape}, but must be a number or {seen.grid.shape}"
+            f"prior_mean has shape {values.shape}, but must be a number or {curve.grid.shape}"
         )
-    first = np.unique(seen.grid, return_index=True)[1]
-    return seen._replace(
-        prior_mean=(np.broadcast_to(values, seen.grid.shape)[first] - seen.centre) / seen.scale
-    )
+    _, first_of_each_x = np.unique(curve.grid, return_index=True)
+    at_distinct_x = np.broadcast_to(values, curve.grid.shape)[first_of_each_x]
+    return curve._replace(prior_mean=(at_distinct_x - curve.centre) / curve.scale)
 
 
 def _sample(
-    observations: dict[str, StandardisedCurve],
+    standardised: dict[str, StandardisedCurve],
     sampler: Sampler,
     store: Checkpoint,
     dense: bool,
@@ -160,9 +202,9 @@ def _sample(
     progress: bool,
 ) -> dict[str, CurveFit]:
     """Fit this host's share of the curves that are not yet done, and gather everyone's."""
-    mine = hosts.share(list(observations))
-    shape_of = shapes(observations)
-    fits = {name: found for name in mine if (found := store.load(name, observations[name]))}
+    mine = hosts.share(list(standardised))
+    shape_of = shapes(standardised)
+    fits = {name: found for name in mine if (found := store.load(name, standardised[name]))}
     with progress_bar(len(mine), "fitting", "curve", progress) as bar:
         bar.update(len(fits))
 
@@ -173,17 +215,18 @@ def _sample(
 
         for shape in dict.fromkeys(shape_of.values()):
             todo = {
-                name: observations[name]
+                name: standardised[name]
                 for name in mine
                 if shape_of[name] == shape and name not in fits
             }
             if todo:
                 fit_curves(todo, shape, sampler, finish, dense=dense, chunk_size=chunk_size)
     fits = hosts.gather(fits)
-    return {name: fits[name] for name in observations}
+    return {name: fits[name] for name in standardised}
 
 
-def _report(result: Result) -> None:
+def _report_problems(result: Result) -> None:
+    """Warn of curves that failed or did not converge, and raise if all failed."""
     table = result.diagnostics
     failed = table.failure[table.failure != ""]
     causes = [f"{name} ({why})" for name, why in failed.items()]
@@ -192,9 +235,8 @@ def _report(result: Result) -> None:
             f"no curve could be fitted: {listing(causes)}. Check the noise and the priors"
         )
     if causes:
-        message = (
-            f"{len(causes)} of {len(table)} curves failed, and hold NaN: {listing(causes, 200)}"
-        )
+        named = listing(causes, _MOST_NAMED)
+        message = f"{len(causes)} of {len(table)} curves failed, and hold NaN: {named}"
         warnings.warn(message, FitWarning, stacklevel=4)
     stuck = table[~table.converged].drop(failed.index)
     if len(stuck):
@@ -207,6 +249,6 @@ def _report(result: Result) -> None:
             advice = f"Only {kept} draws of each are kept: raise draws"
         message = (
             f"{len(stuck)} of {len(table)} curves did not reach R-hat ≤ {MAX_RHAT} and ESS ≥ "
-            f"{MIN_ESS:.0f}: {listing(names, 200)}. {advice}"
+            f"{MIN_ESS:.0f}: {listing(names, _MOST_NAMED)}. {advice}"
         )
         warnings.warn(message, FitWarning, stacklevel=4)

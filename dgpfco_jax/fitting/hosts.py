@@ -23,6 +23,7 @@ def gather(fits: dict[str, CurveFit]) -> dict[str, CurveFit]:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, fit in fits.items():
+            # In hexadecimal after one letter, any name is a valid entry, even an empty one.
             archive.writestr("n" + name.encode().hex(), to_bytes(fit))
     mine = np.frombuffer(buffer.getvalue(), np.uint8)
     sizes = np.ravel(multihost_utils.process_allgather(np.array(mine.size)))
@@ -31,7 +32,7 @@ def gather(fits: dict[str, CurveFit]) -> dict[str, CurveFit]:
     for size, data in zip(sizes, np.asarray(everyone), strict=True):
         with zipfile.ZipFile(io.BytesIO(data[:size].tobytes())) as archive:
             gathered |= {
-                bytes.fromhex(key[1:]).decode(): from_bytes(archive.read(key))
+                bytes.fromhex(key.removeprefix("n")).decode(): from_bytes(archive.read(key))
                 for key in archive.namelist()
             }
     return gathered

@@ -1,9 +1,17 @@
-"""The model functions and their priors."""
+"""The model functions and their priors.
+
+With the curve S integrated out, and K(·; θ) a Matérn 5/2 covariance of squared lengthscale θ:
+
+    θ_W, θ_S ~ their priors
+    g ~ N(μ_W, K(knots; θ_W))
+    W = monotone_warp(g, x), or W = x in GP.FCO
+    ȳ ~ N(μ_S, K(W; θ_S) + Σ_ε)
+"""
 
 import threading
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -18,29 +26,52 @@ from dgpfco_jax.gp import Noise
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model.warp import KNOTS, monotone_warp
 
+ModelName: TypeAlias = Literal["dgp", "gp"]
+# A NumPyro model function, and the record that NumPyro keeps of one of its random variables.
+Model: TypeAlias = Callable[..., object]
+Site: TypeAlias = dict[str, Any]
+
+# The paper's priors are Gamma distributions of one shape, and these rates.
+_GAMMA_SHAPE = 1.2
+_THETA_W_RATE = 2.0
+_THETA_S_RATE: dict[ModelName, float] = {"dgp": 1.0, "gp": 4.0}
+# The mean and sd of log θ_S under `BroadPriors`. benchmarks/simulation.py scores fits with them.
+_BROAD_LOG_MEAN, _BROAD_LOG_SD = -4.0, 2.0
+# How far x may lie outside [0, 1], from rounding.
+_X_TOLERANCE = 1e-9
+
 _HANDLERS = threading.RLock()
 
 
 class Priors(eqx.Module):
     """Priors of the squared lengthscales, and the latent layer's mean. `None` means the default.
 
-    Attributes:
-        theta_s: the paper's Gamma(1.2, 1) for DGP.FCO and Gamma(1.2, 4) for GP.FCO (shape, rate),
+    They are for x scaled to [0, 1]. Each argument is also an attribute.
+
+    Args:
+        theta_s: the prior of the curve's θ_S, a scalar NumPyro distribution. The default is
+            the paper's Gamma(1.2, 1) for DGP.FCO and Gamma(1.2, 4) for GP.FCO (shape, rate),
             except in `fit` with the joint noise model, where it is LogNormal(−4, 2).
-        theta_w: Gamma(1.2, 2).
+        theta_w: the prior of the latent layer's θ_W. The default is Gamma(1.2, 2).
         latent_mean: the paper's μ_W, a number or one value for each of the 50 knots.
+
+    Raises:
+        InputError: if a prior is not a scalar distribution on positive numbers, or `latent_mean`
+            has another shape.
     """
 
     theta_s: Distribution | None = None
     theta_w: Distribution | None = None
-    latent_mean: Any = 0.0
+    latent_mean: ArrayLike = 0.0
 
     def __check_init__(self) -> None:
         for name in ("theta_s", "theta_w"):
             prior = getattr(self, name)
-            if prior is not None and (not isinstance(prior, Distribution) or prior.shape()):
+            if prior is None:
+                continue
+            if not isinstance(prior, Distribution) or prior.shape() != ():
                 raise InputError(f"the prior of {name} must be a scalar NumPyro distribution")
-            lowest = 0.0 if prior is None else getattr(prior.support, "lower_bound", -1.0)
+            lowest = getattr(prior.support, "lower_bound", -np.inf)
             if not is_traced(lowest) and lowest < 0:
                 raise InputError(
                     f"the prior of {name} must be on positive numbers, such as a Gamma"
@@ -50,48 +81,69 @@ class Priors(eqx.Module):
                 f"latent_mean must be a number, or {KNOTS.size} values: one for each knot"
             )
 
-    def _theta_s(self, rate: float) -> Distribution:
-        return self.theta_s or Gamma(1.2, rate)
-
-    def describe(self) -> dict[str, Any]:
-        """The priors as plain text and numbers, for the record."""
-        described: dict[str, Any] = {"latent_mean": np.asarray(self.latent_mean).tolist()}
-        for name in ("theta_s", "theta_w"):
-            prior = getattr(self, name)
-            values = {
-                key: np.asarray(getattr(prior, key)).tolist()
-                for key in getattr(prior, "arg_constraints", ())
-            }
-            described[name] = f"{type(prior).__name__} {values}" if prior else "default"
-        return described
-
-    def fingerprint(self) -> list[Any]:
-        """Values that tell priors apart. NumPyro orders its leaves differently in each process."""
-        probe = np.geomspace(1e-6, 1e3, 200)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Out-of-support")
-            densities = [prior and prior.log_prob(probe) for prior in (self.theta_s, self.theta_w)]
-        return [type(self).__name__, *densities, self.latent_mean]
-
 
 class BroadPriors(Priors):
-    """The paper's prior on theta_s oversmooths noisy curves. This one was chosen by simulation."""
+    """Priors whose default for theta_s is log-normal.
 
-    def _theta_s(self, rate: float) -> Distribution:
-        return self.theta_s or LogNormal(-4.0, 2.0)
+    The paper's prior on theta_s oversmooths noisy curves. This one was chosen by simulation.
+    """
 
 
-def _check_data(x: Any, noise: Any, y: Any) -> None:
+def _theta_s_prior(priors: Priors, model: ModelName) -> Distribution:
+    if priors.theta_s is not None:
+        return priors.theta_s
+    if isinstance(priors, BroadPriors):
+        return LogNormal(_BROAD_LOG_MEAN, _BROAD_LOG_SD)
+    return Gamma(_GAMMA_SHAPE, _THETA_S_RATE[model])
+
+
+def describe(priors: Priors) -> dict[str, object]:
+    """The priors as plain text and numbers, for the record."""
+
+    def text(prior: Distribution | None) -> str:
+        if prior is None:
+            return "default"
+        values = {key: np.asarray(getattr(prior, key)).tolist() for key in prior.arg_constraints}
+        return f"{type(prior).__name__} {values}"
+
+    return {
+        "latent_mean": np.asarray(priors.latent_mean).tolist(),
+        "theta_s": text(priors.theta_s),
+        "theta_w": text(priors.theta_w),
+    }
+
+
+def fingerprint(priors: Priors) -> list[object]:
+    """Values that tell priors apart: their log densities over a wide range of θ.
+
+    The distributions' own leaves would not do, as NumPyro orders them differently in each process.
+    """
+    thetas = np.geomspace(1e-6, 1e3, 200)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Out-of-support")
+        densities = [
+            None if prior is None else prior.log_prob(thetas)
+            for prior in (priors.theta_s, priors.theta_w)
+        ]
+    return [type(priors).__name__, *densities, priors.latent_mean]
+
+
+def _is_ascending_in_unit_range(x: np.ndarray) -> bool:
+    if x.ndim != 1 or not np.all(np.diff(x) >= 0):
+        return False
+    return x[0] >= -_X_TOLERANCE and x[-1] <= 1 + _X_TOLERANCE
+
+
+def _check_data(x: ArrayLike, noise: Noise | ArrayLike, y: ArrayLike | None) -> None:
     """Refuse what would give a wrong density or NaN, as far as it is not traced."""
     if y is not None and np.shape(y) != np.shape(x):
         raise InputError(f"y has shape {np.shape(y)}, but must be one curve like x, {np.shape(x)}")
-    if not is_traced(x):
-        x = np.asarray(x)
-        if x.ndim != 1 or not (np.all(np.diff(x) >= 0) and x[0] >= -1e-9 and x[-1] <= 1 + 1e-9):
-            raise InputError("the model needs x as an ascending vector scaled to [0, 1]")
+    if not is_traced(x) and not _is_ascending_in_unit_range(np.asarray(x)):
+        raise InputError("the model needs x as an ascending vector scaled to [0, 1]")
     if y is None or is_traced(y) or np.isfinite(y).all():
         return
-    if not (is_traced(noise) or isinstance(noise, Noise) or np.isinf(noise).any()):
+    may_mark_gaps = is_traced(noise) or isinstance(noise, Noise) or np.isinf(noise).any()
+    if not may_mark_gaps:
         raise InputError("y must be finite; leave a gap out, or give it an infinite noise variance")
 
 
@@ -103,20 +155,29 @@ def dgp_fco(
     priors: Priors | None = None,
     mean: ArrayLike = 0.0,
 ) -> None:
-    """The deep Gaussian process with correlated noise. Sites: theta_w, latent, theta_s, y.
+    """The deep Gaussian process with correlated noise (DGP.FCO), as a NumPyro model.
+
+    It returns nothing. Its sites are `theta_w` and `theta_s`, which are scalars, `latent`, of
+    shape (50,), and `y`, of shape (n,).
 
     Args:
         x: (n,) ascending inputs in [0, 1].
-        noise: the covariance Σ_ε of y about the curve: (n,) variances or an (n, n) matrix.
-        y: (n,) standardised observations (the paper's ȳ).
+        noise: the covariance Σ_ε of y about the curve: one variance, (n,) variances or an (n, n)
+            matrix. An infinite variance marks a gap.
+        y: (n,) standardised observations (the paper's ȳ). Leave it out to simulate them.
         priors: priors to use in place of the paper's.
         mean: the curve's prior mean μ_S, a number or (n,).
+
+    Raises:
+        InputError: if float64 is off, x does not ascend in [0, 1], the noise or y has the wrong
+            shape, a variance is negative, or y is not finite and the noise marks no gap. Traced
+            values are not checked.
     """
     _check_data(x, noise, y)
     priors = priors or Priors()
-    theta_w: Any = numpyro.sample("theta_w", priors.theta_w or Gamma(1.2, 2.0))
+    theta_w: Any = numpyro.sample("theta_w", priors.theta_w or Gamma(_GAMMA_SHAPE, _THETA_W_RATE))
     latent: Any = numpyro.sample("latent", MaternProcess(KNOTS, theta_w, 0.0, priors.latent_mean))
-    theta_s: Any = numpyro.sample("theta_s", priors._theta_s(rate=1.0))
+    theta_s: Any = numpyro.sample("theta_s", _theta_s_prior(priors, "dgp"))
     numpyro.sample("y", MaternProcess(monotone_warp(latent, x), theta_s, noise, mean), obs=y)
 
 
@@ -128,17 +189,33 @@ def gp_fco(
     priors: Priors | None = None,
     mean: ArrayLike = 0.0,
 ) -> None:
-    """The one-layer model, with no warp. Sites: theta_s, y. Arguments as for `dgp_fco`."""
+    """The one-layer model with no warp (GP.FCO), as a NumPyro model.
+
+    It returns nothing. Its sites are `theta_s`, a scalar, and `y`, of shape (n,).
+
+    Args:
+        x: (n,) ascending inputs in [0, 1].
+        noise: the covariance Σ_ε of y about the curve: one variance, (n,) variances or an (n, n)
+            matrix. An infinite variance marks a gap.
+        y: (n,) standardised observations (the paper's ȳ). Leave it out to simulate them.
+        priors: priors to use in place of the paper's.
+        mean: the curve's prior mean μ_S, a number or (n,).
+
+    Raises:
+        InputError: if float64 is off, x does not ascend in [0, 1], the noise or y has the wrong
+            shape, a variance is negative, or y is not finite and the noise marks no gap. Traced
+            values are not checked.
+    """
     _check_data(x, noise, y)
     priors = priors or Priors()
-    theta_s: Any = numpyro.sample("theta_s", priors._theta_s(rate=4.0))
+    theta_s: Any = numpyro.sample("theta_s", _theta_s_prior(priors, "gp"))
     numpyro.sample("y", MaternProcess(x, theta_s, noise, mean), obs=y)
 
 
-def run(model: Callable[..., Any], *args: Any, **kwargs: Any) -> dict[str, Any]:
+def run(model: Model, *args: object, **kwargs: object) -> dict[str, Site]:
     """A model's trace. NumPyro has one stack of handlers for all threads, so they take turns."""
     with _HANDLERS:
         return handlers.trace(model).get_trace(*args, **kwargs)
 
 
-MODELS: dict[str, Callable[..., None]] = {"dgp": dgp_fco, "gp": gp_fco}
+MODELS: dict[ModelName, Model] = {"dgp": dgp_fco, "gp": gp_fco}

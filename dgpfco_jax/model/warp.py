@@ -1,18 +1,32 @@
-"""The monotone warp (the paper's W) of a latent Gaussian process (g) on evenly spaced knots."""
+"""The monotone warp (the paper's W) of a latent Gaussian process (g) on evenly spaced knots.
+
+    W_0 = min g
+    W_j − W_j−1 = (max g − min g) · exp(g_j) / Σ_i≥1 exp(g_i)
+
+at the knots j = 0, 1, ..., and W is linear between them.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import logsumexp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 KNOTS = np.linspace(0.0, 1.0, 50)
 
 
-def monotone_warp(latent: ArrayLike, x: ArrayLike) -> Array:
+def monotone_warp(latent: ArrayLike, x: ArrayLike) -> Float[Array, "..."]:
     """Warp inputs x, scaled to [0, 1], by the running sum of exp(latent).
 
     The sum is mapped onto [min latent, max latent] and interpolated linearly between the knots.
     Beyond [0, 1] the end slopes continue.
+
+    Args:
+        latent: (knots,) values of the latent layer (the paper's g), evenly spaced over [0, 1].
+            The models use 50 knots.
+        x: inputs of any shape.
+
+    Returns:
+        The warped inputs (the paper's W), in the shape of x. They never fall as x rises.
     """
     latent = jnp.asarray(latent)
     low, high = jnp.min(latent), jnp.max(latent)
@@ -27,7 +41,7 @@ def monotone_warp(latent: ArrayLike, x: ArrayLike) -> Array:
     return start + slope * (position - cell)
 
 
-def log_slope_offset(latent: Array, floor: float = 0.0) -> Array:
+def log_slope_offset(latent: Float[Array, " knot"], floor: float = 0.0) -> Float[Array, ""]:
     """The constant that turns latent[1:] into the log of the warp's rise between knots.
 
     A `floor` on the latent layer's range rounds off the pole where that layer is flat.

@@ -1,56 +1,77 @@
-"""The curve given draws of the warp. It is Gaussian for each, so its posterior is a mixture."""
+"""The curve given draws of the warp. It is Gaussian for each, so its posterior is a mixture.
+
+For draw d of the sites, with K = K(W; θ_S),
+
+    S | ȳ ~ N(μ_S + K·(K + Σ_ε)⁻¹·(ȳ − μ_S),  K − K·(K + Σ_ε)⁻¹·K).
+
+With m_d and s_d its mean and sd at a point, the posterior there has the distribution function
+F(v) = the mean over d of Φ((v − m_d) / s_d).
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 from numpyro import handlers
 from scipy.special import ndtr, ndtri
 
 from dgpfco_jax._base.compiling import program
 from dgpfco_jax._base.precision import in_float64
+from dgpfco_jax._base.types import Arrays, Tree
 from dgpfco_jax.gp.distribution import MaternProcess
-from dgpfco_jax.model.models import MODELS, run
+from dgpfco_jax.model.models import MODELS, ModelName, run
 from dgpfco_jax.sampling.programs import Problem, stacked
 
+# Draws in one compiled call. Its shape is then the same for any number of draws.
 _LANES = 32
-Sites = dict[str, np.ndarray]
+# The rounding error of a variance that is computed as one minus almost one.
+_MIN_VARIANCE = 1e-15
+# A quantile is found when Φ⁻¹(F) is this close to its goal. Newton's method squares the error, so
+# after its step a larger residual leaves none worth removing. tests/posterior/test_result.py
+# checks the probability between the quantiles.
+_NEWTON_TOLERANCE, _BISECTION_TOLERANCE = 0.01, 1e-6
+_MAX_QUANTILE_STEPS = 60
 
 
-def _process(model: str, sites: Sites, problem: Problem) -> MaternProcess:
+def _process(model: ModelName, sites: Arrays, problem: Problem) -> MaternProcess:
     """The distribution of y, as the model function states it."""
     given = handlers.substitute(MODELS[model], sites)
-    return run(given, problem.x, problem.noise, problem.y, mean=problem.mean)["y"]["fn"]
+    return run(given, problem.x, problem.noise, problem.y, mean=problem.prior_mean)["y"]["fn"]
 
 
 @program(static=1)
-def _moments(model: str, sites: Sites, problems: Problem) -> tuple[Array, Array]:
+def _moments(
+    model: ModelName, sites: Arrays, problems: Problem
+) -> tuple[Float[Array, "draw point"], Float[Array, "draw point"]]:
     return jax.vmap(lambda s, p: _process(model, s, p).condition(p.y))(sites, problems)
 
 
 @program(static=1)
-def _draws(model: str, sites: Sites, problems: Problem, seeds: Array) -> Array:
-    def one(sites: Sites, problem: Problem, seed: Array) -> Array:
+def _draws(
+    model: ModelName, sites: Arrays, problems: Problem, seeds: Int[Array, " draw"]
+) -> Float[Array, "draw point"]:
+    def one(sites: Arrays, problem: Problem, seed: Array) -> Array:
         return _process(model, sites, problem).sample_conditional(jax.random.key(seed), problem.y)
 
     return jax.vmap(one)(sites, problems, seeds)
 
 
 @program(static=1)
-def _innovations(model: str, sites: Sites, problems: Problem) -> tuple[Array, Array]:
+def _innovations(
+    model: ModelName, sites: Arrays, problems: Problem
+) -> tuple[Float[Array, "draw point"], Float[Array, "draw point"]]:
     return jax.vmap(lambda s, p: _process(model, s, p).innovations(p.y))(sites, problems)
 
 
 @in_float64
 def _in_lanes(
-    compiled: Callable[..., Any],
-    model: str,
-    sites: Sites,
+    compiled: Callable[..., Tree],
+    model: ModelName,
+    sites: Arrays,
     variants: list[Problem],
-    *more: np.ndarray,
-) -> Any:
+    *per_draw: np.ndarray,
+) -> Tree:
     """Run any number of draws through one compiled shape. Noise variants take turns."""
     count = len(sites["theta_s"])
     problems = jax.device_put(stacked([variants[i % len(variants)] for i in range(_LANES)]))
@@ -58,34 +79,43 @@ def _in_lanes(
     for first in range(0, count, _LANES):
         index = np.arange(first, first + _LANES) % count
         these = {name: value[index] for name, value in sites.items()}
-        parts.append(jax.device_get(compiled(model, these, problems, *(a[index] for a in more))))
+        parts.append(
+            jax.device_get(compiled(model, these, problems, *(a[index] for a in per_draw)))
+        )
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
-def moments(model: str, sites: Sites, variants: list[Problem]) -> tuple[np.ndarray, np.ndarray]:
-    """The curve's mean and sd for each draw of the sites, on axes (draw, point)."""
+def moments(
+    model: ModelName, sites: Arrays, variants: list[Problem]
+) -> tuple[Float[np.ndarray, "draw point"], Float[np.ndarray, "draw point"]]:
+    """The curve's mean and sd for each draw of the sites."""
     mean, variance = _in_lanes(_moments, model, sites, variants)
-    # The floor is the rounding error of a variance that is computed as one minus almost one.
-    return mean, np.sqrt(np.maximum(variance, 1e-15))
+    return mean, np.sqrt(np.maximum(variance, _MIN_VARIANCE))
 
 
-def draws(model: str, sites: Sites, variants: list[Problem], seeds: np.ndarray) -> np.ndarray:
+def draws(
+    model: ModelName, sites: Arrays, variants: list[Problem], seeds: Int[np.ndarray, " draw"]
+) -> Float[np.ndarray, "draw point"]:
     """One joint draw of the curve for each draw of the sites."""
     return _in_lanes(_draws, model, sites, variants, seeds)
 
 
-def whitened(model: str, sites: Sites, problem: Problem) -> np.ndarray:
+def whitened(model: ModelName, sites: Arrays, problem: Problem) -> Float[np.ndarray, "draw point"]:
     """Standardised one-step errors of y for each draw of the sites; zero where unobserved."""
     error, variance = _in_lanes(_innovations, model, sites, [problem])
     return error / np.sqrt(variance)
 
 
-def mixture_moments(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def mixture_moments(
+    mean: Float[np.ndarray, "draw point"], sd: Float[np.ndarray, "draw point"]
+) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"]]:
     """Mean and sd of an equal mixture of normals along the first axis."""
     return mean.mean(axis=0), np.sqrt(mean.var(axis=0) + np.mean(sd**2, axis=0))
 
 
-def mixture_quantile(mean: np.ndarray, sd: np.ndarray, probability: float) -> np.ndarray:
+def mixture_quantile(
+    mean: Float[np.ndarray, "draw point"], sd: Float[np.ndarray, "draw point"], probability: float
+) -> Float[np.ndarray, " point"]:
     """Its quantile, by Newton's method on the probit scale, kept inside a bracket."""
     score = ndtri(probability)
     centre, spread = mixture_moments(mean, sd)
@@ -93,7 +123,7 @@ def mixture_quantile(mean: np.ndarray, sd: np.ndarray, probability: float) -> np
     low, high = ends.min(axis=0), ends.max(axis=0)
     value = np.clip(centre + score * spread, low, high)
     todo = np.arange(centre.size)
-    for _ in range(60):
+    for _ in range(_MAX_QUANTILE_STEPS):
         z = (value[todo] - mean[:, todo]) / sd[:, todo]
         probit = ndtri(np.clip(ndtr(z).mean(axis=0), 1e-300, 1.0 - 1e-16))
         slope = np.mean(np.exp(-0.5 * z * z) / sd[:, todo], axis=0) * np.exp(0.5 * probit**2)
@@ -102,8 +132,8 @@ def mixture_quantile(mean: np.ndarray, sd: np.ndarray, probability: float) -> np
         newton = value[todo] + (score - probit) / np.maximum(slope, 1e-300)
         inside = (newton >= low[todo]) & (newton <= high[todo])
         value[todo] = np.where(inside, newton, 0.5 * (low[todo] + high[todo]))
-        # Newton's method squares the error, so a residual this small leaves none worth removing.
-        todo = todo[np.abs(probit - score) > np.where(inside, 0.01, 1e-6)]
+        tolerance = np.where(inside, _NEWTON_TOLERANCE, _BISECTION_TOLERANCE)
+        todo = todo[np.abs(probit - score) > tolerance]
         if not todo.size:
             break
     return value

@@ -3,37 +3,56 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
+from dgpfco_jax._base.types import Arrays
+from dgpfco_jax.model.models import ModelName
 from dgpfco_jax.model.warp import KNOTS
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior import conditional
-from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS
+from dgpfco_jax.sampling.diagnostics import Diagnostics
 from dgpfco_jax.sampling.programs import Problem, Shape
-from dgpfco_jax.sampling.schedule import WATCHED, Budget, Chains
+from dgpfco_jax.sampling.schedule import WATCHED, Budget, KeptDraws
 
+# The probability of the interval that a fit keeps.
 LEVEL = 0.95
 # Draws of the warp behind the curve's posterior. Each gives a whole Gaussian, so few are enough.
 WARP_DRAWS = 128
 
 
-def problems(observation: StandardisedCurve, x: np.ndarray | None = None) -> list[Problem]:
+class Band(NamedTuple):
+    """A posterior mean and sd, and the ends of a central interval."""
+
+    mean: Float[np.ndarray, "*curve point"]
+    sd: Float[np.ndarray, "*curve point"]
+    lower: Float[np.ndarray, "*curve point"]
+    upper: Float[np.ndarray, "*curve point"]
+
+
+def _blank_band(size: int) -> Band:
+    return Band(*np.full((len(Band._fields), size), np.nan))
+
+
+def problems(
+    curve: StandardisedCurve, x: Float[np.ndarray, " point"] | None = None
+) -> list[Problem]:
     """The model's arguments by noise variant, on the curve's x or a grid that holds them."""
-    own = observation.x
+    own = curve.x
     x = own if x is None else x
     index = np.searchsorted(x, own)
-    y = np.zeros((len(observation.y), x.size))
-    y[:, index] = observation.y
-    unit = observation.unit_x(x)
-    mean = np.interp(x, own, observation.prior_mean)
-    noises = [noise.placed(index, x.size) for noise in observation.noises]
+    y = np.zeros((len(curve.y), x.size))
+    y[:, index] = curve.y
+    unit = curve.unit_x(x)
+    mean = np.interp(x, own, curve.prior_mean)
+    noises = [noise.placed(index, x.size) for noise in curve.noises]
     return [Problem(unit, noise, values, mean) for noise, values in zip(noises, y, strict=True)]
 
 
-def blank_sites(model: str) -> conditional.Sites:
+def blank_sites(model: ModelName) -> Arrays:
     """The sites of `WARP_DRAWS` draws, all NaN."""
-    shapes = (
-        {"theta_s": (), "theta_w": (), "latent": KNOTS.shape} if model == "dgp" else {"theta_s": ()}
-    )
+    shapes: dict[str, tuple[int, ...]] = {"theta_s": ()}
+    if model == "dgp":
+        shapes |= {"theta_w": (), "latent": KNOTS.shape}
     return {name: np.full((WARP_DRAWS, *shape), np.nan) for name, shape in shapes.items()}
 
 
@@ -41,59 +60,52 @@ class CurveFit(NamedTuple):
     """One curve's data, draws and summary.
 
     Attributes:
+        data: what was fitted.
         trace: theta_s, theta_w and loglik, on axes (chain, draw).
         sites: `WARP_DRAWS` of the draws, with the latent layer.
-        summary: mean, sd, lower and upper, on axes (4, point), in the user's units and order.
-        stats: the worst R-hat and effective sample size, iterations a chain, likelihood calls.
+        summary: the posterior at `LEVEL`, in the user's units and order.
+        diagnostics: how the sampling went.
         failure: why it failed, or "". A failed curve's numbers are NaN.
     """
 
     data: StandardisedCurve
-    trace: dict[str, np.ndarray]
-    sites: conditional.Sites
-    summary: np.ndarray
-    stats: np.ndarray
+    trace: Arrays
+    sites: Arrays
+    summary: Band
+    diagnostics: Diagnostics
     failure: str = ""
 
     @classmethod
     def failed(
-        cls, observation: StandardisedCurve, model: str, budget: Budget, why: str
+        cls, curve: StandardisedCurve, model: ModelName, budget: Budget, why: str
     ) -> "CurveFit":
         """The record of a curve that could not be fitted."""
         sites = blank_sites(model)
-        trace = {
-            name: np.full(budget[:2], np.nan) for name in WATCHED if name in (*sites, "loglik")
-        }
-        return cls(
-            observation,
-            trace,
-            sites,
-            np.full((4, observation.grid.size), np.nan),
-            np.array([np.nan, 0, 0, 0]),
-            why,
-        )
+        traced = [name for name in WATCHED if name in sites or name == "loglik"]
+        trace = {name: np.full((budget.chains, budget.draws), np.nan) for name in traced}
+        diagnostics = Diagnostics(rhat=np.nan, ess=0.0, iterations=0, likelihood_calls=0)
+        return cls(curve, trace, sites, _blank_band(curve.grid.size), diagnostics, why)
 
     @classmethod
     def sampled(
-        cls, observation: StandardisedCurve, model: str, chains: Chains, shape: Shape
+        cls, curve: StandardisedCurve, model: ModelName, kept: KeptDraws, shape: Shape
     ) -> "CurveFit":
-        """Summarise a curve's chains."""
-        flat = {
-            name: chains.values[name].reshape(-1, *blank.shape[1:])
-            for name, blank in blank_sites(model).items()
-        }
-        index = np.arange(WARP_DRAWS) * len(flat["theta_s"]) // WARP_DRAWS
-        sites = {name: value[index] for name, value in flat.items()}
-        trace = {name: chains.values[name] for name in WATCHED if name in chains.values}
-        fit = cls(observation, trace, sites, np.zeros(0), np.array(chains[1:], float))
-        return fit._replace(summary=fit.summarise(model, observation.grid, LEVEL, shape))
+        """Summarise a curve's draws."""
+        end_to_end = {name: np.concatenate(kept.values[name]) for name in blank_sites(model)}
+        evenly_spaced = np.arange(WARP_DRAWS) * len(end_to_end["theta_s"]) // WARP_DRAWS
+        sites = {name: value[evenly_spaced] for name, value in end_to_end.items()}
+        trace = {name: kept.values[name] for name in WATCHED if name in kept.values}
+        fit = cls(curve, trace, sites, _blank_band(curve.grid.size), kept.diagnostics)
+        return fit._replace(summary=fit.summarise(model, curve.grid, LEVEL, shape))
 
     @property
     def converged(self) -> bool:
         """Whether R-hat and the effective sample size pass."""
-        return bool(self.stats[0] <= MAX_RHAT and self.stats[1] >= MIN_ESS)
+        return self.diagnostics.converged
 
-    def _posed(self, x: np.ndarray, shape: Shape | None) -> tuple[list[Problem], np.ndarray]:
+    def _problems_including(
+        self, x: Float[np.ndarray, " point"], shape: Shape | None
+    ) -> tuple[list[Problem], Int[np.ndarray, " point"]]:
         """Padded problems on a grid that includes x, and where x lies on it."""
         grid = np.union1d(self.data.x, x)
         variants = problems(self.data, grid)
@@ -103,31 +115,44 @@ class CurveFit(NamedTuple):
         return [shape.pad(variant) for variant in variants], np.searchsorted(grid, x)
 
     def summarise(
-        self, model: str, x: np.ndarray, level: float, shape: Shape | None = None
-    ) -> np.ndarray:
-        """Mean, sd, lower and upper at x."""
+        self,
+        model: ModelName,
+        x: Float[np.ndarray, " point"],
+        level: float,
+        shape: Shape | None = None,
+    ) -> Band:
+        """The posterior at x, in the user's units."""
         if self.failure:
-            return np.full((4, x.size), np.nan)
-        variants, where = self._posed(x, shape)
-        mean, sd = (a[:, where] for a in conditional.moments(model, self.sites, variants))
-        tails = (conditional.mixture_quantile(mean, sd, 0.5 + side * level / 2) for side in (-1, 1))
-        summary = np.array([*conditional.mixture_moments(mean, sd), *tails]) * self.data.scale
-        return summary + self.data.centre * np.array([[1], [0], [1], [1]])
+            return _blank_band(x.size)
+        variants, where = self._problems_including(x, shape)
+        means, sds = conditional.moments(model, self.sites, variants)
+        means, sds = means[:, where], sds[:, where]
+        mean, sd = conditional.mixture_moments(means, sds)
+        lower = conditional.mixture_quantile(means, sds, 0.5 - level / 2)
+        upper = conditional.mixture_quantile(means, sds, 0.5 + level / 2)
+        centre, scale = self.data.centre, self.data.scale
+        return Band(
+            centre + scale * mean, scale * sd, centre + scale * lower, centre + scale * upper
+        )
 
     def draws(
-        self, model: str, x: np.ndarray, count: int, random: np.random.Generator
-    ) -> np.ndarray:
-        """(count, x) joint draws of the curve."""
+        self,
+        model: ModelName,
+        x: Float[np.ndarray, " point"],
+        count: int,
+        random: np.random.Generator,
+    ) -> Float[np.ndarray, "draw point"]:
+        """`count` joint draws of the curve."""
         if self.failure:
             return np.full((count, x.size), np.nan)
-        variants, where = self._posed(x, None)
+        variants, where = self._problems_including(x, None)
         index = np.resize(random.permutation(WARP_DRAWS), count)
         sites = {name: value[index] for name, value in self.sites.items()}
         values = conditional.draws(model, sites, variants, random.integers(2**62, size=count))
         return self.data.centre + self.data.scale * values[:, where]
 
-    def whitened(self, model: str) -> np.ndarray:
-        """(draw, distinct x) standardised one-step errors; NaN where unobserved."""
-        variants, where = self._posed(self.data.x, None)
+    def whitened(self, model: ModelName) -> Float[np.ndarray, "draw distinct_x"]:
+        """Standardised one-step errors of ȳ; NaN where unobserved."""
+        variants, where = self._problems_including(self.data.x, None)
         errors = conditional.whitened(model, self.sites, variants[0])[:, where]
         return np.where(self.data.noises[0].observed, errors, np.nan)

@@ -1,17 +1,20 @@
 """Posterior predictive checks, and predictions of new runs."""
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import chdtrc, ndtr
 
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax.posterior.curve import CurveFit
 
 
-def check(whitened: np.ndarray) -> dict[str, float]:
-    """Size and lag-1 correlation of (draw, point) whitened residuals, with their p-values.
+def check(whitened: Float[np.ndarray, "draw point"]) -> dict[str, float]:
+    """Size and lag-1 correlation of whitened residuals, with their p-values.
 
     In data that the model makes, these residuals are independent unit normals whatever the
-    draw. So each draw's tail probability has a closed form, and no data need simulating.
+    draw. So each draw's tail probability has a closed form, and no data need simulating: the
+    sum of n squares is χ² with n degrees of freedom, and the correlation is nearly normal, with
+    variance (n − 1) / (n·(n + 2)).
     """
     errors = whitened[:, ~np.isnan(whitened[0])]
     n = errors.shape[1]
@@ -27,14 +30,16 @@ def check(whitened: np.ndarray) -> dict[str, float]:
     }
 
 
-def new_runs(fit: CurveFit, source: str | None, count: int) -> np.ndarray:
+def new_runs(
+    fit: CurveFit, source: str | None, count: int
+) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"]]:
     """Mean and sd of the average of `count` new runs of a source."""
-    seen = fit.data
+    curve, band = fit.data, fit.summary
     if fit.failure:
-        return fit.summary[:2]
-    if source is None and len(seen.sources) == 1:
-        (source,) = seen.sources
-    if source is None or source not in seen.sources:
-        raise InputError(f"source must be one of {listing(seen.sources)}, not {source!r}")
-    offset, sd = map(seen.reported, seen.sources[source])
-    return np.array([fit.summary[0] + offset, np.hypot(fit.summary[1], sd / np.sqrt(count))])
+        return band.mean, band.sd
+    if source is None and len(curve.sources) == 1:
+        (source,) = curve.sources
+    if source is None or source not in curve.sources:
+        raise InputError(f"source must be one of {listing(curve.sources)}, not {source!r}")
+    offset, sd = map(curve.reported, curve.sources[source])
+    return band.mean + offset, np.hypot(band.sd, sd / np.sqrt(count))

@@ -2,30 +2,31 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.display import Described, quantities
 from dgpfco_jax._base.errors import InputError, counted, listing
 from dgpfco_jax._base.precision import in_float64
+from dgpfco_jax._base.types import Attrs
 from dgpfco_jax.curves.suite import require_names
+from dgpfco_jax.model.models import ModelName
 from dgpfco_jax.model.warp import monotone_warp
 from dgpfco_jax.posterior import groups, predictive
-from dgpfco_jax.posterior.curve import LEVEL, WARP_DRAWS, CurveFit
+from dgpfco_jax.posterior.curve import LEVEL, WARP_DRAWS, Band, CurveFit
 
-
-class Band(NamedTuple):
-    """A posterior mean and sd, and the ends of a central interval."""
-
-    mean: np.ndarray
-    sd: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
+# One curve by name or position, or several by a slice, a list of those or a mask.
+Selection: TypeAlias = str | int | np.integer | slice | Iterable[str] | Iterable[int]
+# A value at each x: (n,) for one curve, and (curve, n) for a batch.
+Curves: TypeAlias = Float[np.ndarray, "*curve point"]
+# The same for each of several draws.
+CurveDraws: TypeAlias = Float[np.ndarray, "draw *curve point"]
 
 
 class Result(Described):
@@ -36,6 +37,11 @@ class Result(Described):
     `result[position]` is one curve; a list of them, a slice or a mask gives a smaller batch.
 
     Attributes:
+        x: the inputs.
+        mean, sd, lower, upper: the posterior, with its central 95% interval.
+        observed: the sources combined before smoothing.
+        converged: whether every curve has converged.
+        diagnostics: a table of how each curve's sampling went.
         names: the curves' names.
         settings: what `fit` was asked to do.
         design, held_out, attrs: as in the suite that was fitted.
@@ -48,11 +54,11 @@ class Result(Described):
         settings: Mapping[str, Any],
         design: pd.DataFrame | None,
         held_out: Iterable[str],
-        attrs: Mapping[str, Any],
+        attrs: Attrs,
     ) -> None:
         self.fits = dict(fits)
         self.batched = batched
-        self._model = settings["model"]
+        self._model: ModelName = settings["model"]
         self.names = list(fits)
         self.settings = dict(settings)
         self.attrs = dict(attrs)
@@ -65,56 +71,75 @@ class Result(Described):
     def __len__(self) -> int:
         return len(self.names)
 
-    def __getitem__(self, key: Any) -> "Result":
-        single = isinstance(key, str | int | np.integer)
-        if isinstance(key, slice):
-            names = self.names[key]
-        elif isinstance(key, pd.Series) and key.dtype == bool and set(key.index) == set(self.names):
-            names = list(key.index[key])
-        else:
-            names = [key] if single else list(key)
-            if not all(isinstance(name, str) for name in names):
-                names = np.array(self.names, object)[np.asarray(names)].tolist()
+    def __getitem__(self, key: Selection) -> "Result":
+        """Some of the curves.
+
+        Args:
+            key: a name or a position; or a slice, a list of names or positions, or a mask. A
+                boolean Series that is indexed by the names is read by name.
+
+        Returns:
+            One curve for a name or a position, and otherwise a batch.
+
+        Raises:
+            InputError: if a name is unknown, or nothing is selected.
+            IndexError: if a position is out of range, or a mask has the wrong length.
+        """
+        names = self._selected(key)
         require_names(names, self.fits)
         fits = {name: self.fits[name] for name in names}
-        return Result(fits, not single, self.settings, self.design, self.held_out, self.attrs)
+        batched = not isinstance(key, str | int | np.integer)
+        return Result(fits, batched, self.settings, self.design, self.held_out, self.attrs)
 
-    def _each(self, function: Callable[[CurveFit], Any]) -> np.ndarray:
+    def _selected(self, key: Selection) -> list[str]:
+        if isinstance(key, slice):
+            return self.names[key]
+        if isinstance(key, pd.Series) and key.dtype == bool and set(key.index) == set(self.names):
+            return list(key.index[key])
+        items: list[Any] = [key] if isinstance(key, str | int | np.integer) else list(key)
+        if all(isinstance(item, str) for item in items):
+            return items
+        return np.array(self.names, object)[np.asarray(items)].tolist()
+
+    def _joined(self, per_curve: Iterable[ArrayLike]) -> Float[np.ndarray, "... point"]:
         """Arrays that end in a point axis, with a curve axis put before it in a batch."""
-        arrays = [function(fit) for fit in self.fits.values()]
+        arrays = [np.asarray(values) for values in per_curve]
         return groups.padded(arrays) if self.batched else arrays[0]
+
+    def _each(self, function: Callable[[CurveFit], ArrayLike]) -> Float[np.ndarray, "... point"]:
+        return self._joined(map(function, self.fits.values()))
 
     @functools.cached_property
     def _band(self) -> Band:
         return Band(*self._each(lambda fit: fit.summary))
 
     @property
-    def x(self) -> np.ndarray:
+    def x(self) -> Curves:
         """The inputs: (n,), or (curve, n) where the curves' grids differ."""
         return groups.grid(list(self.fits.values()))
 
     @property
-    def mean(self) -> np.ndarray:
+    def mean(self) -> Curves:
         """The posterior mean."""
         return self._band.mean.copy()
 
     @property
-    def sd(self) -> np.ndarray:
+    def sd(self) -> Curves:
         """The posterior sd."""
         return self._band.sd.copy()
 
     @property
-    def lower(self) -> np.ndarray:
+    def lower(self) -> Curves:
         """The lower end of the central 95% interval."""
         return self._band.lower.copy()
 
     @property
-    def upper(self) -> np.ndarray:
+    def upper(self) -> Curves:
         """The upper end of the central 95% interval."""
         return self._band.upper.copy()
 
     @property
-    def observed(self) -> np.ndarray:
+    def observed(self) -> Curves:
         """The sources combined before smoothing (the paper's ȳ); NaN where there are no data."""
         return self._each(lambda fit: groups.observed(fit.data))
 
@@ -129,79 +154,133 @@ class Result(Described):
         return all(fit.converged for fit in self.fits.values())
 
     def predict(self, x: ArrayLike | None = None, *, level: float = LEVEL) -> Band:
-        """The posterior at any x (default: the data's), with a central interval at any level.
+        """The posterior at any x, with a central interval at any level.
 
-        It is a named tuple of mean, sd, lower and upper. For spectra, x is log10 k.
+        Args:
+            x: (m,) inputs in your units, for every curve. The default is each curve's own x.
+                For spectra, x is log10 k.
+            level: the probability that the interval holds.
+
+        Returns:
+            A named tuple of `mean`, `sd`, `lower` and `upper`, each (m,) or (curve, m).
+
+        Raises:
+            InputError: if x is not a finite vector of 1 to 100,000 points, or the level is not
+                between 0 and 1.
         """
         if not 0.0 < level < 1.0:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-        at = _points(x)
-        return Band(*self._each(lambda fit: fit.summarise(self._model, at(fit), level)))
+        points_of = _points(x)
+        return Band(*self._each(lambda fit: fit.summarise(self._model, points_of(fit), level)))
 
-    def draws(self, count: int = 100, x: ArrayLike | None = None, *, seed: int = 0) -> np.ndarray:
-        """Joint draws of the curve, of shape (count, n) or (count, curve, n)."""
-        at, count = _points(x), checks.whole(count, "count", 1)
-        streams = {
-            id(fit): [checks.whole(seed, "seed", 0), *map(ord, name)]
-            for name, fit in self.fits.items()
-        }
-        return self._each(
-            lambda fit: fit.draws(
-                self._model, at(fit), count, np.random.default_rng(streams[id(fit)])
-            )
-        )
+    def draws(self, count: int = 100, x: ArrayLike | None = None, *, seed: int = 0) -> CurveDraws:
+        """Joint draws of the smooth curve (the paper's S), without noise.
+
+        Args:
+            count: how many.
+            x: (m,) inputs in your units, for every curve. The default is each curve's own x.
+            seed: with a curve's name, it fixes that curve's draws.
+
+        Returns:
+            An array of shape (count, m) or (count, curve, m).
+
+        Raises:
+            InputError: if x is not a finite vector of 1 to 100,000 points, count is not a whole
+                number from 1, or seed is not one from 0.
+        """
+        points_of = _points(x)
+        count = checks.whole(count, "count", 1)
+        seed = checks.whole(seed, "seed", 0)
+
+        def one(name: str, fit: CurveFit) -> np.ndarray:
+            random = np.random.default_rng([seed, *map(ord, name)])
+            return fit.draws(self._model, points_of(fit), count, random)
+
+        return self._joined(one(name, fit) for name, fit in self.fits.items())
 
     @in_float64
-    def warps(self, x: ArrayLike | None = None) -> np.ndarray:
-        """128 draws of the warp (the paper's W), of shape (128, n) or (128, curve, n)."""
-        at = _points(x)
+    def warps(self, x: ArrayLike | None = None) -> CurveDraws:
+        """The 128 draws of the warp (the paper's W) that the posterior averages over.
+
+        Args:
+            x: (m,) inputs in your units, for every curve. The default is each curve's own x.
+
+        Returns:
+            An array of shape (128, m) or (128, curve, m). GP.FCO has no warp, so each of its
+            draws is x, scaled so that the data span [0, 1].
+
+        Raises:
+            InputError: if x is not a finite vector of 1 to 100,000 points.
+        """
+        points_of = _points(x)
 
         def one(fit: CurveFit) -> np.ndarray:
-            unit = fit.data.unit_x(at(fit))
+            unit = fit.data.unit_x(points_of(fit))
             if "latent" not in fit.sites:
                 return np.tile(unit, (WARP_DRAWS, 1))
             return np.asarray(jax.vmap(monotone_warp, (0, None))(fit.sites["latent"], unit))
 
         return self._each(one)
 
-    def residuals(self) -> np.ndarray:
-        """Whitened residuals: near independent unit normals if the model suits the data."""
+    def residuals(self) -> Curves:
+        """Whitened residuals: near independent unit normals if the model suits the data.
+
+        Each is the error of predicting ȳ at one x from its values at smaller x, over that error's
+        sd, averaged over the draws of the warp.
+
+        Returns:
+            An array of shape (n,) or (curve, n), with NaN where there are no data.
+        """
         return self._each(lambda fit: fit.data.reported(fit.whitened(self._model).mean(axis=0)))
 
     def check(self) -> pd.DataFrame:
         """Posterior predictive checks of each curve's noise model.
 
-        `size` is the whitened residuals' RMS (ideal 1) and `correlation` their lag-1 correlation
-        (ideal 0). `p_size` and `p_correlation` are the chances of a larger value in data that
-        the model makes itself: a p near 0 or 1 shows a wrong noise model.
+        Returns:
+            A table with a row for each curve. `size` is the whitened residuals' RMS (ideal 1) and
+            `correlation` their lag-1 correlation (ideal 0). `p_size` and `p_correlation` are the
+            chances of a larger value in data that the model makes itself: a p near 0 or 1 shows
+            a wrong noise model.
         """
         rows = [predictive.check(fit.whitened(self._model)) for fit in self.fits.values()]
         return pd.DataFrame(rows, pd.Index(self.names, name="curve"))
 
-    def predict_runs(
-        self, source: str | None = None, count: int = 1
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and sd of the average of `count` new runs of a source; NaN outside its range.
+    def predict_runs(self, source: str | None = None, count: int = 1) -> tuple[Curves, Curves]:
+        """Mean and sd of the average of `count` new runs of a source.
 
-        `source` is its name, which may be left out where there is only one.
+        Args:
+            source: its name, which may be left out where there is only one.
+            count: how many runs are averaged.
+
+        Returns:
+            The mean and the sd, each (n,) or (curve, n), with NaN outside the source's range.
+
+        Raises:
+            InputError: if a curve has no such source, or count is not a whole number from 1.
         """
         count = checks.whole(count, "count", 1)
         mean, sd = self._each(lambda fit: predictive.new_runs(fit, source, count))
         return mean, sd
 
     def to_frame(self) -> pd.DataFrame:
-        """A long table: curve, x, mean, sd, lower, upper."""
+        """The posterior as a long table.
+
+        Returns:
+            A row for each curve and x, with columns curve, x, mean, sd, lower and upper.
+        """
         frames = [
-            pd.DataFrame({"curve": name, "x": fit.data.grid, **Band(*fit.summary)._asdict()})
+            pd.DataFrame({"curve": name, "x": fit.data.grid, **fit.summary._asdict()})
             for name, fit in self.fits.items()
         ]
         return pd.concat(frames, ignore_index=True)
 
     def to_arviz(self) -> Any:
-        """The draws for ArviZ: a `DataTree` under ArviZ 1, an `InferenceData` before it.
+        """The draws for ArviZ.
 
-        Group `posterior` has theta_s and theta_w, and `sample_stats` has loglik, each on
-        (chain, draw, curve). `summary` has the curves themselves.
+        Returns:
+            A `DataTree` under ArviZ 1, and an `InferenceData` before it. Group `posterior` has
+            theta_s and, for DGP.FCO, theta_w, and `sample_stats` has loglik, each on
+            (chain, draw, curve). `summary` has the curves themselves, on (curve, x).
         """
         return groups.to_arviz(self.fits, self.attrs)
 
@@ -219,16 +298,16 @@ class Result(Described):
         }
         stuck = table.index[~table.converged & (table.failure == "")]
         failed = table.index[table.failure != ""]
-        facts |= {
-            label: listing(names)
-            for label, names in (("NOT converged", stuck), ("FAILED", failed))
-            if names.size
-        }
+        if stuck.size:
+            facts["NOT converged"] = listing(stuck)
+        if failed.size:
+            facts["FAILED"] = listing(failed)
         curves = counted(len(self), "curve")
         return f"{self._model.upper()}.FCO fit of {curves}", facts
 
 
 def _points(x: ArrayLike | None) -> Callable[[CurveFit], np.ndarray]:
+    """Where to evaluate each curve: at x once it is checked, or else on its own grid."""
     if x is None:
         return lambda fit: fit.data.grid
     points = np.atleast_1d(checks.finite(x, "x"))

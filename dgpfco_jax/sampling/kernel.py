@@ -1,29 +1,49 @@
-"""The elliptical slice samplers as a NumPyro kernel."""
+"""The elliptical slice samplers as a NumPyro kernel.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+`init` fits the transport (see `surrogate`), and each `sample` is one whole iteration of `guided`
+or of `paper`. Nothing adapts, so warm-up is plain burn-in, and each chain fits its own transport.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.sampling import SCHEMES, elliptical
+from dgpfco_jax._base.types import Tree
+from dgpfco_jax.model.models import Model
+from dgpfco_jax.sampling import SCHEMES, SchemeName, elliptical
 from dgpfco_jax.sampling.target import Target
+
+_Args: TypeAlias = Sequence[Any]
+_Kwargs: TypeAlias = Mapping[str, Any]
+_Start: TypeAlias = Mapping[str, ArrayLike] | None
 
 
 class KernelState(NamedTuple):
-    """`loglik`, `calls` and `capped` can be collected with `extra_fields`."""
+    """The state after an iteration. `MCMC` collects `z`, and others given as `extra_fields`.
+
+    Attributes:
+        z: the draw of each site.
+        loglik: its log-likelihood.
+        calls: the iteration's likelihood calls.
+        capped: whether it ended in place, after too many rejections.
+        shared: what the scheme prepared, such as the transport.
+        chain: the scheme's own state.
+        rng_key: the key of the next iteration.
+    """
 
     z: dict[str, Array]
-    loglik: Array
-    calls: Array
-    capped: Array
-    shared: Any
-    chain: Any
+    loglik: Float[Array, "*chain"]
+    calls: Int[Array, "*chain"]
+    capped: Bool[Array, "*chain"]
+    shared: Tree
+    chain: Tree
     rng_key: Array
 
 
@@ -32,20 +52,26 @@ class EllipticalSlice(MCMCKernel):
 
     The model needs an observed `MaternProcess`, and may add continuous sites of its own. Use it
     as `MCMC(EllipticalSlice(dgp_fco), ...)`, with float64 on. `init_params`, if given, are
-    unconstrained, and set where the search for the mode begins.
+    unconstrained, and set where the search for the mode begins. Beside the sites, `extra_fields`
+    can collect "loglik", "calls" and "capped", each one number a draw.
 
     Args:
         model: a NumPyro model function.
         scheme: "guided" draws each ellipse from a Gaussian surrogate of the posterior; "paper"
             is the paper's plain scheme. Both target the exact posterior.
+
+    Raises:
+        InputError: if the scheme is unknown. `MCMC.run` raises it if float64 is off, if the model
+            has a discrete site or no observed `MaternProcess`, or if no point of finite density
+            is found.
     """
 
-    def __init__(self, model: Callable[..., Any], *, scheme: str = "guided") -> None:
+    def __init__(self, model: Model, *, scheme: SchemeName = "guided") -> None:
         checks.one_of(scheme, "scheme", SCHEMES)
         self._model, self._scheme = model, scheme
 
     @property
-    def model(self) -> Callable[..., Any]:
+    def model(self) -> Model:
         """The model function, which ArviZ reads."""
         return self._model
 
@@ -59,22 +85,29 @@ class EllipticalSlice(MCMCKernel):
         """The fields that `MCMC` collects unasked."""
         return ("z",)
 
-    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[..., Any]:
+    def postprocess_fn(
+        self, model_args: _Args, model_kwargs: _Kwargs
+    ) -> Callable[[dict[str, Array]], dict[str, Array]]:
         """Add the model's deterministic sites to a draw."""
         return lambda z: {**z, **Target(self._model, model_args, model_kwargs).deterministic(z)}
 
     def init(
-        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: _Start,
+        model_args: _Args,
+        model_kwargs: _Kwargs,
     ) -> KernelState:
         """Fit the surrogate and start a chain."""
         target = Target(self._model, model_args, model_kwargs)
         scheme = SCHEMES[self._scheme]
 
-        def one(key: Array, values: Any) -> KernelState:
-            keys = jax.random.split(key, 3)
-            shared = scheme.prepare(keys[0], target, target.start(values))
-            chain = scheme.init(keys[1], target, shared)
-            return self._advance(target, shared, chain, keys[2])
+        def one(key: PRNGKeyArray, start: _Start) -> KernelState:
+            prepare_key, init_key, step_key = jax.random.split(key, 3)
+            shared = scheme.prepare(prepare_key, target, target.start(start))
+            chain = scheme.init(init_key, target, shared)
+            return self._advance(target, shared, chain, step_key)
 
         if _is_batch(rng_key):
             state = jax.lax.map(lambda pair: one(*pair), (rng_key, init_params))
@@ -87,7 +120,7 @@ class EllipticalSlice(MCMCKernel):
             )
         return state
 
-    def sample(self, state: KernelState, model_args: Any, model_kwargs: Any) -> KernelState:
+    def sample(self, state: KernelState, model_args: _Args, model_kwargs: _Kwargs) -> KernelState:
         """One whole iteration."""
         target = Target(self._model, model_args, model_kwargs)
 
@@ -96,14 +129,18 @@ class EllipticalSlice(MCMCKernel):
 
         return jax.vmap(one)(state) if _is_batch(state.rng_key) else one(state)
 
-    def _advance(self, target: Target, shared: Any, chain: Any, key: Array) -> KernelState:
+    def _advance(self, target: Target, shared: Tree, chain: Tree, key: PRNGKeyArray) -> KernelState:
         now, later = jax.random.split(key)
         step = SCHEMES[self._scheme].step
-        chain, info = elliptical.until_done(now, chain, lambda k, s: step(k, target, shared, s))
+        chain, info = elliptical.until_done(
+            now, chain, lambda key, state: step(key, target, shared, state)
+        )
         sites, loglik = chain.draw
         return KernelState(sites, loglik, info.calls, info.capped, shared, chain, later)
 
 
 def _is_batch(key: Array) -> bool:
     """`chain_method="vectorized"` hands over a key for each chain, and leaves the vmap to us."""
-    return key.ndim > (0 if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else 1)
+    is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    axes_of_one_key = 0 if is_typed else 1
+    return key.ndim > axes_of_one_key

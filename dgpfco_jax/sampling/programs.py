@@ -1,44 +1,70 @@
-"""The compiled programs of a fit: prepare one curve, and advance many by a block of steps."""
+"""The compiled programs of a fit: prepare one curve, and advance many by a block of steps.
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+They add no mathematics to the schemes. A compiled program serves one shape of array, so curves are
+padded to a common size with points of infinite noise variance, which leave the likelihood alone.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
 
 from dgpfco_jax._base.compiling import program
+from dgpfco_jax._base.types import Numeric, Tree
 from dgpfco_jax.gp import MarkovNoise, Noise
-from dgpfco_jax.model.models import MODELS, Priors
-from dgpfco_jax.sampling import SCHEMES
+from dgpfco_jax.model.models import MODELS, ModelName, Priors
+from dgpfco_jax.sampling import SCHEMES, SchemeName
 from dgpfco_jax.sampling.elliptical import select
 from dgpfco_jax.sampling.schedule import Block
 from dgpfco_jax.sampling.target import Target
 
+# Steps in one call of `advance`. More would spend less time in Python, and overshoot a curve's
+# last iteration by more. benchmarks/speed.py times whole fits with this value.
 BLOCK_STEPS = 100
+
+# `Shape.rounded` goes up to a multiple of at least `_MIN_SIZE_STEP`, and so that there are at most
+# `_SIZES_PER_DOUBLING` sizes from one power of two to the next. No benchmark measures these.
+_MIN_SIZE_STEP = 32
+_SIZES_PER_DOUBLING = 4
+
+# A random key as plain words, which NumPy can make and stack.
+Stream: TypeAlias = UInt32[Numeric, "2"]
 
 
 class Problem(NamedTuple):
-    """The model's arguments for one curve."""
+    """The model's arguments for one curve: x scaled to [0, 1], Σ_ε, ȳ and μ_S."""
 
-    x: Any
+    x: Float[Numeric, " point"]
     noise: Noise
-    y: Any
-    mean: Any
+    y: Float[Numeric, " point"]
+    prior_mean: Float[Numeric, " point"]
 
-    def target(self, model: str, priors: Priors) -> Target:
+    def target(self, model: ModelName, priors: Priors) -> Target:
         """The posterior."""
-        return Target(
-            MODELS[model], (self.x, self.noise, self.y), {"priors": priors, "mean": self.mean}
-        )
+        options = {"priors": priors, "mean": self.prior_mean}
+        return Target(MODELS[model], (self.x, self.noise, self.y), options)
+
+
+class NoiseBand(NamedTuple):
+    """The points over which a `MarkovNoise` is correlated, and the size of its state there."""
+
+    start: int
+    stop: int
+    states: int
 
 
 class Shape(NamedTuple):
-    """The size and the noise band that problems are padded to, so that one program serves all."""
+    """The size and the noise band that problems are padded to, so that one program serves all.
+
+    Noise that is given as a matrix has no band.
+    """
 
     size: int
-    band: tuple[int, int, int] | None
+    band: NoiseBand | None
 
     @classmethod
     def holding(cls, noises: Sequence[Noise]) -> "Shape":
@@ -46,55 +72,66 @@ class Shape(NamedTuple):
         size = max(noise.observed.size for noise in noises)
         if not isinstance(noises[0], MarkovNoise):
             return cls(size, None)
-        bands = [
-            (n.start, n.stop, n.states) for n in noises if isinstance(n, MarkovNoise) and n.states
-        ]
-        start, stop, states = zip(*bands or [(0, 0, 0)], strict=True)
-        return cls(size, (min(start), max(stop), max(states)))
+        correlated = [noise for noise in noises if isinstance(noise, MarkovNoise) and noise.states]
+        band = NoiseBand(
+            start=min((noise.start for noise in correlated), default=0),
+            stop=max((noise.stop for noise in correlated), default=0),
+            states=max((noise.states for noise in correlated), default=0),
+        )
+        return cls(size, band)
 
     def rounded(self) -> "Shape":
         """A slightly larger shape that many nearby ones share."""
-        step = max(32, 2 ** (self.size.bit_length() - 3))
-        size = -(-self.size // step) * step
-        return Shape(size, (0, size, self.band[2]) if self.band and self.band[2] else self.band)
+        power_of_two_below = 2 ** (self.size.bit_length() - 1)
+        step = max(_MIN_SIZE_STEP, power_of_two_below // _SIZES_PER_DOUBLING)
+        size = math.ceil(self.size / step) * step
+        if self.band is None or self.band.states == 0:
+            return Shape(size, self.band)
+        return Shape(size, NoiseBand(0, size, self.band.states))
 
     def pad(self, problem: Problem) -> Problem:
         """The same problem, with unobserved points added at its last x."""
         n = problem.x.size
         x, y, mean = (
-            np.pad(a, (0, self.size - n), "edge") for a in (problem.x, problem.y, problem.mean)
+            np.pad(a, (0, self.size - n), "edge")
+            for a in (problem.x, problem.y, problem.prior_mean)
         )
         return Problem(x, problem.noise.placed(np.arange(n), self.size, self.band), y, mean)
 
 
-def stacked(trees: Sequence[Any]) -> Any:
+def stacked(trees: Sequence[Tree]) -> Tree:
     """Trees of NumPy arrays, joined along a new first axis."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def _key(stream: Array) -> Array:
-    return jax.random.wrap_key_data(stream, impl="threefry2x32")
+def _key(stream: Stream) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(jnp.asarray(stream), impl="threefry2x32")
 
 
 @program(static=2)
 def prepare(
-    model: str, scheme: str, priors: Priors, stream: Array, problem: Problem, first: dict[str, Any]
-) -> Any:
-    """What one curve's chains share, given unconstrained sites. `stream` is two 32-bit words."""
+    model: ModelName,
+    scheme: SchemeName,
+    priors: Priors,
+    stream: Stream,
+    problem: Problem,
+    first: Mapping[str, ArrayLike],
+) -> Tree:
+    """What one curve's chains share, found from the unconstrained sites `first`."""
     target = problem.target(model, priors)
     return SCHEMES[scheme].prepare(_key(stream), target, target.start(first))
 
 
 @program(static=3)
 def start(
-    model: str,
-    scheme: str,
+    model: ModelName,
+    scheme: SchemeName,
     chains: int,
     priors: Priors,
-    stream: Array,
+    stream: Stream,
     problem: Problem,
-    shared: Any,
-) -> Any:
+    shared: Tree,
+) -> Tree:
     """The first state of each chain of one curve."""
     init = SCHEMES[scheme].init
     target = problem.target(model, priors)
@@ -103,34 +140,44 @@ def start(
 
 @program(static=2)
 def advance(
-    model: str,
-    scheme: str,
+    model: ModelName,
+    scheme: SchemeName,
     priors: Priors,
-    streams: Array,
+    streams: UInt32[Numeric, "curve 2"],
     problems: Problem,
-    shared: Any,
-    restart: Array,
-    states: Any,
-) -> tuple[Any, Block]:
-    """Advance states on axes (curve, chain), and return a block on axes (step, curve, chain)."""
+    shared: Tree,
+    restart: Bool[Numeric, " curve"],
+    states: Tree,
+) -> tuple[Tree, Block]:
+    """Advance states on axes (curve, chain), and return a block on axes (step, curve, chain).
+
+    `problems` and `shared` have a leading curve axis. The chains of the curves marked in `restart`
+    first start afresh.
+    """
     chains = states.position.shape[1]
 
-    def each(function: Callable[..., Any], keys: Array, states: Any) -> Any:
-        def curve(problem: Problem, shared: Any, keys: Array, states: Any) -> Any:
+    def each_chain(function: Callable[..., Tree], keys: Array, states: Tree) -> Tree:
+        """Map `function(key, target, shared, state)` over curves and chains."""
+
+        def curve(problem: Problem, shared: Tree, keys: Array, states: Tree) -> Tree:
             target = problem.target(model, priors)
             return jax.vmap(lambda key, state: function(key, target, shared, state))(keys, states)
 
         return jax.vmap(curve)(problems, shared, keys, states)
 
-    def step(states: Any, keys: Array) -> tuple[Any, Block]:
-        states, info = each(SCHEMES[scheme].step, keys, states)
+    def init(key: PRNGKeyArray, target: Target, shared: Tree, _state: Tree) -> Tree:
+        return SCHEMES[scheme].init(key, target, shared)
+
+    def step(states: Tree, keys: Array) -> tuple[Tree, Block]:
+        states, info = each_chain(SCHEMES[scheme].step, keys, states)
         values = {**states.draw.sites, "loglik": states.draw.loglik, "position": states.position}
         return states, Block(info.done, info.calls, values)
 
-    keys = jax.vmap(lambda s: jax.random.split(_key(s), (BLOCK_STEPS + 1, chains)), out_axes=1)(
-        streams
-    )
-    first = each(
-        lambda key, target, shared, _: SCHEMES[scheme].init(key, target, shared), keys[0], states
-    )
-    return jax.lax.scan(step, jax.vmap(select)(jnp.asarray(restart), first, states), keys[1:])
+    def keys_of_curve(stream: Stream) -> Array:
+        return jax.random.split(_key(stream), (1 + BLOCK_STEPS, chains))
+
+    keys = jax.vmap(keys_of_curve, out_axes=1)(streams)
+    init_keys, step_keys = keys[0], keys[1:]
+    fresh = each_chain(init, init_keys, states)
+    states = jax.vmap(select)(jnp.asarray(restart), fresh, states)
+    return jax.lax.scan(step, states, step_keys)

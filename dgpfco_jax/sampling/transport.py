@@ -1,84 +1,128 @@
-"""An invertible map from a standard normal to a close, heavier-tailed copy of the posterior."""
+"""An invertible map T from a standard normal to a close, heavier-tailed copy of the posterior.
 
-from typing import Any, NamedTuple
+T takes u to a point (η, z), where η = log θ_W and z holds the other coordinates, in two stages.
+
+**Stretch.** A chain sticks wherever the posterior outweighs the map's image. So the directions
+that the data inform are widened, by more the further out u lies. With weights τ_i in [0, 1],
+
+    r = a + b·(Σ τ_i·u_i² / Σ τ_i − 1)
+    v_i = u_i·exp(τ_i·r)
+    log |det ∂v/∂u| = r·Σ τ_i + log(1 + 2b·Σ τ_i²·u_i² / Σ τ_i).
+
+**Look up.** The first entry, v_0, sets η. Given η, z is Gaussian, and the rest of v sets it:
+
+    η = h(v_0)
+    z = m(v_0) + B·(exp(ℓ(v_0)) ∘ v_rest)
+    log |det ∂(η, z)/∂v| = log h′(v_0) + Σ ℓ_i(v_0) + a constant.
+
+Here ∘ multiplies entry by entry. h, m and ℓ are tables, linear between their nodes. Beyond the
+end nodes h keeps its slope, and m and ℓ their values.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtr, ndtri
 
-# A chain sticks wherever the posterior outweighs the map's image, so the directions that the data
-# inform are stretched, by more the further out they lie. Chosen on simulated curves.
-_STRETCH = 0.1
-_GROWTH = 0.4
+from dgpfco_jax._base.types import ArrayModule, Numeric
 
-# Refitting leans on the old tables as much as on this many draws.
-_PRIOR_DRAWS = 60.0
+# The stretch. Both were chosen on simulated curves; benchmarks/samplers.py measures the mixing.
+_STRETCH = 0.1  # a: the log of the widening at a typical u.
+_GROWTH = 0.4  # b: how fast that grows further out.
+
+# `refitted`. tests/sampling/test_transport.py checks that each acts as described here, and
+# `test_curves_that_are_all_noise_converge` that fits to weak data converge.
+_PRIOR_DRAWS = 60.0  # n₀: at each node, the old tables count as much as this many draws.
+_OLD_SHARE = 0.3  # α: the old distribution of η keeps this weight, so that h still rises.
+_MIN_VARIANCE = 0.7  # One refit leaves at least this share of a variance.
 
 
 class Transport(NamedTuple):
-    """Tables over nodes of eta = log theta_w, and one basis that serves every node.
+    """Tables over nodes of η = log θ_W, and one basis that serves every node.
 
     Attributes:
-        level: the first normal coordinate at each node.
-        eta: log theta_w there.
-        centre: the mean of the other coordinates there.
-        log_scale: their log sd along the basis.
-        basis: columns along which they are nearly independent.
-        tails: for each normal coordinate, how far its tails are made heavy, from 0 to 1.
+        normal_score: v_0 at each node.
+        log_theta_w: h, the value of η there.
+        centre: m, the mean of z there.
+        log_scale: ℓ, the log sd of z along each column of the basis there.
+        basis: B, columns along which z is nearly independent.
+        tail_weight: τ, how far each entry of u is stretched, from 0 (not at all) to 1.
     """
 
-    level: Float[Any, " node"]
-    eta: Float[Any, " node"]
-    centre: Float[Any, "node size"]
-    log_scale: Float[Any, "node size"]
-    basis: Float[Any, "size size"]
-    tails: Float[Any, " 1+size"]
+    normal_score: Float[Numeric, " node"]
+    log_theta_w: Float[Numeric, " node"]
+    centre: Float[Numeric, "node rest"]
+    log_scale: Float[Numeric, "node rest"]
+    basis: Float[Numeric, "rest rest"]
+    tail_weight: Float[Numeric, " 1+rest"]
 
-    def stretch(self, normal: Any, xp: Any = jnp) -> tuple[Any, Any]:
-        """Heavier tails for normal vectors on the last axis, and the log Jacobian."""
-        total, weighted = xp.sum(self.tails), self.tails * normal**2
-        rate = _STRETCH + _GROWTH * (xp.sum(weighted, axis=-1) / total - 1.0)
-        rank_one = 2.0 * _GROWTH * xp.sum(self.tails * weighted, axis=-1) / total
-        return normal * xp.exp(self.tails * rate[..., None]), total * rate + xp.log1p(rank_one)
+    def stretch(
+        self, normal: Float[Numeric, "*draw size"], xp: ArrayModule = jnp
+    ) -> tuple[Float[Numeric, "*draw size"], Float[Numeric, "*draw"]]:
+        """v for each u, and the log Jacobian."""
+        total = xp.sum(self.tail_weight)
+        weighted_squares = self.tail_weight * normal**2
+        rate = _STRETCH + _GROWTH * (xp.sum(weighted_squares, axis=-1) / total - 1.0)
+        rank_one = 2.0 * _GROWTH * xp.sum(self.tail_weight * weighted_squares, axis=-1) / total
+        stretched = normal * xp.exp(self.tail_weight * rate[..., None])
+        return stretched, total * rate + xp.log1p(rank_one)
 
-    def push(self, normal: Array) -> tuple[Array, Array]:
-        """The point for a normal vector, and the map's log Jacobian up to a constant."""
-        wide, log_jacobian = self.stretch(normal)
-        cell = jnp.sum(wide[0] > self.level[1:-1])
+    def push(self, normal: Float[Array, " size"]) -> tuple[Float[Array, " size"], Float[Array, ""]]:
+        """The point T(u), and the map's log Jacobian up to a constant."""
+        stretched, log_jacobian = self.stretch(normal)
+        # The interval between nodes that holds v_0, or else the nearest.
+        cell = jnp.sum(stretched[0] > self.normal_score[1:-1])
 
-        def ends(table: Any) -> tuple[Array, Array]:
-            low, high = (
-                jnp.asarray(table).at[i].get(mode="promise_in_bounds") for i in (cell, cell + 1)
-            )
-            return low, high - low
+        def start_and_change(table: Numeric) -> tuple[Array, Array]:
+            rows = jnp.asarray(table)
+            start = rows.at[cell].get(mode="promise_in_bounds")
+            end = rows.at[cell + 1].get(mode="promise_in_bounds")
+            return start, end - start
 
-        (level, width), (eta, rise) = ends(self.level), ends(self.eta)
-        along = (wide[0] - level) / width
-        centre, log_scale = (
-            low + jnp.clip(along, 0.0, 1.0) * change
-            for low, change in (ends(self.centre), ends(self.log_scale))
-        )
-        rest = centre + self.basis @ (jnp.exp(log_scale) * wide[1:])
-        point = jnp.concatenate([(eta + along * rise)[None], rest])
+        score, width = start_and_change(self.normal_score)
+        eta, rise = start_and_change(self.log_theta_w)
+        fraction = (stretched[0] - score) / width
+
+        def interpolated(table: Numeric) -> Array:
+            start, change = start_and_change(table)
+            return start + jnp.clip(fraction, 0.0, 1.0) * change
+
+        centre, log_scale = interpolated(self.centre), interpolated(self.log_scale)
+        rest = centre + self.basis @ (jnp.exp(log_scale) * stretched[1:])
+        point = jnp.concatenate([(eta + fraction * rise)[None], rest])
         return point, log_jacobian + jnp.sum(log_scale) + jnp.log(rise / width)
 
-    def refitted(self, normals: np.ndarray) -> "Transport":
-        """Tables moved towards a chain's positions, of shape (draw, 1 + size).
+    def refitted(self, normals: Float[np.ndarray, "draw size"]) -> "Transport":
+        """Tables moved towards the chains' positions u.
 
-        With weak data the posterior can hold a second kind of warp at small theta_w, which no
-        single Gaussian surrogate sees. Chains linger there, so their draws show where it is.
+        With weak data the posterior can hold a second kind of warp at small θ_W, which no single
+        Gaussian surrogate sees. Chains linger there, so their draws show where it is.
+
+        If the tables were exact, the draws of v would be standard normal. At each node, with w
+        a draw's weight in linear interpolation, and F the share of draws whose v_0 lies below it,
+
+            shift = Σ w·v_rest / (Σ w + n₀)
+            variance = (Σ w·v_rest² + n₀) / (Σ w + n₀) − shift²
+            m ← m + B·(√τ ∘ shift ∘ exp ℓ)
+            ℓ ← ℓ + ½·√τ ∘ log variance
+            v_0 ← Φ⁻¹(α·Φ(v_0) + (1 − α)·F).
+
+        The factor √τ leaves alone the directions that follow the prior, which is known exactly.
         """
-        wide = self.stretch(normals, np)[0]
-        nodes = np.eye(self.level.size)
-        near = np.stack([np.interp(wide[:, 0], self.level, node) for node in nodes])
-        weight = near.sum(axis=1, keepdims=True) + _PRIOR_DRAWS
-        shift = near @ wide[:, 1:] / weight
-        spread = (near @ wide[:, 1:] ** 2 + _PRIOR_DRAWS) / weight - shift**2
-        trust = np.sqrt(self.tails[1:])
-        below = np.mean(wide[:, :1] < self.level, axis=0)
+        stretched = np.asarray(self.stretch(normals, np)[0])
+        first, rest = stretched[:, 0], stretched[:, 1:]
+        indicators = np.eye(self.normal_score.size)
+        weights = np.stack([np.interp(first, self.normal_score, row) for row in indicators])
+        total = weights.sum(axis=1, keepdims=True) + _PRIOR_DRAWS
+        shift = weights @ rest / total
+        variance = (weights @ rest**2 + _PRIOR_DRAWS) / total - shift**2
+        trust = np.sqrt(self.tail_weight[1:])
+        share_below = np.mean(first[:, None] < self.normal_score, axis=0)
+        probability = _OLD_SHARE * ndtr(self.normal_score) + (1.0 - _OLD_SHARE) * share_below
         return self._replace(
-            level=ndtri(0.3 * ndtr(self.level) + 0.7 * below),
+            normal_score=ndtri(probability),
             centre=self.centre + (trust * shift * np.exp(self.log_scale)) @ self.basis.T,
-            log_scale=self.log_scale + 0.5 * trust * np.log(np.maximum(spread, 0.7)),
+            log_scale=self.log_scale + 0.5 * trust * np.log(np.maximum(variance, _MIN_VARIANCE)),
         )

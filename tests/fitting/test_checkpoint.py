@@ -10,6 +10,7 @@ from numpyro.distributions import Gamma
 import dgpfco_jax as dgp
 from dgpfco_jax import cli
 from dgpfco_jax.fitting import fit as fitting
+from dgpfco_jax.model.models import fingerprint
 
 RUNS = replicates(2)
 
@@ -47,12 +48,13 @@ def test_only_the_same_data_and_settings_are_reused(tmp_path, sampled):
 def test_priors_have_one_fingerprint_in_every_process(x64):
     code = """
 import dgpfco_jax as dgp, numpyro
+from dgpfco_jax.model.models import fingerprint
 numpyro.enable_x64()
-print(dgp.Priors(numpyro.distributions.Gamma(2.0, 3.0)).fingerprint())
+print(fingerprint(dgp.Priors(numpyro.distributions.Gamma(2.0, 3.0))))
 """
     theirs = python(code, PYTHONHASHSEED="5").strip()
-    assert theirs == str(dgp.Priors(Gamma(2.0, 3.0)).fingerprint())
-    assert theirs != str(dgp.Priors(Gamma(3.0, 2.0)).fingerprint())
+    assert theirs == str(fingerprint(dgp.Priors(Gamma(2.0, 3.0))))
+    assert theirs != str(fingerprint(dgp.Priors(Gamma(3.0, 2.0))))
 
 
 @pytest.mark.slow

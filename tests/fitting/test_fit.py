@@ -96,8 +96,8 @@ def test_a_curve_that_fails_costs_none_of_the_others(batch, monkeypatch):
     combine_suite = fitting.combine_suite
 
     def spoil(*arguments):
-        seen = combine_suite(*arguments)
-        return {**seen, "a": seen["a"]._replace(y=seen["a"].y * 1e200)}
+        curves = combine_suite(*arguments)
+        return {**curves, "a": curves["a"]._replace(y=curves["a"].y * 1e200)}
 
     monkeypatch.setattr(fitting, "combine_suite", spoil)
     with pytest.warns(dgp.FitWarning, match=r"1 of 3 curves failed.*: a \("):

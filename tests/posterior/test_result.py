@@ -11,15 +11,15 @@ from dgpfco_jax.posterior import conditional
 
 def test_summary_is_the_mixture_of_dense_posteriors(batch):
     fit = batch.fits["b"]
-    seen, means, variances = fit.data, [], []
+    curve, means, variances = fit.data, [], []
     for i, (latent, theta) in enumerate(
         zip(fit.sites["latent"], fit.sites["theta_s"], strict=True)
     ):
-        variant = i % len(seen.noises)
-        noise = seen.noises[variant].to_dense()
-        mean, cov = condition(warp(latent, X / 2), theta, noise, seen.y[variant])
-        means.append(seen.centre + seen.scale * mean)
-        variances.append(seen.scale**2 * cov.diagonal())
+        variant = i % len(curve.noises)
+        noise = curve.noises[variant].to_dense()
+        mean, cov = condition(warp(latent, X / 2), theta, noise, curve.y[variant])
+        means.append(curve.centre + curve.scale * mean)
+        variances.append(curve.scale**2 * cov.diagonal())
     np.testing.assert_allclose(batch.mean[1], np.mean(means, 0), atol=1e-7)
     np.testing.assert_allclose(batch.sd[1] ** 2, np.var(means, 0) + np.mean(variances, 0), 1e-5)
     for ends, level in ((batch["b"], 0.95), (batch["b"].predict(level=0.5), 0.5)):

@@ -39,7 +39,7 @@ def chain(key, y, transport, faults):
 
     def push(normal):
         point, log_jacobian = transport.push(normal)
-        log_theta_s = target.shear(point, 1.0)[-1]
+        log_theta_s = target.to_unconstrained(point)[-1]
         return point, (1.0 - faults[0]) * log_jacobian - faults[1] * log_theta_s
 
     def step(state, key):

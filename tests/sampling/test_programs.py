@@ -17,7 +17,7 @@ def test_sampler_lowers_for_cuda_without_host_callbacks(x64, dense):
     noise = DenseNoise(cov) if dense else chain.curve(0, X.size)
     problem = programs.Problem(X / 2, noise, np.sin(X), 0 * X)
     sampler = runner.Sampler("dgp", "guided", dgp.Priors(), Budget(4, 400, 1000), 0)
-    shared, states = runner._Run(sampler, ["a"], lambda _: problem, print).blank(2)
+    shared, states = runner._Job(sampler, ["a"], lambda _: problem, print).blank(2)
     streams, problems = programs.stacked([(sampler.stream("a", 0), problem)] * 2)
     calls = {
         programs.prepare: (streams[0], problem, {}),

@@ -22,17 +22,17 @@ def drive(prepare, make, budget):
 
 
 def test_good_chains_stop_as_soon_as_they_have_their_draws():
-    chains = drive(lambda _: None, lambda values: values, Budget(4, 400, 10_000))
-    assert (chains.iterations, chains.values["theta_s"].shape) == (500, (4, 400))
+    kept = drive(lambda _: None, lambda values: values, Budget(4, 400, 10_000))
+    assert (kept.diagnostics.iterations, kept.values["theta_s"].shape) == (500, (4, 400))
 
 
 def test_chains_that_disagree_go_on_to_the_cap():
     def apart(values):
         return {**values, "theta_s": values["theta_s"] + np.arange(4)[:, None]}
 
-    chains = drive(lambda _: TRANSPORT, apart, Budget(4, 400, 10_000))
-    assert chains.iterations == 10_000
-    assert chains.rhat > 1.3
+    kept = drive(lambda _: TRANSPORT, apart, Budget(4, 400, 10_000))
+    assert kept.diagnostics.iterations == 10_000
+    assert kept.diagnostics.rhat > 1.3
 
 
 def test_the_search_begins_again_where_a_chain_found_a_better_mode():
@@ -48,5 +48,5 @@ def test_the_search_begins_again_where_a_chain_found_a_better_mode():
 
 
 def test_too_few_draws_to_converge_do_not_run_to_the_cap():
-    chains = drive(lambda _: None, lambda values: values, Budget(4, 50, 10_000))
-    assert (chains.iterations, chains.values["theta_s"].shape) == (100, (4, 50))
+    kept = drive(lambda _: None, lambda values: values, Budget(4, 50, 10_000))
+    assert (kept.diagnostics.iterations, kept.values["theta_s"].shape) == (100, (4, 50))
