@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
@@ -16,10 +17,14 @@ from dgpfco_jax.plots import style
 from dgpfco_jax.posterior.result import Result
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS
 
+# The most runs of a source that are drawn, and the most unconverged curves that are named.
 _MOST_RUNS = 50
+_MOST_NAMED = 10
+# The height of the first bar that marks a valid range, and the gap to the next, in axes heights.
+_BAR_HEIGHT, _BAR_GAP = 0.02, 0.025
 
 
-def _one(result: Result, curve: str | int) -> tuple[Result, np.ndarray]:
+def _one_curve(result: Result, curve: str | int) -> tuple[Result, Int[np.ndarray, " point"]]:
     """One curve, and the order that sorts its x."""
     checks.instance(result, "result", Result)
     checks.instance(curve, "curve", str, int, np.integer)
@@ -33,7 +38,8 @@ def _title(ax: Axes, one: Result) -> None:
     style.title(ax, one.attrs, None if one.names == [LONE_NAME] else one.names[0])
 
 
-def _own_row(truth: ArrayLike, result: Result, one: Result) -> np.ndarray:
+def _own_truth(truth: ArrayLike, result: Result, one: Result) -> Float[np.ndarray, " point"]:
+    """The truth of one curve, given either alone or with the whole batch's."""
     values = checks.numbers(truth, "truth")
     if values.ndim == 2 and values.shape == result.mean.shape:
         values = values[result.names.index(one.names[0]), : one.x.size]
@@ -49,7 +55,23 @@ def sources(
     about: Result | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each source's runs in its valid range, which a bar marks. With `about`, minus that fit."""
+    """Each source's runs in its valid range, which a bar marks.
+
+    At most 50 runs of a source are drawn.
+
+    Args:
+        suite: a suite, or the sources of one curve.
+        curve: the name or position of a curve in the suite, and in `about`.
+        about: a fit, whose posterior mean is subtracted from the runs.
+        ax: the axes to draw on. The default is those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if an argument has the wrong type, or the curve is unknown or its fit failed.
+        IndexError: if the position is out of range.
+    """
     checks.instance(suite, "suite", Suite, Source, list, tuple)
     if isinstance(suite, Suite):
         curve = curve if isinstance(curve, str) else list(suite)[curve]
@@ -65,7 +87,7 @@ def sources(
         values = source.values[:_MOST_RUNS, order]
         look = style.line(i)
         if about is not None:
-            one, ascending = _one(about, curve)
+            one, ascending = _one_curve(about, curve)
             values = values - np.interp(x, one.x[ascending], one.mean[ascending])
         many = len(values) > 1
         lines = ax.plot(
@@ -79,7 +101,7 @@ def sources(
         lines[0].set_label(f"{name} × {len(source.values)}" if many else name)
         ax.plot(
             x[[0, -1]],
-            [0.02 + 0.025 * i] * 2,
+            [_BAR_HEIGHT + _BAR_GAP * i] * 2,
             color=look["color"],
             linewidth=4,
             solid_capstyle="butt",
@@ -101,10 +123,24 @@ def fit(
 ) -> Axes:
     """The 95% band and the combined data: about the posterior mean, or else as they are.
 
-    `truth` is the true curve, (n,), or those of the whole batch, shaped like `result.mean`.
+    Args:
+        result: a fit.
+        curve: the name or position of one of its curves.
+        centred: subtract the posterior mean from everything, so that a narrow band can be seen.
+        truth: the true curve, (n,), or those of the whole batch, shaped like `result.mean`.
+        ax: the axes to draw on. The default is those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if an argument has the wrong type, the curve is unknown or its fit failed, or
+            the truth has the wrong shape.
+        IndexError: if the position is out of range.
     """
-    one, order = _one(result, curve)
-    x, base = one.x[order], one.mean * centred
+    one, order = _one_curve(result, curve)
+    x = one.x[order]
+    base = one.mean if centred else 0.0
     ax = style.labelled(
         ax,
         result.attrs,
@@ -124,27 +160,55 @@ def fit(
     )
     ax.plot(x, (one.mean - base)[order], color=style.BLUE, linewidth=1.2, label="posterior mean")
     if truth is not None:
-        true = _own_row(truth, result, one) - base
+        true = _own_truth(truth, result, one) - base
         ax.plot(x, true[order], "--", color=style.RED, linewidth=1.2, label="truth")
     _title(ax, one)
     return style.legend(ax)
 
 
 def warps(result: Result, curve: str | int = 0, *, ax: Axes | None = None) -> Axes:
-    """Draws of the warp, each scaled to [0, 1]. It is steep where the curve varies quickly."""
-    one, order = _one(result, curve)
-    x, drawn = one.x[order], one.warps()[::2, order]
+    """Draws of the warp, each scaled to [0, 1]. It is steep where the curve varies quickly.
+
+    Args:
+        result: a fit.
+        curve: the name or position of one of its curves.
+        ax: the axes to draw on. The default is those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if an argument has the wrong type, or the curve is unknown or its fit failed.
+        IndexError: if the position is out of range.
+    """
+    one, order = _one_curve(result, curve)
+    x = one.x[order]
+    drawn = one.warps()[::2, order]  # Every second draw shows the spread, with less clutter.
     ax = style.labelled(ax, result.attrs, "warp [share of its range]")
     scaled = (drawn - drawn[:, :1]) / np.ptp(drawn, axis=1, keepdims=True)
-    ax.plot(x, scaled.T, color=style.BLUE, alpha=0.2, linewidth=0.7)[0].set_label("posterior draws")
+    lines = ax.plot(x, scaled.T, color=style.BLUE, alpha=0.2, linewidth=0.7)
+    lines[0].set_label("posterior draws")
     ax.plot(x[[0, -1]], [0, 1], "--", color=style.GREY, label="no warp")
     _title(ax, one)
     return style.legend(ax)
 
 
 def residuals(result: Result, curve: str | int = 0, *, ax: Axes | None = None) -> Axes:
-    """Whitened residuals. Under the right noise model 95% lie in the band, with no pattern."""
-    one, order = _one(result, curve)
+    """Whitened residuals. Under the right noise model 95% lie in the band, with no pattern.
+
+    Args:
+        result: a fit.
+        curve: the name or position of one of its curves.
+        ax: the axes to draw on. The default is those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if an argument has the wrong type, or the curve is unknown or its fit failed.
+        IndexError: if the position is out of range.
+    """
+    one, order = _one_curve(result, curve)
     ax = style.labelled(ax, result.attrs, "whitened residual [sd]")
     ax.axhspan(-NORMAL_95, NORMAL_95, color=style.SKY, alpha=0.3, linewidth=0, label="95% expected")
     ax.plot(one.x[order], one.residuals()[order], ".", color=style.BLUE, markersize=4)
@@ -153,11 +217,25 @@ def residuals(result: Result, curve: str | int = 0, *, ax: Axes | None = None) -
 
 
 def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Every curve's worst R-hat and least effective sample size. Unconverged ones are named."""
+    """Every curve's worst R-hat and least effective sample size.
+
+    The ten unconverged curves of largest R-hat are named, and the title lists any that failed.
+
+    Args:
+        result: a fit.
+        ax: the axes to draw on. The default is those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: if `result` is not a `Result`.
+    """
     checks.instance(result, "result", Result)
     table = result.diagnostics
-    failed, table = table.index[table.failure != ""], table[table.failure == ""]
-    good, bad = table[table.converged], table[~table.converged]
+    failed = table.index[table.failure != ""]
+    fitted = table[table.failure == ""]
+    good, bad = fitted[fitted.converged], fitted[~fitted.converged]
     ax = style.labelled(ax, {}, "worst R-hat [no unit]", "least bulk effective sample size [draws]")
     ax.axhline(MAX_RHAT, color=style.GREY, linestyle="--", linewidth=1, label="thresholds")
     ax.axvline(MIN_ESS, color=style.GREY, linestyle="--", linewidth=1)
@@ -171,7 +249,7 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
         label=f"converged ({len(good)})",
     )
     ax.plot(bad.ess, bad.rhat, "x", color=style.RED, label=f"not converged ({len(bad)})")
-    for name, row in bad.nlargest(10, "rhat").iterrows():
+    for name, row in bad.nlargest(_MOST_NAMED, "rhat").iterrows():
         ax.annotate(
             style.plain(name),
             (row.ess, row.rhat),
