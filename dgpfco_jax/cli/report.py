@@ -5,19 +5,23 @@ import html
 import io
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dgpfco_jax import plots
 from dgpfco_jax._base.atomic import PathLike, replacing
 from dgpfco_jax._base.display import quantities
 from dgpfco_jax._base.version import __version__
+from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator.validation import Validation
 from dgpfco_jax.posterior.result import Result
 
+# How many curves, evenly spaced through the suite, get a figure.
 _SHOWN_FITS = 6
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff }
@@ -37,6 +41,13 @@ p { overflow-wrap: anywhere }
 """
 
 
+class _Drawing(NamedTuple):
+    """A figure's caption, and a function that draws it on the keyword argument `ax`."""
+
+    caption: str
+    draw: Callable[..., Axes]
+
+
 def _paragraph(text: str, kind: str = "") -> str:
     return f'<p class="{kind}">{html.escape(text)}</p>'
 
@@ -46,8 +57,7 @@ def _table(frame: pd.DataFrame) -> str:
     return f'<div class="scroll">{table}</div>'
 
 
-def _figures(drawings: Sequence[tuple[str, Callable[..., Any]]]) -> str:
-    """Each drawing is a caption and a function of `ax`."""
+def _figures(drawings: Sequence[_Drawing]) -> str:
     parts = []
     for caption, draw in drawings:
         figure = Figure(figsize=(6.4, 3.8), layout="constrained")
@@ -74,16 +84,18 @@ def _diagnostics(results: Sequence[Result]) -> pd.DataFrame:
     return pd.concat(tables)
 
 
-def _fitted(results: Sequence[Result]) -> list[str]:
-    rows = [
-        {
-            **({"z": result.attrs["redshift"]} if "redshift" in result.attrs else {}),
-            "curves": len(result),
-            "held out": len(result.held_out),
-            **{k: v for k, v in result.describe()[1].items() if k not in quantities(result.attrs)},
-        }
-        for result in results
-    ]
+def _overview_row(result: Result) -> dict[str, object]:
+    row: dict[str, object] = {}
+    if "redshift" in result.attrs:
+        row["z"] = result.attrs["redshift"]
+    row |= {"curves": len(result), "held out": len(result.held_out)}
+    _, facts = result.describe()
+    stated_elsewhere = quantities(result.attrs)
+    return row | {label: fact for label, fact in facts.items() if label not in stated_elsewhere}
+
+
+def _overview(results: Sequence[Result]) -> list[str]:
+    rows = [_overview_row(result) for result in results]
     parts = ["<h2>What was fitted</h2>", _table(pd.DataFrame(rows).fillna(""))]
     if kind := results[0].attrs.get("spectrum"):
         detail = ": cold matter and baryons, as CosmicEmu defines it, not total matter"
@@ -97,19 +109,17 @@ def _fitted(results: Sequence[Result]) -> list[str]:
 def _convergence(results: Sequence[Result], table: pd.DataFrame) -> list[str]:
     worst = min(results, key=lambda result: result.diagnostics.converged.sum())
     bad = table[~table.converged].drop(columns="converged")
-    drawings = [
-        (
-            "A curve has converged when it lies below and to the right of the dashed lines.",
-            lambda ax: plots.convergence(worst, ax=ax),
-        )
-    ]
     first = worst.diagnostics.query("failure == ''").index[0]
-    drawings += [
-        (
+    drawings = [
+        _Drawing(
+            "A curve has converged when it lies below and to the right of the dashed lines.",
+            partial(plots.convergence, worst),
+        ),
+        _Drawing(
             f"Whitened residuals of {first}. A pattern, or the wrong spread, shows a "
             "wrong noise model.",
-            lambda ax: plots.residuals(worst, first, ax=ax),
-        )
+            partial(plots.residuals, worst, first),
+        ),
     ]
     return [
         "<h2>Convergence</h2>",
@@ -119,32 +129,28 @@ def _convergence(results: Sequence[Result], table: pd.DataFrame) -> list[str]:
     ]
 
 
-def _fits(result: Result, suite: Any, truth: np.ndarray | None) -> list[str]:
+def _fits(result: Result, suite: Suite, truth: np.ndarray | None) -> list[str]:
     fitted = result.diagnostics.query("failure == ''").index
     names = fitted[np.unique(np.linspace(0, len(fitted) - 1, _SHOWN_FITS).astype(int))]
-
-    def band(name: str) -> Callable[..., Any]:
-        return lambda ax: plots.fit(result, name, truth=truth, ax=ax)
-
+    first = names[0]
     drawings = [
-        (
-            f"The sources of {names[0]}. The bars mark their valid ranges.",
-            lambda ax: plots.sources(suite, names[0], ax=ax),
+        _Drawing(
+            f"The sources of {first}. The bars mark their valid ranges.",
+            partial(plots.sources, suite, first),
         ),
-        (
-            f"The fit of {names[0]}.",
-            lambda ax: plots.fit(result, names[0], centred=False, ax=ax),
+        _Drawing(f"The fit of {first}.", partial(plots.fit, result, first, centred=False)),
+        _Drawing(
+            f"The sources of {first}, about its fit.",
+            partial(plots.sources, suite, first, about=result),
         ),
-        (
-            f"The sources of {names[0]}, about its fit.",
-            lambda ax: plots.sources(suite, names[0], about=result, ax=ax),
+        _Drawing(
+            f"Warps of {first}: steep where the curve varies quickly.",
+            partial(plots.warps, result, first),
         ),
-        (
-            f"Warps of {names[0]}: steep where the curve varies quickly.",
-            lambda ax: plots.warps(result, names[0], ax=ax),
-        ),
-        *((f"The fit of {name}, about its mean.", band(name)) for name in names),
     ]
+    for name in names:
+        draw = partial(plots.fit, result, name, truth=truth)
+        drawings.append(_Drawing(f"The fit of {name}, about its mean.", draw))
     where = f" at z = {result.attrs['redshift']:g}" if "redshift" in result.attrs else ""
     return [
         "<h2>The fits</h2>",
@@ -157,22 +163,22 @@ def _emulator(validations: Mapping[str, Validation]) -> list[str]:
     rows = [
         {
             "test": name,
-            "curves": len(v.names),
-            "mean squared error": v.mse,
-            "RMS error": v.mse**0.5,
-            "95% coverage": f"{v.coverage:.1%}",
+            "curves": len(validation.names),
+            "mean squared error": validation.mse,
+            "RMS error": validation.mse**0.5,
+            "95% coverage": f"{validation.coverage:.1%}",
         }
-        for name, v in validations.items()
+        for name, validation in validations.items()
     ]
-    drawings: list[tuple[str, Callable[..., Any]]] = []
-    for name, v in validations.items():
-        drawings.append((f"Errors: {name}.", lambda ax, v=v: plots.held_out(v, ax=ax)))
-        drawings.append(
-            (
+    drawings = []
+    for name, validation in validations.items():
+        drawings += [
+            _Drawing(f"Errors: {name}.", partial(plots.held_out, validation)),
+            _Drawing(
                 f"Error along the curve, and the emulator's own estimate of it: {name}.",
-                lambda ax, v=v: plots.error_by_x(v, ax=ax),
-            )
-        )
+                partial(plots.error_by_x, validation),
+            ),
+        ]
     unit = plots.style.unit(next(iter(validations.values())).attrs)
     words = (
         "Each prediction is compared with the fit of a curve that the emulator was not trained on. "
@@ -190,12 +196,22 @@ def write_report(
     path: PathLike,
     title: str,
     results: Sequence[Result],
-    suite: Any,
+    suite: Suite,
     validations: Mapping[str, Validation],
     notes: Sequence[str],
     truth: np.ndarray | None,
 ) -> None:
-    """`suite` and `truth` are those of the first result."""
+    """Write the page.
+
+    Args:
+        path: the HTML file.
+        title: the page's heading.
+        results: the fits, one for each redshift where there are several.
+        suite: the data of the first result.
+        validations: the emulator's tests by name, if any.
+        notes: remarks to show at the top.
+        truth: the true curves of the first result, shaped like its `mean`, if they are known.
+    """
     table = _diagnostics(results)
     done, total = table.converged.sum(), len(table)
     verdict = (
@@ -207,7 +223,7 @@ def write_report(
         f"<h1>{html.escape(title)}</h1>",
         _paragraph(verdict, "good" if done == total else "bad"),
         *(_paragraph(note, "note") for note in notes),
-        *_fitted(results),
+        *_overview(results),
         *_convergence(results, table),
         *_fits(results[0], suite, truth),
         *(_emulator(validations) if validations else []),
