@@ -6,7 +6,6 @@ import numpy as np
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import PowerEmulator, synthetic_suite
-from dgpfco_jax.cosmology.emulator.layout import Query
 
 BATCH = 10_000
 
@@ -24,23 +23,18 @@ def main() -> None:
     common.table("training_speed", rows)
 
     emulator = made["emulator"]
-    layout, predictor = emulator._layout, emulator._predictor(np)
-    params = layout.space.from_unit(np.random.default_rng(0).random((BATCH, 8)))
-
-    def plain(point: np.ndarray) -> np.ndarray:
-        return 10.0 ** predictor.mean(Query.of(layout, point, None, np.zeros(()), False, False, np))
+    params = emulator.layout.space.from_unit(np.random.default_rng(0).random((BATCH, 8)))
 
     with jax.enable_x64(True):
         compiled = jax.jit(emulator)
         one = jax.device_put(params[0])
         many = jax.device_put(params)
-        np.testing.assert_allclose(compiled(one), plain(params[0]), rtol=1e-6)
+        np.testing.assert_allclose(compiled(one), emulator(params[0]), rtol=1e-6)
         times = {
-            "NumPy, one": common.best_seconds(lambda: plain(params[0]), 200),
             "compiled, one": common.best_seconds(lambda: compiled(one), 200),
             "compiled, a batch of 10,000": common.best_seconds(lambda: compiled(many)) / BATCH,
         }
-    times["a checked call, one"] = common.best_seconds(lambda: emulator(params[0]), 200)
+    times["NumPy, one"] = common.best_seconds(lambda: emulator(params[0]), 200)
     rows = [
         {"prediction": name, "µs a spectrum": 1e6 * t, "over NumPy": t / times["NumPy, one"]}
         for name, t in times.items()

@@ -3,11 +3,14 @@
 import contextlib
 import operator
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from dgpfco_jax._base.errors import InputError, listing
+
+# Whatever a user passes for numbers, which these checks are there to judge.
+Numbers: TypeAlias = Any
 
 MIN_POINTS = 4
 MAX_POINTS = 100_000
@@ -18,7 +21,7 @@ MAX_TEXT_BYTES = 2**29
 MAX_SAVED_BYTES = 2**35
 
 
-def numbers(value: Any, what: str) -> np.ndarray:
+def numbers(value: Numbers, what: str) -> np.ndarray:
     """A float64 copy of `value`, with NaN for masked or missing entries."""
     try:
         if hasattr(value, "isna") and np.any(value.isna()):
@@ -31,7 +34,7 @@ def numbers(value: Any, what: str) -> np.ndarray:
         raise InputError(f"{what} must be a rectangular array of real numbers ({error})") from None
 
 
-def finite(value: Any, what: str) -> np.ndarray:
+def finite(value: Numbers, what: str) -> np.ndarray:
     """A float64 copy of `value`, which must hold neither NaN nor infinity."""
     array = numbers(value, what)
     if not np.isfinite(array).all():
@@ -42,7 +45,7 @@ def finite(value: Any, what: str) -> np.ndarray:
     return array
 
 
-def whole(value: Any, what: str, least: int) -> int:
+def whole(value: Numbers, what: str, least: int) -> int:
     """`value` as an integer of at least `least`."""
     if np.ndim(value):
         raise InputError(f"{what} must be one whole number, not an array; is the order right?")
@@ -52,14 +55,14 @@ def whole(value: Any, what: str, least: int) -> int:
     raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}")
 
 
-def one_of(value: Any, what: str, choices: Collection[Any]) -> None:
+def one_of(value: object, what: str, choices: Collection[str | None]) -> None:
     """Refuse a setting that is not among its choices."""
     if not (isinstance(value, str | None) and value in choices):
         shown = repr(value) if isinstance(value, str) else f"a {type(value).__name__}"
         raise InputError(f"{what} must be one of {listing(map(repr, choices))}, not {shown}")
 
 
-def instance(value: Any, what: str, *kinds: type, hint: str = "") -> None:
+def instance(value: object, what: str, *kinds: type, hint: str = "") -> None:
     """Refuse an argument of the wrong type."""
     if not isinstance(value, kinds):
         wanted = " or ".join(kind.__name__ for kind in kinds)

@@ -8,8 +8,10 @@ from typing import Any
 
 import jax
 
+from dgpfco_jax._base.types import Tree
+
 # Compiling is a large part of a fit. These more than halve it, and the code runs no slower.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, object] = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
@@ -24,7 +26,7 @@ SINGLE_THREADED = contextvars.ContextVar("single_threaded", default=False)
 
 
 @functools.cache
-def _options() -> dict[str, Any] | None:
+def _options() -> dict[str, object] | None:
     if jax.default_backend() != "cpu":
         return None
     for options in (_CPU_OPTIONS | _OLDER_GENERATOR, _CPU_OPTIONS):
@@ -37,7 +39,7 @@ def _options() -> dict[str, Any] | None:
 class Program:
     """A jitted function whose first `static` arguments are static. It cannot be nested in a jit."""
 
-    def __init__(self, function: Callable[..., Any], static: int) -> None:
+    def __init__(self, function: Callable[..., Tree], static: int) -> None:
         self.function, self._static = function, tuple(range(static))
 
     @functools.cached_property
@@ -45,7 +47,7 @@ class Program:
         """Made on first use, since importing must not start a backend."""
 
         @functools.wraps(self.function)
-        def traced(*args: Any) -> Any:
+        def traced(*args: Tree) -> Tree:
             token = SINGLE_THREADED.set(_options() is not None)
             try:
                 return self.function(*args)
@@ -54,16 +56,16 @@ class Program:
 
         return jax.jit(traced, static_argnums=self._static, compiler_options=_options())
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Tree) -> Tree:
         """Run it."""
         return self.jitted(*args)
 
 
-def program(static: int) -> Callable[[Callable[..., Any]], Program]:
+def program(static: int) -> Callable[[Callable[..., Tree]], Program]:
     """Decorate a function as a `Program`."""
     return functools.partial(Program, static=static)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: Tree) -> bool:
     """Whether any leaf is being traced, so that its value cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,17 +1,17 @@
 """One description of an object, shown as text in a terminal and as a table in Jupyter."""
 
 import html
-from collections.abc import Mapping
-from typing import Any
+
+from dgpfco_jax._base.types import Attrs
 
 
-def quantities(attrs: Mapping[str, Any]) -> dict[str, str]:
+def quantities(attrs: Attrs) -> dict[str, str]:
     """What some curves are, and in which units, as far as their attributes say."""
     labels = {"spectrum": "spectrum", "redshift": "redshift", "x_label": "x", "y_label": "y"}
     return {name: str(attrs[key]) for key, name in labels.items() if attrs.get(key, name) != name}
 
 
-def is_logarithmic(attrs: Mapping[str, Any]) -> bool:
+def is_logarithmic(attrs: Attrs) -> bool:
     """Whether some curves are a log10, so that their differences are in dex."""
     return attrs.get("transform") in ("power", "log", "loglog")
 

@@ -9,12 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dgpfco_jax._base.types import ArrayModule, Numeric
+
+# The CMB's temperature over 2.7 K, squared. The numbers in the formulas are the published fits'.
 _THETA2 = (2.7255 / 2.7) ** 2
 
 # The variance in spheres is integrated at fixed kR, so that its window is a constant.
 _KR = np.geomspace(0.02, 12.0, 28)
 _WINDOW = (3.0 * (np.sin(_KR) - _KR * np.cos(_KR)) / _KR**3) ** 2 * np.log(_KR[1] / _KR[0])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+
+# Among the emulator's inputs are the matter share at these ln a, and the linear power at these k.
+_EPOCHS, _SMALL_SCALES = np.array([-0.7, -1.5, -3.0, -5.5]), np.array([0.3, 3.0])
 
 
 class Cosmology(NamedTuple):
@@ -30,13 +36,13 @@ class Cosmology(NamedTuple):
     omega_nu: Any
 
 
-def matter_share(c: Cosmology, log_a: Any, xp: Any) -> Any:
+def matter_share(c: Cosmology, log_a: Numeric, xp: ArrayModule) -> Numeric:
     """Ω_m at scale factor a, in a flat universe."""
     dark = xp.exp(-3.0 * ((c.w_0 + c.w_a) * log_a + c.w_a * (1.0 - xp.exp(log_a))))
     return 1.0 / (1.0 + (c.h**2 / c.omega_m - 1.0) * dark)
 
 
-def log_growth(c: Cosmology, z: Any, xp: Any = np) -> Any:
+def log_growth(c: Cosmology, z: Numeric, xp: ArrayModule = np) -> Numeric:
     """ln of the linear growth factor, relative to today."""
     log_a = -xp.log1p(z)
     index = 0.55 + 0.035 * (1.0 + c.w_0 + 0.5 * c.w_a)
@@ -47,12 +53,12 @@ def log_growth(c: Cosmology, z: Any, xp: Any = np) -> Any:
     return 0.5 * log_a * sum(rates)
 
 
-def sound_horizon(c: Cosmology, xp: Any = np) -> Any:
+def sound_horizon(c: Cosmology, xp: ArrayModule = np) -> Numeric:
     """In Mpc."""
     return 44.5 * xp.log(9.83 / c.omega_m) / xp.sqrt(1.0 + 10.0 * c.omega_b**0.75)
 
 
-def smooth_transfer(c: Cosmology, k: Any, xp: Any = np) -> Any:
+def smooth_transfer(c: Cosmology, k: Numeric, xp: ArrayModule = np) -> Numeric:
     """The transfer function of cold matter and baryons, without wiggles."""
     baryons, neutrinos = c.omega_b / c.omega_m, c.omega_nu / c.omega_m
     alpha = (
@@ -71,7 +77,7 @@ def smooth_transfer(c: Cosmology, k: Any, xp: Any = np) -> Any:
     return transfer * xp.exp(-4.0 * neutrinos * free)
 
 
-def wiggles(c: Cosmology, k: Any, xp: Any = np) -> Any:
+def wiggles(c: Cosmology, k: Numeric, xp: ArrayModule = np) -> Numeric:
     """The baryon oscillation, as a fraction of the power."""
     phase = k * sound_horizon(c, xp)
     silk = 1.6 * c.omega_b**0.52 * c.omega_m**0.73
@@ -87,17 +93,17 @@ def wiggles(c: Cosmology, k: Any, xp: Any = np) -> Any:
     )
 
 
-def log_linear(c: Cosmology, k: Any, xp: Any = np) -> Any:
+def log_linear(c: Cosmology, k: Numeric, xp: ArrayModule = np) -> Numeric:
     """ln(k³P / 2π²) today, without wiggles, scaled to sigma_8. Parameters end in a unit axis."""
 
-    def shape(k: Any) -> Any:
+    def shape(k: Numeric) -> Numeric:
         return (3.0 + c.n_s) * xp.log(k) + 2.0 * xp.log(smooth_transfer(c, k, xp))
 
     variance = xp.sum(xp.exp(shape(_KR * c.h / 8.0)) * _WINDOW, axis=-1, keepdims=True)
     return shape(k) + xp.log(c.sigma_8**2 / variance)
 
 
-def coordinates(c: Cosmology, xp: Any = np) -> Any:
+def coordinates(c: Cosmology, xp: ArrayModule = np) -> Numeric:
     """The emulator's inputs: the parameters, and physical summaries that the spectrum is simple in.
 
     Where w_0 + w_a nears zero, dark energy matters early and changes the spectrum steeply. The
@@ -105,7 +111,7 @@ def coordinates(c: Cosmology, xp: Any = np) -> Any:
     two small scales sets the nonlinear rise. Chosen by cross-validation.
     """
     early = (-c.w_0 - c.w_a) ** 0.25
-    epochs = xp.log(matter_share(c, np.array([-0.7, -1.5, -3.0, -5.5]), xp))
+    epochs = xp.log(matter_share(c, _EPOCHS, xp))
     return xp.concatenate(
-        [*c._replace(w_a=early), epochs, log_linear(c, np.array([0.3, 3.0]), xp)], axis=-1
+        [*c._replace(w_a=early), epochs, log_linear(c, _SMALL_SCALES, xp)], axis=-1
     )

@@ -1,24 +1,26 @@
 """Parameter spaces: where an emulator is valid, and what to say when a point is not."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.errors import InputError, row_error
 from dgpfco_jax._base.names import key
+from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.analytic import Cosmology
-from dgpfco_jax.emulator.inputs import first_of
 
 NAMES = Cosmology._fields
 # Ends count as inside to within float32's rounding.
 TOLERANCE = 1e-6
 # Where omega_m can be taken for Ωh².
 _OMEGA_M = (0.05, 0.25)
+# With these h, a value that is out of range may be an Ω in place of an Ωh².
+_PLAUSIBLE_H = (0.5, 0.9)
 
 
-def within(value: Any, low: float, high: float) -> Any:
+def within(value: Numeric, low: float, high: float) -> Numeric:
     """Whether a value lies in a range; false for NaN."""
     slack = TOLERANCE * max(abs(low), abs(high))
     return (value >= low - slack) & (value <= high + slack)
@@ -92,14 +94,19 @@ class Space(NamedTuple):
         return dict(zip(self.names, zip(self.low, self.high, strict=True), strict=True))
 
     @property
+    def middle(self) -> np.ndarray:
+        """A valid point, far from the edges."""
+        return self.from_unit(np.full(len(self.names), 0.5))
+
+    @property
     def _sum_range(self) -> tuple[float, float]:
         """The valid range of w_0 + w_a."""
         return -(self.joint[1] ** 4), -(self.joint[0] ** 4)
 
-    def _holds_sum(self, total: Any, extrapolate: bool) -> Any:
+    def _holds_sum(self, total: Numeric, extrapolate: bool) -> Numeric:
         return total < 0 if extrapolate else within(total, *self._sum_range)
 
-    def contains(self, params: Any, extrapolate: bool, xp: Any) -> Any:
+    def contains(self, params: Numeric, extrapolate: bool, xp: ArrayModule) -> Numeric:
         """Whether each (..., p) point is valid, or, to extrapolate, at least meaningful."""
         values = dict(zip(self.names, xp.unstack(params, axis=-1), strict=True))
         inside = xp.all(xp.isfinite(params), axis=-1)
@@ -110,7 +117,9 @@ class Space(NamedTuple):
             inside &= self._holds_sum(values["w_0"] + values["w_a"], extrapolate)
         return inside
 
-    def interval(self, name: str, others: Mapping[str, Any], xp: Any = np) -> tuple[Any, Any]:
+    def interval(
+        self, name: str, others: Mapping[str, Numeric | float], xp: ArrayModule = np
+    ) -> tuple[Numeric | float, Numeric | float]:
         """The valid range of one parameter, given those of the others that are known."""
         low, high = self.bounds[name]
         partner = {"w_0": "w_a", "w_a": "w_0"}.get(name, "")
@@ -121,7 +130,7 @@ class Space(NamedTuple):
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         """Map the unit cube onto the valid region: w_a spans what w_0 leaves it."""
-        values: dict[str, Any] = {}
+        values: dict[str, Numeric] = {}
         for name, share in zip(self.names, np.moveaxis(unit, -1, 0), strict=True):
             low, high = self.interval(name, values)
             values[name] = low + share * (high - low)
@@ -132,33 +141,28 @@ class Space(NamedTuple):
         for name, value in values.items():
             low, high = self.bounds[name]
             if (bad := ~np.isfinite(value) if extrapolate else ~within(value, low, high)).any():
-                index, where = first_of(bad)
-                hint = self._hint(name, float(value[index]))
-                raise InputError(
-                    f"{name} = {value[index]:.7g}{where} is outside the valid range [{low:g}, "
-                    f"{high:g}]{hint}"
-                )
+                first = float(value[bad][0])
+                complaint = f" is outside the valid range [{low:g}, {high:g}]"
+                raise row_error(bad, f"{name} = {first:.7g}", complaint + self._hint(name, first))
         if self.joint and "w_0" in values and "w_a" in values:
             w_0, w_a = np.broadcast_arrays(values["w_0"], values["w_a"])
             if (bad := ~self._holds_sum(w_0 + w_a, extrapolate)).any():
-                index, where = first_of(bad)
+                w_0, w_a = w_0[bad][0], w_a[bad][0]
                 least, most = self._sum_range
-                raise InputError(
-                    f"w_0 + w_a = {(w_0 + w_a)[index]:.6g}{where}, from w_0 = {w_0[index]:g} and "
-                    f"w_a = {w_a[index]:g}, is outside the valid range [{least:.5g}, {most:.5g}]: "
-                    f"{self.joint[0]:g} ≤ (−w_0 − w_a)^¼ ≤ {self.joint[1]:g}"
+                raise row_error(
+                    bad,
+                    f"w_0 + w_a = {w_0 + w_a:.6g}",
+                    f", from w_0 = {w_0:g} and w_a = {w_a:g}, is outside the valid range "
+                    f"[{least:.5g}, {most:.5g}]: "
+                    f"{self.joint[0]:g} ≤ (−w_0 − w_a)^¼ ≤ {self.joint[1]:g}",
                 )
 
     def _hint(self, name: str, value: float) -> str:
         low, high = self.bounds[name]
         if name == "h" and 20 < value < 200:
             return f". It looks like H0: h is H0 / 100 = {value / 100:g}"
-        if (
-            name.startswith("omega")
-            and high < value < 1
-            and value * 0.25 <= high
-            and value * 0.8 >= low
-        ):
+        least, most = (value * h**2 for h in _PLAUSIBLE_H)
+        if name.startswith("omega") and high < value < 1 and least <= high and most >= low:
             return f". It looks like Ω: {name} is Ωh², so multiply by h²"
         if not np.isfinite(value):
             return ""

@@ -136,9 +136,18 @@ def simulate(
 def synthetic_suite(
     redshift: float = 0.0, *, train: int = 111, test: int = 6, seed: int = 0
 ) -> tuple[Suite, np.ndarray]:
-    """A synthetic suite like Mira-Titan, and its (cosmology, k) true curves.
+    """A synthetic suite like Mira-Titan, whose true curves are known.
 
-    One seed gives the same cosmologies and phases at every redshift.
+    Args:
+        redshift: from 0 to 10.
+        train, test: how many cosmologies to train on, and how many to hold out.
+        seed: one seed gives the same cosmologies and phases at every redshift.
+
+    Returns:
+        The suite, and its (cosmology, k) true curves in the fitted space.
+
+    Raises:
+        InputError: if the redshift or a count is out of range.
     """
     made = simulate(train, test, (redshift,), seed)
     return made.suite(redshift), made.truth(redshift)

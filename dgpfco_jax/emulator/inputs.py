@@ -1,29 +1,34 @@
 """Parameters given by position or by name."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax._base.types import ArrayModule, Numeric
 
-_CPU_ROWS, _DEVICE_ROWS = 100, 8192
+# Parameters as users give them: a (..., p) array, or anything that names its values.
+Params: TypeAlias = Any
+# The same, checked: a (..., p) array; or, if they were named, p arrays that broadcast together.
+Checked: TypeAlias = Numeric | list[Numeric]
 
 
-def array(value: Any, what: str) -> Any:
+def array(value: checks.Numbers, what: str) -> Numeric:
     """JAX arrays as they are, and anything else as float64 NumPy."""
     if isinstance(value, jax.Array):
         return value
     return jnp.asarray(value) if is_traced(value) else checks.numbers(value, what)
 
 
-def _is_named(params: Any) -> bool:
+def _is_named(params: Params) -> bool:
     if isinstance(params, pd.DataFrame | pd.Series):
         return not isinstance(params.keys(), pd.RangeIndex)
     return isinstance(params, Mapping)
@@ -38,8 +43,8 @@ def _check_names(given: list[str], names: Sequence[str]) -> None:
         raise InputError(f"{'; '.join(found)}. The parameters are {listing(names, 100)}")
 
 
-def parameters(params: Any, names: Sequence[str]) -> Any:
-    """A (..., p) array; or, if they are named, a list of p arrays that broadcast together."""
+def parameters(params: Params, names: Sequence[str]) -> Checked:
+    """Parameters in the order of `names`."""
     if not _is_named(params):
         values = array(params, "the parameters")
         if len(names) == 1 and not values.ndim:
@@ -61,13 +66,13 @@ def parameters(params: Any, names: Sequence[str]) -> Any:
     raise InputError(f"the parameters' shapes do not broadcast: {listing(shapes, 100)}")
 
 
-def stacked(params: Any, xp: Any = jnp) -> Any:
-    """What `parameters` returns, as one (..., p) array."""
+def stacked(params: Checked, xp: ArrayModule) -> Float[Numeric, "*batch parameter"]:
+    """The parameters as one array."""
     return xp.stack(xp.broadcast_arrays(*params), axis=-1) if isinstance(params, list) else params
 
 
-def batch_shape(params: Any) -> tuple[int, ...]:
-    """Its leading shape."""
+def batch_shape(params: Checked) -> tuple[int, ...]:
+    """The shape of the batch of parameters."""
     return (
         np.broadcast_shapes(*(p.shape for p in params))
         if isinstance(params, list)
@@ -75,31 +80,15 @@ def batch_shape(params: Any) -> tuple[int, ...]:
     )
 
 
-def normals(params: Any, modes: int, count: int, seed: int) -> np.ndarray:
-    """The (count, ..., modes) standard normals behind draws at these parameters."""
+def normals(
+    params: Checked, modes: int, count: int, seed: int
+) -> Float[np.ndarray, "draw *batch mode"]:
+    """The standard normals behind draws at these parameters."""
     random = np.random.default_rng(checks.whole(seed, "seed", 0))
     return random.standard_normal((checks.whole(count, "count", 1), *batch_shape(params), modes))
 
 
-def in_chunks(function: Callable[..., Any], *arrays: Any) -> Any:
-    """Apply a batched function to (..., p) arrays a few rows at a time.
-
-    That bounds the memory, and on a CPU keeps the work in the cache: it is five times faster.
-    """
-    batch = np.broadcast_shapes(*(a.shape[:-1] for a in arrays))
-    size = int(np.prod(batch))
-    rows = _CPU_ROWS if jax.default_backend() == "cpu" else _DEVICE_ROWS
-    if size <= 2 * rows:
-        return function(*arrays)
-    index = np.minimum(np.arange(-(-size // rows) * rows), size - 1).reshape(-1, rows)
-    chunks = [jnp.broadcast_to(a, (*batch, a.shape[-1])).reshape(size, -1)[index] for a in arrays]
-    return jax.tree.map(
-        lambda out: out.reshape(-1, *out.shape[2:])[:size].reshape(*batch, *out.shape[2:]),
-        jax.lax.map(lambda chunk: function(*chunk), chunks),
-    )
-
-
-def known(params: Any, names: Sequence[str]) -> dict[str, np.ndarray]:
+def known(params: Checked, names: Sequence[str]) -> dict[str, np.ndarray]:
     """The values that are not being traced, and so can be checked."""
     if isinstance(params, list):
         return {
@@ -108,9 +97,3 @@ def known(params: Any, names: Sequence[str]) -> dict[str, np.ndarray]:
     if is_traced(params):
         return {}
     return dict(zip(names, np.moveaxis(np.asarray(params, float), -1, 0), strict=True))
-
-
-def first_of(bad: np.ndarray) -> tuple[tuple[int, ...], str]:
-    """The index of the first marked entry, and words that place it in a message."""
-    index = tuple(int(i) for i in np.argwhere(bad)[0])
-    return index, f" (row {index[0] if len(index) == 1 else index})" if index else ""

@@ -1,6 +1,16 @@
-"""The Gaussian process of one component's weight, and its training with Optax."""
+"""The Gaussian process of one component's weight, and its training with Optax.
 
-from typing import Any, NamedTuple
+For inputs u and u′, each scaled to [−½, ½], the weights of two runs have the covariance
+
+    amplitude · c(Σⱼ rateⱼ · dⱼ) + trend · u·u′ + OFFSET + [same run] · (nugget + noise · vᵢ)
+
+where vᵢ is the variance that the user gave for run i. By default dⱼ = (uⱼ − u′ⱼ)² and c is Matérn
+5/2. In the paper's emulator dⱼ = |uⱼ − u′ⱼ|^1.95 and c = exp(−·).
+
+`benchmarks/mira_titan.py` checks the constants here, through the six-fold error and coverage.
+"""
+
+from typing import Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,28 +20,61 @@ import optax
 from jaxtyping import Array, Float
 
 from dgpfco_jax._base.compiling import program
+from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
 from dgpfco_jax.gp import matern
 
-_POWER = 1.95
+Kernel: TypeAlias = Literal["matern", "paper"]
+
 # The prior variance of the constant term. Weights have unit variance.
 OFFSET = 10.0
+_PAPER_EXPONENT = 1.95
+# Added to the diagonal, so that two runs at one point can be factorised.
 _JITTER = 1e-10
-_STEPS = 70
+# Added under roots and powers, whose derivatives would be infinite at zero.
+_UNDER_POWER, _UNDER_ROOT = 1e-300, 1e-30
+
+# Adam takes few, long steps: its rate falls along a cosine to a twentieth of the first, and its
+# short memory lets it turn quickly.
+_STEPS, _FIRST_RATE, _LAST_RATE_SHARE = 70, 0.45, 0.05
+_MOMENTUM, _SQUARES_MOMENTUM = 0.7, 0.9
+# The largest sd with which a random start is scattered about the prior's mean.
+_START_SD = 1.5
+
+# The mean and sd of each log hyperparameter. They are weak, and matter only with few runs.
+_PRIORS = {
+    "matern": {
+        "rates": (-1.5, 2.5),
+        "amplitude": (1.0, 3.0),
+        "trend": (-1.0, 3.0),
+        "nugget": (-7.0, 5.0),
+        "noise": (0.0, 2.0),
+    },
+    # Maximum likelihood, with a fixed small nugget, and neither trend nor noise.
+    "paper": {
+        "rates": (-1.0, 30.0),
+        "amplitude": (0.0, 30.0),
+        "trend": (-100.0, 0.0),
+        "nugget": (-14.0, 0.0),
+        "noise": (-100.0, 0.0),
+    },
+}
 
 
-def separation(a: Any, b: Any, kernel: str, xp: Any = jnp) -> Any:
-    """Each input's share of the distance between points, before its rate is applied."""
+def separation(
+    a: Float[Numeric, "*#pair input"], b: Float[Numeric, "... input"], kernel: Kernel
+) -> Float[Numeric, "... input"]:
+    """The dⱼ above: each input's share of the distance, before its rate is applied."""
     squares = (a - b) ** 2
-    return (squares + 1e-300) ** (_POWER / 2) if kernel == "paper" else squares
+    return (squares + _UNDER_POWER) ** (_PAPER_EXPONENT / 2) if kernel == "paper" else squares
 
 
-def correlation(distance: Any, kernel: str, xp: Any = jnp) -> Any:
-    """Matérn 5/2, or the paper's power exponential, from rate-weighted separations."""
-    return (
-        xp.exp(-distance)
-        if kernel == "paper"
-        else matern.correlation(xp.sqrt(5.0 * distance + 1e-30), xp)
-    )
+def correlation(
+    distance: Float[Numeric, "*shape"], kernel: Kernel, xp: ArrayModule
+) -> Float[Numeric, "*shape"]:
+    """The c above, of rate-weighted separations."""
+    if kernel == "paper":
+        return xp.exp(-distance)
+    return matern.correlation(xp.sqrt(5.0 * distance + _UNDER_ROOT), xp)
 
 
 class WeightProcess(eqx.Module):
@@ -41,23 +84,24 @@ class WeightProcess(eqx.Module):
     curve add up in a weight by more than their pointwise sizes say.
     """
 
-    rates: Float[Any, " p"]
-    amplitude: Float[Any, ""]
-    trend: Float[Any, ""]
-    nugget: Float[Any, ""]
-    noise: Float[Any, ""]
+    rates: Float[Numeric, " input"]
+    amplitude: Float[Numeric, ""]
+    trend: Float[Numeric, ""]
+    nugget: Float[Numeric, ""]
+    noise: Float[Numeric, ""]
 
     def covariance(
-        self, design: Any, noise: Any, kernel: str, xp: Any = jnp, apart: Any = None
-    ) -> Any:
-        """The (m, m) covariance of the training weights."""
-        apart = separation(design[:, None], design, kernel, xp) if apart is None else apart
-        smooth = xp.exp(self.amplitude) * correlation(apart @ xp.exp(self.rates), kernel, xp)
-        own = (
-            xp.exp(self.nugget)
-            + xp.exp(self.noise) * noise
-            + _JITTER * (1.0 + xp.exp(self.amplitude))
-        )
+        self,
+        design: Float[Numeric, "run input"],
+        apart: Float[Numeric, "run run input"],
+        noise: Float[Numeric, " run"],
+        kernel: Kernel,
+        xp: ArrayModule,
+    ) -> Float[Numeric, "run run"]:
+        """The covariance of the training weights. `apart` is the design's `separation`."""
+        amplitude = xp.exp(self.amplitude)
+        smooth = amplitude * correlation(apart @ xp.exp(self.rates), kernel, xp)
+        own = xp.exp(self.nugget) + xp.exp(self.noise) * noise + _JITTER * (1.0 + amplitude)
         return smooth + xp.exp(self.trend) * design @ design.T + OFFSET + own * xp.eye(len(design))
 
 
@@ -67,54 +111,60 @@ class Prior(NamedTuple):
     mean: WeightProcess
     sd: WeightProcess
 
+    @classmethod
+    def of(cls, kernel: Kernel, inputs: int) -> "Prior":
+        """The priors that go with a kernel."""
+        means, sds = {}, {}
+        for name, (mean, sd) in _PRIORS[kernel].items():
+            shape = (inputs,) if name == "rates" else ()
+            means[name], sds[name] = np.full(shape, mean), np.full(shape, sd)
+        return cls(WeightProcess(**means), WeightProcess(**sds))
 
-def prior_for(kernel: str, inputs: int) -> Prior:
-    """Weak priors, which matter only with few runs. The paper has no trend and no noise."""
-    if kernel == "paper":
-        mean, sd = (-1.0, 0.0, -100.0, -14.0, -100.0), (30.0, 30.0, 0.0, 0.0, 0.0)
-    else:
-        mean, sd = (-1.5, 1.0, -1.0, -7.0, 0.0), (2.5, 3.0, 3.0, 5.0, 2.0)
-    return Prior(
-        *(WeightProcess(np.full(inputs, v[0]), *map(np.float64, v[1:])) for v in (mean, sd))
-    )
+    def starts(self, count: int, random: np.random.Generator) -> list[WeightProcess]:
+        """The prior's mean, and random points about it."""
 
+        def scatter(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+            return np.asarray(mean + np.minimum(sd, _START_SD) * random.standard_normal(mean.shape))
 
-def starts(prior: Prior, count: int, random: np.random.Generator) -> list[WeightProcess]:
-    """The prior's mean, and random points about it."""
+        return [self.mean, *(jax.tree.map(scatter, self.mean, self.sd) for _ in range(count - 1))]
 
-    def scatter(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return mean + np.minimum(sd, 1.5) * random.standard_normal(np.shape(mean))
+    def penalty(self, process: WeightProcess) -> Float[Array, ""]:
+        """Minus the log density, up to a constant."""
 
-    return [prior.mean, *(jax.tree.map(scatter, *prior) for _ in range(count - 1))]
+        def squares(value: Array, mean: Array, sd: Array) -> Array:
+            return jnp.sum(((value - mean) / jnp.where(sd > 0, sd, 1.0)) ** 2)
+
+        terms = jax.tree.map(squares, process, self.mean, self.sd)
+        return 0.5 * jnp.sum(jnp.array(jax.tree.leaves(terms)))
 
 
 @program(static=1)
 def train(
-    kernel: str, start: WeightProcess, prior: Prior, design: Array, weights: Array, noise: Array
-) -> tuple[Array, WeightProcess]:
+    kernel: Kernel,
+    start: WeightProcess,
+    prior: Prior,
+    design: Float[Array, "run input"],
+    weights: Float[Array, " run"],
+    noise: Float[Array, " run"],
+) -> tuple[Float[Array, ""], WeightProcess]:
     """Adam on the marginal likelihood from one start. Returns the least loss met, and where."""
     apart = separation(design[:, None], design, kernel)
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.45, _STEPS, 0.05), b1=0.7, b2=0.9)
-
-    def penalty(process: WeightProcess) -> Array:
-        terms = jax.tree.map(
-            lambda v, m, s: jnp.sum(((v - m) / jnp.where(s > 0, s, 1.0)) ** 2), process, *prior
-        )
-        return 0.5 * jnp.sum(jnp.array(jax.tree.leaves(terms)))
+    rate = optax.cosine_decay_schedule(_FIRST_RATE, _STEPS, _LAST_RATE_SHARE)
+    optimiser = optax.adam(rate, b1=_MOMENTUM, b2=_SQUARES_MOMENTUM)
 
     def loss(process: WeightProcess) -> Array:
-        cov = process.covariance(design, noise, kernel, apart=apart)
-        # The likelihood's slope in the covariance has a closed form, which costs a third of
-        # differentiating the factorisation.
+        cov = process.covariance(design, apart, noise, kernel, jnp)
+        # The slope of ½·(log|C| + wᵀC⁻¹w) in C is ½·(C⁻¹ − C⁻¹wwᵀC⁻¹), which costs a third of
+        # differentiating the factorisation. The term in (cov − fixed) is zero, but has that slope.
         fixed = jax.lax.stop_gradient(cov)
         root = jnp.linalg.cholesky(fixed, symmetrize_input=False)
         whiten = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(design)), lower=True)
         white = whiten @ weights
         slope = whiten.T @ whiten - jnp.outer(white @ whiten, white @ whiten)
         value = jnp.sum(jnp.log(jnp.diagonal(root))) + 0.5 * white @ white
-        return value + 0.5 * jnp.sum(slope * (cov - fixed)) + penalty(process)
+        return value + 0.5 * jnp.sum(slope * (cov - fixed)) + prior.penalty(process)
 
-    def step(carry: Any, _: None) -> tuple[Any, None]:
+    def step(carry: Tree, _: None) -> tuple[Tree, None]:
         process, state, least, best = carry
         value, gradient = jax.value_and_grad(loss)(process)
         best = jax.tree.map(lambda new, old: jnp.where(value < least, new, old), process, best)
@@ -123,4 +173,5 @@ def train(
         return (eqx.apply_updates(process, updates), state, jnp.fmin(value, least), best), None
 
     first = start, optimiser.init(start), jnp.full((), jnp.inf, float), start
-    return jax.lax.scan(step, first, length=_STEPS)[0][2:]
+    (_, _, least, best), _ = jax.lax.scan(step, first, length=_STEPS)
+    return least, best

@@ -1,21 +1,26 @@
 """Which parameters matter, at each point of a curve."""
 
+import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.emulator.emulator import Emulator
 
+# The values at which each parameter is held for its main effect.
 _LEVELS = 9
+_MIN_SAMPLES = 16
+# A main effect is a plain mean, which needs only one in this many of the samples.
+_EFFECT_THINNING = 8
 _ROWS_A_CALL = 1024
 
 
 def sensitivity(
-    function: Callable[[np.ndarray], Any],
+    function: Callable[[np.ndarray], ArrayLike],
     bounds: Mapping[str, tuple[float, float]] | None = None,
     *,
     samples: int = 4096,
@@ -33,6 +38,9 @@ def sensitivity(
     Returns:
         `first` and `total` indices on (parameter, x); and `effect` on (parameter, level, x): the
         mean curve with one parameter held at `value`, less the overall mean.
+
+    Raises:
+        InputError: if the bounds are missing or reversed, or the function is not finite.
     """
     from scipy import stats  # It takes a second to import, and nothing else needs it.
 
@@ -53,7 +61,7 @@ def sensitivity(
             f"bounds must give (low, high) for each of the function's parameters, not {bounds}"
         )
     low, width = ends[:, 0], ends[:, 1] - ends[:, 0]
-    count = 2 ** (checks.whole(samples, "samples", 16) - 1).bit_length()
+    count = 2 ** math.ceil(math.log2(checks.whole(samples, "samples", _MIN_SAMPLES)))
     random = np.random.default_rng(checks.whole(seed, "seed", 0))
 
     def curves(unit: np.ndarray) -> np.ndarray:
@@ -66,7 +74,9 @@ def sensitivity(
     indices = stats.sobol_indices(
         func=lambda unit: curves(unit.T).T, n=count, dists=[stats.uniform()] * low.size, rng=random
     )
-    base = stats.qmc.Sobol(low.size, rng=random).random(max(count // 8, 16))
+    base = stats.qmc.Sobol(low.size, rng=random).random(
+        max(count // _EFFECT_THINNING, _MIN_SAMPLES)
+    )
     levels = np.linspace(0.0, 1.0, _LEVELS)
     mean = curves(base).mean(axis=0)
     effect = [

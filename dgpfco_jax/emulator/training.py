@@ -1,165 +1,172 @@
-"""From a design and its curves to the tables that an emulator predicts with."""
+"""From a design and its curves to the tables that an emulator predicts with.
 
-from typing import Any, NamedTuple
+`benchmarks/mira_titan.py` checks the constants here, through the six-fold error and coverage.
+"""
+
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 import scipy.linalg
+from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
 
+from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.threads import in_threads, progress_bar
 from dgpfco_jax.emulator import process
-from dgpfco_jax.emulator.process import WeightProcess
+from dgpfco_jax.emulator.process import Kernel, Prior, WeightProcess
+from dgpfco_jax.emulator.tables import Tables, scaled
 
+Preset: TypeAlias = Literal["paper"] | None
+
+NORMAL_95 = 1.959964
 PAPER_COMPONENTS = 10
 MAX_COMPONENTS = 32
+# Components are kept until they leave less than this share of the curves' variance.
+_UNEXPLAINED = 1e-7
+# A singular value below this share of the largest is rounding error.
+_ROUNDING = 1e-9
 _STARTS = {"matern": 2, "paper": 5}
 # Hyperparameters are fitted on at most this many runs; predictions use all.
 _TRAINING_RUNS = 300
-NORMAL_95 = 1.959964
+# The calibration is averaged over one part in this many of a curve. It is pulled towards one as
+# if by this many more runs, and its square is capped.
+_CALIBRATION_PARTS, _CALIBRATION_RUNS, _MAX_CALIBRATION = 12, 5.0, 1e6
+# Fitted hyperparameters besides the rates: the amplitude, the trend and the nugget.
+_OTHER_HYPERPARAMETERS = 3
 
 
-class Tables(NamedTuple):
-    """m runs of p inputs, q components of curves of n points, and r further modes of error.
+class Options(NamedTuple):
+    """How to train."""
 
-    Attributes:
-        low, high: the design's range, which `unit` maps to [−½, ½].
-        design: (m, p), so scaled.
-        centre, basis: a curve is centre + weights @ basis; (n,) and (q, n).
-        rest: (r, n) further modes of error, each times its sd: the truncated components, and
-            what the training curves have in common.
-        rates, amplitude, trend: the kernels' (q, p), (q,) and (q,) hyperparameters.
-        scatter: (q,) the variance of a weight that the parameters do not explain.
-        dual: (q, m) inverse covariance times the training weights.
-        whiten: (q, m, m) inverse Cholesky factors.
-        calibration: (n,) multiplies the predictive sd.
-    """
+    kernel: Kernel = "matern"
+    components: int | None = None
+    seed: int = 0
+    progress: bool = False
 
-    low: Any
-    high: Any
-    design: Any
-    centre: Any
-    basis: Any
-    rest: Any
-    rates: Any
-    amplitude: Any
-    trend: Any
-    scatter: Any
-    dual: Any
-    whiten: Any
-    calibration: Any
+    @classmethod
+    def checked(
+        cls, preset: Preset, components: int | None, seed: int, progress: bool
+    ) -> "Options":
+        """From the arguments of `Emulator.fit`."""
+        checks.one_of(preset, "preset", (None, "paper"))
+        components = None if components is None else checks.whole(components, "components", 1)
+        return cls(preset or "matern", components, checks.whole(seed, "seed", 0), progress)
 
 
-def unit(params: Any, low: Any, high: Any) -> Any:
-    """Inputs scaled to [−½, ½]. A constant column becomes zero."""
-    varies = high > low
-    return (params - 0.5 * (low + high)) * varies / (high - low + ~varies)
-
-
-def _components(singular: np.ndarray, kernel: str, wanted: int | None) -> int:
-    rank = int(np.sum(singular > 1e-9 * singular[0]))
-    if wanted or kernel == "paper":
-        return min(rank, wanted or PAPER_COMPONENTS)
-    left = np.cumsum(singular[::-1] ** 2)[::-1]
-    return max(1, min(rank, MAX_COMPONENTS, int(np.sum(left > 1e-7 * left[0]))))
+def _component_count(singular: Float[np.ndarray, " rank"], options: Options) -> int:
+    rank = int(np.sum(singular > _ROUNDING * singular[0]))
+    if options.components or options.kernel == "paper":
+        return min(rank, options.components or PAPER_COMPONENTS)
+    unexplained = np.cumsum(singular[::-1] ** 2)[::-1]
+    needed = int(np.sum(unexplained > _UNEXPLAINED * unexplained[0]))
+    return max(1, min(rank, MAX_COMPONENTS, needed))
 
 
 def _processes(
-    design: np.ndarray,
-    weights: np.ndarray,
-    noise: np.ndarray,
-    kernel: str,
-    seed: int,
-    progress: bool,
+    design: Float[np.ndarray, "run input"],
+    weights: Float[np.ndarray, "component run"],
+    noise: Float[np.ndarray, "component run"],
+    options: Options,
 ) -> list[WeightProcess]:
     """The best of several starts for each component."""
-    random = np.random.default_rng(seed)
-    prior = process.prior_for(kernel, design.shape[1])
+    random = np.random.default_rng(options.seed)
+    prior = Prior.of(options.kernel, design.shape[1])
     rows = np.sort(random.permutation(len(design))[:_TRAINING_RUNS])
-    jobs = [
-        (w[rows], v[rows], process.starts(prior, _STARTS[kernel], random))
-        for w, v in zip(weights, noise, strict=True)
-    ]
-    with progress_bar(len(jobs), "training", "component", progress) as bar:
+    starts = [prior.starts(_STARTS[options.kernel], random) for _ in weights]
+    with progress_bar(len(weights), "training", "component", options.progress) as bar:
 
-        def best(job: Any) -> WeightProcess:
-            ends = [
-                jax.device_get(process.train(kernel, start, prior, design[rows], *job[:2]))
-                for start in job[2]
-            ]
+        def best(i: int) -> WeightProcess:
+            data = design[rows], weights[i, rows], noise[i, rows]
+            ends = [process.train(options.kernel, start, prior, *data) for start in starts[i]]
+            losses, processes = zip(*jax.device_get(ends), strict=True)
             bar.update()
-            return min(ends, key=lambda end: end[0])[1]
+            return processes[np.argmin(losses)]
 
-        return in_threads(best, jobs)
+        return in_threads(best, range(len(weights)))
 
 
-def _calibration(errors: np.ndarray, variance: np.ndarray, inputs: int, points: int) -> np.ndarray:
+def _calibration(
+    errors: Float[np.ndarray, "run point"],
+    variance: Float[np.ndarray, "run point"],
+    inputs: int,
+    curve_length: int,
+) -> Float[np.ndarray, " point"]:
     """The factor that makes 95% intervals cover 95% of the leave-one-out errors, point by point.
 
     Those errors are a little too small, since the hyperparameters have seen the run left out;
     Akaike's final prediction error makes up for that.
     """
     runs = len(errors)
-    scores = np.abs(errors) / np.sqrt(np.maximum(variance, 1e-300))
+    scores = np.abs(errors) / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
     squares = (np.quantile(scores, 0.95, axis=0, method="weibull") / NORMAL_95) ** 2
-    squares = np.minimum(squares, 1e6).reshape(-1, points)
-    squares = uniform_filter1d(squares, max(1, points // 12), mode="nearest").ravel()
-    fitted = min(inputs + 3, runs / 2)
-    return np.sqrt(
-        (runs * np.maximum(squares, 0.0) + 5.0) / (runs + 5.0) * (runs + fitted) / (runs - fitted)
-    )
+    squares = np.minimum(squares, _MAX_CALIBRATION).reshape(-1, curve_length)
+    window = max(1, curve_length // _CALIBRATION_PARTS)
+    squares = np.maximum(uniform_filter1d(squares, window, mode="nearest").ravel(), 0.0)
+    shrunk = (runs * squares + _CALIBRATION_RUNS) / (runs + _CALIBRATION_RUNS)
+    fitted = min(inputs + _OTHER_HYPERPARAMETERS, runs / 2)
+    return np.sqrt(shrunk * (runs + fitted) / (runs - fitted))
 
 
 def build(
-    params: np.ndarray,
-    curves: np.ndarray,
-    sd: np.ndarray,
-    kernel: str,
-    components: int | None,
-    seed: int,
-    progress: bool,
+    inputs: Float[np.ndarray, "run input"],
+    curves: Float[np.ndarray, "run *part point"],
+    sd: Float[np.ndarray, "run *part point"],
+    options: Options,
 ) -> Tables:
-    """Train on checked arrays. Curves of shape (m, ..., n) are joined end to end."""
-    points = curves.shape[-1]
-    curves = curves.reshape(len(params), -1)
-    sd = sd.reshape(len(params), -1)
-    low = params.min(axis=0)
-    high = params.max(axis=0)
-    centre = curves.mean(axis=0)
-    design = unit(params, low, high)
-    runs = len(params)
-    size = np.abs(curves - centre).max()
+    """Train on checked arrays. The parts of a curve, such as redshifts, are joined end to end."""
+    runs, curve_length = len(inputs), curves.shape[-1]
+    curves, sd = curves.reshape(runs, -1), sd.reshape(runs, -1)
     if not np.ptp(curves, axis=0).any():
         raise InputError("all the curves are the same, so there is nothing to emulate")
+    low, high = inputs.min(axis=0), inputs.max(axis=0)
+    design = np.asarray(scaled(inputs, low, high))
+
+    # Principal components, in units of `size`, whose weights have unit variance.
+    centre = curves.mean(axis=0)
+    size = np.abs(curves - centre).max()
     left, singular, right = np.linalg.svd((curves - centre) / size, full_matrices=False)
-    q = _components(singular, kernel, components)
+    kept = _component_count(singular, options)
     weights = left.T * np.sqrt(runs)
     modes = right * singular[:, None] / np.sqrt(runs)
-    noise = right[:q] ** 2 @ (sd.T / size) ** 2 * (runs / singular[:q, None] ** 2)
+    noise = right[:kept] ** 2 @ (sd.T / size) ** 2 * (runs / singular[:kept, None] ** 2)
 
-    fitted = _processes(design, weights[:q], noise, kernel, seed, progress)
+    fitted = _processes(design, weights[:kept], noise, options)
+    apart = process.separation(design[:, None], design, options.kernel)
 
     def invert(i: int) -> np.ndarray:
-        root = np.linalg.cholesky(fitted[i].covariance(design, noise[i], kernel, np))
-        return scipy.linalg.solve_triangular(root, np.eye(runs), lower=True)
+        cov = fitted[i].covariance(design, apart, noise[i], options.kernel, np)
+        return scipy.linalg.solve_triangular(np.linalg.cholesky(cov), np.eye(runs), lower=True)
 
-    whiten = np.array(in_threads(invert, range(q)))
-    dual = np.einsum("qji,qj->qi", whiten, np.einsum("qij,qj->qi", whiten, weights[:q]))
-    linear = jax.tree.map(lambda *leaves: np.exp(leaves), *fitted)
-    scatter = linear.nugget + linear.noise * noise.mean(axis=1)
+    whiten = np.array(in_threads(invert, range(kept)))
+    dual = np.einsum("qji,qj->qi", whiten, np.einsum("qij,qj->qi", whiten, weights[:kept]))
+    hyperparameters = jax.tree.map(lambda *logs: np.exp(logs), *fitted)
 
     # A new curve lies further from the basis than those it was built from.
-    outside = runs / max(runs - 1 - q, 1)
-    precision, rest = np.sum(whiten**2, axis=1), modes[q:] * outside
-    errors = (dual / precision).T @ modes[:q] + weights[q:].T @ rest
-    variance = (1.0 / precision).T @ modes[:q] ** 2 + np.sum(rest**2, axis=0)
-    calibration = _calibration(errors, variance, int(np.sum(high > low)), points)
-    if kernel != "paper":
+    rest = modes[kept:] * (runs / max(runs - 1 - kept, 1))
+    # Left out, a run's weight has the error dual / precision, and the variance 1 / precision.
+    precision = np.sum(whiten**2, axis=1)
+    errors = (dual / precision).T @ modes[:kept] + weights[kept:].T @ rest
+    variance = (1.0 / precision).T @ modes[:kept] ** 2 + np.sum(rest**2, axis=0)
+    calibration = _calibration(errors, variance, int(np.sum(high > low)), curve_length)
+    if options.kernel != "paper":
         # Uncertainty that the curves have, but do not show as scatter, is common to them all.
         common = np.mean((sd / size) ** 2, axis=0) / calibration**2 - variance.mean(axis=0)
         rest = np.vstack([rest, np.sqrt(np.maximum(common, 0.0))])
     return Tables(
-        low, high, design, centre, size * modes[:q], size * rest,
-        linear.rates, linear.amplitude, linear.trend, scatter, dual, whiten, calibration,
-    )  # fmt: skip
+        low=low,
+        high=high,
+        design=design,
+        centre=centre,
+        basis=size * modes[:kept],
+        rest=size * rest,
+        rates=hyperparameters.rates,
+        amplitude=hyperparameters.amplitude,
+        trend=hyperparameters.trend,
+        scatter=hyperparameters.nugget + hyperparameters.noise * noise.mean(axis=1),
+        dual=dual,
+        whiten=whiten,
+        calibration=calibration,
+        kernel=options.kernel,
+    )

@@ -2,29 +2,36 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import FitWarning, InputError, listing
+from dgpfco_jax._base.types import Attrs
 from dgpfco_jax.posterior.result import Result
 
 # Curves on different grids are moved to one of this many points, as in the paper.
 COMMON_POINTS = 400
 MIN_RUNS = 3
 
+# A design and its curves, in any of the forms that `Emulator.fit` lists.
+Design: TypeAlias = Any
+Curves: TypeAlias = Any
+
 
 class TrainingSet(NamedTuple):
-    """A design with a named row for each run, and the runs' curves and sd on axes (run, ..., x)."""
+    """A design with a named row for each run, and the runs' curves and their sd."""
 
     design: pd.DataFrame
-    curves: np.ndarray
-    sd: np.ndarray
-    x: np.ndarray
-    attrs: dict[str, Any]
+    curves: Float[np.ndarray, "run *part point"]
+    sd: Float[np.ndarray, "run *part point"]
+    x: Float[np.ndarray, " point"]
+    attrs: Attrs
 
     def take(self, rows: np.ndarray) -> "TrainingSet":
         """Some of the runs."""
@@ -66,7 +73,9 @@ def common_grid(results: list[Result]) -> np.ndarray:
     return np.linspace(low, high, COMMON_POINTS)
 
 
-def on_grid(result: Result, names: list[str], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def on_grid(
+    result: Result, names: list[str], x: Float[np.ndarray, " point"]
+) -> tuple[Float[np.ndarray, "run point"], Float[np.ndarray, "run point"]]:
     """Posterior means and sds of some curves."""
     chosen = result[names]
     band = chosen if np.array_equal(chosen.x, x) else chosen.predict(x)
@@ -82,7 +91,7 @@ def design_of(result: Result) -> pd.DataFrame:
     return result.design
 
 
-def _as_frame(given: Any) -> Any:
+def _as_frame(given: Design) -> Design:
     """A labelled array or a table with a column of names, as a frame with a row for each curve."""
     if isinstance(given, xr.DataArray) and given.ndim == 2:
         turned = given.dims[0] == "x" or given.dims[1] == "curve"
@@ -93,13 +102,18 @@ def _as_frame(given: Any) -> Any:
     return given
 
 
-def _labels(given: Any) -> list[str] | None:
-    """The names of the rows, if they have any but their positions."""
+def _labels(given: Design, beside: Curves) -> list[str] | None:
+    """The names of the rows, if they have any.
+
+    A frame's row numbers name its rows only beside a frame that has them in another order.
+    """
     if isinstance(given, Result):
         return given.names
-    if isinstance(given, pd.DataFrame) and not given.index.equals(pd.RangeIndex(len(given))):
-        return list(map(str, given.index))
-    return None
+    if not isinstance(given, pd.DataFrame):
+        return None
+    numbered = given.index.equals(pd.RangeIndex(len(given)))
+    reordered = isinstance(beside, pd.DataFrame) and set(beside.index) == set(given.index)
+    return list(map(str, given.index)) if reordered or not numbered else None
 
 
 def _comparable(rows: list[str], names: list[str]) -> bool:
@@ -108,7 +122,7 @@ def _comparable(rows: list[str], names: list[str]) -> bool:
     return bool(set(rows) & set(names)) or not numbered
 
 
-def _design(params: Any, names: list[str] | None, count: int) -> pd.DataFrame:
+def _design(params: Design, curves: Curves) -> pd.DataFrame:
     """A row for each curve: matched by name where both sides have names, or else by position."""
     if isinstance(params, Mapping | pd.Series):
         try:
@@ -119,7 +133,7 @@ def _design(params: Any, names: list[str] | None, count: int) -> pd.DataFrame:
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or not values.shape[1]:
         raise InputError(f"the parameters have shape {values.shape}, but must be (m, p)")
-    rows = _labels(params)
+    rows, names = _labels(params, curves), _labels(curves, params)
     design = pd.DataFrame(values, rows, getattr(params, "columns", None))
     design = design.rename(index=str, columns=str)
     if design.columns.has_duplicates:
@@ -131,15 +145,17 @@ def _design(params: Any, names: list[str] | None, count: int) -> pd.DataFrame:
                 f"({listing(names, 5)}) name for name; to match them by position, reset the index"
             )
         return design.loc[names]
-    if len(design) != count:
+    if len(design) != len(curves):
         raise InputError(
             f"the parameters have shape {values.shape}, but must have a row for each of "
-            f"{count} curves"
+            f"{len(curves)} curves"
         )
     return design if names is None else design.set_axis(names)
 
 
-def examples(params: Any, curves: Any, x: Any, sd: Any, skip_failed: bool) -> TrainingSet:
+def training_set(
+    params: Design, curves: Curves, x: ArrayLike | None, sd: ArrayLike | None, skip_failed: bool
+) -> TrainingSet:
     """From what `Emulator.fit` accepts."""
     if isinstance(params, Result) and curves is None:
         params, curves = design_of(params), params
@@ -152,7 +168,7 @@ def examples(params: Any, curves: Any, x: Any, sd: Any, skip_failed: bool) -> Tr
     if isinstance(curves, Result):
         if sd is not None:
             raise InputError("a fit brings its own sd; to give another, pass the fit's mean")
-        design = _design(params, curves.names, len(curves))
+        design = _design(params, curves)
         names = usable([curves], skip_failed)
         enough(len(names))
         x = common_grid([curves]) if x is None else x
@@ -169,10 +185,7 @@ def examples(params: Any, curves: Any, x: Any, sd: Any, skip_failed: bool) -> Tr
         x = checks.finite(curves.columns if numbered else range(values.shape[1]), "x")
     if x.shape != values.shape[1:]:
         raise InputError(f"x has shape {x.shape}, but the curves have {values.shape[1]} points")
-    both_frames = isinstance(params, pd.DataFrame) and isinstance(curves, pd.DataFrame)
-    if both_frames and params.index.is_unique and set(params.index) == set(curves.index):
-        params = params.loc[curves.index]
-    design = _design(params, _labels(curves), len(values))
+    design = _design(params, curves)
     enough(len(values))
     return TrainingSet(design, values, np.broadcast_to(sd, values.shape), x, {})
 

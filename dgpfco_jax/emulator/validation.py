@@ -1,8 +1,8 @@
 """How well an emulator predicts curves that it was not trained on."""
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,25 +12,42 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.display import Described, is_logarithmic
 from dgpfco_jax._base.errors import InputError, counted
 from dgpfco_jax._base.threads import progress_bar
-from dgpfco_jax.emulator import training_set as data
-from dgpfco_jax.emulator.emulator import Emulator
-from dgpfco_jax.emulator.training import NORMAL_95
-from dgpfco_jax.emulator.training_set import TrainingSet
+from dgpfco_jax._base.types import Attrs, Numeric
+from dgpfco_jax.emulator.emulator import Emulator, train
+from dgpfco_jax.emulator.training import NORMAL_95, Options, Preset
+from dgpfco_jax.emulator.training_set import (
+    MIN_RUNS,
+    Curves,
+    Design,
+    TrainingSet,
+    design_of,
+    on_grid,
+    training_set,
+    usable,
+)
 from dgpfco_jax.posterior.result import Result
 
-# From training examples and a design to the mean and sd there, shaped like the examples' curves.
-Predictor = Callable[[TrainingSet, pd.DataFrame], tuple[np.ndarray, np.ndarray]]
+# From training runs and a design to the mean and sd there, shaped like those runs' curves.
+Predictor = Callable[[TrainingSet, pd.DataFrame], tuple[Numeric, Numeric]]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Validation(Described):
-    """Errors (prediction minus target) and predicted sds: (curve, x), or (curve, redshift, x)."""
+    """How predictions compare with curves that were left out of training.
+
+    Attributes:
+        names: the curves.
+        x: their (n,) grid.
+        error: prediction minus target, (curve, n) or (curve, redshift, n).
+        sd: the predicted sd, likewise.
+        attrs: what the curves are.
+    """
 
     names: list[str]
     x: np.ndarray
     error: np.ndarray
     sd: np.ndarray
-    attrs: dict[str, Any] = dataclasses.field(default_factory=dict)
+    attrs: Attrs = dataclasses.field(default_factory=dict)
 
     @property
     def _covered(self) -> np.ndarray:
@@ -48,13 +65,11 @@ class Validation(Described):
 
     def _by(self, axis: int, index: pd.Index) -> pd.DataFrame:
         columns = {"mse": self.error**2, "mean_variance": self.sd**2, "coverage": self._covered}
-        return pd.DataFrame(
-            {
-                k: np.moveaxis(v, axis, 0).reshape(len(index), -1).mean(axis=1)
-                for k, v in columns.items()
-            },
-            index,
-        )
+        means = {
+            name: np.moveaxis(values, axis, 0).reshape(len(index), -1).mean(axis=1)
+            for name, values in columns.items()
+        }
+        return pd.DataFrame(means, index)
 
     def by_x(self) -> pd.DataFrame:
         """Error and coverage at each x."""
@@ -74,61 +89,82 @@ class Validation(Described):
         }
 
 
-def compared(examples: TrainingSet, mean: np.ndarray, sd: np.ndarray) -> Validation:
-    """Predictions against the examples that they are of."""
-    names = list(examples.design.index)
-    return Validation(names, examples.x, mean - examples.curves, sd, examples.attrs)
+def compared(runs: TrainingSet, mean: Numeric, sd: Numeric) -> Validation:
+    """Predictions against the runs that they are of."""
+    names = list(runs.design.index)
+    return Validation(names, runs.x, np.asarray(mean) - runs.curves, np.asarray(sd), runs.attrs)
 
 
-def out_of_fold(
-    examples: TrainingSet, predictor: Predictor, folds: int, progress: bool
-) -> Validation:
+def out_of_fold(runs: TrainingSet, predictor: Predictor, folds: int, progress: bool) -> Validation:
     """Row i is in fold i mod `folds`, and everything is refitted for each fold."""
-    runs = len(examples.design)
+    count = len(runs.design)
     folds = checks.whole(folds, "folds", 2)
-    if folds > runs or runs - -(-runs // folds) < data.MIN_RUNS:
+    if folds > count or count - math.ceil(count / folds) < MIN_RUNS:
         raise InputError(
-            f"{runs} curves are too few for {folds} folds that each leave "
-            f"{data.MIN_RUNS} to train on"
+            f"{count} curves are too few for {folds} folds that each leave {MIN_RUNS} to train on"
         )
-    mean, sd = np.zeros((2, *examples.curves.shape))
+    mean, sd = np.zeros((2, *runs.curves.shape))
     with progress_bar(folds, "cross-validating", "fold", progress) as bar:
         for fold in range(folds):
-            left_out = np.arange(runs) % folds == fold
+            left_out = np.arange(count) % folds == fold
             mean[left_out], sd[left_out] = predictor(
-                examples.take(np.flatnonzero(~left_out)), examples.design[left_out]
+                runs.take(np.flatnonzero(~left_out)), runs.design[left_out]
             )
             bar.update()
-    return compared(examples, mean, sd)
+    return compared(runs, mean, sd)
 
 
 def validate(emulator: Emulator, result: Result, *, skip_failed: bool = False) -> Validation:
-    """Compare an emulator with the fits of the curves that its suite holds out."""
+    """Compare an emulator with the fits of the curves that its suite holds out.
+
+    Args:
+        emulator: trained on the other curves.
+        result: a fit with a design and held-out curves.
+        skip_failed: leave out curves whose fit failed, in place of refusing them.
+
+    Returns:
+        The (curve, n) errors and sds.
+
+    Raises:
+        InputError: if the fit has no design, or holds no curve out.
+    """
     checks.instance(emulator, "emulator", Emulator, hint="; spectra have cosmology.validate")
     checks.instance(result, "result", Result)
-    names, x = data.usable([result], skip_failed, held_out=True), emulator.x
-    design = data.design_of(result).loc[names]
-    examples = TrainingSet(design, *data.on_grid(result, names, x), x, result.attrs)
-    return compared(examples, *emulator.predict(design))
+    names, x = usable([result], skip_failed, held_out=True), emulator.x
+    design = design_of(result).loc[names]
+    runs = TrainingSet(design, *on_grid(result, names, x), x, result.attrs)
+    return compared(runs, *emulator.predict(design))
 
 
 def cross_validate(
-    params: Any,
-    curves: Any = None,
+    params: Design,
+    curves: Curves | None = None,
     *,
     folds: int = 6,
     x: ArrayLike | None = None,
     sd: ArrayLike | None = None,
-    preset: str | None = None,
+    preset: Preset = None,
     components: int | None = None,
     skip_failed: bool = False,
     seed: int = 0,
     progress: bool = True,
 ) -> Validation:
-    """Cross-validate `Emulator.fit` with these arguments. Row i is in fold i mod `folds`."""
+    """Cross-validate `Emulator.fit`. Everything is trained afresh for each fold.
 
-    def predictor(training: TrainingSet, design: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        return Emulator._trained(training, preset, components, seed, False).predict(design)
+    Args:
+        params, curves, x, sd, preset, components, skip_failed, seed, progress: as there.
+        folds: row i is in fold i mod `folds`.
 
-    examples = data.examples(params, curves, x, sd, skip_failed)
-    return out_of_fold(examples, predictor, folds, progress)
+    Returns:
+        The (curve, n) errors and sds, each from the fold that left that curve out.
+
+    Raises:
+        InputError: as `Emulator.fit` does, or if a fold leaves fewer than three curves.
+    """
+    options = Options.checked(preset, components, seed, progress=False)
+
+    def predictor(training: TrainingSet, design: pd.DataFrame) -> tuple[Numeric, Numeric]:
+        return Emulator(design.columns, train(training, options), {}).predict(design)
+
+    runs = training_set(params, curves, x, sd, skip_failed)
+    return out_of_fold(runs, predictor, folds, progress)

@@ -12,13 +12,15 @@ import xarray as xr
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.atomic import PathLike, replacing
 from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.types import Arrays
 from dgpfco_jax._base.version import __version__
 from dgpfco_jax.cosmology.emulator.layout import Layout
 from dgpfco_jax.cosmology.emulator.power import PowerEmulator
+from dgpfco_jax.cosmology.emulator.prediction import PowerModel
 from dgpfco_jax.cosmology.parameters import Space
-from dgpfco_jax.emulator.emulator import Emulator
-from dgpfco_jax.emulator.training import Tables
-from dgpfco_jax.fitting.arrays import Arrays, from_arrays, to_arrays
+from dgpfco_jax.emulator.emulator import CurveModel, Emulator
+from dgpfco_jax.emulator.tables import ARRAY_NAMES, Tables
+from dgpfco_jax.fitting.arrays import from_arrays, to_arrays
 from dgpfco_jax.io.text.decoding import existing_file
 from dgpfco_jax.posterior import groups
 from dgpfco_jax.posterior.result import Result
@@ -26,10 +28,12 @@ from dgpfco_jax.posterior.result import Result
 FORMAT_VERSION = 1
 _FORMAT = "dgpfco_jax"
 
+# What a file says of its contents, as JSON.
+Metadata = dict[str, Any]
 Saved = Result | Emulator | PowerEmulator
 
 
-def _pack_fit(result: Result) -> tuple[dict[str, Any], Arrays]:
+def _pack_fit(result: Result) -> tuple[Metadata, Arrays]:
     """Each of the curves' arrays is flattened and joined end to end, beside a table of shapes."""
     curves = [to_arrays(fit) for fit in result.fits.values()]
     arrays = {}
@@ -52,7 +56,7 @@ def _pack_fit(result: Result) -> tuple[dict[str, Any], Arrays]:
     }, arrays
 
 
-def _unpack_fit(meta: dict[str, Any], arrays: Arrays) -> Result:
+def _unpack_fit(meta: Metadata, arrays: Arrays) -> Result:
     curves: list[Arrays] = [{} for _ in meta["names"]]
     for key in (key for key in arrays if f"{key}_shape" in arrays):
         start = 0
@@ -69,31 +73,43 @@ def _unpack_fit(meta: dict[str, Any], arrays: Arrays) -> Result:
     return Result(fits, meta["batched"], meta["settings"], design, meta["held_out"], meta["attrs"])
 
 
-def _pack_emulator(emulator: Emulator) -> tuple[dict[str, Any], Arrays]:
-    meta = {"names": emulator.names, "kernel": emulator._kernel, "attrs": emulator.attrs}
-    return meta, {**emulator._tables._asdict(), "x": emulator.x}
+def _tables(meta: Metadata, arrays: Arrays) -> Tables:
+    return Tables(**{name: arrays[name] for name in ARRAY_NAMES}, kernel=meta["kernel"])
 
 
-def _unpack_emulator(meta: dict[str, Any], arrays: Arrays) -> Emulator:
-    tables = Tables(*(arrays[key] for key in Tables._fields))
-    return Emulator(meta["names"], meta["kernel"], tables, arrays["x"], meta.get("attrs", {}))
+def _pack_emulator(emulator: Emulator) -> tuple[Metadata, Arrays]:
+    meta = {"names": emulator.names, "kernel": emulator.core.tables.kernel, "attrs": emulator.attrs}
+    return meta, {**emulator.core.tables.arrays(), "x": emulator.x}
 
 
-def _pack_power(emulator: PowerEmulator) -> tuple[dict[str, Any], Arrays]:
-    meta, arrays = _pack_emulator(emulator._core)
-    meta |= {
+def _unpack_emulator(meta: Metadata, arrays: Arrays) -> Emulator:
+    core = CurveModel(_tables(meta, arrays), arrays["x"])
+    return Emulator(meta["names"], core, meta.get("attrs", {}))
+
+
+def _pack_power(emulator: PowerEmulator) -> tuple[Metadata, Arrays]:
+    core = emulator.core
+    meta = {
+        "names": [str(i) for i in range(core.tables.low.size)],
+        "kernel": core.tables.kernel,
         "spectrum": emulator.spectrum,
-        "space": emulator._layout.space._asdict(),
+        "space": emulator.layout.space._asdict(),
         "redshifts": emulator.redshifts,
     }
-    return meta, {**arrays, "slopes": emulator._slopes.value}
+    return meta, {
+        **core.tables.arrays(),
+        "x": np.asarray(core.x),
+        "slopes": np.asarray(core.slopes),
+    }
 
 
-def _unpack_power(meta: dict[str, Any], arrays: Arrays) -> PowerEmulator:
+def _unpack_power(meta: Metadata, arrays: Arrays) -> PowerEmulator:
     space = Space(**{key: tuple(value) for key, value in meta["space"].items()})
     x = arrays["x"]
     layout = Layout(space, tuple(meta["redshifts"]), (float(x[0]), float(x[-1])), meta["kernel"])
-    return PowerEmulator(meta["spectrum"], layout, _unpack_emulator(meta, arrays), arrays["slopes"])
+    return PowerEmulator(
+        meta["spectrum"], PowerModel.of(layout, _tables(meta, arrays), x, arrays["slopes"])
+    )
 
 
 _KINDS: dict[str, tuple[type, Any, Any]] = {
@@ -112,7 +128,15 @@ def _checksum(meta: str, arrays: Arrays) -> str:
 
 
 def save(item: Saved, path: PathLike) -> None:
-    """Write a fit or an emulator to a netCDF file, whole or not at all."""
+    """Write a fit or an emulator to a netCDF file, whole or not at all.
+
+    Args:
+        item: a `Result`, an `Emulator` or a `PowerEmulator`.
+        path: the file, which is replaced if it exists.
+
+    Raises:
+        InputError: if the item is none of those, or the file cannot be written.
+    """
     kind = next((name for name, (cls, _, _) in _KINDS.items() if isinstance(item, cls)), None)
     if kind is None:
         raise InputError(
@@ -143,7 +167,7 @@ def save(item: Saved, path: PathLike) -> None:
         xr.DataTree.from_dict(tree).to_netcdf(scratch, engine="h5netcdf")
 
 
-def _root_attrs(file: Path) -> dict[Any, Any]:
+def _root_attrs(file: Path) -> Metadata:
     with xr.open_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="sort") as root:
         return dict(root.attrs)
 
@@ -160,9 +184,16 @@ def kind_at(file: Path) -> str | None:
 
 
 def load(path: PathLike) -> Any:
-    """Read what `save` or the command line wrote: a `Result`, `Emulator` or `PowerEmulator`.
+    """Read what `save` or the command line wrote. Nothing in the file is run as code.
 
-    Nothing in the file is run as code.
+    Args:
+        path: the file.
+
+    Returns:
+        A `Result`, an `Emulator` or a `PowerEmulator`.
+
+    Raises:
+        InputError: if the file is missing, damaged, or of a newer format.
     """
     file = existing_file(path, checks.MAX_SAVED_BYTES)
     with file.open("rb") as opened:

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.stats import qmc
 
 import dgpfco_jax as dgp
-from dgpfco_jax.emulator import training_set as data
+from dgpfco_jax.emulator.training_set import training_set
 
 X = np.linspace(0, 1, 30)
 SCALE, SHIFT = np.array([1e-6, 1e5, 1.0]), np.array([0.0, -3e5, 40.0])
@@ -121,7 +121,7 @@ def test_an_error_that_all_curves_share_stays_in_the_sd():
 
 def test_named_rows_are_matched_by_name_and_others_by_position(batch):
     def sizes(params, curves):
-        return data.examples(params, curves, None, None, False).design.iloc[:, 0].to_dict()
+        return training_set(params, curves, None, None, False).design.iloc[:, 0].to_dict()
 
     design = pd.DataFrame({"size": [4.0, 3.0, 2.0, 1.0]}, list("dcba"))
     frame = pd.DataFrame(batch.mean, list("abc"))

@@ -17,6 +17,7 @@ from dgpfco_jax.cosmology.emulator import analysis
 from dgpfco_jax.cosmology.emulator.power import PowerEmulator
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator import training_set as training_data
+from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.validation import Validation, validate
 from dgpfco_jax.fitting import checkpoint
 from dgpfco_jax.io import netcdf
@@ -100,7 +101,7 @@ class Run:
             self._refusal = error
             self.notes.append(f"The emulator was not finished: {error}.")
 
-    def _test(self, emulator: Any, design: pd.DataFrame) -> None:
+    def _test(self, emulator: Emulator | PowerEmulator, design: pd.DataFrame) -> None:
         points = design.rename_axis("name").reset_index()
         if isinstance(emulator, PowerEmulator):
             found = analysis.validate(emulator, self.results, skip_failed=True)

@@ -12,12 +12,22 @@ from dgpfco_jax.emulator import inputs
 _SCALE_FACTORS = 48
 
 
-def to_pk2d_cb(emulator: PowerEmulator, params: Any) -> Any:
+def to_pk2d_cb(emulator: PowerEmulator, params: inputs.Params) -> Any:
     """One cosmology's P_cb(k, a) as a `pyccl.Pk2D`, in 1/Mpc and Mpc³. Needs the `ccl` extra.
 
     This is not the total matter spectrum that CCL's lensing kernels expect: with massive neutrinos
     it is lower, by about (1 − omega_nu / omega_m)² at low k. CCL extrapolates beyond the
     emulator's range of k by itself.
+
+    Args:
+        emulator: trained at two redshifts or more.
+        params: one cosmology.
+
+    Returns:
+        The table, over the emulator's k and z.
+
+    Raises:
+        InputError: if the parameters are a batch, or out of range.
     """
     checks.instance(emulator, "emulator", PowerEmulator)
     try:

@@ -1,21 +1,24 @@
 """A NumPyro model that recovers cosmological parameters from a measured spectrum."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from numpy.typing import ArrayLike
 from numpyro import distributions as dist
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax._base.types import Numeric
+from dgpfco_jax.cosmology.emulator.calls import answer
+from dgpfco_jax.cosmology.emulator.layout import Request
 from dgpfco_jax.cosmology.emulator.power import PowerEmulator
 from dgpfco_jax.emulator import inputs
 
 
-def _measurement_cov(sd_dex: Any, cov_dex: Any, size: int) -> Any:
+def _measurement_cov(sd_dex: ArrayLike | None, cov_dex: ArrayLike | None, size: int) -> Numeric:
     if (sd_dex is None) == (cov_dex is None):
         raise InputError("give the measurement's error as either sd_dex or cov_dex")
     error = inputs.array(cov_dex if sd_dex is None else sd_dex, "the measurement's error")
@@ -32,11 +35,11 @@ def _measurement_cov(sd_dex: Any, cov_dex: Any, size: int) -> Any:
 
 def spectrum_model(
     emulator: PowerEmulator,
-    k: Any,
-    power: Any = None,
+    k: ArrayLike,
+    power: ArrayLike | None = None,
     *,
-    sd_dex: Any = None,
-    cov_dex: Any = None,
+    sd_dex: ArrayLike | None = None,
+    cov_dex: ArrayLike | None = None,
     z: float = 0.0,
     h_units: bool = False,
     fixed: Mapping[str, float] | None = None,
@@ -57,9 +60,13 @@ def spectrum_model(
         h_units: k is in h/Mpc and the power in (Mpc/h)³.
         fixed: parameters held at known values.
         priors: densities that multiply the uniform priors, by name.
+
+    Raises:
+        InputError: if a parameter is unknown, an input is out of range, or the measurement or its
+            error is not positive.
     """
     checks.instance(emulator, "emulator", PowerEmulator)
-    space = emulator._layout.space
+    space = emulator.layout.space
     values = dict(fixed or {})
     priors = priors or {}
     if unknown := [name for name in (*values, *priors) if name not in space.names]:
@@ -75,12 +82,13 @@ def spectrum_model(
             raise InputError(
                 f"power must hold a positive value for each of the {k.size} values of k"
             )
+    request = Request(bool(h_units))
     known = {
         name: np.asarray(value, float) for name, value in values.items() if not is_traced(value)
     }
     if h_units and "h" not in values:
         known["h"] = np.array(space.bounds["h"])
-    emulator._layout.check(known, k, z, h_units, extrapolate=False)
+    emulator.layout.check(known, k, inputs.array(z, "z"), request)
 
     for name in space.names:
         if space.bounds[name][0] == space.bounds[name][1]:
@@ -90,8 +98,8 @@ def spectrum_model(
         if name in priors:
             numpyro.factor(f"{name}_prior", priors[name].log_prob(values[name]))
 
-    modes = np.eye(emulator._modes)
-    mean, factor = emulator._run("errors", values, k, z, h_units, False, modes)
+    modes = np.eye(emulator.packed.shapes.mode_count)
+    mean, factor = answer(emulator.packed, "errors", request, values, k, z, modes)
     cov = _measurement_cov(sd_dex, cov_dex, k.size) + factor.T @ factor
     observed = None if power is None else jnp.log10(power)
     numpyro.sample(

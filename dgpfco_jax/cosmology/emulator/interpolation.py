@@ -1,19 +1,26 @@
 """Cubic interpolation in k and z, as weights on the nodes, so that it is linear and traceable."""
 
+from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
+from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.gp import matern
 
 # In ln(1 + z). Chosen by leaving redshifts out, on Mira-Titan's training cosmologies and on a
 # synthetic suite.
 _LENGTHSCALE = 2.5
+# The variance of a Matérn 5/2 process whose slope has unit variance.
+_PROCESS_VARIANCE = 3.0 / 5.0 * _LENGTHSCALE**2
 
 
-def _hermite(nodes: Any, at: Any, xp: Any) -> tuple[Any, list[Any]]:
+def _weighted_sum(weights: Iterable[Numeric], arrays: Iterable[Numeric]) -> Numeric:
+    first, *others = (weight * array for weight, array in zip(weights, arrays, strict=True))
+    return sum(others, first)
+
+
+def _hermite(nodes: Numeric, at: Numeric, xp: ArrayModule) -> tuple[Numeric, list[Numeric]]:
     """Each point's cell, and its weights on the values and then the slopes at the cell's ends.
 
     Beyond the nodes it goes straight on.
@@ -35,31 +42,31 @@ def spline_slopes(nodes: np.ndarray) -> np.ndarray:
     return CubicSpline(nodes, np.eye(nodes.size))(nodes, 1) if nodes.size > 1 else np.zeros((1, 1))
 
 
-def spline_weights(nodes: Any, slopes: Any, at: Any, xp: Any = jnp) -> Any:
+def spline_weights(nodes: Numeric, slopes: Numeric, at: Numeric, xp: ArrayModule) -> Numeric:
     """The (..., node) weights of that spline."""
     if nodes.size == 1:
         return xp.ones((*at.shape, 1))
     cell, weights = _hermite(nodes, at, xp)
     rows = (table[cell + end] for table in (xp.eye(nodes.size), slopes) for end in (0, 1))
-    return sum(weight[..., None] * row for weight, row in zip(weights, rows, strict=True))
+    return _weighted_sum([weight[..., None] for weight in weights], rows)
 
 
-def spline_variance(nodes: Any, weights: Any, at: Any) -> Any:
+def spline_variance(nodes: Numeric, weights: Numeric, at: Numeric, xp: ArrayModule) -> Numeric:
     """The expected squared error of those weights, for a smooth function of unit RMS slope.
 
     The function is taken to be a Matérn 5/2 process. The error is zero at a node, and grows with
     the gap that is bridged, and beyond the ends.
     """
 
-    def variogram(distance: Any) -> Any:
-        return 1.0 - matern.correlation(np.sqrt(5.0) / _LENGTHSCALE * jnp.abs(distance))
+    def variogram(distance: Numeric) -> Numeric:
+        return 1.0 - matern.correlation(np.sqrt(5.0) / _LENGTHSCALE * xp.abs(distance), xp)
 
-    to_nodes = jnp.sum(weights * variogram(at[..., None] - nodes), axis=-1)
-    among_nodes = jnp.sum(weights @ variogram(nodes[:, None] - nodes) * weights, axis=-1)
-    return 0.6 * _LENGTHSCALE**2 * jnp.maximum(2.0 * to_nodes - among_nodes, 0.0)
+    to_nodes = xp.sum(weights * variogram(at[..., None] - nodes), axis=-1)
+    among_nodes = xp.sum(weights @ variogram(nodes[:, None] - nodes) * weights, axis=-1)
+    return _PROCESS_VARIANCE * xp.maximum(2.0 * to_nodes - among_nodes, 0.0)
 
 
-def local_cubic(nodes: Any, values: Any, at: Any, xp: Any = jnp) -> Any:
+def local_cubic(nodes: Numeric, values: Numeric, at: Numeric, xp: ArrayModule) -> Numeric:
     """Values on many nodes (the last axis), at points (n,) or (..., n). The slope is continuous."""
     cell, (start, end, left, right) = _hermite(nodes, at, xp)
     index = [xp.clip(cell + shift, 0, nodes.size - 1) for shift in (-1, 0, 1, 2)]
@@ -72,10 +79,7 @@ def local_cubic(nodes: Any, values: Any, at: Any, xp: Any = jnp) -> Any:
     outer_right = outer_right / (after + (after == 0))
     weights = [-outer_left, start + outer_left - inner, end + inner - outer_right, outer_right]
     if at.ndim == 1:
-        return sum(weight * values[..., i] for weight, i in zip(weights, index, strict=True))
+        return _weighted_sum(weights, (values[..., i] for i in index))
     rank = max(values.ndim, at.ndim)
     values, *index = (a.reshape((1,) * (rank - a.ndim) + a.shape) for a in (values, *index))
-    return sum(
-        weight * xp.take_along_axis(values, i, axis=-1)
-        for weight, i in zip(weights, index, strict=True)
-    )
+    return _weighted_sum(weights, (xp.take_along_axis(values, i, axis=-1) for i in index))

@@ -1,111 +1,109 @@
 """The arithmetic of a power spectrum prediction. Spectra here are log10 P in Mpc³."""
 
-from typing import Any, NamedTuple
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
 
-import jax.numpy as jnp
-
+from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology import spectrum
 from dgpfco_jax.cosmology.emulator import interpolation
-from dgpfco_jax.cosmology.emulator.invalid import nan_unless
-from dgpfco_jax.cosmology.emulator.layout import Layout, Query
-from dgpfco_jax.cosmology.spectrum import LN10
-from dgpfco_jax.emulator.training import Tables
-from dgpfco_jax.emulator.weights import error_modes, pointwise_sd, weight_means, weight_sds
+from dgpfco_jax.cosmology.emulator.layout import Layout
+from dgpfco_jax.cosmology.emulator.query import Query
+from dgpfco_jax.emulator.tables import Tables, pointwise_sd
+
+# Keeps the derivative of the spline's sd finite at a node, where that sd is zero.
+_LEAST_VARIANCE = 1e-24
 
 
-class Predictor(NamedTuple):
-    """A trained emulator's arrays, whose curves run over (redshift, k)."""
+class PowerModel(eqx.Module):
+    """The arrays behind a `PowerEmulator`. The tables' curves run over (redshift, k).
 
-    layout: Layout
+    Attributes:
+        x: the grid of log10 k.
+        slopes: takes values at the redshifts to their spline's slopes in ln(1 + z).
+        z_slope: the RMS slope of the training curves in ln(1 + z), which sets that spline's error.
+    """
+
+    layout: Layout = eqx.field(static=True)
     tables: Tables
-    x: Any
-    slopes: Any
-    xp: Any = jnp
+    x: Float[Numeric, " point"]
+    slopes: Float[Numeric, "redshift redshift"]
+    z_slope: Float[Numeric, " point"]
+
+    @classmethod
+    def of(cls, layout: Layout, tables: Tables, x: np.ndarray, slopes: np.ndarray) -> "PowerModel":
+        """From what is trained and saved."""
+        nodes = np.log1p(layout.redshifts)
+        curves = np.vstack([tables.centre, tables.basis]).reshape(-1, nodes.size, x.size)
+        rises = np.diff(curves, axis=1) ** 2 / np.diff(nodes)[:, None]
+        z_slope = np.sqrt(np.sum(rises, axis=(0, 1)) / (np.ptp(nodes) or 1.0))
+        return cls(layout, tables, x, slopes, z_slope)
 
     @property
-    def _nodes(self) -> Any:
-        return self.xp.log1p(self.xp.asarray(self.layout.redshifts))
+    def mode_count(self) -> int:
+        """How many standard normals make one draw. The last is for the spline in z."""
+        return self.tables.mode_count + 1
 
-    def _z_weights(self, query: Query) -> Any:
-        return interpolation.spline_weights(
-            self._nodes, self.slopes, self.xp.log1p(query.z), self.xp
-        )
+    def _nodes(self, xp: ArrayModule) -> Float[Numeric, " redshift"]:
+        return xp.log1p(xp.asarray(self.layout.redshifts))
 
-    def _at_k(self, values: Any, x: Any) -> Any:
-        return values if x is None else interpolation.local_cubic(self.x, values, x, self.xp)
+    def _z_weights(self, z: Numeric, xp: ArrayModule) -> Float[Numeric, "... redshift"]:
+        return interpolation.spline_weights(self._nodes(xp), self.slopes, xp.log1p(z), xp)
 
-    def _combined(self, query: Query, weights: Any, modes: Any) -> Any:
+    def _at_k(self, values: Numeric, x: Numeric | None, xp: ArrayModule) -> Numeric:
+        return values if x is None else interpolation.local_cubic(self.x, values, x, xp)
+
+    def _held_x(self, query: Query, xp: ArrayModule) -> Numeric | None:
+        return None if query.x is None else xp.clip(query.x, *self.layout.x_range)
+
+    def _combined(self, query: Query, weights: Numeric, modes: Numeric, xp: ArrayModule) -> Numeric:
         """The sum of modes times (..., mode) weights, at the query's z and k."""
-        along = self._z_weights(query)
+        along = self._z_weights(query.z, xp)
         modes = modes.reshape(len(modes), -1, self.x.size)
         if query.z.ndim == 0:
-            return self._at_k(weights @ sum(w * modes[:, i] for i, w in enumerate(along)), query.x)
+            return self._at_k(weights @ (along @ modes), query.x, xp)
         both = weights[..., :, None] * along[..., None, :]
-        return self._at_k(
-            both.reshape(*both.shape[:-2], -1) @ modes.reshape(-1, self.x.size), query.x
-        )
+        on_grid = both.reshape(*both.shape[:-2], -1) @ modes.reshape(-1, self.x.size)
+        return self._at_k(on_grid, query.x, xp)
 
-    def mean(self, query: Query) -> Any:
-        """The (..., n) prediction."""
-        t = self.tables
-        xp = self.xp
+    def mean(self, query: Query, xp: ArrayModule) -> Float[Numeric, "... point"]:
+        """The prediction."""
         x = self.x if query.x is None else query.x
-        weights = weight_means(t, self.layout.coordinates(query.params, xp), self.layout.kernel, xp)
-        centre = self._at_k(self._z_weights(query) @ t.centre.reshape(-1, self.x.size), query.x)
+        weights = self.tables.weights(self.layout.coordinates(query.params, xp), xp)
+        centre = self._z_weights(query.z, xp) @ self.tables.centre.reshape(-1, self.x.size)
         y = (
-            centre
-            + self._combined(query, weights, t.basis)
+            self._at_k(centre, query.x, xp)
+            + self._combined(query, weights, self.tables.basis, xp)
             + self.layout.baseline(query.params, x, query.z, xp)
         )
         return spectrum.log_power(x, y) + query.shift
 
-    def _weight_sds(self, query: Query) -> Any:
-        return weight_sds(
-            self.tables, self.layout.coordinates(query.params, jnp), self.layout.kernel
-        )
+    def _mode_sds(self, query: Query, xp: ArrayModule) -> Float[Numeric, "... mode"]:
+        return self.tables.mode_sds(self.layout.coordinates(query.params, xp), xp)
 
-    def _bridging_sd(self, query: Query) -> Any:
-        """The (..., n) error of the spline in z, from how fast the training curves vary in z."""
-        t, nodes = self.tables, self._nodes
-        if nodes.size == 1:
-            return jnp.zeros(())
-        curves = jnp.vstack([t.centre, t.basis]).reshape(-1, nodes.size, self.x.size)
-        rises = jnp.diff(curves, axis=1) ** 2 / jnp.diff(nodes)[:, None]
-        slope = jnp.sqrt(jnp.sum(rises, axis=(0, 1)) / jnp.ptp(nodes))
-        variance = interpolation.spline_variance(nodes, self._z_weights(query), jnp.log1p(query.z))
-        # The tiny term keeps the root's derivative finite at a node.
-        return jnp.sqrt(variance + 1e-24)[..., None] * self._at_k(slope, self._held_x(query))
+    def _bridging_sd(self, query: Query, xp: ArrayModule) -> Float[Numeric, "... point"]:
+        """The error of the spline in z."""
+        weights, log_z = self._z_weights(query.z, xp), xp.log1p(query.z)
+        variance = interpolation.spline_variance(self._nodes(xp), weights, log_z, xp)
+        slope = self._at_k(self.z_slope, self._held_x(query, xp), xp)
+        return xp.sqrt(variance + _LEAST_VARIANCE)[..., None] * slope
 
-    def _held_x(self, query: Query) -> Any:
-        return None if query.x is None else jnp.clip(query.x, *self.layout.x_range)
-
-    def sd(self, query: Query) -> Any:
+    def sd(self, query: Query, xp: ArrayModule) -> Float[Numeric, "... point"]:
         """Its sd. Errors at neighbouring nodes are nearly equal, so their sd is interpolated."""
-        nodes = pointwise_sd(self._weight_sds(query), error_modes(self.tables))
-        nodes = jnp.log(nodes).reshape(*nodes.shape[:-1], -1, self.x.size)
-        held = query._replace(
-            z=jnp.clip(query.z, self.layout.redshifts[0], self.layout.redshifts[-1])
-        )
-        at_z = jnp.sum(self._z_weights(held)[..., None] * nodes, axis=-2)
-        return jnp.hypot(jnp.exp(self._at_k(at_z, self._held_x(query))), self._bridging_sd(query))
+        at_nodes = pointwise_sd(self._mode_sds(query, xp), self.tables.error_modes(xp), xp)
+        log_sd = xp.log(at_nodes).reshape(*at_nodes.shape[:-1], -1, self.x.size)
+        held_z = xp.clip(query.z, self.layout.redshifts[0], self.layout.redshifts[-1])
+        log_sd = xp.sum(self._z_weights(held_z, xp)[..., None] * log_sd, axis=-2)
+        emulated = xp.exp(self._at_k(log_sd, self._held_x(query, xp), xp))
+        return xp.hypot(emulated, self._bridging_sd(query, xp))
 
-    def errors(self, query: Query, normal: Any) -> Any:
-        """The emulator's error for standard normals of shape (count, ..., mode)."""
-        spare = (1,) * max(0, query.z.ndim - query.params.ndim + 1)
-        normal = normal.reshape(len(normal), *spare, *normal.shape[1:])
-        weights = normal[..., :-1] * self._weight_sds(query)
-        emulated = self._combined(query, weights, error_modes(self.tables))
-        return emulated + normal[..., -1:] * self._bridging_sd(query)
-
-    def answer(self, want: str, query: Query, normal: Any) -> list[Any]:
-        """The arrays for "valid", "power", "sd", "draws" or "errors"; NaN where not valid."""
-        if want == "valid":
-            return [1.0 * jnp.all(query.valid, axis=-1)]
-        mean = self.mean(query)
-        if want == "errors":
-            outputs = [mean, self.errors(query, normal)]
-        elif want == "draws":
-            outputs = [jnp.exp(LN10 * (mean + self.errors(query, normal)))]
-        else:
-            outputs = [jnp.exp(LN10 * mean), *([self.sd(query)] if want == "sd" else [])]
-        return [nan_unless(query.valid, out, query.given) for out in outputs]
+    def errors(
+        self, query: Query, normal: Float[Numeric, "draw ... mode"], xp: ArrayModule
+    ) -> Float[Numeric, "draw ... point"]:
+        """The emulator's error for these standard normals."""
+        # One cosmology keeps its normals at every z, so axes that only z has are put in.
+        only_z = (1,) * max(0, query.z.ndim - query.params.ndim + 1)
+        normal = normal.reshape(len(normal), *only_z, *normal.shape[1:])
+        weights = normal[..., :-1] * self._mode_sds(query, xp)
+        emulated = self._combined(query, weights, self.tables.error_modes(xp), xp)
+        return emulated + normal[..., -1:] * self._bridging_sd(query, xp)

@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 from helpers import M000
 from numpyro import handlers
+from numpyro.distributions import Normal
 from numpyro.infer import MCMC, NUTS, Predictive
+from numpyro.infer.util import log_density
 from scipy import stats
 
 import dgpfco_jax as dgp
@@ -64,3 +66,20 @@ def test_intervals_cover_the_true_parameters_at_their_nominal_rate(power, x64):
 def test_bad_input(power, options, cause):
     with pytest.raises(dgp.InputError, match=cause):
         handlers.seed(cosmology.spectrum_model, 0)(power, K, **options)
+
+
+def test_a_covariance_and_priors_give_the_density_of_dense_algebra(power, x64):
+    lag = np.abs(np.arange(K.size)[:, None] - np.arange(K.size))
+    cov, measured = 0.02**2 * 0.6**lag, 1.03 * power(M000, K)
+    options = {"cov_dex": cov, "fixed": FIXED, "priors": {"n_s": Normal(0.95, 0.02)}}
+    point = {name: M000[name] for name in FREE}
+    found = log_density(cosmology.spectrum_model, (power, K, measured), options, point)[0]
+
+    emulated = np.cov(np.log10(power.draws(M000, 20_000, K)).T)
+    residual = np.full(K.size, np.log10(1.03))
+    expected = (
+        stats.multivariate_normal(cov=cov + emulated).logpdf(residual)
+        + stats.norm(0.95, 0.02).logpdf(M000["n_s"])
+        - sum(np.log(np.ptp(power.bounds[name])) for name in FREE)
+    )
+    assert found == pytest.approx(expected, abs=0.02)

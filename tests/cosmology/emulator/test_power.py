@@ -170,3 +170,17 @@ def test_the_wrong_object_points_to_the_right_function(power, spectra, simulatio
     for cause, call in calls.items():
         with pytest.raises(dgp.InputError, match=cause):
             call()
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_second_derivatives_match_finite_differences(power, double):
+    steps = 0.01 * np.diag(np.subtract(MIRA_TITAN.high, MIRA_TITAN.low))
+    corners = [
+        a * b * np.log(power(ARRAY + a * steps[:, None] + b * steps, 0.21, 0.4))
+        for a in (1, -1)
+        for b in (1, -1)
+    ]
+    expected = sum(corners) / 4
+    with jax.enable_x64(double):
+        found = np.array(jax.jit(jax.hessian(lambda p: jnp.log(power(p, 0.21, 0.4))))(ARRAY))
+    np.testing.assert_allclose(steps @ found @ steps, expected, atol=0.01 * np.abs(expected).max())
