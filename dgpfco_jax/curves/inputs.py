@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,11 @@ from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 
+# An argument as a user gave it: an array, a nested and perhaps ragged list, a mapping, or an object
+# of pandas or xarray. Only looking at it tells which.
+UserInput: TypeAlias = Any
+
+# Names of columns that hold an error, a weight or a summary.
 _NO_REPLICATE = re.compile(
     r"err(?:or)?(?:bar)?s?(?![a-z])|uncert|(?<![a-z])(?:sd|se|sem|std|stde?v|stddev|sigma|σ|var"
     r"|variance|precision|weights?|n?_?modes|mean|average|lower|upper)(?![a-z])",
@@ -24,27 +29,33 @@ LONE_NAME = "0"
 LONG_COLUMNS = ("curve", "source", "replicate", "x", "y", "sd")
 
 
+class _Unpacked(NamedTuple):
+    """Curves taken out of their container. For one curve, `names` is `None`."""
+
+    names: list[Hashable] | None
+    x: UserInput
+    values: UserInput
+
+
 def check_replicate_names(
-    names: Iterable[Any], where: object = "the table", advice: str = _SD_ADVICE
+    names: Iterable[object], where: object = "the table", advice: str = _SD_ADVICE
 ) -> None:
     """Refuse columns that would be averaged as replicates, but are named as something else."""
     labels = [str(name) for name in names]
     odd = [label for label in labels if _NO_REPLICATE.search(label)]
     # Where all are so named, the word is the quantity's own.
-    if 0 < len(odd) < len(labels):
+    if odd and len(odd) < len(labels):
         raise InputError(
             f"{where}: column {odd[0]!r} would be averaged as a replicate, but its name says that "
             f"it is none. {advice}"
         )
 
 
-def as_suite(x: Any, curves: Any, sd: Any = None, cov: Any = None) -> tuple[Suite, bool]:
+def as_suite(
+    x: UserInput, curves: UserInput, sd: UserInput = None, cov: UserInput = None
+) -> tuple[Suite, bool]:
     """The suite, and whether the input was a batch rather than one curve."""
-    if (
-        curves is None
-        and (isinstance(x, Source | Mapping | list | tuple) or _is_long(x))
-        and not isinstance(x, xr.Dataset)
-    ):
+    if curves is None and _holds_sources(x):
         if sd is not None or cov is not None:
             raise InputError(
                 "noise_sd and noise_cov go with arrays; give each source its own noise"
@@ -54,14 +65,14 @@ def as_suite(x: Any, curves: Any, sd: Any = None, cov: Any = None) -> tuple[Suit
         if isinstance(x, Mapping):
             return (x if isinstance(x, Suite) else Suite(x)), True
         return Suite({LONE_NAME: x}), False
-    names, grids, values = _unlabelled(x, curves)
+    names, grids, values = _unpack(x, curves)
     batched = names is not None
     names = names if names is not None else [LONE_NAME]
     checks.at_most(len(names), checks.MAX_CURVES, "curves")
     if len(set(map(str, names))) < len(names):
         raise InputError("two curves have the same name")
-    sds = _each(sd, len(names), 1, batched, "noise_sd")
-    covs = _each(cov, len(names), 2, batched, "noise_cov")
+    sds = _per_curve(sd, len(names), "noise_sd", axes=1) if batched else [sd]
+    covs = _per_curve(cov, len(names), "noise_cov", axes=2) if batched else [cov]
     sources = {}
     for i, name in enumerate(names):
         with about(f"curve {str(name)!r}" if batched else None):
@@ -69,31 +80,38 @@ def as_suite(x: Any, curves: Any, sd: Any = None, cov: Any = None) -> tuple[Suit
     return Suite(sources), batched
 
 
-def _depth(value: Any) -> int:
+def _holds_sources(given: object) -> bool:
+    """Whether a lone argument is sources, a mapping of them or a long table, and not values."""
+    if isinstance(given, xr.Dataset):  # It is a mapping too.
+        return False
+    return isinstance(given, Source | Mapping | list | tuple) or _is_long(given)
+
+
+def _depth(value: UserInput) -> int:
     """The number of axes, also of a ragged list."""
     if isinstance(value, list | tuple):
         return 1 + (_depth(value[0]) if value else 0)
     return np.ndim(value)
 
 
-def _each(value: Any, count: int, axes: int, batched: bool, what: str) -> list[Any]:
-    """One entry a curve, from a value that all share or that has a leading curve axis."""
-    if value is None or not batched or _depth(value) <= axes:
+def _per_curve(value: UserInput, count: int, what: str, axes: int) -> list[UserInput]:
+    """One entry a curve, from a value of at most `axes` axes that all share, or one of more."""
+    if value is None or _depth(value) <= axes:
         return [value] * count
     if len(value) != count:
         raise InputError(f"{what} has {len(value)} entries on its first axis, for {count} curves")
     return list(value if isinstance(value, list | tuple) else np.asarray(value))
 
 
-def _unlabelled(x: Any, curves: Any) -> tuple[list[Any] | None, list[Any], list[Any]]:
-    """Names (`None` for one curve), and each curve's x and (replicate, n) values."""
+def _unpack(x: UserInput, curves: UserInput) -> _Unpacked:
+    """The curves, with a list of each one's x and a list of its (replicate, n) values."""
     if curves is None:
         x, curves = None, x
         if isinstance(curves, str | os.PathLike):
             raise InputError("fit takes data, not a path; read the file with load_suite first")
         if not isinstance(curves, pd.DataFrame | pd.Series | xr.DataArray):
             raise InputError("give x and the curves, or one Suite, Source, DataFrame or DataArray")
-    names: list[Any] | None = None
+    names: list[Hashable] | None = None
     if isinstance(curves, xr.DataArray):
         names, x, curves = _from_xarray(x, curves)
     elif isinstance(curves, pd.DataFrame) and x is None:
@@ -111,46 +129,53 @@ def _unlabelled(x: Any, curves: Any) -> tuple[list[Any] | None, list[Any], list[
                 )
             x = [x[name] for name in names]
     if names is None and _depth(curves) < 3:
-        return None, [x], [curves]
+        return _Unpacked(None, [x], [curves])
     names = list(range(len(curves))) if names is None else names
-    return names, _each(x, len(names), 1, True, "x"), list(curves)
+    return _Unpacked(names, _per_curve(x, len(names), "x", axes=1), list(curves))
 
 
-def _from_xarray(x: Any, array: xr.DataArray) -> tuple[list[Any] | None, Any, np.ndarray]:
+def _from_xarray(x: UserInput, array: xr.DataArray) -> _Unpacked:
     """Dimensions named curve, replicate and x go in their places; others keep their order."""
     along = x.dims[0] if isinstance(x, xr.DataArray) and x.ndim == 1 else "x"
     wanted = ["curve", "replicate", along]
     spare = [dim for dim in array.dims if dim not in wanted]
-    dims: list[Any] = []
-    for dim in reversed(wanted):
-        dims.insert(0, dim if dim in array.dims else spare.pop() if spare else None)
-    if spare or dims[2] is None:
+    # From the last role to the first, one that no dimension is named for takes the last spare.
+    roles: dict[str, Hashable | None] = {}
+    for role, dim in (("x", along), ("replicate", "replicate"), ("curve", "curve")):
+        if dim in array.dims:
+            roles[role] = dim
+        else:
+            roles[role] = spare.pop() if spare else None
+    if spare or roles["x"] is None:
         raise InputError(
             f"the array has dimensions {array.dims}; it needs (curve, replicate, x) or fewer"
         )
-    array = array.transpose(*(dim for dim in dims if dim is not None))
-    if x is None and dims[2] not in array.coords:
-        raise InputError(f"dimension {dims[2]!r} has no coordinate to serve as x")
-    names = None if dims[0] is None else array[dims[0]].values.tolist()
-    return names, array[dims[2]].values if x is None else x, array.values
+    order = [roles["curve"], roles["replicate"], roles["x"]]
+    array = array.transpose(*(dim for dim in order if dim is not None))
+    if x is None:
+        if roles["x"] not in array.coords:
+            raise InputError(f"dimension {roles['x']!r} has no coordinate to serve as x")
+        x = array[roles["x"]].values
+    names = None if roles["curve"] is None else array[roles["curve"]].values.tolist()
+    return _Unpacked(names, x, array.values)
 
 
 def _lower(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.rename(columns=lambda name: str(name).strip().lower())
 
 
-def _is_long(frame: Any) -> bool:
+def _is_long(frame: object) -> bool:
     if not isinstance(frame, pd.DataFrame):
         return False
     columns = set(_lower(frame).columns)
     return {"x", "y"} <= columns and bool(columns & {"curve", "source", "replicate", "sd"})
 
 
-def _from_wide(frame: pd.DataFrame) -> tuple[list[Any] | None, Any, Any]:
+def _from_wide(frame: pd.DataFrame) -> _Unpacked:
     """A row for each x, and a column for each replicate or each (curve, replicate)."""
     if frame.columns.nlevels == 2:
         names = frame.columns.unique(0).tolist()
-        return names, frame.index, [frame[name].T for name in names]
+        return _Unpacked(names, frame.index, [frame[name].T for name in names])
     if reserved := set(_lower(frame).columns) & {"curve", "source", "replicate"}:
         raise InputError(
             f"the table has a column {min(reserved)!r}, so it is long, and needs columns x and y"
@@ -161,7 +186,8 @@ def _from_wide(frame: pd.DataFrame) -> tuple[list[Any] | None, Any, Any]:
             "the table has no x: name a column 'x', or make it the index with set_index"
         )
     check_replicate_names(frame.columns[~is_x])
-    return None, frame.loc[:, is_x].iloc[:, 0] if is_x.any() else frame.index, frame.loc[:, ~is_x].T
+    x = frame.loc[:, is_x].iloc[:, 0] if is_x.any() else frame.index
+    return _Unpacked(None, x, frame.loc[:, ~is_x].T)
 
 
 def from_long(frame: pd.DataFrame) -> dict[str, list[Source]]:
@@ -186,6 +212,7 @@ def _pivoted(rows: pd.DataFrame, name: str) -> Source:
     label = rows["replicate"] if "replicate" in rows else rows.groupby("x").cumcount()
     run = pd.factorize(label.to_numpy())[0]
     repeat = rows.groupby([run, rows["x"].to_numpy()]).cumcount()
+    # A point is an x, and which repeat of it this is within its run.
     places, column = np.unique(np.column_stack([rows["x"], repeat]), axis=0, return_inverse=True)
     checks.at_most((run.max() + 1) * len(places), checks.MAX_TEXT_BYTES, "values, gaps included,")
     values, sd = np.full((2, run.max() + 1, len(places)), np.nan)

@@ -1,15 +1,22 @@
 """One source of information on a curve."""
 
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about
 
+# Where a source's noise comes from: it has none; it is given as sds or as a matrix; or it is
+# learnt, from replicates or from a single run's overlap with them.
+SourceKind: TypeAlias = Literal["exact", "sd", "cov", "replicated", "single"]
+
 # Fewer equal values could be chance, in rounded data.
 _MIN_FLAT_POINTS = 8
+# A correlation matrix may differ from its transpose by this much, as one read from a file does.
+_MAX_ASYMMETRY = 1e-6
 
 
 class Source:
@@ -29,6 +36,19 @@ class Source:
         exact: the values have no noise.
         biased: the source drifts from the truth towards its highest valid x. The `joint` noise
             model learns the drift from the other sources.
+
+    Attributes:
+        x: (n,) inputs, as given.
+        values: (replicate, n) values.
+        valid: (low, high), infinite at an open end.
+        sd: (replicate, n), NaN at values that are not used; or `None`. A `precision`, or a `cov`
+            that is diagonal, is kept here.
+        cov: (n, n), or `None`.
+
+    Raises:
+        InputError: the shapes do not agree; x is not finite; a valid value is infinite, or there is
+            none; one run is constant among others that vary; more than one kind of noise is given;
+            or that noise is not positive (definite).
     """
 
     def __init__(
@@ -53,9 +73,11 @@ class Source:
             self.valid = _range(valid)
             self._check_values()
             self._check_flat_runs()
-            if sum(given is not None for given in (sd, precision, cov)) + self.exact > 1:
+            noises_given = [sd is not None, precision is not None, cov is not None, self.exact]
+            if sum(noises_given) > 1:
                 raise InputError("give only one of sd, precision, cov and exact")
             self.cov = None if cov is None else self._covariance(cov)
+            # A diagonal matrix needs no dense solver.
             if self.cov is not None and np.count_nonzero(self.cov) == self.x.size:
                 sd, self.cov = np.sqrt(self.cov.diagonal()), None
             self.sd = None if sd is None else self._positive(sd, "sd")
@@ -68,19 +90,23 @@ class Source:
         return f"Source({self.name!r}, {runs} × {points} values, {self.kind}, {valid})"
 
     @property
-    def inside(self) -> np.ndarray:
+    def inside(self) -> Bool[np.ndarray, " n"]:
         """Which x lie in the valid range."""
         return (self.x >= self.valid[0]) & (self.x <= self.valid[1])
 
     @property
-    def kind(self) -> str:
+    def kind(self) -> SourceKind:
         """Where its noise comes from: "exact", "sd", "cov", "replicated" or "single"."""
-        if self.exact or self.sd is not None or self.cov is not None:
-            return "exact" if self.exact else "sd" if self.cov is None else "cov"
+        if self.exact:
+            return "exact"
+        if self.cov is not None:
+            return "cov"
+        if self.sd is not None:
+            return "sd"
         return "replicated" if (self.used.sum(axis=0) > 1).any() else "single"
 
     @property
-    def used(self) -> np.ndarray:
+    def used(self) -> Bool[np.ndarray, "replicate n"]:
         """Which (replicate, n) values enter a fit: those in the valid range that are no gap."""
         return self.inside & ~np.isnan(self.values)
 
@@ -109,7 +135,8 @@ class Source:
         """A run without noise, among others that vary, is a count or a fill value."""
         used = self.used
         spread = np.ma.array(self.values, mask=~used).ptp(axis=1).filled(0.0)
-        flat = (spread == 0) & (used.sum(axis=1) >= max(_MIN_FLAT_POINTS, self.inside.sum() / 2))
+        long_enough = used.sum(axis=1) >= max(_MIN_FLAT_POINTS, self.inside.sum() / 2)
+        flat = (spread == 0) & long_enough
         if flat.any() and spread.any():
             run = flat.argmax()
             raise InputError(
@@ -117,7 +144,7 @@ class Source:
                 "others. Remove it if it is no run, or mark it missing with NaN"
             )
 
-    def _positive(self, given: Any, what: str) -> np.ndarray:
+    def _positive(self, given: ArrayLike, what: str) -> Float[np.ndarray, "replicate n"]:
         array = checks.numbers(given, what)
         if array.shape not in ((), self.x.shape, self.values.shape):
             raise InputError(
@@ -133,7 +160,7 @@ class Source:
             )
         return np.where(self.used, array, np.nan)
 
-    def _covariance(self, given: Any) -> np.ndarray:
+    def _covariance(self, given: ArrayLike) -> Float[np.ndarray, "n n"]:
         n = self.x.size
         checks.at_most(n, checks.MAX_DENSE_POINTS, "points with a dense covariance")
         cov = checks.finite(given, "the noise covariance")
@@ -147,7 +174,7 @@ class Source:
             )
         sd = np.sqrt(cov.diagonal())
         correlation = cov / sd / sd[:, None]
-        if np.abs(correlation - correlation.T).max() > 1e-6:
+        if np.abs(correlation - correlation.T).max() > _MAX_ASYMMETRY:
             raise InputError("the noise covariance is not symmetric")
         try:
             np.linalg.cholesky(correlation)
@@ -160,7 +187,7 @@ class Source:
         return 0.5 * (cov + cov.T)
 
 
-def _range(valid: Any) -> tuple[float, float]:
+def _range(valid: tuple[float | None, float | None] | None) -> tuple[float, float]:
     ends = checks.numbers((None, None) if valid is None else valid, "valid")
     if ends.shape != (2,) or ends[0] > ends[1]:
         raise InputError(f"valid must be (low, high), not {valid!r}")

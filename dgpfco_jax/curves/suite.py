@@ -1,11 +1,12 @@
 """A batch of named curves, with the design that produced them."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about, counted, listing
@@ -25,7 +26,9 @@ class Recipe:
         per_run: give the mean of the replicates the covariance of one of them.
     """
 
-    precision: Mapping[str, Callable[[np.ndarray], Any]] = dataclasses.field(default_factory=dict)
+    precision: Mapping[str, Callable[[np.ndarray], np.ndarray | float]] = dataclasses.field(
+        default_factory=dict
+    )
     ratio: float | None = None
     window: int = 1
     correlated: bool = True
@@ -43,6 +46,11 @@ class Suite(Mapping[str, tuple[Source, ...]]):
         design: the parameters behind each curve, indexed by name.
         held_out: names that emulators are tested on and never trained on.
         attrs: text and numbers that go with the fit, such as `x_label`, `y_label`, `redshift`.
+
+    Raises:
+        InputError: there are no curves, or a name is used twice; a curve is constant, has values
+            at fewer than four x, or has two sources of one name; the design does not have one
+            finite row for each curve; or `held_out` names a curve that is not there.
     """
 
     def __init__(
@@ -77,7 +85,7 @@ class Suite(Mapping[str, tuple[Source, ...]]):
     def __getitem__(self, name: str) -> tuple[Source, ...]:
         return self._curves[name]
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[str]:
         return iter(self._curves)
 
     def __len__(self) -> int:
@@ -85,14 +93,25 @@ class Suite(Mapping[str, tuple[Source, ...]]):
 
     def __repr__(self) -> str:
         runs: dict[str, int] = {}
-        for source in (source for sources in self.values() for source in sources):
-            runs[source.name] = max(runs.get(source.name, 0), len(source.values))
+        for sources in self.values():
+            for source in sources:
+                runs[source.name] = max(runs.get(source.name, 0), len(source.values))
         kinds = listing(f"{name} × {count}" for name, count in runs.items())
         curves = counted(len(self), "curve")
         return f"Suite({curves}, {len(self.held_out)} held out; replicates by source: {kinds})"
 
     def select(self, names: str | Iterable[str]) -> "Suite":
-        """The suite of these curves alone."""
+        """Take some of the curves.
+
+        Args:
+            names: one name, or several.
+
+        Returns:
+            The suite of those curves in that order, with their rows of the design.
+
+        Raises:
+            InputError: no name is given, or one that the suite does not have.
+        """
         names = [names] if isinstance(names, str) else list(names)
         require_names(names, self._curves)
         return Suite(
@@ -112,17 +131,16 @@ def require_names(names: Collection[str], known: Collection[str]) -> None:
         raise InputError(f"no curve is named {listing(unknown)}; there are {listing(known)}")
 
 
-def grid_of(sources: Sequence[Source]) -> np.ndarray:
+def grid_of(sources: Sequence[Source]) -> Float[np.ndarray, " point"]:
     """Where a curve is reported: its sources' common x as given, or else their sorted union."""
     if all(np.array_equal(source.x, sources[0].x) for source in sources):
         return sources[0].x[np.any([source.inside for source in sources], axis=0)]
     return np.unique(np.concatenate([source.x[source.inside] for source in sources]))
 
 
-def _checked(sources: Any) -> tuple[Source, ...]:
-    if not (
-        isinstance(sources, Sequence) and sources and all(isinstance(s, Source) for s in sources)
-    ):
+def _checked(sources: Sequence[Source]) -> tuple[Source, ...]:
+    all_sources = isinstance(sources, Sequence) and all(isinstance(s, Source) for s in sources)
+    if not all_sources or not sources:
         raise InputError(
             "a curve must be a Source or a list of them; arrays go in Source(x, values)"
         )

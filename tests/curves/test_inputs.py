@@ -80,7 +80,7 @@ def spoilt(value):
     ],
 )
 def test_what_cannot_be_fitted_is_refused_before_sampling(monkeypatch, x, curves, options, cause):
-    monkeypatch.delattr("dgpfco_jax.fitting._sample")
+    monkeypatch.delattr("dgpfco_jax.fitting.fit._sample")
     with pytest.raises(dgp.InputError, match=cause):
         dgp.fit(x, curves, **options)
 
