@@ -9,19 +9,19 @@ from typing import Protocol
 from jaxtyping import Array
 
 from dgpfco_jax.gp import dense, markov
-from dgpfco_jax.gp.covariance import DenseNoise, MarkovNoise, Noise
+from dgpfco_jax.gp.covariance import DenseNoise, MarkovNoise, Noise, Vector
 
 
 class Solver(Protocol):
     """Each function takes vectors of shape (n,) and works under jit, vmap and grad."""
 
-    def innovations(self, t: Array, y: Array, noise: Noise, /) -> tuple[Array, Array]:
+    def innovations(self, t: Vector, y: Vector, noise: Noise, /) -> tuple[Array, Array]:
         """Error and variance of predicting each y from those before it."""
 
-    def condition(self, t: Array, y: Array, noise: Noise, /) -> tuple[Array, Array]:
+    def condition(self, t: Vector, y: Vector, noise: Noise, /) -> tuple[Array, Array]:
         """Mean and variance of the curve given y."""
 
-    def colour(self, t: Array, normal: Array, noise: Noise, signal: float, /) -> Array:
+    def colour(self, t: Vector, normal: Vector, noise: Noise, signal: float, /) -> Array:
         """Turn standard normals into a draw with covariance signal·K + noise."""
 
 

@@ -1,27 +1,32 @@
 """The two forms of a noise covariance (the paper's Σ_ε).
 
-In both, an infinite variance marks a point that was not observed.
+In both, an infinite variance marks a point that was not observed. The fields are NumPy arrays while
+a fit is prepared and JAX arrays while it runs, so their type is left open.
 """
 
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
-from numpy.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
+
+from dgpfco_jax._base.types import Numeric
+
+# One value for each point of a curve.
+Vector: TypeAlias = Float[Numeric, " n"]
 
 
 class DenseNoise(eqx.Module):
-    """Any noise covariance, as a matrix. A likelihood costs O(n³)."""
+    """A general noise covariance, as a matrix. A likelihood costs O(n³)."""
 
     cov: Float[Any, "n n"]
 
-    def to_dense(self) -> np.ndarray:
+    def to_dense(self) -> Float[np.ndarray, "n n"]:
         """The (n, n) matrix."""
         return np.asarray(self.cov)
 
     @property
-    def observed(self) -> Any:
+    def observed(self) -> Bool[Any, " n"]:
         """Which points carry data."""
         return self.cov.diagonal() < np.inf
 
@@ -29,7 +34,7 @@ class DenseNoise(eqx.Module):
         """This covariance times `factor`."""
         return DenseNoise(self.cov * factor)
 
-    def placed(self, index: np.ndarray, size: int, band: object = None) -> "DenseNoise":
+    def placed(self, index: Int[np.ndarray, " n"], size: int, band: object = None) -> "DenseNoise":
         """The same noise at positions `index` of a longer grid, unobserved elsewhere."""
         cov = np.diag(np.full(size, np.inf))
         cov[np.ix_(index, index)] = self.cov
@@ -50,7 +55,7 @@ class MarkovNoise(eqx.Module):
     start: int = eqx.field(static=True, default=0)
 
     @classmethod
-    def diagonal(cls, variance: ArrayLike) -> Self:
+    def diagonal(cls, variance: Vector) -> Self:
         """Independent noise with these (n,) variances."""
         return cls(variance, np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0)))
 
@@ -61,20 +66,23 @@ class MarkovNoise(eqx.Module):
 
     @property
     def states(self) -> int:
-        """The size d of the chain's state."""
+        """The size d of the state."""
         return self.readout.shape[1]
 
     @property
-    def observed(self) -> Any:
+    def observed(self) -> Bool[Any, " n"]:
         """Which points carry data."""
         return self.variance < np.inf
 
-    def to_dense(self) -> np.ndarray:
+    def to_dense(self) -> Float[np.ndarray, "n n"]:
         """The (n, n) matrix."""
         cov = np.diag(np.asarray(self.variance, float))
         carried = np.zeros((self.states, 0))
+        # Column k of `carried` is the present state's covariance with point k of the band.
         for j, i in enumerate(range(self.start, self.stop)):
-            cov[i, self.start : i] = cov[self.start : i, i] = np.asarray(self.readout[j]) @ carried
+            with_earlier = np.asarray(self.readout[j]) @ carried
+            cov[i, self.start : i] = with_earlier
+            cov[self.start : i, i] = with_earlier
             carried = np.column_stack([np.asarray(self.transition[j]) @ carried, self.cross[j]])
         return cov
 
@@ -85,11 +93,11 @@ class MarkovNoise(eqx.Module):
         )
 
     def placed(
-        self, index: np.ndarray, size: int, band: tuple[int, int, int] | None = None
+        self, index: Int[np.ndarray, " n"], size: int, band: tuple[int, int, int] | None = None
     ) -> "MarkovNoise":
         """The same noise at positions `index` of a longer grid, unobserved elsewhere.
 
-        `band` = (start, stop, states) widens the chain, so that several noises can be stacked.
+        `band` = (start, stop, states) pads to that size, so that several noises can be stacked.
         """
         variance = np.full(size, np.inf)
         variance[index] = self.variance

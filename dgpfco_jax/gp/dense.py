@@ -1,28 +1,37 @@
-"""The O(n³) solver: for any noise covariance, and the oracle of the O(n) one."""
+"""The O(n³) solver: for any noise covariance, and the oracle of the O(n) one.
+
+With K + Σ_ε = L·Lᵀ, the one-step errors are diag(L)·L⁻¹·y, and their variances diag(L)². The curve
+given y has the mean K·(K + Σ_ε)⁻¹·y and the covariance K − K·(K + Σ_ε)⁻¹·K.
+"""
 
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.gp import matern
-from dgpfco_jax.gp.covariance import DenseNoise
+from dgpfco_jax.gp.covariance import DenseNoise, Vector
 
 
-def _factor(kernel: Array, noise: DenseNoise) -> Array:
+def _factor(kernel: Float[Numeric, "n n"], noise: DenseNoise) -> Float[Array, "n n"]:
     """Cholesky factor of kernel + noise, with unobserved points set apart as unit normals."""
     seen = noise.observed
     total = jnp.where(seen[:, None] & seen, kernel + noise.cov, jnp.eye(seen.shape[0]))
     return jnp.linalg.cholesky(total)
 
 
-def innovations(t: Array, y: Array, noise: DenseNoise) -> tuple[Array, Array]:
+def innovations(
+    t: Vector, y: Vector, noise: DenseNoise
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Error and variance of predicting each y from those before it."""
     factor = _factor(matern.covariance(t), noise)
     sd = jnp.diagonal(factor)
     return sd * solve_triangular(factor, y, lower=True), jnp.where(noise.observed, sd**2, jnp.inf)
 
 
-def condition(t: Array, y: Array, noise: DenseNoise) -> tuple[Array, Array]:
+def condition(
+    t: Vector, y: Vector, noise: DenseNoise
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Mean and variance of the curve given y."""
     kernel = matern.covariance(t)
     factor = _factor(kernel, noise)
@@ -31,6 +40,6 @@ def condition(t: Array, y: Array, noise: DenseNoise) -> tuple[Array, Array]:
     return mean, jnp.diagonal(kernel) - jnp.sum(half**2, axis=0)
 
 
-def colour(t: Array, normal: Array, noise: DenseNoise, signal: float) -> Array:
+def colour(t: Vector, normal: Vector, noise: DenseNoise, signal: float) -> Float[Array, " n"]:
     """Turn standard normals into a draw with covariance signal·K + noise."""
     return _factor(signal * matern.covariance(t), noise) @ (normal * noise.observed)

@@ -1,11 +1,12 @@
 """A Matérn 5/2 curve plus noise, as a NumPyro distribution."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution, constraints
 
 from dgpfco_jax._base.compiling import is_traced
@@ -16,9 +17,13 @@ from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise, matern, solver_for
 # Logarithms are dear, so variances are multiplied in groups first. Four keep any product of
 # variances between the nugget and 1e70 in range.
 _LOG_GROUP = 4
+# Inputs may fall by this share of their range, which is rounding, and still count as ascending.
+_ROUNDING = 1e-12
 
 
-def innovation_log_density(error: Array, variance: Array) -> Array:
+def innovation_log_density(
+    error: Float[Array, " n"], variance: Float[Array, " n"]
+) -> Float[Array, ""]:
     """Normal log density from one-step errors; points of infinite variance count for nothing."""
     seen = variance != jnp.inf
     variance = jnp.where(seen, variance, 1.0 / (2.0 * np.pi))
@@ -31,20 +36,24 @@ def innovation_log_density(error: Array, variance: Array) -> Array:
     return -0.5 * (log_det + jnp.sum(jnp.where(seen, squares, 0.0)))
 
 
-def _each(function: Any, values: Array) -> Array:
+def _each(function: Callable[[Array], Array], values: Array) -> Array:
     """Apply a function of one vector over any leading axes."""
     for _ in values.shape[:-1]:
         function = jax.vmap(function)
     return function(values)
 
 
-def _check_known(inputs: Any, theta: Any) -> None:
+def _check_known(inputs: ArrayLike, theta: ArrayLike) -> None:
     """The filter would answer for inputs out of order, and wrongly. Traced ones cannot be seen."""
     if np.ndim(inputs) != 1 or np.ndim(theta):
         raise InputError("a MaternProcess takes a vector of inputs, and one number for theta")
-    if not is_traced(inputs) and np.any(np.diff(inputs) < -1e-12 * np.ptp(np.asarray(inputs))):
-        raise InputError("the inputs of a MaternProcess must ascend; sort them, and y with them")
-    if not is_traced(theta) and theta <= 0:
+    if not is_traced(inputs):
+        known = np.asarray(inputs)
+        if np.any(np.diff(known) < -_ROUNDING * np.ptp(known)):
+            raise InputError(
+                "the inputs of a MaternProcess must ascend; sort them, and y with them"
+            )
+    if not is_traced(theta) and np.asarray(theta) <= 0:
         raise InputError(f"theta must be positive, not {theta}")
 
 
@@ -73,6 +82,11 @@ class MaternProcess(Distribution):
         noise: a variance or (n,) of them, for O(n) algebra; or an (n, n) covariance, for O(n³).
             An infinite variance marks a point that was not observed.
         mean: a number or (n,) values.
+
+    Raises:
+        InputError: the inputs are no ascending vector, theta is not one positive number, or the
+            noise has another shape or a negative variance. Traced values are checked for their
+            shape alone. Also if JAX is not in 64-bit mode.
     """
 
     support = constraints.real_vector
@@ -91,39 +105,81 @@ class MaternProcess(Distribution):
 
     @property
     def mean(self) -> Array:
-        """The prior mean."""
+        """The (n,) prior mean."""
         return self.loc
 
     @property
     def covariance_matrix(self) -> Array:
         """The (n, n) covariance of the curve alone."""
-        return matern.covariance(self.positions)
+        return jnp.asarray(matern.covariance(self.positions))
 
     def _centred(self, value: ArrayLike) -> Array:
         return jnp.where(self.noise.observed, value - self.loc, 0.0)
 
-    def innovations(self, value: ArrayLike) -> tuple[Array, Array]:
-        """Error and variance of predicting each value from those before it."""
+    def innovations(self, value: ArrayLike) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """Predict each value from those before it.
+
+        Args:
+            value: (n,) observed values. Those at unobserved points are ignored.
+
+        Returns:
+            The (n,) errors of those predictions, which are independent, and their (n,) variances,
+            which are infinite at unobserved points.
+        """
         return solver_for(self.noise).innovations(self.positions, self._centred(value), self.noise)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        """Log density, 2π included."""
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
+        """The log density, 2π included.
+
+        Args:
+            value: (..., n) observed values. Those at unobserved points are ignored.
+            intermediates: unused; NumPyro's interface has it.
+
+        Returns:
+            (...) log densities.
+        """
         return _each(lambda y: innovation_log_density(*self.innovations(y)), jnp.asarray(value))
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draw noisy curves."""
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... n"]:
+        """Draw noisy curves.
+
+        Args:
+            key: a JAX random key.
+            sample_shape: how many to draw.
+
+        Returns:
+            (*sample_shape, n) values.
+        """
         colour = solver_for(self.noise).colour
         normal = jax.random.normal(key, sample_shape + self.event_shape)
         return self.loc + _each(lambda z: colour(self.positions, z, self.noise, 1.0), normal)
 
-    def condition(self, value: ArrayLike) -> tuple[Array, Array]:
-        """Mean and variance of the noise-free curve (the paper's S) given observed values."""
+    def condition(self, value: ArrayLike) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """The noise-free curve (the paper's S) given observed values.
+
+        Args:
+            value: (n,) observed values. Those at unobserved points are ignored.
+
+        Returns:
+            Its (n,) mean and (n,) variance, at unobserved points too.
+        """
         solver = solver_for(self.noise)
         mean, variance = solver.condition(self.positions, self._centred(value), self.noise)
         return self.loc + mean, variance
 
-    def sample_conditional(self, key: Array, value: ArrayLike) -> Array:
-        """One joint draw of the noise-free curve given observed values (Matheron's rule)."""
+    def sample_conditional(self, key: Array, value: ArrayLike) -> Float[Array, " n"]:
+        """One joint draw of the noise-free curve given observed values.
+
+        By Matheron's rule it is S′ + E[S | value − S′ − e′], for prior draws S′ of the curve about
+        its mean, and e′ of the noise.
+
+        Args:
+            key: a JAX random key.
+            value: (n,) observed values. Those at unobserved points are ignored.
+
+        Returns:
+            (n,) values.
+        """
         first, second = jax.random.normal(key, (2, *self.event_shape))
         silent = MarkovNoise.diagonal(jnp.zeros(self.event_shape))
         curve = solver_for(silent).colour(self.positions, first, silent, 1.0)

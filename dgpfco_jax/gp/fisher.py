@@ -1,8 +1,16 @@
-"""Score and Fisher information of a Gaussian model from its one-step prediction errors."""
+"""Score and Fisher information of a Gaussian model from its one-step prediction errors.
+
+With errors ε_i of variance f_i, write z_i = ε_i / √f_i, a_i = ∇ε_i / √f_i and b_i = ½·∇f_i / f_i:
+
+    score = ∑ b_i·(z_i² − 1) − a_i·z_i,      information = ∑ a_i·a_iᵀ + (1 + z_i²)·b_i·b_iᵀ.
+
+Fisher's information has 2, the mean of 1 + z_i², in the last term.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+# The step of the forward differences.
 DIFFERENCE = 2e-5
 
 

@@ -6,7 +6,6 @@ None of them changes a result, on any device.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
 from dgpfco_jax._base.compiling import SINGLE_THREADED
+from dgpfco_jax._base.types import Tree
 
+# An operation on at most this many values is taken to be too small for XLA to split among threads.
 _UNSPLIT_VALUES = 8000
 
 # Stops XLA from fusing, and so repeating, a value into each of its users.
@@ -42,12 +43,13 @@ def sandwich(left: Array, middle: Array, right: Array) -> Array:
 
 def _may_be_one_kernel(arrays: list[Array]) -> bool:
     """Before JAX 0.12, XLA aborts if it splits a large operation of such a kernel among threads."""
-    size = max(array.size // array.shape[-1] for array in arrays)
-    small = size * max(array.shape[-1] for array in arrays) <= _UNSPLIT_VALUES
+    per_lane = max(array.size // array.shape[-1] for array in arrays)
+    lanes = max(array.shape[-1] for array in arrays)
+    small = per_lane * lanes <= _UNSPLIT_VALUES
     return small or SINGLE_THREADED.get() or jax.__version_info__ >= (0, 12)
 
 
-def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+def over_lanes(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Wrap a function of arrays with a trailing lane axis as a function of one problem.
 
     `vmap`, however nested, then fills the lanes. An array that all lanes share has one lane.
@@ -55,7 +57,7 @@ def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     compiled = jax.jit(function)
 
     @jax.custom_batching.custom_vmap
-    def batched(*args: Any) -> Any:
+    def batched(*args: Tree) -> Tree:
         if not _may_be_one_kernel(jax.tree.leaves(args)):
             return compiled(*args)
         # The CPU backend compiles a call so marked as one kernel; others ignore the mark.
@@ -65,7 +67,8 @@ def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         )
 
     @batched.def_vmap
-    def _(size: int, is_batched: Any, *args: Any) -> Any:
+    def fold_into_lanes(size: int, is_batched: Tree, *args: Tree) -> Tree:
+        """Merge a mapped axis of `size` with the lanes, and split it off again afterwards."""
         pairs = zip(jax.tree.leaves(args), jax.tree.leaves(is_batched), strict=True)
         inner = max(leaf.shape[-1] for leaf in jax.tree.leaves(args))
 
@@ -80,10 +83,11 @@ def over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
             leaf = jnp.broadcast_to(leaf, (*leaf.shape[:-1], size * inner))
             return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], size, inner), -2, 0)
 
-        out = batched(*jax.tree.unflatten(jax.tree.structure(args), [merge(*p) for p in pairs]))
+        merged = [merge(leaf, mapped) for leaf, mapped in pairs]
+        out = batched(*jax.tree.unflatten(jax.tree.structure(args), merged))
         return jax.tree.map(split, out), jax.tree.map(lambda _: True, out)
 
-    def single(call: Callable[..., Any], *args: Any) -> Any:
+    def single(call: Callable[..., Tree], *args: Tree) -> Tree:
         out = call(*jax.tree.map(lambda leaf: jnp.asarray(leaf, float)[..., None], args))
         return jax.tree.map(lambda leaf: leaf[..., 0], out)
 

@@ -2,31 +2,49 @@
 
 The filter tracks the covariance that past points explain, in place of the one that remains, so
 it needs no process noise. Every array inside has a trailing lane axis (see `lanes`).
+
+The state stacks the curve's three (see `matern`) and the noise's (see `MarkovNoise`). So y, their
+sum, has a variance v_i, a readout h_i, a block-diagonal transition A_i and a cross c_i. With m_i
+the state's mean given earlier points, and P_i the covariance of that mean, both zero at first,
+
+    ε_i = y_i − h_iᵀ·m_i,      f_i = v_i − h_iᵀ·P_i·h_i,      k_i = c_i − A_i·P_i·h_i,
+    m_{i+1} = A_i·m_i + k_i·ε_i / f_i,      P_{i+1} = A_i·P_i·A_iᵀ + k_i·k_iᵀ / f_i.
+
+The smoother runs backwards from zero, with L_i = A_i − k_i·h_iᵀ / f_i:
+
+    r_i = h_i·ε_i / f_i + L_iᵀ·r_{i+1},      N_i = h_i·h_iᵀ / f_i + L_iᵀ·N_{i+1}·L_i.
+
+Later points add ℓ_iᵀ·r_{i+1} to the curve's filtered mean at i, and take ℓ_iᵀ·N_{i+1}·ℓ_i from its
+variance. The link ℓ_i is the curve's covariance with the next state, given the data up to i.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from dgpfco_jax._base.types import Tree
 from dgpfco_jax.gp import matern
-from dgpfco_jax.gp.covariance import MarkovNoise
+from dgpfco_jax.gp.covariance import MarkovNoise, Vector
 from dgpfco_jax.gp.lanes import apply, dot, keep, over_lanes, sandwich
 
 
 class _Point(NamedTuple):
-    """One point's data and noise; `step` is the distance to the next, `decay` = exp(−step)."""
+    """The data and noise of a point, or of a segment of them.
 
-    step: Array
-    decay: Array
-    y: Array
-    variance: Array
-    transition: Array
-    readout: Array
-    cross: Array
+    `step` is the distance to the next point, and `decay` is exp(−step).
+    """
+
+    step: Float[Array, "*point #lane"]
+    decay: Float[Array, "*point #lane"]
+    y: Float[Array, "*point #lane"]
+    variance: Float[Array, "*point #lane"]
+    transition: Float[Array, "*point d d #lane"]
+    readout: Float[Array, "*point d #lane"]
+    cross: Float[Array, "*point d #lane"]
 
     def curve_transition(self) -> Array:
         rows = matern.transition_rows(self.step, self.decay)
@@ -34,13 +52,16 @@ class _Point(NamedTuple):
 
 
 class _State(NamedTuple):
-    """A symmetric matrix and a vector, in blocks: s for the curve's states, n for the noise's."""
+    """A symmetric matrix and a vector, in blocks: s for the curve's states, n for the noise's.
 
-    ss: Array
-    sn: Array
-    nn: Array
-    s: Array
-    n: Array
+    They are P and m in the filter, and N and r in the smoother.
+    """
+
+    ss: Float[Array, "3 3 lane"]
+    sn: Float[Array, "3 d lane"]
+    nn: Float[Array, "d d lane"]
+    s: Float[Array, "3 lane"]
+    n: Float[Array, "d lane"]
 
     @classmethod
     def zeros(cls, states: int, lanes: int) -> "_State":
@@ -48,6 +69,7 @@ class _State(NamedTuple):
         return cls(*(jnp.zeros((*shape, lanes)) for shape in shapes))
 
     def moved(self, curve: Array, noise: Array) -> "_State":
+        """A·P·Aᵀ and A·m, for the two blocks of A."""
         return _State(
             sandwich(curve, self.ss, curve),
             sandwich(curve, self.sn, noise),
@@ -57,23 +79,38 @@ class _State(NamedTuple):
         )
 
     def times(self, s: Array, n: Array) -> tuple[Array, Array]:
+        """The matrix times a vector, both in blocks."""
         return apply(self.ss, s) + apply(self.sn, n), dot(self.sn, s[:, None]) + apply(self.nn, n)
 
 
 class _Update(NamedTuple):
     """What one point does to the filter. Gains are the next states' covariances with `error`."""
 
-    curve: Array
-    gain_s: Array
-    gain_n: Array
-    forecast: Array
-    error: Array
-    variance: Array
+    curve: Float[Array, "3 3 #lane"]  # The curve's block of A.
+    gain_s: Float[Array, "3 lane"]  # k
+    gain_n: Float[Array, "d lane"]
+    forecast: Float[Array, " lane"]  # hᵀ·m
+    error: Float[Array, " lane"]  # ε
+    variance: Float[Array, " lane"]  # f
+
+
+class _Filtered(NamedTuple):
+    """The curve at a point given the data up to it, and what the smoother needs to go on."""
+
+    mean: Float[Array, " lane"]
+    variance: Float[Array, " lane"]
+    link_s: Float[Array, "3 lane"]  # ℓ
+    link_n: Float[Array, "d lane"]
+    gain_s: Float[Array, "3 lane"]  # k / f
+    gain_n: Float[Array, "d lane"]
+    score: Float[Array, " lane"]  # ε / f
+    weight: Float[Array, " lane"]  # 1 / f
 
 
 def _filter_step(
     state: _State, point: _Point, signal: float, simulate: bool
 ) -> tuple[_State, _Update]:
+    """One forward step, for a curve of variance `signal`. To `simulate`, y holds ε / √f."""
     curve = point.curve_transition()
     left_s, known_n = keep((
         signal * matern.STATE_CROSS[:, None] - state.ss[0] - apply(state.sn, point.readout),
@@ -103,31 +140,33 @@ def _filter_step(
 def _segments(step: Array, decay: Array, y: Array, noise: MarkovNoise) -> list[_Point]:
     """The points before, in and after the noise's band. Outside it there are three states."""
 
-    def segment(start: int, stop: int, *chain: Array) -> _Point:
-        empty = (jnp.zeros((stop - start, *shape, 1)) for shape in [(0, 0), (0,), (0,)])
-        vectors = (array[start:stop] for array in (step, decay, y, noise.variance))
-        return _Point(*vectors, *(chain or empty))
+    def independent(start: int, stop: int) -> _Point:
+        at = slice(start, stop)
+        no_matrix, no_vector = jnp.zeros((stop - start, 0, 0, 1)), jnp.zeros((stop - start, 0, 1))
+        return _Point(
+            step[at], decay[at], y[at], noise.variance[at], no_matrix, no_vector, no_vector
+        )
 
-    segments = [
-        segment(0, noise.start),
-        segment(noise.start, noise.stop, noise.transition, noise.readout, noise.cross),
-        segment(noise.stop, y.shape[0]),
-    ]
+    band = independent(noise.start, noise.stop)._replace(
+        transition=noise.transition, readout=noise.readout, cross=noise.cross
+    )
+    segments = [independent(0, noise.start), band, independent(noise.stop, y.shape[0])]
     return [points for points in segments if points.y.shape[0]]
 
 
 def _scan(
-    step: Callable[[_State, Any], tuple[_State, Any]],
-    segments: list[tuple[_Point, Any]],
+    step: Callable[[_State, Tree], tuple[_State, Tree]],
+    segments: list[tuple[_Point, Tree]],
     reverse: bool = False,
-) -> list[Any]:
+) -> list[Tree]:
     """Scan each segment in turn, handing on the curve's states only."""
     lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(segments))
     state = _State.zeros(0, lanes)
     outputs = []
     order = -1 if reverse else 1
     for segment in segments[::order]:
-        fresh = _State.zeros(segment[0].readout.shape[1], lanes)
+        points, _ = segment
+        fresh = _State.zeros(points.readout.shape[1], lanes)
         start = fresh._replace(ss=state.ss, s=state.s)
         state, output = jax.lax.scan(step, start, segment, reverse=reverse)
         outputs.append(output)
@@ -136,76 +175,88 @@ def _scan(
 
 def _filter(
     points: list[_Point],
-    pick: Callable[[_State, _Point, _Update], Any],
+    pick: Callable[[_State, _Point, _Update], Tree],
     signal: float = 1.0,
     simulate: bool = False,
-) -> list[Any]:
-    def step(state: _State, inputs: tuple[_Point, None]) -> tuple[_State, Any]:
-        after, update = _filter_step(state, inputs[0], signal, simulate)
-        return after, pick(state, inputs[0], update)
+) -> list[Tree]:
+    """Filter the segments, and keep for each what `pick` takes from its steps."""
+
+    def step(state: _State, inputs: tuple[_Point, None]) -> tuple[_State, Tree]:
+        point, _ = inputs
+        after, update = _filter_step(state, point, signal, simulate)
+        return after, pick(state, point, update)
 
     return _scan(step, [(segment, None) for segment in points])
 
 
-def _joined(parts: list[Any]) -> Any:
+def _joined(parts: list[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
 
-def _steps(t: Array) -> tuple[Array, Array]:
+def _steps(t: Vector) -> tuple[Array, Array]:
     step = jnp.diff(t, append=t[-1:])
     return step, jnp.exp(-step)
 
 
 @over_lanes
-def _innovations(*inputs: Any) -> tuple[Array, Array]:
-    return _joined(_filter(_segments(*inputs), lambda _s, _p, u: (u.error, u.variance)))
+def _innovations(step: Array, decay: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
+    def pick(state: _State, point: _Point, update: _Update) -> tuple[Array, Array]:
+        return update.error, update.variance
+
+    return _joined(_filter(_segments(step, decay, y, noise), pick))
 
 
-def innovations(t: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
+def innovations(
+    t: Vector, y: Vector, noise: MarkovNoise
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Error and variance of predicting each y from those before it."""
     return _innovations(*_steps(t), y, noise)
 
 
 @functools.cache
 def _colouring(signal: float) -> Callable[..., Array]:
-    def run(*inputs: Any) -> Array:
-        return _joined(
-            _filter(_segments(*inputs), lambda _s, _p, u: u.forecast + u.error, signal, True)
-        )
+    def pick(state: _State, point: _Point, update: _Update) -> Array:
+        return update.forecast + update.error
+
+    def run(step: Array, decay: Array, normal: Array, noise: MarkovNoise) -> Array:
+        return _joined(_filter(_segments(step, decay, normal, noise), pick, signal, simulate=True))
 
     return over_lanes(run)
 
 
-def colour(t: Array, normal: Array, noise: MarkovNoise, signal: float) -> Array:
+def colour(t: Vector, normal: Vector, noise: MarkovNoise, signal: float) -> Float[Array, " n"]:
     """Turn standard normals into a draw with covariance signal·K + noise."""
     return _colouring(signal)(*_steps(t), normal, noise)
 
 
-def _filtered(state: _State, point: _Point, update: _Update) -> tuple[Array, ...]:
-    """The curve at a point given the data up to it, and what the smoother needs to go on."""
+def _filtered(state: _State, point: _Point, update: _Update) -> _Filtered:
     weight = 1.0 / update.variance
     variance = 1.0 + matern.NUGGET - state.ss[0, 0]
     with_error = variance - dot(state.sn[0], point.readout)
     share = with_error * weight
-    return (
-        state.s[0] + share * update.error,
-        variance - share * with_error,
-        apply(update.curve, matern.STATE_CROSS[:, None] - state.ss[0]) - share * update.gain_s,
-        -apply(point.transition, state.sn[0]) - share * update.gain_n,
-        update.gain_s * weight,
-        update.gain_n * weight,
-        update.error * weight,
-        weight,
+    return _Filtered(
+        mean=state.s[0] + share * update.error,
+        variance=variance - share * with_error,
+        link_s=apply(update.curve, matern.STATE_CROSS[:, None] - state.ss[0])
+        - share * update.gain_s,
+        link_n=-apply(point.transition, state.sn[0]) - share * update.gain_n,
+        gain_s=update.gain_s * weight,
+        gain_n=update.gain_n * weight,
+        score=update.error * weight,
+        weight=weight,
     )
 
 
-def _smoother_step(later: _State, inputs: Any) -> tuple[_State, tuple[Array, Array]]:
+def _smoother_step(
+    later: _State, inputs: tuple[_Point, _Filtered]
+) -> tuple[_State, tuple[Array, Array]]:
     """One backward step. `later` is the information that later points hold on the next states."""
     point, (mean, variance, link_s, link_n, gain_s, gain_n, score, weight) = inputs
     pull_s, pull_n = keep(later.times(link_s, link_n))
     mean = mean + dot(link_s, later.s) + dot(link_n, later.n)
     variance = variance - dot(link_s, pull_s) - dot(link_n, pull_n)
 
+    # With g = k / f, the new N is Aᵀ·N·A + h·qᵀ + q·hᵀ for q = ½·(1/f + gᵀ·N·g)·h − Aᵀ·N·g.
     push_s, push_n = keep(later.times(gain_s, gain_n))
     half = keep(0.5 * (weight + dot(gain_s, push_s) + dot(gain_n, push_n)))
     score = keep(score - dot(gain_s, later.s) - dot(gain_n, later.n))
@@ -226,12 +277,14 @@ def _smoother_step(later: _State, inputs: Any) -> tuple[_State, tuple[Array, Arr
 
 
 @over_lanes
-def _condition(*inputs: Any) -> tuple[Array, Array]:
-    points = _segments(*inputs)
+def _condition(step: Array, decay: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
+    points = _segments(step, decay, y, noise)
     segments = list(zip(points, _filter(points, _filtered), strict=True))
     return _joined(_scan(_smoother_step, segments, reverse=True))
 
 
-def condition(t: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
+def condition(
+    t: Vector, y: Vector, noise: MarkovNoise
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Mean and variance of the curve given y."""
     return _condition(*_steps(t), y, noise)

@@ -1,28 +1,41 @@
-"""The Matérn 5/2 kernel, as a function of distance and as a three-state Markov process."""
+"""The Matérn 5/2 kernel, as a function of distance and as a three-state Markov process.
 
-from typing import Any
+    k(r) = (1 + r + r²/3)·exp(−r),      r = √(5/θ)·|a − b|.
 
+A process f with this kernel solves (D + 1)³·f = white noise, where D is the derivative. So its
+state (f, (D + 1)·f, (D + 1)²·f) is Markov, and moves over a distance r by the triangular matrix
+
+    exp(−r)·[[1, r, r²/2], [0, 1, r], [0, 0, 1]].
+"""
+
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from dgpfco_jax._base.types import ArrayModule, Numeric
+
+_Array = TypeVar("_Array", np.ndarray, jax.Array)
+
+# The paper's, on the kernel's diagonal.
 NUGGET = 1e-8
-
-# The state is (f, (D+1)f, (D+1)²f), in which the transition is triangular.
-# These are its covariances with f.
+# The state's covariances with f.
 STATE_CROSS = np.array([1.0, 1.0, 2.0 / 3.0])
 
 
-def correlation(r: Any, xp: Any = jnp) -> Any:
-    """Correlation at distance r = √(5/θ)·|a − b|. `xp` is `jax.numpy` or `numpy`."""
+def correlation(r: _Array, xp: ArrayModule = jnp) -> _Array:
+    """k(r), elementwise. `xp` is `jax.numpy` or `numpy`."""
     return (1.0 + r + r * r / 3.0) * xp.exp(-r)
 
 
-def covariance(t: Any, xp: Any = jnp) -> Any:
-    """The (n, n) covariance at positions t, nugget included."""
+def covariance(t: Float[Numeric, " n"], xp: ArrayModule = jnp) -> Float[Numeric, "n n"]:
+    """The covariance at positions t = √(5/θ)·x, nugget included."""
     return correlation(xp.abs(t[:, None] - t), xp) + NUGGET * xp.eye(t.shape[0])
 
 
-def transition_rows(step: Any, decay: Any) -> list[list[Any]]:
+def transition_rows(step: _Array, decay: _Array) -> list[list[_Array]]:
     """The state's transition matrix over a distance `step`, given decay = exp(−step)."""
     zero, first = 0.0 * decay, decay * step
     return [[decay, first, 0.5 * first * step], [zero, decay, first], [zero, zero, decay]]
