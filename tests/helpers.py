@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dgpfco_jax.noise.chains import Chain
+from dgpfco_jax.noise.batch_noise import BatchNoise
 
 ROOT = Path(__file__).parents[1]
 X = np.linspace(0.0, 2.0, 40)
@@ -49,12 +49,12 @@ def replicates(curves, runs=6, seed=0):
 
 
 def random_chain(random, n, seen=None):
-    """One curve's Matérn plus white noise as a chain, and the same as a matrix."""
+    """One curve's Matérn plus white noise in Markov form, and the same as a matrix."""
     t, sd = np.sort(random.uniform(0, n / 2, n)), np.exp(random.uniform(-4, -1, n))
     white = (sd * random.uniform(0.05, 1.0)) ** 2
-    chain = Chain.matern(t[:, None], sd[:, None]).plus(Chain.white(white[:, None]))
+    noise = BatchNoise.matern(t[:, None], sd[:, None]).plus(BatchNoise.white(white[:, None]))
     cov = kernel(t, 5.0) * sd * sd[:, None] + np.diag(white)
-    return chain if seen is None else chain.only(seen[:, None]), cov
+    return noise if seen is None else noise.only(seen[:, None]), cov
 
 
 def command(*arguments):

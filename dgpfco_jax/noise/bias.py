@@ -1,99 +1,186 @@
-"""The drift of a biased source: a constant, plus amplitude × exp(steepness · x).
+"""The bias of a source that drifts from the truth towards its highest x.
 
-For spectra the latter is a power of k, as for perturbation theory and a coarse mesh.
+With u scaled so that the source spans [0, 1], its gap to a reference source is
+
+    gap = b + noise,      b(u) = α·exp(γ·(u − 1)) + β.
+
+For spectra the rise is a power of k, as it is for perturbation theory and for a coarse mesh. At
+each γ of a grid, α and β are fitted by generalised least squares. The γ are then weighted by their
+greatest likelihood, which gives the mean E[b] and the mean square E[b²] at each point.
+
+The estimate b̂ is subtracted from the source, and its error has the covariance
+
+    B(u, u′) = s(u)·s(u′)·exp(−0.5·|u − u′|),      s² = common² + own².
+
+    in a pool       b̂ = E[b]
+                    common² = Var b + (misfit·b̂)²
+                    own = max(τ·exp(γ·(u − 1)), 0.1·|b̂|), at the best γ, with τ the sd of α among
+                    curves beyond what their noise explains
+    a lone curve    b̂ = 0, common = 0 and own² = E[b²], since it cannot tell a bias from noise
+
+A source may only *touch* its reference, ending where that begins, as theory does. It is then
+compared on its values just past its valid range. That says nothing of its far end, so β = 0, γ is
+steep, and the misfit grows towards that end.
+
+benchmarks/noise.py checks the constants, on pools with a source of either kind. None checks the
+bias of a lone curve.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from dgpfco_jax.noise.batch import Batch, Runs, shared
-from dgpfco_jax.noise.chains import Chain, Estimate, whiten
+from dgpfco_jax.noise.batch import AlignedSource, Batch, CurveIndex, Mask, Values, collapsed
+from dgpfco_jax.noise.batch_noise import BatchNoise, Estimate
+from dgpfco_jax.noise.filtering import whiten
 
-# Over the source's own range of x.
+# The grid of γ: from nearly a straight line, to a rise within the last tenth of the range.
 _STEEPNESS = np.geomspace(0.5, 20.0, 23)
+# A source that overlaps its reference at fewer points, in the median curve, only touches it.
 _MIN_OVERLAP = 8
-# A source that ends where the others begin is compared on its values this far past its range. That
-# says nothing about its far end, so there the drift has no constant and dies away steeply.
-_MARGIN, _MARGIN_STEEPNESS = 0.15, 6.0
-# Allowances, as shares of the drift: for its shape being wrong, and the least spread among curves.
-_MISFIT, _SPREAD = 0.1, 0.1
-# Past its range, the shape is known only near that end. So the first share grows by this much
-# towards the other. Chosen on synthetic suites.
+# Such a source is compared this far past its range, in u, and its γ is at least this.
+_MARGIN = 0.15
+_LEAST_TOUCHING_STEEPNESS = 6.0
+# The misfit: the share of b̂ that is allowed for its shape being wrong.
+_MISFIT = 0.1
+# For a source that only touches, it grows by this much from u = 1 to u = 0. Chosen on synthetic
+# suites.
 _MISFIT_GROWTH = 1.5
+# Curves' biases differ by at least this share of b̂.
+_LEAST_SPREAD = 0.1
+# The correlation of b̂'s error is exp(−this) between the two ends of the source.
+_ERROR_RATE = 0.5
+# A pool in which fewer curves can be compared treats each as a lone curve.
 _MIN_POOL = 4
 
 
 class Bias(NamedTuple):
-    """On axes (point, curve): the drift, its sd in common and for each curve, and the position."""
+    """A source's estimated bias.
 
-    offset: np.ndarray
-    common_sd: np.ndarray
-    own_sd: np.ndarray
-    u: np.ndarray
+    Attributes:
+        offset: b̂.
+        common_sd: the sd of the error of b̂ that all curves have.
+        own_sd: the sd of each curve's own departure from it.
+        u: the position in the source's span.
+    """
+
+    offset: Float[np.ndarray, "point curve"]
+    common_sd: Float[np.ndarray, "point curve"]
+    own_sd: Float[np.ndarray, "point curve"]
+    u: Float[np.ndarray, "point curve"]
 
     @classmethod
     def none(cls, shape: tuple[int, ...]) -> "Bias":
-        """No drift."""
-        return cls(*(np.broadcast_to(0.0, shape),) * 4)
+        """No bias, on (point, curve) axes of this shape."""
+        zero = np.broadcast_to(0.0, shape)
+        return cls(zero, zero, zero, zero)
 
-    def take(self, index: np.ndarray) -> "Bias":
-        """These curves, which may repeat."""
+    def take(self, index: CurveIndex) -> "Bias":
+        """These curves."""
         return Bias(*(field[:, index] for field in self))
 
-    def estimate(self, own: bool = True) -> Estimate:
-        """The drift and its slowly varying error: for one curve, or, without `own`, on average."""
-        sd = shared(np.hypot(self.common_sd, own * self.own_sd))
-        noise = Chain.exponential(0.5 * shared(self.u), sd) if sd.any() else Chain.white(sd)
-        return Estimate(shared(self.offset), noise)
+    def for_one_curve(self) -> Estimate:
+        """The estimate b̂, and B."""
+        return self._with_sd(np.hypot(self.common_sd, self.own_sd))
+
+    def on_average(self) -> Estimate:
+        """The same for the mean of many curves, in which their own departures cancel."""
+        return self._with_sd(self.common_sd)
+
+    def _with_sd(self, sd: Values) -> Estimate:
+        sd = collapsed(sd)
+        if sd.any():
+            noise = BatchNoise.exponential(_ERROR_RATE * collapsed(self.u), sd)
+        else:
+            noise = BatchNoise.white(sd)
+        return Estimate(collapsed(self.offset), noise)
 
 
-def window(batch: Batch, runs: Runs, reference: Runs, pool: bool) -> tuple[np.ndarray, bool]:
-    """Where the two can be compared, and whether that is only past the source's range."""
-    u = batch.position(batch.span(runs, pool))
-    both = (reference.counts > 0) & np.isfinite(runs.raw)
+def comparable_points(
+    batch: Batch, source: AlignedSource, reference: AlignedSource, pool: bool
+) -> tuple[Mask, bool]:
+    """Where a source can be compared with a reference, and whether it only touches that."""
+    u = batch.position(batch.span(source, pool))
+    both = (reference.counts > 0) & np.isfinite(source.full_mean)
     inside = both & (u >= 0) & (u <= 1)
     if np.median(inside.sum(axis=0)) >= _MIN_OVERLAP:
         return inside, False
     return both & (u >= 0) & (u <= 1 + _MARGIN), True
 
 
-def learn(gap: Estimate, u: np.ndarray, past: bool, weight: np.ndarray, pool: bool) -> Bias:
-    """From the source minus a reference. `weight` is how much of an independent curve each is.
+def _terms(u: Values, touches: bool) -> Float[np.ndarray, " point #curve steepness term"]:
+    """What α multiplies at each γ; then, unless the source only touches, what β does."""
+    steepness = _STEEPNESS[_STEEPNESS >= _LEAST_TOUCHING_STEEPNESS] if touches else _STEEPNESS
+    rise = np.exp(steepness * (np.minimum(u, 1.0 + _MARGIN)[..., None] - 1.0))
+    return np.stack([rise] if touches else [rise, np.ones(rise.shape)], axis=-1)
 
-    A suite's drift is subtracted. A lone curve cannot tell it from noise, so there it is only
-    counted as error.
+
+def _normal_equations(
+    terms: Float[np.ndarray, " point #curve steepness term"], gap: Estimate
+) -> tuple[
+    Float[np.ndarray, "curve steepness term"], Float[np.ndarray, "curve steepness term term"]
+]:
+    """The score Xᵀ·Σ⁻¹·gap and the information Xᵀ·Σ⁻¹·X, for the terms X and the gap's noise Σ."""
+    points, curves, steepnesses, count = terms.shape
+    white_terms = whiten(terms.reshape(points, curves, -1), gap.noise)
+    white_terms = white_terms.reshape(points, -1, steepnesses, count)
+    white_gap = whiten(gap.y[..., None], gap.noise)[..., 0]
+    score = np.einsum("ncst,nc->cst", white_terms, white_gap)
+    information = np.einsum("ncst,ncsv->cstv", white_terms, white_terms)
+    return score, np.broadcast_to(information, (*score.shape, count))
+
+
+def _posterior(
+    terms: Float[np.ndarray, " point #curve steepness term"],
+    score: Float[np.ndarray, "#curve steepness term"],
+    information: Float[np.ndarray, "#curve steepness term term"],
+) -> tuple[Values, Values, Float[np.ndarray, "#curve steepness"]]:
+    """E[b], E[b²], and the weight of each γ."""
+    cov = np.linalg.pinv(information, hermitian=True)
+    coefficients = np.einsum("cstv,csv->cst", cov, score)
+    log_likelihood = 0.5 * np.vecdot(score, coefficients)
+    weight = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
+    weight /= weight.sum(axis=1, keepdims=True)
+    fitted = np.vecdot(terms, coefficients)
+    variance = np.einsum("ncst,cstv,ncsv->ncs", terms, cov, terms)
+    return np.vecdot(fitted, weight), np.vecdot(fitted**2 + variance, weight), weight
+
+
+def fit_bias(
+    gap: Estimate, u: Values, touches: bool, worth: Float[np.ndarray, " curve"], pool: bool
+) -> Bias:
+    """The bias of a source.
+
+    Args:
+        gap: the source less its reference, with the noise of that difference.
+        u: the position in the source's span.
+        touches: whether the source only touches its reference.
+        worth: how much of an independent curve each is: 1 / M in a family of M.
+        pool: whether the curves have one bias between them.
     """
-    steepness = _STEEPNESS[past * _MARGIN_STEEPNESS <= _STEEPNESS]
-    rising = np.exp(steepness * (np.minimum(u, 1.0 + _MARGIN)[..., None] - 1.0))
-    # On axes (point, curve, steepness, term).
-    shapes = np.stack([rising, np.ones(rising.shape)][: 1 if past else 2], axis=-1)
-    basis = whiten(shapes.reshape(*u.shape, -1), gap.noise)
-    basis = basis.reshape(*basis.shape[:2], *shapes.shape[2:])
-    white = whiten(gap.y[..., None], gap.noise)[..., 0]
-    score = np.einsum("ncst,nc->cst", basis, white)
-    information = np.einsum("ncst,ncsv->cstv", basis, basis)
-    information = np.broadcast_to(information, (*score.shape, score.shape[-1]))
-    compared = information[:, 0, 0, 0] > 0
-    pooled = pool and compared.sum() >= _MIN_POOL
 
-    total, known = (np.tensordot(weight, a, 1)[None] if pooled else a for a in (score, information))
-    cov = np.linalg.pinv(known, hermitian=True)
-    amplitude = np.einsum("cstv,csv->cst", cov, total)
-    evidence = 0.5 * np.vecdot(total, amplitude)
-    chance = np.exp(evidence - evidence.max(axis=1, keepdims=True))
-    chance /= chance.sum(axis=1, keepdims=True)
-    drift = np.vecdot(shapes, amplitude)
-    mean = np.vecdot(drift, chance)
-    square = np.vecdot(drift**2 + np.einsum("ncst,cstv,ncsv->ncs", shapes, cov, shapes), chance)
-    if not pooled:
-        fields = 0.0, 0.0, np.sqrt(square), u
-    else:
-        best = chance.argmax()
-        precision = information[compared, best, 0, 0]
-        each = score[compared, best, 0] / precision
-        spread = np.sqrt(max(each.var(ddof=1) - np.mean(1.0 / precision), 0.0))
-        misfit = _MISFIT + _MISFIT_GROWTH * np.clip(1.0 - u, 0.0, 1.0) if past else _MISFIT
-        common = np.sqrt(np.maximum(square - mean**2, 0.0) + (misfit * mean) ** 2)
-        fields = mean, common, np.maximum(spread * rising[..., best], _SPREAD * np.abs(mean)), u
-    return Bias(*(np.broadcast_to(field, gap.y.shape) for field in fields))
+    def everywhere(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, gap.y.shape)
+
+    terms = _terms(u, touches)
+    score, information = _normal_equations(terms, gap)
+    compared = information[:, 0, 0, 0] > 0
+    if not pool or compared.sum() < _MIN_POOL:
+        _, mean_square, _ = _posterior(terms, score, information)
+        unknown = Bias.none(gap.y.shape)
+        return unknown._replace(own_sd=everywhere(np.sqrt(mean_square)), u=everywhere(u))
+
+    pooled_score = np.tensordot(worth, score, 1)[None]
+    pooled_information = np.tensordot(worth, information, 1)[None]
+    mean, mean_square, weight = _posterior(terms, pooled_score, pooled_information)
+    misfit = _MISFIT + _MISFIT_GROWTH * np.clip(1.0 - u, 0.0, 1.0) if touches else _MISFIT
+    common_sd = np.sqrt(np.maximum(mean_square - mean**2, 0.0) + (misfit * mean) ** 2)
+
+    # Each curve's α at the best γ, from a fit of the rise alone.
+    best = weight.argmax()
+    precision = information[compared, best, 0, 0]
+    amplitudes = score[compared, best, 0] / precision
+    spread = np.sqrt(max(amplitudes.var(ddof=1) - np.mean(1.0 / precision), 0.0))  # τ
+    own_sd = np.maximum(spread * terms[..., best, 0], _LEAST_SPREAD * np.abs(mean))
+    return Bias(everywhere(mean), everywhere(common_sd), everywhere(own_sd), everywhere(u))

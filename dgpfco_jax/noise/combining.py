@@ -1,78 +1,109 @@
-"""Apply a noise model to a suite."""
+"""Apply a noise model to a suite: each curve's sources → (ȳ, Σ_ε), standardised.
+
+There is no mathematics here. Curves are sorted into batches, each of which is aligned, combined by
+`joint` or `paper`, and standardised.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
 from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax._base.threads import in_threads
 from dgpfco_jax.curves.source import Source
-from dgpfco_jax.curves.suite import Suite, grid_of
+from dgpfco_jax.curves.suite import Recipe, Suite, grid_of
 from dgpfco_jax.gp import MarkovNoise
 from dgpfco_jax.noise import joint, paper
-from dgpfco_jax.noise.batch import CHUNK_POINTS, align
+from dgpfco_jax.noise.aligning import align
+from dgpfco_jax.noise.batch import CHUNK_POINTS
+from dgpfco_jax.noise.combined import standardise
 from dgpfco_jax.noise.standardised import StandardisedCurve
 
-NOISE_MODELS = ("joint", "paper")
+NoiseModel: TypeAlias = Literal["joint", "paper"]
+NOISE_MODELS: tuple[NoiseModel, ...] = get_args(NoiseModel)
 
-Curves = Mapping[str, Sequence[Source]]
+_Curves: TypeAlias = Mapping[str, Sequence[Source]]
 
 
-def _observe_alike(
-    suite: Suite, curves: Curves, model: str, pool: bool
+def _failed(sources: Sequence[Source]) -> StandardisedCurve:
+    """A curve of NaN, which the sampler reports by name."""
+    grid = grid_of(sources)
+    size = np.unique(grid).size
+    return StandardisedCurve(
+        grid,
+        centre=0.0,
+        scale=1.0,
+        y=np.full((1, size), np.nan),
+        noises=(MarkovNoise.diagonal(np.ones(size)),),
+        prior_mean=np.zeros(size),
+        sources={},
+    )
+
+
+def _combine_batch(
+    curves: _Curves, model: str, recipe: Recipe, pool: bool
 ) -> dict[str, StandardisedCurve]:
-    """A curve whose arithmetic fails ends as NaN, which the sampler reports by name."""
-    with np.errstate(all="ignore"):
-        batch = align(curves, pool)
-        try:
-            variants = (
-                joint.combine(batch, pool)
-                if model == "joint"
-                else [[c] for c in paper.combine(batch, suite.recipe, pool)]
-            )
-        except np.linalg.LinAlgError:
-            if pool and len(curves) > 1:
-                raise InputError(
-                    "no one noise model suits these curves; check their units, or pass pool=False"
-                ) from None
-            if len(curves) > 1:
-                return {
-                    name: _observe_alike(suite, {name: curves[name]}, model, pool)[name]
-                    for name in curves
-                }
-            blank, name = np.full(batch.sizes[0], np.nan), batch.names[0]
-            noises = (MarkovNoise.diagonal(np.ones(blank.size)),)
-            return {
-                name: StandardisedCurve(
-                    grid_of(curves[name]), 0.0, 1.0, blank[None], noises, np.zeros(blank.size), {}
-                )
-            }
-        observations = {}
-        for name, unit, combined in zip(batch.names, batch.unit, variants, strict=True):
-            with about(f"curve {name!r}"):
-                observations[name] = StandardisedCurve.standardised(
-                    grid_of(curves[name]), unit, combined
-                )
-    return observations
+    batch = align(curves, pool)
+    if model == "joint":
+        variants = joint.combine(batch, pool)
+    else:
+        variants = [[only] for only in paper.combine(batch, recipe, pool)]
+    standardised = {}
+    for name, unit, its_variants in zip(batch.names, batch.unit, variants, strict=True):
+        with about(f"curve {name!r}"):
+            standardised[name] = standardise(grid_of(curves[name]), unit, its_variants)
+    return standardised
 
 
-def combine_suite(suite: Suite, model: str, pool: bool) -> dict[str, StandardisedCurve]:
-    """Every curve's observation. With `pool`, curves with like sources learn together."""
-    families: dict[tuple[Any, ...], dict[str, list[Source]]] = {}
+def _combine_or_fail(
+    curves: _Curves, model: str, recipe: Recipe, pool: bool
+) -> dict[str, StandardisedCurve]:
+    """Outside a pool, a curve whose arithmetic fails ends as NaN and leaves the others unharmed."""
+    try:
+        with np.errstate(all="ignore"):
+            return _combine_batch(curves, model, recipe, pool)
+    except np.linalg.LinAlgError:
+        if len(curves) == 1:
+            return {name: _failed(sources) for name, sources in curves.items()}
+        if pool:
+            raise InputError(
+                "no one noise model suits these curves; check their units, or pass pool=False"
+            ) from None
+    one_by_one: dict[str, StandardisedCurve] = {}
+    for name, sources in curves.items():
+        one_by_one |= _combine_or_fail({name: sources}, model, recipe, pool)
+    return one_by_one
+
+
+def _batches(suite: Suite, pool: bool) -> list[_Curves]:
+    """Curves whose sources are alike. Outside a pool they are also of one size, and chunked."""
+    alike: dict[tuple[int, tuple[object, ...]], dict[str, list[Source]]] = {}
     for name, sources in suite.items():
         ordered = sorted(sources, key=lambda source: source.name)
         size = 0 if pool else np.unique(grid_of(sources)).size
-        kinds = [(source.name, source.kind, source.biased) for source in ordered]
-        families.setdefault((size, *kinds), {})[name] = ordered
-    chunks = []
-    for (size, *_), family in families.items():
-        names = list(family)
-        width = len(family) if pool else max(1, CHUNK_POINTS // size)
-        chunks += [
-            {name: family[name] for name in names[i : i + width]}
-            for i in range(0, len(names), width)
-        ]
-    found = in_threads(lambda chunk: _observe_alike(suite, chunk, model, pool), chunks)
-    observations = {name: seen for part in found for name, seen in part.items()}
-    return {name: observations[name] for name in suite}
+        kinds = tuple((source.name, source.kind, source.biased) for source in ordered)
+        alike.setdefault((size, kinds), {})[name] = ordered
+    batches: list[_Curves] = []
+    for (size, _), curves in alike.items():
+        names = list(curves)
+        width = len(names) if pool else max(1, CHUNK_POINTS // size)
+        for first in range(0, len(names), width):
+            batches.append({name: curves[name] for name in names[first : first + width]})
+    return batches
+
+
+def combine_suite(suite: Suite, model: str, pool: bool) -> dict[str, StandardisedCurve]:
+    """Every curve's ȳ and Σ_ε, by name.
+
+    `model` is one of `NOISE_MODELS`. With `pool`, curves with like sources learn together.
+
+    Raises:
+        InputError: a source's noise is neither given nor can be learnt, a curve's ȳ is constant, or
+            the curves of a pool suit no one noise model.
+    """
+    parts = in_threads(
+        lambda curves: _combine_or_fail(curves, model, suite.recipe, pool), _batches(suite, pool)
+    )
+    found = {name: curve for part in parts for name, curve in part.items()}
+    return {name: found[name] for name in suite}

@@ -1,137 +1,201 @@
-"""The `joint` noise model: each source's own covariance, combined by generalised least squares."""
+"""The `joint` noise model: each source's own covariance, combined by generalised least squares.
+
+With the parts that `learning` gives, and the symbols of this package's docstring,
+
+    z_s = ȳ_s − b̂_s − p̂_s,      Σ_s = ω·C_s / n_s + B_s,
+    V = (∑_s Σ_s⁻¹)⁻¹,      ȳ = V·∑_s Σ_s⁻¹·z_s,      Σ_ε = φ²·(V + ∑_s E_s).
+
+`merging` does that in O(n). Sources whose C_s is given as a matrix then join the result for the
+others, in dense algebra.
+
+Few replicates leave the parameters of C_s unsure. Then ȳ and Σ_ε are computed again for draws from
+the normal approximation to their posterior, with all else as it was learnt: the *variants*.
+benchmarks/simulation.py checks their constants, by the coverage of lone curves of 5 or 15 runs.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from jaxtyping import Bool, Float, Int
 
 from dgpfco_jax._base import checks
 from dgpfco_jax.gp import DenseNoise
-from dgpfco_jax.noise.batch import CHUNK_POINTS, Batch, shared
-from dgpfco_jax.noise.chains import Estimate, merge_all
-from dgpfco_jax.noise.learning import Model, learn
-from dgpfco_jax.noise.runs import LEVEL
-from dgpfco_jax.noise.standardised import Combined, SourceNoise
+from dgpfco_jax.noise.batch import CHUNK_POINTS, AlignedSource, Batch, same_for_all
+from dgpfco_jax.noise.batch_noise import Estimate
+from dgpfco_jax.noise.combined import Combined
+from dgpfco_jax.noise.learning import JointModel, learn_joint_model
+from dgpfco_jax.noise.merging import merge_all
+from dgpfco_jax.noise.standardised import SourceNoise
 
-# Where the log sd of a source's noise is less sure than this, the fit averages over variants.
-# A pool would store them for every curve, so it waits until they add about 1% to the variance.
-_UNSURE = {False: 0.04, True: 0.08}
+# A curve has variants if the log sd of a source's noise is less sure than this. A pool would store
+# them for every curve, so it waits until they add about 1% to the variance.
+_UNSURE_ALONE = 0.04
+_UNSURE_IN_POOL = 0.08
+# The best estimate is one of them.
 _VARIANTS = 8
+# Curves that have one noise between them cost almost nothing each, so a chunk holds this many
+# times more of them.
+_SAME_NOISE_CHUNKS = 30
 
 
-def _with_dense(
-    batch: Batch, model: Model, curve: int, rest: Estimate | None, sources: dict[str, SourceNoise]
+class _DenseEstimate(NamedTuple):
+    """An estimate of one curve, with its covariance at the points that it has."""
+
+    y: Float[np.ndarray, " point"]
+    seen: Bool[np.ndarray, " point"]
+    cov: Float[np.ndarray, "seen seen"]
+
+
+def _inverse(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix), np.eye(len(matrix)))
+
+
+def _merge_dense(estimates: Sequence[_DenseEstimate]) -> _DenseEstimate:
+    if len(estimates) == 1:
+        return estimates[0]
+    n = estimates[0].y.size
+    precision, weighted = np.zeros((n, n)), np.zeros(n)
+    for y, seen, cov in estimates:
+        inverse = _inverse(cov)
+        precision[np.ix_(seen, seen)] += inverse
+        weighted[seen] += inverse @ y[seen]
+    seen = precision.diagonal() > 0
+    cov = _inverse(precision[np.ix_(seen, seen)])
+    y = np.zeros(n)
+    y[seen] = cov @ weighted[seen]
+    return _DenseEstimate(y, seen, cov)
+
+
+def _with_dense_sources(
+    batch: Batch,
+    model: JointModel,
+    curve: int,
+    others: Estimate | None,
+    sources: Mapping[str, SourceNoise],
 ) -> Combined:
-    """Generalised least squares in dense algebra, for sources whose covariance is a matrix."""
-    n, parts = batch.sizes[curve], []
+    """One curve's sources whose covariance is a matrix, merged with the `others`' estimate."""
+    n, estimates = batch.sizes[curve], []
     checks.at_most(n, checks.MAX_DENSE_POINTS, "points with a dense covariance")
-    if rest is not None:
-        noise = rest.noise.curve(curve, n)
+    if others is not None:
+        noise = others.noise.curve(curve, n)
         seen = noise.observed
-        parts.append((rest.y[:n, curve], seen, noise.to_dense()[np.ix_(seen, seen)]))
-    for runs in (runs for runs in batch.sources if runs.kind == "cov"):
-        seen = runs.counts[:n, curve] > 0
-        drift = model.biases[runs.name].estimate().noise
-        cov = runs.cov[curve] + drift.curve(curve, n).to_dense()[np.ix_(seen, seen)]
-        parts.append(((runs.mean - sources[runs.name].offset)[:n, curve], seen, cov))
-    (y, seen, cov), *others = parts
-    if others:
-        precision, weighted = np.zeros((n, n)), np.zeros(n)
-        for y, seen, cov in parts:
-            inverse = scipy.linalg.cho_solve(scipy.linalg.cho_factor(cov), np.eye(len(cov)))
-            precision[np.ix_(seen, seen)] += inverse
-            weighted[seen] += inverse @ y[seen]
-        seen, y = precision.diagonal() > 0, np.zeros(n)
-        cov = scipy.linalg.cho_solve(
-            scipy.linalg.cho_factor(precision[np.ix_(seen, seen)]), np.eye(seen.sum())
-        )
-        y[seen] = cov @ weighted[seen]
+        cov = noise.to_dense()[np.ix_(seen, seen)]
+        estimates.append(_DenseEstimate(others.y[:n, curve], seen, cov))
+    for source in batch.of_kind("cov"):
+        seen = source.counts[:n, curve] > 0
+        bias = model.biases[source.name].for_one_curve()
+        cov = source.cov[curve] + bias.noise.curve(curve, n).to_dense()[np.ix_(seen, seen)]
+        estimates.append(_DenseEstimate((source.mean - bias.y)[:n, curve], seen, cov))
+    y, seen, cov = _merge_dense(estimates)
     return Combined.of(batch, curve, y, DenseNoise(cov).placed(np.flatnonzero(seen), n), sources)
 
 
-def _combine_alike(batch: Batch, model: Model) -> list[Combined]:
-    """Curves that are members of the same patterns."""
-    parts, common, sources = [], [], {}
-    for runs in batch.sources:
-        drift = model.biases[runs.name].estimate()
-        pattern = model.pattern(runs.name)
-        offset = drift.y
-        if runs.name in model.runs:
-            run = model.runs[runs.name].noise(batch)
-            sd = np.sqrt(run.variance) * model.factor
-            if pattern is not None:
-                run = run.times(np.sqrt(pattern.own))
-                offset = offset + pattern.values
-                common.append(pattern.error)
-            estimate = runs.averaged(run)
-        else:
-            estimate = runs.given()
-            sd = np.sqrt(runs.variance * np.maximum(runs.counts, 1))
-        sources[runs.name] = SourceNoise(np.broadcast_to(drift.y, batch.x.shape), sd)
-        if runs.kind != "cov":
-            noise = estimate.noise.plus(drift.noise).only(runs.seen)
-            parts.append(Estimate((estimate.y - offset) * runs.seen, noise))
-    total = merge_all(parts) if parts else None
-    if total is not None:
-        for error in common:
-            total = total._replace(noise=total.noise.plus(error))
-    if total is None or len(parts) < len(batch.sources):
-        return [
-            _with_dense(batch, model, curve, total, sources) for curve in range(len(batch.names))
-        ]
-    combined = Combined.split(batch, total, sources)
+def _source_estimate(
+    batch: Batch, model: JointModel, source: AlignedSource
+) -> tuple[Estimate, SourceNoise]:
+    """z_s with Σ_s; and, to report, the source's bias and the sd of one of its runs."""
+    bias = model.biases[source.name].for_one_curve()
+    offset = bias.y
+    if source.name in model.run_models:
+        run = model.run_models[source.name].noise(batch)
+        run_sd = np.sqrt(run.variance) * model.factor
+        if (pattern := model.pattern(source.name)) is not None:
+            run = run.times(np.sqrt(pattern.own_share))
+            offset = offset + pattern.values
+        mean = source.averaged(run)
+    else:
+        mean = source.given()
+        run_sd = np.sqrt(source.variance * np.maximum(source.counts, 1))
+    noise = mean.noise.plus(bias.noise).only(source.seen)
+    estimate = Estimate((mean.y - offset) * source.seen, noise)
+    return estimate, SourceNoise(np.broadcast_to(bias.y, batch.x.shape), run_sd)
+
+
+def _combine_chunk(batch: Batch, model: JointModel) -> list[Combined]:
+    """ȳ and Σ_ε of curves that are members of the same families."""
+    estimates, sources = [], {}
+    for source in batch.sources:
+        estimate, sources[source.name] = _source_estimate(batch, model, source)
+        if source.kind != "cov":
+            estimates.append(estimate)
+    total = None
+    if estimates:
+        total = merge_all(estimates)
+        for source in batch.sources:
+            if (pattern := model.pattern(source.name)) is not None:
+                total = Estimate(total.y, total.noise.plus(pattern.error))
+    if total is None or batch.of_kind("cov"):
+        # Where any noise is given, φ is 1.
+        curves = range(len(batch.names))
+        return [_with_dense_sources(batch, model, curve, total, sources) for curve in curves]
     return [
-        c._replace(noise=c.noise.scaled(f**2)) for c, f in zip(combined, model.factor, strict=True)
+        combined._replace(noise=combined.noise.scaled(factor**2))
+        for combined, factor in zip(
+            Combined.split(batch, total, sources), model.factor, strict=True
+        )
     ]
 
 
-def _combine(batch: Batch, model: Model) -> list[Combined]:
-    kinds = sum(
-        (p.members * 2**i for i, p in enumerate(model.patterns.values())),
-        np.zeros(len(batch.names), int),
-    )
-    # Curves with one noise between them cost almost nothing each; the others go in chunks.
-    columns = [
+def _chunks(batch: Batch, model: JointModel) -> list[Int[np.ndarray, " _chunk"]]:
+    """Sets of curves that are members of the same families, and few enough to fit in memory."""
+    # Bit i says whether a curve has pattern i.
+    membership = np.zeros(len(batch.names), int)
+    for i, pattern in enumerate(model.patterns.values()):
+        membership += pattern.members * 2**i
+    what_sets_the_noise = [
         batch.x,
-        *(runs.counts for runs in batch.sources),
-        *(runs.variance for runs in batch.sources),
-        *(fitted.point.T for fitted in model.runs.values()),
-        *(drift.own_sd for drift in model.biases.values()),
+        *(source.counts for source in batch.sources),
+        *(source.variance for source in batch.sources),
+        *(run_model.params.T for run_model in model.run_models.values()),
+        *(bias.own_sd for bias in model.biases.values()),
     ]
-    alike = all(shared(array).shape[1] == 1 for array in columns)
-    width = max(1, CHUNK_POINTS * (30 if alike else 1) // len(batch.x))
+    same_noise = all(map(same_for_all, what_sets_the_noise))
+    points = CHUNK_POINTS * _SAME_NOISE_CHUNKS if same_noise else CHUNK_POINTS
+    width = max(1, points // len(batch.x))
+    chunks = []
+    for code in np.unique(membership):
+        curves = np.flatnonzero(membership == code)
+        chunks += np.split(curves, range(width, curves.size, width))
+    return chunks
+
+
+def _combine_under(batch: Batch, model: JointModel) -> list[Combined]:
+    """Each curve's ȳ and Σ_ε under one setting of the parameters."""
     combined: dict[int, Combined] = {}
-    for kind in np.unique(kinds):
-        curves = np.flatnonzero(kinds == kind)
-        for chunk in np.split(curves, range(width, curves.size, width)):
-            combined.update(
-                zip(chunk, _combine_alike(batch.take(chunk), model.take(chunk)), strict=True)
-            )
-    return [combined[curve] for curve in range(kinds.size)]
+    for chunk in _chunks(batch, model):
+        found = _combine_chunk(batch.take(chunk), model.take(chunk))
+        combined.update(zip(chunk, found, strict=True))
+    return [combined[curve] for curve in range(len(batch.names))]
+
+
+def _drawn(model: JointModel) -> JointModel:
+    """The model with its parameters drawn. Each curve must come `_VARIANTS` − 1 times running."""
+    # The normals are fixed, so that the noise depends on the data alone.
+    random, draws = np.random.default_rng(0), _VARIANTS - 1
+    run_models = {}
+    for name, fitted in model.run_models.items():
+        normal = random.standard_normal((draws, fitted.cov_root.shape[-1]))
+        # With the best estimate as one more row of zeros, each column has mean 0 and variance 1.
+        normal = (normal - normal.mean(axis=0)) / normal.std(axis=0) * np.sqrt(_VARIANTS / draws)
+        for_each_curve = np.tile(normal, (len(fitted.params) // draws, 1))
+        moves = np.einsum("cij,cj->ci", fitted.cov_root, for_each_curve)
+        run_models[name] = fitted._replace(params=fitted.params + moves)
+    return model._replace(run_models=run_models)
 
 
 def combine(batch: Batch, pool: bool) -> list[list[Combined]]:
     """Each curve's best estimate, and then, if its noise is unsure, variants of it."""
-    model = learn(batch, pool)
-    variants = [[best] for best in _combine(batch, model)]
-    doubt = [np.linalg.norm(m.root[:, LEVEL], axis=-1) for m in model.runs.values()]
-    index = np.repeat(
-        np.flatnonzero(np.max([np.zeros(len(variants)), *doubt], axis=0) > _UNSURE[pool]),
-        _VARIANTS - 1,
-    )
-    if index.size:
-        varied, random = model.take(index), np.random.default_rng(0)
-        for name, fitted in varied.runs.items():
-            # Fixed normals, so that the noise depends on the data alone. With the best estimate
-            # as one more row of zeros, each parameter's have mean 0 and variance 1.
-            normal = random.standard_normal((_VARIANTS - 1, fitted.root.shape[-1]))
-            normal = (
-                (normal - normal.mean(axis=0))
-                / normal.std(axis=0)
-                * np.sqrt(_VARIANTS / (_VARIANTS - 1))
-            )
-            moves = np.einsum(
-                "cij,cj->ci", fitted.root, np.resize(normal, (index.size, normal.shape[1]))
-            )
-            varied.runs[name] = fitted._replace(point=fitted.point + moves)
-        for curve, variant in zip(index, _combine(batch.take(index), varied), strict=True):
+    model = learn_joint_model(batch, pool)
+    variants = [[best] for best in _combine_under(batch, model)]
+    doubt = np.zeros(len(batch.names))
+    for run_model in model.run_models.values():
+        doubt = np.maximum(doubt, run_model.level_sd())
+    unsure = np.flatnonzero(doubt > (_UNSURE_IN_POOL if pool else _UNSURE_ALONE))
+    if unsure.size:
+        index = np.repeat(unsure, _VARIANTS - 1)
+        found = _combine_under(batch.take(index), _drawn(model.take(index)))
+        for curve, variant in zip(index, found, strict=True):
             variants[curve].append(variant)
     return variants

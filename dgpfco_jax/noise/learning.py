@@ -1,116 +1,208 @@
-"""What the `joint` noise model learns from a batch: run noise, biases and shared patterns."""
+"""Learn the parts of the `joint` noise model from a batch, each given those before it.
+
+1. C_s of each replicated source, from its residuals, and each curve's factor φ (`replicates`).
+2. C_s of each single run, from its gap to a replicated source (`single_run`). In a pool with one
+   grid, also the families that share phases, and their ω (`shared_phases`).
+3. b̂_s and B_s of each biased source, from its gap to a reference (`bias`):
+
+       gap = ȳ_s − (ȳ_ref − b̂_ref),      of covariance C_s / n_s + C_ref / n_ref.
+
+4. Each family's pattern p̂ and its error E (`shared_phases`).
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from dgpfco_jax.noise import bias, single_run
-from dgpfco_jax.noise import runs as run_models
-from dgpfco_jax.noise.batch import Batch, Runs, shared
-from dgpfco_jax.noise.bias import Bias
-from dgpfco_jax.noise.chains import Chain, Estimate
-from dgpfco_jax.noise.runs import RunModel
-from dgpfco_jax.noise.single_run import Comparison, Pattern
+from dgpfco_jax.noise.batch import AlignedSource, Batch, CurveIndex, collapsed
+from dgpfco_jax.noise.batch_noise import BatchNoise, Estimate
+from dgpfco_jax.noise.bias import Bias, comparable_points, fit_bias
+from dgpfco_jax.noise.replicates import curve_factors, fit_replicates
+from dgpfco_jax.noise.run_noise import RunModel
+from dgpfco_jax.noise.shared_phases import (
+    Members,
+    Pattern,
+    estimate_pattern,
+    find_families,
+    refit_with_families,
+)
+from dgpfco_jax.noise.single_run import Comparison
+
+# In a smaller pool, every curve has φ = 1.
+_MIN_CURVES_FOR_FACTORS = 3
+# Added to a gap's variance, which may otherwise be zero.
+_JITTER = 1e-12
 
 
-class Model(NamedTuple):
-    """What was learnt, by source name. `factor` is each curve's noise sd over the suite's."""
+class JointModel(NamedTuple):
+    """What was learnt.
 
-    runs: dict[str, RunModel]
+    Attributes:
+        run_models: C_s, by name, for the sources whose noise was not given.
+        biases: by name, for every source.
+        patterns: by the source's name and a running number.
+        factor: φ.
+    """
+
+    run_models: dict[str, RunModel]
     biases: dict[str, Bias]
     patterns: dict[tuple[str, int], Pattern]
-    factor: np.ndarray
+    factor: Float[np.ndarray, " curve"]
 
-    def take(self, index: np.ndarray) -> "Model":
-        """These curves, which may repeat."""
-        return Model(
-            {name: model.take(index) for name, model in self.runs.items()},
-            {name: drift.take(index) for name, drift in self.biases.items()},
+    def take(self, index: CurveIndex) -> "JointModel":
+        """These curves."""
+        return JointModel(
+            {name: model.take(index) for name, model in self.run_models.items()},
+            {name: bias.take(index) for name, bias in self.biases.items()},
             {key: p._replace(members=p.members[index]) for key, p in self.patterns.items()},
             self.factor[index],
         )
 
     def pattern(self, name: str) -> Pattern | None:
         """The pattern in the first curve's run of a source, if it has one."""
-        return next(
-            (p for key, p in self.patterns.items() if key[0] == name and p.members[0]), None
-        )
+        for (source, _), pattern in self.patterns.items():
+            if source == name and pattern.members[0]:
+                return pattern
+        return None
 
-    def mean_noise(self, batch: Batch, runs: Runs) -> Chain:
-        """The noise of a source's mean at every point, as if no run had gaps."""
-        if runs.name not in self.runs:
-            return Chain.white(shared(np.nan_to_num(runs.variance, posinf=0.0)))
-        return (
-            self.runs[runs.name]
-            .noise(batch)
-            .times(shared(runs.counts.max(axis=0, keepdims=True)) ** -0.5)
-        )
+    def mean_noise(self, batch: Batch, source: AlignedSource) -> BatchNoise:
+        """C_s / n_s at every point, as if no run had gaps. A given noise is zero off its points."""
+        if source.name not in self.run_models:
+            return BatchNoise.white(collapsed(np.nan_to_num(source.variance, posinf=0.0)))
+        runs = collapsed(source.counts.max(axis=0, keepdims=True))
+        return self.run_models[source.name].noise(batch).times(runs**-0.5)
 
 
-def _learn_biases(
-    batch: Batch, model: Model, families: dict[str, list[np.ndarray]], pool: bool
+class _SingleRun(NamedTuple):
+    """What step 2 learns of a source with one run."""
+
+    source: AlignedSource
+    partner: AlignedSource
+    compared: Comparison
+    run_model: RunModel
+    families: list[Members]
+    own_share: float
+
+
+class _Reference(NamedTuple):
+    """A source that a biased one could be compared with, and the gap between them."""
+
+    name: str
+    gap: Estimate
+    touches: bool
+
+    def merit(self) -> tuple[bool, float]:
+        """One that overlaps is better than one that only touches; then the more precise is."""
+        return not self.touches, float(np.mean(1.0 / self.gap.noise.variance))
+
+
+def _learn_factors(
+    batch: Batch, run_models: dict[str, RunModel], pool: bool
+) -> Float[np.ndarray, " curve"]:
+    """φ, from the replicated source with the most values."""
+    replicated = batch.of_kind("replicated")
+    large_pool = pool and len(batch.names) >= _MIN_CURVES_FOR_FACTORS
+    # φ scales the combined noise, and so would scale a noise that the user gave.
+    if not large_pool or not replicated or batch.of_kind("sd", "cov"):
+        return np.ones(len(batch.names))
+    largest = max(replicated, key=lambda source: source.counts.sum())
+    return curve_factors(batch, largest, run_models[largest.name])
+
+
+def _learn_single_run(
+    batch: Batch, source: AlignedSource, run_models: dict[str, RunModel], pool: bool
+) -> _SingleRun:
+    partner, owner = batch.partner(source), batch.owners(pool)
+    compared = Comparison.of(batch, source, partner, run_models[partner.name])
+    families, own_share = [], 1.0
+    if pool and compared.uniform:
+        changes = compared.fit_together(compared.gap.T)
+        families = find_families(compared, changes)
+        if families:
+            changes, own_share = refit_with_families(compared, families)
+    else:
+        changes = compared.fit_each(owner)
+    run_model = compared.run_model(changes, owner)
+    return _SingleRun(source, partner, compared, run_model, families, own_share)
+
+
+def _compare(
+    batch: Batch, model: JointModel, source: AlignedSource, reference: AlignedSource, pool: bool
+) -> _Reference:
+    where, touches = comparable_points(batch, source, reference, pool)
+    noise = model.mean_noise(batch, source).plus(model.mean_noise(batch, reference))
+    noise = noise.with_variance(noise.variance + _JITTER).only(collapsed(where))
+    gap = source.full_mean - reference.mean + model.biases[reference.name].offset
+    return _Reference(reference.name, Estimate(np.where(where, gap, 0.0), noise), touches)
+
+
+def _add_biases(
+    batch: Batch, model: JointModel, families: dict[str, list[Members]], pool: bool
 ) -> None:
-    """Compare each biased source with the most precise one that is unbiased or corrected."""
-    trusted = [runs for runs in batch.sources if not runs.biased]
-    for runs in sorted(
-        (r for r in batch.sources if r.biased), key=lambda r: -batch.span(r, True)[1, 0]
-    ):
-        options = []
-        for reference in trusted:
-            where, past = bias.window(batch, runs, reference, pool)
-            noise = model.mean_noise(batch, runs).plus(model.mean_noise(batch, reference))
-            noise = noise._replace(variance=noise.variance + 1e-12).only(shared(where))
-            gap = np.where(
-                where, runs.raw - reference.mean + model.biases[reference.name].offset, 0.0
-            )
-            options.append(
-                (not past, np.mean(1.0 / noise.variance), Estimate(gap, noise), reference.name)
-            )
-        if options:
-            overlaps, _, estimate, name = max(options, key=lambda option: option[:2])
-            weight = np.ones(len(batch.names))
-            for members in (*families.get(name, ()), *families.get(runs.name, ())):
-                weight[members] = 1.0 / members.sum()
-            model.biases[runs.name] = bias.learn(
-                estimate, batch.position(batch.span(runs, pool)), not overlaps, weight, pool
-            )
-        trusted.append(runs)
+    """Compare each biased source with the best one that is unbiased or already corrected.
+
+    Those that reach the highest x go first: so low-resolution runs are corrected by the
+    high-resolution run, and theory by them.
+    """
+
+    def last_x(source: AlignedSource) -> float:
+        _, last = batch.span(source, pool=True)
+        return last[0]
+
+    trusted = [source for source in batch.sources if not source.biased]
+    biased = [source for source in batch.sources if source.biased]
+    for source in sorted(biased, key=last_x, reverse=True):
+        if trusted:
+            options = [_compare(batch, model, source, other, pool) for other in trusted]
+            reference = max(options, key=_Reference.merit)
+            # A family has one error between its members, so together they count as one curve.
+            worth = np.ones(len(batch.names))
+            for members in families.get(reference.name, []) + families.get(source.name, []):
+                worth[members] = 1.0 / members.sum()
+            u = batch.position(batch.span(source, pool))
+            model.biases[source.name] = fit_bias(reference.gap, u, reference.touches, worth, pool)
+        trusted.append(source)
 
 
-def learn(batch: Batch, pool: bool) -> Model:
-    """Learn the replicates' noise, then single runs', then biases, then shared patterns."""
-    replicated = [runs for runs in batch.sources if runs.kind == "replicated"]
-    model = Model(
-        {runs.name: run_models.learn(batch, runs, pool) for runs in replicated},
-        {runs.name: Bias.none(batch.x.shape) for runs in batch.sources},
-        {},
-        np.ones(len(batch.names)),
+def _learn_pattern(
+    batch: Batch, model: JointModel, single: _SingleRun, members: Members
+) -> Pattern:
+    """The members have one noise, so the first stands in for all."""
+    first = members.argmax(keepdims=True)
+    its_batch, its_model = batch.take(first), model.take(first)
+    return estimate_pattern(
+        single.compared,
+        members,
+        single.own_share,
+        run=its_model.mean_noise(its_batch, single.source.take(first)),
+        partner_mean=its_model.mean_noise(its_batch, single.partner.take(first)),
+        partner_bias=its_model.biases[single.partner.name].on_average(),
+        seen=single.source.seen,
     )
-    if (
-        pool
-        and replicated
-        and len(batch.names) > 2
-        and not any(runs.kind in ("sd", "cov") for runs in batch.sources)
-    ):
-        largest = max(replicated, key=lambda runs: runs.counts.sum())
-        model.factor[:] = run_models.curve_factors(batch, largest, model.runs[largest.name])
 
-    families, sharing = {}, []
-    for runs in (runs for runs in batch.sources if runs.kind == "single"):
-        partner = batch.partner(runs)
-        compared = Comparison.of(batch, runs, partner, model.runs[partner.name])
-        model.runs[runs.name], families[runs.name], own = single_run.learn(
-            compared, model.runs[partner.name], pool
-        )
-        if not runs.biased and runs.seen.shape[1] == 1:
-            sharing += [(runs, partner, compared, own, m) for m in families[runs.name]]
-    _learn_biases(batch, model, families, pool)
-    for number, (runs, partner, compared, own, members) in enumerate(sharing):
-        first = members.argmax(keepdims=True)
-        one, alone = batch.take(first), model.take(first)
-        run, mean = (alone.mean_noise(one, source.take(first)) for source in (runs, partner))
-        drift = alone.biases[partner.name].estimate(own=False)
-        model.patterns[runs.name, number] = single_run.pattern(
-            compared, members, own, run, mean, drift, runs.seen
-        )
+
+def learn_joint_model(batch: Batch, pool: bool) -> JointModel:
+    """Take the four steps."""
+    run_models = {
+        source.name: fit_replicates(batch, source, pool) for source in batch.of_kind("replicated")
+    }
+    factor = _learn_factors(batch, run_models, pool)
+
+    singles = [
+        _learn_single_run(batch, source, run_models, pool) for source in batch.of_kind("single")
+    ]
+    run_models |= {single.source.name: single.run_model for single in singles}
+
+    unbiased = {source.name: Bias.none(batch.x.shape) for source in batch.sources}
+    model = JointModel(run_models, unbiased, {}, factor)
+    _add_biases(batch, model, {single.source.name: single.families for single in singles}, pool)
+
+    for single in singles:
+        # A pattern cannot be told from the run's own bias, and needs the same points in all curves.
+        same_points = single.source.seen.shape[1] == 1
+        if same_points and not single.source.biased:
+            for members in single.families:
+                key = single.source.name, len(model.patterns)
+                model.patterns[key] = _learn_pattern(batch, model, single, members)
     return model

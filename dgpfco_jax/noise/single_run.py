@@ -1,179 +1,150 @@
-"""The noise of a source with one run, from its difference with a replicated source.
+"""The noise of a source with one run, from its difference with a replicated source, its partner.
 
-It takes the shape of the replicated source's noise, with its own size and correlation length.
-Across a suite, such runs may also share their random phases, and so most of their error.
+It has the partner's parameters θ (see `run_noise`), changed by a log size and a log rate:
+
+    LEVEL → LEVEL + size,      RATE → RATE + rate,      SLOW → SLOW − rate / 2.
+
+The last keeps the slow part's share of the low-frequency power, as it is kept between simulation
+boxes of two sizes. Where the two overlap, the run less the mean of the partner's n runs is
+
+    gap ~ N(0, C(changed θ) + C(θ) / n + D),      D(u, u′) = δ²·exp(−0.3·|u − u′|).
+
+D absorbs any bias between the two, which is learnt later; log δ = LEVEL + drift. The three
+*changes* (size, rate, drift) are set to their posterior mode under `CHANGE_PRIOR`, with the fit
+blurred as in `replicates`.
+
+benchmarks/noise.py and camb.py check the constants, on pools. None checks a lone single run.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from dgpfco_jax.noise import runs as run_models
-from dgpfco_jax.noise.batch import Batch, Runs, shared
-from dgpfco_jax.noise.chains import Chain, Estimate, compress, merge, whiten
-from dgpfco_jax.noise.runs import BLUR, LEVEL, RATE, SLOW, RunModel, run_noise
-from dgpfco_jax.noise.scoring import Prior, Rows, maximise
+from dgpfco_jax.noise.batch import AlignedSource, Batch, same_for_all
+from dgpfco_jax.noise.batch_noise import BatchNoise
+from dgpfco_jax.noise.replicates import BLUR
+from dgpfco_jax.noise.run_noise import (
+    LEVEL,
+    PARAMETER_COUNT,
+    RATE,
+    SLOW,
+    RunModel,
+    capped_root,
+    run_noise,
+)
+from dgpfco_jax.noise.scoring import NoiseDraws, Prior, packed, posterior_mode
 
-_MIN_MEMBERS, _MAX_PATTERNS = 4, 8
-# A pattern is sought among the neighbours of this many curves.
-_SEEDS = 200
-_MIN_OWN_SHARE = 0.05
+# Each change's place in a vector of them. The first two describe the run itself.
+SIZE_CHANGE = 0
+RATE_CHANGE = 1
+DRIFT = 2
+_OF_THE_RUN = slice(SIZE_CHANGE, RATE_CHANGE + 1)
 
-# How the log size and log rate move the partner's parameters. The slow part keeps its share of
-# the low-frequency power, as it does between simulation boxes of two sizes.
-_MOVES = np.zeros((2, run_models.SIZE))
-_MOVES[0, LEVEL], _MOVES[1, RATE], _MOVES[1, SLOW] = 1.0, 1.0, -0.5
+# Beforehand, the run has about ¾ of the partner's sd and much the same correlation length, and the
+# drift has about a fifth of the partner's sd.
+CHANGE_PRIOR = Prior(mean=np.array([-0.3, 0.0, -1.5]), sd=np.array([1.5, 0.5, 1.5]))
+# The drift's correlation is exp(−this) between the two ends of the partner.
+_DRIFT_RATE = 0.3
+
+# What a unit of each of the run's changes adds to the partner's parameters.
+_EFFECTS = np.zeros((2, PARAMETER_COUNT))
+_EFFECTS[SIZE_CHANGE, LEVEL] = 1.0
+_EFFECTS[RATE_CHANGE, RATE] = 1.0
+_EFFECTS[RATE_CHANGE, SLOW] = -0.5
+
+Gaps: TypeAlias = Float[np.ndarray, "row point"]
 
 
-class Pattern(NamedTuple):
-    """The error that some curves' runs share.
+class Changes(NamedTuple):
+    """The posterior mode of (size, rate, drift), and its covariance."""
 
-    Attributes:
-        members: (curve,) whether a curve has it.
-        own: the share of a member's noise variance that is its own.
-        values: (point, 1) the estimate.
-        error: that estimate's error, which is the whole pattern where no other source overlaps.
-    """
-
-    members: np.ndarray
-    own: float
-    values: np.ndarray
-    error: Chain
+    mode: Float[np.ndarray, "owner 3"]
+    cov: Float[np.ndarray, "owner 3 3"]
 
 
 class Comparison(NamedTuple):
-    """A single run minus the mean of its partner, on axes (point, curve)."""
+    """A single run against its partner.
 
-    gap: np.ndarray
-    both: np.ndarray
-    u: np.ndarray
-    point: np.ndarray
-    counts: np.ndarray
+    Attributes:
+        gap: the run less the partner's mean, and zero outside `both`.
+        both: where both have data.
+        u: the position in the partner's span.
+        partner: the partner's fitted noise.
+        partner_runs: n.
+    """
+
+    gap: Float[np.ndarray, "point curve"]
+    both: Bool[np.ndarray, "point curve"]
+    u: Float[np.ndarray, "point curve"]
+    partner: RunModel
+    partner_runs: Int[np.ndarray, " curve"]
 
     @classmethod
-    def of(cls, batch: Batch, single: Runs, partner: Runs, model: RunModel) -> "Comparison":
-        """Compare two sources of a batch."""
+    def of(
+        cls, batch: Batch, single: AlignedSource, partner: AlignedSource, model: RunModel
+    ) -> "Comparison":
+        """Compare two sources of a batch, given the partner's fitted noise."""
         gap, both = batch.gap(single, partner)
-        return cls(
-            gap,
-            both,
-            np.broadcast_to(batch.position(model.span), gap.shape),
-            model.point,
-            partner.counts.max(axis=0),
-        )
+        u = np.broadcast_to(batch.position(model.span), gap.shape)
+        return cls(gap, both, u, model, partner.counts.max(axis=0))
 
     @property
     def uniform(self) -> bool:
-        """Whether all curves have the same points and the same noise model."""
-        return all(shared(a).shape[1] == 1 for a in (self.both, self.u, self.point.T))
+        """Whether all curves have the same points and the same noise, so the first can stand in."""
+        return all(map(same_for_all, (self.both, self.u, self.partner.params.T)))
 
-    def noise(self, moves: np.ndarray, curve: np.ndarray, floor: bool = True) -> Chain:
-        """The gap's noise on (point, trial, curve), with a slow term that absorbs any bias."""
-        u, point = self.u[:, None, curve], self.point[curve]
-        partner = run_noise(point, u, floor).times(self.counts[curve] ** -0.5)
-        drift = Chain.exponential(0.3 * u, np.exp(point[:, LEVEL] + moves[..., 2]))
-        return (
-            run_noise(point + moves[..., :2] @ _MOVES, u, floor)
-            .plus(partner)
-            .plus(drift)
-            .only(self.both[:, None, curve])
-        )
+    def gap_noise(
+        self,
+        changes: Float[np.ndarray, "trial group 3"],
+        curves: Int[np.ndarray, " group"],
+        floor: bool = True,
+    ) -> BatchNoise:
+        """The covariance of these curves' gaps, on axes (point, trial, group)."""
+        u, params = self.u[:, None, curves], self.partner.params[curves]
+        run = run_noise(params + changes[..., _OF_THE_RUN] @ _EFFECTS, u, floor)
+        partner_mean = run_noise(params, u, floor).times(self.partner_runs[curves] ** -0.5)
+        drift_sd = np.exp(params[:, LEVEL] + changes[..., DRIFT])
+        drift = BatchNoise.exponential(_DRIFT_RATE * u, drift_sd)
+        return run.plus(partner_mean).plus(drift).only(self.both[:, None, curves])
 
-    def fit(
-        self, groups: list[np.ndarray], curves: np.ndarray, owner: np.ndarray, prior: Prior
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Fit the moves to groups of rows, each on the points of one of `curves`."""
-        count = np.array([len(rows) for rows in groups], float)
-        values = run_models.packed(groups)
-        base = run_noise(self.point[curves], self.u[:, curves]).variance
-        size = np.sum(np.vecdot(values, values) / base, axis=0) / (
-            count * self.both[:, curves].sum(axis=0)
-        )
-        blur = BLUR * size * base * self.both[:, curves]
-        rows = Rows(run_models.with_floor(values, count, blur), count, owner)
+    def fit_each(self, owner: Int[np.ndarray, " curve"]) -> Changes:
+        """Fit the changes to each curve's gap on its own points. Curves may share an owner."""
+        groups = [gap[None] for gap in self.gap.T]
+        return self._fit(groups, np.arange(len(groups)), owner, CHANGE_PRIOR)
 
-        def build(moves: np.ndarray, group: np.ndarray) -> Chain:
-            noise = self.noise(moves, curves[group], floor=False)
-            return noise._replace(variance=noise.variance + blur[:, None, group])
+    def fit_together(self, gaps: Gaps, prior: Prior = CHANGE_PRIOR) -> Changes:
+        """Fit one set of changes to independent gaps. The comparison must be `uniform`."""
+        first = np.array([0])
+        return self._fit([gaps], first, first, prior)
 
-        return maximise(build, rows, np.tile(prior.mean, (owner.max() + 1, 1)), prior)
+    def _fit(
+        self,
+        groups: Sequence[np.ndarray],
+        curves: Int[np.ndarray, " group"],
+        owner: Int[np.ndarray, " group"],
+        prior: Prior,
+    ) -> Changes:
+        """Fit to groups of (row, point) gaps, each on the points of one of `curves`."""
+        draws = NoiseDraws(packed(groups), np.array([len(rows) for rows in groups], float), owner)
+        both = self.both[:, curves]
+        # The local variance of the gaps is taken to be the partner's, scaled to their size.
+        partner_variance = run_noise(self.partner.params[curves], self.u[:, curves]).variance
+        squares = np.sum(np.vecdot(draws.values, draws.values) / partner_variance, axis=0)
+        ratio = squares / (draws.counts * both.sum(axis=0))
+        blur = BLUR * ratio * partner_variance * both
 
+        def blurred_noise(changes: np.ndarray, which: np.ndarray) -> BatchNoise:
+            noise = self.gap_noise(changes, curves[which], floor=False)
+            return noise.with_variance(noise.variance + blur[:, None, which])
 
-_PRIOR = Prior(np.array([-0.3, 0.0, -1.5]), np.array([1.5, 0.5, 1.5]))
+        start = np.tile(prior.mean, (owner.max() + 1, 1))
+        return Changes(*posterior_mode(blurred_noise, draws.plus_white(blur), start, prior))
 
-
-def _members(white: np.ndarray) -> np.ndarray:
-    """The largest set of (point, curve) whitened gaps that follow one pattern."""
-    unit = white / np.maximum(np.linalg.norm(white, axis=0), 1e-300)
-    least = max(0.5, 5.0 / np.sqrt(np.count_nonzero(white[:, 0])))
-    near = unit[:, :_SEEDS].T @ unit > least
-    members = near[near.sum(axis=1).argmax()]
-    for _ in range(4):
-        if members.sum() < _MIN_MEMBERS:
-            break
-        others = (unit @ members)[:, None] - unit * members
-        correlation = np.sum(unit * others, axis=0) / np.linalg.norm(others, axis=0)
-        members = correlation > max(0.8 * np.median(correlation[members]), least)
-    return members & (members.sum() >= _MIN_MEMBERS)
-
-
-def _families(white: np.ndarray) -> list[np.ndarray]:
-    """For each pattern, which curves have it."""
-    families: list[np.ndarray] = []
-    left = np.ones(white.shape[1], bool)
-    while left.sum() >= _MIN_MEMBERS and len(families) < _MAX_PATTERNS:
-        members = np.zeros(left.size, bool)
-        members[left] = _members(white[:, left])
-        if not members.any():
-            break
-        families.append(members)
-        left &= ~members
-    return families
-
-
-def learn(
-    compared: Comparison, partner: RunModel, pool: bool
-) -> tuple[RunModel, list[np.ndarray], float]:
-    """The source's noise; the curves that share each pattern; and the share that is their own."""
-    gap, curves = compared.gap.T, np.arange(compared.gap.shape[1])
-    families, own, first = [], 1.0, curves[:1]
-    if not (pool and compared.uniform):
-        moves, cov = compared.fit(list(gap[:, None]), curves, curves * (not pool), _PRIOR)
-    else:
-        moves, cov = compared.fit([gap], first, first, _PRIOR)
-        noise = compared.noise(moves[None], first)
-        families = _families(whiten(gap.T[:, None, None], noise)[:, 0, 0])
-    if families:
-        # A family is one realisation. Its members' scatter about that is their own noise.
-        independent = [gap[~np.any(families, axis=0)], *(gap[m.argmax()] for m in families)]
-        moves, cov = compared.fit([np.vstack(independent)], first, first, _PRIOR)
-        scatter = [(gap[m] - gap[m].mean(axis=0)) / np.sqrt(1.0 - 1.0 / m.sum()) for m in families]
-        prior = Prior(moves[0] - [1.0, 0.0, 0.0], np.array([1.5, 1e-3, 1.5]))
-        within, _ = compared.fit([np.vstack(scatter)], first, first, prior)
-        own = float(np.clip(np.exp(2.0 * (within[0, 0] - moves[0, 0])), _MIN_OWN_SHARE, 0.95))
-    owner = curves * (not pool)
-    root = np.concatenate(
-        [partner.root, _MOVES.T @ run_models.covariance_root(cov[owner, :2, :2])], axis=-1
-    )
-    return RunModel(partner.point + moves[owner, :2] @ _MOVES, root, partner.span), families, own
-
-
-def pattern(
-    compared: Comparison,
-    members: np.ndarray,
-    own: float,
-    run: Chain,
-    partner: Chain,
-    bias: Estimate,
-    seen: np.ndarray,
-) -> Pattern:
-    """Estimate the shared error from the members' mean gap, allowing for the partner's bias."""
-    scatter = run.times(np.sqrt(own)).plus(partner).times(members.sum() ** -0.5)
-    measured = Estimate(
-        (compared.gap[:, members].mean(axis=1, keepdims=True) + bias.y) * compared.both[:, :1],
-        scatter.plus(bias.noise).only(compared.both[:, :1]),
-    )
-    values, error = merge(
-        Estimate(np.zeros(measured.y.shape), run.times(np.sqrt(1.0 - own))), measured
-    )
-    return Pattern(members, own, values, compress(error, 6).times(1.0 * seen))
+    def run_model(self, changes: Changes, owner: Int[np.ndarray, " curve"]) -> RunModel:
+        """The single run's noise. Its uncertainty is the partner's plus that of the changes."""
+        params = self.partner.params + changes.mode[owner, _OF_THE_RUN] @ _EFFECTS
+        own_root = _EFFECTS.T @ capped_root(changes.cov[owner, _OF_THE_RUN, _OF_THE_RUN])
+        cov_root = np.concatenate([self.partner.cov_root, own_root], axis=-1)
+        return RunModel(params, cov_root, self.partner.span)

@@ -17,10 +17,16 @@ def problem(seed):
     random = np.random.default_rng(seed)
     w, theta = np.sort(random.random(N)), 10.0 ** random.uniform(-3, 0.5)
     w[3] = w[2]
-    chain, inner = random_chain(random, BAND.stop - BAND.start)
+    band, inner = random_chain(random, BAND.stop - BAND.start)
     cov = np.diag(10.0 ** random.uniform(-8, -1, N))
     cov[BAND, BAND] = inner
-    noise = MarkovNoise(cov.diagonal(), *(field[:, 0] for field in chain[1:]), start=BAND.start)
+    noise = MarkovNoise(
+        cov.diagonal(),
+        band.transition[:, 0],
+        band.readout[:, 0],
+        band.cross[:, 0],
+        start=BAND.start,
+    )
     total = kernel(w, theta) + 1e-8 * np.eye(N) + cov
     return w, theta, noise, cov, total, np.linalg.cholesky(total) @ random.standard_normal(N)
 

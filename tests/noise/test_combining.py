@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 
 from dgpfco_jax import Source, Suite
 from dgpfco_jax.cosmology import synthetic
-from dgpfco_jax.noise import learning, paper
-from dgpfco_jax.noise.batch import align
+from dgpfco_jax.noise import paper
+from dgpfco_jax.noise.aligning import align
 from dgpfco_jax.noise.combining import combine_suite
+from dgpfco_jax.noise.learning import learn_joint_model
 
 COV = 0.01 * kernel(X, 0.005)
 
@@ -82,7 +83,7 @@ def test_a_noisier_curve_in_a_pool_keeps_its_own_level():
 def test_joint_learns_the_faults_of_a_simulation(shared):
     made = synthetic.simulate(60, 0, seed=21, shared=shared)
     batch = align(made.suite(0.0), pool=True)
-    model, k = learning.learn(batch, pool=True), synthetic.K
+    model, k = learn_joint_model(batch, pool=True), synthetic.K
     errors = made.runs[0.0][:, -1] - made.runs[0.0][:, 1:-1].mean(axis=1)
     same = np.corrcoef(errors[:, 60:190]) > 0.8
     found = model.patterns["high", 0].members if model.patterns else np.zeros(60, bool)
@@ -91,7 +92,7 @@ def test_joint_learns_the_faults_of_a_simulation(shared):
     last = np.flatnonzero(k < 0.25)[-1]
     bias = model.biases["low"].offset[last, 0] * batch.unit[0]
     assert bias == pytest.approx(-0.005 * (k[last] / 0.25) ** 2, abs=0.002)
-    sd = {name: np.sqrt(m.noise(batch).variance[100, 0]) for name, m in model.runs.items()}
+    sd = {name: np.sqrt(m.noise(batch).variance[100, 0]) for name, m in model.run_models.items()}
     assert sd["high"] / sd["low"] == pytest.approx(1300 / 2100, rel=0.1)
     assert sd["low"] * batch.unit[0] == pytest.approx(
         np.sqrt(made.runs[0.0][:, 1:-1, 95:106].var(axis=1, ddof=1).mean()), rel=0.1

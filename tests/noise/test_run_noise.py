@@ -1,0 +1,25 @@
+import numpy as np
+from numpy.polynomial.legendre import legval
+from scipy.special import expit
+
+from dgpfco_jax.noise.batch_noise import BatchNoise
+from dgpfco_jax.noise.run_noise import run_noise
+
+
+def test_the_covariance_is_the_one_that_the_module_states():
+    params = np.random.default_rng(0).normal(0, 0.7, 13)
+    level, slope, *bends, rate, rate_slope, white, slow, slow_slope, slow_rate, damping = params
+    u = np.linspace(-0.2, 1.3, 20)
+    clipped = np.clip(u, 0, 1)
+    sd = np.exp(level + slope * (u - 0.5) + legval(2 * clipped - 1, [0, 0, *bends]))
+    t = np.exp(rate + rate_slope * (u - 0.5)) / rate_slope
+    zeta = np.array(0.2 + 0.78 * expit(damping))
+    short_range = BatchNoise.damped(t[:, None], sd[:, None], zeta).curve(0, u.size).to_dense()
+    a = np.exp(level + slow + slow_slope * (clipped - 0.5))
+    amplitude_mode = np.outer(a, a) * np.exp(-np.exp(slow_rate) * np.abs(u - u[:, None]))
+    step = np.diff(t)[[0, *range(u.size - 1)]]
+    share = np.exp(2 * white) + 0.03 * (1 + step + step**2 / 3) * np.exp(-step)
+    np.testing.assert_allclose(
+        run_noise(params[None], u[:, None]).curve(0, u.size).to_dense(),
+        short_range + amplitude_mode + np.diag(share * sd**2),
+    )
