@@ -9,7 +9,7 @@ import pandas as pd
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax.cosmology.parameters import hubble, standard_names
-from dgpfco_jax.cosmology.spectrum import LN10, attrs, from_power
+from dgpfco_jax.cosmology.spectrum import attrs, fitted_range, log10_slope, to_fitted
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 
@@ -26,17 +26,17 @@ def _transformed(source: Source, h: float) -> Source:
         )
     kept = source.x > 0
     power = np.where(source.values > 0, source.values, np.nan)[:, kept]
-    x, y = from_power(source.x[kept] * h, power / h**3)
-    low, high = (np.log10(end * h) if end > 0 else None for end in source.valid)
-    # One over the slope of log10 P, at the mean of the runs.
-    scale = LN10 * np.ma.masked_invalid(power).mean(axis=0).filled(1.0)
+    x, y = to_fitted(source.x[kept], power, h)
+    low, high = fitted_range(*source.valid, h)
+    # All runs' errors are carried over at their mean.
+    slope = log10_slope(np.ma.masked_invalid(power).mean(axis=0).filled(1.0))
     return Source(
         x,
         y,
         name=source.name,
         valid=(low, high),
-        sd=None if source.sd is None else source.sd[:, kept] / scale,
-        cov=None if source.cov is None else source.cov[np.ix_(kept, kept)] / np.outer(scale, scale),
+        sd=None if source.sd is None else source.sd[:, kept] * slope,
+        cov=None if source.cov is None else source.cov[np.ix_(kept, kept)] * np.outer(slope, slope),
         exact=source.exact,
         biased=source.biased,
     )
@@ -62,6 +62,14 @@ def power_suite(
         h_units: k is in h/Mpc and P in (Mpc/h)³, in place of 1/Mpc and Mpc³. The design then
             needs a column h.
         spectrum: what the spectra are, such as "P_cb". It is repeated with the predictions.
+
+    Returns:
+        The suite, with x = log10 k and y = log10(k^1.5·P / 2π²) in 1/Mpc and Mpc³, and errors in
+        dex. The design's cosmological parameters have their standard names.
+
+    Raises:
+        InputError: k or the power is not positive where it is used, the redshift is not one number
+            above −1, `h_units` finds no h in the design, or `Suite` refuses the curves.
     """
     z = checks.finite(redshift, "redshift")
     if z.ndim or z <= -1:

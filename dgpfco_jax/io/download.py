@@ -25,7 +25,11 @@ SUITES = {
     "mira-titan": "a3a40fafc537c9cc3331559407fb1306a6e6d71e/Mira-Titan-IV-Data",
     "camb": "074478d5796e1ac2446e3a828ec09525584122f5/CosmicEmu_etc",
 }
-_ATTEMPTS, _PAUSE_SECONDS, _TIMEOUT_SECONDS, _CONNECTIONS = 4, 0.5, 30, 4
+_ATTEMPTS = 4
+# The wait before the second attempt. Later ones wait three and seven times as long.
+_PAUSE_SECONDS = 0.5
+_TIMEOUT_SECONDS = 30
+_CONNECTIONS = 4
 
 
 def checksums(suite: str) -> dict[str, str]:
@@ -80,5 +84,6 @@ def download(
         bar = tqdm(
             done, "downloading", len(files), unit="file", disable=not progress, mininterval=1
         )
+        # Taking the results waits for each file, and raises the first failure.
         list(bar)
     return target

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.cosmology import spectrum
@@ -15,7 +16,12 @@ from dgpfco_jax.io.text.parsing import read_table
 DESIGN_FILE = "pow64/cambDesigns_32x6x2.csv"
 RECIPE = Recipe(precision={"theory": lambda x: 1e8}, ratio=HIGH_OVER_LOW, correlated=False)
 _NAMES = ("Omega_cdm", "h", "sigma_8", "omega_b", "n_s", "w_0")
-_FIRST_X, _ANCHOR_END, _LAST_K = -2.5, -2.2 - 1e-9, 0.2
+# The paper's grid starts at this log10 k, in steps of a tenth up to the simulations' first bin.
+_FIRST_X = -2.5
+# The truth anchors the curve below log10 k = −2.2, and that point itself belongs to the runs.
+_ANCHOR_END = -2.2 - 1e-9
+# In 1/Mpc.
+_LAST_K = 0.2
 
 
 def design(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -27,19 +33,25 @@ def design(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     return frame[simulated], frame[~simulated]
 
 
-def _curve(path: Path, h: float, growth: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+def _curve(
+    path: Path, h: float, growth: float = 1.0
+) -> tuple[Float[np.ndarray, " row"], Float[np.ndarray, " row"]]:
     """A spectrum in h-units, as x and y. Simulations are scaled to today by their growth."""
     table = read_table(path)
-    x = table.log10(0, table.numbers(0), True, "k") + np.log10(h)
+    k, power = table.numbers(0), table.numbers(1)
+    table.require_positive(0, k, True, "k")
+    x, y = spectrum.to_fitted(k, power / growth**2, h)
     if x[-1] < np.log10(_LAST_K):
         raise table.fault(
             -1, f"it ends at k = {10 ** x[-1]:g}, short of {_LAST_K}: is it truncated?"
         )
-    log_power = table.log10(1, table.numbers(1), x <= np.log10(_LAST_K), "the power")
-    return x, spectrum.transform(x, log_power - np.log10(h**3 * growth**2))
+    table.require_positive(1, power, x <= np.log10(_LAST_K), "the power")
+    return x, y
 
 
-def truth(folder: Path, name: str, h: float, x: np.ndarray) -> np.ndarray:
+def truth(
+    folder: Path, name: str, h: float, x: Float[np.ndarray, " point"]
+) -> Float[np.ndarray, " point"]:
     """A cosmology's true curve at x."""
     return np.interp(
         x, *_curve(folder / "pow64" / f"RUN{int(name[1:])}" / "oneh_matterpower.dat", h)
@@ -59,8 +71,10 @@ def _sources(folder: Path, name: str, h: float, growth: float) -> list[Source]:
         raise InputError(
             f"{runs}: the design does not match the curves: there are no low-resolution runs"
         )
-    bins = low[0][0][low[0][0] <= np.log10(_LAST_K)]
-    x = np.append(np.arange(round(10 * _FIRST_X), round(10 * bins[0]) + 1) / 10, bins)
+    first_run_x, _ = low[0]
+    bins = first_run_x[first_run_x <= np.log10(_LAST_K)]
+    tenths = np.arange(round(10 * _FIRST_X), round(10 * bins[0]) + 1)
+    x = np.append(tenths / 10, bins)
     high = _curve(runs / "L2100" / "HACC000" / tail, h, growth)
     simulated = (_ANCHOR_END, None)
     return [
@@ -77,7 +91,7 @@ def _sources(folder: Path, name: str, h: float, growth: float) -> list[Source]:
 
 def read(folder: Path) -> Suite:
     """The simulated cosmologies. The truth enters only as the anchor below log10 k = −2.2."""
-    simulated = design(folder)[0]
+    simulated, _ = design(folder)
     table = read_table(folder / "pows" / "growth.dat")
     growth = dict(zip(table.names(0), table.numbers(1), strict=True))
     for name in simulated.index:

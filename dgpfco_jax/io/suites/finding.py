@@ -13,6 +13,9 @@ from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.io.suites import camb, mira_titan, tables, toml_suite
 from dgpfco_jax.io.suites.toml_keys import read_description
 
+# A redshift means the nearest on disk if it is this close, so that it may be given to two decimals.
+_REDSHIFT_TOLERANCE = 0.0065
+
 
 class Found(NamedTuple):
     """The redshifts on disk (0 for curves that are not spectra), and the reader of one."""
@@ -25,7 +28,7 @@ class Found(NamedTuple):
         if redshift is None:
             redshift = self.redshifts[0] if len(self.redshifts) == 1 else 0.0
         best = min(self.redshifts, key=lambda z: abs(z - redshift))
-        if not abs(best - redshift) <= 0.0065:
+        if not abs(best - redshift) <= _REDSHIFT_TOLERANCE:
             raise InputError(
                 f"there are no data at z = {redshift:g}; there are at "
                 f"{listing(f'{z:g}' for z in self.redshifts)}"
@@ -72,6 +75,14 @@ def load_suite(
         redshift: which one to read. The default is 0, or the only one there is.
         design: for a CSV, the parameters behind each curve: a file, or a data frame indexed by
             name.
+
+    Returns:
+        The suite at that redshift, with its design and held-out names if it has them.
+
+    Raises:
+        InputError: the path holds no suite, or none at that redshift; a file is damaged, in which
+            case the message names it and the line; the design does not match the curves; or
+            `design` is given for a suite that has its own.
     """
     found = find(path, design)
     return found.read(found.nearest(redshift))

@@ -13,7 +13,12 @@ from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.io.text.parsing import read_table
 
-_SHAPE = (351, 19)
+# A spectrum's file has a row for each k, and columns for k, theory, 16 low- and one high-resolution
+# run.
+_ROWS = 351
+_COLUMNS = 19
+# A design is scaled to [0, 1], and may pass either end by 0.01.
+_MAX_FROM_CENTRE = 0.51
 
 
 def redshifts(folder: Path) -> list[float]:
@@ -31,7 +36,8 @@ def _design(path: Path, names: tuple[str, ...] | None) -> pd.DataFrame:
         )
     unit = np.column_stack([table.numbers(j) for j in range(table.width)])
     for j, name in enumerate(NAMES):
-        table.refuse(np.abs(unit[:, j] - 0.5) > 0.51, j, f"but {name} must be scaled to [0, 1]")
+        outside = np.abs(unit[:, j] - 0.5) > _MAX_FROM_CENTRE
+        table.refuse(outside, j, f"but {name} must be scaled to [0, 1]")
     index = names or [f"M{i + 1:03d}" for i in range(len(unit))]
     low, high = np.array([MIRA_TITAN.low, MIRA_TITAN.high])
     return pd.DataFrame(low + unit * (high - low), list(index), list(NAMES))
@@ -39,11 +45,11 @@ def _design(path: Path, names: tuple[str, ...] | None) -> pd.DataFrame:
 
 def _sources(path: Path) -> list[Source]:
     table = read_table(path)
-    if (len(table.rows), table.width) != _SHAPE:
+    if (len(table.rows), table.width) != (_ROWS, _COLUMNS):
         raise table.fault(
             -1,
-            f"it ends with {len(table.rows)} rows of {table.width} columns, not {_SHAPE[0]} of "
-            f"{_SHAPE[1]}: is it truncated?",
+            f"it ends with {len(table.rows)} rows of {table.width} columns, not {_ROWS} of "
+            f"{_COLUMNS}: is it truncated?",
         )
     x = table.log10(0, table.numbers(0), True, "k")
     table.require_rising(0, "k")

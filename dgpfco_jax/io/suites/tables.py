@@ -21,21 +21,23 @@ def _labels(table: Table, column: int) -> list[str]:
     return list(map(repr, table.numbers(column))) if all(map(decoding.is_number, names)) else names
 
 
-def _long(table: Table) -> pd.DataFrame:
-    """Any table of curves, with a row for each value."""
+def _column_roles(table: Table) -> tuple[dict[str, int], list[int]]:
+    """The columns that `LONG_COLUMNS` names, except y; and the columns of values."""
     found = {name: column for name in LONG_COLUMNS if (column := table.find(name)) is not None}
     rest = [j for j in range(table.width) if j not in found.values()]
+
+    def unnamed(column: int) -> bool:
+        return bool(table.header) and not table.header[column]
+
     if "x" not in found and rest:
-        if (
-            table.header
-            and not table.header[rest[0]]
-            and np.array_equal(table.numbers(rest[0]), np.arange(len(table.rows)))
-        ):
+        first = rest.pop(0)
+        if unnamed(first) and np.array_equal(table.numbers(first), np.arange(len(table.rows))):
             raise InputError(
                 f"{table.path}: its first column looks like row numbers; name the column of x 'x'"
             )
-        found["x"] = rest.pop(0)
-    rest = [j for j in rest if not table.header or table.header[j] or j > found["x"]]
+        found["x"] = first
+    # An unnamed column before x is an index, as pandas writes it.
+    rest = [j for j in rest if not unnamed(j) or j > found["x"]]
     if "y" in found and rest and "replicate" not in found and "curve" not in found:
         raise InputError(
             f"{table.path}: it has a column y, and also {listing(table.header[j] for j in rest)}. "
@@ -47,6 +49,12 @@ def _long(table: Table) -> pd.DataFrame:
         raise InputError(
             f"{table.path}: it needs a column of x, and a column y or one for each replicate"
         )
+    return found, values
+
+
+def _long(table: Table) -> pd.DataFrame:
+    """A wide or long table of curves, with a row for each value."""
+    found, values = _column_roles(table)
     if table.header:
         check_replicate_names([table.header[j] for j in values], table.path)
     if not table.holds_numbers(found["x"]):
@@ -61,11 +69,11 @@ def _long(table: Table) -> pd.DataFrame:
     if "sd" in found:
         shared["sd"] = sd = table.numbers(found["sd"], gaps=True)
         table.refuse(sd < 0, found["sd"], "but an sd cannot be negative")
-    own = [{"replicate": j} if len(values) > 1 else {} for j in values]
-    return pd.concat(
-        pd.DataFrame({**shared, **o, "y": table.numbers(j, gaps=True)})
-        for j, o in zip(values, own, strict=True)
-    ).reset_index(drop=True)
+    frames = []
+    for column in values:
+        replicate = {"replicate": column} if len(values) > 1 else {}
+        frames.append(pd.DataFrame({**shared, **replicate, "y": table.numbers(column, gaps=True)}))
+    return pd.concat(frames).reset_index(drop=True)
 
 
 def read_curves(path: Path, design: pd.DataFrame | None) -> Suite:
@@ -83,7 +91,7 @@ def read_design(
     table = read_table(path)
     if not table.header:
         raise InputError(f"{path}: a design needs a header that names its parameters")
-    at = table.column(names) if names is not None else table.find("name", "curve") or 0
+    at = (table.find("name", "curve") or 0) if names is None else table.column(names)
     index = table.names(at)
     table.refuse(pd.Index(index).duplicated(), at, "a name that is used twice")
     others = [j for j in range(table.width) if j != at and key(table.header[j])]
@@ -99,7 +107,8 @@ def read_points(
     path: Path, names: tuple[str, ...], with_z: bool
 ) -> tuple[Table, dict[str, np.ndarray]]:
     """Parameters to predict at, by a header or in order as in CosmicEmu's `xstar.dat`; then z."""
-    table, wanted = read_table(path), [*names, "z"] if with_z else list(names)
+    table = read_table(path)
+    wanted = [*names, "z"] if with_z else list(names)
     if not table.header:
         if table.width != len(wanted):
             raise InputError(

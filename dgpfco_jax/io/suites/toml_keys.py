@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import tomllib
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about, listing
@@ -12,11 +12,16 @@ from dgpfco_jax.io import codes
 from dgpfco_jax.io.text.decoding import legible, read_text
 
 _Section = TypeVar("_Section")
+Transform: TypeAlias = Literal["none", "log", "loglog", "power"]
 
 
 def _key(
-    *types: type, default: Any = None, choices: tuple[str, ...] = (), items: tuple[type, ...] = ()
+    *types: type,
+    default: object = None,
+    choices: tuple[str, ...] = (),
+    items: tuple[type, ...] = (),
 ) -> Any:
+    """A field for a key: its TOML types, those of a list's items, and its choices if it has any."""
     return dataclasses.field(
         default=default, metadata={"types": types, "choices": choices, "items": items}
     )
@@ -33,7 +38,7 @@ class DesignKeys:
     name: str | int | None = _key(str, int)
     parameters: list[str] | None = _key(list, items=(str,))
     held_out: list[str] | None = _key(list, items=(str, int))
-    space: str | None = _key(str, choices=("mira-titan",))
+    space: Literal["mira-titan"] | None = _key(str, choices=("mira-titan",))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,34 +47,55 @@ class SourceKeys:
 
     files: str = _key(str, default=_REQUIRED)
     name: str = _key(str, default="runs")
-    format: str = _key(str, default="table", choices=codes.FORMATS)
+    format: codes.Format = _key(str, default="table", choices=codes.FORMATS)
     x: str | int = _key(str, int, default=1)
-    y: Any = _key(str, int, list, items=(str, int))
+    y: str | int | list[str | int] | None = _key(str, int, list, items=(str, int))
     sd: float | None = _key(float, int)
     sd_column: str | int | None = _key(str, int)
-    units: str | None = _key(str, choices=codes.UNITS)
+    units: codes.Units | None = _key(str, choices=codes.UNITS)
     valid: list[float] | None = _key(list, items=(float, int))
-    valid_units: str | None = _key(str, choices=codes.UNITS)
+    valid_units: codes.Units | None = _key(str, choices=codes.UNITS)
     exact: bool = _key(bool, default=False)
     biased: bool = _key(bool, default=False)
 
 
 @dataclasses.dataclass(frozen=True)
 class SuiteKeys:
-    """The top level."""
+    """The top level. `design` and `source` are raw tables until `read_description` checks them."""
 
     design: Any = _key(dict, default=_REQUIRED)
     source: Any = _key(list, default=_REQUIRED, items=(dict,))
-    transform: str = _key(str, default="none", choices=("none", "log", "loglog", "power"))
-    units: str | None = _key(str, choices=codes.UNITS)
+    transform: Transform = _key(str, default="none", choices=get_args(Transform))
+    units: codes.Units | None = _key(str, choices=codes.UNITS)
     redshifts: list[float] | None = _key(list, items=(float, int))
     spectrum: str = _key(str, default="P")
-    paper_recipe: str | None = _key(str, choices=("mira-titan",))
+    paper_recipe: Literal["mira-titan"] | None = _key(str, choices=("mira-titan",))
     x_label: str = _key(str, default="x")
     y_label: str = _key(str, default="y")
 
 
-def _section(kind: type[_Section], given: dict[str, Any]) -> _Section:
+def _check_value(
+    name: str,
+    value: object,
+    types: tuple[type, ...],
+    items: tuple[type, ...],
+    choices: tuple[str, ...],
+) -> None:
+    """Hold a value to what `_key` was given. Types must match exactly, since a bool is an int."""
+    if items == (dict,) and type(value) is dict:
+        raise InputError(f"write [[{name}]], with double brackets, for each {name}")
+    wrong_items = type(value) is list and any(type(item) not in items for item in value)
+    if type(value) not in types or wrong_items:
+        kinds = [f"list of {items[0].__name__}" if t is list else t.__name__ for t in types]
+        raise InputError(f"{name} must be a {' or '.join(kinds)}, not {value!r}")
+    for item in value if type(value) is list else [value]:
+        if type(item) is str:
+            legible(item)
+    if choices:
+        checks.one_of(value, name, choices)
+
+
+def _section(kind: type[_Section], given: dict[str, object]) -> _Section:
     fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
     for name, value in given.items():
         if name not in fields:
@@ -78,22 +104,7 @@ def _section(kind: type[_Section], given: dict[str, Any]) -> _Section:
                 f"unknown key {name!r}; "
                 + (f"did you mean {close[0]!r}?" if close else f"the keys are {listing(fields)}")
             )
-        rule = fields[name].metadata
-        if rule["items"] == (dict,) and type(value) is dict:
-            raise InputError(f"write [[{name}]], with double brackets, for each {name}")
-        if type(value) not in rule["types"] or (
-            type(value) is list and any(type(v) not in rule["items"] for v in value)
-        ):
-            kinds = [
-                f"list of {rule['items'][0].__name__}" if t is list else t.__name__
-                for t in rule["types"]
-            ]
-            raise InputError(f"{name} must be a {' or '.join(kinds)}, not {value!r}")
-        for item in value if type(value) is list else [value]:
-            if type(item) is str:
-                legible(item)
-        if rule["choices"]:
-            checks.one_of(value, name, rule["choices"])
+        _check_value(name, value, **fields[name].metadata)
     if missing := [
         name for name, field in fields.items() if field.default is _REQUIRED and name not in given
     ]:
@@ -106,15 +117,15 @@ def _check_source(suite: SuiteKeys, source: SourceKeys) -> None:
         raise InputError("files must hold {name}, which stands for each curve's name")
     if len(suite.redshifts or ()) > 1 and "{z}" not in source.files:
         raise InputError("with several redshifts, files must hold {z}")
-    if source.valid is not None and not (
-        len(source.valid) == 2 and source.valid[0] < source.valid[1]
-    ):
-        raise InputError(f"valid must be [low, high], not {source.valid}")
-    if (source.sd is not None) + (source.sd_column is not None) + source.exact > 1:
+    if source.valid is not None:
+        is_range = len(source.valid) == 2 and source.valid[0] < source.valid[1]
+        if not is_range:
+            raise InputError(f"valid must be [low, high], not {source.valid}")
+    noises_given = [source.sd is not None, source.sd_column is not None, source.exact]
+    if sum(noises_given) > 1:
         raise InputError("give only one of sd, sd_column and exact")
-    if suite.transform != "power" and (
-        source.format != "table" or source.units or suite.units or source.valid_units
-    ):
+    for_spectra = source.format != "table" or source.units or suite.units or source.valid_units
+    if for_spectra and suite.transform != "power":
         raise InputError('format and units are for spectra, which need transform = "power"')
 
 

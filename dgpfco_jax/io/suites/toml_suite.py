@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about, listing
@@ -22,17 +23,36 @@ from dgpfco_jax.io.text.parsing import read_table
 from dgpfco_jax.io.text.table import Table
 
 _ADVICE = "List the columns of values in the key y, and give an sd with sd_column"
+# A file may end this many steps short of its valid range: the longest among its last few points.
+_MAX_STEPS_SHORT = 2.0
+_LAST_POINTS = 4
+# Replicates' x may differ by this share of their range, as they do when printed to few digits.
+_SAME_X = 1e-5
 
 
-class _Runs(NamedTuple):
-    """One file's runs in the fitted space. `sd` is from a column, and `own_sd` the code's own."""
+class _FileRuns(NamedTuple):
+    """One file's runs in the fitted space.
+
+    Attributes:
+        sd: from the column that the description names.
+        code_sd: from the errors or mode counts that the simulation code writes.
+    """
 
     table: Table
-    x: np.ndarray
-    values: np.ndarray
-    sd: np.ndarray | None
-    own_sd: np.ndarray | None
-    valid: np.ndarray
+    x: Float[np.ndarray, " point"]
+    values: Float[np.ndarray, "replicate point"]
+    sd: Float[np.ndarray, "replicate point"] | None
+    code_sd: Float[np.ndarray, "replicate point"] | None
+    valid: tuple[float, float]
+
+
+def _matching_columns(table: Table, which: str | int) -> list[int]:
+    """The columns that a pattern such as "low*" matches. A column's own name is no pattern."""
+    if not isinstance(which, str) or which in table.header or not re.search("[*?]", which):
+        return []
+    return [
+        j for j, name in enumerate(table.header) if fnmatch.fnmatch(name.lower(), which.lower())
+    ]
 
 
 def _value_columns(table: Table, keys: SourceKeys) -> list[int]:
@@ -43,26 +63,20 @@ def _value_columns(table: Table, keys: SourceKeys) -> list[int]:
         check_replicate_names(names, table.path, _ADVICE)
         return others
     columns = []
-    for which in keys.y if isinstance(keys.y, list) else [keys.y or 2]:
-        pattern = isinstance(which, str) and which not in table.header and re.search("[*?]", which)
-        found = [
-            j
-            for j, name in enumerate(table.header)
-            if pattern and fnmatch.fnmatch(name.lower(), str(which).lower())
-        ]
+    wanted = keys.y if isinstance(keys.y, list) else [keys.y or 2]
+    for which in wanted:
+        found = _matching_columns(table, which)
         check_replicate_names([table.header[j] for j in found], table.path, _ADVICE)
         columns += found or [table.column(which)]
     return list(dict.fromkeys(columns))
 
 
-def _check_reach(table: Table, x: np.ndarray, high: float) -> None:
+def _check_reach(table: Table, x: Float[np.ndarray, " point"], high: float) -> None:
     """A file that stops well short of its valid range has probably lost its end."""
-    ordered = np.unique(x)
-    if (
-        ordered.size > 1
-        and np.isfinite(high)
-        and high - ordered[-1] > 2.0 * np.diff(ordered[-4:]).max()
-    ):
+    last = np.unique(x)[-_LAST_POINTS:]
+    if last.size < 2 or not np.isfinite(high):
+        return
+    if high - last[-1] > _MAX_STEPS_SHORT * np.diff(last).max():
         raise table.fault(
             -1,
             "it ends well short of the top of its valid range: it is truncated, or `valid` "
@@ -73,7 +87,7 @@ def _check_reach(table: Table, x: np.ndarray, high: float) -> None:
 def _h_factors(
     table: Table, suite: SuiteKeys, keys: SourceKeys, h: float | None
 ) -> tuple[float, float]:
-    """What takes the file's k, and the valid range, to 1/Mpc."""
+    """The h in the units of the file, and in those of the valid range: 1 where they have none."""
     file_in_h = codes.in_h_units(table, keys.units or suite.units)
     valid_in_h = keys.valid_units == "h/Mpc"
     if not (file_in_h or valid_in_h):
@@ -90,7 +104,7 @@ def _h_factors(
 
 def _read_runs(
     path: Path, suite: SuiteKeys, keys: SourceKeys, h: float | None, redshift: float
-) -> _Runs:
+) -> _FileRuns:
     table = read_table(path)
     at = table.column(keys.x)
     columns = _value_columns(table, keys)
@@ -98,15 +112,14 @@ def _read_runs(
         raise InputError(f"{path}: it has no column of values beside x")
     x = table.numbers(at)
     values = np.array([table.numbers(j, gaps=True) for j in columns])
-    valid = np.array(keys.valid or [-np.inf, np.inf], float)
+    low, high = map(float, keys.valid or (-np.inf, np.inf))
     spectra = suite.transform == "power"
-    own_sd, k_factor = None, 1.0
+    relative_error, file_h, valid_h = None, 1.0, 1.0
     if spectra:
         codes.check_contents(table, keys.format, redshift)
-        k_factor, valid_factor = _h_factors(table, suite, keys, h)
-        x, valid = x * k_factor, valid * valid_factor
-        own_sd = codes.relative_error(table, keys.format)
-    inside = (x >= valid[0]) & (x <= valid[1])
+        file_h, valid_h = _h_factors(table, suite, keys, h)
+        relative_error = codes.relative_error(table, keys.format)
+    inside = (x * file_h >= low * valid_h) & (x * file_h <= high * valid_h)
 
     sd = None
     if keys.sd_column is not None:
@@ -116,27 +129,35 @@ def _read_runs(
         table.refuse(needed & ~(sd > 0), sd_at, "where a positive sd is needed")
 
     if suite.transform in ("power", "loglog"):
-        x = table.log10(at, x, inside, "x")
-        valid = np.array([np.log10(end) if end > 0 else -np.inf for end in valid])
+        table.require_positive(at, x, inside, "x")
+        low, high = spectrum.fitted_range(low, high, valid_h)
     if suite.transform != "none":
-        what = "the power" if spectra else "the value"
-        pairs = zip(columns, values, strict=True)
-        values = np.array([table.log10(j, run, inside, what) for j, run in pairs])
-        sd = None if sd is None else sd / 10.0**values / spectrum.LN10
-        own_sd = None if own_sd is None else own_sd / spectrum.LN10
+        for column, run in zip(columns, values, strict=True):
+            table.require_positive(column, run, inside, "the power" if spectra else "the value")
+        values = np.where(values > 0, values, np.nan)
+        # Each run's error is carried over at its own value.
+        sd = None if sd is None else sd * spectrum.log10_slope(values)
     if spectra:
-        values = spectrum.transform(x, values - 3.0 * np.log10(k_factor))
+        x, values = spectrum.to_fitted(x, values, file_h)
+    elif suite.transform == "loglog":
+        x, values = np.log10(np.where(x > 0, x, np.nan)), np.log10(values)
+    elif suite.transform == "log":
+        values = np.log10(values)
+    # A relative error is the error of a value of 1.
+    code_sd = None if relative_error is None else relative_error * spectrum.log10_slope(1.0)
 
     kept = np.isfinite(x)
-    _check_reach(table, x[kept], valid[1])
-    sd, own_sd = (
-        None if error is None else np.broadcast_to(error, values.shape)[:, kept]
-        for error in (sd, own_sd)
+    _check_reach(table, x[kept], high)
+
+    def for_each_run(error: np.ndarray | None) -> np.ndarray | None:
+        return None if error is None else np.broadcast_to(error, values.shape)[:, kept]
+
+    return _FileRuns(
+        table, x[kept], values[:, kept], for_each_run(sd), for_each_run(code_sd), (low, high)
     )
-    return _Runs(table, x[kept], values[:, kept], sd, own_sd, valid)
 
 
-def _source(runs: list[_Runs], keys: SourceKeys) -> Source:
+def _source(runs: list[_FileRuns], keys: SourceKeys) -> Source:
     """Replicates from several files must have the same x, though they may differ past `valid`."""
     first, size = runs[0], min(run.x.size for run in runs)
     longest = max(runs, key=lambda run: run.x.size)
@@ -145,7 +166,7 @@ def _source(runs: list[_Runs], keys: SourceKeys) -> Source:
             raise run.table.fault(
                 -1, f"it ends before {longest.table.path.name}, another replicate: is it truncated?"
             )
-        apart = np.abs(run.x[:size] - first.x[:size]) > 1e-5 * np.ptp(first.x)
+        apart = np.abs(run.x[:size] - first.x[:size]) > _SAME_X * np.ptp(first.x)
         if apart.any():
             raise run.table.fault(
                 int(apart.argmax()),
@@ -156,15 +177,15 @@ def _source(runs: list[_Runs], keys: SourceKeys) -> Source:
     sd = None
     if first.sd is not None:
         sd = np.vstack([run.sd[:, :size] for run in runs if run.sd is not None])
-    elif len(values) == 1 and first.own_sd is not None and not keys.exact:
-        sd = first.own_sd
+    elif len(values) == 1 and first.code_sd is not None and not keys.exact:
+        sd = first.code_sd
     with about(first.table.path):
         noise = sd if keys.sd is None else keys.sd
         return Source(
             first.x[:size],
             values,
             name=keys.name,
-            valid=tuple(first.valid),
+            valid=first.valid,
             sd=noise,
             exact=keys.exact,
             biased=keys.biased,
@@ -185,12 +206,13 @@ def _files(folder: Path, pattern: str, names: list[str], redshift: float) -> dic
             {folder / path for one in spelt for path in glob.glob(one, root_dir=folder)}
         )
     owner: dict[Path, str] = {}
-    for name, path in ((name, path) for name, paths in found.items() for path in paths):
-        if owner.setdefault(path, name) != name:
-            raise InputError(
-                f"{path} matches both {owner[path]!r} and {name!r}; put a separator between "
-                f"{{name}} and *"
-            )
+    for name, paths in found.items():
+        for path in paths:
+            if owner.setdefault(path, name) != name:
+                raise InputError(
+                    f"{path} matches both {owner[path]!r} and {name!r}; put a separator between "
+                    f"{{name}} and *"
+                )
     if missing := [name for name in names if not found[name]]:
         raise InputError(
             f"the design does not match the curves: no file matches {pattern!r} for "

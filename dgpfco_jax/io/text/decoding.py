@@ -15,16 +15,25 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Invisible characters are dropped, odd spaces become plain ones, and so does the minus sign.
 _TIDY = {0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2212: "-"}
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "--", "–", "—"}
+# Digits with any marks between them, then an exponent as C or Fortran writes it; or infinity.
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d[\d.,']*|[.,]\d+)(?:[ed][+-]?\d+|[+-]\d{3})?|inf|infinity)", re.I | re.A
 )
+_OTHER_MARK = {".": ",", ",": "."}
+# Numbers with their thousands grouped, such as 1,234.5, by their decimal mark.
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+(?:\{mark}\d*)?")
-    for mark, other in (".,", ",.")
+    for mark, other in _OTHER_MARK.items()
 }
+# Such as 1,234, whose mark may be a decimal one or group thousands.
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# Where an "e" belongs in Fortran's 1D3 and 1.0-100.
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))")
+# UTF-16 without its mark is recognised from this many bytes.
+_SNIFFED_BYTES = 200
 
 
 def existing_file(path: PathLike, limit: int) -> Path:
@@ -39,13 +48,23 @@ def existing_file(path: PathLike, limit: int) -> Path:
     return file
 
 
+def _encoding(data: bytes) -> str:
+    """The encoding that a byte-order mark names; or UTF-16 if many bytes are zero; or UTF-8."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    head = data[:_SNIFFED_BYTES]
+    if head.count(0) <= len(head) / 4:
+        return "utf-8"
+    zeros_come_second = head[1::2].count(0) > head[::2].count(0)
+    return "utf-16-le" if zeros_come_second else "utf-16-be"
+
+
 def read_text(path: PathLike) -> str:
     """A file's text, with plain newlines. Bytes of an unknown code page become lone surrogates."""
     file = existing_file(path, checks.MAX_TEXT_BYTES)
     data = file.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 4 * data[:200].count(0) > len(data[:200]):
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    encoding = _encoding(data)
     try:
         text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
     except UnicodeDecodeError:
@@ -56,7 +75,8 @@ def read_text(path: PathLike) -> str:
         raise InputError(
             f"{file}: it is not a text file; export a spreadsheet or an archive as CSV"
         )
-    text = text if text.isascii() and "\x1a" not in text else text.translate(_TIDY)
+    if not text.isascii() or "\x1a" in text:
+        text = text.translate(_TIDY)
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
 
 
@@ -70,10 +90,9 @@ def legible(text: str) -> str:
 
 def is_number(cell: str) -> bool:
     """Whether a cell looks like a number, under either decimal mark."""
-    return bool(
-        _NUMBER.fullmatch(cell)
-        or (" " in cell and any(p.fullmatch(cell) for p in _GROUPED.values()))
-    )
+    if _NUMBER.fullmatch(cell):
+        return True
+    return " " in cell and any(pattern.fullmatch(cell) for pattern in _GROUPED.values())
 
 
 def is_missing(cell: str) -> bool:
@@ -87,14 +106,15 @@ def decimal_mark(cells: list[str]) -> str:
     if not commas:
         return "."
     clear = [cell for cell in cells if is_number(cell) and not _EITHER_WAY.fullmatch(cell)]
-    last = {cell: max(".,", key=cell.rfind) for cell in clear}
-    once = [last[cell] for cell in clear if cell.count(last[cell]) == 1]
-    if not once:
+    # A cell votes for its last mark, unless that repeats, and so groups thousands.
+    last_marks = [(cell, max(".,", key=cell.rfind)) for cell in clear]
+    votes = [mark for cell, mark in last_marks if cell.count(mark) == 1]
+    if not votes:
         raise InputError(
             f"{commas[0]!r} may have a decimal comma or a thousands separator; "
             "save the numbers with decimal points and no grouping"
         )
-    return max(".,", key=once.count)
+    return max(".,", key=votes.count)
 
 
 def to_number(cell: str, mark: str) -> float:
@@ -102,13 +122,13 @@ def to_number(cell: str, mark: str) -> float:
     if is_missing(cell):
         return float("nan")
     plain = re.sub(rf"[^\d+\-{mark}]", "", cell) if _GROUPED[mark].fullmatch(cell) else cell
-    if ("," if mark == "." else ".") in plain and is_number(cell):
+    if _OTHER_MARK[mark] in plain and is_number(cell):
         raise InputError(
             f"{cell!r} does not use the decimal mark {mark!r} of the file's other numbers"
         )
     try:
         if _NUMBER.fullmatch(plain):
-            return float(re.sub(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))", "e", plain.replace(",", ".")))
+            return float(_FORTRAN_EXPONENT.sub("e", plain.replace(",", ".")))
     except ValueError:
         pass
     raise InputError(f"{cell!r} is not a number")

@@ -20,6 +20,17 @@ _UNIT = re.compile(r"|-|[(\[].*|[^ ]*(?:/|\^|mpc)[^ ]*|[kcm]?[msg]|dex|hz|%", re
 _REMARKS = ("comment", "comments", "description", "note", "notes", "remark", "remarks")
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 
+# The delimiter is chosen on about this many lines, spread through the file.
+_SAMPLE_LINES = 6
+# A line that a delimiter splits at all earns this, beside the share of its cells that are numbers.
+_SPLIT_MERIT = 0.5
+# What each column holds is judged from this many rows at the end.
+_JUDGED_ROWS = 20
+# A row counts towards the table's width if there is a number among this many first cells.
+_LEADING_CELLS = 3
+# At least this many rows must share a format before a shorter last one is called truncated.
+_ROWS_FOR_A_FORMAT = 8
+
 
 def _split(line: str, delimiter: str) -> list[str]:
     if '"' not in line:
@@ -36,71 +47,95 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _delimiter(lines: list[str]) -> str:
     """The delimiter that turns the most of some sample lines into rows of numbers."""
-    sample = lines[::-1][:: max(1, len(lines) // 6)]
+    stride = max(1, len(lines) // _SAMPLE_LINES)
+    sample = lines[::-stride]
 
     def merit(delimiter: str) -> float:
         rows = [_split(line, delimiter) for line in sample]
         # A cell that holds a stronger delimiter was split at the wrong one.
         stronger = set("\t;") - {delimiter}
-        clean = [row for row in rows if len(row) > 1 and not stronger & set("".join(row))]
+        clean = [row for row in rows if len(row) > 1 and stronger.isdisjoint("".join(row))]
         return sum(
-            np.mean([decoding.is_number(c) or decoding.is_missing(c) for c in row]) + 0.5
+            np.mean([decoding.is_number(c) or decoding.is_missing(c) for c in row]) + _SPLIT_MERIT
             for row in clean
         )
 
-    return max((d for d in _DELIMITERS if d == " " or any(d in line for line in sample)), key=merit)
+    candidates = [d for d in _DELIMITERS if d == " " or any(d in line for line in sample)]
+    return max(candidates, key=merit)
+
+
+def _has_number(cells: list[str]) -> bool:
+    return any(map(decoding.is_number, cells))
+
+
+def _number_format(cell: str) -> str:
+    """What follows a number's whole part, with its digits and signs made alike: ".00e+00"."""
+    tail = re.sub(r"^[+-]?\d*", "", cell)
+    return re.sub(r"\d", "0", tail).replace("-", "+")
 
 
 def _check_ending(table: Table) -> None:
     """Without a final newline, a last number cut short shows only against its column's format."""
-    shapes = [
-        re.sub(r"\d", "0", re.sub(r"^[+-]?\d*", "", row[-1])).replace("-", "+")
-        for row in table.rows
-    ]
-    if (
-        len(shapes) > 8
-        and len(set(shapes[:-1])) == 1
-        and len(shapes[-1]) < len(shapes[0])
-        and table.holds_numbers(-1)
-    ):
+    formats = [_number_format(row[-1]) for row in table.rows]
+    earlier = formats[:-1]
+    one_format = len(earlier) >= _ROWS_FOR_A_FORMAT and len(set(earlier)) == 1
+    if one_format and len(formats[-1]) < len(earlier[0]) and table.holds_numbers(-1):
         raise table.fault(
             -1, f"the file ends in the middle of the number {table.rows[-1][-1]!r}: it is truncated"
         )
 
 
+def _usual_width(rows: list[list[str]]) -> int:
+    """The commonest length of the rows that look like data; the greatest, if several are."""
+    data = rows if len(rows) <= 2 else [row for row in rows if _has_number(row[:_LEADING_CELLS])]
+    widths = collections.Counter(map(len, data))
+    return max(widths, key=lambda width: (widths[width], width), default=len(rows[-1]))
+
+
+def _first_data_row(rows: list[list[str]], judged: list[list[str]], width: int) -> int:
+    """The first row that looks like the `judged` ones, or `len(rows)` if none does."""
+    numbers = [sum(decoding.is_number(row[j]) for row in judged) for j in range(width)]
+    numeric = [j for j, count in enumerate(numbers) if count and 2 * count >= len(judged)]
+    lead = numeric[0] if numeric else numbers.index(max(numbers))
+    for i, row in enumerate(rows):
+        if len(row) <= lead or not decoding.is_number(row[lead]):
+            continue
+        filled = [cell for cell in row if cell]
+        mostly_numbers = 2 * sum(map(decoding.is_number, filled)) > len(filled)
+        full_row = len(row) == width and len(filled) > 1
+        if mostly_numbers or full_row:
+            return i
+    return len(rows)
+
+
 def _header_row(rows: list[list[str]], width: int) -> tuple[int | None, int]:
     """Where the header is, if anywhere, and where the data begin."""
-    full = [row for row in rows if len(row) == width][-20:]
-    counts = [sum(decoding.is_number(row[j]) for row in full) for j in range(width)]
-    lead = next(
-        (j for j, count in enumerate(counts) if count and 2 * count >= len(full)),
-        counts.index(max(counts)),
-    )
+    judged = [row for row in rows if len(row) == width][-_JUDGED_ROWS:]
+    first = _first_data_row(rows, judged, width)
 
-    def is_data(row: list[str]) -> bool:
-        cells = [cell for cell in row if cell]
-        numeric = [decoding.is_number(cell) for cell in cells]
-        return (
-            len(row) > lead
-            and decoding.is_number(row[lead])
-            and (2 * sum(numeric) > len(cells) or len(row) == width > 1 < len(cells))
-        )
-
-    first = next((i for i, row in enumerate(rows) if is_data(row)), len(rows))
-    used = sum(any(row[j] for row in full) for j in range(width))
-    filled = [
-        i
-        for i in range(first)
-        if len(rows[i]) <= width and sum(map(bool, rows[i])) >= max(used - 1, min(used, 2))
+    # A header may leave one used column unnamed, as pandas does its index, unless it then has fewer
+    # than two names, as a title does.
+    used = sum(any(row[j] for row in judged) for j in range(width))
+    least_names = used - 1 if used > 2 else used
+    candidates = [
+        i for i in range(first) if len(rows[i]) <= width and sum(map(bool, rows[i])) >= least_names
     ]
-    units = [i for i in filled[1:] if all(map(_UNIT.fullmatch, rows[i]))]
-    worded = [i for i in filled if i not in units and not any(map(decoding.is_number, rows[i]))]
-    header = worded[-1] if worded else next((i for i in filled if i not in units), None)
-    if header is None:
+    units = [i for i in candidates[1:] if all(map(_UNIT.fullmatch, rows[i]))]
+    candidates = [i for i in candidates if i not in units]
+    if not candidates:
         return None, first
+    worded = [i for i in candidates if not _has_number(rows[i])]
+    header = worded[-1] if worded else candidates[0]
     # Whatever lies between the header and the data is data too, so that a bad row is reported.
-    between = (i for i in range(header + 1, first) if i not in units)
-    return header, next((i for i in between if any(map(decoding.is_number, rows[i]))), first)
+    between = [i for i in range(header + 1, first) if i not in units and _has_number(rows[i])]
+    return header, between[0] if between else first
+
+
+def _commented_header(notes: list[str], delimiter: str, width: int) -> list[str]:
+    """The last comment that has a word for each column, if there is one."""
+    rows = [_split(note, delimiter) for note in notes]
+    headers = [cells for cells in rows if len(cells) == width and not _has_number(cells)]
+    return headers[-1] if headers else []
 
 
 def _lines(path: Path, content: str) -> tuple[list[str], list[tuple[int, str]]]:
@@ -146,20 +181,12 @@ def read_table(path: PathLike) -> Table:
         rows = [_split(line, delimiter) for _, line in numbered]
     except csv.Error as error:
         raise InputError(f"{path}: it is not a table ({error})") from None
-    widths = collections.Counter(
-        len(row) for row in rows if any(map(decoding.is_number, row[:3])) or len(rows) < 3
-    )
-    width = max(widths or [len(rows[-1])], key=lambda w: (widths[w], w))
+    width = _usual_width(rows)
     at, first = _header_row(rows, width)
     if first == len(rows):
         raise InputError(f"{path}: it holds no rows of numbers")
-    commented = [
-        cells
-        for note in notes
-        if len(cells := _split(note, delimiter)) == width
-        and not any(map(decoding.is_number, cells))
-    ]
-    header = rows[at] if at is not None else commented[-1] if commented else []
+    commented = _commented_header(notes, delimiter, width)
+    header = commented if at is None else rows[at]
     notes += [line for _, line in numbered[:first]]
     kept = [i for i in range(first, len(rows)) if rows[i] != header]
     if header:

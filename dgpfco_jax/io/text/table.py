@@ -5,9 +5,9 @@ import functools
 import re
 import unicodedata
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax._base.names import key
@@ -33,7 +33,7 @@ class Table:
         """An error that names the file and the line of a row."""
         return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
 
-    def refuse(self, bad: np.ndarray, column: int, why: str) -> None:
+    def refuse(self, bad: Bool[np.ndarray, " row"], column: int, why: str) -> None:
         """Raise for the first row that is `bad`, if any is, and quote its cell."""
         if bad.any():
             row = int(bad.argmax())
@@ -74,9 +74,10 @@ class Table:
         with about(self.path):
             return decoding.decimal_mark([cell for row in self.rows for cell in row])
 
-    def numbers(self, column: int, gaps: bool = False) -> np.ndarray:
+    def numbers(self, column: int, gaps: bool = False) -> Float[np.ndarray, " row"]:
         """A column's values. With `gaps`, missing cells are NaN; otherwise they are refused."""
         cells, mark = [row[column] for row in self.rows], self._mark
+        # Python's own parser is much faster, but knows no decimal comma and would take 1_0 for 10.
         try:
             if mark != "." or "_" in "".join(cells):
                 raise ValueError
@@ -90,10 +91,26 @@ class Table:
         self.refuse(bad, column, "where a finite number is needed")
         return values
 
-    def log10(self, column: int, values: np.ndarray, inside: Any, what: str) -> np.ndarray:
+    def log10(
+        self,
+        column: int,
+        values: Float[np.ndarray, " row"],
+        inside: Bool[np.ndarray, " row"] | bool,
+        what: str,
+    ) -> Float[np.ndarray, " row"]:
         """log10 of a column's values, which must be positive `inside`; NaN where they are not."""
-        self.refuse(inside & (values <= 0), column, f"but {what} must be positive where it is used")
+        self.require_positive(column, values, inside, what)
         return np.log10(np.where(values > 0, values, np.nan))
+
+    def require_positive(
+        self,
+        column: int,
+        values: Float[np.ndarray, " row"],
+        inside: Bool[np.ndarray, " row"] | bool,
+        what: str,
+    ) -> None:
+        """Refuse a column whose values are not all positive `inside`."""
+        self.refuse(inside & (values <= 0), column, f"but {what} must be positive where it is used")
 
     def require_rising(self, column: int, what: str) -> None:
         """Refuse a column that does not increase."""
