@@ -42,7 +42,7 @@ def _failed(sources: Sequence[Source]) -> StandardisedCurve:
 
 
 def _combine_batch(
-    curves: _Curves, model: str, recipe: Recipe, pool: bool
+    curves: _Curves, model: NoiseModel, recipe: Recipe, pool: bool
 ) -> dict[str, StandardisedCurve]:
     batch = align(curves, pool)
     if model == "joint":
@@ -57,7 +57,7 @@ def _combine_batch(
 
 
 def _combine_or_fail(
-    curves: _Curves, model: str, recipe: Recipe, pool: bool
+    curves: _Curves, model: NoiseModel, recipe: Recipe, pool: bool
 ) -> dict[str, StandardisedCurve]:
     """Outside a pool, a curve whose arithmetic fails ends as NaN and leaves the others unharmed."""
     try:
@@ -93,10 +93,10 @@ def _batches(suite: Suite, pool: bool) -> list[_Curves]:
     return batches
 
 
-def combine_suite(suite: Suite, model: str, pool: bool) -> dict[str, StandardisedCurve]:
+def combine_suite(suite: Suite, model: NoiseModel, pool: bool) -> dict[str, StandardisedCurve]:
     """Every curve's ȳ and Σ_ε, by name.
 
-    `model` is one of `NOISE_MODELS`. With `pool`, curves with like sources learn together.
+    With `pool`, curves with like sources learn together.
 
     Raises:
         InputError: a source's noise is neither given nor can be learnt, a curve's ȳ is constant, or
