@@ -18,7 +18,7 @@ def measure(curves: int, points: int) -> dict[str, float]:
     x = np.linspace(0.0, 1.0, points)
     truth = np.sin(random.uniform(10.0, 20.0, (curves, 1, 1)) * x**2)
     runs = truth + 0.05 * random.standard_normal((curves, 2, points))
-    options = {"noise_sd": 0.05, "max_iterations": 1, "progress": False}
+    options = {"noise_sd": 0.05, "max_iterations": 700, "progress": False}
     dgp.fit(x, runs[:32], **options)
     fits = []
     seconds = common.seconds(lambda: fits.append(dgp.fit(x, runs, **options)))

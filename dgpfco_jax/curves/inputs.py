@@ -130,8 +130,27 @@ def _unpack(x: UserInput, curves: UserInput) -> _Unpacked:
             x = [x[name] for name in names]
     if names is None and _depth(curves) < 3:
         return _Unpacked(None, [x], [curves])
+    _check_axes(x, curves)
     names = list(range(len(curves))) if names is None else names
     return _Unpacked(names, _per_curve(x, len(names), "x", axes=1), list(curves))
+
+
+def _check_axes(x: UserInput, curves: UserInput) -> None:
+    """Refuse an array of three axes that has x along another than its last."""
+    shape = tuple(getattr(curves, "shape", ()))
+    if len(shape) != 3 or _depth(x) != 1 or shape[2] == len(x) or len(x) not in shape:
+        return
+    axis = 1 if shape[1] == len(x) else 0
+    cure = f"Move axis {axis} to the end, with np.moveaxis(curves, {axis}, -1)"
+    if shape[2] == 1 and axis == 1:
+        cure = (
+            f"If they are {shape[0]} replicates of one curve, drop the last axis: curves[..., 0]. "
+            f"If they are {shape[0]} curves of one run each, pass curves[:, None, :, 0]"
+        )
+    raise InputError(
+        f"the curves have shape {shape}, but must be (replicate, {len(x)}) or "
+        f"(curve, replicate, {len(x)}). {cure}"
+    )
 
 
 def _from_xarray(x: UserInput, array: xr.DataArray) -> _Unpacked:

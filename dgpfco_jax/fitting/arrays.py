@@ -9,6 +9,7 @@ from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.gp import DenseNoise, MarkovNoise
 from dgpfco_jax.noise.standardised import SourceNoise, StandardisedCurve
 from dgpfco_jax.posterior.curve import Band, CurveFit
+from dgpfco_jax.posterior.prior_mean import PriorFunction
 from dgpfco_jax.sampling.diagnostics import Diagnostics
 from dgpfco_jax.sampling.programs import Shape
 
@@ -34,6 +35,9 @@ def to_arrays(fit: CurveFit) -> Arrays:
         **{f"noise_{field}": [getattr(noise, field) for noise in noises] for field in fields},
         "noise_start": [shape.band.start if shape.band else 0],
     }
+    # What follows is optional: files of format version 1 have none of it.
+    if fit.prior_function is not None:
+        arrays["prior_table"] = fit.prior_function.table
     return {name: np.asarray(value, float) for name, value in arrays.items()}
 
 
@@ -68,6 +72,7 @@ def from_arrays(arrays: Arrays) -> CurveFit:
         summary=Band(mean, sd, lower, upper),
         diagnostics=Diagnostics(rhat, ess, int(iterations), int(calls)),
         failure=text("failure"),
+        prior_function=PriorFunction(arrays["prior_table"]) if "prior_table" in arrays else None,
     )
 
 

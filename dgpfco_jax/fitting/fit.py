@@ -24,11 +24,13 @@ from dgpfco_jax.noise.combining import NOISE_MODELS, combine_suite
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior.batch import fit_curves, shapes
 from dgpfco_jax.posterior.curve import CurveFit
+from dgpfco_jax.posterior.exact import interpolated
+from dgpfco_jax.posterior.prior_mean import PriorFunction, on_grid
 from dgpfco_jax.posterior.result import Result
 from dgpfco_jax.sampling import SCHEMES, SchemeName
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS
 from dgpfco_jax.sampling.runner import Sampler
-from dgpfco_jax.sampling.schedule import Budget
+from dgpfco_jax.sampling.schedule import Budget, shortest_run
 
 # An array for each curve, of any lengths, in a list or by name.
 Ragged: TypeAlias = Sequence[ArrayLike] | Mapping[str, ArrayLike] | Mapping[int, ArrayLike]
@@ -77,7 +79,8 @@ def fit(
     """Fit one smooth curve, with its uncertainty, to each set of noisy replicates.
 
     Each curve is sampled until R-hat ≤ 1.01 and the bulk effective sample size ≥ 400. A
-    `FitWarning` names any that reach `max_iterations` first, or that fail.
+    `FitWarning` names any that reach `max_iterations` first, or that fail. Under "joint", a curve
+    whose sources are all exact is interpolated by the one-layer model, with no sampling.
 
     Args:
         x: (n,) inputs, or one grid for each curve. Alone, it is the data: a `Suite`, a list of
@@ -93,14 +96,16 @@ def fit(
         model: "dgp" for DGP.FCO, or "gp" for the one-layer GP.FCO.
         priors: for x scaled to [0, 1]. Under "joint", theta_s is LogNormal(−4, 2) unless given.
         prior_mean: the curve's prior mean in your units: a number, a function of x, or values on
-            the grid, which are interpolated linearly. The default is the mean of the data.
+            the grid, which are interpolated linearly. The default is the mean of the data. Only a
+            function reaches beyond the data, and only until the fit is saved.
         prior_sd: the curve's prior sd in your units. The default is twice the sd of the data, or
             once under "paper".
         scheme: "guided", or the paper's slowly mixing "paper".
         chains: chains for each curve.
         draws: draws kept of each chain, evenly thinned. The diagnostics are of these, so fewer
             than 400 in all give a quick look that cannot converge.
-        max_iterations: the cap on each chain, checked between blocks of steps.
+        max_iterations: the cap on each chain, warm-up included. If it leaves no room for `draws`,
+            fewer are kept.
         solver: "auto" samples in O(n) wherever the noise allows; "dense" always factorises.
         chunk_size: curves in flight on each core or device. The default suits the device.
         checkpoint: a folder that keeps finished curves, so that an interrupted fit resumes.
@@ -134,7 +139,7 @@ def fit(
         checks.whole(chains, "chains", 2),
         checks.whole(draws, "draws", 10),
         checks.whole(max_iterations, "max_iterations", 1),
-    )
+    ).affordable()
     if prior_sd is not None:
         is_one_number = np.ndim(prior_sd) == 0
         if not is_one_number or checks.finite(prior_sd, "prior_sd") <= 0:
@@ -160,7 +165,13 @@ def fit(
                     curve.x.size, checks.MAX_DENSE_POINTS, "points with the dense solver"
                 )
 
-    fits = _sample(standardised, sampler, store, solver == "dense", chunk_size, progress)
+    exact = {name for name in suite if noise == "joint" and all(s.exact for s in suite[name])}
+    fits = _sample(standardised, exact, sampler, store, solver == "dense", chunk_size, progress)
+    if callable(prior_mean):
+        fits = {
+            name: one._replace(prior_function=PriorFunction.of(prior_mean, one.data.x))
+            for name, one in fits.items()
+        }
     settings = {
         "model": model,
         "noise": noise,
@@ -181,20 +192,14 @@ def fit(
 def _with_prior_mean(curve: StandardisedCurve, prior_mean: PriorMean | None) -> StandardisedCurve:
     if prior_mean is None:
         return curve
-    values = checks.finite(
-        prior_mean(curve.grid.copy()) if callable(prior_mean) else prior_mean, "prior_mean"
-    )
-    if values.shape not in ((), curve.grid.shape):
-        raise InputError(
-            f"prior_mean has shape {values.shape}, but must be a number or {curve.grid.shape}"
-        )
     _, first_of_each_x = np.unique(curve.grid, return_index=True)
-    at_distinct_x = np.broadcast_to(values, curve.grid.shape)[first_of_each_x]
+    at_distinct_x = on_grid(prior_mean, curve.grid)[first_of_each_x]
     return curve._replace(prior_mean=(at_distinct_x - curve.centre) / curve.scale)
 
 
 def _sample(
     standardised: dict[str, StandardisedCurve],
+    exact: set[str],
     sampler: Sampler,
     store: Checkpoint,
     dense: bool,
@@ -203,7 +208,7 @@ def _sample(
 ) -> dict[str, CurveFit]:
     """Fit this host's share of the curves that are not yet done, and gather everyone's."""
     mine = hosts.share(list(standardised))
-    shape_of = shapes(standardised)
+    shape_of = shapes({name: curve for name, curve in standardised.items() if name not in exact})
     fits = {name: found for name in mine if (found := store.load(name, standardised[name]))}
     with progress_bar(len(mine), "fitting", "curve", progress) as bar:
         bar.update(len(fits))
@@ -213,11 +218,14 @@ def _sample(
             store.save(name, done)
             bar.update()
 
+        for name in mine:
+            if name in exact and name not in fits:
+                finish(name, interpolated(name, standardised[name], sampler))
         for shape in dict.fromkeys(shape_of.values()):
             todo = {
                 name: standardised[name]
                 for name in mine
-                if shape_of[name] == shape and name not in fits
+                if name not in fits and shape_of[name] == shape
             }
             if todo:
                 fit_curves(todo, shape, sampler, finish, dense=dense, chunk_size=chunk_size)
@@ -246,7 +254,9 @@ def _report_problems(result: Result) -> None:
         kept = result.settings["chains"] * result.settings["draws"]
         advice = "Raise max_iterations, or see docs/troubleshooting.md"
         if kept < 2 * MIN_ESS:
-            advice = f"Only {kept} draws of each are kept: raise draws"
+            capped = shortest_run(result.settings["draws"] + 1) > result.settings["max_iterations"]
+            limit = "max_iterations" if capped else "draws"
+            advice = f"Only {kept} draws of each are kept: raise {limit}"
         message = (
             f"{len(stuck)} of {len(table)} curves did not reach R-hat ≤ {MAX_RHAT} and ESS ≥ "
             f"{MIN_ESS:.0f}: {listing(names, _MOST_NAMED)}. {advice}"

@@ -89,7 +89,8 @@ class BroadPriors(Priors):
     """
 
 
-def _theta_s_prior(priors: Priors, model: ModelName) -> Distribution:
+def theta_s_prior(priors: Priors, model: ModelName) -> Distribution:
+    """The prior of θ_S: the one given, or else the default."""
     if priors.theta_s is not None:
         return priors.theta_s
     if isinstance(priors, BroadPriors):
@@ -177,7 +178,7 @@ def dgp_fco(
     priors = priors or Priors()
     theta_w: Any = numpyro.sample("theta_w", priors.theta_w or Gamma(_GAMMA_SHAPE, _THETA_W_RATE))
     latent: Any = numpyro.sample("latent", MaternProcess(KNOTS, theta_w, 0.0, priors.latent_mean))
-    theta_s: Any = numpyro.sample("theta_s", _theta_s_prior(priors, "dgp"))
+    theta_s: Any = numpyro.sample("theta_s", theta_s_prior(priors, "dgp"))
     numpyro.sample("y", MaternProcess(monotone_warp(latent, x), theta_s, noise, mean), obs=y)
 
 
@@ -208,7 +209,7 @@ def gp_fco(
     """
     _check_data(x, noise, y)
     priors = priors or Priors()
-    theta_s: Any = numpyro.sample("theta_s", _theta_s_prior(priors, "gp"))
+    theta_s: Any = numpyro.sample("theta_s", theta_s_prior(priors, "gp"))
     numpyro.sample("y", MaternProcess(x, theta_s, noise, mean), obs=y)
 
 

@@ -22,7 +22,7 @@ _SHORT = 128
 def shapes(curves: Mapping[str, StandardisedCurve]) -> dict[str, Shape]:
     """The shape each curve is padded to. Curves share one unless their sizes differ severalfold."""
     lengths = {name: max(curve.y.shape[1], _SHORT) for name, curve in curves.items()}
-    longest = max(2 * _SHORT, *lengths.values())
+    longest = max([2 * _SHORT, *lengths.values()])
     groups: dict[tuple[bool, int], list[str]] = {}
     for name, curve in curves.items():
         is_dense = isinstance(curve.noises[0], DenseNoise)

@@ -106,6 +106,13 @@ def whitened(model: ModelName, sites: Arrays, problem: Problem) -> Float[np.ndar
     return error / np.sqrt(variance)
 
 
+def log_likelihood(model: ModelName, sites: Arrays, problem: Problem) -> Float[np.ndarray, " draw"]:
+    """The log density of y for each draw of the sites."""
+    seen = problem.noise.observed
+    error, variance = (part[:, seen] for part in _in_lanes(_innovations, model, sites, [problem]))
+    return -0.5 * np.sum(np.log(2.0 * np.pi * variance) + error**2 / variance, axis=1)
+
+
 def mixture_moments(
     mean: Float[np.ndarray, "draw point"], sd: Float[np.ndarray, "draw point"]
 ) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"]]:

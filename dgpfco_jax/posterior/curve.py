@@ -1,15 +1,18 @@
 """The fit of one curve."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from dgpfco_jax._base.errors import FitWarning
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.model.models import ModelName
 from dgpfco_jax.model.warp import KNOTS
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior import conditional
+from dgpfco_jax.posterior.prior_mean import PriorFunction
 from dgpfco_jax.sampling.diagnostics import Diagnostics
 from dgpfco_jax.sampling.programs import Problem, Shape
 from dgpfco_jax.sampling.schedule import WATCHED, Budget, KeptDraws
@@ -66,6 +69,7 @@ class CurveFit(NamedTuple):
         summary: the posterior at `LEVEL`, in the user's units and order.
         diagnostics: how the sampling went.
         failure: why it failed, or "". A failed curve's numbers are NaN.
+        prior_function: the prior mean, if it was given as a function.
     """
 
     data: StandardisedCurve
@@ -74,6 +78,7 @@ class CurveFit(NamedTuple):
     summary: Band
     diagnostics: Diagnostics
     failure: str = ""
+    prior_function: PriorFunction | None = None
 
     @classmethod
     def failed(
@@ -96,19 +101,40 @@ class CurveFit(NamedTuple):
         sites = {name: value[evenly_spaced] for name, value in end_to_end.items()}
         trace = {name: kept.values[name] for name in WATCHED if name in kept.values}
         fit = cls(curve, trace, sites, _blank_band(curve.grid.size), kept.diagnostics)
-        return fit._replace(summary=fit.summarise(model, curve.grid, LEVEL, shape))
+        return fit._replace(summary=fit.summarise(curve.grid, LEVEL, shape))
 
     @property
     def converged(self) -> bool:
         """Whether R-hat and the effective sample size pass."""
         return self.diagnostics.converged
 
+    @property
+    def model(self) -> ModelName:
+        """The model of its draws. An exact curve has no warp, whatever its batch has."""
+        return "dgp" if "latent" in self.sites else "gp"
+
+    def _prior_mean(self, x: Float[np.ndarray, " point"]) -> Float[np.ndarray, " point"]:
+        """The standardised μ_S on a grid that holds the curve's own."""
+        curve, own = self.data, self.data.x
+        if self.prior_function is not None and x.size > own.size:
+            values = (self.prior_function.at(x) - curve.centre) / curve.scale
+            values[np.searchsorted(x, own)] = curve.prior_mean
+            return values
+        if (x[0] < own[0] or x[-1] > own[-1]) and np.ptp(curve.prior_mean) > 0:
+            message = (
+                "prior_mean is known only on the data's grid, so beyond the data it keeps its end "
+                "values. To extrapolate along it, fit with a function of x"
+            )
+            warnings.warn(message, FitWarning, stacklevel=2)
+        return np.interp(x, own, curve.prior_mean)
+
     def _problems_including(
         self, x: Float[np.ndarray, " point"], shape: Shape | None
     ) -> tuple[list[Problem], Int[np.ndarray, " point"]]:
         """Padded problems on a grid that includes x, and where x lies on it."""
         grid = np.union1d(self.data.x, x)
-        variants = problems(self.data, grid)
+        mean = self._prior_mean(grid)
+        variants = [variant._replace(prior_mean=mean) for variant in problems(self.data, grid)]
         if shape is None:
             # Sizes are rounded up, so that curves on different grids share compiled programs.
             shape = Shape.holding([variant.noise for variant in variants]).rounded()
@@ -116,7 +142,6 @@ class CurveFit(NamedTuple):
 
     def summarise(
         self,
-        model: ModelName,
         x: Float[np.ndarray, " point"],
         level: float,
         shape: Shape | None = None,
@@ -125,7 +150,7 @@ class CurveFit(NamedTuple):
         if self.failure:
             return _blank_band(x.size)
         variants, where = self._problems_including(x, shape)
-        means, sds = conditional.moments(model, self.sites, variants)
+        means, sds = conditional.moments(self.model, self.sites, variants)
         means, sds = means[:, where], sds[:, where]
         mean, sd = conditional.mixture_moments(means, sds)
         lower = conditional.mixture_quantile(means, sds, 0.5 - level / 2)
@@ -137,7 +162,6 @@ class CurveFit(NamedTuple):
 
     def draws(
         self,
-        model: ModelName,
         x: Float[np.ndarray, " point"],
         count: int,
         random: np.random.Generator,
@@ -148,11 +172,11 @@ class CurveFit(NamedTuple):
         variants, where = self._problems_including(x, None)
         index = np.resize(random.permutation(WARP_DRAWS), count)
         sites = {name: value[index] for name, value in self.sites.items()}
-        values = conditional.draws(model, sites, variants, random.integers(2**62, size=count))
+        values = conditional.draws(self.model, sites, variants, random.integers(2**62, size=count))
         return self.data.centre + self.data.scale * values[:, where]
 
-    def whitened(self, model: ModelName) -> Float[np.ndarray, "draw distinct_x"]:
+    def whitened(self) -> Float[np.ndarray, "draw distinct_x"]:
         """Standardised one-step errors of ȳ; NaN where unobserved."""
         variants, where = self._problems_including(self.data.x, None)
-        errors = conditional.whitened(model, self.sites, variants[0])[:, where]
+        errors = conditional.whitened(self.model, self.sites, variants[0])[:, where]
         return np.where(self.data.noises[0].observed, errors, np.nan)

@@ -48,9 +48,10 @@ def datasets(fits: Mapping[str, CurveFit], attrs: Attrs) -> dict[str, xr.Dataset
     names = np.array(list(fits), object)
     chains, draws = curves[0].trace["loglik"].shape
     coords = {"chain": np.arange(chains), "draw": np.arange(draws), "curve": names}
+    absent = np.full((chains, draws), np.nan)  # An exact curve has no theta_w.
     traces = {
-        key: (tuple(coords), np.stack([f.trace[key] for f in curves], axis=-1))
-        for key in curves[0].trace
+        key: (tuple(coords), np.stack([f.trace.get(key, absent) for f in curves], axis=-1))
+        for key in dict.fromkeys(key for fit in curves for key in fit.trace)
     }
     loglik = {"loglik": traces.pop("loglik")}
 

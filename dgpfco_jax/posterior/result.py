@@ -166,12 +166,13 @@ class Result(Described):
 
         Raises:
             InputError: if x is not a finite vector of 1 to 100,000 points, or the level is not
-                between 0 and 1.
+                between 0 and 1; or if x is beyond the data of a loaded fit whose `prior_mean` was
+                a function.
         """
         if not 0.0 < level < 1.0:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
         points_of = _points(x)
-        return Band(*self._each(lambda fit: fit.summarise(self._model, points_of(fit), level)))
+        return Band(*self._each(lambda fit: fit.summarise(points_of(fit), level)))
 
     def draws(self, count: int = 100, x: ArrayLike | None = None, *, seed: int = 0) -> CurveDraws:
         """Joint draws of the smooth curve (the paper's S), without noise.
@@ -186,7 +187,7 @@ class Result(Described):
 
         Raises:
             InputError: if x is not a finite vector of 1 to 100,000 points, count is not a whole
-                number from 1, or seed is not one from 0.
+                number from 1, or seed is not one from 0; or as in `predict`.
         """
         points_of = _points(x)
         count = checks.whole(count, "count", 1)
@@ -194,7 +195,7 @@ class Result(Described):
 
         def one(name: str, fit: CurveFit) -> np.ndarray:
             random = np.random.default_rng([seed, *map(ord, name)])
-            return fit.draws(self._model, points_of(fit), count, random)
+            return fit.draws(points_of(fit), count, random)
 
         return self._joined(one(name, fit) for name, fit in self.fits.items())
 
@@ -231,7 +232,7 @@ class Result(Described):
         Returns:
             An array of shape (n,) or (curve, n), with NaN where there are no data.
         """
-        return self._each(lambda fit: fit.data.reported(fit.whitened(self._model).mean(axis=0)))
+        return self._each(lambda fit: fit.data.reported(fit.whitened().mean(axis=0)))
 
     def check(self) -> pd.DataFrame:
         """Posterior predictive checks of each curve's noise model.
@@ -242,7 +243,7 @@ class Result(Described):
             chances of a larger value in data that the model makes itself: a p near 0 or 1 shows
             a wrong noise model.
         """
-        rows = [predictive.check(fit.whitened(self._model)) for fit in self.fits.values()]
+        rows = [predictive.check(fit.whitened()) for fit in self.fits.values()]
         return pd.DataFrame(rows, pd.Index(self.names, name="curve"))
 
     def predict_runs(self, source: str | None = None, count: int = 1) -> tuple[Curves, Curves]:

@@ -1,7 +1,7 @@
 """When one curve warms up, adapts, samples and stops.
 
 A run starts every chain afresh under one transport, which stays fixed throughout it. The first
-max(30, n/10) of its n iterations are burn-in.
+max(30, n/10) of its n iterations are burn-in, but never more than half.
 
 1. A short pilot run comes first.
 2. Take the chain of highest mean log-likelihood, and its mean position ū. If |ū|² > 16, it has
@@ -11,7 +11,8 @@ max(30, n/10) of its n iterations are burn-in.
    log-likelihood, or until the budget is spent. Its draws, evenly thinned, are the result.
 4. A main run that takes too long serves as another pilot: return to 2.
 
-The paper's scheme has no transport, and so has only step 3.
+The paper's scheme has no transport, and so has only step 3. All runs together stay within the
+budget: a pilot is left out unless a main run fits after it.
 
 tests/sampling/test_schedule.py checks the stopping and the new search on made-up chains.
 benchmarks/speed.py times whole fits, and so the constants below, all together.
@@ -50,6 +51,8 @@ _FAR_SQUARED = 16.0
 _MAX_NEW_SEARCHES = 2
 # To bound memory, a run stores about this many times the shortest run's draws at most.
 _STORED_RUNS = 8
+# R-hat needs two draws in each half of a chain.
+_MIN_DIAGNOSED = 4
 
 
 class Budget(NamedTuple):
@@ -58,6 +61,12 @@ class Budget(NamedTuple):
     chains: int
     draws: int
     max_iterations: int
+
+    def affordable(self) -> "Budget":
+        """The same, with no more draws than the cap leaves after the burn-in."""
+        return self._replace(
+            draws=min(self.draws, self.max_iterations - _burn_in(self.max_iterations))
+        )
 
 
 class Request(NamedTuple):
@@ -88,10 +97,18 @@ class KeptDraws(NamedTuple):
 Schedule: TypeAlias = Generator[Request, Block, KeptDraws]
 
 
-class _Record:
-    """The draws of one run. Every second one is dropped whenever they outgrow `room`."""
+def _burn_in(iterations: int) -> int:
+    return min(max(_MIN_BURN, iterations // _BURN_PARTS), iterations // 2)
 
-    def __init__(self, chains: int, room: int) -> None:
+
+class _Record:
+    """The draws of one run, which ends at `cap` iterations even within a block.
+
+    Every second draw is dropped whenever they outgrow `room`.
+    """
+
+    def __init__(self, chains: int, room: int, cap: int) -> None:
+        self._cap = cap
         self._parts: list[list[Arrays]] = [[] for _ in range(chains)]
         self._counts = np.zeros(chains, int)
         self._stride = 1
@@ -105,7 +122,7 @@ class _Record:
     def add(self, block: Block) -> None:
         """Store each iteration whose number is a multiple of the stride."""
         for chain, done in enumerate(block.done):
-            steps = np.flatnonzero(done)
+            steps = np.flatnonzero(done)[: self._cap - self._counts[chain]]
             to_next_multiple = -self._counts[chain] % self._stride
             kept = steps[to_next_multiple :: self._stride]
             self._parts[chain].append({name: v[chain, kept] for name, v in block.values.items()})
@@ -118,7 +135,7 @@ class _Record:
 
     def thinned(self, count: int, names: Collection[str] | None = None) -> Arrays:
         """Up to `count` evenly spaced draws of each chain, after the burn-in."""
-        first = max(_MIN_BURN, self.iterations // _BURN_PARTS) // self._stride
+        first = _burn_in(self.iterations) // self._stride
         last = (self.iterations - 1) // self._stride
         index = np.linspace(first, last, min(count, last - first + 1)).round().astype(int)
         present = [name for name in self._parts[0][0] if names is None or name in names]
@@ -150,6 +167,8 @@ def _extend(record: _Record, goal: int, shared: Tree) -> Generator[Request, Bloc
 
 
 def _worst_rhat_and_ess(record: _Record, draws: int) -> tuple[float, float]:
+    if draws < _MIN_DIAGNOSED:
+        return np.inf, 0.0
     watched = record.thinned(draws, WATCHED)
     rhats, sizes = np.transpose([diagnose(values) for values in watched.values()])
     return rhats.max(), sizes.min()
@@ -166,15 +185,18 @@ def schedule(prepare: Callable[[Arrays], Tree], budget: Budget) -> Schedule:
     """
     shared = prepare({})
     adapts = isinstance(shared, Transport)
-    is_pilot = adapts
     searches_left = _MAX_NEW_SEARCHES
-    shortest = shortest_run(budget.draws)
+    shortest = min(shortest_run(budget.draws), budget.max_iterations)
+    is_pilot = adapts
     patience = _PATIENCE * shortest
     earlier_iterations = calls = 0
     # However long the run, so few draws cannot hold enough effective ones.
     hopeless = budget.chains * budget.draws < MIN_ESS
     while True:
-        record = _Record(budget.chains, _STORED_RUNS * shortest)
+        left = budget.max_iterations - earlier_iterations
+        is_pilot = is_pilot and left >= _PILOT_ITERATIONS + shortest
+        cap = left - shortest if is_pilot else left
+        record = _Record(budget.chains, _STORED_RUNS * shortest, cap)
         calls += yield from _extend(record, _PILOT_ITERATIONS if is_pilot else shortest, shared)
         while not is_pilot:
             rhat, ess = _worst_rhat_and_ess(record, budget.draws)

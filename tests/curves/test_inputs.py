@@ -58,6 +58,8 @@ def spoilt(value):
         (X, RUNS[0] * 1j, {}, "complex"),
         (X, np.ones((3, 40)), {}, "constant"),
         (X, {"good": RUNS[0], "flat": np.ones((3, 40))}, {}, "'flat'.*constant"),
+        (X, RUNS[0, :, :, None], {}, r"replicates of one curve, drop the last axis"),
+        (X, RUNS.mT, {}, r"np.moveaxis\(curves, 1, -1\)"),
         (X, RUNS[0, 0], {}, "one replicate and no noise given"),
         (X, np.where(np.arange(40) % 3 == np.c_[:3], RUNS[0], np.nan), {}, "share no x"),
         (X, [*RUNS[0], np.full(40, 5.0)], {}, "replicate 3 is 5 throughout"),

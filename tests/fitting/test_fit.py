@@ -86,7 +86,7 @@ def test_gaps_repeats_uneven_counts_and_own_grids_in_one_batch():
 
 
 def test_curves_that_reach_the_cap_are_named():
-    with pytest.warns(dgp.FitWarning, match=r"slow \(R-hat.*Only 80 draws"):
+    with pytest.warns(dgp.FitWarning, match=r"slow \(R-hat.*Only 60 draws.*raise max_iterations"):
         result = dgp.fit(X, {"slow": RUNS[0]}, draws=20, max_iterations=30)
     assert not result.converged
     assert "NOT converged" in repr(result)

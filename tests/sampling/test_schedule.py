@@ -50,3 +50,15 @@ def test_the_search_begins_again_where_a_chain_found_a_better_mode():
 def test_too_few_draws_to_converge_do_not_run_to_the_cap():
     kept = drive(lambda _: None, lambda values: values, Budget(4, 50, 10_000))
     assert (kept.diagnostics.iterations, kept.values["theta_s"].shape) == (100, (4, 50))
+
+
+@pytest.mark.parametrize("cap", [1, 2, 10, 59, 61, 444, 445, 574, 575, 650, 777])
+def test_no_chain_passes_the_cap(cap):
+    def apart(values):
+        return {**values, "theta_s": values["theta_s"] + np.arange(4)[:, None]}
+
+    budget = Budget(4, 400, cap).affordable()
+    kept = drive(lambda _: TRANSPORT, apart, budget)
+    assert cap - 100 < kept.diagnostics.iterations <= cap
+    assert kept.values["theta_s"].shape == (4, budget.draws)
+    assert budget.draws >= min(400, cap / 2)
