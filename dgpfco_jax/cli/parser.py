@@ -36,6 +36,18 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         "--model", choices=["dgp", "gp"], help="with or without the warp (default: dgp)", **unset
     )
     parser.add_argument(
+        "--prior-mean",
+        choices=["trend"],
+        help="a parabola through each curve (default: its mean)",
+        **unset,
+    )
+    parser.add_argument(
+        "--robust",
+        action=argparse.BooleanOptionalAction,
+        help="set wild values and runs aside (default: yes)",
+        **unset,
+    )
+    parser.add_argument(
         "--max-iterations",
         type=int,
         metavar="N",

@@ -23,6 +23,7 @@ from dgpfco_jax.posterior.result import Result
 
 # How many curves, evenly spaced through the suite, get a figure.
 _SHOWN_FITS = 6
+_SHOWN_OUTLIERS = 200
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff }
 body { max-width: 72em; margin: 2em auto; padding: 0 1em }
@@ -53,7 +54,9 @@ def _paragraph(text: str, kind: str = "") -> str:
 
 
 def _table(frame: pd.DataFrame) -> str:
-    table = frame.to_html(index=False, border=0, float_format="{:.5g}".format, justify="left")
+    table = frame.to_html(
+        index=False, border=0, na_rep="", float_format="{:.5g}".format, justify="left"
+    )
     return f'<div class="scroll">{table}</div>'
 
 
@@ -126,6 +129,40 @@ def _convergence(results: Sequence[Result], table: pd.DataFrame) -> list[str]:
         *([_paragraph("These did not converge, or failed:"), _table(bad)] if len(bad) else []),
         _figures(drawings),
         f"<details><summary>Diagnostics of every fit</summary>{_table(table)}</details>",
+    ]
+
+
+def _outliers(results: Sequence[Result], suite: Suite) -> list[str]:
+    """What was set aside. The figures are of the first result, whose data are `suite`."""
+    tables = [
+        result.outliers.assign(z=result.attrs["redshift"])
+        if "redshift" in result.attrs
+        else result.outliers
+        for result in results
+        if len(result.outliers)
+    ]
+    if not tables:
+        return []
+    table, first = pd.concat(tables), results[0]
+    names = [name for name in first.outliers.curve.unique() if not first.fits[name].failure]
+    drawings = [
+        _Drawing(
+            f"The sources of {name}, about its fit. What is red was set aside.",
+            partial(plots.sources, suite, name, about=first),
+        )
+        for name in names[:_SHOWN_FITS]
+    ]
+    words = (
+        "A wild value was replaced by the expected one. A row with no x is a whole run, which was "
+        "left out. Runs count from 0. To keep them all, pass --no-robust."
+    )
+    if len(table) > _SHOWN_OUTLIERS:
+        words += f" These are the first {_SHOWN_OUTLIERS} of {len(table)}."
+    return [
+        "<h2>Wild values and runs</h2>",
+        _paragraph(words, "bad"),
+        _table(table[:_SHOWN_OUTLIERS]),
+        _figures(drawings),
     ]
 
 
@@ -225,6 +262,7 @@ def write_report(
         *(_paragraph(note, "note") for note in notes),
         *_overview(results),
         *_convergence(results, table),
+        *_outliers(results, suite),
         *_fits(results[0], suite, truth),
         *(_emulator(validations) if validations else []),
         _paragraph(f"Made by dgpfco_jax {__version__}, with seed {results[0].settings['seed']}."),

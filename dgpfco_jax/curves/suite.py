@@ -123,6 +123,19 @@ class Suite(Mapping[str, tuple[Source, ...]]):
         )
 
 
+def with_sources(suite: Suite, curves: Mapping[str, Sequence[Source]]) -> Suite:
+    """A suite in which these curves have other sources."""
+    if not curves:
+        return suite
+    return Suite(
+        {**suite, **curves},
+        design=suite.design,
+        held_out=suite.held_out,
+        attrs=suite.attrs,
+        _recipe=suite.recipe,
+    )
+
+
 def require_names(names: Collection[str], known: Collection[str]) -> None:
     """Refuse a selection of curves that is empty, or names one that is not there."""
     if not names:

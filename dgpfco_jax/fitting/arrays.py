@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.gp import DenseNoise, MarkovNoise
+from dgpfco_jax.noise.outliers import Outlier
 from dgpfco_jax.noise.standardised import SourceNoise, StandardisedCurve
 from dgpfco_jax.posterior.curve import Band, CurveFit
 from dgpfco_jax.posterior.prior_mean import PriorFunction
@@ -38,6 +39,10 @@ def to_arrays(fit: CurveFit) -> Arrays:
     # What follows is optional: files of format version 1 have none of it.
     if fit.prior_function is not None:
         arrays["prior_table"] = fit.prior_function.table
+    arrays |= {f"every_{name}": value for name, value in (fit.all_sites or {}).items()}
+    if fit.outliers:
+        arrays["outlier_sources"] = [*map(ord, "\0".join(one.source for one in fit.outliers))]
+        arrays["outliers"] = [one[1:] for one in fit.outliers]
     return {name: np.asarray(value, float) for name, value in arrays.items()}
 
 
@@ -65,6 +70,10 @@ def from_arrays(arrays: Arrays) -> CurveFit:
     )
     mean, sd, lower, upper = arrays["summary"]
     rhat, ess, iterations, calls = arrays["stats"]
+    outliers: tuple[Outlier, ...] = ()
+    if "outliers" in arrays:
+        rows = zip(text("outlier_sources").split("\0"), arrays["outliers"], strict=True)
+        outliers = tuple(Outlier(source, int(run), *rest) for source, (run, *rest) in rows)
     return CurveFit(
         data=curve,
         trace=group("trace_"),
@@ -73,6 +82,8 @@ def from_arrays(arrays: Arrays) -> CurveFit:
         diagnostics=Diagnostics(rhat, ess, int(iterations), int(calls)),
         failure=text("failure"),
         prior_function=PriorFunction(arrays["prior_table"]) if "prior_table" in arrays else None,
+        outliers=outliers,
+        all_sites=group("every_") or None,
     )
 
 

@@ -19,13 +19,15 @@ from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.fitting import hosts
 from dgpfco_jax.fitting.checkpoint import Checkpoint
+from dgpfco_jax.gp import DenseNoise
 from dgpfco_jax.model.models import MODELS, BroadPriors, ModelName, Priors, describe, fingerprint
 from dgpfco_jax.noise.combining import NOISE_MODELS, combine_suite
+from dgpfco_jax.noise.outliers import screen_suite
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior.batch import fit_curves, shapes
 from dgpfco_jax.posterior.curve import CurveFit
 from dgpfco_jax.posterior.exact import interpolated
-from dgpfco_jax.posterior.prior_mean import PriorFunction, on_grid
+from dgpfco_jax.posterior.prior_mean import PriorFunction, on_grid, trend
 from dgpfco_jax.posterior.result import Result
 from dgpfco_jax.sampling import SCHEMES, SchemeName
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS
@@ -51,6 +53,10 @@ PriorMean: TypeAlias = ArrayLike | Callable[[np.ndarray], ArrayLike]
 _PRIOR_SD = {"joint": 2.0, "paper": 1.0}
 # A warning names at most this many curves.
 _MOST_NAMED = 200
+# A small fit keeps every draw of the latent layer, for ArviZ's leave-one-out. They take 0.6 MB a
+# curve, and each costs `to_arviz` a solve. It has at most these curves, and points in all; or fewer
+# points, if a noise is a matrix.
+_SMALL_CURVES, _SMALL_POINTS, _SMALL_DENSE = 16, 2000, 400
 
 
 @in_float64
@@ -63,9 +69,10 @@ def fit(
     noise_sd: ArrayLike | None = None,
     noise_cov: ArrayLike | None = None,
     pool: bool | None = None,
+    robust: bool = True,
     model: ModelName = "dgp",
     priors: Priors | None = None,
-    prior_mean: PriorMean | None = None,
+    prior_mean: PriorMean | Literal["trend"] | None = None,
     prior_sd: float | None = None,
     scheme: SchemeName = "guided",
     chains: int = 4,
@@ -86,18 +93,22 @@ def fit(
         x: (n,) inputs, or one grid for each curve. Alone, it is the data: a `Suite`, a list of
             `Source`s or a mapping of them, a wide or long DataFrame, or a DataArray.
         curves: (replicate, n), (curve, replicate, n), a ragged list of the first, or a mapping
-            from names to them. NaN marks a gap.
+            from names to them. NaN marks a gap. One row of values is taken for scatter, with
+            independent errors.
         seed: with a curve's name, it fixes that curve's random stream.
         noise: "joint" learns each source's covariance; "paper" is the paper's recipe, which
             also makes the paper's priors the default.
         noise_sd: the known sd of one replicate: a number, (n,) or (curve, n).
         noise_cov: the known covariance of one replicate: (n, n) or (curve, n, n).
         pool: learn one noise model from all curves. The default is yes for a `Suite` only.
+        robust: set wild values and runs aside, and name them in a `FitWarning` and in the result's
+            `outliers`. "paper" never does.
         model: "dgp" for DGP.FCO, or "gp" for the one-layer GP.FCO.
         priors: for x scaled to [0, 1]. Under "joint", theta_s is LogNormal(−4, 2) unless given.
         prior_mean: the curve's prior mean in your units: a number, a function of x, or values on
             the grid, which are interpolated linearly. The default is the mean of the data. Only a
-            function reaches beyond the data, and only until the fit is saved.
+            function reaches beyond the data, and only until the fit is saved. "trend" is a
+            parabola through each curve's data, which suits a steep curve with a noisy end.
         prior_sd: the curve's prior sd in your units. The default is twice the sd of the data, or
             once under "paper".
         scheme: "guided", or the paper's slowly mixing "paper".
@@ -140,6 +151,8 @@ def fit(
         checks.whole(draws, "draws", 10),
         checks.whole(max_iterations, "max_iterations", 1),
     ).affordable()
+    if isinstance(prior_mean, str):
+        checks.one_of(prior_mean, "prior_mean, as a word,", ("trend",))
     if prior_sd is not None:
         is_one_number = np.ndim(prior_sd) == 0
         if not is_one_number or checks.finite(prior_sd, "prior_sd") <= 0:
@@ -155,11 +168,17 @@ def fit(
 
     suite, batched = as_suite(x, curves, noise_sd, noise_cov)
     pool = isinstance(x, Suite) if pool is None else bool(pool)
+    robust = bool(robust) and noise == "joint"
+    suite, outliers = screen_suite(suite) if robust else (suite, {})
     standardised = combine_suite(suite, noise, pool)
+    means = {
+        name: trend(curve) if isinstance(prior_mean, str) else prior_mean
+        for name, curve in standardised.items()
+    }
     for name, curve in standardised.items():
         with about(f"curve {name!r}"):
             scale = curve.scale * _PRIOR_SD[noise] if prior_sd is None else prior_sd
-            standardised[name] = _with_prior_mean(curve.rescaled(scale), prior_mean)
+            standardised[name] = _with_prior_mean(curve.rescaled(scale), means[name])
             if solver == "dense":
                 checks.at_most(
                     curve.x.size, checks.MAX_DENSE_POINTS, "points with the dense solver"
@@ -167,15 +186,16 @@ def fit(
 
     exact = {name for name in suite if noise == "joint" and all(s.exact for s in suite[name])}
     fits = _sample(standardised, exact, sampler, store, solver == "dense", chunk_size, progress)
-    if callable(prior_mean):
-        fits = {
-            name: one._replace(prior_function=PriorFunction.of(prior_mean, one.data.x))
-            for name, one in fits.items()
-        }
+    fits |= {name: fits[name]._replace(outliers=found) for name, found in outliers.items()}
+    for name, mean in means.items():
+        if callable(mean):
+            function = PriorFunction.of(mean, standardised[name].x)
+            fits[name] = fits[name]._replace(prior_function=function)
     settings = {
         "model": model,
         "noise": noise,
         "pool": pool,
+        "robust": robust,
         "scheme": scheme,
         "solver": solver,
         "seed": seed,
@@ -184,7 +204,10 @@ def fit(
         "prior_sd": None if prior_sd is None else float(prior_sd),
         "prior_mean": "default" if prior_mean is None else "given",
     }
+    if isinstance(prior_mean, str):
+        settings["prior_mean"] = prior_mean
     result = Result(fits, batched, settings, suite.design, suite.held_out, suite.attrs)
+    _report_outliers(result)
     _report_problems(result)
     return result
 
@@ -197,6 +220,13 @@ def _with_prior_mean(curve: StandardisedCurve, prior_mean: PriorMean | None) -> 
     return curve._replace(prior_mean=(at_distinct_x - curve.centre) / curve.scale)
 
 
+def _is_small(curves: Mapping[str, StandardisedCurve]) -> bool:
+    """Whether a fit is to keep every draw of its sites."""
+    points = sum(curve.x.size for curve in curves.values())
+    dense = any(isinstance(curve.noises[0], DenseNoise) for curve in curves.values())
+    return len(curves) <= _SMALL_CURVES and points <= (_SMALL_DENSE if dense else _SMALL_POINTS)
+
+
 def _sample(
     standardised: dict[str, StandardisedCurve],
     exact: set[str],
@@ -207,6 +237,7 @@ def _sample(
     progress: bool,
 ) -> dict[str, CurveFit]:
     """Fit this host's share of the curves that are not yet done, and gather everyone's."""
+    is_small = _is_small(standardised)
     mine = hosts.share(list(standardised))
     shape_of = shapes({name: curve for name, curve in standardised.items() if name not in exact})
     fits = {name: found for name in mine if (found := store.load(name, standardised[name]))}
@@ -214,8 +245,8 @@ def _sample(
         bar.update(len(fits))
 
         def finish(name: str, done: CurveFit) -> None:
-            fits[name] = done
-            store.save(name, done)
+            fits[name] = done if is_small else done._replace(all_sites=None)
+            store.save(name, fits[name])
             bar.update()
 
         for name in mine:
@@ -231,6 +262,23 @@ def _sample(
                 fit_curves(todo, shape, sampler, finish, dense=dense, chunk_size=chunk_size)
     fits = hosts.gather(fits)
     return {name: fits[name] for name in standardised}
+
+
+def _report_outliers(result: Result) -> None:
+    """Warn of the wild values and runs that were set aside."""
+    places = [
+        f"curve {name!r}, "
+        + (f"source {one.source!r}, " if len(fit.data.sources) > 1 else "")
+        + (f"all of run {one.run}" if np.isnan(one.x) else f"run {one.run} at x = {one.x:.4g}")
+        for name, fit in result.fits.items()
+        for one in fit.outliers
+    ]
+    if places:
+        message = (
+            f"wild values or runs were set aside: {listing(f'({place})' for place in places)}. "
+            "The result's `outliers` lists them. To keep them, pass robust=False or --no-robust"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
 
 
 def _report_problems(result: Result) -> None:

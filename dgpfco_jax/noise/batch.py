@@ -167,8 +167,9 @@ class Batch(NamedTuple):
             worst_curve = overlaps[best].argmin()
         runs = len(single.values[worst_curve])
         have = "one replicate" if runs == 1 else f"{runs} replicates that share no x"
+        no_scatter = ", and is too short or smooth for scatter" * (runs == 1 and not replicated)
         raise InputError(
             f"curve {self.names[worst_curve]!r}: source {single.name!r} has {have} and no noise "
-            f"given, and overlaps no replicated source. Add replicates at the same x, or "
-            f"{GIVE_NOISE}"
+            f"given, and overlaps no replicated source{no_scatter}. Add replicates at the same x, "
+            f"or {GIVE_NOISE}"
         )

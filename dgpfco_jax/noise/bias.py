@@ -22,6 +22,8 @@ A source may only *touch* its reference, ending where that begins, as theory doe
 compared on its values just past its valid range. That says nothing of its far end, so β = 0, γ is
 steep, and the misfit grows towards that end.
 
+Where the gap plainly has another shape, `free_bias` takes over.
+
 benchmarks/noise.py checks the constants, on pools with a source of either kind. None checks the
 bias of a lone curve.
 """
@@ -62,19 +64,20 @@ class Bias(NamedTuple):
         offset: b̂.
         common_sd: the sd of the error of b̂ that all curves have.
         own_sd: the sd of each curve's own departure from it.
-        u: the position in the source's span.
+        common_t, own_t: the two have the correlation exp(−|t − t′|).
     """
 
     offset: Float[np.ndarray, "point curve"]
     common_sd: Float[np.ndarray, "point curve"]
     own_sd: Float[np.ndarray, "point curve"]
-    u: Float[np.ndarray, "point curve"]
+    common_t: Float[np.ndarray, "point curve"]
+    own_t: Float[np.ndarray, "point curve"]
 
     @classmethod
     def none(cls, shape: tuple[int, ...]) -> "Bias":
         """No bias, on (point, curve) axes of this shape."""
         zero = np.broadcast_to(0.0, shape)
-        return cls(zero, zero, zero, zero)
+        return cls(zero, zero, zero, zero, zero)
 
     def take(self, index: CurveIndex) -> "Bias":
         """These curves."""
@@ -82,19 +85,20 @@ class Bias(NamedTuple):
 
     def for_one_curve(self) -> Estimate:
         """The estimate b̂, and B."""
-        return self._with_sd(np.hypot(self.common_sd, self.own_sd))
+        if np.array_equal(self.common_t, self.own_t):  # One state then serves both.
+            noise = _error(np.hypot(self.common_sd, self.own_sd), self.own_t)
+        else:
+            noise = _error(self.common_sd, self.common_t).plus(_error(self.own_sd, self.own_t))
+        return Estimate(collapsed(self.offset), noise)
 
     def on_average(self) -> Estimate:
         """The same for the mean of many curves, in which their own departures cancel."""
-        return self._with_sd(self.common_sd)
+        return Estimate(collapsed(self.offset), _error(self.common_sd, self.common_t))
 
-    def _with_sd(self, sd: Values) -> Estimate:
-        sd = collapsed(sd)
-        if sd.any():
-            noise = BatchNoise.exponential(_ERROR_RATE * collapsed(self.u), sd)
-        else:
-            noise = BatchNoise.white(sd)
-        return Estimate(collapsed(self.offset), noise)
+
+def _error(sd: Values, t: Values) -> BatchNoise:
+    sd = collapsed(sd)
+    return BatchNoise.exponential(collapsed(t), sd) if sd.any() else BatchNoise.white(sd)
 
 
 def comparable_points(
@@ -163,13 +167,13 @@ def fit_bias(
     def everywhere(values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values, gap.y.shape)
 
-    terms = _terms(u, touches)
+    terms, t = _terms(u, touches), everywhere(_ERROR_RATE * u)
     score, information = _normal_equations(terms, gap)
     compared = information[:, 0, 0, 0] > 0
     if not pool or compared.sum() < _MIN_POOL:
         _, mean_square, _ = _posterior(terms, score, information)
-        unknown = Bias.none(gap.y.shape)
-        return unknown._replace(own_sd=everywhere(np.sqrt(mean_square)), u=everywhere(u))
+        zero = everywhere(np.zeros(1))
+        return Bias(zero, zero, everywhere(np.sqrt(mean_square)), t, t)
 
     pooled_score = np.tensordot(worth, score, 1)[None]
     pooled_information = np.tensordot(worth, information, 1)[None]
@@ -183,4 +187,4 @@ def fit_bias(
     amplitudes = score[compared, best, 0] / precision
     spread = np.sqrt(max(amplitudes.var(ddof=1) - np.mean(1.0 / precision), 0.0))  # τ
     own_sd = np.maximum(spread * terms[..., best, 0], _LEAST_SPREAD * np.abs(mean))
-    return Bias(everywhere(mean), everywhere(common_sd), everywhere(own_sd), everywhere(u))
+    return Bias(everywhere(mean), everywhere(common_sd), everywhere(own_sd), t, t)

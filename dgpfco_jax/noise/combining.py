@@ -1,29 +1,41 @@
 """Apply a noise model to a suite: each curve's sources → (ȳ, Σ_ε), standardised.
 
 There is no mathematics here. Curves are sorted into batches, each of which is aligned, combined by
-`joint` or `paper`, and standardised.
+`joint` or `paper`, and standardised. A batch that cannot learn a source's bias is combined again,
+if another batch of the pool has shown it.
 """
 
+import warnings
 from collections.abc import Mapping, Sequence
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
-from dgpfco_jax._base.errors import InputError, about
+from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax._base.threads import in_threads
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Recipe, Suite, grid_of
 from dgpfco_jax.gp import MarkovNoise
 from dgpfco_jax.noise import joint, paper
 from dgpfco_jax.noise.aligning import align
-from dgpfco_jax.noise.batch import CHUNK_POINTS
+from dgpfco_jax.noise.batch import CHUNK_POINTS, GIVE_NOISE
 from dgpfco_jax.noise.combined import standardise
+from dgpfco_jax.noise.free_bias import FreeBias
+from dgpfco_jax.noise.scatter import is_doubtful, is_scatter, with_learnt_sd
 from dgpfco_jax.noise.standardised import StandardisedCurve
 
 NoiseModel: TypeAlias = Literal["joint", "paper"]
 NOISE_MODELS: tuple[NoiseModel, ...] = get_args(NoiseModel)
 
 _Curves: TypeAlias = Mapping[str, Sequence[Source]]
+
+
+class _Part(NamedTuple):
+    """Some combined curves, the biases that they show, and the (source, curve) with none learnt."""
+
+    curves: dict[str, StandardisedCurve]
+    shown: dict[str, FreeBias]
+    unlearnt: list[tuple[str, str]]
 
 
 def _failed(sources: Sequence[Source]) -> StandardisedCurve:
@@ -42,41 +54,45 @@ def _failed(sources: Sequence[Source]) -> StandardisedCurve:
 
 
 def _combine_batch(
-    curves: _Curves, model: NoiseModel, recipe: Recipe, pool: bool
-) -> dict[str, StandardisedCurve]:
-    batch = align(curves, pool)
+    curves: _Curves, model: NoiseModel, recipe: Recipe, pool: bool, known: Mapping[str, FreeBias]
+) -> _Part:
+    batch, part = align(curves, pool), _Part({}, {}, [])
     if model == "joint":
-        variants = joint.combine(batch, pool)
+        variants, findings = joint.combine(batch, pool, known)
+        part.shown.update(findings.shown)
+        for source, unlearnt in findings.unlearnt.items():
+            part.unlearnt.extend((source, batch.names[i]) for i in np.flatnonzero(unlearnt))
     else:
         variants = [[only] for only in paper.combine(batch, recipe, pool)]
-    standardised = {}
     for name, unit, its_variants in zip(batch.names, batch.unit, variants, strict=True):
         with about(f"curve {name!r}"):
-            standardised[name] = standardise(grid_of(curves[name]), unit, its_variants)
-    return standardised
+            part.curves[name] = standardise(grid_of(curves[name]), unit, its_variants)
+    return part
 
 
 def _combine_or_fail(
-    curves: _Curves, model: NoiseModel, recipe: Recipe, pool: bool
-) -> dict[str, StandardisedCurve]:
+    curves: _Curves, model: NoiseModel, recipe: Recipe, pool: bool, known: Mapping[str, FreeBias]
+) -> _Part:
     """Outside a pool, a curve whose arithmetic fails ends as NaN and leaves the others unharmed."""
     try:
         with np.errstate(all="ignore"):
-            return _combine_batch(curves, model, recipe, pool)
+            return _combine_batch(curves, model, recipe, pool, known)
     except np.linalg.LinAlgError:
         if len(curves) == 1:
-            return {name: _failed(sources) for name, sources in curves.items()}
+            return _Part({name: _failed(sources) for name, sources in curves.items()}, {}, [])
         if pool:
             raise InputError(
                 "no one noise model suits these curves; check their units, or pass pool=False"
             ) from None
-    one_by_one: dict[str, StandardisedCurve] = {}
+    one_by_one = _Part({}, {}, [])
     for name, sources in curves.items():
-        one_by_one |= _combine_or_fail({name: sources}, model, recipe, pool)
+        part = _combine_or_fail({name: sources}, model, recipe, pool, known)
+        one_by_one.curves.update(part.curves)
+        one_by_one.unlearnt.extend(part.unlearnt)
     return one_by_one
 
 
-def _batches(suite: Suite, pool: bool) -> list[_Curves]:
+def _batches(suite: _Curves, pool: bool) -> list[_Curves]:
     """Curves whose sources are alike. Outside a pool they are also of one size, and chunked."""
     alike: dict[tuple[int, tuple[object, ...]], dict[str, list[Source]]] = {}
     for name, sources in suite.items():
@@ -93,17 +109,64 @@ def _batches(suite: Suite, pool: bool) -> list[_Curves]:
     return batches
 
 
+def _with_shown_biases(batches: Sequence[_Curves], parts: list[_Part], recipe: Recipe) -> None:
+    """Replace the parts that lack a bias which another has shown. The one of most curves counts."""
+    shown = [item for part in parts for item in part.shown.items()]
+    best = dict(sorted(shown, key=lambda item: item[1].curves))
+    for i, curves in enumerate(batches):
+        biased = {source.name for source in next(iter(curves.values())) if source.biased}
+        if known := {name: best[name] for name in biased & best.keys() - parts[i].shown.keys()}:
+            parts[i] = _combine_or_fail(curves, "joint", recipe, True, known)
+
+
+def _warn_of_unlearnt(parts: Sequence[_Part], pool: bool) -> None:
+    by_source: dict[str, list[str]] = {}
+    for source, name in (pair for part in parts for pair in part.unlearnt):
+        by_source.setdefault(source, []).append(name)
+    for source, names in by_source.items():
+        message = (
+            f"the bias of source {source!r} could not be learnt for {listing(names)}, so their "
+            "fits keep it, and their intervals do not allow for it. It takes an unbiased source "
+            "that overlaps it, in the curve itself or in two others"
+        )
+        warnings.warn(message + ("" if pool else " with pool=True"), FitWarning, stacklevel=5)
+
+
 def combine_suite(suite: Suite, model: NoiseModel, pool: bool) -> dict[str, StandardisedCurve]:
     """Every curve's ȳ and Σ_ε, by name.
 
-    With `pool`, curves with like sources learn together.
+    With `pool`, curves with like sources learn together. A `FitWarning` names the curves that are
+    left with a bias.
 
     Raises:
         InputError: a source's noise is neither given nor can be learnt, a curve's ȳ is constant, or
             the curves of a pool suit no one noise model.
     """
-    parts = in_threads(
-        lambda curves: _combine_or_fail(curves, model, suite.recipe, pool), _batches(suite, pool)
-    )
-    found = {name: curve for part in parts for name, curve in part.items()}
+    curves = {name: list(sources) for name, sources in suite.items()}
+    scatter_sds = {}
+    for name, sources in suite.items() if model == "joint" else ():
+        for i, source in enumerate(sources):
+            if is_scatter(source, sources):
+                with np.errstate(all="ignore"), about(f"curve {name!r}"):
+                    curves[name][i], scatter_sds[name, source] = with_learnt_sd(source)
+    if doubtful := dict.fromkeys(name for name, source in scatter_sds if is_doubtful(source)):
+        message = (
+            f"one run is taken for scatter with independent errors, but looks smoother in "
+            f"{listing(f'curve {name!r}' for name in doubtful)}. Correlated errors would pass for "
+            f"the curve, and its intervals be too narrow. Add replicates, or {GIVE_NOISE}"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+
+    batches = _batches(curves, pool)
+    parts = in_threads(lambda some: _combine_or_fail(some, model, suite.recipe, pool, {}), batches)
+    _with_shown_biases(batches, parts, suite.recipe)
+    _warn_of_unlearnt(parts, pool)
+    found = {name: curve for part in parts for name, curve in part.curves.items()}
+    # Scatter reports the sd of one value, even where x repeats or there is none.
+    for (name, source), sd in scatter_sds.items():
+        if reported := found[name].sources.get(source.name):
+            x, first = np.unique(source.x[source.inside], return_index=True)
+            at_grid = np.interp(found[name].x, x, sd[source.inside][first], np.nan, np.nan)
+            offset = np.where(np.isnan(at_grid), np.nan, np.nan_to_num(reported.offset))
+            found[name].sources[source.name] = reported._replace(offset=offset, sd=at_grid)
     return {name: found[name] for name in suite}

@@ -18,6 +18,9 @@ state's error x_i − m_i. From r = 0 and N = 0 past the last point,
     L_i = A_i − g_i·h_iᵀ                        carries that error to the next point
     r_i = h_i·ε_i / f_i + L_iᵀ·r_{i+1}          the score
     N_i = h_i·h_iᵀ / f_i + L_iᵀ·N_{i+1}·L_i     the information
+
+With Σ the noise's covariance, they give (Σ⁻¹·e)_i = ε_i / f_i − g_iᵀ·r_{i+1} and
+(Σ⁻¹)_ii = 1 / f_i + g_iᵀ·N_{i+1}·g_i.
 """
 
 from typing import NamedTuple
@@ -77,6 +80,13 @@ def smooth(values: Float[np.ndarray, " point #curve"], noise: BatchNoise) -> Smo
         information[i] = outer(weighted[i], noise.readout[i]) + from_later
         score[i] = weighted[i] * error[i, :, None] + apply(onward.mT, score[i + 1])
     return Smoothed(mean, explained, error, precision, gain, error_transition, score, information)
+
+
+def inverse_parts(passes: Smoothed) -> Float[np.ndarray, "2 point curve"]:
+    """Σ⁻¹·e, and the diagonal of Σ⁻¹."""
+    weighted = passes.error * passes.precision - np.vecdot(passes.gain, passes.score[1:])
+    diagonal = passes.precision + np.vecdot(passes.gain, apply(passes.information[1:], passes.gain))
+    return np.array(np.broadcast_arrays(weighted, diagonal))
 
 
 def innovations(

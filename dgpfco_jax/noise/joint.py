@@ -8,9 +8,8 @@ With the parts that `learning` gives, and the symbols of this package's docstrin
 `merging` does that in O(n). Sources whose C_s is given as a matrix then join the result for the
 others, in dense algebra.
 
-Few replicates leave the parameters of C_s unsure. Then ȳ and Σ_ε are computed again for draws from
-the normal approximation to their posterior, with all else as it was learnt: the *variants*.
-benchmarks/simulation.py checks their constants, by the coverage of lone curves of 5 or 15 runs.
+Few replicates leave C_s unsure. Then ȳ and Σ_ε are computed again for draws of it, with all else as
+it was learnt: see `variants`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,16 +24,12 @@ from dgpfco_jax.gp import DenseNoise
 from dgpfco_jax.noise.batch import CHUNK_POINTS, AlignedSource, Batch, same_for_all
 from dgpfco_jax.noise.batch_noise import Estimate
 from dgpfco_jax.noise.combined import Combined
-from dgpfco_jax.noise.learning import JointModel, learn_joint_model
+from dgpfco_jax.noise.free_bias import FreeBias
+from dgpfco_jax.noise.learning import BiasFindings, JointModel, learn_joint_model
 from dgpfco_jax.noise.merging import merge_all
 from dgpfco_jax.noise.standardised import SourceNoise
+from dgpfco_jax.noise.variants import VARIANTS, drawn, unsure_curves
 
-# A curve has variants if the log sd of a source's noise is less sure than this. A pool would store
-# them for every curve, so it waits until they add about 1% to the variance.
-_UNSURE_ALONE = 0.04
-_UNSURE_IN_POOL = 0.08
-# The best estimate is one of them.
-_VARIANTS = 8
 # Curves that have one noise between them cost almost nothing each, so a chunk holds this many
 # times more of them.
 _SAME_NOISE_CHUNKS = 30
@@ -97,7 +92,7 @@ def _source_estimate(
 ) -> tuple[Estimate, SourceNoise]:
     """z_s with Σ_s; and, to report, the source's bias and the sd of one of its runs."""
     bias = model.biases[source.name].for_one_curve()
-    offset = bias.y
+    offset = bias.y - model.shifts.get(source.name, 0.0)
     if source.name in model.run_models:
         run = model.run_models[source.name].noise(batch)
         run_sd = np.sqrt(run.variance) * model.factor
@@ -149,7 +144,7 @@ def _chunks(batch: Batch, model: JointModel) -> list[Int[np.ndarray, " _chunk"]]
         *(source.counts for source in batch.sources),
         *(source.variance for source in batch.sources),
         *(run_model.params.T for run_model in model.run_models.values()),
-        *(bias.own_sd for bias in model.biases.values()),
+        *(bias.own_sd + bias.common_sd for bias in model.biases.values()),
     ]
     same_noise = all(map(same_for_all, what_sets_the_noise))
     points = CHUNK_POINTS * _SAME_NOISE_CHUNKS if same_noise else CHUNK_POINTS
@@ -170,32 +165,18 @@ def _combine_under(batch: Batch, model: JointModel) -> list[Combined]:
     return [combined[curve] for curve in range(len(batch.names))]
 
 
-def _drawn(model: JointModel) -> JointModel:
-    """The model with its parameters drawn. Each curve must come `_VARIANTS` − 1 times running."""
-    # The normals are fixed, so that the noise depends on the data alone.
-    random, draws = np.random.default_rng(0), _VARIANTS - 1
-    run_models = {}
-    for name, fitted in model.run_models.items():
-        normal = random.standard_normal((draws, fitted.cov_root.shape[-1]))
-        # With the best estimate as one more row of zeros, each column has mean 0 and variance 1.
-        normal = (normal - normal.mean(axis=0)) / normal.std(axis=0) * np.sqrt(_VARIANTS / draws)
-        for_each_curve = np.tile(normal, (len(fitted.params) // draws, 1))
-        moves = np.einsum("cij,cj->ci", fitted.cov_root, for_each_curve)
-        run_models[name] = fitted._replace(params=fitted.params + moves)
-    return model._replace(run_models=run_models)
-
-
-def combine(batch: Batch, pool: bool) -> list[list[Combined]]:
+def combine(
+    batch: Batch, pool: bool, known: Mapping[str, FreeBias]
+) -> tuple[list[list[Combined]], BiasFindings]:
     """Each curve's best estimate, and then, if its noise is unsure, variants of it."""
-    model = learn_joint_model(batch, pool)
+    model, findings = learn_joint_model(batch, pool, known)
     variants = [[best] for best in _combine_under(batch, model)]
-    doubt = np.zeros(len(batch.names))
-    for run_model in model.run_models.values():
-        doubt = np.maximum(doubt, run_model.level_sd())
-    unsure = np.flatnonzero(doubt > (_UNSURE_IN_POOL if pool else _UNSURE_ALONE))
+    unsure = unsure_curves(batch, model, pool)
     if unsure.size:
-        index = np.repeat(unsure, _VARIANTS - 1)
-        found = _combine_under(batch.take(index), _drawn(model.take(index)))
+        index = np.repeat(unsure, VARIANTS - 1)
+        repeated = batch.take(index)
+        draws = drawn(repeated, model.take(index), len(batch.names) if pool else 1)
+        found = _combine_under(repeated, draws)
         for curve, variant in zip(index, found, strict=True):
             variants[curve].append(variant)
-    return variants
+    return variants, findings

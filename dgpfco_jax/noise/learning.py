@@ -7,17 +7,22 @@
 
        gap = ȳ_s − (ȳ_ref − b̂_ref),      of covariance C_s / n_s + C_ref / n_ref.
 
+   That is a rise, unless a bias of any shape (`free_bias`) contradicts it. Step 2 will then have
+   taken some of the bias for noise, so steps 2 and 3 are taken again with it removed. A source that
+   overlaps no reference takes the free bias that other curves have shown, if there is one.
 4. Each family's pattern p̂ and its error E (`shared_phases`).
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from dgpfco_jax.noise.batch import AlignedSource, Batch, CurveIndex, collapsed
 from dgpfco_jax.noise.batch_noise import BatchNoise, Estimate
 from dgpfco_jax.noise.bias import Bias, comparable_points, fit_bias
+from dgpfco_jax.noise.free_bias import FreeBias, contradicts, fit_free_bias
 from dgpfco_jax.noise.replicates import curve_factors, fit_replicates
 from dgpfco_jax.noise.run_noise import RunModel
 from dgpfco_jax.noise.shared_phases import (
@@ -35,6 +40,18 @@ _MIN_CURVES_FOR_FACTORS = 3
 _JITTER = 1e-12
 
 
+class BiasFindings(NamedTuple):
+    """What a batch can tell other batches, and the user, of its biased sources. Each is by name.
+
+    Attributes:
+        shown: the free bias of a source that overlaps a reference in two or more pooled curves.
+        unlearnt: the curves in which nothing is known of a source's bias.
+    """
+
+    shown: dict[str, FreeBias]
+    unlearnt: dict[str, Bool[np.ndarray, " curve"]]
+
+
 class JointModel(NamedTuple):
     """What was learnt.
 
@@ -43,12 +60,14 @@ class JointModel(NamedTuple):
         biases: by name, for every source.
         patterns: by the source's name and a running number.
         factor: φ.
+        shifts: in `variants` only: by name, what is added to a source's mean.
     """
 
     run_models: dict[str, RunModel]
     biases: dict[str, Bias]
     patterns: dict[tuple[str, int], Pattern]
     factor: Float[np.ndarray, " curve"]
+    shifts: dict[str, Float[np.ndarray, "point curve"]]
 
     def take(self, index: CurveIndex) -> "JointModel":
         """These curves."""
@@ -57,6 +76,7 @@ class JointModel(NamedTuple):
             {name: bias.take(index) for name, bias in self.biases.items()},
             {key: p._replace(members=p.members[index]) for key, p in self.patterns.items()},
             self.factor[index],
+            {name: values[:, index] for name, values in self.shifts.items()},
         )
 
     def pattern(self, name: str) -> Pattern | None:
@@ -111,10 +131,18 @@ def _learn_factors(
 
 
 def _learn_single_run(
-    batch: Batch, source: AlignedSource, run_models: dict[str, RunModel], pool: bool
+    batch: Batch,
+    source: AlignedSource,
+    run_models: dict[str, RunModel],
+    removed: Mapping[str, Bias],
+    pool: bool,
 ) -> _SingleRun:
     partner, owner = batch.partner(source), batch.owners(pool)
-    compared = Comparison.of(batch, source, partner, run_models[partner.name])
+    compared = as_given = Comparison.of(batch, source, partner, run_models[partner.name])
+    for name, sign in ((source.name, -1.0), (partner.name, 1.0)):
+        if name in removed:
+            gap = compared.gap + sign * removed[name].offset * compared.both
+            compared = compared._replace(gap=gap)
     families, own_share = [], 1.0
     if pool and compared.uniform:
         changes = compared.fit_together(compared.gap.T)
@@ -124,7 +152,7 @@ def _learn_single_run(
     else:
         changes = compared.fit_each(owner)
     run_model = compared.run_model(changes, owner)
-    return _SingleRun(source, partner, compared, run_model, families, own_share)
+    return _SingleRun(source, partner, as_given, run_model, families, own_share)
 
 
 def _compare(
@@ -137,32 +165,71 @@ def _compare(
     return _Reference(reference.name, Estimate(np.where(where, gap, 0.0), noise), touches)
 
 
+def _free_in_each(batch: Batch, source: AlignedSource, gap: Estimate, rise: Bias) -> Bias:
+    """Outside a pool: each curve's rise, or its own free bias if that contradicts it."""
+    noise, spans, columns = gap.noise.broadcast(gap.y.shape), batch.span(source, False), []
+    for index in np.arange(len(batch.names))[:, None]:
+        one, bias = batch.take(index), rise.take(index)
+        its_gap = Estimate(gap.y[:, index], BatchNoise(*(field[:, index] for field in noise)))
+        if np.isfinite(its_gap.noise.variance).any():
+            free = fit_free_bias(one, its_gap, spans[:, index[0]], np.ones(1)).on(one)
+            bias = free if contradicts(free, bias, its_gap) else bias
+        columns.append(bias)
+    return Bias(*map(np.hstack, zip(*columns, strict=True)))
+
+
 def _add_biases(
-    batch: Batch, model: JointModel, families: dict[str, list[Members]], pool: bool
-) -> None:
+    batch: Batch,
+    model: JointModel,
+    families: dict[str, list[Members]],
+    known: Mapping[str, FreeBias],
+    pool: bool,
+) -> tuple[BiasFindings, list[str]]:
     """Compare each biased source with the best one that is unbiased or already corrected.
 
     Those that reach the highest x go first: so low-resolution runs are corrected by the
-    high-resolution run, and theory by them.
+    high-resolution run, and theory by them. The names returned are those whose bias is no rise.
     """
 
     def last_x(source: AlignedSource) -> float:
         _, last = batch.span(source, pool=True)
         return last[0]
 
+    findings, freed = BiasFindings({}, {}), []
     trusted = [source for source in batch.sources if not source.biased]
     biased = [source for source in batch.sources if source.biased]
     for source in sorted(biased, key=last_x, reverse=True):
-        if trusted:
-            options = [_compare(batch, model, source, other, pool) for other in trusted]
-            reference = max(options, key=_Reference.merit)
-            # A family has one error between its members, so together they count as one curve.
-            worth = np.ones(len(batch.names))
-            for members in families.get(reference.name, []) + families.get(source.name, []):
-                worth[members] = 1.0 / members.sum()
-            u = batch.position(batch.span(source, pool))
-            model.biases[source.name] = fit_bias(reference.gap, u, reference.touches, worth, pool)
+        name, span = source.name, batch.span(source, pool)
+        options = [_compare(batch, model, source, other, pool) for other in trusted]
+        reference = max(options, key=_Reference.merit, default=None)
         trusted.append(source)
+        if name in known:
+            model.biases[name] = known[name].on(batch)
+            freed.append(name)
+            continue
+        if reference is None:
+            findings.unlearnt[name] = np.ones(len(batch.names), bool)
+            continue
+        gap = reference.gap
+        compared = np.broadcast_to(np.isfinite(gap.noise.variance), gap.y.shape).any(axis=0)
+        # A family has one error between its members, so together they count as one curve.
+        worth = np.ones(len(batch.names))
+        for members in families.get(reference.name, []) + families.get(name, []):
+            worth[members] = 1.0 / members.sum()
+        rise = bias = fit_bias(gap, batch.position(span), reference.touches, worth, pool)
+        if not reference.touches and pool:
+            free = fit_free_bias(batch, gap, span[:, 0], worth)
+            if contradicts(free.on(batch), rise, gap):
+                bias = free.on(batch)
+            if free.curves > 1:
+                findings.shown[name] = free
+        elif not reference.touches:
+            bias = _free_in_each(batch, source, gap, rise)
+        if not np.array_equal(bias.offset, rise.offset):
+            freed.append(name)
+        model.biases[name] = bias
+        findings.unlearnt[name] = ~compared & ~bias.offset.any(axis=0)
+    return findings, freed
 
 
 def _learn_pattern(
@@ -182,21 +249,29 @@ def _learn_pattern(
     )
 
 
-def learn_joint_model(batch: Batch, pool: bool) -> JointModel:
-    """Take the four steps."""
-    run_models = {
+def learn_joint_model(
+    batch: Batch, pool: bool, known: Mapping[str, FreeBias]
+) -> tuple[JointModel, BiasFindings]:
+    """Take the four steps. `known` has the biases, by name, that are to come from other curves."""
+    replicated = {
         source.name: fit_replicates(batch, source, pool) for source in batch.of_kind("replicated")
     }
-    factor = _learn_factors(batch, run_models, pool)
+    factor = _learn_factors(batch, replicated, pool)
 
-    singles = [
-        _learn_single_run(batch, source, run_models, pool) for source in batch.of_kind("single")
-    ]
-    run_models |= {single.source.name: single.run_model for single in singles}
-
-    unbiased = {source.name: Bias.none(batch.x.shape) for source in batch.sources}
-    model = JointModel(run_models, unbiased, {}, factor)
-    _add_biases(batch, model, {single.source.name: single.families for single in singles}, pool)
+    removed: dict[str, Bias] = {}
+    for _ in range(2):
+        singles = [
+            _learn_single_run(batch, source, replicated, removed, pool)
+            for source in batch.of_kind("single")
+        ]
+        run_models = replicated | {single.source.name: single.run_model for single in singles}
+        unbiased = {source.name: Bias.none(batch.x.shape) for source in batch.sources}
+        model = JointModel(run_models, unbiased, {}, factor, {})
+        families = {single.source.name: single.families for single in singles}
+        findings, freed = _add_biases(batch, model, families, known, pool)
+        if not (singles and freed):
+            break
+        removed = {name: model.biases[name] for name in freed}
 
     for single in singles:
         # A pattern cannot be told from the run's own bias, and needs the same points in all curves.
@@ -205,4 +280,4 @@ def learn_joint_model(batch: Batch, pool: bool) -> JointModel:
             for members in single.families:
                 key = single.source.name, len(model.patterns)
                 model.patterns[key] = _learn_pattern(batch, model, single, members)
-    return model
+    return model, findings

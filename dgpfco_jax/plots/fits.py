@@ -1,6 +1,6 @@
 """Figures of data and of fits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -38,6 +38,23 @@ def _title(ax: Axes, one: Result) -> None:
     style.title(ax, one.attrs, None if one.names == [LONE_NAME] else one.names[0])
 
 
+def _mark_outliers(
+    ax: Axes, one: Result, runs: Sequence[Source], base: Callable[[np.ndarray], np.ndarray]
+) -> None:
+    """Cross each wild value of these sources, and dash each wild run, less `base` at their x."""
+    by_name, table = {source.name: source for source in runs}, one.outliers
+    table = table[table.source.isin(by_name)]
+    values, whole = table[table.x.notna()], table[table.x.isna()]
+    if len(values):
+        x = values.x.to_numpy()
+        ax.plot(x, values.value.to_numpy() - base(x), "x", color=style.RED, label="wild value")
+    for i, (name, run) in enumerate(zip(whole.source, whole.run, strict=True)):
+        source = by_name[name]
+        order = np.flatnonzero(source.inside)[np.argsort(source.x[source.inside])]
+        x, label = source.x[order], None if i else "wild run"
+        ax.plot(x, source.values[run, order] - base(x), "--", color=style.RED, label=label)
+
+
 def _own_truth(truth: ArrayLike, result: Result, one: Result) -> Float[np.ndarray, " point"]:
     """The truth of one curve, given either alone or with the whole batch's."""
     values = checks.numbers(truth, "truth")
@@ -62,7 +79,8 @@ def sources(
     Args:
         suite: a suite, or the sources of one curve.
         curve: the name or position of a curve in the suite, and in `about`.
-        about: a fit, whose posterior mean is subtracted from the runs.
+        about: a fit, whose posterior mean is subtracted from the runs, and whose wild values and
+            runs are marked.
         ax: the axes to draw on. The default is those of a new figure.
 
     Returns:
@@ -81,14 +99,18 @@ def sources(
     ax = style.labelled(
         ax, attrs, None if about is None else f"run − posterior mean [{style.unit(attrs)}]"
     )
+
+    def base(x: np.ndarray) -> np.ndarray:
+        if about is None:
+            return np.zeros(x.size)
+        one, ascending = _one_curve(about, curve)
+        return np.interp(x, one.x[ascending], one.mean[ascending])
+
     for i, source in enumerate(runs):
         order = np.flatnonzero(source.inside)[np.argsort(source.x[source.inside])]
         x = source.x[order]
-        values = source.values[:_MOST_RUNS, order]
+        values = source.values[:_MOST_RUNS, order] - base(x)
         look = style.line(i)
-        if about is not None:
-            one, ascending = _one_curve(about, curve)
-            values = values - np.interp(x, one.x[ascending], one.mean[ascending])
         many = len(values) > 1
         lines = ax.plot(
             x,
@@ -107,6 +129,8 @@ def sources(
             solid_capstyle="butt",
             transform=ax.get_xaxis_transform(),
         )
+    if about is not None:
+        _mark_outliers(ax, about[curve], runs, base)
     ax.plot([], [], color=style.GREY, linewidth=4, label="valid ranges")
     ax.margins(y=0.12)
     style.title(ax, attrs, curve if isinstance(suite, Suite) else None)
@@ -122,6 +146,8 @@ def fit(
     ax: Axes | None = None,
 ) -> Axes:
     """The 95% band and the combined data: about the posterior mean, or else as they are.
+
+    Crosses along the top mark the x of wild values, and the legend names the wild runs.
 
     Args:
         result: a fit.
@@ -162,6 +188,12 @@ def fit(
     if truth is not None:
         true = _own_truth(truth, result, one) - base
         ax.plot(x, true[order], "--", color=style.RED, linewidth=1.2, label="truth")
+    wild = one.outliers
+    if len(at := wild.x.dropna()):
+        top, frame = np.full(len(at), 1.0 - _BAR_HEIGHT), ax.get_xaxis_transform()
+        ax.plot(at, top, "x", transform=frame, color=style.RED, label="wild value set aside")
+    if len(left_out := wild.run[wild.x.isna()]):
+        ax.plot([], [], " ", label=f"left out: run {listing(left_out, 5)}")
     _title(ax, one)
     return style.legend(ax)
 

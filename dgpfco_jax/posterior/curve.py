@@ -10,6 +10,7 @@ from dgpfco_jax._base.errors import FitWarning
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.model.models import ModelName
 from dgpfco_jax.model.warp import KNOTS
+from dgpfco_jax.noise.outliers import Outlier
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior import conditional
 from dgpfco_jax.posterior.prior_mean import PriorFunction
@@ -70,6 +71,8 @@ class CurveFit(NamedTuple):
         diagnostics: how the sampling went.
         failure: why it failed, or "". A failed curve's numbers are NaN.
         prior_function: the prior mean, if it was given as a function.
+        outliers: the wild values and runs that were set aside.
+        all_sites: every draw of the sites, on axes (chain, draw). Only a small fit keeps them.
     """
 
     data: StandardisedCurve
@@ -79,6 +82,8 @@ class CurveFit(NamedTuple):
     diagnostics: Diagnostics
     failure: str = ""
     prior_function: PriorFunction | None = None
+    outliers: tuple[Outlier, ...] = ()
+    all_sites: Arrays | None = None
 
     @classmethod
     def failed(
@@ -101,7 +106,10 @@ class CurveFit(NamedTuple):
         sites = {name: value[evenly_spaced] for name, value in end_to_end.items()}
         trace = {name: kept.values[name] for name in WATCHED if name in kept.values}
         fit = cls(curve, trace, sites, _blank_band(curve.grid.size), kept.diagnostics)
-        return fit._replace(summary=fit.summarise(curve.grid, LEVEL, shape))
+        return fit._replace(
+            summary=fit.summarise(curve.grid, LEVEL, shape),
+            all_sites={name: kept.values[name] for name in sites},
+        )
 
     @property
     def converged(self) -> bool:
@@ -169,10 +177,16 @@ class CurveFit(NamedTuple):
         """`count` joint draws of the curve."""
         if self.failure:
             return np.full((count, x.size), np.nan)
-        variants, where = self._problems_including(x, None)
         index = np.resize(random.permutation(WARP_DRAWS), count)
-        sites = {name: value[index] for name, value in self.sites.items()}
-        values = conditional.draws(self.model, sites, variants, random.integers(2**62, size=count))
+        return self.draws_at({name: value[index] for name, value in self.sites.items()}, x, random)
+
+    def draws_at(
+        self, sites: Arrays, x: Float[np.ndarray, " point"], random: np.random.Generator
+    ) -> Float[np.ndarray, "draw point"]:
+        """One joint draw of the curve for each of these draws of the sites."""
+        variants, where = self._problems_including(x, None)
+        seeds = random.integers(2**62, size=len(sites["theta_s"]))
+        values = conditional.draws(self.model, sites, variants, seeds)
         return self.data.centre + self.data.scale * values[:, where]
 
     def whitened(self) -> Float[np.ndarray, "draw distinct_x"]:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from dgpfco_jax._base.types import Attrs
+from dgpfco_jax._base.types import Arrays, Attrs
+from dgpfco_jax.noise.outliers import Outlier
 from dgpfco_jax.noise.standardised import StandardisedCurve
-from dgpfco_jax.posterior.curve import Band, CurveFit
+from dgpfco_jax.posterior.curve import WARP_DRAWS, Band, CurveFit
+from dgpfco_jax.posterior.pointwise import pointwise
 from dgpfco_jax.sampling.diagnostics import Diagnostics
 
 
@@ -40,6 +42,13 @@ def diagnostics(fits: Mapping[str, CurveFit]) -> pd.DataFrame:
     rows = [(*fit.diagnostics, fit.converged, fit.failure) for fit in fits.values()]
     columns = [*Diagnostics._fields, "converged", "failure"]
     return pd.DataFrame(rows, pd.Index(list(fits), name="curve"), columns)
+
+
+def outliers(fits: Mapping[str, CurveFit]) -> pd.DataFrame:
+    """A row for each wild value or run."""
+    rows = [(name, *one) for name, fit in fits.items() for one in fit.outliers]
+    table = pd.DataFrame(rows, columns=["curve", *Outlier._fields])
+    return table.astype({"run": int, "x": float, "value": float, "expected": float})
 
 
 def datasets(fits: Mapping[str, CurveFit], attrs: Attrs) -> dict[str, xr.Dataset]:
@@ -78,14 +87,61 @@ def datasets(fits: Mapping[str, CurveFit], attrs: Attrs) -> dict[str, xr.Dataset
     }
 
 
-def to_arviz(fits: Mapping[str, CurveFit], attrs: Attrs) -> Any:
+def _draws_to_score(fits: Sequence[CurveFit]) -> tuple[list[Arrays], Int[np.ndarray, " draw"]]:
+    """Each curve's sites on axes (chain, draw), and those draws' numbers in the first chain."""
+    chains, draws = fits[0].trace["loglik"].shape
+    if all(fit.all_sites for fit in fits):
+        return [fit.all_sites or {} for fit in fits], np.arange(draws)
+    # The `WARP_DRAWS` are evenly spaced through the chains, end to end. Few draws come in repeats.
+    place, first = np.unique(
+        np.arange(WARP_DRAWS) * chains * draws // WARP_DRAWS, return_index=True
+    )
+    by_chain = [first[place // draws == chain] for chain in np.unique(place // draws)]
+    each = min(map(len, by_chain))
+    index = np.array([own[:each] for own in by_chain])
+    return [{name: v[index] for name, v in fit.sites.items()} for fit in fits], place[:each]
+
+
+def predictive_datasets(fits: Mapping[str, CurveFit], seed: int) -> dict[str, xr.Dataset]:
+    """The groups `log_likelihood`, `posterior_predictive` and `observed_data`.
+
+    All curves' observed points lie end to end on one dimension, since ArviZ allows no gaps.
+    """
+    fits = {name: fit for name, fit in fits.items() if not fit.failure}
+    if not fits:
+        return {}
+    sites, draw = _draws_to_score(list(fits.values()))
+    parts = [
+        pointwise(
+            fit,
+            {key: np.concatenate(value) for key, value in its_sites.items()},
+            np.random.default_rng([seed, *map(ord, name)]),
+        )
+        for (name, fit), its_sites in zip(fits.items(), sites, strict=True)
+    ]
+    x, y, log_density, copies = (np.concatenate(field, -1) for field in zip(*parts, strict=True))
+    curve = np.repeat(np.array(list(fits), object), [part.x.size for part in parts])
+    points = {"point": np.arange(x.size), "curve": ("point", curve), "x": ("point", x)}
+    coords = {"chain": np.arange(len(copies) // draw.size), "draw": draw, **points}
+
+    def by_draw(values: np.ndarray) -> xr.Dataset:
+        shaped = values.reshape(-1, draw.size, x.size)
+        return xr.Dataset({"y": (("chain", "draw", "point"), shaped)}, coords)
+
+    return {
+        "log_likelihood": by_draw(log_density),
+        "posterior_predictive": by_draw(copies),
+        "observed_data": xr.Dataset({"y": ("point", y)}, points),
+    }
+
+
+def to_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
     """The groups in the container of whichever ArviZ is installed."""
     with warnings.catch_warnings():
         # ArviZ 0.23 announces version 1 on import.
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
 
-    groups = datasets(fits, attrs)
     return (
         arviz.InferenceData(**groups)
         if arviz.__version__.startswith("0.")

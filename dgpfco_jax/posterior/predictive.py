@@ -5,7 +5,7 @@ from jaxtyping import Float
 from scipy.special import chdtrc, ndtr
 
 from dgpfco_jax._base.errors import InputError, listing
-from dgpfco_jax.posterior.curve import CurveFit
+from dgpfco_jax.posterior.curve import LEVEL, CurveFit
 
 
 def check(whitened: Float[np.ndarray, "draw point"]) -> dict[str, float]:
@@ -31,15 +31,20 @@ def check(whitened: Float[np.ndarray, "draw point"]) -> dict[str, float]:
 
 
 def new_runs(
-    fit: CurveFit, source: str | None, count: int
+    fit: CurveFit, source: str | None, count: int, x: Float[np.ndarray, " point"] | None
 ) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"]]:
-    """Mean and sd of the average of `count` new runs of a source."""
-    curve, band = fit.data, fit.summary
+    """Mean and sd of the average of `count` new runs of a source, at x or on the curve's grid."""
+    curve, band = fit.data, fit.summary if x is None else fit.summarise(x, LEVEL)
     if fit.failure:
         return band.mean, band.sd
     if source is None and len(curve.sources) == 1:
         (source,) = curve.sources
     if source is None or source not in curve.sources:
         raise InputError(f"source must be one of {listing(curve.sources)}, not {source!r}")
-    offset, sd = map(curve.reported, curve.sources[source])
+    noise = curve.sources[source]
+    if x is None:
+        offset, sd = map(curve.reported, noise)
+    else:
+        seen = np.isfinite(noise.sd)
+        offset, sd = (np.interp(x, curve.x[seen], part[seen], np.nan, np.nan) for part in noise)
     return band.mean + offset, np.hypot(band.sd, sd / np.sqrt(count))

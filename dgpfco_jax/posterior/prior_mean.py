@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError
+from dgpfco_jax.noise.standardised import StandardisedCurve
 
 Function: TypeAlias = Callable[[np.ndarray], ArrayLike]
 
@@ -28,6 +29,23 @@ def on_grid(given: ArrayLike | Function, x: Float[np.ndarray, " n"]) -> Float[np
     if values.shape not in ((), x.shape):
         raise InputError(f"prior_mean has shape {values.shape}, but must be a number or {x.shape}")
     return np.broadcast_to(values, x.shape)
+
+
+def trend(curve: StandardisedCurve) -> Function:
+    """The least-squares parabola through a curve's ȳ, continued beyond it along its tangents.
+
+    A line is not enough for a curve that bends at its noisy end: see benchmarks/replicates.py.
+    """
+    seen = curve.noises[0].observed
+    u = curve.unit_x(curve.x[seen])
+    parabola = np.polynomial.Polynomial.fit(u, curve.y[0, seen], 2)
+
+    def at(x: np.ndarray) -> np.ndarray:
+        inside = np.clip(curve.unit_x(x), u[0], u[-1])
+        beyond = parabola.deriv()(inside) * (curve.unit_x(x) - inside)
+        return curve.centre + curve.scale * (parabola(inside) + beyond)
+
+    return at
 
 
 class PriorFunction(NamedTuple):

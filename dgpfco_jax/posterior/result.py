@@ -42,6 +42,7 @@ class Result(Described):
         observed: the sources combined before smoothing.
         converged: whether every curve has converged.
         diagnostics: a table of how each curve's sampling went.
+        outliers: a table of the wild values and runs that were set aside.
         names: the curves' names.
         settings: what `fit` was asked to do.
         design, held_out, attrs: as in the suite that was fitted.
@@ -149,6 +150,15 @@ class Result(Described):
         return groups.diagnostics(self.fits)
 
     @property
+    def outliers(self) -> pd.DataFrame:
+        """What was set aside, in columns curve, source, run, x, value and expected.
+
+        `run` is the row of the source's values, from 0. A wild value was replaced by `expected`. A
+        wild run was left out, and has NaN in the last three columns.
+        """
+        return groups.outliers(self.fits)
+
+    @property
     def converged(self) -> bool:
         """Whether every curve has R-hat ≤ 1.01 and a bulk effective sample size ≥ 400."""
         return all(fit.converged for fit in self.fits.values())
@@ -246,21 +256,31 @@ class Result(Described):
         rows = [predictive.check(fit.whitened()) for fit in self.fits.values()]
         return pd.DataFrame(rows, pd.Index(self.names, name="curve"))
 
-    def predict_runs(self, source: str | None = None, count: int = 1) -> tuple[Curves, Curves]:
+    def predict_runs(
+        self, source: str | None = None, count: int = 1, *, x: ArrayLike | None = None
+    ) -> tuple[Curves, Curves]:
         """Mean and sd of the average of `count` new runs of a source.
 
         Args:
             source: its name, which may be left out where there is only one.
             count: how many runs are averaged.
+            x: (m,) inputs in your units, between which the noise is interpolated. The default is
+                each curve's own x.
 
         Returns:
-            The mean and the sd, each (n,) or (curve, n), with NaN outside the source's range.
+            The mean and the sd, each (m,) or (curve, m), with NaN outside the source's range.
 
         Raises:
-            InputError: if a curve has no such source, or count is not a whole number from 1.
+            InputError: if a curve has no such source, count is not a whole number from 1, or x is
+                not a finite vector.
         """
         count = checks.whole(count, "count", 1)
-        mean, sd = self._each(lambda fit: predictive.new_runs(fit, source, count))
+        points_of = None if x is None else _points(x)
+        mean, sd = self._each(
+            lambda fit: predictive.new_runs(
+                fit, source, count, points_of(fit) if points_of else None
+            )
+        )
         return mean, sd
 
     def to_frame(self) -> pd.DataFrame:
@@ -275,15 +295,27 @@ class Result(Described):
         ]
         return pd.concat(frames, ignore_index=True)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, *, predictive: bool = True) -> Any:
         """The draws for ArviZ.
+
+        Args:
+            predictive: add the groups that `loo`, `compare` and the predictive plots need. They
+                take a solve for each draw of each curve.
 
         Returns:
             A `DataTree` under ArviZ 1, and an `InferenceData` before it. Group `posterior` has
             theta_s and, for DGP.FCO, theta_w, and `sample_stats` has loglik, each on
             (chain, draw, curve). `summary` has the curves themselves, on (curve, x).
+
+            `observed_data` has ȳ as y, on a dimension `point` with the coordinates curve and x.
+            `log_likelihood` has each point's density given all the others, and
+            `posterior_predictive` new copies of ȳ, on (chain, draw, point). A fit of up to 16
+            curves and 2,000 points has them for every draw, and a larger one for 128.
         """
-        return groups.to_arviz(self.fits, self.attrs)
+        made = groups.datasets(self.fits, self.attrs)
+        if predictive:
+            made |= groups.predictive_datasets(self.fits, self.settings["seed"])
+        return groups.to_arviz(made)
 
     def describe(self) -> tuple[str, dict[str, str]]:
         """The title and the facts that its repr shows."""
@@ -299,6 +331,9 @@ class Result(Described):
         }
         stuck = table.index[~table.converged & (table.failure == "")]
         failed = table.index[table.failure != ""]
+        if len(wild := self.outliers):
+            values, runs = wild.x.notna().sum(), wild.x.isna().sum()
+            facts["set aside"] = f"{counted(values, 'value')} and {counted(runs, 'run')}"
         if stuck.size:
             facts["NOT converged"] = listing(stuck)
         if failed.size:

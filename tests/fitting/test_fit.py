@@ -153,10 +153,10 @@ def test_a_long_curve():
 def test_a_curve_whose_noise_model_fails_is_saved_with_the_rest(batch, monkeypatch, tmp_path):
     combine = joint.combine
 
-    def fragile(curves, pool):
+    def fragile(curves, *rest):
         if "a" in curves.names:
             raise np.linalg.LinAlgError
-        return combine(curves, pool)
+        return combine(curves, *rest)
 
     monkeypatch.setattr(joint, "combine", fragile)
     with pytest.warns(dgp.FitWarning, match="1 of 3 curves failed"):

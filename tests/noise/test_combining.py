@@ -83,7 +83,7 @@ def test_a_noisier_curve_in_a_pool_keeps_its_own_level():
 def test_joint_learns_the_faults_of_a_simulation(shared):
     made = synthetic.simulate(60, 0, seed=21, shared=shared)
     batch = align(made.suite(0.0), pool=True)
-    model, k = learn_joint_model(batch, pool=True), synthetic.K
+    (model, _), k = learn_joint_model(batch, True, {}), synthetic.K
     errors = made.runs[0.0][:, -1] - made.runs[0.0][:, 1:-1].mean(axis=1)
     same = np.corrcoef(errors[:, 60:190]) > 0.8
     found = model.patterns["high", 0].members if model.patterns else np.zeros(60, bool)

@@ -40,3 +40,12 @@ def test_a_saved_fit_agrees_within_the_data_and_refuses_beyond(result, tmp_path)
 def test_values_on_the_grid_warn_that_they_end_there(given):
     with pytest.warns(dgp.FitWarning, match="keeps its end values"):
         dgp.fit(X, RUNS, prior_mean=given).predict([5.0])
+
+
+def test_a_trend_is_the_parabola_through_the_data_and_then_its_tangent():
+    result = dgp.fit(X, replicates(1)[0] + 20.0 * X**2, prior_mean="trend")
+    parabola = np.poly1d(np.polyfit(X, result.observed, 2))
+    expected = [parabola(0.33), parabola(2.0) + 3.0 * parabola.deriv()(2.0)]
+    np.testing.assert_allclose(result.fits["0"].prior_function.at(np.array([0.33, 5])), expected)
+    with pytest.raises(dgp.InputError, match="trend"):
+        dgp.fit(X, RUNS, prior_mean="linear")

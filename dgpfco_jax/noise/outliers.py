@@ -1,0 +1,270 @@
+"""Find wild values and wild runs before the noise is learnt, so that they cannot carry a fit.
+
+Runs are judged against each other, so a feature that they share is never wild. Let σ(x) be a robust
+sd of one run: the scatter between runs at each x, under a running median.
+
+A **wild value** y, among three or more at its x, is in a minority that lie far from their median,
+
+    |y − median| > 5·σ,      and      |y − ȳ′| > 4·s′·√(1 + 1/m),
+
+where ȳ′ and s′ are the mean and sd of the m others there. The second test spares an x at which all
+runs scatter more. The value is replaced by ȳ′, plus its run's own departure at the neighbouring x.
+A gap would make the mean jump, wherever runs differ by an offset.
+
+A **wild run** has more than a fifth of its values wild, or is far from the m others as a whole:
+
+    F = mean over x of (y − ȳ′)² / (s′²·(1 + 1/m)),      with s′² smoothed along x,
+
+must be large, and one of two parts of the departure must be significant:
+
+    level    its regression on 1 and ȳ′, which is an offset and a gain: by Student's t, with m − 1
+    shape    the rest: by its own F, with ν and (m − 1)·ν, for ν independent values in a run
+
+As in Rosner's test, the farthest runs are taken out in turn, so that one cannot hide another. A
+wild run is left out. Where there are one or two runs, only `spikes` are found.
+
+benchmarks/replicates.py checks the constants, by the error on dirty data and the false alarms on
+clean data.
+"""
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.special import chdtri, fdtrc
+
+from dgpfco_jax.curves.source import Source
+from dgpfco_jax.curves.suite import Suite, with_sources
+from dgpfco_jax.noise.spikes import SD_PER_MAD, resolution, spikes
+
+
+class _Limits(NamedTuple):
+    """For a run: the least √F, the chance of a false alarm among all runs, and the least ν."""
+
+    root_f: float
+    chance: float
+    least_values: float
+
+
+# The limits of the two tests of a value, in sds.
+_FAR_FROM_MEDIAN = 5.0
+_FAR_FROM_OTHERS = 4.0
+# A run with more than this share of wild values is wild.
+_WILD_SHARE = 0.2
+# Real runs differ in ways that are significant and yet ordinary, as a Monday does from a Tuesday.
+# So a run's limits are strict, unless its departure is gross: over this share of the curve's sd.
+_STRICT = _Limits(root_f=5.0, chance=1e-4, least_values=1.0)
+_LENIENT = _Limits(root_f=2.0, chance=0.01, least_values=6.0)
+_GROSS = 0.5
+# A run is tested only if its mean square about the median is this many times the usual.
+_SUSPECT = 2.0
+# More than this share of the runs, if that is more than two, are a second population.
+_MOST_RUNS_SHARE = 0.25
+# A majority needs this many runs.
+_MIN_RUNS = 3
+# From this many runs, many an x may have a wild value, so the scatter there is itself a median.
+_MANY_RUNS = 8
+# Among so many, one value moves the mean less, and there are more chances of a false alarm. So the
+# first limit is this. Mira-Titan's 2.4 million values stay under it.
+_FAR_AMONG_MANY = 7.0
+# σ is the larger of two running medians, over so many points. The narrow one follows a peak of the
+# noise, and the wide one does not dip where correlated runs happen to cross.
+_WINDOWS = (7, 31)
+# Runs are compared only if they have at least this many x in common.
+_MIN_POINTS = 8
+
+Runs: TypeAlias = Float[np.ndarray, "run point"]
+Flags: TypeAlias = Bool[np.ndarray, "run point"]
+
+
+class Outlier(NamedTuple):
+    """A wild value, with what replaced it; or a whole run, for which the last three are NaN."""
+
+    source: str
+    run: int
+    x: float = np.nan
+    value: float = np.nan
+    expected: float = np.nan
+
+
+def _median(runs: Runs) -> Float[np.ndarray, " point"]:
+    """The median at each point, over the values that are there."""
+    count = np.isfinite(runs).sum(axis=0)
+    middle = np.stack([np.maximum(count - 1, 0) // 2, count // 2])
+    return np.take_along_axis(np.sort(runs, axis=0), middle, axis=0).mean(axis=0)
+
+
+def _moments(runs: Runs) -> Float[np.ndarray, "3 point"]:
+    """The count, mean and variance at each point. They are NaN where there are too few values."""
+    count = np.isfinite(runs).sum(axis=0)
+    mean = np.nansum(runs, axis=0) / count
+    variance = np.nansum((runs - mean) ** 2, axis=0) / np.where(count > 1, count - 1, np.nan)
+    return np.array([count, mean, variance])
+
+
+def _robust_sd(runs: Runs) -> Float[np.ndarray, " point"]:
+    """σ, at points that all have three or more values."""
+    count, _, variance = _moments(runs)
+    # Either is scaled so that its median, for normal values, is about their sd.
+    plain = np.sqrt(variance * (count - 1) / chdtri(count - 1, 0.5))
+    robust = SD_PER_MAD * _median(np.abs(runs - _median(runs))) * count / (count - 1)
+    scatter = np.where((count >= _MANY_RUNS) & (robust > 0), robust, plain)
+    smoothed = [median_filter(scatter, window, mode="mirror") for window in _WINDOWS]
+    return np.maximum(np.max(smoothed, axis=0), resolution(runs))
+
+
+def _wild_values(runs: Runs) -> Flags:
+    wild, compared = np.zeros(runs.shape, bool), np.isfinite(runs).sum(axis=0) >= _MIN_RUNS
+    if compared.sum() >= _MIN_POINTS:
+        values = runs[:, compared]
+        limit = _FAR_AMONG_MANY if len(runs) >= _MANY_RUNS else _FAR_FROM_MEDIAN
+        far = np.abs(values - _median(values)) > limit * _robust_sd(values)
+        count, mean, variance = _moments(np.where(far, np.nan, values))
+        apart = (values - mean) ** 2 > _FAR_FROM_OTHERS**2 * variance * (1.0 + 1.0 / count)
+        wild[:, compared] = far & apart & (far.sum(axis=0) < count)
+    return wild
+
+
+def _mended(x: Float[np.ndarray, " point"], runs: Runs, wild: Flags) -> Runs:
+    """The runs with their wild values replaced."""
+    sound, mended = np.where(wild, np.nan, runs), runs.copy()
+    total, count = np.nansum(sound, axis=0), np.isfinite(sound).sum(axis=0)
+    for run in np.flatnonzero(wild.any(axis=1)):
+        others = (total - np.nan_to_num(sound[run])) / (count - np.isfinite(sound[run]))
+        own = sound[run] - others
+        known = np.isfinite(own)
+        departure = np.interp(x, x[known], own[known]) if known.any() else 0.0
+        mended[run, wild[run]] = (others + departure)[wild[run]]
+    return mended
+
+
+def _smooth_sd(variance: Float[np.ndarray, " point"], least: float) -> Float[np.ndarray, " point"]:
+    means = [uniform_filter1d(variance, window, mode="mirror") for window in _WINDOWS]
+    return np.sqrt(np.maximum(np.max(means, axis=0), least**2))
+
+
+def _independent_values(rows: Runs) -> float:
+    """ν, as for a first-order autoregression with the rows' correlation between neighbours."""
+    lag_one = np.sum(rows[:, 1:] * rows[:, :-1]) / np.sum(rows**2)
+    return float(np.fmax(1.0, rows.shape[1] * (1.0 - lag_one**2) / (1.0 + lag_one**2)))
+
+
+def _is_far(run: Float[np.ndarray, " point"], others: Runs) -> bool:
+    """The test of one run."""
+    count, mean, variance = _moments(others)
+    both = np.isfinite(run) & (count > 1)
+    if both.sum() < _MIN_POINTS:
+        return False
+    mean, freedom, least = mean[both], np.median(count[both]) - 1.0, resolution(others)
+    sd = _smooth_sd(variance[both], least)
+    departure = (run[both] - mean) / np.sqrt(1.0 + 1.0 / count[both])
+    # Row 0 is the run, and the rest are the others.
+    rows = np.vstack([departure, np.nan_to_num(others[:, both] - mean)]) / sd
+    limits = _LENIENT if np.mean(departure**2) > _GROSS**2 * mean.var() else _STRICT
+    if not limits.root_f**2 < np.mean(rows[0] ** 2) < np.inf:
+        return False
+
+    axes, _ = np.linalg.qr(np.column_stack([1.0 / sd, (mean - mean.mean()) / sd]))
+    level = rows @ axes
+    along = level @ level[0]
+    p_level = fdtrc(1.0, freedom, freedom * along[0] ** 2 / np.sum(along[1:] ** 2))
+
+    shape = rows - level @ axes.T
+    shape /= _smooth_sd(np.sum(shape[1:] ** 2, axis=0) / freedom, np.min(least / sd))
+    values = min(_independent_values(shape[:1]), _independent_values(shape[1:]))
+    values = max(values, limits.least_values)
+    p_shape = fdtrc(values, freedom * values, np.mean(shape[0] ** 2))
+    return bool(np.fmin(p_level, p_shape) < limits.chance / (len(others) + 1))
+
+
+def _wild_runs(runs: Runs, wild_values: Flags) -> list[int]:
+    """The runs to leave out, given with their wild values mended."""
+    present = np.isfinite(runs).sum(axis=1)
+    share = wild_values.sum(axis=1) / np.maximum(present, _MIN_POINTS)
+    distance = np.nansum((runs - _median(runs)) ** 2, axis=1) / np.maximum(present, 1)
+    order = np.argsort(-np.where(share > _WILD_SHARE, np.inf, distance), kind="stable")
+    order = order[present[order] > 0]
+    found = int(np.sum(share > _WILD_SHARE))
+    for rank in range(found, (order.size - 1) // 2):
+        if distance[order[rank]] <= _SUSPECT * np.median(distance[order]):
+            break
+        if _is_far(runs[order[rank]], runs[order[rank + 1 :]]):
+            found = rank + 1
+    most = min(max(2, int(_MOST_RUNS_SHARE * order.size)), (order.size - 1) // 2)
+    return sorted(order[:found].tolist()) if found <= most else []
+
+
+def _ascending(source: Source) -> tuple[np.ndarray, Runs]:
+    """The places of a source's valid x in ascending order, and its values there."""
+    order = np.flatnonzero(source.inside)[np.argsort(source.x[source.inside], kind="stable")]
+    return order, source.values[:, order]
+
+
+def _without_spikes(source: Source, curve: Sequence[Source], x: np.ndarray, runs: Runs) -> Runs:
+    """A source's ascending runs, with the spikes mended at x that have under three values."""
+    seen = np.isfinite(runs)
+    few = seen & (seen.sum(axis=0) < _MIN_RUNS)
+    if not few.any():
+        return runs
+    # The other sources' mean at the very same x, and where any of them reaches.
+    beside, reached = np.full(x.size, np.nan), np.zeros(x.size, bool)
+    for other in curve:
+        if other is not source:
+            order, values = _ascending(other)
+            its_x, median = other.x[order], _median(values)
+            place = np.minimum(np.searchsorted(its_x, x), its_x.size - 1)
+            beside = np.where(np.isnan(beside) & (its_x[place] == x), median[place], beside)
+            has_data = its_x[np.isfinite(median)]
+            reached |= (x >= has_data[0]) & (x <= has_data[-1])
+    total, mended = np.nansum(runs, axis=0), runs.copy()
+    for i in np.flatnonzero(few.any(axis=1)):
+        run, fellows = runs[i], seen.sum(axis=0) - 1
+        others = np.where(fellows > 0, (total - run) / fellows, beside)
+        paired, heights = seen[i] & np.isfinite(others), np.zeros(x.size)
+        if source.kind == "single":
+            heights[seen[i]] = spikes(x[seen[i]], run[seen[i]])
+            heights[reached] = 0.0
+        heights[paired] = spikes(x[paired], run[paired], others[paired])
+        mended[i] -= heights * few[i]
+    return mended
+
+
+def _screened(source: Source, curve: Sequence[Source]) -> tuple[Source, list[Outlier]]:
+    order, given = _ascending(source)
+    x, runs, left_out = source.x[order], given.copy(), []
+    # Runs that are given unlike sds are expected to scatter unlike amounts.
+    alike = source.sd is None or not (np.fmax.reduce(source.sd) > np.fmin.reduce(source.sd)).any()
+    if len(runs) >= _MIN_RUNS and alike:
+        wild = _wild_values(runs)
+        if left_out := _wild_runs(_mended(x, runs, wild), wild):
+            runs[left_out] = np.nan
+            wild = _wild_values(runs)
+        runs = _mended(x, runs, wild)
+    runs = _without_spikes(source, curve, x, runs)
+    found = [Outlier(source.name, run) for run in left_out]
+    for run, i in np.argwhere(np.isfinite(runs) & (runs != given)):
+        found.append(Outlier(source.name, int(run), x[i], given[run, i], runs[run, i]))
+    if not found:
+        return source, []
+    cleaned = copy.copy(source)
+    cleaned.values = source.values.copy()
+    cleaned.values[:, order] = runs
+    cleaned.values[left_out] = np.nan
+    return cleaned, found
+
+
+def screen(curve: Sequence[Source]) -> tuple[list[Source], list[Outlier]]:
+    """One curve's sources without what is wild, and what that was. Exact sources are trusted."""
+    with np.errstate(all="ignore"):
+        parts = [(source, []) if source.exact else _screened(source, curve) for source in curve]
+    return [source for source, _ in parts], [one for _, found in parts for one in found]
+
+
+def screen_suite(suite: Suite) -> tuple[Suite, dict[str, tuple[Outlier, ...]]]:
+    """The same for every curve. Only those that had something wild are in the mapping."""
+    screened = {name: screen(sources) for name, sources in suite.items()}
+    found = {name: tuple(outliers) for name, (_, outliers) in screened.items() if outliers}
+    return with_sources(suite, {name: screened[name][0] for name in found}), found

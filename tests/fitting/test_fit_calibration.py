@@ -1,0 +1,12 @@
+import pytest
+from calibration import rank_p_values
+
+pytestmark = pytest.mark.slow
+
+
+def test_the_truths_ranks_in_a_whole_fit_are_uniform():
+    assert min(rank_p_values(160, seed=3).values()) > 0.002
+
+
+def test_a_wrong_noise_is_caught():
+    assert min(rank_p_values(64, seed=3, claimed_sd=0.08).values()) < 1e-4
