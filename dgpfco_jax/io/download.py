@@ -1,35 +1,39 @@
-"""Fetch the two public suites from the repository of the paper's authors."""
+"""Fetch a public suite, a file at a time, from a host that limits the rate of requests."""
 
-import logging
+import email.utils
+import hashlib
+import math
+import queue
+import sys
+import threading
 import time
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from http import HTTPStatus
 from importlib import resources
 from pathlib import Path
 
-import pooch
 import requests
 from tqdm import tqdm
 
-from dgpfco_jax._base.atomic import PathLike, writable_folder
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.atomic import PathLike, replacing, writable_folder
 from dgpfco_jax._base.errors import InputError
+from dgpfco_jax.io.catalogue import SUITES
 
-BASE_URL = "https://raw.githubusercontent.com/stevewalsh124/dgp.hm"
-CREDIT = (
-    "These data come from github.com/stevewalsh124/dgp.hm, which goes with Walsh, Booth, Higdon, "
-    'Clark, Moran and Heitmann, "Bayesian Deep Gaussian Processes for Correlated Functional Data: '
-    'A Case Study in Cosmological Matter Power Spectra". Mira-Titan is by Moran et al. (2023). '
-    "The data carry no licence: cite them, and ask their authors before passing them on."
-)
-# The pinned commit, and the folder in it.
-SUITES = {
-    "mira-titan": "a3a40fafc537c9cc3331559407fb1306a6e6d71e/Mira-Titan-IV-Data",
-    "camb": "074478d5796e1ac2446e3a828ec09525584122f5/CosmicEmu_etc",
-}
-_ATTEMPTS = 4
-# The wait before the second attempt. Later ones wait three and seven times as long.
-_PAUSE_SECONDS = 0.5
-_TIMEOUT_SECONDS = 30
+_HOST = "https://raw.githubusercontent.com"
 _CONNECTIONS = 4
+_TIMEOUT_SECONDS = 30
+_CHUNK_BYTES = 2**16
+# A file is given up after this many failures. The pause doubles after each.
+_ATTEMPTS = 4
+_PAUSE_SECONDS = 1.0
+# Being told to wait is no failure, until it has happened this often for one file.
+_MAX_WAITS = 10
+# The wait where the host names none, and the longest that is sat through.
+_DEFAULT_WAIT_SECONDS = 60.0
+_LONGEST_WAIT_SECONDS = 3600.0
+_RESUME = "Finished files are kept; run it again to resume"
 
 
 def checksums(suite: str) -> dict[str, str]:
@@ -40,50 +44,145 @@ def checksums(suite: str) -> dict[str, str]:
 
 def remote_path(suite: str, name: str) -> str:
     """Where a file lies under the base URL."""
-    folder = "Mira-Titan-2021/" if name.startswith("STEP") else ""
-    return f"{SUITES[suite]}/{folder}{name}"
+    return f"{SUITES[suite].commit}/{SUITES[suite].path(name)}"
 
 
-def _fetch(url: str, digest: str, file: Path) -> None:
-    """Pooch keeps a file whose checksum is right, and moves a new one in only once it is."""
-    downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
-    for attempt in range(_ATTEMPTS):
-        time.sleep(_PAUSE_SECONDS * (2**attempt - 1))
-        try:
-            pooch.retrieve(
-                url, digest, file.name, writable_folder(file.parent), downloader=downloader
-            )
-        except requests.RequestException as error:
-            why = str(error)
-        except InputError:
-            raise
-        except ValueError:
-            why = "its checksum is wrong"
-        else:
-            return
-    raise InputError(
-        f"cannot download {url} in {_ATTEMPTS} tries: {why}. Finished files are kept; run it "
-        "again to resume"
+def _retry_after(headers: Mapping[str, str]) -> float | None:
+    """The seconds that a reply asks for, as a number or as a date by the host's own clock."""
+    asked = headers.get("Retry-After", "").strip()
+    if asked.isdecimal():
+        return float(asked)
+    then, now = (email.utils.parsedate_tz(date) for date in (asked, headers.get("Date", "")))
+    if then is None:
+        return None
+    return max(
+        0.0, email.utils.mktime_tz(then) - (email.utils.mktime_tz(now) if now else time.time())
     )
+
+
+def _wait_asked(reply: requests.Response) -> float | None:
+    """How long the host wants no requests, or `None` if it does not say that."""
+    seconds = None if reply.ok else _retry_after(reply.headers)
+    if seconds is None and reply.status_code == HTTPStatus.TOO_MANY_REQUESTS:
+        return _DEFAULT_WAIT_SECONDS
+    return seconds
+
+
+class _Pace:
+    """What the workers share: a wait that the host asks of one holds for all, as does a stop."""
+
+    def __init__(self) -> None:
+        self.stopped = threading.Event()
+        self._until = 0.0
+        self._lock = threading.Lock()
+
+    def hold(self, seconds: float) -> None:
+        """Send nothing for this long, and say so unless a wait is already under way."""
+        with self._lock:
+            now = time.monotonic()
+            if now >= self._until:
+                message = f"the host limits the rate of requests; waiting {math.ceil(seconds)} s"
+                tqdm.write(message, sys.stderr)
+            self._until = max(self._until, now + seconds)
+
+    def proceed(self) -> bool:
+        """Sit out any wait, and say whether to go on."""
+        while (left := self._until - time.monotonic()) > 0 and not self.stopped.wait(left):
+            pass
+        return not self.stopped.is_set()
+
+
+class _DamagedError(Exception):
+    """What arrived is not the file."""
+
+
+def _is_whole(file: Path, digest: str) -> bool:
+    if not file.is_file():
+        return False
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest() == digest
+
+
+def _save(reply: requests.Response, digest: str, file: Path) -> None:
+    """The file appears only once its checksum is right, with the mode that the umask gives."""
+    with replacing(file) as scratch:
+        with scratch.open("wb") as stream:
+            for chunk in reply.iter_content(_CHUNK_BYTES):
+                checks.at_most(stream.tell(), checks.MAX_TEXT_BYTES, f"bytes from {reply.url}")
+                stream.write(chunk)
+        if not _is_whole(scratch, digest):
+            raise _DamagedError("its checksum is wrong")
+
+
+def _try_once(session: requests.Session, url: str, digest: str, file: Path) -> float | None:
+    """Fetch a file; or return the seconds that the host asks to be left alone."""
+    with session.get(url, stream=True, timeout=_TIMEOUT_SECONDS) as reply:
+        if reply.ok:
+            _save(reply, digest, file)
+            return None
+        # A connection is kept only if its reply has been read.
+        reply.raw.drain_conn()
+        if (seconds := _wait_asked(reply)) is None:
+            reply.raise_for_status()
+        return seconds
+
+
+def _fetch(session: requests.Session, pace: _Pace, url: str, digest: str, file: Path) -> None:
+    failures = waits = 0
+    while pace.proceed():
+        try:
+            seconds = _try_once(session, url, digest, file)
+        except (requests.RequestException, _DamagedError) as error:
+            failures += 1
+            if failures == _ATTEMPTS:
+                raise InputError(
+                    f"cannot download {url} in {_ATTEMPTS} tries: {error}. {_RESUME}"
+                ) from None
+            pace.stopped.wait(_PAUSE_SECONDS * 2 ** (failures - 1))
+            continue
+        if seconds is None:
+            return
+        waits += 1
+        if waits > _MAX_WAITS or seconds > _LONGEST_WAIT_SECONDS:
+            raise InputError(
+                f"cannot download {url}: the host limits the rate of requests, and asks for "
+                f"{seconds:.0f} s more. {_RESUME}"
+            )
+        pace.hold(max(seconds, _PAUSE_SECONDS))
 
 
 def download(
     suite: str, folder: PathLike, base_url: str | None = None, progress: bool = True
 ) -> Path:
     """Fetch whichever of a suite's files are missing or damaged."""
-    base = (base_url or BASE_URL).rstrip("/")
+    base = (base_url or f"{_HOST}/{SUITES[suite].repository}").rstrip("/")
     if not base.startswith(("http://", "https://")):
         raise InputError(f"the base URL must begin with http:// or https://, not {base!r}")
-    target, files = writable_folder(folder), checksums(suite)
-    pooch.get_logger().setLevel(logging.WARNING)
-    with ThreadPoolExecutor(_CONNECTIONS) as pool:
-        done = pool.map(
-            lambda name: _fetch(f"{base}/{remote_path(suite, name)}", files[name], target / name),
-            files,
-        )
-        bar = tqdm(
-            done, "downloading", len(files), unit="file", disable=not progress, mininterval=1
-        )
+    target, files, pace = writable_folder(folder), checksums(suite), _Pace()
+    # A worker borrows a session for each file, so there are never more connections than workers.
+    sessions: queue.SimpleQueue[requests.Session] = queue.SimpleQueue()
+    for _ in range(_CONNECTIONS):
+        sessions.put(requests.Session())
+
+    def fetch(name: str) -> None:
+        if _is_whole(target / name, files[name]):
+            return
+        session = sessions.get()
+        try:
+            _fetch(session, pace, f"{base}/{remote_path(suite, name)}", files[name], target / name)
+        finally:
+            sessions.put(session)
+
+    pool = ThreadPoolExecutor(_CONNECTIONS)
+    try:
+        done = pool.map(fetch, files)
         # Taking the results waits for each file, and raises the first failure.
-        list(bar)
+        list(
+            tqdm(done, "downloading", len(files), unit="file", disable=not progress, mininterval=1)
+        )
+    finally:
+        pace.stopped.set()
+        pool.shutdown(cancel_futures=True)
+        while not sessions.empty():
+            sessions.get().close()
     return target

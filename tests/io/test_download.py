@@ -1,7 +1,9 @@
 import collections
 import hashlib
 import http.server
+import os
 import threading
+import time
 
 import pytest
 
@@ -13,10 +15,24 @@ PATHS = {f"/{download.remote_path('mira-titan', name)}": name for name in FILES}
 
 
 class Handler(http.server.BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
     def do_GET(self):
         name = PATHS[self.path]
+        self.server.log.append((time.monotonic(), self.client_address))
         self.server.asked[name] += 1
         fault = self.server.faults[name].pop(0) if self.server.faults[name] else None
+        self.close_connection = fault == "cut"
+        if isinstance(fault, tuple):
+            status, wait = fault
+            self.send_response(status)
+            if wait is not None:
+                self.send_header("Retry-After", wait)
+            self.send_header("Content-Length", "4")
+            self.end_headers()
+            self.wfile.write(b"wait")
+            return
         self.send_response(500 if fault == "error" else 200)
         self.send_header("Content-Length", str(len(FILES[name])))
         self.end_headers()
@@ -36,6 +52,7 @@ def server(monkeypatch, tmp_path):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as made:
         made.asked, made.faults = collections.Counter(), collections.defaultdict(list)
+        made.log = []
         url = f"http://127.0.0.1:{made.server_port}"
         made.run = lambda: cli.main(["download", "mira-titan", str(tmp_path), "--base-url", url])
         threading.Thread(target=made.serve_forever, args=(0.02,), daemon=True).start()
@@ -66,6 +83,60 @@ def test_a_lasting_fault_leaves_no_bad_file_and_a_rerun_resumes(
     assert server.run() == 0
     assert contents(tmp_path) == FILES
     assert server.asked["design_train.txt"] == 1
+
+
+def test_a_worker_keeps_its_connection_even_when_told_to_wait(server, monkeypatch, tmp_path):
+    monkeypatch.setattr(download, "_CONNECTIONS", 1)
+    server.faults["design_train.txt"] = ["error", *[(429, "0"), (503, "0"), (403, "0")] * 2]
+    assert server.run() == 0
+    assert contents(tmp_path) == FILES
+    assert (len(server.log), len({address for _, address in server.log})) == (9, 1)
+
+
+def test_it_waits_as_told_and_says_so(server, capsys):
+    server.faults.update({name: [(429, "1")] for name in FILES})
+    assert server.run() == 0
+    times = [when for when, _ in server.log]
+    assert times[2] - times[0] >= 1.0
+    assert capsys.readouterr().err.count("waiting 1 s") == 1
+
+
+def test_a_wait_for_one_worker_holds_the_others():
+    pace, start = download._Pace(), time.monotonic()
+    pace.hold(0.1)
+    assert pace.proceed()
+    assert time.monotonic() - start >= 0.1
+    pace.hold(3000.0)
+    pace.stopped.set()
+    assert not pace.proceed()
+
+
+def test_a_date_is_read_by_the_hosts_clock():
+    now, then = (f"Wed, 21 Oct 2015 07:{minute}:00 GMT" for minute in (28, 30))
+    assert download._retry_after({"Date": now, "Retry-After": then}) == 120
+    assert download._retry_after({"Retry-After": then}) == 0
+    assert download._retry_after({"Retry-After": "soon"}) is None
+
+
+@pytest.mark.parametrize(
+    "faults", [[(429, "86400")], [(429, None)] * 11], ids=["a day", "for ever"]
+)
+def test_an_endless_wait_is_not_sat_through(server, monkeypatch, capsys, faults):
+    monkeypatch.setattr(download, "_DEFAULT_WAIT_SECONDS", 0.0)
+    server.faults["design_train.txt"] = list(faults)
+    assert server.run() == 2
+    assert "limits the rate of requests, and asks for" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="there is no umask")
+@pytest.mark.parametrize(("umask", "mode"), [(0o022, 0o644), (0o007, 0o660)])
+def test_files_honour_the_umask(server, tmp_path, umask, mode):
+    before = os.umask(umask)
+    try:
+        assert server.run() == 0
+    finally:
+        os.umask(before)
+    assert {(tmp_path / name).stat().st_mode & 0o777 for name in FILES} == {mode}
 
 
 def test_urls_are_those_of_the_pinned_commit():
