@@ -1,6 +1,7 @@
 """The `dgpfco` command. It only parses and calls, and imports JAX only once it must."""
 
 import argparse
+import contextlib
 import importlib
 import sys
 import warnings
@@ -9,21 +10,23 @@ from typing import Any
 
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.version import __version__
+from dgpfco_jax.io.catalogue import SUITES
 
 
 def _add_data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "data",
         metavar="DATA",
-        help="the Mira-Titan or CAMB folder, a suite's TOML file, or a CSV of curves",
+        help="the Mira-Titan or CAMB folder, a suite's TOML file, or a table of curves (text, "
+        ".xlsx, .npy, .npz or HDF5)",
     )
     parser.add_argument(
-        "--design", metavar="CSV", help="for a CSV of curves: the parameters behind each"
+        "--design", metavar="CSV", help="for a table of curves: the parameters behind each"
     )
     parser.add_argument(
         "--pool",
         action=argparse.BooleanOptionalAction,
-        help="learn one noise model from all curves (default: yes, except for a CSV)",
+        help="learn one noise model from all curves (default: yes, except for a table)",
     )
 
 
@@ -121,7 +124,7 @@ def make_parser() -> argparse.ArgumentParser:
     download = command(
         "download", "fetch a public suite; run it again to resume", None, seeded=False
     )
-    download.add_argument("suite", choices=["mira-titan", "camb"])
+    download.add_argument("suite", choices=list(SUITES))
     download.add_argument(
         "folder", metavar="DIR", help="the folder that will hold the suite's files"
     )
@@ -146,9 +149,16 @@ def make_parser() -> argparse.ArgumentParser:
     fit.add_argument("--csv", metavar="OUT.csv", help="also write the fitted curves as a table")
     hosts = fit.add_argument_group("several hosts, through jax.distributed")
     hosts.add_argument(
-        "--distributed", action="store_true", help="under Slurm or MPI, nothing more is needed"
+        "--distributed",
+        action="store_true",
+        help="find the other processes: under srun and Open MPI 4, and under Open MPI 5 with "
+        "mpi4py and JAX 0.12",
     )
-    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    hosts.add_argument(
+        "--coordinator",
+        metavar="HOST:PORT",
+        help="the address of process 0; under mpirun, nothing more is needed",
+    )
     hosts.add_argument("--processes", type=int, metavar="N", help="how many there are")
     hosts.add_argument("--process-id", type=int, metavar="I", help="this one's number, from 0")
 
@@ -192,18 +202,18 @@ def _call(command: str, **options: Any) -> None:
     if command == "download":
         from dgpfco_jax.io import download
 
-        print(download.CREDIT, flush=True)
+        print(SUITES[options["suite"]].credit, flush=True)
         print(f"{options['suite']} is in {download.download(**options)}")
         return
     from dgpfco_jax.cli.commands import setup
 
     setup.keep_compilation_cache()
     hosts = [options.pop(name, None) for name in ("coordinator", "processes", "process_id")]
-    if options.pop("distributed", False) or hosts != [None] * 3:
-        setup.join_hosts(*hosts)
+    distributed = options.pop("distributed", False) or hosts != [None] * 3
     module = "train" if command == "cross-validate" else command
     function = command.replace("-", "_")
-    getattr(importlib.import_module(f"dgpfco_jax.cli.commands.{module}"), function)(**options)
+    with setup.among_hosts(*hosts) if distributed else contextlib.nullcontext():
+        getattr(importlib.import_module(f"dgpfco_jax.cli.commands.{module}"), function)(**options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

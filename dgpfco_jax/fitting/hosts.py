@@ -1,5 +1,10 @@
-"""Share the curves of a fit among the processes of `jax.distributed`."""
+"""Share the curves of a fit among the processes of `jax.distributed`.
 
+A collective gives up on a process that is late: after 30 s for the first, which must connect them
+all. So processes first meet at the coordinator, which waits for as long as each is alive.
+"""
+
+import contextlib
 import io
 import zipfile
 
@@ -7,8 +12,37 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from dgpfco_jax._base.errors import listing
 from dgpfco_jax.fitting.arrays import from_bytes, to_bytes
 from dgpfco_jax.posterior.curve import CurveFit
+
+
+class LostProcessError(ConnectionError):
+    """Another process of the fit has ended."""
+
+
+def meet() -> None:
+    """Wait for every process, however late it is. Raise if one has ended."""
+    everyone = jax.devices()
+    try:
+        with multihost_utils.live_devices(everyone) as alive:
+            gone = set(everyone) - set(alive)
+    except multihost_utils.ProcessFailureError as error:
+        gone = set(error.failed_devices)
+    if gone:
+        numbers = listing(sorted({device.process_index for device in gone}))
+        raise LostProcessError(
+            f"process {numbers} ended before the fit did, and its own output may say why. Curves "
+            "in a checkpoint are kept, so run the same command again to resume"
+        )
+
+
+def leave() -> None:
+    """Let process 0 end last: it is the coordinator, without which JAX aborts the others."""
+    if jax.process_count() > 1 and jax.process_index() == 0:
+        # They never come to this meeting, so it ends when they have.
+        with contextlib.suppress(LostProcessError):
+            meet()
 
 
 def share(names: list[str]) -> list[str]:
@@ -26,8 +60,13 @@ def gather(fits: dict[str, CurveFit]) -> dict[str, CurveFit]:
             # In hexadecimal after one letter, any name is a valid entry, even an empty one.
             archive.writestr("n" + name.encode().hex(), to_bytes(fit))
     mine = np.frombuffer(buffer.getvalue(), np.uint8)
-    sizes = np.ravel(multihost_utils.process_allgather(np.array(mine.size)))
-    everyone = multihost_utils.process_allgather(np.pad(mine, (0, sizes.max() - mine.size)))
+    meet()
+    try:
+        sizes = np.ravel(multihost_utils.process_allgather(np.array(mine.size)))
+        everyone = multihost_utils.process_allgather(np.pad(mine, (0, sizes.max() - mine.size)))
+    except (jax.errors.JaxRuntimeError, ValueError):
+        meet()  # It names the process, if the cause is that one has ended.
+        raise
     gathered: dict[str, CurveFit] = {}
     for size, data in zip(sizes, np.asarray(everyone), strict=True):
         with zipfile.ZipFile(io.BytesIO(data[:size].tobytes())) as archive:
