@@ -1,16 +1,17 @@
 """Turn what users pass to `fit` (arrays, pandas, xarray, sources) into a `Suite`."""
 
 import os
-import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Int
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about, listing
+from dgpfco_jax.curves import replicates
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 
@@ -18,15 +19,9 @@ from dgpfco_jax.curves.suite import Suite
 # of pandas or xarray. Only looking at it tells which.
 UserInput: TypeAlias = Any
 
-# Names of columns that hold an error, a weight or a summary.
-_NO_REPLICATE = re.compile(
-    r"err(?:or)?(?:bar)?s?(?![a-z])|uncert|(?<![a-z])(?:sd|se|sem|std|stde?v|stddev|sigma|σ|var"
-    r"|variance|precision|weights?|n?_?modes|mean|average|lower|upper)(?![a-z])",
-    re.I,
-)
-_SD_ADVICE = "If it is the noise's sd, name the columns x, y and sd; otherwise remove it"
 LONE_NAME = "0"
 LONG_COLUMNS = ("curve", "source", "replicate", "x", "y", "sd")
+REDSHIFT_COLUMNS = ("z", "redshift")
 
 
 class _Unpacked(NamedTuple):
@@ -35,20 +30,6 @@ class _Unpacked(NamedTuple):
     names: list[Hashable] | None
     x: UserInput
     values: UserInput
-
-
-def check_replicate_names(
-    names: Iterable[object], where: object = "the table", advice: str = _SD_ADVICE
-) -> None:
-    """Refuse columns that would be averaged as replicates, but are named as something else."""
-    labels = [str(name) for name in names]
-    odd = [label for label in labels if _NO_REPLICATE.search(label)]
-    # Where all are so named, the word is the quantity's own.
-    if odd and len(odd) < len(labels):
-        raise InputError(
-            f"{where}: column {odd[0]!r} would be averaged as a replicate, but its name says that "
-            f"it is none. {advice}"
-        )
 
 
 def as_suite(
@@ -73,11 +54,24 @@ def as_suite(
         raise InputError("two curves have the same name")
     sds = _per_curve(sd, len(names), "noise_sd", axes=1) if batched else [sd]
     covs = _per_curve(cov, len(names), "noise_cov", axes=2) if batched else [cov]
-    sources = {}
+    sources, doubts = {}, []
     for i, name in enumerate(names):
-        with about(f"curve {str(name)!r}" if batched else None):
+        where = f"curve {str(name)!r}" if batched else None
+        # A table's runs have names. An array is taken at its word.
+        runs = values[i].index if isinstance(values[i], pd.DataFrame) else None
+        with about(where):
+            replicates.check_replicate_names(() if runs is None else runs)
             sources[name] = Source(grids[i], values[i], sd=sds[i], cov=covs[i])
+            if runs is not None:
+                doubts += _doubts(sources[name], [repr(run) for run in runs], where or "the table")
+    replicates.warn_of(doubts)
     return Suite(sources), batched
+
+
+def _doubts(source: Source, labels: list[str], where: str) -> list[str]:
+    """Refuse a table's runs if they are no replicates, and return what is only suspect."""
+    replicates.check_replicate_values(source.x, source.values, labels)
+    return [f"{where}: {doubt}" for doubt in replicates.doubt_replicates(source, labels)]
 
 
 def _holds_sources(given: object) -> bool:
@@ -204,7 +198,6 @@ def _from_wide(frame: pd.DataFrame) -> _Unpacked:
         raise InputError(
             "the table has no x: name a column 'x', or make it the index with set_index"
         )
-    check_replicate_names(frame.columns[~is_x])
     x = frame.loc[:, is_x].iloc[:, 0] if is_x.any() else frame.index
     return _Unpacked(None, x, frame.loc[:, ~is_x].T)
 
@@ -220,16 +213,33 @@ def from_long(frame: pd.DataFrame) -> dict[str, list[Source]]:
     frame = frame.assign(x=checks.finite(frame["x"], "x"))
     checks.at_most(frame["curve"].nunique(), checks.MAX_CURVES, "curves")
     curves: dict[str, list[Source]] = {}
+    doubts = []
     for (curve, name), rows in frame.groupby(["curve", "source"], sort=False, observed=True):
-        with about(f"curve {str(curve)!r}"):
-            curves.setdefault(str(curve), []).append(_pivoted(rows, str(name)))
+        where = f"curve {str(curve)!r}"
+        with about(where):
+            _check_one_redshift(rows)
+            # Without a replicate column, the jth value at each x belongs to the jth replicate.
+            label = rows["replicate"] if "replicate" in rows else rows.groupby("x").cumcount()
+            run, runs = pd.factorize(label.to_numpy())
+            replicates.check_replicate_names(runs)
+            source = _pivoted(rows, run, str(name))
+            doubts += _doubts(source, [f"run {label!r}" for label in runs.tolist()], where)
+        curves.setdefault(str(curve), []).append(source)
+    replicates.warn_of(doubts)
     return curves
 
 
-def _pivoted(rows: pd.DataFrame, name: str) -> Source:
-    """Without a replicate column, the jth value at each x belongs to the jth replicate."""
-    label = rows["replicate"] if "replicate" in rows else rows.groupby("x").cumcount()
-    run = pd.factorize(label.to_numpy())[0]
+def _check_one_redshift(rows: pd.DataFrame) -> None:
+    for column in set(REDSHIFT_COLUMNS) & set(rows.columns):
+        if rows.groupby("x")[column].nunique().max() > 1:
+            raise InputError(
+                f"values of different {column} would be averaged as replicates. Keep one "
+                f"{column}, or give each its own curve"
+            )
+
+
+def _pivoted(rows: pd.DataFrame, run: Int[np.ndarray, " row"], name: str) -> Source:
+    """The source whose runs these rows belong to."""
     repeat = rows.groupby([run, rows["x"].to_numpy()]).cumcount()
     # A point is an x, and which repeat of it this is within its run.
     places, column = np.unique(np.column_stack([rows["x"], repeat]), axis=0, return_inverse=True)

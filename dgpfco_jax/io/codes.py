@@ -1,4 +1,11 @@
-"""Spectra as HACC, CAMB, CLASS and Pylians write them: k, then P, then what the code adds."""
+"""Spectra as simulation and Boltzmann codes write them.
+
+camb, class   k, P
+hacc          k, P, its error and nModes in either order, P_2
+pylians       k, P, perhaps P_2 and P_4, modes
+nbodykit      k, power, modes, shotnoise
+swift         z, k, P less the shot noise, the shot noise
+"""
 
 import re
 from typing import Literal, TypeAlias, get_args
@@ -10,10 +17,12 @@ from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.names import key
 from dgpfco_jax.io.text.table import Table
 
-Format: TypeAlias = Literal["table", "hacc", "camb", "class", "pylians"]
+Format: TypeAlias = Literal["table", "hacc", "camb", "class", "pylians", "swift", "nbodykit"]
 Units: TypeAlias = Literal["1/Mpc", "h/Mpc"]
 FORMATS: tuple[Format, ...] = get_args(Format)
 UNITS: tuple[Units, ...] = get_args(Units)
+# These codes have no noise, and so no replicates.
+THEORY_FORMATS: tuple[Format, ...] = ("camb", "class")
 
 # A header's redshift may differ from the suite's by this share of 1 + z.
 _REDSHIFT_TOLERANCE = 5e-3
@@ -23,7 +32,22 @@ _ROUNDING = 1e-9
 _WITH_H = re.compile(
     r"\bh[\s_*/]*mpc|mpc[\s)^3³]*[/_]\s*h\b|\bk\s*/\s*h\b|\bh\^?\{?-[13]\}?\s*mpc|h_per_mpc", re.I
 )
-_WITHOUT_H = re.compile(r"1\s*/\s*mpc|mpc\s*\^?\{?(?:-1|3|³)", re.I)
+_WITHOUT_H = re.compile(r"1\s*/\s*mpc|mpc\s*(?:\^|\*\*)?\{?(?:-1|3|³)", re.I)
+# SWIFT writes in its internal units, and says what they are in Mpc.
+_SWIFT_UNIT = re.compile(r"unit\s*=\s*(\d+\.?\d*(?:e[+-]?\d+)?)\s*mpc", re.I)
+_SWIFT_COLUMNS = 4
+# Its Mpc may differ from that of the user's units by this share.
+_UNIT_TOLERANCE = 1e-3
+
+
+def k_column(code: Format) -> int:
+    """The column of k, from 1. That of P is the next."""
+    return 2 if code == "swift" else 1
+
+
+def same_redshift(stated: float, redshift: float) -> bool:
+    """Whether a redshift that a file states is the suite's, but for rounding."""
+    return abs(stated - redshift) <= _REDSHIFT_TOLERANCE * (1.0 + redshift)
 
 
 def in_h_units(table: Table, declared: Units | None) -> bool:
@@ -50,15 +74,35 @@ def in_h_units(table: Table, declared: Units | None) -> bool:
     return (declared or stated[0]) == "h/Mpc"
 
 
+def _check_swift(table: Table, redshift: float) -> None:
+    if table.width != _SWIFT_COLUMNS:
+        raise InputError(
+            f"{table.path}: it has {table.width} columns, but SWIFT's combined spectra have "
+            f"{_SWIFT_COLUMNS}: z, k, P and the shot noise"
+        )
+    other = np.array([not same_redshift(z, redshift) for z in table.numbers(0)])
+    table.refuse(other, 0, f"but the suite has z = {redshift:g}; check redshifts and labels")
+    table.require_rising(1, "k")
+    for unit in _SWIFT_UNIT.findall(" ; ".join(table.notes)):
+        if abs(float(unit) - 1.0) > _UNIT_TOLERANCE:
+            raise InputError(
+                f"{table.path}: its unit of length is not the Mpc, since its header gives a "
+                f"factor of {float(unit):g}; convert k and P to 1/Mpc and Mpc³"
+            )
+
+
 def check_contents(table: Table, code: Format, redshift: float) -> None:
     """Refuse a file whose header shows another redshift, or something other than P(k)."""
     notes = " ".join(table.notes)
     stated = re.search(r"at redshift z\s*=\s*(\d+\.?\d*)", notes)
-    if stated and abs(float(stated[1]) - redshift) > _REDSHIFT_TOLERANCE * (1.0 + redshift):
+    if stated and not same_redshift(float(stated[1]), redshift):
         raise InputError(
             f"{table.path}: its header says z = {stated[1]}, but the suite has z = {redshift:g}"
         )
     if code == "table":
+        return
+    if code == "swift":
+        _check_swift(table, redshift)
         return
     if table.header and not re.match(r"\d*k", key(table.header[0])):
         raise InputError(f"{table.path}: its first column is {table.header[0]!r}, and must be k")
@@ -71,12 +115,13 @@ def check_contents(table: Table, code: Format, redshift: float) -> None:
 
 
 def _are_counts(values: Float[np.ndarray, " row"]) -> bool:
-    whole = np.abs(values - np.round(values)) <= _ROUNDING * values
+    # HACC gives some modes a weight of a half.
+    whole = np.abs(values - np.round(2.0 * values) / 2.0) <= _ROUNDING * values
     return bool(whole.all() and values.max() > 1)
 
 
-def _hacc_error_column(table: Table) -> int:
-    """HACC's versions differ in whether nModes comes before or after the error."""
+def _hacc_columns(table: Table) -> tuple[int, int]:
+    """The columns of the error and of nModes, whose order differs between HACC's versions."""
     third, fourth = 2, 3
     header = key(" ".join([*table.notes, *table.header]))
     if "nmodes" in header and "err" in header:
@@ -88,15 +133,27 @@ def _hacc_error_column(table: Table) -> int:
                 f"{table.path}: neither its header nor its values show whether column 3 "
                 "or 4 is nModes"
             )
-    return fourth if modes_first else third
+    return (fourth, third) if modes_first else (third, fourth)
+
+
+def mode_counts(table: Table, code: Format) -> Float[np.ndarray, " row"] | None:
+    """The number of modes in each bin, if the file gives it."""
+    if code == "nbodykit":
+        return table.numbers(table.column("modes"))
+    if code == "pylians" and table.width > 2:
+        modes = table.numbers(table.width - 1)
+        return modes if _are_counts(modes) else None
+    if code == "hacc" and table.width >= 4:
+        return table.numbers(_hacc_columns(table)[1])
+    return None
 
 
 def relative_error(table: Table, code: Format) -> Float[np.ndarray, " row"] | None:
     """The sd of P over P that the file itself gives, if it does."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        if code == "pylians" and table.width > 2:
-            modes = table.numbers(table.width - 1)
-            return modes**-0.5 if _are_counts(modes) else None
         if code == "hacc" and table.width >= 4:
-            return table.numbers(_hacc_error_column(table)) / table.numbers(1)
-    return None
+            return table.numbers(_hacc_columns(table)[0]) / table.numbers(1)
+        if (modes := mode_counts(table, code)) is None:
+            return None
+        # nbodykit counts both k and −k, which are one mode.
+        return (modes / 2.0 if code == "nbodykit" else modes) ** -0.5

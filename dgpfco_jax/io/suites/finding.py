@@ -43,9 +43,7 @@ def find(path: PathLike, design: PathLike | pd.DataFrame | None = None) -> Found
     if not place.exists():
         raise InputError(f"{place}: no such file or folder")
     if place.is_file() and place.suffix.lower() != ".toml":
-        table = (
-            tables.read_design(Path(design)) if isinstance(design, str | os.PathLike) else design
-        )
+        table = Path(design) if isinstance(design, str | os.PathLike) else design
         return Found([0.0], lambda _: tables.read_curves(place, table))
     if design is not None:
         raise InputError(f"{place} has its own design; a separate one goes with a CSV of curves")
@@ -71,9 +69,9 @@ def load_suite(
 
     Args:
         path: the Mira-Titan folder (whose spectra are P_cb), the CAMB folder, a TOML description
-            or its folder, or a wide or long CSV.
+            or its folder, or a wide or long table: text, .xlsx, .npy, .npz or HDF5.
         redshift: which one to read. The default is 0, or the only one there is.
-        design: for a CSV, the parameters behind each curve: a file, or a data frame indexed by
+        design: for a table, the parameters behind each curve: a file, or a data frame indexed by
             name.
 
     Returns:
@@ -83,6 +81,10 @@ def load_suite(
         InputError: the path holds no suite, or none at that redshift; a file is damaged, in which
             case the message names it and the line; the design does not match the curves; or
             `design` is given for a suite that has its own.
+
+    Warns:
+        FitWarning: runs that would be averaged differ by far more than their own roughness, or a
+            valid range takes in a spectrum's aliased tail.
     """
     found = find(path, design)
     return found.read(found.nearest(redshift))

@@ -1,4 +1,4 @@
-"""Curves and designs from CSV tables."""
+"""Curves, and parameters to predict at, from one table."""
 
 from pathlib import Path
 
@@ -8,10 +8,14 @@ import pandas as pd
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax._base.names import key
 from dgpfco_jax.cosmology.parameters import check_omegas
-from dgpfco_jax.curves.inputs import LONG_COLUMNS, check_replicate_names, from_long
+from dgpfco_jax.curves.inputs import LONG_COLUMNS, REDSHIFT_COLUMNS, from_long
+from dgpfco_jax.curves.replicates import check_replicate_names
 from dgpfco_jax.curves.suite import Suite
+from dgpfco_jax.io.formats.opening import read_table
+from dgpfco_jax.io.formats.selection import Selection
+from dgpfco_jax.io.suites.design import naming, read_design
+from dgpfco_jax.io.suites.toml_keys import DesignKeys
 from dgpfco_jax.io.text import decoding
-from dgpfco_jax.io.text.parsing import read_table
 from dgpfco_jax.io.text.table import Table
 
 
@@ -52,11 +56,18 @@ def _column_roles(table: Table) -> tuple[dict[str, int], list[int]]:
     return found, values
 
 
+def _run_names(table: Table, columns: list[int]) -> list[str]:
+    """What the header calls some columns, if that tells them apart; or else their numbers."""
+    names = [table.header[j] for j in columns] if table.header else []
+    return names if len(set(names)) == len(columns) else [f"column {j + 1}" for j in columns]
+
+
 def _long(table: Table) -> pd.DataFrame:
     """A wide or long table of curves, with a row for each value."""
     found, values = _column_roles(table)
     if table.header:
-        check_replicate_names([table.header[j] for j in values], table.path)
+        with about(table.path):
+            check_replicate_names(table.header[j] for j in values)
     if not table.holds_numbers(found["x"]):
         raise InputError(
             f"{table.path}: {table.label(found['x'])} holds text; name it 'curve' if it "
@@ -69,38 +80,35 @@ def _long(table: Table) -> pd.DataFrame:
     if "sd" in found:
         shared["sd"] = sd = table.numbers(found["sd"], gaps=True)
         table.refuse(sd < 0, found["sd"], "but an sd cannot be negative")
+    redshift = table.find(*REDSHIFT_COLUMNS)
+    if redshift is not None and redshift not in (*values, found["x"]):
+        shared["redshift"] = [row[redshift] for row in table.rows]
     frames = []
-    for column in values:
-        replicate = {"replicate": column} if len(values) > 1 else {}
+    for column, name in zip(values, _run_names(table, values), strict=True):
+        replicate = {"replicate": name} if len(values) > 1 else {}
         frames.append(pd.DataFrame({**shared, **replicate, "y": table.numbers(column, gaps=True)}))
     return pd.concat(frames).reset_index(drop=True)
 
 
-def read_curves(path: Path, design: pd.DataFrame | None) -> Suite:
+def _design_of(curves: list[str], path: Path) -> pd.DataFrame:
+    design = read_design(path, DesignKeys(str(path)), set(curves).__contains__)
+    if design.index.name is None and set(design.index) != set(curves):
+        raise InputError(
+            f"{path}: the design does not match the curves {listing(curves, 3)}. "
+            f"{naming(design)}; add a column called name"
+        )
+    return design
+
+
+def read_curves(path: Path, design: Path | pd.DataFrame | None) -> Suite:
     """A wide table (x, then a column for each replicate) or a long one (curve, replicate, x, y)."""
-    table = read_table(path)
-    frame = _long(table)
+    frame = _long(read_table(path, Selection(curves=True)))
     with about(path):
-        return Suite(from_long(frame), design=design)
-
-
-def read_design(
-    path: Path, names: str | int | None = None, columns: list[str] | None = None
-) -> pd.DataFrame:
-    """A header, a column of names (by default `name`, `curve` or the first), and parameters."""
-    table = read_table(path)
-    if not table.header:
-        raise InputError(f"{path}: a design needs a header that names its parameters")
-    at = (table.find("name", "curve") or 0) if names is None else table.column(names)
-    index = table.names(at)
-    table.refuse(pd.Index(index).duplicated(), at, "a name that is used twice")
-    others = [j for j in range(table.width) if j != at and key(table.header[j])]
-    chosen = {name: table.column(name) for name in columns or [table.header[j] for j in others]}
-    if not chosen:
-        raise InputError(f"{path}: it has no column of parameters")
+        curves = from_long(frame)
+    if isinstance(design, Path):
+        design = _design_of(list(curves), design)
     with about(path):
-        labels = list(map(decoding.legible, chosen))
-    return pd.DataFrame(np.column_stack([table.numbers(j) for j in chosen.values()]), index, labels)
+        return Suite(curves, design=design)
 
 
 def read_points(

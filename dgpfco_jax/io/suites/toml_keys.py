@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import math
 import tomllib
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, TypeVar, get_args
@@ -9,6 +10,8 @@ from typing import Any, Literal, TypeAlias, TypeVar, get_args
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax.io import codes
+from dgpfco_jax.io.formats.selection import Axis
+from dgpfco_jax.io.suites import patterns
 from dgpfco_jax.io.text.decoding import legible, read_text
 
 _Section = TypeVar("_Section")
@@ -35,7 +38,10 @@ class DesignKeys:
     """The table `[design]`."""
 
     file: str = _key(str, default=_REQUIRED)
-    name: str | int | None = _key(str, int)
+    dataset: str | None = _key(str)
+    columns: list[str] | None = _key(list, items=(str,))
+    name: str | int | None = _key(str, int, bool)
+    count_from: int = _key(int, default=0)
     parameters: list[str] | None = _key(list, items=(str,))
     held_out: list[str] | None = _key(list, items=(str, int))
     space: Literal["mira-titan"] | None = _key(str, choices=("mira-titan",))
@@ -48,15 +54,27 @@ class SourceKeys:
     files: str = _key(str, default=_REQUIRED)
     name: str = _key(str, default="runs")
     format: codes.Format = _key(str, default="table", choices=codes.FORMATS)
-    x: str | int = _key(str, int, default=1)
+    labels: list[str | int] | None = _key(list, items=(str, int))
+    dataset: str | None = _key(str)
+    axes: list[Axis] | None = _key(list, items=(str,), choices=get_args(Axis))
+    x: str | int | None = _key(str, int)
     y: str | int | list[str | int] | None = _key(str, int, list, items=(str, int))
     sd: float | None = _key(float, int)
     sd_column: str | int | None = _key(str, int)
+    shot_noise: float | None = _key(float, int)
+    shot_noise_column: str | int | None = _key(str, int)
     units: codes.Units | None = _key(str, choices=codes.UNITS)
     valid: list[float] | None = _key(list, items=(float, int))
     valid_units: codes.Units | None = _key(str, choices=codes.UNITS)
     exact: bool = _key(bool, default=False)
     biased: bool = _key(bool, default=False)
+
+    @property
+    def y_list(self) -> list[str | int]:
+        """The columns or patterns that `y` gives, if any."""
+        if self.y is None:
+            return []
+        return self.y if isinstance(self.y, list) else [self.y]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,8 +109,13 @@ def _check_value(
     for item in value if type(value) is list else [value]:
         if type(item) is str:
             legible(item)
-    if choices:
-        checks.one_of(value, name, choices)
+        if name == "format" and item not in choices:
+            raise InputError(
+                f"the format {item!r} is unknown; the formats are {listing(choices)}. Text, .xlsx, "
+                ".npy, .npz and HDF5 files are all tables, and are told apart by their content"
+            )
+        if choices:
+            checks.one_of(item, name, choices)
 
 
 def _section(kind: type[_Section], given: dict[str, object]) -> _Section:
@@ -112,11 +135,48 @@ def _section(kind: type[_Section], given: dict[str, object]) -> _Section:
     return kind(**given)
 
 
+def _check_places(suite: SuiteKeys, source: SourceKeys) -> None:
+    """A source must say where each curve and each redshift is."""
+    axes, redshifts = source.axes or [], suite.redshifts or [0.0]
+    fields = patterns.fields(source.files) | patterns.fields(source.dataset or "")
+    if source.axes is not None and ("x" not in axes or len(set(axes)) < len(axes)):
+        raise InputError(f"axes must name each axis once, and x among them, not {axes}")
+    if "name" not in fields and "curve" not in axes:
+        raise InputError(
+            "files must hold {name}, which stands for each curve's name; or else dataset must, or "
+            'axes must hold "curve"'
+        )
+    if len(redshifts) > 1 and not fields & {"z", "label"} and "redshift" not in axes:
+        raise InputError(
+            "with several redshifts, files must hold {z} or {label}; or else dataset must, or axes "
+            'must hold "redshift"'
+        )
+    if ("label" in fields) != (source.labels is not None):
+        raise InputError("{label} and the key labels go together: labels has one for each redshift")
+    if source.labels is not None:
+        distinct = len(set(map(str, source.labels)))
+        if not len(source.labels) == distinct == len(set(redshifts)) == len(redshifts):
+            raise InputError(
+                f"labels must differ, and be one for each of the redshifts {listing(redshifts)}"
+            )
+
+
+def _has_shot_noise(source: SourceKeys) -> bool:
+    return source.shot_noise is not None or source.shot_noise_column is not None
+
+
+def _check_shot_noise(source: SourceKeys) -> None:
+    if source.shot_noise is not None and source.shot_noise_column is not None:
+        raise InputError("give only one of shot_noise and shot_noise_column")
+    if not 0 <= (source.shot_noise or 0) < math.inf:
+        raise InputError(f"shot_noise is a power to subtract, and cannot be {source.shot_noise}")
+    if source.format == "swift" and (source.shot_noise or source.shot_noise_column):
+        raise InputError("SWIFT has subtracted its shot noise already, so leave that key out")
+
+
 def _check_source(suite: SuiteKeys, source: SourceKeys) -> None:
-    if "{name}" not in source.files:
-        raise InputError("files must hold {name}, which stands for each curve's name")
-    if len(suite.redshifts or ()) > 1 and "{z}" not in source.files:
-        raise InputError("with several redshifts, files must hold {z}")
+    _check_places(suite, source)
+    _check_shot_noise(source)
     if source.valid is not None:
         is_range = len(source.valid) == 2 and source.valid[0] < source.valid[1]
         if not is_range:
@@ -125,8 +185,10 @@ def _check_source(suite: SuiteKeys, source: SourceKeys) -> None:
     if sum(noises_given) > 1:
         raise InputError("give only one of sd, sd_column and exact")
     for_spectra = source.format != "table" or source.units or suite.units or source.valid_units
-    if for_spectra and suite.transform != "power":
-        raise InputError('format and units are for spectra, which need transform = "power"')
+    if (for_spectra or _has_shot_noise(source)) and suite.transform != "power":
+        raise InputError(
+            'format, units and shot noise are for spectra, which need transform = "power"'
+        )
 
 
 def read_description(path: Path) -> SuiteKeys:
@@ -139,6 +201,8 @@ def read_description(path: Path) -> SuiteKeys:
             raise InputError(f"it is not valid TOML: {error}") from None
         with about("[design]"):
             design = _section(DesignKeys, suite.design)
+            if design.name is True:
+                raise InputError("name must be a column, or false if no column holds names")
         sources = []
         for number, given in enumerate(suite.source, 1):
             with about(f"[[source]] {number}"):

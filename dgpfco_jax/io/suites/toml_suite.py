@@ -1,163 +1,32 @@
 """Read the files of a suite that a TOML file describes."""
 
-import fnmatch
-import glob
-import re
+import collections
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax.cosmology import mira_titan, spectrum
 from dgpfco_jax.cosmology.parameters import NAMES, hubble, standard_names
-from dgpfco_jax.curves.inputs import check_replicate_names
+from dgpfco_jax.curves import replicates
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.io import codes
-from dgpfco_jax.io.suites.tables import read_design
+from dgpfco_jax.io.formats.selection import Position, Selection
+from dgpfco_jax.io.suites import patterns
+from dgpfco_jax.io.suites.design import naming, read_design
+from dgpfco_jax.io.suites.patterns import Snapshot
+from dgpfco_jax.io.suites.runs import FileRuns, read_runs
 from dgpfco_jax.io.suites.toml_keys import SourceKeys, SuiteKeys
-from dgpfco_jax.io.text.parsing import read_table
-from dgpfco_jax.io.text.table import Table
 
-_ADVICE = "List the columns of values in the key y, and give an sd with sd_column"
-# A file may end this many steps short of its valid range: the longest among its last few points.
-_MAX_STEPS_SHORT = 2.0
-_LAST_POINTS = 4
+_ADVICE = "Narrow the keys files and y to runs of one kind, at one redshift"
 # Replicates' x may differ by this share of their range, as they do when printed to few digits.
 _SAME_X = 1e-5
 
 
-class _FileRuns(NamedTuple):
-    """One file's runs in the fitted space.
-
-    Attributes:
-        sd: from the column that the description names.
-        code_sd: from the errors or mode counts that the simulation code writes.
-    """
-
-    table: Table
-    x: Float[np.ndarray, " point"]
-    values: Float[np.ndarray, "replicate point"]
-    sd: Float[np.ndarray, "replicate point"] | None
-    code_sd: Float[np.ndarray, "replicate point"] | None
-    valid: tuple[float, float]
-
-
-def _matching_columns(table: Table, which: str | int) -> list[int]:
-    """The columns that a pattern such as "low*" matches. A column's own name is no pattern."""
-    if not isinstance(which, str) or which in table.header or not re.search("[*?]", which):
-        return []
-    return [
-        j for j, name in enumerate(table.header) if fnmatch.fnmatch(name.lower(), which.lower())
-    ]
-
-
-def _value_columns(table: Table, keys: SourceKeys) -> list[int]:
-    if keys.y is None and keys.format == "table":
-        taken = [table.column(which) for which in (keys.x, keys.sd_column) if which is not None]
-        others = [j for j in range(table.width) if j not in taken]
-        names = [table.header[j] for j in others] if table.header else []
-        check_replicate_names(names, table.path, _ADVICE)
-        return others
-    columns = []
-    wanted = keys.y if isinstance(keys.y, list) else [keys.y or 2]
-    for which in wanted:
-        found = _matching_columns(table, which)
-        check_replicate_names([table.header[j] for j in found], table.path, _ADVICE)
-        columns += found or [table.column(which)]
-    return list(dict.fromkeys(columns))
-
-
-def _check_reach(table: Table, x: Float[np.ndarray, " point"], high: float) -> None:
-    """A file that stops well short of its valid range has probably lost its end."""
-    last = np.unique(x)[-_LAST_POINTS:]
-    if last.size < 2 or not np.isfinite(high):
-        return
-    if high - last[-1] > _MAX_STEPS_SHORT * np.diff(last).max():
-        raise table.fault(
-            -1,
-            "it ends well short of the top of its valid range: it is truncated, or `valid` "
-            "should end sooner (or at inf)",
-        )
-
-
-def _h_factors(
-    table: Table, suite: SuiteKeys, keys: SourceKeys, h: float | None
-) -> tuple[float, float]:
-    """The h in the units of the file, and in those of the valid range: 1 where they have none."""
-    file_in_h = codes.in_h_units(table, keys.units or suite.units)
-    valid_in_h = keys.valid_units == "h/Mpc"
-    if not (file_in_h or valid_in_h):
-        return 1.0, 1.0
-    if h is None:
-        raise InputError(f"{table.path}: h-units need a column h in the design, holding H0 / 100")
-    if keys.valid and not keys.valid_units:
-        raise InputError(
-            f"{table.path}: it is in h-units, so say what valid is in: valid_units = "
-            '"1/Mpc" or "h/Mpc"'
-        )
-    return h if file_in_h else 1.0, h if valid_in_h else 1.0
-
-
-def _read_runs(
-    path: Path, suite: SuiteKeys, keys: SourceKeys, h: float | None, redshift: float
-) -> _FileRuns:
-    table = read_table(path)
-    at = table.column(keys.x)
-    columns = _value_columns(table, keys)
-    if not columns:
-        raise InputError(f"{path}: it has no column of values beside x")
-    x = table.numbers(at)
-    values = np.array([table.numbers(j, gaps=True) for j in columns])
-    low, high = map(float, keys.valid or (-np.inf, np.inf))
-    spectra = suite.transform == "power"
-    relative_error, file_h, valid_h = None, 1.0, 1.0
-    if spectra:
-        codes.check_contents(table, keys.format, redshift)
-        file_h, valid_h = _h_factors(table, suite, keys, h)
-        relative_error = codes.relative_error(table, keys.format)
-    inside = (x * file_h >= low * valid_h) & (x * file_h <= high * valid_h)
-
-    sd = None
-    if keys.sd_column is not None:
-        sd_at = table.column(keys.sd_column)
-        sd = table.numbers(sd_at, gaps=True)
-        needed = inside & ~np.isnan(values).all(axis=0)
-        table.refuse(needed & ~(sd > 0), sd_at, "where a positive sd is needed")
-
-    if suite.transform in ("power", "loglog"):
-        table.require_positive(at, x, inside, "x")
-        low, high = spectrum.fitted_range(low, high, valid_h)
-    if suite.transform != "none":
-        for column, run in zip(columns, values, strict=True):
-            table.require_positive(column, run, inside, "the power" if spectra else "the value")
-        values = np.where(values > 0, values, np.nan)
-        # Each run's error is carried over at its own value.
-        sd = None if sd is None else sd * spectrum.log10_slope(values)
-    if spectra:
-        x, values = spectrum.to_fitted(x, values, file_h)
-    elif suite.transform == "loglog":
-        x, values = np.log10(np.where(x > 0, x, np.nan)), np.log10(values)
-    elif suite.transform == "log":
-        values = np.log10(values)
-    # A relative error is the error of a value of 1.
-    code_sd = None if relative_error is None else relative_error * spectrum.log10_slope(1.0)
-
-    kept = np.isfinite(x)
-    _check_reach(table, x[kept], high)
-
-    def for_each_run(error: np.ndarray | None) -> np.ndarray | None:
-        return None if error is None else np.broadcast_to(error, values.shape)[:, kept]
-
-    return _FileRuns(
-        table, x[kept], values[:, kept], for_each_run(sd), for_each_run(code_sd), (low, high)
-    )
-
-
-def _source(runs: list[_FileRuns], keys: SourceKeys) -> Source:
+def _source(runs: list[FileRuns], keys: SourceKeys) -> Source:
     """Replicates from several files must have the same x, though they may differ past `valid`."""
     first, size = runs[0], min(run.x.size for run in runs)
     longest = max(runs, key=lambda run: run.x.size)
@@ -192,40 +61,85 @@ def _source(runs: list[_FileRuns], keys: SourceKeys) -> Source:
         )
 
 
-def _files(folder: Path, pattern: str, names: list[str], redshift: float) -> dict[str, list[Path]]:
-    """Each curve's files. Names stay text: they are neither patterns nor paths."""
-    found: dict[str, list[Path]] = {}
-    for name in names:
-        if re.search(r"[/\\]|^\.\.?$", name):
-            raise InputError(f"the name {name!r} cannot be part of a file name")
-        spelt = dict.fromkeys(
-            pattern.replace("{z}", z).replace("{name}", glob.escape(name))
-            for z in (f"{redshift:g}", repr(redshift))
-        )
-        found[name] = sorted(
-            {folder / path for one in spelt for path in glob.glob(one, root_dir=folder)}
-        )
-    owner: dict[Path, str] = {}
-    for name, paths in found.items():
-        for path in paths:
-            if owner.setdefault(path, name) != name:
-                raise InputError(
-                    f"{path} matches both {owner[path]!r} and {name!r}; put a separator between "
-                    f"{{name}} and *"
-                )
-    if missing := [name for name in names if not found[name]]:
+def _doubts(source: Source, runs: list[FileRuns], keys: SourceKeys) -> dict[str, str]:
+    """What is suspect about a source, by its kind. What is surely wrong is refused."""
+    labels = [
+        f"{label} of {run.table.path}" if len(run.labels) > 1 else str(run.table.path)
+        for run in runs
+        for label in run.labels
+    ]
+    noiseless = keys.format in codes.THEORY_FORMATS
+    apart = replicates.doubt_replicates(source, labels, _ADVICE, noiseless)
+    doubts = {kind: doubt for run in reversed(runs) for kind, doubt in run.doubts.items()}
+    if apart:
+        doubts["runs"] = f"source {keys.name!r}: {apart[0]}"
+    return doubts
+
+
+def _snapshots(suite: SuiteKeys, keys: SourceKeys) -> dict[float, Snapshot]:
+    redshifts = list(map(float, suite.redshifts or [0.0]))
+    return {
+        z: Snapshot(z, keys.labels[i] if keys.labels else None) for i, z in enumerate(redshifts)
+    }
+
+
+def _files(
+    folder: Path, suite: SuiteKeys, keys: SourceKeys, design: pd.DataFrame, redshift: float
+) -> dict[str, list[Path]]:
+    """Each curve's files."""
+    snapshots = _snapshots(suite, keys)
+    snapshot, every = snapshots[redshift], list(snapshots.values())
+    found = {name: patterns.matches(folder, keys.files, name, snapshot) for name in design.index}
+    if missing := [name for name, files in found.items() if not files]:
+        tried = patterns.spellings(keys.files, missing[0], snapshot, escape=False)[0]
         raise InputError(
-            f"the design does not match the curves: no file matches {pattern!r} for "
-            f"{listing(missing)}"
+            f"the design does not match the curves: no file matches {keys.files!r} for "
+            f"{listing(missing)}, such as {tried}. {naming(design)}; the keys name and count_from "
+            "change that"
         )
-    return found
+    if "name" in patterns.fields(keys.files):
+        patterns.check_owners(found)
+    for name, files in found.items():
+        for file in files:
+            patterns.check_redshift(file, keys.files, name, snapshot, every)
+    return {name: [folder / file for file in files] for name, files in found.items()}
+
+
+def _selection(
+    suite: SuiteKeys, keys: SourceKeys, names: pd.Index, name: str, redshift: float
+) -> Selection:
+    """The part of a file that holds one curve."""
+    snapshots = _snapshots(suite, keys)
+    dataset = keys.dataset
+    if dataset is not None:
+        dataset = patterns.spellings(dataset, name, snapshots[redshift], escape=False)[0]
+    wanted = [*keys.y_list, keys.sd_column, keys.shot_noise_column]
+    return Selection(
+        dataset,
+        curves=True,
+        x=keys.x,
+        columns=tuple(which for which in wanted if isinstance(which, str) and keys.y_list),
+        by_number=keys.format != "table" or any(isinstance(j, int) for j in [keys.x, *wanted]),
+        axes=tuple(keys.axes or ()),
+        curve=Position(names.get_loc(name), len(names)),
+        redshift=Position(list(snapshots).index(redshift), len(snapshots)),
+    )
+
+
+def _design(path: Path, suite: SuiteKeys, redshift: float) -> pd.DataFrame:
+    def has_files(name: str) -> bool:
+        return any(
+            patterns.matches(path.parent, keys.files, name, _snapshots(suite, keys)[redshift])
+            for keys in suite.source
+            if "{name}" in keys.files
+        )
+
+    return read_design(path.parent / suite.design.file, suite.design, has_files)
 
 
 def read(path: Path, suite: SuiteKeys, redshift: float) -> Suite:
     """Every curve of the design, at one redshift."""
-    design = read_design(
-        path.parent / suite.design.file, suite.design.name, suite.design.parameters
-    )
+    design = _design(path, suite, redshift)
     checks.at_most(len(design), checks.MAX_CURVES, f"curves in {suite.design.file}")
     attrs: dict[str, str | float] = {
         "transform": suite.transform,
@@ -244,12 +158,20 @@ def read(path: Path, suite: SuiteKeys, redshift: float) -> Suite:
         attrs["space"] = suite.design.space
     h = hubble(design)
     curves: dict[str, list[Source]] = {name: [] for name in design.index}
+    doubts = collections.defaultdict(list)
     for keys in suite.source:
-        with about(f"{path}, source {keys.name!r}"):
-            files = _files(path.parent, keys.files, list(curves), redshift)
+        where = f"{path}, source {keys.name!r}"
+        with about(where):
+            files = _files(path.parent, suite, keys, design, redshift)
         for name, paths in files.items():
-            runs = [_read_runs(file, suite, keys, h.get(name), redshift) for file in paths]
+            part = _selection(suite, keys, design.index, name, redshift)
+            runs = [read_runs(file, part, suite, keys, h.get(name), redshift) for file in paths]
             curves[name].append(_source(runs, keys))
+            with about(where):
+                for kind, doubt in _doubts(curves[name][-1], runs, keys).items():
+                    doubts[keys.name, kind].append(doubt)
+    for alike in doubts.values():
+        replicates.warn_of(alike)
     recipe = mira_titan.RECIPE if suite.paper_recipe else None
     with about(path):
         return Suite(

@@ -60,6 +60,11 @@ def _encoding(data: bytes) -> str:
     return "utf-16-le" if zeros_come_second else "utf-16-be"
 
 
+def tidy(text: str) -> str:
+    """Text without invisible characters, and with plain spaces and minus signs."""
+    return text.translate(_TIDY) if not text.isascii() or "\x1a" in text else text
+
+
 def read_text(path: PathLike) -> str:
     """A file's text, with plain newlines. Bytes of an unknown code page become lone surrogates."""
     file = existing_file(path, checks.MAX_TEXT_BYTES)
@@ -73,10 +78,9 @@ def read_text(path: PathLike) -> str:
         ) from None
     if "\0" in text:
         raise InputError(
-            f"{file}: it is not a text file; export a spreadsheet or an archive as CSV"
+            f"{file}: it is not a text file, and its format is unknown; save it as CSV"
         )
-    if not text.isascii() or "\x1a" in text:
-        text = text.translate(_TIDY)
+    text = tidy(text)
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
 
 

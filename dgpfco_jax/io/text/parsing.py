@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dgpfco_jax._base.atomic import PathLike
-from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax._base.names import key
 from dgpfco_jax.io.text import decoding
 from dgpfco_jax.io.text.table import Table
@@ -30,6 +30,9 @@ _JUDGED_ROWS = 20
 _LEADING_CELLS = 3
 # At least this many rows must share a format before a shorter last one is called truncated.
 _ROWS_FOR_A_FORMAT = 8
+# A first row belongs to the data if it is within this many of the largest step in the next rows.
+_MAX_STEPS_AWAY = 3.0
+_NEXT_ROWS = 8
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -142,8 +145,8 @@ def _lines(path: Path, content: str) -> tuple[list[str], list[tuple[int, str]]]:
     """The comments, and the other lines that hold anything, with their numbers."""
     notes, numbered = [], []
     for number, line in enumerate(content.split("\n"), 1):
-        if comment := _COMMENT.match(line):
-            notes.append(line[comment.end() :].strip())
+        if (comment := comment_in(line)) is not None:
+            notes.append(comment)
         elif line.count('"') % 2 and _OPEN_QUOTE.search(line):
             raise InputError(f"{path}, line {number}: a quoted cell is cut off, or spans two lines")
         elif re.search(r'[^\s,;|"]', line) and not re.fullmatch(r'"?sep=."?', line):
@@ -172,6 +175,81 @@ def _drop_idle_columns(table: Table, width: int) -> None:
         table.rows = [[row[j] for j in used] for row in table.rows]
 
 
+def _follows(value: float, later: list[str], mark: str) -> bool:
+    """Whether a value could come just before some cells of a column."""
+    numbers = [decoding.to_number(cell, mark) for cell in later if decoding.is_number(cell)]
+    if len(numbers) < 2:
+        return True
+    return bool(abs(value - numbers[0]) <= _MAX_STEPS_AWAY * np.abs(np.diff(numbers)).max())
+
+
+def _has_numbered_header(table: Table) -> bool:
+    """Whether the first row is the 0, 1, 2… that pandas writes for columns without names."""
+    first, *rest = table.rows
+    if table.header or not rest or first != [str(j) for j in range(max(2, table.width))]:
+        return False
+    later = rest[:_NEXT_ROWS]
+    cells = [cell for row in later for cell in row]
+    # Whatever writes 2.0 would not write data as 0 and 1.
+    if any(re.fullmatch(r"-?\d+[.,]0+", cell) for cell in cells):
+        return True
+    with about(table.path):
+        mark = decoding.decimal_mark([cell for row in rest for cell in row])
+        fits = [_follows(j, [row[j] for row in later], mark) for j in range(table.width)]
+    if table.width > 2:
+        return not all(fits) or not any(map(str.isdigit, cells))
+    if fits == [True, False]:
+        raise table.fault(
+            0, "it may be a point, or the header that pandas writes; name the columns x and y"
+        )
+    return not all(fits)
+
+
+def comment_in(line: str) -> str | None:
+    """What a line says if it is a comment, and `None` if it is not."""
+    mark = _COMMENT.match(line)
+    return line[mark.end() :].strip() if mark else None
+
+
+def table_of_rows(
+    path: Path,
+    rows: list[list[str]],
+    lines: list[int],
+    notes: list[str],
+    delimiter: str,
+    place: str = "line",
+    may_be_cut: bool = False,
+) -> Table:
+    """Find the header and the data among rows of cells.
+
+    Args:
+        path: the file, for messages.
+        rows: all but the comments and the empty ones.
+        lines: the number of each in the file.
+        notes: the comments, one of which may be the header.
+        delimiter: what splits such a header.
+        place: what `lines` count.
+        may_be_cut: the file ends without a newline.
+    """
+    width = _usual_width(rows)
+    at, first = _header_row(rows, width)
+    if first == len(rows):
+        raise InputError(f"{path}: it holds no rows of numbers")
+    header = _commented_header(notes, delimiter, width) if at is None else rows[at]
+    notes = notes + [delimiter.join(row) for row in rows[:first]]
+    kept = [i for i in range(first, len(rows)) if rows[i] != header]
+    if header:
+        header = header + [""] * (width - len(header))
+    table = Table(path, header, [rows[i] for i in kept], [lines[i] for i in kept], notes, place)
+    _check_widths(table, width)
+    if may_be_cut:
+        _check_ending(table)
+    _drop_idle_columns(table, width)
+    if _has_numbered_header(table):
+        del table.rows[0], table.lines[0]
+    return table
+
+
 def read_table(path: PathLike) -> Table:
     """Read a delimited table. Titles, comments, remarks and what is empty are passed over."""
     content, path = decoding.read_text(path), Path(path)
@@ -181,19 +259,5 @@ def read_table(path: PathLike) -> Table:
         rows = [_split(line, delimiter) for _, line in numbered]
     except csv.Error as error:
         raise InputError(f"{path}: it is not a table ({error})") from None
-    width = _usual_width(rows)
-    at, first = _header_row(rows, width)
-    if first == len(rows):
-        raise InputError(f"{path}: it holds no rows of numbers")
-    commented = _commented_header(notes, delimiter, width)
-    header = commented if at is None else rows[at]
-    notes += [line for _, line in numbered[:first]]
-    kept = [i for i in range(first, len(rows)) if rows[i] != header]
-    if header:
-        header = header + [""] * (width - len(header))
-    table = Table(path, header, [rows[i] for i in kept], [numbered[i][0] for i in kept], notes)
-    _check_widths(table, width)
-    if not content.endswith("\n"):
-        _check_ending(table)
-    _drop_idle_columns(table, width)
-    return table
+    lines = [number for number, _ in numbered]
+    return table_of_rows(path, rows, lines, notes, delimiter, may_be_cut=content[-1] != "\n")

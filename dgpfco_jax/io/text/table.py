@@ -16,13 +16,17 @@ from dgpfco_jax.io.text import decoding
 
 @dataclasses.dataclass
 class Table:
-    """Cells as text, with each row's line number, and the comments and titles in `notes`."""
+    """Cells as text, with each row's line number, and the comments and titles in `notes`.
+
+    Outside text files, `lines` number the rows, and `place` is "row".
+    """
 
     path: Path
     header: list[str]
     rows: list[list[str]]
     lines: list[int]
     notes: list[str]
+    place: str = "line"
 
     @property
     def width(self) -> int:
@@ -31,7 +35,7 @@ class Table:
 
     def fault(self, row: int, cause: str) -> InputError:
         """An error that names the file and the line of a row."""
-        return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
+        return InputError(f"{self.path}, {self.place} {self.lines[row]}: {cause}")
 
     def refuse(self, bad: Bool[np.ndarray, " row"], column: int, why: str) -> None:
         """Raise for the first row that is `bad`, if any is, and quote its cell."""
@@ -85,7 +89,7 @@ class Table:
         except ValueError:
             values = np.zeros(len(cells))
             for row, cell in enumerate(cells):
-                with about(f"{self.path}, line {self.lines[row]}, {self.label(column)}"):
+                with about(f"{self.path}, {self.place} {self.lines[row]}, {self.label(column)}"):
                     values[row] = decoding.to_number(cell, mark)
         bad = np.isinf(values) if gaps else ~np.isfinite(values)
         self.refuse(bad, column, "where a finite number is needed")

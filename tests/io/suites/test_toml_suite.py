@@ -121,4 +121,6 @@ def test_a_logarithm_is_named_in_the_labels(tmp_path):
 
 def test_a_pattern_takes_every_column_even_if_one_is_its_stem(tmp_path):
     folder = write(tmp_path, header="k,P,P2", more=[2 * P], keys='y = "P*"\nunits = "1/Mpc"')
-    np.testing.assert_allclose(dgp.load_suite(folder)["a"][0].values, from_power(K, [P, 2 * P])[1])
+    with pytest.warns(dgp.FitWarning, match="column 'P' of .*column 'P2' of "):
+        (source,) = dgp.load_suite(folder)["a"]
+    np.testing.assert_allclose(source.values, from_power(K, [P, 2 * P])[1])

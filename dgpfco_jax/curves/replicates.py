@@ -1,0 +1,181 @@
+"""Tell replicates from what merely lies beside them in a table or a folder.
+
+Every reader of tables makes the same three checks. The names must not say that a column is
+something else. No column may be a constant or a count. And the runs must not fall into groups that
+stay far apart, as those of two redshifts do. One odd run among several passes: it is still a run.
+"""
+
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from dgpfco_jax._base.errors import FitWarning, InputError, listing
+from dgpfco_jax.curves.source import Source
+
+# Names of columns that hold an error, a weight, a summary, or what a code writes beside a spectrum.
+_NO_REPLICATE = re.compile(
+    r"err(?:or)?(?:bar)?s?(?![a-z])|uncert|(?<![a-z])(?:sd|se|sem|std|stde?v|stddev|sigma|σ|var"
+    r"|variance|precision|weights?|n?_?modes|mean|average|lower|upper|redshift|shot_?noise"
+    r"|p_?(?:shot|noise))(?![a-z])",
+    re.I,
+)
+_SD_ADVICE = "If it is the noise's sd, name the columns x, y and sd; otherwise remove it"
+_GROUP_ADVICE = "Leave out what is no run of this curve, or give it a curve or a source of its own"
+
+# Fewer values could look constant, whole or one-sided by chance.
+_MIN_POINTS = 8
+# A count is whole at this share of its points (HACC halves some), and rises at this share of the
+# steps in its first half (past the Nyquist frequency it falls).
+_MOSTLY = 0.8
+# At most points, a count differs from the runs by more than this share of their size.
+_UNLIKE = 0.25
+# The next four define "far apart". `test_real_replicates_raise_no_alarm` and
+# `test_correlated_noise_raises_no_alarm` check them.
+# A difference is large beyond this many times its own roughness, or a known sd.
+_FAR = 10.0
+# It must also reach this share of the difference's 90th percentile, so that slight dips are none.
+_SLIGHT = 0.1
+# Two runs are apart if the difference is large at this share of their points,
+_SHARE_APART = 0.25
+# and the mean of its signs, where it is not slight, is at least this.
+_ONE_SIDED = 0.9
+# A gap between groups must also be this many times the sd within them.
+_WIDE = 5.0
+# From this many runs on, one in this many may be odd.
+_SEVERAL = 4
+
+
+def check_replicate_names(names: Iterable[object], advice: str = _SD_ADVICE) -> None:
+    """Refuse columns that would be averaged as replicates, but are named as something else."""
+    words = {str(name): set(_NO_REPLICATE.findall(str(name).lower())) for name in names}
+    # A word that every name has is the quantity's own.
+    common = set.intersection(*words.values()) if words else set()
+    for label, found in words.items():
+        if found - common:
+            raise InputError(
+                f"column {label!r} would be averaged as a replicate, but its name says "
+                f"that it is none. {advice}"
+            )
+
+
+def check_replicate_values(
+    x: Float[np.ndarray, " point"],
+    values: Float[np.ndarray, "replicate point"],
+    labels: Sequence[str],
+    advice: str = "Remove it",
+) -> None:
+    """Refuse a constant or a count among runs. The values are as written, before any transform."""
+    if len(values) < 2:
+        return
+    values = values[:, np.argsort(x, kind="stable")]
+    runs = [run[np.isfinite(run)] for run in values]
+    varies = [run.size > 1 and np.ptp(run) > 0 for run in runs]
+    whole = [run.size > 0 and np.mean(run == np.round(run)) >= _MOSTLY for run in runs]
+    measured = values[np.array(varies) & ~np.array(whole)]
+    for i, run in enumerate(runs):
+        if run.size < max(_MIN_POINTS, x.size / 2):
+            continue
+        if not varies[i] and any(varies):
+            what = f"is {run[0]:g} throughout, unlike the others"
+        elif whole[i] and _is_count(values[i], measured):
+            what = "holds rising whole numbers, as a count of modes or of rows does"
+        else:
+            continue
+        raise InputError(f"{labels[i]} would be averaged as a replicate, but {what}. {advice}")
+
+
+def _is_count(
+    whole: Float[np.ndarray, " point"], measured: Float[np.ndarray, "replicate point"]
+) -> bool:
+    """Whether some whole numbers rise, and are no rounded run like the `measured` ones."""
+    shared = np.isfinite(whole) & np.isfinite(measured).any(axis=0)
+    if shared.sum() < _MIN_POINTS:
+        return False
+    whole, typical = whole[shared], np.nanmedian(measured[:, shared], axis=0)
+    rises = np.mean(np.diff(whole[: whole.size // 2]) > 0) >= _MOSTLY
+    unlike = np.mean(np.abs(whole - typical) > _UNLIKE * np.abs(typical)) > 0.5
+    return bool(rises and unlike)
+
+
+def _apart(difference: Float[np.ndarray, " point"], least: float) -> bool:
+    """Whether the difference of two runs is large, beyond `least` too, and keeps its sign."""
+    difference = difference[np.isfinite(difference)]
+    if difference.size < _MIN_POINTS:
+        return False
+    # White noise has second differences √6 times its own size.
+    roughness = np.median(np.abs(np.diff(difference, 2))) / np.sqrt(6.0)
+    size = np.abs(difference)
+    notable = size > _SLIGHT * np.quantile(size, 0.9)
+    large = notable & (size > max(_FAR * roughness, least))
+    if large.sum() < max(_MIN_POINTS, _SHARE_APART * difference.size):
+        return False
+    return bool(abs(np.sign(difference[notable]).mean()) >= _ONE_SIDED)
+
+
+def _groups(values: Float[np.ndarray, "replicate point"], least: float = 0.0) -> list[list[int]]:
+    """The runs in order of their level, split wherever one is far apart from the next."""
+    present = np.flatnonzero(np.isfinite(values).any(axis=1))
+    order = present[np.argsort(np.nanmean(values[present], axis=1))].tolist()
+    groups = [order[:1]]
+    for run in order[1:]:
+        if _apart(values[run] - values[groups[-1][-1]], least):
+            groups.append([])
+        groups[-1].append(run)
+    return groups
+
+
+def _scatter(values: Float[np.ndarray, "replicate point"], groups: list[list[int]]) -> float:
+    """The typical sd of runs within a group: 0 if each is alone."""
+    runs = np.ma.masked_invalid(values)
+    sds = [runs[group].std(axis=0, ddof=1).compressed() for group in groups if len(group) > 1]
+    pooled = np.concatenate([np.zeros(0), *sds])
+    return float(np.median(pooled)) if pooled.size else 0.0
+
+
+def _lack_a_majority(groups: list[list[int]]) -> bool:
+    sizes = list(map(len, groups))
+    return sum(sizes) - max(sizes) > sum(sizes) // _SEVERAL
+
+
+def doubt_replicates(
+    source: Source, labels: Sequence[str], advice: str = _GROUP_ADVICE, noiseless: bool = False
+) -> list[str]:
+    """What is suspect about a source's runs: one sentence, or none.
+
+    Noise may move a whole run, so groups that stay apart are only suspect. They are refused where
+    the noise is known and cannot explain them, or where the runs are `noiseless`.
+    """
+    if len(source.values) < 2:
+        return []
+    values = np.where(source.used, source.values, np.nan)[:, np.argsort(source.x, kind="stable")]
+    # Positive curves differ by factors, and their logarithms show that at every x.
+    scaled = np.log(values) if np.nanmin(values) > 0 else values
+    groups = _groups(scaled)
+    if _lack_a_majority(groups):
+        # Smooth noise can leave gaps too, but none far wider than the groups themselves.
+        groups = _groups(scaled, _WIDE * _scatter(scaled, groups))
+    if not _lack_a_majority(groups):
+        return []
+    named = listing((f"({listing((labels[i] for i in sorted(g)), 3)})" for g in groups), 4)
+    doubt = (
+        f"its runs would be averaged as replicates, but fall into {len(groups)} groups that differ "
+        f"by far more than their own roughness: {named}. {advice}"
+    )
+    known_sd = None if source.sd is None else float(np.nanmedian(source.sd))
+    if (
+        noiseless
+        or source.exact
+        or (known_sd and _lack_a_majority(_groups(values, _FAR * known_sd)))
+    ):
+        raise InputError(doubt)
+    return [doubt]
+
+
+def warn_of(doubts: Sequence[str]) -> None:
+    """Give the first of some doubts of one kind, and count the rest."""
+    if doubts:
+        more = f". The same holds for {len(doubts) - 1} more" if len(doubts) > 1 else ""
+        warnings.warn(doubts[0] + more, FitWarning, stacklevel=2)

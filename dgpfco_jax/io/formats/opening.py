@@ -1,0 +1,92 @@
+"""Recognise a file by its content, whatever its name, and read its table."""
+
+import codecs
+import zipfile
+from pathlib import Path
+from typing import Literal, TypeAlias
+
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.atomic import PathLike
+from dgpfco_jax._base.errors import InputError, about
+from dgpfco_jax.io.formats import arrays, nbodykit, workbook
+from dgpfco_jax.io.formats.selection import Selection
+from dgpfco_jax.io.text import decoding, parsing
+from dgpfco_jax.io.text.table import Table
+
+Kind: TypeAlias = Literal["text", "json", "xlsx", "npy", "npz", "hdf5"]
+
+_READABLE = "a text table, .xlsx, .npy, .npz or HDF5"
+# How some files begin that cannot be read here.
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
+    b"\x1f\x8b": "compressed with gzip",
+    b"BZh9": "compressed with bzip2",
+    b"\xfd7zXZ": "compressed with xz",
+    b"SIMPLE  =": "a FITS file",
+    b"PAR1": "a Parquet file",
+    b"ARROW1": "a Feather file",
+    b"MATLAB ": "a MATLAB file",
+    b"CDF\x01": "a netCDF 3 file",
+    b"CDF\x02": "a netCDF 3 file",
+    b"\x80\x04\x95": "a Python pickle",
+    b"\x80\x05\x95": "a Python pickle",
+    b"%PDF": "a PDF document",
+    b"<?xml": "an XML document",
+    b"<!DOCTYPE html": "a web page",
+}
+_SNIFFED_BYTES = 64
+
+
+def _foreign(what: str) -> InputError:
+    return InputError(f"it is {what}, a format that is not read; save it as {_READABLE}")
+
+
+def _zipped_kind(file: Path) -> Kind:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            names = archive.namelist()
+            unpacked = sum(entry.file_size for entry in archive.infolist())
+    except zipfile.BadZipFile:
+        raise InputError("it begins as .xlsx and .npz do, but is truncated or damaged") from None
+    if "xl/workbook.xml" in names:
+        checks.at_most(unpacked, checks.MAX_TEXT_BYTES, "bytes, once unpacked,")
+        return "xlsx"
+    if names and all(name.endswith(".npy") for name in names):
+        checks.at_most(unpacked, checks.MAX_SAVED_BYTES, "bytes, once unpacked,")
+        return "npz"
+    raise _foreign("an OpenDocument file" if "mimetype" in names else "a zip archive")
+
+
+def _kind(file: Path) -> Kind:
+    with file.open("rb") as stream:
+        head = stream.read(_SNIFFED_BYTES)
+    if head.startswith(b"\x93NUMPY"):
+        return "npy"
+    if head.startswith(b"\x89HDF"):
+        return "hdf5"
+    if head.startswith(b"PK\x03\x04"):
+        return _zipped_kind(file)
+    for start, what in _FOREIGN.items():
+        if head.startswith(start):
+            raise _foreign(what)
+    # Without its marks and zeros, plain text reads the same in every UTF.
+    plain = b"".join(head.replace(b"\0", b"").split()).lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16)
+    return "json" if plain.startswith((b'{"', b"[{", b"[[")) else "text"
+
+
+def read_table(path: PathLike, selection: Selection | None = None) -> Table:
+    """The table in a text file, a workbook, a file of arrays, or nbodykit's JSON."""
+    file, selection = decoding.existing_file(path, checks.MAX_SAVED_BYTES), selection or Selection()
+    with about(file):
+        kind = _kind(file)
+        if selection.dataset is not None and kind not in ("xlsx", "npz", "hdf5"):
+            raise InputError("it holds one table, so leave out the key dataset")
+        if selection.axes and kind not in ("npz", "hdf5"):
+            raise InputError("the key axes is for .npz and HDF5 files, which hold x beside y")
+    if kind == "text":
+        return parsing.read_table(file)
+    if kind == "json":
+        return nbodykit.read(file)
+    if kind == "xlsx":
+        return workbook.read(file, selection.dataset)
+    return arrays.read(file, kind, selection)

@@ -1,0 +1,233 @@
+"""Read one file of a described suite, and take its runs to the space that is fitted."""
+
+import fnmatch
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dgpfco_jax._base.errors import InputError, about
+from dgpfco_jax.cosmology import spectrum
+from dgpfco_jax.curves import replicates
+from dgpfco_jax.io import aliasing, codes
+from dgpfco_jax.io.formats import nbodykit
+from dgpfco_jax.io.formats.opening import read_table
+from dgpfco_jax.io.formats.selection import Selection
+from dgpfco_jax.io.suites.toml_keys import SourceKeys, SuiteKeys
+from dgpfco_jax.io.text.table import Table
+
+_ADVICE = (
+    "Name the file's format, or list the columns of values in the key y and give an sd with "
+    "sd_column"
+)
+# A file may end this many steps short of its valid range: the longest among its last few points.
+_MAX_STEPS_SHORT = 2.0
+_LAST_POINTS = 4
+# Shot noise that a file states is worth a warning from this share of the power.
+_NOTABLE_SHOT_NOISE = 0.01
+
+
+class FileRuns(NamedTuple):
+    """One file's runs in the fitted space.
+
+    Attributes:
+        labels: each run's name for a message.
+        sd: from the column that the description names.
+        code_sd: from the errors or mode counts that the simulation code writes.
+        doubts: what deserves a warning, by its kind.
+    """
+
+    table: Table
+    labels: list[str]
+    x: Float[np.ndarray, " point"]
+    values: Float[np.ndarray, "replicate point"]
+    sd: Float[np.ndarray, "replicate point"] | None
+    code_sd: Float[np.ndarray, "replicate point"] | None
+    valid: tuple[float, float]
+    doubts: dict[str, str]
+
+
+def _matching_columns(table: Table, which: str | int) -> list[int]:
+    """The columns that a pattern such as "low*" matches, or the rows of an array of that name."""
+    if not isinstance(which, str) or which in table.header:
+        return []
+    pattern = which if re.search("[*?]", which) else f"{which}[[][0-9]*]"
+    return [
+        j for j, name in enumerate(table.header) if fnmatch.fnmatch(name.lower(), pattern.lower())
+    ]
+
+
+def _value_columns(table: Table, keys: SourceKeys, x: int) -> list[int]:
+    def checked(columns: list[int]) -> list[int]:
+        with about(table.path):
+            names = [table.header[j] for j in columns] if table.header else []
+            replicates.check_replicate_names(names, _ADVICE)
+        return columns
+
+    if keys.y is None and keys.format == "table":
+        named = (keys.sd_column, keys.shot_noise_column)
+        taken = [x, *(table.column(which) for which in named if which is not None)]
+        return checked([j for j in range(table.width) if j not in taken])
+    columns = []
+    for which in keys.y_list or [codes.k_column(keys.format) + 1]:
+        columns += checked(_matching_columns(table, which)) or [table.column(which)]
+    return list(dict.fromkeys(columns))
+
+
+def _check_reach(table: Table, x: Float[np.ndarray, " point"], high: float) -> None:
+    """A file that stops well short of its valid range has probably lost its end."""
+    last = np.unique(x)[-_LAST_POINTS:]
+    if last.size < 2 or not np.isfinite(high):
+        return
+    if high - last[-1] > _MAX_STEPS_SHORT * np.diff(last).max():
+        raise table.fault(
+            -1,
+            "it ends well short of the top of its valid range: it is truncated, or `valid` "
+            "should end sooner (or at inf)",
+        )
+
+
+def _h_factors(
+    table: Table, suite: SuiteKeys, keys: SourceKeys, h: float | None
+) -> tuple[float, float]:
+    """The h in the units of the file, and in those of the valid range: 1 where they have none."""
+    file_in_h = codes.in_h_units(table, keys.units or suite.units)
+    valid_in_h = keys.valid_units == "h/Mpc"
+    if not (file_in_h or valid_in_h):
+        return 1.0, 1.0
+    if h is None:
+        raise InputError(f"{table.path}: h-units need a column h in the design, holding H0 / 100")
+    if keys.valid and not keys.valid_units:
+        raise InputError(
+            f"{table.path}: it is in h-units, so say what valid is in: valid_units = "
+            '"1/Mpc" or "h/Mpc"'
+        )
+    return h if file_in_h else 1.0, h if valid_in_h else 1.0
+
+
+def _doubt_tail(
+    table: Table,
+    suite: SuiteKeys,
+    keys: SourceKeys,
+    k: Float[np.ndarray, " row"],
+    power: Float[np.ndarray, "replicate row"],
+    inside: Bool[np.ndarray, " row"],
+) -> dict[str, str]:
+    """Refuse an aliased tail; or only doubt it, where the valid range was given an end."""
+    if keys.exact or keys.format in codes.THEORY_FORMATS or not inside.any():
+        return {}
+    mean = np.ma.masked_invalid(power).mean(axis=0).filled(np.nan)
+    modes = codes.mode_counts(table, keys.format)
+    found = aliasing.find_tail(k, mean, modes, float(k[inside].max()))
+    if found is None:
+        return {}
+    sign, cut = found
+    units = "h/Mpc" if codes.in_h_units(table, keys.units or suite.units) else "1/Mpc"
+    message = (
+        f"{table.path}: {sign} {units}, as aliasing makes it near and past the grid's Nyquist "
+        f"frequency, and that would be fitted as signal. End valid at {cut:.3g} or lower, with "
+        f'valid_units = "{units}"'
+    )
+    if keys.valid is None or np.isinf(keys.valid[1]):
+        raise InputError(message)
+    return {"tail": message}
+
+
+def _shot_noise(table: Table, keys: SourceKeys) -> Float[np.ndarray, " row"] | float:
+    if keys.shot_noise_column is None:
+        return float(keys.shot_noise or 0.0)
+    column = table.column(keys.shot_noise_column)
+    noise = table.numbers(column)
+    table.refuse(noise < 0, column, "but shot noise cannot be negative")
+    return noise
+
+
+def _doubt_shot_noise(
+    table: Table, keys: SourceKeys, power: Float[np.ndarray, "replicate point"]
+) -> dict[str, str]:
+    """nbodykit states the shot noise, and leaves it in the power."""
+    undecided = keys.shot_noise is None and keys.shot_noise_column is None
+    if not undecided or nbodykit.SHOT_NOISE not in table.header:
+        return {}
+    noise = table.numbers(table.column(nbodykit.SHOT_NOISE))[0]
+    if not (noise > _NOTABLE_SHOT_NOISE * power).any():
+        return {}
+    return {
+        "shot noise": f"{table.path}: its power includes a shot noise of {noise:.4g}. Subtract it "
+        f'with shot_noise_column = "{nbodykit.SHOT_NOISE}", or keep it with shot_noise = 0'
+    }
+
+
+def _known_sd(
+    table: Table, keys: SourceKeys, needed: Bool[np.ndarray, " row"]
+) -> Float[np.ndarray, " row"] | None:
+    if keys.sd_column is None:
+        return None
+    column = table.column(keys.sd_column)
+    sd = table.numbers(column, gaps=True)
+    table.refuse(needed & ~(sd > 0), column, "where a positive sd is needed")
+    return sd
+
+
+def read_runs(
+    path: Path,
+    selection: Selection,
+    suite: SuiteKeys,
+    keys: SourceKeys,
+    h: float | None,
+    redshift: float,
+) -> FileRuns:
+    """The runs in one file, of a cosmology with that h."""
+    table = read_table(path, selection)
+    at = table.column(codes.k_column(keys.format) if keys.x is None else keys.x)
+    columns = _value_columns(table, keys, at)
+    if not columns:
+        raise InputError(f"{path}: it has no column of values beside x")
+    x = table.numbers(at)
+    values = np.array([table.numbers(j, gaps=True) for j in columns])
+    low, high = map(float, keys.valid or (-np.inf, np.inf))
+    spectra = suite.transform == "power"
+    file_h, valid_h = 1.0, 1.0
+    if spectra:
+        codes.check_contents(table, keys.format, redshift)
+        file_h, valid_h = _h_factors(table, suite, keys, h)
+    inside = (x * file_h >= low * valid_h) & (x * file_h <= high * valid_h)
+    labels = [table.label(j) for j in columns]
+    with about(path):
+        replicates.check_replicate_values(x[inside], values[:, inside], labels, _ADVICE)
+
+    sd = _known_sd(table, keys, inside & ~np.isnan(values).all(axis=0))
+    code_sd, doubts, what = None, {}, "the value"
+    if spectra:
+        doubts = _doubt_tail(table, suite, keys, x, values, inside)
+        doubts |= _doubt_shot_noise(table, keys, values[:, inside])
+        # A code's error is that of all the power that it measured, the shot noise included.
+        relative_error = codes.relative_error(table, keys.format)
+        code_sd = None if relative_error is None else relative_error * values
+        shot_noise = _shot_noise(table, keys)
+        values = values - shot_noise
+        what = "the power, less its shot noise," if np.any(shot_noise) else "the power"
+    if suite.transform in ("power", "loglog"):
+        table.require_positive(at, x, inside, "x")
+        low, high = spectrum.fitted_range(low, high, valid_h)
+    if suite.transform != "none":
+        for column, run in zip(columns, values, strict=True):
+            table.require_positive(column, run, inside, what)
+        values = np.where(values > 0, values, np.nan)
+        # Each run's error is carried over at its own value.
+        sd, code_sd = (e if e is None else e * spectrum.log10_slope(values) for e in (sd, code_sd))
+    if spectra:
+        x, values = spectrum.to_fitted(x, values, file_h)
+    elif suite.transform == "loglog":
+        x, values = np.log10(np.where(x > 0, x, np.nan)), np.log10(values)
+    elif suite.transform == "log":
+        values = np.log10(values)
+
+    kept = np.isfinite(x)
+    _check_reach(table, x[kept], high)
+    sd, code_sd = (
+        e if e is None else np.broadcast_to(e, values.shape)[:, kept] for e in (sd, code_sd)
+    )
+    return FileRuns(table, labels, x[kept], values[:, kept], sd, code_sd, (low, high), doubts)
