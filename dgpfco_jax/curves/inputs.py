@@ -21,7 +21,7 @@ UserInput: TypeAlias = Any
 
 LONE_NAME = "0"
 LONG_COLUMNS = ("curve", "source", "replicate", "x", "y", "sd")
-REDSHIFT_COLUMNS = ("z", "redshift")
+_REDSHIFT_COLUMNS = ("z", "redshift")
 
 
 class _Unpacked(NamedTuple):
@@ -218,6 +218,7 @@ def from_long(frame: pd.DataFrame) -> dict[str, list[Source]]:
         where = f"curve {str(curve)!r}"
         with about(where):
             _check_one_redshift(rows)
+            doubts += [f"{where}: {doubt}" for doubt in _doubt_repeats(rows)]
             # Without a replicate column, the jth value at each x belongs to the jth replicate.
             label = rows["replicate"] if "replicate" in rows else rows.groupby("x").cumcount()
             run, runs = pd.factorize(label.to_numpy())
@@ -230,12 +231,26 @@ def from_long(frame: pd.DataFrame) -> dict[str, list[Source]]:
 
 
 def _check_one_redshift(rows: pd.DataFrame) -> None:
-    for column in set(REDSHIFT_COLUMNS) & set(rows.columns):
+    for column in set(_REDSHIFT_COLUMNS) & set(rows.columns):
         if rows.groupby("x")[column].nunique().max() > 1:
             raise InputError(
                 f"values of different {column} would be averaged as replicates. Keep one "
                 f"{column}, or give each its own curve"
             )
+
+
+def _doubt_repeats(rows: pd.DataFrame) -> list[str]:
+    """A run that holds each x twice may be two curves, which a column of another name labels."""
+    others = [column for column in rows.columns if column not in LONG_COLUMNS]
+    if not others or "replicate" not in rows or not rows.duplicated(["replicate", "x"]).any():
+        return []
+    return [
+        f"rows that differ only in the column {column!r} are averaged as repeats. If it names the "
+        "curves or the sources, call it curve or source; otherwise remove it"
+        for column in others
+        if not rows.duplicated(["replicate", "x", column]).any()
+        and rows.groupby(column, observed=True)["x"].nunique().min() >= checks.MIN_POINTS
+    ]
 
 
 def _pivoted(rows: pd.DataFrame, run: Int[np.ndarray, " row"], name: str) -> Source:

@@ -95,9 +95,16 @@ def test_a_long_table_of_two_redshifts_is_refused(tmp_path):
     pd.concat(parts).to_csv(tmp_path / "a.csv", index=False)
     with pytest.raises(dgp.InputError, match="values of different z would be averaged"):
         as_suite(pd.concat(parts), None)
-    with pytest.raises(dgp.InputError, match="values of different redshift would be averaged"):
+    with pytest.raises(dgp.InputError, match="values of different z would be averaged"):
         dgp.load_suite(tmp_path / "a.csv")
     assert list(as_suite(pd.concat([parts[0], parts[1].assign(curve="b")]), None)[0]) == ["a", "b"]
+
+
+def test_a_column_that_labels_curves_under_another_name_is_pointed_out(tmp_path):
+    parts = [pd.DataFrame({"model": m, "replicate": 1, "x": K, "y": RUNS[m]}) for m in (0, 1)]
+    pd.concat(parts).to_csv(tmp_path / "a.csv", index=False)
+    with pytest.warns(dgp.FitWarning, match="differ only in the column 'model'"):
+        dgp.load_suite(tmp_path / "a.csv")
 
 
 def doubts(sources):

@@ -29,7 +29,7 @@ def _columns(text: str) -> dict[str, np.ndarray]:
     records = statistic.get("data", statistic)
     names = [field[0] for field in records["__dtype__"]]
     values = np.array(records["__data__"], float).reshape(-1, len(names))
-    if len(values) != records["__shape__"][0]:
+    if len(values) != int(records["__shape__"][0]):
         raise InputError("its power is binned in k and mu; measure it with mode='1d'")
     columns = {name: values[:, names.index(name)] for name in _FIELDS}
     attrs = {**saved.get("attrs", {}), **statistic.get("attrs", {})}

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dgpfco_jax._base.errors import InputError, about
+from dgpfco_jax._base.names import key
 from dgpfco_jax.cosmology import spectrum
 from dgpfco_jax.curves import replicates
 from dgpfco_jax.io import aliasing, codes
@@ -57,6 +58,21 @@ def _matching_columns(table: Table, which: str | int) -> list[int]:
     return [
         j for j, name in enumerate(table.header) if fnmatch.fnmatch(name.lower(), pattern.lower())
     ]
+
+
+def _x_column(table: Table, suite: SuiteKeys, keys: SourceKeys) -> int:
+    """As declared, or as the code writes it; or the first, unless the header shows it is not."""
+    if keys.x is not None or keys.format != "table" or not table.header:
+        return table.column(codes.k_column(keys.format) if keys.x is None else keys.x)
+    first = key(table.header[0])
+    if suite.transform == "power":
+        return 0 if first.startswith("k") else table.find("k", "k/h", "x") or 0
+    # Beside a first column such as the time, x may be what was measured.
+    if first and table.holds_numbers(0) and table.header[0] not in keys.y_list:
+        steps = np.diff(table.numbers(0, gaps=True))
+        if (steps >= 0).all() or (steps <= 0).all():
+            return 0
+    return table.find("x") or 0
 
 
 def _value_columns(table: Table, keys: SourceKeys, x: int) -> list[int]:
@@ -181,7 +197,7 @@ def read_runs(
 ) -> FileRuns:
     """The runs in one file, of a cosmology with that h."""
     table = read_table(path, selection)
-    at = table.column(codes.k_column(keys.format) if keys.x is None else keys.x)
+    at = _x_column(table, suite, keys)
     columns = _value_columns(table, keys, at)
     if not columns:
         raise InputError(f"{path}: it has no column of values beside x")

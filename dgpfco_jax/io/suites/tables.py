@@ -8,7 +8,7 @@ import pandas as pd
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax._base.names import key
 from dgpfco_jax.cosmology.parameters import check_omegas
-from dgpfco_jax.curves.inputs import LONG_COLUMNS, REDSHIFT_COLUMNS, from_long
+from dgpfco_jax.curves.inputs import LONG_COLUMNS, from_long
 from dgpfco_jax.curves.replicates import check_replicate_names
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.io.formats.opening import read_table
@@ -80,9 +80,10 @@ def _long(table: Table) -> pd.DataFrame:
     if "sd" in found:
         shared["sd"] = sd = table.numbers(found["sd"], gaps=True)
         table.refuse(sd < 0, found["sd"], "but an sd cannot be negative")
-    redshift = table.find(*REDSHIFT_COLUMNS)
-    if redshift is not None and redshift not in (*values, found["x"]):
-        shared["redshift"] = [row[redshift] for row in table.rows]
+    # Other columns are not fitted, but may show that rows do not belong together.
+    for j, name in enumerate(table.header):
+        if key(name) and j not in (*values, *found.values()):
+            shared[key(name)] = [row[j] for row in table.rows]
     frames = []
     for column, name in zip(values, _run_names(table, values), strict=True):
         replicate = {"replicate": name} if len(values) > 1 else {}

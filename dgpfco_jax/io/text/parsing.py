@@ -15,6 +15,8 @@ from dgpfco_jax.io.text.table import Table
 
 # A spreadsheet's errors, such as #DIV/0!, are not comments.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-ZÜ/0]+[!?](?:$|[\s,;|]))|%|//|!)+")
+# Excel's note of the delimiter, and the fence of a table that was pasted from Markdown.
+_NO_ROW = re.compile(r'"?sep=."?|```\w*\s*')
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])\s*"[^"]*$')
 _UNIT = re.compile(r"|-|[(\[].*|[^ ]*(?:/|\^|mpc)[^ ]*|[kcm]?[msg]|dex|hz|%", re.I)
 _REMARKS = ("comment", "comments", "description", "note", "notes", "remark", "remarks")
@@ -149,7 +151,7 @@ def _lines(path: Path, content: str) -> tuple[list[str], list[tuple[int, str]]]:
             notes.append(comment)
         elif line.count('"') % 2 and _OPEN_QUOTE.search(line):
             raise InputError(f"{path}, line {number}: a quoted cell is cut off, or spans two lines")
-        elif re.search(r'[^\s,;|"]', line) and not re.fullmatch(r'"?sep=."?', line):
+        elif re.search(r'[^\s,;|"]', line) and not _NO_ROW.fullmatch(line):
             numbered.append((number, line))
     if not numbered:
         raise InputError(f"{path}: it holds no rows of data")

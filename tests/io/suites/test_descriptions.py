@@ -62,6 +62,16 @@ def test_constant_columns_without_names_are_refused(tmp_path):
         dgp.load_suite(describe(tmp_path, 'files = "{name}.txt"'))
 
 
+@pytest.mark.parametrize(("transform", "x"), [("power", "k"), ("none", "x")])
+def test_x_is_found_by_its_name(tmp_path, transform, x):
+    np.savetxt(tmp_path / "a.txt", np.column_stack([P, K]), header=f"P {x}")
+    file = describe(tmp_path, 'files = "{name}.txt"\ny = "P"') / "suite.toml"
+    if transform == "none":
+        file.write_text(file.read_text().split("\n", 2)[2])
+    (source,) = dgp.load_suite(file)["a"]
+    np.testing.assert_allclose(source.x, np.log10(K) if transform == "power" else K)
+
+
 def test_a_wildcard_does_not_take_another_redshift(tmp_path):
     with pytest.raises(dgp.InputError, match=r"also matches a_z=0\.500\.dat.*\{z:\.3f\}"):
         dgp.load_suite(CASES / "redshift_glob")

@@ -87,6 +87,11 @@ def test_a_row_of_units_and_a_column_of_remarks_are_passed_over(file, units):
     assert (table.header, table.rows) == (["k", "P"], [["1", "2"], ["3", "4"]])
 
 
+def test_a_markdown_fence_is_passed_over(file):
+    file.write_text("```csv\nk,P\n1,2\n3,4\n```\n")
+    assert read_table(file).rows == [["1", "2"], ["3", "4"]]
+
+
 def test_a_huge_file_is_refused_unread(file, monkeypatch):
     monkeypatch.setattr(checks, "MAX_TEXT_BYTES", 5)
     file.write_text("x,y\n1,2\n")
