@@ -93,20 +93,23 @@ def test_a_worker_keeps_its_connection_even_when_told_to_wait(server, monkeypatc
     assert (len(server.log), len({address for _, address in server.log})) == (9, 1)
 
 
-def test_it_waits_as_told_and_says_so(server, capsys):
-    server.faults.update({name: [(429, "1")] for name in FILES})
+def test_it_waits_as_told_and_says_so(server, monkeypatch, capsys):
+    monkeypatch.setattr(download, "_CONNECTIONS", 1)
+    server.faults["design_train.txt"] = [(429, "1")]
     assert server.run() == 0
     times = [when for when, _ in server.log]
-    assert times[2] - times[0] >= 1.0
+    assert times[1] - times[0] >= 1.0
     assert capsys.readouterr().err.count("waiting 1 s") == 1
 
 
-def test_a_wait_for_one_worker_holds_the_others():
+def test_a_wait_for_one_worker_holds_the_others_and_is_shown_once(capsys):
     pace, start = download._Pace(), time.monotonic()
     pace.hold(0.1)
     assert pace.proceed()
     assert time.monotonic() - start >= 0.1
     pace.hold(3000.0)
+    pace.hold(3000.0)
+    assert capsys.readouterr().err.count("waiting 3000 s") == 1
     pace.stopped.set()
     assert not pace.proceed()
 
