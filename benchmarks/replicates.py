@@ -29,7 +29,7 @@ def scores(fit: dgp.Result, truth: np.ndarray) -> dict[str, float]:
     return {"rms": np.sqrt(np.mean((fit.mean - truth) ** 2)), "coverage": covered.mean()}
 
 
-def wild(seed: int, count: int = 60) -> None:
+def wild(seed: int, count: int = 90) -> None:
     """Six runs: the RMS error over that on the same runs when clean, and the coverage."""
     rows = []
     for kind in sets.KINDS:
@@ -68,7 +68,7 @@ def alarms(seed: int, count: int = 300) -> None:
     common.table("replicates_alarms", rows)
 
 
-def few(seed: int, count: int = 100) -> None:
+def few(seed: int, count: int = 200) -> None:
     """Coverage with 3, 5 and 10 runs, beside that of Student's interval at each x."""
     rows = []
     for kind, runs in itertools.product(sets.KINDS[:4], (3, 5, 10)):
@@ -207,7 +207,7 @@ PARTS = {f.__name__: f for f in (wild, alarms, few, scatter, steep, sharing, bia
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
-    parser.add_argument("--seed", type=int, default=2027)
+    parser.add_argument("--seed", type=int, default=2028)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for part in arguments.parts or PARTS:

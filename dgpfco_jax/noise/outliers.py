@@ -57,10 +57,13 @@ _WILD_SHARE = 0.2
 # Real runs differ in ways that are significant and yet ordinary, as a Monday does from a Tuesday.
 # So a run's limits are strict, unless its departure is gross: over this share of the curve's sd.
 _STRICT = _Limits(root_f=5.0, chance=1e-4, least_values=1.0)
-_LENIENT = _Limits(root_f=2.0, chance=0.01, least_values=6.0)
+_LENIENT = _Limits(root_f=1.6, chance=0.01, least_values=10.0)
 _GROSS = 0.5
+# One of n runs adds the share (F − 1) / n to the variance of their mean. Under the lenient limits,
+# a run that adds less than this is kept.
+_HARM = 0.3
 # A run is tested only if its mean square about the median is this many times the usual.
-_SUSPECT = 2.0
+_SUSPECT = 1.5
 # More than this share of the runs, if that is more than two, are a second population.
 _MOST_RUNS_SHARE = 0.25
 # A majority needs this many runs.
@@ -164,7 +167,8 @@ def _is_far(run: Float[np.ndarray, " point"], others: Runs) -> bool:
     # Row 0 is the run, and the rest are the others.
     rows = np.vstack([departure, np.nan_to_num(others[:, both] - mean)]) / sd
     limits = _LENIENT if np.mean(departure**2) > _GROSS**2 * mean.var() else _STRICT
-    if not limits.root_f**2 < np.mean(rows[0] ** 2) < np.inf:
+    harmful = min(1.0 + _HARM * (len(others) + 1), _STRICT.root_f**2)
+    if not max(limits.root_f**2, harmful) < np.mean(rows[0] ** 2) < np.inf:
         return False
 
     axes, _ = np.linalg.qr(np.column_stack([1.0 / sd, (mean - mean.mean()) / sd]))
