@@ -62,7 +62,8 @@ _GROSS = 0.5
 # One of n runs adds the share (F − 1) / n to the variance of their mean. Under the lenient limits,
 # a run that adds less than this is kept.
 _HARM = 0.3
-# A run is tested only if its mean square about the median is this many times the usual.
+# A run is tested only if its mean square about the median is this many times the usual, and
+# half of what would do harm. That keeps the tests few where runs are many.
 _SUSPECT = 1.5
 # More than this share of the runs, if that is more than two, are a second population.
 _MOST_RUNS_SHARE = 0.25
@@ -155,6 +156,11 @@ def _independent_values(rows: Runs) -> float:
     return float(np.fmax(1.0, rows.shape[1] * (1.0 - lag_one**2) / (1.0 + lag_one**2)))
 
 
+def _harmful(runs: int) -> float:
+    """The F from which one of so many runs does harm."""
+    return min(1.0 + _HARM * runs, _STRICT.root_f**2)
+
+
 def _is_far(run: Float[np.ndarray, " point"], others: Runs) -> bool:
     """The test of one run."""
     count, mean, variance = _moments(others)
@@ -167,8 +173,7 @@ def _is_far(run: Float[np.ndarray, " point"], others: Runs) -> bool:
     # Row 0 is the run, and the rest are the others.
     rows = np.vstack([departure, np.nan_to_num(others[:, both] - mean)]) / sd
     limits = _LENIENT if np.mean(departure**2) > _GROSS**2 * mean.var() else _STRICT
-    harmful = min(1.0 + _HARM * (len(others) + 1), _STRICT.root_f**2)
-    if not max(limits.root_f**2, harmful) < np.mean(rows[0] ** 2) < np.inf:
+    if not max(limits.root_f**2, _harmful(len(others) + 1)) < np.mean(rows[0] ** 2) < np.inf:
         return False
 
     axes, _ = np.linalg.qr(np.column_stack([1.0 / sd, (mean - mean.mean()) / sd]))
@@ -192,8 +197,9 @@ def _wild_runs(runs: Runs, wild_values: Flags) -> list[int]:
     order = np.argsort(-np.where(share > _WILD_SHARE, np.inf, distance), kind="stable")
     order = order[present[order] > 0]
     found = int(np.sum(share > _WILD_SHARE))
+    suspect = max(_SUSPECT, 0.5 * _harmful(order.size)) * np.median(distance[order])
     for rank in range(found, (order.size - 1) // 2):
-        if distance[order[rank]] <= _SUSPECT * np.median(distance[order]):
+        if distance[order[rank]] <= suspect:
             break
         if _is_far(runs[order[rank]], runs[order[rank + 1 :]]):
             found = rank + 1
