@@ -62,6 +62,7 @@ The parts of `joint`:
     shared_phases   families, ω, p̂_s and E_s
     bias            b̂_s and B_s, for a rise
     free_bias       the same, for any shape
+    exact_bias      the same, between exact sources
     scatter         the noise of values that form no runs
     smoothing       the smooth functions of those two
     variants        draws of a noise that is unsure

@@ -20,7 +20,7 @@ from dgpfco_jax.noise import joint, paper
 from dgpfco_jax.noise.aligning import align
 from dgpfco_jax.noise.batch import CHUNK_POINTS, GIVE_NOISE
 from dgpfco_jax.noise.combined import standardise
-from dgpfco_jax.noise.free_bias import FreeBias
+from dgpfco_jax.noise.learning import ShownBias
 from dgpfco_jax.noise.scatter import is_doubtful, is_scatter, with_learnt_sd
 from dgpfco_jax.noise.standardised import StandardisedCurve
 
@@ -34,7 +34,7 @@ class _Part(NamedTuple):
     """Some combined curves, the biases that they show, and the (source, curve) with none learnt."""
 
     curves: dict[str, StandardisedCurve]
-    shown: dict[str, FreeBias]
+    shown: dict[str, ShownBias]
     unlearnt: list[tuple[str, str]]
 
 
@@ -54,7 +54,7 @@ def _failed(sources: Sequence[Source]) -> StandardisedCurve:
 
 
 def _combine_batch(
-    curves: _Curves, model: NoiseModel, recipe: Recipe, pool: bool, known: Mapping[str, FreeBias]
+    curves: _Curves, model: NoiseModel, recipe: Recipe, pool: bool, known: Mapping[str, ShownBias]
 ) -> _Part:
     batch, part = align(curves, pool), _Part({}, {}, [])
     if model == "joint":
@@ -71,7 +71,7 @@ def _combine_batch(
 
 
 def _combine_or_fail(
-    curves: _Curves, model: NoiseModel, recipe: Recipe, pool: bool, known: Mapping[str, FreeBias]
+    curves: _Curves, model: NoiseModel, recipe: Recipe, pool: bool, known: Mapping[str, ShownBias]
 ) -> _Part:
     """Outside a pool, a curve whose arithmetic fails ends as NaN and leaves the others unharmed."""
     try:

@@ -24,8 +24,7 @@ from dgpfco_jax.gp import DenseNoise
 from dgpfco_jax.noise.batch import CHUNK_POINTS, AlignedSource, Batch, same_for_all
 from dgpfco_jax.noise.batch_noise import Estimate
 from dgpfco_jax.noise.combined import Combined
-from dgpfco_jax.noise.free_bias import FreeBias
-from dgpfco_jax.noise.learning import BiasFindings, JointModel, learn_joint_model
+from dgpfco_jax.noise.learning import BiasFindings, JointModel, ShownBias, learn_joint_model
 from dgpfco_jax.noise.merging import merge_all
 from dgpfco_jax.noise.standardised import SourceNoise
 from dgpfco_jax.noise.variants import VARIANTS, drawn, unsure_curves
@@ -166,7 +165,7 @@ def _combine_under(batch: Batch, model: JointModel) -> list[Combined]:
 
 
 def combine(
-    batch: Batch, pool: bool, known: Mapping[str, FreeBias]
+    batch: Batch, pool: bool, known: Mapping[str, ShownBias]
 ) -> tuple[list[list[Combined]], BiasFindings]:
     """Each curve's best estimate, and then, if its noise is unsure, variants of it."""
     model, findings = learn_joint_model(batch, pool, known)

@@ -14,7 +14,7 @@
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -22,6 +22,7 @@ from jaxtyping import Bool, Float
 from dgpfco_jax.noise.batch import AlignedSource, Batch, CurveIndex, collapsed
 from dgpfco_jax.noise.batch_noise import BatchNoise, Estimate
 from dgpfco_jax.noise.bias import Bias, comparable_points, fit_bias
+from dgpfco_jax.noise.exact_bias import ExactBias, regressed
 from dgpfco_jax.noise.free_bias import FreeBias, contradicts, fit_free_bias
 from dgpfco_jax.noise.replicates import curve_factors, fit_replicates
 from dgpfco_jax.noise.run_noise import RunModel
@@ -40,15 +41,19 @@ _MIN_CURVES_FOR_FACTORS = 3
 _JITTER = 1e-12
 
 
+# A bias that some curves have shown, and that others can take.
+ShownBias: TypeAlias = FreeBias | ExactBias
+
+
 class BiasFindings(NamedTuple):
     """What a batch can tell other batches, and the user, of its biased sources. Each is by name.
 
     Attributes:
-        shown: the free bias of a source that overlaps a reference in two or more pooled curves.
+        shown: the bias of a source that overlaps a reference in two or more pooled curves.
         unlearnt: the curves in which nothing is known of a source's bias.
     """
 
-    shown: dict[str, FreeBias]
+    shown: dict[str, ShownBias]
     unlearnt: dict[str, Bool[np.ndarray, " curve"]]
 
 
@@ -182,7 +187,7 @@ def _add_biases(
     batch: Batch,
     model: JointModel,
     families: dict[str, list[Members]],
-    known: Mapping[str, FreeBias],
+    known: Mapping[str, ShownBias],
     pool: bool,
 ) -> tuple[BiasFindings, list[str]]:
     """Compare each biased source with the best one that is unbiased or already corrected.
@@ -222,7 +227,8 @@ def _add_biases(
             if contradicts(free.on(batch), rise, gap):
                 bias = free.on(batch)
             if free.curves > 1:
-                findings.shown[name] = free
+                exact = {name, reference.name} <= {one.name for one in batch.of_kind("exact")}
+                findings.shown[name] = regressed(batch, source, gap, free) if exact else free
         elif not reference.touches:
             bias = _free_in_each(batch, source, gap, rise)
         if not np.array_equal(bias.offset, rise.offset):
@@ -250,7 +256,7 @@ def _learn_pattern(
 
 
 def learn_joint_model(
-    batch: Batch, pool: bool, known: Mapping[str, FreeBias]
+    batch: Batch, pool: bool, known: Mapping[str, ShownBias]
 ) -> tuple[JointModel, BiasFindings]:
     """Take the four steps. `known` has the biases, by name, that are to come from other curves."""
     replicated = {
