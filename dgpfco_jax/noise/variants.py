@@ -49,8 +49,8 @@ _UNSURE_ALONE = 0.04
 _UNSURE_IN_POOL = 0.08
 # κ. With it, the model is worth as much as the runs themselves at m = 5.5.
 _MODEL_WORTH = 0.05
-# Whole runs differ with heavier tails than a normal's, so t loses this much of its freedom. With
-# none lost, three weekdays of electricity demand cover 89%, and Student's own interval 91%.
+# Whole runs differ with heavier tails than a normal's, so t loses this much of its freedom.
+# Chosen on sets of three weekdays of electricity demand, which Student's own interval undercovers.
 _FREEDOM_LOST = 0.8
 # s² / c is averaged over neighbours with these weights, so that δ is smooth along x.
 _NEIGHBOURS = np.array([1.0, 2.0, 3.0, 2.0, 1.0])

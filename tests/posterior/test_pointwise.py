@@ -34,7 +34,8 @@ def test_new_noise_has_the_noises_covariance(batch):
         np.testing.assert_allclose(np.cov(drawn.T), cov, atol=0.05 * cov.max())
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+# ArviZ warns of any one large Pareto k, and version 0.23 calls what pandas has deprecated.
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore:The inplace keyword")
 def test_arviz_compares_models_and_gets_copies(batch):
     import arviz
 
