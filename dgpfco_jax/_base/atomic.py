@@ -1,4 +1,4 @@
-"""Write a file whole or not at all."""
+"""Where files can be written, and how to write one whole or not at all."""
 
 import contextlib
 import os
@@ -6,6 +6,8 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+
+import platformdirs
 
 from dgpfco_jax._base.errors import InputError
 
@@ -53,3 +55,15 @@ def replacing(path: PathLike) -> Iterator[Path]:
         scratch.replace(file)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def cache_folder(name: str = "", read_only: bool = False) -> Path | None:
+    """A folder in DGPFCO_CACHE, or in the user's cache; `None` if that is "", or cannot serve."""
+    root = os.environ.get("DGPFCO_CACHE", platformdirs.user_cache_dir("dgpfco_jax"))
+    if not root:
+        return None
+    try:
+        folder = Path(root).expanduser() / name
+        return folder if read_only else writable_folder(folder)
+    except InputError:
+        return None

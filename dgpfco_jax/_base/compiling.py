@@ -1,13 +1,15 @@
-"""`jax.jit` for whole programs, with options that suit many small kernels on a CPU."""
+"""`jax.jit` for whole programs: with options that suit many small kernels on a CPU, and kept."""
 
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 
+from dgpfco_jax._base import program_cache
 from dgpfco_jax._base.types import Tree
 
 # Compiling is a large part of a fit. These more than halve it, and the code runs no slower.
@@ -36,11 +38,24 @@ def _options() -> dict[str, object] | None:
     return None
 
 
+def _is_our_own(structure: jax.tree_util.PyTreeDef) -> bool:
+    """Whether a tree holds no class, such as a user's prior, whose code the cache cannot see."""
+    node = structure.node_data()
+    is_known = node is None or node[0].__module__.startswith(("builtins", "dgpfco_jax."))
+    return is_known and all(map(_is_our_own, structure.children()))
+
+
 class Program:
-    """A jitted function whose first `static` arguments are static. It cannot be nested in a jit."""
+    """A jitted function whose first `static` arguments are static. It cannot be nested in a jit.
+
+    On a lone CPU device, what it compiles is kept between processes.
+    """
 
     def __init__(self, function: Callable[..., Tree], static: int) -> None:
         self.function, self._static = function, tuple(range(static))
+        self._compiled: dict[Hashable, Callable[..., Tree]] = {}
+        self._shapes: dict[Hashable, Tree] = {}
+        self._compiling = threading.Lock()
 
     @functools.cached_property
     def jitted(self) -> Any:
@@ -56,9 +71,54 @@ class Program:
 
         return jax.jit(traced, static_argnums=self._static, compiler_options=_options())
 
+    def _signature(self, args: tuple[Tree, ...]) -> tuple[Hashable, ...] | None:
+        """What decides the code for these arguments; `None` where that is left to `jax.jit`."""
+        if jax.device_count() > 1 or jax.default_backend() != "cpu":
+            return None
+        leaves, structure = jax.tree.flatten(args[len(self._static) :])
+        types = [(t.shape, t.dtype.name, t.weak_type) for t in map(jax.typeof, leaves)]
+        name = f"{self.function.__module__}.{self.function.__name__}"
+        return (
+            (name, *args[: len(self._static)], structure, *types)
+            if _is_our_own(structure)
+            else None
+        )
+
+    def shapes(self, *args: Tree) -> Tree:
+        """The shapes and types of what it returns for these arguments."""
+        if (signature := self._signature(args)) is None:
+            return self.jitted.eval_shape(*args)
+        if signature not in self._shapes:
+            description = f"shapes of {signature}"
+            if (found := program_cache.read(description)) is None:
+                found = jax.tree.map(
+                    lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), self.jitted.eval_shape(*args)
+                )
+                program_cache.write(description, found)
+            self._shapes[signature] = found
+        return self._shapes[signature]
+
+    def compile(self, *args: Tree) -> None:
+        """Get ready for arguments like these, without running."""
+        if (signature := self._signature(args)) is None:
+            self.jitted.lower(*args).compile()
+            return
+        with self._compiling:
+            if signature not in self._compiled:
+                found = program_cache.read_program(str(signature), args[len(self._static) :])
+                if found is None:
+                    found = program_cache.compile_and_write(
+                        str(signature), self.jitted.lower(*args)
+                    )
+                self._compiled[signature] = found
+
     def __call__(self, *args: Tree) -> Tree:
         """Run it."""
-        return self.jitted(*args)
+        if (signature := self._signature(args)) is None:
+            return self.jitted(*args)
+        if signature not in self._compiled:
+            self.compile(*args)
+        return self._compiled[signature](*args[len(self._static) :])
 
 
 def program(static: int) -> Callable[[Callable[..., Tree]], Program]:

@@ -1,6 +1,5 @@
 """Finished curves on disk, each under a fingerprint of everything that decided it."""
 
-import functools
 import hashlib
 import re
 import zipfile
@@ -11,21 +10,13 @@ import numpy as np
 
 from dgpfco_jax._base.atomic import PathLike, replacing, writable_folder
 from dgpfco_jax._base.types import Tree
+from dgpfco_jax._base.version import source_digest
 from dgpfco_jax.fitting.arrays import from_bytes, to_bytes
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior.curve import CurveFit
 
 # A finished curve, or what an interrupted write left behind.
 _OUR_FILES = re.compile(r"[0-9a-f]{64}\.npz|\.[0-9a-f]{32}\.partial")
-
-
-@functools.cache
-def _code() -> bytes:
-    """A digest of this package's source and JAX's version: other code may draw otherwise."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(
-        jax.__version__.encode() + b"".join(file.read_bytes() for file in sources)
-    ).digest()
 
 
 class Checkpoint:
@@ -37,7 +28,9 @@ class Checkpoint:
 
     def _file(self, folder: Path, name: str, curve: StandardisedCurve) -> Path:
         leaves, structure = jax.tree.flatten((self._settings, name, curve))
-        digest = hashlib.sha256(_code() + str(structure).encode(errors="replace"))
+        # Other code, or another JAX, may draw otherwise.
+        known = f"{source_digest()} {jax.__version__} {structure}"
+        digest = hashlib.sha256(known.encode(errors="replace"))
         for leaf in leaves:
             # As text, since a seed may be too large for any integer type of NumPy.
             array = np.asarray(repr(leaf) if isinstance(leaf, int) else leaf)

@@ -17,6 +17,9 @@ from dgpfco_jax.sampling.schedule import KeptDraws
 # longest. All that are shorter than `_SHORT` count as that long, since padding them costs little.
 _LENGTH_RATIO = 4.0
 _SHORT = 128
+# Up to this many points in all, compiling outweighs sampling. So the shape is rounded up to one
+# that other fits share.
+_LITTLE_WORK = 2000
 
 
 def shapes(curves: Mapping[str, StandardisedCurve]) -> dict[str, Shape]:
@@ -31,6 +34,8 @@ def shapes(curves: Mapping[str, StandardisedCurve]) -> dict[str, Shape]:
     shape_of: dict[str, Shape] = {}
     for names in groups.values():
         shape = Shape.holding([noise for name in names for noise in curves[name].noises])
+        if len(names) * shape.size <= _LITTLE_WORK:
+            shape = shape.rounded()
         shape_of |= dict.fromkeys(names, shape)
     return shape_of
 

@@ -90,10 +90,8 @@ class _Job:
     def blank(self, width: int) -> tuple[Tree, Tree]:
         """Zeros in the shapes of `width` curves' shared tables and states."""
         arguments = self.sampler.priors, self.sampler.stream("", 0), self.example
-        shared = programs.prepare.jitted.eval_shape(*self.static, *arguments, _START)
-        states = programs.start.jitted.eval_shape(
-            *self.static, self.sampler.budget.chains, *arguments, shared
-        )
+        shared = programs.prepare.shapes(*self.static, *arguments, _START)
+        states = programs.start.shapes(*self.static, self.sampler.budget.chains, *arguments, shared)
         return jax.tree.map(lambda a: np.zeros((width, *a.shape), a.dtype), (shared, states))
 
     def compile_advance(self, width: int) -> None:
@@ -101,7 +99,7 @@ class _Job:
         shared, states = self.blank(width)
         streams, problems = stacked([(self.sampler.stream("", 0), self.example)] * width)
         arguments = self.sampler.priors, streams, problems, shared, np.ones(width, bool), states
-        programs.advance.jitted.lower(*self.static, *arguments).compile()
+        programs.advance.compile(*self.static, *arguments)
 
     def take(self) -> _Slot | None:
         """Prepare the next waiting curve, if there is one."""

@@ -110,11 +110,11 @@ def test_a_curve_that_fails_costs_none_of_the_others(batch, monkeypatch):
         dgp.Emulator.fit([1.0, 2.0, 3.0], result, skip_failed=True)
 
 
-def test_a_second_fit_of_the_same_shape_compiles_nothing(batch, caplog):
+def test_a_second_fit_of_a_similar_shape_compiles_nothing(batch, caplog):
     jax.config.update("jax_log_compiles", True)
     try:
         with caplog.at_level(logging.WARNING):
-            dgp.fit(X + 1, replicates(2, seed=8), seed=4)
+            dgp.fit(X[:-3] + 1, np.asarray(replicates(2, seed=8))[..., :-3], seed=4)
             assert not caplog.text
             jax.jit(lambda: 1.0)()
             assert "Compiling" in caplog.text

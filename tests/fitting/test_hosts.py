@@ -31,7 +31,7 @@ def test_curves_are_spread_over_devices(tmp_path, curves):
 import sys
 from dgpfco_jax import cli
 from dgpfco_jax.sampling import programs
-advance, used = programs.advance.jitted, set()
+used = set()
 def call(self, *arguments):
     out = self.jitted(*arguments)
     used.update(out[1].done.devices() if self is programs.advance else ())

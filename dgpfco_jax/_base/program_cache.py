@@ -1,0 +1,139 @@
+"""Compiled programs on disk, so that a new process neither traces nor compiles them.
+
+JAX's own cache is a global setting, and still traces. This one is the package's own. A file is
+named by a digest of all that decides its code, and begins with a checksum. One that is missing,
+damaged or cannot be written costs time, and nothing else.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import threading
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from dgpfco_jax._base.atomic import cache_folder, replacing
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.types import Tree
+from dgpfco_jax._base.version import source_digest
+
+_FOLDER = "programs"
+# The files that were used longest ago make room. A fit of one shape needs about six.
+_MOST_FILES = 300
+_LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "equinox", "optax")
+# JAX's settings that change what a trace makes of our code, beside those that show in its inputs.
+_SETTINGS = ("jax_default_matmul_precision", "jax_default_prng_impl", "jax_threefry_partitionable")
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_JAX_CACHE_MISS = "/jax/compilation_cache/cache_misses"
+_THIS_THREAD = threading.local()
+
+
+def _processor() -> str:
+    """Its model and instructions. Unlike machines may share a home folder."""
+    with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as facts:
+        first_core = "".join(iter(lambda: facts.readline().rstrip("\n"), ""))
+        return first_core.partition("flags")[2].partition("bogomips")[0] or platform.node()
+    return platform.node()
+
+
+@functools.cache
+def _environment() -> str:
+    versions = [metadata.version(name) for name in _LIBRARIES]
+    return f"{source_digest()} {versions} {platform.python_version()} {_processor()}"
+
+
+def _name(description: str) -> str:
+    settings = [getattr(jax.config, name) for name in _SETTINGS], os.environ.get("XLA_FLAGS")
+    return hashlib.sha256(f"{_environment()} {settings} {description}".encode()).hexdigest()
+
+
+def read(description: str) -> Any:
+    """What was written under a description, or `None`."""
+    if (folder := cache_folder(_FOLDER, read_only=True)) is None:
+        return None
+    file = folder / _name(description)
+    try:
+        # A program is code, so it is taken only from its user's own file.
+        if hasattr(os, "getuid") and file.stat().st_uid != os.getuid():
+            return None
+        content = file.read_bytes()
+    except OSError:
+        return None
+    checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+    if hashlib.sha256(payload).digest() != checksum:
+        return None
+    with contextlib.suppress(OSError):
+        file.touch()
+    return pickle.loads(payload)
+
+
+def write(description: str, value: object) -> None:
+    """Keep a value, if the cache allows."""
+    if (folder := cache_folder(_FOLDER)) is None:
+        return
+    payload = pickle.dumps(value)
+    with contextlib.suppress(OSError, InputError):
+        with replacing(folder / _name(description)) as scratch:
+            scratch.write_bytes(hashlib.sha256(payload).digest() + payload)
+        by_last_use = sorted(folder.iterdir(), key=lambda file: file.stat().st_mtime)
+        for file in by_last_use[:-_MOST_FILES]:
+            file.unlink()
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """JAX links LAPACK when it first lowers a call of it. A program from disk is never lowered."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+
+
+def read_program(description: str, arguments: tuple[Tree, ...]) -> jax.stages.Compiled | None:
+    """The program that was written under a description, for such arguments, if it can be loaded."""
+    if (found := read(description)) is None:
+        return None
+    _link_lapack()
+    code, outputs = found
+    inputs = jax.tree.structure((arguments, {}))
+    try:
+        return serialize_executable.deserialize_and_load(code, inputs, outputs)
+    except (ValueError, jax.errors.JaxRuntimeError):
+        return None
+
+
+def _note_event(event: str, **_: object) -> None:
+    if event == _JAX_CACHE_MISS:
+        _THIS_THREAD.compiled_afresh = True
+
+
+@functools.cache
+def _listen() -> None:
+    jax.monitoring.register_event_listener(_note_event)
+
+
+def compile_and_write(description: str, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """Compile a program, and keep it.
+
+    One that JAX took from its own cache would be serialised without its kernels, and fail when it
+    is run. So where that cache is on, a program is kept only if JAX reports a miss.
+    """
+    _listen()
+    _THIS_THREAD.compiled_afresh = not jax.config.jax_compilation_cache_dir
+    compiled = lowered.compile()
+    if _THIS_THREAD.compiled_afresh:
+        _write_program(description, compiled)
+    return compiled
+
+
+def _write_program(description: str, compiled: jax.stages.Compiled) -> None:
+    with contextlib.suppress(ValueError, jax.errors.JaxRuntimeError):
+        code, _, outputs = serialize_executable.serialize(compiled)
+        # The structure of an Equinox module does not survive pickling.
+        if pickle.loads(pickle.dumps(outputs)) == outputs:
+            write(description, (code, outputs))
