@@ -2,11 +2,13 @@
 
 import contextlib
 import operator
+import warnings
 from collections.abc import Collection
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from dgpfco_jax._base import units
 from dgpfco_jax._base.errors import InputError, listing
 
 # Whatever a user passes for numbers, which these checks are there to judge.
@@ -21,8 +23,22 @@ MAX_TEXT_BYTES = 2**29
 MAX_SAVED_BYTES = 2**35
 
 
+def _without_unit(value: Numbers, what: str) -> Numbers:
+    """Where a unit has a meaning, callers convert it first. Here it can only be dropped, aloud."""
+    unit = units.unit_of(value)
+    if unit is None or unit.is_equivalent(""):
+        return units.converted(value, "", what)
+    warnings.warn(
+        f"{what} is in {unit}, and its numbers are used as they are: nothing here has a unit to "
+        "convert them to. Pass plain numbers, in the units of the data",
+        stacklevel=4,
+    )
+    return units.bare(value)
+
+
 def numbers(value: Numbers, what: str) -> np.ndarray:
     """A float64 copy of `value`, with NaN for masked or missing entries."""
+    value = _without_unit(value, what)
     try:
         if hasattr(value, "isna") and np.any(value.isna()):
             value = value.astype(object).where(value.notna(), np.nan)
@@ -73,3 +89,11 @@ def at_most(count: int, limit: int, what: str) -> None:
     """Refuse a size beyond its limit."""
     if count > limit:
         raise InputError(f"{count:,} {what} exceed the limit of {limit:,}")
+
+
+def broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """An array spread over a shape, which it must fit."""
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise InputError(f"its shape {array.shape} does not fit {shape}") from None

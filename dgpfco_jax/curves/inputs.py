@@ -14,6 +14,7 @@ from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax.curves import replicates
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
+from dgpfco_jax.curves.units import in_common_units
 
 # An argument as a user gave it: an array, a nested and perhaps ragged list, a mapping, or an object
 # of pandas or xarray. Only looking at it tells which.
@@ -44,8 +45,8 @@ def as_suite(
         if isinstance(x, pd.DataFrame):
             return Suite(from_long(x)), "curve" in _lower(x).columns
         if isinstance(x, Mapping):
-            return (x if isinstance(x, Suite) else Suite(x)), True
-        return Suite({LONE_NAME: x}), False
+            return in_common_units(x if isinstance(x, Suite) else Suite(x)), True
+        return in_common_units(Suite({LONE_NAME: x})), False
     names, grids, values = _unpack(x, curves)
     batched = names is not None
     names = names if names is not None else [LONE_NAME]
@@ -65,7 +66,7 @@ def as_suite(
             if runs is not None:
                 doubts += _doubts(sources[name], [repr(run) for run in runs], where or "the table")
     replicates.warn_of(doubts)
-    return Suite(sources), batched
+    return in_common_units(Suite(sources)), batched
 
 
 def _doubts(source: Source, labels: list[str], where: str) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from dgpfco_jax._base import checks
+from dgpfco_jax._base import checks, units
 from dgpfco_jax._base.errors import InputError, about
 
 # Where a source's noise comes from: it has none; it is given as sds or as a matrix; or it is
@@ -23,7 +23,9 @@ class Source:
     """Runs of one kind, such as theory or the low-resolution simulations, on their own grid.
 
     Give at most one of `sd`, `precision`, `cov` and `exact`. With none, the noise is estimated:
-    from the replicates, or, for a single run, from its overlap with a replicated source.
+    from the replicates, or, for a single run, from its overlap with a replicated source. Astropy
+    quantities are converted: the range to the unit of x, and the noise to that of the values. A
+    fit is in the units of its first source.
 
     Args:
         x: (n,) inputs, in any order; repeats are averaged.
@@ -44,6 +46,7 @@ class Source:
         sd: (replicate, n), NaN at values that are not used; or `None`. A `precision`, or a `cov`
             that is diagonal, is kept here.
         cov: (n, n), or `None`.
+        units: those of x and of the values; each is `None` for plain numbers.
 
     Raises:
         InputError: the shapes do not agree; x is not finite; a valid value is infinite, or there is
@@ -68,9 +71,13 @@ class Source:
         self.exact = bool(exact)
         self.biased = bool(biased)
         with about(None if self.name == "runs" else f"source {self.name!r}"):
-            self.x = checks.finite(x, "x")
-            self.values = np.atleast_2d(checks.numbers(values, "the values"))
-            self.valid = _range(valid)
+            self.units = x_unit, unit = units.unit_of(x), units.unit_of(values)
+            self.x = checks.finite(units.bare(x), "x")
+            self.values = np.atleast_2d(checks.numbers(units.bare(values), "the values"))
+            self.valid = _range(valid, x_unit)
+            if unit is not None:
+                sd, cov = units.converted(sd, unit, "sd"), units.converted(cov, unit**2, "cov")
+                precision = units.converted(precision, unit**-2, "precision")
             self._check_values()
             self._check_flat_runs()
             noises_given = [sd is not None, precision is not None, cov is not None, self.exact]
@@ -187,8 +194,13 @@ class Source:
         return 0.5 * (cov + cov.T)
 
 
-def _range(valid: tuple[float | None, float | None] | None) -> tuple[float, float]:
-    ends = checks.numbers((None, None) if valid is None else valid, "valid")
+def _range(
+    valid: tuple[float | None, float | None] | None, unit: units.Unit | None
+) -> tuple[float, float]:
+    given: checks.Numbers = (None, None) if valid is None else valid
+    if unit is not None and np.iterable(given):
+        given = [units.converted(end, unit, "valid") for end in given]
+    ends = checks.numbers(given, "valid")
     if ends.shape != (2,) or ends[0] > ends[1]:
         raise InputError(f"valid must be (low, high), not {valid!r}")
     low, high = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
