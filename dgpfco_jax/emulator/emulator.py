@@ -1,6 +1,6 @@
 """The emulator of any curves over any design."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Self
 
 import equinox as eqx
@@ -8,41 +8,24 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.display import Described, quantities
-from dgpfco_jax._base.errors import listing, row_error
-from dgpfco_jax._base.types import ArrayModule, Attrs, Numeric
-from dgpfco_jax.emulator import inputs, training
-from dgpfco_jax.emulator.inputs import Checked, Params
-from dgpfco_jax.emulator.packed import Packed, in_chunks
-from dgpfco_jax.emulator.tables import Tables, pointwise_sd
+from dgpfco_jax._base.errors import about, listing, row_error
+from dgpfco_jax._base.types import Attrs, Numeric
+from dgpfco_jax.emulator import inputs
+from dgpfco_jax.emulator.baseline import BaselineFunction
+from dgpfco_jax.emulator.curve_model import CurveModel
+from dgpfco_jax.emulator.inputs import Checked
+from dgpfco_jax.emulator.labels import Params
+from dgpfco_jax.emulator.levels import Levels, on_grid_of
+from dgpfco_jax.emulator.packed import Packed
+from dgpfco_jax.emulator.ranges import within
+from dgpfco_jax.emulator.runs import Cheaper, cheaper_sets
 from dgpfco_jax.emulator.training import Options, Preset
-from dgpfco_jax.emulator.training_set import Curves, Design, TrainingSet, training_set
+from dgpfco_jax.emulator.training_set import Curves, Design, held_out_design, training_set
 
 # What a fit says of its curves holds for the predictions too.
 _KEPT_ATTRS = ("transform", "spectrum", "redshift", "x_label", "y_label")
-
-
-class CurveModel(eqx.Module):
-    """The arrays behind an `Emulator`, and its arithmetic."""
-
-    tables: Tables
-    x: Float[Numeric, " point"]
-
-    def mean(self, xp: ArrayModule, params: Checked) -> tuple[Numeric]:
-        """The predicted curves."""
-        return (in_chunks(lambda rows: self.tables.mean(rows, xp), xp, inputs.stacked(params, xp)),)
-
-    def mean_and_sd(self, xp: ArrayModule, params: Checked) -> tuple[Numeric, Numeric]:
-        """The predicted curves, and their sd."""
-        sds = in_chunks(lambda rows: self.tables.mode_sds(rows, xp), xp, inputs.stacked(params, xp))
-        return *self.mean(xp, params), pointwise_sd(sds, self.tables.error_modes(xp), xp)
-
-    def draws(
-        self, xp: ArrayModule, params: Checked, normal: Float[Numeric, "draw *batch mode"]
-    ) -> tuple[Float[Numeric, "draw *batch point"]]:
-        """The curves for these standard normals."""
-        sds = self.tables.mode_sds(inputs.stacked(params, xp), xp)
-        return (self.mean(xp, params)[0] + (normal * sds) @ self.tables.error_modes(xp),)
 
 
 class Emulator(Described, eqx.Module):
@@ -66,13 +49,20 @@ class Emulator(Described, eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
     _attrs: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _packed: Packed[CurveModel]
 
-    __hash__, __repr__ = object.__hash__, Described.__repr__
+    __repr__ = Described.__repr__
 
-    def __init__(self, names: Iterable[str], core: CurveModel, attrs: Attrs) -> None:
+    def __hash__(self) -> int:
+        return hash(self._packed)
+
+    def __init__(
+        self, names: Iterable[str], core: CurveModel, attrs: Attrs, units: Mapping[str, object]
+    ) -> None:
         self.names = tuple(names)
         self._attrs = tuple((key, str(attrs[key])) for key in _KEPT_ATTRS if key in attrs)
+        self._units = tuple((name, str(unit)) for name, unit in units.items())
         self._packed = Packed.of(core)
 
     @classmethod
@@ -83,6 +73,8 @@ class Emulator(Described, eqx.Module):
         *,
         x: ArrayLike | None = None,
         sd: ArrayLike | None = None,
+        cheaper: Cheaper = (),
+        baseline: BaselineFunction | None = None,
         preset: Preset = None,
         components: int | None = None,
         skip_failed: bool = False,
@@ -98,6 +90,11 @@ class Emulator(Described, eqx.Module):
                 too, and the held-out curves are not.
             x: the (n,) grid of the curves; for a `Result`, where to emulate it.
             sd: the curves' own uncertainty, (m, n), which is treated as noise.
+            cheaper: sets of cheaper runs, each a `Runs` or a fit that has a design. How far to
+                trust each set is learnt at each x, and three costly runs are then enough.
+            baseline: a cheap guess of the curves, whose trust is learnt too: another `Emulator`,
+                or a function from (m, p) parameters to (m, n) curves, or from one row or one
+                mapping by name to one curve. A saved file holds an emulator of that function.
             preset: "paper" for the paper's: ten components, power-exponential kernels, no noise.
             components: how many principal components get a Gaussian process.
             skip_failed: leave out curves whose fit failed, in place of refusing them.
@@ -111,9 +108,9 @@ class Emulator(Described, eqx.Module):
             InputError: if the design and the curves do not match, a value is not finite, or there
                 are fewer than three curves.
         """
-        runs = training_set(params, curves, x, sd, skip_failed)
-        options = Options.checked(preset, components, seed, progress)
-        return cls(runs.design.columns, train(runs, options), runs.attrs)
+        levels = levels_of(params, curves, x, sd, cheaper, baseline, skip_failed)
+        core = levels.train(Options.checked(preset, components, seed, progress))
+        return cls(levels.costly.design.columns, core, levels.costly.attrs, levels.costly.units)
 
     @property
     def core(self) -> CurveModel:
@@ -131,16 +128,26 @@ class Emulator(Described, eqx.Module):
         return dict(self._attrs)
 
     @property
+    def units(self) -> dict[str, str]:
+        """The units of the parameters that it was trained on as astropy quantities."""
+        return dict(self._units)
+
+    @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        """Each parameter's range in the design."""
-        ends = zip(self.core.tables.low.tolist(), self.core.tables.high.tolist(), strict=True)
+        """Each parameter's range, over the designs of all its runs."""
+        ends = zip(self.core.low.tolist(), self.core.high.tolist(), strict=True)
         return dict(zip(self.names, ends, strict=True))
 
     def _checked(self, params: Params) -> Checked:
-        checked = inputs.parameters(params, self.names)
+        checked = inputs.parameters(params, self.names, self.units)
+        bounds = {} if is_traced(self) else self.bounds
         for name, values in inputs.known(checked, self.names).items():
             if (bad := ~np.isfinite(values)).any():
                 raise row_error(bad, f"parameter {name} is {values[bad][0]}")
+            low, high = bounds.get(name, (-np.inf, np.inf))
+            if low == high and (other := ~within(values, low, high)).any():
+                complaint = f", but it was {low:g} in every training run, so its effect is unknown"
+                raise row_error(other, f"parameter {name} is {values[other][0]:g}", complaint)
         return checked
 
     def __call__(self, params: Params) -> Numeric:
@@ -148,13 +155,14 @@ class Emulator(Described, eqx.Module):
 
         Args:
             params: a (..., p) array in the order of `names`, or anything that names its values,
-                such as a mapping or a data frame.
+                such as a mapping, a data frame, a named tuple or an astropy table.
 
         Returns:
             The (..., n) curves.
 
         Raises:
-            InputError: if a parameter is unknown, missing or not finite.
+            InputError: if a parameter is unknown, missing or not finite, or has another value
+                than the one that it had in every training run. A traced value then gives NaN.
         """
         return self._packed.run(CurveModel.mean, self._checked(params))[0]
 
@@ -182,17 +190,32 @@ class Emulator(Described, eqx.Module):
             The (count, ..., n) draws.
         """
         checked = self._checked(params)
-        normal = inputs.normals(checked, self._packed.shapes.tables.mode_count, count, seed)
+        normal = inputs.normals(checked, [self._packed.shapes.ladder.mode_count], count, seed)
         return self._packed.run(CurveModel.draws, checked, normal)[0]
 
     def describe(self) -> tuple[str, dict[str, str]]:
         """The title and the facts that its repr shows."""
-        tables = self.core.tables
-        title = "Emulator (the paper's)" if tables.kernel == "paper" else "Emulator"
+        ladder = self.core.ladder
+        title = "Emulator (the paper's)" if "paper" in ladder.kernels else "Emulator"
         facts = {"parameters": listing(self.names), "points": str(self.x.size)}
-        return title, quantities(self.attrs) | facts | tables.facts()
+        return title, quantities(self.attrs) | facts | ladder.facts()
 
 
-def train(runs: TrainingSet, options: Options) -> CurveModel:
-    """The arrays of an emulator of these runs."""
-    return CurveModel(training.build(runs.design.to_numpy(), runs.curves, runs.sd, options), runs.x)
+def levels_of(
+    params: Design,
+    curves: Curves | None,
+    x: ArrayLike | None,
+    sd: ArrayLike | None,
+    cheaper: Cheaper,
+    baseline: BaselineFunction | None,
+    skip_failed: bool,
+) -> Levels:
+    """The arguments of `Emulator.fit`, checked. Held-out curves are left out of every level."""
+    costly = training_set(params, curves, x, sd, skip_failed)
+    levels = Levels(costly, cheaper_sets(cheaper, costly, skip_failed), baseline)
+    if isinstance(baseline, Emulator):
+        with about("baseline"):
+            levels = levels._replace(baseline=on_grid_of(costly, baseline.core, baseline.names))
+    tested = held_out_design(params, curves)
+    is_comparable = tested is not None and set(tested.columns) == set(costly.design.columns)
+    return levels.without(costly, tested) if is_comparable else levels

@@ -1,23 +1,22 @@
 """Parameters given by position or by name."""
 
 import contextlib
+import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
-from dgpfco_jax._base import checks
+from dgpfco_jax._base import checks, units
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.emulator.labels import Columns, Params, columns_of, is_ordered
 
-# Parameters as users give them: a (..., p) array, or anything that names its values.
-Params: TypeAlias = Any
-# The same, checked: a (..., p) array; or, if they were named, p arrays that broadcast together.
+# Checked parameters: a (..., p) array; or, if they were named, p arrays that broadcast together.
 Checked: TypeAlias = Numeric | list[Numeric]
 
 
@@ -25,45 +24,71 @@ def array(value: checks.Numbers, what: str) -> Numeric:
     """JAX arrays as they are, and anything else as float64 NumPy."""
     if isinstance(value, jax.Array):
         return value
+    if isinstance(value, float):
+        return np.array(value)
     return jnp.asarray(value) if is_traced(value) else checks.numbers(value, what)
 
 
-def _is_named(params: Params) -> bool:
-    if isinstance(params, pd.DataFrame | pd.Series):
-        return not isinstance(params.keys(), pd.RangeIndex)
-    return isinstance(params, Mapping)
+def name_faults(given: Sequence[str], unknown: Sequence[str], missing: Sequence[str]) -> InputError:
+    """The error for names that are not the `given` ones."""
+    faults = {"unknown": unknown, "missing": missing}
+    found = [f"{kind} parameters: {listing(which)}" for kind, which in faults.items() if which]
+    confused = {name.lower() for name in unknown} & {name.lower() for name in missing}
+    hint = ". Omega is Ω, and omega is Ωh²" if any(n.startswith("omega") for n in confused) else ""
+    return InputError(f"{'; '.join(found)}. The parameters are {listing(given, 100)}{hint}")
 
 
-def _check_names(given: list[str], names: Sequence[str]) -> None:
-    unknown = [n for n in given if n not in names]
-    missing = [n for n in names if n not in given]
-    repeated = sorted({name for name in given if given.count(name) > 1})
-    faults = {"unknown": unknown, "missing": missing, "repeated": repeated}
-    if found := [f"{kind} parameters: {listing(which)}" for kind, which in faults.items() if which]:
-        raise InputError(f"{'; '.join(found)}. The parameters are {listing(names, 100)}")
-
-
-def parameters(params: Params, names: Sequence[str]) -> Checked:
-    """Parameters in the order of `names`."""
-    if not _is_named(params):
-        values = array(params, "the parameters")
-        if len(names) == 1 and not values.ndim:
-            return values[None]
-        if values.shape[-1:] != (len(names),):
-            raise InputError(
-                f"the parameters have shape {values.shape}, but the last axis must hold "
-                f"{len(names)}: {listing(names, 100)}"
-            )
-        return values
-    keys = list(params.keys())
-    _check_names(list(map(str, keys)), names)
-    by_name = {str(key): key for key in keys}
-    columns = [array(params[by_name[name]], name) for name in names]
+def broadcastable(columns: Columns, unit_by_name: Mapping[str, str]) -> list[Numeric]:
+    """Named values as arrays that broadcast together, with quantities in their parameter's unit."""
+    arrays = []
+    for name, value in columns.items():
+        if name in unit_by_name:
+            value = units.converted(value, unit_by_name[name], name)
+        arrays.append(array(value, name))
     with contextlib.suppress(ValueError):
-        np.broadcast_shapes(*(column.shape for column in columns))
-        return columns
-    shapes = (f"{name} {column.shape}" for name, column in zip(names, columns, strict=True))
+        np.broadcast_shapes(*(values.shape for values in arrays))
+        return arrays
+    shapes = (f"{name} {values.shape}" for name, values in zip(columns, arrays, strict=True))
     raise InputError(f"the parameters' shapes do not broadcast: {listing(shapes, 100)}")
+
+
+def _by_position(params: Params, names: Sequence[str]) -> Numeric:
+    values = array(params, "the parameters")
+    if len(names) == 1 and not values.ndim:
+        return values[None]
+    if values.shape[-1:] != (len(names),):
+        raise InputError(
+            f"the parameters have shape {values.shape}, but the last axis must hold "
+            f"{len(names)}: {listing(names, 100)}"
+        )
+    return values
+
+
+def fits_by_position(params: Params, columns: Columns, names: Sequence[str]) -> bool:
+    """Whether an array with other labels has the right length, and no known name out of place."""
+    if not is_ordered(params) or len(columns) != len(names):
+        return False
+    pairs = zip(columns, names, strict=True)
+    return all(label == name or label not in names for label, name in pairs)
+
+
+def parameters(
+    params: Params, names: Sequence[str], unit_by_name: Mapping[str, str] | None = None
+) -> Checked:
+    """Parameters in the order of `names`."""
+    columns = columns_of(params, names)
+    if columns is None:
+        return _by_position(params, names)
+    unknown = [name for name in columns if name not in names]
+    missing = [name for name in names if name not in columns]
+    if unknown and fits_by_position(params, columns, names):
+        if not all(map(str.isdigit, names)):
+            message = f"the labels {listing(unknown)} are taken, in order, for {listing(missing)}"
+            warnings.warn(message, stacklevel=4)
+        columns = dict(zip(names, columns.values(), strict=True))
+    elif unknown or missing:
+        raise name_faults(names, unknown, missing)
+    return broadcastable({name: columns[name] for name in names}, unit_by_name or {})
 
 
 def stacked(params: Checked, xp: ArrayModule) -> Float[Numeric, "*batch parameter"]:
@@ -73,27 +98,25 @@ def stacked(params: Checked, xp: ArrayModule) -> Float[Numeric, "*batch paramete
 
 def batch_shape(params: Checked) -> tuple[int, ...]:
     """The shape of the batch of parameters."""
-    return (
-        np.broadcast_shapes(*(p.shape for p in params))
-        if isinstance(params, list)
-        else params.shape[:-1]
-    )
+    if isinstance(params, list):
+        return np.broadcast_shapes(*(column.shape for column in params))
+    return params.shape[:-1]
 
 
 def normals(
-    params: Checked, modes: int, count: int, seed: int
+    params: Checked, modes: Sequence[int], count: int, seed: int
 ) -> Float[np.ndarray, "draw *batch mode"]:
-    """The standard normals behind draws at these parameters."""
+    """The standard normals behind draws at these parameters, for some groups of modes."""
     random = np.random.default_rng(checks.whole(seed, "seed", 0))
-    return random.standard_normal((checks.whole(count, "count", 1), *batch_shape(params), modes))
+    shape = checks.whole(count, "count", 1), *batch_shape(params)
+    return np.concatenate([random.standard_normal((*shape, size)) for size in modes], axis=-1)
 
 
 def known(params: Checked, names: Sequence[str]) -> dict[str, np.ndarray]:
     """The values that are not being traced, and so can be checked."""
     if isinstance(params, list):
-        return {
-            n: np.asarray(v, float) for n, v in zip(names, params, strict=True) if not is_traced(v)
-        }
+        pairs = zip(names, params, strict=True)
+        return {name: np.asarray(values, float) for name, values in pairs if not is_traced(values)}
     if is_traced(params):
         return {}
-    return dict(zip(names, np.moveaxis(np.asarray(params, float), -1, 0), strict=True))
+    return {name: np.asarray(params, float)[..., i] for i, name in enumerate(names)}

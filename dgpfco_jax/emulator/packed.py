@@ -77,6 +77,9 @@ class Packed(Generic[Model]):
         """For `jax.tree`."""
         return cls(bits, structure)
 
+    def __hash__(self) -> int:
+        return hash((self._structure, *map(np.shape, self._bits)))
+
     def __reduce__(self) -> tuple[Callable[[Model], "Packed[Model]"], tuple[Model]]:
         return Packed.of, (self.model,)
 

@@ -5,14 +5,16 @@ For inputs u and u′, each scaled to [−½, ½], the weights of two runs have 
     amplitude · c(Σⱼ rateⱼ · dⱼ) + trend · u·u′ + OFFSET + [same run] · (nugget + noise · vᵢ)
 
 where vᵢ is the variance that the user gave for run i. By default dⱼ = (uⱼ − u′ⱼ)² and c is Matérn
-5/2. In the paper's emulator dⱼ = |uⱼ − u′ⱼ|^1.95 and c = exp(−·).
+5/2. In the paper's emulator dⱼ = |uⱼ − u′ⱼ|^1.95 and c = exp(−·). For curves without
+noise, such as theory's, the `smooth` kernel has the default dⱼ and c = exp(−·).
+
+Several components may share one process. Their weights then count by their size in the curves.
 
 `benchmarks/mira_titan.py` checks the constants here, through the six-fold error and coverage.
 """
 
 from typing import Literal, NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +25,7 @@ from dgpfco_jax._base.compiling import program
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
 from dgpfco_jax.gp import matern
 
-Kernel: TypeAlias = Literal["matern", "paper"]
+Kernel: TypeAlias = Literal["matern", "paper", "smooth"]
 
 # The prior variance of the constant term. Weights have unit variance.
 OFFSET = 10.0
@@ -40,6 +42,8 @@ _MOMENTUM, _SQUARES_MOMENTUM = 0.7, 0.9
 # The largest sd with which a random start is scattered about the prior's mean.
 _START_SD = 1.5
 
+# More inputs than this mostly say the same, as theory's do, so each starts from a lower log rate.
+MANY_INPUTS, _RATE_OF_MANY = 14, -3.5
 # The mean and sd of each log hyperparameter. They are weak, and matter only with few runs.
 _PRIORS = {
     "matern": {
@@ -48,6 +52,13 @@ _PRIORS = {
         "trend": (-1.0, 3.0),
         "nugget": (-7.0, 5.0),
         "noise": (0.0, 2.0),
+    },
+    "smooth": {
+        "rates": (-1.5, 2.5),
+        "amplitude": (0.0, 3.0),
+        "trend": (-1.0, 3.0),
+        "nugget": (-12.0, 5.0),
+        "noise": (-100.0, 0.0),
     },
     # Maximum likelihood, with a fixed small nugget, and neither trend nor noise.
     "paper": {
@@ -58,6 +69,8 @@ _PRIORS = {
         "noise": (-100.0, 0.0),
     },
 }
+# What cheaper runs leave of a few costly ones is taken for scatter, until they show otherwise.
+_SCEPTICAL = {"amplitude": (-1.0, 2.0), "trend": (-3.0, 2.5), "nugget": (-1.0, 2.5)}
 
 
 def separation(
@@ -72,12 +85,19 @@ def correlation(
     distance: Float[Numeric, "*shape"], kernel: Kernel, xp: ArrayModule
 ) -> Float[Numeric, "*shape"]:
     """The c above, of rate-weighted separations."""
-    if kernel == "paper":
+    if kernel != "matern":
         return xp.exp(-distance)
     return matern.correlation(xp.sqrt(5.0 * distance + _UNDER_ROOT), xp)
 
 
-class WeightProcess(eqx.Module):
+def correlation_less_one(
+    distance: Float[Numeric, "*shape"], kernel: Kernel, xp: ArrayModule
+) -> Float[Numeric, "*shape"]:
+    """c − 1. The smooth kernel's correlations are near one, and so keep more digits this way."""
+    return xp.expm1(-distance) if kernel == "smooth" else correlation(distance, kernel, xp) - 1.0
+
+
+class WeightProcess(NamedTuple):
     """Log hyperparameters: a rate for each input, and the variances of the parts of a weight.
 
     `noise` multiplies the variances that the user gave, since errors that are correlated along a
@@ -112,12 +132,15 @@ class Prior(NamedTuple):
     sd: WeightProcess
 
     @classmethod
-    def of(cls, kernel: Kernel, inputs: int) -> "Prior":
+    def of(cls, kernel: Kernel, inputs: int, sceptical: bool = False) -> "Prior":
         """The priors that go with a kernel."""
+        chosen = _PRIORS[kernel] | (_SCEPTICAL if sceptical and kernel == "matern" else {})
         means, sds = {}, {}
-        for name, (mean, sd) in _PRIORS[kernel].items():
+        for name, (mean, sd) in chosen.items():
             shape = (inputs,) if name == "rates" else ()
             means[name], sds[name] = np.full(shape, mean), np.full(shape, sd)
+        if kernel == "matern" and inputs > MANY_INPUTS:
+            means["rates"] = np.full(inputs, _RATE_OF_MANY)
         return cls(WeightProcess(**means), WeightProcess(**sds))
 
     def starts(self, count: int, random: np.random.Generator) -> list[WeightProcess]:
@@ -144,7 +167,7 @@ def train(
     start: WeightProcess,
     prior: Prior,
     design: Float[Array, "run input"],
-    weights: Float[Array, " run"],
+    weights: Float[Array, " run *component"],
     noise: Float[Array, " run"],
 ) -> tuple[Float[Array, ""], WeightProcess]:
     """Adam on the marginal likelihood from one start. Returns the least loss met, and where."""
@@ -160,8 +183,9 @@ def train(
         root = jnp.linalg.cholesky(fixed, symmetrize_input=False)
         whiten = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(design)), lower=True)
         white = whiten @ weights
-        slope = whiten.T @ whiten - jnp.outer(white @ whiten, white @ whiten)
-        value = jnp.sum(jnp.log(jnp.diagonal(root))) + 0.5 * white @ white
+        dual = (whiten.T @ white).reshape(len(design), -1)
+        slope = whiten.T @ whiten - dual @ dual.T
+        value = jnp.sum(jnp.log(jnp.diagonal(root))) + 0.5 * jnp.sum(white**2)
         return value + 0.5 * jnp.sum(slope * (cov - fixed)) + prior.penalty(process)
 
     def step(carry: Tree, _: None) -> tuple[Tree, None]:
@@ -170,7 +194,7 @@ def train(
         best = jax.tree.map(lambda new, old: jnp.where(value < least, new, old), process, best)
         gradient = jax.tree.map(lambda g, sd: jnp.nan_to_num(g) * (sd > 0), gradient, prior.sd)
         updates, state = optimiser.update(gradient, state)
-        return (eqx.apply_updates(process, updates), state, jnp.fmin(value, least), best), None
+        return (optax.apply_updates(process, updates), state, jnp.fmin(value, least), best), None
 
     first = start, optimiser.init(start), jnp.full((), jnp.inf, float), start
     (_, _, least, best), _ = jax.lax.scan(step, first, length=_STEPS)

@@ -8,9 +8,12 @@ the training runs (see `process`), and Cᵢ those among the runs,
 The error of a curve is a sum of independent modes: the components, and the `rest`.
 """
 
+import dataclasses
+from collections.abc import Callable, Mapping
+
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.emulator import process
@@ -30,8 +33,22 @@ def scaled(
     return (inputs - 0.5 * (low + high)) * ~constant / (high - low + constant)
 
 
+def linear_part(
+    design: Float[np.ndarray, "run input"],
+    dual: Float[np.ndarray, "component run"],
+    amplitude: Float[np.ndarray, " process"],
+    trend: Float[np.ndarray, " process"],
+) -> dict[str, np.ndarray]:
+    """The `slope` and `level` of tables: what κ · dual would be if every correlation were one.
+
+    These are sums of large terms that cancel. Summed once, they add no noise to a prediction.
+    """
+    level = (amplitude + process.OFFSET) * dual.sum(axis=1)
+    return {"slope": trend * (dual @ design).T, "level": level}
+
+
 class Tables(eqx.Module):
-    """A Gaussian process for the weight of each principal component.
+    """A Gaussian process for the weight of each principal component, or one that they all share.
 
     Attributes:
         low, high: the design's range.
@@ -41,7 +58,9 @@ class Tables(eqx.Module):
             training curves have in common.
         rates, amplitude, trend: the kernels' hyperparameters.
         scatter: the variance of a weight that the inputs do not explain.
+        spread: takes the sd of a process to that of a weight; one, unless the process is shared.
         dual: the inverse covariance times the training weights.
+        slope, level: the part of κ · dual that is linear in the inputs (see `linear_part`).
         whiten: the inverse Cholesky factors.
         calibration: multiplies the predictive sd.
     """
@@ -52,12 +71,15 @@ class Tables(eqx.Module):
     centre: Float[Numeric, " point"]
     basis: Float[Numeric, "component point"]
     rest: Float[Numeric, "further point"]
-    rates: Float[Numeric, "component input"]
-    amplitude: Float[Numeric, " component"]
-    trend: Float[Numeric, " component"]
-    scatter: Float[Numeric, " component"]
+    rates: Float[Numeric, "process input"]
+    amplitude: Float[Numeric, " process"]
+    trend: Float[Numeric, " process"]
+    scatter: Float[Numeric, " process"]
+    spread: Float[Numeric, " component"]
     dual: Float[Numeric, "component run"]
-    whiten: Float[Numeric, "component run run"]
+    slope: Float[Numeric, "input component"]
+    level: Float[Numeric, " component"]
+    whiten: Float[Numeric, "process _ run"]
     calibration: Float[Numeric, " point"]
     kernel: Kernel = eqx.field(static=True)
 
@@ -70,20 +92,20 @@ class Tables(eqx.Module):
         """Its size, for a repr."""
         return {"training curves": str(len(self.design)), "components": str(len(self.basis))}
 
-    def _correlations(
-        self, unit: Float[Numeric, "*batch input"], xp: ArrayModule
-    ) -> Float[Numeric, "*batch run component"]:
-        apart = process.separation(unit[..., None, :], self.design, self.kernel)
-        return process.correlation(apart @ self.rates.T, self.kernel, xp)
+    def _distances(
+        self, unit: Float[Numeric, "*batch input"]
+    ) -> Float[Numeric, "*batch run process"]:
+        return process.separation(unit[..., None, :], self.design, self.kernel) @ self.rates.T
 
     def weights(
         self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
     ) -> Float[Numeric, "*batch component"]:
         """The expected weights."""
         unit = scaled(inputs, self.low, self.high)
-        smooth = self.amplitude * xp.sum(self._correlations(unit, xp) * self.dual.T, axis=-2)
-        linear = self.trend * (unit @ self.design.T @ self.dual.T)
-        return smooth + linear + process.OFFSET * xp.sum(self.dual, axis=-1)
+        near = process.correlation_less_one(self._distances(unit), self.kernel, xp)
+        shared = len(self.rates) == 1
+        smooth = near[..., 0] @ self.dual.T if shared else xp.sum(near * self.dual.T, axis=-2)
+        return self.amplitude * smooth + unit @ self.slope + self.level
 
     def mean(
         self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
@@ -97,30 +119,66 @@ class Tables(eqx.Module):
         """The sd of the multiple of each of the `error_modes`."""
         unit = scaled(inputs, self.low, self.high)
         linear = self.trend * (unit @ self.design.T)[..., None]
-        cross = self.amplitude * self._correlations(unit, xp) + linear + process.OFFSET
+        near = process.correlation(self._distances(unit), self.kernel, xp)
+        cross = self.amplitude * near + linear + process.OFFSET
         # One matrix product for each component, over the whole batch.
         cross = cross.reshape(-1, *cross.shape[-2:]).transpose(2, 1, 0)
         explained = xp.sum((self.whiten @ cross) ** 2, axis=1).T.reshape(*unit.shape[:-1], -1)
         squares = xp.sum(unit * unit, axis=-1, keepdims=True)
         prior = self.amplitude + self.trend * squares + process.OFFSET
-        sds = xp.sqrt(xp.maximum(prior - explained, 0.0) + self.scatter)
+        sds = self.spread * xp.sqrt(xp.maximum(prior - explained, 0.0) + self.scatter)
         return xp.concatenate([sds, xp.ones((*sds.shape[:-1], len(self.rest)))], axis=-1)
 
     def error_modes(self, xp: ArrayModule) -> Float[Numeric, "mode point"]:
         """The curves whose independent multiples make up the emulator's error."""
         return xp.concatenate([self.basis, self.rest]) * self.calibration
 
-    def arrays(self) -> dict[str, np.ndarray]:
+    def mapped(self, move: Callable[[np.ndarray], np.ndarray]) -> "Tables":
+        """On another grid, given a linear function of values on the last axis."""
+        moved = {
+            name: move(getattr(self, name)) for name in ("centre", "basis", "rest", "calibration")
+        }
+        return Tables.restored(self.arrays() | moved, self.kernel)
+
+    def times(self, factor: Float[Numeric, " point"]) -> "Tables":
+        """With its curves, and so their errors, multiplied by a factor at each point."""
+        return dataclasses.replace(
+            self, centre=self.centre * factor, basis=self.basis * factor, rest=self.rest * factor
+        )
+
+    def widened(self, columns: Int[np.ndarray, " input"], width: int) -> "Tables":
+        """For `width` inputs, among which its own are these columns. It ignores the others."""
+        spread_out = np.eye(width)[columns]
+        wide = {
+            name: getattr(self, name) @ spread_out for name in ("low", "high", "design", "rates")
+        }
+        wide["slope"] = spread_out.T @ self.slope
+        return Tables.restored(self.arrays() | wide, self.kernel)
+
+    def mean_only(self) -> "Tables":
+        """Far smaller tables, for `weights` alone. Their one `rest` is the RMS error left out."""
+        left_out = self.dual / np.sum(self.whiten**2, axis=1)
+        squares = np.mean((left_out.T @ self.basis) ** 2, axis=0) + np.sum(self.rest**2, axis=0)
+        return dataclasses.replace(self, whiten=self.whiten[:, :0], rest=np.sqrt(squares)[None])
+
+    def arrays(self, prefix: str = "") -> dict[str, np.ndarray]:
         """Its arrays by name, as they are saved."""
-        return {name: np.asarray(getattr(self, name)) for name in ARRAY_NAMES}
+        return {prefix + name: np.asarray(getattr(self, name)) for name in _ARRAY_NAMES}
+
+    @classmethod
+    def restored(
+        cls, arrays: Mapping[str, np.ndarray], kernel: Kernel, prefix: str = ""
+    ) -> "Tables":
+        """The inverse of `arrays`."""
+        return cls(**{name: arrays[prefix + name] for name in _ARRAY_NAMES}, kernel=kernel)
 
 
-ARRAY_NAMES = tuple(name for name in Tables.__annotations__ if name != "kernel")
+_ARRAY_NAMES = tuple(field.name for field in dataclasses.fields(Tables) if field.name != "kernel")
 
 
 def pointwise_sd(
     sds: Float[Numeric, "*batch mode"], modes: Float[Numeric, "mode point"], xp: ArrayModule
 ) -> Float[Numeric, "*batch point"]:
     """The sd of a sum of independent modes, safe from overflow in any units."""
-    size = xp.max(xp.abs(modes))
+    size = xp.max(xp.abs(modes)) + np.finfo(float).tiny
     return size * xp.sqrt(sds**2 @ (modes / size) ** 2 + _LEAST_VARIANCE)

@@ -12,11 +12,10 @@ from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
 
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.threads import in_threads, progress_bar
 from dgpfco_jax.emulator import process
 from dgpfco_jax.emulator.process import Kernel, Prior, WeightProcess
-from dgpfco_jax.emulator.tables import Tables, scaled
+from dgpfco_jax.emulator.tables import Tables, linear_part, scaled
 
 Preset: TypeAlias = Literal["paper"] | None
 
@@ -27,9 +26,9 @@ MAX_COMPONENTS = 32
 _UNEXPLAINED = 1e-7
 # A singular value below this share of the largest is rounding error.
 _ROUNDING = 1e-9
-_STARTS = {"matern": 2, "paper": 5}
+_STARTS = {"matern": 2, "paper": 5, "smooth": 2}
 # Hyperparameters are fitted on at most this many runs; predictions use all.
-_TRAINING_RUNS = 300
+_TRAINING_RUNS, _SHARED_TRAINING_RUNS = 300, 600
 # The calibration is averaged over one part in this many of a curve. It is pulled towards one as
 # if by this many more runs, and its square is capped.
 _CALIBRATION_PARTS, _CALIBRATION_RUNS, _MAX_CALIBRATION = 12, 5.0, 1e6
@@ -38,12 +37,21 @@ _OTHER_HYPERPARAMETERS = 3
 
 
 class Options(NamedTuple):
-    """How to train."""
+    """How to train.
+
+    Attributes:
+        shared: one process serves all components, which is far quicker.
+        quick: one start is enough, and fewer runs.
+        sceptical: the curves are expected to be mostly scatter.
+    """
 
     kernel: Kernel = "matern"
     components: int | None = None
     seed: int = 0
     progress: bool = False
+    shared: bool = False
+    quick: bool = False
+    sceptical: bool = False
 
     @classmethod
     def checked(
@@ -66,15 +74,18 @@ def _component_count(singular: Float[np.ndarray, " rank"], options: Options) -> 
 
 def _processes(
     design: Float[np.ndarray, "run input"],
-    weights: Float[np.ndarray, "component run"],
-    noise: Float[np.ndarray, "component run"],
+    weights: Float[np.ndarray, "process run *component"],
+    noise: Float[np.ndarray, "process run"],
     options: Options,
 ) -> list[WeightProcess]:
-    """The best of several starts for each component."""
+    """The best of several starts for each process."""
     random = np.random.default_rng(options.seed)
-    prior = Prior.of(options.kernel, design.shape[1])
-    rows = np.sort(random.permutation(len(design))[:_TRAINING_RUNS])
-    starts = [prior.starts(_STARTS[options.kernel], random) for _ in weights]
+    prior = Prior.of(options.kernel, design.shape[1], options.sceptical)
+    most = _SHARED_TRAINING_RUNS if options.shared and not options.quick else _TRAINING_RUNS
+    rows = np.sort(random.permutation(len(design))[:most])
+    starts = [
+        prior.starts(1 if options.quick else _STARTS[options.kernel], random) for _ in weights
+    ]
     with progress_bar(len(weights), "training", "component", options.progress) as bar:
 
         def best(i: int) -> WeightProcess:
@@ -105,8 +116,32 @@ def _calibration(
     window = max(1, curve_length // _CALIBRATION_PARTS)
     squares = np.maximum(uniform_filter1d(squares, window, mode="nearest").ravel(), 0.0)
     shrunk = (runs * squares + _CALIBRATION_RUNS) / (runs + _CALIBRATION_RUNS)
-    fitted = min(inputs + _OTHER_HYPERPARAMETERS, runs / 2)
+    fitted = min(min(inputs, process.MANY_INPUTS) + _OTHER_HYPERPARAMETERS, runs / 2)
     return np.sqrt(shrunk * (runs + fitted) / (runs - fitted))
+
+
+def _constant(low: np.ndarray, high: np.ndarray, design: np.ndarray, curve: np.ndarray) -> Tables:
+    """Tables that give one curve everywhere, without error."""
+    nil, one = np.zeros((1, curve.size)), np.ones(1)
+    return Tables(
+        low=low,
+        high=high,
+        design=design,
+        centre=curve,
+        basis=nil,
+        rest=nil,
+        rates=np.zeros((1, low.size)),
+        amplitude=one,
+        trend=one,
+        scatter=one,
+        spread=one,
+        dual=np.zeros((1, len(design))),
+        slope=np.zeros((low.size, 1)),
+        level=np.zeros(1),
+        whiten=np.eye(len(design))[None],
+        calibration=np.ones(curve.size),
+        kernel="matern",
+    )
 
 
 def build(
@@ -114,33 +149,45 @@ def build(
     curves: Float[np.ndarray, "run *part point"],
     sd: Float[np.ndarray, "run *part point"],
     options: Options,
+    span: Float[np.ndarray, "2 input"] | None = None,
 ) -> Tables:
-    """Train on checked arrays. The parts of a curve, such as redshifts, are joined end to end."""
+    """Train on checked arrays. The parts of a curve, such as redshifts, are joined end to end.
+
+    `span` is the range of the inputs at which it will be asked, if that is wider than theirs.
+    """
     runs, curve_length = len(inputs), curves.shape[-1]
     curves, sd = curves.reshape(runs, -1), sd.reshape(runs, -1)
-    if not np.ptp(curves, axis=0).any():
-        raise InputError("all the curves are the same, so there is nothing to emulate")
-    low, high = inputs.min(axis=0), inputs.max(axis=0)
+    reach = inputs if span is None else np.vstack([inputs, span])
+    low, high = reach.min(axis=0), reach.max(axis=0)
     design = np.asarray(scaled(inputs, low, high))
 
     # Principal components, in units of `size`, whose weights have unit variance.
     centre = curves.mean(axis=0)
     size = np.abs(curves - centre).max()
+    if not np.ptp(curves, axis=0).any():
+        return _constant(low, high, design, centre)
     left, singular, right = np.linalg.svd((curves - centre) / size, full_matrices=False)
     kept = _component_count(singular, options)
     weights = left.T * np.sqrt(runs)
     modes = right * singular[:, None] / np.sqrt(runs)
     noise = right[:kept] ** 2 @ (sd.T / size) ** 2 * (runs / singular[:kept, None] ** 2)
 
-    fitted = _processes(design, weights[:kept], noise, options)
+    if options.shared:
+        share = singular[:kept] / np.linalg.norm(singular[:kept])
+        noise = (share**2 @ noise)[None]
+        fitted = _processes(design, (weights[:kept].T * share)[None], noise, options)
+    else:
+        fitted = _processes(design, weights[:kept], noise, options)
     apart = process.separation(design[:, None], design, options.kernel)
 
     def invert(i: int) -> np.ndarray:
         cov = fitted[i].covariance(design, apart, noise[i], options.kernel, np)
         return scipy.linalg.solve_triangular(np.linalg.cholesky(cov), np.eye(runs), lower=True)
 
-    whiten = np.array(in_threads(invert, range(kept)))
-    dual = np.einsum("qji,qj->qi", whiten, np.einsum("qij,qj->qi", whiten, weights[:kept]))
+    whiten = np.array(in_threads(invert, range(len(fitted))))
+    white = whiten @ weights[:kept, :, None]
+    dual = (whiten.mT @ white)[..., 0]
+    spread = np.sqrt(np.mean(white**2, axis=(1, 2))) if options.shared else np.ones(kept)
     hyperparameters = jax.tree.map(lambda *logs: np.exp(logs), *fitted)
 
     # A new curve lies further from the basis than those it was built from.
@@ -148,7 +195,7 @@ def build(
     # Left out, a run's weight has the error dual / precision, and the variance 1 / precision.
     precision = np.sum(whiten**2, axis=1)
     errors = (dual / precision).T @ modes[:kept] + weights[kept:].T @ rest
-    variance = (1.0 / precision).T @ modes[:kept] ** 2 + np.sum(rest**2, axis=0)
+    variance = (spread[:, None] ** 2 / precision).T @ modes[:kept] ** 2 + np.sum(rest**2, axis=0)
     calibration = _calibration(errors, variance, int(np.sum(high > low)), curve_length)
     if options.kernel != "paper":
         # Uncertainty that the curves have, but do not show as scatter, is common to them all.
@@ -165,7 +212,9 @@ def build(
         amplitude=hyperparameters.amplitude,
         trend=hyperparameters.trend,
         scatter=hyperparameters.nugget + hyperparameters.noise * noise.mean(axis=1),
+        spread=spread,
         dual=dual,
+        **linear_part(design, dual, hyperparameters.amplitude, hyperparameters.trend),
         whiten=whiten,
         calibration=calibration,
         kernel=options.kernel,

@@ -1,5 +1,6 @@
 """Checked training data, from arrays or from fits."""
 
+import types
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -10,9 +11,11 @@ import xarray as xr
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from dgpfco_jax._base import checks
+from dgpfco_jax._base import checks, units
 from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax._base.types import Attrs
+from dgpfco_jax._base.units import Unit
+from dgpfco_jax.emulator.labels import columns_of, parameter_dimension
 from dgpfco_jax.posterior.result import Result
 
 # Curves on different grids are moved to one of this many points, as in the paper.
@@ -25,13 +28,17 @@ Curves: TypeAlias = Any
 
 
 class TrainingSet(NamedTuple):
-    """A design with a named row for each run, and the runs' curves and their sd."""
+    """A design with a named row for each run, and the runs' curves and their sd.
+
+    `units` are those of the parameters that came as quantities.
+    """
 
     design: pd.DataFrame
     curves: Float[np.ndarray, "run *part point"]
     sd: Float[np.ndarray, "run *part point"]
     x: Float[np.ndarray, " point"]
     attrs: Attrs
+    units: Mapping[str, Unit] = types.MappingProxyType({})
 
     def take(self, rows: np.ndarray) -> "TrainingSet":
         """Some of the runs."""
@@ -102,6 +109,23 @@ def _as_frame(given: Design) -> Design:
     return given
 
 
+def design_frame(params: Design) -> tuple[Design, dict[str, Unit]]:
+    """A design that names its parameters as a frame, and the units of those that have one."""
+    if isinstance(params, xr.Dataset):
+        params = params.to_dataarray("parameter")
+    if isinstance(params, xr.DataArray) and (dim := parameter_dimension(params)):
+        return (params.transpose(..., dim).to_pandas() if params.ndim == 2 else params), {}
+    columns = None if isinstance(params, pd.DataFrame | pd.Series) else columns_of(params)
+    if columns is None:
+        return _as_frame(params), {}
+    found = {name: units.unit_of(values) for name, values in columns.items()}
+    try:
+        frame = pd.DataFrame({name: units.bare(values) for name, values in columns.items()})
+    except ValueError as error:
+        raise InputError(f"each parameter needs one value for each curve ({error})") from None
+    return _as_frame(frame), {name: unit for name, unit in found.items() if unit is not None}
+
+
 def _labels(given: Design, beside: Curves) -> list[str] | None:
     """The names of the rows, if they have any.
 
@@ -122,13 +146,9 @@ def _comparable(rows: list[str], names: list[str]) -> bool:
     return bool(set(rows) & set(names)) or not numbered
 
 
-def _design(params: Design, curves: Curves) -> pd.DataFrame:
+def matched_design(params: Design, curves: Curves) -> pd.DataFrame:
     """A row for each curve: matched by name where both sides have names, or else by position."""
-    if isinstance(params, Mapping | pd.Series):
-        try:
-            params = pd.DataFrame(params)
-        except ValueError as error:
-            raise InputError(f"each parameter needs one value for each curve ({error})") from None
+    params = pd.DataFrame(params) if isinstance(params, pd.Series) else params
     values = checks.finite(params, "the parameters")
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or not values.shape[1]:
@@ -154,27 +174,36 @@ def _design(params: Design, curves: Curves) -> pd.DataFrame:
 
 
 def training_set(
-    params: Design, curves: Curves, x: ArrayLike | None, sd: ArrayLike | None, skip_failed: bool
+    params: Design,
+    curves: Curves,
+    x: ArrayLike | None,
+    sd: ArrayLike | None,
+    skip_failed: bool,
+    costly_x: np.ndarray | None = None,
 ) -> TrainingSet:
-    """From what `Emulator.fit` accepts."""
+    """From what `Emulator.fit` accepts. A cheaper set may have gaps, and the costly runs' grid."""
+    read = checks.finite if costly_x is None else checks.numbers
     if isinstance(params, Result) and curves is None:
         params, curves = design_of(params), params
     if curves is None:
         raise InputError("give the parameters and the curves, or one fit that has a design")
     if isinstance(curves, Mapping):
-        curves = pd.DataFrame(checks.finite(list(curves.values()), "the curves"), list(curves))
-    params, curves = _as_frame(params), _as_frame(curves)
+        curves = pd.DataFrame(read(list(curves.values()), "the curves"), list(curves))
+    params, design_units = design_frame(params)
+    curves = _as_frame(curves)
     x = None if x is None else np.atleast_1d(checks.finite(x, "x"))
     if isinstance(curves, Result):
         if sd is not None:
             raise InputError("a fit brings its own sd; to give another, pass the fit's mean")
-        design = _design(params, curves)
+        design = matched_design(params, curves)
         names = usable([curves], skip_failed)
         enough(len(names))
         x = common_grid([curves]) if x is None else x
-        return TrainingSet(design.loc[names], *on_grid(curves, names, x), x, curves.attrs)
+        return TrainingSet(
+            design.loc[names], *on_grid(curves, names, x), x, curves.attrs, design_units
+        )
 
-    values = checks.finite(curves, "the curves")
+    values = read(curves, "the curves")
     sd = checks.finite(0.0 if sd is None else sd, "sd")
     if values.ndim != 2 or not values.shape[1]:
         raise InputError(f"the curves have shape {values.shape}, but must be (m, n)")
@@ -183,11 +212,32 @@ def training_set(
     if x is None:
         numbered = isinstance(curves, pd.DataFrame) and curves.columns.dtype.kind in "iuf"
         x = checks.finite(curves.columns if numbered else range(values.shape[1]), "x")
+        if costly_x is not None and np.array_equal(x, np.arange(x.size)):
+            if x.size != costly_x.size:
+                raise InputError(
+                    f"its curves have {x.size} points and the costly runs' {costly_x.size}, so "
+                    "both need their x"
+                )
+            x = costly_x
     if x.shape != values.shape[1:]:
         raise InputError(f"x has shape {x.shape}, but the curves have {values.shape[1]} points")
-    design = _design(params, curves)
+    design = matched_design(params, curves)
     enough(len(values))
-    return TrainingSet(design, values, np.broadcast_to(sd, values.shape), x, {})
+    return TrainingSet(design, values, np.broadcast_to(sd, values.shape), x, {}, design_units)
+
+
+def require_variation(runs: TrainingSet) -> None:
+    """Refuse curves that are all the same."""
+    if not np.ptp(runs.curves, axis=0).any():
+        raise InputError("all the curves are the same, so there is nothing to emulate")
+
+
+def held_out_design(*given: object) -> pd.DataFrame | None:
+    """The parameters of the curves that a fit among these arguments holds out, if there are any."""
+    fit = next((item for item in given if isinstance(item, Result)), None)
+    if fit is None or fit.design is None or not fit.held_out:
+        return None
+    return fit.design.loc[list(fit.held_out)]
 
 
 def enough(runs: int) -> None:

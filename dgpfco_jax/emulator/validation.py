@@ -13,7 +13,10 @@ from dgpfco_jax._base.display import Described, is_logarithmic
 from dgpfco_jax._base.errors import InputError, counted
 from dgpfco_jax._base.threads import progress_bar
 from dgpfco_jax._base.types import Attrs, Numeric
-from dgpfco_jax.emulator.emulator import Emulator, train
+from dgpfco_jax.emulator import inputs
+from dgpfco_jax.emulator.baseline import BaselineFunction
+from dgpfco_jax.emulator.emulator import Emulator, levels_of
+from dgpfco_jax.emulator.runs import Cheaper
 from dgpfco_jax.emulator.training import NORMAL_95, Options, Preset
 from dgpfco_jax.emulator.training_set import (
     MIN_RUNS,
@@ -22,7 +25,6 @@ from dgpfco_jax.emulator.training_set import (
     TrainingSet,
     design_of,
     on_grid,
-    training_set,
     usable,
 )
 from dgpfco_jax.posterior.result import Result
@@ -133,7 +135,8 @@ def validate(emulator: Emulator, result: Result, *, skip_failed: bool = False) -
     names, x = usable([result], skip_failed, held_out=True), emulator.x
     design = design_of(result).loc[names]
     runs = TrainingSet(design, *on_grid(result, names, x), x, result.attrs)
-    return compared(runs, *emulator.predict(design))
+    rows = inputs.stacked(inputs.parameters(design, emulator.names), np)
+    return compared(runs, *emulator.core.unchecked(rows, np))
 
 
 def cross_validate(
@@ -143,6 +146,8 @@ def cross_validate(
     folds: int = 6,
     x: ArrayLike | None = None,
     sd: ArrayLike | None = None,
+    cheaper: Cheaper = (),
+    baseline: BaselineFunction | None = None,
     preset: Preset = None,
     components: int | None = None,
     skip_failed: bool = False,
@@ -152,8 +157,9 @@ def cross_validate(
     """Cross-validate `Emulator.fit`. Everything is trained afresh for each fold.
 
     Args:
-        params, curves, x, sd, preset, components, skip_failed, seed, progress: as there.
-        folds: row i is in fold i mod `folds`.
+        params, curves, x, sd, cheaper, baseline: as there.
+        preset, components, skip_failed, seed, progress: likewise.
+        folds: row i is in fold i mod `folds`, and is left out of the cheaper sets too.
 
     Returns:
         The (curve, n) errors and sds, each from the fold that left that curve out.
@@ -162,9 +168,9 @@ def cross_validate(
         InputError: as `Emulator.fit` does, or if a fold leaves fewer than three curves.
     """
     options = Options.checked(preset, components, seed, progress=False)
+    levels = levels_of(params, curves, x, sd, cheaper, baseline, skip_failed)
 
     def predictor(training: TrainingSet, design: pd.DataFrame) -> tuple[Numeric, Numeric]:
-        return Emulator(design.columns, train(training, options), {}).predict(design)
+        return levels.without(training, design).train(options).unchecked(design.to_numpy(), np)
 
-    runs = training_set(params, curves, x, sd, skip_failed)
-    return out_of_fold(runs, predictor, folds, progress)
+    return out_of_fold(levels.costly, predictor, folds, progress)

@@ -1,0 +1,118 @@
+"""A user's function as a known guess, however it takes its parameters.
+
+A file holds no code, and a function written in NumPy cannot be traced. For those uses it has a
+*stand-in*: an emulator of the function itself, over the design's range.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.precision import in_float64
+from dgpfco_jax._base.threads import in_threads
+from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.emulator.labels import Params
+from dgpfco_jax.emulator.tables import Tables
+from dgpfco_jax.emulator.training import Options, build
+
+BaselineFunction = Callable[[Params], ArrayLike]
+Style = Literal["rows", "row", "named rows", "named row"]
+
+_STYLES: tuple[Style, ...] = ("rows", "row", "named rows", "named row")
+_STAND_IN_RUNS_LOG2, _STAND_IN_COMPONENTS = 9, 64
+# A stand-in is as good as the function if its RMS error is below this share of the curves' spread.
+_NEGLIGIBLE = 1e-3
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Baseline:
+    """The function, how it is called, and the range of the design."""
+
+    function: BaselineFunction
+    style: Style
+    names: tuple[str, ...]
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        function: BaselineFunction,
+        names: Sequence[str],
+        design: Float[np.ndarray, "run parameter"],
+        points: int,
+    ) -> "Baseline":
+        """Find how the function is called, by trying each way on some runs, and on one of them."""
+        if not callable(function):
+            raise InputError(
+                "baseline must be a function of the parameters, or an Emulator, not a "
+                f"{type(function).__name__}"
+            )
+        faults = []
+        for style in _STYLES:
+            found = cls(function, style, tuple(names), design.min(axis=0), design.max(axis=0))
+            try:
+                some, one = found.on_rows(design[:3], np), found.on_rows(design[1:2], np)
+            except Exception as error:  # The user's code, called in a way that it may not expect.
+                faults.append(f"{type(error).__name__}: {error}")
+                continue
+            if (some.shape, one.shape) == ((len(design[:3]), points), (1, points)):
+                return found
+            faults.append(f"it gave the shape {some.shape}")
+        raise InputError(
+            f"baseline must take an (m, {len(names)}) array to (m, {points}) curves, or one row of "
+            f"it, or a mapping by name, to one curve. Given the array, {faults[0]}; given a row, "
+            f"{faults[1]}"
+        )
+
+    @in_float64
+    def on_rows(self, rows: Float[Numeric, "run parameter"], xp: ArrayModule) -> Numeric:
+        """Its curves."""
+
+        def call(values: Numeric) -> Numeric:
+            named = {name: values[..., i] for i, name in enumerate(self.names)}
+            return xp.asarray(self.function(named if "named" in self.style else values), float)
+
+        if self.style.endswith("rows"):
+            return call(rows)
+        return np.array([call(row) for row in rows]) if xp is np else jax.vmap(call)(rows)
+
+    def finite(self, rows: Float[np.ndarray, "run parameter"]) -> Float[np.ndarray, "run point"]:
+        """Its curves, for training."""
+        return checks.finite(self.on_rows(rows, np), "the baseline, on axes (run, x),")
+
+    @functools.cached_property
+    def stand_in(self) -> Tables:
+        """An emulator of the function."""
+        from scipy.stats import qmc  # Slow to import, and needed only in training.
+
+        def train(_: None) -> Tables:
+            unit = qmc.Sobol(len(self.names), rng=0).random_base2(_STAND_IN_RUNS_LOG2)
+            rows = self.low + unit * (self.high - self.low)
+            curves = np.asarray(self.on_rows(rows, np))
+            # The function may have no value in the corners that its design leaves out.
+            defined = np.isfinite(curves).all(axis=1)
+            options = Options(components=_STAND_IN_COMPONENTS, shared=True)
+            return build(rows[defined], curves[defined], np.zeros(curves[defined].shape), options)
+
+        # It may first be needed within a caller's trace, which a new thread is outside of.
+        return in_threads(train, [None])[0]
+
+    @property
+    def stand_in_error(self) -> float:
+        """The stand-in's RMS error."""
+        return float(np.sqrt(np.mean(self.stand_in.mean_only().rest ** 2)))
+
+    @property
+    def stands_in_well(self) -> bool:
+        """Whether that is too small to matter."""
+        spread = np.sqrt(np.mean(np.sum(self.stand_in.basis**2, axis=0)))
+        return bool(self.stand_in_error <= _NEGLIGIBLE * spread)
