@@ -1,21 +1,24 @@
 """Matter power spectra: parameter names, units, k and z on top of the statistical core."""
 
-from dgpfco_jax.cosmology.adapters.ccl import to_pk2d_cb
+from dgpfco_jax.cosmology.adapters.ccl import to_ccl, to_pk2d_cb
 from dgpfco_jax.cosmology.adapters.likelihood import spectrum_model
 from dgpfco_jax.cosmology.emulator.analysis import cross_validate, sensitivity, validate
 from dgpfco_jax.cosmology.emulator.power import PowerEmulator
+from dgpfco_jax.cosmology.emulator.theory_alone import camb_emulator
 from dgpfco_jax.cosmology.spectrum import from_power, to_power
 from dgpfco_jax.cosmology.suite import power_suite
 from dgpfco_jax.cosmology.synthetic import synthetic_suite
 
 __all__ = [
     "PowerEmulator",
+    "camb_emulator",
     "cross_validate",
     "from_power",
     "power_suite",
     "sensitivity",
     "spectrum_model",
     "synthetic_suite",
+    "to_ccl",
     "to_pk2d_cb",
     "to_power",
     "validate",

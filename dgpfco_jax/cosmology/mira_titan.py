@@ -8,6 +8,8 @@ from dgpfco_jax.cosmology import spectrum
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Recipe
 
+# What its spectra are, with f_cb = 1 − omega_nu / omega_m and P_cb as CAMB and CLASS define it.
+SPECTRUM = "f_cb^2 P_cb"
 STEPS = {0.0: 499, 0.101: 453, 0.242: 401, 0.434: 347, 0.656: 300, 1.006: 247, 1.61: 189, 2.02: 163}
 TEST_NAMES = ("E001", "E002", "E003", "E009", "E010", "M000")
 

@@ -1,29 +1,29 @@
 """Parameter spaces: where an emulator is valid, and what to say when a point is not."""
 
+import functools
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from dgpfco_jax._base.errors import InputError, row_error
 from dgpfco_jax._base.names import key
-from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax._base.types import ArrayModule, Attrs, Numeric
 from dgpfco_jax.cosmology.analytic import Cosmology
+from dgpfco_jax.cosmology.conventions import standard
+from dgpfco_jax.cosmology.mistakes import absurd_above, likely_mistake
+from dgpfco_jax.emulator.ranges import TOLERANCE, within
 
 NAMES = Cosmology._fields
-# Ends count as inside to within float32's rounding.
-TOLERANCE = 1e-6
 # Where omega_m can be taken for Ωh².
 _OMEGA_M = (0.05, 0.25)
-# With these h, a value that is out of range may be an Ω in place of an Ωh².
-_PLAUSIBLE_H = (0.5, 0.9)
-
-
-def within(value: Numeric, low: float, high: float) -> Numeric:
-    """Whether a value lies in a range; false for NaN."""
-    slack = TOLERANCE * max(abs(low), abs(high))
-    return (value >= low - slack) & (value <= high + slack)
+# Where h can be taken for H0 / 100.
+_HUBBLE = (0.3, 1.2)
+# A range is rounded to about one in this many of the nearest power of ten.
+_STEPS_A_RANGE = 20
 
 
 def check_omegas(names: Mapping[str, str]) -> None:
@@ -58,13 +58,21 @@ def standard_names(design: pd.DataFrame) -> pd.DataFrame:
 
 def hubble(design: pd.DataFrame | None) -> dict[str, float]:
     """The h of each cosmology that has one, and not H0 in its place."""
-    if design is None or "h" not in design:
-        return {}
-    return design.h[design.h.between(0.05, 5.0)].to_dict()
+    spelt = {} if design is None else {standard(name): design[name] for name in design}
+    h = spelt["H0"] / 100.0 if "H0" in spelt and "h" not in spelt else spelt.get("h")
+    return {} if h is None else h[h.between(0.05, 5.0)].to_dict()
+
+
+def _rounded_outwards(low: float, high: float) -> tuple[float, float]:
+    if high <= low:
+        return low, high
+    step = 10.0 ** round(math.log10(high - low)) / _STEPS_A_RANGE
+    steps = math.floor(low / step + TOLERANCE), math.ceil(high / step - TOLERANCE)
+    return float(f"{steps[0] * step:.12g}"), float(f"{steps[1] * step:.12g}")
 
 
 class Space(NamedTuple):
-    """A box; and, for the eight parameters of `NAMES`, a range of (−w_0 − w_a)^¼."""
+    """A box; and, where w_0 and w_a are known for what they are, a range of (−w_0 − w_a)^¼."""
 
     names: tuple[str, ...]
     low: tuple[float, ...]
@@ -82,11 +90,21 @@ class Space(NamedTuple):
             physical = (
                 (design.omega_m > design.omega_b)
                 & design.omega_m.between(*_OMEGA_M)
-                & design.h.between(0.3, 1.2)
+                & design.h.between(*_HUBBLE)
             )
             if ((early > 0) & physical & (design.omega_b > 0) & (design.omega_nu >= 0)).all():
                 joint = (float(early.min() ** 0.25), float(early.max() ** 0.25))
         return cls(tuple(design.columns), tuple(design.min()), tuple(design.max()), joint)
+
+    @classmethod
+    def restored(cls, saved: Attrs) -> "Space":
+        """From its fields as JSON holds them."""
+        return cls(**{field: tuple(values) for field, values in saved.items()})
+
+    def rounded(self) -> "Space":
+        """The box out to round numbers, as a design that was drawn from one nearly fills it."""
+        low, high = zip(*map(_rounded_outwards, self.low, self.high), strict=True)
+        return self._replace(low=low, high=high)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -94,9 +112,32 @@ class Space(NamedTuple):
         return dict(zip(self.names, zip(self.low, self.high, strict=True), strict=True))
 
     @property
+    def has_the_eight(self) -> bool:
+        """Whether its parameters are those of `NAMES`, with values that the analytic forms take."""
+        return self.names == NAMES and bool(self.joint)
+
+    def lies_within(self, other: "Space") -> bool:
+        """Whether another space of the same parameters holds all of this one."""
+        if self.names != other.names or len(self.joint) != len(other.joint):
+            return False
+        ends = np.array([self.low, self.high])
+        in_box = within(ends, np.array(other.low), np.array(other.high)).all()
+        return bool(in_box and (not self.joint or within(np.array(self.joint), *other.joint).all()))
+
+    @property
+    def dark_energy(self) -> tuple[str, str]:
+        """Its names for w_0 and w_a, which a space with a joint bound has."""
+        spelt = {standard(name): name for name in self.names}
+        return spelt["w_0"], spelt["w_a"]
+
+    @property
     def middle(self) -> np.ndarray:
         """A valid point, far from the edges."""
-        return self.from_unit(np.full(len(self.names), 0.5))
+        return _middle(self)
+
+    def columns(self, params: Float[Numeric, "... parameter"]) -> dict[str, Numeric]:
+        """Each parameter's (..., 1) values."""
+        return {name: params[..., i : i + 1] for i, name in enumerate(self.names)}
 
     @property
     def _sum_range(self) -> tuple[float, float]:
@@ -108,13 +149,14 @@ class Space(NamedTuple):
 
     def contains(self, params: Numeric, extrapolate: bool, xp: ArrayModule) -> Numeric:
         """Whether each (..., p) point is valid, or, to extrapolate, at least meaningful."""
-        values = dict(zip(self.names, xp.unstack(params, axis=-1), strict=True))
-        inside = xp.all(xp.isfinite(params), axis=-1)
-        if not extrapolate:
-            for name, ends in self.bounds.items():
-                inside &= within(values[name], *ends)
+        low, high = np.array(self.low), np.array(self.high)
+        inside = within(params, low, high)
+        if extrapolate:
+            inside |= (low < high) & xp.isfinite(params) & (params <= _absurd(self))
+        inside = xp.all(inside, axis=-1)
         if self.joint:
-            inside &= self._holds_sum(values["w_0"] + values["w_a"], extrapolate)
+            w_0, w_a = (params[..., self.names.index(name)] for name in self.dark_energy)
+            inside &= self._holds_sum(w_0 + w_a, extrapolate)
         return inside
 
     def interval(
@@ -122,13 +164,17 @@ class Space(NamedTuple):
     ) -> tuple[Numeric | float, Numeric | float]:
         """The valid range of one parameter, given those of the others that are known."""
         low, high = self.bounds[name]
-        partner = {"w_0": "w_a", "w_a": "w_0"}.get(name, "")
-        if not self.joint or partner not in others:
+        if not self.joint or name not in self.dark_energy:
+            return low, high
+        (partner,) = set(self.dark_energy) - {name}
+        if partner not in others:
             return low, high
         least, most = self._sum_range
         return xp.maximum(low, least - others[partner]), xp.minimum(high, most - others[partner])
 
-    def from_unit(self, unit: np.ndarray) -> np.ndarray:
+    def from_unit(
+        self, unit: Float[np.ndarray, "*batch parameter"]
+    ) -> Float[np.ndarray, "*batch parameter"]:
         """Map the unit cube onto the valid region: w_a spans what w_0 leaves it."""
         values: dict[str, Numeric] = {}
         for name, share in zip(self.names, np.moveaxis(unit, -1, 0), strict=True):
@@ -138,14 +184,20 @@ class Space(NamedTuple):
 
     def check(self, values: Mapping[str, np.ndarray], extrapolate: bool) -> None:
         """Raise for the first invalid value among those given."""
+        bounds = self.bounds
         for name, value in values.items():
-            low, high = self.bounds[name]
-            if (bad := ~np.isfinite(value) if extrapolate else ~within(value, low, high)).any():
-                first = float(value[bad][0])
+            low, high = bounds[name]
+            valid = within(value, low, high)
+            if extrapolate and low < high:
+                valid = np.isfinite(value) & (value <= _absurd(self)[self.names.index(name)])
+            if not valid.all():
+                first = float(value[~valid][0])
                 complaint = f" is outside the valid range [{low:g}, {high:g}]"
-                raise row_error(bad, f"{name} = {first:.7g}", complaint + self._hint(name, first))
-        if self.joint and "w_0" in values and "w_a" in values:
-            w_0, w_a = np.broadcast_arrays(values["w_0"], values["w_a"])
+                raise row_error(
+                    ~valid, f"{name} = {first:.7g}", complaint + self._hint(name, first)
+                )
+        if self.joint and values.keys() >= set(self.dark_energy):
+            w_0, w_a = np.broadcast_arrays(*(values[name] for name in self.dark_energy))
             if (bad := ~self._holds_sum(w_0 + w_a, extrapolate)).any():
                 w_0, w_a = w_0[bad][0], w_a[bad][0]
                 least, most = self._sum_range
@@ -159,14 +211,29 @@ class Space(NamedTuple):
 
     def _hint(self, name: str, value: float) -> str:
         low, high = self.bounds[name]
-        if name == "h" and 20 < value < 200:
-            return f". It looks like H0: h is H0 / 100 = {value / 100:g}"
-        least, most = (value * h**2 for h in _PLAUSIBLE_H)
-        if name.startswith("omega") and high < value < 1 and least <= high and most >= low:
-            return f". It looks like Ω: {name} is Ωh², so multiply by h²"
         if not np.isfinite(value):
             return ""
-        return ". To go beyond it, pass extrapolate=True (--extrapolate on the command line)"
+        if low == high:
+            return ". It had that one value in every training run, so its effect is unknown"
+        if mistake := likely_mistake(name, value, low, high):
+            return f". {mistake}"
+        why = ""
+        if self == MIRA_TITAN and name == "w_a" and value < low:
+            why = (
+                ". CosmicEmu bounds w_a only through (−w_0 − w_a)^¼, but no Mira-Titan run has a "
+                "lower w_a"
+            )
+        return f"{why}. To go beyond it, pass extrapolate=True (--extrapolate on the command line)"
+
+
+@functools.cache
+def _middle(space: Space) -> np.ndarray:
+    return space.from_unit(np.full(len(space.names), 0.5))
+
+
+@functools.cache
+def _absurd(space: Space) -> np.ndarray:
+    return np.array([absurd_above(name, high) for name, (_, high) in space.bounds.items()])
 
 
 MIRA_TITAN = Space(

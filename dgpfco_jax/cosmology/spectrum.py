@@ -11,13 +11,14 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from dgpfco_jax._base import checks
+from dgpfco_jax._base import checks, units
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Attrs, Numeric
 
-_Array = TypeVar("_Array", np.ndarray, jax.Array)
+_Array = TypeVar("_Array", np.ndarray, jax.Array, np.ndarray | jax.Array)
 
 LN10 = float(np.log(10.0))
+X_LABEL_IN_H_UNITS = "log10 k [h/Mpc]"
 _LOG_NORM = float(np.log10(2.0 * np.pi**2))
 
 
@@ -80,8 +81,8 @@ def from_power(k: ArrayLike, power: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     Raises:
         InputError: k is not finite, k or the power is not positive, or their last axes differ.
     """
-    k = checks.finite(k, "k")
-    power = checks.numbers(power, "the power")
+    k = checks.finite(units.converted(k, "1 / Mpc", "k"), "k")
+    power = checks.numbers(units.converted(power, "Mpc^3", "the power"), "the power")
     _check_lengths(k, power)
     if (k <= 0).any() or (power <= 0).any():
         raise InputError("k and the power must be positive; mark a missing power with NaN")
@@ -96,7 +97,8 @@ def to_power(x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         y: (..., n) values of log10(k^1.5·P / 2π²), such as a result's `mean`.
 
     Returns:
-        k in 1/Mpc, of shape (n,), and P in Mpc³, of shape (..., n). For Mira-Titan it is P_cb.
+        k in 1/Mpc, of shape (n,), and P in Mpc³, of shape (..., n).
+        For Mira-Titan it is f_cb²·P_cb.
 
     Raises:
         InputError: x or y is no array of real numbers, or their last axes differ.

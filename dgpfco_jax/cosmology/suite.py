@@ -6,15 +6,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dgpfco_jax._base import checks
+from dgpfco_jax._base import checks, units
 from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax.cosmology.parameters import hubble, standard_names
 from dgpfco_jax.cosmology.spectrum import attrs, fitted_range, log10_slope, to_fitted
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
+from dgpfco_jax.curves.units import rescaled
 
 
-def _transformed(source: Source, h: float) -> Source:
+def _without_h(source: Source, h_units: bool, h: float | None) -> Source:
+    """In 1/Mpc and Mpc³. Quantities have their own units, and `h_units` is for plain numbers."""
+    factors = []
+    for unit, power, what in zip(source.units, (-1, 3), ("k", "the power"), strict=True):
+        factor, has_h = (1.0, h_units) if unit is None else units.in_megaparsecs(unit, power, what)
+        if has_h and h is None:
+            raise InputError("h-units need a column h in the design, holding H0 / 100")
+        factors.append(factor * h**-power if has_h and h else factor)
+    return rescaled(source, *factors)
+
+
+def _transformed(source: Source) -> Source:
     """A source of k and P in the fitted space. Errors are carried over to first order."""
     bad = source.used & ((source.values <= 0) | (source.x <= 0))
     if bad.any():
@@ -26,8 +38,8 @@ def _transformed(source: Source, h: float) -> Source:
         )
     kept = source.x > 0
     power = np.where(source.values > 0, source.values, np.nan)[:, kept]
-    x, y = to_fitted(source.x[kept], power, h)
-    low, high = fitted_range(*source.valid, h)
+    x, y = to_fitted(source.x[kept], power)
+    low, high = fitted_range(*source.valid)
     # All runs' errors are carried over at their mean.
     slope = log10_slope(np.ma.masked_invalid(power).mean(axis=0).filled(1.0))
     return Source(
@@ -55,13 +67,13 @@ def power_suite(
 
     Args:
         curves: for each cosmology, sources of k and P(k). Their valid ranges and errors are in
-            those same units.
+            those same units. Astropy quantities are converted, `littleh` included.
         redshift: that of all the spectra.
         design: the parameters behind each, indexed by name.
         held_out: cosmologies that emulators are tested on and never trained on.
         h_units: k is in h/Mpc and P in (Mpc/h)³, in place of 1/Mpc and Mpc³. The design then
             needs a column h.
-        spectrum: what the spectra are, such as "P_cb". It is repeated with the predictions.
+        spectrum: what the spectra are, such as "total" or "cb". Predictions repeat it.
 
     Returns:
         The suite, with x = log10 k and y = log10(k^1.5·P / 2π²) in 1/Mpc and Mpc³, and errors in
@@ -80,10 +92,8 @@ def power_suite(
     transformed = {}
     for name, sources in given.items():
         with about(f"curve {name!r}"):
-            if h_units and name not in known:
-                raise InputError("h-units need a column h in the design, holding H0 / 100")
-            h = known[name] if h_units else 1.0
-            transformed[name] = [_transformed(source, h) for source in sources]
+            h = known.get(name)
+            transformed[name] = [_transformed(_without_h(s, h_units, h)) for s in sources]
     return Suite(
         transformed, design=design, held_out=given.held_out, attrs=attrs(float(z), spectrum)
     )

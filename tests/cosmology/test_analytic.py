@@ -5,8 +5,7 @@ from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
 
 from dgpfco_jax import InputError, cosmology
-from dgpfco_jax.cosmology import analytic
-from dgpfco_jax.cosmology.emulator import interpolation
+from dgpfco_jax.cosmology import analytic, interpolation
 
 C = analytic.Cosmology(*(np.array([value]) for value in M000.values()))
 
@@ -44,4 +43,4 @@ def test_interpolation():
     np.testing.assert_allclose(
         weights @ np.sin(9 * nodes), CubicSpline(nodes, np.sin(9 * nodes))(at)
     )
-    np.testing.assert_allclose(interpolation.local_cubic(nodes, nodes**2, at, np), at**2)
+    np.testing.assert_allclose(interpolation.Stencil.of(nodes, at, np).apply(nodes**2, np), at**2)

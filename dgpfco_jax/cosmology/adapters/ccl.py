@@ -1,45 +1,116 @@
-"""The optional adapter to the Core Cosmology Library."""
+"""An emulator for the Core Cosmology Library, which is an optional extra."""
 
-from typing import Any
+import warnings
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, Literal
 
 import numpy as np
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError
+from dgpfco_jax.cosmology.adapters.tables import finer_k, one_cosmology, require_theory
+from dgpfco_jax.cosmology.emulator.kinds import Kind
 from dgpfco_jax.cosmology.emulator.power import PowerEmulator
-from dgpfco_jax.emulator import inputs
+from dgpfco_jax.emulator.labels import Params
+
+# CCL's own objects, whose library may not be installed.
+Pk2D = Any
 
 _SCALE_FACTORS = 48
+# CCL fails before a table's first scale factor unless it has computed the growth. So the table
+# reaches past the CMB, at this many more redshifts. There, the spectrum goes on growing as it did.
+_EARLIEST, _EARLY_REDSHIFTS = 2000.0, 24
 
 
-def to_pk2d_cb(emulator: PowerEmulator, params: inputs.Params) -> Any:
-    """One cosmology's P_cb(k, a) as a `pyccl.Pk2D`, in 1/Mpc and Mpc³. Needs the `ccl` extra.
+def _import_pyccl() -> ModuleType:
+    try:
+        import pyccl
+    except ImportError as error:
+        raise ImportError("this needs pyccl: pip install pyccl") from error
+    return pyccl
 
-    This is not the total matter spectrum that CCL's lensing kernels expect: with massive neutrinos
-    it is lower, by about (1 − omega_nu / omega_m)² at low k. CCL extrapolates beyond the
-    emulator's range of k by itself.
+
+def extended_table(emulator: PowerEmulator, params: Params, kind: Kind | None) -> Pk2D:
+    """One cosmology's spectrum over all of theory's k, from today to before the CMB."""
+    pyccl, k = _import_pyccl(), finer_k(emulator)
+    assert emulator.layout.theory is not None
+    last = 1.0 + emulator.layout.theory.z[1]
+    late = np.geomspace(1.0, last, _SCALE_FACTORS) - 1.0
+    early = np.geomspace(last, 1.0 + _EARLIEST, _EARLY_REDSHIFTS + 1)[1:] - 1.0
+    # The first call holds the parameters to their ranges, which the second would not.
+    parts = [
+        emulator(params, k, late, kind=kind, extend=True),
+        emulator(params, k, early, kind=kind, extend=True, extrapolate=True),
+    ]
+    a, power = 1.0 / (1.0 + np.append(late, early)), np.vstack(parts).astype(float)
+    return pyccl.Pk2D(a_arr=a[::-1], lk_arr=np.log(k), pk_arr=np.log(power[::-1]), is_logp=True)
+
+
+def to_pk2d_cb(emulator: PowerEmulator, params: Params) -> Pk2D:
+    """One cosmology's spectrum as a `pyccl.Pk2D`, in 1/Mpc and Mpc³. Needs the `ccl` extra.
+
+    It holds what the emulator was trained on. For Mira-Titan that is f_cb²·P_cb, and not the total
+    matter spectrum that CCL's lensing kernels expect: for that, use `to_ccl`.
 
     Args:
-        emulator: trained at two redshifts or more.
+        emulator: with theory, which carries it to every k and z; or else trained at two redshifts
+            or more, beyond which CCL would extrapolate badly, as a warning says.
         params: one cosmology.
 
     Returns:
-        The table, over the emulator's k and z.
+        The table.
 
     Raises:
         InputError: if the parameters are a batch, or out of range.
     """
     checks.instance(emulator, "emulator", PowerEmulator)
-    try:
-        import pyccl
-    except ImportError as error:
-        raise ImportError("to_pk2d_cb needs pyccl: pip install pyccl") from error
-    if inputs.batch_shape(inputs.parameters(params, emulator.names)) not in ((), (1,)):
-        raise InputError("a Pk2D holds one cosmology, but the parameters are a batch")
-    if len(emulator.redshifts) < 2:
+    pyccl, params = _import_pyccl(), one_cosmology(emulator, params)
+    if emulator.layout.theory and emulator.layout.convention:
+        return extended_table(emulator, params, None)
+    first, last = emulator.layout.trained.z
+    if first == last:
         raise InputError("a Pk2D needs an emulator that was trained at two redshifts or more")
-    a = np.linspace(
-        1.0 / (1.0 + emulator.redshifts[-1]), 1.0 / (1.0 + emulator.redshifts[0]), _SCALE_FACTORS
+    warnings.warn(
+        f"this table ends at z = {last:g} and k = {emulator.k[-1]:.3g} /Mpc, and CCL extrapolates "
+        "beyond, by tens of per cent. An emulator trained with theory=True reaches every k and z",
+        stacklevel=2,
     )
+    a = np.linspace(1.0 / (1.0 + last), 1.0 / (1.0 + first), _SCALE_FACTORS)
     power = np.asarray(emulator(params, z=1.0 / a - 1.0), float)
     return pyccl.Pk2D(a_arr=a, lk_arr=np.log(emulator.k), pk_arr=np.log(power), is_logp=True)
+
+
+def to_ccl(
+    emulator: PowerEmulator,
+    *,
+    kind: Literal["total", "linear"] = "total",
+    others: Mapping[str, float] | None = None,
+) -> Any:
+    """An emulator as a `pyccl.EmulatorPk`, for `pyccl.Cosmology(matter_power_spectrum=...)`.
+
+    It takes A_s or sigma8, and is carried to every k and z on theory. CCL's neutrinos are replaced
+    by three of equal mass with the same sum. At the least sum, 0.06 eV, that changes P by up to
+    0.2% from the normal hierarchy, and by less at larger sums. One massive species, CCL's
+    `mass_split="single"`, differs more, and gives a warning above 0.1 eV.
+
+    Args:
+        emulator: one that has theory.
+        kind: "linear" gives the linear spectrum, for `transfer_function=`.
+        others: the values of any parameters that are not cosmological.
+
+    Returns:
+        The `EmulatorPk`. It raises an `InputError` that names the cause for a cosmology that the
+        emulator does not cover: one out of range, or with curvature, another N_eff or T_CMB, or
+        modified gravity.
+
+    Raises:
+        InputError: if the emulator has no theory.
+        ImportError: if pyccl is not installed.
+    """
+    checks.one_of(kind, "kind", ("total", "linear"))
+    require_theory(emulator, kind)
+    _import_pyccl()
+    from dgpfco_jax.cosmology.adapters.ccl_emulator import CclEmulator
+
+    return CclEmulator(emulator, kind, dict(others or {}))

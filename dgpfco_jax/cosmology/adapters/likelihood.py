@@ -8,14 +8,20 @@ import numpyro
 from numpy.typing import ArrayLike
 from numpyro import distributions as dist
 
-from dgpfco_jax._base import checks
+from dgpfco_jax._base import checks, units
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import Numeric
-from dgpfco_jax.cosmology.emulator.calls import answer
+from dgpfco_jax.cosmology.conventions import standard
+from dgpfco_jax.cosmology.emulator.calls import answer, checked_k
+from dgpfco_jax.cosmology.emulator.kinds import Kind
 from dgpfco_jax.cosmology.emulator.layout import Request
 from dgpfco_jax.cosmology.emulator.power import PowerEmulator
+from dgpfco_jax.cosmology.emulator.prediction import FURTHER_MODES
 from dgpfco_jax.emulator import inputs
+
+# A covariance may be this far from symmetric, as a share of its largest entry, through rounding.
+_ASYMMETRY = 1e-6
 
 
 def _measurement_cov(sd_dex: ArrayLike | None, cov_dex: ArrayLike | None, size: int) -> Numeric:
@@ -28,6 +34,8 @@ def _measurement_cov(sd_dex: ArrayLike | None, cov_dex: ArrayLike | None, size: 
         )
     if not is_traced(error):
         known = checks.finite(error, "the measurement's error")
+        if sd_dex is None and np.abs(known - known.T).max() > _ASYMMETRY * np.abs(known).max():
+            raise InputError("cov_dex is not symmetric: is it a Cholesky factor, or one triangle?")
         if (np.linalg.eigvalsh(known) if sd_dex is None else known).min() <= 0:
             raise InputError("sd_dex must be positive, and cov_dex positive definite")
     return error if sd_dex is None else error**2 * np.eye(size)
@@ -41,7 +49,9 @@ def spectrum_model(
     sd_dex: ArrayLike | None = None,
     cov_dex: ArrayLike | None = None,
     z: float = 0.0,
+    kind: Kind | None = None,
     h_units: bool = False,
+    extend: bool = False,
     fixed: Mapping[str, float] | None = None,
     priors: Mapping[str, dist.Distribution] | None = None,
 ) -> None:
@@ -51,14 +61,17 @@ def spectrum_model(
     NUTS never leaves the valid region. The observed site is `log10_power`.
 
     Args:
-        emulator: trained on Mira-Titan, it needs `power` to be P_cb.
+        emulator: of spectra.
         k: (n,) wavenumbers.
         power: (n,) the measured spectrum; `None` to simulate one.
         sd_dex: the independent errors of log10 P, a number or (n,).
         cov_dex: or their (n, n) covariance.
         z: the redshift.
+        kind: which spectrum was measured, such as "total". The default is what the emulator was
+            trained on: for Mira-Titan, f_cb²·P_cb.
+        extend: carry the emulator beyond its suite's k and z on theory.
         h_units: k is in h/Mpc and the power in (Mpc/h)³.
-        fixed: parameters held at known values.
+        fixed: parameters held at known values, by the emulator's own `names`.
         priors: densities that multiply the uniform priors, by name.
 
     Raises:
@@ -73,22 +86,32 @@ def spectrum_model(
         raise InputError(
             f"unknown parameters: {listing(unknown)}. The parameters are {listing(space.names)}"
         )
-    k = inputs.array(k, "k")
+    request = Request(kind, bool(h_units), extend=bool(extend))
+    request = emulator.layout.resolved(request)
+    if (unit := units.unit_of(power)) is not None:
+        factor, in_h_units = units.in_megaparsecs(unit, 3, "power")
+        if in_h_units != request.h_units:
+            raise InputError(f"power is in {unit}, so pass h_units={in_h_units}")
+        power = units.bare(power) * factor
+    wavenumbers, request = checked_k(emulator.packed, request, k)
+    assert wavenumbers is not None
+    size = wavenumbers.size
     if power is not None:
         power = inputs.array(power, "power")
-        if power.shape != k.shape or not (
+        if power.shape != wavenumbers.shape or not (
             is_traced(power) or (checks.finite(power, "power") > 0).all()
         ):
-            raise InputError(
-                f"power must hold a positive value for each of the {k.size} values of k"
-            )
-    request = Request(bool(h_units))
+            raise InputError(f"power must hold a positive value for each of the {size} values of k")
     known = {
         name: np.asarray(value, float) for name, value in values.items() if not is_traced(value)
     }
-    if h_units and "h" not in values:
-        known["h"] = np.array(space.bounds["h"])
-    emulator.layout.check(known, k, inputs.array(z, "z"), request)
+    # k must be in range at either end of the range of h.
+    known = {
+        n: np.array(space.bounds[n])
+        for n in space.names
+        if standard(n) in ("h", "H0") and n not in values
+    } | known
+    emulator.layout.check(known, wavenumbers, inputs.array(z, "z"), request)
 
     for name in space.names:
         if space.bounds[name][0] == space.bounds[name][1]:
@@ -98,9 +121,9 @@ def spectrum_model(
         if name in priors:
             numpyro.factor(f"{name}_prior", priors[name].log_prob(values[name]))
 
-    modes = np.eye(emulator.packed.shapes.mode_count)
-    mean, factor = answer(emulator.packed, "errors", request, values, k, z, modes)
-    cov = _measurement_cov(sd_dex, cov_dex, k.size) + factor.T @ factor
+    modes = np.eye(emulator.packed.shapes.mode_count + FURTHER_MODES)
+    mean, errors = answer(emulator.packed, "errors", request, values, k, z, lambda _: modes)
+    cov = _measurement_cov(sd_dex, cov_dex, size) + errors.T @ errors
     observed = None if power is None else jnp.log10(power)
     numpyro.sample(
         "log10_power", dist.MultivariateNormal(mean, cov, validate_args=False), obs=observed

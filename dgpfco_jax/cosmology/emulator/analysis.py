@@ -10,57 +10,87 @@ from numpy.typing import ArrayLike
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.cosmology import spectrum
-from dgpfco_jax.cosmology.emulator.power import PowerEmulator
-from dgpfco_jax.cosmology.emulator.training import train
-from dgpfco_jax.cosmology.emulator.training_spectra import from_fits
+from dgpfco_jax.cosmology.emulator.calls import answer
+from dgpfco_jax.cosmology.emulator.kinds import Kind
+from dgpfco_jax.cosmology.emulator.layout import Request
+from dgpfco_jax.cosmology.emulator.planning import (
+    Given,
+    TheoryChoice,
+    plan_from_arrays,
+    plan_from_fits,
+)
+from dgpfco_jax.cosmology.emulator.power import PowerEmulator, theory_choice
+from dgpfco_jax.cosmology.emulator.training import Plan
+from dgpfco_jax.cosmology.emulator.training_spectra import Spectra, from_fits
 from dgpfco_jax.emulator import sensitivity as generic
+from dgpfco_jax.emulator.runs import Cheaper
 from dgpfco_jax.emulator.training import Options, Preset
-from dgpfco_jax.emulator.training_set import TrainingSet
+from dgpfco_jax.emulator.training_set import Design, TrainingSet
 from dgpfco_jax.emulator.validation import Validation, compared, out_of_fold
 from dgpfco_jax.posterior.result import Result
 
 
 def _predicted(
-    emulator: PowerEmulator, design: pd.DataFrame, x: np.ndarray, redshifts: Sequence[float]
+    emulator: PowerEmulator, spectra: Spectra, design: pd.DataFrame
 ) -> tuple[Numeric, Numeric]:
-    """The fitted quantity and its sd, on axes (cosmology, redshift, k)."""
-    power, sd = emulator.predict(
-        design[list(emulator.names)].to_numpy()[:, None], 10.0**x, np.array(redshifts)
-    )
-    return spectrum.transform(x, np.log10(power)), sd
+    """The fitted quantity and its sd, on axes (cosmology, redshift, k) of some spectra's grid."""
+    x, request = spectra.runs.x, Request(k_in_h_units=spectra.in_h_units)
+    params = {name: design[name].to_numpy()[:, None] for name in design}
+    power, sd = answer(emulator.packed, "sd", request, params, 10.0**x, spectra.redshifts)
+    shift = spectra._replace(runs=spectra.runs._replace(design=design)).shift
+    return spectrum.transform(x + shift[:, None], np.log10(power)), sd
+
+
+def validate_plan(plan: Plan, options: Options, folds: int, progress: bool) -> Validation:
+    """Cross-validate a plan. Theory is built once, since it has seen none of the spectra."""
+
+    def predictor(training: TrainingSet, design: pd.DataFrame) -> tuple[Numeric, Numeric]:
+        core = plan.without(training, design).train(options._replace(progress=False))
+        return _predicted(PowerEmulator(plan.spectrum, core), plan.costly, design)
+
+    return out_of_fold(plan.costly.runs, predictor, folds, progress)
 
 
 def cross_validate(
-    results: Result | Sequence[Result],
+    results: Result | Sequence[Result] | Design,
+    k: ArrayLike | None = None,
+    power: ArrayLike | None = None,
     *,
     folds: int = 6,
+    z: ArrayLike = 0.0,
+    h_units: bool = False,
+    sd: ArrayLike | None = None,
+    spectrum: str = "P",
+    cheaper: Cheaper = (),
+    theory: TheoryChoice | PowerEmulator = None,
     preset: Preset = None,
     components: int | None = None,
     skip_failed: bool = False,
     seed: int = 0,
     progress: bool = True,
 ) -> Validation:
-    """Cross-validate `PowerEmulator.fit`. Everything is trained afresh for each fold.
+    """Cross-validate `PowerEmulator.fit`, or `from_spectra`. Each fold is trained afresh.
 
     Args:
-        results, preset, components, skip_failed, seed, progress: as there.
-        folds: row i is in fold i mod `folds`.
+        results: the fits; or, with k and the power, the design.
+        k, power, z, h_units, sd, spectrum: as in `from_spectra`.
+        cheaper, theory, preset, components, skip_failed, seed, progress: as in both.
+        folds: row i is in fold i mod `folds`. Its cosmology is left out of the cheaper sets too.
 
     Returns:
-        The (cosmology, redshift, k) errors and sds, each from the fold that left it out.
+        The (cosmology, redshift, k) errors and sds, each from the fold that left it out. Its x is
+        log10 k, in h/Mpc if the spectra share a grid only in those units.
 
     Raises:
-        InputError: as `PowerEmulator.fit` does, or if a fold leaves fewer than three cosmologies.
+        InputError: as training does, or if a fold leaves fewer than three cosmologies.
     """
-    options = Options.checked(preset, components, seed, progress=False)
-    spectra = from_fits(results, skip_failed)
-
-    def predictor(training: TrainingSet, design: pd.DataFrame) -> tuple[Numeric, Numeric]:
-        core = train(spectra._replace(runs=training), options)
-        emulator = PowerEmulator(training.attrs["spectrum"], core)
-        return _predicted(emulator, design, training.x, spectra.redshifts)
-
-    return out_of_fold(spectra.runs, predictor, folds, progress)
+    options, choice = Options.checked(preset, components, seed, progress), theory_choice(theory)
+    if power is None:
+        plan = plan_from_fits(results, cheaper, choice, skip_failed, options)
+    else:
+        given = Given(k, z, bool(h_units))
+        plan = plan_from_arrays(results, power, sd, given, spectrum, cheaper, choice, options)
+    return validate_plan(plan, options, folds, progress)
 
 
 def validate(
@@ -80,8 +110,8 @@ def validate(
         InputError: if the fits hold no cosmology out.
     """
     checks.instance(emulator, "emulator", PowerEmulator, hint="; an Emulator has dgp.validate")
-    held_out, redshifts, _ = from_fits(results, skip_failed, held_out=True)
-    return compared(held_out, *_predicted(emulator, held_out.design, held_out.x, redshifts))
+    held_out = from_fits(results, skip_failed, held_out=True)
+    return compared(held_out.runs, *_predicted(emulator, held_out, held_out.runs.design))
 
 
 def sensitivity(
@@ -89,6 +119,8 @@ def sensitivity(
     k: ArrayLike | None = None,
     z: float = 0.0,
     *,
+    kind: Kind | None = None,
+    extend: bool = False,
     samples: int = 4096,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -101,6 +133,7 @@ def sensitivity(
         emulator: of spectra.
         k: (n,) in 1/Mpc. The default is the emulator's own grid.
         z: one redshift.
+        kind, extend: as in a call of the emulator.
         samples, seed: as in `dgpfco_jax.sensitivity`.
 
     Returns:
@@ -114,7 +147,7 @@ def sensitivity(
     k = emulator.k if k is None else np.atleast_1d(k)
     cube = dict.fromkeys(space.names, (0.0, 1.0))
     found = generic.sensitivity(
-        lambda unit: np.log10(emulator(space.from_unit(unit), k, z)),
+        lambda unit: np.log10(emulator(space.from_unit(unit), k, z, kind=kind, extend=extend)),
         cube,
         samples=samples,
         seed=seed,
@@ -125,4 +158,4 @@ def sensitivity(
         for i, held in enumerate(np.eye(len(cube), dtype=bool))
     ]
     found = found.assign_coords(x=np.log10(k), k=("x", k), value=(("parameter", "level"), values))
-    return found.assign_attrs(spectrum.attrs(z, emulator.spectrum))
+    return found.assign_attrs(spectrum.attrs(z, kind or emulator.spectrum))

@@ -1,98 +1,134 @@
-"""Where an emulator of spectra is valid, and how a caller's inputs become its own."""
+"""What an emulator of spectra is: where it is valid, and what it can be asked."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, row_error
-from dgpfco_jax._base.types import ArrayModule, Numeric
-from dgpfco_jax.cosmology import analytic
-from dgpfco_jax.cosmology.analytic import Cosmology
-from dgpfco_jax.cosmology.parameters import TOLERANCE, Space, within
-from dgpfco_jax.cosmology.spectrum import LN10
-from dgpfco_jax.emulator.process import Kernel
+from dgpfco_jax._base.types import Numeric
+from dgpfco_jax.cosmology.conventions import standard
+from dgpfco_jax.cosmology.emulator.kinds import KINDS, LINEAR_KINDS, Convention, Kind
+from dgpfco_jax.cosmology.parameters import Space
+from dgpfco_jax.emulator.ranges import TOLERANCE, within
+
+_NEEDS_THEORY = (
+    "needs theory, and this emulator has none: its parameters are not Mira-Titan's, or reach "
+    "beyond that region. Train it with theory=True"
+)
 
 
 class Request(NamedTuple):
-    """The switches of a call, which `PowerEmulator` describes."""
+    """The switches of a call, which `PowerEmulator` describes. k may come with its own unit."""
 
+    kind: Kind | None = None
     h_units: bool = False
     extrapolate: bool = False
+    extend: bool = False
+    k_in_h_units: bool = False
+
+
+class Reach(NamedTuple):
+    """Ranges of x = log10 k and of z. With `in_h_units`, that k is in h/Mpc."""
+
+    x: tuple[float, float]
+    z: tuple[float, float]
+    in_h_units: bool = False
+
+    def holds_x(self, x: Numeric, log_h: Numeric | float) -> Numeric:
+        """Whether log10 k in 1/Mpc is in range."""
+        x = x - log_h if self.in_h_units else x
+        return (x >= self.x[0] - TOLERANCE) & (x <= self.x[1] + TOLERANCE)
 
 
 class Layout(NamedTuple):
-    """What is fixed about an emulator of spectra, apart from its tables."""
+    """What is fixed about an emulator of spectra, apart from its tables.
+
+    Attributes:
+        redshifts: those that it was trained at.
+        trained: their range, and that of k.
+        baseline: what was taken from the spectra before they were emulated.
+        convention: which kind they were, if that is known.
+        theory: the ranges of its theory, if it has one.
+        fixed: the values of the cosmological quantities that are not parameters, if all are known.
+    """
 
     space: Space
     redshifts: tuple[float, ...]
-    x_range: tuple[float, float]
-    kernel: Kernel
+    trained: Reach
+    baseline: Literal["none", "analytic", "theory"]
+    convention: Convention | None = None
+    theory: Reach | None = None
+    fixed: tuple[tuple[str, float], ...] | None = None
+
+    def hubble(self, values: Mapping[str, Numeric]) -> Numeric | None:
+        """h, if it is among these parameters or is fixed."""
+        spelt = {standard(name): v for name, v in (*(self.fixed or ()), *values.items())}
+        h = spelt["H0"] / 100.0 if "H0" in spelt else spelt.get("h")
+        return np.array(h) if isinstance(h, float) else h
 
     @property
-    def physical(self) -> bool:
-        """Whether the analytic mean and coordinates apply."""
-        return bool(self.space.joint) and self.kernel != "paper"
+    def knows_h(self) -> bool:
+        """Whether h is a parameter, or is fixed."""
+        return self.hubble(dict.fromkeys(self.space.names, np.ones(()))) is not None
 
-    def coordinates(self, params: Numeric, xp: ArrayModule) -> Numeric:
-        """The inputs of the Gaussian processes."""
-        return analytic.coordinates(_cosmology(params, xp), xp) if self.physical else params
+    def resolved(self, request: Request) -> Request:
+        """A request that this emulator can meet, in the one form that means it."""
+        checks.one_of(request.kind, "kind", (None, *KINDS))
+        kind = request.kind
+        if self.theory is None:
+            if kind not in (None, self.convention):
+                raise InputError(f"kind={kind!r} {_NEEDS_THEORY}")
+            if request.extend:
+                raise InputError(f"extend=True {_NEEDS_THEORY}")
+            return request._replace(kind=None)
+        if self.convention is None and (request.extend or kind not in (None, *LINEAR_KINDS)):
+            raise InputError("it was trained on linear spectra, so it has only the linear kinds")
+        on_theory = request.extrapolate and self.baseline == "theory" and self.convention
+        return request._replace(extend=request.extend or bool(on_theory))
 
-    def baseline(self, params: Numeric, x: Numeric, z: Numeric, xp: ArrayModule) -> Numeric:
-        """What is taken from the fitted quantity before it is emulated: its linear-theory value."""
-        if not self.physical:
-            return xp.zeros(())
-        c = _cosmology(params, xp)
-        today = analytic.log_linear(c, xp.exp(LN10 * x), xp)
-        growth = analytic.log_growth(c, z[..., None], xp)
-        return (today + 2.0 * growth) / LN10 - 1.5 * x
+    def reach(self, request: Request) -> Reach:
+        """The k and z at which a request is valid."""
+        on_theory = request.extend or request.kind in LINEAR_KINDS
+        return self.theory if self.theory and on_theory else self.trained
 
-    def holds_x(self, x: Numeric) -> Numeric:
-        """Whether log10 k is in range."""
-        return (x >= self.x_range[0] - TOLERANCE) & (x <= self.x_range[1] + TOLERANCE)
-
-    def holds_z(self, z: Numeric, extrapolate: bool) -> Numeric:
+    def holds_z(self, z: Numeric, request: Request) -> Numeric:
         """Whether z is in range. One redshift gives nothing to extrapolate from."""
-        if extrapolate and len(self.redshifts) > 1:
+        low, high = self.reach(request).z
+        if request.extrapolate and low < high:
             return (z > -1) & (z < np.inf)
-        return within(z, self.redshifts[0], self.redshifts[-1])
+        return within(z, low, high)
 
     def check(
         self, values: dict[str, np.ndarray], k: Numeric | None, z: Numeric, request: Request
     ) -> None:
         """Raise for the first input that is out of range, among those that are not traced."""
-        extrapolate = request.extrapolate
-        self.space.check(values, extrapolate)
-        if not is_traced(z):
-            self._check_z(np.asarray(z, float), extrapolate)
+        self.space.check(values, request.extrapolate)
+        reach = self.reach(request)
+        advice = ""
+        if self.theory and self.convention and reach != self.theory:
+            advice = ". To carry it further on theory, pass extend=True (--extend)"
+        if not is_traced(z) and (bad := ~self.holds_z(np.asarray(z, float), request)).any():
+            complaint = f" is outside the valid range [{reach.z[0]:g}, {reach.z[1]:g}]"
+            raise row_error(bad, f"z = {np.asarray(z)[bad][0]:g}", complaint + advice)
         if k is None or is_traced(k):
             return
-        if not request.h_units:
-            self._check_k(k, np.ones(()), "1/Mpc", extrapolate)
-        elif "h" in values:
-            self._check_k(k, values["h"][..., None], "h/Mpc", extrapolate)
-
-    def _check_z(self, z: np.ndarray, extrapolate: bool) -> None:
-        bad = ~self.holds_z(z, extrapolate)
+        # What takes the caller's k to the unit of the range.
+        factor = np.ones(())
+        if request.k_in_h_units != reach.in_h_units:
+            if (h := self.hubble(values)) is None:
+                return
+            factor = np.asarray(h)[..., None] ** (1.0 if request.k_in_h_units else -1.0)
+        k, factor = np.broadcast_arrays(np.asarray(k, float), factor)
+        bad = ~((k * factor > 0) & (k < np.inf))
+        if not request.extrapolate:
+            bad |= ~reach.holds_x(np.log10(np.where(bad, 1.0, k * factor)), 0.0)
         if bad.any():
-            raise row_error(
-                bad,
-                f"z = {z[bad][0]:g}",
-                f" is outside the valid range [{self.redshifts[0]:g}, {self.redshifts[-1]:g}] that "
-                "it was trained on",
-            )
-
-    def _check_k(self, k: Numeric, h: Numeric, unit: str, extrapolate: bool) -> None:
-        k, h = np.broadcast_arrays(np.asarray(k, float), h)
-        bad = ~((k * h > 0) & (k < np.inf))
-        if not extrapolate:
-            bad |= ~self.holds_x(np.log10(np.where(bad, 1.0, k * h)))
-        if bad.any():
-            low, high = 10.0 ** np.array(self.x_range) / h[bad][0]
+            low, high = 10.0 ** np.array(reach.x) / factor[bad][0]
+            unit = "h/Mpc" if request.k_in_h_units else "1/Mpc"
             raise InputError(
                 f"k = {k[bad][0]:g} is outside the valid range [{low:.6g}, {high:.6g}] {unit}"
+                + advice
             )
-
-
-def _cosmology(params: Numeric, xp: ArrayModule) -> Cosmology:
-    return Cosmology(*xp.split(params, len(Cosmology._fields), axis=-1))

@@ -1,4 +1,14 @@
-"""The arithmetic of a power spectrum prediction. Spectra here are log10 P in Mpc³."""
+"""The arithmetic of a prediction. Spectra here are log10 P in Mpc³, and boosts are log10 too.
+
+With theory as its baseline, an emulator's boost of P_cb over the linear one is
+
+    trust(k, z) · HMcode's boost + the emulated simulations,
+
+and every kind of spectrum follows from that and from linear theory (see `kinds`). An emulator with
+another baseline gives its own spectrum directly, and the other kinds through theory if it has one.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -6,104 +16,175 @@ from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology import spectrum
-from dgpfco_jax.cosmology.emulator import interpolation
-from dgpfco_jax.cosmology.emulator.layout import Layout
+from dgpfco_jax.cosmology.emulator import extension, kinds
+from dgpfco_jax.cosmology.emulator.baselines import (
+    plain_baseline,
+    plain_inputs,
+    theory_at,
+    theory_inputs,
+)
+from dgpfco_jax.cosmology.emulator.extension import Beyond
+from dgpfco_jax.cosmology.emulator.layout import Layout, Request
 from dgpfco_jax.cosmology.emulator.query import Query
-from dgpfco_jax.emulator.tables import Tables, pointwise_sd
+from dgpfco_jax.cosmology.emulator.simulations import Reading, Simulations
+from dgpfco_jax.cosmology.theory.model import Theory
+from dgpfco_jax.cosmology.theory.values import TheoryAt
 
-# Keeps the derivative of the spline's sd finite at a node, where that sd is zero.
-_LEAST_VARIANCE = 1e-24
+# The most `further` errors that a prediction has.
+FURTHER_MODES = 4
+# The least that the neutrinos' transfer function is given as, over the cold matter's.
+_LEAST_RATIO = 1e-6
+
+
+class Prediction(NamedTuple):
+    """A spectrum, and what its error is made of.
+
+    Attributes:
+        reading: where the simulations were read, if they were.
+        gain: takes an error of the simulations to one of the spectrum.
+        further: the sds of further errors, each of which is the same draw at every k and z.
+    """
+
+    mean: Numeric
+    reading: Reading | None
+    gain: Numeric | float
+    further: list[Numeric]
 
 
 class PowerModel(eqx.Module):
-    """The arrays behind a `PowerEmulator`. The tables' curves run over (redshift, k).
-
-    Attributes:
-        x: the grid of log10 k.
-        slopes: takes values at the redshifts to their spline's slopes in ln(1 + z).
-        z_slope: the RMS slope of the training curves in ln(1 + z), which sets that spline's error.
-    """
+    """The arrays behind a `PowerEmulator`. Without simulations, it is theory alone."""
 
     layout: Layout = eqx.field(static=True)
-    tables: Tables
-    x: Float[Numeric, " point"]
-    slopes: Float[Numeric, "redshift redshift"]
-    z_slope: Float[Numeric, " point"]
+    theory: Theory | None
+    simulations: Simulations | None
 
-    @classmethod
-    def of(cls, layout: Layout, tables: Tables, x: np.ndarray, slopes: np.ndarray) -> "PowerModel":
-        """From what is trained and saved."""
-        nodes = np.log1p(layout.redshifts)
-        curves = np.vstack([tables.centre, tables.basis]).reshape(-1, nodes.size, x.size)
-        rises = np.diff(curves, axis=1) ** 2 / np.diff(nodes)[:, None]
-        z_slope = np.sqrt(np.sum(rises, axis=(0, 1)) / (np.ptp(nodes) or 1.0))
-        return cls(layout, tables, x, slopes, z_slope)
+    @property
+    def x(self) -> Float[Numeric, " point"]:
+        """Its own grid of log10 k."""
+        part = self.simulations or self.theory
+        assert part is not None
+        return part.grid.x
 
     @property
     def mode_count(self) -> int:
-        """How many standard normals make one draw. The last is for the spline in z."""
-        return self.tables.mode_count + 1
+        """How many standard normals the simulations take. The last is for the spline in z."""
+        return self.simulations.ladder.mode_count + 1 if self.simulations else 0
 
-    def _nodes(self, xp: ArrayModule) -> Float[Numeric, " redshift"]:
-        return xp.log1p(xp.asarray(self.layout.redshifts))
+    def inputs_at(
+        self, params: Float[np.ndarray, "*batch parameter"]
+    ) -> Float[Numeric, "*batch input"]:
+        """The inputs of the simulations' Gaussian processes."""
+        query = Query.of(self.layout, Request(), params, None, np.zeros(()), self.x, np)
+        if self.theory is None or self.layout.baseline != "theory":
+            return plain_inputs(self.layout, query, np)
+        return theory_inputs(self.layout, query, theory_at(self.theory, self.layout, query, np), np)
 
-    def _z_weights(self, z: Numeric, xp: ArrayModule) -> Float[Numeric, "... redshift"]:
-        return interpolation.spline_weights(self._nodes(xp), self.slopes, xp.log1p(z), xp)
+    def _beyond(self, query: Query, xp: ArrayModule) -> Beyond:
+        assert self.simulations is not None
+        grid = self.simulations.grid
+        x = xp.zeros(1) if query.suite_x is None else extension.past(query.suite_x, grid.x, xp)
+        return Beyond(x, extension.past(query.log_z, grid.log_z, xp))
 
-    def _at_k(self, values: Numeric, x: Numeric | None, xp: ArrayModule) -> Numeric:
-        return values if x is None else interpolation.local_cubic(self.x, values, x, xp)
+    def _plain(self, query: Query, xp: ArrayModule) -> tuple[Numeric, Reading]:
+        """The suite's own spectrum, where theory is not its baseline."""
+        assert self.simulations is not None
+        inputs = plain_inputs(self.layout, query, xp)
+        reading = self.simulations.reading(inputs, query.suite_x, query.log_z, xp)
+        y = self.simulations.mean(reading, xp) + plain_baseline(self.layout, query, xp)
+        return spectrum.log_power(query.x, y), reading
 
-    def _held_x(self, query: Query, xp: ArrayModule) -> Numeric | None:
-        return None if query.x is None else xp.clip(query.x, *self.layout.x_range)
+    def _suite_boost(self, query: Query, at: TheoryAt, xp: ArrayModule) -> tuple[Numeric, Reading]:
+        """The boost of P_cb, as the simulations have it."""
+        assert self.simulations is not None
+        if self.layout.baseline != "theory":
+            log_power, reading = self._plain(query, xp)
+            convention = self.layout.convention or "total"
+            return kinds.boost_of_cb(convention, at, log_power - at.log_cb, xp), reading
+        inputs = theory_inputs(self.layout, query, at, xp)
+        reading = self.simulations.reading(inputs, query.suite_x, query.log_z, xp)
+        trust = reading.place.read(self.simulations.ladder.trust[0], xp)
+        return trust * at.log_boost + self.simulations.mean(reading, xp), reading
 
-    def _combined(self, query: Query, weights: Numeric, modes: Numeric, xp: ArrayModule) -> Numeric:
-        """The sum of modes times (..., mode) weights, at the query's z and k."""
-        along = self._z_weights(query.z, xp)
-        modes = modes.reshape(len(modes), -1, self.x.size)
-        if query.z.ndim == 0:
-            return self._at_k(weights @ (along @ modes), query.x, xp)
-        both = weights[..., :, None] * along[..., None, :]
-        on_grid = both.reshape(*both.shape[:-2], -1) @ modes.reshape(-1, self.x.size)
-        return self._at_k(on_grid, query.x, xp)
+    def _departure(
+        self, query: Query, at: TheoryAt, request: Request, xp: ArrayModule
+    ) -> Prediction:
+        """The boost of P_cb less HMcode's."""
+        if self.simulations is None:
+            return Prediction(xp.zeros(()), None, 0.0, [at.boost_sd])
+        beyond, read_at = self._beyond(query, xp), at
+        if request.extend:
+            x, log_z = beyond.reading_point(query.x, query.log_z, xp)
+            suite_x = None if query.suite_x is None else query.suite_x + (x - query.x)
+            query, read_at = query._replace(x=x, suite_x=suite_x, log_z=log_z), at.moved(x, log_z)
+        boost, reading = self._suite_boost(query, read_at, xp)
+        departure = boost - read_at.log_boost
 
-    def mean(self, query: Query, xp: ArrayModule) -> Float[Numeric, "... point"]:
-        """The prediction."""
-        x = self.x if query.x is None else query.x
-        weights = self.tables.weights(self.layout.coordinates(query.params, xp), xp)
-        centre = self._z_weights(query.z, xp) @ self.tables.centre.reshape(-1, self.x.size)
-        y = (
-            self._at_k(centre, query.x, xp)
-            + self._combined(query, weights, self.tables.basis, xp)
-            + self.layout.baseline(query.params, x, query.z, xp)
+        kept: Numeric = xp.ones(())
+        further = [beyond.straight_sd(xp)] if request.extrapolate else []
+        if request.extend:
+            kept, further = beyond.fade(xp), beyond.theory_sds(at.log_boost, xp)
+        if request.kind is not None:
+            kept = kept * extension.anchor(at.x, xp)
+        # What is left out of the suite's departure from theory is counted as an error.
+        return Prediction(kept * departure, reading, kept, [*further, (1.0 - kept) * departure])
+
+    def _linear(self, kind: str, at: TheoryAt, xp: ArrayModule) -> Prediction:
+        if kind == "linear_nu":
+            ratio = xp.maximum(at.neutrino_ratio, _LEAST_RATIO)
+            ratio_sd = 2.0 * xp.log10(1.0 + at.neutrino_ratio_sd / ratio)
+            return Prediction(
+                at.log_cb + 2.0 * xp.log10(ratio), None, 0.0, [at.linear_sd, ratio_sd]
+            )
+        over_cb = kinds.over_cb("total" if kind == "linear" else "cb", at, xp.zeros(()), xp)
+        return Prediction(at.log_cb + over_cb, None, 0.0, [at.linear_sd])
+
+    def predict(self, query: Query, request: Request, xp: ArrayModule) -> Prediction:
+        """The spectrum that is asked for, in Mpc³."""
+        kind = request.kind
+        if self.layout.baseline != "theory" and kind is None and not request.extend:
+            straight = [self._beyond(query, xp).straight_sd(xp)] if request.extrapolate else []
+            return Prediction(*self._plain(query, xp), 1.0, straight)
+        assert self.theory is not None
+        at = theory_at(self.theory, self.layout, query, xp)
+        if kind in kinds.LINEAR_KINDS:
+            return self._linear(kind, at, xp)
+
+        found = self._departure(query, at, request, xp)
+        boost = at.log_boost + found.mean
+        if kind == "boost":
+            linear = kinds.over_cb("total", at, xp.zeros(()), xp)
+            return found._replace(mean=boost + kinds.over_cb("total", at, boost, xp) - linear)
+        wanted = "cb" if kind == "cb" else "total" if kind else self.layout.convention or "total"
+        mean = at.log_cb + boost + kinds.over_cb(wanted, at, boost, xp)
+        # Where the simulations count, their sd already holds linear theory's error.
+        return found._replace(
+            mean=mean, further=[*found.further, (1.0 - found.gain) * at.linear_sd]
         )
-        return spectrum.log_power(x, y) + query.shift
 
-    def _mode_sds(self, query: Query, xp: ArrayModule) -> Float[Numeric, "... mode"]:
-        return self.tables.mode_sds(self.layout.coordinates(query.params, xp), xp)
-
-    def _bridging_sd(self, query: Query, xp: ArrayModule) -> Float[Numeric, "... point"]:
-        """The error of the spline in z."""
-        weights, log_z = self._z_weights(query.z, xp), xp.log1p(query.z)
-        variance = interpolation.spline_variance(self._nodes(xp), weights, log_z, xp)
-        slope = self._at_k(self.z_slope, self._held_x(query, xp), xp)
-        return xp.sqrt(variance + _LEAST_VARIANCE)[..., None] * slope
-
-    def sd(self, query: Query, xp: ArrayModule) -> Float[Numeric, "... point"]:
-        """Its sd. Errors at neighbouring nodes are nearly equal, so their sd is interpolated."""
-        at_nodes = pointwise_sd(self._mode_sds(query, xp), self.tables.error_modes(xp), xp)
-        log_sd = xp.log(at_nodes).reshape(*at_nodes.shape[:-1], -1, self.x.size)
-        held_z = xp.clip(query.z, self.layout.redshifts[0], self.layout.redshifts[-1])
-        log_sd = xp.sum(self._z_weights(held_z, xp)[..., None] * log_sd, axis=-2)
-        emulated = xp.exp(self._at_k(log_sd, self._held_x(query, xp), xp))
-        return xp.hypot(emulated, self._bridging_sd(query, xp))
+    def sd(self, found: Prediction, xp: ArrayModule) -> Numeric:
+        """The sd of a prediction."""
+        parts = list(found.further)
+        if self.simulations and found.reading:
+            emulated = (
+                self.simulations.sd(found.reading, xp),
+                self.simulations.bridging_sd(found.reading, xp),
+            )
+            parts += [found.gain * sd for sd in emulated]
+        return xp.sqrt(sum((part**2 for part in parts), np.finfo(float).tiny + 0.0 * found.mean))
 
     def errors(
-        self, query: Query, normal: Float[Numeric, "draw ... mode"], xp: ArrayModule
-    ) -> Float[Numeric, "draw ... point"]:
-        """The emulator's error for these standard normals."""
+        self, found: Prediction, normal: Float[Numeric, "draw ... mode"], xp: ArrayModule
+    ) -> Numeric:
+        """Its error, for `mode_count` and then `FURTHER_MODES` standard normals."""
         # One cosmology keeps its normals at every z, so axes that only z has are put in.
-        only_z = (1,) * max(0, query.z.ndim - query.params.ndim + 1)
+        only_z = (1,) * max(0, found.mean.ndim + 1 - normal.ndim)
         normal = normal.reshape(len(normal), *only_z, *normal.shape[1:])
-        weights = normal[..., :-1] * self._mode_sds(query, xp)
-        emulated = self._combined(query, weights, self.tables.error_modes(xp), xp)
-        return emulated + normal[..., -1:] * self._bridging_sd(query, xp)
+        total = 0.0 * found.mean
+        for i, sd in enumerate(found.further, self.mode_count):
+            total = total + normal[..., i, None] * sd
+        if self.simulations and found.reading:
+            spline = self.mode_count - 1
+            emulated = self.simulations.errors(found.reading, normal[..., :spline], xp)
+            bridging = normal[..., spline, None] * self.simulations.bridging_sd(found.reading, xp)
+            total = total + found.gain * (emulated + bridging)
+        return total

@@ -174,7 +174,7 @@ def test_the_wrong_object_points_to_the_right_function(power, spectra, simulatio
 
 @pytest.mark.parametrize("double", [False, True])
 def test_second_derivatives_match_finite_differences(power, double):
-    steps = 0.01 * np.diag(np.subtract(MIRA_TITAN.high, MIRA_TITAN.low))
+    steps = 0.001 * np.diag(np.subtract(MIRA_TITAN.high, MIRA_TITAN.low))
     corners = [
         a * b * np.log(power(ARRAY + a * steps[:, None] + b * steps, 0.21, 0.4))
         for a in (1, -1)

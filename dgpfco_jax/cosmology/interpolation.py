@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.gp import matern
@@ -25,7 +27,10 @@ def _hermite(nodes: Numeric, at: Numeric, xp: ArrayModule) -> tuple[Numeric, lis
 
     Beyond the nodes it goes straight on.
     """
-    cell = xp.sum(at[..., None] >= nodes[1:-1], axis=-1)
+    if xp is np:
+        cell = np.searchsorted(nodes[1:-1], at, side="right")
+    else:  # A search would be a loop, which compiles slowly and cannot be fused.
+        cell = xp.sum(at[..., None] >= nodes[1:-1], axis=-1)
     width = nodes[cell + 1] - nodes[cell]
     along = (at - nodes[cell]) / width
     t = xp.where(along < 0, 0.0, xp.where(along > 1, 1.0, along))
@@ -66,20 +71,31 @@ def spline_variance(nodes: Numeric, weights: Numeric, at: Numeric, xp: ArrayModu
     return _PROCESS_VARIANCE * xp.maximum(2.0 * to_nodes - among_nodes, 0.0)
 
 
-def local_cubic(nodes: Numeric, values: Numeric, at: Numeric, xp: ArrayModule) -> Numeric:
-    """Values on many nodes (the last axis), at points (n,) or (..., n). The slope is continuous."""
-    cell, (start, end, left, right) = _hermite(nodes, at, xp)
-    index = [xp.clip(cell + shift, 0, nodes.size - 1) for shift in (-1, 0, 1, 2)]
-    before, here, after = (nodes[b] - nodes[a] for a, b in pairwise(index))
-    # The slope at a node is that of the parabola through it and its neighbours.
-    outer_left = left * here / (before + here) * (before > 0)
-    outer_right = right * here / (after + here) * (after > 0)
-    inner = (left - outer_left + right - outer_right) / here
-    outer_left = outer_left / (before + (before == 0))
-    outer_right = outer_right / (after + (after == 0))
-    weights = [-outer_left, start + outer_left - inner, end + inner - outer_right, outer_right]
-    if at.ndim == 1:
-        return _weighted_sum(weights, (values[..., i] for i in index))
-    rank = max(values.ndim, at.ndim)
-    values, *index = (a.reshape((1,) * (rank - a.ndim) + a.shape) for a in (values, *index))
-    return _weighted_sum(weights, (xp.take_along_axis(values, i, axis=-1) for i in index))
+class Stencil(NamedTuple):
+    """A local cubic, whose slope is continuous: each point's four nodes, and their weights."""
+
+    nodes: list[Numeric]
+    weights: list[Numeric]
+
+    @classmethod
+    def of(cls, nodes: Float[Numeric, " node"], at: Numeric, xp: ArrayModule) -> "Stencil":
+        """For points of shape (n,) or (..., n)."""
+        cell, (start, end, left, right) = _hermite(nodes, at, xp)
+        index = [xp.maximum(cell - 1, 0), cell, cell + 1, xp.minimum(cell + 2, nodes.size - 1)]
+        before, here, after = (nodes[b] - nodes[a] for a, b in pairwise(index))
+        # The slope at a node is that of the parabola through it and its neighbours.
+        outer_left = left * here / (before + here) * (before > 0)
+        outer_right = right * here / (after + here) * (after > 0)
+        inner = (left - outer_left + right - outer_right) / here
+        outer_left = outer_left / (before + (before == 0))
+        outer_right = outer_right / (after + (after == 0))
+        weights = [-outer_left, start + outer_left - inner, end + inner - outer_right, outer_right]
+        return cls(index, weights)
+
+    def apply(self, values: Float[Numeric, "... node"], xp: ArrayModule) -> Numeric:
+        """Interpolate values that are on the nodes."""
+        if self.nodes[0].ndim == 1:
+            return _weighted_sum(self.weights, (values[..., i] for i in self.nodes))
+        rank = max(values.ndim, self.nodes[0].ndim)
+        values, *index = (a[(None,) * (rank - a.ndim)] for a in (values, *self.nodes))
+        return _weighted_sum(self.weights, (xp.take_along_axis(values, i, axis=-1) for i in index))

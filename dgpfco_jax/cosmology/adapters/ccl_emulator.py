@@ -1,0 +1,77 @@
+"""The `pyccl.EmulatorPk` that `to_ccl` returns. Importing this needs pyccl."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pyccl
+
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax.cosmology.adapters.ccl import extended_table
+from dgpfco_jax.cosmology.adapters.tables import finer_k
+from dgpfco_jax.cosmology.conventions import T_CMB, by_quantity
+from dgpfco_jax.cosmology.emulator.kinds import Kind
+from dgpfco_jax.cosmology.emulator.power import PowerEmulator
+
+# The temperatures must be these to within this share: CCL's own T_CMB has been 2.725.
+_TEMPERATURES, _TEMPERATURE_RTOL = {"T_CMB": T_CMB, "T_ncdm": 0.71611}, 5e-4
+# A species heavier than an equal share by this much, in eV, changes P by about 0.3%.
+_UNEVEN_MASS = 0.067
+
+
+def _check_physics(cosmo: pyccl.Cosmology) -> None:
+    for name, wanted in _TEMPERATURES.items():
+        if abs(cosmo[name] / wanted - 1.0) > _TEMPERATURE_RTOL:
+            raise InputError(
+                f"{name} = {cosmo[name]:g} is not covered: the emulator has {wanted:g}"
+            )
+    gravity = cosmo.mg_parametrization
+    if getattr(gravity, "mu_0", 1.0) or getattr(gravity, "sigma_0", 1.0):
+        raise InputError("modified gravity is not covered: the emulator has general relativity")
+    if cosmo.to_dict().get("Omega_g") is not None:
+        raise InputError("Omega_g is not covered: the emulator's photons follow from T_CMB")
+    masses = np.atleast_1d(cosmo["m_nu"])
+    if masses.max(initial=0.0) - masses.sum() / 3.0 > _UNEVEN_MASS:
+        warnings.warn(
+            f"the neutrino masses {masses.round(3).tolist()} eV are replaced by three equal ones, "
+            "which may change P by 0.3% or more",
+            stacklevel=2,
+        )
+
+
+class CclEmulator(pyccl.EmulatorPk):
+    """Gives CCL an emulator's spectrum for any of its cosmologies."""
+
+    def __init__(self, emulator: PowerEmulator, kind: Kind, others: Mapping[str, float]) -> None:
+        self.emulator, self.kind, self.others = emulator, kind, others
+
+    def __repr__(self) -> str:
+        return f"to_ccl({self.emulator.describe()[0]}, kind={self.kind!r}, others={self.others})"
+
+    def _parameters(self, cosmo: pyccl.Cosmology) -> dict[str, float]:
+        _check_physics(cosmo)
+        by_sigma_8 = not np.isfinite(cosmo["A_s"])
+        params = {
+            "Omega_cdm": cosmo["Omega_c"],
+            "Omega_b": cosmo["Omega_b"],
+            "h": cosmo["h"],
+            "n_s": cosmo["n_s"],
+            **({"sigma_8": cosmo["sigma8"]} if by_sigma_8 else {"A_s": cosmo["A_s"]}),
+            "m_nu": float(np.sum(cosmo["m_nu"])),
+            "w_0": cosmo["w0"],
+            "w_a": cosmo["wa"],
+            "N_eff": cosmo["Neff"],
+            "Omega_k": cosmo["Omega_k"],
+            **self.others,
+        }
+        # CCL has no running of the tilt.
+        return params if "alpha_s" in by_quantity(params) else {**params, "alpha_s": 0.0}
+
+    def _get_pk_at_a(self, cosmo: pyccl.Cosmology, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        k, z = finer_k(self.emulator), 1.0 / np.asarray(a) - 1.0
+        return k, np.asarray(
+            self.emulator(self._parameters(cosmo), k, z, kind=self.kind, extend=True)
+        )
+
+    def _get_pk2d(self, cosmo: pyccl.Cosmology) -> pyccl.Pk2D:
+        return extended_table(self.emulator, self._parameters(cosmo), self.kind)

@@ -1,0 +1,173 @@
+"""Cosmological parameters as people have them, and how each becomes any other.
+
+A cosmology is eleven quantities, most of which go by several names:
+
+    h             h, or H0 = 100·h
+    baryons       omega_b = Ω_b·h², or Omega_b
+    neutrinos     omega_nu, Omega_nu, or m_nu = 93.14 eV × omega_nu, the sum of three equal masses
+    matter        omega_m, with neutrinos; Omega_m; or omega_cdm or Omega_cdm, the cold part alone
+    amplitude     sigma_8 of total matter, S8 = sigma_8·√(Omega_m / 0.3), A_s, or ln(10¹⁰·A_s)
+    n_s, w_0, w_a, N_eff, alpha_s, Omega_k
+"""
+
+import functools
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax._base.names import key
+from dgpfco_jax._base.types import ArrayModule, Numeric
+
+EV_PER_OMEGA_NU = 93.14
+N_EFF = 3.046
+T_CMB = 2.7255
+# A_s, n_s and alpha_s are those at this k, in 1/Mpc.
+PIVOT = 0.05
+_S8_OMEGA_M = 0.3
+_A_S_UNIT = 1e-10
+
+# Each quantity's names, the first of which is used in messages.
+QUANTITIES = {
+    "h": ("h", "H0"),
+    "baryons": ("omega_b", "Omega_b"),
+    "neutrinos": ("m_nu", "omega_nu", "Omega_nu"),
+    "matter": ("omega_m", "Omega_m", "omega_cdm", "Omega_cdm"),
+    "amplitude": ("sigma_8", "S8", "A_s", "ln10A_s"),
+    **{name: (name,) for name in ("n_s", "w_0", "w_a", "N_eff", "alpha_s", "Omega_k")},
+}
+QUANTITY_OF = {name: quantity for quantity, names in QUANTITIES.items() for name in names}
+# What a design that does not name a quantity is taken to have.
+DEFAULTS = {"m_nu": 0.0, "w_0": -1.0, "w_a": 0.0, "N_eff": N_EFF, "alpha_s": 0.0, "Omega_k": 0.0}
+
+_UNITS = {"H0": "km / (s Mpc)", "m_nu": "eV"}
+
+# Other codes' spellings, without case or punctuation.
+_ALIASES = {
+    "hubble": "h",
+    "ombh2": "omega_b",
+    "omnuh2": "omega_nu",
+    "ommh2": "omega_m",
+    "omch2": "omega_cdm",
+    "omegac": "omega_cdm",
+    "omega0": "Omega_m",
+    "scalaramp": "A_s",
+    "loga": "ln10A_s",
+    "ln1010as": "ln10A_s",
+    "ln1e10as": "ln10A_s",
+    "w": "w_0",
+    "nnu": "N_eff",
+    "nrun": "alpha_s",
+    "omk": "Omega_k",
+}
+_BY_KEY = {key(name): name for name in QUANTITY_OF if not name.startswith("Omega")}
+_BY_KEY |= _ALIASES | {"omegak": "Omega_k"}
+
+
+@functools.cache
+def standard(name: str) -> str | None:
+    """The name in `QUANTITIES` that a spelling means, if any.
+
+    Case is ignored, but that `Omega` is Ω and `omega` is Ωh². `OMEGA` says neither, and is `omega`.
+    """
+    found = _BY_KEY.get(key(name))
+    if found and found.startswith("omega") and name.strip().startswith("Omega"):
+        return found.capitalize()
+    return found
+
+
+def units_of(names: Iterable[str]) -> dict[str, str]:
+    """The units that quantities are converted to, for the cosmological names among these."""
+    return {name: _UNITS.get(meant, "") for name in names if (meant := standard(name))}
+
+
+def by_quantity(names: Iterable[str]) -> dict[str, str]:
+    """Which of these names gives each quantity. Those that are not cosmological are passed over."""
+    found: dict[str, str] = {}
+    for name in names:
+        if meant := standard(name):
+            quantity = QUANTITY_OF[meant]
+            if found.setdefault(quantity, name) != name:
+                raise InputError(
+                    f"{found[quantity]} and {name} both set the {quantity}; give only one of "
+                    f"{listing(QUANTITIES[quantity])}"
+                )
+    return found
+
+
+class Universe(NamedTuple):
+    """One statement of a cosmology, in arrays that broadcast together. The omegas are Ωh².
+
+    `amplitude` is sigma_8, or else A_s: only theory takes the one to the other.
+    """
+
+    omega_m: Numeric
+    omega_b: Numeric
+    omega_nu: Numeric
+    h: Numeric
+    n_s: Numeric
+    w_0: Numeric
+    w_a: Numeric
+    N_eff: Numeric
+    alpha_s: Numeric
+    Omega_k: Numeric
+    amplitude: Numeric
+    by_sigma_8: bool
+
+    @classmethod
+    def of(cls, values: Mapping[str, Numeric | float], xp: ArrayModule) -> "Universe":
+        """From one value for each quantity, by any of its names. Other names are passed over."""
+        given = {meant: xp.asarray(v) for name, v in values.items() if (meant := standard(name))}
+        h = given["h"] if "h" in given else given["H0"] / 100.0
+        for species in ("b", "nu", "m", "cdm"):
+            if f"Omega_{species}" in given:
+                given[f"omega_{species}"] = given[f"Omega_{species}"] * h**2
+        if "m_nu" in given:
+            given["omega_nu"] = given["m_nu"] / EV_PER_OMEGA_NU
+        if "omega_cdm" in given:
+            given["omega_m"] = given["omega_cdm"] + given["omega_b"] + given["omega_nu"]
+        if "S8" in given:
+            given["sigma_8"] = given["S8"] * h * xp.sqrt(_S8_OMEGA_M / given["omega_m"])
+        if "ln10A_s" in given:
+            given["A_s"] = _A_S_UNIT * xp.exp(given["ln10A_s"])
+        by_sigma_8 = "sigma_8" in given
+        given |= {"h": h, "amplitude": given["sigma_8" if by_sigma_8 else "A_s"]}
+        return cls._make(given.get(field, by_sigma_8) for field in cls._fields)
+
+    def broadcast(self, xp: ArrayModule) -> "Universe":
+        """The same, with every array of one shape."""
+        *arrays, by_sigma_8 = self
+        return Universe._make([*xp.broadcast_arrays(*arrays), by_sigma_8])
+
+    def with_last_axis(self) -> "Universe":
+        """The same, with arrays of the shape (..., 1)."""
+        *arrays, by_sigma_8 = self
+        return Universe._make([*(array[..., None] for array in arrays), by_sigma_8])
+
+    @property
+    def f_nu(self) -> Numeric:
+        """The neutrinos' share of the matter."""
+        return self.omega_nu / self.omega_m
+
+    def value(self, name: str, xp: ArrayModule) -> Numeric:
+        """A parameter by its standard name. An amplitude must be of the sort that this one is."""
+        if name.startswith("Omega") and name != "Omega_k":
+            return self.value(name.lower(), xp) / self.h**2
+        match name:
+            case "H0":
+                return 100.0 * self.h
+            case "m_nu":
+                return EV_PER_OMEGA_NU * self.omega_nu
+            case "omega_cdm":
+                return self.omega_m - self.omega_b - self.omega_nu
+            case "S8":
+                return self.amplitude * xp.sqrt(self.omega_m / _S8_OMEGA_M) / self.h
+            case "ln10A_s":
+                return xp.log(self.amplitude / _A_S_UNIT)
+            case "sigma_8" | "A_s":
+                return self.amplitude
+        return getattr(self, name)
+
+
+def is_sigma_8(name: str) -> bool:
+    """Whether a name of the amplitude measures it today, and not in the early universe."""
+    return standard(name) in ("sigma_8", "S8")

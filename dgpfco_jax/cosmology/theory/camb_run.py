@@ -1,0 +1,123 @@
+"""One run of CAMB (Lewis, Challinor and Lasenby 2000), with HMcode-2020 (Mead et al. 2021).
+
+Solving for the transfer functions is what costs. So each run is then given several primordial
+spectra, its *variants*, which cost little.
+"""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax.cosmology.conventions import N_EFF, PIVOT, T_CMB, Universe
+from dgpfco_jax.cosmology.theory.grid import REDSHIFTS, X
+
+# Any A_s will do for finding the one that gives a wanted sigma_8.
+_TRIAL_A_S = 2e-9
+
+
+class CambRun(NamedTuple):
+    """What one run gives on the theory's grid. All are NaN beyond the k that it reached.
+
+    Attributes:
+        log_transfer: log10 of the linear P_cb in Mpc³, over the primordial spectrum.
+        neutrinos: the neutrinos' transfer function over that of cold matter and baryons.
+        log_boost: log10 of HMcode's total matter spectrum over the linear one.
+        A_s, sigma_8: the amplitudes of each variant.
+    """
+
+    log_transfer: Float[np.ndarray, "redshift point"]
+    neutrinos: Float[np.ndarray, "redshift point"]
+    log_boost: Float[np.ndarray, "variant redshift point"]
+    A_s: Float[np.ndarray, " variant"]
+    sigma_8: Float[np.ndarray, " variant"]
+
+
+def import_camb() -> ModuleType:
+    """CAMB, which is an optional extra."""
+    try:
+        import camb
+    except ImportError as error:
+        raise ImportError(
+            "building theory for a new parameter space needs CAMB: pip install camb"
+        ) from error
+    return camb
+
+
+def settings(universe: Universe, redshifts: Sequence[float], k_max: float) -> Any:
+    """CAMB's parameters for one cosmology, at its default accuracy and with a trial amplitude."""
+    camb = import_camb()
+    extra_species = float(universe.N_eff) - N_EFF
+    params = camb.CAMBparams(WantCls=False, Want_CMB=False, DoLensing=False)
+    params.set_cosmology(
+        H0=float(universe.value("H0", np)),
+        ombh2=float(universe.omega_b),
+        omch2=float(universe.value("omega_cdm", np)),
+        omk=float(universe.Omega_k),
+        mnu=float(universe.value("m_nu", np)),
+        num_massive_neutrinos=3,
+        nnu=N_EFF,
+        TCMB=T_CMB,
+        YHe=camb.bbn.get_predictor().Y_He(float(universe.omega_b), extra_species),
+    )
+    # The massive neutrinos keep their temperature, so that m_nu fixes omega_nu at any N_eff.
+    params.num_nu_massless += extra_species
+    params.set_dark_energy(float(universe.w_0), wa=float(universe.w_a), dark_energy_model="ppf")
+    params.InitPower.set_params(As=_TRIAL_A_S, pivot_scalar=PIVOT)
+    params.NonLinearModel.set_params(halofit_version="mead2020")
+    params.set_matter_power(sorted(redshifts, reverse=True), kmax=k_max, silent=True)
+    return params
+
+
+def _on_grid(k: np.ndarray, values: np.ndarray, k_max: float) -> np.ndarray:
+    """Below CAMB's first k, which is larger in a closed universe, a value is held."""
+    from scipy.interpolate import CubicSpline  # Slow to import, and needed only in training.
+
+    x = np.log10(k)
+    found = CubicSpline(x, values, axis=-1)(np.maximum(X, x[0]))
+    return np.where(np.log10(k_max) >= X, found, np.nan)
+
+
+def run_camb(variants: Sequence[Universe], k_max: float) -> CambRun:
+    """Run cosmologies that differ only in their amplitude, n_s and alpha_s."""
+    camb = import_camb()
+    try:
+        results = camb.get_transfer_functions(settings(variants[0], REDSHIFTS.tolist(), k_max))
+    except (camb.CAMBError, ValueError) as error:
+        values = ", ".join(f"{n} = {float(v):.4g}" for n, v in variants[0]._asdict().items())
+        raise InputError(f"CAMB cannot run the cosmology {values}: {error}") from None
+
+    def power(of: str, nonlinear: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        k, _, values = results.get_linear_matter_power_spectrum(
+            of, of, hubble_units=False, k_hunit=False, nonlinear=nonlinear
+        )
+        return k, values
+
+    def normalise(universe: Universe, amplitude: float) -> float:
+        """Give the run this primordial spectrum, and return its sigma_8."""
+        tilt = {"ns": float(universe.n_s), "nrun": float(universe.alpha_s), "pivot_scalar": PIVOT}
+        results.Params.InitPower.set_params(As=amplitude, **tilt)
+        results.calc_power_spectra()
+        return results.get_sigma8_0()
+
+    amplitudes, boosts = [], []
+    for universe in variants:
+        primordial = float(universe.amplitude)
+        if universe.by_sigma_8:
+            primordial = _TRIAL_A_S * (primordial / normalise(universe, _TRIAL_A_S)) ** 2
+        amplitudes.append((primordial, normalise(universe, primordial)))
+        k, linear = power("delta_tot")
+        boosts.append(_on_grid(k, np.log10(power("delta_tot", nonlinear=True)[1] / linear), k_max))
+
+    k, cold = power("delta_nonu")
+    # In a flat universe P_cb rises as k at first, which the grid's lowest nodes can hold.
+    log_transfer = np.log10(cold / results.Params.scalar_power(k) / k)
+    return CambRun(
+        _on_grid(k, log_transfer, k_max) + X,
+        _on_grid(k, np.sqrt(power("delta_nu")[1] / cold), k_max),
+        np.array(boosts),
+        *np.transpose(amplitudes),
+    )

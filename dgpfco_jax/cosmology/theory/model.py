@@ -1,0 +1,147 @@
+"""The arithmetic of the theory layer. Spectra here are log10 P in Mpc³, and x is log10 k in 1/Mpc.
+
+    linear P_cb = A_s · tilt(k) · transfer(k, z)
+    linear P_ν  = linear P_cb · neutrinos(k, z)²
+    P_cb        = linear P_cb · boost(k, z)
+    √P_total    = f_cb·√P_cb + f_ν·√(linear P_ν)
+
+The last line holds in linear theory too. The boost is defined so that it gives HMcode's P_total.
+sigma_8 is integrated from the linear P_total, which is the map between it and A_s.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from dgpfco_jax._base.types import ArrayModule, Arrays, Attrs, Numeric
+from dgpfco_jax.cosmology.conventions import Universe
+from dgpfco_jax.cosmology.parameters import Space
+from dgpfco_jax.cosmology.spectrum import LN10
+from dgpfco_jax.cosmology.surface import Grid
+from dgpfco_jax.cosmology.theory.inputs import log_tilt, transfer_inputs
+from dgpfco_jax.emulator.tables import Tables
+
+# The variance today at these radii, in Mpc, sets the nonlinear rise. Its level, slope and bend vary
+# far more independently than its three values do.
+_RADII = np.array([0.3, 1.5, 7.5])
+_LEVEL_SLOPE_BEND = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, -1.0], [1.0, -2.0, 1.0]]).T
+_SPHERE_RADIUS = 8.0  # In Mpc/h.
+_TABLES = ("transfer", "neutrinos", "boost")
+
+
+class Solved(NamedTuple):
+    """What linear theory says of some cosmologies. Their own fields have the shape (..., 1).
+
+    Attributes:
+        transfer, neutrinos: the weights of those tables' components.
+        inputs: of the boost's Gaussian process, and of those that emulate simulations.
+    """
+
+    universe: Universe
+    log_A_s: Numeric
+    sigma_8: Numeric
+    transfer: Float[Numeric, "... component"]
+    neutrinos: Float[Numeric, "... component"]
+    inputs: Float[Numeric, "... input"]
+
+
+class LinearTheory(eqx.Module):
+    """The linear spectra."""
+
+    grid: Grid
+    transfer: Tables
+    neutrinos: Tables
+
+    def _today(self, tables: Tables, weights: Numeric) -> Float[Numeric, "... point"]:
+        points = self.grid.x.size
+        return tables.centre[:points] + weights @ tables.basis[:, :points]
+
+    def _variances(
+        self, u: Universe, log_cb: Numeric, ratio: Numeric, xp: ArrayModule
+    ) -> tuple[Numeric, Numeric]:
+        """sigma_8², and the variances of the cold matter in Gaussian windows of the `_RADII`.
+
+        They are sums by the trapezoid rule, whose terms are nil at both ends of the grid.
+        """
+        x = self.grid.x
+        k = xp.exp(LN10 * x[2:-2])
+        # The nodes' spacing in ln k, by a five-point difference.
+        spacing = LN10 * (8.0 * (x[3:-1] - x[1:-3]) - (x[4:] - x[:-4])) / 12.0
+        cold = xp.exp(LN10 * log_cb[..., 2:-2]) * (k**3 * spacing / (2.0 * np.pi**2))
+        angle = k * _SPHERE_RADIUS / u.h
+        sphere = 3.0 * (xp.sin(angle) - angle * xp.cos(angle)) / angle**3
+        total = cold * (1.0 + u.f_nu * (ratio[..., 2:-2] - 1.0)) ** 2
+        gaussians = xp.exp(-((k[:, None] * _RADII) ** 2))
+        return xp.sum(total * sphere**2, axis=-1, keepdims=True), cold @ gaussians
+
+    def solve(self, u: Universe, xp: ArrayModule) -> Solved:
+        """All that does not depend on k and z."""
+        shape = transfer_inputs(u, xp)
+        transfer, neutrinos = self.transfer.weights(shape, xp), self.neutrinos.weights(shape, xp)
+        # For A_s = 1.
+        log_cb = self._today(self.transfer, transfer) + log_tilt(u, self.grid.x)
+        in_sphere, smoothed = self._variances(u, log_cb, self._today(self.neutrinos, neutrinos), xp)
+        primordial = u.amplitude**2 / in_sphere if u.by_sigma_8 else u.amplitude
+        nonlinearity = xp.log(primordial * smoothed) @ _LEVEL_SLOPE_BEND
+        inputs = xp.concatenate([shape, u.n_s, u.alpha_s, nonlinearity], axis=-1)
+        sigma_8 = xp.sqrt(primordial * in_sphere)
+        return Solved(u, xp.log10(primordial), sigma_8, transfer, neutrinos, inputs)
+
+
+class Theory(eqx.Module):
+    """Linear theory and HMcode over one region. Each table's one `rest` is its RMS error.
+
+    Attributes:
+        space: the region.
+        fixed: the values of the quantities that it does not vary.
+    """
+
+    linear: LinearTheory
+    boost: Tables
+    space: Space = eqx.field(static=True)
+    fixed: tuple[tuple[str, float], ...] = eqx.field(static=True)
+
+    @property
+    def grid(self) -> Grid:
+        """The k and z of its tables."""
+        return self.linear.grid
+
+    def saved(self) -> tuple[Attrs, Arrays]:
+        """Its description, for JSON, and its arrays."""
+        arrays = {name: np.asarray(getattr(self.grid, name)) for name in ("x", "log_z", "slopes")}
+        tables = self.linear.transfer, self.linear.neutrinos, self.boost
+        for name, table in zip(_TABLES, tables, strict=True):
+            arrays |= table.arrays(f"{name}_")
+        kernels = [table.kernel for table in tables]
+        return {"space": self.space._asdict(), "fixed": self.fixed, "kernels": kernels}, arrays
+
+    @classmethod
+    def restored(cls, meta: Attrs, arrays: Mapping[str, np.ndarray]) -> "Theory":
+        """The inverse of `saved`."""
+        transfer, neutrinos, boost = (
+            Tables.restored(arrays, kernel, f"{name}_")
+            for name, kernel in zip(_TABLES, meta["kernels"], strict=True)
+        )
+        grid = Grid(arrays["x"], arrays["log_z"], arrays["slopes"])
+        fixed = tuple((name, value) for name, value in meta["fixed"])
+        return cls(
+            LinearTheory(grid, transfer, neutrinos), boost, Space.restored(meta["space"]), fixed
+        )
+
+
+def total_over_cb(f_nu: Numeric, ratio: Numeric, log_boost: Numeric, xp: ArrayModule) -> Numeric:
+    """√(P_total / P_cb), where P_cb is the linear one times a boost."""
+    return 1.0 - f_nu + f_nu * ratio * xp.exp(-0.5 * LN10 * log_boost)
+
+
+def cold_boost(
+    f_nu: Numeric, ratio: Numeric, total_over_linear_cb: Numeric, xp: ArrayModule
+) -> Numeric:
+    """The inverse of that: the log10 boost of P_cb, from log10(P_total / linear P_cb)."""
+    root = 10.0 ** (0.5 * total_over_linear_cb)
+    # A run that has lost nearly all its power may fall below the neutrinos' own.
+    cold = xp.maximum(root - f_nu * ratio, 0.5 * root) / (1.0 - f_nu)
+    return 2.0 * xp.log10(cold)

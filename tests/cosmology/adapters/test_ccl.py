@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from helpers import M000
+
+import dgpfco_jax as dgp
+from dgpfco_jax import cosmology
+
+pyccl = pytest.importorskip("pyccl", reason="needs the ccl extra")
+
+THEORY, K, ELL = cosmology.camb_emulator(), np.geomspace(2e-4, 20.0, 30), [30, 300, 3000]
+BASE = dict(Omega_c=0.265, Omega_b=0.049, h=0.674, n_s=0.965, m_nu=0.15, mass_split="equal")
+BASE |= dict(w0=-0.9, wa=-0.2, Neff=3.046)
+
+
+def universe(emulator=THEORY, **changes):
+    options = {"sigma8": 0.8} if "A_s" not in changes else {}
+    return pyccl.Cosmology(
+        **BASE | options | changes, matter_power_spectrum=cosmology.to_ccl(emulator)
+    )
+
+
+def angular_spectra(cosmo, **options):
+    z = np.linspace(0, 3, 200)
+    density = z, z**2 * np.exp(-((z / 0.6) ** 1.5))
+    tracers = (
+        pyccl.WeakLensingTracer(cosmo, dndz=density),
+        pyccl.NumberCountsTracer(cosmo, has_rsd=False, dndz=density, bias=(z, 1 + z)),
+        pyccl.CMBLensingTracer(cosmo, z_source=1100),
+    )
+    return np.array([pyccl.angular_cl(cosmo, t, t, ELL, **options) for t in tracers])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("amplitude", [{"A_s": 2.2e-9}, {"sigma8": 0.8}])
+def test_shear_clustering_and_cmb_lensing_are_those_of_ccls_own_hmcode(amplitude):
+    pytest.importorskip("camb", reason="needs the camb extra")
+    options = {"halofit_version": "mead2020", "dark_energy_model": "ppf", "kmax": 30.0}
+    theirs = pyccl.Cosmology(
+        **BASE, A_s=2.2e-9, matter_power_spectrum="camb", extra_parameters={"camb": options}
+    )
+    ours = universe(
+        **{name: theirs.sigma8() if name == "sigma8" else v for name, v in amplitude.items()}
+    )
+    np.testing.assert_allclose(angular_spectra(ours), angular_spectra(theirs), rtol=5e-3)
+
+
+def test_ccl_gets_the_total_matter_spectrum_at_every_redshift(power):
+    params = dict(Omega_cdm=0.265, Omega_b=0.049, h=0.674, n_s=0.965, m_nu=0.15, sigma_8=0.8)
+    cosmo = universe(power)
+    for z in (0.0, 0.37, 3.0, 9.0):
+        expected = power({**params, "w_0": -0.9, "w_a": -0.2}, K, z, kind="total", extend=True)
+        np.testing.assert_allclose(cosmo.nonlin_matter_power(K, 1 / (1 + z)), expected, rtol=3e-3)
+    assert np.isfinite(angular_spectra(cosmo)).all()
+
+
+def test_the_linear_spectrum_serves_as_a_transfer_function():
+    cosmo = universe(transfer_function=cosmology.to_ccl(THEORY, kind="linear"))
+    assert cosmo.sigma8() == pytest.approx(0.8, rel=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"Omega_k": 0.02}, "Omega_k = 0.02 is not covered"),
+        ({"Neff": 3.5}, "N_eff = 3.5 is not covered"),
+        ({"T_CMB": 2.8}, "T_CMB = 2.8 is not covered"),
+        ({"Omega_g": 0.0}, "Omega_g is not covered"),
+        ({"mg_parametrization": pyccl.modified_gravity.MuSigmaMG(mu_0=0.1)}, "modified gravity"),
+        ({"Omega_c": 0.35}, "from Omega_cdm, omega_m = 0.18"),
+        ({"A_s": 4e-9}, "from A_s, sigma_8"),
+    ],
+)
+def test_cosmologies_that_are_not_covered_are_refused_by_name(changes, cause):
+    with pytest.raises(dgp.InputError, match=cause):
+        universe(**changes).nonlin_matter_power(0.1, 1.0)
+
+
+def test_very_unequal_neutrinos_give_a_warning():
+    with pytest.warns(UserWarning, match="replaced by three equal ones"):
+        universe(mass_split="single").nonlin_matter_power(0.1, 1.0)
+
+
+def test_the_table_of_the_suites_own_spectrum_reaches_every_redshift():
+    table = cosmology.to_pk2d_cb(THEORY, M000)
+    cosmo = pyccl.Cosmology(
+        Omega_c=0.22,
+        Omega_b=0.0448,
+        h=0.71,
+        n_s=0.963,
+        sigma8=0.8,
+        transfer_function="eisenstein_hu",
+    )
+    np.testing.assert_allclose(angular_spectra(cosmo, p_of_k_a=table), angular_spectra(cosmo), 0.1)
+    np.testing.assert_allclose(table(K, 0.25), THEORY(M000, K, 3.0), rtol=1e-3)
+    # Before the last redshift of theory, the linear spectrum grows nearly as a².
+    assert table(0.1, 0.02) / table(0.1, 0.04) == pytest.approx(0.25, rel=0.02)

@@ -1,0 +1,120 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from camb_reference import camb_spectra
+from helpers import M000, ROOT
+
+import dgpfco_jax as dgp
+from dgpfco_jax.cosmology import PowerEmulator, camb_emulator
+from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
+from dgpfco_jax.cosmology.theory import running
+
+K, Z = np.geomspace(1e-3, 5.0, 120), [0.0, 0.7, 2.02]
+PLANCK = dict(omega_m=0.143, omega_b=0.0224, omega_nu=0.06 / 93.14, h=0.674, n_s=0.965)
+PLANCK |= dict(A_s=2.1e-9, w_0=-1.0, w_a=0.0)
+
+
+def rms(error):
+    return np.sqrt(np.mean(np.square(error)))
+
+
+@pytest.fixture(scope="module")
+def theory():
+    return camb_emulator()
+
+
+def test_the_shipped_file_is_small():
+    assert (ROOT / "dgpfco_jax/cosmology/theory/mira_titan.npz").stat().st_size < 5e6
+
+
+def test_planck_has_its_published_sigma_8(theory):
+    """Planck 2018, VI, table 2: ln(10¹⁰·A_s) = 3.044 and sigma_8 = 0.8111.
+
+    Planck has one massive neutrino, which lowers sigma_8 by about 0.2% against three.
+    """
+    best = dict(omega_cdm=0.12, omega_b=0.02237, H0=67.36, n_s=0.9649, m_nu=0.06, w_0=-1, w_a=0)
+    given, by_sigma_8 = (
+        theory({**best, **amplitude}, 0.1, kind="linear")
+        for amplitude in ({"ln10A_s": 3.044}, {"sigma_8": 0.8111})
+    )
+    assert given == pytest.approx(1.004 * by_sigma_8, rel=0.002)
+
+
+def test_sigma_8_is_that_of_the_linear_total_spectrum(theory):
+    k = np.geomspace(1e-4, 50.0, 20_000)
+    angle = 8 / M000["h"] * k
+    window = 3 * (np.sin(angle) - angle * np.cos(angle)) / angle**3
+    power = theory({**M000, "omega_nu": 0.008}, k, kind="linear")
+    assert np.trapezoid(power * (k * window) ** 2, k) / (2 * np.pi**2) == pytest.approx(0.64, 2e-4)
+
+
+@pytest.mark.slow
+def test_fresh_camb_runs(theory):
+    pytest.importorskip("camb", reason="needs the camb extra")
+    errors, scores = {}, []
+    for unit in np.random.default_rng(7).random((6, 8)):
+        point = dict(zip(NAMES, MIRA_TITAN.from_unit(unit), strict=True))
+        sigma_8 = point.pop("sigma_8")
+        point["A_s"] = 2e-9 * (sigma_8 / camb_spectra({**point, "A_s": 2e-9}, K, Z)[1]) ** 2
+        for kind, expected in camb_spectra(point, K, Z)[0].items():
+            found, sd = theory.predict(point, K, Z, kind=kind, extrapolate=True)
+            errors.setdefault(kind, []).append(found / expected - 1)
+            scores.append(np.abs(np.log10(found / expected)) < 1.96 * sd)
+    for kind in ("linear", "linear_cb"):
+        assert rms(errors[kind]) < 3e-4
+        assert np.abs(errors[kind]).max() < 3e-3
+    assert rms(errors["total"]) < 1e-3
+    assert rms(np.array(errors["linear_nu"])[..., K < 0.02]) < 0.02
+    assert np.mean(scores) > 0.88
+
+
+@pytest.mark.slow
+def test_the_ends_of_its_range(theory):
+    pytest.importorskip("camb", reason="needs the camb extra")
+    k, z = np.geomspace(1e-4, 100.0, 60), [0.0, 10.0]
+    expected = camb_spectra(PLANCK, k, z)[0]
+    np.testing.assert_allclose(theory(PLANCK, k, z, kind="linear"), expected["linear"], rtol=3e-3)
+    np.testing.assert_allclose(theory(PLANCK, k, z, kind="total"), expected["total"], rtol=0.03)
+
+
+def test_it_is_differentiable_through_a_conversion(theory):
+    def log_power(amplitude, kind):
+        return jnp.log(theory({**PLANCK, "A_s": 2.1e-9 * jnp.exp(amplitude)}, 1.0, 0.5, kind=kind))
+
+    assert jax.grad(log_power)(0.0, "linear") == pytest.approx(1.0, rel=1e-4)
+    ends = [theory({**PLANCK, "A_s": 2.1e-9 * np.exp(d)}, 1.0, 0.5) for d in (1e-4, -1e-4)]
+    assert jax.grad(log_power)(0.0, None) == pytest.approx(np.log(np.divide(*ends)) / 2e-4, 1e-3)
+
+
+@pytest.mark.slow
+def test_theory_for_other_parameters_is_built_once_and_serves_a_suite(monkeypatch):
+    pytest.importorskip("camb", reason="needs the camb extra")
+    monkeypatch.setattr("dgpfco_jax.cosmology.theory.building._MIN_RUNS", 24)
+    monkeypatch.setattr("dgpfco_jax.cosmology.theory.building._RUNS_A_PARAMETER", 1)
+    monkeypatch.setattr("dgpfco_jax.cosmology.theory.building._DEEP_RUNS", 3)
+    bounds = {"N_eff": (2.5, 3.5), "Omega_k": (-0.05, 0.05), "alpha_s": (-0.02, 0.02)}
+    bounds["A_s"] = (1.8e-9, 2.4e-9)
+    fixed = {"H0": 67.4, "omega_b": 0.0224, "omega_m": 0.143, "n_s": 0.965}
+    built = camb_emulator(bounds, fixed=fixed)
+    point = {"N_eff": 2.7, "Omega_k": 0.03, "alpha_s": 0.01, "A_s": 2.1e-9}
+    expected = camb_spectra({**PLANCK, "omega_nu": 0.0}, K, Z, nnu=2.7, omk=0.03, nrun=0.01)[0]
+    for kind in ("linear", "total"):
+        assert rms(built(point, K, Z, kind=kind) / expected[kind] - 1) < 2e-3
+
+    monkeypatch.delattr(running, "run_camb")
+    unit = np.random.default_rng(0).random((40, 4))
+    unit[:2] = [[0.0], [1.0]]
+    design = {
+        name: low + u * (high - low)
+        for (name, (low, high)), u in zip(bounds.items(), unit.T, strict=True)
+    }
+    design["feedback"] = np.linspace(0.0, 1.0, 40)
+    power = built({name: design[name] for name in bounds}, K) * (
+        1 - 0.03 * design["feedback"][:, None] * K
+    )
+    emulator = PowerEmulator.from_spectra(design, K, power, theory=fixed)
+    found = emulator({**point, "feedback": 0.5}, K, kind="total")
+    assert rms(found / expected["total"][0] / (1 - 0.015 * K) - 1) < 2e-3
+    with pytest.raises(dgp.InputError, match=r"m_nu = 0.06 is not covered"):
+        emulator({**point, "feedback": 0.5, "m_nu": 0.06})
