@@ -13,7 +13,7 @@ PAGE = (ROOT / "docs/api.md").read_text("utf-8")
 MODULES = {"`dgpfco_jax`": dgp, "`dgpfco_jax.cosmology`": dgp.cosmology}
 MODULES["`dgpfco_jax.plots`"] = dgp.plots
 # For the package's other layers, and no part of the API.
-INTERNAL = {"batched", "core", "describe", "fits", "recipe", "used"}
+INTERNAL = {"batched", "core", "describe", "fits", "layout", "packed", "recipe", "used"}
 
 
 def rows(title):
@@ -25,7 +25,8 @@ def rows(title):
 
 @pytest.mark.parametrize("title", MODULES)
 def test_each_public_name_has_a_row_and_each_row_a_name(title):
-    assert rows(title) == sorted(MODULES[title].__all__)
+    optional = ["CobayaTheory"] if MODULES[title] is dgp else []  # `import *` leaves it out.
+    assert rows(title) == sorted([*MODULES[title].__all__, *optional])
 
 
 def test_each_member_of_a_result_has_a_row(batch):

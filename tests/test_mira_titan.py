@@ -100,6 +100,26 @@ def test_every_redshift_converges_and_beats_cosmicemu(data, reference, joint):
         assert errors[0] < errors[1], z
 
 
+def test_six_fold_error_at_all_redshifts(joint):
+    found = cosmology.cross_validate(joint)
+    assert found.mse <= 8e-7
+    assert np.sqrt(np.mean((10.0**found.error - 1) ** 2, axis=(1, 2))).max() <= 0.007
+    assert 0.94 <= found.coverage <= 0.98
+
+
+def test_total_matter_agrees_with_cosmicemu_and_at_low_k_with_theory(reference, joint):
+    emulator, theirs = PowerEmulator.fit(joint), np.load(reference / "mira-titan/held_out.npz")
+    design, k = joint[0].design.loc[TESTED], theirs["k"]
+    assert emulator.spectrum == "f_cb^2 P_cb"
+    to_total = emulator(design, kind="total") / emulator(design)
+    expected = (theirs["cosmicemu_tot"] / theirs["cosmicemu_cb"])[theirs["z"].argmin()]
+    theirs.close()
+    assert expected.max() > 1.05
+    np.testing.assert_allclose(to_total[:, k > 0.02], expected[:, k > 0.02], rtol=0.006)
+    low = [e(design, k[k < 0.007], kind="total") for e in (emulator, cosmology.camb_emulator())]
+    np.testing.assert_allclose(*low, rtol=0.003)
+
+
 @pytest.mark.parametrize("index", range(1, 7))
 def test_a_redshift_left_out_is_interpolated(joint, index):
     emulator = PowerEmulator.fit(joint[:index] + joint[index + 1 :])

@@ -73,6 +73,12 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--theory",
+        action=argparse.BooleanOptionalAction,
+        help="build on linear theory and HMcode, which outside Mira-Titan's region runs CAMB "
+        "(default: as the suite says)",
+    )
     parser.add_argument("--preset", choices=["paper"], help="the paper's emulator in place of ours")
     parser.add_argument(
         "--skip-failed", action="store_true", help="leave out curves whose fit failed"
@@ -169,7 +175,10 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     predict = command(
-        "predict", "predict with error bars (for Mira-Titan, P_cb)", "OUT.csv", seeded=False
+        "predict",
+        "predict with error bars (for Mira-Titan, f_cb^2 P_cb by default)",
+        "OUT.csv",
+        seeded=False,
     )
     predict.add_argument("emulator", metavar="EMULATOR.nc")
     predict.add_argument(
@@ -177,14 +186,25 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="PARAMS",
         help="a table whose header names the parameters and z (default 0), or CosmicEmu's "
         "xstar.dat. For Mira-Titan: omega_m omega_b sigma_8 h n_s w_0 w_a omega_nu z, with the "
-        "omegas as Omega h^2",
+        "omegas as Omega h^2; a header may name them otherwise, as in Omega_m H0 A_s m_nu",
     )
     predict.add_argument(
         "--h-units",
         action="store_true",
         help="write k in h/Mpc and power in (Mpc/h)^3, not 1/Mpc and Mpc^3",
     )
+    predict.add_argument(
+        "--kind",
+        choices=["total", "cb", "linear", "linear_cb", "linear_nu", "boost"],
+        help="which spectrum (default: the one that it was trained on)",
+    )
+    predict.add_argument(
+        "--extend", action="store_true", help="go beyond the suite's k and z on theory"
+    )
     predict.add_argument("--extrapolate", action="store_true", help="go beyond the valid ranges")
+
+    words = "run CAMB, and make the file of the theory that comes with the package"
+    command("build-theory", words, "THEORY.npz", seeded=False)
 
     for sub in (train, validate):
         sub.add_argument("fits", nargs="+", metavar="FIT.nc", help="one for each redshift")
@@ -210,8 +230,8 @@ def _call(command: str, **options: Any) -> None:
     setup.keep_compilation_cache()
     hosts = [options.pop(name, None) for name in ("coordinator", "processes", "process_id")]
     distributed = options.pop("distributed", False) or hosts != [None] * 3
-    module = "train" if command == "cross-validate" else command
     function = command.replace("-", "_")
+    module = "train" if command == "cross-validate" else function
     with setup.among_hosts(*hosts) if distributed else contextlib.nullcontext():
         getattr(importlib.import_module(f"dgpfco_jax.cli.commands.{module}"), function)(**options)
 
@@ -227,7 +247,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 f"dgpfco: warning: {message}", file=sys.stderr
             )
             _call(**options)
-    except (InputError, OSError) as error:
+    except (InputError, OSError, ImportError) as error:
         print(f"dgpfco: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:

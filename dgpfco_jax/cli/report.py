@@ -17,6 +17,7 @@ from dgpfco_jax import plots
 from dgpfco_jax._base.atomic import PathLike, replacing
 from dgpfco_jax._base.display import quantities
 from dgpfco_jax._base.version import __version__
+from dgpfco_jax.cosmology.mira_titan import SPECTRUM
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator.validation import Validation
 from dgpfco_jax.posterior.result import Result
@@ -101,8 +102,8 @@ def _overview(results: Sequence[Result]) -> list[str]:
     rows = [_overview_row(result) for result in results]
     parts = ["<h2>What was fitted</h2>", _table(pd.DataFrame(rows).fillna(""))]
     if kind := results[0].attrs.get("spectrum"):
-        detail = ": cold matter and baryons, as CosmicEmu defines it, not total matter"
-        detail = detail if "P_cb" in kind else ""
+        detail = ", where f_cb = 1 − omega_nu / omega_m: not total matter"
+        detail = detail if kind == SPECTRUM else ""
         parts.append(
             _paragraph(f"The spectra are {kind}{detail}. k is in 1/Mpc and P in Mpc³, without h.")
         )

@@ -43,4 +43,18 @@ SUITES = {
         "CosmicEmu_etc/{}".format,
         _PAPER,
     ),
+    "mf-box": PublicSuite(
+        "jibanCat/MFBoxData",
+        "a579344a0443ed1c44dac28569c737c4b3208278",
+        "data/{}".format,
+        "These data come from github.com/jibanCat/MFBoxData, under the MIT licence. Cite Ho, Bird, "
+        "Fernandez and Shelton, arXiv:2306.03144.",
+    ),
+    "goku-wide": PublicSuite(
+        "astro-YYH/GokuEmu",
+        "a233dcad84d7e74f0145846626536a32aa4a2343",
+        "data/wide/{}".format,
+        "These data come from github.com/astro-YYH/GokuEmu, under the MIT licence. Cite Yang, Bird "
+        "and Ho, arXiv:2501.06296.",
+    ),
 }

@@ -14,18 +14,16 @@ from dgpfco_jax._base.atomic import PathLike, replacing
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax._base.version import __version__
-from dgpfco_jax.cosmology.emulator.layout import Layout
 from dgpfco_jax.cosmology.emulator.power import PowerEmulator
-from dgpfco_jax.cosmology.emulator.prediction import PowerModel
-from dgpfco_jax.cosmology.parameters import Space
-from dgpfco_jax.emulator.emulator import CurveModel, Emulator
-from dgpfco_jax.emulator.tables import ARRAY_NAMES, Tables
+from dgpfco_jax.emulator.baseline import BaselineFunction
+from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.fitting.arrays import from_arrays, to_arrays
+from dgpfco_jax.io import emulators
 from dgpfco_jax.io.text.decoding import existing_file
 from dgpfco_jax.posterior import groups
 from dgpfco_jax.posterior.result import Result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "dgpfco_jax"
 
 # What a file says of its contents, as JSON.
@@ -73,49 +71,10 @@ def _unpack_fit(meta: Metadata, arrays: Arrays) -> Result:
     return Result(fits, meta["batched"], meta["settings"], design, meta["held_out"], meta["attrs"])
 
 
-def _tables(meta: Metadata, arrays: Arrays) -> Tables:
-    return Tables(**{name: arrays[name] for name in ARRAY_NAMES}, kernel=meta["kernel"])
-
-
-def _pack_emulator(emulator: Emulator) -> tuple[Metadata, Arrays]:
-    meta = {"names": emulator.names, "kernel": emulator.core.tables.kernel, "attrs": emulator.attrs}
-    return meta, {**emulator.core.tables.arrays(), "x": emulator.x}
-
-
-def _unpack_emulator(meta: Metadata, arrays: Arrays) -> Emulator:
-    core = CurveModel(_tables(meta, arrays), arrays["x"])
-    return Emulator(meta["names"], core, meta.get("attrs", {}))
-
-
-def _pack_power(emulator: PowerEmulator) -> tuple[Metadata, Arrays]:
-    core = emulator.core
-    meta = {
-        "names": [str(i) for i in range(core.tables.low.size)],
-        "kernel": core.tables.kernel,
-        "spectrum": emulator.spectrum,
-        "space": emulator.layout.space._asdict(),
-        "redshifts": emulator.redshifts,
-    }
-    return meta, {
-        **core.tables.arrays(),
-        "x": np.asarray(core.x),
-        "slopes": np.asarray(core.slopes),
-    }
-
-
-def _unpack_power(meta: Metadata, arrays: Arrays) -> PowerEmulator:
-    space = Space(**{key: tuple(value) for key, value in meta["space"].items()})
-    x = arrays["x"]
-    layout = Layout(space, tuple(meta["redshifts"]), (float(x[0]), float(x[-1])), meta["kernel"])
-    return PowerEmulator(
-        meta["spectrum"], PowerModel.of(layout, _tables(meta, arrays), x, arrays["slopes"])
-    )
-
-
 _KINDS: dict[str, tuple[type, Any, Any]] = {
     "fit": (Result, _pack_fit, _unpack_fit),
-    "emulator": (Emulator, _pack_emulator, _unpack_emulator),
-    "power emulator": (PowerEmulator, _pack_power, _unpack_power),
+    "emulator": (Emulator, emulators.pack_generic, emulators.unpack_generic),
+    "power emulator": (PowerEmulator, emulators.pack_power, emulators.unpack_power),
 }
 
 
@@ -183,11 +142,13 @@ def kind_at(file: Path) -> str | None:
     return "fit" if attrs.get("kind") == "fit" else "emulator"
 
 
-def load(path: PathLike) -> Any:
+def load(path: PathLike, *, baseline: BaselineFunction | None = None) -> Any:
     """Read what `save` or the command line wrote. Nothing in the file is run as code.
 
     Args:
         path: the file.
+        baseline: the function that an `Emulator` was trained with, if any. Without it, the emulator
+            uses the emulator of that function which the file holds.
 
     Returns:
         A `Result`, an `Emulator` or a `PowerEmulator`.
@@ -195,6 +156,17 @@ def load(path: PathLike) -> Any:
     Raises:
         InputError: if the file is missing, damaged, or of a newer format.
     """
+    item = _read(path)
+    if baseline is None:
+        return item
+    if not isinstance(item, Emulator):
+        raise InputError(f"{path}: it is no Emulator, and so takes no baseline")
+    return Emulator(
+        item.names, item.core.with_function(baseline, item.names), item.attrs, item.units
+    )
+
+
+def _read(path: PathLike) -> Saved:
     file = existing_file(path, checks.MAX_SAVED_BYTES)
     with file.open("rb") as opened:
         if opened.read(4) != b"\x89HDF":

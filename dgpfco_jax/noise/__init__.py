@@ -86,6 +86,6 @@ varies a constant on its own:
     benchmarks/simulation.py    lone curves of 5 or 15 replicates, against their truth
     benchmarks/replicates.py    real and simulated noise of other kinds: wild values, few runs,
                                 scatter, and biases of other shapes
-    benchmarks/camb.py          a pool whose curves have different grids, against their truth
+    benchmarks/camb_suite.py    a pool whose curves have different grids, against their truth
     benchmarks/mira_titan.py    `paper` against the published fits, and emulators of both models
 """

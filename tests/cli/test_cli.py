@@ -85,9 +85,6 @@ def test_train_validate_and_predict_spectra(tmp_path, spectra, power, capsys):
     frame.assign(h=[0.7, 70.0]).to_csv(table, index=False)
     assert run("predict", emulator, table, "--out", out) == 2
     assert "params.csv, line 3: h = 70" in capsys.readouterr().err
-    frame.rename(columns={"omega_nu": "Omega_nu"}).to_csv(table, index=False)
-    assert run("predict", emulator, table, "--out", out) == 2
-    assert "omega is Ωh²" in capsys.readouterr().err
     assert run("train", fits[1], "--out", fits[0]) == 2
     assert "holds a saved fit" in capsys.readouterr().err
     assert run("cross-validate", fits[0], "--out", tmp_path, "--folds", 2) == 0

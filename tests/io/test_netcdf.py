@@ -68,3 +68,15 @@ def test_version_1_files_open_and_give_the_values_they_were_released_with():
     np.testing.assert_allclose(generic.predict({"a": 0.3}), expected["emulator"], rtol=1e-5)
     np.testing.assert_allclose(power.predict(M000, [0.02, 1.0], 0.4), expected["power"], rtol=1e-5)
     assert (fit.names, fit.held_out, list(fit.design)) == (["one", "twö"], ("twö",), ["a"])
+
+
+def test_a_version_1_emulator_gains_the_kinds_and_keeps_them_when_saved(tmp_path):
+    old, theory = dgp.load(RELEASED / "v1_power.nc"), dgp.cosmology.camb_emulator()
+    dgp.save(old, tmp_path / "again.nc")
+    point, k = {**M000, "omega_nu": 0.005}, [0.02, 1.0]
+    for emulator in (old, dgp.load(tmp_path / "again.nc")):
+        linear = emulator(point, k, 0.4, kind="linear")
+        np.testing.assert_allclose(linear, theory(point, k, 0.4, kind="linear"))
+        np.testing.assert_allclose(emulator.predict(point, k, 0.4), old.predict(point, k, 0.4))
+        share = emulator(point, k, 0.4, kind="total") / emulator(point, k, 0.4, kind="cb")
+        assert (1 - 0.005 / point["omega_m"]) ** 2 < share[1] < share[0] < 1

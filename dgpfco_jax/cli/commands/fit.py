@@ -15,12 +15,13 @@ from dgpfco_jax.fitting import fit as fitting
 from dgpfco_jax.io import netcdf
 from dgpfco_jax.io.suites.finding import load_suite
 from dgpfco_jax.io.text.writing import write_csv
+from dgpfco_jax.io.training import pools_by_default
 from dgpfco_jax.posterior.result import Result
 
 
 def fit_suite(suite: Suite, folder: Path, options: dict[str, Any]) -> Result:
-    """Fit with a checkpoint. A CSV's curves may be unrelated, so they pool only on request."""
-    pool = bool(suite.attrs) if options.get("pool") is None else options["pool"]
+    """Fit with a checkpoint."""
+    pool = pools_by_default(suite) if options.get("pool") is None else options["pool"]
     if jax.process_index() == 0:
         print(suite, flush=True)
     return fitting.fit(suite, **{**options, "pool": pool}, checkpoint=folder)

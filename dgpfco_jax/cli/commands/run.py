@@ -14,15 +14,20 @@ from dgpfco_jax.cli.commands.fit import fit_suite
 from dgpfco_jax.cli.commands.outputs import checkpoint_of
 from dgpfco_jax.cli.report import write_report
 from dgpfco_jax.cosmology.emulator import analysis
+from dgpfco_jax.cosmology.emulator.kinds import MEANINGS
+from dgpfco_jax.cosmology.emulator.layout import Request
+from dgpfco_jax.cosmology.emulator.planning import TheoryChoice
 from dgpfco_jax.cosmology.emulator.power import PowerEmulator
 from dgpfco_jax.curves.suite import Suite
-from dgpfco_jax.emulator import training_set as training_data
 from dgpfco_jax.emulator.emulator import Emulator
+from dgpfco_jax.emulator.runs import Runs
+from dgpfco_jax.emulator.training_set import MIN_RUNS
 from dgpfco_jax.emulator.validation import Validation, validate
 from dgpfco_jax.fitting import checkpoint
 from dgpfco_jax.io import netcdf
 from dgpfco_jax.io.suites.finding import find
 from dgpfco_jax.io.text.writing import write_csv
+from dgpfco_jax.io.training import cross_validated, trained
 from dgpfco_jax.posterior.result import Result
 
 HELD_OUT = "held-out curves"
@@ -31,6 +36,26 @@ _OUTPUTS = (
     "fit.nc", "fit_z*.nc", "emulator.nc", "cross_validation_by_*.csv", "held_out_*.csv",
     "predictions.csv",
 )  # fmt: skip
+
+
+def _levels(emulator: Emulator | PowerEmulator, cheaper: list[Runs]) -> list[str]:
+    """What an emulator builds on, for the report."""
+    notes = []
+    if cheaper:
+        sets = listing(runs.name for runs in cheaper)
+        notes.append(
+            f"The emulator builds on cheaper runs: {sets}. The fits are of the costly ones."
+        )
+    if (
+        isinstance(emulator, PowerEmulator)
+        and emulator.layout.theory
+        and emulator.layout.convention
+    ):
+        notes.append(
+            f"The emulator gives {MEANINGS[emulator.layout.convention]}. For another spectrum, "
+            'pass a kind, such as kind="total" or --kind total.'
+        )
+    return notes
 
 
 class Run:
@@ -43,7 +68,9 @@ class Run:
 
     suite: Suite
 
-    def __init__(self, out: str, preset: str | None, skip_failed: bool, **options: Any) -> None:
+    def __init__(
+        self, out: str, preset: str | None, skip_failed: bool, theory: bool | None, **options: Any
+    ) -> None:
         self.folder = writable_folder(out)
         self.results: list[Result] = []
         self.validations: dict[str, Validation] = {}
@@ -53,8 +80,10 @@ class Run:
         self._fitting = options
         self._training = {"preset": preset, "skip_failed": skip_failed}
         self._training |= {name: options[name] for name in ("seed", "progress")}
+        self._theory: TheoryChoice = theory
+        self._cheaper: list[Runs] = []
         self._found = self._outputs()
-        self._refusal: InputError | None = None
+        self._refusal: Exception | None = None
 
     def _outputs(self) -> set[tuple[str, int, int]]:
         """The files that a run may write, each with what changes when it is written again."""
@@ -69,6 +98,9 @@ class Run:
         wanted = sorted({found.nearest(z) for z in redshifts or found.redshifts})
         # Everything is read first, so that a bad file stops the run before any work is done.
         suites = [found.read(z) for z in wanted]
+        cheaper = found.cheaper(wanted)
+        if self._theory is None or (self._theory and isinstance(found.wants_theory, dict)):
+            self._theory = found.theory()
         self.suite = suites[0]
         for z, suite in zip(wanted, suites, strict=True):
             result = fit_suite(suite, self._checkpoint, self._fitting)
@@ -76,30 +108,41 @@ class Run:
             netcdf.save(result, self.folder / name)
             print(result, flush=True)
             self.results.append(result)
+        self._cheaper = cheaper(lambda suite: fit_suite(suite, self._checkpoint, self._fitting))
 
     def emulate(self) -> None:
         """Train and validate. If that is refused, the report on the fits is still worth having."""
         first = self.results[0]
         runs = len(first) - len(first.held_out)
-        if first.design is None or runs <= training_data.MIN_RUNS:
+        can_fold = runs > MIN_RUNS
+        if first.design is None or not (can_fold or self._cheaper):
             self.notes.append(
                 "No emulator was trained: that needs a design, and more than "
-                f"{training_data.MIN_RUNS} training curves."
+                f"{MIN_RUNS} training curves."
             )
             return
         try:
-            emulator = train.trained(self.results, **self._training)
+            emulator = trained(self.results, self._theory, cheaper=self._cheaper, **self._training)
             netcdf.save(emulator, self.folder / "emulator.nc")
             print(emulator, flush=True)
-            folds = min(_FOLDS, runs)
-            found = train.cross_validated(self.results, folds=folds, **self._training)
-            self.validations[f"{folds}-fold cross-validation"] = found
-            train.write_validation(found, self.folder, "cross_validation")
+            self.notes += _levels(emulator, self._cheaper)
+            if can_fold:
+                self._cross_validate(emulator, min(_FOLDS, runs))
+            else:
+                self.notes.append(f"{runs} costly curves are too few to cross-validate.")
             if first.held_out:
                 self._test(emulator, first.design.loc[list(first.held_out)])
-        except InputError as error:
+        except (InputError, ImportError) as error:
             self._refusal = error
             self.notes.append(f"The emulator was not finished: {error}.")
+
+    def _cross_validate(self, emulator: Emulator | PowerEmulator, folds: int) -> None:
+        # Theory that was built for the emulator has seen no spectrum, and so serves every fold.
+        theory = emulator if self._theory and isinstance(emulator, PowerEmulator) else self._theory
+        options = {"folds": folds, "cheaper": self._cheaper, **self._training}
+        found = cross_validated(self.results, theory, **options)
+        self.validations[f"{folds}-fold cross-validation"] = found
+        train.write_validation(found, self.folder, "cross_validation")
 
     def _test(self, emulator: Emulator | PowerEmulator, design: pd.DataFrame) -> None:
         points = design.rename_axis("name").reset_index()
@@ -111,7 +154,9 @@ class Run:
         self.validations[HELD_OUT] = found
         train.write_validation(found, self.folder, "held_out")
         write_csv(points, self.folder / "held_out_params.csv")
-        table = predict.predictions(emulator, {name: points[name].to_numpy() for name in points})
+        table = predict.predictions(
+            emulator, {n: points[n].to_numpy() for n in points.columns[1:]}, Request()
+        )
         write_csv(table, self.folder / "predictions.csv")
 
     def report(self, title: str, truth: np.ndarray | None = None) -> None:

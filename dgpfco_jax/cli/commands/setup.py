@@ -6,9 +6,8 @@ import re
 from collections.abc import Iterator
 
 import jax
-import platformdirs
 
-from dgpfco_jax._base.atomic import writable_folder
+from dgpfco_jax._base.atomic import cache_folder
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.fitting import hosts
 
@@ -23,11 +22,10 @@ _GPU_VARIABLES = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
 
 def keep_compilation_cache() -> None:
     """Keep compiled programs in DGPFCO_CACHE or the user's cache folder; "" turns it off."""
-    folder = os.environ.get("DGPFCO_CACHE", platformdirs.user_cache_dir("dgpfco_jax"))
-    if folder and not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        with contextlib.suppress(InputError):  # A read-only home costs time, and nothing else.
-            jax.config.update("jax_compilation_cache_dir", str(writable_folder(folder)))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", _MIN_CACHED_SECONDS)
+    # A read-only home costs time, and nothing else.
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR") and (folder := cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _MIN_CACHED_SECONDS)
 
 
 def _launched() -> tuple[int | None, int | None]:

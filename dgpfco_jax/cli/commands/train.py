@@ -7,14 +7,11 @@ from typing import Any
 from dgpfco_jax._base.atomic import writable_folder
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.cli.commands.outputs import output_file
-from dgpfco_jax.cosmology.emulator import analysis
-from dgpfco_jax.cosmology.emulator.power import PowerEmulator
-from dgpfco_jax.cosmology.spectrum import are_spectra
-from dgpfco_jax.emulator import validation
-from dgpfco_jax.emulator.emulator import Emulator
+from dgpfco_jax.cosmology.spectrum import X_LABEL_IN_H_UNITS, are_spectra
 from dgpfco_jax.emulator.validation import Validation
 from dgpfco_jax.io import netcdf
 from dgpfco_jax.io.text.writing import write_csv
+from dgpfco_jax.io.training import cross_validated, trained
 from dgpfco_jax.posterior.result import Result
 
 
@@ -30,26 +27,14 @@ def _load_fits(paths: Sequence[str]) -> list[Result]:
     return results
 
 
-def trained(results: list[Result], **options: Any) -> Emulator | PowerEmulator:
-    """The kind of emulator that suits these fits."""
-    if are_spectra(results[0].attrs):
-        return PowerEmulator.fit(results, **options)
-    return Emulator.fit(results[0], **options)
-
-
-def cross_validated(results: list[Result], **options: Any) -> Validation:
-    """Its cross-validation."""
-    if are_spectra(results[0].attrs):
-        return analysis.cross_validate(results, **options)
-    return validation.cross_validate(results[0], **options)
-
-
 def write_validation(found: Validation, folder: Path, stem: str) -> None:
     """Tables of error by k (or x) and by curve."""
     by_x = found.by_x().reset_index()
+    axis = "k" if are_spectra(found.attrs) else "x"
     if are_spectra(found.attrs):
-        by_x = by_x.assign(x=10.0**by_x.x).rename(columns={"x": "k"})
-    write_csv(by_x, folder / f"{stem}_by_{by_x.columns[0]}.csv")
+        column = "k [h/Mpc]" if found.attrs["x_label"] == X_LABEL_IN_H_UNITS else "k"
+        by_x = by_x.assign(x=10.0**by_x.x).rename(columns={"x": column})
+    write_csv(by_x, folder / f"{stem}_by_{axis}.csv")
     write_csv(found.by_curve().reset_index(), folder / f"{stem}_by_curve.csv")
 
 

@@ -1,27 +1,56 @@
 """Recognise a suite on disk, and read it."""
 
+import functools
+import importlib.util
 import os
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from types import ModuleType
+from typing import Literal, NamedTuple
 
 import pandas as pd
 
 from dgpfco_jax._base.atomic import PathLike
-from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax.curves.suite import Suite
-from dgpfco_jax.io.suites import camb, mira_titan, tables, toml_suite
+from dgpfco_jax.emulator.runs import Runs
+from dgpfco_jax.io.suites import camb, goku, mf_box, mira_titan, tables
+from dgpfco_jax.io.suites.cheaper import Fit, read_cheaper, read_costly
 from dgpfco_jax.io.suites.toml_keys import read_description
 
 # A redshift means the nearest on disk if it is this close, so that it may be given to two decimals.
 _REDSHIFT_TOLERANCE = 0.0065
 
 
+def _no_cheaper(_: Sequence[float]) -> Callable[[Fit], list[Runs]]:
+    return lambda fit: []
+
+
 class Found(NamedTuple):
-    """The redshifts on disk (0 for curves that are not spectra), and the reader of one."""
+    """A suite on disk.
+
+    Attributes:
+        redshifts: those that it has; 0 for curves that are not spectra.
+        read: the costly curves of one.
+        cheaper: reads its cheaper sets at some, and returns what finishes them, given a fit.
+        wants_theory: the argument `theory` that it states; "if possible" if CAMB is installed.
+    """
 
     redshifts: list[float]
     read: Callable[[float], Suite]
+    cheaper: Callable[[Sequence[float]], Callable[[Fit], list[Runs]]] = _no_cheaper
+    wants_theory: bool | dict[str, float] | Literal["if possible"] | None = None
+
+    def theory(self) -> bool | dict[str, float] | None:
+        """The argument `theory` for its emulator."""
+        if self.wants_theory != "if possible":
+            return self.wants_theory
+        if importlib.util.find_spec("camb") is not None:
+            return True
+        message = "without CAMB this suite gets no theory, and is less accurate: pip install camb"
+        warnings.warn(message, FitWarning, stacklevel=2)
+        return None
 
     def nearest(self, redshift: float | None) -> float:
         """The redshift on disk that a rounded value means. The default is 0, or the only one."""
@@ -34,6 +63,18 @@ class Found(NamedTuple):
                 f"{listing(f'{z:g}' for z in self.redshifts)}"
             )
         return best
+
+
+def _finished(place: Path, reader: ModuleType) -> Found:
+    """A public suite of finished spectra, by the module that reads it."""
+
+    def cheaper(at: Sequence[float]) -> Callable[[Fit], list[Runs]]:
+        sets = [level.runs(name) for name, level in reader.cheaper(place, at).items()]
+        return lambda fit: sets
+
+    return Found(
+        reader.redshifts(place), lambda z: reader.costly(place, [z]).suite(), cheaper, "if possible"
+    )
 
 
 def find(path: PathLike, design: PathLike | pd.DataFrame | None = None) -> Found:
@@ -49,16 +90,22 @@ def find(path: PathLike, design: PathLike | pd.DataFrame | None = None) -> Found
         raise InputError(f"{place} has its own design; a separate one goes with a CSV of curves")
     if place.is_file():
         keys = read_description(place)
+        has_cheaper = any(source.cheaper for source in keys.source)
         return Found(
             sorted(set(map(float, keys.redshifts or [0.0]))),
-            lambda z: toml_suite.read(place, keys, z),
+            lambda z: read_costly(place, keys, z),
+            functools.partial(read_cheaper, place, keys) if has_cheaper else _no_cheaper,
+            keys.theory,
         )
     if redshifts := mira_titan.redshifts(place):
         return Found(redshifts, lambda z: mira_titan.read(place, z))
     if (place / "pow64").is_dir():
         return Found([0.0], lambda _: camb.read(place))
+    for reader in (goku, mf_box):
+        if reader.redshifts(place):
+            return _finished(place, reader)
     raise InputError(
-        f"{place}: it holds neither suite.toml, nor Mira-Titan's STEP folders, nor CAMB's pow64"
+        f"{place}: it holds neither suite.toml, nor a suite that `dgpfco download` fetches"
     )
 
 
@@ -68,7 +115,7 @@ def load_suite(
     """Read curves for `fit`. Spectra become x = log10 k and y = log10(k^1.5·P / 2π²), without h.
 
     Args:
-        path: the Mira-Titan folder (whose spectra are P_cb), the CAMB folder, a TOML description
+        path: the folder of a public suite (Mira-Titan's spectra are f_cb²·P_cb), a TOML description
             or its folder, or a wide or long table: text, .xlsx, .npy, .npz or HDF5.
         redshift: which one to read. The default is 0, or the only one there is.
         design: for a table, the parameters behind each curve: a file, or a data frame indexed by
@@ -84,7 +131,14 @@ def load_suite(
 
     Warns:
         FitWarning: runs that would be averaged differ by far more than their own roughness, or a
-            valid range takes in a spectrum's aliased tail.
+            valid range takes in a spectrum's aliased tail. Or the suite has cheaper sets, which
+            only `load_emulator` and `dgpfco run` use.
     """
     found = find(path, design)
+    if found.cheaper is not _no_cheaper:
+        message = (
+            f"{path}: these are its costly runs alone; `load_emulator` and `dgpfco run` use its "
+            "cheaper ones too"
+        )
+        warnings.warn(message, FitWarning, stacklevel=2)
     return found.read(found.nearest(redshift))

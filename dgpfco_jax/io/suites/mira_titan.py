@@ -7,7 +7,7 @@ import pandas as pd
 
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax.cosmology import spectrum
-from dgpfco_jax.cosmology.mira_titan import RECIPE, SOURCES, STEPS, TEST_NAMES, source
+from dgpfco_jax.cosmology.mira_titan import RECIPE, SOURCES, SPECTRUM, STEPS, TEST_NAMES, source
 from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
@@ -81,6 +81,6 @@ def read(folder: Path, redshift: float) -> Suite:
             f"{step}: the design does not match the curves: it has no row for {listing(extra)}"
         )
     curves = {name: _sources(files[name]) for name in design.index}
-    attrs = {**spectrum.attrs(redshift, "P_cb"), "space": "mira-titan"}
+    attrs = {**spectrum.attrs(redshift, SPECTRUM), "space": "mira-titan"}
     held_out = TEST_NAMES if tested else ()
     return Suite(curves, design=design, held_out=held_out, attrs=attrs, _recipe=RECIPE)

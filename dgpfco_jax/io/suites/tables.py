@@ -7,7 +7,6 @@ import pandas as pd
 
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax._base.names import key
-from dgpfco_jax.cosmology.parameters import check_omegas
 from dgpfco_jax.curves.inputs import LONG_COLUMNS, from_long
 from dgpfco_jax.curves.replicates import check_replicate_names
 from dgpfco_jax.curves.suite import Suite
@@ -110,33 +109,3 @@ def read_curves(path: Path, design: Path | pd.DataFrame | None) -> Suite:
         design = _design_of(list(curves), design)
     with about(path):
         return Suite(curves, design=design)
-
-
-def read_points(
-    path: Path, names: tuple[str, ...], with_z: bool
-) -> tuple[Table, dict[str, np.ndarray]]:
-    """Parameters to predict at, by a header or in order as in CosmicEmu's `xstar.dat`; then z."""
-    table = read_table(path)
-    wanted = [*names, "z"] if with_z else list(names)
-    if not table.header:
-        if table.width != len(wanted):
-            raise InputError(
-                f"{path}: it has no header and {table.width} columns, but needs these "
-                f"{len(wanted)}: {listing(wanted, 100)}"
-            )
-        return table, {name: table.numbers(j) for j, name in enumerate(wanted)}
-    found = {name: table.find(name) for name in names}
-    if with_z:
-        found["z"] = table.find("z", "redshift")
-    ignored = ("", "name", "row", "id", "curve")
-    unknown = [
-        name
-        for j, name in enumerate(table.header)
-        if j not in found.values() and key(name) not in ignored
-    ]
-    faults = {"unknown": unknown, "missing": [name for name in names if found[name] is None]}
-    if said := [f"{kind} parameters: {listing(which)}" for kind, which in faults.items() if which]:
-        raise InputError(f"{path}: {'; '.join(said)}. The columns are {listing(wanted, 100)}")
-    with about(path):
-        check_omegas({table.header[j]: name for name, j in found.items() if j is not None})
-    return table, {name: table.numbers(j) for name, j in found.items() if j is not None}

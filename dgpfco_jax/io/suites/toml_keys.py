@@ -49,7 +49,7 @@ class DesignKeys:
 
 @dataclasses.dataclass(frozen=True)
 class SourceKeys:
-    """One table `[[source]]`."""
+    """One table `[[source]]`. `read_description` turns any `design` into `DesignKeys`."""
 
     files: str = _key(str, default=_REQUIRED)
     name: str = _key(str, default="runs")
@@ -68,6 +68,8 @@ class SourceKeys:
     valid_units: codes.Units | None = _key(str, choices=codes.UNITS)
     exact: bool = _key(bool, default=False)
     biased: bool = _key(bool, default=False)
+    cheaper: bool = _key(bool, default=False)
+    design: Any = _key(str, dict)
 
     @property
     def y_list(self) -> list[str | int]:
@@ -88,6 +90,7 @@ class SuiteKeys:
     redshifts: list[float] | None = _key(list, items=(float, int))
     spectrum: str = _key(str, default="P")
     paper_recipe: Literal["mira-titan"] | None = _key(str, choices=("mira-titan",))
+    theory: bool | dict[str, float] | None = _key(bool, dict)
     x_label: str = _key(str, default="x")
     y_label: str = _key(str, default="y")
 
@@ -191,6 +194,27 @@ def _check_source(suite: SuiteKeys, source: SourceKeys) -> None:
         )
 
 
+def _design(given: str | dict[str, object]) -> DesignKeys:
+    design = _section(DesignKeys, {"file": given} if isinstance(given, str) else given)
+    if design.name is True:
+        raise InputError("name must be a column, or false if no column holds names")
+    return design
+
+
+def _check_levels(suite: SuiteKeys, sources: list[SourceKeys]) -> None:
+    cheaper = [source.name for source in sources if source.cheaper]
+    if any(source.design and not source.cheaper for source in sources):
+        raise InputError("only a source with cheaper = true may have a design of its own")
+    if sources and len(cheaper) == len(sources):
+        raise InputError("every source is cheaper; the costly runs must be a source too")
+    if len(set(cheaper)) < len(cheaper):
+        raise InputError("two cheaper sources have the same name; give each its own")
+    if any(source.cheaper and source.biased for source in sources):
+        raise InputError("a cheaper source's bias is always learnt, so leave out biased")
+    if suite.theory and suite.transform != "power":
+        raise InputError('theory is for spectra, which need transform = "power"')
+
+
 def read_description(path: Path) -> SuiteKeys:
     """Parse and check it. `design` becomes `DesignKeys`, and `source` a list of `SourceKeys`."""
     text = read_text(path)
@@ -200,12 +224,14 @@ def read_description(path: Path) -> SuiteKeys:
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"it is not valid TOML: {error}") from None
         with about("[design]"):
-            design = _section(DesignKeys, suite.design)
-            if design.name is True:
-                raise InputError("name must be a column, or false if no column holds names")
+            design = _design(suite.design)
         sources = []
         for number, given in enumerate(suite.source, 1):
             with about(f"[[source]] {number}"):
-                sources.append(_section(SourceKeys, given))
-                _check_source(suite, sources[-1])
+                source = _section(SourceKeys, given)
+                _check_source(suite, source)
+                if source.design is not None:
+                    source = dataclasses.replace(source, design=_design(source.design))
+                sources.append(source)
+        _check_levels(suite, sources)
     return dataclasses.replace(suite, design=design, source=sources)

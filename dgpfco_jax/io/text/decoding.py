@@ -1,7 +1,10 @@
 """Bytes to text, and text to numbers, as people's tools write them."""
 
 import codecs
+import contextlib
+import contextvars
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from dgpfco_jax._base import checks
@@ -34,6 +37,17 @@ _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))")
 # UTF-16 without its mark is recognised from this many bytes.
 _SNIFFED_BYTES = 200
+_RECORDED: contextvars.ContextVar[set[Path]] = contextvars.ContextVar("recorded")
+
+
+@contextlib.contextmanager
+def recording_files() -> Iterator[set[Path]]:
+    """Collect the files that are read inside."""
+    token = _RECORDED.set(files := set[Path]())
+    try:
+        yield files
+    finally:
+        _RECORDED.reset(token)
 
 
 def existing_file(path: PathLike, limit: int) -> Path:
@@ -45,6 +59,7 @@ def existing_file(path: PathLike, limit: int) -> Path:
                 "it is a folder, and a file is needed" if file.is_dir() else "no such file"
             )
         checks.at_most(file.stat().st_size, limit, "bytes")
+    _RECORDED.get(set()).add(file.absolute())
     return file
 
 

@@ -11,7 +11,7 @@ from helpers import X, replicates
 import dgpfco_jax as dgp
 from dgpfco_jax.io.formats.opening import read_table
 from dgpfco_jax.io.formats.selection import Selection
-from dgpfco_jax.io.suites.tables import read_points
+from dgpfco_jax.io.suites.points import read_points
 
 RUNS = replicates(1, 3)[0]
 MATRIX = np.column_stack([X, *RUNS])
@@ -110,7 +110,9 @@ def test_a_sheet_may_be_named(tmp_path):
 
 def test_a_table_of_parameters_is_never_turned(tmp_path):
     np.save(tmp_path / "points.npy", [[1.0, 2, 3, 4], [5, 6, 7, 8]])
-    assert read_points(tmp_path / "points.npy", tuple("abcd"), False)[1]["b"].tolist() == [2, 6]
+    assert read_points(tmp_path / "points.npy", dict.fromkeys("abcd", (0, 9)), False)[1][
+        "b"
+    ].tolist() == [2, 6]
 
 
 @pytest.mark.parametrize(

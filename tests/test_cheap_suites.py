@@ -1,0 +1,38 @@
+"""The real suites of many cheap runs and a few costly ones."""
+
+import numpy as np
+import pytest
+
+import dgpfco_jax as dgp
+from dgpfco_jax.cosmology import PowerEmulator, to_power
+from dgpfco_jax.io.suites import goku, mf_box
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*far from what the others predict")
+
+
+def test_goku_is_read_in_megaparsecs(data):
+    suite, folder = dgp.load_suite(data / "goku-wide", 1.0), next(data.glob("goku-wide/*1000*_z1"))
+    h = np.loadtxt(folder / "train_input_fidelity_1.txt")[3, 2]
+    (source,) = suite["H003"]
+    k, power = to_power(source.x, source.values[0])
+    np.testing.assert_allclose(k / h, 10 ** np.loadtxt(folder / "kf.txt"))
+    expected = 10 ** np.loadtxt(folder / "train_output_fidelity_1.txt")[3]
+    np.testing.assert_allclose(power * h**3, expected)
+    assert [len(runs.design) for runs in goku.cheaper(data / "goku-wide", [1.0]).values()] == [
+        564
+    ] * 2
+
+
+def test_three_costly_runs_of_mf_box_are_enough(data):
+    costly, test = (mf_box.level(data / "mf-box", n, [0.0], mf_box.MAX_K) for n in mf_box.COSTLY)
+    cheap = [mf_box.level(data / "mf-box", name, [0.0]) for name in mf_box.CHEAP[:2]]
+    emulator = PowerEmulator.from_spectra(
+        costly.design[-3:],
+        costly.k,
+        costly.power[-3:],
+        h_units=True,
+        cheaper=[dgp.Runs(runs.design, runs.power, x=runs.k) for runs in cheap],
+    )
+    power, sd = emulator.predict(test.design, test.k, h_units=True)
+    assert np.mean(np.abs(power / test.power[:, 0] - 1)) < 0.008
+    assert 0.9 <= np.mean(np.abs(np.log10(power / test.power[:, 0])) < 1.96 * sd) <= 0.99
