@@ -127,7 +127,9 @@ def by_redshift(fits: list[dgp.Result], whole: PowerEmulator) -> None:
     found = cosmology.cross_validate(fits)
     covered = found.by_x().coverage
     coverage = {band: covered[inside].mean() for band, inside in common.bands(found.x).items()}
-    common.table("emulator_six_fold_all_z", [{"mse": found.mse, **coverage}])
+    worst = 100 * np.sqrt(np.mean((10.0**found.error - 1) ** 2, axis=(1, 2))).max()
+    row = {"mse": found.mse, "worst cosmology, RMS [%]": worst, **coverage}
+    common.table("emulator_six_fold_all_z", [row])
 
 
 def main() -> None:

@@ -1,0 +1,42 @@
+"""CAMB by its plain interface, with none of the package's own settings."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+
+def camb_spectra(
+    point: dict[str, float], k: np.ndarray, z: list[float], **more: object
+) -> tuple[dict[str, np.ndarray], float]:
+    """The spectra by kind on axes (z, k), and sigma_8, for parameters with A_s."""
+    import camb
+
+    params = camb.set_params(
+        H0=100 * point["h"],
+        ombh2=point["omega_b"],
+        omch2=point["omega_m"] - point["omega_b"] - point["omega_nu"],
+        mnu=93.14 * point["omega_nu"],
+        As=point["A_s"],
+        ns=point["n_s"],
+        w=point["w_0"],
+        wa=point["w_a"],
+        dark_energy_model="ppf",
+        halofit_version="mead2020",
+        WantCls=False,
+        **{"num_massive_neutrinos": 3, "nnu": 3.046, **more},
+    )
+    nodes = sorted({0.0, *z}, reverse=True)
+    params.set_matter_power(nodes, kmax=max(10.0, 1.2 * np.max(k)), nonlinear=True, silent=True)
+    results = camb.get_results(params)
+
+    def power(of: str, nonlinear: bool) -> np.ndarray:
+        own_k, own_z, values = results.get_linear_matter_power_spectrum(
+            of, of, hubble_units=False, k_hunit=False, nonlinear=nonlinear
+        )
+        rows = [np.abs(own_z - each).argmin() for each in z]
+        return np.exp(CubicSpline(np.log(own_k), np.log(values[rows]), axis=1)(np.log(k)))
+
+    kinds = {"linear": ("delta_tot", False), "linear_cb": ("delta_nonu", False)}
+    kinds |= {"total": ("delta_tot", True)} | (
+        {"linear_nu": ("delta_nu", False)} if point["omega_nu"] else {}
+    )
+    return {kind: power(*how) for kind, how in kinds.items()}, results.get_sigma8_0()
