@@ -27,12 +27,24 @@ def test_commands_parse():
     shell = "".join(block for page in PAGES for block in blocks(page, "sh"))
     lines = re.findall(r"dgpfco ([^#\n]*)", shell)
     commands = {make_parser().parse_args(line.split()).command for line in lines}
-    assert commands == {"demo", "download", "run", "fit", "train", "cross-validate", "predict"}
+    assert commands == {
+        "demo",
+        "download",
+        "run",
+        "fit",
+        "train",
+        "cross-validate",
+        "predict",
+        "build-theory",
+    }
 
 
-def test_the_toml_example_is_valid(tmp_path):
-    (tmp_path / "suite.toml").write_text(*blocks(ROOT / "docs/your-data.md", "toml"))
-    assert [s.format for s in read_description(tmp_path / "suite.toml").source] == ["camb", "hacc"]
+def test_the_toml_examples_are_valid(tmp_path):
+    found = []
+    for block in blocks(ROOT / "docs/your-data.md", "toml"):
+        (tmp_path / "suite.toml").write_text(block)
+        found += [(s.format, s.cheaper) for s in read_description(tmp_path / "suite.toml").source]
+    assert found == [("camb", False), ("hacc", False), ("table", False), ("table", True)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
