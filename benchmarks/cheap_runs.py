@@ -90,7 +90,7 @@ def unit_rows() -> list[dict[str, object]]:
     }
     rows = []
     for unit, emulator in emulators.items():
-        mean, sd = emulator.predict(test.design, test.k, h_units=True)
+        mean, sd = emulator.predict(test.design, test.k, h_units=True, extrapolate=True)
         rows.append({"given as": f"spectra in {unit}", **scores(np.log10(mean) - truth, sd)})
     plain = dgp.Emulator.fit(runs.design, np.log10(runs.power[:, 0]), progress=False)
     mean, sd = plain.predict(test.design)

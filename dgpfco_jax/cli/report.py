@@ -17,7 +17,7 @@ from dgpfco_jax import plots
 from dgpfco_jax._base.atomic import PathLike, replacing
 from dgpfco_jax._base.display import quantities
 from dgpfco_jax._base.version import __version__
-from dgpfco_jax.cosmology.mira_titan import SPECTRUM
+from dgpfco_jax.cli.summary import findings
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator.validation import Validation
 from dgpfco_jax.posterior.result import Result
@@ -100,14 +100,7 @@ def _overview_row(result: Result) -> dict[str, object]:
 
 def _overview(results: Sequence[Result]) -> list[str]:
     rows = [_overview_row(result) for result in results]
-    parts = ["<h2>What was fitted</h2>", _table(pd.DataFrame(rows).fillna(""))]
-    if kind := results[0].attrs.get("spectrum"):
-        detail = ", where f_cb = 1 − omega_nu / omega_m: not total matter"
-        detail = detail if kind == SPECTRUM else ""
-        parts.append(
-            _paragraph(f"The spectra are {kind}{detail}. k is in 1/Mpc and P in Mpc³, without h.")
-        )
-    return parts
+    return ["<h2>What was fitted</h2>", _table(pd.DataFrame(rows).fillna(""))]
 
 
 def _convergence(results: Sequence[Result], table: pd.DataFrame) -> list[str]:
@@ -251,15 +244,9 @@ def write_report(
         truth: the true curves of the first result, shaped like its `mean`, if they are known.
     """
     table = _diagnostics(results)
-    done, total = table.converged.sum(), len(table)
-    verdict = (
-        f"All {total} fits converged."
-        if done == total
-        else f"{total - done} of {total} fits did not converge, or failed: see Convergence."
-    )
     body = [
         f"<h1>{html.escape(title)}</h1>",
-        _paragraph(verdict, "good" if done == total else "bad"),
+        *(_paragraph(*finding) for finding in findings(results, validations)),
         *(_paragraph(note, "note") for note in notes),
         *_overview(results),
         *_convergence(results, table),

@@ -300,7 +300,9 @@ def _report_problems(result: Result) -> None:
             f"{row.Index} (R-hat {row.rhat:.3f}, ESS {row.ess:.0f})" for row in stuck.itertuples()
         )
         kept = result.settings["chains"] * result.settings["draws"]
-        advice = "Raise max_iterations, or see docs/troubleshooting.md"
+        advice = (
+            "Raise max_iterations. If a curve has a jump, split it there, or use the model 'gp'"
+        )
         if kept < 2 * MIN_ESS:
             capped = shortest_run(result.settings["draws"] + 1) > result.settings["max_iterations"]
             limit = "max_iterations" if capped else "draws"

@@ -126,6 +126,7 @@ class Run:
             netcdf.save(emulator, self.folder / "emulator.nc")
             print(emulator, flush=True)
             self.notes += _levels(emulator, self._cheaper)
+            self.notes.append('To use the emulator in Python: dgpfco_jax.load("emulator.nc").')
             if can_fold:
                 self._cross_validate(emulator, min(_FOLDS, runs))
             else:

@@ -85,11 +85,12 @@ def build_theory(
     fixed: Mapping[str, float],
     progress: bool,
     runs: int | None = None,
-    deep: int = _DEEP_RUNS,
+    deep: int | None = None,
 ) -> Theory:
     """Run CAMB over a space, where the cache does not hold the runs, and emulate it."""
     import_camb()
     count = runs or max(_MIN_RUNS, _RUNS_A_PARAMETER * costly_dimensions(space))
     design = camb_design(space, fixed, count, seed=0)
-    linear, boost = from_runs(np.array(design, float), run_all(design, deep, progress))
+    results = run_all(design, deep or _DEEP_RUNS, progress)
+    linear, boost = from_runs(np.array(design, float), results)
     return Theory(linear, boost, space, tuple(fixed.items()))

@@ -106,7 +106,10 @@ def test_draws_have_the_predicted_sd(power):
 
 
 @pytest.mark.slow
-def test_sensitivity_is_that_of_the_true_spectra(power):
+def test_sensitivity_is_that_of_the_true_spectra(spectra):
+    # The synthetic universe lacks CAMB's steep response as w_0 + w_a nears zero.
+    power = cosmology.PowerEmulator.fit(spectra, theory=False)
+
     def truth(unit):
         return synthetic.true_curves(MIRA_TITAN.from_unit(unit), 0.0)[:, ::100]
 
@@ -155,7 +158,7 @@ def test_the_sd_covers_a_wide_gap_between_redshifts(spectra):
     assert np.mean(np.abs(error) < 1.96 * at_node) < 0.7
     assert np.mean(np.abs(error) < 1.96 * sd) > 0.9
     assert np.mean(sd**2) < 9 * np.mean(error**2)
-    spread = np.log10(ends.draws(NEW[0], 3000, z=0.5)).std(axis=0)
+    spread = np.log10(ends.draws(NEW[0], 20_000, z=0.5)).std(axis=0)
     np.testing.assert_allclose(spread, sd[0], rtol=0.06)
 
 
