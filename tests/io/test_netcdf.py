@@ -80,3 +80,14 @@ def test_a_version_1_emulator_gains_the_kinds_and_keeps_them_when_saved(tmp_path
         np.testing.assert_allclose(emulator.predict(point, k, 0.4), old.predict(point, k, 0.4))
         share = emulator(point, k, 0.4, kind="total") / emulator(point, k, 0.4, kind="cb")
         assert (1 - 0.005 / point["omega_m"]) ** 2 < share[1] < share[0] < 1
+
+
+def test_version_2_files_open_and_give_the_values_they_were_released_with():
+    expected = json.loads((RELEASED / "v2_expected.json").read_text())
+    fit, generic, power = (dgp.load(RELEASED / f"v2_{n}.nc") for n in ("fit", "emulator", "power"))
+    np.testing.assert_allclose(fit.predict([0.25, 0.9]), expected["fit"], rtol=1e-6)
+    assert fit.outliers[["curve", "run", "value"]].to_numpy().tolist() == [["wild", 2, 9.0]]
+    np.testing.assert_allclose(generic.predict({"a": 0.3}), expected["emulator"], rtol=1e-5)
+    for kind, values in expected["power"].items():
+        found = power.predict(expected["point"], [0.02, 1.0, 20.0], 0.4, kind=kind, extend=True)
+        np.testing.assert_allclose(found, values, rtol=1e-5)

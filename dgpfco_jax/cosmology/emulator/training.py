@@ -29,6 +29,10 @@ from dgpfco_jax.emulator.training_set import TrainingSet, enough, require_variat
 
 # Random points, crowded towards the edges, at which the range of theory's inputs is found.
 _SPAN_POINTS = 256
+# Spectra that were made from a fitting formula, as the synthetic suite's are, follow the analytic
+# spectrum and not CAMB. That is taken to be so if, up to this log10 k in 1/Mpc, their variance
+# about it is smaller by this factor.
+_LINEAR_UP_TO, _FAR_CLOSER = -1.3, 0.25
 
 
 def reach_of(theory: Theory) -> Reach:
@@ -86,14 +90,23 @@ class Plan(NamedTuple):
                 None,
             )
         layout = layout._replace(theory=reach_of(theory))
-        if options.kernel != "paper":
-            layout = layout._replace(baseline="theory")
         if not kinds.is_linear(name):
             query = _query(layout, costly)
             at = baselines.theory_at(theory, layout, query, np)
             log_power = spectrum.log_power(query.x, costly.runs.curves)
             layout = layout._replace(convention=kinds.convention_of(name, at, log_power))
-        return cls(costly, cheaper, layout, theory)
+        plain = cls(costly, cheaper, layout, theory)
+        on_theory = plain._replace(layout=layout._replace(baseline="theory"))
+        if options.kernel == "paper":
+            return plain
+        if layout.baseline == "analytic" and plain.misfit() < _FAR_CLOSER * on_theory.misfit():
+            return plain
+        return on_theory
+
+    def misfit(self) -> float:
+        """The variance between cosmologies of what the baseline leaves, on linear scales."""
+        left = self._left(self.costly)[1][..., self.costly.runs.x <= _LINEAR_UP_TO]
+        return float(np.var(left, axis=0).sum())
 
     @property
     def spectrum(self) -> str:

@@ -39,6 +39,10 @@ def emulator():
     return PowerEmulator.from_spectra(DESIGN, K, suite("scaled"), z=Z, spectrum="P_cb")
 
 
+def test_the_baseline_is_the_one_that_the_spectra_follow(emulator, power):
+    assert (emulator.layout.baseline, power.layout.baseline) == ("theory", "analytic")
+
+
 def test_the_kinds_keep_their_definitions(emulator):
     k = K[K > 0.015]
     kinds = (None, "cb", "total", "linear", "linear_cb", "linear_nu", "boost")

@@ -44,6 +44,7 @@ def test_h_units(power):
     np.testing.assert_allclose(power(POINT, K / h, h_units=True), power(POINT, K) * h**3, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 def test_gradients_match_finite_differences(power, double):
     def log_power(params, k, z):
@@ -106,10 +107,7 @@ def test_draws_have_the_predicted_sd(power):
 
 
 @pytest.mark.slow
-def test_sensitivity_is_that_of_the_true_spectra(spectra):
-    # The synthetic universe lacks CAMB's steep response as w_0 + w_a nears zero.
-    power = cosmology.PowerEmulator.fit(spectra, theory=False)
-
+def test_sensitivity_is_that_of_the_true_spectra(power):
     def truth(unit):
         return synthetic.true_curves(MIRA_TITAN.from_unit(unit), 0.0)[:, ::100]
 
