@@ -76,13 +76,11 @@ class Program:
         if jax.device_count() > 1 or jax.default_backend() != "cpu":
             return None
         leaves, structure = jax.tree.flatten(args[len(self._static) :])
+        if not _is_our_own(structure):
+            return None
         types = [(t.shape, t.dtype.name, t.weak_type) for t in map(jax.typeof, leaves)]
         name = f"{self.function.__module__}.{self.function.__name__}"
-        return (
-            (name, *args[: len(self._static)], structure, *types)
-            if _is_our_own(structure)
-            else None
-        )
+        return name, *args[: len(self._static)], structure, *types
 
     def shapes(self, *args: Tree) -> Tree:
         """The shapes and types of what it returns for these arguments."""
@@ -105,11 +103,10 @@ class Program:
             return
         with self._compiling:
             if signature not in self._compiled:
-                found = program_cache.read_program(str(signature), args[len(self._static) :])
+                description = str(signature)
+                found = program_cache.read_program(description, args[len(self._static) :])
                 if found is None:
-                    found = program_cache.compile_and_write(
-                        str(signature), self.jitted.lower(*args)
-                    )
+                    found = program_cache.compile_and_write(description, self.jitted.lower(*args))
                 self._compiled[signature] = found
 
     def __call__(self, *args: Tree) -> Tree:

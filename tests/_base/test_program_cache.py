@@ -1,5 +1,12 @@
+import numpy as np
 import pytest
 from helpers import python
+from numpyro.distributions import Gamma
+
+from dgpfco_jax import Priors
+from dgpfco_jax.gp import MarkovNoise
+from dgpfco_jax.model.models import BroadPriors
+from dgpfco_jax.sampling.programs import prepare
 
 # It prints how often the function was traced, and a value that needs LAPACK.
 CODE = """
@@ -42,3 +49,18 @@ def test_a_program_from_jaxs_own_cache_is_not_kept(tmp_path):
     }
     assert [run(tmp_path / "first", **jax_cache), run(tmp_path / "first")] == [COMPILED, KEPT]
     assert [run(tmp_path / "later", **jax_cache), run(tmp_path / "later")] == [COMPILED, COMPILED]
+
+
+def test_whatever_decides_a_program_is_in_its_name():
+    def name(model="dgp", priors=None, start=0, size=4):
+        band = np.zeros((1, 1, 1)), np.zeros((1, 1)), np.zeros((1, 1))
+        noise = MarkovNoise(np.ones(size), *band, start)
+        signature = prepare._signature((model, "guided", priors or Priors(), noise))
+        return signature and str(signature)
+
+    if name() is None:
+        pytest.skip("programs are kept only on a lone CPU device")
+    names = [name(), name("gp"), name(priors=BroadPriors()), name(start=1), name(size=5)]
+    assert len(set(names)) == len(names)
+    assert name() == names[0]
+    assert name(priors=Priors(Gamma(1.0))) is None

@@ -37,12 +37,10 @@ def test_demo(tmp_path, capsys):
     assert str(tmp_path) in printed.splitlines()[-1]
     assert "no part of this one: fit_z1.nc." in printed
     assert "All 20 fits converged" in report
-    folds = pd.read_csv(tmp_path / "cross_validation_by_curve.csv").set_index("curve").mse
-    percent, worst = re.search(
-        r"validation: the RMS error is (\S+)% of P.*? are (\w+)", report
-    ).groups()
-    assert float(percent) == pytest.approx(100 * np.log(10) * folds.mean() ** 0.5, rel=0.1)
-    assert worst == folds.idxmax()
+    tested = pd.read_csv(tmp_path / "held_out_by_curve.csv").set_index("curve").mse
+    percent, worst = re.findall(r"the RMS error is (\S+)% of P.*? are (\w+)", report)[-1]
+    assert float(percent) == pytest.approx(100 * np.log(10) * tested.mean() ** 0.5, rel=0.1)
+    assert worst == tested.idxmax()
     assert report.count("src=") == report.count('src="data:image/png') > 10
     assert len(pd.read_csv(tmp_path / "predictions.csv")) == 2 * 351
     assert len(pd.read_csv(tmp_path / "cross_validation_by_curve.csv")) == 18

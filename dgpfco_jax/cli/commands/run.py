@@ -46,13 +46,10 @@ def _levels(emulator: Emulator | PowerEmulator, cheaper: list[Runs]) -> list[str
         notes.append(
             f"The emulator builds on cheaper runs: {sets}. The fits are of the costly ones."
         )
-    if (
-        isinstance(emulator, PowerEmulator)
-        and emulator.layout.theory
-        and emulator.layout.convention
-    ):
+    layout = emulator.layout if isinstance(emulator, PowerEmulator) else None
+    if layout and layout.theory and layout.convention:
         notes.append(
-            f"The emulator gives {MEANINGS[emulator.layout.convention]}. For another spectrum, "
+            f"The emulator gives {MEANINGS[layout.convention]}. For another spectrum, "
             'pass a kind, such as kind="total" or --kind total.'
         )
     return notes

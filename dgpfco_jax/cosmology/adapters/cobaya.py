@@ -27,20 +27,9 @@ _KINDS: dict[tuple[tuple[str, ...], bool], Kind] = {
 # Cobaya follows CosmoMC, in which these small omegas are Ω.
 _COSMOMC = {"omegam": "Omega_m", "omegab": "Omega_b", "omegac": "Omega_cdm", "omeganu": "Omega_nu"}
 _CAMB_NAMES = (
-    "As",
-    "ns",
-    "ombh2",
-    "omch2",
-    "omnuh2",
-    "mnu",
-    "w",
-    "w0",
-    "wa",
-    "sigma8",
-    "nnu",
-    "nrun",
-    "omk",
-    "logA",
+    *("As", "logA", "sigma8", "ns", "nrun"),
+    *("ombh2", "omch2", "omnuh2", "mnu", "nnu"),
+    *("w", "w0", "wa", "omk"),
 )
 _NAMES = tuple(dict.fromkeys([*QUANTITY_OF, *_CAMB_NAMES, *_COSMOMC]))
 # The interpolator's redshifts are this far apart in ln(1 + z) at most, and it needs four.

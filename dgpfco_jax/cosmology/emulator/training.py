@@ -83,12 +83,8 @@ class Plan(NamedTuple):
         )
         if theory is None or not within(np.array(z), *reach_of(theory).z).all():
             allowed = kinds.declared(name)
-            return cls(
-                costly,
-                cheaper,
-                layout._replace(convention=allowed[0] if len(allowed) == 1 else None),
-                None,
-            )
+            convention = allowed[0] if len(allowed) == 1 else None
+            return cls(costly, cheaper, layout._replace(convention=convention), None)
         layout = layout._replace(theory=reach_of(theory))
         if not kinds.is_linear(name):
             query = _query(layout, costly)
@@ -125,11 +121,8 @@ class Plan(NamedTuple):
         layout, query, y = self.layout, _query(self.layout, spectra), spectra.runs.curves
         if self.theory is None or layout.baseline != "theory":
             left = y - baselines.plain_baseline(layout, query, np)
-            return (
-                np.asarray(baselines.plain_inputs(layout, query, np)),
-                np.asarray(left),
-                np.zeros((0, *y.shape)),
-            )
+            inputs = baselines.plain_inputs(layout, query, np)
+            return np.asarray(inputs), np.asarray(left), np.zeros((0, *y.shape))
         at = baselines.theory_at(self.theory, layout, query, np)
         over_linear = spectrum.log_power(query.x, y) - at.log_cb
         boost = kinds.boost_of_cb(layout.convention or "total", at, over_linear, np)
@@ -144,11 +137,8 @@ class Plan(NamedTuple):
         if spectra.in_h_units == self.costly.in_h_units:
             values = regridded(values, spectra.runs.x, x)
         else:
-            grids = (
-                spectra.runs.x
-                + spectra.shift
-                - spectra._replace(in_h_units=self.costly.in_h_units).shift
-            )
+            in_costly_units = spectra._replace(in_h_units=self.costly.in_h_units)
+            grids = spectra.runs.x + spectra.shift - in_costly_units.shift
             values = np.stack([regridded(values[:, i], grid, x) for i, grid in enumerate(grids)], 1)
             values *= np.all([reaches(grid, x) for grid in grids], axis=0)
         return Rung(
@@ -174,7 +164,6 @@ class Plan(NamedTuple):
         costly = self._rung("", self.costly)
         ladder = climb(costly._replace(span=self._span()), rungs, options)
         grid = Grid.of(self.costly.runs.x, np.array(self.costly.redshifts))
-        slope = slope_in_z(
-            ladder, grid, costly.known[0].mean(axis=0) if len(costly.known) else None
-        )
+        mean_boost = costly.known[0].mean(axis=0) if len(costly.known) else None
+        slope = slope_in_z(ladder, grid, mean_boost)
         return PowerModel(self.layout, self.theory, Simulations(ladder, grid, slope))

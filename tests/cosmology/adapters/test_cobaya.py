@@ -1,5 +1,8 @@
+import re
+
 import numpy as np
 import pytest
+from helpers import ROOT
 
 import dgpfco_jax as dgp
 
@@ -56,6 +59,15 @@ def test_the_grid_and_the_interpolator_are_the_emulators(power, tmp_path):
         np.testing.assert_allclose(grid, power(by_sigma_8, k, z, kind=kind, extend=True), 1e-7)
         between = model.provider.get_Pk_interpolator(**options).P(0.63, K)
         np.testing.assert_allclose(between, power(TRUTH, K, 0.63, kind=kind), rtol=3e-3)
+
+
+def test_the_manuals_yaml_runs():
+    (text,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/spectra.md").read_text("utf-8"), re.S)
+    info = cobaya.yaml.yaml_load(text.replace("mira-titan", "hmcode"))
+    model = cobaya.get_model({**info, "likelihood": settings()["likelihood"]})
+    found = model.logposterior({"logA": np.log(21), "omegam": 0.31}, as_dict=True)
+    assert found["loglikes"]["data"] > -0.5
+    assert found["derived"]["S8"] == pytest.approx(0.82, abs=0.01)
 
 
 def test_a_point_out_of_range_is_rejected_even_where_errors_would_end_the_chain():
