@@ -10,6 +10,7 @@ def camb_spectra(
     """The spectra by kind on axes (z, k), and sigma_8, for parameters with A_s."""
     import camb
 
+    camb.config.AccuracyTarget = 1  # Its default, which pyccl lowers for the whole process.
     params = camb.set_params(
         H0=100 * point["h"],
         ombh2=point["omega_b"],

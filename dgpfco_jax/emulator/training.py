@@ -34,6 +34,8 @@ _TRAINING_RUNS, _SHARED_TRAINING_RUNS = 300, 600
 _CALIBRATION_PARTS, _CALIBRATION_RUNS, _MAX_CALIBRATION = 12, 5.0, 1e6
 # Fitted hyperparameters besides the rates: the amplitude, the trend and the nugget.
 _OTHER_HYPERPARAMETERS = 3
+# A design spans a direction if its spread there is at least this share of the largest.
+_SPANNED = 0.1
 
 
 class Options(NamedTuple):
@@ -43,6 +45,7 @@ class Options(NamedTuple):
         shared: one process serves all components, which is far quicker.
         quick: one start is enough, and fewer runs.
         sceptical: the curves are expected to be mostly scatter.
+        common_error: the sd holds the error that all the curves share.
     """
 
     kernel: Kernel = "matern"
@@ -52,6 +55,7 @@ class Options(NamedTuple):
     shared: bool = False
     quick: bool = False
     sceptical: bool = False
+    common_error: bool = True
 
     @classmethod
     def checked(
@@ -61,6 +65,10 @@ class Options(NamedTuple):
         checks.one_of(preset, "preset", (None, "paper"))
         components = None if components is None else checks.whole(components, "components", 1)
         return cls(preset or "matern", components, checks.whole(seed, "seed", 0), progress)
+
+    def for_a_fold(self) -> "Options":
+        """A curve that is left out shares the common error, which so cancels in the comparison."""
+        return self._replace(progress=False, common_error=False)
 
 
 def _component_count(singular: Float[np.ndarray, " rank"], options: Options) -> int:
@@ -98,10 +106,18 @@ def _processes(
         return in_threads(best, range(len(weights)))
 
 
+def _free_rates(design: Float[np.ndarray, "run input"], varied: int) -> int:
+    """How many rates are in effect fitted. Many inputs, as theory's, may depend on a few."""
+    if varied <= process.MANY_INPUTS:
+        return varied
+    spreads = np.linalg.svd(design - design.mean(axis=0), compute_uv=False)
+    return int(np.sum(spreads >= _SPANNED * spreads[0]))
+
+
 def _calibration(
     errors: Float[np.ndarray, "run point"],
     variance: Float[np.ndarray, "run point"],
-    inputs: int,
+    rates: int,
     curve_length: int,
 ) -> Float[np.ndarray, " point"]:
     """The factor that makes 95% intervals cover 95% of the leave-one-out errors, point by point.
@@ -116,7 +132,7 @@ def _calibration(
     window = max(1, curve_length // _CALIBRATION_PARTS)
     squares = np.maximum(uniform_filter1d(squares, window, mode="nearest").ravel(), 0.0)
     shrunk = (runs * squares + _CALIBRATION_RUNS) / (runs + _CALIBRATION_RUNS)
-    fitted = min(min(inputs, process.MANY_INPUTS) + _OTHER_HYPERPARAMETERS, runs / 2)
+    fitted = min(rates + _OTHER_HYPERPARAMETERS, runs / 2)
     return np.sqrt(shrunk * (runs + fitted) / (runs - fitted))
 
 
@@ -196,8 +212,9 @@ def build(
     precision = np.sum(whiten**2, axis=1)
     errors = (dual / precision).T @ modes[:kept] + weights[kept:].T @ rest
     variance = (spread[:, None] ** 2 / precision).T @ modes[:kept] ** 2 + np.sum(rest**2, axis=0)
-    calibration = _calibration(errors, variance, int(np.sum(high > low)), curve_length)
-    if options.kernel != "paper":
+    rates = _free_rates(design, int(np.sum(high > low)))
+    calibration = _calibration(errors, variance, rates, curve_length)
+    if options.kernel != "paper" and options.common_error:
         # Uncertainty that the curves have, but do not show as scatter, is common to them all.
         common = np.mean((sd / size) ** 2, axis=0) / calibration**2 - variance.mean(axis=0)
         rest = np.vstack([rest, np.sqrt(np.maximum(common, 0.0))])

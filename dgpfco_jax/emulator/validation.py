@@ -162,12 +162,13 @@ def cross_validate(
         folds: row i is in fold i mod `folds`, and is left out of the cheaper sets too.
 
     Returns:
-        The (curve, n) errors and sds, each from the fold that left that curve out.
+        The (curve, n) errors and sds, each from the fold that left that curve out. The sds leave
+        out any error that all the curves share, since it cancels in the comparison.
 
     Raises:
         InputError: as `Emulator.fit` does, or if a fold leaves fewer than three curves.
     """
-    options = Options.checked(preset, components, seed, progress=False)
+    options = Options.checked(preset, components, seed, progress).for_a_fold()
     levels = levels_of(params, curves, x, sd, cheaper, baseline, skip_failed)
 
     def predictor(training: TrainingSet, design: pd.DataFrame) -> tuple[Numeric, Numeric]:

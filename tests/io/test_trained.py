@@ -114,13 +114,10 @@ def test_run_does_the_rest(suite, tmp_path):
     assert cli.main(["run", str(suite), "--out", str(tmp_path / "out")]) == 0
     assert error(dgp.load(tmp_path / "out/emulator.nc")) < 0.005
     assert "builds on cheaper runs: small" in (tmp_path / "out/report.html").read_text()
-    folds, held_out = (
-        pd.read_csv(tmp_path / f"out/{name}_by_k.csv") for name in ("cross_validation", "held_out")
-    )
-    np.testing.assert_allclose(folds["k [h/Mpc]"], K)
-    # One cosmology has a grid in 1/Mpc.
-    np.testing.assert_allclose(held_out["k"], K * pd.read_csv(suite / "costly.csv").h[4])
-    assert max(folds.mse.mean(), held_out.mse.mean()) < 0.003**2
+    for name in ("cross_validation", "held_out"):
+        table = pd.read_csv(tmp_path / f"out/{name}_by_k.csv")
+        np.testing.assert_allclose(table["k [h/Mpc]"], K)
+        assert table.mse.mean() < 0.003**2
 
 
 @pytest.mark.slow

@@ -45,7 +45,7 @@ def validate_plan(plan: Plan, options: Options, folds: int, progress: bool) -> V
     """Cross-validate a plan. Theory is built once, since it has seen none of the spectra."""
 
     def predictor(training: TrainingSet, design: pd.DataFrame) -> tuple[Numeric, Numeric]:
-        core = plan.without(training, design).train(options._replace(progress=False))
+        core = plan.without(training, design).train(options.for_a_fold())
         return _predicted(PowerEmulator(plan.spectrum, core), plan.costly, design)
 
     return out_of_fold(plan.costly.runs, predictor, folds, progress)
@@ -79,7 +79,8 @@ def cross_validate(
 
     Returns:
         The (cosmology, redshift, k) errors and sds, each from the fold that left it out. Its x is
-        log10 k, in h/Mpc if the spectra share a grid only in those units.
+        log10 k, in h/Mpc if the spectra share a grid only in those units. The sds leave out any
+        error that all the fits share, since it cancels in the comparison.
 
     Raises:
         InputError: as training does, or if a fold leaves fewer than three cosmologies.

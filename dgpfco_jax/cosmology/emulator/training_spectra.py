@@ -116,8 +116,13 @@ def from_fits(
     names = usable(fits, skip_failed, held_out)
     design = design_of(fits[0]).loc[names]
     chosen, log_h, nodes = [fit[names] for fit in fits], _log_h(design), None
-    if log_h is not None and all(fit.x.ndim == 2 for fit in chosen):
-        nodes = _shared_nodes([grid for fit in chosen for grid in fit.x - log_h])
+    # Held-out spectra may be too few to show a shared grid, so theirs is found from all.
+    every = fits if held_out else chosen
+    every_log_h = _log_h(design_of(fits[0]).loc[every[0].names])
+    if every_log_h is not None and all(fit.x.ndim == 2 for fit in every):
+        nodes = _shared_nodes(
+            [grid for fit in every for grid in fit[every[0].names].x - every_log_h]
+        )
     if log_h is None or nodes is None:
         x = np.unique(common_grid(fits))
         mean, sd = np.stack([on_grid(fit, names, x) for fit in fits], axis=2)

@@ -4,7 +4,8 @@ Solving for the transfer functions is what costs. So each run is then given seve
 spectra, its *variants*, which cost little.
 """
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from dgpfco_jax.cosmology.theory.grid import REDSHIFTS, X
 
 # Any A_s will do for finding the one that gives a wanted sigma_8.
 _TRIAL_A_S = 2e-9
+# CAMB 2's default for a global setting, which pyccl lowers.
+_ACCURACY_TARGET = 1
 
 
 class CambRun(NamedTuple):
@@ -45,6 +48,17 @@ def import_camb() -> ModuleType:
             "building theory for a new parameter space needs CAMB: pip install camb"
         ) from error
     return camb
+
+
+@contextlib.contextmanager
+def _default_accuracy() -> Iterator[None]:
+    config = import_camb().config
+    before = config.AccuracyTarget
+    config.AccuracyTarget = _ACCURACY_TARGET
+    try:
+        yield
+    finally:
+        config.AccuracyTarget = before
 
 
 def settings(universe: Universe, redshifts: Sequence[float], k_max: float) -> Any:
@@ -81,6 +95,7 @@ def _on_grid(k: np.ndarray, values: np.ndarray, k_max: float) -> np.ndarray:
     return np.where(np.log10(k_max) >= X, found, np.nan)
 
 
+@_default_accuracy()
 def run_camb(variants: Sequence[Universe], k_max: float) -> CambRun:
     """Run cosmologies that differ only in their amplitude, n_s and alpha_s."""
     camb = import_camb()

@@ -2,7 +2,8 @@
 
 CAMB spreads each run over all cores by itself. Reaching k = 100/Mpc costs six times as much as
 reaching 12/Mpc, and what lies between is smooth and follows from the rest of the curve. So only
-some runs are *deep*, and `building` completes the others by a regression on them.
+some runs are *deep*, and `building` completes the others by a regression on them. The price
+is some per cent of HMcode's boost at z ≥ 5 and k > 1/Mpc, whose small haloes feel the missing k.
 """
 
 import contextlib

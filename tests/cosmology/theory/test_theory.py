@@ -75,7 +75,10 @@ def test_the_ends_of_its_range(theory):
     k, z = np.geomspace(1e-4, 100.0, 60), [0.0, 10.0]
     expected = camb_spectra(PLANCK, k, z)[0]
     np.testing.assert_allclose(theory(PLANCK, k, z, kind="linear"), expected["linear"], rtol=3e-3)
-    np.testing.assert_allclose(theory(PLANCK, k, z, kind="total"), expected["total"], rtol=0.03)
+    today, early = np.abs(theory(PLANCK, k, z, kind="total") / expected["total"] - 1)
+    # Early on, HMcode itself depends on how far in k CAMB was run (see `theory.running`).
+    assert max(today.max(), early[k < 0.5].max()) < 0.015
+    assert early.max() < 0.07
 
 
 def test_it_is_differentiable_through_a_conversion(theory):
