@@ -33,7 +33,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.ndimage import binary_dilation, median_filter, uniform_filter1d
 from scipy.special import chdtri, fdtrc
 
 from dgpfco_jax.curves.source import Source
@@ -79,6 +79,9 @@ _FAR_AMONG_MANY = 7.0
 _WINDOWS = (7, 31)
 # Runs are compared only if they have at least this many x in common.
 _MIN_POINTS = 8
+
+# So many points from the end of the other runs, a spike must show in its own run alone too.
+_NEAR_END = 4
 
 Runs: TypeAlias = Float[np.ndarray, "run point"]
 Flags: TypeAlias = Bool[np.ndarray, "run point"]
@@ -234,10 +237,14 @@ def _without_spikes(source: Source, curve: Sequence[Source], x: np.ndarray, runs
         run, fellows = runs[i], seen.sum(axis=0) - 1
         others = np.where(fellows > 0, (total - run) / fellows, beside)
         paired, heights = seen[i] & np.isfinite(others), np.zeros(x.size)
+        alone = np.zeros(x.size)
+        alone[seen[i]] = spikes(x[seen[i]], run[seen[i]])
         if source.kind == "single":
-            heights[seen[i]] = spikes(x[seen[i]], run[seen[i]])
-            heights[reached] = 0.0
+            heights[~reached] = alone[~reached]
         heights[paired] = spikes(x[paired], run[paired], others[paired])
+        # Where the others end and the run goes on, they say nothing of its noise on that side.
+        near_their_end = binary_dilation(seen[i] & ~paired, iterations=_NEAR_END)
+        heights[near_their_end & (alone == 0)] = 0.0
         mended[i] -= heights * few[i]
     return mended
 
