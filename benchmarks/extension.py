@@ -30,20 +30,17 @@ def main() -> None:
         "z > 1": np.outer(~seen_z, seen_k),
         "both": np.outer(~seen_z, ~seen_k),
     }
-    rows = []
-    for flag in ("extend", "extrapolate"):
-        mean, sd = emulator.predict(params, k, z, **{flag: True})
-        ratio = mean / power
-        for name, part in parts.items():
-            rows.append(
-                {
-                    "with": flag,
-                    "part": name,
-                    "RMS [%]": 100 * np.sqrt(np.mean((ratio[:, part] - 1) ** 2)),
-                    "RMS sd [%]": 100 * np.log(10) * np.sqrt(np.mean(sd[:, part] ** 2)),
-                    "coverage": np.mean(np.abs(np.log10(ratio))[:, part] <= 1.96 * sd[:, part]),
-                }
-            )
+    mean, sd = emulator.predict(params, k, z, extend=True)
+    ratio = mean / power
+    rows = [
+        {
+            "part": name,
+            "RMS [%]": 100 * np.sqrt(np.mean((ratio[:, part] - 1) ** 2)),
+            "RMS sd [%]": 100 * np.log(10) * np.sqrt(np.mean(sd[:, part] ** 2)),
+            "coverage": np.mean(np.abs(np.log10(ratio))[:, part] <= 1.96 * sd[:, part]),
+        }
+        for name, part in parts.items()
+    ]
     common.table("extension", rows)
 
 

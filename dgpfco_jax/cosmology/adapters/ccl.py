@@ -90,9 +90,9 @@ def to_ccl(
     """An emulator as a `pyccl.EmulatorPk`, for `pyccl.Cosmology(matter_power_spectrum=...)`.
 
     It takes A_s or sigma8, and is carried to every k and z on theory. CCL's neutrinos are replaced
-    by three of equal mass with the same sum. At the least sum, 0.06 eV, that changes P by up to
-    0.2% from the normal hierarchy, and by less at larger sums. One massive species, CCL's
-    `mass_split="single"`, differs more, and gives a warning above 0.1 eV.
+    by three of equal mass with the same sum. From the normal hierarchy that changes P by up to 0.8%
+    at the least sum, 0.06 eV, and by under 0.1% from 0.12 eV. One massive species, CCL's
+    `mass_split="single"`, differs by 0.8% at 0.06 eV and 3% at 0.3 eV, and gives a warning.
 
     Args:
         emulator: one that has theory.

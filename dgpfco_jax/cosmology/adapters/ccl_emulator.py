@@ -15,8 +15,9 @@ from dgpfco_jax.cosmology.emulator.power import PowerEmulator
 
 # The temperatures must be these to within this share: CCL's own T_CMB has been 2.725.
 _TEMPERATURES, _TEMPERATURE_RTOL = {"T_CMB": T_CMB, "T_ncdm": 0.71611}, 5e-4
-# A species heavier than an equal share by this much, in eV, changes P by about 0.3%.
-_UNEVEN_MASS = 0.067
+# A species heavier than an equal share by this much, in eV, changes P by over 0.5% (see
+# benchmarks/theory.py). No normal or inverted hierarchy is so uneven.
+_UNEVEN_MASS = 0.035
 
 
 def _check_physics(cosmo: pyccl.Cosmology) -> None:
@@ -34,7 +35,7 @@ def _check_physics(cosmo: pyccl.Cosmology) -> None:
     if masses.max(initial=0.0) - masses.sum() / 3.0 > _UNEVEN_MASS:
         warnings.warn(
             f"the neutrino masses {masses.round(3).tolist()} eV are replaced by three equal ones, "
-            "which may change P by 0.3% or more",
+            "which may change P by 0.5% or more",
             stacklevel=2,
         )
 

@@ -23,7 +23,7 @@ _LOW_K_FADE, _Z_FADE = 0.3, 1.5
 _K_ERROR, _K_GROWTH = 0.025, 0.7
 _Z_ERROR, _Z_GROWTH = 0.02, 0.6
 # That error is in full where the boost is above about this many dex, and never below this share.
-_NONLINEAR, _LINEAR_SHARE = 0.3, 0.05
+_NONLINEAR, _LINEAR_SHARE = 0.3, 0.1
 # Without theory a straight line goes on from the last k. Its error, over a distance d in log10 k,
 # is about the first of these times d, plus the second times d².
 _SLOPE_ERROR, _BEND_ERROR = 0.2, 0.2

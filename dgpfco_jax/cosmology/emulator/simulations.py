@@ -14,6 +14,9 @@ from dgpfco_jax.emulator.tables import pointwise_sd
 
 # Keeps the derivative of the spline's sd finite at a node, where that sd is zero.
 _LEAST_VARIANCE = 1e-24
+# What HMcode leaves is small, but bends more in z for its slope than a whole spectrum does. Chosen
+# by leaving out redshifts of Mira-Titan's training cosmologies; benchmarks/mira_titan.py checks it.
+_BENDS_MORE = 4.0
 
 
 class Reading(NamedTuple):
@@ -38,7 +41,8 @@ def slope_in_z(
         between = 0.5 * (log_boost[1:] + log_boost[:-1])
         rises[0] += np.diff(ladder.trust[0].reshape(shape), axis=0) * between
     squares = np.sum(rises**2 / np.diff(grid.log_z)[:, None], axis=(0, 1))
-    return np.sqrt(squares / (np.ptp(grid.log_z) or 1.0))
+    slope = np.sqrt(squares / (np.ptp(grid.log_z) or 1.0))
+    return slope if log_boost is None else _BENDS_MORE * slope
 
 
 class Simulations(eqx.Module):
