@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology import interpolation
 from dgpfco_jax.cosmology.interpolation import Stencil
+from dgpfco_jax.emulator.part import Part
 
 
 class Place(NamedTuple):
@@ -46,7 +46,7 @@ class Place(NamedTuple):
         return self.at_k(centre + weights @ modes, xp)
 
 
-class Grid(eqx.Module):
+class Grid(Part):
     """Nodes of x = log10 k and of ln(1 + z). `slopes` takes values to a spline's slopes in z."""
 
     x: Float[Numeric, " point"]

@@ -16,11 +16,12 @@ from dgpfco_jax.emulator.inputs import Checked
 from dgpfco_jax.emulator.invalid import nan_unless
 from dgpfco_jax.emulator.ladder import Ladder
 from dgpfco_jax.emulator.packed import in_chunks
+from dgpfco_jax.emulator.part import Part
 from dgpfco_jax.emulator.ranges import TOLERANCE
 from dgpfco_jax.emulator.tables import pointwise_sd
 
 
-class CurveModel(eqx.Module):
+class CurveModel(Part):
     """A ladder over a grid, and the range of all its designs.
 
     If the ladder trusts a known guess, that is the `baseline`; or, where there is none, its

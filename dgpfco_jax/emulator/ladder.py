@@ -9,11 +9,11 @@ ladder's *terms*, and of the known guesses times their trust. The terms' errors 
 
 from collections.abc import Mapping, Sequence
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Arrays, Numeric
+from dgpfco_jax.emulator.part import Part
 from dgpfco_jax.emulator.process import Kernel
 from dgpfco_jax.emulator.tables import Tables
 
@@ -23,7 +23,7 @@ def _joined(arrays: Sequence[Numeric], axis: int, xp: ArrayModule) -> Numeric:
     return arrays[0] if len(arrays) == 1 else xp.concatenate(arrays, axis=axis)
 
 
-class Ladder(eqx.Module):
+class Ladder(Part):
     """The terms, of which the remainder is the last, and the trust of each known guess.
 
     Its methods are those of `Tables`, for the sum of the terms.

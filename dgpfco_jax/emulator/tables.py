@@ -17,6 +17,7 @@ from jaxtyping import Float, Int
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.emulator import process
+from dgpfco_jax.emulator.part import Part
 from dgpfco_jax.emulator.process import Kernel
 
 # Keeps the derivative of a root finite where the variance is zero.
@@ -47,7 +48,7 @@ def linear_part(
     return {"slope": trend * (dual @ design).T, "level": level}
 
 
-class Tables(eqx.Module):
+class Tables(Part):
     """A Gaussian process for the weight of each principal component, or one that they all share.
 
     Attributes:

@@ -29,6 +29,7 @@ from dgpfco_jax.cosmology.emulator.query import Query
 from dgpfco_jax.cosmology.emulator.simulations import Reading, Simulations
 from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.cosmology.theory.values import TheoryAt
+from dgpfco_jax.emulator.part import Part
 
 # The most `further` errors that a prediction has.
 FURTHER_MODES = 4
@@ -51,7 +52,7 @@ class Prediction(NamedTuple):
     further: list[Numeric]
 
 
-class PowerModel(eqx.Module):
+class PowerModel(Part):
     """The arrays behind a `PowerEmulator`. Without simulations, it is theory alone."""
 
     layout: Layout = eqx.field(static=True)

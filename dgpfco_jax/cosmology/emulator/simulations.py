@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
@@ -10,6 +9,7 @@ from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology import interpolation
 from dgpfco_jax.cosmology.surface import Grid, Place
 from dgpfco_jax.emulator.ladder import Ladder
+from dgpfco_jax.emulator.part import Part
 from dgpfco_jax.emulator.tables import pointwise_sd
 
 # Keeps the derivative of the spline's sd finite at a node, where that sd is zero.
@@ -45,7 +45,7 @@ def slope_in_z(
     return slope if log_boost is None else _BENDS_MORE * slope
 
 
-class Simulations(eqx.Module):
+class Simulations(Part):
     """A ladder whose curves run over a grid of (redshift, k).
 
     Attributes:

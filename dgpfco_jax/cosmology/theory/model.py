@@ -22,6 +22,7 @@ from dgpfco_jax.cosmology.parameters import Space
 from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.cosmology.surface import Grid
 from dgpfco_jax.cosmology.theory.inputs import log_tilt, transfer_inputs
+from dgpfco_jax.emulator.part import Part
 from dgpfco_jax.emulator.tables import Tables
 
 # The variance today at these radii, in Mpc, sets the nonlinear rise. Its level, slope and bend vary
@@ -48,7 +49,7 @@ class Solved(NamedTuple):
     inputs: Float[Numeric, "... input"]
 
 
-class LinearTheory(eqx.Module):
+class LinearTheory(Part):
     """The linear spectra."""
 
     grid: Grid
@@ -91,7 +92,7 @@ class LinearTheory(eqx.Module):
         return Solved(u, xp.log10(primordial), sigma_8, transfer, neutrinos, inputs)
 
 
-class Theory(eqx.Module):
+class Theory(Part):
     """Linear theory and HMcode over one region. Each table's one `rest` is its RMS error.
 
     Attributes:
