@@ -20,6 +20,7 @@ def test_default_fit_converges_and_beats_the_plain_mean(batch):
     assert np.mean((batch.mean - TRUTH) ** 2) < np.mean((RUNS.mean(axis=1) - TRUTH) ** 2)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_with_three_replicates():
     result = dgp.fit(X, replicates(60, 3, seed=5))
     assert result.converged
