@@ -125,6 +125,7 @@ def test_a_function_is_a_baseline_however_it_takes_its_parameters(baseline):
     assert rms(found(NEW) - with_rough(NEW)) < 0.03
 
 
+@pytest.mark.slow
 def test_a_rough_baseline_is_traced_and_is_not_saved_in_silence(tmp_path):
     def baseline(p):
         return rough(p, jnp)
@@ -145,6 +146,7 @@ def test_a_rough_baseline_is_traced_and_is_not_saved_in_silence(tmp_path):
         dgp.load(file, baseline=lambda p: 3 * truth(p))
 
 
+@pytest.mark.slow
 def test_a_smooth_numpy_baseline_can_be_traced_and_saved(tmp_path):
     found = dgp.Emulator.fit(MORE, truth(MORE), x=X, baseline=lambda p: coarse(p, X))
     inside = 0.2 + 0.5 * NEW

@@ -64,6 +64,7 @@ def test_unobserved_points_are_predicted_and_count_for_nothing(x64, dense):
     np.testing.assert_allclose(mean, cross @ np.linalg.solve(total, y), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_nested_vmap_and_gradient_match_the_dense_solver(x64):
     w, _, noise, cov, _, y = problem(2)
     thetas = np.geomspace(0.002, 0.2, 6).reshape(2, 3)

@@ -66,6 +66,7 @@ def test_arviz_agrees_with_our_diagnostics(batch):
         np.testing.assert_allclose(worst(values, axis=0), batch.diagnostics[column], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_checks_pass_the_right_noise_and_expose_a_wrong_one(batch):
     assert batch.check()[["p_size", "p_correlation"]].stack().between(0.005, 0.995).all()
     assert 0.7 < batch.residuals().std() < 1.2

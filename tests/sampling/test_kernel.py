@@ -65,6 +65,7 @@ def test_agrees_with_nuts(guided):
 
 
 @pytest.mark.parametrize("scheme", ["guided", "paper"])
+@pytest.mark.slow
 def test_own_model_with_an_extra_site_matches_quadrature(scheme):
     def model():
         level = numpyro.sample("level", dist.Normal(0.0, 2.0))
@@ -84,6 +85,7 @@ def test_own_model_with_an_extra_site_matches_quadrature(scheme):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.slow
 def test_plain_mcmc_run_reaches_arviz(x64):
     import arviz
 

@@ -17,6 +17,7 @@ FREE = ("sigma_8", "n_s", "omega_m")
 FIXED = {name: value for name, value in M000.items() if name not in FREE}
 
 
+@pytest.mark.slow
 def test_the_prior_keeps_to_the_valid_region(power):
     model = Predictive(cosmology.spectrum_model, num_samples=500)
     drawn = model(jax.random.key(0), power, K, sd_dex=0.01)

@@ -141,6 +141,7 @@ def test_fits_must_belong_together(spectra, batch):
 
 
 @pytest.mark.parametrize("double", [False, True])
+@pytest.mark.slow
 def test_derivatives_at_an_invalid_point_are_nan_and_not_zero(power, double):
     points = np.array([ARRAY, [0.3, *ARRAY[1:]]])
     with jax.enable_x64(double):
@@ -174,6 +175,7 @@ def test_the_wrong_object_points_to_the_right_function(power, spectra, simulatio
 
 
 @pytest.mark.parametrize("double", [False, True])
+@pytest.mark.slow
 def test_second_derivatives_match_finite_differences(power, double):
     steps = 0.001 * np.diag(np.subtract(MIRA_TITAN.high, MIRA_TITAN.low))
     corners = [

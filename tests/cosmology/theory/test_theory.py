@@ -81,6 +81,7 @@ def test_the_ends_of_its_range(theory):
     assert early.max() < 0.07
 
 
+@pytest.mark.slow
 def test_it_is_differentiable_through_a_conversion(theory):
     def log_power(amplitude, kind):
         return jnp.log(theory({**PLANCK, "A_s": 2.1e-9 * jnp.exp(amplitude)}, 1.0, 0.5, kind=kind))
