@@ -6,6 +6,7 @@ the data, and so have no prior to draw from. The truth's rank among the draws sh
 """
 
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -23,27 +24,29 @@ def _draw(at: np.ndarray, theta: float, random: np.random.Generator) -> np.ndarr
     return np.linalg.cholesky(cov) @ random.standard_normal(at.size)
 
 
-def rank_p_values(count: int, seed: int, claimed_sd: float = NOISE_SD) -> dict[str, float]:
+def rank_p_values(
+    count: int, seed: int, claimed_sd: float = NOISE_SD, x: np.ndarray = X, **options: Any
+) -> dict[str, float]:
     """A χ² test of the ranks of θ_S, θ_W, and the curve at an end and in the middle."""
     random = np.random.default_rng(seed)
     theta_w, theta_s = random.gamma(1.2, 1 / 2.0, count), random.lognormal(-4.0, 2.0, count)
-    curves = np.zeros((count, X.size))
+    curves = np.zeros((count, x.size))
     for i in range(count):
         latent = _draw(KNOTS, theta_w[i], random)
         rising = np.cumsum(np.exp(latent))
-        warp = np.interp(X, KNOTS, np.ptp(latent) * (rising - rising[0]) / np.ptp(rising))
+        warp = np.interp(x, KNOTS, np.ptp(latent) * (rising - rising[0]) / np.ptp(rising))
         curves[i] = _draw(warp, theta_s[i], random)
     y = curves + random.normal(0.0, NOISE_SD, curves.shape)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dgp.FitWarning)  # Unconverged curves are ranked too.
         given = {"noise_sd": claimed_sd, "prior_mean": 0.0, "prior_sd": 1.0}
-        fit = dgp.fit(X, y[:, None], seed=seed, progress=False, **given)
+        fit = dgp.fit(x, y[:, None], seed=seed, progress=False, **given, **options)
     posterior, drawn = fit.to_arviz(predictive=False)["posterior"], fit.draws(128, seed=seed)
     pairs = {
         "theta_s": (posterior["theta_s"].values.reshape(-1, count), theta_s),
         "theta_w": (posterior["theta_w"].values.reshape(-1, count), theta_w),
         "curve, end": (drawn[..., 0], curves[:, 0]),
-        "curve, middle": (drawn[..., 20], curves[:, 20]),
+        "curve, middle": (drawn[..., x.size // 2], curves[:, x.size // 2]),
     }
     found = {}
     for name, (draws, truth) in pairs.items():

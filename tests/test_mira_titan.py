@@ -1,7 +1,9 @@
 """The real data, against the published results."""
 
+import dataclasses
 import shutil
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ import pytest
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
 from dgpfco_jax.cosmology import PowerEmulator, mira_titan
+from dgpfco_jax.posterior.curve import problems
 
 TESTED = list(mira_titan.TEST_NAMES)
 
@@ -68,6 +71,36 @@ def test_fits_converge_and_match_the_published_ones(paper, published):
     assert np.median(distance) <= 0.2
     assert distance.max() <= 0.4
     np.testing.assert_allclose(np.median((paper.upper - paper.lower) / width, axis=1), 1, atol=0.1)
+
+
+def test_the_parallel_solver_matches_the_dense_one_on_real_noise(joint, x64):
+    @jax.jit
+    def solved(sites, x, noise, y):
+        def one(latent, theta):
+            process = dgp.MaternProcess(dgp.monotone_warp(latent, x), theta, noise)
+            return process.log_prob(y), *process.condition(y)
+
+        return jax.vmap(one)(sites["latent"][:8], sites["theta_s"][:8])
+
+    for fit in (joint[0].fits["M001"], joint[-1].fits["M050"]):
+        x, noise, y, _ = problems(fit.data)[0]
+        assert noise.states == 3
+        forms = dataclasses.replace(noise, parallel=True), noise.to_dense()
+        (loglik, mean, variance), dense = (solved(fit.sites, x, form, y) for form in forms)
+        np.testing.assert_allclose(loglik, dense[0], atol=1e-4, rtol=0)
+        assert np.abs((mean - dense[1]) / np.sqrt(dense[2])).max() < 1e-4
+        np.testing.assert_allclose(variance, dense[2], rtol=1e-4)
+
+
+def test_the_accelerators_path_fits_cosmologies_to_the_same_posterior(suite):
+    two = suite.select(["M001", "M050"])
+    forced, usual = (dgp.fit(two, solver=name) for name in ("parallel", "sequential"))
+    assert forced.converged
+    calls = (fit.diagnostics.likelihood_calls.sum() for fit in (forced, usual))
+    assert np.divide(*calls) < 2
+    distance = np.sqrt(np.mean(((forced.mean - usual.mean) / usual.sd) ** 2, axis=1))
+    assert distance.max() < 0.1
+    np.testing.assert_allclose(np.median(forced.sd / usual.sd, axis=1), 1, atol=0.03)
 
 
 def test_six_fold_error_and_coverage(paper, published, joint):

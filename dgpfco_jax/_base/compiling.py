@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from dgpfco_jax._base import program_cache
+from dgpfco_jax._base.devices import on_accelerator
 from dgpfco_jax._base.types import Tree
 
 # Compiling is a large part of a fit. These more than halve it, and the code runs no slower.
@@ -28,9 +29,7 @@ SINGLE_THREADED = contextvars.ContextVar("single_threaded", default=False)
 
 
 @functools.cache
-def _options() -> dict[str, object] | None:
-    if jax.default_backend() != "cpu":
-        return None
+def _cpu_options() -> dict[str, object] | None:
     for options in (_CPU_OPTIONS | _OLDER_GENERATOR, _CPU_OPTIONS):
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA renames and drops options.
             jax.jit(lambda: (), compiler_options=options).lower().compile()
@@ -53,23 +52,29 @@ class Program:
 
     def __init__(self, function: Callable[..., Tree], static: int) -> None:
         self.function, self._static = function, tuple(range(static))
+        self._jitted: dict[bool, Any] = {}
         self._compiled: dict[Hashable, Callable[..., Tree]] = {}
         self._shapes: dict[Hashable, Tree] = {}
         self._compiling = threading.Lock()
 
-    @functools.cached_property
+    @property
     def jitted(self) -> Any:
-        """Made on first use, since importing must not start a backend."""
+        """For the kind of device in use. Made on first use, as importing must start no backend."""
+        accelerated = on_accelerator()
+        if accelerated not in self._jitted:
+            self._jitted[accelerated] = self._jit(None if accelerated else _cpu_options())
+        return self._jitted[accelerated]
 
+    def _jit(self, options: dict[str, object] | None) -> Any:
         @functools.wraps(self.function)
         def traced(*args: Tree) -> Tree:
-            token = SINGLE_THREADED.set(_options() is not None)
+            token = SINGLE_THREADED.set(options is not None)
             try:
                 return self.function(*args)
             finally:
                 SINGLE_THREADED.reset(token)
 
-        return jax.jit(traced, static_argnums=self._static, compiler_options=_options())
+        return jax.jit(traced, static_argnums=self._static, compiler_options=options)
 
     def _signature(self, args: tuple[Tree, ...]) -> tuple[Hashable, ...] | None:
         """What decides the code for these arguments; `None` where that is left to `jax.jit`."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+import jax
 import scipy.linalg  # noqa: F401  # JAX calls SciPy's BLAS, which must be loaded to be limited.
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -21,12 +22,24 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def for_thread(function: Callable[[_T], _R]) -> Callable[[_T], _R]:
+    """The function in float64 and on this thread's default device, which threads do not inherit."""
+    device = jax.config.jax_default_device
+
+    @in_float64
+    def call(item: _T) -> _R:
+        with jax.default_device(device):
+            return function(item)
+
+    return call
+
+
 def in_threads(function: Callable[[_T], _R], items: Iterable[_T], workers: int = 0) -> list[_R]:
     """Map in float64 on one thread a core. BLAS's own threads would only compete, so they rest."""
     with threadpool_limits(1, "blas"):
         pool = ThreadPoolExecutor(workers or cores())
         try:
-            return list(pool.map(in_float64(function), items))
+            return list(pool.map(for_thread(function), items))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 

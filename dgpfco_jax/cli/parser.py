@@ -59,8 +59,8 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--solver",
-        choices=["auto", "dense"],
-        help="O(n) where possible, or always dense (default: auto)",
+        choices=["auto", "sequential", "parallel", "dense"],
+        help="sequential suits a CPU, and parallel an accelerator (default: auto, by the device)",
         **unset,
     )
     parser.add_argument(
@@ -205,6 +205,14 @@ def make_parser() -> argparse.ArgumentParser:
 
     words = "run CAMB, and make the file of the theory that comes with the package"
     command("build-theory", words, "THEORY.npz", seeded=False)
+
+    timing = command("time-solvers", "time each solver on this device", None, seeded=False)
+    timing.add_argument(
+        "--curves", type=int, default=117, metavar="N", help="of four chains each (default: 117)"
+    )
+    timing.add_argument(
+        "--points", type=int, default=351, metavar="N", help="on each curve (default: 351)"
+    )
 
     for sub in (train, validate):
         sub.add_argument("fits", nargs="+", metavar="FIT.nc", help="one for each redshift")

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.devices import on_accelerator
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
 from dgpfco_jax.emulator.double import in_double
 
@@ -106,7 +107,7 @@ def in_chunks(
     """
     batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     size = math.prod(batch)
-    rows = _CPU_ROWS if xp is np or jax.default_backend() == "cpu" else _DEVICE_ROWS
+    rows = _DEVICE_ROWS if xp is not np and on_accelerator() else _CPU_ROWS
     if size <= 2 * rows:
         return function(*arrays)
     # The last chunk is filled up with the last row.

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.atomic import PathLike
+from dgpfco_jax._base.devices import on_accelerator
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.threads import progress_bar
@@ -31,7 +32,7 @@ from dgpfco_jax.posterior.prior_mean import PriorFunction, on_grid, trend
 from dgpfco_jax.posterior.result import Result
 from dgpfco_jax.sampling import SCHEMES, SchemeName
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS
-from dgpfco_jax.sampling.runner import Sampler
+from dgpfco_jax.sampling.sampler import Sampler
 from dgpfco_jax.sampling.schedule import Budget, shortest_run
 
 # An array for each curve, of any lengths, in a list or by name.
@@ -46,6 +47,7 @@ Labelled: TypeAlias = (
     | xr.DataArray
 )
 PriorMean: TypeAlias = ArrayLike | Callable[[np.ndarray], ArrayLike]
+SolverName: TypeAlias = Literal["auto", "sequential", "parallel", "dense"]
 
 # The curve's prior sd over the data's. The paper's shrinks noisy curves towards their mean, and its
 # intervals then cover too little. Chosen on simulated curves. benchmarks/simulation.py scores fits
@@ -78,7 +80,7 @@ def fit(
     chains: int = 4,
     draws: int = 400,
     max_iterations: int = 50_000,
-    solver: Literal["auto", "dense"] = "auto",
+    solver: SolverName = "auto",
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = True,
@@ -117,7 +119,9 @@ def fit(
             than 400 in all give a quick look that cannot converge.
         max_iterations: the cap on each chain, warm-up included. If it leaves no room for `draws`,
             fewer are kept.
-        solver: "auto" samples in O(n) wherever the noise allows; "dense" always factorises.
+        solver: "sequential" is the O(n) filter that suits a CPU, and "parallel" its form for an
+            accelerator. "auto" takes the one for the device. "dense" factorises, as all of them do
+            for a noise that is given as a matrix.
         chunk_size: curves in flight on each core or device. The default suits the device.
         checkpoint: a folder that keeps finished curves, so that an interrupted fit resumes.
         progress: show a bar when the work is long.
@@ -145,7 +149,7 @@ def fit(
     checks.one_of(noise, "noise (a known noise goes in noise_sd or noise_cov)", NOISE_MODELS)
     checks.one_of(model, "model", MODELS)
     checks.one_of(scheme, "scheme", SCHEMES)
-    checks.one_of(solver, "solver", ("auto", "dense"))
+    checks.one_of(solver, "solver", get_args(SolverName))
     budget = Budget(
         checks.whole(chains, "chains", 2),
         checks.whole(draws, "draws", 10),
@@ -185,7 +189,7 @@ def fit(
                 )
 
     exact = {name for name in suite if noise == "joint" and all(s.exact for s in suite[name])}
-    fits = _sample(standardised, exact, sampler, store, solver == "dense", chunk_size, progress)
+    fits = _sample(standardised, exact, sampler, store, solver, chunk_size, progress)
     fits |= {name: fits[name]._replace(outliers=found) for name, found in outliers.items()}
     for name, mean in means.items():
         if callable(mean):
@@ -232,14 +236,17 @@ def _sample(
     exact: set[str],
     sampler: Sampler,
     store: Checkpoint,
-    dense: bool,
+    solver: SolverName,
     chunk_size: int | None,
     progress: bool,
 ) -> dict[str, CurveFit]:
     """Fit this host's share of the curves that are not yet done, and gather everyone's."""
     is_small = _is_small(standardised)
     mine = hosts.share(list(standardised))
-    shape_of = shapes({name: curve for name, curve in standardised.items() if name not in exact})
+    dense = solver == "dense"
+    parallel = solver == "parallel" or (solver != "sequential" and on_accelerator())
+    sampled = {name: curve for name, curve in standardised.items() if name not in exact}
+    shape_of = shapes(sampled, parallel)
     fits = {name: found for name in mine if (found := store.load(name, standardised[name]))}
     with progress_bar(len(mine), "fitting", "curve", progress) as bar:
         bar.update(len(fits))

@@ -1,14 +1,18 @@
 """Gaussian algebra for a unit Matérn 5/2 curve observed with correlated noise.
 
-Positions `t` are in kernel units, √(5/θ)·W, and ascend. `solver_for` picks the O(n) or the
-dense solver from the type of the noise; both have the interface of `Solver`.
+Positions `t` are in kernel units, √(5/θ)·W, and ascend. There are three solvers, with the interface
+of `Solver`, and the form of the noise picks one:
+
+    markov      O(n), one point after another, for a CPU
+    parallel    O(n) in O(log n) steps, for an accelerator
+    dense       O(n³), for any covariance
 """
 
 from typing import Protocol
 
 from jaxtyping import Array
 
-from dgpfco_jax.gp import dense, markov
+from dgpfco_jax.gp import dense, markov, parallel
 from dgpfco_jax.gp.covariance import DenseNoise, MarkovNoise, Noise, Vector
 
 
@@ -17,6 +21,9 @@ class Solver(Protocol):
 
     def innovations(self, t: Vector, y: Vector, noise: Noise, /) -> tuple[Array, Array]:
         """Error and variance of predicting each y from those before it."""
+
+    def log_density(self, t: Vector, y: Vector, noise: Noise, /) -> Array:
+        """The log density of y."""
 
     def condition(self, t: Vector, y: Vector, noise: Noise, /) -> tuple[Array, Array]:
         """Mean and variance of the curve given y."""
@@ -27,7 +34,14 @@ class Solver(Protocol):
 
 def solver_for(noise: Noise) -> Solver:
     """The solver that suits this noise."""
-    return dense if isinstance(noise, DenseNoise) else markov
+    if isinstance(noise, DenseNoise):
+        return dense
+    return parallel if noise.parallel else markov
 
 
-__all__ = ["DenseNoise", "MarkovNoise", "Noise", "Solver", "solver_for"]
+def is_parallel(noise: object) -> bool:
+    """Whether this is a noise for the parallel solver."""
+    return isinstance(noise, MarkovNoise) and noise.parallel
+
+
+__all__ = ["DenseNoise", "MarkovNoise", "Noise", "Solver", "is_parallel", "solver_for"]

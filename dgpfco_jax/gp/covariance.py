@@ -4,6 +4,7 @@ In both, an infinite variance marks a point that was not observed. The fields ar
 a fit is prepared and JAX arrays while it runs, so their type is left open.
 """
 
+import dataclasses
 from typing import Any, Self, TypeAlias
 
 import equinox as eqx
@@ -45,7 +46,8 @@ class MarkovNoise(eqx.Module):
     """Noise that is independent outside a band of m points from `start`, and Markov within.
 
     Points i > j of the band have covariance readout_i · transition_{i−1} ⋯ transition_{j+1} ·
-    cross_j, through a state of size d. A likelihood costs O(n).
+    cross_j, through a state of size d. A likelihood costs O(n). `parallel` asks for the solver
+    of logarithmic depth, and changes no value.
     """
 
     variance: Float[Any, " n"]
@@ -53,11 +55,12 @@ class MarkovNoise(eqx.Module):
     readout: Float[Any, "m d"]
     cross: Float[Any, "m d"]
     start: int = eqx.field(static=True, default=0)
+    parallel: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def diagonal(cls, variance: Vector) -> Self:
+    def diagonal(cls, variance: Vector, parallel: bool = False) -> Self:
         """Independent noise with these (n,) variances."""
-        return cls(variance, np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0)))
+        return cls(variance, np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0)), 0, parallel)
 
     @property
     def stop(self) -> int:
@@ -88,9 +91,7 @@ class MarkovNoise(eqx.Module):
 
     def scaled(self, factor: float) -> "MarkovNoise":
         """This covariance times `factor`."""
-        return MarkovNoise(
-            self.variance * factor, self.transition, self.readout, self.cross * factor, self.start
-        )
+        return dataclasses.replace(self, variance=self.variance * factor, cross=self.cross * factor)
 
     def placed(
         self, index: Int[np.ndarray, " n"], size: int, band: tuple[int, int, int] | None = None
@@ -109,7 +110,7 @@ class MarkovNoise(eqx.Module):
         transition[inside - start, :d, :d] = self.transition
         readout[inside - start, :d] = self.readout
         cross[inside - start, :d] = self.cross
-        return MarkovNoise(variance, transition, readout, cross, start)
+        return MarkovNoise(variance, transition, readout, cross, start, self.parallel)
 
 
 Noise = MarkovNoise | DenseNoise

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.gp import matern
 from dgpfco_jax.gp.covariance import DenseNoise, Vector
+from dgpfco_jax.gp.density import innovation_log_density
 
 
 def _factor(kernel: Float[Numeric, "n n"], noise: DenseNoise) -> Float[Array, "n n"]:
@@ -27,6 +28,11 @@ def innovations(
     factor = _factor(matern.covariance(t), noise)
     sd = jnp.diagonal(factor)
     return sd * solve_triangular(factor, y, lower=True), jnp.where(noise.observed, sd**2, jnp.inf)
+
+
+def log_density(t: Vector, y: Vector, noise: DenseNoise) -> Float[Array, ""]:
+    """The log density of y."""
+    return innovation_log_density(*innovations(t, y, noise))
 
 
 def condition(

@@ -10,30 +10,13 @@ from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution, constraints
 
 from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.devices import on_accelerator
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.precision import require_float64
-from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise, matern, solver_for
+from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise, is_parallel, matern, solver_for
 
-# Logarithms are dear, so variances are multiplied in groups first. Four keep any product of
-# variances between the nugget and 1e70 in range.
-_LOG_GROUP = 4
 # Inputs may fall by this share of their range, which is rounding, and still count as ascending.
 _ROUNDING = 1e-12
-
-
-def innovation_log_density(
-    error: Float[Array, " n"], variance: Float[Array, " n"]
-) -> Float[Array, ""]:
-    """Normal log density from one-step errors; points of infinite variance count for nothing."""
-    seen = variance != jnp.inf
-    variance = jnp.where(seen, variance, 1.0 / (2.0 * np.pi))
-    padded = jnp.pad(
-        2.0 * np.pi * variance, (0, -variance.shape[0] % _LOG_GROUP), constant_values=1
-    )
-    log_det = jnp.sum(jnp.log(jnp.prod(padded.reshape(_LOG_GROUP, -1), axis=0)))
-    # Two negative variances would cancel in the product, so each is made NaN here.
-    squares = jnp.where(variance > 0, error**2 / variance, jnp.nan)
-    return -0.5 * (log_det + jnp.sum(jnp.where(seen, squares, 0.0)))
 
 
 def _each(function: Callable[[Array], Array], values: Array) -> Array:
@@ -70,7 +53,9 @@ def _as_noise(noise: Any, size: int) -> Noise:
     if not is_traced(noise) and not np.all((noise.diagonal() if dense else noise) >= 0):
         raise InputError("the noise variances must be zero or positive, and not NaN")
     noise = jnp.asarray(noise, float)
-    return DenseNoise(noise) if dense else MarkovNoise.diagonal(jnp.broadcast_to(noise, size))
+    if dense:
+        return DenseNoise(noise)
+    return MarkovNoise.diagonal(jnp.broadcast_to(noise, size), parallel=on_accelerator())
 
 
 class MaternProcess(Distribution):
@@ -138,7 +123,10 @@ class MaternProcess(Distribution):
         Returns:
             (...) log densities.
         """
-        return _each(lambda y: innovation_log_density(*self.innovations(y)), jnp.asarray(value))
+        log_density = solver_for(self.noise).log_density
+        return _each(
+            lambda y: log_density(self.positions, self._centred(y), self.noise), jnp.asarray(value)
+        )
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... n"]:
         """Draw noisy curves.
@@ -181,7 +169,7 @@ class MaternProcess(Distribution):
             (n,) values.
         """
         first, second = jax.random.normal(key, (2, *self.event_shape))
-        silent = MarkovNoise.diagonal(jnp.zeros(self.event_shape))
+        silent = MarkovNoise.diagonal(jnp.zeros(self.event_shape), is_parallel(self.noise))
         curve = solver_for(silent).colour(self.positions, first, silent, 1.0)
         error = solver_for(self.noise).colour(self.positions, second, self.noise, 0.0)
         return curve + self.condition(value - curve - error)[0]

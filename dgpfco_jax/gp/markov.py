@@ -29,6 +29,7 @@ from jaxtyping import Array, Float
 from dgpfco_jax._base.types import Tree
 from dgpfco_jax.gp import matern
 from dgpfco_jax.gp.covariance import MarkovNoise, Vector
+from dgpfco_jax.gp.density import innovation_log_density
 from dgpfco_jax.gp.lanes import apply, dot, keep, over_lanes, sandwich
 
 
@@ -211,6 +212,11 @@ def innovations(
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Error and variance of predicting each y from those before it."""
     return _innovations(*_steps(t), y, noise)
+
+
+def log_density(t: Vector, y: Vector, noise: MarkovNoise) -> Float[Array, ""]:
+    """The log density of y."""
+    return innovation_log_density(*innovations(t, y, noise))
 
 
 @functools.cache

@@ -21,8 +21,9 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, Gamma, LogNormal
 
 from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.devices import on_accelerator
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.gp import Noise
+from dgpfco_jax.gp import Noise, is_parallel
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model.warp import KNOTS, monotone_warp
 
@@ -148,6 +149,11 @@ def _check_data(x: ArrayLike, noise: Noise | ArrayLike, y: ArrayLike | None) -> 
         raise InputError("y must be finite; leave a gap out, or give it an infinite noise variance")
 
 
+def _no_noise_at_knots(noise: Noise | ArrayLike) -> ArrayLike:
+    """Zero. An accelerator gets it as a matrix: a small Cholesky factor takes the fewest steps."""
+    return np.zeros((KNOTS.size, KNOTS.size)) if is_parallel(noise) or on_accelerator() else 0.0
+
+
 def dgp_fco(
     x: ArrayLike,
     noise: Noise | ArrayLike,
@@ -177,7 +183,8 @@ def dgp_fco(
     _check_data(x, noise, y)
     priors = priors or Priors()
     theta_w: Any = numpyro.sample("theta_w", priors.theta_w or Gamma(_GAMMA_SHAPE, _THETA_W_RATE))
-    latent: Any = numpyro.sample("latent", MaternProcess(KNOTS, theta_w, 0.0, priors.latent_mean))
+    latent_prior = MaternProcess(KNOTS, theta_w, _no_noise_at_knots(noise), priors.latent_mean)
+    latent: Any = numpyro.sample("latent", latent_prior)
     theta_s: Any = numpyro.sample("theta_s", theta_s_prior(priors, "dgp"))
     numpyro.sample("y", MaternProcess(monotone_warp(latent, x), theta_s, noise, mean), obs=y)
 

@@ -1,17 +1,19 @@
 """From standardised curves to fitted curves."""
 
+import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.gp import DenseNoise
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior import conditional
-from dgpfco_jax.posterior.curve import CurveFit, blank_sites, problems
+from dgpfco_jax.posterior.curve import WARP_DRAWS, CurveFit, blank_sites, problems
 from dgpfco_jax.sampling import runner
+from dgpfco_jax.sampling.pace import Pace
 from dgpfco_jax.sampling.programs import Problem, Shape
-from dgpfco_jax.sampling.runner import Sampler
-from dgpfco_jax.sampling.schedule import KeptDraws
+from dgpfco_jax.sampling.sampler import Sampler
 
 # Curves are padded together while their lengths lie within one power of `_LENGTH_RATIO` below the
 # longest. All that are shorter than `_SHORT` count as that long, since padding them costs little.
@@ -22,7 +24,7 @@ _SHORT = 128
 _LITTLE_WORK = 2000
 
 
-def shapes(curves: Mapping[str, StandardisedCurve]) -> dict[str, Shape]:
+def shapes(curves: Mapping[str, StandardisedCurve], parallel: bool = False) -> dict[str, Shape]:
     """The shape each curve is padded to. Curves share one unless their sizes differ severalfold."""
     lengths = {name: max(curve.y.shape[1], _SHORT) for name, curve in curves.items()}
     longest = max([2 * _SHORT, *lengths.values()])
@@ -33,7 +35,7 @@ def shapes(curves: Mapping[str, StandardisedCurve]) -> dict[str, Shape]:
         groups.setdefault((is_dense, length_class), []).append(name)
     shape_of: dict[str, Shape] = {}
     for names in groups.values():
-        shape = Shape.holding([noise for name in names for noise in curves[name].noises])
+        shape = Shape.holding([noise for name in names for noise in curves[name].noises], parallel)
         if len(names) * shape.size <= _LITTLE_WORK:
             shape = shape.rounded()
         shape_of |= dict.fromkeys(names, shape)
@@ -50,30 +52,42 @@ def fit_curves(
     chunk_size: int | None = None,
 ) -> None:
     """Fit curves of one shape, and hand each to `finish` as soon as it is done."""
-
-    def padded_problem(name: str) -> Problem:
-        best_estimate = problems(curves[name])[0]
-        return shape.pad(best_estimate)
+    names, model = list(curves), sampler.model
+    # The dense solver is for the sampling alone, and sets how many curves fit in memory there.
+    sampled_shape = shape._replace(band=None) if dense else shape
+    pace = Pace.of(sampled_shape, len(names), sampler.budget.chains, chunk_size)
+    at_once = shape.curves_at_once(WARP_DRAWS, pace.slots) if shape.parallel else 1
+    turns = math.lcm(*(len(curve.noises) for curve in curves.values()))
 
     def problem_to_sample(name: str) -> Problem:
-        padded = padded_problem(name)
-        return padded._replace(noise=DenseNoise(padded.noise.to_dense())) if dense else padded
+        best = shape.pad(problems(curves[name])[0])
+        return best._replace(noise=DenseNoise(best.noise.to_dense())) if dense else best
 
-    def failed(name: str, why: str) -> CurveFit:
-        return CurveFit.failed(curves[name], sampler.model, sampler.budget, why)
+    def moments(sites: Mapping[str, Arrays]) -> list[conditional.Moments]:
+        each = [(sites[name], [shape.pad(p) for p in problems(curves[name])]) for name in sites]
+        if shape.parallel:
+            return conditional.moments_of_many(model, each, turns, at_once)
+        return [conditional.moments(model, *curve) for curve in each]
 
-    def summarise(name: str, outcome: KeptDraws | str) -> None:
-        if isinstance(outcome, str):
-            fit = failed(name, outcome)
-        else:
-            fit = CurveFit.sampled(curves[name], sampler.model, outcome, shape)
-            if not np.isfinite(fit.summary).all():
-                fit = failed(name, "its posterior is not finite")
-        finish(name, fit)
+    def fail(name: str, why: str) -> None:
+        finish(name, CurveFit.failed(curves[name], model, sampler.budget, why))
 
-    def warm() -> None:
-        one_draw = {name: value[:1] for name, value in blank_sites(sampler.model).items()}
-        conditional.moments(sampler.model, one_draw, [padded_problem(names[0])])
+    def summarise(outcomes: runner.Outcomes) -> None:
+        sampled = []
+        for name, outcome in outcomes.items():
+            if isinstance(outcome, str):
+                fail(name, outcome)
+            else:
+                sampled.append((name, CurveFit.sampled(curves[name], model, outcome)))
+        for first in range(0, len(sampled), at_once):
+            some = dict(sampled[first : first + at_once])
+            found = moments({name: fit.sites for name, fit in some.items()})
+            for name, own in zip(some, found, strict=True):
+                fit = some[name].summarised(own)
+                if np.isfinite(fit.summary).all():
+                    finish(name, fit)
+                else:
+                    fail(name, "its posterior is not finite")
 
-    names = list(curves)
-    runner.run(sampler, names, problem_to_sample, summarise, chunk_size=chunk_size, warm=warm)
+    job = runner.Job(sampler, pace, names, problem_to_sample)
+    runner.run(job, summarise, warm=lambda: moments({names[0]: blank_sites(model)}))

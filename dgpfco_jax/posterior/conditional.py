@@ -9,6 +9,7 @@ F(v) = the mean over d of Φ((v − m_d) / s_d).
 """
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -22,6 +23,9 @@ from dgpfco_jax._base.types import Arrays, Tree
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model.models import MODELS, ModelName, run
 from dgpfco_jax.sampling.programs import Problem, stacked
+
+# The curve's mean and sd, for each draw of the sites.
+Moments: TypeAlias = tuple[Float[np.ndarray, "draw point"], Float[np.ndarray, "draw point"]]
 
 # Draws in one compiled call. Its shape is then the same for any number of draws.
 _LANES = 32
@@ -45,6 +49,16 @@ def _moments(
     model: ModelName, sites: Arrays, problems: Problem
 ) -> tuple[Float[Array, "draw point"], Float[Array, "draw point"]]:
     return jax.vmap(lambda s, p: _process(model, s, p).condition(p.y))(sites, problems)
+
+
+@program(static=1)
+def _moments_of_many(
+    model: ModelName, sites: Arrays, variants: Problem
+) -> tuple[Float[Array, "curve draw point"], Float[Array, "curve draw point"]]:
+    """For sites on axes (curve, draw), and problems on axes (curve, variant) that take turns."""
+    turns = np.arange(sites["theta_s"].shape[1]) % variants.x.shape[1]
+    problems = jax.tree.map(lambda leaf: leaf[:, turns], variants)
+    return jax.vmap(lambda s, p: _moments.function(model, s, p))(sites, problems)
 
 
 @program(static=1)
@@ -85,12 +99,27 @@ def _in_lanes(
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
-def moments(
-    model: ModelName, sites: Arrays, variants: list[Problem]
-) -> tuple[Float[np.ndarray, "draw point"], Float[np.ndarray, "draw point"]]:
-    """The curve's mean and sd for each draw of the sites."""
-    mean, variance = _in_lanes(_moments, model, sites, variants)
+def _with_sd(mean: np.ndarray, variance: np.ndarray) -> Moments:
     return mean, np.sqrt(np.maximum(variance, _MIN_VARIANCE))
+
+
+def moments(model: ModelName, sites: Arrays, variants: list[Problem]) -> Moments:
+    """The curve's mean and sd for each draw of the sites."""
+    return _with_sd(*_in_lanes(_moments, model, sites, variants))
+
+
+@in_float64
+def moments_of_many(
+    model: ModelName, curves: list[tuple[Arrays, list[Problem]]], turns: int, width: int
+) -> list[Moments]:
+    """`moments` of up to `width` curves, in one call. Each one's count of variants divides `turns`.
+
+    Both numbers set the compiled shape.
+    """
+    each = [(sites, stacked(v * (turns // len(v)))) for sites, v in curves]
+    filled = each + each[:1] * (width - len(each))
+    means, variances = jax.device_get(_moments_of_many(model, *stacked(filled)))
+    return [_with_sd(means[i], variances[i]) for i in range(len(curves))]
 
 
 def draws(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from dgpfco_jax._base.devices import on_accelerator
 from dgpfco_jax._base.errors import FitWarning
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.model.models import ModelName
@@ -97,19 +98,15 @@ class CurveFit(NamedTuple):
         return cls(curve, trace, sites, _blank_band(curve.grid.size), diagnostics, why)
 
     @classmethod
-    def sampled(
-        cls, curve: StandardisedCurve, model: ModelName, kept: KeptDraws, shape: Shape
-    ) -> "CurveFit":
-        """Summarise a curve's draws."""
+    def sampled(cls, curve: StandardisedCurve, model: ModelName, kept: KeptDraws) -> "CurveFit":
+        """A curve with its draws, which `summarised` has yet to sum up."""
         end_to_end = {name: np.concatenate(kept.values[name]) for name in blank_sites(model)}
         evenly_spaced = np.arange(WARP_DRAWS) * len(end_to_end["theta_s"]) // WARP_DRAWS
         sites = {name: value[evenly_spaced] for name, value in end_to_end.items()}
         trace = {name: kept.values[name] for name in WATCHED if name in kept.values}
-        fit = cls(curve, trace, sites, _blank_band(curve.grid.size), kept.diagnostics)
-        return fit._replace(
-            summary=fit.summarise(curve.grid, LEVEL, shape),
-            all_sites={name: kept.values[name] for name in sites},
-        )
+        all_sites = {name: kept.values[name] for name in sites}
+        blank = _blank_band(curve.grid.size)
+        return cls(curve, trace, sites, blank, kept.diagnostics, all_sites=all_sites)
 
     @property
     def converged(self) -> bool:
@@ -137,29 +134,20 @@ class CurveFit(NamedTuple):
         return np.interp(x, own, curve.prior_mean)
 
     def _problems_including(
-        self, x: Float[np.ndarray, " point"], shape: Shape | None
+        self, x: Float[np.ndarray, " point"]
     ) -> tuple[list[Problem], Int[np.ndarray, " point"]]:
         """Padded problems on a grid that includes x, and where x lies on it."""
         grid = np.union1d(self.data.x, x)
         mean = self._prior_mean(grid)
         variants = [variant._replace(prior_mean=mean) for variant in problems(self.data, grid)]
-        if shape is None:
-            # Sizes are rounded up, so that curves on different grids share compiled programs.
-            shape = Shape.holding([variant.noise for variant in variants]).rounded()
+        # Sizes are rounded up, so that curves on different grids share compiled programs.
+        shape = Shape.holding([variant.noise for variant in variants], on_accelerator()).rounded()
         return [shape.pad(variant) for variant in variants], np.searchsorted(grid, x)
 
-    def summarise(
-        self,
-        x: Float[np.ndarray, " point"],
-        level: float,
-        shape: Shape | None = None,
+    def _band(
+        self, moments: conditional.Moments, where: Int[np.ndarray, " wanted"], level: float
     ) -> Band:
-        """The posterior at x, in the user's units."""
-        if self.failure:
-            return _blank_band(x.size)
-        variants, where = self._problems_including(x, shape)
-        means, sds = conditional.moments(self.model, self.sites, variants)
-        means, sds = means[:, where], sds[:, where]
+        means, sds = (values[:, where] for values in moments)
         mean, sd = conditional.mixture_moments(means, sds)
         lower = conditional.mixture_quantile(means, sds, 0.5 - level / 2)
         upper = conditional.mixture_quantile(means, sds, 0.5 + level / 2)
@@ -167,6 +155,18 @@ class CurveFit(NamedTuple):
         return Band(
             centre + scale * mean, scale * sd, centre + scale * lower, centre + scale * upper
         )
+
+    def summarised(self, moments: conditional.Moments) -> "CurveFit":
+        """With its summary, from the moments of its sites at its distinct x and any padding."""
+        where = np.searchsorted(self.data.x, self.data.grid)
+        return self._replace(summary=self._band(moments, where, LEVEL))
+
+    def summarise(self, x: Float[np.ndarray, " point"], level: float) -> Band:
+        """The posterior at x, in the user's units."""
+        if self.failure:
+            return _blank_band(x.size)
+        variants, where = self._problems_including(x)
+        return self._band(conditional.moments(self.model, self.sites, variants), where, level)
 
     def draws(
         self,
@@ -184,13 +184,13 @@ class CurveFit(NamedTuple):
         self, sites: Arrays, x: Float[np.ndarray, " point"], random: np.random.Generator
     ) -> Float[np.ndarray, "draw point"]:
         """One joint draw of the curve for each of these draws of the sites."""
-        variants, where = self._problems_including(x, None)
+        variants, where = self._problems_including(x)
         seeds = random.integers(2**62, size=len(sites["theta_s"]))
         values = conditional.draws(self.model, sites, variants, seeds)
         return self.data.centre + self.data.scale * values[:, where]
 
     def whitened(self) -> Float[np.ndarray, "draw distinct_x"]:
         """Standardised one-step errors of ȳ; NaN where unobserved."""
-        variants, where = self._problems_including(self.data.x, None)
+        variants, where = self._problems_including(self.data.x)
         errors = conditional.whitened(self.model, self.sites, variants[0])[:, where]
         return np.where(self.data.noises[0].observed, errors, np.nan)

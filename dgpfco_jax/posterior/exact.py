@@ -14,13 +14,14 @@ import numpy as np
 from jaxtyping import Float
 from scipy.integrate import cumulative_trapezoid
 
+from dgpfco_jax._base.devices import on_accelerator
 from dgpfco_jax.model.models import theta_s_prior
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior import conditional
 from dgpfco_jax.posterior.curve import CurveFit, problems
 from dgpfco_jax.sampling.diagnostics import Diagnostics
 from dgpfco_jax.sampling.programs import Shape
-from dgpfco_jax.sampling.runner import Sampler
+from dgpfco_jax.sampling.sampler import Sampler
 from dgpfco_jax.sampling.schedule import KeptDraws
 
 # Points in each grid. The coarse one runs from a lengthscale far under the finest spacing that a
@@ -34,8 +35,9 @@ _LOG_DENSITY_DROP = 12.0
 
 def interpolated(name: str, curve: StandardisedCurve, sampler: Sampler) -> CurveFit:
     """The fit of an exact curve, in the form of a sampled one."""
-    shape = Shape.holding(curve.noises).rounded()
-    problem, prior = shape.pad(problems(curve)[0]), theta_s_prior(sampler.priors, "gp")
+    shape = Shape.holding(curve.noises, on_accelerator()).rounded()
+    variants = [shape.pad(variant) for variant in problems(curve)]
+    problem, prior = variants[0], theta_s_prior(sampler.priors, "gp")
 
     def densities(grid: Float[np.ndarray, " grid"]) -> Float[np.ndarray, "2 grid"]:
         """The log-likelihood, and the log posterior less its highest value."""
@@ -62,4 +64,5 @@ def interpolated(name: str, curve: StandardisedCurve, sampler: Sampler) -> Curve
     drawn = np.interp(probability, below / below[-1], fine)
     values = {"theta_s": np.exp(drawn), "loglik": np.interp(drawn, fine, loglik)}
     diagnostics = Diagnostics(rhat=1.0, ess=np.inf, iterations=0, likelihood_calls=2 * _GRID_POINTS)
-    return CurveFit.sampled(curve, "gp", KeptDraws(values, diagnostics), shape)
+    fit = CurveFit.sampled(curve, "gp", KeptDraws(values, diagnostics))
+    return fit.summarised(conditional.moments("gp", fit.sites, variants))

@@ -1,9 +1,10 @@
-"""The compiled programs of a fit: prepare one curve, and advance many by a block of steps.
+"""The compiled programs of a fit: prepare curves, and advance them by a block of steps.
 
 They add no mathematics to the schemes. A compiled program serves one shape of array, so curves are
 padded to a common size with points of infinite noise variance, which leave the likelihood alone.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -30,6 +31,11 @@ BLOCK_STEPS = 100
 # `_SIZES_PER_DOUBLING` sizes from one power of two to the next. No benchmark measures these.
 _MIN_SIZE_STEP = 32
 _SIZES_PER_DOUBLING = 4
+
+# An accelerator's call solves for at most this many points, which takes about 2 GB. That many
+# entries of a dense covariance take the memory of one point. benchmarks/accelerator.py reports it.
+_ACCELERATOR_POINTS = 500_000
+_ENTRIES_A_POINT = 100
 
 # A random key as plain words, which NumPy can make and stack.
 Stream: TypeAlias = UInt32[Numeric, "2"]
@@ -60,25 +66,27 @@ class NoiseBand(NamedTuple):
 class Shape(NamedTuple):
     """The size and the noise band that problems are padded to, so that one program serves all.
 
-    Noise that is given as a matrix has no band.
+    Noise that is given as a matrix has no band. `parallel` shapes the work for an accelerator: the
+    solver of logarithmic depth, and every stage batched across curves.
     """
 
     size: int
     band: NoiseBand | None
+    parallel: bool = False
 
     @classmethod
-    def holding(cls, noises: Sequence[Noise]) -> "Shape":
+    def holding(cls, noises: Sequence[Noise], parallel: bool = False) -> "Shape":
         """The smallest shape for these noises, which are all of one type."""
         size = max(noise.observed.size for noise in noises)
         if not isinstance(noises[0], MarkovNoise):
-            return cls(size, None)
+            return cls(size, None, parallel)
         correlated = [noise for noise in noises if isinstance(noise, MarkovNoise) and noise.states]
         band = NoiseBand(
             start=min((noise.start for noise in correlated), default=0),
             stop=max((noise.stop for noise in correlated), default=0),
             states=max((noise.states for noise in correlated), default=0),
         )
-        return cls(size, band)
+        return cls(size, band, parallel)
 
     def rounded(self) -> "Shape":
         """A slightly larger shape that many nearby ones share."""
@@ -86,8 +94,8 @@ class Shape(NamedTuple):
         step = max(_MIN_SIZE_STEP, power_of_two_below // _SIZES_PER_DOUBLING)
         size = math.ceil(self.size / step) * step
         if self.band is None or self.band.states == 0:
-            return Shape(size, self.band)
-        return Shape(size, NoiseBand(0, size, self.band.states))
+            return self._replace(size=size)
+        return self._replace(size=size, band=NoiseBand(0, size, self.band.states))
 
     def pad(self, problem: Problem) -> Problem:
         """The same problem, with unobserved points added at its last x."""
@@ -96,7 +104,19 @@ class Shape(NamedTuple):
             np.pad(a, (0, self.size - n), "edge")
             for a in (problem.x, problem.y, problem.prior_mean)
         )
-        return Problem(x, problem.noise.placed(np.arange(n), self.size, self.band), y, mean)
+        noise = problem.noise.placed(np.arange(n), self.size, self.band)
+        if isinstance(noise, MarkovNoise):
+            noise = dataclasses.replace(noise, parallel=self.parallel)
+        return Problem(x, noise, y, mean)
+
+    def curves_at_once(self, solves: int, curves: int) -> int:
+        """How many of `curves` an accelerator takes in one call, if each needs `solves` solves.
+
+        The calls are as few as memory allows, and equally full.
+        """
+        points = self.size if self.band else self.size**2 / _ENTRIES_A_POINT
+        most = max(1, int(_ACCELERATOR_POINTS / (solves * points)))
+        return math.ceil(curves / math.ceil(curves / most))
 
 
 def stacked(trees: Sequence[Tree]) -> Tree:
@@ -120,6 +140,23 @@ def prepare(
     """What one curve's chains share, found from the unconstrained sites `first`."""
     target = problem.target(model, priors)
     return SCHEMES[scheme].prepare(_key(stream), target, target.start(first))
+
+
+@program(static=2)
+def prepare_many(
+    model: ModelName,
+    scheme: SchemeName,
+    priors: Priors,
+    streams: UInt32[Numeric, "curve 2"],
+    problems: Problem,
+    first: Mapping[str, ArrayLike],
+) -> Tree:
+    """`prepare` for problems with a leading curve axis, all from the same sites."""
+
+    def one(stream: Stream, problem: Problem) -> Tree:
+        return prepare.function(model, scheme, priors, stream, problem, first)
+
+    return jax.vmap(one)(streams, problems)
 
 
 @program(static=3)

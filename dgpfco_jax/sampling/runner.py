@@ -7,162 +7,189 @@ one curve, and repeats:
 2. Advance all chains of all slots by one block of steps, in one compiled call.
 3. Send each curve's steps to its schedule, which asks for more or ends.
 
-The random key of a block is SHA-256(seed, block number, curve's name), so a curve's random numbers
-depend neither on its slot nor on the other curves.
+An accelerator must not wait while the host does step 3. So there the next block is launched first,
+on the guess that every curve will go on. Where a curve ends or starts afresh instead, its part of
+that block is thrown away, and its draws are the same as without the guess.
 """
 
 import collections
 import dataclasses
-import hashlib
+import functools
 import threading
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
-from dgpfco_jax._base.threads import cores, in_threads
+from dgpfco_jax._base.devices import devices
+from dgpfco_jax._base.threads import for_thread, in_threads
 from dgpfco_jax._base.types import Arrays, Tree
-from dgpfco_jax.model.models import ModelName, Priors
 from dgpfco_jax.model.warp import KNOTS
-from dgpfco_jax.sampling import SchemeName, programs
-from dgpfco_jax.sampling.programs import Problem, Stream, stacked
-from dgpfco_jax.sampling.schedule import Block, Budget, KeptDraws, Request, Schedule, schedule
+from dgpfco_jax.sampling import programs
+from dgpfco_jax.sampling.pace import Pace
+from dgpfco_jax.sampling.programs import Problem, stacked
+from dgpfco_jax.sampling.sampler import Sampler
+from dgpfco_jax.sampling.schedule import Block, KeptDraws, Request, Schedule, schedule
 from dgpfco_jax.sampling.target import paper_start
 
-# Chains in flight on a worker. On a CPU more spill out of the cache; an accelerator wants many.
-# benchmarks/likelihood.py times a likelihood in batches of 1, 32 and 112. No benchmark checks the
-# accelerator's number.
-_CPU_LANES = 32
-_ACCELERATOR_LANES = 1024
-# With at most this many curves for each CPU worker, they go one at a time. With more, a worker
-# gets a power of two of slots, and at least `_MIN_SLOTS` if the lanes allow, so that batches of
-# similar size share one compiled program. No benchmark varies these.
-_FEW_CURVES = 2
-_MIN_SLOTS = 8
+# By name, the draws of some curves that have ended, or why they failed.
+Outcomes: TypeAlias = dict[str, KeptDraws | str]
+
 # The block number whose key fits the surrogate. Blocks of steps count from 0.
 _PREPARING_BLOCK = -1
 _START = paper_start(KNOTS.size)
 
 
-class Sampler(NamedTuple):
-    """The settings that decide a curve's draws."""
-
-    model: ModelName
-    scheme: SchemeName
-    priors: Priors
-    budget: Budget
-    seed: int
-
-    def stream(self, name: str, block: int) -> Stream:
-        """A random key that depends on the seed, the curve's name and the block alone."""
-        digest = hashlib.sha256(f"{self.seed}/{block}/{name}".encode(errors="replace")).digest()
-        return np.frombuffer(digest[:8], "<u4")
-
-
 @dataclasses.dataclass
 class _Slot:
-    """A curve in flight."""
+    """A curve in flight.
+
+    Attributes:
+        blocks: how many its schedule has been sent.
+        awaited: the numbers of the launches that hold its next blocks.
+    """
 
     name: str
     problem: Problem
     plan: Schedule
     request: Request
     blocks: int = 0
+    awaited: list[int] = dataclasses.field(default_factory=list)
+
+    def receive(self, block: Block) -> KeptDraws | str | None:
+        """Give the schedule its next block. Returns the outcome, if that ended it."""
+        self.blocks += 1
+        del self.awaited[0]
+        try:
+            self.request = self.plan.send(block)
+        except StopIteration as end:
+            return end.value
+        except FloatingPointError as error:
+            return str(error)
+        if self.request.restart:
+            self.awaited.clear()
+        return None
 
 
-class _Job:
-    """The curves that wait, and what the workers do with them."""
+class Job:
+    """The curves that wait, and how they are prepared."""
 
     def __init__(
-        self,
-        sampler: Sampler,
-        names: Sequence[str],
-        problem: Callable[[str], Problem],
-        finish: Callable[[str, KeptDraws | str], None],
+        self, sampler: Sampler, pace: Pace, names: Sequence[str], problem: Callable[[str], Problem]
     ) -> None:
-        self.sampler, self.problem, self.finish = sampler, problem, finish
-        self.static = sampler.model, sampler.scheme
-        self.waiting = collections.deque(names)
+        self.sampler, self.pace, self.problem = sampler, pace, problem
+        self.settings = sampler.model, sampler.scheme, sampler.priors
         self.example = problem(names[0])
         self.stop = threading.Event()
+        self._waiting = collections.deque(names)
+        self._taking = threading.Lock()
 
-    def blank(self, width: int) -> tuple[Tree, Tree]:
-        """Zeros in the shapes of `width` curves' shared tables and states."""
-        arguments = self.sampler.priors, self.sampler.stream("", 0), self.example
-        shared = programs.prepare.shapes(*self.static, *arguments, _START)
-        states = programs.start.shapes(*self.static, self.sampler.budget.chains, *arguments, shared)
-        return jax.tree.map(lambda a: np.zeros((width, *a.shape), a.dtype), (shared, states))
+    def blank(self) -> tuple[Tree, Tree]:
+        """Zeros in the shapes of a worker's shared tables and states."""
+        model, scheme, priors = self.settings
+        arguments = priors, self.sampler.stream("", 0), self.example
+        shared = programs.prepare.shapes(model, scheme, *arguments, _START)
+        chains = self.sampler.budget.chains
+        states = programs.start.shapes(model, scheme, chains, *arguments, shared)
+        slots = self.pace.slots
+        return jax.tree.map(lambda a: np.zeros((slots, *a.shape), a.dtype), (shared, states))
 
-    def compile_advance(self, width: int) -> None:
-        """Compile the program that advances `width` curves, without running it."""
-        shared, states = self.blank(width)
-        streams, problems = stacked([(self.sampler.stream("", 0), self.example)] * width)
-        arguments = self.sampler.priors, streams, problems, shared, np.ones(width, bool), states
-        programs.advance.compile(*self.static, *arguments)
+    def compile_advance(self) -> None:
+        """Compile the program that advances a worker's curves, without running it."""
+        shared, states = self.blank()
+        streams, problems = stacked([(self.sampler.stream("", 0), self.example)] * self.pace.slots)
+        restart = np.ones(self.pace.slots, bool)
+        programs.advance.compile(*self.settings, streams, problems, shared, restart, states)
 
-    def take(self) -> _Slot | None:
-        """Prepare the next waiting curve, if there is one."""
-        try:
-            name = self.waiting.popleft()
-        except IndexError:
-            return None
-        problem = self.problem(name)
-        arguments = (
-            *self.static,
-            self.sampler.priors,
-            self.sampler.stream(name, _PREPARING_BLOCK),
-            problem,
+    def _prepare(self, problems: dict[str, Problem], sites: Arrays) -> list[Tree]:
+        """What each curve's chains share, found from some sites, in one call."""
+        first = _START | {key: v if key == "latent" else np.log(v) for key, v in sites.items()}
+        curves = [(self.sampler.stream(name, _PREPARING_BLOCK), p) for name, p in problems.items()]
+        if self.pace.prepared == 1:
+            return [jax.device_get(programs.prepare(*self.settings, *curves[0], first))]
+        filled = curves + curves[:1] * (self.pace.prepared - len(curves))
+        shared = jax.device_get(programs.prepare_many(*self.settings, *stacked(filled), first))
+        return [jax.tree.map(lambda leaf, i=i: leaf[i], shared) for i in range(len(curves))]
+
+    def _prepare_again(self, name: str, problem: Problem, sites: Arrays) -> Tree:
+        return self._prepare({name: problem}, sites)[0]
+
+    def take(self) -> list[_Slot]:
+        """Prepare as many waiting curves as one call takes. None may be left."""
+        with self._taking:
+            count = min(self.pace.prepared, len(self._waiting))
+            names = [self._waiting.popleft() for _ in range(count)]
+        if not names:
+            return []
+        problems = {name: self.problem(name) for name in names}
+        slots = []
+        for name, shared in zip(names, self._prepare(problems, {}), strict=True):
+            again = functools.partial(self._prepare_again, name, problems[name])
+            plan = schedule(shared, again, self.sampler.budget)
+            slots.append(_Slot(name, problems[name], plan, next(plan)))
+        return slots
+
+
+class _Worker:
+    """The slots of one core or device."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._slots: list[_Slot | None] = [None] * job.pace.slots
+        self._ready: list[_Slot] = []
+        self._states = jax.device_put(job.blank()[1])
+        # The slots' shared tables as the host has them, and the device's problems and tables.
+        self._uploaded: list[Tree] = [None] * job.pace.slots
+        self._on_device: Tree = None
+
+    def _fill(self) -> list[_Slot]:
+        """Give each empty slot a waiting curve, and return the slots that are in use."""
+        for i, slot in enumerate(self._slots):
+            if slot is None:
+                self._ready = self._ready or self._job.take()
+                self._slots[i] = self._ready.pop(0) if self._ready else None
+        return [slot for slot in self._slots if slot]
+
+    def _launch(self, number: int, live: list[_Slot]) -> Block:
+        """Start a block on the device, without waiting for it."""
+        # An empty slot shadows a live one, so that the shapes never change.
+        filled = [slot or live[0] for slot in self._slots]
+        restart = np.array([not s or (s.request.restart and not s.awaited) for s in self._slots])
+        # The device's copy stays good until a slot gets a new curve or a new transport.
+        wanted = [slot.request.shared for slot in filled]
+        if any(new is not old for new, old in zip(wanted, self._uploaded, strict=True)):
+            problems = stacked([slot.problem for slot in filled])
+            self._on_device, self._uploaded = jax.device_put((problems, stacked(wanted))), wanted
+        stream = self._job.sampler.stream
+        streams = np.stack([stream(slot.name, slot.blocks + len(slot.awaited)) for slot in filled])
+        self._states, block = programs.advance(
+            *self._job.settings, streams, *self._on_device, restart, self._states
         )
+        for slot in live:
+            slot.awaited.append(number)
+        return block
 
-        def prepare(sites: Arrays) -> Tree:
-            unconstrained = {key: v if key == "latent" else np.log(v) for key, v in sites.items()}
-            return jax.device_get(programs.prepare(*arguments, {**_START, **unconstrained}))
+    def _hand_over(self, number: int, block: Block) -> Outcomes:
+        """Give a block to the curves that await it, and empty the slots of those that end."""
+        block, outcomes = jax.device_get(block), {}
+        for i, slot in enumerate(self._slots):
+            if slot is None or number not in slot.awaited:
+                continue
+            if (outcome := slot.receive(_one_curve(block, i))) is not None:
+                outcomes[slot.name], self._slots[i] = outcome, None
+        return outcomes
 
-        plan = schedule(prepare, self.sampler.budget)
-        return _Slot(name, problem, plan, next(plan))
-
-    def work(self, width: int) -> None:
-        """Keep `width` slots busy until no curve is left."""
-        slots: list[_Slot | None] = [None] * width
-        _, states = self.blank(width)
-        uploaded: list[Tree] = [None] * width
-        problems = shared = None
-        while not self.stop.is_set():
-            slots = [slot or self.take() for slot in slots]
-            live = [slot for slot in slots if slot]
-            if not live:
-                return
-            # An empty slot shadows a live one, so that the shapes never change.
-            filled = [slot or live[0] for slot in slots]
-            restart = np.array([slot is None or slot.request.restart for slot in slots])
-            # The device's copy stays good until a slot gets a new curve or a new transport.
-            wanted = [slot.request.shared for slot in filled]
-            if any(new is not old for new, old in zip(wanted, uploaded, strict=True)):
-                problems = jax.device_put(stacked([slot.problem for slot in filled]))
-                shared = jax.device_put(stacked(wanted))
-                uploaded = wanted
-            streams = np.stack([self.sampler.stream(slot.name, slot.blocks) for slot in filled])
-            states, block = programs.advance(
-                *self.static, self.sampler.priors, streams, problems, shared, restart, states
-            )
-            block = jax.device_get(block)
-            for i, slot in enumerate(slots):
-                if slot is not None and self.hand_over(slot, _one_curve(block, i)):
-                    slots[i] = None
-
-    def hand_over(self, slot: _Slot, block: Block) -> bool:
-        """Give a curve its block, and say whether that finished it."""
-        slot.blocks += 1
-        try:
-            slot.request = slot.plan.send(block)
-        except StopIteration as end:
-            self.finish(slot.name, end.value)
-        except FloatingPointError as error:
-            self.finish(slot.name, str(error))
-        else:
-            return False
-        return True
+    def work(self, finish: Callable[[Outcomes], None]) -> None:
+        """Keep the slots busy until no curve is left."""
+        launched: collections.deque[tuple[int, Block]] = collections.deque()
+        number = 0
+        while not self._job.stop.is_set() and (live := self._fill()):
+            launched.append((number, self._launch(number, live)))
+            number += 1
+            if len(launched) > self._job.pace.ahead:
+                finish(self._hand_over(*launched.popleft()))
 
 
 def _one_curve(block: Block, index: int) -> Block:
@@ -170,59 +197,51 @@ def _one_curve(block: Block, index: int) -> Block:
     return jax.tree.map(lambda array: array[:, index].swapaxes(0, 1), block)
 
 
-def _default_width(curves: int, workers: int, chains: int, on_cpu: bool) -> int:
-    """How many slots each worker gets."""
-    few = _FEW_CURVES if on_cpu else 1
-    if curves <= few * workers:
-        return 1
-    lanes = _CPU_LANES if on_cpu else _ACCELERATOR_LANES
-    widest = max(1, lanes // chains)
-    power_of_two_above = 2 ** (curves // workers).bit_length()
-    return min(widest, max(_MIN_SLOTS, power_of_two_above))
+def _work_and_finish_aside(worker: _Worker, finish: Callable[[Outcomes], None]) -> None:
+    """Leave `finish` to a second thread, so that its work on the host keeps no device waiting."""
+    pending: collections.deque[Future[None]] = collections.deque()
+    with ThreadPoolExecutor(1) as aside:
+
+        def finish_later(outcomes: Outcomes) -> None:
+            pending.append(aside.submit(for_thread(finish), outcomes))
+            while pending and pending[0].done():
+                pending.popleft().result()  # An error there ends the fit.
+
+        worker.work(finish_later)
+    for future in pending:
+        future.result()
 
 
-def run(
-    sampler: Sampler,
-    names: Sequence[str],
-    problem: Callable[[str], Problem],
-    finish: Callable[[str, KeptDraws | str], None],
-    *,
-    chunk_size: int | None = None,
-    warm: Callable[[], object] = lambda: None,
-) -> None:
-    """Sample curves of one shape on all local devices.
+def run(job: Job, finish: Callable[[Outcomes], None], warm: Callable[[], object]) -> None:
+    """Sample a job's curves on the devices in use.
 
     Args:
-        sampler: the settings.
-        names: the curves.
-        problem: makes a curve's problem when its turn comes.
-        finish: called on a worker's thread with a curve's draws, or with why it failed.
-        chunk_size: curves in flight on each worker.
+        job: the curves, all of one shape.
+        finish: called on a worker's thread after each block, with the curves that it ended.
         warm: compiles what `finish` needs, while the sampler's own programs compile.
     """
-    devices = jax.local_devices()
-    on_cpu = devices[0].platform == "cpu"
-    workers = max(len(devices), cores() if on_cpu else 1)
-    workers = min(workers, len(names))
-    width = chunk_size or _default_width(len(names), workers, sampler.budget.chains, on_cpu)
-    job = _Job(sampler, names, problem, finish)
-    job.blank(width)  # Traces once what every thread would otherwise trace for itself.
+    used = devices()
+    job.blank()  # Traces once what every thread would otherwise trace for itself.
 
     def task(index: int) -> None:
         """Task −1 only compiles, while the workers prepare their first curves."""
-        device = devices[max(index, 0) % len(devices)] if len(devices) > 1 else None
+        device = jax.config.jax_default_device
+        if len(used) > 1:
+            device = used[max(index, 0) % len(used)]
         with jax.default_device(device):
             try:
-                if index >= 0:
-                    job.work(width)
-                else:
-                    job.compile_advance(width)
+                if index < 0:
+                    job.compile_advance()
                     warm()
+                elif job.pace.ahead:
+                    _work_and_finish_aside(_Worker(job), finish)
+                else:
+                    _Worker(job).work(finish)
             except BaseException:
                 job.stop.set()
                 raise
 
     try:
-        in_threads(task, range(-1, workers), workers + 1)
+        in_threads(task, range(-1, job.pace.workers), job.pace.workers + 1)
     finally:
         job.stop.set()

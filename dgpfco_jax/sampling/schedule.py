@@ -174,16 +174,15 @@ def _worst_rhat_and_ess(record: _Record, draws: int) -> tuple[float, float]:
     return rhats.max(), sizes.min()
 
 
-def schedule(prepare: Callable[[Arrays], Tree], budget: Budget) -> Schedule:
+def schedule(shared: Tree, prepare: Callable[[Arrays], Tree], budget: Budget) -> Schedule:
     """Yield a `Request`, and be sent the `Block` that answers it, until the curve is done.
 
-    `prepare` makes what the chains share, from some sites to start at. Adaptation happens only
-    between runs, and the kept draws all come from the last run.
+    `shared` is what the chains share at first, and `prepare` makes it anew from some sites to start
+    at. Adaptation happens only between runs, and the kept draws all come from the last run.
 
     Raises:
         FloatingPointError: if a chain finds no point of finite density.
     """
-    shared = prepare({})
     adapts = isinstance(shared, Transport)
     searches_left = _MAX_NEW_SEARCHES
     shortest = min(shortest_run(budget.draws), budget.max_iterations)

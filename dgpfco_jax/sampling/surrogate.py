@@ -42,11 +42,15 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dgpfco_jax._base.types import Numeric
-from dgpfco_jax.gp.fisher import DIFFERENCE, score_and_information
+from dgpfco_jax.gp.fisher import score_and_information
 from dgpfco_jax.sampling.target import Target
 from dgpfco_jax.sampling.transport import Transport
 
 # The expansion.
+# The step of the likelihood's forward differences. The parallel solver rounds more, and needs a
+# longer one: on Mira-Titan, that is where the errors from rounding and from curvature are equal.
+# tests/test_mira_titan.py checks that its fits then take as few iterations.
+_STEP, _PARALLEL_STEP = 2e-5, 5e-4
 _SIDE_STEP = 0.1  # The step of the side terms' central differences.
 _SIDE_STEP_SQUARED = 0.01  # Written out: 0.1**2 rounds otherwise, and would change seeded fits.
 _MIN_SIDE_CURVATURE = 0.1  # Keeps the surrogate proper where a side term is flat or convex.
@@ -105,7 +109,7 @@ class _Search(NamedTuple):
 
 
 def _expand_side_terms(
-    target: Target, nearby: Float[Array, "size size"]
+    target: Target, nearby: Float[Array, "size size"], step: float
 ) -> tuple[Float[Array, " size-1"], Float[Array, "size-1 size-1"]]:
     """Slope and curvature in z of the side terms, at the first of the points of `_expand`.
 
@@ -122,9 +126,9 @@ def _expand_side_terms(
     own_curvature = jnp.maximum(own_curvature, _MIN_SIDE_CURVATURE)
     is_theta_s = side_axes @ target.sheared
     blur = 1.0 / (1.0 + _RANGE_VARIANCE * is_theta_s * own_curvature)
-    jacobian = (unconstrained[1:] - unconstrained[0]) @ side_axes.T / DIFFERENCE
+    jacobian = (unconstrained[1:] - unconstrained[0]) @ side_axes.T / step
     curvature = (jacobian * blur * own_curvature) @ jacobian.T
-    sharp_slope = (values[1:] - values[0]) / DIFFERENCE
+    sharp_slope = (values[1:] - values[0]) / step
     change_by_blur = (blur - 1.0) * (above - below) / (2.0 * _SIDE_STEP)
     return sharp_slope + jacobian @ change_by_blur, curvature
 
@@ -135,12 +139,13 @@ def _expand(target: Target, point: Float[Array, " size"]) -> _Quadratic:
     Differences cost fewer operations here than autodiff, and compile far sooner.
     """
     # The point itself, then a small step along each entry of z.
-    steps = DIFFERENCE * np.eye(target.size)
+    step = _PARALLEL_STEP if target.parallel else _STEP
+    steps = step * np.eye(target.size)
     steps[0] = 0.0
     nearby = point + steps
     errors, variances = jax.vmap(target.innovations)(jax.vmap(target.to_unconstrained)(nearby))
-    score, information = score_and_information(errors, variances)
-    side_slope, side_curvature = _expand_side_terms(target, nearby)
+    score, information = score_and_information(errors, variances, step)
+    side_slope, side_curvature = _expand_side_terms(target, nearby, step)
     slope, curvature = score + side_slope, information + side_curvature
     return _Quadratic(curvature, slope + curvature @ point[1:])
 

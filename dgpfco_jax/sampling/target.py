@@ -27,6 +27,7 @@ from numpyro.distributions import biject_to
 
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.precision import require_float64
+from dgpfco_jax.gp import is_parallel
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model import models
 from dgpfco_jax.model.models import Model, Site
@@ -79,6 +80,7 @@ class Target:
         shapes: the unconstrained shape of each site that is sampled.
         slices: where each of them lies in a point.
         sheared: which entry of a point holds s, if any.
+        parallel: whether the likelihood takes the parallel solver.
     """
 
     def __init__(self, model: Model, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
@@ -99,6 +101,7 @@ class Target:
         self._processes = [n for n in self._observed if isinstance(sites[n]["fn"], MaternProcess)]
         if not self._processes:
             raise InputError("the model has no observed MaternProcess site: was y left out?")
+        self.parallel = any(is_parallel(sites[name]["fn"].noise) for name in self._processes)
         self._side_sites = [name for name in self.shapes if name not in ("theta_w", "latent")]
         self.knots = int(np.prod(self.shapes.get("latent", (0,))))
         self.slices = {"theta_w": slice(0, 1), "latent": slice(1, 1 + self.knots)}

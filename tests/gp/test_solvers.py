@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from dgpfco_jax import InputError, MaternProcess
 from dgpfco_jax.gp import DenseNoise, MarkovNoise
 
 N, BAND = 30, slice(6, 22)
+SOLVERS = ["sequential", "dense", pytest.param("parallel", marks=pytest.mark.slow)]
 
 
 def problem(seed):
@@ -31,18 +34,22 @@ def problem(seed):
     return w, theta, noise, cov, total, np.linalg.cholesky(total) @ random.standard_normal(N)
 
 
+def for_solver(solver, noise, cov):
+    return cov if solver == "dense" else dataclasses.replace(noise, parallel=solver == "parallel")
+
+
 @jax.jit
 def solve(w, theta, noise, y):
     process = MaternProcess(w, theta, noise)
     return process.log_prob(y), *process.condition(y)
 
 
-@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize("solver", ["sequential", "dense", "parallel"])
 @given(seed=st.integers(0, 2**32))
-def test_solvers_match_dense_algebra(dense, seed):
+def test_solvers_match_dense_algebra(solver, seed):
     w, theta, noise, cov, total, y = problem(seed)
     with jax.enable_x64(True):
-        loglik, mean, variance = jax.device_get(solve(w, theta, cov if dense else noise, y))
+        loglik, mean, variance = jax.device_get(solve(w, theta, for_solver(solver, noise, cov), y))
     expected = -0.5 * (np.linalg.slogdet(2 * np.pi * total)[1] + y @ np.linalg.solve(total, y))
     expected_mean, expected_cov = condition(w, theta, cov, y)
     assert loglik == pytest.approx(expected, abs=1e-5)
@@ -50,14 +57,14 @@ def test_solvers_match_dense_algebra(dense, seed):
     np.testing.assert_allclose(variance, expected_cov.diagonal(), rtol=1e-5, atol=1e-13)
 
 
-@pytest.mark.parametrize("dense", [False, True])
-def test_unobserved_points_are_predicted_and_count_for_nothing(x64, dense):
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_unobserved_points_are_predicted_and_count_for_nothing(x64, solver):
     w, theta, noise, cov, total, y = problem(1)
     grid = np.sort(np.append(w, [-0.2, 0.31, 0.5, 1.3]))
     index = np.flatnonzero(np.isin(grid, w))
     values = np.full(grid.size, np.nan)
     values[index] = y
-    placed = (DenseNoise(cov) if dense else noise).placed(index, grid.size)
+    placed = for_solver(solver, noise, DenseNoise(cov)).placed(index, grid.size)
     loglik, mean, _ = solve(grid, theta, placed, values)
     assert loglik == pytest.approx(multivariate_normal(cov=total).logpdf(y), abs=1e-5)
     cross = kernel(grid, theta, w) + 1e-8 * np.eye(grid.size)[:, index]
@@ -65,7 +72,8 @@ def test_unobserved_points_are_predicted_and_count_for_nothing(x64, dense):
 
 
 @pytest.mark.slow
-def test_nested_vmap_and_gradient_match_the_dense_solver(x64):
+@pytest.mark.parametrize("solver", ["sequential", "parallel"])
+def test_nested_vmap_and_gradient_match_the_dense_solver(x64, solver):
     w, _, noise, cov, _, y = problem(2)
     thetas = np.geomspace(0.002, 0.2, 6).reshape(2, 3)
 
@@ -75,13 +83,13 @@ def test_nested_vmap_and_gradient_match_the_dense_solver(x64):
 
         return [jax.jit(jax.vmap(jax.vmap(f)))(thetas) for f in (loglik, jax.grad(loglik))]
 
-    np.testing.assert_allclose(both(noise), both(cov), rtol=1e-5)
+    np.testing.assert_allclose(both(for_solver(solver, noise, cov)), both(cov), rtol=1e-5)
 
 
-@pytest.mark.parametrize("dense", [False, True])
-def test_draws_have_the_right_covariance(x64, dense):
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_draws_have_the_right_covariance(x64, solver):
     w, theta, noise, cov, total, y = problem(3)
-    process, count = MaternProcess(w, theta, cov if dense else noise), 20_000
+    process, count = MaternProcess(w, theta, for_solver(solver, noise, cov)), 20_000
     keys = jax.random.split(jax.random.key(0), count)
     given_y = jax.jit(jax.vmap(lambda key: process.sample_conditional(key, y)))(keys)
     prior = jax.jit(lambda key: process.sample(key, (count,)))(keys[0])

@@ -10,7 +10,7 @@ TRANSPORT = Transport(NODES, NODES, np.zeros((9, 1)), np.zeros((9, 1)), np.eye(1
 
 def drive(prepare, make, budget):
     """Feed a schedule with blocks of 100 draws from `make`, until it ends."""
-    plan, random = schedule(prepare, budget), np.random.default_rng(0)
+    plan, random = schedule(prepare({}), prepare, budget), np.random.default_rng(0)
     next(plan)
     try:
         while True:

@@ -1,0 +1,95 @@
+"""The accelerator's path, forced on the CPU."""
+
+import numpy as np
+import pytest
+from helpers import X, python, replicates
+
+import dgpfco_jax as dgp
+from dgpfco_jax import gp
+from dgpfco_jax.fitting import fit as fitting
+from dgpfco_jax.posterior import batch as batching
+from dgpfco_jax.posterior.curve import CurveFit
+from dgpfco_jax.sampling import pace
+
+RUNS = dict(zip("abcde", replicates(5)[..., ::4], strict=True))
+
+
+def test_launching_ahead_changes_no_draw(batch, monkeypatch):
+    usual = pace.Pace.of
+    monkeypatch.setattr(pace.Pace, "of", lambda *args: usual(*args)._replace(ahead=1))
+    ahead = dgp.fit(X, dict(zip("abc", replicates(3), strict=True)))
+    np.testing.assert_array_equal(ahead.mean, batch.mean)
+    assert ahead.diagnostics.equals(batch.diagnostics)
+
+
+def test_an_error_in_the_summaries_ends_a_fit_that_launches_ahead(batch, monkeypatch):
+    def broken(*_):
+        raise MemoryError("no room")
+
+    usual = pace.Pace.of
+    monkeypatch.setattr(pace.Pace, "of", lambda *args: usual(*args)._replace(ahead=1))
+    monkeypatch.setattr(CurveFit, "summarised", broken)
+    with pytest.raises(MemoryError, match="no room"):
+        dgp.fit(X, replicates(3))
+
+
+@pytest.mark.parametrize(
+    ("solver", "accelerated", "expected"),
+    [
+        ("auto", False, gp.markov),
+        ("auto", True, gp.parallel),
+        ("sequential", True, gp.markov),
+        ("parallel", False, gp.parallel),
+        ("dense", True, gp.dense),
+    ],
+)
+def test_the_solver_follows_the_device_unless_it_is_named(
+    monkeypatch, solver, accelerated, expected
+):
+    def stop(job, *_, **__):
+        raise StopIteration(gp.solver_for(job.example.noise), job.pace.ahead)
+
+    monkeypatch.setattr(fitting, "on_accelerator", lambda: accelerated)
+    monkeypatch.setattr(batching.runner, "run", stop)
+    with pytest.raises(StopIteration) as stopped:
+        dgp.fit(X[::4], RUNS, solver=solver, noise_sd=0.1)
+    assert stopped.value.args == (expected, expected is not gp.markov)
+
+
+@pytest.mark.slow
+def test_it_fits_to_the_same_posterior_as_the_cpus_path(monkeypatch):
+    """One worker has three slots, so that batches are refilled and padded."""
+    usual = dgp.fit(X[::4], RUNS, solver="sequential")
+    monkeypatch.setattr(pace, "cores", lambda: 1)
+    forced = dgp.fit(X[::4], RUNS, solver="parallel", chunk_size=3)
+    assert forced.converged
+    assert len(forced.fits["a"].data.noises) > 1
+    assert np.abs((forced.mean - usual.mean) / usual.sd).max() < 0.1
+    np.testing.assert_allclose(forced.sd, usual.sd, rtol=0.05)
+    # `predict` sums up the same draws with the sequential solver, one curve at a time.
+    again = forced.predict(X[::4])
+    np.testing.assert_allclose([forced.mean, forced.upper], [again.mean, again.upper], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_all_work_goes_to_the_default_device():
+    code = """
+import jax, numpy as np
+import dgpfco_jax as dgp
+from dgpfco_jax._base.compiling import Program
+used, call = set(), Program.__call__
+def noting(self, *arguments):
+    out = call(self, *arguments)
+    used.update(device.id for leaf in jax.tree.leaves(out) for device in leaf.devices())
+    return out
+Program.__call__ = noting
+x, random = np.linspace(0, 1, 10), np.random.default_rng(0)
+runs = np.sin(4 * x) + random.normal(0, 0.1, (5, 6, 10))
+with jax.default_device(jax.devices()[2]):
+    result = dgp.fit(x, runs, model="gp", progress=False)
+    result.predict([0.5])
+    emulator = dgp.Emulator.fit(random.random((5, 1)), result.mean, progress=False)
+    used.update(device.id for device in emulator(jax.numpy.array([0.5])).devices())
+print(sorted(used))
+"""
+    assert python(code, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu").split()[-1] == "[2]"
