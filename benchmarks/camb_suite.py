@@ -8,6 +8,7 @@ import dgpfco_jax as dgp
 from dgpfco_jax.io.suites import camb
 
 MODELS = {"GP.FCO": "gp", "DGP.FCO": "dgp"}
+NOISES = ("paper", "joint")
 
 
 def compare(label: str, suite: dgp.Suite, truth: np.ndarray, noise: str) -> list[dict]:
@@ -52,26 +53,33 @@ def emulation(result: dgp.Result) -> list[dict]:
     return rows
 
 
-def main() -> None:
-    folder = common.data("camb")
-    prepared = dict(list(pd.read_csv(common.reference("camb/prepared.csv")).groupby("cosmology")))
+def on_prepared_inputs() -> list[dict]:
+    file = common.reference("camb/prepared.csv", "the paper's prepared inputs")
+    if file is None:
+        return []
+    prepared = dict(list(pd.read_csv(file).groupby("cosmology")))
     given = dgp.Suite(
         {n: dgp.Source(p.log10_k, p.ybar, precision=p.precision) for n, p in prepared.items()}
     )
+    truth = np.array([p.truth for p in prepared.values()])
+    return [row for noise in NOISES for row in compare("prepared", given, truth, noise)]
+
+
+def main() -> None:
+    folder = common.data("camb")
     suite = dgp.load_suite(folder)
     result = dgp.fit(suite)
     grids = zip(suite.design.h.items(), result.x, strict=True)
     truth = np.array([camb.truth(folder, name, h, x) for (name, h), x in grids])
-    rows = []
-    for noise in ("paper", "joint"):
-        rows += compare("prepared", given, np.array([p.truth for p in prepared.values()]), noise)
+    rows = on_prepared_inputs()
+    for noise in NOISES:
         rows += compare("leak-free", suite, truth, noise)
     scores = pd.DataFrame(rows)
     common.table("camb", scores.drop(columns="each"))
     common.table("camb_emulation", emulation(result))
 
     axes = common.figure(2, 2)
-    for ax, (title, part) in zip(axes, scores.groupby(["data", "noise"]), strict=True):
+    for ax, (title, part) in zip(axes, scores.groupby(["data", "noise"]), strict=False):
         columns = dict(zip(part.method, part.each, strict=True))
         dgp.plots.scores(columns, "mean squared error [standardised units]", ax=ax)
         ax.set(title="{} data, {} noise".format(*title), yscale="log")

@@ -20,19 +20,23 @@ OUT = Path(os.environ.get("DGPFCO_OUT", Path(__file__).parent / "out"))
 BANDS = {"k < 0.04": (0.0, 0.0399), "0.04–0.25": (0.0399, 0.25), "k > 0.25": (0.25, np.inf)}
 
 
-def _folder(variable: str) -> Path:
-    if not os.environ.get(variable):
-        print(f"skipped: {variable} is not set (see docs/results.md)")
-        sys.exit(0)
-    return Path(os.environ[variable])
-
-
 def data(name: str) -> Path:
-    return _folder("DGPFCO_DATA") / name
+    """A public suite. A benchmark that lacks it ends, and says why."""
+    if not os.environ.get("DGPFCO_DATA"):
+        print(
+            f"skipped the rest: it needs {name}, and DGPFCO_DATA is not set (see docs/results.md)"
+        )
+        sys.exit(0)
+    return Path(os.environ["DGPFCO_DATA"]) / name
 
 
-def reference(name: str) -> Path:
-    return _folder("DGPFCO_REFERENCE") / name
+def reference(name: str, purpose: str) -> Path | None:
+    """One of the authors' results. Without it, this says that its `purpose` is skipped."""
+    folder = os.environ.get("DGPFCO_REFERENCE")
+    if folder and (Path(folder) / name).exists():
+        return Path(folder) / name
+    print(f"skipped {purpose}: DGPFCO_REFERENCE has no {name} (see docs/results.md)", flush=True)
+    return None
 
 
 def mira_titan(redshift: float = 0.0, noise: str = "joint") -> dgp.Result:

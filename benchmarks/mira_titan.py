@@ -3,6 +3,7 @@
 import common
 import numpy as np
 import pandas as pd
+from cosmicemu import cosmicemu
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
@@ -11,11 +12,11 @@ from dgpfco_jax.cosmology.emulator.power import PowerEmulator
 
 REDSHIFTS = sorted(mira_titan.STEPS)
 TESTED = list(mira_titan.TEST_NAMES)
+PUBLISHED = common.reference("mira-titan/posterior", "the comparisons with the authors' fits")
 
 
 def published(names: list[str], column: str) -> np.ndarray:
-    folder = common.reference("mira-titan/posterior")
-    return np.array([pd.read_csv(folder / f"dgp_{name}.csv")[column] for name in names])
+    return np.array([pd.read_csv(PUBLISHED / f"dgp_{name}.csv")[column] for name in names])
 
 
 def agreement(fit: dgp.Result) -> dict[str, float]:
@@ -46,11 +47,10 @@ def predicted(emulator: PowerEmulator, design: pd.DataFrame, z: float) -> np.nda
     return cosmology.from_power(emulator.k, emulator(design, z=z))[1]
 
 
-def cosmicemu(kind: str, z: float) -> np.ndarray:
-    with np.load(common.reference("mira-titan/held_out.npz")) as file:
-        rows = [file["names"].tolist().index(name) for name in TESTED]
-        power = file[f"cosmicemu_{kind}"][np.abs(file["z"] - z).argmin(), rows]
-        return cosmology.from_power(file["k"], power)[1]
+def rival(kind: str, fit: dgp.Result, z: float) -> np.ndarray:
+    """CosmicEmu at the test cosmologies, as the quantity that is fitted."""
+    k, points = 10.0**fit.x, fit.design.loc[TESTED].to_dict("records")
+    return cosmology.from_power(k, [cosmicemu(point, k, [z], kind)[0] for point in points])[1]
 
 
 def six_fold(fit: dgp.Result, preset: str | None) -> dict[str, object]:
@@ -78,8 +78,8 @@ def at_redshift_zero(paper: dgp.Result, fits: list[dgp.Result], whole: PowerEmul
         "ours, on joint fits": predicted(PowerEmulator.fit(fits[0]), design, 0.0),
         "ours, on joint fits at all z": predicted(whole, design, 0.0),
         "preset paper": predicted(PowerEmulator.fit(paper, preset="paper"), design, 0.0),
-        "CosmicEmu P_cb": cosmicemu("cb", 0.0),
-        "CosmicEmu P_tot": cosmicemu("tot", 0.0),
+        "CosmicEmu P_cb": rival("cb", paper, 0.0),
+        "CosmicEmu P_tot": rival("tot", paper, 0.0),
     }
     errors = {name: mean - target for name, mean in means.items()}
     bands = {"all k": slice(None), **common.bands(paper.x)}
@@ -113,8 +113,8 @@ def by_redshift(fits: list[dgp.Result], whole: PowerEmulator) -> None:
         row = {
             "z": z,
             "ours": percent((predicted(whole, design, z) - raw)[:, high]),
-            "CosmicEmu P_cb": percent((cosmicemu("cb", z) - raw)[:, high]),
-            "CosmicEmu P_tot": percent((cosmicemu("tot", z) - raw)[:, high]),
+            "CosmicEmu P_cb": percent((rival("cb", fit, z) - raw)[:, high]),
+            "CosmicEmu P_tot": percent((rival("tot", fit, z) - raw)[:, high]),
         }
         if z in REDSHIFTS[1:-1]:
             others = PowerEmulator.fit([f for f in fits if f is not fit])
@@ -134,11 +134,12 @@ def by_redshift(fits: list[dgp.Result], whole: PowerEmulator) -> None:
 
 def main() -> None:
     paper = common.mira_titan(noise="paper")
-    common.table("agreement", [agreement(paper)])
     fits = [common.mira_titan(z) for z in REDSHIFTS]
     common.table("convergence", map(convergence, [paper, *fits]))
     whole = PowerEmulator.fit(fits)
-    at_redshift_zero(paper, fits, whole)
+    if PUBLISHED:
+        common.table("agreement", [agreement(paper)])
+        at_redshift_zero(paper, fits, whole)
     by_redshift(fits, whole)
 
 

@@ -6,8 +6,8 @@ CAMB's neutrino spectrum; and, at low k, CAMB's own at random cosmologies.
 
 import common
 import numpy as np
-import pyccl
 from camb_reference import camb_spectra
+from cosmicemu import cosmicemu
 from theory import cosmologies, with_A_s
 
 import dgpfco_jax as dgp
@@ -19,23 +19,6 @@ REDSHIFTS = sorted(mira_titan.STEPS)
 LOW_K, LOW_K_RUNS = np.geomspace(1e-3, 7e-3, 12), 30
 BANDS = {"0.04–0.25": (0.04, 0.25), "0.25–1": (0.25, 1.0), "1–5": (1.0, 5.0)}
 Point = dict[str, float]
-
-
-def cosmicemu(point: Point, k: np.ndarray) -> np.ndarray:
-    h, mass = point["h"], EV_PER_OMEGA_NU * point["omega_nu"]
-    cosmo = pyccl.Cosmology(
-        Omega_c=(point["omega_m"] - point["omega_b"] - point["omega_nu"]) / h**2,
-        Omega_b=point["omega_b"] / h**2,
-        h=h,
-        n_s=point["n_s"],
-        sigma8=point["sigma_8"],
-        w0=point["w_0"],
-        wa=point["w_a"],
-        m_nu=mass,
-        mass_split="equal",
-    )
-    own_k, power = pyccl.CosmicemuMTIVPk("tot").get_pk_at_a(cosmo, 1 / (1 + np.array(REDSHIFTS)))
-    return np.exp([np.interp(np.log(k), np.log(own_k), row) for row in np.log(power)])
 
 
 def euclid_boost(point: Point, k: np.ndarray) -> np.ndarray | None:
@@ -73,7 +56,7 @@ def on_test_runs(emulator: cosmology.PowerEmulator) -> list[dict[str, object]]:
         total = (np.sqrt(raw) + f_nu * np.sqrt(camb.get("linear_nu", 0.0))) ** 2
         predicted = {
             "ours": emulator(point, k, REDSHIFTS, kind="total"),
-            "CosmicEmu": cosmicemu(point, k),
+            "CosmicEmu": cosmicemu(point, k, REDSHIFTS),
             "HMcode-2020": camb["total"],
         }
         if (boost := euclid_boost(primordial, k)) is not None:
@@ -103,7 +86,7 @@ def at_low_k(emulator: cosmology.PowerEmulator) -> list[dict[str, object]]:
         camb = camb_spectra(with_A_s(point), LOW_K, REDSHIFTS)[0]["total"]
         ours, sd = emulator.predict(point, LOW_K, REDSHIFTS, kind="total")
         errors["ours"].append(ours / camb - 1)
-        errors["CosmicEmu"].append(cosmicemu(point, LOW_K) / camb - 1)
+        errors["CosmicEmu"].append(cosmicemu(point, LOW_K, REDSHIFTS) / camb - 1)
         covered.append(np.abs(np.log10(ours / camb)) <= 1.96 * sd)
     rows = [{"emulator": name, "RMS [%]": percent(found)} for name, found in errors.items()]
     rows[0]["coverage"] = np.mean(covered)

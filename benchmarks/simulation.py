@@ -68,8 +68,18 @@ def scored(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, *ends: np.ndarra
     )
 
 
+def authors_scores(recorded: pd.DataFrame, setting: tuple) -> dict[str, pd.DataFrame]:
+    theirs = recorded.groupby(["function", "noise", "replicates"]).get_group(setting)
+    return {
+        f"authors' {method}": pd.DataFrame(
+            {"log_score": theirs[f"{key}_logs"], "mse": theirs[f"{key}_mse"]}
+        )
+        for key, method in RECORDED.items()
+    }
+
+
 def main(repetitions: int, seed: int) -> None:
-    recorded = pd.read_csv(common.reference("simulation-study/scores.csv"))
+    recorded = common.reference("simulation-study/scores.csv", "the authors' recorded scores")
     parts = []
     for function, noise, replicates in SETTINGS:
         truth, runs = simulate(function, noise, replicates, repetitions, seed)
@@ -80,11 +90,8 @@ def main(repetitions: int, seed: int) -> None:
             found[method] = scores.assign(converged=1.0 * fit.diagnostics.converged.to_numpy())
         with threadpool_limits(1):
             found["hetGPy"] = scored(truth, *np.stack(list(map(heteroskedastic, runs)), axis=1))
-        theirs = recorded.groupby(["function", "noise", "replicates"])
-        theirs = theirs.get_group((function, noise, replicates))
-        for key, method in RECORDED.items():
-            columns = {"log_score": theirs[f"{key}_logs"], "mse": theirs[f"{key}_mse"]}
-            found[f"authors' {method}"] = pd.DataFrame(columns)
+        if recorded:
+            found |= authors_scores(pd.read_csv(recorded), (function, noise, replicates))
         setting = f"{function} {noise} r={replicates}"
         parts += [scores.assign(setting=setting, method=name) for name, scores in found.items()]
         print(f"done: {setting}", flush=True)
