@@ -1,42 +1,110 @@
-"""Ten times the points, or ten times the curves: time a likelihood call, and memory."""
+"""`dgpfco run` at Mira-Titan's size and at ten times that: seconds and peak memory by stage.
 
+The suites are synthetic, and the settings are the defaults. Name sizes such as 1170x3510 (curves by
+points) to run only those. Memory is read from /proc, and so needs Linux.
+"""
+
+import contextlib
 import multiprocessing
-import resource
-import warnings
+import re
+import sys
+import tempfile
+import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from unittest import mock
 
 import common
 import numpy as np
+import pandas as pd
 
 import dgpfco_jax as dgp
+from dgpfco_jax import cli
+from dgpfco_jax.cli.commands import run
+from dgpfco_jax.cosmology import synthetic
+from dgpfco_jax.fitting import fit
+from dgpfco_jax.io.suites import synthetic as on_disk
+
+SIZES = ("117x351", "1170x351", "117x3510", "1170x3510")
+# The function behind each stage. What `Run.fit` spends outside the others is its reading.
+STAGES = {
+    "read": (run.Run, "fit"),
+    "screen": (fit, "screen_suite"),
+    "noise": (fit, "combine_suite"),
+    "sample": (fit, "_sample"),
+    "save": (run.netcdf, "save"),
+    "train": (run, "trained"),
+    "cross-validate": (run, "cross_validated"),
+    "test": (run.Run, "_test"),
+    "report": (run.Run, "report"),
+}
 
 
-def measure(curves: int, points: int) -> dict[str, float]:
-    """A whole compiled fit of a fixed length, noise model and summaries included."""
-    warnings.simplefilter("ignore", dgp.FitWarning)
-    random = np.random.default_rng(0)
-    x = np.linspace(0.0, 1.0, points)
-    truth = np.sin(random.uniform(10.0, 20.0, (curves, 1, 1)) * x**2)
-    runs = truth + 0.05 * random.standard_normal((curves, 2, points))
-    options = {"noise_sd": 0.05, "max_iterations": 700, "progress": False}
-    dgp.fit(x, runs[:32], **options)
-    fits = []
-    seconds = common.seconds(lambda: fits.append(dgp.fit(x, runs, **options)))
-    return {
-        "curves": curves,
-        "points": points,
-        "seconds": seconds,
-        "ms an iteration": 1e3 * seconds / fits[0].diagnostics.iterations.mean(),
-        "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
-    }
+class Meter:
+    """Charges time and peak memory to the innermost stage that is under way."""
+
+    def __init__(self) -> None:
+        self.seconds, self.gigabytes = dict.fromkeys(STAGES, 0.0), dict.fromkeys(STAGES, 0.0)
+        self._open: list[str] = []
+        self._since = time.perf_counter()
+
+    def _charge(self) -> None:
+        now = time.perf_counter()
+        peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1e6
+        for stage in self._open[-1:]:
+            self.seconds[stage] += now - self._since
+            self.gigabytes[stage] = max(self.gigabytes[stage], peak)
+        Path("/proc/self/clear_refs").write_text("5")  # Resets this process's peak.
+        self._since = now
+
+    def around(self, stage: str, function: Callable) -> Callable:
+        """The function, as a stage."""
+
+        def measured(*args: object, **options: object) -> object:
+            self._charge()
+            self._open.append(stage)
+            value = function(*args, **options)
+            self._charge()
+            self._open.pop()
+            return value
+
+        return measured
+
+
+def write(curves: int, points: int, folder: Path) -> None:
+    """A suite that holds out 6 curves in 117, on a finer copy of the usual grid."""
+    held_out, own = curves * 6 // 117, synthetic.K
+    grid = np.interp(np.linspace(0, own.size - 1, points), np.arange(own.size), own)
+    with mock.patch.object(synthetic, "K", grid), mock.patch.object(on_disk, "K", grid):
+        on_disk.write(synthetic.simulate(curves - held_out, held_out), folder)
+
+
+def measure(size: str, folder: Path) -> list[dict[str, object]]:
+    meter = Meter()
+    with contextlib.ExitStack() as patches:
+        for stage, (owner, name) in STAGES.items():
+            timed = meter.around(stage, getattr(owner, name))
+            patches.enter_context(mock.patch.object(owner, name, timed))
+        patches.enter_context(mock.patch.dict("os.environ", DGPFCO_CACHE=""))
+        assert cli.main(["run", str(folder), "--out", str(folder / "out"), "--no-progress"]) == 0
+    print(size, "converged:", dgp.load(folder / "out/fit_z0.nc").diagnostics.converged.mean())
+    return [
+        {"size": size, "stage": stage, "seconds": meter.seconds[stage], "GB": gigabytes}
+        for stage, gigabytes in meter.gigabytes.items()
+    ]
 
 
 def main() -> None:
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        rows = list(pool.map(measure, (117, 117, 1170), (351, 3510, 351)))
-    first = rows[0]["ms an iteration"]
-    common.table("scaling", [{**row, "ratio": row["ms an iteration"] / first} for row in rows])
+    for size in sys.argv[1:] or SIZES:
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool,
+        ):
+            pool.submit(write, *map(int, size.split("x")), Path(folder)).result()
+            rows = pd.DataFrame(pool.submit(measure, size, Path(folder)).result())
+        common.table(f"scaling_{size}", rows)
 
 
 if __name__ == "__main__":

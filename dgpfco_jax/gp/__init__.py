@@ -34,9 +34,8 @@ class Solver(Protocol):
 
 def solver_for(noise: Noise) -> Solver:
     """The solver that suits this noise."""
-    if isinstance(noise, DenseNoise):
-        return dense
-    return parallel if noise.parallel else markov
+    linear = parallel if is_parallel(noise) else markov
+    return dense if isinstance(noise, DenseNoise) else linear
 
 
 def is_parallel(noise: object) -> bool:

@@ -100,7 +100,8 @@ def _join_stretches(first: _Stretch, second: _Stretch) -> _Stretch:
     states = first.transition.shape[-1]
     right_sides = first.transition, first.explained, first.mean - first.explained @ second.score
     solved, determinant = elimination.solve(
-        np.eye(states) - first.explained @ second.information, jnp.concatenate(right_sides, axis=-1)
+        jnp.eye(states) - first.explained @ second.information,
+        jnp.concatenate(right_sides, axis=-1),
     )
     transition, explained, mean = jnp.split(solved, [states, 2 * states], axis=-1)  # Each times M.
     carried = second.transition @ explained @ second.transition.mT

@@ -89,6 +89,12 @@ def inverse_parts(passes: Smoothed) -> Float[np.ndarray, "2 point curve"]:
     return np.array(np.broadcast_arrays(weighted, diagonal))
 
 
+def observed_span(noise: BatchNoise) -> slice:
+    """From the first point that any curve observes to the last. The others can be passed over."""
+    seen = np.isfinite(noise.variance).reshape(len(noise.variance), -1).any(axis=1)
+    return slice(seen.argmax(), seen.size - seen[::-1].argmax())
+
+
 def innovations(
     rows: Float[np.ndarray, " point *#curve row"], noise: BatchNoise
 ) -> tuple[Float[np.ndarray, " point *#curve row"], Float[np.ndarray, " point *#curve"]]:
@@ -98,10 +104,7 @@ def innovations(
     precision = np.zeros(noise.variance.shape)
     explained = np.zeros(noise.transition.shape[1:])
     mean = np.zeros((*shape[1:], noise.states, rows.shape[-1]))
-    # Points before the first that any curve observes, and after the last, are passed over.
-    seen = np.isfinite(noise.variance).reshape(shape[0], -1).any(axis=1)
-    start, stop = seen.argmax(), seen.size - seen[::-1].argmax()
-    for i in range(start, stop):
+    for i in range(len(rows))[observed_span(noise)]:
         transition, readout = noise.transition[i], noise.readout[i][..., None, :]
         known = explained @ readout.mT
         precision[i] = 1.0 / (noise.variance[i] - (readout @ known)[..., 0, 0])

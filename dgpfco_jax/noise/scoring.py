@@ -24,7 +24,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dgpfco_jax.noise.batch_noise import BatchNoise
-from dgpfco_jax.noise.filtering import innovations
+from dgpfco_jax.noise.filtering import innovations, observed_span
 
 # The step of the forward differences.
 _DIFFERENCE = 1e-5
@@ -41,6 +41,8 @@ _LEAST_VARIANCE_SHARE = 1e-4
 # The working arrays hold about this many numbers, of which a noise takes so many at each point.
 _BLOCK_NUMBERS = 2_000_000
 _NUMBERS_PER_POINT = 24
+# One group of a large pool may exceed that. Its rows are then filtered this many numbers at a time.
+_ROW_BLOCK_NUMBERS = 8_000_000
 # Added white noise is stood for by this many rows of random signs.
 _WHITE_ROWS = 16
 
@@ -106,6 +108,33 @@ class Prior(NamedTuple):
     heavy_tailed: tuple[int, ...] = ()
 
 
+def _sums_over_rows(
+    values: Float[np.ndarray, "point group row"], noise: BatchNoise
+) -> tuple[
+    Float[np.ndarray, "point trial group"],
+    Float[np.ndarray, "group parameter parameter"],
+    Float[np.ndarray, "point trial #group"],
+]:
+    """∑ ε², the products of the changes of ε / √f between trials, and 1 / f."""
+    points, groups, rows = values.shape
+    trials = noise.variance.shape[1]
+    squares, products = (
+        np.zeros((points, trials, groups)),
+        np.zeros((groups, trials - 1, trials - 1)),
+    )
+    seen = observed_span(noise)
+    at_once = max(1, _ROW_BLOCK_NUMBERS // squares.size)
+    for first in range(0, rows, at_once):
+        error, precision = innovations(values[:, None, :, first : first + at_once], noise)
+        error = error[seen]
+        squares[seen] += np.vecdot(error, error)
+        shift = error[:, 1:] - error[:, :1]
+        shift *= np.sqrt(precision[seen, :1, :, None])
+        shift = shift.transpose(2, 1, 0, 3).reshape(groups, trials - 1, -1)
+        products += shift @ shift.mT
+    return squares, products, precision
+
+
 def _likelihood(
     noise_of: NoiseFunction,
     draws: NoiseDraws,
@@ -124,14 +153,12 @@ def _likelihood(
     for groups in np.split(wanted, range(width, wanted.size, width)):
         owner, count = draws.owner[groups], draws.counts[groups]
         noise = noise_of(params[owner] + offsets, groups)
-        error, precision = innovations(draws.values[:, None, groups], noise)
+        squares, shift_products, precision = _sums_over_rows(draws.values[:, groups], noise)
         log_precision = np.log(np.where(precision == 0, 1.0, precision))
-        by_trial = 0.5 * np.sum(count * log_precision - precision * np.vecdot(error, error), axis=0)
-        # The changes of ε / √f and of log f, on axes (group, parameter, the rest).
-        shift = (error[:, 1:] - error[:, :1]) * np.sqrt(precision[:, :1, :, None])
-        shift = shift.transpose(2, 1, 0, 3).reshape(groups.size, size, -1)
+        by_trial = 0.5 * np.sum(count * log_precision - precision * squares, axis=0)
+        # The changes of log f, on axes (group, parameter, point).
         spread = (log_precision[:, 1:] - log_precision[:, :1]).transpose(2, 1, 0)
-        products = shift @ shift.mT + 0.5 * count[:, None, None] * spread @ spread.mT
+        products = shift_products + 0.5 * count[:, None, None] * spread @ spread.mT
         np.add.at(value, owner, by_trial[0])
         np.add.at(score, owner, (by_trial[1:] - by_trial[0]).T / _DIFFERENCE)
         np.add.at(information, owner, products / _DIFFERENCE**2)
