@@ -22,6 +22,8 @@ from dgpfco_jax.emulator.process import Kernel
 
 # Keeps the derivative of a root finite where the variance is zero.
 _LEAST_VARIANCE = 1e-300
+# Keeps a difference of squares from being rounded to below zero.
+_OVER_ROUNDING = 1e-14
 
 
 def scaled(
@@ -96,6 +98,13 @@ class Tables(Part):
     def _distances(
         self, unit: Float[Numeric, "*batch input"]
     ) -> Float[Numeric, "*batch run process"]:
+        if self.kernel == "matern" and len(self.rates) == 1:
+            # Multiplied out, the squares are one matrix product, which is quicker over many runs.
+            # That loses digits which only the smooth kernel needs.
+            rates = self.rates.T
+            crossed = ((unit * self.rates[0]) @ self.design.T)[..., None]
+            squares = (unit**2 @ rates)[..., None, :] + self.design**2 @ rates
+            return (1.0 + _OVER_ROUNDING) * squares - 2.0 * crossed
         return process.separation(unit[..., None, :], self.design, self.kernel) @ self.rates.T
 
     def weights(
