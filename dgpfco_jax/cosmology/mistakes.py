@@ -41,3 +41,8 @@ def likely_mistake(name: str, value: float, low: float, high: float) -> str | No
     if meant.startswith("omega") and (is_absurd or (value > high >= least and most >= low)):
         return f"It looks like Ω: {name} is Ωh², so multiply by h²"
     return None
+
+
+def without_guess(message: str) -> str:
+    """A message without a `likely_mistake`, which makes no sense of a value that we converted."""
+    return message.partition(". It looks like ")[0]

@@ -276,14 +276,19 @@ def _report_outliers(result: Result) -> None:
     places = [
         f"curve {name!r}, "
         + (f"source {one.source!r}, " if len(fit.data.sources) > 1 else "")
-        + (f"all of run {one.run}" if np.isnan(one.x) else f"run {one.run} at x = {one.x:.4g}")
+        + (
+            f"all of run {one.run}"
+            if np.isnan(one.x)
+            else f"run {one.run} at x = {one.x:.4g}, y = {one.value:.4g}"
+        )
         for name, fit in result.fits.items()
         for one in fit.outliers
     ]
     if places:
         message = (
             f"wild values or runs were set aside: {listing(f'({place})' for place in places)}. "
-            "The result's `outliers` lists them. To keep them, pass robust=False or --no-robust"
+            "Runs count from 0, and the result's `outliers` lists them. To keep them, pass "
+            "robust=False or --no-robust"
         )
         warnings.warn(message, FitWarning, stacklevel=4)
 

@@ -23,7 +23,7 @@ from dgpfco_jax.curves.suite import grid_of
 from dgpfco_jax.noise.batch import GIVE_NOISE, AlignedSource, Batch
 
 # An exact source's sd, as a share of the curve's range: of the order of the model's nugget.
-# benchmarks/noise.py and camb.py check it, on suites whose theory is exact.
+# benchmarks/noise.py and camb_suite.py check it, on suites whose theory is exact.
 _EXACT_SD = 3e-5
 # Replicates whose relative differences are all below this are copies, but for rounding.
 _ROUNDING = 1e-14

@@ -22,8 +22,9 @@ The suite's `Recipe` holds the choices, named here in brackets.
 
 4. Σ_ε = (∑_s Σ_s⁻¹)⁻¹.
 
-benchmarks/mira_titan.py checks the recipe against the published fits, and simulation.py and camb.py
-score it on the paper's other two studies. The constants here only keep the arithmetic safe.
+benchmarks/mira_titan.py checks the recipe against the published fits, and simulation.py and
+camb_suite.py score it on the paper's other two studies. The constants here only keep the arithmetic
+safe.
 """
 
 import numpy as np

@@ -17,8 +17,8 @@ In a pool, let q_c be the mean square of curve c's whitened residuals. Then
 
 so that differences between curves are shrunk as far as chance explains them.
 
-benchmarks/simulation.py checks the constants on lone curves. benchmarks/noise.py and camb.py check
-them on pools, which alone have φ.
+benchmarks/simulation.py checks the constants on lone curves. benchmarks/noise.py and camb_suite.py
+check them on pools, which alone have φ.
 """
 
 from typing import NamedTuple

@@ -18,7 +18,7 @@ polynomials P_j bend that line. The rate dt/du is one over the correlation lengt
 correlation of `BatchNoise.damped`, which tends to Matérn 5/2 as ζ tends to 1. Beyond the
 replicates, σ follows its line and the slow part keeps its last size.
 
-benchmarks/simulation.py, noise.py and camb.py check the constants.
+benchmarks/simulation.py, noise.py and camb_suite.py check the constants.
 """
 
 from typing import NamedTuple

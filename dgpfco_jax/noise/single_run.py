@@ -13,7 +13,7 @@ D absorbs any bias between the two, which is learnt later; log δ = LEVEL + drif
 *changes* (size, rate, drift) are set to their posterior mode under `CHANGE_PRIOR`, with the fit
 blurred as in `replicates`.
 
-benchmarks/noise.py and camb.py check the constants, on pools. None checks a lone single run.
+benchmarks/noise.py and camb_suite.py check the constants, on pools. None checks a lone single run.
 """
 
 from collections.abc import Sequence

@@ -147,7 +147,7 @@ def fit(
 ) -> Axes:
     """The 95% band and the combined data: about the posterior mean, or else as they are.
 
-    Crosses along the top mark the x of wild values, and the legend names the wild runs.
+    Crosses along the bottom mark the x of wild values, and the legend names the wild runs.
 
     Args:
         result: a fit.
@@ -190,8 +190,8 @@ def fit(
         ax.plot(x, true[order], "--", color=style.RED, linewidth=1.2, label="truth")
     wild = one.outliers
     if len(at := wild.x.dropna()):
-        top, frame = np.full(len(at), 1.0 - _BAR_HEIGHT), ax.get_xaxis_transform()
-        ax.plot(at, top, "x", transform=frame, color=style.RED, label="wild value set aside")
+        low, frame = np.full(len(at), _BAR_HEIGHT), ax.get_xaxis_transform()
+        ax.plot(at, low, "x", transform=frame, color=style.RED, label="wild value set aside")
     if len(left_out := wild.run[wild.x.isna()]):
         ax.plot([], [], " ", label=f"left out: run {listing(left_out, 5)}")
     _title(ax, one)

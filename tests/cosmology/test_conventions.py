@@ -104,3 +104,9 @@ def test_quantities_are_converted():
     np.testing.assert_allclose(THEORY(OWN, K / u.Mpc, h_units=True), expected * H**3, rtol=1e-7)
     with pytest.raises(dgp.InputError, match="k is in Mpc, which cannot be converted"):
         THEORY(OWN, K * u.Mpc)
+
+
+def test_a_converted_value_out_of_range_is_not_called_a_mistake_of_units():
+    params = {name: value for name, value in OWN.items() if name != "omega_m"}
+    with pytest.raises(dgp.InputError, match=r"from Omega_m, omega_m = .* \[0.12, 0.155\]$"):
+        camb_emulator()({**params, "Omega_m": 0.36}, K)

@@ -56,7 +56,7 @@ def dirty():
     runs = RUNS.copy()
     runs[2, 11], runs[4] = 50.0, TRUTH[::-1] + runs[4] - TRUTH
     suite = dgp.Suite({"a": dgp.Source(X, runs)})
-    with pytest.warns(dgp.FitWarning, match=r"'a', all of run 4.*'a', run 2 at x = 0.5641"):
+    with pytest.warns(dgp.FitWarning, match=r"'a', all of run 4.*'a', run 2 at x = 0.5641, y = 50"):
         result = dgp.fit(suite)
     np.testing.assert_array_equal(suite["a"][0].values, runs)
     return suite, result

@@ -50,6 +50,7 @@ class EmulatorTheory(Theory):
         self._emulator = self.find_emulator()
         require_theory(self._emulator, "total")
         self._k, self._z = finer_k(self._emulator), np.zeros(0)
+        self._reported: set[str] = set()
 
     def get_can_support_params(self) -> list[str]:
         """Every name of a cosmological parameter, and the emulator's own."""
@@ -95,6 +96,18 @@ class EmulatorTheory(Theory):
                 raise LoggedError(self.log, "%s reaches only z = %g and k = %g /Mpc", *limits)
             self._z = np.union1d(self._z, z)
 
+    def _report_rejection(self, error: RowError) -> None:
+        """Warn once for each parameter."""
+        fact, _, _advice = error.cause.partition(". ")
+        subject, _, _ = fact.partition(" = ")
+        if subject not in self._reported:
+            self._reported.add(subject)
+            self.log.warning(
+                "points beyond the emulator's range are rejected, which cuts the prior. Check that "
+                "the posterior stays clear of this limit: %s",
+                fact,
+            )
+
     def calculate(
         self, state: MutableMapping[Any, Any], want_derived: bool = True, **params: float
     ) -> bool:
@@ -105,7 +118,7 @@ class EmulatorTheory(Theory):
             values = dict(zip(emulator.names, map(np.asarray, own), strict=True))
             emulator.layout.space.check(values, extrapolate=False)
         except RowError as error:
-            self.log.debug("rejected: %s", error)
+            self._report_rejection(error)
             return False
         state["cosmology"] = own
         if want_derived:

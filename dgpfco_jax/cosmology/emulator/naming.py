@@ -20,6 +20,7 @@ from dgpfco_jax.cosmology.conventions import (
 )
 from dgpfco_jax.cosmology.emulator.layout import Layout
 from dgpfco_jax.cosmology.emulator.prediction import PowerModel
+from dgpfco_jax.cosmology.mistakes import without_guess
 from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.emulator import inputs
 from dgpfco_jax.emulator.inputs import Checked
@@ -102,7 +103,8 @@ class Named(NamedTuple):
         name = error.cause.split(" = ")[0]
         if name in self.sources:
             note = f"from {self.sources[name]}, "
-            error.args, error.cause = (note + str(error),), note + error.cause
+            error.args = (note + without_guess(str(error)),)
+            error.cause = note + without_guess(error.cause)
         return error
 
 

@@ -77,6 +77,16 @@ def test_a_point_out_of_range_is_rejected_even_where_errors_would_end_the_chain(
     assert np.isfinite(model.logpost({"logA": 3.04, "omegam": 0.31}))
 
 
+def test_the_first_rejection_names_the_parameter_and_its_range(caplog):
+    model = cobaya.get_model(settings())
+    caplog.clear()
+    for omegam in (0.31, 0.36, 0.37):
+        model.logpost({"logA": 3.04, "omegam": omegam})
+    (warned,) = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
+    assert "cuts the prior" in warned
+    assert warned.endswith("is outside the valid range [0.12, 0.155]")
+
+
 def test_what_cannot_be_given_ends_the_run_before_it_starts():
     lacking = settings()
     del lacking["params"]["mnu"]
