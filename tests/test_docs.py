@@ -36,6 +36,7 @@ def test_commands_parse():
         "cross-validate",
         "predict",
         "build-theory",
+        "time-solvers",
     }
 
 

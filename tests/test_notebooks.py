@@ -6,10 +6,16 @@ from helpers import ROOT
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
-def test_notebooks_are_kept_without_outputs():
-    cells = [cell for path in NOTEBOOKS for cell in nbformat.read(path, 4).cells]
-    assert len(NOTEBOOKS) == 4
-    assert not any(cell.get("outputs") for cell in cells)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook_is_small_installs_first_and_shows_its_figures(path):
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    outputs = [out for cell in cells for out in cell.outputs]
+    assert "%pip install" in cells[0].source
+    assert cells[0].outputs[0].text.startswith("device: ")
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert any("image/png" in out.get("data", ()) for out in outputs)
+    assert not any(out.output_type == "error" or out.get("name") == "stderr" for out in outputs)
+    assert path.stat().st_size < 250_000
 
 
 @pytest.mark.slow
@@ -21,6 +27,8 @@ def test_notebook_runs_and_says_where_and_on_what(path, tmp_path, monkeypatch, c
     monkeypatch.delenv("MPLBACKEND", raising=False)
     if path.stem.startswith("1"):  # One of them tries the stand-in for the real data.
         monkeypatch.delenv("DGPFCO_DATA", raising=False)
+    if "shear" in path.stem:
+        pytest.importorskip("pyccl")
     client = nbclient.NotebookClient(nbformat.read(path, 4), timeout=900)
     outputs = [
         out for cell in client.execute(cwd=tmp_path).cells for out in cell.get("outputs", ())

@@ -1,0 +1,60 @@
+"""The pages of the site that are not in `docs`: the README, the notebooks and the reference."""
+
+import inspect
+from collections.abc import Iterator
+from pathlib import Path
+
+import nbconvert
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+
+import dgpfco_jax as dgp
+
+_ROOT = Path(__file__).parents[2]
+# Members that serve the package's other layers, and are no part of the API.
+_INTERNAL = "^(_(?!_call__)|(batched|core|describe|fits|layout|packed|recipe|used)$)"
+
+
+def _from_root(name: str) -> str:
+    """A file beside `docs`, with its links as they are from within that folder."""
+    text = (_ROOT / name).read_text("utf-8")
+    return text.replace("](docs/", "](").replace(".ipynb)", ".md)")
+
+
+def _notebook(path: Path) -> Iterator[tuple[str, str | bytes]]:
+    """Its page and its figures, from the outputs that it was saved with."""
+    exporter = nbconvert.MarkdownExporter()
+    text, resources = exporter.from_filename(str(path), {"unique_key": path.stem})
+    link = f"\n\n[Download this notebook]({path.name})\n"
+    yield f"notebooks/{path.stem}.md", text.replace("](../docs/", "](../") + link
+    yield f"notebooks/{path.name}", path.read_bytes()
+    for name, figure in resources["outputs"].items():
+        yield f"notebooks/{name}", figure
+
+
+def _reference() -> str:
+    """A directive of `mkdocstrings` for each public name."""
+    lines = ["# Reference", "What `help` says of each name on [the API page](api.md)."]
+    options = f"\n    options: {{filters: ['!{_INTERNAL}']}}"
+    for module in (dgp, dgp.cosmology, dgp.plots):
+        lines.append(f"## {module.__name__}")
+        for item in (getattr(module, name) for name in sorted(module.__all__, key=str.lower)):
+            if not inspect.ismodule(item):
+                lines.append(f"::: {item.__module__}.{item.__name__}{options}")
+    lines += ["## For Cobaya", f"::: dgpfco_jax.io.cobaya.CobayaTheory{options}"]
+    return "\n\n".join(lines)
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    """Add them to the site."""
+    made: dict[str, str | bytes] = {
+        "index.md": _from_root("README.md"),
+        "CONTRIBUTING.md": _from_root("CONTRIBUTING.md"),
+        "LICENSE": _from_root("LICENSE"),
+        "reference.md": _reference(),
+    }
+    for path in sorted((_ROOT / "notebooks").glob("*.ipynb")):
+        made |= dict(_notebook(path))
+    for name, content in made.items():
+        files.append(File.generated(config, name, content=content))
+    return files
