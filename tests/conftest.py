@@ -12,6 +12,10 @@ import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import PowerEmulator, synthetic
 
 matplotlib.use("Agg")
+# Most tests compile for longer than they run. The package's own programs always take these options.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 

@@ -12,6 +12,7 @@ import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
 from dgpfco_jax.cosmology import PowerEmulator, mira_titan
 from dgpfco_jax.posterior.curve import problems
+from dgpfco_jax.sampling.programs import Shape
 
 TESTED = list(mira_titan.TEST_NAMES)
 
@@ -82,8 +83,10 @@ def test_the_parallel_solver_matches_the_dense_one_on_real_noise(joint, x64):
 
         return jax.vmap(one)(sites["latent"][:8], sites["theta_s"][:8])
 
-    for fit in (joint[0].fits["M001"], joint[-1].fits["M050"]):
-        x, noise, y, _ = problems(fit.data)[0]
+    fits = joint[0].fits["M001"], joint[-1].fits["M050"]
+    shape = Shape.holding([fit.data.noises[0] for fit in fits])  # So that one program serves both.
+    for fit in fits:
+        x, noise, y, _ = shape.pad(problems(fit.data)[0])
         assert noise.states == 3
         forms = dataclasses.replace(noise, parallel=True), noise.to_dense()
         (loglik, mean, variance), dense = (solved(fit.sites, x, form, y) for form in forms)

@@ -59,9 +59,9 @@ def test_the_solver_follows_the_device_unless_it_is_named(
 @pytest.mark.slow
 def test_it_fits_to_the_same_posterior_as_the_cpus_path(monkeypatch):
     """One worker has three slots, so that batches are refilled and padded."""
-    usual = dgp.fit(X[::4], RUNS, solver="sequential")
+    usual = dgp.fit(X[::4], RUNS, model="gp", solver="sequential")
     monkeypatch.setattr(pace, "cores", lambda: 1)
-    forced = dgp.fit(X[::4], RUNS, solver="parallel", chunk_size=3)
+    forced = dgp.fit(X[::4], RUNS, model="gp", solver="parallel", chunk_size=3)
     assert forced.converged
     assert len(forced.fits["a"].data.noises) > 1
     assert np.abs((forced.mean - usual.mean) / usual.sd).max() < 0.1

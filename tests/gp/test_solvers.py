@@ -12,7 +12,7 @@ from dgpfco_jax import InputError, MaternProcess
 from dgpfco_jax.gp import DenseNoise, MarkovNoise
 
 N, BAND = 30, slice(6, 22)
-SOLVERS = ["sequential", "dense", pytest.param("parallel", marks=pytest.mark.slow)]
+SOLVERS = ["sequential", "dense"]
 
 
 def problem(seed):
@@ -44,7 +44,7 @@ def solve(w, theta, noise, y):
     return process.log_prob(y), *process.condition(y)
 
 
-@pytest.mark.parametrize("solver", ["sequential", "dense", "parallel"])
+@pytest.mark.parametrize("solver", [*SOLVERS, pytest.param("parallel", marks=pytest.mark.slow)])
 @given(seed=st.integers(0, 2**32))
 def test_solvers_match_dense_algebra(solver, seed):
     w, theta, noise, cov, total, y = problem(seed)
@@ -72,8 +72,7 @@ def test_unobserved_points_are_predicted_and_count_for_nothing(x64, solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", ["sequential", "parallel"])
-def test_nested_vmap_and_gradient_match_the_dense_solver(x64, solver):
+def test_nested_vmap_and_gradient_match_the_dense_solver(x64):
     w, _, noise, cov, _, y = problem(2)
     thetas = np.geomspace(0.002, 0.2, 6).reshape(2, 3)
 
@@ -83,7 +82,7 @@ def test_nested_vmap_and_gradient_match_the_dense_solver(x64, solver):
 
         return [jax.jit(jax.vmap(jax.vmap(f)))(thetas) for f in (loglik, jax.grad(loglik))]
 
-    np.testing.assert_allclose(both(for_solver(solver, noise, cov)), both(cov), rtol=1e-5)
+    np.testing.assert_allclose(both(noise), both(cov), rtol=1e-5)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -96,6 +95,27 @@ def test_draws_have_the_right_covariance(x64, solver):
     for draws, (mean, expected) in ((given_y, condition(w, theta, cov, y)), (prior, (0, total))):
         white = np.linalg.solve(np.linalg.cholesky(expected), (np.asarray(draws) - mean).T)
         np.testing.assert_allclose(white @ white.T / count, np.eye(N), atol=0.05)
+
+
+@pytest.mark.slow
+def test_the_parallel_solver_gives_the_dense_ones_draws_gaps_and_gradient(x64):
+    """Both colour the same normals by the Cholesky factor, so their draws are equal."""
+    chain, cov = random_chain(np.random.default_rng(4), 5)
+    w, index = np.array([0.0, 0.1, 0.3, 0.3, 0.45, 0.8, 1.0]), np.array([1, 2, 3, 5, 6])
+    y = np.where(np.isin(np.arange(7), index), np.sin(5 * w), np.nan)
+
+    @jax.jit
+    def everything(noise):
+        def loglik(theta):
+            return MaternProcess(w, theta, noise).log_prob(y)
+
+        process, key = MaternProcess(w, 0.1, noise), jax.random.key(0)
+        draws = process.sample(key)[index], process.sample_conditional(key, y)
+        return *jax.value_and_grad(loglik)(0.1), *process.condition(y), *draws
+
+    noises = for_solver("parallel", chain.curve(0, 5), cov), DenseNoise(cov)
+    for found, expected in zip(*(everything(n.placed(index, 7)) for n in noises), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9, equal_nan=False)
 
 
 def test_float32_is_refused():
