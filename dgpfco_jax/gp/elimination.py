@@ -1,7 +1,7 @@
 """Solve many tiny linear systems at once, by Gauss–Jordan elimination with row pivoting.
 
 It is written out in array operations, which fuse. For matrices of order six, `jnp.linalg.solve`
-takes more kernels, and on a CPU several times as long.
+takes more kernels.
 """
 
 import jax.numpy as jnp

@@ -49,7 +49,7 @@ from dgpfco_jax.sampling.transport import Transport
 # The expansion.
 # The step of the likelihood's forward differences. The parallel solver rounds more, and needs a
 # longer one: on Mira-Titan, that is where the errors from rounding and from curvature are equal.
-# tests/test_mira_titan.py checks that its fits then take as few iterations.
+# tests/test_mira_titan.py checks that its fits then take under twice the likelihood calls.
 _STEP, _PARALLEL_STEP = 2e-5, 5e-4
 _SIDE_STEP = 0.1  # The step of the side terms' central differences.
 _SIDE_STEP_SQUARED = 0.01  # Written out: 0.1**2 rounds otherwise, and would change seeded fits.
