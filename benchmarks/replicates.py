@@ -1,4 +1,4 @@
-"""The fit on replicates that are dirty, few, or unlike its model. Each part can run alone."""
+"""The fit on scatter, steep curves and biases unlike its model's. Each part can run alone."""
 
 import argparse
 import contextlib
@@ -10,7 +10,6 @@ import common
 import numpy as np
 import other_suite
 import pandas as pd
-import replicate_sets as sets
 from calibration import rank_p_values
 from hetgpy import hetGP
 from scipy import stats
@@ -18,7 +17,6 @@ from scipy import stats
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import analytic, synthetic
 from dgpfco_jax.io.suites import camb
-from dgpfco_jax.noise.outliers import screen
 
 # The curve's summary settles long before R-hat does, and there are thousands of curves here.
 QUICK = {"max_iterations": 700, "progress": False}
@@ -27,66 +25,6 @@ QUICK = {"max_iterations": 700, "progress": False}
 def scores(fit: dgp.Result, truth: np.ndarray) -> dict[str, float]:
     covered = (fit.lower <= truth) & (truth <= fit.upper)
     return {"rms": np.sqrt(np.mean((fit.mean - truth) ** 2)), "coverage": covered.mean()}
-
-
-def wild(seed: int, count: int = 90) -> None:
-    """Six runs: the RMS error over that on the same runs when clean, and the coverage."""
-    rows = []
-    for kind in sets.KINDS:
-        made = sets.clean(kind, 6, count, seed)
-        clean = scores(dgp.fit(sets.HOURS, made.runs, **QUICK), made.truth)
-        row = {"noise": kind, "clean coverage": clean["coverage"]}
-        dirty = sets.with_wild_values(made, seed), sets.with_wild_run(kind, made, seed)
-        for name, runs in zip(("values", "run"), dirty, strict=True):
-            found = scores(dgp.fit(sets.HOURS, runs, **QUICK), made.truth)
-            row |= {
-                f"wild {name}": found["rms"] / clean["rms"],
-                f"{name}: coverage": found["coverage"],
-            }
-        rows.append(row)
-    common.table("replicates_wild", rows)
-
-
-def alarms(seed: int, count: int = 300) -> None:
-    """On clean data: the share of values, and of runs, that are set aside."""
-    groups = {
-        f"{kind} × {runs}": [
-            [dgp.Source(sets.HOURS, r)] for r in sets.clean(kind, runs, count, seed).runs
-        ]
-        for kind, runs in itertools.product(sets.KINDS, (3, 6, 12))
-    }
-    redshifts = (0.0, 0.101, 0.242, 0.434, 0.656, 1.006, 1.61, 2.02)
-    suites = [dgp.load_suite(common.data("mira-titan"), z) for z in redshifts]
-    groups["Mira-Titan"] = [curve for suite in suites for curve in suite.values()]
-    groups["CAMB"] = list(dgp.load_suite(common.data("camb")).values())
-    rows = []
-    for name, curves in groups.items():
-        whole = np.array([np.isnan(one.x) for curve in curves for one in screen(curve)[1]], bool)
-        used = [source.used for curve in curves for source in curve if not source.exact]
-        values, runs = sum(map(np.sum, used)), sum(map(len, used))
-        rows.append({"data": name, "values": (~whole).sum() / values, "runs": whole.sum() / runs})
-    common.table("replicates_alarms", rows)
-
-
-def few(seed: int, count: int = 200) -> None:
-    """Coverage with 3, 5 and 10 runs, beside that of Student's interval at each x."""
-    rows = []
-    for kind, runs in itertools.product(sets.KINDS[:4], (3, 5, 10)):
-        made = sets.clean(kind, runs, count, seed)
-        fit = dgp.fit(sets.HOURS, made.runs, **QUICK)
-        covered = np.mean((fit.lower <= made.truth) & (made.truth <= fit.upper), axis=1)
-        half = stats.t.ppf(0.975, runs - 1) * stats.sem(made.runs, axis=1)
-        rows.append(
-            {
-                "noise": kind,
-                "runs": runs,
-                "coverage": covered.mean(),
-                "its error": stats.sem(covered),
-                "Student's": np.mean(np.abs(made.runs.mean(axis=1) - made.truth) <= half),
-                "width over Student's": np.mean(fit.upper - fit.lower) / (2.0 * half.mean()),
-            }
-        )
-    common.table("replicates_few", rows)
 
 
 def _hetgp(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -202,7 +140,7 @@ def calibration(seed: int) -> None:
     common.table("replicates_calibration", [rank_p_values(300, seed)])
 
 
-PARTS = {f.__name__: f for f in (wild, alarms, few, scatter, steep, sharing, biases, calibration)}
+PARTS = {f.__name__: f for f in (scatter, steep, sharing, biases, calibration)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,0 +1,234 @@
+"""The default fit of a few replicates, beside their mean with Student's interval and a spline.
+
+Every set of `replicate_sets` is tried at 3, 5 and 10 runs. Each part can run alone.
+"""
+
+import argparse
+import importlib
+import itertools
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+from unittest import mock
+
+import common
+import numpy as np
+import pandas as pd
+import replicate_sets as sets
+from scipy import stats
+from scipy.interpolate import make_smoothing_spline
+
+import dgpfco_jax as dgp
+from dgpfco_jax.noise.outliers import odd_runs, screen
+
+RUNS = (3, 5, 10)
+NAMES = (*sets.REAL, *sets.SIMULATED)
+# The curve's summary settles long before R-hat does, and there are thousands of curves here.
+QUICK = {"max_iterations": 200, "progress": False}
+MISS_RATE = 0.05
+
+# Other values to try for constants of `dgpfco_jax`. Some of them switch a mechanism off.
+ALTERNATIVES: dict[str, tuple] = {
+    "noise.levels._MIN_POINTS": (np.inf,),
+    "noise.levels._SHARE_LEFT": (0.03, 0.3),
+    "noise.levels._WINDOW": (3, 10_000),
+    "noise.variants._MODEL_WORTH": (0.01, 8.0, 1e9),
+    "noise.variants._UNSURE_ALONE": (np.inf,),
+    "noise.run_noise._MAX_VARIANT_SD": (1e-6,),
+    "noise.run_noise._WHITE_FLOOR": (0.0, 0.1),
+    "noise.replicates.BLUR": (0.03, 0.3),
+    "noise.replicates._HEAVY_TAILED": ((),),
+    "noise.replicates._LEARNT_SD": ((),),
+    "noise.outliers._WILD_DISTANCE": (4.0, 9.0),
+    "noise.outliers._WILD_CHANCE": (1e-6, 1e-2),
+    "noise.outliers._LEAST_DISTANCE": (1.5, 4.0),
+    "noise.outliers._BROKEN_FACTOR": (3.0, np.inf),
+    "noise.outliers._FLAT": (0.0,),
+    "noise.outliers._FAR_FROM_MEDIAN": (4.0, 8.0),
+    "noise.outliers._FAR_FROM_OTHERS": (0.0, 8.0),
+    "fitting.fit._PRIOR_SD": ({"joint": 1.0}, {"joint": 4.0}),
+}
+
+Study = dict[tuple[str, int], sets.Samples]
+
+
+class Interval(NamedTuple):
+    """Estimates and their 95% intervals, each (sample, n)."""
+
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def coverage(self, truth: np.ndarray) -> float:
+        """The share of the true values inside their intervals."""
+        return np.mean((self.lower <= truth) & (truth <= self.upper))
+
+    def rms(self, truth: np.ndarray) -> float:
+        """The root mean square error."""
+        return np.sqrt(np.mean((self.mean - truth) ** 2))
+
+    def score(self, truth: np.ndarray) -> np.ndarray:
+        """Each sample's interval score (Gneiting and Raftery, 2007): the width, plus the misses."""
+        miss = np.maximum(self.lower - truth, 0.0) + np.maximum(truth - self.upper, 0.0)
+        return np.mean(self.upper - self.lower + 2.0 / MISS_RATE * miss, axis=1)
+
+
+def study(count: int, seed: int) -> Study:
+    return {key: sets.samples(*key, count, seed) for key in itertools.product(NAMES, RUNS)}
+
+
+def student(runs: np.ndarray) -> Interval:
+    mean = runs.mean(axis=1)
+    half = stats.t.ppf(1.0 - MISS_RATE / 2, runs.shape[1] - 1) * stats.sem(runs, axis=1)
+    return Interval(mean, mean - half, mean + half)
+
+
+def spline(x: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """A smoothing spline through each sample's mean, by generalised cross-validation."""
+    return np.array([make_smoothing_spline(x, mean)(x) for mean in runs.mean(axis=1)])
+
+
+def fitted(samples: Study, **options: object) -> dict[tuple[str, int], Interval]:
+    """Every sample of every set, in one call."""
+    names = {key: [f"{key}, {i}" for i in range(len(one.runs))] for key, one in samples.items()}
+    curves = {
+        name: dgp.Source(one.x, runs)
+        for key, one in samples.items()
+        for name, runs in zip(names[key], one.runs, strict=True)
+    }
+    fit = dgp.fit(curves, **QUICK, **options)
+    parts = {key: fit[its_names] for key, its_names in names.items()}
+    return {key: Interval(part.mean, part.lower, part.upper) for key, part in parts.items()}
+
+
+def scores(seed: int, count: int = 60) -> None:
+    """Coverage; and the RMS error and the interval score, over the plain mean's."""
+    samples, rows = study(count, seed), []
+    for (name, runs), ours in fitted(samples).items():
+        x, values, truth = samples[name, runs]
+        plain = student(values)
+        rows.append(
+            {
+                "set": name,
+                "runs": runs,
+                "coverage": ours.coverage(truth),
+                "Student's": plain.coverage(truth),
+                "RMS": ours.rms(truth) / plain.rms(truth),
+                "spline's RMS": plain._replace(mean=spline(x, values)).rms(truth)
+                / plain.rms(truth),
+                "interval score": ours.score(truth).mean() / plain.score(truth).mean(),
+            }
+        )
+    table = pd.DataFrame(rows)
+    by_set = table.drop(columns="runs").groupby("set", sort=False).mean()
+    common.table("against_mean", by_set.reset_index())
+    common.table(
+        "against_mean_by_runs", table.drop(columns="set").groupby("runs").mean().reset_index()
+    )
+
+
+def _alarms(samples: sets.Samples) -> np.ndarray:
+    """The shares of samples that lose a run, have an odd run named, and have a value replaced."""
+    found = []
+    for runs in samples.runs:
+        sources, wild = screen([dgp.Source(samples.x, runs)])
+        is_run = [np.isnan(one.x) for one in wild]
+        found.append([any(is_run), bool(odd_runs(sources)), not all(is_run)])
+    return np.mean(found, axis=0)
+
+
+def alarms(seed: int, count: int = 300) -> None:
+    """How often clean samples raise an alarm."""
+    makers: dict[str, Callable[[int], sets.Samples]] = {
+        name: lambda runs, name=name: sets.samples(name, runs, count, seed) for name in NAMES
+    }
+    random = np.random.default_rng(seed)
+    for spread in (0.05, 1.0, 3.0, 30.0):
+        makers[f"smooth runs, spread {spread:g}"] = lambda runs, spread=spread: sets.smooth_runs(
+            random, 3 * count, runs, spread
+        )
+    shares = {
+        name: np.mean([_alarms(make(r)) for r in RUNS], axis=0) for name, make in makers.items()
+    }
+    shares["all real sets"] = np.mean([shares[name] for name in sets.REAL], axis=0)
+    table = pd.DataFrame(shares, ["lose a run", "name an odd run", "replace a value"]).T
+    common.table("against_mean_alarms", table.reset_index(names="set"))
+
+
+def dirty(seed: int, count: int = 8) -> None:
+    """The median, over sets, of the RMS error over that of the mean of the undamaged runs."""
+    samples, rows = study(count, seed), []
+    for fault in sets.FAULTS:
+        damaged = {key: sets.damaged(one, [fault], seed) for key, one in samples.items()}
+        for key, ours in fitted(damaged).items():
+            truth = samples[key].truth
+            usual = student(samples[key].runs).rms(truth)
+            rows.append(
+                {
+                    "fault": fault,
+                    "runs": key[1],
+                    "RMS": ours.rms(truth) / usual,
+                    "the mean's RMS": student(damaged[key].runs).rms(truth) / usual,
+                    "coverage": ours.coverage(truth),
+                }
+            )
+    by_fault = pd.DataFrame(rows).groupby(["fault", "runs"], sort=False)
+    summary = by_fault.agg({"RMS": "median", "the mean's RMS": "median", "coverage": "mean"})
+    common.table("against_mean_dirty", summary.reset_index())
+
+
+def constants(seed: int, count: int = 12) -> None:
+    """Vary each constant alone, and choose its value with each set left out in turn.
+
+    A third of the samples are damaged. The loss of a set is the log of its interval score over
+    Student's on the undamaged runs, averaged over the numbers of runs.
+    """
+    clean = study(count, seed)
+    faults = [*sets.FAULTS, *[None] * (2 * len(sets.FAULTS))]
+    samples = {key: sets.damaged(one, faults, seed) for key, one in clean.items()}
+
+    def losses() -> pd.Series:
+        # Curves that a constant leaves as they were are not sampled again.
+        found = fitted(samples, checkpoint=common.OUT / "checkpoint")
+        ratios = {
+            key: found[key].score(truth).mean() / student(runs).score(truth).mean()
+            for key, (_, runs, truth) in clean.items()
+        }
+        return np.log(pd.Series(ratios)).groupby(level=0).mean()
+
+    present, rows = losses(), []
+    for path, values in ALTERNATIVES.items():
+        module_name, constant = path.rsplit(".", 1)
+        module = importlib.import_module(f"dgpfco_jax.{module_name}")
+        tried = {f"{getattr(module, constant)} (ours)": present}
+        for value in values:
+            with mock.patch.object(module, constant, value):
+                tried[str(value)] = losses()
+        change = pd.DataFrame(tried).sub(present, axis=0)
+        chosen = (change.sum() - change).idxmin(axis=1)
+        left_out = np.mean([change.at[name, value] for name, value in chosen.items()])
+        for value in change:
+            rows.append(
+                {
+                    "constant": path,
+                    "value": value,
+                    "mean change": change[value].mean(),
+                    "its error": stats.sem(change[value]),
+                    "worst change": change[value].max(),
+                    "times chosen": np.sum(chosen == value),
+                    "change, left out": left_out,
+                }
+            )
+        common.table("against_mean_constants", rows)
+
+
+PARTS = {part.__name__: part for part in (scores, alarms, dirty, constants)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
+    parser.add_argument("--seed", type=int, default=2028)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for part in arguments.parts or PARTS:
+        PARTS[part](arguments.seed)
