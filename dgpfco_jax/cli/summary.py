@@ -57,6 +57,9 @@ def findings(results: Sequence[Result], validations: Mapping[str, Validation]) -
     if wild := sum(len(result.outliers) for result in results):
         text = f"Values or whole runs that were set aside: {wild}. See Wild values and runs."
         found.append(Finding(text, "bad"))
+    if odd := [run for result in results for run in result.odd_runs.itertuples()]:
+        named = listing(dict.fromkeys(f"run {one.run} of {one.curve}" for one in odd))
+        found.append(Finding(f"Runs that are odd, but were kept: {named}.", "note"))
     found += [_accuracy(test, validation) for test, validation in validations.items()]
     if kind := results[0].attrs.get("spectrum"):
         detail = ", where f_cb = 1 − omega_nu / omega_m: not total matter"

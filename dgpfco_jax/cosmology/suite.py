@@ -51,6 +51,7 @@ def _transformed(source: Source) -> Source:
         cov=None if source.cov is None else source.cov[np.ix_(kept, kept)] * np.outer(slope, slope),
         exact=source.exact,
         biased=source.biased,
+        run_names=source.run_names,
     )
 
 

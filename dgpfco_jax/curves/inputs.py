@@ -62,11 +62,23 @@ def as_suite(
         runs = values[i].index if isinstance(values[i], pd.DataFrame) else None
         with about(where):
             replicates.check_replicate_names(() if runs is None else runs)
-            sources[name] = Source(grids[i], values[i], sd=sds[i], cov=covs[i])
+            plain = values[i].values if isinstance(values[i], xr.DataArray) else values[i]
+            run_names = _run_names(values[i])
+            sources[name] = Source(grids[i], plain, sd=sds[i], cov=covs[i], run_names=run_names)
             if runs is not None:
                 doubts += _doubts(sources[name], [repr(run) for run in runs], where or "the table")
     replicates.warn_of(doubts)
     return in_common_units(Suite(sources)), batched
+
+
+def _run_names(runs: UserInput) -> list[Hashable] | None:
+    """The labels of a table's or a DataArray's runs, unless they only count them from 0."""
+    labels = None
+    if isinstance(runs, pd.DataFrame):
+        labels = runs.index.tolist()
+    elif isinstance(runs, xr.DataArray) and runs.ndim == 2:
+        labels = runs[runs.dims[0]].values.tolist()
+    return None if labels is None or labels == list(range(len(labels))) else labels
 
 
 def _doubts(source: Source, labels: list[str], where: str) -> list[str]:
@@ -171,7 +183,7 @@ def _from_xarray(x: UserInput, array: xr.DataArray) -> _Unpacked:
             raise InputError(f"dimension {roles['x']!r} has no coordinate to serve as x")
         x = array[roles["x"]].values
     names = None if roles["curve"] is None else array[roles["curve"]].values.tolist()
-    return _Unpacked(names, x, array.values)
+    return _Unpacked(names, x, array)
 
 
 def _lower(frame: pd.DataFrame) -> pd.DataFrame:
@@ -224,7 +236,8 @@ def from_long(frame: pd.DataFrame) -> dict[str, list[Source]]:
             label = rows["replicate"] if "replicate" in rows else rows.groupby("x").cumcount()
             run, runs = pd.factorize(label.to_numpy())
             replicates.check_replicate_names(runs)
-            source = _pivoted(rows, run, str(name))
+            run_names = None if runs.tolist() == list(range(len(runs))) else runs.tolist()
+            source = _pivoted(rows, run, str(name), run_names)
             doubts += _doubts(source, [f"run {label!r}" for label in runs.tolist()], where)
         curves.setdefault(str(curve), []).append(source)
     replicates.warn_of(doubts)
@@ -254,7 +267,9 @@ def _doubt_repeats(rows: pd.DataFrame) -> list[str]:
     ]
 
 
-def _pivoted(rows: pd.DataFrame, run: Int[np.ndarray, " row"], name: str) -> Source:
+def _pivoted(
+    rows: pd.DataFrame, run: Int[np.ndarray, " row"], name: str, run_names: list[Hashable] | None
+) -> Source:
     """The source whose runs these rows belong to."""
     repeat = rows.groupby([run, rows["x"].to_numpy()]).cumcount()
     # A point is an x, and which repeat of it this is within its run.
@@ -265,5 +280,6 @@ def _pivoted(rows: pd.DataFrame, run: Int[np.ndarray, " row"], name: str) -> Sou
     if "sd" in rows:
         sd[run, column.ravel()] = checks.numbers(rows["sd"], "sd")
     if np.all(sd[~np.isnan(values)] == 0):
-        return Source(places[:, 0], values, name=name, exact=True)
-    return Source(places[:, 0], values, name=name, sd=None if np.isnan(sd).all() else sd)
+        return Source(places[:, 0], values, name=name, exact=True, run_names=run_names)
+    given_sd = None if np.isnan(sd).all() else sd
+    return Source(places[:, 0], values, name=name, sd=given_sd, run_names=run_names)

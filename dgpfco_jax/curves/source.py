@@ -1,5 +1,6 @@
 """One source of information on a curve."""
 
+from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -38,6 +39,7 @@ class Source:
         exact: the values have no noise.
         biased: the source drifts from the truth towards its highest valid x. The `joint` noise
             model learns the drift from the other sources.
+        run_names: what messages call each run, such as its column's name.
 
     Attributes:
         x: (n,) inputs, as given.
@@ -46,6 +48,7 @@ class Source:
         sd: (replicate, n), NaN at values that are not used; or `None`. A `precision`, or a `cov`
             that is diagonal, is kept here.
         cov: (n, n), or `None`.
+        run_names: one for each run, or `None`.
         units: those of x and of the values; each is `None` for plain numbers.
 
     Raises:
@@ -66,6 +69,7 @@ class Source:
         cov: ArrayLike | None = None,
         exact: bool = False,
         biased: bool = False,
+        run_names: Iterable[object] | None = None,
     ) -> None:
         self.name = str(name)
         self.exact = bool(exact)
@@ -79,6 +83,11 @@ class Source:
                 sd, cov = units.converted(sd, unit, "sd"), units.converted(cov, unit**2, "cov")
                 precision = units.converted(precision, unit**-2, "precision")
             self._check_values()
+            self.run_names = None if run_names is None else tuple(map(str, run_names))
+            if self.run_names is not None and len(self.run_names) != len(self.values):
+                raise InputError(
+                    f"there are {len(self.run_names)} run_names, for {len(self.values)} runs"
+                )
             self._check_flat_runs()
             noises_given = [sd is not None, precision is not None, cov is not None, self.exact]
             if sum(noises_given) > 1:

@@ -19,6 +19,7 @@ def rescaled(source: Source, x_factor: float, y_factor: float) -> Source:
         cov=None if source.cov is None else y_factor**2 * source.cov,
         exact=source.exact,
         biased=source.biased,
+        run_names=source.run_names,
     )
 
 

@@ -1,18 +1,25 @@
 """One curve's fit as plain float arrays. Their names are part of the saved format."""
 
 import io
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.gp import DenseNoise, MarkovNoise
-from dgpfco_jax.noise.outliers import Outlier
+from dgpfco_jax.noise.levels import LevelError
+from dgpfco_jax.noise.outliers import OddRun, Outlier
 from dgpfco_jax.noise.standardised import SourceNoise, StandardisedCurve
 from dgpfco_jax.posterior.curve import Band, CurveFit
 from dgpfco_jax.posterior.prior_mean import PriorFunction
 from dgpfco_jax.sampling.diagnostics import Diagnostics
 from dgpfco_jax.sampling.programs import Shape
+
+
+def _codes(names: Iterable[str]) -> list[int]:
+    """The code points of some names, with zeros between the names."""
+    return [ord(letter) for letter in "\0".join(names)]
 
 
 def to_arrays(fit: CurveFit) -> Arrays:
@@ -31,7 +38,7 @@ def to_arrays(fit: CurveFit) -> Arrays:
         "units": [curve.centre, curve.scale],
         "y": curve.y,
         "prior_mean": curve.prior_mean,
-        "source_names": [ord(letter) for letter in "\0".join(curve.sources)],
+        "source_names": _codes(curve.sources),
         "sources": np.reshape(list(curve.sources.values()), (-1, 2, curve.y.shape[1])),
         **{f"noise_{field}": [getattr(noise, field) for noise in noises] for field in fields},
         "noise_start": [shape.band.start if shape.band else 0],
@@ -41,8 +48,14 @@ def to_arrays(fit: CurveFit) -> Arrays:
         arrays["prior_table"] = fit.prior_function.table
     arrays |= {f"every_{name}": value for name, value in (fit.all_sites or {}).items()}
     if fit.outliers:
-        arrays["outlier_sources"] = [*map(ord, "\0".join(one.source for one in fit.outliers))]
+        arrays["outlier_sources"] = _codes(one.source for one in fit.outliers)
         arrays["outliers"] = [one[1:] for one in fit.outliers]
+    # These came with format version 3.
+    if (error := curve.level_error) is not None:
+        arrays["level_error"] = [error.centre, error.freedom, *error.scale.ravel()]
+    if fit.odd_runs:
+        arrays["odd_sources"] = _codes(one.source for one in fit.odd_runs)
+        arrays["odd_runs"] = [one[1:] for one in fit.odd_runs]
     return {name: np.asarray(value, float) for name, value in arrays.items()}
 
 
@@ -68,12 +81,19 @@ def from_arrays(arrays: Arrays) -> CurveFit:
     curve = StandardisedCurve(
         arrays["grid"], centre, scale, arrays["y"], noises, arrays["prior_mean"], sources
     )
+    if "level_error" in arrays:
+        centre, freedom, *matrix = arrays["level_error"]
+        curve = curve._replace(level_error=LevelError(centre, np.reshape(matrix, (2, 2)), freedom))
     mean, sd, lower, upper = arrays["summary"]
     rhat, ess, iterations, calls = arrays["stats"]
     outliers: tuple[Outlier, ...] = ()
     if "outliers" in arrays:
         rows = zip(text("outlier_sources").split("\0"), arrays["outliers"], strict=True)
         outliers = tuple(Outlier(source, int(run), *rest) for source, (run, *rest) in rows)
+    odd_runs: tuple[OddRun, ...] = ()
+    if "odd_runs" in arrays:
+        rows = zip(text("odd_sources").split("\0"), arrays["odd_runs"], strict=True)
+        odd_runs = tuple(OddRun(source, int(run), distance) for source, (run, distance) in rows)
     return CurveFit(
         data=curve,
         trace=group("trace_"),
@@ -84,6 +104,7 @@ def from_arrays(arrays: Arrays) -> CurveFit:
         prior_function=PriorFunction(arrays["prior_table"]) if "prior_table" in arrays else None,
         outliers=outliers,
         all_sites=group("every_") or None,
+        odd_runs=odd_runs,
     )
 
 

@@ -1,6 +1,5 @@
 """`fit`: from users' curves to a `Result`."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, TypeAlias, get_args
 
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.atomic import PathLike
 from dgpfco_jax._base.devices import on_accelerator
-from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
+from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.threads import progress_bar
 from dgpfco_jax.curves.inputs import as_suite
@@ -20,10 +19,11 @@ from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.fitting import hosts
 from dgpfco_jax.fitting.checkpoint import Checkpoint
+from dgpfco_jax.fitting.reporting import report_problems, warn_of_odd_runs, warn_of_outliers
 from dgpfco_jax.gp import DenseNoise
 from dgpfco_jax.model.models import MODELS, BroadPriors, ModelName, Priors, describe, fingerprint
 from dgpfco_jax.noise.combining import NOISE_MODELS, combine_suite
-from dgpfco_jax.noise.outliers import screen_suite
+from dgpfco_jax.noise.outliers import odd_runs, screen_suite
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior.batch import fit_curves, shapes
 from dgpfco_jax.posterior.curve import CurveFit
@@ -31,9 +31,8 @@ from dgpfco_jax.posterior.exact import interpolated
 from dgpfco_jax.posterior.prior_mean import PriorFunction, on_grid, trend
 from dgpfco_jax.posterior.result import Result
 from dgpfco_jax.sampling import SCHEMES, SchemeName
-from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS
 from dgpfco_jax.sampling.sampler import Sampler
-from dgpfco_jax.sampling.schedule import Budget, shortest_run
+from dgpfco_jax.sampling.schedule import Budget
 
 # An array for each curve, of any lengths, in a list or by name.
 Ragged: TypeAlias = Sequence[ArrayLike] | Mapping[str, ArrayLike] | Mapping[int, ArrayLike]
@@ -50,11 +49,8 @@ PriorMean: TypeAlias = ArrayLike | Callable[[np.ndarray], ArrayLike]
 SolverName: TypeAlias = Literal["auto", "sequential", "parallel", "dense"]
 
 # The curve's prior sd over the data's. The paper's shrinks noisy curves towards their mean, and its
-# intervals then cover too little. Chosen on simulated curves. benchmarks/simulation.py scores fits
-# with it, and `test_intervals_cover_the_truth_with_three_replicates` checks their coverage.
+# intervals then cover too little. Chosen on simulated curves. benchmarks/against_mean.py varies it.
 _PRIOR_SD = {"joint": 2.0, "paper": 1.0}
-# A warning names at most this many curves.
-_MOST_NAMED = 200
 # A small fit keeps every draw of the latent layer, for ArviZ's leave-one-out. They take 0.6 MB a
 # curve, and each costs `to_arviz` a solve. It has at most these curves, and points in all; or fewer
 # points, if a noise is a matrix.
@@ -104,13 +100,14 @@ def fit(
         noise_cov: the known covariance of one replicate: (n, n) or (curve, n, n).
         pool: learn one noise model from all curves. The default is yes for a `Suite` only.
         robust: set wild values and runs aside, and name them in a `FitWarning` and in the result's
-            `outliers`. "paper" never does.
+            `outliers`. A run that is odd, but not wild beyond doubt, is kept, and named in a
+            `FitWarning` and in `odd_runs`. "paper" does neither.
         model: "dgp" for DGP.FCO, or "gp" for the one-layer GP.FCO.
         priors: for x scaled to [0, 1]. Under "joint", theta_s is LogNormal(−4, 2) unless given.
         prior_mean: the curve's prior mean in your units: a number, a function of x, or values on
             the grid, which are interpolated linearly. The default is the mean of the data. Only a
             function reaches beyond the data, and only until the fit is saved. "trend" is a
-            parabola through each curve's data, which suits a steep curve with a noisy end.
+            parabola through each curve's data, which the fit then follows beyond them.
         prior_sd: the curve's prior sd in your units. The default is twice the sd of the data, or
             once under "paper".
         scheme: "guided", or the paper's slowly mixing "paper".
@@ -191,6 +188,8 @@ def fit(
     exact = {name for name in suite if noise == "joint" and all(s.exact for s in suite[name])}
     fits = _sample(standardised, exact, sampler, store, solver, chunk_size, progress)
     fits |= {name: fits[name]._replace(outliers=found) for name, found in outliers.items()}
+    for name in suite if robust else ():
+        fits[name] = fits[name]._replace(odd_runs=odd_runs(suite[name]))
     for name, mean in means.items():
         if callable(mean):
             function = PriorFunction.of(mean, standardised[name].x)
@@ -211,8 +210,9 @@ def fit(
     if isinstance(prior_mean, str):
         settings["prior_mean"] = prior_mean
     result = Result(fits, batched, settings, suite.design, suite.held_out, suite.attrs)
-    _report_outliers(result)
-    _report_problems(result)
+    warn_of_outliers(result, suite)
+    warn_of_odd_runs(result, suite)
+    report_problems(result)
     return result
 
 
@@ -269,58 +269,3 @@ def _sample(
                 fit_curves(todo, shape, sampler, finish, dense=dense, chunk_size=chunk_size)
     fits = hosts.gather(fits)
     return {name: fits[name] for name in standardised}
-
-
-def _report_outliers(result: Result) -> None:
-    """Warn of the wild values and runs that were set aside."""
-    places = [
-        f"curve {name!r}, "
-        + (f"source {one.source!r}, " if len(fit.data.sources) > 1 else "")
-        + (
-            f"all of run {one.run}"
-            if np.isnan(one.x)
-            else f"run {one.run} at x = {one.x:.4g}, y = {one.value:.4g}"
-        )
-        for name, fit in result.fits.items()
-        for one in fit.outliers
-    ]
-    if places:
-        message = (
-            f"wild values or runs were set aside: {listing(f'({place})' for place in places)}. "
-            "Runs count from 0, and the result's `outliers` lists them. To keep them, pass "
-            "robust=False or --no-robust"
-        )
-        warnings.warn(message, FitWarning, stacklevel=4)
-
-
-def _report_problems(result: Result) -> None:
-    """Warn of curves that failed or did not converge, and raise if all failed."""
-    table = result.diagnostics
-    failed = table.failure[table.failure != ""]
-    causes = [f"{name} ({why})" for name, why in failed.items()]
-    if len(failed) == len(table):
-        raise InputError(
-            f"no curve could be fitted: {listing(causes)}. Check the noise and the priors"
-        )
-    if causes:
-        named = listing(causes, _MOST_NAMED)
-        message = f"{len(causes)} of {len(table)} curves failed, and hold NaN: {named}"
-        warnings.warn(message, FitWarning, stacklevel=4)
-    stuck = table[~table.converged].drop(failed.index)
-    if len(stuck):
-        names = (
-            f"{row.Index} (R-hat {row.rhat:.3f}, ESS {row.ess:.0f})" for row in stuck.itertuples()
-        )
-        kept = result.settings["chains"] * result.settings["draws"]
-        advice = (
-            "Raise max_iterations. If a curve has a jump, split it there, or use the model 'gp'"
-        )
-        if kept < 2 * MIN_ESS:
-            capped = shortest_run(result.settings["draws"] + 1) > result.settings["max_iterations"]
-            limit = "max_iterations" if capped else "draws"
-            advice = f"Only {kept} draws of each are kept: raise {limit}"
-        message = (
-            f"{len(stuck)} of {len(table)} curves did not reach R-hat ≤ {MAX_RHAT} and ESS ≥ "
-            f"{MIN_ESS:.0f}: {listing(names, _MOST_NAMED)}. {advice}"
-        )
-        warnings.warn(message, FitWarning, stacklevel=4)

@@ -39,7 +39,8 @@ In a *pool*, all curves share the parameters of C_s and b_s, and each has its ow
 A lone curve has φ = 1 and no pattern, and a bias of the first form is only counted, in B_s, with
 b̂_s = 0. The parameters are set to their posterior mode. Where that is unsure, ȳ and Σ_ε are also
 computed for draws of them, the *variants*, which the posterior of S averages over. Before all this,
-wild values are replaced and wild runs left out.
+wild values are replaced and wild runs left out. Where a curve has only one source, each run's
+offset and gain are taken out too, and their error is added to the posterior of S: see `levels`.
 
 The modules
 -----------
@@ -47,6 +48,7 @@ The path of the data:
 
     outliers        wild values and runs, which `fit` sets aside first
     spikes          the same, where there are under three runs
+    levels          each run's offset and gain, and the error of their mean
     combining       the entry point, `combine_suite`: a suite to standardised curves
     aligning        sources put on their curve's grid, and curves side by side, as a `batch`
     joint, paper    a batch to ȳ and Σ_ε
@@ -78,14 +80,15 @@ The algebra, which is O(n) and runs once a fit, in NumPy so that nothing is comp
 The constants
 -------------
 The modules' constants are settings of ours, not of the paper, unless they say otherwise. Each
-module names the benchmarks that check its constants. These score the model as a whole, and none
-varies a constant on its own:
+module names the benchmarks that check its constants. The first of these varies constants one at a
+time, and the others score the model as a whole:
 
+    benchmarks/against_mean.py  lone curves of 3, 5 or 10 real or simulated runs, clean and dirty,
+                                beside their plain mean
     benchmarks/noise.py         pools with biases, single runs and shared phases: error and coverage
                                 on synthetic suites, and held-out runs of Mira-Titan
     benchmarks/simulation.py    lone curves of 5 or 15 replicates, against their truth
-    benchmarks/replicates.py    real and simulated noise of other kinds: wild values, few runs,
-                                scatter, and biases of other shapes
+    benchmarks/replicates.py    scatter, steep curves, and biases of other shapes
     benchmarks/camb_suite.py    a pool whose curves have different grids, against their truth
     benchmarks/mira_titan.py    `paper` against the published fits, and emulators of both models
 """

@@ -16,7 +16,7 @@ from dgpfco_jax._base.threads import in_threads
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Recipe, Suite, grid_of
 from dgpfco_jax.gp import MarkovNoise
-from dgpfco_jax.noise import joint, paper
+from dgpfco_jax.noise import joint, levels, paper
 from dgpfco_jax.noise.aligning import align
 from dgpfco_jax.noise.batch import CHUNK_POINTS, GIVE_NOISE
 from dgpfco_jax.noise.combined import standardise
@@ -132,6 +132,27 @@ def _warn_of_unlearnt(parts: Sequence[_Part], pool: bool) -> None:
         warnings.warn(message + ("" if pool else " with pool=True"), FitWarning, stacklevel=5)
 
 
+def _with_level_errors(
+    curves: Mapping[str, StandardisedCurve], errors: Mapping[str, levels.LevelError], pool: bool
+) -> dict[str, StandardisedCurve]:
+    """The curves whose levels were taken out, with those put back in the sd of one run."""
+    # A curve that failed has no sources.
+    errors = {name: error for name, error in errors.items() if curves[name].sources}
+    run_noise = {name: next(iter(curves[name].sources.items())) for name in errors}
+    runs = {name: error.freedom + 1.0 for name, error in errors.items()}
+    if pool:
+        spreads = {name: curves[name].scale for name in errors}
+        noises = {name: float(np.nanmean(noise.sd)) for name, (_, noise) in run_noise.items()}
+        errors = levels.pooled(errors, spreads, noises)
+    done = {}
+    for name, error in errors.items():
+        curve, (source, noise) = curves[name], run_noise[name]
+        of_one_run = runs[name] * error.squared_scale(curve.centre + curve.scale * curve.y[0])
+        sources = {source: noise._replace(sd=np.sqrt(noise.sd**2 + of_one_run))}
+        done[name] = curve._replace(sources=sources, level_error=error)
+    return done
+
+
 def combine_suite(suite: Suite, model: NoiseModel, pool: bool) -> dict[str, StandardisedCurve]:
     """Every curve's ȳ and Σ_ε, by name.
 
@@ -157,11 +178,18 @@ def combine_suite(suite: Suite, model: NoiseModel, pool: bool) -> dict[str, Stan
         )
         warnings.warn(message, FitWarning, stacklevel=4)
 
+    level_errors = {}
+    for name in curves if model == "joint" else ():
+        curves[name], error = levels.without_levels(curves[name])
+        if error is not None:
+            level_errors[name] = error
+
     batches = _batches(curves, pool)
     parts = in_threads(lambda some: _combine_or_fail(some, model, suite.recipe, pool, {}), batches)
     _with_shown_biases(batches, parts, suite.recipe)
     _warn_of_unlearnt(parts, pool)
     found = {name: curve for part in parts for name, curve in part.curves.items()}
+    found |= _with_level_errors(found, level_errors, pool)
     # Scatter reports the sd of one value, even where x repeats or there is none.
     for (name, source), sd in scatter_sds.items():
         if reported := found[name].sources.get(source.name):

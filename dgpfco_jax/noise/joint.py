@@ -170,11 +170,12 @@ def combine(
     """Each curve's best estimate, and then, if its noise is unsure, variants of it."""
     model, findings = learn_joint_model(batch, pool, known)
     variants = [[best] for best in _combine_under(batch, model)]
-    unsure = unsure_curves(batch, model, pool)
+    pooled = len(batch.names) if pool else 1
+    unsure = unsure_curves(batch, model, pooled)
     if unsure.size:
         index = np.repeat(unsure, VARIANTS - 1)
         repeated = batch.take(index)
-        draws = drawn(repeated, model.take(index), len(batch.names) if pool else 1)
+        draws = drawn(repeated, model.take(index), pooled)
         found = _combine_under(repeated, draws)
         for curve, variant in zip(index, found, strict=True):
             variants[curve].append(variant)

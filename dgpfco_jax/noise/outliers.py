@@ -11,20 +11,29 @@ where ȳ′ and s′ are the mean and sd of the m others there. The second test 
 runs scatter more. The value is replaced by ȳ′, plus its run's own departure at the neighbouring x.
 A gap would make the mean jump, wherever runs differ by an offset.
 
-A **wild run** has more than a fifth of its values wild, or is far from the m others as a whole:
+A run's distance from the m others is √F, where
 
-    F = mean over x of (y − ȳ′)² / (s′²·(1 + 1/m)),      with s′² smoothed along x,
+    F = mean over x of (y − ȳ′)² / (s′²·(1 + 1/m)),      with s′² smoothed along x.
 
-must be large, and one of two parts of the departure must be significant:
+The chance of so large a departure is the smaller of those of its two parts:
 
     level    its regression on 1 and ȳ′, which is an offset and a gain: by Student's t, with m − 1
     shape    the rest: by its own F, with ν and (m − 1)·ν, for ν independent values in a run
 
-As in Rosner's test, the farthest runs are taken out in turn, so that one cannot hide another. A
-wild run is left out. Where there are one or two runs, only `spikes` are found.
+A **wild run** is left out. It is wild beyond doubt, in one of two ways:
 
-benchmarks/replicates.py checks the constants, by the error on dirty data and the false alarms on
-clean data.
+- it is very far, and the chance is very small;
+- it is far, and *broken*: five times as large or as small as the others, as after a slipped decimal
+  point; or dead, which is to hold only a little noise where they trace a curve.
+
+Real runs differ in ways that are significant and yet ordinary, as a busy day does from others. To
+leave those out would narrow the band about a biased mean. So a run that is only far and unlikely is
+an **odd run**, which is kept and named.
+
+As in Rosner's test, the farthest runs are taken out in turn, so that one cannot hide another. Where
+there are one or two runs, only `spikes` are found.
+
+benchmarks/against_mean.py checks the constants, by the scores on clean and on dirty data.
 """
 
 import copy
@@ -40,31 +49,28 @@ from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite, with_sources
 from dgpfco_jax.noise.spikes import SD_PER_MAD, resolution, spikes
 
-
-class _Limits(NamedTuple):
-    """For a run: the least √F, the chance of a false alarm among all runs, and the least ν."""
-
-    root_f: float
-    chance: float
-    least_values: float
-
-
 # The limits of the two tests of a value, in sds.
 _FAR_FROM_MEDIAN = 5.0
 _FAR_FROM_OTHERS = 4.0
-# A run with more than this share of wild values is wild.
+# A run with more than this share of wild values keeps them, and is judged as a whole.
 _WILD_SHARE = 0.2
-# Real runs differ in ways that are significant and yet ordinary, as a Monday does from a Tuesday.
-# So a run's limits are strict, unless its departure is gross: over this share of the curve's sd.
-_STRICT = _Limits(root_f=5.0, chance=1e-4, least_values=1.0)
-_LENIENT = _Limits(root_f=1.6, chance=0.01, least_values=10.0)
-_GROSS = 0.5
-# One of n runs adds the share (F − 1) / n to the variance of their mean. Under the lenient limits,
-# a run that adds less than this is kept.
-_HARM = 0.3
-# A run is tested only if its mean square about the median is this many times the usual, and
-# half of what would do harm. That keeps the tests few where runs are many.
-_SUSPECT = 1.5
+# A run is wild beyond this distance, if chance would put one of the runs there this seldom.
+_WILD_DISTANCE = 6.0
+_WILD_CHANCE = 1e-4
+# The same for an odd run.
+_ODD_DISTANCE = 3.0
+_ODD_CHANCE = 0.002
+# A run that is nearer than this is not even broken.
+_LEAST_DISTANCE = 2.5
+# A run is broken if its RMS differs from that of each other run by this factor. To be too large, it
+# must also have their shape: its cosine with their mean is over `_ALIKE`.
+_BROKEN_FACTOR = 5.0
+_ALIKE = 0.9
+# A run is dead if it is mere noise, with under this share of their mean's sd along x.
+_FLAT = 0.5
+# A run is tested only if its mean square about the median is this many times the usual. That keeps
+# the tests few where runs are many.
+_SUSPECT = 2.0
 # More than this share of the runs, if that is more than two, are a second population.
 _MOST_RUNS_SHARE = 0.25
 # A majority needs this many runs.
@@ -95,6 +101,30 @@ class Outlier(NamedTuple):
     x: float = np.nan
     value: float = np.nan
     expected: float = np.nan
+
+
+class OddRun(NamedTuple):
+    """A run that is unlike the others, but was kept; and its distance from them."""
+
+    source: str
+    run: int
+    distance: float
+
+
+class _Departure(NamedTuple):
+    """How one run differs from the others: √F, the chance for any of the runs, and its state."""
+
+    distance: float = 0.0
+    chance: float = 1.0
+    broken: bool = False
+
+    @property
+    def is_wild(self) -> bool:
+        return self.broken or (self.distance > _WILD_DISTANCE and self.chance < _WILD_CHANCE)
+
+    @property
+    def is_odd(self) -> bool:
+        return self.distance > _ODD_DISTANCE and self.chance < _ODD_CHANCE
 
 
 def _median(runs: Runs) -> Float[np.ndarray, " point"]:
@@ -132,6 +162,8 @@ def _wild_values(runs: Runs) -> Flags:
         count, mean, variance = _moments(np.where(far, np.nan, values))
         apart = (values - mean) ** 2 > _FAR_FROM_OTHERS**2 * variance * (1.0 + 1.0 / count)
         wild[:, compared] = far & apart & (far.sum(axis=0) < count)
+    share = wild.sum(axis=1) / np.maximum(np.isfinite(runs).sum(axis=1), _MIN_POINTS)
+    wild[share > _WILD_SHARE] = False
     return wild
 
 
@@ -159,25 +191,34 @@ def _independent_values(rows: Runs) -> float:
     return float(np.fmax(1.0, rows.shape[1] * (1.0 - lag_one**2) / (1.0 + lag_one**2)))
 
 
-def _harmful(runs: int) -> float:
-    """The F from which one of so many runs does harm."""
-    return min(1.0 + _HARM * runs, _STRICT.root_f**2)
+def _is_broken(run: Float[np.ndarray, " point"], others: Runs) -> bool:
+    """Whether a run is on another scale than each of the others, or is dead."""
+    curve = np.nanmean(others, axis=0)
+    others = np.where(np.isnan(others), curve, others)
+    sizes = np.linalg.norm(run) / np.linalg.norm(others, axis=1)
+    has_their_shape = run @ curve > _ALIKE * np.linalg.norm(run) * np.linalg.norm(curve)
+    too_large = sizes.min() > _BROKEN_FACTOR and has_their_shape
+    too_small = sizes.max() < 1.0 / _BROKEN_FACTOR
+    # The steps of white noise have twice its variance, and those of a smooth run far less.
+    is_noise = np.diff(run).var() > run.var()
+    is_dead = is_noise and run.std() < _FLAT * curve.std()
+    return bool(too_large or too_small or is_dead)
 
 
-def _is_far(run: Float[np.ndarray, " point"], others: Runs) -> bool:
+def _departure(run: Float[np.ndarray, " point"], others: Runs) -> _Departure:
     """The test of one run."""
     count, mean, variance = _moments(others)
     both = np.isfinite(run) & (count > 1)
     if both.sum() < _MIN_POINTS:
-        return False
+        return _Departure()
     mean, freedom, least = mean[both], np.median(count[both]) - 1.0, resolution(others)
     sd = _smooth_sd(variance[both], least)
     departure = (run[both] - mean) / np.sqrt(1.0 + 1.0 / count[both])
     # Row 0 is the run, and the rest are the others.
     rows = np.vstack([departure, np.nan_to_num(others[:, both] - mean)]) / sd
-    limits = _LENIENT if np.mean(departure**2) > _GROSS**2 * mean.var() else _STRICT
-    if not max(limits.root_f**2, _harmful(len(others) + 1)) < np.mean(rows[0] ** 2) < np.inf:
-        return False
+    distance = float(np.sqrt(np.mean(rows[0] ** 2)))
+    if not _LEAST_DISTANCE < distance < np.inf:
+        return _Departure()
 
     axes, _ = np.linalg.qr(np.column_stack([1.0 / sd, (mean - mean.mean()) / sd]))
     level = rows @ axes
@@ -187,27 +228,37 @@ def _is_far(run: Float[np.ndarray, " point"], others: Runs) -> bool:
     shape = rows - level @ axes.T
     shape /= _smooth_sd(np.sum(shape[1:] ** 2, axis=0) / freedom, np.min(least / sd))
     values = min(_independent_values(shape[:1]), _independent_values(shape[1:]))
-    values = max(values, limits.least_values)
     p_shape = fdtrc(values, freedom * values, np.mean(shape[0] ** 2))
-    return bool(np.fmin(p_level, p_shape) < limits.chance / (len(others) + 1))
+    chance = float(np.fmin(p_level, p_shape)) * (len(others) + 1)
+    return _Departure(distance, chance, _is_broken(run[both], others[:, both]))
 
 
-def _wild_runs(runs: Runs, wild_values: Flags) -> list[int]:
-    """The runs to leave out, given with their wild values mended."""
+def _farthest(runs: Runs) -> list[tuple[int, _Departure]]:
+    """The runs that are worth a test, farthest first, each against those that are nearer."""
     present = np.isfinite(runs).sum(axis=1)
-    share = wild_values.sum(axis=1) / np.maximum(present, _MIN_POINTS)
-    distance = np.nansum((runs - _median(runs)) ** 2, axis=1) / np.maximum(present, 1)
-    order = np.argsort(-np.where(share > _WILD_SHARE, np.inf, distance), kind="stable")
+    square = np.nansum((runs - _median(runs)) ** 2, axis=1) / np.maximum(present, 1)
+    order = np.argsort(-square, kind="stable")
     order = order[present[order] > 0]
-    found = int(np.sum(share > _WILD_SHARE))
-    suspect = max(_SUSPECT, 0.5 * _harmful(order.size)) * np.median(distance[order])
-    for rank in range(found, (order.size - 1) // 2):
-        if distance[order[rank]] <= suspect:
-            break
-        if _is_far(runs[order[rank]], runs[order[rank + 1 :]]):
-            found = rank + 1
-    most = min(max(2, int(_MOST_RUNS_SHARE * order.size)), (order.size - 1) // 2)
-    return sorted(order[:found].tolist()) if found <= most else []
+    minority = order[: (order.size - 1) // 2]
+    suspects = minority[square[minority] > _SUSPECT * np.median(square[order])]
+    return [
+        (int(run), _departure(runs[run], runs[order[rank + 1 :]]))
+        for rank, run in enumerate(suspects)
+    ]
+
+
+def _wild_runs(runs: Runs) -> list[int]:
+    """The runs to leave out: the last of the farthest that is wild, and all before it."""
+    farthest = _farthest(runs)
+    found = max((rank + 1 for rank, (_, one) in enumerate(farthest) if one.is_wild), default=0)
+    most = max(2, int(_MOST_RUNS_SHARE * np.isfinite(runs).any(axis=1).sum()))
+    return sorted(run for run, _ in farthest[:found]) if found <= most else []
+
+
+def _has_majority(source: Source) -> bool:
+    """Whether runs can outvote one another. Those of unlike given sds scatter unlike amounts."""
+    alike = source.sd is None or not (np.fmax.reduce(source.sd) > np.fmin.reduce(source.sd)).any()
+    return len(source.values) >= _MIN_RUNS and alike
 
 
 def _ascending(source: Source) -> tuple[np.ndarray, Runs]:
@@ -252,11 +303,9 @@ def _without_spikes(source: Source, curve: Sequence[Source], x: np.ndarray, runs
 def _screened(source: Source, curve: Sequence[Source]) -> tuple[Source, list[Outlier]]:
     order, given = _ascending(source)
     x, runs, left_out = source.x[order], given.copy(), []
-    # Runs that are given unlike sds are expected to scatter unlike amounts.
-    alike = source.sd is None or not (np.fmax.reduce(source.sd) > np.fmin.reduce(source.sd)).any()
-    if len(runs) >= _MIN_RUNS and alike:
+    if _has_majority(source):
         wild = _wild_values(runs)
-        if left_out := _wild_runs(_mended(x, runs, wild), wild):
+        if left_out := _wild_runs(_mended(x, runs, wild)):
             runs[left_out] = np.nan
             wild = _wild_values(runs)
         runs = _mended(x, runs, wild)
@@ -285,3 +334,15 @@ def screen_suite(suite: Suite) -> tuple[Suite, dict[str, tuple[Outlier, ...]]]:
     screened = {name: screen(sources) for name, sources in suite.items()}
     found = {name: tuple(outliers) for name, (_, outliers) in screened.items() if outliers}
     return with_sources(suite, {name: screened[name][0] for name in found}), found
+
+
+def odd_runs(curve: Sequence[Source]) -> tuple[OddRun, ...]:
+    """The odd runs among one curve's sources, once those are screened."""
+    found = []
+    for source in curve:
+        if _has_majority(source) and not source.exact:
+            _, runs = _ascending(source)
+            with np.errstate(all="ignore"):
+                farthest = sorted(_farthest(runs))
+            found += [OddRun(source.name, run, one.distance) for run, one in farthest if one.is_odd]
+    return tuple(found)

@@ -10,7 +10,7 @@ have the same x, the series is a run less their mean, so a feature that they sha
 the spike is that run's only if the run itself has half of it. Where no other run reaches, the
 series is the run, unless its noise is given: nothing then says that it has no narrow feature.
 
-benchmarks/replicates.py checks the constants, on pairs of runs.
+tests/noise/test_outliers.py checks the constants, on pairs of runs.
 """
 
 import numpy as np

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from dgpfco_jax.gp import Noise
+from dgpfco_jax.noise.levels import LevelError
 
 
 class SourceNoise(NamedTuple):
@@ -34,6 +35,7 @@ class StandardisedCurve(NamedTuple):
             others are draws from the uncertainty of the noise parameters.
         prior_mean: the paper's μ_S.
         sources: in the user's units.
+        level_error: the error of the runs' mean level, if `noises` leave that out.
     """
 
     grid: Float[np.ndarray, " given"]
@@ -43,6 +45,7 @@ class StandardisedCurve(NamedTuple):
     noises: tuple[Noise, ...]
     prior_mean: Float[np.ndarray, " point"]
     sources: dict[str, SourceNoise]
+    level_error: LevelError | None = None
 
     def rescaled(self, scale: float) -> "StandardisedCurve":
         """The same data in units of `scale`, which is the curve's prior sd."""

@@ -7,27 +7,21 @@ The *variants* come in pairs, the first of which is the best estimate. Pair k ha
    in the other. That widens the posterior, and leaves its mean where it was.
 
 The second allows for what the parameters miss. Let c(u) be the model's variance of one run, and
-s²(u) the plain variance of the n runs near u, with ν = n − 1 degrees of freedom. If the model is
-worth ν₀ values there, the error of the runs' mean is Student's t with ν₀ + ν − 0.8,
-times √(v / n):
+s²(u) the plain variance of the n runs near u, with ν = n − 1 degrees of freedom. For M curves that
+learn together, the model is taken to be worth ν₀ = 2·M values there, and the two are averaged:
 
     v = (ν₀·c + ν·s²) / (ν₀ + ν).
 
-The model already has a normal error of variance c / n, and δ_k makes up the difference:
+Let l(u) be the part of s² that the runs' `levels` explain, or all of it where runs are too short to
+tell. That part has only M·ν degrees of freedom. The model already has a normal error of variance
+c / n, and δ_k makes up the difference:
 
-    δ_k² = max(0, t_k²·v − z_k²·c) / n,
+    δ_k² = max(0, t_k²·l + z_k²·max(0, v − l) − z_k²·c) / n,
 
-where the t_k and z_k are evenly spaced quantiles of |t| and of a unit normal's size. The model's
-worth grows with the values that it has seen elsewhere:
+where the t_k and z_k are evenly spaced quantiles of |t| and of a unit normal's size. So δ widens
+the band where the runs scatter more than a smooth model can follow, as on a moving peak's flanks.
 
-    ν₀ = κ·ν·(M·m − 1)²,      m = (tr R)² / tr R²,
-
-for M curves that learn together, and R the correlation matrix of C_s. So m counts the independent
-values in one run. Where noise is short-range, m is large and δ is small. Where runs move as a
-whole, by an offset or a gain, m is near 1 and the interval is at least about Student's.
-
-benchmarks/replicates.py checks the constants by the coverage of lone curves of 3, 5 and 10 runs,
-and benchmarks/simulation.py by their scores.
+benchmarks/against_mean.py checks the constants.
 """
 
 import numpy as np
@@ -36,47 +30,28 @@ from scipy.ndimage import convolve1d
 from scipy.special import ndtri, stdtrit
 
 from dgpfco_jax.noise.batch import AlignedSource, Batch
-from dgpfco_jax.noise.batch_noise import BatchNoise
-from dgpfco_jax.noise.filtering import apply, outer
 from dgpfco_jax.noise.learning import JointModel
+from dgpfco_jax.noise.levels import fit_levels
 
 # The widest pair stands for the outer eighth of the errors, which a 95% interval rests on.
 _PAIRS = 8
 VARIANTS = 2 * _PAIRS
 # A curve has variants if the log sd of a source's noise is less sure than this. A pool would store
 # them for every curve, so it waits until they add about 1% to the variance.
-_UNSURE_ALONE = 0.04
+_UNSURE_ALONE = 0.01
 _UNSURE_IN_POOL = 0.08
-# κ. With it, the model is worth as much as the runs themselves at m = 5.5.
-_MODEL_WORTH = 0.05
-# Whole runs differ with heavier tails than a normal's, so t loses this much of its freedom.
-# Chosen on sets of three weekdays of electricity demand, which Student's own interval undercovers.
-_FREEDOM_LOST = 0.8
+# ν₀, for each curve that the model was learnt from.
+_MODEL_WORTH = 2.0
 # s² / c is averaged over neighbours with these weights, so that δ is smooth along x.
 _NEIGHBOURS = np.array([1.0, 2.0, 3.0, 2.0, 1.0])
 
 
-def unsure_curves(batch: Batch, model: JointModel, pool: bool) -> Int[np.ndarray, " unsure"]:
-    """The curves that need variants."""
+def unsure_curves(batch: Batch, model: JointModel, pooled: int) -> Int[np.ndarray, " unsure"]:
+    """The curves that need variants, where `pooled` curves learn together."""
     doubt = np.zeros(len(batch.names))
     for run_model in model.run_models.values():
         doubt = np.maximum(doubt, run_model.level_sd())
-    return np.flatnonzero(doubt > (_UNSURE_IN_POOL if pool else _UNSURE_ALONE))
-
-
-def independent_values(noise: BatchNoise) -> Float[np.ndarray, " curve"]:
-    """m, over the observed points, in O(n).
-
-    With G_i = ∑_{j<i} (A_{i−1} ⋯ A_{j+1}·c_j)·(…)ᵀ, row i of R left of its diagonal has the sum
-    of squares h_iᵀ·G_i·h_i.
-    """
-    points = np.isfinite(noise.variance).sum(axis=0)
-    unit = noise.times(noise.variance**-0.5)
-    gram, squares = np.zeros(unit.transition.shape[1:]), 1.0 * points
-    for transition, readout, cross in zip(unit.transition, unit.readout, unit.cross, strict=True):
-        squares += 2.0 * np.vecdot(readout, apply(gram, readout))
-        gram = transition @ gram @ transition.mT + outer(cross, cross)
-    return points**2 / squares
+    return np.flatnonzero(doubt > (_UNSURE_IN_POOL if pooled > 1 else _UNSURE_ALONE))
 
 
 def _plain_over_model(
@@ -98,21 +73,34 @@ def _plain_over_model(
     return ratio, freedom / np.maximum(near(source.counts > 0), 1.0)
 
 
+def _level_variance(
+    source: AlignedSource, plain: Float[np.ndarray, "point curve"]
+) -> Float[np.ndarray, "point curve"]:
+    """l, given s². Each curve comes `VARIANTS` − 1 times running."""
+    variance = plain.copy()
+    for first in range(0, len(source.values), VARIANTS - 1):
+        if (found := fit_levels(source.values[first])) is not None:
+            of_one_run = np.sum(found.of_runs**2, axis=0) / found.error.freedom
+            variance[:, first : first + VARIANTS - 1] = of_one_run[:, None]
+    return variance
+
+
 def _shift(
     batch: Batch, model: JointModel, source: AlignedSource, pooled: int, pair: np.ndarray
 ) -> Float[np.ndarray, "point curve"]:
     """δ of each curve, in the pair that it stands for."""
     noise = model.run_models[source.name].noise(batch).broadcast(batch.x.shape)
-    variance = noise.variance * model.factor**2  # c
-    ratio, freedom = _plain_over_model(source, variance)
-    elsewhere = pooled * independent_values(noise.only(source.counts > 0)) - 1.0
-    worth = _MODEL_WORTH * (source.counts.max(axis=0) - 1) * elsewhere**2  # ν₀
-    total = np.maximum(worth + freedom, 1.0)
+    modelled = noise.variance * model.factor**2  # c
+    ratio, freedom = _plain_over_model(source, modelled)
+    worth = _MODEL_WORTH * pooled  # ν₀
+    averaged = modelled * (worth + freedom * ratio) / (worth + freedom)  # v
+    level = _level_variance(source, modelled * ratio)  # l
     probability = 0.5 + 0.5 * (pair + 0.5) / _PAIRS
-    student = stdtrit(np.maximum(total - _FREEDOM_LOST, 1.0), probability)
-    wanted = student**2 * (worth + freedom * ratio) / total
-    lacking = np.maximum(wanted - ndtri(probability) ** 2, 0.0) * (pair > 0)
-    return np.sqrt(lacking * variance / np.maximum(source.counts, 1))
+    student = stdtrit(pooled * np.maximum(freedom, 1.0), probability)
+    normal = ndtri(probability)
+    wanted = student**2 * level + normal**2 * np.maximum(averaged - level, 0.0)
+    lacking = np.maximum(wanted - normal**2 * modelled, 0.0) * (pair > 0)
+    return np.sqrt(lacking / np.maximum(source.counts, 1))
 
 
 def drawn(batch: Batch, model: JointModel, pooled: int) -> JointModel:

@@ -11,7 +11,7 @@ from dgpfco_jax._base.errors import FitWarning
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.model.models import ModelName
 from dgpfco_jax.model.warp import KNOTS
-from dgpfco_jax.noise.outliers import Outlier
+from dgpfco_jax.noise.outliers import OddRun, Outlier
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior import conditional
 from dgpfco_jax.posterior.prior_mean import PriorFunction
@@ -74,6 +74,7 @@ class CurveFit(NamedTuple):
         prior_function: the prior mean, if it was given as a function.
         outliers: the wild values and runs that were set aside.
         all_sites: every draw of the sites, on axes (chain, draw). Only a small fit keeps them.
+        odd_runs: the runs that are unlike the others, but were kept.
     """
 
     data: StandardisedCurve
@@ -85,6 +86,7 @@ class CurveFit(NamedTuple):
     prior_function: PriorFunction | None = None
     outliers: tuple[Outlier, ...] = ()
     all_sites: Arrays | None = None
+    odd_runs: tuple[OddRun, ...] = ()
 
     @classmethod
     def failed(
@@ -148,10 +150,13 @@ class CurveFit(NamedTuple):
         self, moments: conditional.Moments, where: Int[np.ndarray, " wanted"], level: float
     ) -> Band:
         means, sds = (values[:, where] for values in moments)
+        centre, scale = self.data.centre, self.data.scale
+        if (level_error := self.data.level_error) is not None:
+            added = level_error.variances(centre + scale * means.mean(axis=0), len(means))
+            sds = np.sqrt(sds**2 + added / scale**2)
         mean, sd = conditional.mixture_moments(means, sds)
         lower = conditional.mixture_quantile(means, sds, 0.5 - level / 2)
         upper = conditional.mixture_quantile(means, sds, 0.5 + level / 2)
-        centre, scale = self.data.centre, self.data.scale
         return Band(
             centre + scale * mean, scale * sd, centre + scale * lower, centre + scale * upper
         )
@@ -187,7 +192,11 @@ class CurveFit(NamedTuple):
         variants, where = self._problems_including(x)
         seeds = random.integers(2**62, size=len(sites["theta_s"]))
         values = conditional.draws(self.model, sites, variants, seeds)
-        return self.data.centre + self.data.scale * values[:, where]
+        draws = self.data.centre + self.data.scale * values[:, where]
+        if (level_error := self.data.level_error) is not None:
+            mean = self.summarise(x, LEVEL).mean
+            draws += level_error.draws(mean, len(draws), WARP_DRAWS, random)
+        return draws
 
     def whitened(self) -> Float[np.ndarray, "draw distinct_x"]:
         """Standardised one-step errors of ȳ; NaN where unobserved."""

@@ -10,7 +10,7 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from dgpfco_jax._base.types import Arrays, Attrs
-from dgpfco_jax.noise.outliers import Outlier
+from dgpfco_jax.noise.outliers import OddRun, Outlier
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior.curve import WARP_DRAWS, Band, CurveFit
 from dgpfco_jax.posterior.pointwise import pointwise
@@ -49,6 +49,13 @@ def outliers(fits: Mapping[str, CurveFit]) -> pd.DataFrame:
     rows = [(name, *one) for name, fit in fits.items() for one in fit.outliers]
     table = pd.DataFrame(rows, columns=["curve", *Outlier._fields])
     return table.astype({"run": int, "x": float, "value": float, "expected": float})
+
+
+def odd_runs(fits: Mapping[str, CurveFit]) -> pd.DataFrame:
+    """A row for each run that is odd, but was kept."""
+    rows = [(name, *one) for name, fit in fits.items() for one in fit.odd_runs]
+    table = pd.DataFrame(rows, columns=["curve", *OddRun._fields])
+    return table.astype({"run": int, "distance": float})
 
 
 def datasets(fits: Mapping[str, CurveFit], attrs: Attrs) -> dict[str, xr.Dataset]:

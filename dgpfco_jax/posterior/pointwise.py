@@ -6,8 +6,9 @@ others (Bürkner, Gabry and Vehtari, 2021). With P that covariance's inverse and
 
     ȳ_i | the rest ~ N(ȳ_i − a_i / P_ii, 1 / P_ii).
 
-A copy of ȳ is a draw of the curve S given the data, plus new noise from N(0, Σ_ε). Both use the
-best estimate of Σ_ε, as the sampler does, and both take O(n) where the noise is in Markov form.
+A copy of ȳ is a draw of the curve S given the data, plus new noise from N(0, Σ_ε), plus the mean
+level of new runs. Densities and new noise use the best estimate of Σ_ε, as the sampler does, and
+take O(n) where the noise is in Markov form.
 """
 
 from typing import NamedTuple
@@ -96,11 +97,9 @@ def pointwise(fit: CurveFit, sites: Arrays, random: np.random.Generator) -> Poin
         _positions(fit, sites), noise, curve.y[0] - curve.prior_mean
     )
     log_density = 0.5 * (np.log(diagonal / (2.0 * np.pi)) - weighted**2 / diagonal)
-    best = fit._replace(data=curve._replace(y=curve.y[:1], noises=(noise,)))
-    copies = best.draws_at(sites, curve.x[seen], random)
-    return Pointwise(
-        curve.x[seen],
-        curve.centre + curve.scale * curve.y[0, seen],
-        log_density - np.log(curve.scale),
-        copies + curve.scale * _new_noise(noise, count, random),
-    )
+    copies = fit.draws_at(sites, curve.x[seen], random)
+    copies += curve.scale * _new_noise(noise, count, random)
+    observed = curve.centre + curve.scale * curve.y[0, seen]
+    if curve.level_error is not None:
+        copies += curve.level_error.normal_draws(observed, count, random)
+    return Pointwise(curve.x[seen], observed, log_density - np.log(curve.scale), copies)

@@ -34,7 +34,7 @@ def on_grid(given: ArrayLike | Function, x: Float[np.ndarray, " n"]) -> Float[np
 def trend(curve: StandardisedCurve) -> Function:
     """The least-squares parabola through a curve's ȳ, continued beyond it along its tangents.
 
-    A line is not enough for a curve that bends at its noisy end: see benchmarks/replicates.py.
+    benchmarks/replicates.py scores it on steep curves.
     """
     seen = curve.noises[0].observed
     u = curve.unit_x(curve.x[seen])

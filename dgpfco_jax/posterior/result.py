@@ -43,6 +43,7 @@ class Result(Described):
         converged: whether every curve has converged.
         diagnostics: a table of how each curve's sampling went.
         outliers: a table of the wild values and runs that were set aside.
+        odd_runs: a table of the runs that are unlike the others, but were kept.
         names: the curves' names.
         settings: what `fit` was asked to do.
         design, held_out, attrs: as in the suite that was fitted.
@@ -157,6 +158,15 @@ class Result(Described):
         wild run was left out, and has NaN in the last three columns.
         """
         return groups.outliers(self.fits)
+
+    @property
+    def odd_runs(self) -> pd.DataFrame:
+        """The runs that are unlike the others but were kept: curve, source, run and distance.
+
+        `run` is the row of the source's values, from 0. `distance` is its RMS departure from the
+        mean of the others, in sds of such a departure.
+        """
+        return groups.odd_runs(self.fits)
 
     @property
     def converged(self) -> bool:
@@ -334,6 +344,8 @@ class Result(Described):
         if len(wild := self.outliers):
             values, runs = wild.x.notna().sum(), wild.x.isna().sum()
             facts["set aside"] = f"{counted(values, 'value')} and {counted(runs, 'run')}"
+        if odd := len(self.odd_runs):
+            facts["odd, but kept"] = counted(odd, "run")
         if stuck.size:
             facts["NOT converged"] = listing(stuck)
         if failed.size:

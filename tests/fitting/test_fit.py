@@ -21,10 +21,14 @@ def test_default_fit_converges_and_beats_the_plain_mean(batch):
 
 
 @pytest.mark.slow
-def test_intervals_cover_the_truth_with_three_replicates():
-    result = dgp.fit(X, replicates(60, 3, seed=5))
-    assert result.converged
-    assert 0.92 < np.mean((result.lower < TRUTH) & (result.upper > TRUTH)) < 0.975
+def test_intervals_cover_the_truth_with_few_replicates():
+    coverage = []
+    for runs in (3, 5, 10):
+        result = dgp.fit(X, replicates(40, runs, seed=5))
+        assert result.converged
+        coverage.append(np.mean((result.lower < TRUTH) & (result.upper > TRUTH)))
+    assert min(coverage) > 0.92
+    assert 0.93 < np.mean(coverage) < 0.97
 
 
 @pytest.mark.parametrize("options", [{}, {"scheme": "paper"}])

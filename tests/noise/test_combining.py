@@ -46,7 +46,9 @@ def test_an_exact_source_wins_where_it_is_valid():
 
 @pytest.mark.parametrize("model", ["joint", "paper"])
 def test_the_mean_of_r_runs_gets_one_rth_of_the_true_covariance(model):
-    _, cov = observed([Source(X, runs) for runs in replicates(1, 400)], model)
+    # Beside another source, however vague, the runs' levels stay in their noise.
+    vague = Source(X, TRUTH, name="vague", sd=100.0)
+    _, cov = observed([[Source(X, replicates(1, 400)[0]), vague]], model)
     np.testing.assert_allclose(400 * cov, COV, atol=0.0012)
 
 

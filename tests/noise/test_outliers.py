@@ -1,10 +1,14 @@
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from helpers import TRUTH, X, replicates
+from replicate_sets import damaged, samples, smooth_runs
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cli.report import write_report
-from dgpfco_jax.noise.outliers import screen
+from dgpfco_jax.curves.inputs import as_suite
+from dgpfco_jax.noise.outliers import odd_runs, screen
 
 RUNS = replicates(1, seed=4)[0]
 
@@ -87,3 +91,58 @@ def test_the_plots_and_the_report_mark_them(dirty, tmp_path):
     assert "left out: run 4" in [line.get_label() for line in dgp.plots.fit(result).lines]
     write_report(tmp_path / "report.html", "a", [result], suite, {}, [], None)
     assert "<td>0.5641</td>" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def lost_runs(x, runs):
+    return [one.run for one in screen([dgp.Source(x, runs)])[1] if np.isnan(one.x)]
+
+
+@pytest.mark.parametrize("spread", [0.05, 0.5, 1.0, 30.0])
+def test_clean_sets_keep_their_runs_at_any_spread(spread):
+    random, lost = np.random.default_rng(0), []
+    for count in (3, 5, 10):
+        x, sets, _ = smooth_runs(random, 150, count, spread)
+        lost += [bool(lost_runs(x, runs)) for runs in sets]
+    assert np.mean(lost) <= 0.01
+
+
+@pytest.mark.parametrize("fault", ["slipped decimal", "dead run"])
+@pytest.mark.parametrize("count", [3, 5, 10])
+def test_a_broken_run_is_left_out_even_among_runs_with_a_gain(fault, count):
+    x, sets, _ = damaged(samples("gain", count, 20, seed=0), [fault], seed=0)
+    assert sum(lost_runs(x, runs) == [0] for runs in sets) >= 19
+
+
+def test_a_run_that_is_stuck_at_the_usual_level_is_dead():
+    runs = RUNS[:3] * [[1.0], [1.1], [0.9]]
+    runs[1] = TRUTH.mean() + np.random.default_rng(0).normal(0.0, 0.05, X.size)
+    assert lost_runs(X, runs) == [1]
+
+
+def test_an_odd_run_is_kept_and_named_and_a_wild_value_names_its_column(tmp_path):
+    table = pd.DataFrame(RUNS.T.copy(), pd.Index(X, name="x"), list("ABCDEF"))
+    table["E"] += 0.6 * np.cos(4 * X)
+    table.iloc[11, 2] = 50.0
+    with pytest.warns(dgp.FitWarning) as caught:
+        result = dgp.fit(table)
+    wild, odd = (str(one.message) for one in caught)
+    assert "run 2 [C] at x = 0.5641" in wild
+    assert "odd, but were kept: (curve '0', run 4 [E]" in odd
+    assert result.outliers.run.tolist() == [2]
+    np.testing.assert_allclose(result.observed[:11], table.mean(axis=1).iloc[:11])
+    dgp.save(result, tmp_path / "fit.nc")
+    assert dgp.load(tmp_path / "fit.nc").odd_runs.equals(result.odd_runs)
+    assert result.odd_runs.run.tolist() == [4]
+    assert odd_runs([dgp.Source(X, RUNS)]) == ()
+
+
+def test_runs_keep_their_names_from_tables_arrays_and_files(tmp_path):
+    wide = pd.DataFrame(RUNS.T, pd.Index(X, name="x"), list("ABCDEF"))
+    long = wide.reset_index().melt("x", var_name="replicate", value_name="y")
+    array = xr.DataArray(RUNS, {"replicate": list("ABCDEF"), "x": X})
+    wide.to_csv(tmp_path / "wide.csv")
+    suites = [as_suite(data, None)[0] for data in (wide, long, array, array.expand_dims("curve"))]
+    for suite in (*suites, dgp.load_suite(tmp_path / "wide.csv")):
+        assert next(iter(suite.values()))[0].run_names == tuple("ABCDEF")
+    with pytest.raises(dgp.InputError, match="2 run_names, for 6 runs"):
+        dgp.Source(X, RUNS, run_names="AB")

@@ -1,30 +1,37 @@
 import numpy as np
-import pytest
-from helpers import TRUTH, X, random_chain
+from helpers import TRUTH, X
+from replicate_sets import samples
 
 from dgpfco_jax import Source, Suite
 from dgpfco_jax.noise.combining import combine_suite
-from dgpfco_jax.noise.variants import independent_values
 from dgpfco_jax.posterior.conditional import mixture_quantile
 
 
-def test_independent_values_match_dense_algebra():
-    seen = np.arange(30) % 7 > 0
-    noise, cov = random_chain(np.random.default_rng(0), 30, seen)
-    sd = np.sqrt(cov.diagonal())
-    correlation = (cov / sd / sd[:, None])[np.ix_(seen, seen)]
-    assert independent_values(noise)[0] == pytest.approx(seen.sum() ** 2 / np.sum(correlation**2))
+def half_width(curve):
+    sd = np.sqrt([noise.variance for noise in curve.noises])
+    return curve.scale * (mixture_quantile(curve.y, sd, 0.975) - curve.y[0])
 
 
-def test_runs_that_differ_by_a_gain_get_about_students_interval():
+def test_the_band_widens_on_the_flanks_of_a_moving_peak():
+    x, runs, _ = samples("shifted peak", 10, 8, seed=0)
+    curves = combine_suite(Suite({i: Source(x, r) for i, r in enumerate(runs)}), "joint", False)
+    flanks = np.isin(x, [8.5, 11.5])
+    wanted = 1.96 * runs.std(axis=1, ddof=1) / np.sqrt(10)
+    found = np.array([half_width(curve) for curve in curves.values()])
+    modelled = np.array([1.96 * c.scale * np.sqrt(c.noises[0].variance) for c in curves.values()])
+    assert np.median((modelled / wanted)[:, flanks]) < 0.7
+    assert 0.8 < np.median((found / wanted)[:, flanks]) < 1.1
+
+
+def test_runs_that_differ_by_a_gain_get_about_students_interval_beside_another_source():
     random = np.random.default_rng(0)
     runs = (TRUTH + 1.5) * random.normal(1, 0.1, (12, 4, 1)) + random.normal(0, 0.01, (12, 4, 40))
-    curves = combine_suite(Suite({i: Source(X, r) for i, r in enumerate(runs)}), "joint", False)
+    vague = Source(X, TRUTH + 1.5, name="vague", sd=1e4)
+    suite = Suite({i: [Source(X, r), vague] for i, r in enumerate(runs)})
+    curves = combine_suite(suite, "joint", False)
     ratios = []
     for one, its_runs in zip(curves.values(), runs, strict=True):
-        np.testing.assert_allclose(one.y.mean(axis=0), one.y[0], atol=1e-12)
-        sd = np.sqrt([noise.variance for noise in one.noises])
-        half_width = one.scale * (mixture_quantile(one.y, sd, 0.975) - one.y[0])
-        ratios.append(half_width / (3.182 * its_runs.std(axis=0, ddof=1) / 2))
+        np.testing.assert_allclose(one.y.mean(axis=0), one.y[0], atol=1e-6)
+        ratios.append(half_width(one) / (3.182 * its_runs.std(axis=0, ddof=1) / 2))
     # At the curve's peak, the model alone gives under half of it.
     assert 0.8 < np.median(ratios, axis=0)[TRUTH.argmax()] < 1.2

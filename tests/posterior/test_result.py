@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from helpers import X, condition, replicates, warp
-from scipy.stats import norm
+from scipy.stats import chi2, norm
 
 import dgpfco_jax as dgp
 from dgpfco_jax.posterior import conditional
@@ -11,6 +11,14 @@ from dgpfco_jax.posterior import conditional
 
 def test_summary_is_the_mixture_of_dense_posteriors(batch):
     fit = batch.fits["b"]
+    # Six runs: their mean level is Student's t with 5 degrees of freedom, a mixture of normals.
+    error = fit.data.level_error
+    design = np.column_stack([np.ones(40), batch.mean[1] - error.centre])
+    level = (
+        np.diag(design @ error.scale @ design.T)
+        * 5
+        / chi2.isf((np.arange(128) + 0.5) / 128, 5)[:, None]
+    )
     curve, means, variances = fit.data, [], []
     for i, (latent, theta) in enumerate(
         zip(fit.sites["latent"], fit.sites["theta_s"], strict=True)
@@ -19,7 +27,7 @@ def test_summary_is_the_mixture_of_dense_posteriors(batch):
         noise = curve.noises[variant].to_dense()
         mean, cov = condition(warp(latent, X / 2), theta, noise, curve.y[variant])
         means.append(curve.centre + curve.scale * mean)
-        variances.append(curve.scale**2 * cov.diagonal())
+        variances.append(curve.scale**2 * cov.diagonal() + level[i])
     np.testing.assert_allclose(batch.mean[1], np.mean(means, 0), atol=1e-7)
     np.testing.assert_allclose(batch.sd[1] ** 2, np.var(means, 0) + np.mean(variances, 0), 1e-5)
     for ends, level in ((batch["b"], 0.95), (batch["b"].predict(level=0.5), 0.5)):

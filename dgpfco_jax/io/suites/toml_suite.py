@@ -26,6 +26,15 @@ _ADVICE = "Narrow the keys files and y to runs of one kind, at one redshift"
 _SAME_X = 1e-5
 
 
+def _run_names(runs: list[FileRuns]) -> list[str]:
+    """Each run's file, and its column if the file has several."""
+    return [
+        f"{label} of {run.table.path}" if len(run.labels) > 1 else str(run.table.path)
+        for run in runs
+        for label in run.labels
+    ]
+
+
 def _source(runs: list[FileRuns], keys: SourceKeys) -> Source:
     """Replicates from several files must have the same x, though they may differ past `valid`."""
     first, size = runs[0], min(run.x.size for run in runs)
@@ -58,16 +67,13 @@ def _source(runs: list[FileRuns], keys: SourceKeys) -> Source:
             sd=noise,
             exact=keys.exact,
             biased=keys.biased,
+            run_names=_run_names(runs),
         )
 
 
 def _doubts(source: Source, runs: list[FileRuns], keys: SourceKeys) -> dict[str, str]:
     """What is suspect about a source, by its kind. What is surely wrong is refused."""
-    labels = [
-        f"{label} of {run.table.path}" if len(run.labels) > 1 else str(run.table.path)
-        for run in runs
-        for label in run.labels
-    ]
+    labels = _run_names(runs)
     noiseless = keys.format in codes.THEORY_FORMATS
     apart = replicates.doubt_replicates(source, labels, _ADVICE, noiseless)
     doubts = {kind: doubt for run in reversed(runs) for kind, doubt in run.doubts.items()}

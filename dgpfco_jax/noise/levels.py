@@ -1,0 +1,201 @@
+"""The offset and gain of each run, and the error that they leave in the mean of a few runs.
+
+Run r is taken to be
+
+    y_r(x) = S(x) + a_r + g_r·(S(x) − c) + e_r(x),
+
+where c is the mean of the data. The offset a_r and the gain g_r are the run's *level*. They are
+normal with mean zero and an unknown 2 × 2 covariance, and e_r is the noise of `run_noise`.
+
+However many points they have, n runs give only n levels. Nor can smoothing remove their mean, which
+looks just like the curve. So the levels are taken out of the runs before the noise is learnt, and
+the error of their mean is added to the posterior of the curve afterwards. With L the sample
+covariance of the levels, that error is
+
+    (ā, ḡ) ~ Student's t with n − 1 degrees of freedom, and the scale matrix L / n.
+
+In a pool, the other curves lend each curve some degrees of freedom. Where a curve has several
+sources, they are compared with each other. The levels then stay in their noise, and `variants`
+allows for their few degrees of freedom.
+
+benchmarks/against_mean.py checks the constants.
+"""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.ndimage import uniform_filter1d
+from scipy.special import chdtri
+
+from dgpfco_jax.curves.source import Source
+
+# A run with fewer values is given no level: two numbers would take up too much of its noise.
+_MIN_POINTS = 8
+# This share of each level stays in its run, so that runs which differ by nothing else have a noise.
+_SHARE_LEFT = 0.1
+# The regression weights each x by one over the runs' variance, averaged over this many points.
+_WINDOW = 7
+# That variance is taken to be at least this share of its mean.
+_LEAST_VARIANCE = 1e-4
+# With gaps, the mean of the runs depends on their levels. So both are estimated this many times.
+_PASSES = 3
+# The most degrees of freedom that a pool lends. Real curves differ in how much their levels vary.
+_MOST_LENT = 8.0
+
+
+class LevelError(NamedTuple):
+    """The error of the runs' mean level, in the user's units.
+
+    Attributes:
+        centre: c.
+        scale: the scale matrix of (ā, ḡ).
+        freedom: its degrees of freedom.
+    """
+
+    centre: float
+    scale: Float[np.ndarray, "2 2"]
+    freedom: float
+
+    def _regressors(self, curve: Float[np.ndarray, " point"]) -> Float[np.ndarray, "point 2"]:
+        return np.column_stack([np.ones(curve.size), curve - self.centre])
+
+    def _inflations(self, components: int) -> Float[np.ndarray, " component"]:
+        """The variances of so many normals whose mixture is the unit t: even quantiles of ν/χ²."""
+        return self.freedom / chdtri(self.freedom, (np.arange(components) + 0.5) / components)
+
+    def squared_scale(self, curve: Float[np.ndarray, " point"]) -> Float[np.ndarray, " point"]:
+        """The t's squared scale at each point of a curve."""
+        regressors = self._regressors(curve)
+        return np.maximum(np.vecdot(regressors @ self.scale, regressors), 0.0)
+
+    def variances(
+        self, curve: Float[np.ndarray, " point"], components: int
+    ) -> Float[np.ndarray, "component point"]:
+        """The error along a curve, as the variances of a mixture of so many normals."""
+        return self._inflations(components)[:, None] * self.squared_scale(curve)
+
+    def normal_draws(
+        self, curve: Float[np.ndarray, " point"], count: int, random: np.random.Generator
+    ) -> Float[np.ndarray, "draw point"]:
+        """Draws of the error along a curve, if its covariance were known to be the scale matrix."""
+        # An offset and a gain may differ in size by any factor, so each is made a unit first.
+        sd = np.sqrt(self.scale.diagonal())
+        unit = np.where(sd > 0, sd, 1.0)
+        correlation = self.scale / unit / unit[:, None]
+        levels = sd * random.multivariate_normal(np.zeros(2), correlation, count)
+        return levels @ self._regressors(curve).T
+
+    def draws(
+        self,
+        curve: Float[np.ndarray, " point"],
+        count: int,
+        components: int,
+        random: np.random.Generator,
+    ) -> Float[np.ndarray, "draw point"]:
+        """Draws of the error along a curve, from the mixture that `variances` gives."""
+        inflations = np.resize(random.permutation(self._inflations(components)), count)
+        return np.sqrt(inflations)[:, None] * self.normal_draws(curve, count, random)
+
+
+def _weights(residuals: Float[np.ndarray, "run point"]) -> Float[np.ndarray, " point"]:
+    """One over the runs' local variance. The points are in ascending x, each with two values."""
+    variance = np.nansum(residuals**2, axis=0) / (np.isfinite(residuals).sum(axis=0) - 1)
+    local = uniform_filter1d(variance, _WINDOW, mode="nearest")
+    return 1.0 / np.maximum(local / local.mean(), _LEAST_VARIANCE)
+
+
+def _regressed(
+    residuals: Float[np.ndarray, "run point"], shape: Float[np.ndarray, " point"]
+) -> Float[np.ndarray, "run 2"]:
+    """Each run's weighted regression on 1 and `shape`, less the mean of those of all runs."""
+    weights = np.isfinite(residuals) * _weights(residuals)
+    regressors = np.column_stack([np.ones(shape.size), shape])
+    gram = np.einsum("rp,pi,pj->rij", weights, regressors, regressors)
+    moments = (weights * np.nan_to_num(residuals)) @ regressors
+    levels = (np.linalg.pinv(gram, hermitian=True) @ moments[..., None])[..., 0]
+    return levels - levels.mean(axis=0)
+
+
+class Levels(NamedTuple):
+    """Each run's level, as a curve; and the error of their mean."""
+
+    of_runs: Float[np.ndarray, "run point"]
+    error: LevelError
+
+
+def fit_levels(values: Float[np.ndarray, "run point"]) -> Levels | None:
+    """The levels of runs in ascending x, with NaN at gaps.
+
+    The result is `None` if a run is too short, or if the runs or their mean do not vary.
+    """
+    seen = np.isfinite(values)
+    runs, points = seen.any(axis=1), seen.any(axis=0)
+    compared = seen[:, points].sum(axis=0) > 1
+    present = values[np.ix_(runs, points)]
+    if np.isfinite(present[:, compared]).sum(axis=1).min() < _MIN_POINTS:
+        return None
+    fitted = np.zeros(present.shape)
+    for _ in range(_PASSES):
+        mean = np.nanmean(present - fitted, axis=0)
+        centre, spread = mean.mean(), mean.std()
+        residuals = (present - mean)[:, compared]
+        if not (0 < spread < np.inf and np.nanmax(np.abs(residuals)) > 0):
+            return None
+        shape = (mean - centre) / spread
+        coefficients = _regressed(residuals / spread, shape[compared])
+        offsets, gains = spread * coefficients[:, 0], coefficients[:, 1]
+        fitted = offsets[:, None] + gains[:, None] * (mean - centre)
+    of_runs = np.zeros(values.shape)
+    of_runs[np.ix_(runs, points)] = fitted
+    count = len(present)
+    return Levels(of_runs, LevelError(float(centre), np.cov(offsets, gains) / count, count - 1.0))
+
+
+def without_levels(sources: Sequence[Source]) -> tuple[list[Source], LevelError | None]:
+    """A curve's sources with the runs' levels taken out, and the error of their mean level.
+
+    Sources that this does not suit come back as they are, with `None`.
+    """
+    if len(sources) > 1 or sources[0].kind != "replicated":
+        return list(sources), None
+    (source,) = sources
+    order = np.argsort(source.x, kind="stable")
+    found = fit_levels(np.where(source.used, source.values, np.nan)[:, order])
+    if found is None:
+        return [source], None
+    levelled = copy.copy(source)
+    levelled.values = source.values.copy()
+    levelled.values[:, order] -= (1.0 - _SHARE_LEFT) * found.of_runs
+    return [levelled], found.error._replace(scale=(1.0 - _SHARE_LEFT**2) * found.error.scale)
+
+
+def pooled(
+    errors: Mapping[str, LevelError], spreads: Mapping[str, float], noises: Mapping[str, float]
+) -> dict[str, LevelError]:
+    """Each curve's error, moderated by the pool's as in Smyth (2004).
+
+    Args:
+        errors: by name.
+        spreads: each curve's sd along x, by which its gain becomes a size like its offset.
+        noises: each curve's noise sd, of one run. Levels are compared as multiples of it.
+    """
+    units, covariances = {}, {}
+    for name, error in errors.items():
+        unit = noises[name] * np.array([1.0, 1.0 / spreads[name]])
+        units[name] = np.outer(unit, unit) / (error.freedom + 1.0)
+        covariances[name] = error.scale / units[name]
+    total_freedom = sum(error.freedom for error in errors.values())
+    total = sum(error.freedom * covariances[name] for name, error in errors.items())
+
+    moderated = dict(errors)
+    for name, error in errors.items():
+        if (others_freedom := total_freedom - error.freedom) > 0:
+            own = error.freedom * covariances[name]
+            lent = min(others_freedom, _MOST_LENT)
+            freedom = error.freedom + lent
+            covariance = (own + lent * (total - own) / others_freedom) / freedom
+            moderated[name] = LevelError(error.centre, covariance * units[name], freedom)
+    return moderated
