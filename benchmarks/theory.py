@@ -12,6 +12,8 @@ SUITE_K, SUITE_Z = np.geomspace(1e-3, 5.0, 351), [0.0, 0.434, 1.006, 2.02]
 WIDE_K, WIDE_Z = np.geomspace(1e-4, 100.0, 200), [0.0, 1.5, 4.0, 10.0]
 PLANCK = {"omega_m": 0.143, "omega_b": 0.0224, "h": 0.674, "n_s": 0.965, "A_s": 2.1e-9}
 PLANCK |= {"w_0": -1.0, "w_a": 0.0}
+WIDER = {"omega_m": (0.08, 0.22), "omega_b": (0.014, 0.033), "sigma_8": (0.5, 1.2)}
+WIDER |= {"h": (0.5, 0.95), "n_s": (0.75, 1.15), "w_0": (-1.7, -0.4), "omega_nu": (0.0, 0.02)}
 THEORY = camb_emulator()
 
 
@@ -19,6 +21,20 @@ def cosmologies(count: int) -> list[dict[str, float]]:
     """Uniform on the valid region."""
     values = MIRA_TITAN.from_unit(np.random.default_rng(SEED).random((count, len(NAMES))))
     return [dict(zip(NAMES, row, strict=True)) for row in values]
+
+
+def beyond(count: int, seed: int) -> list[dict[str, float]]:
+    """Cosmologies in which one to three parameters leave the valid region, within `WIDER`."""
+    random, points = np.random.default_rng(seed), []
+    while len(points) < count:
+        point = dict(zip(NAMES, MIRA_TITAN.from_unit(random.random(len(NAMES))), strict=True))
+        for name in random.choice(list(WIDER), random.integers(1, 4), replace=False):
+            side = random.integers(2)
+            ends = sorted([MIRA_TITAN.bounds[name][side], WIDER[name][side]])
+            point[name] = random.uniform(*ends)
+        if point["w_0"] + point["w_a"] < -0.1 and not THEORY.is_valid(point):
+            points.append(point)
+    return points
 
 
 def with_A_s(point: dict[str, float]) -> dict[str, float]:

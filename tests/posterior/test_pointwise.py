@@ -15,7 +15,7 @@ def test_densities_are_the_joint_over_that_of_the_rest(batch, dense):
     fit = batch.fits["a"]
     noise = fit.data.noises[0].to_dense()
     if dense:
-        fit = fit._replace(data=fit.data._replace(noises=(DenseNoise(noise),)))
+        fit = fit._replace(data=fit.data._replace(y=fit.data.y[:1], noises=(DenseNoise(noise),)))
     sites = {name: value[:2] for name, value in fit.sites.items()}
     found = pointwise(fit, sites, np.random.default_rng(0)).log_density[1]
     cov = kernel(warp(sites["latent"][1], X / 2), sites["theta_s"][1]) + 1e-8 * np.eye(40) + noise
