@@ -1,4 +1,5 @@
 import os
+import runpy
 from pathlib import Path
 
 import jax
@@ -11,6 +12,9 @@ from threadpoolctl import threadpool_limits
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import PowerEmulator, synthetic
 
+OFFLINE = Path(__file__).parent / "offline"
+runpy.run_path(str(OFFLINE / "sitecustomize.py"))
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(OFFLINE), os.getenv("PYTHONPATH")]))
 matplotlib.use("Agg")
 # Most tests compile for longer than they run. The package's own programs always take these options.
 os.environ.setdefault(
