@@ -2,6 +2,8 @@
 
 import lazy_loader
 
+import dgpfco_jax._base.version as _version  # noqa: F401  It notes the source as it is now.
+
 # The public names are listed once, in `__init__.pyi`. Each is imported on first use, so that
 # `dgpfco --help` does not wait for JAX.
 __getattr__, _, _names = lazy_loader.attach_stub(__name__, __file__)

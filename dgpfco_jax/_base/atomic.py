@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import stat
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -66,4 +67,23 @@ def cache_folder(name: str = "", read_only: bool = False) -> Path | None:
         folder = Path(root).expanduser() / name
         return folder if read_only else writable_folder(folder)
     except InputError:
+        return None
+
+
+def is_private(status: os.stat_result) -> bool:
+    """Whether a file or a folder is this user's, and no one else may write to it."""
+    if not hasattr(os, "getuid"):
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def private_cache_folder(name: str) -> Path | None:
+    """A folder in the cache that only this user can enter; `None` if there can be none."""
+    if (root := cache_folder()) is None:
+        return None
+    folder = root / (f"{name}-{os.getuid()}" if hasattr(os, "getuid") else name)
+    try:
+        folder.mkdir(stat.S_IRWXU, exist_ok=True)
+        return folder if is_private(folder.stat()) else None
+    except OSError:
         return None

@@ -11,6 +11,7 @@ import hashlib
 import os
 import pickle
 import platform
+import sys
 import threading
 from importlib import metadata
 from pathlib import Path
@@ -18,10 +19,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
-from dgpfco_jax._base.atomic import cache_folder, replacing
+from dgpfco_jax._base.atomic import cache_folder, is_private, replacing
 from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.experimental import experimental
 from dgpfco_jax._base.types import Tree
 from dgpfco_jax._base.version import source_digest
 
@@ -32,10 +33,12 @@ _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "equinox", "optax")
 # JAX's settings that change what a trace makes of our code, beside those that show in its inputs.
 _SETTINGS = ("jax_default_matmul_precision", "jax_default_prng_impl", "jax_threefry_partitionable")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+_OWNER_ONLY = 0o600
 _JAX_CACHE_MISS = "/jax/compilation_cache/cache_misses"
 _THIS_THREAD = threading.local()
 
 
+@functools.cache
 def _processor() -> str:
     """Its model and instructions. Unlike machines may share a home folder."""
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as facts:
@@ -44,9 +47,13 @@ def _processor() -> str:
     return platform.node()
 
 
-@functools.cache
+def _version(library: str) -> str:
+    """That of the library as it was imported, which an upgrade since then has not changed."""
+    return getattr(sys.modules.get(library), "__version__", None) or metadata.version(library)
+
+
 def _environment() -> str:
-    versions = [metadata.version(name) for name in _LIBRARIES]
+    versions = [_version(library) for library in _LIBRARIES]
     return f"{source_digest()} {versions} {platform.python_version()} {_processor()}"
 
 
@@ -55,20 +62,26 @@ def _name(description: str) -> str:
     return hashlib.sha256(f"{_environment()} {settings} {description}".encode()).hexdigest()
 
 
+def _checksum(file: Path, payload: bytes) -> bytes:
+    """It covers the name, so that one program cannot be passed off as another."""
+    return hashlib.sha256(file.name.encode() + payload).digest()
+
+
 def read(description: str) -> Any:
     """What was written under a description, or `None`."""
     if (folder := cache_folder(_FOLDER, read_only=True)) is None:
         return None
     file = folder / _name(description)
     try:
-        # A program is code, so it is taken only from its user's own file.
-        if hasattr(os, "getuid") and file.stat().st_uid != os.getuid():
-            return None
-        content = file.read_bytes()
+        with file.open("rb") as opened:
+            # A program is code, so it is taken only from a file that no one else can have written.
+            if not is_private(os.fstat(opened.fileno())):
+                return None
+            content = opened.read()
     except OSError:
         return None
     checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-    if hashlib.sha256(payload).digest() != checksum:
+    if _checksum(file, payload) != checksum:
         return None
     with contextlib.suppress(OSError):
         file.touch()
@@ -79,13 +92,14 @@ def write(description: str, value: object) -> None:
     """Keep a value, if the cache allows."""
     if (folder := cache_folder(_FOLDER)) is None:
         return
-    payload = pickle.dumps(value)
+    file, payload = folder / _name(description), pickle.dumps(value)
     with contextlib.suppress(OSError, InputError):
-        with replacing(folder / _name(description)) as scratch:
-            scratch.write_bytes(hashlib.sha256(payload).digest() + payload)
-        by_last_use = sorted(folder.iterdir(), key=lambda file: file.stat().st_mtime)
-        for file in by_last_use[:-_MOST_FILES]:
-            file.unlink()
+        with replacing(file) as scratch:
+            scratch.touch(_OWNER_ONLY, exist_ok=False)
+            scratch.write_bytes(_checksum(file, payload) + payload)
+        by_last_use = sorted(folder.iterdir(), key=lambda kept: kept.stat().st_mtime)
+        for oldest in by_last_use[:-_MOST_FILES]:
+            oldest.unlink()
 
 
 @functools.cache
@@ -96,14 +110,15 @@ def _link_lapack() -> None:
 
 def read_program(description: str, arguments: tuple[Tree, ...]) -> jax.stages.Compiled | None:
     """The program that was written under a description, for such arguments, if it can be loaded."""
-    if (found := read(description)) is None:
+    load = experimental("serialize_executable", "deserialize_and_load")
+    if load is None or (found := read(description)) is None:
         return None
     _link_lapack()
     code, outputs = found
     inputs = jax.tree.structure((arguments, {}))
     try:
-        return serialize_executable.deserialize_and_load(code, inputs, outputs)
-    except (ValueError, jax.errors.JaxRuntimeError):
+        return load(code, inputs, outputs)
+    except (TypeError, ValueError, jax.errors.JaxRuntimeError):
         return None
 
 
@@ -132,8 +147,10 @@ def compile_and_write(description: str, lowered: jax.stages.Lowered) -> jax.stag
 
 
 def _write_program(description: str, compiled: jax.stages.Compiled) -> None:
-    with contextlib.suppress(ValueError, jax.errors.JaxRuntimeError):
-        code, _, outputs = serialize_executable.serialize(compiled)
+    if (serialize := experimental("serialize_executable", "serialize")) is None:
+        return
+    with contextlib.suppress(TypeError, ValueError, jax.errors.JaxRuntimeError):
+        code, _, outputs = serialize(compiled)
         # The structure of an Equinox module does not survive pickling.
         if pickle.loads(pickle.dumps(outputs)) == outputs:
             write(description, (code, outputs))

@@ -1,14 +1,28 @@
-"""Which code this is."""
+"""Which code this is. The package imports this first, so that it sees the source as imported."""
 
-import functools
 import hashlib
+import uuid
 from pathlib import Path
 
 __version__ = "0.2.0"
 
 
-@functools.cache
+def _digest_on_disk() -> str:
+    try:
+        sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+        return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()
+    except OSError:  # An upgrade is under way.
+        return uuid.uuid4().hex
+
+
+_AT_IMPORT = _digest_on_disk()
+_THIS_PROCESS = uuid.uuid4().hex
+
+
 def source_digest() -> str:
-    """It changes with any edit of the package's source."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()
+    """A name for the code that this process runs. It changes with any edit of the source.
+
+    Modules are imported on first use. So once the source on disk has changed, a process may run a
+    mixture of old and new code, and takes a name that no other process has.
+    """
+    return _AT_IMPORT if _digest_on_disk() == _AT_IMPORT else _THIS_PROCESS

@@ -25,11 +25,12 @@ class Checkpoint:
     def __init__(self, folder: PathLike | None, settings: Tree) -> None:
         self._folder = None if folder is None else writable_folder(folder)
         self._settings = settings
+        # Other code, or another JAX, may draw otherwise.
+        self._code = None if folder is None else f"{source_digest()} {jax.__version__}"
 
     def _file(self, folder: Path, name: str, curve: StandardisedCurve) -> Path:
         leaves, structure = jax.tree.flatten((self._settings, name, curve))
-        # Other code, or another JAX, may draw otherwise.
-        known = f"{source_digest()} {jax.__version__} {structure}"
+        known = f"{self._code} {structure}"
         digest = hashlib.sha256(known.encode(errors="replace"))
         for leaf in leaves:
             # As text, since a seed may be too large for any integer type of NumPy.

@@ -5,36 +5,65 @@ all. So processes first meet at the coordinator, which waits for as long as each
 """
 
 import contextlib
+import contextvars
 import io
 import zipfile
+from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
 from dgpfco_jax._base.errors import listing
+from dgpfco_jax._base.experimental import experimental
 from dgpfco_jax.fitting.arrays import from_bytes, to_bytes
 from dgpfco_jax.posterior.curve import CurveFit
+
+_ALONE = contextvars.ContextVar("alone", default=False)
 
 
 class LostProcessError(ConnectionError):
     """Another process of the fit has ended."""
 
 
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Inside, this process fits every curve itself, and waits for no other."""
+    token = _ALONE.set(True)
+    try:
+        yield
+    finally:
+        _ALONE.reset(token)
+
+
+def _is_shared() -> bool:
+    """Without a way to gather the fits, each process makes them all."""
+    if _ALONE.get() or jax.process_count() == 1:
+        return False
+    return experimental("multihost_utils", "process_allgather") is not None
+
+
+def _lost(which: str) -> LostProcessError:
+    return LostProcessError(
+        f"{which} ended before the fit did, and its own output may say why. Curves in a "
+        "checkpoint are kept, so run the same command again to resume"
+    )
+
+
 def meet() -> None:
     """Wait for every process, however late it is. Raise if one has ended."""
+    if (live_devices := experimental("multihost_utils", "live_devices")) is None:
+        return
     everyone = jax.devices()
+    # JAX 0.10.0 raises a plain ValueError, which does not say which devices failed.
+    failure = experimental("multihost_utils", "ProcessFailureError") or ValueError
     try:
-        with multihost_utils.live_devices(everyone) as alive:
+        with live_devices(everyone) as alive:
             gone = set(everyone) - set(alive)
-    except multihost_utils.ProcessFailureError as error:
-        gone = set(error.failed_devices)
+    except failure as error:
+        if not (gone := set(getattr(error, "failed_devices", ()))):
+            raise _lost("another process") from error
     if gone:
-        numbers = listing(sorted({device.process_index for device in gone}))
-        raise LostProcessError(
-            f"process {numbers} ended before the fit did, and its own output may say why. Curves "
-            "in a checkpoint are kept, so run the same command again to resume"
-        )
+        raise _lost(f"process {listing(sorted({device.process_index for device in gone}))}")
 
 
 def leave() -> None:
@@ -47,13 +76,14 @@ def leave() -> None:
 
 def share(names: list[str]) -> list[str]:
     """The curves that this process fits."""
-    return names[jax.process_index() :: jax.process_count()]
+    return names[jax.process_index() :: jax.process_count()] if _is_shared() else names
 
 
 def gather(fits: dict[str, CurveFit]) -> dict[str, CurveFit]:
     """Every process's fits, on every process."""
-    if jax.process_count() == 1:
+    if not _is_shared():
         return fits
+    allgather = experimental("multihost_utils", "process_allgather")
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, fit in fits.items():
@@ -62,8 +92,8 @@ def gather(fits: dict[str, CurveFit]) -> dict[str, CurveFit]:
     mine = np.frombuffer(buffer.getvalue(), np.uint8)
     meet()
     try:
-        sizes = np.ravel(multihost_utils.process_allgather(np.array(mine.size)))
-        everyone = multihost_utils.process_allgather(np.pad(mine, (0, sizes.max() - mine.size)))
+        sizes = np.ravel(allgather(np.array(mine.size)))
+        everyone = allgather(np.pad(mine, (0, sizes.max() - mine.size)))
     except (jax.errors.JaxRuntimeError, ValueError):
         meet()  # It names the process, if the cause is that one has ended.
         raise

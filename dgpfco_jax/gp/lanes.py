@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
 from dgpfco_jax._base.compiling import SINGLE_THREADED
+from dgpfco_jax._base.experimental import experimental
 from dgpfco_jax._base.types import Tree
 
 # An operation on at most this many values is taken to be too small for XLA to split among threads.
@@ -58,7 +58,8 @@ def over_lanes(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
     @jax.custom_batching.custom_vmap
     def batched(*args: Tree) -> Tree:
-        if not _may_be_one_kernel(jax.tree.leaves(args)):
+        set_xla_metadata = experimental("xla_metadata", "set_xla_metadata")
+        if set_xla_metadata is None or not _may_be_one_kernel(jax.tree.leaves(args)):
             return compiled(*args)
         # The CPU backend compiles a call so marked as one kernel; others ignore the mark.
         # JAX 0.10 aborts if it moves a large constant into that kernel, which `keep` prevents.

@@ -1,9 +1,17 @@
+import os
+import shutil
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
-from helpers import python
+from helpers import ROOT, python
 from numpyro.distributions import Gamma
 
+import dgpfco_jax as dgp
 from dgpfco_jax import Priors
+from dgpfco_jax._base import program_cache
+from dgpfco_jax._base.atomic import private_cache_folder
 from dgpfco_jax.gp import MarkovNoise
 from dgpfco_jax.model.models import BroadPriors
 from dgpfco_jax.sampling.programs import prepare
@@ -64,3 +72,66 @@ def test_whatever_decides_a_program_is_in_its_name():
     assert len(set(names)) == len(names)
     assert name() == names[0]
     assert name(priors=Priors(Gamma(1.0))) is None
+
+
+def test_programs_are_private_under_any_umask_and_others_are_not_run(tmp_path, monkeypatch):
+    monkeypatch.setenv("DGPFCO_CACHE", str(tmp_path))
+    before = os.umask(0o002)
+    try:
+        program_cache.write("one", 1)
+        program_cache.write("two", 2)
+        folder = private_cache_folder("jax")
+    finally:
+        os.umask(before)
+    one, two = (tmp_path / "programs" / program_cache._name(name) for name in ("one", "two"))
+    assert [path.stat().st_mode & 0o077 for path in (one, two, folder)] == [0, 0, 0]
+    assert program_cache.read("one") == 1
+    two.write_bytes(one.read_bytes())
+    one.chmod(0o664)
+    folder.chmod(0o775)
+    assert program_cache.read("one") is program_cache.read("two") is None
+    assert private_cache_folder("jax") is None
+
+
+def test_code_that_is_upgraded_after_import_shares_no_digest(tmp_path):
+    shutil.copytree(Path(dgp.__file__).parent, tmp_path / "dgpfco_jax")
+    code = """
+import pathlib, sys
+sys.path.insert(0, sys.argv[1])
+import dgpfco_jax
+if sys.argv[2:]:
+    with (pathlib.Path(sys.argv[1]) / "dgpfco_jax/gp/matern.py").open("a") as file:
+        file.write("# upgraded")
+from dgpfco_jax._base.version import source_digest
+print(source_digest())
+"""
+    old, during, new, again = (python(code, tmp_path, *more) for more in ([], ["upgrade"], [], []))
+    assert len({old, during, new}) == 3
+    assert new == again
+
+
+def test_a_librarys_version_is_the_imported_one(monkeypatch):
+    before = program_cache._name("one")
+    installed = program_cache.metadata.version
+    upgraded = lambda name: "99" if name in sys.modules else installed(name)  # noqa: E731
+    monkeypatch.setattr(program_cache.metadata, "version", upgraded)
+    assert program_cache._name("one") == before
+    monkeypatch.setattr(np, "__version__", "99")
+    assert program_cache._name("one") != before
+
+
+@pytest.mark.slow
+def test_a_fit_needs_nothing_experimental_of_jax(batch):
+    code = """
+import sys, numpy as np, numpyro, optax, equinox
+from jax.experimental import multihost_utils
+del multihost_utils.live_devices, multihost_utils.process_allgather
+for name in ("xla_metadata", "serialize_executable"):
+    sys.modules[f"jax.experimental.{name}"] = None
+import dgpfco_jax as dgp
+sys.path.insert(0, sys.argv[1])
+from helpers import X, replicates
+print(*dgp.fit(X, replicates(3)[0], progress=False).mean)
+"""
+    mean = np.array(python(code, ROOT / "tests").split(), float)
+    assert np.all(np.abs(mean - batch.mean[0]) < 0.3 * batch.sd[0])

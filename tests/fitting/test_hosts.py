@@ -3,6 +3,7 @@ import socket
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 from helpers import python, replicates, write_curves
@@ -107,7 +108,8 @@ def test_a_process_may_be_later_than_a_collective_allows(tmp_path, curves):
 def test_a_process_that_dies_is_named_and_the_fit_resumes(tmp_path, curves):
     statuses, first = on_loopback(tmp_path, curves, "os._exit(9)")
     assert statuses == [2, 9], first
-    assert "dgpfco: error: process 1 ended before the fit did" in first[0]
+    which = "process 1" if jax.__version_info__ > (0, 10, 0) else "another process"
+    assert f"dgpfco: error: {which} ended before the fit did" in first[0]
     assert "Traceback" not in first[0]
     assert not (tmp_path / "fit.nc").exists()
     statuses, second = on_loopback(tmp_path, curves)

@@ -1,5 +1,7 @@
 """`load_emulator`, and suites in TOML that have cheaper sources."""
 
+import errno
+import socket
 import subprocess
 import sys
 
@@ -96,6 +98,37 @@ def test_a_public_suite_is_fetched_once(suite, monkeypatch):
     assert fetched == [("mf-box", "http://127.0.0.1:1")]
     with pytest.raises(dgp.InputError, match=f"nor one of the suites {', '.join(SUITES)}"):
         dgp.load_emulator("mira_titan")
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_still_keeps_the_emulator(suite, monkeypatch, capsys, code):
+    def refuse(*arguments):
+        raise OSError(code, "no locks here")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    assert error(dgp.load_emulator(suite)) < 0.005
+    assert "cannot be locked" in capsys.readouterr().err
+    assert len(list((suite.parent / "cache").rglob("emulator.nc"))) == 1
+
+
+@pytest.mark.slow
+def test_the_processes_of_a_distributed_run_may_all_call_it(suite):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    code = """
+import sys, jax, dgpfco_jax as dgp
+jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2])
+jax.devices()
+print(dgp.load_emulator(sys.argv[1])([1.12, 0.7], 0.5, h_units=True))
+"""
+    line = [sys.executable, "-c", code, suite, address]
+    children = [subprocess.Popen([*line, rank], stdout=subprocess.PIPE) for rank in "01"]
+    try:
+        printed = [float(child.communicate(timeout=300)[0].split()[-1]) for child in children]
+    finally:
+        for child in children:
+            child.kill()
+    assert printed == pytest.approx([np.interp(0.5, K, truth(1.12, 0.7))] * 2, rel=0.01)
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import jax
 
-from dgpfco_jax._base.atomic import cache_folder
+from dgpfco_jax._base.atomic import private_cache_folder
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.fitting import hosts
 
@@ -22,8 +22,8 @@ _GPU_VARIABLES = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
 
 def keep_compilation_cache() -> None:
     """Keep compiled programs in DGPFCO_CACHE or the user's cache folder; "" turns it off."""
-    # A read-only home costs time, and nothing else.
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR") and (folder := cache_folder()):
+    # JAX runs what it finds there, so the folder is private. Having none costs only time.
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR") and (folder := private_cache_folder("jax")):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _MIN_CACHED_SECONDS)
 
