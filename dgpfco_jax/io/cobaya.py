@@ -1,5 +1,9 @@
 """The Cobaya `Theory` that a YAML file names. Importing this needs Cobaya."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
 from cobaya.log import LoggedError
 
 from dgpfco_jax.cosmology.adapters.cobaya import EmulatorTheory
@@ -12,7 +16,8 @@ class CobayaTheory(EmulatorTheory):
     """Serves Cobaya's `Pk_grid` and `Pk_interpolator`, linear or not, of total matter or of cb.
 
     A point out of range is rejected, and the chain goes on. Any cosmological parameter may be
-    asked for as a derived one. In a YAML file:
+    asked for as a derived one. Beside Cobaya's `camb` or `classy`, it takes that code's
+    cosmology. In a YAML file:
 
         theory:
           dgpfco_jax.CobayaTheory:
@@ -24,8 +29,25 @@ class CobayaTheory(EmulatorTheory):
 
     emulator: str = "mira-titan"
 
+    @classmethod
+    def get_class_options(
+        cls, input_options: Mapping[str, Any] = MappingProxyType({})
+    ) -> dict[str, Any]:
+        """The options' defaults. `emulator` has none, which `post` would put over a chain's own."""
+        options = super().get_class_options(input_options)
+        if cls is CobayaTheory and "emulator" not in (input_options or {}):
+            del options["emulator"]
+        return options
+
     def find_emulator(self) -> PowerEmulator:
         """The emulator that the options name."""
+        if "emulator" not in vars(self):
+            self.log.warning(
+                "THE OPTION `emulator` IS NOT SET, so %r is taken. Unless it is in the cache, it "
+                "will now be downloaded and trained, which takes minutes. If this run continues a "
+                "chain, as `post` does, stop it and set `emulator` to the chain's own",
+                self.emulator,
+            )
         found = camb_emulator() if self.emulator == "hmcode" else load_emulator(self.emulator)
         if not isinstance(found, PowerEmulator):
             raise LoggedError(self.log, "%s is not an emulator of power spectra", self.emulator)

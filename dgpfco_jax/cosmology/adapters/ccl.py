@@ -84,7 +84,7 @@ def to_pk2d_cb(emulator: PowerEmulator, params: Params) -> Pk2D:
 def to_ccl(
     emulator: PowerEmulator,
     *,
-    kind: Literal["total", "linear"] = "total",
+    kind: Literal["total", "linear"] | None = None,
     others: Mapping[str, float] | None = None,
 ) -> Any:
     """An emulator as a `pyccl.EmulatorPk`, for `pyccl.Cosmology(matter_power_spectrum=...)`.
@@ -96,20 +96,21 @@ def to_ccl(
 
     Args:
         emulator: one that has theory.
-        kind: "linear" gives the linear spectrum, for `transfer_function=`.
+        kind: "total" or "linear". The default is the linear spectrum where CCL takes it as its
+            `transfer_function`, and otherwise the nonlinear one.
         others: the values of any parameters that are not cosmological.
 
     Returns:
         The `EmulatorPk`. It raises an `InputError` that names the cause for a cosmology that the
-        emulator does not cover: one out of range, or with curvature, another N_eff or T_CMB, or
-        modified gravity.
+        emulator does not cover: one out of range, or with curvature, another N_eff or T_CMB,
+        modified gravity, or HMcode's baryonic feedback.
 
     Raises:
         InputError: if the emulator has no theory.
         ImportError: if pyccl is not installed.
     """
-    checks.one_of(kind, "kind", ("total", "linear"))
-    require_theory(emulator, kind)
+    checks.one_of(kind, "kind", (None, "total", "linear"))
+    require_theory(emulator, kind or "total")
     _import_pyccl()
     from dgpfco_jax.cosmology.adapters.ccl_emulator import CclEmulator
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pyccl
 
-from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax.cosmology.adapters.ccl import extended_table
 from dgpfco_jax.cosmology.adapters.tables import finer_k
 from dgpfco_jax.cosmology.conventions import T_CMB, by_quantity
@@ -40,14 +40,41 @@ def _check_physics(cosmo: pyccl.Cosmology) -> None:
         )
 
 
+def _check_no_feedback(cosmo: pyccl.Cosmology) -> None:
+    """CCL hands these settings only to CAMB. Plain "mead2020" has no feedback even there."""
+    settings = (cosmo["extra_parameters"] or {}).get("camb", {})
+    version = settings.get("halofit_version", "")
+    asked = [name for name in settings if name.startswith("HMCode_") and version != "mead2020"]
+    if asked or "feedback" in version:
+        raise InputError(
+            f"{listing(asked) or version} is not covered: the emulator has no baryonic feedback. "
+            "Remove it from extra_parameters, and give CCL a model of baryons as baryonic_effects"
+        )
+
+
 class CclEmulator(pyccl.EmulatorPk):
     """Gives CCL an emulator's spectrum for any of its cosmologies."""
 
-    def __init__(self, emulator: PowerEmulator, kind: Kind, others: Mapping[str, float]) -> None:
+    def __init__(
+        self, emulator: PowerEmulator, kind: Kind | None, others: Mapping[str, float]
+    ) -> None:
         self.emulator, self.kind, self.others = emulator, kind, others
 
     def __repr__(self) -> str:
         return f"to_ccl({self.emulator.describe()[0]}, kind={self.kind!r}, others={self.others})"
+
+    def _kind_for(self, cosmo: pyccl.Cosmology) -> Kind:
+        """The spectrum that suits the place which this has in a cosmology."""
+        if getattr(cosmo, "lin_pk_emu", None) is not self:
+            if self.kind != "linear":
+                _check_no_feedback(cosmo)
+            return self.kind or "total"
+        if self.kind == "total" or (self.kind is None and cosmo.nl_pk_emu is self):
+            raise InputError(
+                "CCL's transfer_function must be the linear spectrum. Give it an object of its "
+                'own, to_ccl(emulator, kind="linear")'
+            )
+        return "linear"
 
     def _parameters(self, cosmo: pyccl.Cosmology) -> dict[str, float]:
         _check_physics(cosmo)
@@ -70,9 +97,8 @@ class CclEmulator(pyccl.EmulatorPk):
 
     def _get_pk_at_a(self, cosmo: pyccl.Cosmology, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         k, z = finer_k(self.emulator), 1.0 / np.asarray(a) - 1.0
-        return k, np.asarray(
-            self.emulator(self._parameters(cosmo), k, z, kind=self.kind, extend=True)
-        )
+        params, kind = self._parameters(cosmo), self._kind_for(cosmo)
+        return k, np.asarray(self.emulator(params, k, z, kind=kind, extend=True))
 
     def _get_pk2d(self, cosmo: pyccl.Cosmology) -> pyccl.Pk2D:
-        return extended_table(self.emulator, self._parameters(cosmo), self.kind)
+        return extended_table(self.emulator, self._parameters(cosmo), self._kind_for(cosmo))

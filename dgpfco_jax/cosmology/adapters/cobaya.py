@@ -1,18 +1,27 @@
 """An emulator as a Cobaya `Theory`. Importing this needs Cobaya, which is an optional extra."""
 
-from collections.abc import Iterable, Mapping, MutableMapping
+import functools
+from collections.abc import Callable, Iterable, MutableMapping
 from typing import Any
 
 import numpy as np
 from cobaya.log import LoggedError
 from cobaya.theories.cosmo.boltzmannbase import PowerSpectrumInterpolator
-from cobaya.theory import Theory
+from cobaya.theory import Provider, Theory
+from cobaya.tools import str_to_list
 
 from dgpfco_jax._base.errors import InputError, RowError, listing
+from dgpfco_jax.cosmology.adapters.cobaya_host import (
+    COSMOMC,
+    Host,
+    find_host,
+    meant,
+    refuse_other_codes,
+)
 from dgpfco_jax.cosmology.adapters.tables import finer_k, one_cosmology, require_theory
-from dgpfco_jax.cosmology.conventions import QUANTITY_OF, standard
+from dgpfco_jax.cosmology.conventions import DEFAULTS, QUANTITY_OF, by_quantity
 from dgpfco_jax.cosmology.emulator.kinds import Kind
-from dgpfco_jax.cosmology.emulator.naming import restated
+from dgpfco_jax.cosmology.emulator.naming import has_value, restated
 from dgpfco_jax.cosmology.emulator.power import PowerEmulator
 
 _PRODUCTS = ("Pk_grid", "Pk_interpolator")
@@ -24,14 +33,16 @@ _KINDS: dict[tuple[tuple[str, ...], bool], Kind] = {
     (("delta_nonu", "delta_nonu"), True): "cb",
     (("delta_nonu", "delta_nonu"), False): "linear_cb",
 }
-# Cobaya follows CosmoMC, in which these small omegas are Ω.
-_COSMOMC = {"omegam": "Omega_m", "omegab": "Omega_b", "omegac": "Omega_cdm", "omeganu": "Omega_nu"}
 _CAMB_NAMES = (
     *("As", "logA", "sigma8", "ns", "nrun"),
     *("ombh2", "omch2", "omnuh2", "mnu", "nnu"),
     *("w", "w0", "wa", "omk"),
 )
-_NAMES = tuple(dict.fromkeys([*QUANTITY_OF, *_CAMB_NAMES, *_COSMOMC]))
+_NAMES = tuple(dict.fromkeys([*QUANTITY_OF, *_CAMB_NAMES, *COSMOMC]))
+_THETAS = ("cosmomc_theta", "thetastar", "theta_s_100")
+# As in every Boltzmann code, what is not given is that of flat ΛCDM. The neutrinos' mass has no
+# default: CAMB's is 0.06 eV, and CLASS's is zero.
+_UNLESS_GIVEN = {name: value for name, value in DEFAULTS.items() if name != "m_nu"}
 # The interpolator's redshifts are this far apart in ln(1 + z) at most, and it needs four.
 _LOG_Z_STEP, _LEAST_REDSHIFTS = 0.05, 4
 
@@ -51,29 +62,87 @@ class EmulatorTheory(Theory):
         require_theory(self._emulator, "total")
         self._k, self._z = finer_k(self._emulator), np.zeros(0)
         self._reported: set[str] = set()
+        self._host: Host | None = None
 
     def get_can_support_params(self) -> list[str]:
-        """Every name of a cosmological parameter, and the emulator's own."""
-        return list(dict.fromkeys([*_NAMES, *self._emulator.names]))
+        """Every name of a cosmological parameter and the emulator's own, but for the host's.
+
+        Cobaya asks this first, before it hands out any parameter.
+        """
+        self._host = find_host()
+        names = list(dict.fromkeys([*_NAMES, *self._emulator.names]))
+        if self._host is None:
+            return [*names, *_THETAS]
+        # The host could give these too, and Cobaya would not choose between us.
+        ours = [name for name in (*_PRODUCTS, "sigma8") if name not in self._host.provides]
+        self.provides = list(dict.fromkeys([*str_to_list(getattr(self, "provides", [])), *ours]))
+        return [name for name in names if not self._host.takes(name)]
 
     def get_can_provide_params(self) -> list[str]:
-        """The same, as derived parameters."""
-        return list(_NAMES)
+        """Any cosmological parameter, as a derived one, unless the host gives it."""
+        if self._host is None:
+            return list(_NAMES)
+        theirs = set(self._host.theory.get_can_provide_params()) - set(self.provides)
+        return [name for name in _NAMES if name not in theirs]
 
     def get_can_provide(self) -> list[str]:
         """Its products."""
         return list(_PRODUCTS)
 
-    def initialize_with_params(self) -> None:
-        """A parameter that is missing, or given twice, ends the run before it starts."""
+    def initialize_with_provider(self, provider: Provider) -> None:
+        """End the run before it starts, unless every code will have the same, whole cosmology."""
+        super().initialize_with_provider(provider)
+        if self._host is None and (thetas := set(_THETAS) & set(self.input_params)):
+            cure = "add camb or classy to the theory block, to turn it into H0"
+            raise LoggedError(self.log, "%s needs a Boltzmann code: %s", listing(thetas), cure)
         try:
-            self._emulator.is_valid(self._named(dict.fromkeys(self.input_params, 1.0)))
+            refuse_other_codes(provider.model, self, self._host)
+            if self._host is not None:
+                self._host.check_inputs(self.input_params)
+            self._emulator.is_valid(self._cosmology(lambda name: 1.0))
         except InputError as error:
             raise LoggedError(self.log, "%s", error) from None
+        for remark in self._remarks():
+            self.log.warning("%s", remark)
 
-    def _named(self, values: Mapping[str, float]) -> dict[str, float]:
+    def _remarks(self) -> list[str]:
+        """What the run asks for, and the spectra do not have."""
+        if self._host is None:
+            constants = self.provider.model.parameterization.constant_params()
+            one_species = "mnu" in self.input_params and constants.get("mnu") != 0
+            feedback = []
+        else:
+            one_species, feedback = self._host.has_one_species(), self._host.feedback()
+        remarks = []
+        if one_species:
+            remarks.append(
+                "the neutrinos' mass is shared by three equal species here, and by default is of "
+                "one in Cobaya's CAMB. That changes P by 0.8% at 0.06 eV, and by 3% at 0.3 eV. To "
+                "mean three, give CAMB num_massive_neutrinos: 3; or without it, call the mass m_nu"
+            )
+        if feedback:
+            remarks.append(f"these spectra have no baryonic feedback, despite {listing(feedback)}")
+        return remarks
+
+    def _cosmology(self, value_of: Callable[[str], float]) -> dict[str, float]:
+        """A value for each quantity: the host's; or else our own input; or else the default."""
         own = self._emulator.names
-        return {name if name in own else _COSMOMC.get(name, name): v for name, v in values.items()}
+        values = {n if n in own else COSMOMC.get(n, n): value_of(n) for n in self.input_params}
+        if self._host is not None:
+            theirs = self._host.cosmology(value_of)
+            stated = by_quantity(theirs)
+            values = {n: v for n, v in values.items() if QUANTITY_OF.get(meant(n)) not in stated}
+            # A host's N_eff of 3.044 is the emulator's 3.046.
+            fixed = dict(self._emulator.layout.fixed or ())
+            same = {
+                n: fixed[n]
+                for n, v in theirs.items()
+                if n in fixed and has_value(np.array(v), fixed[n])
+            }
+            values |= theirs | same
+        stated, varied = by_quantity(values), by_quantity(self._emulator.names)
+        defaults = {n: v for n, v in _UNLESS_GIVEN.items() if n in varied and n not in stated}
+        return values | defaults
 
     def _kind(self, pair: Iterable[str], nonlinear: bool) -> Kind:
         if (kind := _KINDS.get((tuple(pair), bool(nonlinear)))) is None:
@@ -81,8 +150,8 @@ class EmulatorTheory(Theory):
             raise LoggedError(self.log, "there is no spectrum of %s; there are of %s", pair, have)
         return kind
 
-    def must_provide(self, **requirements: Any) -> None:
-        """Note the redshifts that are wanted, and refuse what cannot be given."""
+    def must_provide(self, **requirements: Any) -> dict[str, Any] | None:
+        """Note the redshifts, refuse what cannot be given, and return what the host must give."""
         super().must_provide(**requirements)
         reach = self._emulator.layout.theory
         assert reach is not None
@@ -95,6 +164,7 @@ class EmulatorTheory(Theory):
                 limits = name, reach.z[1], self._k[-1]
                 raise LoggedError(self.log, "%s reaches only z = %g and k = %g /Mpc", *limits)
             self._z = np.union1d(self._z, z)
+        return None if self._host is None else self._host.requirements()
 
     def _report_rejection(self, error: RowError) -> None:
         """Warn once for each parameter."""
@@ -112,25 +182,36 @@ class EmulatorTheory(Theory):
         self, state: MutableMapping[Any, Any], want_derived: bool = True, **params: float
     ) -> bool:
         """Keep the cosmology, for spectra on demand; or reject it, if it is out of range."""
-        emulator = self._emulator
+        emulator, named = self._emulator, self._cosmology(self.provider.get_param)
         try:
-            own = one_cosmology(emulator, self._named(params))
+            own = one_cosmology(emulator, named)
             values = dict(zip(emulator.names, map(np.asarray, own), strict=True))
             emulator.layout.space.check(values, extrapolate=False)
         except RowError as error:
             self._report_rejection(error)
             return False
         state["cosmology"] = own
+        if self._host is not None:
+            value_of = functools.partial(self._derived, own)
+            try:
+                ours = {name: self.provider.get_param(name) for name in self.input_params}
+                self._host.check_agreement(self.provider, ours, value_of)
+            except InputError as error:
+                raise LoggedError(self.log, "%s", error) from None
         if want_derived:
-            known: dict[str, np.ndarray | float] = {**dict(emulator.layout.fixed or ()), **values}
-            meant = {
-                name: standard(_COSMOMC.get(name, name)) or name for name in self.output_params
-            }
-            state["derived"] = {
-                name: float(restated(known, [spelt], emulator.core.theory, np)[0])
-                for name, spelt in meant.items()
-            }
+            state["derived"] = {name: self._derived(own, name) for name in self.output_params}
         return True
+
+    def _derived(self, cosmology: np.ndarray, name: str) -> float:
+        emulator = self._emulator
+        known = dict(emulator.layout.fixed or ()) | dict(
+            zip(emulator.names, cosmology, strict=True)
+        )
+        return float(restated(known, [meant(name)], emulator.core.theory, np)[0])
+
+    def get_param(self, p: str) -> float:
+        """A derived parameter, whether or not the chain keeps it."""
+        return self._derived(self.current_state["cosmology"], p)
 
     def _power(self, kind: Kind, z: np.ndarray) -> np.ndarray:
         cosmology = self.current_state["cosmology"]

@@ -94,3 +94,26 @@ def test_the_table_of_the_suites_own_spectrum_reaches_every_redshift():
     np.testing.assert_allclose(table(K, 0.25), THEORY(M000, K, 3.0), rtol=1e-3)
     # Before the last redshift of theory, the linear spectrum grows nearly as a².
     assert table(0.1, 0.02) / table(0.1, 0.04) == pytest.approx(0.25, rel=0.02)
+
+
+PLAIN = dict(Omega_c=0.26, Omega_b=0.048, h=0.68, n_s=0.96, A_s=2.1e-9)
+
+
+def test_as_a_transfer_function_it_is_linear():
+    ours = pyccl.Cosmology(**PLAIN, transfer_function=cosmology.to_ccl(THEORY))
+    assert ours.sigma8() == pytest.approx(0.8253, rel=1e-3)  # CAMB's.
+    both = cosmology.to_ccl(THEORY)
+    for slots in (
+        dict(transfer_function=cosmology.to_ccl(THEORY, kind="total")),
+        dict(transfer_function=both, matter_power_spectrum=both),
+    ):
+        with pytest.raises(dgp.InputError, match="must be the linear spectrum"):
+            pyccl.Cosmology(**PLAIN, **slots).sigma8()
+
+
+def test_feedback_is_refused_and_not_ignored():
+    feedback = {"camb": {"halofit_version": "mead2020_feedback", "HMCode_logT_AGN": 8.0}}
+    ours = cosmology.to_ccl(THEORY)
+    cosmo = pyccl.Cosmology(**PLAIN, matter_power_spectrum=ours, extra_parameters=feedback)
+    with pytest.raises(dgp.InputError, match="HMCode_logT_AGN is not covered"):
+        cosmo.nonlin_matter_power(1.0, 1.0)

@@ -108,3 +108,142 @@ def test_a_short_chain_recovers_the_parameters():
     for name, truth, most in (("logA", np.log(21), 0.02), ("omegam", 0.31, 0.01)):
         mean = np.average(samples[name], weights=samples["weight"])
         assert abs(mean - truth) < samples[name].std() < most
+
+
+LCDM = dict(H0=68.0, ombh2=0.0224, omch2=0.1157, As=2.1e-9, ns=0.96, mnu=0.06)
+OURS = {"dgpfco_jax.CobayaTheory": {"emulator": "hmcode"}}
+DISTANCE = {"angular_diameter_distance": {"z": [1.0]}}
+SPECTRUM = {"Pk_interpolator": {"z": [0.0, 1.0], "k_max": 2.0}}
+
+
+def model_of(theory, params, needs):
+    likelihood = {"mine": {"external": lambda _self=None: 0.0, "requires": needs}}
+    return cobaya.get_model(dict(theory=theory, params=params, likelihood=likelihood))
+
+
+def without(params, *names):
+    return {name: value for name, value in params.items() if name not in names}
+
+
+def assert_spectrum_is(model, **params):
+    k, z, power = model.provider.get_Pk_grid()
+    expected = THEORY({"w": -1.0, "wa": 0.0, **params}, k, z)
+    np.testing.assert_allclose(power, expected, rtol=2e-4)
+
+
+def test_a_likelihood_gets_the_derived_parameters_that_it_requires_in_plain_lcdm():
+    model = model_of(OURS, LCDM, {"sigma8": None, "omegam": None})
+    model.logposterior({})
+    # CAMB, with three equal masses.
+    assert model.provider.get_param(["sigma8", "omegam"]) == pytest.approx([0.7943, 0.30005], 5e-4)
+
+
+def test_mnu_is_said_to_be_three_species(caplog):
+    for params, said in ((LCDM, True), (without(LCDM, "mnu") | {"m_nu": 0.06}, False)):
+        caplog.clear()
+        model_of(OURS, params, SPECTRUM)
+        assert ("three equal species" in caplog.text) == said
+
+
+def test_theta_needs_a_boltzmann_code():
+    with pytest.raises(cobaya.LoggedError, match="add camb or classy"):
+        model_of(OURS, without(LCDM, "H0") | {"cosmomc_theta": 0.0104}, SPECTRUM)
+
+
+def test_without_the_option_it_says_what_it_will_do_first(caplog, monkeypatch):
+    def load(name):
+        assert "`emulator` IS NOT SET" in caplog.text
+        assert name == "mira-titan"
+        return THEORY
+
+    monkeypatch.setattr("dgpfco_jax.io.cobaya.load_emulator", load)
+    model_of({"dgpfco_jax.CobayaTheory": None}, LCDM, SPECTRUM)
+    assert "downloaded" in caplog.text
+
+
+@pytest.mark.filterwarnings("ignore:Setting a value on a DataFrame via .at")
+def test_post_keeps_the_chains_emulator(monkeypatch):
+    loaded = []
+    monkeypatch.setattr("dgpfco_jax.io.cobaya.load_emulator", lambda n: loaded.append(n) or THEORY)
+    info = settings("the chain's own")
+    info["sampler"] = {"evaluate": {"N": 3, "seed": 1}}
+    updated, sampler = cobaya.run(info)
+    more = {"likelihood": {"more": info["likelihood"]["data"]}}
+    more["theory"] = {"dgpfco_jax.CobayaTheory": None}
+    cobaya.post({**updated, "post": {"add": more}}, sampler.products()["sample"])
+    assert loaded == ["the chain's own"] * 2
+
+
+@pytest.fixture
+def camb():
+    pytest.importorskip("camb", reason="needs the camb extra")
+    return {"camb": None}
+
+
+def distances(theory, params, name, values, needs):
+    model = model_of(theory, params | {name: {"prior": {"min": 0.0, "max": 1.0}}}, needs)
+    found = []
+    for value in values:
+        assert np.isfinite(model.logpost({name: value}))
+        found.append(model.provider.get_angular_diameter_distance([1.0])[0])
+    return model, found
+
+
+def test_beside_camb_both_see_one_cosmology(camb):
+    params = without(LCDM, "H0", "mnu") | {"cosmomc_theta": 0.0104, "H0": None, "omegam": None}
+    alone = distances(camb, params, "omch2", [0.11, 0.125], DISTANCE)[1]
+    needs = DISTANCE | SPECTRUM | {"Pk_grid": SPECTRUM["Pk_interpolator"], "sigma8": None}
+    model, both = distances(camb | OURS, params, "omch2", [0.11, 0.125], needs)
+    assert both == pytest.approx(alone, rel=1e-9)
+    assert abs(both[0] / both[1] - 1) > 0.01
+    # H0 comes from theta, and the neutrinos' mass is CAMB's default.
+    assert_spectrum_is(model, **LCDM | {"omch2": 0.125, "H0": model.provider.get_param("H0")})
+
+
+def test_a_parameter_that_camb_would_not_see_is_refused(camb):
+    by_omegam = without(LCDM, "omch2") | {"omegam": {"prior": {"min": 0.27, "max": 0.34}}}
+    with pytest.raises(cobaya.LoggedError, match=r"camb does not take omegam.*drop: true"):
+        model_of(camb | OURS, by_omegam, DISTANCE | SPECTRUM)
+    with pytest.raises(cobaya.LoggedError, match=r"omegam = 0.28, but camb does not take that"):
+        model_of(camb | OURS, by_omegam | {"omegam": 0.28}, DISTANCE | SPECTRUM).logpost({})
+    by_log = without(LCDM, "As") | {"logA": 3.04}
+    assert np.isfinite(model_of(camb | OURS, by_log, DISTANCE | SPECTRUM).logpost({}))
+    with pytest.raises(cobaya.LoggedError, match="camb does not take logA"):
+        model_of(camb | OURS, by_log, SPECTRUM | {"fsigma8": {"z": [0.5]}})
+
+
+def test_the_cure_for_omegam_works(camb):
+    params = LCDM | {"omegam": {"prior": {"min": 0.27, "max": 0.34}, "drop": True}}
+    params["omch2"] = "lambda omegam, H0, ombh2, mnu: omegam * (H0 / 100)**2 - ombh2 - mnu / 93.14"
+    model = model_of(camb | OURS, params, DISTANCE | {"Pk_grid": SPECTRUM["Pk_interpolator"]})
+    model.logpost({"omegam": 0.28})
+    assert_spectrum_is(model, **without(LCDM, "omch2"), Omega_m=0.28)
+
+
+def test_cambs_own_settings_reach_the_emulator(camb):
+    camb = {"camb": {"extra_args": {"w": -0.9, "mnu": 0.2, "num_massive_neutrinos": 3}}}
+    model = model_of(camb | OURS, without(LCDM, "mnu"), {"Pk_grid": SPECTRUM["Pk_interpolator"]})
+    model.logpost({})
+    assert_spectrum_is(model, **LCDM | {"w": -0.9, "mnu": 0.2})
+
+
+def test_beside_class_both_see_one_cosmology():
+    pytest.importorskip("classy", reason="needs CLASS: pip install classy")
+    classy = {"classy": {"path": "global"}}
+    params = dict(H0=70.0, omega_b=0.0222, A_s=2.1e-9, n_s=0.96)
+    alone = distances(classy, params, "omega_cdm", [0.104, 0.128], DISTANCE)[1]
+    needs = DISTANCE | {"Pk_grid": SPECTRUM["Pk_interpolator"]}
+    usual = params | dict(mnu=0.0, w=-1.0, wa=0.0)
+    model, both = distances(classy | OURS, usual, "omega_cdm", [0.104, 0.128], needs)
+    assert both == pytest.approx(alone, rel=1e-9)
+    assert_spectrum_is(model, **usual, omega_cdm=0.128)
+
+    params["omega_cdm"] = 0.12
+    for change, cause in (({"mnu": 0.06}, "mnu = 0.06, but"), ({"w": -0.9}, "dark energy")):
+        with pytest.raises(cobaya.LoggedError, match=cause):
+            model_of(classy | OURS, params | change, needs).logpost({})
+    settings = {"Omega_Lambda": 0, "N_ncdm": 1, "N_ur": 2.0328}
+    classy["classy"]["extra_args"] = settings
+    model = model_of(classy | OURS, params | {"w": -0.9, "m_ncdm": 0.1}, needs)
+    model.logpost({})
+    assert_spectrum_is(model, **params, w=-0.9, mnu=0.1)
