@@ -7,7 +7,7 @@ from camb_reference import camb_spectra
 from dgpfco_jax.cosmology import camb_emulator
 from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
 
-RUNS, DEEP_RUNS, SEED = 40, 4, 2026
+RUNS, DEEP_RUNS, SEED = 40, 8, 2026
 SUITE_K, SUITE_Z = np.geomspace(1e-3, 5.0, 351), [0.0, 0.434, 1.006, 2.02]
 WIDE_K, WIDE_Z = np.geomspace(1e-4, 100.0, 200), [0.0, 1.5, 4.0, 10.0]
 PLANCK = {"omega_m": 0.143, "omega_b": 0.0224, "h": 0.674, "n_s": 0.965, "A_s": 2.1e-9}
@@ -44,14 +44,16 @@ def with_A_s(point: dict[str, float]) -> dict[str, float]:
     return trial | {"A_s": 2e-9 * float(wanted / found)}
 
 
-def against_camb(name: str, count: int, k: np.ndarray, z: list[float]) -> list[dict[str, object]]:
+def against_camb(
+    name: str, points: list[dict[str, float]], k: np.ndarray, z: list[float]
+) -> list[dict[str, object]]:
     errors, covered, sigma_8 = {}, {}, []
-    for point in cosmologies(count):
+    for point in points:
         primordial = with_A_s(point)
         spectra, theirs = camb_spectra(primordial, k, z)
         sigma_8.append(point["sigma_8"] / theirs - 1)
         for kind in ("linear", "linear_cb", "total"):
-            found, sd = THEORY.predict(primordial, k, z, kind=kind)
+            found, sd = THEORY.predict(primordial, k, z, kind=kind, extrapolate=True)
             errors.setdefault(kind, []).append(found / spectra[kind] - 1)
             covered.setdefault(kind, []).append(np.abs(np.log10(found / spectra[kind])) < 1.96 * sd)
     return [
@@ -82,8 +84,10 @@ def neutrino_splits() -> list[dict[str, object]]:
 
 
 def main() -> None:
-    rows = against_camb("the suite's k and z", RUNS, SUITE_K, SUITE_Z)
-    common.table("theory", rows + against_camb("all k and z", DEEP_RUNS, WIDE_K, WIDE_Z))
+    rows = against_camb("the suite's k and z", cosmologies(RUNS), SUITE_K, SUITE_Z)
+    rows += against_camb("all k and z", cosmologies(DEEP_RUNS), WIDE_K, WIDE_Z)
+    rows += against_camb("beyond the region", beyond(RUNS, SEED), SUITE_K, SUITE_Z)
+    common.table("theory", rows)
     common.table("neutrino_splits", neutrino_splits())
 
 

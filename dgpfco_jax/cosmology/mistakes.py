@@ -1,6 +1,9 @@
 """Values that are out of range because they are of another quantity, or in another unit."""
 
 import math
+from collections.abc import Mapping
+
+import numpy as np
 
 from dgpfco_jax.cosmology.conventions import EV_PER_OMEGA_NU, standard
 
@@ -14,7 +17,12 @@ _ABSURD = {
     "omega_b": 0.035,
     "omega_nu": 0.03,
     "A_s": 1e-6,
+    "sigma_8": 10.0,
 }
+# The same below these.
+_ABSURDLY_LOW = {"h": 0.05, "H0": 5.0, "ln10A_s": 1e-3}
+# The Ωh² that real cosmologies have. An Ω that is too low, and in such a range, is a slip.
+_USUAL = {"omega_b": (0.018, 0.028), "omega_m": (0.1, 0.17), "omega_cdm": (0.08, 0.15)}
 
 
 def absurd_above(name: str, high: float) -> float:
@@ -23,13 +31,25 @@ def absurd_above(name: str, high: float) -> float:
     return absurd if absurd > high else math.inf
 
 
+def absurd_below(name: str, low: float) -> float:
+    """The same at the low end."""
+    absurd = _ABSURDLY_LOW.get(standard(name) or "", -math.inf)
+    return absurd if absurd < low else -math.inf
+
+
 def likely_mistake(name: str, value: float, low: float, high: float) -> str | None:
     """What a value that is out of range may have been meant as."""
     meant, is_absurd = standard(name) or "", value > absurd_above(name, high)
     if meant == "h" and is_absurd:
         return f"It looks like H0: h is H0 / 100 = {value / 100:g}"
-    if meant == "H0" and low <= 100 * value <= high:
-        return f"It looks like h: H0 is in km/s/Mpc, so {100 * value:g}"
+    if meant == "H0" and 0 < value < absurd_below(name, low):
+        return f"It looks like h: call it h, or give H0 in km/s/Mpc, as {100 * value:g}"
+    if meant == "ln10A_s" and 0 < value < absurd_below(name, low):
+        return "It looks like A_s itself: call it A_s, since this is ln(10¹⁰·A_s), about 3"
+    if meant.startswith("Omega") and meant.lower() in _USUAL:
+        least, most = _USUAL[meant.lower()]
+        if least <= value <= most and value < low:
+            return f"It looks like Ωh²: {name} is Ω, so call it {meant.lower()}"
     if meant == "A_s" and is_absurd:
         return "It looks like 10⁹·A_s or ln(10¹⁰·A_s): A_s is about 2.1e-9, and the log is ln10A_s"
     if meant == "omega_nu" and is_absurd:
@@ -40,6 +60,19 @@ def likely_mistake(name: str, value: float, low: float, high: float) -> str | No
     least, most = (value * squared for squared in _PLAUSIBLE_H_SQUARED)
     if meant.startswith("omega") and (is_absurd or (value > high >= least and most >= low)):
         return f"It looks like Ω: {name} is Ωh², so multiply by h²"
+    return None
+
+
+def mistyped(typed: Mapping[str, np.ndarray]) -> tuple[np.ndarray, str, str] | None:
+    """The first value that looks like a slip under the name that the user gave it.
+
+    It returns where that value is, "name = value", and what it may have been meant as.
+    """
+    for name, values in typed.items():
+        for value in (float(values.min()), float(values.max())):
+            # With no range to compare with, only what is implausible anywhere counts.
+            if mistake := likely_mistake(name, value, math.inf, -math.inf):
+                return values == value, f"{name} = {value:.7g}", mistake
     return None
 
 

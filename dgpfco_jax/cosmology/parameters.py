@@ -14,7 +14,7 @@ from dgpfco_jax._base.names import key
 from dgpfco_jax._base.types import ArrayModule, Attrs, Numeric
 from dgpfco_jax.cosmology.analytic import Cosmology
 from dgpfco_jax.cosmology.conventions import standard
-from dgpfco_jax.cosmology.mistakes import absurd_above, likely_mistake
+from dgpfco_jax.cosmology.mistakes import absurd_above, absurd_below, likely_mistake
 from dgpfco_jax.emulator.ranges import TOLERANCE, within
 
 NAMES = Cosmology._fields
@@ -152,7 +152,8 @@ class Space(NamedTuple):
         low, high = np.array(self.low), np.array(self.high)
         inside = within(params, low, high)
         if extrapolate:
-            inside |= (low < high) & xp.isfinite(params) & (params <= _absurd(self))
+            least, most = _absurd(self)
+            inside |= (low < high) & xp.isfinite(params) & (least <= params) & (params <= most)
         inside = xp.all(inside, axis=-1)
         if self.joint:
             w_0, w_a = (params[..., self.names.index(name)] for name in self.dark_energy)
@@ -189,7 +190,8 @@ class Space(NamedTuple):
             low, high = bounds[name]
             valid = within(value, low, high)
             if extrapolate and low < high:
-                valid = np.isfinite(value) & (value <= _absurd(self)[self.names.index(name)])
+                least, most = _absurd(self)[:, self.names.index(name)]
+                valid = np.isfinite(value) & (least <= value) & (value <= most)
             if not valid.all():
                 first = float(value[~valid][0])
                 complaint = f" is outside the valid range [{low:g}, {high:g}]"
@@ -217,6 +219,8 @@ class Space(NamedTuple):
             return ". It had that one value in every training run, so its effect is unknown"
         if mistake := likely_mistake(name, value, low, high):
             return f". {mistake}"
+        if not absurd_below(name, low) <= value <= absurd_above(name, high):
+            return ". Check its name and its unit"
         why = ""
         if self == MIRA_TITAN and name == "w_a" and value < low:
             why = (
@@ -232,8 +236,10 @@ def _middle(space: Space) -> np.ndarray:
 
 
 @functools.cache
-def _absurd(space: Space) -> np.ndarray:
-    return np.array([absurd_above(name, high) for name, (_, high) in space.bounds.items()])
+def _absurd(space: Space) -> Float[np.ndarray, "2 parameter"]:
+    """The limits of extrapolation."""
+    bounds = space.bounds.items()
+    return np.array([(absurd_below(n, low), absurd_above(n, high)) for n, (low, high) in bounds]).T
 
 
 MIRA_TITAN = Space(

@@ -4,7 +4,8 @@ Every suite in h-units is converted by `to_fitted`, with k = h·k_h and P = P_h 
 Errors are carried over to first order, as sd(y) = sd(P) / (P·ln 10), in which the units cancel.
 """
 
-from typing import TypeVar
+import re
+from typing import Literal, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -16,10 +17,34 @@ from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Attrs, Numeric
 
 _Array = TypeVar("_Array", np.ndarray, jax.Array, np.ndarray | jax.Array)
+# A ratio of spectra: the nonlinear total matter spectrum over the linear one, or any other.
+Ratio: TypeAlias = Literal["boost", "other"]
 
 LN10 = float(np.log(10.0))
 X_LABEL_IN_H_UNITS = "log10 k [h/Mpc]"
 _LOG_NORM = float(np.log10(2.0 * np.pi**2))
+_WORDS_OF_BOOST = {
+    "boost",
+    "boosts",
+    "non",
+    "linear",
+    "nonlinear",
+    "nl",
+    "total",
+    "matter",
+    "factor",
+}
+_WORDS_OF_RATIOS = {"boost", "boosts", "ratio", "ratios", "suppression", "response", "reaction"}
+# Such as "P_hydro / P_dmo".
+_QUOTIENT = re.compile(r"\bP.*/\s*P(?!i\b)", re.I)
+
+
+def ratio_named(name: str) -> Ratio | None:
+    """Whether the name of some spectra says that they are ratios, which have no unit."""
+    words = set(re.findall("[a-z]+", name.lower()))
+    if words & {"boost", "boosts"} and words <= _WORDS_OF_BOOST:
+        return "boost"
+    return "other" if words & _WORDS_OF_RATIOS or _QUOTIENT.search(name) else None
 
 
 def transform(x: Numeric, log_power: _Array) -> _Array:

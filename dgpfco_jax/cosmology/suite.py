@@ -9,16 +9,17 @@ import pandas as pd
 from dgpfco_jax._base import checks, units
 from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax.cosmology.parameters import hubble, standard_names
-from dgpfco_jax.cosmology.spectrum import attrs, fitted_range, log10_slope, to_fitted
+from dgpfco_jax.cosmology.spectrum import attrs, fitted_range, log10_slope, ratio_named, to_fitted
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.curves.units import rescaled
 
 
-def _without_h(source: Source, h_units: bool, h: float | None) -> Source:
+def _without_h(source: Source, h_units: bool, h: float | None, is_ratio: bool) -> Source:
     """In 1/Mpc and Mpc³. Quantities have their own units, and `h_units` is for plain numbers."""
     factors = []
-    for unit, power, what in zip(source.units, (-1, 3), ("k", "the power"), strict=True):
+    length_powers = (-1, 0 if is_ratio else 3)
+    for unit, power, what in zip(source.units, length_powers, ("k", "the power"), strict=True):
         factor, has_h = (1.0, h_units) if unit is None else units.in_megaparsecs(unit, power, what)
         if has_h and h is None:
             raise InputError("h-units need a column h in the design, holding H0 / 100")
@@ -74,7 +75,8 @@ def power_suite(
         held_out: cosmologies that emulators are tested on and never trained on.
         h_units: k is in h/Mpc and P in (Mpc/h)³, in place of 1/Mpc and Mpc³. The design then
             needs a column h.
-        spectrum: what the spectra are, such as "total" or "cb". Predictions repeat it.
+        spectrum: what the spectra are, such as "total" or "cb". Predictions repeat it. A
+            "boost" or a "ratio" has no unit.
 
     Returns:
         The suite, with x = log10 k and y = log10(k^1.5·P / 2π²) in 1/Mpc and Mpc³, and errors in
@@ -90,11 +92,11 @@ def power_suite(
     given = Suite(curves, design=design, held_out=held_out)
     design = None if given.design is None else standard_names(given.design)
     known = hubble(design)
-    transformed = {}
+    transformed, is_ratio = {}, ratio_named(spectrum) is not None
     for name, sources in given.items():
         with about(f"curve {name!r}"):
             h = known.get(name)
-            transformed[name] = [_transformed(_without_h(s, h_units, h)) for s in sources]
+            transformed[name] = [_transformed(_without_h(s, h_units, h, is_ratio)) for s in sources]
     return Suite(
         transformed, design=design, held_out=given.held_out, attrs=attrs(float(z), spectrum)
     )

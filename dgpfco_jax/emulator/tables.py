@@ -24,6 +24,8 @@ from dgpfco_jax.emulator.process import Kernel
 _LEAST_VARIANCE = 1e-300
 # Keeps a difference of squares from being rounded to below zero.
 _OVER_ROUNDING = 1e-14
+# The usual distance between neighbours is taken from about this many runs.
+_SPACING_RUNS = 32
 
 
 def scaled(
@@ -138,6 +140,17 @@ class Tables(Part):
         prior = self.amplitude + self.trend * squares + process.OFFSET
         sds = self.spread * xp.sqrt(xp.maximum(prior - explained, 0.0) + self.scatter)
         return xp.concatenate([sds, xp.ones((*sds.shape[:-1], len(self.rest)))], axis=-1)
+
+    def remoteness(
+        self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
+    ) -> Float[Numeric, "*batch 1"]:
+        """The kernel's distance to the nearest run, over the usual distance between neighbours."""
+        nearest = xp.min(self._distances(scaled(inputs, self.low, self.high))[..., :1], axis=-2)
+        stride = max(1, len(self.design) // _SPACING_RUNS)
+        between = self._distances(self.design[::stride])[..., 0]
+        is_itself = np.eye(len(self.design), dtype=bool)[::stride]
+        spacing = xp.mean(xp.sqrt(xp.min(xp.where(is_itself, np.inf, between), axis=-1)))
+        return xp.sqrt(xp.maximum(nearest, _LEAST_VARIANCE)) / spacing
 
     def error_modes(self, xp: ArrayModule) -> Float[Numeric, "mode point"]:
         """The curves whose independent multiples make up the emulator's error."""

@@ -76,6 +76,7 @@ def pack_power(emulator: PowerEmulator) -> tuple[Attrs, Arrays]:
         "baseline": layout.baseline,
         "convention": layout.convention,
         "fixed": layout.fixed,
+        "ratio": layout.ratio,
     }
     arrays: Arrays = {}
     if core.simulations:
@@ -127,5 +128,6 @@ def unpack_power(meta: Attrs, arrays: Arrays) -> PowerEmulator:
         return _with_shipped_theory(meta["spectrum"], PowerModel(layout, None, simulations))
     fixed = None if meta["fixed"] is None else tuple((name, value) for name, value in meta["fixed"])
     reach = None if theory is None else reach_of(theory)
-    layout = Layout(space, z, trained, meta["baseline"], meta["convention"], reach, fixed)
+    ratio = meta.get("ratio")  # It came with format version 3.
+    layout = Layout(space, z, trained, meta["baseline"], meta["convention"], reach, fixed, ratio)
     return PowerEmulator(meta["spectrum"], PowerModel(layout, theory, simulations))

@@ -7,7 +7,7 @@ apply to the fitted quantity y = log10(k^1.5·P / 2π²).
 from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
-from dgpfco_jax.cosmology import analytic
+from dgpfco_jax.cosmology import analytic, spectrum
 from dgpfco_jax.cosmology.conventions import Universe, standard
 from dgpfco_jax.cosmology.emulator.layout import Layout
 from dgpfco_jax.cosmology.emulator.query import Query
@@ -34,6 +34,8 @@ def plain_baseline(layout: Layout, query: Query, xp: ArrayModule) -> Numeric:
         today = analytic.log_linear(cosmology, xp.exp(LN10 * query.x), xp)
         growth = analytic.log_growth(cosmology, xp.expm1(query.log_z)[..., None], xp)
         return (today + 2.0 * growth) / LN10 - 1.5 * query.x
+    if layout.ratio:
+        return spectrum.transform(query.x, xp.zeros(()))
     # On a grid in h/Mpc, what is left is y in h-units.
     return -1.5 * query.log_h if layout.trained.in_h_units else xp.zeros(())
 

@@ -39,7 +39,7 @@ class _Arithmetic:
     ) -> list[Numeric]:
         found = model.predict(query, self.request, xp)
         mean = found.mean
-        if self.request.h_units and self.request.kind != "boost":
+        if self.request.h_units and model.layout.has_unit(self.request):
             mean = mean + 3.0 * query.log_h
         if normal is not None:
             errors = model.errors(found, normal, xp)

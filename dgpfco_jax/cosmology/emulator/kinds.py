@@ -57,6 +57,11 @@ def is_linear(spectrum: str) -> bool:
     return key(spectrum).startswith(("lin", "plin"))
 
 
+def is_matter(spectrum: str) -> bool:
+    """Whether a name is one of those that matter spectra go by."""
+    return key(spectrum) in ("p", "pk", "matter", *_MEANT) or is_linear(spectrum)
+
+
 def over_cb(kind: Convention, at: TheoryAt, log_boost: Numeric, xp: ArrayModule) -> Numeric:
     """log10 of a spectrum over P_cb, given the log10 boost of that."""
     if kind == "total":

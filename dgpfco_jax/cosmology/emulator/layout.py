@@ -10,8 +10,9 @@ from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, row_error
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.cosmology.conventions import standard
-from dgpfco_jax.cosmology.emulator.kinds import KINDS, LINEAR_KINDS, Convention, Kind
+from dgpfco_jax.cosmology.emulator.kinds import KINDS, LINEAR_KINDS, MEANINGS, Convention, Kind
 from dgpfco_jax.cosmology.parameters import Space
+from dgpfco_jax.cosmology.spectrum import Ratio
 from dgpfco_jax.emulator.ranges import TOLERANCE, within
 
 _NEEDS_THEORY = (
@@ -53,6 +54,7 @@ class Layout(NamedTuple):
         convention: which kind they were, if that is known.
         theory: the ranges of its theory, if it has one.
         fixed: the values of the cosmological quantities that are not parameters, if all are known.
+        ratio: if it was trained on ratios of spectra, which have no unit: "boost" or "other".
     """
 
     space: Space
@@ -62,6 +64,20 @@ class Layout(NamedTuple):
     convention: Convention | None = None
     theory: Reach | None = None
     fixed: tuple[tuple[str, float], ...] | None = None
+    ratio: Ratio | None = None
+
+    @property
+    def default_kind(self) -> Kind | None:
+        """The kind that a request with none gives, unless that is the suite's own spectrum."""
+        return "boost" if self.ratio == "boost" and self.theory else None
+
+    def has_unit(self, request: Request) -> bool:
+        """Whether a request gives a power, and not a ratio."""
+        return request.kind != "boost" if request.kind else self.ratio is None
+
+    def meaning(self, kind: Kind | None) -> str | None:
+        """What a kind of spectrum is, if that is known."""
+        return MEANINGS.get(kind or self.ratio or self.convention or "")
 
     def hubble(self, values: Mapping[str, Numeric]) -> Numeric | None:
         """h, if it is among these parameters or is fixed."""
@@ -79,7 +95,7 @@ class Layout(NamedTuple):
         checks.one_of(request.kind, "kind", (None, *KINDS))
         kind = request.kind
         if self.theory is None:
-            if kind not in (None, self.convention):
+            if kind not in (None, self.convention, self.ratio):
                 raise InputError(f"kind={kind!r} {_NEEDS_THEORY}")
             if request.extend:
                 raise InputError(f"extend=True {_NEEDS_THEORY}")

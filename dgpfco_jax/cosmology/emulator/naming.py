@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from dgpfco_jax.cosmology.conventions import (
 )
 from dgpfco_jax.cosmology.emulator.layout import Layout
 from dgpfco_jax.cosmology.emulator.prediction import PowerModel
-from dgpfco_jax.cosmology.mistakes import without_guess
+from dgpfco_jax.cosmology.mistakes import mistyped, without_guess
 from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.emulator import inputs
 from dgpfco_jax.emulator.inputs import Checked
@@ -93,14 +94,23 @@ def _check_names(given: Sequence[str], layout: Layout, has_theory: bool) -> None
 
 
 class Named(NamedTuple):
-    """Parameters in an emulator's order, and the given name that each converted one came from."""
+    """Parameters in an emulator's order.
+
+    Attributes:
+        sources: the given name that each converted one came from.
+        typed: the values that were given under other names than the emulator's, unless traced.
+    """
 
     params: Checked
     sources: dict[str, str]
+    typed: Mapping[str, np.ndarray] = MappingProxyType({})
 
     def explained(self, error: RowError) -> RowError:
-        """A range error that says so, if it is of a converted parameter."""
+        """A range error that names the slip behind it, or else says what was converted."""
         name = error.cause.split(" = ")[0]
+        if standard(name) and (slip := mistyped(self.typed)):
+            where, subject, guess = slip
+            return row_error(where, subject, f" puts {name} outside the valid range. {guess}")
         if name in self.sources:
             note = f"from {self.sources[name]}, "
             error.args = (note + without_guess(str(error)),)
@@ -131,6 +141,8 @@ def own_parameters(
     named = Named(list(found[: len(names)]), sources)
     if not check:
         return named
+    typed = inputs.known(arrays, tuple(columns))
+    named = named._replace(typed={n: typed[n] for n in sources.values() if n in typed})
     for (name, wanted), values in zip(layout.fixed or (), found[len(names) :], strict=True):
         if not is_traced(values) and (bad := ~has_value(np.asarray(values), wanted)).any():
             raise row_error(

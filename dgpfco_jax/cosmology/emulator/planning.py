@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax.cosmology.emulator.physics import Physics, default_physics, own_physics
+from dgpfco_jax.cosmology.emulator.plausibility import check_against_theory
 from dgpfco_jax.cosmology.emulator.training import Plan
 from dgpfco_jax.cosmology.emulator.training_spectra import (
     SAME_REDSHIFT,
@@ -46,7 +47,7 @@ def _at_redshifts(spectra: Spectra, redshifts: Sequence[float]) -> Spectra:
     return spectra._replace(runs=runs, redshifts=tuple(redshifts))
 
 
-def _cheap_spectra(runs: Runs, given: Given, skip_failed: bool) -> Spectra:
+def _cheap_spectra(runs: Runs, given: Given, name: str, skip_failed: bool) -> Spectra:
     if runs.curves is None:
         return from_fits(runs.params, skip_failed)
     if isinstance(runs.curves, Result):
@@ -54,7 +55,9 @@ def _cheap_spectra(runs: Runs, given: Given, skip_failed: bool) -> Spectra:
     k = given.k if runs.x is None else runs.x
     if k is None:
         raise InputError("it needs its k, as x")
-    return from_arrays(runs.params, k, runs.curves, given.z, runs.sd, given.h_units, "P", gaps=True)
+    return from_arrays(
+        runs.params, k, runs.curves, given.z, runs.sd, given.h_units, name, gaps=True
+    )
 
 
 def _cheaper_sets(
@@ -63,7 +66,8 @@ def _cheaper_sets(
     sets = {}
     for name, runs in listed(cheaper).items():
         with about(name):
-            spectra = _at_redshifts(_cheap_spectra(runs, given, skip_failed), costly.redshifts)
+            spectra = _cheap_spectra(runs, given, costly.runs.attrs["spectrum"], skip_failed)
+            spectra = _at_redshifts(spectra, costly.redshifts)
             sets[name] = spectra._replace(runs=like(costly.runs, without_gaps(spectra.runs, name)))
     return sets
 
@@ -82,6 +86,14 @@ def _physics(design: pd.DataFrame, space: Space, theory: TheoryChoice, progress:
         "theory must be True, False, a mapping of the fixed parameters, or a PowerEmulator that "
         f"has a theory, not {theory!r}"
     )
+
+
+def _checked_plan(
+    costly: Spectra, cheaper: Mapping[str, Spectra], physics: Physics, options: Options
+) -> Plan:
+    for label, spectra in {"the spectra": costly, **cheaper}.items():
+        check_against_theory(spectra, label, costly.runs.attrs["spectrum"], physics)
+    return Plan.of(costly, cheaper, physics, options)
 
 
 def _all_designs(first: pd.DataFrame, cheaper: Mapping[str, Spectra]) -> pd.DataFrame:
@@ -103,7 +115,7 @@ def plan_from_fits(
     space = Space.of(design, fit.attrs.get("space"))
     with about("the design"):
         space.check({name: design[name].to_numpy() for name in space.names}, extrapolate=False)
-    plan = Plan.of(costly, sets, _physics(design, space, theory, options.progress), options)
+    plan = _checked_plan(costly, sets, _physics(design, space, theory, options.progress), options)
     tested = held_out_design(fit)
     return plan if tested is None else plan.without(costly.runs, tested)
 
@@ -129,4 +141,4 @@ def plan_from_arrays(
     if filled.lies_within(MIRA_TITAN):
         low, high = np.clip([space.low, space.high], MIRA_TITAN.low, MIRA_TITAN.high).tolist()
         space = MIRA_TITAN._replace(low=tuple(low), high=tuple(high))
-    return Plan.of(costly, sets, _physics(design, space, theory, options.progress), options)
+    return _checked_plan(costly, sets, _physics(design, space, theory, options.progress), options)

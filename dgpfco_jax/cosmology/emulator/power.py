@@ -13,7 +13,7 @@ from dgpfco_jax._base.display import Described
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.cosmology.emulator.calls import answer, own_k
-from dgpfco_jax.cosmology.emulator.kinds import MEANINGS, Kind
+from dgpfco_jax.cosmology.emulator.kinds import Kind
 from dgpfco_jax.cosmology.emulator.layout import Layout, Request
 from dgpfco_jax.cosmology.emulator.planning import (
     Given,
@@ -142,7 +142,9 @@ class PowerEmulator(Described, eqx.Module):
             h_units: k is in h/Mpc and P in (Mpc/h)³, in the cheaper sets too.
             sd: the errors of the power, in its units, which are treated as noise.
             spectrum: what the spectra are: "total", "cb", or any other name. With theory, another
-                name is taken for total matter unless the spectra clearly say otherwise.
+                name is taken for total matter unless the spectra clearly say otherwise. "boost"
+                is the total matter spectrum over the linear one. It has no unit, and nor has a
+                spectrum whose name holds "ratio", "suppression" or "response".
             cheaper: sets of cheaper runs, each a `Runs(design, power, x=k)` or a fit.
             theory: True builds on linear theory and HMcode, which makes the emulator far more
                 accurate and gives it `kind`, `extend` and the adapters. Outside Mira-Titan's
@@ -159,6 +161,10 @@ class PowerEmulator(Described, eqx.Module):
             InputError: if the shapes do not match, a power is not positive, or theory lacks a
                 parameter.
             ImportError: if theory must be built, and CAMB is not installed.
+
+        Warns:
+            FitWarning: the spectra are far from theory on large scales, as they are after a slip
+                in their units or their redshifts.
         """
         options = Options.checked(preset, components, seed, progress)
         given, choice = Given(k, z, bool(h_units)), theory_choice(theory)
@@ -294,8 +300,8 @@ class PowerEmulator(Described, eqx.Module):
         }
         if not simulations:
             facts["redshifts"] = "{:g} to {:g}".format(*layout.trained.z)
-        if layout.convention:
-            facts["without kind="] = MEANINGS[layout.convention]
+        if meaning := layout.meaning(None):
+            facts["without kind="] = meaning
         whose = " (the paper's)" if is_papers else ""
         return f"PowerEmulator{whose} of {self.spectrum}", facts
 

@@ -137,30 +137,44 @@ class PowerModel(Part):
                 at.log_cb + 2.0 * xp.log10(ratio), None, 0.0, [at.linear_sd, ratio_sd]
             )
         over_cb = kinds.over_cb("total" if kind == "linear" else "cb", at, xp.zeros(()), xp)
-        return Prediction(at.log_cb + over_cb, None, 0.0, [at.linear_sd])
+        further = [at.linear_sd]
+        if kind == "linear" and at.theory.has_share_sd:
+            further.append(at.share_sd)
+        return Prediction(at.log_cb + over_cb, None, 0.0, further)
 
     def predict(self, query: Query, request: Request, xp: ArrayModule) -> Prediction:
         """The spectrum that is asked for, in Mpc³."""
-        kind = request.kind
+        kind = request.kind or self.layout.default_kind
         if self.layout.baseline != "theory" and kind is None and not request.extend:
             straight = [self._beyond(query, xp).straight_sd(xp)] if request.extrapolate else []
             return Prediction(*self._plain(query, xp), 1.0, straight)
         assert self.theory is not None
         at = theory_at(self.theory, self.layout, query, xp)
+        linear_beyond, boost_beyond = self._theory_beyond(query, at, request, xp)
         if kind in kinds.LINEAR_KINDS:
-            return self._linear(kind, at, xp)
+            found = self._linear(kind, at, xp)
+            return found._replace(further=[*found.further, linear_beyond])
 
         found = self._departure(query, at, request, xp)
         boost = at.log_boost + found.mean
         if kind == "boost":
             linear = kinds.over_cb("total", at, xp.zeros(()), xp)
-            return found._replace(mean=boost + kinds.over_cb("total", at, boost, xp) - linear)
+            mean = boost + kinds.over_cb("total", at, boost, xp) - linear
+            return found._replace(mean=mean, further=[*found.further, boost_beyond])
         wanted = "cb" if kind == "cb" else "total" if kind else self.layout.convention or "total"
         mean = at.log_cb + boost + kinds.over_cb(wanted, at, boost, xp)
-        # Where the simulations count, their sd already holds linear theory's error.
-        return found._replace(
-            mean=mean, further=[*found.further, (1.0 - found.gain) * at.linear_sd]
-        )
+        # Where the simulations count, their sd already holds linear theory's error in its region.
+        of_theory = (1.0 - found.gain) * at.linear_sd + linear_beyond + boost_beyond
+        return found._replace(mean=mean, further=[*found.further, of_theory])
+
+    def _theory_beyond(
+        self, query: Query, at: TheoryAt, request: Request, xp: ArrayModule
+    ) -> tuple[Numeric, Numeric]:
+        """The further errors of linear theory and of HMcode's boost, when they are extrapolated."""
+        if not request.extrapolate:
+            return xp.zeros(()), xp.zeros(())
+        outside = ~self.layout.space.contains(query.params, False, xp)[..., None]
+        return at.linear_sd_beyond(outside), at.boost_sd_beyond(outside)
 
     def sd(self, found: Prediction, xp: ArrayModule) -> Numeric:
         """The sd of a prediction."""

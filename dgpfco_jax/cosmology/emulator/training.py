@@ -81,7 +81,15 @@ class Plan(NamedTuple):
             "analytic" if space.has_the_eight and options.kernel != "paper" else "none",
             fixed=None if fixed is None else tuple(fixed.items()),
         )
-        if theory is None or not within(np.array(z), *reach_of(theory).z).all():
+        if theory is not None and not within(np.array(z), *reach_of(theory).z).all():
+            theory = None
+        if ratio := spectrum.ratio_named(name):
+            layout = layout._replace(baseline="none", ratio=ratio)
+            if theory is None or ratio != "boost" or options.kernel == "paper":
+                return cls(costly, cheaper, layout, None)
+            layout = layout._replace(baseline="theory", convention="total", theory=reach_of(theory))
+            return cls(costly, cheaper, layout, theory)
+        if theory is None:
             allowed = kinds.declared(name)
             convention = allowed[0] if len(allowed) == 1 else None
             return cls(costly, cheaper, layout._replace(convention=convention), None)
@@ -124,7 +132,9 @@ class Plan(NamedTuple):
             inputs = baselines.plain_inputs(layout, query, np)
             return np.asarray(inputs), np.asarray(left), np.zeros((0, *y.shape))
         at = baselines.theory_at(self.theory, layout, query, np)
-        over_linear = spectrum.log_power(query.x, y) - at.log_cb
+        # What takes the training values to the spectrum over the linear P_cb.
+        to_cb = kinds.over_cb("total", at, np.zeros(()), np) if layout.ratio else -at.log_cb
+        over_linear = spectrum.log_power(query.x, y) + to_cb
         boost = kinds.boost_of_cb(layout.convention or "total", at, over_linear, np)
         inputs = baselines.theory_inputs(layout, query, at, np)
         return np.asarray(inputs), np.asarray(boost), np.asarray(at.log_boost)[None]

@@ -179,9 +179,11 @@ def from_arrays(
     design = _plain_design(params, power)
     log_h, redshifts = _log_h(design), np.atleast_1d(checks.finite(z, "z"))
     h = None if log_h is None else 10.0**log_h
-    values = _in_megaparsecs(power, 3, h_units, h, "the power").reshape(
-        len(design), -1, np.shape(power)[-1]
-    )
+    if spectrum.ratio_named(name):
+        values = checks.numbers(units.converted(power, "", f"the {name}"), "the power")
+    else:
+        values = _in_megaparsecs(power, 3, h_units, h, "the power")
+    values = values.reshape(len(design), -1, np.shape(power)[-1])
     wavenumbers = checks.finite(_in_megaparsecs(k, -1, h_units, h, "k"), "k")
     if (
         redshifts.shape != values.shape[1:2]

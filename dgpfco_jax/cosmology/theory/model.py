@@ -98,12 +98,15 @@ class Theory(Part):
     Attributes:
         space: the region.
         fixed: the values of the quantities that it does not vary.
+        has_share_sd: whether its errors include `TheoryAt.share_sd`. Files of format version 2
+            keep the sds that they were saved with, which lack it.
     """
 
     linear: LinearTheory
     boost: Tables
     space: Space = eqx.field(static=True)
     fixed: tuple[tuple[str, float], ...] = eqx.field(static=True)
+    has_share_sd: bool = eqx.field(static=True, default=True)
 
     @property
     def grid(self) -> Grid:
@@ -117,7 +120,8 @@ class Theory(Part):
         for name, table in zip(_TABLES, tables, strict=True):
             arrays |= table.arrays(f"{name}_")
         kernels = [table.kernel for table in tables]
-        return {"space": self.space._asdict(), "fixed": self.fixed, "kernels": kernels}, arrays
+        meta = {"space": self.space._asdict(), "fixed": self.fixed, "kernels": kernels}
+        return meta | {"has_share_sd": self.has_share_sd}, arrays
 
     @classmethod
     def restored(cls, meta: Attrs, arrays: Mapping[str, np.ndarray]) -> "Theory":
@@ -128,9 +132,8 @@ class Theory(Part):
         )
         grid = Grid(arrays["x"], arrays["log_z"], arrays["slopes"])
         fixed = tuple((name, value) for name, value in meta["fixed"])
-        return cls(
-            LinearTheory(grid, transfer, neutrinos), boost, Space.restored(meta["space"]), fixed
-        )
+        linear, space = LinearTheory(grid, transfer, neutrinos), Space.restored(meta["space"])
+        return cls(linear, boost, space, fixed, meta.get("has_share_sd", False))
 
 
 def total_over_cb(f_nu: Numeric, ratio: Numeric, log_boost: Numeric, xp: ArrayModule) -> Numeric:

@@ -22,7 +22,7 @@ def shipped_theory() -> Theory:
     """The one that comes with the package."""
     with resources.files(__package__).joinpath(FILE_NAME).open("rb") as file, np.load(file) as kept:
         arrays = {name: kept[name].astype(float) for name in kept.files if name != "metadata"}
-        return Theory.restored(json.loads(str(kept["metadata"])), arrays)
+        return Theory.restored(json.loads(str(kept["metadata"])) | {"has_share_sd": True}, arrays)
 
 
 def rebuild(path: PathLike, progress: bool) -> None:
