@@ -24,6 +24,17 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         "--design", metavar="CSV", help="for a table of curves: the parameters behind each"
     )
     parser.add_argument(
+        "--x",
+        type=lambda text: int(text) if text.isdigit() else text,
+        metavar="COLUMN",
+        help="for a table of curves: the name of its x, or its number from 1",
+    )
+    parser.add_argument(
+        "--runs-in",
+        choices=["columns", "rows"],
+        help="for a table of curves: where each run is (default: as the table shows)",
+    )
+    parser.add_argument(
         "--pool",
         action=argparse.BooleanOptionalAction,
         help="learn one noise model from all curves (default: yes, except for a table)",

@@ -35,6 +35,8 @@ _WITH_H = re.compile(
 _WITHOUT_H = re.compile(r"1\s*/\s*mpc|mpc\s*(?:\^|\*\*)?\{?(?:-1|3|³)", re.I)
 # SWIFT writes in its internal units, and says what they are in Mpc.
 _SWIFT_UNIT = re.compile(r"unit\s*=\s*(\d+\.?\d*(?:e[+-]?\d+)?)\s*mpc", re.I)
+_SWIFT_TITLE = re.compile(r"(.+?) (?:power spectrum|cross-spectrum)", re.I)
+_SWIFT_FIELDS = "cdm|gas|stars|pressure|neutrino"
 _SWIFT_COLUMNS = 4
 # Its Mpc may differ from that of the user's units by this share.
 _UNIT_TOLERANCE = 1e-3
@@ -91,14 +93,28 @@ def _check_swift(table: Table, redshift: float) -> None:
             )
 
 
-def check_contents(table: Table, code: Format, redshift: float) -> None:
-    """Refuse a file whose header shows another redshift, or something other than P(k)."""
+def _check_swift_field(table: Table, spectrum: str) -> None:
+    """SWIFT writes the spectra of gas, of pressure and of pairs of fields as it does matter's."""
+    title = _SWIFT_TITLE.fullmatch(table.notes[0]) if table.notes else None
+    if title is None or not re.search(_SWIFT_FIELDS, title[1], re.I):
+        return
+    if key(title[1]).replace("electron", "") not in key(spectrum).replace("electron", ""):
+        raise InputError(
+            f"{table.path}: its header says {title[0]!r}, which is not of all matter. Narrow the "
+            f'key files to the matter spectra; or, if it is meant, set spectrum = "{title[1]}"'
+        )
+
+
+def check_contents(table: Table, code: Format, redshift: float, spectrum: str) -> None:
+    """Refuse a file whose header shows another redshift, or something other than that spectrum."""
     notes = " ".join(table.notes)
     stated = re.search(r"at redshift z\s*=\s*(\d+\.?\d*)", notes)
     if stated and not same_redshift(float(stated[1]), redshift):
         raise InputError(
             f"{table.path}: its header says z = {stated[1]}, but the suite has z = {redshift:g}"
         )
+    if any("Fourier scale k" in note for note in table.notes) or code == "swift":
+        _check_swift_field(table, spectrum)
     if code == "table":
         return
     if code == "swift":

@@ -14,6 +14,7 @@ from dgpfco_jax.fitting import checkpoint
 from dgpfco_jax.fitting import fit as fitting
 from dgpfco_jax.io import netcdf
 from dgpfco_jax.io.suites.finding import load_suite
+from dgpfco_jax.io.suites.orientation import RunsIn
 from dgpfco_jax.io.text.writing import write_csv
 from dgpfco_jax.io.training import pools_by_default
 from dgpfco_jax.posterior.result import Result
@@ -37,14 +38,22 @@ def _table(result: Result) -> pd.DataFrame:
 
 
 def fit(
-    data: str, out: str, redshift: float | None, design: str | None, csv: str | None, **options: Any
+    data: str,
+    out: str,
+    redshift: float | None,
+    design: str | None,
+    csv: str | None,
+    x: str | int | None = None,
+    runs_in: RunsIn | None = None,
+    **options: Any,
 ) -> None:
     """Fit every curve of one redshift, and save the result."""
     file = output_file(out, "fit", data, design)
     table = output_file(csv, "table", data, design) if csv else None
     if table and table.resolve() == file.resolve():
         raise InputError("--out and --csv name the same file")
-    result = fit_suite(load_suite(data, redshift, design=design), checkpoint_of(file), options)
+    suite = load_suite(data, redshift, design=design, x=x, runs_in=runs_in)
+    result = fit_suite(suite, checkpoint_of(file), options)
     if jax.process_index() == 0:
         netcdf.save(result, file)
         if table:

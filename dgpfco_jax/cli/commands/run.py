@@ -26,6 +26,7 @@ from dgpfco_jax.emulator.validation import Validation, validate
 from dgpfco_jax.fitting import checkpoint
 from dgpfco_jax.io import netcdf
 from dgpfco_jax.io.suites.finding import find
+from dgpfco_jax.io.suites.orientation import RunsIn
 from dgpfco_jax.io.text.writing import write_csv
 from dgpfco_jax.io.training import cross_validated, trained
 from dgpfco_jax.posterior.result import Result
@@ -88,10 +89,15 @@ class Run:
         return {(file.name, file.lstat().st_ino, file.lstat().st_mtime_ns) for file in files}
 
     def fit(
-        self, data: str | Path, redshifts: list[float] | None = None, design: str | None = None
+        self,
+        data: str | Path,
+        redshifts: list[float] | None = None,
+        design: str | None = None,
+        x: str | int | None = None,
+        runs_in: RunsIn | None = None,
     ) -> None:
         """Fit and save each redshift."""
-        found = find(data, design)
+        found = find(data, design, x, runs_in)
         wanted = sorted({found.nearest(z) for z in redshifts or found.redshifts})
         # Everything is read first, so that a bad file stops the run before any work is done.
         suites = [found.read(z) for z in wanted]
@@ -177,10 +183,16 @@ class Run:
 
 
 def run(
-    data: str, out: str, redshift: list[float] | None, design: str | None, **options: Any
+    data: str,
+    out: str,
+    redshift: list[float] | None,
+    design: str | None,
+    x: str | int | None = None,
+    runs_in: RunsIn | None = None,
+    **options: Any,
 ) -> None:
     """From raw files to validated predictions."""
     job = Run(out, **options)
-    job.fit(data, redshift, design)
+    job.fit(data, redshift, design, x, runs_in)
     job.emulate()
     job.report(f"DGP.FCO run on {Path(data).resolve().name}")

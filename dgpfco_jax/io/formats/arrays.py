@@ -5,59 +5,27 @@ a matrix among them gives a column for each replicate: `power[1]`, `power[2]` an
 """
 
 import collections
-import contextlib
 import fnmatch
 import math
-import tokenize
-import zipfile
-import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Literal
 
-import h5py
 import numpy as np
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax._base.names import key
 from dgpfco_jax.io.formats.selection import Selection
+from dgpfco_jax.io.formats.stored import MAX_TOTAL_VALUES, Stored, opened
 from dgpfco_jax.io.text.table import Table
 
-# An HDF5 dataset is read only once it is indexed.
-Stored: TypeAlias = np.ndarray | h5py.Dataset
-
-_MAX_VALUES = 2**24
 _NAMES_OF_X = ("x", "k")
-_DAMAGE = (OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error, tokenize.TokenError)
-
-
-@contextlib.contextmanager
-def _opened(path: Path, kind: Literal["npy", "npz", "hdf5"]) -> Iterator[dict[str, Stored]]:
-    """Every array of a file, by its path in it."""
-    try:
-        if kind == "hdf5":
-            with h5py.File(path, "r") as file:
-                names: list[str] = []
-                file.visit(names.append)
-                yield {name: file[name] for name in names if isinstance(file[name], h5py.Dataset)}
-        else:
-            with path.open("rb") as stream:
-                loaded = np.load(stream, allow_pickle=False)
-                yield {path.stem: loaded} if kind == "npy" else dict(loaded)
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        if "pickle" in str(error):
-            raise InputError(
-                "it holds pickled Python objects, which are never loaded; save arrays of numbers"
-            ) from None
-        raise InputError(f"it is truncated or damaged ({error})") from None
 
 
 def _within(stored: Mapping[str, Stored], dataset: str | None) -> dict[str, Stored]:
     """The array of that name, or those in that group."""
-    arrays = {name: array for name, array in stored.items() if array.shape}
+    arrays = {name: array for name, array in stored.items() if array.shape or array.fault}
     if not arrays:
         raise InputError("it holds no arrays")
     place = (dataset or "").strip("/")
@@ -68,12 +36,6 @@ def _within(stored: Mapping[str, Stored], dataset: str | None) -> dict[str, Stor
     if not found:
         raise InputError(f"there is no dataset or group {dataset!r}; it has {listing(arrays)}")
     return found
-
-
-def _values(name: str, array: Stored, index: tuple[int | slice, ...] = ()) -> np.ndarray:
-    cut = [size for size, at in zip(array.shape, index, strict=False) if isinstance(at, int)]
-    checks.at_most(array.size // math.prod(cut), _MAX_VALUES, f"values in {name!r}")
-    return np.asarray(array[index])
 
 
 def _cells(name: str, column: np.ndarray) -> list[str]:
@@ -111,7 +73,7 @@ def _runs_along_rows(matrix: np.ndarray, x: int) -> bool:
 
 
 def _lone_table(path: Path, name: str, array: Stored, selection: Selection) -> Table:
-    values = _values(name, array)
+    values = array.read(name)
     if values.dtype.names:
         return table_of_columns(path, {field: values[field] for field in values.dtype.names})
     if values.ndim > 2 or (values.ndim == 1 and selection.curves):
@@ -121,7 +83,9 @@ def _lone_table(path: Path, name: str, array: Stored, selection: Selection) -> T
         )
     values = np.atleast_2d(values)
     x = selection.x - 1 if isinstance(selection.x, int) else 0
-    columns = values if selection.curves and _runs_along_rows(values, x) else values.T
+    # An orientation that the user has named is applied to the table.
+    is_turned = selection.curves and not selection.oriented and _runs_along_rows(values, x)
+    columns = values if is_turned else values.T
     numbered = {f"column {j + 1}": column for j, column in enumerate(columns)}
     return table_of_columns(path, numbered, named=False)
 
@@ -133,8 +97,8 @@ def _name_of_x(arrays: Mapping[str, Stored], x: str | int | None) -> str:
     found = [name for name in arrays if key(name) in wanted]
     if len(found) != 1:
         raise InputError(
-            f"it is not clear which of {listing(arrays)} is x. Call it x or k, or name it with the "
-            "key x of a TOML file"
+            f"it is not clear which of {listing(arrays)} is x. Call it x or k, or name it with x=, "
+            "--x or the key x of a TOML file"
         )
     return found[0]
 
@@ -151,11 +115,13 @@ def _cut(name: str, array: Stored, selection: Selection) -> np.ndarray:
             )
         index.append(position.entry if position else slice(None))
     left = [axis for axis in selection.axes if axis in ("replicate", "x")]
-    return np.moveaxis(_values(name, array, tuple(index)), left.index("x"), -1)
+    return np.moveaxis(array.read(name, tuple(index)), left.index("x"), -1)
 
 
 def _spread(name: str, array: Stored, length: int, selection: Selection) -> dict[str, np.ndarray]:
     """The columns of that length which an array gives."""
+    if array.fault:
+        raise InputError(f"{name!r} {array.fault}")
     if array.ndim == len(selection.axes):
         values = _cut(name, array, selection)
     elif array.ndim > 2 or array.shape == (length, length):
@@ -164,13 +130,38 @@ def _spread(name: str, array: Stored, length: int, selection: Selection) -> dict
             "name the arrays of values with the key y"
         )
     else:
-        values = _values(name, array)
+        values = array.read(name)
         values = values if values.shape[-1] == length else values.T
     if values.shape[-1] != length:
         raise InputError(f"{name!r} has shape {array.shape}, but x has {length} points")
     if values.ndim == 1:
         return {name: values}
     return {f"{name}[{i}]": run for i, run in enumerate(values, 1)}
+
+
+def _runs_beside(arrays: Mapping[str, Stored], x_name: str, length: int) -> list[str]:
+    """The arrays with an axis as long as x. One that has two names counts once."""
+    names, seen = [], {arrays[x_name].identity}
+    for name, array in arrays.items():
+        if array.fault:
+            raise InputError(f"{name!r} {array.fault}")
+        if length in array.shape and array.identity not in seen and not array.is_coordinate:
+            names.append(name)
+            seen.add(array.identity)
+    return names
+
+
+def _values_wanted(array: Stored, selection: Selection) -> int:
+    """How many of an array's values make one curve at one redshift."""
+    if array.ndim != len(selection.axes):
+        return math.prod(array.shape)
+    axes = zip(selection.axes, array.shape, strict=True)
+    return math.prod(size for axis, size in axes if axis in ("replicate", "x"))
+
+
+def _check_total(arrays: Iterable[Stored], selection: Selection) -> None:
+    total = sum(_values_wanted(array, selection) for array in arrays)
+    checks.at_most(total, MAX_TOTAL_VALUES, "values, in all of its arrays together,")
 
 
 def _curve_columns(arrays: Mapping[str, Stored], selection: Selection) -> dict[str, np.ndarray]:
@@ -182,17 +173,20 @@ def _curve_columns(arrays: Mapping[str, Stored], selection: Selection) -> dict[s
         )
     x_name = _name_of_x(arrays, selection.x)
     x = arrays[x_name]
+    if x.fault:
+        raise InputError(f"{x_name!r} {x.fault}")
     if x.ndim not in (1, len(selection.axes)):
         raise InputError(f"{x_name!r} has shape {x.shape}, but x must have one axis")
     length = x.shape[0 if x.ndim == 1 else selection.axes.index("x")]
     others = [name for name in arrays if name != x_name]
-    names = [] if selection.columns else [name for name in others if length in arrays[name].shape]
+    names = [] if selection.columns else _runs_beside(arrays, x_name, length)
     for wanted in selection.columns:
         stem = wanted.partition("[")[0].lower()
         found = [n for n in others if n == wanted or fnmatch.fnmatchcase(n.lower(), stem)]
         if not found:
             raise InputError(f"there is no array {wanted!r}; it has {listing(arrays)}")
         names += found
+    _check_total((arrays[name] for name in (x_name, *names)), selection)
     columns: dict[str, np.ndarray] = {}
     for name in (x_name, *names):
         columns |= _spread(name, arrays[name], length, selection)
@@ -206,18 +200,16 @@ def _parameter_columns(arrays: Mapping[str, Stored]) -> dict[str, np.ndarray]:
             f"it holds {listing(arrays)}; name the table among them with the key dataset of a "
             "TOML file, or save it alone"
         )
-    ((length, _),) = collections.Counter(map(len, arrays.values())).most_common(1)
-    return {name: _values(name, array) for name, array in arrays.items() if len(array) == length}
-
-
-def _stated_units(array: Stored) -> list[str]:
-    attrs = array.attrs if isinstance(array, h5py.Dataset) else {}
-    return [str(attrs[name]) for name in attrs if name.lower() in ("unit", "units")]
+    lengths = collections.Counter(array.shape for array in arrays.values() if not array.fault)
+    shape = max(lengths, key=lengths.__getitem__, default=())
+    chosen = {name: array for name, array in arrays.items() if array.shape == shape or array.fault}
+    _check_total(chosen.values(), Selection())
+    return {name: array.read(name) for name, array in chosen.items()}
 
 
 def read(path: Path, kind: Literal["npy", "npz", "hdf5"], selection: Selection) -> Table:
     """The table that a file's arrays make. The units that HDF5 datasets state are its notes."""
-    with about(path), _opened(path, kind) as stored:
+    with about(path), opened(path, kind) as stored:
         arrays = _within(stored, selection.dataset)
         if len(arrays) == 1 and not selection.axes:
             ((name, array),) = arrays.items()
@@ -228,5 +220,5 @@ def read(path: Path, kind: Literal["npy", "npz", "hdf5"], selection: Selection) 
             table = table_of_columns(path, columns)
             stems = {name.partition("[")[0] for name in columns} | set(columns)
             used = [array for name, array in arrays.items() if name in stems]
-        table.notes = [unit for array in used for unit in _stated_units(array)]
+        table.notes = [unit for array in used for unit in array.units]
     return table

@@ -5,6 +5,8 @@ import zipfile
 from pathlib import Path
 from typing import Literal, TypeAlias
 
+import h5py
+
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.atomic import PathLike
 from dgpfco_jax._base.errors import InputError, about
@@ -62,7 +64,8 @@ def _kind(file: Path) -> Kind:
         head = stream.read(_SNIFFED_BYTES)
     if head.startswith(b"\x93NUMPY"):
         return "npy"
-    if head.startswith(b"\x89HDF"):
+    # HDF5 may begin with a block of anything, as MATLAB's own files do.
+    if head.startswith(b"\x89HDF") or (not head.startswith(b"MATLAB ") and h5py.is_hdf5(file)):
         return "hdf5"
     if head.startswith(b"PK\x03\x04"):
         return _zipped_kind(file)

@@ -24,6 +24,7 @@ class Selection(NamedTuple):
         axes: what each axis of the arrays of values stands for.
         curve: where to cut the axis of curves.
         redshift: where to cut the axis of redshifts.
+        oriented: the user has said which way the runs lie, so a matrix is not to be turned.
     """
 
     dataset: str | None = None
@@ -34,3 +35,4 @@ class Selection(NamedTuple):
     axes: tuple[Axis, ...] = ()
     curve: Position = Position(0, 1)
     redshift: Position = Position(0, 1)
+    oriented: bool = False

@@ -7,16 +7,18 @@ import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import pandas as pd
 
+from dgpfco_jax._base import checks
 from dgpfco_jax._base.atomic import PathLike
 from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator.runs import Runs
 from dgpfco_jax.io.suites import camb, goku, mf_box, mira_titan, tables
 from dgpfco_jax.io.suites.cheaper import Fit, read_cheaper, read_costly
+from dgpfco_jax.io.suites.orientation import RunsIn
 from dgpfco_jax.io.suites.toml_keys import read_description
 
 # A redshift means the nearest on disk if it is this close, so that it may be given to two decimals.
@@ -77,15 +79,23 @@ def _finished(place: Path, reader: ModuleType) -> Found:
     )
 
 
-def find(path: PathLike, design: PathLike | pd.DataFrame | None = None) -> Found:
+def find(
+    path: PathLike,
+    design: PathLike | pd.DataFrame | None = None,
+    x: str | int | None = None,
+    runs_in: RunsIn | None = None,
+) -> Found:
     """What is at a path."""
+    checks.one_of(runs_in, "runs_in", (None, *get_args(RunsIn)))
     place = Path(path).expanduser()
     place = place / "suite.toml" if (place / "suite.toml").is_file() else place
     if not place.exists():
         raise InputError(f"{place}: no such file or folder")
     if place.is_file() and place.suffix.lower() != ".toml":
         table = Path(design) if isinstance(design, str | os.PathLike) else design
-        return Found([0.0], lambda _: tables.read_curves(place, table))
+        return Found([0.0], lambda _: tables.read_curves(place, table, x, runs_in))
+    if x is not None or runs_in is not None:
+        raise InputError(f"x and runs_in go with one table; {place} says where its own curves are")
     if design is not None:
         raise InputError(f"{place} has its own design; a separate one goes with a CSV of curves")
     if place.is_file():
@@ -110,7 +120,12 @@ def find(path: PathLike, design: PathLike | pd.DataFrame | None = None) -> Found
 
 
 def load_suite(
-    path: PathLike, redshift: float | None = None, *, design: PathLike | pd.DataFrame | None = None
+    path: PathLike,
+    redshift: float | None = None,
+    *,
+    design: PathLike | pd.DataFrame | None = None,
+    x: str | int | None = None,
+    runs_in: RunsIn | None = None,
 ) -> Suite:
     """Read curves for `fit`. Spectra become x = log10 k and y = log10(k^1.5·P / 2π²), without h.
 
@@ -120,6 +135,11 @@ def load_suite(
         redshift: which one to read. The default is 0, or the only one there is.
         design: for a table, the parameters behind each curve: a file, or a data frame indexed by
             name.
+        x: for a table, the column or the array of x: its name, or its number from 1. The default
+            is one named x; or the first, unless that only counts the rows of a time. Durations and
+            times become hours, and dates become days since the first.
+        runs_in: for a table, whether each run is one of its "columns" or of its "rows". The default
+            is columns, unless the table clearly has x along its first row.
 
     Returns:
         The suite at that redshift, with its design and held-out names if it has them.
@@ -134,7 +154,7 @@ def load_suite(
             valid range takes in a spectrum's aliased tail. Or the suite has cheaper sets, which
             only `load_emulator` and `dgpfco run` use.
     """
-    found = find(path, design)
+    found = find(path, design, x, runs_in)
     if found.cheaper is not _no_cheaper:
         message = (
             f"{path}: these are its costly runs alone; `load_emulator` and `dgpfco run` use its "

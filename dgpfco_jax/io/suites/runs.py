@@ -16,7 +16,9 @@ from dgpfco_jax.io import aliasing, codes
 from dgpfco_jax.io.formats import nbodykit
 from dgpfco_jax.io.formats.opening import read_table
 from dgpfco_jax.io.formats.selection import Selection
+from dgpfco_jax.io.suites.orientation import with_runs_in_columns
 from dgpfco_jax.io.suites.toml_keys import SourceKeys, SuiteKeys
+from dgpfco_jax.io.suites.x_column import time_after_counter, with_numeric_x
 from dgpfco_jax.io.text.table import Table
 
 _ADVICE = (
@@ -67,6 +69,8 @@ def _x_column(table: Table, suite: SuiteKeys, keys: SourceKeys) -> int:
     first = key(table.header[0])
     if suite.transform == "power":
         return 0 if first.startswith("k") else table.find("k", "k/h", "x") or 0
+    if (time := time_after_counter(table)) is not None:
+        return time
     # Beside a first column such as the time, x may be what was measured.
     if first and table.holds_numbers(0) and table.header[0] not in keys.y_list:
         steps = np.diff(table.numbers(0, gaps=True))
@@ -132,7 +136,8 @@ def _doubt_tail(
     inside: Bool[np.ndarray, " row"],
 ) -> dict[str, str]:
     """Refuse an aliased tail; or only doubt it, where the valid range was given an end."""
-    if keys.exact or keys.format in codes.THEORY_FORMATS or not inside.any():
+    has_no_tail = keys.format in codes.THEORY_FORMATS or spectrum.ratio_named(suite.spectrum)
+    if keys.exact or has_no_tail or not inside.any():
         return {}
     mean = np.ma.masked_invalid(power).mean(axis=0).filled(np.nan)
     modes = codes.mode_counts(table, keys.format)
@@ -197,7 +202,13 @@ def read_runs(
 ) -> FileRuns:
     """The runs in one file, of a cosmology with that h."""
     table = read_table(path, selection)
+    if keys.runs_in or (keys.format == "table" and keys.x is None and keys.y is None):
+        table = with_runs_in_columns(table, keys.runs_in)
     at = _x_column(table, suite, keys)
+    if suite.transform != "power":
+        table, at, _ = with_numeric_x(
+            table, at, keep_columns=keys.y is not None or keys.sd_column is not None
+        )
     columns = _value_columns(table, keys, at)
     if not columns:
         raise InputError(f"{path}: it has no column of values beside x")
@@ -207,7 +218,7 @@ def read_runs(
     spectra = suite.transform == "power"
     file_h, valid_h = 1.0, 1.0
     if spectra:
-        codes.check_contents(table, keys.format, redshift)
+        codes.check_contents(table, keys.format, redshift, suite.spectrum)
         file_h, valid_h = _h_factors(table, suite, keys, h)
     inside = (x * file_h >= low * valid_h) & (x * file_h <= high * valid_h)
     labels = [table.label(j) for j in columns]
@@ -234,7 +245,9 @@ def read_runs(
         values = np.where(values > 0, values, np.nan)
         # Each run's error is carried over at its own value.
         sd, code_sd = (e if e is None else e * spectrum.log10_slope(values) for e in (sd, code_sd))
-    if spectra:
+    if spectra and spectrum.ratio_named(suite.spectrum):
+        x, values = spectrum.to_fitted(x * file_h, values)
+    elif spectra:
         x, values = spectrum.to_fitted(x, values, file_h)
     elif suite.transform == "loglog":
         x, values = np.log10(np.where(x > 0, x, np.nan)), np.log10(values)

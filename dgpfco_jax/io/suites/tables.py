@@ -13,7 +13,9 @@ from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.io.formats.opening import read_table
 from dgpfco_jax.io.formats.selection import Selection
 from dgpfco_jax.io.suites.design import naming, read_design
+from dgpfco_jax.io.suites.orientation import RunsIn, with_runs_in_columns
 from dgpfco_jax.io.suites.toml_keys import DesignKeys
+from dgpfco_jax.io.suites.x_column import with_x
 from dgpfco_jax.io.text import decoding
 from dgpfco_jax.io.text.table import Table
 
@@ -36,7 +38,8 @@ def _column_roles(table: Table) -> tuple[dict[str, int], list[int]]:
         first = rest.pop(0)
         if unnamed(first) and np.array_equal(table.numbers(first), np.arange(len(table.rows))):
             raise InputError(
-                f"{table.path}: its first column looks like row numbers; name the column of x 'x'"
+                f"{table.path}: its first column looks like row numbers; name the column of x 'x'. "
+                'If each row is a run, pass runs_in="rows" or --runs-in rows'
             )
         found["x"] = first
     # An unnamed column before x is an index, as pandas writes it.
@@ -70,7 +73,7 @@ def _long(table: Table) -> pd.DataFrame:
     if not table.holds_numbers(found["x"]):
         raise InputError(
             f"{table.path}: {table.label(found['x'])} holds text; name it 'curve' if it "
-            "names the curves"
+            'names the curves, or pass runs_in="rows" or --runs-in rows if it names the runs'
         )
     shared: dict[str, object] = {"curve": table.path.stem, "x": table.numbers(found["x"])}
     shared |= {name: table.names(found[name]) for name in ("curve", "source") if name in found}
@@ -100,12 +103,16 @@ def _design_of(curves: list[str], path: Path) -> pd.DataFrame:
     return design
 
 
-def read_curves(path: Path, design: Path | pd.DataFrame | None) -> Suite:
+def read_curves(
+    path: Path, design: Path | pd.DataFrame | None, x: str | int | None, runs_in: RunsIn | None
+) -> Suite:
     """A wide table (x, then a column for each replicate) or a long one (curve, replicate, x, y)."""
-    frame = _long(read_table(path, Selection(curves=True)))
+    table = read_table(path, Selection(curves=True, x=x, oriented=runs_in is not None))
+    table, x_label = with_x(with_runs_in_columns(table, runs_in), x)
+    frame = _long(table)
     with about(path):
         curves = from_long(frame)
     if isinstance(design, Path):
         design = _design_of(list(curves), design)
     with about(path):
-        return Suite(curves, design=design)
+        return Suite(curves, design=design, attrs={"x_label": x_label} if x_label else None)

@@ -12,6 +12,7 @@ from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax.io import codes
 from dgpfco_jax.io.formats.selection import Axis
 from dgpfco_jax.io.suites import patterns
+from dgpfco_jax.io.suites.orientation import RunsIn
 from dgpfco_jax.io.text.decoding import legible, read_text
 
 _Section = TypeVar("_Section")
@@ -57,6 +58,7 @@ class SourceKeys:
     labels: list[str | int] | None = _key(list, items=(str, int))
     dataset: str | None = _key(str)
     axes: list[Axis] | None = _key(list, items=(str,), choices=get_args(Axis))
+    runs_in: RunsIn | None = _key(str, choices=get_args(RunsIn))
     x: str | int | None = _key(str, int)
     y: str | int | list[str | int] | None = _key(str, int, list, items=(str, int))
     sd: float | None = _key(float, int)

@@ -129,6 +129,7 @@ def _selection(
         axes=tuple(keys.axes or ()),
         curve=Position(names.get_loc(name), len(names)),
         redshift=Position(list(snapshots).index(redshift), len(snapshots)),
+        oriented=keys.runs_in is not None,
     )
 
 

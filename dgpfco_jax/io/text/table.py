@@ -72,7 +72,8 @@ class Table:
         return 2 * sum(map(decoding.is_number, cells)) >= len(cells)
 
     @functools.cached_property
-    def _mark(self) -> str:
+    def decimal_mark(self) -> str:
+        """The mark that its numbers use."""
         if not any("," in "".join(row) for row in self.rows):
             return "."
         with about(self.path):
@@ -80,7 +81,7 @@ class Table:
 
     def numbers(self, column: int, gaps: bool = False) -> Float[np.ndarray, " row"]:
         """A column's values. With `gaps`, missing cells are NaN; otherwise they are refused."""
-        cells, mark = [row[column] for row in self.rows], self._mark
+        cells, mark = [row[column] for row in self.rows], self.decimal_mark
         # Python's own parser is much faster, but knows no decimal comma and would take 1_0 for 10.
         try:
             if mark != "." or "_" in "".join(cells):

@@ -48,6 +48,12 @@ def test_swift(tmp_path):
     folder = case(tmp_path, "swift_layout", 'x = "k"', 'format = "swift"')
     assert power(dgp.load_suite(folder))[:, 0] == pytest.approx([18896.6128])
     text = (folder / "a.txt").read_text()
+    (folder / "a.txt").write_text("# Matter power spectrum\n" + text)
+    assert power(dgp.load_suite(folder))[:, 0] == pytest.approx([18896.6128])
+    for title in ("electron pressure power spectrum", "Matter-gas cross-spectrum"):
+        (folder / "a.txt").write_text(f"# {title}\n{text}")
+        with pytest.raises(dgp.InputError, match=f"{title}', which is not of all matter"):
+            dgp.load_suite(folder)
     (folder / "a.txt").write_text("# Unit = 1.000000e+03 Mpc**-1\n" + text)
     with pytest.raises(dgp.InputError, match="unit of length is not the Mpc"):
         dgp.load_suite(folder)
