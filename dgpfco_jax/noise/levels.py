@@ -18,7 +18,8 @@ In a pool, the other curves lend each curve some degrees of freedom. Where a cur
 sources, they are compared with each other. The levels then stay in their noise, and `variants`
 allows for their few degrees of freedom.
 
-benchmarks/against_mean.py checks the constants.
+benchmarks/against_mean.py checks the constants. A narrower window, or a larger share left, gives a
+slightly better interval score there, but pulls in the end of growth curves.
 """
 
 import copy

@@ -56,7 +56,7 @@ _FAR_FROM_OTHERS = 4.0
 _WILD_SHARE = 0.2
 # A run is wild beyond this distance, if chance would put one of the runs there this seldom.
 _WILD_DISTANCE = 6.0
-_WILD_CHANCE = 1e-4
+_WILD_CHANCE = 1e-5
 # The same for an odd run.
 _ODD_DISTANCE = 3.0
 _ODD_CHANCE = 0.002
@@ -73,6 +73,8 @@ _FLAT = 0.5
 _SUSPECT = 2.0
 # More than this share of the runs, if that is more than two, are a second population.
 _MOST_RUNS_SHARE = 0.25
+# A second run that is not broken can be wild only if so many are left to compare it with.
+_ENOUGH_LEFT = 4
 # A majority needs this many runs.
 _MIN_RUNS = 3
 # From this many runs, many an x may have a wild value, so the scatter there is itself a median.
@@ -249,8 +251,12 @@ def _farthest(runs: Runs) -> list[tuple[int, _Departure]]:
 
 def _wild_runs(runs: Runs) -> list[int]:
     """The runs to leave out: the last of the farthest that is wild, and all before it."""
-    farthest = _farthest(runs)
-    found = max((rank + 1 for rank, (_, one) in enumerate(farthest) if one.is_wild), default=0)
+    farthest, found = _farthest(runs), 0
+    for count, (_, departure) in enumerate(farthest, 1):
+        # Once two of a handful of runs are taken out, the rest often agree closely by chance.
+        can_be_told = count == 1 or len(runs) - count >= _ENOUGH_LEFT
+        if departure.broken or (departure.is_wild and can_be_told):
+            found = count
     most = max(2, int(_MOST_RUNS_SHARE * np.isfinite(runs).any(axis=1).sum()))
     return sorted(run for run, _ in farthest[:found]) if found <= most else []
 

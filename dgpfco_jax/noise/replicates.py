@@ -66,9 +66,6 @@ _PRIORS: tuple[tuple[int | slice, float, float], ...] = (
 # For these sets the sd above is a ceiling, and the data choose it. So the noise's size and
 # correlation length change along x only where the data demand it.
 _LEARNT_SD = (slice(SLOPE, SLOPE + 1), BENDS, slice(RATE_SLOPE, RATE_SLOPE + 1))
-# These priors have heavy tails. A few runs say little of an offset that moves each as a whole, and
-# a normal prior would shrink a large one by a quarter, and the intervals with it.
-_HEAVY_TAILED = (SLOW, SLOW_RATE)
 
 # The search starts with WHITE and SLOW at this value. Its RATE is that of the step in t, among
 # these, at which Matérn 5/2 has the residuals' correlation between neighbours.
@@ -186,7 +183,7 @@ def _prior(moments: _Moments) -> Prior:
         mean[:, place], sd[place] = its_mean, its_sd
     mean[:, LEVEL] += 0.5 * np.log(moments.variance)
     mean[:, RATE] += moments.log_points
-    return Prior(mean, sd, learnt_sd=_LEARNT_SD, heavy_tailed=_HEAVY_TAILED)
+    return Prior(mean, sd, learnt_sd=_LEARNT_SD)
 
 
 def _start(moments: _Moments, prior: Prior) -> Float[np.ndarray, "owner 13"]:

@@ -11,7 +11,7 @@ with gradients by forward differences. Under a prior N(μ, Λ⁻¹) with Λ diag
     θ → θ + (I + Λ)⁻¹·(∇ℓ − Λ·(θ − μ)),
 
 which is shortened if it is long, or if it lowers the posterior. At the mode, (I + Λ)⁻¹ is the
-posterior covariance. Two kinds of prior change Λ as the search goes: see `Prior`.
+posterior covariance. A learnt prior sd changes Λ as the search goes: see `Prior`.
 
 An *owner* has one θ: it is a curve, or a whole pool. Most constants here steer the search and are
 no part of the model. Each benchmark that learns a noise runs them.
@@ -98,14 +98,11 @@ class Prior(NamedTuple):
     Attributes:
         learnt_sd: sets of parameters whose common sd the data choose, up to `sd`. By MacKay's
             update, its square is ∑(θ_j − μ_j)² / (1 + the number of them that the data fix).
-        heavy_tailed: parameters whose sd is raised to |θ_j − μ_j| where that is larger. Their prior
-            pulls ever less beyond one sd, as a Cauchy's does.
     """
 
     mean: Float[np.ndarray, "*owner parameter"]
     sd: Float[np.ndarray, " parameter"]
     learnt_sd: tuple[slice, ...] = ()
-    heavy_tailed: tuple[int, ...] = ()
 
 
 def _sums_over_rows(
@@ -207,9 +204,6 @@ def posterior_mode(
         longer = np.minimum(1.0, _LENGTHEN * step_share)
         step_share = np.where(better, longer, _SHORTEN * step_share)
 
-        for j in prior.heavy_tailed:
-            distance = np.abs(best - prior.mean)[active, j]
-            precision[active, j] = np.maximum(distance, prior.sd[j]) ** -2.0
         cov, _, move = full_step()
         for part in prior.learnt_sd:
             variance = _learnt_variance(prior, part, best + move, precision, cov)
