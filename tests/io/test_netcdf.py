@@ -91,3 +91,13 @@ def test_version_2_files_open_and_give_the_values_they_were_released_with():
     for kind, values in expected["power"].items():
         found = power.predict(expected["point"], [0.02, 1.0, 20.0], 0.4, kind=kind, extend=True)
         np.testing.assert_allclose(found, values, rtol=1e-5)
+
+
+def test_version_3_files_open_and_give_the_values_they_were_released_with():
+    expected = json.loads((RELEASED / "v3_expected.json").read_text())
+    fit, generic, boost = (dgp.load(RELEASED / f"v3_{n}.nc") for n in ("fit", "emulator", "power"))
+    np.testing.assert_allclose(fit.predict([0.25, 0.9]), expected["fit"], rtol=1e-6)
+    assert fit.odd_runs[["curve", "run"]].to_numpy().tolist() == [["odd", 4]]
+    np.testing.assert_allclose(generic.predict({"a": 0.3}), expected["emulator"], rtol=1e-5)
+    found = boost.predict(expected["point"], [0.02, 1.0], h_units=True)
+    np.testing.assert_allclose(found, expected["power"], rtol=1e-5)

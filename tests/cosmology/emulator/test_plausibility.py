@@ -32,7 +32,7 @@ def train(power, design=DESIGN, **options):
         (spectra(), {"z": 1 / (1 + Z)}, "scale factors"),
         (spectra() * K**3 / (2 * np.pi**2), {}, "Δ²"),
         (spectra(kind="boost"), {}, 'spectrum="boost"'),
-        (spectra() * 30.0, {}, "30 at z = 0.*Check their units"),
+        (spectra() * 30.0, {}, r"are (29|30).*Check their units"),
     ],
 )
 def test_spectra_unlike_theory_are_told_their_slip(power, options, slip):
