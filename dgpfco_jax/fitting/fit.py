@@ -107,7 +107,7 @@ def fit(
         prior_mean: the curve's prior mean in your units: a number, a function of x, or values on
             the grid, which are interpolated linearly. The default is the mean of the data. Only a
             function reaches beyond the data, and only until the fit is saved. "trend" is a
-            parabola through each curve's data, which the fit then follows beyond them.
+            parabola through each curve's data, which suits a steep curve with a rough, noisy end.
         prior_sd: the curve's prior sd in your units. The default is twice the sd of the data, or
             once under "paper".
         scheme: "guided", or the paper's slowly mixing "paper".
