@@ -159,6 +159,6 @@ def test_a_second_process_compiles_from_the_cache(tmp_path):
         subprocess.run(
             command("fit", curves, "--out", tmp_path / "fit.nc"), env=environment, check=True
         )
-        kept.append(sorted(path.name for path in (tmp_path / "cache").glob("jit_advance*-cache")))
+        kept.append(sorted(path.name for path in tmp_path.glob("cache/jax*/jit_advance*-cache")))
     assert len(kept[0]) == 1
     assert kept[1] == kept[0]
