@@ -19,7 +19,7 @@ from dgpfco_jax.curves.source import Source
 _NO_REPLICATE = re.compile(
     r"err(?:or)?(?:bar)?s?(?![a-z])|uncert|(?<![a-z])(?:sd|se|sem|std|stde?v|stddev|sigma|σ|var"
     r"|variance|precision|weights?|n?_?modes|mean|average|lower|upper|redshift|shot_?noise"
-    r"|p_?(?:shot|noise))(?![a-z])",
+    r"|p_?(?:shot|noise))(?![a-z])|^(?:totals?|sum|median)$",
     re.I,
 )
 _SD_ADVICE = "If it is the noise's sd, name the columns x, y and sd; otherwise remove it"

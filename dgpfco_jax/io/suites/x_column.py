@@ -133,6 +133,7 @@ def with_x(table: Table, wanted: str | int | None) -> tuple[Table, str]:
     table, x, unit = with_numeric_x(table, x, keep_columns=table.find("y") is not None)
     if wanted is None and not unit and table.width == width and not (name and _is_time(table, x)):
         return table, ""
+    table.numbers(x)  # A bad cell is refused while its column still has the user's name.
     header = list(table.header) or [f"column {j + 1}" for j in range(table.width)]
     if (other := table.find("x")) not in (None, x):
         header[other] = f"column {other + 1}"

@@ -23,6 +23,11 @@ _CLOCK = re.compile(
 _TIME_OF_DAY = r"(?:[ T]\d{1,2}:\d\d.*)?"
 _YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d\d?{_TIME_OF_DAY}|\d{{4}}-\d\d")
 _YEAR_LAST = re.compile(rf"\d\d?([-/.])\d\d?\1(?:\d{{4}}|\d\d){_TIME_OF_DAY}")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# "8 Jan 2024", "08-Jan-24" and "January 8, 2024".
+_MONTH_NAMED = re.compile(
+    rf"(?:\d\d?[- ]{_MONTH}[- ]|{_MONTH} \d\d?,? )(?:\d{{4}}|\d\d){_TIME_OF_DAY}", re.I
+)
 # A header that says that two fields are minutes and seconds.
 _IN_MINUTES = re.compile(r"(?<![h:])\bm+(?:in)?:s", re.I)
 _HOURS_A_DAY, _HALF_A_DAY, _SIXTY = 24.0, 12.0, 60.0
@@ -43,7 +48,7 @@ def is_clock(cell: str) -> bool:
 
 def is_date(cell: str) -> bool:
     """Whether a cell is a date, with or without a time of day."""
-    return bool(_YEAR_FIRST.fullmatch(cell) or _YEAR_LAST.fullmatch(cell))
+    return any(form.fullmatch(cell) for form in (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAMED))
 
 
 def are_times(cells: Sequence[str]) -> bool:

@@ -58,6 +58,8 @@ LAYOUTS = {
     "dates": (columns(Date=DAYS), np.arange(40)),
     "dotted dates": (columns(Date=[f"{day:%d.%m.%Y}" for day in DAYS]), np.arange(40)),
     "American dates": (columns(Date=[f"{day:%m/%d/%Y}" for day in DAYS]), np.arange(40)),
+    "named months": (columns(Date=[f"{day:%d-%b-%y}" for day in DAYS]), np.arange(40)),
+    "months first": (columns(Date=[f"{day:%B %d, %Y}" for day in DAYS]), np.arange(40)),
     "cycle first": (columns(**{"Cycle Nr.": COUNT, "Time [h]": HOURS.tolist()}), HOURS),
     "cycle alone": (columns(Cycle=COUNT), COUNT),
     "wells in rows": (turned(columns(curve=HOURS.tolist())), HOURS),
@@ -122,6 +124,8 @@ def test_a_description_reads_the_same_layouts(tmp_path):
         (columns(Time=[moment.time() for moment in MOMENTS]), "passes midnight"),
         (columns(Date=[f"0{1 + i // 8}/0{1 + i % 8}/2024" for i in range(40)]), "day or the month"),
         (columns(Depth=HOURS.tolist(), Time=HOURS.tolist()), "x may be column 'Depth' or"),
+        (columns(Cycle=COUNT, Time=[f"{h} h" for h in HOURS]), "'Time': '0.0 h' is not a"),
+        ([*turned(columns(Well=HOURS.tolist())), ["Total", *RUNS.sum(axis=0)]], "'Total' would be"),
     ],
 )
 def test_what_is_ambiguous_is_refused(tmp_path, rows, cause):
