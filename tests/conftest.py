@@ -10,6 +10,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import dgpfco_jax as dgp
+from dgpfco_jax._base.atomic import private_cache_folder
 from dgpfco_jax.cosmology import PowerEmulator, synthetic
 
 OFFLINE = Path(__file__).parent / "offline"
@@ -39,8 +40,9 @@ def pytest_collection_modifyitems(config, items):
 def compilation_cache(tmp_path_factory):
     """Workers and subprocesses share compiled programs, and leave the user's cache alone."""
     base = tmp_path_factory.getbasetemp()
-    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
-    os.environ["DGPFCO_CACHE"] = folder
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["DGPFCO_CACHE"] = str(shared / "compiled")
+    folder = str(private_cache_folder("jax"))  # The command line's own.
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
     return folder

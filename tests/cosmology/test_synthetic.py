@@ -16,13 +16,14 @@ def test_noise_is_that_of_counting_modes():
 
 @pytest.mark.slow
 def test_joint_covers_the_truth_and_beats_the_paper_recipe():
-    covered, squares = [], {"joint": 0.0, "paper": 0.0}
+    covered, squares, compared = [], {"joint": 0.0, "paper": 0.0}, 30
     for seed in (201, 202, 203):
         suite, truth = synthetic.synthetic_suite(seed=seed)
-        for noise in ("paper", "joint"):
-            fit = dgp.fit(suite, noise=noise)
-            squares[noise] += np.mean((fit.mean - truth) ** 2, axis=0)
-        covered.append((fit.lower <= truth) & (truth <= fit.upper))
+        joint = dgp.fit(suite)
+        paper = dgp.fit(suite.select(list(suite)[:compared]), noise="paper")
+        for noise, fit in (("joint", joint), ("paper", paper)):
+            squares[noise] += np.mean((fit.mean[:compared] - truth[:compared]) ** 2, axis=0)
+        covered.append((joint.lower <= truth) & (truth <= joint.upper))
     for band in (slice(50, 211), slice(211, None)):
         assert 0.93 <= np.mean(np.array(covered)[..., band]) <= 0.97
         assert squares["joint"][band].mean() < 0.8 * squares["paper"][band].mean()

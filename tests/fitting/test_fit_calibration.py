@@ -15,4 +15,6 @@ def test_so_they_are_on_the_accelerators_path():
 
 
 def test_a_wrong_noise_is_caught():
-    assert min(rank_p_values(64, seed=3, claimed_sd=0.08).values()) < 1e-4
+    # Under the wrong noise some chains never converge, and would run to the default limit.
+    found = rank_p_values(64, seed=3, claimed_sd=0.08, max_iterations=400)
+    assert min(found["curve, end"], found["curve, middle"]) < 1e-4
