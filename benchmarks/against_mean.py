@@ -7,7 +7,7 @@ import argparse
 import importlib
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 from unittest import mock
 
@@ -71,8 +71,8 @@ class Interval(NamedTuple):
         return np.mean(self.upper - self.lower + 2.0 / MISS_RATE * miss, axis=1)
 
 
-def study(count: int, seed: int) -> Study:
-    return {key: sets.samples(*key, count, seed) for key in itertools.product(NAMES, RUNS)}
+def study(count: int, seed: int, names: Iterable[str] = NAMES) -> Study:
+    return {key: sets.samples(*key, count, seed) for key in itertools.product(names, RUNS)}
 
 
 def student(runs: np.ndarray) -> Interval:
@@ -99,9 +99,9 @@ def fitted(samples: Study, **options: object) -> dict[tuple[str, int], Interval]
     return {key: Interval(part.mean, part.lower, part.upper) for key, part in parts.items()}
 
 
-def scores(seed: int, count: int = 60) -> None:
+def _compare(title: str, samples: Study) -> None:
     """Coverage; and the RMS error and the interval score, over the plain mean's."""
-    samples, rows = study(count, seed), []
+    rows = []
     for (name, runs), ours in fitted(samples).items():
         x, values, truth = samples[name, runs]
         plain = student(values)
@@ -119,10 +119,18 @@ def scores(seed: int, count: int = 60) -> None:
         )
     table = pd.DataFrame(rows)
     by_set = table.drop(columns="runs").groupby("set", sort=False).mean()
-    common.table("against_mean", by_set.reset_index())
-    common.table(
-        "against_mean_by_runs", table.drop(columns="set").groupby("runs").mean().reset_index()
-    )
+    common.table(title, by_set.reset_index())
+    common.table(f"{title}_by_runs", table.drop(columns="set").groupby("runs").mean().reset_index())
+
+
+def scores(seed: int, count: int = 60) -> None:
+    """On the sets that chose the constants."""
+    _compare("against_mean", study(count, seed))
+
+
+def held_out(seed: int, count: int = 60) -> None:
+    """On the sets that chose nothing."""
+    _compare("against_mean_held_out", study(count, seed, sets.HELD_OUT))
 
 
 def _alarms(samples: sets.Samples) -> np.ndarray:
@@ -138,7 +146,8 @@ def _alarms(samples: sets.Samples) -> np.ndarray:
 def alarms(seed: int, count: int = 300) -> None:
     """How often clean samples raise an alarm."""
     makers: dict[str, Callable[[int], sets.Samples]] = {
-        name: lambda runs, name=name: sets.samples(name, runs, count, seed) for name in NAMES
+        name: lambda runs, name=name: sets.samples(name, runs, count, seed)
+        for name in (*NAMES, *sets.HELD_OUT)
     }
     random = np.random.default_rng(seed)
     for spread in (0.05, 1.0, 3.0, 30.0):
@@ -148,7 +157,8 @@ def alarms(seed: int, count: int = 300) -> None:
     shares = {
         name: np.mean([_alarms(make(r)) for r in RUNS], axis=0) for name, make in makers.items()
     }
-    shares["all real sets"] = np.mean([shares[name] for name in sets.REAL], axis=0)
+    for title, names in (("real sets", sets.REAL), ("held-out sets", sets.HELD_OUT)):
+        shares[title] = np.mean([shares[name] for name in names], axis=0)
     table = pd.DataFrame(shares, ["lose a run", "name an odd run", "replace a value"]).T
     common.table("against_mean_alarms", table.reset_index(names="set"))
 
@@ -220,7 +230,7 @@ def constants(seed: int, count: int = 12) -> None:
         common.table("against_mean_constants", rows)
 
 
-PARTS = {part.__name__: part for part in (scores, alarms, dirty, constants)}
+PARTS = {part.__name__: part for part in (scores, held_out, alarms, dirty, constants)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -75,6 +75,12 @@ def _southern_oscillation() -> pd.DataFrame:
     return _from_r("DAAG", "bomsoi").loc[:, "Jan":"Dec"].set_axis(range(12), axis=1)
 
 
+def _sunspots() -> pd.DataFrame:
+    """Without the one year that had no spots: `Source` refuses a constant run."""
+    years = _folded(_from_r("datasets", "sunspot.month").value, 12)
+    return years[years.any(axis=1)]
+
+
 # Each gives a table with a row for each run, and the x as its columns.
 REAL: dict[str, Callable[[], pd.DataFrame]] = {
     "electricity": lambda: _file("electricity")[_WEEKDAYS],
@@ -97,11 +103,23 @@ REAL: dict[str, Callable[[], pd.DataFrame]] = {
     "Southern Oscillation": _southern_oscillation,
 }
 
+# These only test the fit. Choose no model or constant on them.
+HELD_OUT: dict[str, Callable[[], pd.DataFrame]] = {
+    "reaction times": lambda: _long("lme4", "sleepstudy", "Subject", "Days", "Reaction"),
+    "Nottingham's air": lambda: _folded(_from_r("datasets", "nottem").value, 12),
+    "sunspots": _sunspots,
+    "cigarettes": lambda: _long("Ecdat", "Cigar", "state", "year", "sales"),
+    "wages": lambda: _long("plm", "Males", "nr", "year", "wage"),
+    "petrol": lambda: _folded(_from_r("fpp2", "gasoline").value, 52),
+    "train rides": lambda: _folded(_from_r("modeldata", "Chicago").ridership, 28),
+    "brain waves": lambda: _long("itsadug", "eeg", "Electrode", "Time", "Ampl"),
+}
+
 
 @functools.cache
 def population(name: str) -> tuple[np.ndarray, np.ndarray]:
     """A real set's x, and its (run, n) complete runs."""
-    table = REAL[name]().dropna()
+    table = (REAL | HELD_OUT)[name]().dropna()
     return table.columns.to_numpy(float), table.to_numpy(float)
 
 
