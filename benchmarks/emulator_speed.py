@@ -1,18 +1,26 @@
-"""The time of a prediction, against pyccl's CosmicEmu; and of `load_emulator` from its cache."""
+"""The time of a prediction, against pyccl's CosmicEmu; and of `load_emulator` from its cache.
+
+Every call gives total matter at Mira-Titan's 8 redshifts and 351 values of k, but for GokuNEmu's,
+which has its own k. The calls take turns, so that a slow spell of the machine hits them all.
+"""
 
 import subprocess
 import sys
+from collections.abc import Callable
 
 import common
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pyccl
 
 import dgpfco_jax as dgp
+from dgpfco_jax.cosmology import PowerEmulator
 
-BATCH = 10_000
-POINT = {"omega_m": 0.14, "omega_b": 0.022, "sigma_8": 0.8, "h": 0.7, "n_s": 0.96}
-POINT |= {"w_0": -1.0, "w_a": 0.0, "omega_nu": 0.001}
+BATCH, ROUNDS, CALLS = 10_000, 10, 100
+POINT = np.array([0.14, 0.022, 0.8, 0.7, 0.96, -1.0, 0.0, 0.001])
+NAMED = {"Omega_m": 0.3, "Omega_b": 0.047, "H0": 68.0, "A_s": 2.1e-9, "n_s": 0.96}
+NAMED |= {"m_nu": 0.06, "w_0": -1.0, "w_a": 0.0}
 LOADING = """
 import time
 from dgpfco_jax import load_emulator
@@ -22,10 +30,32 @@ print(time.perf_counter() - start)
 """
 
 
-def cosmicemu_seconds(z: np.ndarray) -> float:
+def rivals(z: np.ndarray) -> dict[str, Callable[[], object]]:
     cosmo = pyccl.Cosmology(Omega_c=0.24, Omega_b=0.045, h=0.7, n_s=0.96, sigma8=0.8, m_nu=0.1)
-    rival = pyccl.CosmicemuMTIVPk("cb")
-    return common.best_seconds(lambda: rival.get_pk_at_a(cosmo, 1 / (1 + z)), 100)
+    cosmicemu = pyccl.CosmicemuMTIVPk("tot")
+    calls = {"pyccl's CosmicEmu": lambda: cosmicemu.get_pk_at_a(cosmo, 1 / (1 + z))}
+    try:
+        import gokunemu
+    except ImportError:
+        print("skipped GokuNEmu: gokunemu is not installed")
+        return calls
+    goku = gokunemu.MatterPowerEmulator()
+    return calls | {"GokuNEmu": lambda: goku.get_matter_power(redshifts=z)}
+
+
+def ours(emulator: PowerEmulator, z: np.ndarray) -> dict[str, Callable[[], object]]:
+    k, point = emulator.k, jnp.asarray(POINT)
+    spectrum = emulator.on_grid(k, z, kind="total")
+    compiled = jax.jit(spectrum)
+    with_gradient = jax.jit(jax.value_and_grad(lambda params: jnp.log(spectrum(params)).sum()))
+    np.testing.assert_allclose(compiled(point), emulator(POINT, k, z, kind="total"), rtol=1e-6)
+    return {
+        "on_grid, NumPy": lambda: spectrum(POINT),
+        "on_grid, NumPy, named with A_s": lambda: spectrum(NAMED),
+        "on_grid, jit": lambda: compiled(point),
+        "on_grid, jit, with its gradient": lambda: with_gradient(point),
+        "plain, named with A_s": lambda: emulator(NAMED, k, z, kind="total"),
+    }
 
 
 def main() -> None:
@@ -36,27 +66,20 @@ def main() -> None:
 
     emulator = dgp.load_emulator("mira-titan")
     z = np.array(emulator.redshifts)
-    times = {
-        "pyccl's CosmicEmu": cosmicemu_seconds(z),
-        "plain": common.best_seconds(lambda: emulator(POINT, z=z), 100),
-        "plain, total": common.best_seconds(lambda: emulator(POINT, z=z, kind="total"), 100),
-        "plain, a new length of k": np.median(
-            [common.seconds(lambda n=n: emulator(POINT, emulator.k[n:], z)) for n in range(1, 20)]
-        ),
-    }
-    rival = times["pyccl's CosmicEmu"]
-    rows = [{"call": name, "µs": 1e6 * t, "over CosmicEmu": t / rival} for name, t in times.items()]
-    common.table("emulator_speed", rows)
+    calls = rivals(z) | ours(emulator, z)
+    rounds = [
+        [common.best_seconds(call, CALLS, rounds=1) for call in calls.values()]
+        for _ in range(ROUNDS)
+    ]
+    best = np.min(rounds, axis=0)
+    table = {"call": list(calls), "µs": 1e6 * best, "over CosmicEmu": best / best[0]}
+    common.table("emulator_speed", table)
 
-    params = emulator.layout.space.from_unit(np.random.default_rng(0).random((BATCH, 8)))
-    with jax.enable_x64(True):
-        compiled, one, many = jax.jit(emulator), jax.device_put(params[0]), jax.device_put(params)
-        np.testing.assert_allclose(compiled(one), emulator(params[0]), rtol=1e-6)
-        times = {
-            "one": common.best_seconds(lambda: compiled(one), 200),
-            "a batch of 10,000": common.best_seconds(lambda: compiled(many)) / BATCH,
-        }
-    rows = [{"compiled": name, "µs a spectrum": 1e6 * t} for name, t in times.items()]
+    many = jnp.asarray(emulator.domain.space.from_unit(np.random.default_rng(0).random((BATCH, 8))))
+    rows = [
+        {"batch": name, "µs a spectrum": 1e6 * common.best_seconds(lambda f=f: f(many)) / BATCH}
+        for name, f in (("jit", jax.jit(emulator)), ("jit, vmap", jax.jit(jax.vmap(emulator))))
+    ]
     common.table("emulator_compiled", rows)
 
 

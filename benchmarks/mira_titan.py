@@ -8,7 +8,7 @@ from cosmicemu import cosmicemu
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
 from dgpfco_jax.cosmology import mira_titan
-from dgpfco_jax.cosmology.emulator.power import PowerEmulator
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 
 REDSHIFTS = sorted(mira_titan.STEPS)
 TESTED = list(mira_titan.TEST_NAMES)

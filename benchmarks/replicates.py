@@ -16,6 +16,7 @@ from scipy import stats
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import analytic, synthetic
+from dgpfco_jax.cosmology.parameters import mira_titan_cosmology
 from dgpfco_jax.io.suites import camb
 
 # The curve's summary settles long before R-hat does, and there are thousands of curves here.
@@ -65,7 +66,7 @@ def scatter(seed: int, repeats: int = 3) -> None:
 def _without_wiggles(p: pd.Series, x: np.ndarray) -> np.ndarray:
     """Eisenstein and Hu's smooth spectrum of a CAMB cosmology, as it is fitted."""
     values = p.Omega_cdm * p.h**2 + p.omega_b, p.omega_b, p.sigma_8, p.h, p.n_s, p.w_0, 0.0, 0.0
-    log_variance = analytic.log_linear(analytic.Cosmology(*np.array(values)[:, None]), 10.0**x)
+    log_variance = analytic.log_linear(mira_titan_cosmology(np.array(values)), 10.0**x)
     return log_variance / np.log(10.0) - 1.5 * x
 
 

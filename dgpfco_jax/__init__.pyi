@@ -6,7 +6,7 @@ from ._base.version import __version__ as __version__
 from .curves.source import Source as Source
 from .curves.suite import Suite as Suite
 from .emulator.emulator import Emulator as Emulator
-from .emulator.runs import Runs as Runs
+from .emulator.multifidelity.levels import Runs as Runs
 from .emulator.sensitivity import sensitivity as sensitivity
 from .emulator.validation import Validation as Validation
 from .emulator.validation import cross_validate as cross_validate
@@ -16,7 +16,7 @@ from .gp.distribution import MaternProcess as MaternProcess
 from .io.cobaya import CobayaTheory as CobayaTheory
 from .io.netcdf import load as load
 from .io.netcdf import save as save
-from .io.suites.finding import load_suite as load_suite
+from .io.suites.detection import load_suite as load_suite
 from .io.trained import load_emulator as load_emulator
 from .model.models import Priors as Priors
 from .model.models import dgp_fco as dgp_fco

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dgpfco_jax.noise.batch_noise import BatchNoise
+from dgpfco_jax.noise.markov.batch_noise import BatchNoise
 
 ROOT = Path(__file__).parents[1]
 X = np.linspace(0.0, 2.0, 40)

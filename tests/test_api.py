@@ -8,12 +8,11 @@ import pytest
 from helpers import ROOT
 
 import dgpfco_jax as dgp
+from dgpfco_jax._base.display import INTERNAL_MEMBERS
 
 PAGE = (ROOT / "docs/api.md").read_text("utf-8")
 MODULES = {"`dgpfco_jax`": dgp, "`dgpfco_jax.cosmology`": dgp.cosmology}
 MODULES["`dgpfco_jax.plots`"] = dgp.plots
-# For the package's other layers, and no part of the API.
-INTERNAL = {"batched", "core", "describe", "fits", "layout", "packed", "recipe", "used"}
 
 
 def rows(title):
@@ -30,7 +29,7 @@ def test_each_public_name_has_a_row_and_each_row_a_name(title):
 
 
 def test_each_member_of_a_result_has_a_row(batch):
-    assert rows("A result") == sorted({n for n in dir(batch) if n[0] != "_"} - INTERNAL)
+    assert rows("A result") == sorted({n for n in dir(batch) if n[0] != "_"} - INTERNAL_MEMBERS)
 
 
 def public_callables():
@@ -43,7 +42,7 @@ def public_callables():
             if item in (dgp.Result, dgp.Suite, dgp.Emulator, dgp.cosmology.PowerEmulator):
                 for key in vars(item):
                     method = getattr(item, key, None)
-                    public = (key[0] != "_" or key == "__call__") and key not in INTERNAL
+                    public = (key[0] != "_" or key == "__call__") and key not in INTERNAL_MEMBERS
                     if public and inspect.isroutine(method):
                         yield pytest.param(method, item, id=f"{name}.{key}")
 

@@ -16,7 +16,7 @@ LAYERS = [
     "fitting",
     "emulator",
     "cosmology",
-    "cosmology.emulator",
+    "cosmology.power",
     "cosmology.adapters",
     "io.text",
     "io",
@@ -69,7 +69,7 @@ def test_imports_run_one_way():
     ],
 )
 def test_an_upward_import_is_seen(line):
-    assert upward_imports("cosmology/emulator/power.py", line)
+    assert upward_imports("cosmology/power/emulator.py", line)
 
 
 def test_only_the_front_lies_loose():

@@ -21,6 +21,8 @@ MAX_CURVES = 100_000
 MAX_RUNS = 3_000
 MAX_TEXT_BYTES = 2**29
 MAX_SAVED_BYTES = 2**35
+# The ends of a range count as inside it to within float32's rounding.
+TOLERANCE = 1e-6
 
 
 def _without_unit(value: Numbers, what: str) -> Numbers:
@@ -83,6 +85,12 @@ def instance(value: object, what: str, *kinds: type, hint: str = "") -> None:
     if not isinstance(value, kinds):
         wanted = " or ".join(kind.__name__ for kind in kinds)
         raise InputError(f"{what} must be of type {wanted}, not {type(value).__name__}{hint}")
+
+
+def within(value: Numbers, low: np.ndarray | float, high: np.ndarray | float) -> Numbers:
+    """Whether a value lies in a range; false for NaN."""
+    slack = TOLERANCE * np.maximum(np.abs(low), np.abs(high))
+    return (value >= low - slack) & (value <= high + slack)
 
 
 def at_most(count: int, limit: int, what: str) -> None:

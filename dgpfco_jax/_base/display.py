@@ -4,6 +4,11 @@ import html
 
 from dgpfco_jax._base.types import Attrs
 
+# Members of public classes that serve the package's other layers. The manual leaves them out.
+INTERNAL_MEMBERS = frozenset(
+    {"batched", "core", "describe", "domain", "fits", "recipe", "request", "rounding", "used"}
+)
+
 
 def quantities(attrs: Attrs) -> dict[str, str]:
     """What some curves are, and in which units, as far as their attributes say."""

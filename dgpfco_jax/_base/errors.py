@@ -17,23 +17,50 @@ class RowError(InputError):
 
     Attributes:
         index: where the row is in the batch.
-        cause: the message, without that place.
+        name: of the input that is at fault, if it has one.
+        subject, complaint: what is wrong, on either side of that place.
+        advice: what to do about it, if anything is known.
+        is_guess: whether the advice guesses what the value was meant as.
     """
 
     index: tuple[int, ...]
-    cause: str
+    name: str
+    subject: str
+    complaint: str
+    advice: str
+    is_guess: bool
+
+    @property
+    def fact(self) -> str:
+        """What is wrong, without the place or the advice."""
+        return self.subject + self.complaint
+
+    @property
+    def cause(self) -> str:
+        """The message, without the place."""
+        return f"{self.fact}. {self.advice}" if self.advice else self.fact
 
 
 class FitWarning(UserWarning):
     """Some fits did not converge, failed, or do not belong together. The message says which."""
 
 
-def row_error(bad: "Numeric", subject: str, complaint: str = "") -> RowError:
-    """An error that reads "SUBJECT (row 3)COMPLAINT", for the first entry that is `bad`."""
-    index = tuple(int(axis[0]) for axis in bad.nonzero()) if bad.ndim else ()
-    place = f" (row {index[0] if len(index) == 1 else index})" if index else ""
-    error = RowError(subject + place + complaint)
-    error.index, error.cause = index, subject + complaint
+def row_error(
+    where: "Numeric | tuple[int, ...]",
+    subject: str,
+    complaint: str = "",
+    *,
+    name: str = "",
+    advice: str = "",
+    is_guess: bool = False,
+) -> RowError:
+    """An error that reads "SUBJECT (row 3)COMPLAINT. ADVICE", at an index or a mask's first."""
+    if not isinstance(where, tuple):
+        where = tuple(int(axis[0]) for axis in where.nonzero()) if where.ndim else ()
+    place = f" (row {where[0] if len(where) == 1 else where})" if where else ""
+    error = RowError(subject + place + complaint + (f". {advice}" if advice else ""))
+    error.index, error.name, error.subject, error.complaint = where, name, subject, complaint
+    error.advice, error.is_guess = advice, is_guess
     return error
 
 

@@ -17,7 +17,7 @@ from dgpfco_jax import plots
 from dgpfco_jax._base.atomic import PathLike, replacing
 from dgpfco_jax._base.display import quantities
 from dgpfco_jax._base.version import __version__
-from dgpfco_jax.cli.summary import findings
+from dgpfco_jax.cli.summary import verdicts
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator.validation import Validation
 from dgpfco_jax.posterior.result import Result
@@ -246,7 +246,7 @@ def write_report(
     table = _diagnostics(results)
     body = [
         f"<h1>{html.escape(title)}</h1>",
-        *(_paragraph(*finding) for finding in findings(results, validations)),
+        *(_paragraph(*verdict) for verdict in verdicts(results, validations)),
         *(_paragraph(note, "note") for note in notes),
         *_overview(results),
         *_convergence(results, table),

@@ -17,23 +17,23 @@ _WORST_SHOWN = 3
 _LEAST_COVERAGE = 0.9
 
 
-class Finding(NamedTuple):
+class Verdict(NamedTuple):
     """A sentence or two, and whether they are good news, a warning or a remark."""
 
     text: str
     tone: Literal["good", "bad", "note"]
 
 
-def _convergence(results: Sequence[Result]) -> Finding:
+def _convergence(results: Sequence[Result]) -> Verdict:
     total = sum(map(len, results))
     done = sum(result.diagnostics.converged.sum() for result in results)
     if done == total:
-        return Finding(f"All {total} fits converged.", "good")
+        return Verdict(f"All {total} fits converged.", "good")
     text = f"{total - done} of {total} fits did not converge, or failed: see Convergence."
-    return Finding(text, "bad")
+    return Verdict(text, "bad")
 
 
-def _accuracy(test: str, found: Validation) -> Finding:
+def _accuracy(test: str, found: Validation) -> Verdict:
     """A logarithm's error is given in per cent."""
     is_relative = is_logarithmic(found.attrs)
     errors = 100.0 * (10.0**found.error - 1.0) if is_relative else found.error
@@ -48,22 +48,22 @@ def _accuracy(test: str, found: Validation) -> Finding:
         f"95% intervals cover {found.coverage:.1%}{'' if is_honest else ', which is too little'}. "
         f"The worst curves are {named}."
     )
-    return Finding(text, "good" if is_honest else "bad")
+    return Verdict(text, "good" if is_honest else "bad")
 
 
-def findings(results: Sequence[Result], validations: Mapping[str, Validation]) -> list[Finding]:
+def verdicts(results: Sequence[Result], validations: Mapping[str, Validation]) -> list[Verdict]:
     """What a reader needs first."""
     found = [_convergence(results)]
     if wild := sum(len(result.outliers) for result in results):
         text = f"Values or whole runs that were set aside: {wild}. See Wild values and runs."
-        found.append(Finding(text, "bad"))
+        found.append(Verdict(text, "bad"))
     if odd := [run for result in results for run in result.odd_runs.itertuples()]:
         named = listing(dict.fromkeys(f"run {one.run} of {one.curve}" for one in odd))
-        found.append(Finding(f"Runs that are odd, but were kept: {named}.", "note"))
+        found.append(Verdict(f"Runs that are odd, but were kept: {named}.", "note"))
     found += [_accuracy(test, validation) for test, validation in validations.items()]
     if kind := results[0].attrs.get("spectrum"):
         detail = ", where f_cb = 1 − omega_nu / omega_m: not total matter"
         detail = detail if kind == SPECTRUM else ""
         text = f"The spectra are {kind}{detail}. k is in 1/Mpc and P in Mpc³, without h."
-        found.append(Finding(text, "note"))
+        found.append(Verdict(text, "note"))
     return found

@@ -2,9 +2,9 @@
 
 from dgpfco_jax.cosmology.adapters.ccl import to_ccl, to_pk2d_cb
 from dgpfco_jax.cosmology.adapters.likelihood import spectrum_model
-from dgpfco_jax.cosmology.emulator.analysis import cross_validate, sensitivity, validate
-from dgpfco_jax.cosmology.emulator.power import PowerEmulator
-from dgpfco_jax.cosmology.emulator.theory_alone import camb_emulator
+from dgpfco_jax.cosmology.power.analysis import cross_validate, sensitivity, validate
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
+from dgpfco_jax.cosmology.power.theory_alone import camb_emulator
 from dgpfco_jax.cosmology.spectrum import from_power, to_power
 from dgpfco_jax.cosmology.suite import power_suite
 from dgpfco_jax.cosmology.synthetic import synthetic_suite

@@ -2,17 +2,17 @@
 
 The transfer function is Eisenstein and Hu's (1998) fit, with their free-streaming correction for
 neutrinos; growth uses Linder's index. They are good to a few per cent, and need be no better: the
-emulator learns what they miss. `xp` is `numpy` or `jax.numpy`; k is in 1/Mpc.
+emulator learns what they miss. `xp` is `numpy` or `jax.numpy`; k is in 1/Mpc. A cosmology's
+amplitude must be sigma_8.
 """
-
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.cosmology.conventions import T_CMB, Cosmology
 
 # The CMB's temperature over 2.7 K, squared. The numbers in the formulas are the published fits'.
-_THETA2 = (2.7255 / 2.7) ** 2
+_THETA2 = (T_CMB / 2.7) ** 2
 
 # The variance in spheres is integrated at fixed kR, so that its window is a constant.
 _KR = np.geomspace(0.02, 12.0, 28)
@@ -23,31 +23,16 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _EPOCHS, _SMALL_SCALES = np.array([-0.7, -1.5, -3.0, -5.5]), np.array([0.3, 3.0])
 
 
-class Cosmology(NamedTuple):
-    """The eight parameters, each a number or an array that broadcasts against k."""
-
-    omega_m: Any
-    omega_b: Any
-    sigma_8: Any
-    h: Any
-    n_s: Any
-    w_0: Any
-    w_a: Any
-    omega_nu: Any
-
-
 def matter_share(c: Cosmology, log_a: Numeric, xp: ArrayModule) -> Numeric:
     """Ω_m at scale factor a, in a flat universe."""
-    dark = xp.exp(-3.0 * ((c.w_0 + c.w_a) * log_a + c.w_a * (1.0 - xp.exp(log_a))))
-    return 1.0 / (1.0 + (c.h**2 / c.omega_m - 1.0) * dark)
+    return 1.0 / (1.0 + c.dark_over_matter(log_a, xp))
 
 
 def log_growth(c: Cosmology, z: Numeric, xp: ArrayModule = np) -> Numeric:
     """ln of the linear growth factor, relative to today."""
     log_a = -xp.log1p(z)
-    index = 0.55 + 0.035 * (1.0 + c.w_0 + 0.5 * c.w_a)
     rates = [
-        w * matter_share(c, 0.5 * (1.0 + t) * log_a, xp) ** index
+        w * matter_share(c, 0.5 * (1.0 + t) * log_a, xp) ** c.growth_index
         for t, w in zip(_NODES, _WEIGHTS, strict=True)
     ]
     return 0.5 * log_a * sum(rates)
@@ -100,7 +85,7 @@ def log_linear(c: Cosmology, k: Numeric, xp: ArrayModule = np) -> Numeric:
         return (3.0 + c.n_s) * xp.log(k) + 2.0 * xp.log(smooth_transfer(c, k, xp))
 
     variance = xp.sum(xp.exp(shape(_KR * c.h / 8.0)) * _WINDOW, axis=-1, keepdims=True)
-    return shape(k) + xp.log(c.sigma_8**2 / variance)
+    return shape(k) + xp.log(c.amplitude**2 / variance)
 
 
 def coordinates(c: Cosmology, xp: ArrayModule = np) -> Numeric:
@@ -112,6 +97,5 @@ def coordinates(c: Cosmology, xp: ArrayModule = np) -> Numeric:
     """
     early = (-c.w_0 - c.w_a) ** 0.25
     epochs = xp.log(matter_share(c, _EPOCHS, xp))
-    return xp.concatenate(
-        [*c._replace(w_a=early), epochs, log_linear(c, _SMALL_SCALES, xp)], axis=-1
-    )
+    parameters = c.omega_m, c.omega_b, c.amplitude, c.h, c.n_s, c.w_0, early, c.omega_nu
+    return xp.concatenate([*parameters, epochs, log_linear(c, _SMALL_SCALES, xp)], axis=-1)

@@ -14,6 +14,8 @@ import functools
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.names import key
 from dgpfco_jax._base.types import ArrayModule, Numeric
@@ -94,7 +96,7 @@ def by_quantity(names: Iterable[str]) -> dict[str, str]:
     return found
 
 
-class Universe(NamedTuple):
+class Cosmology(NamedTuple):
     """One statement of a cosmology, in arrays that broadcast together. The omegas are Ωh².
 
     `amplitude` is sigma_8, or else A_s: only theory takes the one to the other.
@@ -114,8 +116,12 @@ class Universe(NamedTuple):
     by_sigma_8: bool
 
     @classmethod
-    def of(cls, values: Mapping[str, Numeric | float], xp: ArrayModule) -> "Universe":
-        """From one value for each quantity, by any of its names. Other names are passed over."""
+    def of(cls, values: Mapping[str, Numeric | float], xp: ArrayModule) -> "Cosmology":
+        """From one value for each quantity, by any of its names. Other names are passed over.
+
+        N_eff, alpha_s and Omega_k have their defaults unless they are given.
+        """
+        values = {**{name: DEFAULTS[name] for name in ("N_eff", "alpha_s", "Omega_k")}, **values}
         given = {meant: xp.asarray(v) for name, v in values.items() if (meant := standard(name))}
         h = given["h"] if "h" in given else given["H0"] / 100.0
         for species in ("b", "nu", "m", "cdm"):
@@ -131,22 +137,29 @@ class Universe(NamedTuple):
             given["A_s"] = _A_S_UNIT * xp.exp(given["ln10A_s"])
         by_sigma_8 = "sigma_8" in given
         given |= {"h": h, "amplitude": given["sigma_8" if by_sigma_8 else "A_s"]}
-        return cls._make(given.get(field, by_sigma_8) for field in cls._fields)
+        return cls._make([*(given[field] for field in cls._fields[:-1]), by_sigma_8])
 
-    def broadcast(self, xp: ArrayModule) -> "Universe":
+    def broadcast(self, xp: ArrayModule) -> "Cosmology":
         """The same, with every array of one shape."""
-        *arrays, by_sigma_8 = self
-        return Universe._make([*xp.broadcast_arrays(*arrays), by_sigma_8])
-
-    def with_last_axis(self) -> "Universe":
-        """The same, with arrays of the shape (..., 1)."""
-        *arrays, by_sigma_8 = self
-        return Universe._make([*(array[..., None] for array in arrays), by_sigma_8])
+        arrays, by_sigma_8 = self[:-1], self.by_sigma_8
+        zero = xp.zeros(np.broadcast_shapes(*{array.shape for array in arrays}))
+        return Cosmology._make([*(array + zero for array in arrays), by_sigma_8])
 
     @property
     def f_nu(self) -> Numeric:
         """The neutrinos' share of the matter."""
         return self.omega_nu / self.omega_m
+
+    @property
+    def growth_index(self) -> Numeric:
+        """Linder's (2005) γ: the growth rate is about Ω_m(a)^γ."""
+        return 0.55 + 0.035 * (1.0 + self.w_0 + 0.5 * self.w_a)
+
+    def dark_over_matter(self, log_a: Numeric, xp: ArrayModule) -> Numeric:
+        """The density of dark energy over that of matter, at ln a."""
+        today = (1.0 - self.Omega_k) * self.h**2 / self.omega_m - 1.0
+        exponent = (self.w_0 + self.w_a) * log_a + self.w_a * (1.0 - xp.exp(log_a))
+        return today * xp.exp(-3.0 * exponent)
 
     def value(self, name: str, xp: ArrayModule) -> Numeric:
         """A parameter by its standard name. An amplitude must be of the sort that this one is."""

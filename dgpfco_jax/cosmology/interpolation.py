@@ -1,4 +1,8 @@
-"""Cubic interpolation in k and z, as weights on the nodes, so that it is linear and traceable."""
+"""Tables over a grid of redshift and k, read at any z and k.
+
+The interpolation is cubic. It is held as weights on the nodes, so that it is linear and traceable,
+and can be applied to a table's principal components before their weights are known.
+"""
 
 from collections.abc import Iterable
 from itertools import pairwise
@@ -8,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.emulator._jax import Part
 from dgpfco_jax.gp import matern
 
 # In ln(1 + z). Chosen by leaving redshifts out, on Mira-Titan's training cosmologies and on a
@@ -15,6 +20,9 @@ from dgpfco_jax.gp import matern
 _LENGTHSCALE = 2.5
 # The variance of a Matérn 5/2 process whose slope has unit variance.
 _PROCESS_VARIANCE = 3.0 / 5.0 * _LENGTHSCALE**2
+# Components are interpolated beforehand if that leaves at most this many numbers. More would fall
+# out of a processor's cache, and be slower than interpolating their sum.
+_MOST_NUMBERS = 2**19
 
 
 def _weighted_sum(weights: Iterable[Numeric], arrays: Iterable[Numeric]) -> Numeric:
@@ -99,3 +107,85 @@ class Stencil(NamedTuple):
         rank = max(values.ndim, self.nodes[0].ndim)
         values, *index = (a[(None,) * (rank - a.ndim)] for a in (values, *self.nodes))
         return _weighted_sum(self.weights, (xp.take_along_axis(values, i, axis=-1) for i in index))
+
+
+class Interpolator(NamedTuple):
+    """Weights on a grid's redshifts, and a stencil on its k. `None` leaves that axis as it is."""
+
+    along_z: Float[Numeric, "... redshift"] | None
+    along_k: Stencil | None = None
+
+    def __call__(self, table: Float[Numeric, "... cell"], xp: ArrayModule) -> Numeric:
+        """Read a table whose last axis runs over (redshift, k)."""
+        if self.along_z is not None:
+            by_redshift = table.reshape(*table.shape[:-1], self.along_z.shape[-1], -1)
+            if table.ndim == 1:
+                table = self.along_z @ by_redshift
+            else:
+                table = (self.along_z[..., None, :] @ by_redshift)[..., 0, :]
+        return table if self.along_k is None else self.along_k.apply(table, xp)
+
+
+class Surface(NamedTuple):
+    """The table centre + weights @ basis, and the interpolation that is still to be done on it.
+
+    Once it is interpolated in z, the axes of z come before the last. Without a basis it is fixed.
+    """
+
+    centre: Numeric
+    basis: Numeric | None
+    remaining: Interpolator
+
+    @classmethod
+    def of(
+        cls, centre: Numeric, basis: Numeric | None, along_z: Numeric, xp: ArrayModule
+    ) -> "Surface":
+        """At some redshifts. At a single one it is cut down at once, which costs a call nothing."""
+        surface = cls(centre, basis, Interpolator(along_z))
+        return surface.precomputed(xp) if along_z.ndim == 1 else surface
+
+    def with_k(self, stencil: Stencil) -> "Surface":
+        """The same, to be read at some k."""
+        return Surface(self.centre, self.basis, Interpolator(self.remaining.along_z, stencil))
+
+    def precomputed(self, xp: ArrayModule) -> "Surface":
+        """With its interpolation applied to the components, unless they would grow too large."""
+        centre = self.remaining(self.centre, xp)
+        if self.basis is None:
+            return Surface(centre, None, Interpolator(None))
+        along_z, along_k = self.remaining
+        most = max(self.basis.size, 0 if along_k is None else _MOST_NUMBERS)
+        if len(self.basis) * centre.size > most:
+            return self
+        new_axes = () if along_z is None else (None,) * (along_z.ndim - 1)
+        return Surface(centre, self.remaining(self.basis[:, *new_axes], xp), Interpolator(None))
+
+    def __call__(self, weights: Float[Numeric, "... component"] | None, xp: ArrayModule) -> Numeric:
+        """Its values. The weights' batch broadcasts against z."""
+        basis = self.basis
+        if basis is None or weights is None:
+            return self.remaining(self.centre, xp)
+        if basis.ndim == 2:
+            varying = weights @ basis
+        elif weights.ndim == 1:
+            varying = (weights @ basis.reshape(len(basis), -1)).reshape(basis.shape[1:])
+        else:
+            varying = (weights[..., None, :] @ xp.moveaxis(basis, 0, -2))[..., 0, :]
+        return self.remaining(self.centre + varying, xp)
+
+
+class Grid(Part):
+    """Nodes of x = log10 k and of ln(1 + z). `slopes` takes values to a spline's slopes in z."""
+
+    x: Float[Numeric, " point"]
+    log_z: Float[Numeric, " redshift"]
+    slopes: Float[Numeric, "redshift redshift"]
+
+    @classmethod
+    def of(cls, x: np.ndarray, redshifts: np.ndarray) -> "Grid":
+        """From ascending nodes."""
+        return cls(x, np.log1p(redshifts), spline_slopes(np.log1p(redshifts)))
+
+    def along_z(self, log_z: Numeric, xp: ArrayModule) -> Float[Numeric, "... redshift"]:
+        """The spline's weights at ln(1 + z)."""
+        return spline_weights(self.log_z, self.slopes, log_z, xp)

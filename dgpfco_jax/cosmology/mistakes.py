@@ -74,8 +74,3 @@ def mistyped(typed: Mapping[str, np.ndarray]) -> tuple[np.ndarray, str, str] | N
             if mistake := likely_mistake(name, value, math.inf, -math.inf):
                 return values == value, f"{name} = {value:.7g}", mistake
     return None
-
-
-def without_guess(message: str) -> str:
-    """A message without a `likely_mistake`, which makes no sense of a value that we converted."""
-    return message.partition(". It looks like ")[0]

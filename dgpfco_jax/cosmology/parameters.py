@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from dgpfco_jax._base.checks import TOLERANCE, within
 from dgpfco_jax._base.errors import InputError, row_error
 from dgpfco_jax._base.names import key
 from dgpfco_jax._base.types import ArrayModule, Attrs, Numeric
-from dgpfco_jax.cosmology.analytic import Cosmology
-from dgpfco_jax.cosmology.conventions import standard
+from dgpfco_jax.cosmology.conventions import Cosmology, standard
 from dgpfco_jax.cosmology.mistakes import absurd_above, absurd_below, likely_mistake
-from dgpfco_jax.emulator.ranges import TOLERANCE, within
 
-NAMES = Cosmology._fields
+# Mira-Titan's parameters.
+NAMES = ("omega_m", "omega_b", "sigma_8", "h", "n_s", "w_0", "w_a", "omega_nu")
 # Where omega_m can be taken for Ωh².
 _OMEGA_M = (0.05, 0.25)
 # Where h can be taken for H0 / 100.
@@ -54,6 +54,11 @@ def standard_names(design: pd.DataFrame) -> pd.DataFrame:
         if renamed.omega_m.between(*_OMEGA_M).all():
             return renamed
     return design.rename(columns={"H": "h"})
+
+
+def mira_titan_cosmology(params: Float[Numeric, "... 8"], xp: ArrayModule = np) -> Cosmology:
+    """From parameters in the order of `NAMES`. Its fields have the shape (..., 1)."""
+    return Cosmology.of({name: params[..., i : i + 1] for i, name in enumerate(NAMES)}, xp)
 
 
 def hubble(design: pd.DataFrame | None) -> dict[str, float]:
@@ -147,14 +152,10 @@ class Space(NamedTuple):
     def _holds_sum(self, total: Numeric, extrapolate: bool) -> Numeric:
         return total < 0 if extrapolate else within(total, *self._sum_range)
 
-    def contains(self, params: Numeric, extrapolate: bool, xp: ArrayModule) -> Numeric:
+    def contains(self, params: Numeric, extrapolate: bool) -> Numeric:
         """Whether each (..., p) point is valid, or, to extrapolate, at least meaningful."""
-        low, high = np.array(self.low), np.array(self.high)
-        inside = within(params, low, high)
-        if extrapolate:
-            least, most = _absurd(self)
-            inside |= (low < high) & xp.isfinite(params) & (least <= params) & (params <= most)
-        inside = xp.all(inside, axis=-1)
+        least, most = _limits(self, extrapolate)
+        inside = ((params >= least) & (params <= most)).all(axis=-1)
         if self.joint:
             w_0, w_a = (params[..., self.names.index(name)] for name in self.dark_energy)
             inside &= self._holds_sum(w_0 + w_a, extrapolate)
@@ -188,15 +189,19 @@ class Space(NamedTuple):
         bounds = self.bounds
         for name, value in values.items():
             low, high = bounds[name]
-            valid = within(value, low, high)
-            if extrapolate and low < high:
-                least, most = _absurd(self)[:, self.names.index(name)]
-                valid = np.isfinite(value) & (least <= value) & (value <= most)
+            least, most = _limits(self, extrapolate)[:, self.names.index(name)]
+            valid = (value >= least) & (value <= most)
             if not valid.all():
                 first = float(value[~valid][0])
-                complaint = f" is outside the valid range [{low:g}, {high:g}]"
+                can_guess = math.isfinite(first) and low < high
+                guess = likely_mistake(name, first, low, high) if can_guess else None
                 raise row_error(
-                    ~valid, f"{name} = {first:.7g}", complaint + self._hint(name, first)
+                    ~valid,
+                    f"{name} = {first:.7g}",
+                    f" is outside the valid range [{low:g}, {high:g}]",
+                    name=name,
+                    advice=guess or self._advice(name, first),
+                    is_guess=guess is not None,
                 )
         if self.joint and values.keys() >= set(self.dark_energy):
             w_0, w_a = np.broadcast_arrays(*(values[name] for name in self.dark_energy))
@@ -209,25 +214,24 @@ class Space(NamedTuple):
                     f", from w_0 = {w_0:g} and w_a = {w_a:g}, is outside the valid range "
                     f"[{least:.5g}, {most:.5g}]: "
                     f"{self.joint[0]:g} ≤ (−w_0 − w_a)^¼ ≤ {self.joint[1]:g}",
+                    name="w_0 + w_a",
                 )
 
-    def _hint(self, name: str, value: float) -> str:
+    def _advice(self, name: str, value: float) -> str:
         low, high = self.bounds[name]
         if not np.isfinite(value):
             return ""
         if low == high:
-            return ". It had that one value in every training run, so its effect is unknown"
-        if mistake := likely_mistake(name, value, low, high):
-            return f". {mistake}"
+            return "It had that one value in every training run, so its effect is unknown"
         if not absurd_below(name, low) <= value <= absurd_above(name, high):
-            return ". Check its name and its unit"
+            return "Check its name and its unit"
         why = ""
         if self == MIRA_TITAN and name == "w_a" and value < low:
             why = (
-                ". CosmicEmu bounds w_a only through (−w_0 − w_a)^¼, but no Mira-Titan run has a "
-                "lower w_a"
+                "CosmicEmu bounds w_a only through (−w_0 − w_a)^¼, but no Mira-Titan run has a "
+                "lower w_a. "
             )
-        return f"{why}. To go beyond it, pass extrapolate=True (--extrapolate on the command line)"
+        return f"{why}To go beyond it, pass extrapolate=True (--extrapolate on the command line)"
 
 
 @functools.cache
@@ -236,10 +240,16 @@ def _middle(space: Space) -> np.ndarray:
 
 
 @functools.cache
-def _absurd(space: Space) -> Float[np.ndarray, "2 parameter"]:
-    """The limits of extrapolation."""
+def _limits(space: Space, extrapolate: bool) -> Float[np.ndarray, "2 parameter"]:
+    """The least and the greatest valid values: the box, or else all that is no evident slip."""
+    ends = np.array([space.low, space.high])
+    box = ends + TOLERANCE * np.abs(ends).max(axis=0) * np.array([[-1.0], [1.0]])
+    if not extrapolate:
+        return box
     bounds = space.bounds.items()
-    return np.array([(absurd_below(n, low), absurd_above(n, high)) for n, (low, high) in bounds]).T
+    slips = np.array([(absurd_below(n, low), absurd_above(n, high)) for n, (low, high) in bounds])
+    largest = np.finfo(float).max
+    return np.where(ends[0] < ends[1], np.clip(slips.T, -largest, largest), box)
 
 
 MIRA_TITAN = Space(

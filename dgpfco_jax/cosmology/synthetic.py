@@ -13,8 +13,8 @@ from scipy.interpolate import CubicSpline
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.cosmology import analytic, mira_titan, spectrum
-from dgpfco_jax.cosmology.analytic import Cosmology
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
+from dgpfco_jax.cosmology.conventions import Cosmology
+from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES, mira_titan_cosmology
 from dgpfco_jax.curves.suite import Suite
 
 K = np.concatenate(
@@ -51,9 +51,7 @@ def _log_power(c: Cosmology, k: np.ndarray, z: float) -> tuple[np.ndarray, np.nd
 
 def true_curves(params: np.ndarray, z: float) -> np.ndarray:
     """The noise-free fitted quantity on `K`, for (..., 8) parameters."""
-    return spectrum.transform(
-        np.log10(K), _log_power(Cosmology(*np.split(params, 8, axis=-1)), K, z)[0]
-    )
+    return spectrum.transform(np.log10(K), _log_power(mira_titan_cosmology(params), K, z)[0])
 
 
 def _runs(
@@ -121,7 +119,7 @@ def simulate(
     own = random.random(len(names)) >= shared
 
     def runs(i: int, z: float) -> np.ndarray:
-        c = Cosmology(*params[i, :, None])
+        c = mira_titan_cosmology(params[i])
         low = (
             _runs(c, z, _LOW_BOX, _LOW_REACH, LOW_RUNS, [seed, 1, i]) - _LOW_BIAS * (K / 0.25) ** 2
         )

@@ -1,4 +1,4 @@
-"""A user's function as a known guess, however it takes its parameters.
+"""A user's function as a baseline, however it takes its parameters.
 
 A file holds no code, and a function written in NumPy cannot be traced. For those uses it has a
 *stand-in*: an emulator of the function itself, over the design's range.
@@ -20,7 +20,7 @@ from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.threads import in_threads
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.emulator.labels import Params
-from dgpfco_jax.emulator.tables import Tables
+from dgpfco_jax.emulator.pca_gp import PcaGp
 from dgpfco_jax.emulator.training import Options, build
 
 BaselineFunction = Callable[[Params], ArrayLike]
@@ -90,11 +90,11 @@ class Baseline:
         return checks.finite(self.on_rows(rows, np), "the baseline, on axes (run, x),")
 
     @functools.cached_property
-    def stand_in(self) -> Tables:
+    def stand_in(self) -> PcaGp:
         """An emulator of the function."""
         from scipy.stats import qmc  # Slow to import, and needed only in training.
 
-        def train(_: None) -> Tables:
+        def train(_: None) -> PcaGp:
             unit = qmc.Sobol(len(self.names), rng=0).random_base2(_STAND_IN_RUNS_LOG2)
             rows = self.low + unit * (self.high - self.low)
             curves = np.asarray(self.on_rows(rows, np))

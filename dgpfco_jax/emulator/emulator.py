@@ -5,34 +5,35 @@ from typing import Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from dgpfco_jax._base.checks import within
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.display import Described, quantities
 from dgpfco_jax._base.errors import about, listing, row_error
 from dgpfco_jax._base.types import Attrs, Numeric
 from dgpfco_jax.emulator import inputs
+from dgpfco_jax.emulator._jax import Float64Module, run, with_rounding
 from dgpfco_jax.emulator.baseline import BaselineFunction
-from dgpfco_jax.emulator.curve_model import CurveModel
-from dgpfco_jax.emulator.inputs import Checked
+from dgpfco_jax.emulator.data import Curves, Design, TrainingSet, training_set
+from dgpfco_jax.emulator.inputs import Checked, Seed
 from dgpfco_jax.emulator.labels import Params
-from dgpfco_jax.emulator.levels import Levels, on_grid_of
-from dgpfco_jax.emulator.packed import Packed
-from dgpfco_jax.emulator.ranges import within
-from dgpfco_jax.emulator.runs import Cheaper, cheaper_sets
+from dgpfco_jax.emulator.model import CurveModel
+from dgpfco_jax.emulator.multifidelity.levels import Cheaper, Levels, Runs
+from dgpfco_jax.emulator.multifidelity.model import MultiFidelity
 from dgpfco_jax.emulator.training import Options, Preset
-from dgpfco_jax.emulator.training_set import Curves, Design, held_out_design, training_set
 
 # What a fit says of its curves holds for the predictions too.
 _KEPT_ATTRS = ("transform", "spectrum", "redshift", "x_label", "y_label")
 
 
-class Emulator(Described, eqx.Module):
+class Emulator(Described, Float64Module[CurveModel]):
     """Predicts a curve, with its uncertainty, from parameters. Make one with `Emulator.fit`.
 
     Calls work under jit, vmap and grad, and compute in float64 whatever the caller's precision.
-    NumPy in gives NumPy out. Outside the design it extrapolates, and its sd grows.
+    NumPy in gives NumPy out. Outside the design it extrapolates, and its sd grows. It is an Equinox
+    module, whose leaves are named float arrays.
 
     Attributes:
         names: the parameters' names; "0", "1", ... if they had none.
@@ -50,12 +51,9 @@ class Emulator(Described, eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     _attrs: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
-    _packed: Packed[CurveModel]
 
     __repr__ = Described.__repr__
-
-    def __hash__(self) -> int:
-        return hash(self._packed)
+    __hash__ = Float64Module.__hash__
 
     def __init__(
         self, names: Iterable[str], core: CurveModel, attrs: Attrs, units: Mapping[str, object]
@@ -63,7 +61,7 @@ class Emulator(Described, eqx.Module):
         self.names = tuple(names)
         self._attrs = tuple((key, str(attrs[key])) for key in _KEPT_ATTRS if key in attrs)
         self._units = tuple((name, str(unit)) for name, unit in units.items())
-        self._packed = Packed.of(core)
+        self.model, self.rounding = with_rounding(core)
 
     @classmethod
     def fit(
@@ -90,9 +88,9 @@ class Emulator(Described, eqx.Module):
                 too, and the held-out curves are not.
             x: the (n,) grid of the curves; for a `Result`, where to emulate it.
             sd: the curves' own uncertainty, (m, n), which is treated as noise.
-            cheaper: sets of cheaper runs, each a `Runs` or a fit that has a design. How far to
-                trust each set is learnt at each x, and three costly runs are then enough.
-            baseline: a cheap guess of the curves, whose trust is learnt too: another `Emulator`,
+            cheaper: sets of cheaper runs, each a `Runs` or a fit that has a design. Each set's
+                scale factor is learnt at each x, and three costly runs are then enough.
+            baseline: a cheap approximation, whose scale factor is learnt too: another `Emulator`,
                 or a function from (m, p) parameters to (m, n) curves, or from one row or one
                 mapping by name to one curve. A saved file holds an emulator of that function.
             preset: "paper" for the paper's: ten components, power-exponential kernels, no noise.
@@ -108,14 +106,10 @@ class Emulator(Described, eqx.Module):
             InputError: if the design and the curves do not match, a value is not finite, or there
                 are fewer than three curves.
         """
-        levels = levels_of(params, curves, x, sd, cheaper, baseline, skip_failed)
-        core = levels.train(Options.checked(preset, components, seed, progress))
-        return cls(levels.costly.design.columns, core, levels.costly.attrs, levels.costly.units)
-
-    @property
-    def core(self) -> CurveModel:
-        """Its arrays, for saving and plotting. This is no part of the API."""
-        return self._packed.model
+        levels, known = levels_of(params, curves, x, sd, cheaper, baseline, skip_failed)
+        options = Options.checked(preset, components, seed, progress)
+        core = CurveModel.trained(levels, known, options)
+        return cls(levels.high.design.columns, core, levels.high.attrs, levels.high.units)
 
     @property
     def x(self) -> Float[np.ndarray, " point"]:
@@ -164,7 +158,7 @@ class Emulator(Described, eqx.Module):
             InputError: if a parameter is unknown, missing or not finite, or has another value
                 than the one that it had in every training run. A traced value then gives NaN.
         """
-        return self._packed.run(CurveModel.mean, self._checked(params))[0]
+        return run(self, CurveModel.mean, self._checked(params))[0]
 
     def predict(self, params: Params) -> tuple[Numeric, Numeric]:
         """Predict curves, with their uncertainty.
@@ -175,30 +169,33 @@ class Emulator(Described, eqx.Module):
         Returns:
             The (..., n) curves and their (..., n) sd, which includes the training curves' errors.
         """
-        mean, sd = self._packed.run(CurveModel.mean_and_sd, self._checked(params))
+        mean, sd = run(self, CurveModel.mean_and_sd, self._checked(params))
         return mean, sd
 
-    def draws(self, params: Params, count: int = 100, *, seed: int = 0) -> Numeric:
+    def draws(
+        self, params: Params, count: int = 100, *, seed: Seed = 0, key: Array | None = None
+    ) -> Numeric:
         """Draw curves: jointly along each curve, and independently between curves.
 
         Args:
             params: as in a call, whose errors it also raises.
             count: how many draws.
             seed: fixes the draws.
+            key: a JAX random key, in place of the seed. It may be traced, and gives a JAX array.
 
         Returns:
             The (count, ..., n) draws.
         """
         checked = self._checked(params)
-        normal = inputs.normals(checked, [self._packed.shapes.ladder.mode_count], count, seed)
-        return self._packed.run(CurveModel.draws, checked, normal)[0]
+        normal = inputs.normals(checked, [self.model.gp.mode_count], count, seed, key)
+        return run(self, CurveModel.draws, checked, normal)[0]
 
     def describe(self) -> tuple[str, dict[str, str]]:
         """The title and the facts that its repr shows."""
-        ladder = self.core.ladder
-        title = "Emulator (the paper's)" if "paper" in ladder.kernels else "Emulator"
+        gp = self.model.gp
+        title = "Emulator (the paper's)" if "paper" in gp.kernels else "Emulator"
         facts = {"parameters": listing(self.names), "points": str(self.x.size)}
-        return title, quantities(self.attrs) | facts | ladder.facts()
+        return title, quantities(self.attrs) | facts | gp.facts()
 
 
 def levels_of(
@@ -209,13 +206,15 @@ def levels_of(
     cheaper: Cheaper,
     baseline: BaselineFunction | None,
     skip_failed: bool,
-) -> Levels:
-    """The arguments of `Emulator.fit`, checked. Held-out curves are left out of every level."""
-    costly = training_set(params, curves, x, sd, skip_failed)
-    levels = Levels(costly, cheaper_sets(cheaper, costly, skip_failed), baseline)
-    if isinstance(baseline, Emulator):
-        with about("baseline"):
-            levels = levels._replace(baseline=on_grid_of(costly, baseline.core, baseline.names))
-    tested = held_out_design(params, curves)
-    is_comparable = tested is not None and set(tested.columns) == set(costly.design.columns)
-    return levels.without(costly, tested) if is_comparable else levels
+) -> tuple[Levels, BaselineFunction | MultiFidelity | None]:
+    """The arguments of `Emulator.fit`, checked: the runs of each fidelity, and the baseline."""
+    high = training_set(params, curves, x, sd, skip_failed)
+
+    def read(runs: Runs) -> TrainingSet:
+        return training_set(runs.params, runs.curves, runs.x, runs.sd, skip_failed, high.x)
+
+    levels = Levels.of(high, cheaper, read).without_held_out(params, curves)
+    if not isinstance(baseline, Emulator):
+        return levels, baseline
+    with about("baseline"):
+        return levels, baseline.core.as_baseline_of(high, baseline.names)

@@ -18,6 +18,8 @@ from dgpfco_jax.emulator.labels import Columns, Params, columns_of, is_ordered
 
 # Checked parameters: a (..., p) array; or, if they were named, p arrays that broadcast together.
 Checked: TypeAlias = Numeric | list[Numeric]
+# A whole number. A JAX random key in its place is taken as that.
+Seed: TypeAlias = int | jax.Array
 
 
 def array(value: checks.Numbers, what: str) -> Numeric:
@@ -38,6 +40,11 @@ def name_faults(given: Sequence[str], unknown: Sequence[str], missing: Sequence[
     return InputError(f"{'; '.join(found)}. The parameters are {listing(given, 100)}{hint}")
 
 
+def _common_shape(arrays: Sequence[Numeric]) -> tuple[int, ...]:
+    shapes = {values.shape for values in arrays}
+    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+
+
 def broadcastable(columns: Columns, unit_by_name: Mapping[str, str]) -> list[Numeric]:
     """Named values as arrays that broadcast together, with quantities in their parameter's unit."""
     arrays = []
@@ -46,7 +53,7 @@ def broadcastable(columns: Columns, unit_by_name: Mapping[str, str]) -> list[Num
             value = units.converted(value, unit_by_name[name], name)
         arrays.append(array(value, name))
     with contextlib.suppress(ValueError):
-        np.broadcast_shapes(*(values.shape for values in arrays))
+        _common_shape(arrays)
         return arrays
     shapes = (f"{name} {values.shape}" for name, values in zip(columns, arrays, strict=True))
     raise InputError(f"the parameters' shapes do not broadcast: {listing(shapes, 100)}")
@@ -93,22 +100,45 @@ def parameters(
 
 def stacked(params: Checked, xp: ArrayModule) -> Float[Numeric, "*batch parameter"]:
     """The parameters as one array."""
-    return xp.stack(xp.broadcast_arrays(*params), axis=-1) if isinstance(params, list) else params
+    if not isinstance(params, list):
+        return params
+    return xp.stack(xp.broadcast_arrays(*params), -1) if batch_shape(params) else xp.array(params)
 
 
 def batch_shape(params: Checked) -> tuple[int, ...]:
     """The shape of the batch of parameters."""
     if isinstance(params, list):
-        return np.broadcast_shapes(*(column.shape for column in params))
+        return _common_shape(params)
     return params.shape[:-1]
 
 
+def _is_key(value: object) -> bool:
+    """Whether a value is one JAX random key, of the new sort or the old."""
+    if not isinstance(value, jax.Array):
+        return False
+    if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return value.shape == ()
+    return value.dtype == np.uint32 and value.shape == (2,)
+
+
 def normals(
-    params: Checked, modes: Sequence[int], count: int, seed: int
-) -> Float[np.ndarray, "draw *batch mode"]:
+    params: Checked, modes: Sequence[int], count: int, seed: Seed, key: jax.Array | None
+) -> Float[Numeric, "draw *batch mode"]:
     """The standard normals behind draws at these parameters, for some groups of modes."""
-    random = np.random.default_rng(checks.whole(seed, "seed", 0))
+    if _is_key(count):
+        raise InputError("pass the random key by name, as key=")
     shape = checks.whole(count, "count", 1), *batch_shape(params)
+    if key is None and isinstance(seed, jax.Array) and _is_key(seed):
+        key = seed
+    if key is not None:
+        if not _is_key(key):
+            raise InputError(
+                f"key must be one JAX random key, as jax.random.key(0) is, not {key!r}"
+            )
+        return jax.random.normal(key, (*shape, sum(modes)))
+    if is_traced(seed):
+        raise InputError("the seed is being traced; pass key=jax.random.key(seed) in its place")
+    random = np.random.default_rng(checks.whole(seed, "seed", 0))
     return np.concatenate([random.standard_normal((*shape, size)) for size in modes], axis=-1)
 
 

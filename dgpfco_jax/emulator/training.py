@@ -1,4 +1,4 @@
-"""From a design and its curves to the tables that an emulator predicts with.
+"""From a design and its curves to a trained `PcaGp`.
 
 `benchmarks/mira_titan.py` checks the constants here, through the six-fold error and coverage.
 """
@@ -14,8 +14,8 @@ from scipy.ndimage import uniform_filter1d
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.threads import in_threads, progress_bar
 from dgpfco_jax.emulator import process
+from dgpfco_jax.emulator.pca_gp import PcaGp, linear_part, scaling
 from dgpfco_jax.emulator.process import Kernel, Prior, WeightProcess
-from dgpfco_jax.emulator.tables import Tables, linear_part, scaled
 
 Preset: TypeAlias = Literal["paper"] | None
 
@@ -136,10 +136,10 @@ def _calibration(
     return np.sqrt(shrunk * (runs + fitted) / (runs - fitted))
 
 
-def _constant(low: np.ndarray, high: np.ndarray, design: np.ndarray, curve: np.ndarray) -> Tables:
-    """Tables that give one curve everywhere, without error."""
+def _constant(low: np.ndarray, high: np.ndarray, design: np.ndarray, curve: np.ndarray) -> PcaGp:
+    """An emulator that gives one curve everywhere, without error."""
     nil, one = np.zeros((1, curve.size)), np.ones(1)
-    return Tables(
+    return PcaGp(
         low=low,
         high=high,
         design=design,
@@ -166,7 +166,7 @@ def build(
     sd: Float[np.ndarray, "run *part point"],
     options: Options,
     span: Float[np.ndarray, "2 input"] | None = None,
-) -> Tables:
+) -> PcaGp:
     """Train on checked arrays. The parts of a curve, such as redshifts, are joined end to end.
 
     `span` is the range of the inputs at which it will be asked, if that is wider than theirs.
@@ -175,7 +175,8 @@ def build(
     curves, sd = curves.reshape(runs, -1), sd.reshape(runs, -1)
     reach = inputs if span is None else np.vstack([inputs, span])
     low, high = reach.min(axis=0), reach.max(axis=0)
-    design = np.asarray(scaled(inputs, low, high))
+    middle, factor = scaling(low, high)
+    design = np.asarray((inputs - middle) * factor)
 
     # Principal components, in units of `size`, whose weights have unit variance.
     centre = curves.mean(axis=0)
@@ -218,7 +219,7 @@ def build(
         # Uncertainty that the curves have, but do not show as scatter, is common to them all.
         common = np.mean((sd / size) ** 2, axis=0) / calibration**2 - variance.mean(axis=0)
         rest = np.vstack([rest, np.sqrt(np.maximum(common, 0.0))])
-    return Tables(
+    return PcaGp(
         low=low,
         high=high,
         design=design,

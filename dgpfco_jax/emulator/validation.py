@@ -15,10 +15,7 @@ from dgpfco_jax._base.threads import progress_bar
 from dgpfco_jax._base.types import Attrs, Numeric
 from dgpfco_jax.emulator import inputs
 from dgpfco_jax.emulator.baseline import BaselineFunction
-from dgpfco_jax.emulator.emulator import Emulator, levels_of
-from dgpfco_jax.emulator.runs import Cheaper
-from dgpfco_jax.emulator.training import NORMAL_95, Options, Preset
-from dgpfco_jax.emulator.training_set import (
+from dgpfco_jax.emulator.data import (
     MIN_RUNS,
     Curves,
     Design,
@@ -27,10 +24,14 @@ from dgpfco_jax.emulator.training_set import (
     on_grid,
     usable,
 )
+from dgpfco_jax.emulator.emulator import Emulator, levels_of
+from dgpfco_jax.emulator.model import CurveModel
+from dgpfco_jax.emulator.multifidelity.levels import Cheaper, Levels
+from dgpfco_jax.emulator.training import NORMAL_95, Options, Preset
 from dgpfco_jax.posterior.result import Result
 
-# From training runs and a design to the mean and sd there, shaped like those runs' curves.
-Predictor = Callable[[TrainingSet, pd.DataFrame], tuple[Numeric, Numeric]]
+# From the runs to train on, and a design, to the mean and sd there, shaped like those runs' curves.
+Predictor = Callable[[Levels, pd.DataFrame], tuple[Numeric, Numeric]]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -97,9 +98,9 @@ def compared(runs: TrainingSet, mean: Numeric, sd: Numeric) -> Validation:
     return Validation(names, runs.x, np.asarray(mean) - runs.curves, np.asarray(sd), runs.attrs)
 
 
-def out_of_fold(runs: TrainingSet, predictor: Predictor, folds: int, progress: bool) -> Validation:
-    """Row i is in fold i mod `folds`, and everything is refitted for each fold."""
-    count = len(runs.design)
+def out_of_fold(levels: Levels, predictor: Predictor, folds: int, progress: bool) -> Validation:
+    """Row i is in fold i mod `folds`, which is left out of every level. All is refitted."""
+    runs, count = levels.high, len(levels.high.design)
     folds = checks.whole(folds, "folds", 2)
     if folds > count or count - math.ceil(count / folds) < MIN_RUNS:
         raise InputError(
@@ -109,9 +110,9 @@ def out_of_fold(runs: TrainingSet, predictor: Predictor, folds: int, progress: b
     with progress_bar(folds, "cross-validating", "fold", progress) as bar:
         for fold in range(folds):
             left_out = np.arange(count) % folds == fold
-            mean[left_out], sd[left_out] = predictor(
-                runs.take(np.flatnonzero(~left_out)), runs.design[left_out]
-            )
+            tested = runs.design[left_out]
+            others = levels._replace(high=runs.take(np.flatnonzero(~left_out))).without(tested)
+            mean[left_out], sd[left_out] = predictor(others, tested)
             bar.update()
     return compared(runs, mean, sd)
 
@@ -169,9 +170,9 @@ def cross_validate(
         InputError: as `Emulator.fit` does, or if a fold leaves fewer than three curves.
     """
     options = Options.checked(preset, components, seed, progress).for_a_fold()
-    levels = levels_of(params, curves, x, sd, cheaper, baseline, skip_failed)
+    levels, known = levels_of(params, curves, x, sd, cheaper, baseline, skip_failed)
 
-    def predictor(training: TrainingSet, design: pd.DataFrame) -> tuple[Numeric, Numeric]:
-        return levels.without(training, design).train(options).unchecked(design.to_numpy(), np)
+    def predictor(training: Levels, design: pd.DataFrame) -> tuple[Numeric, Numeric]:
+        return CurveModel.trained(training, known, options).unchecked(design.to_numpy(), np)
 
-    return out_of_fold(levels.costly, predictor, folds, progress)
+    return out_of_fold(levels, predictor, folds, progress)

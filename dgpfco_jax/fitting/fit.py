@@ -258,7 +258,10 @@ def _sample(
 
         for name in mine:
             if name in exact and name not in fits:
-                finish(name, interpolated(name, standardised[name], sampler))
+                finish(
+                    name,
+                    interpolated(name, standardised[name], sampler, parallel and on_accelerator()),
+                )
         for shape in dict.fromkeys(shape_of.values()):
             todo = {
                 name: standardised[name]

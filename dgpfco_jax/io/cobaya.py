@@ -7,8 +7,8 @@ from typing import Any
 from cobaya.log import LoggedError
 
 from dgpfco_jax.cosmology.adapters.cobaya import EmulatorTheory
-from dgpfco_jax.cosmology.emulator.power import PowerEmulator
-from dgpfco_jax.cosmology.emulator.theory_alone import camb_emulator
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
+from dgpfco_jax.cosmology.power.theory_alone import camb_emulator
 from dgpfco_jax.io.trained import load_emulator
 
 

@@ -4,37 +4,37 @@ import warnings
 
 import numpy as np
 
+from dgpfco_jax._base.checks import within
 from dgpfco_jax._base.errors import FitWarning
 from dgpfco_jax._base.types import Arrays, Attrs
-from dgpfco_jax.cosmology.emulator import baselines, kinds
-from dgpfco_jax.cosmology.emulator.layout import Layout, Reach, Request
-from dgpfco_jax.cosmology.emulator.physics import default_physics
-from dgpfco_jax.cosmology.emulator.power import PowerEmulator
-from dgpfco_jax.cosmology.emulator.prediction import PowerModel
-from dgpfco_jax.cosmology.emulator.simulations import Simulations, slope_in_z
-from dgpfco_jax.cosmology.emulator.training import exact_name, query_at, reach_of
+from dgpfco_jax.cosmology.interpolation import Grid
 from dgpfco_jax.cosmology.parameters import Space
-from dgpfco_jax.cosmology.surface import Grid
+from dgpfco_jax.cosmology.power import kinds
+from dgpfco_jax.cosmology.power.domain import Domain, Reach
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
+from dgpfco_jax.cosmology.power.model import PowerModel
+from dgpfco_jax.cosmology.power.physics import default_physics
+from dgpfco_jax.cosmology.power.simulations import Simulations, slope_in_z
+from dgpfco_jax.cosmology.power.training import exact_name, point_at, theory_values
 from dgpfco_jax.cosmology.theory.model import Theory
-from dgpfco_jax.emulator.curve_model import CurveModel
 from dgpfco_jax.emulator.emulator import Emulator
-from dgpfco_jax.emulator.ladder import Ladder
-from dgpfco_jax.emulator.ranges import within
-from dgpfco_jax.emulator.tables import Tables, linear_part
+from dgpfco_jax.emulator.model import CurveModel
+from dgpfco_jax.emulator.multifidelity.model import MultiFidelity
+from dgpfco_jax.emulator.pca_gp import PcaGp, linear_part
 
 _THEORY = "theory_"
 # The cosmologies at which an emulator of version 1 is compared with theory, to find its convention.
 _PROBES = 24
 
 
-def _ladder(meta: Attrs, arrays: Arrays) -> Ladder:
+def _multifidelity(meta: Attrs, arrays: Arrays) -> MultiFidelity:
     if "kernels" in meta:
-        return Ladder.restored(arrays, meta["kernels"])
+        return MultiFidelity.restored(arrays, meta["kernels"])
     # Version 1 has one level, whose components each have their own process.
     derived = linear_part(*(arrays[name] for name in ("design", "dual", "amplitude", "trend")))
     derived["spread"] = np.ones(len(arrays["basis"]))
-    tables = Tables.restored(arrays | derived, meta["kernel"])
-    return Ladder((tables,), np.zeros((0, tables.centre.size)))
+    tables = PcaGp.restored(arrays | derived, meta["kernel"])
+    return MultiFidelity((tables,), np.zeros((0, tables.centre.size)))
 
 
 def pack_generic(emulator: Emulator) -> tuple[Attrs, Arrays]:
@@ -51,38 +51,38 @@ def pack_generic(emulator: Emulator) -> tuple[Attrs, Arrays]:
     core = emulator.core.standing_in()
     meta = {
         "names": emulator.names,
-        "kernels": core.ladder.kernels,
+        "kernels": core.gp.kernels,
         "attrs": emulator.attrs,
         "units": emulator.units,
     }
     own = {name: np.asarray(getattr(core, name)) for name in ("x", "low", "high")}
-    return meta, core.ladder.arrays() | own
+    return meta, core.gp.arrays() | own
 
 
 def unpack_generic(meta: Attrs, arrays: Arrays) -> Emulator:
     """The inverse of `pack_generic`."""
-    core = CurveModel(_ladder(meta, arrays), arrays["x"], arrays["low"], arrays["high"])
+    core = CurveModel(_multifidelity(meta, arrays), arrays["x"], arrays["low"], arrays["high"])
     return Emulator(meta["names"], core, meta.get("attrs", {}), meta.get("units", {}))
 
 
 def pack_power(emulator: PowerEmulator) -> tuple[Attrs, Arrays]:
     """With its theory, so that no later one changes its predictions."""
-    core, layout = emulator.core, emulator.layout
+    core, domain = emulator.core, emulator.domain
     meta: dict[str, object] = {
         "spectrum": emulator.spectrum,
-        "space": layout.space._asdict(),
-        "redshifts": layout.redshifts,
-        "in_h_units": layout.trained.in_h_units,
-        "baseline": layout.baseline,
-        "convention": layout.convention,
-        "fixed": layout.fixed,
-        "ratio": layout.ratio,
+        "space": domain.space._asdict(),
+        "redshifts": domain.redshifts,
+        "in_h_units": domain.trained.in_h_units,
+        "baseline": domain.baseline,
+        "convention": domain.convention,
+        "fixed": domain.fixed,
+        "ratio": domain.ratio,
     }
     arrays: Arrays = {}
     if core.simulations:
-        grid, ladder = core.simulations.grid, core.simulations.ladder
-        meta["kernels"] = ladder.kernels
-        arrays |= ladder.arrays() | {"x": np.asarray(grid.x), "slopes": np.asarray(grid.slopes)}
+        grid, gp = core.simulations.grid, core.simulations.gp
+        meta["kernels"] = gp.kernels
+        arrays |= gp.arrays() | {"x": np.asarray(grid.x), "slopes": np.asarray(grid.slopes)}
         arrays["z_slope"] = np.asarray(core.simulations.z_slope)
     if core.theory:
         meta["theory"], tables = core.theory.saved()
@@ -92,18 +92,18 @@ def pack_power(emulator: PowerEmulator) -> tuple[Attrs, Arrays]:
 
 def _with_shipped_theory(name: str, core: PowerModel) -> PowerEmulator:
     """An emulator of version 1, with the other kinds of spectrum if the shipped theory holds."""
-    space, theory, fixed = default_physics(core.layout.space)
-    layout = core.layout._replace(fixed=None if fixed is None else tuple(fixed.items()))
-    if theory is None or not within(np.array(layout.redshifts), *reach_of(theory).z).all():
-        return PowerEmulator(name, PowerModel(layout, None, core.simulations))
+    space, theory, fixed = default_physics(core.domain.space)
+    domain = core.domain._replace(fixed=None if fixed is None else tuple(fixed.items()))
+    if theory is None or not within(np.array(domain.redshifts), *Reach.of(theory).z).all():
+        return PowerEmulator(name, PowerModel(domain, None, core.simulations))
     if not kinds.is_linear(name):
         params = space.from_unit(np.random.default_rng(0).uniform(0.1, 0.9, (_PROBES, 8)))
-        query = query_at(layout, params, np.asarray(core.x), np.array(layout.redshifts[:1]), False)
-        at = baselines.theory_at(theory, layout, query, np)
-        log_power = core.predict(query, Request(), np).mean
-        layout = layout._replace(convention=kinds.convention_of(name, at, log_power))
-    layout = layout._replace(theory=reach_of(theory))
-    return PowerEmulator(exact_name(name, layout), PowerModel(layout, theory, core.simulations))
+        x, z = np.asarray(core.x), domain.redshifts[0]
+        at = theory_values(theory, point_at(domain, theory, params), x, z)
+        log_power = np.log10(PowerEmulator(name, core)(params, z=z, extrapolate=True))
+        domain = domain._replace(convention=kinds.convention_of(name, x, at, log_power))
+    domain = domain._replace(theory=Reach.of(theory))
+    return PowerEmulator(exact_name(name, domain), PowerModel(domain, theory, core.simulations))
 
 
 def unpack_power(meta: Attrs, arrays: Arrays) -> PowerEmulator:
@@ -117,17 +117,17 @@ def unpack_power(meta: Attrs, arrays: Arrays) -> PowerEmulator:
         theory = Theory.restored(meta["theory"], own)
     if "x" in arrays:
         grid = Grid(arrays["x"], np.log1p(z), arrays["slopes"])
-        ladder = _ladder(meta, arrays)
-        slope = arrays["z_slope"] if "z_slope" in arrays else slope_in_z(ladder, grid)
-        simulations = Simulations(ladder, grid, slope)
+        gp = _multifidelity(meta, arrays)
+        slope = arrays["z_slope"] if "z_slope" in arrays else slope_in_z(gp, grid)
+        simulations = Simulations(gp, grid, slope)
     x = arrays["x" if simulations else _THEORY + "x"]
     trained = Reach((float(x[0]), float(x[-1])), (z[0], z[-1]), meta.get("in_h_units", False))
     if "baseline" not in meta:
         is_analytic = space.has_the_eight and meta["kernel"] != "paper"
-        layout = Layout(space, z, trained, "analytic" if is_analytic else "none")
-        return _with_shipped_theory(meta["spectrum"], PowerModel(layout, None, simulations))
+        domain = Domain(space, z, trained, "analytic" if is_analytic else "none")
+        return _with_shipped_theory(meta["spectrum"], PowerModel(domain, None, simulations))
     fixed = None if meta["fixed"] is None else tuple((name, value) for name, value in meta["fixed"])
-    reach = None if theory is None else reach_of(theory)
+    reach = None if theory is None else Reach.of(theory)
     ratio = meta.get("ratio")  # It came with format version 3.
-    layout = Layout(space, z, trained, meta["baseline"], meta["convention"], reach, fixed, ratio)
-    return PowerEmulator(meta["spectrum"], PowerModel(layout, theory, simulations))
+    domain = Domain(space, z, trained, meta["baseline"], meta["convention"], reach, fixed, ratio)
+    return PowerEmulator(meta["spectrum"], PowerModel(domain, theory, simulations))

@@ -14,7 +14,7 @@ from dgpfco_jax._base.atomic import PathLike, replacing
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax._base.version import __version__
-from dgpfco_jax.cosmology.emulator.power import PowerEmulator
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.emulator.baseline import BaselineFunction
 from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.fitting.arrays import from_arrays, to_arrays

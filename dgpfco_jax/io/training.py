@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.cosmology.emulator import analysis
-from dgpfco_jax.cosmology.emulator.planning import TheoryChoice
-from dgpfco_jax.cosmology.emulator.power import PowerEmulator
+from dgpfco_jax.cosmology.power import analysis
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
+from dgpfco_jax.cosmology.power.physics import TheoryChoice
 from dgpfco_jax.cosmology.spectrum import are_spectra
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator import validation

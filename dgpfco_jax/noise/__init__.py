@@ -52,8 +52,7 @@ The path of the data:
     combining       the entry point, `combine_suite`: a suite to standardised curves
     aligning        sources put on their curve's grid, and curves side by side, as a `batch`
     joint, paper    a batch to ȳ and Σ_ε
-    combined        that result for one curve, and its standardisation
-    standardised    what the deep Gaussian process sees
+    standardised    that result for one curve, as the deep Gaussian process sees it
 
 The parts of `joint`:
 
@@ -68,14 +67,8 @@ The parts of `joint`:
     scatter         the noise of values that form no runs
     smoothing       the smooth functions of those two
     variants        draws of a noise that is unsure
-    scoring         the optimiser
 
-The algebra, which is O(n) and runs once a fit, in NumPy so that nothing is compiled for it:
-
-    batch_noise     covariances in Markov form
-    filtering       their Kalman filter: likelihoods and whitening
-    merging         generalised least squares
-    compression     fewer Markov states
+Their algebra is in `markov`.
 
 The constants
 -------------

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.curves.source import SourceKind
-from dgpfco_jax.noise.batch_noise import BatchNoise, Estimate
+from dgpfco_jax.noise.markov.batch_noise import BatchNoise, Estimate
 
 # A value, or a flag, at each point of each curve. One column may stand for all: see `collapsed`.
 Values: TypeAlias = Float[np.ndarray, " point #curve"]

@@ -19,10 +19,9 @@ from dgpfco_jax.gp import MarkovNoise
 from dgpfco_jax.noise import joint, levels, paper
 from dgpfco_jax.noise.aligning import align
 from dgpfco_jax.noise.batch import CHUNK_POINTS, GIVE_NOISE
-from dgpfco_jax.noise.combined import standardise
-from dgpfco_jax.noise.learning import ShownBias
-from dgpfco_jax.noise.scatter import is_doubtful, is_scatter, with_learnt_sd
-from dgpfco_jax.noise.standardised import StandardisedCurve
+from dgpfco_jax.noise.joint.learning import ShownBias
+from dgpfco_jax.noise.joint.scatter import is_doubtful, is_scatter, with_learnt_sd
+from dgpfco_jax.noise.standardised import StandardisedCurve, standardise
 
 NoiseModel: TypeAlias = Literal["joint", "paper"]
 NOISE_MODELS: tuple[NoiseModel, ...] = get_args(NoiseModel)
@@ -58,9 +57,9 @@ def _combine_batch(
 ) -> _Part:
     batch, part = align(curves, pool), _Part({}, {}, [])
     if model == "joint":
-        variants, findings = joint.combine(batch, pool, known)
-        part.shown.update(findings.shown)
-        for source, unlearnt in findings.unlearnt.items():
+        variants, learnt = joint.combine(batch, pool, known)
+        part.shown.update(learnt.shown)
+        for source, unlearnt in learnt.unlearnt.items():
             part.unlearnt.extend((source, batch.names[i]) for i in np.flatnonzero(unlearnt))
     else:
         variants = [[only] for only in paper.combine(batch, recipe, pool)]

@@ -56,7 +56,7 @@ def fit_curves(
     # The dense solver is for the sampling alone, and sets how many curves fit in memory there.
     sampled_shape = shape._replace(band=None) if dense else shape
     pace = Pace.of(sampled_shape, len(names), sampler.budget.chains, chunk_size)
-    at_once = shape.curves_at_once(WARP_DRAWS, pace.slots) if shape.parallel else 1
+    at_once = shape.curves_at_once(WARP_DRAWS, pace.slots) if pace.is_batched else 1
     turns = math.lcm(*(len(curve.noises) for curve in curves.values()))
 
     def problem_to_sample(name: str) -> Problem:
@@ -65,7 +65,7 @@ def fit_curves(
 
     def moments(sites: Mapping[str, Arrays]) -> list[conditional.Moments]:
         each = [(sites[name], [shape.pad(p) for p in problems(curves[name])]) for name in sites]
-        if shape.parallel:
+        if pace.is_batched:
             return conditional.moments_of_many(model, each, turns, at_once)
         return [conditional.moments(model, *curve) for curve in each]
 

@@ -117,8 +117,7 @@ def moments_of_many(
     Both numbers set the compiled shape.
     """
     each = [(sites, stacked(v * (turns // len(v)))) for sites, v in curves]
-    filled = each + each[:1] * (width - len(each))
-    means, variances = jax.device_get(_moments_of_many(model, *stacked(filled)))
+    means, variances = jax.device_get(_moments_of_many(model, *stacked(each, width)))
     return [_with_sd(means[i], variances[i]) for i in range(len(curves))]
 
 

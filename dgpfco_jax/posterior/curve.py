@@ -75,6 +75,7 @@ class CurveFit(NamedTuple):
         outliers: the wild values and runs that were set aside.
         all_sites: every draw of the sites, on axes (chain, draw). Only a small fit keeps them.
         odd_runs: the runs that are unlike the others, but were kept.
+        sequential: the fit was told to use that solver, so predictions do so on any device.
     """
 
     data: StandardisedCurve
@@ -87,6 +88,7 @@ class CurveFit(NamedTuple):
     outliers: tuple[Outlier, ...] = ()
     all_sites: Arrays | None = None
     odd_runs: tuple[OddRun, ...] = ()
+    sequential: bool = False
 
     @classmethod
     def failed(
@@ -143,7 +145,8 @@ class CurveFit(NamedTuple):
         mean = self._prior_mean(grid)
         variants = [variant._replace(prior_mean=mean) for variant in problems(self.data, grid)]
         # Sizes are rounded up, so that curves on different grids share compiled programs.
-        shape = Shape.holding([variant.noise for variant in variants], on_accelerator()).rounded()
+        parallel = on_accelerator() and not self.sequential
+        shape = Shape.holding([variant.noise for variant in variants], parallel).rounded()
         return [shape.pad(variant) for variant in variants], np.searchsorted(grid, x)
 
     def _band(

@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Float
 from scipy.integrate import cumulative_trapezoid
 
-from dgpfco_jax._base.devices import on_accelerator
 from dgpfco_jax.model.models import theta_s_prior
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior import conditional
@@ -33,9 +32,9 @@ _COARSE = np.linspace(np.log(1e-12), np.log(1e5), _GRID_POINTS)
 _LOG_DENSITY_DROP = 12.0
 
 
-def interpolated(name: str, curve: StandardisedCurve, sampler: Sampler) -> CurveFit:
+def interpolated(name: str, curve: StandardisedCurve, sampler: Sampler, parallel: bool) -> CurveFit:
     """The fit of an exact curve, in the form of a sampled one."""
-    shape = Shape.holding(curve.noises, on_accelerator()).rounded()
+    shape = Shape.holding(curve.noises, parallel).rounded()
     variants = [shape.pad(variant) for variant in problems(curve)]
     problem, prior = variants[0], theta_s_prior(sampler.priors, "gp")
 

@@ -21,8 +21,8 @@ from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.gp import MarkovNoise, Noise, matern
 from dgpfco_jax.model.warp import monotone_warp
-from dgpfco_jax.noise.batch_noise import BatchNoise
-from dgpfco_jax.noise.filtering import apply, inverse_parts, smooth
+from dgpfco_jax.noise.markov.batch_noise import BatchNoise
+from dgpfco_jax.noise.markov.filtering import apply, inverse_parts, smooth
 from dgpfco_jax.posterior.curve import CurveFit
 
 # The filter takes draws in groups of about this many points in all, to bound the memory.

@@ -58,7 +58,8 @@ class Result(Described):
         held_out: Iterable[str],
         attrs: Attrs,
     ) -> None:
-        self.fits = dict(fits)
+        sequential = settings.get("solver") == "sequential"
+        self.fits = {name: fit._replace(sequential=sequential) for name, fit in fits.items()}
         self.batched = batched
         self._model: ModelName = settings["model"]
         self.names = list(fits)

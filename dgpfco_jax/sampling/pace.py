@@ -35,11 +35,16 @@ class Pace(NamedTuple):
     prepared: int
     ahead: int
 
+    @property
+    def is_batched(self) -> bool:
+        """Whether every stage takes many curves in one call, as suits an accelerator."""
+        return self.ahead > 0
+
     @classmethod
     def of(cls, shape: Shape, curves: int, chains: int, slots: int | None) -> "Pace":
         """For the devices in use. `slots` is the user's choice, if there is one."""
         workers = min(curves, max(len(devices()), 1 if on_accelerator() else cores()))
-        if not shape.parallel:
+        if not (shape.parallel or on_accelerator()):
             return cls(workers, slots or _slots_of_core(curves, workers, chains), 1, ahead=0)
         share = math.ceil(curves / workers)
         slots = slots or shape.curves_at_once(chains, share)

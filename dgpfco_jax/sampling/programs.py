@@ -66,8 +66,8 @@ class NoiseBand(NamedTuple):
 class Shape(NamedTuple):
     """The size and the noise band that problems are padded to, so that one program serves all.
 
-    Noise that is given as a matrix has no band. `parallel` shapes the work for an accelerator: the
-    solver of logarithmic depth, and every stage batched across curves.
+    Noise that is given as a matrix has no band. `parallel` selects the solver of logarithmic
+    depth, which suits an accelerator.
     """
 
     size: int
@@ -119,9 +119,10 @@ class Shape(NamedTuple):
         return math.ceil(curves / math.ceil(curves / most))
 
 
-def stacked(trees: Sequence[Tree]) -> Tree:
-    """Trees of NumPy arrays, joined along a new first axis."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+def stacked(trees: Sequence[Tree], width: int = 0) -> Tree:
+    """Trees of NumPy arrays, joined along a new first axis. Copies of the first fill a `width`."""
+    padding = [trees[0]] * (width - len(trees))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees, *padding)
 
 
 def _key(stream: Stream) -> PRNGKeyArray:

@@ -99,7 +99,7 @@ class Job:
     def compile_advance(self) -> None:
         """Compile the program that advances a worker's curves, without running it."""
         shared, states = self.blank()
-        streams, problems = stacked([(self.sampler.stream("", 0), self.example)] * self.pace.slots)
+        streams, problems = stacked([(self.sampler.stream("", 0), self.example)], self.pace.slots)
         restart = np.ones(self.pace.slots, bool)
         programs.advance.compile(*self.settings, streams, problems, shared, restart, states)
 
@@ -109,8 +109,8 @@ class Job:
         curves = [(self.sampler.stream(name, _PREPARING_BLOCK), p) for name, p in problems.items()]
         if self.pace.prepared == 1:
             return [jax.device_get(programs.prepare(*self.settings, *curves[0], first))]
-        filled = curves + curves[:1] * (self.pace.prepared - len(curves))
-        shared = jax.device_get(programs.prepare_many(*self.settings, *stacked(filled), first))
+        batch = stacked(curves, self.pace.prepared)
+        shared = jax.device_get(programs.prepare_many(*self.settings, *batch, first))
         return [jax.tree.map(lambda leaf, i=i: leaf[i], shared) for i in range(len(curves))]
 
     def _prepare_again(self, name: str, problem: Problem, sites: Arrays) -> Tree:

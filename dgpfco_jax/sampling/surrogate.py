@@ -21,7 +21,7 @@ b = ∇f(z₀) + C·z₀.
 and e(η) is proportional to the surrogate's marginal density of η.
 
 **Search.** Each step blends a new expansion into (C, b), moves z towards m, and takes a Newton
-step on log e(η). The first steps expand about the current point, and so climb to the mode. The
+step on log e(η). The first steps expand about the current point, and so ascend to the mode. The
 later ones expand about draws from N(z, P⁻¹), and so average over the posterior's width.
 
 **Tables.** The nodes of η are quantiles of e(η). Each gets its m, and its sds along a basis that
@@ -61,8 +61,8 @@ _RANGE_FLOOR = 1.0
 _RANGE_VARIANCE = 0.7
 
 # The search.
-_CLIMB_STEPS = 12
-_CLIMB_WEIGHT = 0.7  # The share of each new expansion in the blend, while climbing.
+_ASCENT_STEPS = 12
+_ASCENT_WEIGHT = 0.7  # The share of each new expansion in the blend, in the ascent.
 _AVERAGE_STEPS = 16  # Even, since the draws come in opposite pairs.
 # Averaging step i gives its expansion the share 1 / (_AVERAGE_START + _AVERAGE_GROWTH·i). A growth
 # of 1 would make a plain mean; less favours the later steps.
@@ -253,16 +253,16 @@ def _tabulate(target: Target, search: _Search) -> Transport:
 
 
 def fit_transport(key: PRNGKeyArray, target: Target, start: Float[Array, " size"]) -> Transport:
-    """Climb from the unconstrained sites `start` to the mode, then average about it.
+    """Ascend from the unconstrained sites `start` to the mode, then average about it.
 
     Averaging over the posterior's width centres the surrogate on the mean, which a skewed
     likelihood sets well apart from the mode.
     """
     rest = target.size - 1
     pairs = jax.random.normal(key, (_AVERAGE_STEPS // 2, 1, rest)) * np.array([[1.0], [-1.0]])
-    normals = jnp.concatenate([jnp.zeros((_CLIMB_STEPS, rest)), pairs.reshape(-1, rest)])
+    normals = jnp.concatenate([jnp.zeros((_ASCENT_STEPS, rest)), pairs.reshape(-1, rest)])
     averaging = 1.0 / (_AVERAGE_START + _AVERAGE_GROWTH * np.arange(_AVERAGE_STEPS))
-    weights = np.append(np.full(_CLIMB_STEPS, _CLIMB_WEIGHT), averaging)
+    weights = np.append(np.full(_ASCENT_STEPS, _ASCENT_WEIGHT), averaging)
     weights[0] = 1.0  # The first expansion has nothing to be blended with.
 
     def step(search: _Search, inputs: tuple[Numeric, Array]) -> tuple[_Search, None]:

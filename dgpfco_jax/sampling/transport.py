@@ -118,11 +118,11 @@ class Transport(NamedTuple):
         total = weights.sum(axis=1, keepdims=True) + _PRIOR_DRAWS
         shift = weights @ rest / total
         variance = (weights @ rest**2 + _PRIOR_DRAWS) / total - shift**2
-        trust = np.sqrt(self.tail_weight[1:])
+        informed = np.sqrt(self.tail_weight[1:])
         share_below = np.mean(first[:, None] < self.normal_score, axis=0)
         probability = _OLD_SHARE * ndtr(self.normal_score) + (1.0 - _OLD_SHARE) * share_below
         return self._replace(
             normal_score=ndtri(probability),
-            centre=self.centre + (trust * shift * np.exp(self.log_scale)) @ self.basis.T,
-            log_scale=self.log_scale + 0.5 * trust * np.log(np.maximum(variance, _MIN_VARIANCE)),
+            centre=self.centre + (informed * shift * np.exp(self.log_scale)) @ self.basis.T,
+            log_scale=self.log_scale + 0.5 * informed * np.log(np.maximum(variance, _MIN_VARIANCE)),
         )

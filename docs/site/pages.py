@@ -9,10 +9,10 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 import dgpfco_jax as dgp
+from dgpfco_jax._base.display import INTERNAL_MEMBERS
 
 _ROOT = Path(__file__).parents[2]
-# Members that serve the package's other layers, and are no part of the API.
-_INTERNAL = "^(_(?!_call__)|(batched|core|describe|fits|layout|packed|recipe|used)$)"
+_INTERNAL = f"^(_(?!_call__)|({'|'.join(sorted(INTERNAL_MEMBERS))})$)"
 
 
 def _from_root(name: str) -> str:

@@ -6,8 +6,9 @@ from scipy.interpolate import CubicSpline
 
 from dgpfco_jax import InputError, cosmology
 from dgpfco_jax.cosmology import analytic, interpolation
+from dgpfco_jax.cosmology.parameters import mira_titan_cosmology
 
-C = analytic.Cosmology(*(np.array([value]) for value in M000.values()))
+C = mira_titan_cosmology(np.array(list(M000.values())))
 
 
 def test_growth_matches_the_exact_integral_for_a_cosmological_constant():

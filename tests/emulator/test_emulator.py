@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.stats import qmc
 
 import dgpfco_jax as dgp
-from dgpfco_jax.emulator.training_set import training_set
+from dgpfco_jax.emulator.data import training_set
 
 X = np.linspace(0, 1, 30)
 SCALE, SHIFT = np.array([1e-6, 1e5, 1.0]), np.array([0.0, -3e5, 40.0])
@@ -156,3 +156,26 @@ def test_held_out_curves_and_labels(spectra, tmp_path):
     assert "log10 k [1/Mpc]" in repr(emulator)
     with pytest.raises(dgp.InputError, match="no held-out curves"):
         dgp.validate(emulator, fit[:9])
+
+
+def test_it_is_a_module_of_named_floats_that_train(emulator):
+    params = jnp.asarray(NEW[0] * SCALE + SHIFT)
+    slopes = eqx.filter_jit(eqx.filter_grad(lambda model: model(params)[5]))(emulator)
+    np.testing.assert_array_equal(slopes.model.gp.terms[0].centre, np.eye(30)[5])
+    moved = eqx.tree_at(lambda e: e.model.gp.terms[0].centre, emulator, np.zeros(30))
+    shift = emulator(np.asarray(params)) - moved(np.asarray(params))
+    np.testing.assert_allclose(shift, simulator(UNIT).mean(axis=0), atol=1e-12)
+
+
+def test_draws_take_a_key_of_either_sort(emulator):
+    params = NEW[0] * SCALE + SHIFT
+    traced = jax.jit(lambda key: emulator.draws(params, 4000, key=key))(jax.random.key(3))
+    np.testing.assert_allclose(traced.std(axis=0), emulator.predict(params)[1], rtol=0.05)
+    old_style = emulator.draws(params, 4000, seed=jax.random.PRNGKey(3))
+    np.testing.assert_allclose(old_style, traced, atol=1e-6)
+    with pytest.raises(dgp.InputError, match="key must be one JAX random key"):
+        emulator.draws(params, key=3)
+    with pytest.raises(dgp.InputError, match="pass the random key by name"):
+        emulator.draws(params, jax.random.key(3))
+    with pytest.raises(dgp.InputError, match="the seed is being traced"):
+        jax.jit(lambda seed: emulator.draws(params, seed=seed))(3)

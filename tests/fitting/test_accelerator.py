@@ -8,8 +8,10 @@ import dgpfco_jax as dgp
 from dgpfco_jax import gp
 from dgpfco_jax.fitting import fit as fitting
 from dgpfco_jax.posterior import batch as batching
+from dgpfco_jax.posterior import curve
 from dgpfco_jax.posterior.curve import CurveFit
 from dgpfco_jax.sampling import pace
+from dgpfco_jax.sampling.programs import NoiseBand, Shape
 
 RUNS = dict(zip("abcde", replicates(5)[..., ::4], strict=True))
 
@@ -56,13 +58,31 @@ def test_the_solver_follows_the_device_unless_it_is_named(
     assert stopped.value.args == (expected, expected is not gp.markov)
 
 
+def test_the_sequential_solver_on_an_accelerator_is_batched_and_kept(batch, monkeypatch):
+    monkeypatch.setattr(pace, "on_accelerator", lambda: True)
+    found = pace.Pace.of(Shape(351, NoiseBand(0, 351, 3)), curves=117, chains=4, slots=None)
+    assert (found.slots, found.is_batched) == (117, True)
+
+    def stop(_model, _sites, variants):
+        raise StopIteration(gp.solver_for(variants[0].noise))
+
+    monkeypatch.setattr(curve, "on_accelerator", lambda: True)
+    monkeypatch.setattr(curve.conditional, "moments", stop)
+    for solver, expected in (("sequential", gp.markov), ("auto", gp.parallel)):
+        result = dgp.Result(batch.fits, True, {**batch.settings, "solver": solver}, None, (), {})
+        with pytest.raises(StopIteration) as stopped:
+            result.fits["a"].summarise(X, 0.9)
+        assert stopped.value.args == (expected,)
+
+
 @pytest.mark.slow
 def test_it_fits_to_the_same_posterior_as_the_cpus_path(monkeypatch):
     """One worker has three slots, so that batches are refilled and padded."""
-    usual = dgp.fit(X[::4], RUNS, model="gp", solver="sequential")
+    usual = dgp.fit(X[::4], RUNS, solver="sequential")
     monkeypatch.setattr(pace, "cores", lambda: 1)
-    forced = dgp.fit(X[::4], RUNS, model="gp", solver="parallel", chunk_size=3)
+    forced = dgp.fit(X[::4], RUNS, solver="parallel", chunk_size=3)
     assert forced.converged
+    assert forced.fits["a"].model == "dgp"
     assert len(forced.fits["a"].data.noises) > 1
     assert np.abs((forced.mean - usual.mean) / usual.sd).max() < 0.1
     np.testing.assert_allclose(forced.sd, usual.sd, rtol=0.05)

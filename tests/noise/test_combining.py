@@ -9,7 +9,7 @@ from dgpfco_jax.cosmology import synthetic
 from dgpfco_jax.noise import paper
 from dgpfco_jax.noise.aligning import align
 from dgpfco_jax.noise.combining import combine_suite
-from dgpfco_jax.noise.learning import learn_joint_model
+from dgpfco_jax.noise.joint.learning import learn_joint_model
 
 COV = 0.01 * kernel(X, 0.005)
 

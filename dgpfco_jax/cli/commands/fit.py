@@ -13,7 +13,7 @@ from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.fitting import checkpoint
 from dgpfco_jax.fitting import fit as fitting
 from dgpfco_jax.io import netcdf
-from dgpfco_jax.io.suites.finding import load_suite
+from dgpfco_jax.io.suites.detection import load_suite
 from dgpfco_jax.io.suites.orientation import RunsIn
 from dgpfco_jax.io.text.writing import write_csv
 from dgpfco_jax.io.training import pools_by_default

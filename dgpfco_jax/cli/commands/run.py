@@ -13,19 +13,19 @@ from dgpfco_jax.cli.commands import predict, train
 from dgpfco_jax.cli.commands.fit import fit_suite
 from dgpfco_jax.cli.commands.outputs import checkpoint_of
 from dgpfco_jax.cli.report import write_report
-from dgpfco_jax.cosmology.emulator import analysis
-from dgpfco_jax.cosmology.emulator.kinds import MEANINGS
-from dgpfco_jax.cosmology.emulator.layout import Request
-from dgpfco_jax.cosmology.emulator.planning import TheoryChoice
-from dgpfco_jax.cosmology.emulator.power import PowerEmulator
+from dgpfco_jax.cosmology.power import analysis
+from dgpfco_jax.cosmology.power.domain import Request
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
+from dgpfco_jax.cosmology.power.kinds import MEANINGS
+from dgpfco_jax.cosmology.power.physics import TheoryChoice
 from dgpfco_jax.curves.suite import Suite
+from dgpfco_jax.emulator.data import MIN_RUNS
 from dgpfco_jax.emulator.emulator import Emulator
-from dgpfco_jax.emulator.runs import Runs
-from dgpfco_jax.emulator.training_set import MIN_RUNS
+from dgpfco_jax.emulator.multifidelity.levels import Runs
 from dgpfco_jax.emulator.validation import Validation, validate
 from dgpfco_jax.fitting import checkpoint
 from dgpfco_jax.io import netcdf
-from dgpfco_jax.io.suites.finding import find
+from dgpfco_jax.io.suites.detection import find
 from dgpfco_jax.io.suites.orientation import RunsIn
 from dgpfco_jax.io.text.writing import write_csv
 from dgpfco_jax.io.training import cross_validated, trained
@@ -47,7 +47,7 @@ def _levels(emulator: Emulator | PowerEmulator, cheaper: list[Runs]) -> list[str
         notes.append(
             f"The emulator builds on cheaper runs: {sets}. The fits are of the costly ones."
         )
-    layout = emulator.layout if isinstance(emulator, PowerEmulator) else None
+    layout = emulator.domain if isinstance(emulator, PowerEmulator) else None
     if layout and layout.theory and layout.convention:
         notes.append(
             f"The emulator gives {MEANINGS[layout.convention]}. For another spectrum, "

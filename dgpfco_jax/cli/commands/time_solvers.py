@@ -17,7 +17,7 @@ from dgpfco_jax._base.threads import progress_bar
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.gp import DenseNoise, Noise
 from dgpfco_jax.gp.distribution import MaternProcess
-from dgpfco_jax.noise.batch_noise import BatchNoise
+from dgpfco_jax.noise.markov.batch_noise import BatchNoise
 
 _CHAINS = 4
 _ROUNDS = 3

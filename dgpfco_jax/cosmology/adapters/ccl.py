@@ -9,18 +9,17 @@ import numpy as np
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.cosmology.adapters.tables import finer_k, one_cosmology, require_theory
-from dgpfco_jax.cosmology.emulator.kinds import Kind
-from dgpfco_jax.cosmology.emulator.power import PowerEmulator
+from dgpfco_jax.cosmology.adapters.tables import (
+    SCALE_FACTORS,
+    WholeTable,
+    one_cosmology,
+    require_theory,
+)
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.emulator.labels import Params
 
 # CCL's own objects, whose library may not be installed.
 Pk2D = Any
-
-_SCALE_FACTORS = 48
-# CCL fails before a table's first scale factor unless it has computed the growth. So the table
-# reaches past the CMB, at this many more redshifts. There, the spectrum goes on growing as it did.
-_EARLIEST, _EARLY_REDSHIFTS = 2000.0, 24
 
 
 def _import_pyccl() -> ModuleType:
@@ -29,22 +28,6 @@ def _import_pyccl() -> ModuleType:
     except ImportError as error:
         raise ImportError("this needs pyccl: pip install pyccl") from error
     return pyccl
-
-
-def extended_table(emulator: PowerEmulator, params: Params, kind: Kind | None) -> Pk2D:
-    """One cosmology's spectrum over all of theory's k, from today to before the CMB."""
-    pyccl, k = _import_pyccl(), finer_k(emulator)
-    assert emulator.layout.theory is not None
-    last = 1.0 + emulator.layout.theory.z[1]
-    late = np.geomspace(1.0, last, _SCALE_FACTORS) - 1.0
-    early = np.geomspace(last, 1.0 + _EARLIEST, _EARLY_REDSHIFTS + 1)[1:] - 1.0
-    # The first call holds the parameters to their ranges, which the second would not.
-    parts = [
-        emulator(params, k, late, kind=kind, extend=True),
-        emulator(params, k, early, kind=kind, extend=True, extrapolate=True),
-    ]
-    a, power = 1.0 / (1.0 + np.append(late, early)), np.vstack(parts).astype(float)
-    return pyccl.Pk2D(a_arr=a[::-1], lk_arr=np.log(k), pk_arr=np.log(power[::-1]), is_logp=True)
 
 
 def to_pk2d_cb(emulator: PowerEmulator, params: Params) -> Pk2D:
@@ -66,9 +49,9 @@ def to_pk2d_cb(emulator: PowerEmulator, params: Params) -> Pk2D:
     """
     checks.instance(emulator, "emulator", PowerEmulator)
     pyccl, params = _import_pyccl(), one_cosmology(emulator, params)
-    if emulator.layout.theory and emulator.layout.convention:
-        return extended_table(emulator, params, None)
-    first, last = emulator.layout.trained.z
+    if emulator.domain.theory and emulator.domain.convention:
+        return pyccl.Pk2D(**WholeTable.of(emulator, None).for_pk2d(params))
+    first, last = emulator.domain.trained.z
     if first == last:
         raise InputError("a Pk2D needs an emulator that was trained at two redshifts or more")
     warnings.warn(
@@ -76,7 +59,7 @@ def to_pk2d_cb(emulator: PowerEmulator, params: Params) -> Pk2D:
         "beyond, by tens of per cent. An emulator trained with theory=True reaches every k and z",
         stacklevel=2,
     )
-    a = np.linspace(1.0 / (1.0 + last), 1.0 / (1.0 + first), _SCALE_FACTORS)
+    a = np.linspace(1.0 / (1.0 + last), 1.0 / (1.0 + first), SCALE_FACTORS)
     power = np.asarray(emulator(params, z=1.0 / a - 1.0), float)
     return pyccl.Pk2D(a_arr=a, lk_arr=np.log(emulator.k), pk_arr=np.log(power), is_logp=True)
 

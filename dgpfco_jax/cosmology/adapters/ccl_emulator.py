@@ -7,11 +7,10 @@ import numpy as np
 import pyccl
 
 from dgpfco_jax._base.errors import InputError, listing
-from dgpfco_jax.cosmology.adapters.ccl import extended_table
-from dgpfco_jax.cosmology.adapters.tables import finer_k
+from dgpfco_jax.cosmology.adapters.tables import WholeTable, finer_k
 from dgpfco_jax.cosmology.conventions import T_CMB, by_quantity
-from dgpfco_jax.cosmology.emulator.kinds import Kind
-from dgpfco_jax.cosmology.emulator.power import PowerEmulator
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
+from dgpfco_jax.cosmology.power.kinds import Kind
 
 # The temperatures must be these to within this share: CCL's own T_CMB has been 2.725.
 _TEMPERATURES, _TEMPERATURE_RTOL = {"T_CMB": T_CMB, "T_ncdm": 0.71611}, 5e-4
@@ -59,6 +58,7 @@ class CclEmulator(pyccl.EmulatorPk):
         self, emulator: PowerEmulator, kind: Kind | None, others: Mapping[str, float]
     ) -> None:
         self.emulator, self.kind, self.others = emulator, kind, others
+        self._tables: dict[Kind, WholeTable] = {}
 
     def __repr__(self) -> str:
         return f"to_ccl({self.emulator.describe()[0]}, kind={self.kind!r}, others={self.others})"
@@ -101,4 +101,7 @@ class CclEmulator(pyccl.EmulatorPk):
         return k, np.asarray(self.emulator(params, k, z, kind=kind, extend=True))
 
     def _get_pk2d(self, cosmo: pyccl.Cosmology) -> pyccl.Pk2D:
-        return extended_table(self.emulator, self._parameters(cosmo), self._kind_for(cosmo))
+        params, kind = self._parameters(cosmo), self._kind_for(cosmo)
+        if kind not in self._tables:
+            self._tables[kind] = WholeTable.of(self.emulator, kind)
+        return pyccl.Pk2D(**self._tables[kind].for_pk2d(params))

@@ -20,9 +20,9 @@ from dgpfco_jax.cosmology.adapters.cobaya_host import (
 )
 from dgpfco_jax.cosmology.adapters.tables import finer_k, one_cosmology, require_theory
 from dgpfco_jax.cosmology.conventions import DEFAULTS, QUANTITY_OF, by_quantity
-from dgpfco_jax.cosmology.emulator.kinds import Kind
-from dgpfco_jax.cosmology.emulator.naming import has_value, restated
-from dgpfco_jax.cosmology.emulator.power import PowerEmulator
+from dgpfco_jax.cosmology.power.domain import has_value, restated
+from dgpfco_jax.cosmology.power.emulator import OnGrid, PowerEmulator
+from dgpfco_jax.cosmology.power.kinds import Kind
 
 _PRODUCTS = ("Pk_grid", "Pk_interpolator")
 _TOTAL = ("delta_tot", "delta_tot")
@@ -62,6 +62,7 @@ class EmulatorTheory(Theory):
         require_theory(self._emulator, "total")
         self._k, self._z = finer_k(self._emulator), np.zeros(0)
         self._reported: set[str] = set()
+        self._spectra: dict[tuple[Kind, bytes], OnGrid] = {}
         self._host: Host | None = None
 
     def get_can_support_params(self) -> list[str]:
@@ -133,7 +134,7 @@ class EmulatorTheory(Theory):
             stated = by_quantity(theirs)
             values = {n: v for n, v in values.items() if QUANTITY_OF.get(meant(n)) not in stated}
             # A host's N_eff of 3.044 is the emulator's 3.046.
-            fixed = dict(self._emulator.layout.fixed or ())
+            fixed = dict(self._emulator.domain.fixed or ())
             same = {
                 n: fixed[n]
                 for n, v in theirs.items()
@@ -153,7 +154,7 @@ class EmulatorTheory(Theory):
     def must_provide(self, **requirements: Any) -> dict[str, Any] | None:
         """Note the redshifts, refuse what cannot be given, and return what the host must give."""
         super().must_provide(**requirements)
-        reach = self._emulator.layout.theory
+        reach = self._emulator.domain.theory
         assert reach is not None
         for name in requirements.keys() & _PRODUCTS:
             wanted = requirements[name]
@@ -168,14 +169,12 @@ class EmulatorTheory(Theory):
 
     def _report_rejection(self, error: RowError) -> None:
         """Warn once for each parameter."""
-        fact, _, _advice = error.cause.partition(". ")
-        subject, _, _ = fact.partition(" = ")
-        if subject not in self._reported:
-            self._reported.add(subject)
+        if error.name not in self._reported:
+            self._reported.add(error.name)
             self.log.warning(
                 "points beyond the emulator's range are rejected, which cuts the prior. Check that "
                 "the posterior stays clear of this limit: %s",
-                fact,
+                error.fact,
             )
 
     def calculate(
@@ -185,8 +184,6 @@ class EmulatorTheory(Theory):
         emulator, named = self._emulator, self._cosmology(self.provider.get_param)
         try:
             own = one_cosmology(emulator, named)
-            values = dict(zip(emulator.names, map(np.asarray, own), strict=True))
-            emulator.layout.space.check(values, extrapolate=False)
         except RowError as error:
             self._report_rejection(error)
             return False
@@ -204,18 +201,19 @@ class EmulatorTheory(Theory):
 
     def _derived(self, cosmology: np.ndarray, name: str) -> float:
         emulator = self._emulator
-        known = dict(emulator.layout.fixed or ()) | dict(
-            zip(emulator.names, cosmology, strict=True)
-        )
-        return float(restated(known, [meant(name)], emulator.core.theory, np)[0])
+        known = dict(emulator.domain.fixed or ()) | emulator.domain.space.columns(cosmology)
+        return restated(known, [meant(name)], emulator.core.theory, np)[0].item()
 
     def get_param(self, p: str) -> float:
         """A derived parameter, whether or not the chain keeps it."""
         return self._derived(self.current_state["cosmology"], p)
 
     def _power(self, kind: Kind, z: np.ndarray) -> np.ndarray:
-        cosmology = self.current_state["cosmology"]
-        return np.asarray(self._emulator(cosmology, self._k, z, kind=kind, extend=True))
+        """The spectra at redshifts which, like the kinds, are the same few at every step."""
+        key = kind, z.tobytes()
+        if key not in self._spectra:
+            self._spectra[key] = self._emulator.on_grid(self._k, z, kind=kind, extend=True)
+        return np.asarray(self._spectra[key](self.current_state["cosmology"]))
 
     def get_Pk_grid(
         self, var_pair: Iterable[str] = _TOTAL, nonlinear: bool = True

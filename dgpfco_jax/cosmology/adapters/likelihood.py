@@ -13,11 +13,9 @@ from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.cosmology.conventions import standard
-from dgpfco_jax.cosmology.emulator.calls import answer, checked_k
-from dgpfco_jax.cosmology.emulator.kinds import Kind
-from dgpfco_jax.cosmology.emulator.layout import Request
-from dgpfco_jax.cosmology.emulator.power import PowerEmulator
-from dgpfco_jax.cosmology.emulator.prediction import FURTHER_MODES
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator, evaluate
+from dgpfco_jax.cosmology.power.kinds import Kind
+from dgpfco_jax.cosmology.power.uncertainty import mode_counts
 from dgpfco_jax.emulator import inputs
 
 # A covariance may be this far from symmetric, as a share of its largest entry, through rounding.
@@ -79,22 +77,22 @@ def spectrum_model(
             error is not positive.
     """
     checks.instance(emulator, "emulator", PowerEmulator)
-    space = emulator.layout.space
+    space = emulator.domain.space
     values = dict(fixed or {})
     priors = priors or {}
     if unknown := [name for name in (*values, *priors) if name not in space.names]:
         raise InputError(
             f"unknown parameters: {listing(unknown)}. The parameters are {listing(space.names)}"
         )
-    request = Request(kind, bool(h_units), extend=bool(extend))
-    request = emulator.layout.resolved(request)
+    spectrum = emulator.on_grid(k, z, kind=kind, h_units=h_units, extend=extend)
+    request, wavenumbers = spectrum.request, spectrum.model.k
+    if wavenumbers is None:
+        raise InputError("give the k at which the spectrum was measured")
     if (unit := units.unit_of(power)) is not None:
         factor, in_h_units = units.in_megaparsecs(unit, 3, "power")
         if in_h_units != request.h_units:
             raise InputError(f"power is in {unit}, so pass h_units={in_h_units}")
         power = units.bare(power) * factor
-    wavenumbers, request = checked_k(emulator.packed, request, k)
-    assert wavenumbers is not None
     size = wavenumbers.size
     if power is not None:
         power = inputs.array(power, "power")
@@ -111,7 +109,8 @@ def spectrum_model(
         for n in space.names
         if standard(n) in ("h", "H0") and n not in values
     } | known
-    emulator.layout.check(known, wavenumbers, inputs.array(z, "z"), request)
+    space.check(known, extrapolate=False)
+    emulator.domain.check(known, wavenumbers, spectrum.model.z, request)
 
     for name in space.names:
         if space.bounds[name][0] == space.bounds[name][1]:
@@ -121,8 +120,8 @@ def spectrum_model(
         if name in priors:
             numpyro.factor(f"{name}_prior", priors[name].log_prob(values[name]))
 
-    modes = np.eye(emulator.packed.shapes.mode_count + FURTHER_MODES)
-    mean, errors = answer(emulator.packed, "errors", request, values, k, z, lambda _: modes)
+    modes = np.eye(sum(mode_counts(emulator.model)))
+    mean, errors = evaluate(spectrum, "errors", values, request, normals=lambda _: modes)
     cov = _measurement_cov(sd_dex, cov_dex, size) + errors.T @ errors
     observed = None if power is None else jnp.log10(power)
     numpyro.sample(

@@ -2,10 +2,10 @@
 
     design      the cosmologies at which CAMB is run
     camb_run    one run, on the `grid`
-    running     all runs, with a cache
+    run_cache   all runs, with a cache
     building    from those to a `Theory`
     inputs      the physical quantities that its Gaussian processes take
-    model       its arithmetic
+    model       its arithmetic; `values`, at some k and z; and their `errors`
     shipped     the one for Mira-Titan's region, which comes with the package
 
 Only `camb_run` needs CAMB.

@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.precision import in_float64
-from dgpfco_jax.cosmology.conventions import Universe
+from dgpfco_jax.cosmology.conventions import Cosmology
+from dgpfco_jax.cosmology.interpolation import Grid
 from dgpfco_jax.cosmology.parameters import Space
-from dgpfco_jax.cosmology.surface import Grid
 from dgpfco_jax.cosmology.theory.camb_run import CambRun, import_camb
 from dgpfco_jax.cosmology.theory.design import camb_design, costly_dimensions
 from dgpfco_jax.cosmology.theory.grid import REDSHIFTS, X
 from dgpfco_jax.cosmology.theory.inputs import transfer_inputs
 from dgpfco_jax.cosmology.theory.model import LinearTheory, Theory, cold_boost
-from dgpfco_jax.cosmology.theory.running import run_all
-from dgpfco_jax.emulator.tables import Tables
+from dgpfco_jax.cosmology.theory.run_cache import run_all
+from dgpfco_jax.emulator.pca_gp import PcaGp
 from dgpfco_jax.emulator.training import Options, build
 
 # Runs for each parameter that needs a run of its own, and how many of all reach the grid's end.
@@ -46,22 +46,22 @@ def _completed(curves: Float[np.ndarray, "run redshift point"]) -> np.ndarray:
     return curves
 
 
-def _emulated(inputs: np.ndarray, curves: np.ndarray, options: Options) -> Tables:
+def _emulated(inputs: np.ndarray, curves: np.ndarray, options: Options) -> PcaGp:
     return build(inputs, curves, np.zeros(curves.shape), options).mean_only()
 
 
-def _universe(numbers: Float[np.ndarray, "run field"]) -> Universe:
+def _cosmology(numbers: Float[np.ndarray, "run field"]) -> Cosmology:
     """Cosmologies whose fields have the shape (run, 1), from rows of their numbers."""
     *fields, by_sigma_8 = numbers.T[..., None]
-    return Universe._make([*fields, bool(by_sigma_8.all())])
+    return Cosmology._make([*fields, bool(by_sigma_8.all())])
 
 
 def from_runs(
     design: Float[np.ndarray, "run variant field"], runs: CambRun
-) -> tuple[LinearTheory, Tables]:
+) -> tuple[LinearTheory, PcaGp]:
     """Emulate linear theory, and then the boost in terms of it."""
     variants = design.shape[1]
-    first, every = _universe(design[:, 0]), _universe(design.reshape(-1, design.shape[-1]))
+    first, every = _cosmology(design[:, 0]), _cosmology(design.reshape(-1, design.shape[-1]))
     inputs = np.asarray(transfer_inputs(first, np))
     # Massless neutrinos have no transfer function. Far inside their free streaming it is nil.
     ratio = np.nan_to_num(runs.neutrinos) * (np.asarray(first.omega_nu)[..., None] > 0)

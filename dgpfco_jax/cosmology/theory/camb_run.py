@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.cosmology.conventions import N_EFF, PIVOT, T_CMB, Universe
+from dgpfco_jax.cosmology.conventions import N_EFF, PIVOT, T_CMB, Cosmology
 from dgpfco_jax.cosmology.theory.grid import REDSHIFTS, X
 
 # Any A_s will do for finding the one that gives a wanted sigma_8.
@@ -61,25 +61,25 @@ def _default_accuracy() -> Iterator[None]:
         config.AccuracyTarget = before
 
 
-def settings(universe: Universe, redshifts: Sequence[float], k_max: float) -> Any:
+def settings(cosmology: Cosmology, redshifts: Sequence[float], k_max: float) -> Any:
     """CAMB's parameters for one cosmology, at its default accuracy and with a trial amplitude."""
     camb = import_camb()
-    extra_species = float(universe.N_eff) - N_EFF
+    extra_species = float(cosmology.N_eff) - N_EFF
     params = camb.CAMBparams(WantCls=False, Want_CMB=False, DoLensing=False)
     params.set_cosmology(
-        H0=float(universe.value("H0", np)),
-        ombh2=float(universe.omega_b),
-        omch2=float(universe.value("omega_cdm", np)),
-        omk=float(universe.Omega_k),
-        mnu=float(universe.value("m_nu", np)),
+        H0=float(cosmology.value("H0", np)),
+        ombh2=float(cosmology.omega_b),
+        omch2=float(cosmology.value("omega_cdm", np)),
+        omk=float(cosmology.Omega_k),
+        mnu=float(cosmology.value("m_nu", np)),
         num_massive_neutrinos=3,
         nnu=N_EFF,
         TCMB=T_CMB,
-        YHe=camb.bbn.get_predictor().Y_He(float(universe.omega_b), extra_species),
+        YHe=camb.bbn.get_predictor().Y_He(float(cosmology.omega_b), extra_species),
     )
     # The massive neutrinos keep their temperature, so that m_nu fixes omega_nu at any N_eff.
     params.num_nu_massless += extra_species
-    params.set_dark_energy(float(universe.w_0), wa=float(universe.w_a), dark_energy_model="ppf")
+    params.set_dark_energy(float(cosmology.w_0), wa=float(cosmology.w_a), dark_energy_model="ppf")
     params.InitPower.set_params(As=_TRIAL_A_S, pivot_scalar=PIVOT)
     params.NonLinearModel.set_params(halofit_version="mead2020")
     params.set_matter_power(sorted(redshifts, reverse=True), kmax=k_max, silent=True)
@@ -96,7 +96,7 @@ def _on_grid(k: np.ndarray, values: np.ndarray, k_max: float) -> np.ndarray:
 
 
 @_default_accuracy()
-def run_camb(variants: Sequence[Universe], k_max: float) -> CambRun:
+def run_camb(variants: Sequence[Cosmology], k_max: float) -> CambRun:
     """Run cosmologies that differ only in their amplitude, n_s and alpha_s."""
     camb = import_camb()
     try:
@@ -111,19 +111,19 @@ def run_camb(variants: Sequence[Universe], k_max: float) -> CambRun:
         )
         return k, values
 
-    def normalise(universe: Universe, amplitude: float) -> float:
+    def normalise(cosmology: Cosmology, amplitude: float) -> float:
         """Give the run this primordial spectrum, and return its sigma_8."""
-        tilt = {"ns": float(universe.n_s), "nrun": float(universe.alpha_s), "pivot_scalar": PIVOT}
+        tilt = {"ns": float(cosmology.n_s), "nrun": float(cosmology.alpha_s), "pivot_scalar": PIVOT}
         results.Params.InitPower.set_params(As=amplitude, **tilt)
         results.calc_power_spectra()
         return results.get_sigma8_0()
 
     amplitudes, boosts = [], []
-    for universe in variants:
-        primordial = float(universe.amplitude)
-        if universe.by_sigma_8:
-            primordial = _TRIAL_A_S * (primordial / normalise(universe, _TRIAL_A_S)) ** 2
-        amplitudes.append((primordial, normalise(universe, primordial)))
+    for cosmology in variants:
+        primordial = float(cosmology.amplitude)
+        if cosmology.by_sigma_8:
+            primordial = _TRIAL_A_S * (primordial / normalise(cosmology, _TRIAL_A_S)) ** 2
+        amplitudes.append((primordial, normalise(cosmology, primordial)))
         k, linear = power("delta_tot")
         boosts.append(_on_grid(k, np.log10(power("delta_tot", nonlinear=True)[1] / linear), k_max))
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from dgpfco_jax.cosmology.conventions import QUANTITY_OF, Universe, standard
+from dgpfco_jax.cosmology.conventions import QUANTITY_OF, Cosmology, standard
 from dgpfco_jax.cosmology.parameters import Space
 
 VARIANTS = 3
@@ -57,7 +57,7 @@ def _points(
 
 def camb_design(
     space: Space, fixed: Mapping[str, float], count: int, seed: int
-) -> list[list[Universe]]:
+) -> list[list[Cosmology]]:
     """The variants of each run. A larger count adds runs, and keeps those of a smaller one."""
     from scipy.stats import qmc  # Slow to import, and needed only in training.
 
@@ -68,7 +68,7 @@ def camb_design(
     values = _points(space, np.where(varies, unit, unit[:, :1]))
     return [
         [
-            Universe.of({**fixed, **{name: v[run, i] for name, v in values.items()}}, np)
+            Cosmology.of({**fixed, **{name: v[run, i] for name, v in values.items()}}, np)
             for i in range(VARIANTS)
         ]
         for run in range(count)

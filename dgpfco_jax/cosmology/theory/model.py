@@ -17,13 +17,13 @@ import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Arrays, Attrs, Numeric
-from dgpfco_jax.cosmology.conventions import Universe
+from dgpfco_jax.cosmology.conventions import Cosmology
+from dgpfco_jax.cosmology.interpolation import Grid
 from dgpfco_jax.cosmology.parameters import Space
 from dgpfco_jax.cosmology.spectrum import LN10
-from dgpfco_jax.cosmology.surface import Grid
 from dgpfco_jax.cosmology.theory.inputs import log_tilt, transfer_inputs
-from dgpfco_jax.emulator.part import Part
-from dgpfco_jax.emulator.tables import Tables
+from dgpfco_jax.emulator._jax import Part, once_in_numpy
+from dgpfco_jax.emulator.pca_gp import PcaGp
 
 # The variance today at these radii, in Mpc, sets the nonlinear rise. Its level, slope and bend vary
 # far more independently than its three values do.
@@ -34,76 +34,89 @@ _TABLES = ("transfer", "neutrinos", "boost")
 
 
 class Solved(NamedTuple):
-    """What linear theory says of some cosmologies. Their own fields have the shape (..., 1).
+    """What theory says of some cosmologies. Their own fields have the shape (..., 1).
 
     Attributes:
         transfer, neutrinos: the weights of those tables' components.
         inputs: of the boost's Gaussian process, and of those that emulate simulations.
+        boost: the weights of the boost's components, once `Theory.solve` has added them.
     """
 
-    universe: Universe
+    cosmology: Cosmology
     log_A_s: Numeric
     sigma_8: Numeric
     transfer: Float[Numeric, "... component"]
     neutrinos: Float[Numeric, "... component"]
     inputs: Float[Numeric, "... input"]
+    boost: Numeric | None = None
+
+    def with_other_amplitude(self) -> Cosmology:
+        """The cosmology by sigma_8 if it was given by A_s, and the reverse."""
+        by_sigma_8 = not self.cosmology.by_sigma_8
+        amplitude = self.sigma_8 if by_sigma_8 else 10.0**self.log_A_s
+        return self.cosmology._replace(amplitude=amplitude, by_sigma_8=by_sigma_8)
 
 
 class LinearTheory(Part):
     """The linear spectra."""
 
     grid: Grid
-    transfer: Tables
-    neutrinos: Tables
+    transfer: PcaGp
+    neutrinos: PcaGp
 
-    def _today(self, tables: Tables, weights: Numeric) -> Float[Numeric, "... point"]:
+    def _today(self, tables: PcaGp, weights: Numeric) -> Float[Numeric, "... point"]:
         points = self.grid.x.size
         return tables.centre[:points] + weights @ tables.basis[:, :points]
 
-    def _variances(
-        self, u: Universe, log_cb: Numeric, ratio: Numeric, xp: ArrayModule
-    ) -> tuple[Numeric, Numeric]:
-        """sigma_8², and the variances of the cold matter in Gaussian windows of the `_RADII`.
+    @once_in_numpy
+    def _quadrature(self, xp: ArrayModule) -> tuple[Numeric, Numeric, Numeric]:
+        """k at the inner nodes, the weights that sum P there to a variance, and Gaussian windows.
 
-        They are sums by the trapezoid rule, whose terms are nil at both ends of the grid.
+        The sum is by the trapezoid rule, whose terms are nil at both ends of the grid.
         """
         x = self.grid.x
         k = xp.exp(LN10 * x[2:-2])
         # The nodes' spacing in ln k, by a five-point difference.
         spacing = LN10 * (8.0 * (x[3:-1] - x[1:-3]) - (x[4:] - x[:-4])) / 12.0
-        cold = xp.exp(LN10 * log_cb[..., 2:-2]) * (k**3 * spacing / (2.0 * np.pi**2))
-        angle = k * _SPHERE_RADIUS / u.h
-        sphere = 3.0 * (xp.sin(angle) - angle * xp.cos(angle)) / angle**3
-        total = cold * (1.0 + u.f_nu * (ratio[..., 2:-2] - 1.0)) ** 2
-        gaussians = xp.exp(-((k[:, None] * _RADII) ** 2))
-        return xp.sum(total * sphere**2, axis=-1, keepdims=True), cold @ gaussians
+        return k, k**3 * spacing / (2.0 * np.pi**2), xp.exp(-((k[:, None] * _RADII) ** 2))
 
-    def solve(self, u: Universe, xp: ArrayModule) -> Solved:
+    def _variances(
+        self, c: Cosmology, log_cb: Numeric, ratio: Numeric, xp: ArrayModule
+    ) -> tuple[Numeric, Numeric]:
+        """sigma_8², and the variances of the cold matter in Gaussian windows of the `_RADII`."""
+        k, weights, gaussians = self._quadrature(xp)
+        cold = xp.exp(LN10 * log_cb[..., 2:-2]) * weights
+        angle = k * _SPHERE_RADIUS / c.h
+        sphere = 3.0 * (xp.sin(angle) - angle * xp.cos(angle)) / (angle * angle**2)
+        total = cold * (1.0 + c.f_nu * (ratio[..., 2:-2] - 1.0)) ** 2
+        return (total * sphere**2).sum(axis=-1, keepdims=True), cold @ gaussians
+
+    def solve(self, c: Cosmology, xp: ArrayModule) -> Solved:
         """All that does not depend on k and z."""
-        shape = transfer_inputs(u, xp)
+        shape = transfer_inputs(c, xp)
         transfer, neutrinos = self.transfer.weights(shape, xp), self.neutrinos.weights(shape, xp)
         # For A_s = 1.
-        log_cb = self._today(self.transfer, transfer) + log_tilt(u, self.grid.x)
-        in_sphere, smoothed = self._variances(u, log_cb, self._today(self.neutrinos, neutrinos), xp)
-        primordial = u.amplitude**2 / in_sphere if u.by_sigma_8 else u.amplitude
+        log_cb = self._today(self.transfer, transfer) + log_tilt(c, self.grid.x)
+        in_sphere, smoothed = self._variances(c, log_cb, self._today(self.neutrinos, neutrinos), xp)
+        primordial = c.amplitude**2 / in_sphere if c.by_sigma_8 else c.amplitude
         nonlinearity = xp.log(primordial * smoothed) @ _LEVEL_SLOPE_BEND
-        inputs = xp.concatenate([shape, u.n_s, u.alpha_s, nonlinearity], axis=-1)
+        inputs = xp.concatenate([shape, c.n_s, c.alpha_s, nonlinearity], axis=-1)
         sigma_8 = xp.sqrt(primordial * in_sphere)
-        return Solved(u, xp.log10(primordial), sigma_8, transfer, neutrinos, inputs)
+        return Solved(c, xp.log10(primordial), sigma_8, transfer, neutrinos, inputs)
 
 
 class Theory(Part):
-    """Linear theory and HMcode over one region. Each table's one `rest` is its RMS error.
+    """Linear theory and HMcode over one region. Each table's `rest` holds its RMS error.
 
     Attributes:
         space: the region.
         fixed: the values of the quantities that it does not vary.
-        has_share_sd: whether its errors include `TheoryAt.share_sd`. Files of format version 2
+        has_share_sd: whether its errors include `errors.share_sd`. Files of format version 2
             keep the sds that they were saved with, which lack it.
     """
 
     linear: LinearTheory
-    boost: Tables
+    boost: PcaGp
     space: Space = eqx.field(static=True)
     fixed: tuple[tuple[str, float], ...] = eqx.field(static=True)
     has_share_sd: bool = eqx.field(static=True, default=True)
@@ -112,6 +125,11 @@ class Theory(Part):
     def grid(self) -> Grid:
         """The k and z of its tables."""
         return self.linear.grid
+
+    def solve(self, c: Cosmology, xp: ArrayModule) -> Solved:
+        """All that does not depend on k and z, for linear theory and for HMcode."""
+        solved = self.linear.solve(c, xp)
+        return solved._replace(boost=self.boost.weights(solved.inputs, xp))
 
     def saved(self) -> tuple[Attrs, Arrays]:
         """Its description, for JSON, and its arrays."""
@@ -127,7 +145,7 @@ class Theory(Part):
     def restored(cls, meta: Attrs, arrays: Mapping[str, np.ndarray]) -> "Theory":
         """The inverse of `saved`."""
         transfer, neutrinos, boost = (
-            Tables.restored(arrays, kernel, f"{name}_")
+            PcaGp.restored(arrays, kernel, f"{name}_")
             for name, kernel in zip(_TABLES, meta["kernels"], strict=True)
         )
         grid = Grid(arrays["x"], arrays["log_z"], arrays["slopes"])

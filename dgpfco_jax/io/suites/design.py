@@ -8,7 +8,7 @@ import pandas as pd
 
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax._base.names import key
-from dgpfco_jax.io.formats.opening import read_table
+from dgpfco_jax.io.formats.file_types import read_table
 from dgpfco_jax.io.formats.selection import Selection
 from dgpfco_jax.io.suites.toml_keys import DesignKeys
 from dgpfco_jax.io.text import decoding

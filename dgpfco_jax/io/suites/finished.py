@@ -9,7 +9,7 @@ from jaxtyping import Float
 from dgpfco_jax.cosmology.suite import power_suite
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
-from dgpfco_jax.emulator.runs import Runs
+from dgpfco_jax.emulator.multifidelity.levels import Runs
 
 
 class Finished(NamedTuple):

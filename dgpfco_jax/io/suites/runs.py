@@ -14,7 +14,7 @@ from dgpfco_jax.cosmology import spectrum
 from dgpfco_jax.curves import replicates
 from dgpfco_jax.io import aliasing, codes
 from dgpfco_jax.io.formats import nbodykit
-from dgpfco_jax.io.formats.opening import read_table
+from dgpfco_jax.io.formats.file_types import read_table
 from dgpfco_jax.io.formats.selection import Selection
 from dgpfco_jax.io.suites.orientation import with_runs_in_columns
 from dgpfco_jax.io.suites.toml_keys import SourceKeys, SuiteKeys

@@ -10,7 +10,7 @@ from dgpfco_jax._base.names import key
 from dgpfco_jax.curves.inputs import LONG_COLUMNS, from_long
 from dgpfco_jax.curves.replicates import check_replicate_names
 from dgpfco_jax.curves.suite import Suite
-from dgpfco_jax.io.formats.opening import read_table
+from dgpfco_jax.io.formats.file_types import read_table
 from dgpfco_jax.io.formats.selection import Selection
 from dgpfco_jax.io.suites.design import naming, read_design
 from dgpfco_jax.io.suites.orientation import RunsIn, with_runs_in_columns

@@ -8,7 +8,7 @@ from helpers import M000, ROOT
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import PowerEmulator, camb_emulator
 from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
-from dgpfco_jax.cosmology.theory import running
+from dgpfco_jax.cosmology.theory import run_cache
 
 K, Z = np.geomspace(1e-3, 5.0, 120), [0.0, 0.7, 2.02]
 PLANCK = dict(omega_m=0.143, omega_b=0.0224, omega_nu=0.06 / 93.14, h=0.674, n_s=0.965)
@@ -76,7 +76,7 @@ def test_the_ends_of_its_range(theory):
     expected = camb_spectra(PLANCK, k, z)[0]
     np.testing.assert_allclose(theory(PLANCK, k, z, kind="linear"), expected["linear"], rtol=3e-3)
     today, early = np.abs(theory(PLANCK, k, z, kind="total") / expected["total"] - 1)
-    # Early on, HMcode itself depends on how far in k CAMB was run (see `theory.running`).
+    # Early on, HMcode itself depends on how far in k CAMB was run (see `theory.run_cache`).
     assert max(today.max(), early[k < 0.5].max()) < 0.015
     assert early.max() < 0.07
 
@@ -106,7 +106,7 @@ def test_theory_for_other_parameters_is_built_once_and_serves_a_suite(monkeypatc
     for kind in ("linear", "total"):
         assert rms(built(point, K, Z, kind=kind) / expected[kind] - 1) < 2e-3
 
-    monkeypatch.delattr(running, "run_camb")
+    monkeypatch.delattr(run_cache, "run_camb")
     unit = np.random.default_rng(0).random((40, 4))
     unit[:2] = [[0.0], [1.0]]
     design = {

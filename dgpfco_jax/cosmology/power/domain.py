@@ -1,0 +1,377 @@
+"""The names, units and ranges of an emulator of spectra: all that is settled before a prediction.
+
+The arithmetic marks each point as valid or not, since a traced value cannot raise. `Domain.check`
+is run only to say why a point is not, and for the known values in a trace.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from dgpfco_jax._base import checks, units
+from dgpfco_jax._base.checks import TOLERANCE, within
+from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.errors import InputError, RowError, row_error
+from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.cosmology.conventions import (
+    QUANTITIES,
+    QUANTITY_OF,
+    Cosmology,
+    by_quantity,
+    is_sigma_8,
+    standard,
+    units_of,
+)
+from dgpfco_jax.cosmology.mistakes import mistyped
+from dgpfco_jax.cosmology.parameters import Space
+from dgpfco_jax.cosmology.power.kinds import KINDS, LINEAR_KINDS, MEANINGS, Convention, Kind
+from dgpfco_jax.cosmology.spectrum import Ratio
+from dgpfco_jax.cosmology.theory.model import Theory
+from dgpfco_jax.emulator import inputs
+from dgpfco_jax.emulator.inputs import Checked
+from dgpfco_jax.emulator.labels import Params, columns_of
+
+_NEEDS_THEORY = (
+    "needs theory, and this emulator has none: its parameters are not Mira-Titan's, or reach "
+    "beyond that region. Train it with theory=True"
+)
+# A quantity has its fixed value to within this share: enough for N_eff to be 3.044 or 3.046.
+_FIXED_RTOL, _FIXED_ATOL = 1e-3, 1e-12
+# The amplitudes that theory is asked to convert. No valid range reaches beyond them.
+_ANY_AMPLITUDE = {"sigma_8": (0.01, 5.0), "A_s": (1e-13, 2e-7)}
+
+
+class Request(NamedTuple):
+    """The switches of a call, which `PowerEmulator` describes. k may come with its own unit."""
+
+    kind: Kind | None = None
+    h_units: bool = False
+    extrapolate: bool = False
+    extend: bool = False
+    k_in_h_units: bool = False
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether linear theory alone answers it."""
+        return self.kind in LINEAR_KINDS
+
+
+class Reach(NamedTuple):
+    """Ranges of x = log10 k and of z. With `in_h_units`, that k is in h/Mpc."""
+
+    x: tuple[float, float]
+    z: tuple[float, float]
+    in_h_units: bool = False
+
+    @classmethod
+    def of(cls, theory: Theory) -> "Reach":
+        """That of a theory's tables."""
+        low, high = np.expm1(np.asarray(theory.grid.log_z)[[0, -1]]).round(9).tolist()
+        return cls((float(theory.grid.x[0]), float(theory.grid.x[-1])), (low, high))
+
+    def holds_x(self, x: Numeric) -> Numeric:
+        """Whether log10 k, in its own unit, is in range."""
+        return (x >= self.x[0] - TOLERANCE) & (x <= self.x[1] + TOLERANCE)
+
+
+class Named(NamedTuple):
+    """Parameters as arrays, under names that an emulator knows."""
+
+    names: tuple[str, ...]
+    values: Checked
+
+
+class Domain(NamedTuple):
+    """Where an emulator of spectra is valid, and what it can be asked.
+
+    Attributes:
+        redshifts: those that it was trained at.
+        trained: their range, and that of k.
+        baseline: what was taken from the spectra before they were emulated.
+        convention: which kind they were, if that is known.
+        theory: the ranges of its theory, if it has one.
+        fixed: the values of the cosmological quantities that are not parameters, if all are known.
+        ratio: if it was trained on ratios of spectra, which have no unit: "boost" or "other".
+    """
+
+    space: Space
+    redshifts: tuple[float, ...]
+    trained: Reach
+    baseline: Literal["none", "analytic", "theory"]
+    convention: Convention | None = None
+    theory: Reach | None = None
+    fixed: tuple[tuple[str, float], ...] | None = None
+    ratio: Ratio | None = None
+
+    @property
+    def default_kind(self) -> Kind | None:
+        """The kind that a request with none gives, unless that is the suite's own spectrum."""
+        return "boost" if self.ratio == "boost" and self.theory else None
+
+    def has_unit(self, request: Request) -> bool:
+        """Whether a request gives a power, and not a ratio."""
+        return request.kind != "boost" if request.kind else self.ratio is None
+
+    def meaning(self, kind: Kind | None) -> str | None:
+        """What a kind of spectrum is, if that is known."""
+        return MEANINGS.get(kind or self.ratio or self.convention or "")
+
+    def hubble(self, values: Mapping[str, Numeric]) -> Numeric | None:
+        """h, if it is among these parameters or is fixed."""
+        spelt = {standard(name): v for name, v in (*(self.fixed or ()), *values.items())}
+        h = spelt["H0"] / 100.0 if "H0" in spelt else spelt.get("h")
+        return np.array(h) if isinstance(h, float) else h
+
+    @property
+    def knows_h(self) -> bool:
+        """Whether h is a parameter, or is fixed."""
+        return self.hubble(dict.fromkeys(self.space.names, np.ones(()))) is not None
+
+    def resolved(self, request: Request) -> Request:
+        """A request that this emulator can meet, in the one form that means it."""
+        checks.one_of(request.kind, "kind", (None, *KINDS))
+        kind = request.kind
+        if self.theory is None:
+            if kind not in (None, self.convention, self.ratio):
+                raise InputError(f"kind={kind!r} {_NEEDS_THEORY}")
+            if request.extend:
+                raise InputError(f"extend=True {_NEEDS_THEORY}")
+            return request._replace(kind=None)
+        if self.convention is None and (request.extend or kind not in (None, *LINEAR_KINDS)):
+            raise InputError("it was trained on linear spectra, so it has only the linear kinds")
+        on_theory = request.extrapolate and self.baseline == "theory" and self.convention
+        return request._replace(extend=request.extend or bool(on_theory))
+
+    def reach(self, request: Request) -> Reach:
+        """The k and z at which a request is valid."""
+        on_theory = request.extend or request.is_linear
+        return self.theory if self.theory and on_theory else self.trained
+
+    def uses_theory(self, request: Request) -> bool:
+        """Whether a request is for more than the spectrum of a suite with a plain baseline."""
+        return self.baseline == "theory" or request.kind is not None or request.extend
+
+    # Names and units.
+
+    def named(self, params: Params) -> Named:
+        """A caller's parameters. They keep other names than the emulator's, until `renamed`."""
+        own = self.space.names
+        columns = columns_of(params, own)
+        if columns and "z" in columns and "z" not in own:
+            raise InputError("z is an argument of its own, and not one of the parameters")
+        if columns is not None and self.fixed is not None:
+            given = tuple(columns)
+            is_foreign = not all(standard(name) or name in own for name in given)
+            if not (is_foreign and inputs.fits_by_position(params, columns, own)):
+                names = _checked_names(given, own, self.theory is not None)
+                ordered = {name: columns[name] for name in names}
+                return Named(names, inputs.broadcastable(ordered, units_of(names)))
+        return Named(own, inputs.parameters(params, own, units_of(own)))
+
+    def space_by_amplitude_of(self, names: tuple[str, ...]) -> Space:
+        """Its space, with A_s for sigma_8 or the reverse if these names give the other sort.
+
+        Not so if they also state a fixed quantity that may differ a little, as N_eff = 3.044 does.
+        The amplitude is then converted at that value, which takes `renamed` a solution of its own.
+        """
+        if names == self.space.names:
+            return self.space
+        return _by_amplitude_of(names, self.space, self.fixed or ()) or self.space
+
+    def renamed(
+        self,
+        names: tuple[str, ...],
+        given: Float[Numeric, "... given"],
+        wanted: tuple[str, ...],
+        theory: Theory | None,
+        xp: ArrayModule,
+    ) -> Float[Numeric, "... parameter"]:
+        """Parameters under other names. They are NaN where a fixed quantity has another value."""
+        if names == wanted:
+            return given
+        columns = {name: given[..., i : i + 1] for i, name in enumerate(names)}
+        found, stated = self._restated(columns, wanted, theory, xp)
+        params = xp.concatenate(found, axis=-1)
+        for name, values in stated.items():
+            params = xp.where(has_value(values, dict(self.fixed or ())[name]), params, np.nan)
+        return params
+
+    def _restated(
+        self,
+        given: Mapping[str, Numeric],
+        wanted: Sequence[str],
+        theory: Theory | None,
+        xp: ArrayModule,
+    ) -> tuple[list[Numeric], dict[str, Numeric]]:
+        """The wanted parameters; and those of the fixed quantities that the given ones state."""
+        covered, fixed = by_quantity(given), dict(self.fixed or ())
+        stated = [name for name in fixed if QUANTITY_OF[name] in covered]
+        unstated = {name: value for name, value in fixed.items() if name not in stated}
+        found = restated({**unstated, **given}, [*wanted, *stated], theory, xp)
+        return found[: len(wanted)], dict(zip(stated, found[len(wanted) :], strict=True))
+
+    def wavenumbers(self, k: ArrayLike | None, request: Request) -> tuple[Numeric | None, Request]:
+        """k as numbers, and the request with its unit. A quantity's unit decides over `h_units`."""
+        in_h_units = request.k_in_h_units or request.h_units
+        if (unit := units.unit_of(k)) is not None:
+            factor, in_h_units = units.in_megaparsecs(unit, -1, "k")
+            k = units.bare(k) * factor
+        if (request.h_units or in_h_units) and (k is None or not self.knows_h):
+            raise InputError("h_units needs k, in h/Mpc, and a parameter named h")
+        found = None if k is None else inputs.array(k, "k")
+        if found is not None and found.ndim > 1:
+            raise InputError(f"k must be a number or a vector, but has shape {found.shape}")
+        return found, request._replace(k_in_h_units=in_h_units)
+
+    # Ranges.
+
+    def holds_z(self, z: Numeric, request: Request) -> Numeric:
+        """Whether z is in range. One redshift gives nothing to extrapolate from."""
+        low, high = self.reach(request).z
+        if request.extrapolate and low < high:
+            return (z > -1) & (z < np.inf)
+        return within(z, low, high)
+
+    def holds_k(self, k: Numeric, log_h: Numeric, request: Request, xp: ArrayModule) -> Numeric:
+        """Whether k is in range, for cosmologies whose log10 h has the shape (..., 1)."""
+        reach, positive = self.reach(request), (k > 0) & (k < np.inf)
+        if request.extrapolate:
+            return positive
+        x = xp.log10(xp.where(positive, k, 1.0))
+        if power_of_h := int(request.k_in_h_units) - int(reach.in_h_units):
+            x = x + power_of_h * log_h
+        return positive & reach.holds_x(x)
+
+    def own_parameters(
+        self, named: Named, theory: Theory | None, extrapolate: bool = False
+    ) -> dict[str, np.ndarray]:
+        """The emulator's own parameters, as far as they are not traced. It raises for a bad one."""
+        own, given = self.space.names, inputs.known(named.values, named.names)
+        if named.names == own:
+            self.space.check(given, extrapolate)
+            return given
+        typed, amplitude = (by_quantity(n).get("amplitude", "") for n in (named.names, own))
+        needs_theory = bool(amplitude) and is_sigma_8(typed) != is_sigma_8(amplitude)
+        if len(given) < len(named.names) or (needs_theory and is_traced(theory)):
+            return {}
+        with np.errstate(all="ignore"):
+            columns = {name: values[..., None] for name, values in given.items()}
+            converted, stated = self._restated(columns, own, theory, np)
+        for name, values in stated.items():
+            wanted, values = dict(self.fixed or ())[name], np.asarray(values)[..., 0]
+            if (bad := ~has_value(values, wanted)).any():
+                complaint = f" is not covered: this emulator has {name} = {wanted:g}"
+                raise row_error(bad, f"{name} = {values[bad][0]:g}", complaint, name=name)
+        found = {name: np.asarray(v)[..., 0] for name, v in zip(own, converted, strict=True)}
+        # A converted amplitude means nothing where the others are wrong, so it is checked last.
+        try:
+            self.space.check({n: v for n, v in found.items() if n != amplitude}, extrapolate)
+            self.space.check(found, extrapolate)
+        except RowError as error:
+            raise _as_given(error, given, own) from None
+        if needs_theory and standard(typed) != "ln10A_s" and (bad := given[typed] <= 0).any():
+            raise row_error(bad, f"{typed} = {given[typed][bad][0]:g}", " is not positive")
+        return found
+
+    def check(
+        self, params: Mapping[str, np.ndarray], k: Numeric | None, z: Numeric, request: Request
+    ) -> None:
+        """Raise if k or z is out of range and not traced, given the parameters that are known."""
+        reach, advice = self.reach(request), ""
+        if self.theory and self.convention and reach != self.theory:
+            advice = "To carry it further on theory, pass extend=True (--extend)"
+        if not is_traced(z) and (bad := ~self.holds_z(np.asarray(z, float), request)).any():
+            complaint = f" is outside the valid range [{reach.z[0]:g}, {reach.z[1]:g}]"
+            subject = f"z = {np.asarray(z)[bad][0]:g}"
+            raise row_error(bad, subject, complaint, name="z", advice=advice)
+        power_of_h = int(request.k_in_h_units) - int(reach.in_h_units)
+        h = self.hubble(params) if power_of_h else np.ones(())
+        if k is None or is_traced(k) or h is None:
+            return
+        k, h = np.broadcast_arrays(np.asarray(k, float), np.asarray(h)[..., None])
+        if (bad := ~self.holds_k(k, np.log10(np.abs(h)), request, np)).any():
+            low, high = 10.0 ** np.array(reach.x) / h[bad][0] ** power_of_h
+            unit = "h/Mpc" if request.k_in_h_units else "1/Mpc"
+            fact = f"k = {k[bad][0]:g} is outside the valid range [{low:.6g}, {high:.6g}] {unit}"
+            raise InputError(f"{fact}. {advice}" if advice else fact)
+
+
+def restated(
+    values: Mapping[str, Numeric | float],
+    names: Sequence[str],
+    theory: Theory | None,
+    xp: ArrayModule,
+) -> list[Numeric]:
+    """A cosmology's (..., 1) values under other names. Theory takes one amplitude to the other."""
+    cosmology = Cosmology.of(values, xp).broadcast(xp)
+    wanted = by_quantity(names).get("amplitude")
+    if wanted is not None and is_sigma_8(wanted) != cosmology.by_sigma_8:
+        assert theory is not None
+        cosmology = theory.linear.solve(cosmology, xp).with_other_amplitude()
+    found = (
+        cosmology.value(meant, xp) if (meant := standard(name)) else xp.asarray(values[name])
+        for name in names
+    )
+    return list(found) if all(map(standard, names)) else list(xp.broadcast_arrays(*found))
+
+
+def has_value(values: Numeric, fixed: float) -> Numeric:
+    """Whether a quantity has the value at which it is fixed."""
+    slack = _FIXED_ATOL + _FIXED_RTOL * abs(fixed)
+    return (values >= fixed - slack) & (values <= fixed + slack)
+
+
+@functools.cache
+def _checked_names(given: tuple[str, ...], own: tuple[str, ...], theory: bool) -> tuple[str, ...]:
+    """The names in the order that they are used in. They must give each of the emulator's own."""
+    if set(given) == set(own):
+        return own
+    stated, needed = by_quantity(given), by_quantity(own)
+    unknown = [name for name in given if not standard(name) and name not in own]
+    missing = [name for name in own if not standard(name) and name not in given]
+    missing += [" or ".join(QUANTITIES[quantity]) for quantity in needed if quantity not in stated]
+    if unknown or missing:
+        raise inputs.name_faults(own, unknown, missing)
+    if not theory and is_sigma_8(stated["amplitude"]) != is_sigma_8(needed["amplitude"]):
+        raise InputError(
+            f"taking {stated['amplitude']} to {needed['amplitude']} needs theory, and this "
+            "emulator has none. Train it with theory=True"
+        )
+    return given
+
+
+@functools.cache
+def _by_amplitude_of(
+    names: tuple[str, ...], space: Space, fixed: tuple[tuple[str, float], ...]
+) -> Space | None:
+    stated, own = by_quantity(names), by_quantity(space.names).get("amplitude")
+    may_differ = any(value != 0 and QUANTITY_OF[name] in stated for name, value in fixed)
+    if own is None or is_sigma_8(own) == is_sigma_8(stated["amplitude"]) or may_differ:
+        return None
+    other = "A_s" if is_sigma_8(own) else "sigma_8"
+    bounds = {other if name == own else name: ends for name, ends in space.bounds.items()}
+    bounds[other] = _ANY_AMPLITUDE[other]
+    low, high = zip(*bounds.values(), strict=True)
+    return Space(tuple(bounds), low, high, space.joint)
+
+
+def _as_given(error: RowError, given: Mapping[str, np.ndarray], own: Sequence[str]) -> RowError:
+    """A range error that names the slip behind it, or else says what was converted."""
+    if (meant := standard(error.name)) is None:
+        return error
+    converted = {n: v for n, v in given.items() if standard(n) not in (None, *map(standard, own))}
+    if slip := mistyped(converted):
+        where, subject, guess = slip
+        complaint = f" puts {error.name} outside the valid range"
+        return row_error(where, subject, complaint, name=error.name, advice=guess, is_guess=True)
+    source = by_quantity(given)[QUANTITY_OF[meant]]
+    if standard(source) == meant:
+        return error
+    # A guess at what was meant makes no sense of a value that we converted.
+    advice = "" if error.is_guess else error.advice
+    subject = f"from {source}, {error.subject}"
+    return row_error(error.index, subject, error.complaint, name=error.name, advice=advice)

@@ -1,0 +1,565 @@
+"""The emulator of matter power spectra: from a call's arguments to its answer.
+
+`evaluate` settles names and units with the `domain`, and runs `_Arithmetic` in NumPy or in JAX.
+That solves the cosmology and calls `log_power`, both of which are in `model`.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple, Self, TypeAlias
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from dgpfco_jax._base import units
+from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.display import Described
+from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.cosmology.power.domain import Domain, Request
+from dgpfco_jax.cosmology.power.kinds import Kind
+from dgpfco_jax.cosmology.power.model import PowerModel, log_power, solve
+from dgpfco_jax.cosmology.power.physics import TheoryChoice
+from dgpfco_jax.cosmology.power.place import Place
+from dgpfco_jax.cosmology.power.training import Plan
+from dgpfco_jax.cosmology.power.uncertainty import Uncertainty, mode_counts
+from dgpfco_jax.cosmology.spectrum import LN10
+from dgpfco_jax.emulator import inputs
+from dgpfco_jax.emulator._jax import Float64Module, in_chunks, nan_unless, run, with_rounding
+from dgpfco_jax.emulator.data import Design
+from dgpfco_jax.emulator.inputs import Checked, Seed
+from dgpfco_jax.emulator.labels import Params
+from dgpfco_jax.emulator.multifidelity.levels import Cheaper, Runs
+from dgpfco_jax.emulator.training import Options, Preset
+from dgpfco_jax.posterior.result import Result
+
+# "power": P. "sd": P, and the sd of log10 P. "draws": draws of P, and "errors": log10 P and its
+# errors, each for given standard normals. "valid": nothing but whether each point is in range.
+Output: TypeAlias = Literal["power", "sd", "draws", "errors", "valid"]
+
+# For a batch of more cosmologies than this, it pays to interpolate the tables' components first.
+_MANY_COSMOLOGIES = 32
+
+
+class PowerEmulator(Described, Float64Module[PowerModel]):
+    """Predicts P(k, z) with an error bar.
+
+    Get one from `load_emulator` or `camb_emulator`, or train one with `fit` or `from_spectra`.
+    The methods share these arguments, and work under jit, vmap and grad in params, k and z. It is
+    an Equinox module, whose leaves are named float arrays. For many calls, see `on_grid`.
+
+    Args:
+        params: anything that names its values, such as a mapping or a data frame; or a (..., p)
+            array in the order of `names`. An emulator with theory takes any one name for each
+            quantity: h or H0; omega_m, Omega_m, omega_cdm or Omega_cdm; omega_b or Omega_b; m_nu
+            in eV, omega_nu or Omega_nu; sigma_8, S8, A_s or ln10A_s. `omega` is Ωh², `Omega` is Ω.
+        k: a number or (n,), in 1/Mpc. The default is the emulator's own grid, `k`.
+        z: a number, or an array that broadcasts against the batch of parameters.
+        kind: "total" matter; "cb", cold matter and baryons as in CAMB and CLASS; "linear",
+            "linear_cb" or "linear_nu"; or "boost", total over linear. The default is what it was
+            trained on, `spectrum`. For Mira-Titan that is f_cb²·P_cb, which is up to 14% below
+            "cb", with f_cb = 1 − omega_nu / omega_m.
+        h_units: k is in h/Mpc and P in (Mpc/h)³, in place of 1/Mpc and Mpc³.
+        extend: carry the spectrum beyond the suite's k and z on theory, with a growing sd.
+        extrapolate: go beyond every valid range, those of the parameters included.
+
+    Raises:
+        InputError: if a parameter is unknown, missing or given twice, an input is out of range, or
+            `kind` or `extend` needs a theory that it lacks. A traced value that is out of range
+            cannot raise, and gives NaN (see `is_valid`).
+
+    Attributes:
+        spectrum: what the training spectra were, such as "f_cb^2 P_cb".
+
+    Example:
+        >>> import dgpfco_jax as dgp
+        >>> emulator = dgp.cosmology.camb_emulator()  # Or dgp.load_emulator("mira-titan").
+        >>> params = dict(Omega_m=0.315, Omega_b=0.049, H0=67.4, A_s=2.1e-9, n_s=0.965)
+        >>> params |= dict(m_nu=0.06, w_0=-1.0, w_a=0.0)
+        >>> power, sd_dex = emulator.predict(params, k=[0.1, 1.0], z=0.5, kind="total")
+        >>> power.shape, bool(sd_dex.max() < 0.01)
+        ((2,), True)
+    """
+
+    spectrum: str = eqx.field(static=True)
+
+    __repr__ = Described.__repr__
+    __hash__ = Float64Module.__hash__
+
+    def __init__(self, spectrum: str, core: PowerModel) -> None:
+        self.spectrum = spectrum
+        self.model, self.rounding = with_rounding(core)
+
+    @classmethod
+    def fit(
+        cls,
+        results: Result | Sequence[Result],
+        *,
+        cheaper: Cheaper = (),
+        theory: "TheoryChoice | PowerEmulator" = None,
+        preset: Preset = None,
+        components: int | None = None,
+        skip_failed: bool = False,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Self:
+        """Train on a suite's fits, leaving out its held-out cosmologies.
+
+        Args:
+            results: a fit of spectra, or one for each redshift.
+            cheaper: sets of cheaper runs: each a fit, a list of one for each redshift, or a `Runs`
+                of k and P in 1/Mpc and Mpc³, at the redshifts in ascending order.
+            theory: as in `from_spectra`.
+            preset, components, skip_failed, seed, progress: as in `Emulator.fit`.
+
+        Returns:
+            The trained emulator.
+
+        Raises:
+            InputError: if the fits are not of spectra, or not of the same cosmologies.
+        """
+        options = Options.checked(preset, components, seed, progress)
+        plan = Plan.from_fits(results, cheaper, theory_choice(theory), skip_failed, options)
+        return cls(plan.spectrum, plan.train(options))
+
+    @classmethod
+    def from_spectra(
+        cls,
+        design: Design,
+        k: ArrayLike,
+        power: ArrayLike,
+        *,
+        z: ArrayLike = 0.0,
+        h_units: bool = False,
+        sd: ArrayLike | None = None,
+        spectrum: str = "P",
+        cheaper: Cheaper = (),
+        theory: "TheoryChoice | PowerEmulator" = None,
+        preset: Preset = None,
+        components: int | None = None,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Self:
+        """Train on finished spectra, with no fit first.
+
+        Args:
+            design: the (m, p) parameters, in any form that `Emulator.fit` takes.
+            k: (n,), or (m, n) if each cosmology has its own.
+            power: (m, n) at one redshift, or (m, redshift, n).
+            z: that redshift, or those.
+            h_units: k is in h/Mpc and P in (Mpc/h)³, in the cheaper sets too.
+            sd: the errors of the power, in its units, which are treated as noise.
+            spectrum: what the spectra are: "total", "cb", or any other name. With theory, another
+                name is taken for total matter unless the spectra clearly say otherwise. "boost"
+                is the total matter spectrum over the linear one. It has no unit, and nor has a
+                spectrum whose name holds "ratio", "suppression" or "response".
+            cheaper: sets of cheaper runs, each a `Runs(design, power, x=k)` or a fit.
+            theory: True builds on linear theory and HMcode, which makes the emulator far more
+                accurate and gives it `kind`, `extend` and the adapters. Outside Mira-Titan's
+                region that runs CAMB for some minutes, once. A mapping does the same, and states
+                what the design lacks, as in {"m_nu": 0.06}; the defaults are flat ΛCDM with
+                massless neutrinos. Another emulator lends its theory, and False uses none. The
+                default is theory in Mira-Titan's parameters and region, and none elsewhere.
+            preset, components, seed, progress: as in `Emulator.fit`.
+
+        Returns:
+            The trained emulator, valid over its designs' box out to round numbers.
+
+        Raises:
+            InputError: if the shapes do not match, a power is not positive, or theory lacks a
+                parameter.
+            ImportError: if theory must be built, and CAMB is not installed.
+
+        Warns:
+            FitWarning: the spectra are far from theory on large scales, as they are after a slip
+                in their units or their redshifts.
+        """
+        options = Options.checked(preset, components, seed, progress)
+        runs, choice = Runs(design, power, x=k, sd=sd), theory_choice(theory)
+        plan = Plan.from_arrays(runs, z, bool(h_units), spectrum, cheaper, choice, options)
+        return cls(plan.spectrum, plan.train(options))
+
+    @property
+    def domain(self) -> Domain:
+        """Its valid ranges, for the adapters. This is no part of the API."""
+        return self.model.domain
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters, in the order that arrays take them."""
+        return self.domain.space.names
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """Each parameter's valid range. w_0 and w_a also have a joint bound."""
+        return self.domain.space.bounds
+
+    @property
+    def k(self) -> Float[np.ndarray, " point"]:
+        """The emulator's own grid, in 1/Mpc. Of one in h/Mpc, it is the part valid at every h."""
+        if is_traced(self):
+            raise InputError("give k: this emulator's grid is in h/Mpc, and it is being traced")
+        k, space = 10.0 ** np.asarray(self.core.x), self.domain.space
+        if not self.domain.trained.in_h_units:
+            return k
+        h = np.asarray(self.domain.hubble(space.columns(np.array([space.low, space.high]))))
+        middle = k * np.sqrt(h.min() * h.max())
+        return middle[(middle >= k[0] * h.max()) & (middle <= k[-1] * h.min())]
+
+    @property
+    def redshifts(self) -> tuple[float, ...]:
+        """The redshifts it was trained at. It is valid from the first to the last."""
+        return self.domain.redshifts
+
+    def __call__(
+        self,
+        params: Params,
+        k: ArrayLike | None = None,
+        z: ArrayLike = 0.0,
+        *,
+        kind: Kind | None = None,
+        h_units: bool = False,
+        extend: bool = False,
+        extrapolate: bool = False,
+    ) -> Numeric:
+        """Predict spectra. The class lists the arguments.
+
+        Returns:
+            P(k, z), of shape (..., n).
+        """
+        request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
+        return evaluate(self, "power", params, *_settled(self, request, k, z))[0]
+
+    def predict(
+        self,
+        params: Params,
+        k: ArrayLike | None = None,
+        z: ArrayLike = 0.0,
+        *,
+        kind: Kind | None = None,
+        h_units: bool = False,
+        extend: bool = False,
+        extrapolate: bool = False,
+    ) -> tuple[Numeric, Numeric]:
+        """Predict spectra, with their uncertainty. The class lists the arguments.
+
+        Returns:
+            P(k, z), and the sd of its log10 in dex, each of shape (..., n).
+        """
+        request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
+        power, sd = evaluate(self, "sd", params, *_settled(self, request, k, z))
+        return power, sd
+
+    def draws(
+        self,
+        params: Params,
+        count: int = 100,
+        k: ArrayLike | None = None,
+        z: ArrayLike = 0.0,
+        *,
+        kind: Kind | None = None,
+        h_units: bool = False,
+        extend: bool = False,
+        extrapolate: bool = False,
+        seed: Seed = 0,
+        key: Array | None = None,
+    ) -> Numeric:
+        """Draw spectra: jointly over k and z, and independently between cosmologies.
+
+        Args:
+            count: how many draws.
+            seed: fixes the draws. The class lists the other arguments.
+            key: a JAX random key, in place of the seed. It may be traced, and gives a JAX array.
+
+        Returns:
+            The (count, ..., n) draws of P.
+        """
+        request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
+        normals = _normals(self.model, count, seed, key)
+        return evaluate(self, "draws", params, *_settled(self, request, k, z), normals)[0]
+
+    def is_valid(
+        self,
+        params: Params,
+        k: ArrayLike | None = None,
+        z: ArrayLike = 0.0,
+        *,
+        kind: Kind | None = None,
+        h_units: bool = False,
+        extend: bool = False,
+    ) -> Numeric:
+        """Test inputs against the valid ranges. It can be traced. The class lists the arguments.
+
+        Returns:
+            Whether each (...) prediction is within range at every k.
+        """
+        request = Request(kind, bool(h_units), extend=bool(extend))
+        return evaluate(self, "valid", params, *_settled(self, request, k, z))[0] > 0
+
+    def on_grid(
+        self,
+        k: ArrayLike | None = None,
+        z: ArrayLike = 0.0,
+        *,
+        kind: Kind | None = None,
+        h_units: bool = False,
+        extend: bool = False,
+        extrapolate: bool = False,
+    ) -> "OnGrid":
+        """Fix all but the parameters, for the many calls of a likelihood or a sampler.
+
+        All that does not depend on the parameters is done now. The class lists the arguments.
+
+        Returns:
+            An Equinox module. `spectrum(params)` gives what `emulator(params, k, z, ...)` does, and
+            its `predict`, `draws` and `is_valid` likewise take the parameters alone.
+
+        Example:
+            >>> spectrum = emulator.on_grid(k, z, kind="total")  # doctest: +SKIP
+            >>> power = jax.jit(spectrum)(params)  # doctest: +SKIP
+        """
+        request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
+        return OnGrid(self, *_settled(self, request, k, z))
+
+    def describe(self) -> tuple[str, dict[str, str]]:
+        """The title and the facts that its repr shows."""
+        domain, simulations = self.domain, self.model.simulations
+        low, high = 10.0 ** np.array(domain.trained.x)
+        is_papers = simulations is not None and "paper" in simulations.gp.kernels
+        facts = {
+            "parameters": listing(self.names),
+            **(simulations.gp.facts() if simulations else {}),
+            "points": str(self.model.x.size),
+            "k": f"{low:.4g} to {high:.4g} {'h/Mpc' if domain.trained.in_h_units else '1/Mpc'}",
+            "redshifts": listing(f"{z:g}" for z in self.redshifts),
+            "theory": "CAMB and HMcode-2020" if domain.theory else "none",
+        }
+        if not simulations:
+            facts["redshifts"] = "{:g} to {:g}".format(*domain.trained.z)
+        if meaning := domain.meaning(None):
+            facts["without kind="] = meaning
+        whose = " (the paper's)" if is_papers else ""
+        return f"PowerEmulator{whose} of {self.spectrum}", facts
+
+
+def theory_choice(theory: TheoryChoice | PowerEmulator) -> TheoryChoice:
+    """The argument `theory`, with an emulator replaced by its own."""
+    if not isinstance(theory, PowerEmulator):
+        return theory
+    if theory.core.theory is None:
+        raise InputError("the emulator that was given as theory has no theory of its own")
+    return theory.core.theory
+
+
+class _Gridded(NamedTuple):
+    """A model, and where it is read. If any of those is traced, each call finds the place anew."""
+
+    power: PowerModel
+    k: Numeric | None
+    z: Numeric
+    place: Place | None
+
+
+class OnGrid(Float64Module[_Gridded]):
+    """Spectra at fixed k and z, from `PowerEmulator.on_grid`. Its methods are as the emulator's."""
+
+    request: Request = eqx.field(static=True)
+
+    __hash__ = Float64Module.__hash__
+
+    def __init__(
+        self, emulator: PowerEmulator, request: Request, k: Numeric | None, z: Numeric
+    ) -> None:
+        emulator.domain.check({}, k, z, request)
+        model, place = emulator.model, None
+        if not is_traced((model, k, z)):
+            model, k, z = emulator.core, k if k is None else np.array(k, float), np.array(z, float)
+            place = model.place(request, _k_vector(model, k, np), z, True, np).precomputed(np)
+        where, rounding = with_rounding((k, z, place))
+        self.request = request
+        self.model, self.rounding = _Gridded(model, *where), _Gridded(emulator.rounding, *rounding)
+
+    def __repr__(self) -> str:
+        model, k, z, _ = self.model
+        size = model.x.size if k is None else k.size
+        return f"OnGrid({size} k, {z.size} z, kind={self.request.kind!r})"
+
+    def __call__(self, params: Params) -> Numeric:
+        """P(k, z), of shape (..., n)."""
+        return evaluate(self, "power", params, self.request)[0]
+
+    def predict(self, params: Params) -> tuple[Numeric, Numeric]:
+        """P(k, z), and the sd of its log10 in dex."""
+        power, sd = evaluate(self, "sd", params, self.request)
+        return power, sd
+
+    def draws(
+        self, params: Params, count: int = 100, *, seed: Seed = 0, key: Array | None = None
+    ) -> Numeric:
+        """The (count, ..., n) draws of P."""
+        normals = _normals(self.model.power, count, seed, key)
+        return evaluate(self, "draws", params, self.request, normals=normals)[0]
+
+    def is_valid(self, params: Params) -> Numeric:
+        """Whether each (...) prediction is within range at every k."""
+        return evaluate(self, "valid", params, self.request)[0] > 0
+
+
+def _settled(
+    emulator: PowerEmulator, request: Request, k: ArrayLike | None, z: ArrayLike
+) -> tuple[Request, Numeric | None, Numeric]:
+    """A request that can be met, and k and z as numbers. `None` is the suite's grid in 1/Mpc."""
+    domain = emulator.model.domain
+    wavenumbers, request = domain.wavenumbers(k, domain.resolved(request))
+    if wavenumbers is None and domain.trained.in_h_units:
+        wavenumbers = emulator.k
+    return request, wavenumbers, inputs.array(units.converted(z, "", "z"), "z")
+
+
+def _normals(
+    model: PowerModel, count: int, seed: Seed, key: Array | None
+) -> Callable[[Checked], Numeric]:
+    modes = mode_counts(model)
+    return functools.partial(inputs.normals, modes=modes, count=count, seed=seed, key=key)
+
+
+def _k_vector(model: PowerModel, k: Numeric | None, xp: ArrayModule) -> Numeric:
+    return 10.0**model.x if k is None else xp.atleast_1d(k)
+
+
+def evaluate(
+    holder: PowerEmulator | OnGrid,
+    output: Output,
+    params: Params,
+    request: Request,
+    k: Numeric | None = None,
+    z: Numeric | None = None,
+    normals: Callable[[Checked], Numeric] | None = None,
+) -> tuple[Numeric, ...]:
+    """The arrays that are wanted, or an error that says what is out of range."""
+    held = holder.model
+    model, own_k, own_z = held[:3] if isinstance(held, _Gridded) else (held, k, z)
+    assert own_z is not None
+    named = model.domain.named(params)
+    _check_broadcast(inputs.batch_shape(named.values), own_z.shape)
+    normal = None if normals is None else normals(named.values)
+
+    arithmetic = _Arithmetic(output, request, named.names)
+    *outputs, valid = run(holder, arithmetic, named.values, normal, k, z)
+    if output == "valid":
+        return (valid,)
+    is_known = not is_traced(outputs)
+    if not is_known or not valid.all():
+        own = model.domain.own_parameters(named, model.theory, request.extrapolate)
+        model.domain.check(own, own_k, own_z, request)
+    if is_known:
+        overflows = request.extrapolate and not all(np.isfinite(out).all() for out in outputs)
+        if overflows or not valid.all():
+            raise InputError(
+                "the prediction is not finite: these inputs are too far outside the valid range"
+            )
+    return tuple(outputs)
+
+
+def _check_broadcast(batch: tuple[int, ...], z_shape: tuple[int, ...]) -> None:
+    try:
+        np.broadcast_shapes(batch, z_shape)
+    except ValueError:
+        raise InputError(
+            f"z has shape {z_shape}, which does not broadcast against the batch {batch}; for "
+            "every z with every cosmology, pass z[:, None]"
+        ) from None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Arithmetic:
+    """One sort of call, on arrays. It returns its outputs, and then one where a point is valid."""
+
+    output: Output
+    request: Request
+    names: tuple[str, ...]
+
+    def __call__(
+        self,
+        model: PowerModel | _Gridded,
+        xp: ArrayModule,
+        params: Checked,
+        normal: Numeric | None,
+        k: Numeric | None,
+        z: Numeric,
+    ) -> list[Numeric]:
+        model, k, z, place = model if isinstance(model, _Gridded) else (model, k, z, None)
+        given, points = inputs.stacked(params, xp), _k_vector(model, k, xp)
+        with_errors = self.output in ("sd", "draws", "errors")
+
+        def locate(z: Numeric) -> Place | None:
+            if self.output == "valid":
+                return None
+            return model.place(self.request, points, z, with_errors, xp)
+
+        def at(given: Numeric, z: Numeric, place: Place | None) -> list[Numeric]:
+            *outputs, valid = self._outputs(model, given, points, z, place, normal, xp)
+            is_one_k = k is not None and k.ndim == 0
+            return [*(out[..., 0] if is_one_k else out for out in outputs), valid]
+
+        # A large batch is worked on in chunks, which share one place unless each has its own z.
+        batch = given.shape[:-1]
+        is_batch = math.prod(batch) > _MANY_COSMOLOGIES and normal is None
+        before_z = batch[: max(0, len(batch) - z.ndim)]
+        if is_batch and math.prod(before_z) < math.prod(batch):
+
+            def with_own_z(given: Numeric, z: Numeric) -> list[Numeric]:
+                return at(given, z[..., 0], locate(z[..., 0]))
+
+            return in_chunks(with_own_z, xp, given, z[..., None])
+        if place is None:
+            place = locate(z)
+            place = place.precomputed(xp) if place and is_batch else place
+        elif not with_errors:
+            place = place._replace(errors=None)
+        if not is_batch:
+            return at(given, z, place)
+        rows, z_axes = given.reshape(*before_z, -1), (None,) * z.ndim
+        return in_chunks(lambda rows: at(rows[..., *z_axes, :], z, place), xp, rows)
+
+    def _outputs(
+        self,
+        model: PowerModel,
+        given: Numeric,
+        k: Numeric,
+        z: Numeric,
+        place: Place | None,
+        normal: Numeric | None,
+        xp: ArrayModule,
+    ) -> list[Numeric]:
+        domain, request = model.domain, self.request
+        point = solve(model, request, self.names, given, xp, ranges_only=self.output == "valid")
+        valid = point.valid & domain.holds_z(z, request)[..., None]
+        valid = valid & domain.holds_k(k, point.log_h, request, xp)
+        all_valid = 1.0 * xp.all(valid, axis=-1)
+        if place is None or self.output == "valid":
+            return [all_valid]
+
+        place = place.with_k(domain, request, point.log_h, xp)
+        found = log_power(model, request, point, place, xp)
+        mean = found.log_power
+        if request.h_units and domain.has_unit(request):
+            mean = mean + 3.0 * point.log_h
+        if self.output == "power":
+            outputs = [xp.exp(LN10 * mean)]
+        else:
+            error = Uncertainty.of(model, request, point, place, found, xp)
+            if normal is None:
+                outputs = [xp.exp(LN10 * mean), error.sd(xp)]
+            elif self.output == "errors":
+                outputs = [mean, error.errors(normal, xp)]
+            else:
+                outputs = [xp.exp(LN10 * (mean + error.errors(normal, xp)))]
+        if xp is np:  # An invalid point is about to raise.
+            return [*outputs, all_valid]
+        moved = xp.sum(given, axis=-1, keepdims=True) + z[..., None] + k
+        return [*(nan_unless(valid, out, moved, xp) for out in outputs), all_valid]

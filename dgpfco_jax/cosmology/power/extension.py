@@ -1,0 +1,81 @@
+"""Carry a suite's spectra beyond its k and z, on theory.
+
+Let C be log10 of the emulated spectrum over HMcode's. Past an edge of the suite, C is read at a
+*reading point*, which follows the point asked for just past the edge and then levels off. So C is
+continuous in value and slope, and then constant. Below the lowest k and beyond the redshifts it
+fades, since theory is exact in the linear limit.
+
+`benchmarks/extension.py` checks the constants, by training on part of Mira-Titan's k and z and
+scoring the rest, on the training cosmologies.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dgpfco_jax._base.types import ArrayModule, Numeric
+
+# The reading point stops this far past an edge, in log10 k and in ln(1 + z).
+_X_STOP, _Z_STOP = 0.02, 0.07
+# C dies away over this distance below the lowest k, and over this one beyond the redshifts.
+_LOW_K_FADE, _Z_FADE = 0.3, 1.5
+# HMcode's error in dex, far past the edge; and the distance over which it is reached.
+_K_ERROR, _K_GROWTH = 0.025, 0.7
+_Z_ERROR, _Z_GROWTH = 0.02, 0.6
+# That error is in full where the boost is above about this many dex, and never below this share.
+_NONLINEAR, _LINEAR_SHARE = 0.3, 0.1
+# Without theory a straight line goes on from the last k. Its error, over a distance d in log10 k,
+# is about the first of these times d, plus the second times d².
+_SLOPE_ERROR, _BEND_ERROR = 0.2, 0.2
+# Between these k in 1/Mpc, the kinds of spectrum pass from CAMB's to the suite's. Below them linear
+# theory is exact, and a suite departs from it only by its own approximations and its few modes.
+_ANCHOR_X = np.log10([0.003, 0.015])
+
+
+class Beyond(NamedTuple):
+    """How far a point lies past the ends of a range: negative below it, and zero within."""
+
+    x: Numeric
+    log_z: Numeric
+
+    def fade(self, xp: ArrayModule) -> Numeric:
+        """The share of C that is kept."""
+        below = xp.minimum(self.x, 0.0) / _LOW_K_FADE
+        return xp.exp(-(below**2) - (self.log_z[..., None] / _Z_FADE) ** 2)
+
+    def theory_sds(self, log_boost: Numeric, xp: ArrayModule) -> list[Numeric]:
+        """The errors of relying on HMcode: for going past the highest k, and past the redshifts."""
+        share = _LINEAR_SHARE + (1.0 - _LINEAR_SHARE) * xp.tanh(xp.abs(log_boost) / _NONLINEAR)
+        return [
+            share * _K_ERROR * xp.tanh(xp.maximum(self.x, 0.0) / _K_GROWTH),
+            share * _Z_ERROR * xp.tanh(xp.abs(self.log_z[..., None]) / _Z_GROWTH),
+        ]
+
+    def straight_sd(self, xp: ArrayModule) -> Numeric:
+        """The error of going straight on in k."""
+        return xp.abs(self.x) * _SLOPE_ERROR + self.x**2 * _BEND_ERROR
+
+
+def past(value: Numeric, nodes: Numeric, xp: ArrayModule) -> Numeric:
+    """How far a value lies past the ends of some nodes."""
+    return xp.where(
+        value < nodes[0], value - nodes[0], xp.where(value > nodes[-1], value - nodes[-1], 0.0)
+    )
+
+
+def reading_x(x: Numeric, nodes: Numeric, xp: ArrayModule) -> Numeric:
+    """The log10 k at which C is read: x itself within the nodes, and little beyond them."""
+    beyond = past(x, nodes, xp)
+    return x - beyond + _X_STOP * xp.tanh(beyond / _X_STOP)
+
+
+def reading_z(log_z: Numeric, nodes: Numeric, xp: ArrayModule) -> Numeric:
+    """The same for ln(1 + z)."""
+    beyond = past(log_z, nodes, xp)
+    return log_z - beyond + _Z_STOP * xp.tanh(beyond / _Z_STOP)
+
+
+def anchor(x: Numeric, xp: ArrayModule) -> Numeric:
+    """The share of C that a kind of spectrum keeps at x = log10 k: a smooth step."""
+    along = xp.clip((x - _ANCHOR_X[0]) / (_ANCHOR_X[1] - _ANCHOR_X[0]), 0.0, 1.0)
+    return along * along * (3.0 - 2.0 * along)

@@ -1,0 +1,102 @@
+"""The kinds of spectrum, and which of them a suite holds. f_ν = omega_nu / omega_m, f_cb = 1 − f_ν.
+
+total        all matter
+cb           cold matter and baryons, as CAMB (`delta_nonu`) and CLASS define it
+scaled_cb    f_cb² × cb: Mira-Titan's and CosmicEmu's own, which they call P_cb
+linear, linear_cb, linear_nu    linear theory, for all matter, the cold part, and neutrinos
+boost        total over linear
+"""
+
+import warnings
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+from jaxtyping import Float
+
+from dgpfco_jax._base.names import key
+from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.cosmology.mira_titan import SPECTRUM as SCALED_CB
+from dgpfco_jax.cosmology.theory.model import cold_boost, total_over_cb
+from dgpfco_jax.cosmology.theory.values import TheoryValues
+
+Kind: TypeAlias = Literal["total", "cb", "linear", "linear_cb", "linear_nu", "boost"]
+Convention: TypeAlias = Literal["total", "cb", "scaled_cb"]
+
+KINDS: tuple[Kind, ...] = get_args(Kind)
+LINEAR_KINDS = ("linear", "linear_cb", "linear_nu")
+MEANINGS = {
+    "total": "the total matter spectrum",
+    "cb": "P_cb, of cold matter and baryons",
+    "scaled_cb": f"{SCALED_CB}, where f_cb = 1 - omega_nu / omega_m",
+    "linear": "the linear total matter spectrum",
+    "linear_cb": "the linear P_cb, of cold matter and baryons",
+    "linear_nu": "the linear spectrum of the neutrinos",
+    "boost": "the total matter spectrum over the linear one",
+}
+
+# What a suite's `spectrum` may mean. The first is taken unless the spectra clearly say otherwise.
+_ANY: tuple[Convention, ...] = ("total", "cb", "scaled_cb")
+_MEANT: dict[str, tuple[Convention, ...]] = {
+    **dict.fromkeys(("total", "ptot", "ptotal", "pm", "pmm"), ("total",)),
+    "cb": ("cb",),
+    "pcb": ("cb", "scaled_cb"),
+    key(SCALED_CB): ("scaled_cb",),
+}
+# Clearly: up to this log10 k in 1/Mpc, their variance about HMcode is then smaller by this factor.
+_COMPARED_UP_TO, _CLEARLY = -1.0, 0.5
+
+
+def declared(spectrum: str) -> tuple[Convention, ...]:
+    """The conventions that a name allows. It may follow another word, as in "synthetic P_cb"."""
+    last_word = spectrum.split()[-1] if spectrum.split() else ""
+    return _MEANT.get(key(spectrum)) or _MEANT.get(key(last_word), _ANY)
+
+
+def is_linear(spectrum: str) -> bool:
+    """Whether a name says that a suite's spectra are linear."""
+    return key(spectrum).startswith(("lin", "plin"))
+
+
+def is_matter(spectrum: str) -> bool:
+    """Whether a name is one of those that matter spectra go by."""
+    return key(spectrum) in ("p", "pk", "matter", *_MEANT) or is_linear(spectrum)
+
+
+def over_cb(kind: Convention, at: TheoryValues, log_boost: Numeric, xp: ArrayModule) -> Numeric:
+    """log10 of a spectrum over P_cb, given the log10 boost of that."""
+    if kind == "total":
+        return 2.0 * xp.log10(total_over_cb(at.f_nu, at.neutrino_ratio, log_boost, xp))
+    return 2.0 * xp.log10(1.0 - at.f_nu) if kind == "scaled_cb" else xp.zeros(())
+
+
+def boost_of_cb(
+    kind: Convention, at: TheoryValues, over_linear_cb: Numeric, xp: ArrayModule
+) -> Numeric:
+    """The log10 boost of P_cb, from log10 of a spectrum of any kind over the linear P_cb."""
+    if kind == "total":
+        return cold_boost(at.f_nu, at.neutrino_ratio, over_linear_cb, xp)
+    return over_linear_cb - over_cb(kind, at, over_linear_cb, xp)
+
+
+def convention_of(
+    spectrum: str, x: Numeric, at: TheoryValues, log_power: Float[Numeric, "run ... point"]
+) -> Convention:
+    """Which kind some spectra are: by their name, and by how they follow HMcode as f_ν varies."""
+    compared = x.reshape(-1, log_power.shape[-1]).mean(axis=0) <= _COMPARED_UP_TO
+    misfit = {}
+    for kind in _ANY:
+        departure = boost_of_cb(kind, at, log_power - at.log_cb, np) - at.log_boost
+        misfit[kind] = np.var(departure[..., compared], axis=0).sum()
+
+    def best_of(kinds: tuple[Convention, ...]) -> Convention:
+        best = min(kinds, key=misfit.__getitem__)
+        return best if misfit[best] < _CLEARLY * misfit[kinds[0]] else kinds[0]
+
+    taken = best_of(declared(spectrum))
+    if (likelier := best_of((taken, *_ANY))) != taken:
+        warnings.warn(
+            f"the spectra are named {spectrum!r}, and so are taken for {MEANINGS[taken]}; but they "
+            f"vary with the neutrinos' mass like {MEANINGS[likelier]}",
+            stacklevel=2,
+        )
+    return taken

@@ -1,0 +1,173 @@
+"""Which theory an emulator of spectra builds on, and the valid region that goes with it."""
+
+import math
+from collections.abc import Mapping
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import InputError, about, listing, row_error
+from dgpfco_jax.cosmology.conventions import (
+    DEFAULTS,
+    QUANTITIES,
+    QUANTITY_OF,
+    Cosmology,
+    by_quantity,
+    standard,
+)
+from dgpfco_jax.cosmology.mistakes import likely_mistake
+from dgpfco_jax.cosmology.parameters import MIRA_TITAN, Space
+from dgpfco_jax.cosmology.power.domain import has_value, restated
+from dgpfco_jax.cosmology.theory.building import build_theory
+from dgpfco_jax.cosmology.theory.model import Theory
+from dgpfco_jax.cosmology.theory.shipped import FIXED, shipped_theory
+
+TheoryChoice: TypeAlias = bool | Literal["camb"] | Mapping[str, float] | Theory | None
+
+# Outside these a design is taken to be misnamed, before minutes of CAMB are spent on it.
+_PLAUSIBLE = {
+    "h": (0.2, 1.5),
+    "omega_b": (0.003, 0.036),
+    "omega_m": (0.02, 0.5),
+    "omega_nu": (0.0, 0.03),
+    "n_s": (0.3, 1.7),
+}
+_PLAUSIBLE_AMPLITUDE = {"sigma_8": (0.05, 3.0), "A_s": (1e-11, 1e-7)}
+
+
+class Physics(NamedTuple):
+    """The valid region; any theory; and the quantities that are no parameters, if all are known."""
+
+    space: Space
+    theory: Theory | None = None
+    fixed: dict[str, float] | None = None
+
+
+def default_physics(space: Space) -> Physics:
+    """The theory that comes with the package, where it holds."""
+    if not space.has_the_eight:
+        return Physics(space)
+    return Physics(space, shipped_theory() if space.lies_within(MIRA_TITAN) else None, FIXED)
+
+
+def _completed(names: tuple[str, ...], stated: Mapping[str, float]) -> dict[str, float]:
+    """The quantities that are not among some parameters: as stated, or else the defaults."""
+    if unknown := [name for name in stated if not standard(name)]:
+        raise InputError(
+            f"theory takes no parameter {listing(unknown)}; it has {listing(QUANTITY_OF, 30)}"
+        )
+    covered = by_quantity([*names, *stated])
+    if twice := [name for name in stated if name in names]:
+        raise InputError(f"{listing(twice)} is in the design, and so cannot be fixed")
+    fixed = {standard(name) or name: float(checks.finite(v, name)) for name, v in stated.items()}
+    fixed |= {name: v for name, v in DEFAULTS.items() if QUANTITY_OF[name] not in covered}
+    covered = by_quantity([*names, *fixed])
+    if missing := [" or ".join(QUANTITIES[q]) for q in QUANTITIES if q not in covered]:
+        raise InputError(
+            f"theory needs {listing(missing)}, which the parameters {listing(names)} do not give. "
+            'Name the columns so, or state what is fixed, as in theory={"n_s": 0.96}'
+        )
+    return fixed
+
+
+def _check_plausible(values: Mapping[str, np.ndarray | float]) -> Cosmology:
+    cosmology = Cosmology.of(values, np).broadcast(np)
+    amplitude = "sigma_8" if cosmology.by_sigma_8 else "A_s"
+    for name, (low, high) in {**_PLAUSIBLE, amplitude: _PLAUSIBLE_AMPLITUDE[amplitude]}.items():
+        found = np.ravel(cosmology.value(name, np))
+        if (bad := (found < low) | (found > high)).any():
+            hint = likely_mistake(name, found[bad][0], low, low) or "Check its name and its unit"
+            raise InputError(
+                f"the parameters give {name} = {found[bad][0]:.4g}, which is implausible. {hint}"
+            )
+    if np.any(cosmology.w_0 + cosmology.w_a >= 0):
+        raise InputError("theory needs w_0 + w_a < 0, or dark energy would rule the early universe")
+    return cosmology
+
+
+def _with_joint_bound(space: Space, cosmology: Cosmology) -> Space:
+    """Keep w_0 + w_a as far from zero as the design does, to one significant digit."""
+    if not {"w_0", "w_a"} <= set(map(standard, space.names)):
+        return space
+    nearest = float(np.min(-cosmology.w_0 - cosmology.w_a))
+    digit = 10.0 ** math.floor(math.log10(nearest))
+    furthest = -sum(space.bounds[name][0] for name in space.dark_energy)
+    return space._replace(joint=((math.floor(nearest / digit) * digit) ** 0.25, furthest**0.25))
+
+
+def _cosmological(space: Space) -> Space:
+    """Without the parameters that theory knows nothing of."""
+    bounds = {name: ends for name, ends in space.bounds.items() if standard(name)}
+    low, high = zip(*bounds.values(), strict=True)
+    return Space(tuple(bounds), low, high, space.joint)
+
+
+def _check_covered(theory: Theory, values: Mapping[str, np.ndarray | float]) -> None:
+    names, fixed = theory.space.names, dict(theory.fixed)
+    everything = [*names, *fixed]
+    columns = {name: np.asarray(value)[..., None] for name, value in values.items()}
+    converted = restated(columns, everything, theory, np)
+    found = {name: np.asarray(v)[..., 0] for name, v in zip(everything, converted, strict=True)}
+    with about("the design is outside the theory that was given"):
+        theory.space.check({name: found[name] for name in names}, extrapolate=False)
+        for name, wanted in fixed.items():
+            if (bad := ~has_value(found[name], wanted)).any():
+                raise row_error(
+                    bad, f"{name} = {found[name][bad][0]:g}", f", where it has {wanted:g}"
+                )
+
+
+def _own_physics(
+    design: pd.DataFrame, space: Space, given: Theory | Mapping[str, float], progress: bool
+) -> Physics:
+    """Theory for any parameters: one that is given, or one that CAMB builds, with fixed values."""
+    if isinstance(given, Theory):
+        varied = by_quantity(space.names)
+        stated = {name: v for name, v in given.fixed if QUANTITY_OF[name] not in varied}
+    else:
+        stated = dict(given)
+    fixed = _completed(space.names, stated)
+    values = {**fixed, **{name: design[name].to_numpy() for name in space.names}}
+    cosmology = _check_plausible(values)
+    space = space if space == MIRA_TITAN else _with_joint_bound(space.rounded(), cosmology)
+    if isinstance(given, Theory):
+        _check_covered(given, values)
+        return Physics(space, given, fixed)
+    return Physics(space, build_theory(_cosmological(space), fixed, progress), fixed)
+
+
+def chosen_physics(
+    design: pd.DataFrame, space: Space, theory: TheoryChoice, progress: bool
+) -> Physics:
+    """What the argument `theory` asks for."""
+    default = default_physics(space)
+    if theory is None or (theory in (True, "camb") and default.theory):
+        return default
+    if theory is False:
+        return default._replace(theory=None)
+    if theory in (True, "camb"):
+        return _own_physics(design, space, {}, progress)
+    if isinstance(theory, Theory | Mapping):
+        return _own_physics(design, space, theory, progress)
+    raise InputError(
+        "theory must be True, False, a mapping of the fixed parameters, or a PowerEmulator that "
+        f"has a theory, not {theory!r}"
+    )
+
+
+def theory_over(box: Space, stated: Mapping[str, float], progress: bool) -> Theory:
+    """The theory of a box, short of where w_0 + w_a nears zero."""
+    if unknown := [name for name in box.names if not standard(name)]:
+        raise InputError(
+            f"theory takes no parameter {listing(unknown)}; it has {listing(QUANTITY_OF, 30)}"
+        )
+    fixed = _completed(box.names, stated)
+    if {"w_0", "w_a"} <= set(map(standard, box.names)):
+        lowest, highest = np.sum([box.bounds[name] for name in box.dark_energy], axis=0)
+        nearest = max(MIRA_TITAN.joint[0] ** 4, -highest)
+        box = box._replace(joint=(float(nearest**0.25), float(max(nearest, -lowest) ** 0.25)))
+    corners = box.from_unit(np.array([[0.0], [1.0]]) * np.ones(len(box.names)))
+    _check_plausible({**fixed, **dict(zip(box.names, corners.T, strict=True))})
+    return build_theory(box, fixed, progress)

@@ -1,0 +1,235 @@
+"""Checked training data, from arrays or from fits."""
+
+import types
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from dgpfco_jax._base import checks, units
+from dgpfco_jax._base.errors import FitWarning, InputError, listing
+from dgpfco_jax._base.types import Attrs
+from dgpfco_jax._base.units import Unit
+from dgpfco_jax.emulator.labels import columns_of, parameter_dimension
+from dgpfco_jax.posterior.result import Result
+
+# Curves on different grids are moved to one of this many points, as in the paper.
+COMMON_POINTS = 400
+MIN_RUNS = 3
+
+# A design and its curves, in any of the forms that `Emulator.fit` lists.
+Design: TypeAlias = Any
+Curves: TypeAlias = Any
+
+
+class TrainingSet(NamedTuple):
+    """A design with a named row for each run, and the runs' curves and their sd.
+
+    `units` are those of the parameters that came as quantities.
+    """
+
+    design: pd.DataFrame
+    curves: Float[np.ndarray, "run *part point"]
+    sd: Float[np.ndarray, "run *part point"]
+    x: Float[np.ndarray, " point"]
+    attrs: Attrs
+    units: Mapping[str, Unit] = types.MappingProxyType({})
+
+    def take(self, rows: np.ndarray) -> "TrainingSet":
+        """Some of the runs."""
+        return self._replace(
+            design=self.design.iloc[rows], curves=self.curves[rows], sd=self.sd[rows]
+        )
+
+
+def usable(results: list[Result], skip_failed: bool, held_out: bool = False) -> list[str]:
+    """The training curves, or the held-out ones, that every fit has a result for."""
+    names = [name for name in results[0].names if (name in results[0].held_out) == held_out]
+    if not names:
+        raise InputError(f"the fit has no {'held-out' if held_out else 'training'} curves")
+    table = pd.concat([result.diagnostics.loc[names] for result in results])
+    failed = table.index[table.failure != ""].unique()
+    if failed.size and not skip_failed:
+        raise InputError(
+            f"the fit failed for {listing(failed)}. Refit, or leave them out with skip_failed=True "
+            "(--skip-failed on the command line)"
+        )
+    if (stuck := table.index[~table.converged].difference(failed)).size:
+        warnings.warn(
+            f"using curves that did not converge: {listing(stuck)}", FitWarning, stacklevel=4
+        )
+    if len(failed) == len(names):
+        raise InputError(f"the fit failed for all of {listing(names)}")
+    return [name for name in names if name not in failed]
+
+
+def common_grid(results: list[Result]) -> np.ndarray:
+    """The fits' grid if they have one, and otherwise an even one over the range they share."""
+    grids = [grid for result in results for grid in np.atleast_2d(result.x)]
+    if all(np.array_equal(grid, grids[0]) for grid in grids):
+        return grids[0]
+    low = max(map(np.nanmin, grids))
+    high = min(map(np.nanmax, grids))
+    if low >= high:
+        raise InputError("the curves have no range of x in common")
+    return np.linspace(low, high, COMMON_POINTS)
+
+
+def on_grid(
+    result: Result, names: list[str], x: Float[np.ndarray, " point"]
+) -> tuple[Float[np.ndarray, "run point"], Float[np.ndarray, "run point"]]:
+    """Posterior means and sds of some curves."""
+    chosen = result[names]
+    band = chosen if np.array_equal(chosen.x, x) else chosen.predict(x)
+    return band.mean, band.sd
+
+
+def design_of(result: Result) -> pd.DataFrame:
+    """The design that was fitted with the curves."""
+    if result.design is None:
+        raise InputError(
+            "the fit has no design (the parameters behind each curve), so nothing can be emulated"
+        )
+    return result.design
+
+
+def _as_frame(given: Design) -> Design:
+    """A labelled array or a table with a column of names, as a frame with a row for each curve."""
+    if isinstance(given, xr.DataArray) and given.ndim == 2:
+        turned = given.dims[0] == "x" or given.dims[1] == "curve"
+        return (given.T if turned else given).to_pandas()
+    for column in ("name", "curve"):
+        if isinstance(given, pd.DataFrame) and column in given:
+            return given.set_index(column)
+    return given
+
+
+def design_frame(params: Design) -> tuple[Design, dict[str, Unit]]:
+    """A design that names its parameters as a frame, and the units of those that have one."""
+    if isinstance(params, xr.Dataset):
+        params = params.to_dataarray("parameter")
+    if isinstance(params, xr.DataArray) and (dim := parameter_dimension(params)):
+        return (params.transpose(..., dim).to_pandas() if params.ndim == 2 else params), {}
+    columns = None if isinstance(params, pd.DataFrame | pd.Series) else columns_of(params)
+    if columns is None:
+        return _as_frame(params), {}
+    found = {name: units.unit_of(values) for name, values in columns.items()}
+    try:
+        frame = pd.DataFrame({name: units.bare(values) for name, values in columns.items()})
+    except ValueError as error:
+        raise InputError(f"each parameter needs one value for each curve ({error})") from None
+    return _as_frame(frame), {name: unit for name, unit in found.items() if unit is not None}
+
+
+def _labels(given: Design, beside: Curves) -> list[str] | None:
+    """The names of the rows, if they have any.
+
+    A frame's row numbers name its rows only beside a frame that has them in another order.
+    """
+    if isinstance(given, Result):
+        return given.names
+    if not isinstance(given, pd.DataFrame):
+        return None
+    numbered = given.index.equals(pd.RangeIndex(len(given)))
+    reordered = isinstance(beside, pd.DataFrame) and set(beside.index) == set(given.index)
+    return list(map(str, given.index)) if reordered or not numbered else None
+
+
+def _comparable(rows: list[str], names: list[str]) -> bool:
+    """Whether two lists of labels are meant to match. Mere row numbers need not."""
+    numbered = all(map(str.isdigit, rows)) or all(map(str.isdigit, names))
+    return bool(set(rows) & set(names)) or not numbered
+
+
+def matched_design(params: Design, curves: Curves) -> pd.DataFrame:
+    """A row for each curve: matched by name where both sides have names, or else by position."""
+    params = pd.DataFrame(params) if isinstance(params, pd.Series) else params
+    values = checks.finite(params, "the parameters")
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or not values.shape[1]:
+        raise InputError(f"the parameters have shape {values.shape}, but must be (m, p)")
+    rows, names = _labels(params, curves), _labels(curves, params)
+    design = pd.DataFrame(values, rows, getattr(params, "columns", None))
+    design = design.rename(index=str, columns=str)
+    if design.columns.has_duplicates:
+        raise InputError(f"the parameters repeat a name: {listing(design.columns)}")
+    if rows and names and rows != names and _comparable(rows, names):
+        if design.index.has_duplicates or not set(names) <= set(rows):
+            raise InputError(
+                f"the parameters' rows ({listing(rows, 5)}) do not match the curves "
+                f"({listing(names, 5)}) name for name; to match them by position, reset the index"
+            )
+        return design.loc[names]
+    if len(design) != len(curves):
+        raise InputError(
+            f"the parameters have shape {values.shape}, but must have a row for each of "
+            f"{len(curves)} curves"
+        )
+    return design if names is None else design.set_axis(names)
+
+
+def training_set(
+    params: Design,
+    curves: Curves,
+    x: ArrayLike | None,
+    sd: ArrayLike | None,
+    skip_failed: bool,
+    costly_x: np.ndarray | None = None,
+) -> TrainingSet:
+    """From what `Emulator.fit` accepts. A cheaper set may have gaps, and the costly runs' grid."""
+    read = checks.finite if costly_x is None else checks.numbers
+    if isinstance(params, Result) and curves is None:
+        params, curves = design_of(params), params
+    if curves is None:
+        raise InputError("give the parameters and the curves, or one fit that has a design")
+    if isinstance(curves, Mapping):
+        curves = pd.DataFrame(read(list(curves.values()), "the curves"), list(curves))
+    params, design_units = design_frame(params)
+    curves = _as_frame(curves)
+    x = None if x is None else np.atleast_1d(checks.finite(x, "x"))
+    if isinstance(curves, Result):
+        if sd is not None:
+            raise InputError("a fit brings its own sd; to give another, pass the fit's mean")
+        design = matched_design(params, curves)
+        names = usable([curves], skip_failed)
+        enough(len(names))
+        x = common_grid([curves]) if x is None else x
+        return TrainingSet(
+            design.loc[names], *on_grid(curves, names, x), x, curves.attrs, design_units
+        )
+
+    values = read(curves, "the curves")
+    sd = checks.finite(0.0 if sd is None else sd, "sd")
+    if values.ndim != 2 or not values.shape[1]:
+        raise InputError(f"the curves have shape {values.shape}, but must be (m, n)")
+    if sd.shape not in ((), values.shape[1:], values.shape) or (sd < 0).any():
+        raise InputError(f"sd must be non-negative, and a number, (n,) or {values.shape}")
+    if x is None:
+        numbered = isinstance(curves, pd.DataFrame) and curves.columns.dtype.kind in "iuf"
+        x = checks.finite(curves.columns if numbered else range(values.shape[1]), "x")
+        if costly_x is not None and np.array_equal(x, np.arange(x.size)):
+            if x.size != costly_x.size:
+                raise InputError(
+                    f"its curves have {x.size} points and the costly runs' {costly_x.size}, so "
+                    "both need their x"
+                )
+            x = costly_x
+    if x.shape != values.shape[1:]:
+        raise InputError(f"x has shape {x.shape}, but the curves have {values.shape[1]} points")
+    design = matched_design(params, curves)
+    enough(len(values))
+    return TrainingSet(design, values, np.broadcast_to(sd, values.shape), x, {}, design_units)
+
+
+def enough(runs: int) -> None:
+    """Refuse too few training runs, or too many."""
+    checks.at_most(runs, checks.MAX_RUNS, "training runs")
+    if runs < MIN_RUNS:
+        raise InputError(
+            f"an emulator needs at least {MIN_RUNS} training curves, but there are {runs}"
+        )

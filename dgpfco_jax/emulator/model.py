@@ -1,0 +1,146 @@
+"""The model behind an `Emulator`: its training, and the arithmetic of its predictions."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from dgpfco_jax._base.checks import TOLERANCE
+from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.emulator import inputs
+from dgpfco_jax.emulator._jax import Part, in_chunks, nan_unless
+from dgpfco_jax.emulator.baseline import Baseline, BaselineFunction
+from dgpfco_jax.emulator.data import TrainingSet
+from dgpfco_jax.emulator.inputs import Checked
+from dgpfco_jax.emulator.multifidelity.levels import Levels, reaches, regridded
+from dgpfco_jax.emulator.multifidelity.model import MultiFidelity
+from dgpfco_jax.emulator.multifidelity.training import Level
+from dgpfco_jax.emulator.pca_gp import pointwise_sd
+from dgpfco_jax.emulator.training import Options
+
+
+class CurveModel(Part):
+    """A multi-fidelity model over a grid, and the range of all its designs.
+
+    If `gp` has a scale factor, it is that of `baseline`; or, where there is none, of a function
+    whose stand-in has become the first term.
+    """
+
+    gp: MultiFidelity
+    x: Float[Numeric, " point"]
+    low: Float[Numeric, " parameter"]
+    high: Float[Numeric, " parameter"]
+    baseline: Baseline | None = eqx.field(static=True, default=None)
+
+    @classmethod
+    def trained(
+        cls, levels: Levels, baseline: BaselineFunction | MultiFidelity | None, options: Options
+    ) -> "CurveModel":
+        """From checked runs, and a function or another emulator's `as_baseline_of`."""
+        x, design = levels.high.x, levels.design.to_numpy()
+        function = None
+        if baseline is not None and not isinstance(baseline, MultiFidelity):
+            function = Baseline.of(baseline, list(levels.high.design), design, x.size)
+
+        def to_level(runs: TrainingSet) -> Level:
+            rows, inside = runs.design.to_numpy(), reaches(runs.x, x)
+            curves, sd = (regridded(values, runs.x, x) for values in (runs.curves, runs.sd))
+            known = [baseline.mean(rows, np)] if isinstance(baseline, MultiFidelity) else []
+            known += [function.finite(rows)] if function else []
+            baselines = np.reshape(known, (len(known), len(rows), 1, x.size)) * inside
+            return Level(list(runs.design.index), rows, curves[:, None], sd[:, None], baselines)
+
+        gp = levels.train(to_level, options)
+        if isinstance(baseline, MultiFidelity):
+            folded = (term.times(gp.scale_factors[0]) for term in baseline.terms)
+            gp = MultiFidelity((*folded, *gp.terms), baseline.scale_factors)
+        return cls(gp, x, design.min(axis=0), design.max(axis=0), function)
+
+    def as_baseline_of(self, runs: TrainingSet, names: Sequence[str]) -> MultiFidelity:
+        """Its terms, whose parameters are `names`, with the parameters and grid of other runs."""
+        theirs = list(runs.design)
+        if all(map(str.isdigit, names)) and len(names) == len(theirs):
+            names = theirs
+        if unknown := [name for name in names if name not in theirs]:
+            raise InputError(f"the costly runs lack its parameters {listing(unknown)}")
+        grid, columns = np.asarray(self.x), np.array([theirs.index(name) for name in names])
+        if np.array_equal(grid, np.arange(runs.x.size)):  # It was given no grid.
+            grid = runs.x
+        terms = (
+            term.widened(columns, len(theirs)).mapped(lambda v: regridded(v, grid, runs.x))
+            for term in self.standing_in().gp.terms
+        )
+        return MultiFidelity(tuple(terms), np.zeros((0, runs.x.size)))
+
+    def standing_in(self) -> "CurveModel":
+        """The same, with a stand-in for any function."""
+        if self.baseline is None:
+            return self
+        stand_in = self.baseline.stand_in.times(self.gp.scale_factors[0])
+        gp = MultiFidelity((stand_in, *self.gp.terms), self.gp.scale_factors)
+        return dataclasses.replace(self, gp=gp, baseline=None)
+
+    def with_function(self, function: BaselineFunction, names: Sequence[str]) -> "CurveModel":
+        """The inverse of `standing_in`."""
+        if not len(self.gp.scale_factors):
+            raise InputError("it was not trained with a function as its baseline")
+        stand_in, *terms = self.gp.terms
+        rows = np.asarray(stand_in.low + (stand_in.design + 0.5) * (stand_in.high - stand_in.low))
+        baseline = Baseline.of(function, names, np.vstack([rows, self.low, self.high]), self.x.size)
+        curves = np.asarray(self.gp.scale_factors[0] * baseline.on_rows(rows, np))
+        # The stand-in's centre is the mean of the function over its design.
+        if np.abs(curves.mean(axis=0) - stand_in.centre).max() > TOLERANCE * np.abs(curves).max():
+            raise InputError("this baseline is not the function that it was trained with")
+        return dataclasses.replace(
+            self, gp=MultiFidelity(tuple(terms), self.gp.scale_factors), baseline=baseline
+        )
+
+    def _scaled_baseline(self, rows: Numeric, xp: ArrayModule) -> Numeric:
+        if self.baseline is None:
+            return xp.zeros(())
+        try:
+            curves = self.baseline.on_rows(rows.reshape(-1, rows.shape[-1]), xp)
+        except jax.errors.JAXTypeError:
+            if not self.baseline.stands_in_well:
+                raise InputError(
+                    "the baseline cannot be traced, and is too rough to be emulated in its place: "
+                    "write it with jax.numpy"
+                ) from None
+            curves = self.baseline.stand_in.mean(rows, xp)
+        return self.gp.scale_factors[0] * curves.reshape(*rows.shape[:-1], -1)
+
+    def _nan_if_unknown(self, rows: Numeric, values: Numeric, xp: ArrayModule) -> Numeric:
+        """NaN where a parameter that never varied has another value, as only a traced one can."""
+        known = (self.high > self.low) | (xp.abs(rows - self.low) <= TOLERANCE * xp.abs(self.low))
+        valid, given = xp.all(known, axis=-1, keepdims=True), xp.sum(rows, axis=-1, keepdims=True)
+        return nan_unless(valid, values, given, xp)
+
+    def unchecked(self, rows: Numeric, xp: ArrayModule) -> tuple[Numeric, Numeric]:
+        """The mean and the sd at any (..., p) parameters."""
+        sds = in_chunks(lambda rows: self.gp.mode_sds(rows, xp), xp, rows)
+        return self._mean(rows, xp), pointwise_sd(sds, self.gp.error_modes(xp), xp)
+
+    def _mean(self, rows: Numeric, xp: ArrayModule) -> Numeric:
+        emulated = in_chunks(lambda rows: self.gp.mean(rows, xp), xp, rows)
+        return emulated + self._scaled_baseline(rows, xp)
+
+    def mean(self, xp: ArrayModule, params: Checked) -> list[Numeric]:
+        """The predicted curves."""
+        rows = inputs.stacked(params, xp)
+        return [self._nan_if_unknown(rows, self._mean(rows, xp), xp)]
+
+    def mean_and_sd(self, xp: ArrayModule, params: Checked) -> list[Numeric]:
+        """The predicted curves, and their sd."""
+        rows = inputs.stacked(params, xp)
+        return [self._nan_if_unknown(rows, values, xp) for values in self.unchecked(rows, xp)]
+
+    def draws(
+        self, xp: ArrayModule, params: Checked, normal: Float[Numeric, "draw *batch mode"]
+    ) -> list[Float[Numeric, "draw *batch point"]]:
+        """The curves for these standard normals."""
+        sds = self.gp.mode_sds(inputs.stacked(params, xp), xp)
+        return [self.mean(xp, params)[0] + (normal * sds) @ self.gp.error_modes(xp)]

@@ -1,0 +1,233 @@
+"""Principal components with a Gaussian process for each weight (Higdon et al. 2008).
+
+A curve is centre + Σᵢ wᵢ · basisᵢ. With κᵢ the covariances of weight i at the new inputs with
+the training runs (see `process`), and Cᵢ those among the runs,
+
+    E[wᵢ] = κᵢ · dualᵢ,    Var[wᵢ] = prior − κᵢᵀ Cᵢ⁻¹ κᵢ + scatterᵢ.
+
+The error of a curve is a sum of independent modes: the components, and the `rest`.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.emulator import process
+from dgpfco_jax.emulator._jax import Part, once_in_numpy
+from dgpfco_jax.emulator.process import Kernel
+
+# Keeps the derivative of a root finite where the variance is zero.
+_LEAST_VARIANCE = 1e-300
+# Keeps a difference of squares from being rounded to below zero.
+_OVER_ROUNDING = 1e-14
+# The usual distance between neighbours is taken from about this many runs.
+_SPACING_RUNS = 32
+
+
+def scaling(
+    low: Float[Numeric, " input"], high: Float[Numeric, " input"]
+) -> tuple[Float[Numeric, " input"], Float[Numeric, " input"]]:
+    """The middle and the factor that scale inputs to [−½, ½]. A constant column becomes zero."""
+    constant = high <= low
+    return 0.5 * (low + high), ~constant / (high - low + constant)
+
+
+def linear_part(
+    design: Float[np.ndarray, "run input"],
+    dual: Float[np.ndarray, "component run"],
+    amplitude: Float[np.ndarray, " process"],
+    trend: Float[np.ndarray, " process"],
+) -> dict[str, np.ndarray]:
+    """The `slope` and `level` of a `PcaGp`: what κ · dual would be if every correlation were one.
+
+    These are sums of large terms that cancel. Summed once, they add no noise to a prediction.
+    """
+    level = (amplitude + process.OFFSET) * dual.sum(axis=1)
+    return {"slope": trend * (dual @ design).T, "level": level}
+
+
+class PcaGp(Part):
+    """A Gaussian process for the weight of each principal component, or one that they all share.
+
+    Attributes:
+        low, high: the design's range.
+        design: the training inputs, after their `scaling`.
+        centre, basis: the mean curve, and the components times their weights' sd.
+        rest: further modes of error, each times its sd: the truncated components, and what the
+            training curves have in common.
+        rates, amplitude, trend: the kernels' hyperparameters.
+        scatter: the variance of a weight that the inputs do not explain.
+        spread: takes the sd of a process to that of a weight; one, unless the process is shared.
+        dual: the inverse covariance times the training weights.
+        slope, level: the part of κ · dual that is linear in the inputs (see `linear_part`).
+        whiten: the inverse Cholesky factors.
+        calibration: multiplies the predictive sd.
+    """
+
+    low: Float[Numeric, " input"]
+    high: Float[Numeric, " input"]
+    design: Float[Numeric, "run input"]
+    centre: Float[Numeric, " point"]
+    basis: Float[Numeric, "component point"]
+    rest: Float[Numeric, "further point"]
+    rates: Float[Numeric, "process input"]
+    amplitude: Float[Numeric, " process"]
+    trend: Float[Numeric, " process"]
+    scatter: Float[Numeric, " process"]
+    spread: Float[Numeric, " component"]
+    dual: Float[Numeric, "component run"]
+    slope: Float[Numeric, "input component"]
+    level: Float[Numeric, " component"]
+    whiten: Float[Numeric, "process _ run"]
+    calibration: Float[Numeric, " point"]
+    kernel: Kernel = eqx.field(static=True)
+
+    @property
+    def mode_count(self) -> int:
+        """How many standard normals make one draw."""
+        return len(self.basis) + len(self.rest)
+
+    def facts(self) -> dict[str, str]:
+        """Its size, for a repr."""
+        return {"training curves": str(len(self.design)), "components": str(len(self.basis))}
+
+    @property
+    def _is_shared(self) -> bool:
+        return len(self.rates) == 1
+
+    @once_in_numpy
+    def _scaling(self, xp: ArrayModule) -> tuple[Numeric, Numeric]:
+        return scaling(self.low, self.high)
+
+    def _scaled(self, inputs: Numeric, xp: ArrayModule) -> Float[Numeric, "*batch input"]:
+        middle, factor = self._scaling(xp)
+        return (inputs - middle) * factor
+
+    @once_in_numpy
+    def _design_terms(self, xp: ArrayModule) -> tuple[Numeric, Numeric]:
+        """Of Σ rate·(u − design)², multiplied out: what multiplies u, and what is free of it."""
+        return -2.0 * (self.rates * self.design).T, self.design**2 @ self.rates[0]
+
+    def _shared_distances(
+        self, unit: Float[Numeric, "*batch input"], xp: ArrayModule
+    ) -> Float[Numeric, "*batch run"]:
+        if self.kernel != "matern":
+            return process.separation(unit[..., None, :], self.design, self.kernel) @ self.rates[0]
+        # Multiplied out, the squares are one matrix product, which is quicker over many runs.
+        # That loses digits which only the smooth kernel needs.
+        crossed, squares = self._design_terms(xp)
+        return (1.0 + _OVER_ROUNDING) * (unit**2 @ self.rates.T + squares) + unit @ crossed
+
+    def _distances(
+        self, unit: Float[Numeric, "*batch input"], xp: ArrayModule
+    ) -> Float[Numeric, "*batch run process"]:
+        if self._is_shared:
+            return self._shared_distances(unit, xp)[..., None]
+        return process.separation(unit[..., None, :], self.design, self.kernel) @ self.rates.T
+
+    def weights(
+        self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
+    ) -> Float[Numeric, "*batch component"]:
+        """The expected weights."""
+        unit = self._scaled(inputs, xp)
+        if self._is_shared:
+            near = process.correlation_less_one(self._shared_distances(unit, xp), self.kernel, xp)
+            smooth = near @ self.dual.T
+        else:
+            near = process.correlation_less_one(self._distances(unit, xp), self.kernel, xp)
+            terms = near * self.dual.T
+            # Fused with the sum, the kernel would be compiled to slower code.
+            smooth = (terms if xp is np else jax.lax.optimization_barrier(terms)).sum(axis=-2)
+        return self.amplitude * smooth + unit @ self.slope + self.level
+
+    def mean(
+        self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
+    ) -> Float[Numeric, "*batch point"]:
+        """The expected curve."""
+        return self.centre + self.weights(inputs, xp) @ self.basis
+
+    def mode_sds(
+        self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
+    ) -> Float[Numeric, "*batch mode"]:
+        """The sd of the multiple of each of the `error_modes`."""
+        unit = self._scaled(inputs, xp)
+        linear = self.trend * (unit @ self.design.T)[..., None]
+        near = process.correlation(self._distances(unit, xp), self.kernel, xp)
+        cross = self.amplitude * near + linear + process.OFFSET
+        # One matrix product for each component, over the whole batch.
+        cross = cross.reshape(-1, *cross.shape[-2:]).transpose(2, 1, 0)
+        explained = xp.sum((self.whiten @ cross) ** 2, axis=1).T.reshape(*unit.shape[:-1], -1)
+        squares = xp.sum(unit * unit, axis=-1, keepdims=True)
+        prior = self.amplitude + self.trend * squares + process.OFFSET
+        sds = self.spread * xp.sqrt(xp.maximum(prior - explained, 0.0) + self.scatter)
+        return xp.concatenate([sds, xp.ones((*sds.shape[:-1], len(self.rest)))], axis=-1)
+
+    def remoteness(
+        self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
+    ) -> Float[Numeric, "*batch 1"]:
+        """The kernel's distance to the nearest run, over the usual distance between neighbours."""
+        nearest = xp.min(self._distances(self._scaled(inputs, xp), xp)[..., :1], axis=-2)
+        stride = max(1, len(self.design) // _SPACING_RUNS)
+        between = self._distances(self.design[::stride], xp)[..., 0]
+        is_itself = np.eye(len(self.design), dtype=bool)[::stride]
+        spacing = xp.mean(xp.sqrt(xp.min(xp.where(is_itself, np.inf, between), axis=-1)))
+        return xp.sqrt(xp.maximum(nearest, _LEAST_VARIANCE)) / spacing
+
+    def error_modes(self, xp: ArrayModule) -> Float[Numeric, "mode point"]:
+        """The curves whose independent multiples make up the emulator's error."""
+        return xp.concatenate([self.basis, self.rest]) * self.calibration
+
+    def mapped(self, move: Callable[[np.ndarray], np.ndarray]) -> "PcaGp":
+        """On another grid, given a linear function of values on the last axis."""
+        moved = {
+            name: move(getattr(self, name)) for name in ("centre", "basis", "rest", "calibration")
+        }
+        return PcaGp.restored(self.arrays() | moved, self.kernel)
+
+    def times(self, factor: Float[Numeric, " point"]) -> "PcaGp":
+        """With its curves, and so their errors, multiplied by a factor at each point."""
+        return dataclasses.replace(
+            self, centre=self.centre * factor, basis=self.basis * factor, rest=self.rest * factor
+        )
+
+    def widened(self, columns: Int[np.ndarray, " input"], width: int) -> "PcaGp":
+        """For `width` inputs, among which its own are these columns. It ignores the others."""
+        spread_out = np.eye(width)[columns]
+        wide = {
+            name: getattr(self, name) @ spread_out for name in ("low", "high", "design", "rates")
+        }
+        wide["slope"] = spread_out.T @ self.slope
+        return PcaGp.restored(self.arrays() | wide, self.kernel)
+
+    def mean_only(self) -> "PcaGp":
+        """A far smaller copy, for `weights` alone. `rest` holds the leave-one-out RMS error."""
+        left_out = self.dual / np.sum(self.whiten**2, axis=1)
+        squares = np.mean((left_out.T @ self.basis) ** 2, axis=0) + np.sum(self.rest**2, axis=0)
+        return dataclasses.replace(self, whiten=self.whiten[:, :0], rest=np.sqrt(squares)[None])
+
+    def arrays(self, prefix: str = "") -> dict[str, np.ndarray]:
+        """Its arrays by name, as they are saved."""
+        return {prefix + name: np.asarray(getattr(self, name)) for name in _ARRAY_NAMES}
+
+    @classmethod
+    def restored(
+        cls, arrays: Mapping[str, np.ndarray], kernel: Kernel, prefix: str = ""
+    ) -> "PcaGp":
+        """The inverse of `arrays`."""
+        return cls(**{name: arrays[prefix + name] for name in _ARRAY_NAMES}, kernel=kernel)
+
+
+_ARRAY_NAMES = tuple(field.name for field in dataclasses.fields(PcaGp) if field.name != "kernel")
+
+
+def pointwise_sd(
+    sds: Float[Numeric, "*batch mode"], modes: Float[Numeric, "mode point"], xp: ArrayModule
+) -> Float[Numeric, "*batch point"]:
+    """The sd of a sum of independent modes, safe from overflow in any units."""
+    size = xp.max(xp.abs(modes)) + np.finfo(float).tiny
+    return size * xp.sqrt(sds**2 @ (modes / size) ** 2 + _LEAST_VARIANCE)

@@ -1,0 +1,289 @@
+"""Learn the parts of the `joint` noise model from a batch, each given those before it.
+
+1. C_s of each replicated source, from its residuals, and each curve's factor φ (`replicates`).
+2. C_s of each single run, from its gap to a replicated source (`single_run`). In a pool with one
+   grid, also the families that share phases, and their ω (`shared_phases`).
+3. b̂_s and B_s of each biased source, from its gap to a reference (`bias`):
+
+       gap = ȳ_s − (ȳ_ref − b̂_ref),      of covariance C_s / n_s + C_ref / n_ref.
+
+   That is a rise, unless a bias of any shape (`free_bias`) contradicts it. Step 2 will then have
+   taken some of the bias for noise, so steps 2 and 3 are taken again with it removed. A source that
+   overlaps no reference takes the free bias that other curves have shown, if there is one.
+4. Each family's pattern p̂ and its error E (`shared_phases`).
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dgpfco_jax.noise.batch import AlignedSource, Batch, CurveIndex, collapsed
+from dgpfco_jax.noise.joint.bias import Bias, comparable_points, fit_bias
+from dgpfco_jax.noise.joint.exact_bias import ExactBias, regressed
+from dgpfco_jax.noise.joint.free_bias import FreeBias, contradicts, fit_free_bias
+from dgpfco_jax.noise.joint.replicates import curve_factors, fit_replicates
+from dgpfco_jax.noise.joint.run_noise import RunModel
+from dgpfco_jax.noise.joint.shared_phases import (
+    Members,
+    Pattern,
+    estimate_pattern,
+    find_families,
+    refit_with_families,
+)
+from dgpfco_jax.noise.joint.single_run import Comparison
+from dgpfco_jax.noise.markov.batch_noise import BatchNoise, Estimate
+
+# In a smaller pool, every curve has φ = 1.
+_MIN_CURVES_FOR_FACTORS = 3
+# Added to a gap's variance, which may otherwise be zero.
+_JITTER = 1e-12
+
+
+# A bias that some curves have shown, and that others can take.
+ShownBias: TypeAlias = FreeBias | ExactBias
+
+
+class LearntBiases(NamedTuple):
+    """What a batch can tell other batches, and the user, of its biased sources. Each is by name.
+
+    Attributes:
+        shown: the bias of a source that overlaps a reference in two or more pooled curves.
+        unlearnt: the curves in which nothing is known of a source's bias.
+    """
+
+    shown: dict[str, ShownBias]
+    unlearnt: dict[str, Bool[np.ndarray, " curve"]]
+
+
+class JointModel(NamedTuple):
+    """What was learnt.
+
+    Attributes:
+        run_models: C_s, by name, for the sources whose noise was not given.
+        biases: by name, for every source.
+        patterns: by the source's name and a running number.
+        factor: φ.
+        shifts: in `variants` only: by name, what is added to a source's mean.
+    """
+
+    run_models: dict[str, RunModel]
+    biases: dict[str, Bias]
+    patterns: dict[tuple[str, int], Pattern]
+    factor: Float[np.ndarray, " curve"]
+    shifts: dict[str, Float[np.ndarray, "point curve"]]
+
+    def take(self, index: CurveIndex) -> "JointModel":
+        """These curves."""
+        return JointModel(
+            {name: model.take(index) for name, model in self.run_models.items()},
+            {name: bias.take(index) for name, bias in self.biases.items()},
+            {key: p._replace(members=p.members[index]) for key, p in self.patterns.items()},
+            self.factor[index],
+            {name: values[:, index] for name, values in self.shifts.items()},
+        )
+
+    def pattern(self, name: str) -> Pattern | None:
+        """The pattern in the first curve's run of a source, if it has one."""
+        for (source, _), pattern in self.patterns.items():
+            if source == name and pattern.members[0]:
+                return pattern
+        return None
+
+    def mean_noise(self, batch: Batch, source: AlignedSource) -> BatchNoise:
+        """C_s / n_s at every point, as if no run had gaps. A given noise is zero off its points."""
+        if source.name not in self.run_models:
+            return BatchNoise.white(collapsed(np.nan_to_num(source.variance, posinf=0.0)))
+        runs = collapsed(source.counts.max(axis=0, keepdims=True))
+        return self.run_models[source.name].noise(batch).times(runs**-0.5)
+
+
+class _SingleRun(NamedTuple):
+    """What step 2 learns of a source with one run."""
+
+    source: AlignedSource
+    partner: AlignedSource
+    compared: Comparison
+    run_model: RunModel
+    families: list[Members]
+    own_share: float
+
+
+class _Reference(NamedTuple):
+    """A source that a biased one could be compared with, and the gap between them."""
+
+    name: str
+    gap: Estimate
+    touches: bool
+
+    def merit(self) -> tuple[bool, float]:
+        """One that overlaps is better than one that only touches; then the more precise is."""
+        return not self.touches, float(np.mean(1.0 / self.gap.noise.variance))
+
+
+def _learn_factors(
+    batch: Batch, run_models: dict[str, RunModel], pool: bool
+) -> Float[np.ndarray, " curve"]:
+    """φ, from the replicated source with the most values."""
+    replicated = batch.of_kind("replicated")
+    large_pool = pool and len(batch.names) >= _MIN_CURVES_FOR_FACTORS
+    # φ scales the combined noise, and so would scale a noise that the user gave.
+    if not large_pool or not replicated or batch.of_kind("sd", "cov"):
+        return np.ones(len(batch.names))
+    largest = max(replicated, key=lambda source: source.counts.sum())
+    return curve_factors(batch, largest, run_models[largest.name])
+
+
+def _learn_single_run(
+    batch: Batch,
+    source: AlignedSource,
+    run_models: dict[str, RunModel],
+    removed: Mapping[str, Bias],
+    pool: bool,
+) -> _SingleRun:
+    partner, owner = batch.partner(source), batch.owners(pool)
+    compared = as_given = Comparison.of(batch, source, partner, run_models[partner.name])
+    for name, sign in ((source.name, -1.0), (partner.name, 1.0)):
+        if name in removed:
+            gap = compared.gap + sign * removed[name].offset * compared.both
+            compared = compared._replace(gap=gap)
+    families, own_share = [], 1.0
+    if pool and compared.uniform:
+        changes = compared.fit_together(compared.gap.T)
+        families = find_families(compared, changes)
+        if families:
+            changes, own_share = refit_with_families(compared, families)
+    else:
+        changes = compared.fit_each(owner)
+    run_model = compared.run_model(changes, owner)
+    return _SingleRun(source, partner, as_given, run_model, families, own_share)
+
+
+def _compare(
+    batch: Batch, model: JointModel, source: AlignedSource, reference: AlignedSource, pool: bool
+) -> _Reference:
+    where, touches = comparable_points(batch, source, reference, pool)
+    noise = model.mean_noise(batch, source).plus(model.mean_noise(batch, reference))
+    noise = noise.with_variance(noise.variance + _JITTER).only(collapsed(where))
+    gap = source.full_mean - reference.mean + model.biases[reference.name].offset
+    return _Reference(reference.name, Estimate(np.where(where, gap, 0.0), noise), touches)
+
+
+def _free_in_each(batch: Batch, source: AlignedSource, gap: Estimate, rise: Bias) -> Bias:
+    """Outside a pool: each curve's rise, or its own free bias if that contradicts it."""
+    noise, spans, columns = gap.noise.broadcast(gap.y.shape), batch.span(source, False), []
+    for index in np.arange(len(batch.names))[:, None]:
+        one, bias = batch.take(index), rise.take(index)
+        its_gap = Estimate(gap.y[:, index], BatchNoise(*(field[:, index] for field in noise)))
+        if np.isfinite(its_gap.noise.variance).any():
+            free = fit_free_bias(one, its_gap, spans[:, index[0]], np.ones(1)).on(one)
+            bias = free if contradicts(free, bias, its_gap) else bias
+        columns.append(bias)
+    return Bias(*map(np.hstack, zip(*columns, strict=True)))
+
+
+def _add_biases(
+    batch: Batch,
+    model: JointModel,
+    families: dict[str, list[Members]],
+    known: Mapping[str, ShownBias],
+    pool: bool,
+) -> tuple[LearntBiases, list[str]]:
+    """Compare each biased source with the best one that is unbiased or already corrected.
+
+    Those that reach the highest x go first: so low-resolution runs are corrected by the
+    high-resolution run, and theory by them. The names returned are those whose bias is no rise.
+    """
+
+    def last_x(source: AlignedSource) -> float:
+        _, last = batch.span(source, pool=True)
+        return last[0]
+
+    learnt, freed = LearntBiases({}, {}), []
+    trusted = [source for source in batch.sources if not source.biased]
+    biased = [source for source in batch.sources if source.biased]
+    for source in sorted(biased, key=last_x, reverse=True):
+        name, span = source.name, batch.span(source, pool)
+        options = [_compare(batch, model, source, other, pool) for other in trusted]
+        reference = max(options, key=_Reference.merit, default=None)
+        trusted.append(source)
+        if name in known:
+            model.biases[name] = known[name].on(batch)
+            freed.append(name)
+            continue
+        if reference is None:
+            learnt.unlearnt[name] = np.ones(len(batch.names), bool)
+            continue
+        gap = reference.gap
+        compared = np.broadcast_to(np.isfinite(gap.noise.variance), gap.y.shape).any(axis=0)
+        # A family has one error between its members, so together they count as one curve.
+        worth = np.ones(len(batch.names))
+        for members in families.get(reference.name, []) + families.get(name, []):
+            worth[members] = 1.0 / members.sum()
+        rise = bias = fit_bias(gap, batch.position(span), reference.touches, worth, pool)
+        if not reference.touches and pool:
+            free = fit_free_bias(batch, gap, span[:, 0], worth)
+            if contradicts(free.on(batch), rise, gap):
+                bias = free.on(batch)
+            if free.curves > 1:
+                exact = {name, reference.name} <= {one.name for one in batch.of_kind("exact")}
+                learnt.shown[name] = regressed(batch, source, gap, free) if exact else free
+        elif not reference.touches:
+            bias = _free_in_each(batch, source, gap, rise)
+        if not np.array_equal(bias.offset, rise.offset):
+            freed.append(name)
+        model.biases[name] = bias
+        learnt.unlearnt[name] = ~compared & ~bias.offset.any(axis=0)
+    return learnt, freed
+
+
+def _learn_pattern(
+    batch: Batch, model: JointModel, single: _SingleRun, members: Members
+) -> Pattern:
+    """The members have one noise, so the first stands in for all."""
+    first = members.argmax(keepdims=True)
+    its_batch, its_model = batch.take(first), model.take(first)
+    return estimate_pattern(
+        single.compared,
+        members,
+        single.own_share,
+        run=its_model.mean_noise(its_batch, single.source.take(first)),
+        partner_mean=its_model.mean_noise(its_batch, single.partner.take(first)),
+        partner_bias=its_model.biases[single.partner.name].on_average(),
+        seen=single.source.seen,
+    )
+
+
+def learn_joint_model(
+    batch: Batch, pool: bool, known: Mapping[str, ShownBias]
+) -> tuple[JointModel, LearntBiases]:
+    """Take the four steps. `known` has the biases, by name, that are to come from other curves."""
+    replicated = {
+        source.name: fit_replicates(batch, source, pool) for source in batch.of_kind("replicated")
+    }
+    factor = _learn_factors(batch, replicated, pool)
+
+    removed: dict[str, Bias] = {}
+    for _ in range(2):
+        singles = [
+            _learn_single_run(batch, source, replicated, removed, pool)
+            for source in batch.of_kind("single")
+        ]
+        run_models = replicated | {single.source.name: single.run_model for single in singles}
+        unbiased = {source.name: Bias.none(batch.x.shape) for source in batch.sources}
+        model = JointModel(run_models, unbiased, {}, factor, {})
+        families = {single.source.name: single.families for single in singles}
+        learnt, freed = _add_biases(batch, model, families, known, pool)
+        if not (singles and freed):
+            break
+        removed = {name: model.biases[name] for name in freed}
+
+    for single in singles:
+        # A pattern cannot be told from the run's own bias, and needs the same points in all curves.
+        same_points = single.source.seen.shape[1] == 1
+        if same_points and not single.source.biased:
+            for members in single.families:
+                key = single.source.name, len(model.patterns)
+                model.patterns[key] = _learn_pattern(batch, model, single, members)
+    return model, learnt
