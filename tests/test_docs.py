@@ -1,7 +1,10 @@
+import importlib.util
 import re
 
+import numpy as np
+import pandas as pd
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT, TRUTH, X, python, replicates
 
 from dgpfco_jax.cli.parser import make_parser
 from dgpfco_jax.io.suites.toml_keys import read_description
@@ -21,6 +24,20 @@ def test_python_examples_run(page, tmp_path, monkeypatch, compilation_cache):
     code = "\n".join([strict, *blocks(page, "python"), "print('the end')"])
     options = {"JAX_COMPILATION_CACHE_DIR": compilation_cache, "OPENBLAS_NUM_THREADS": "1"}
     assert python(code, MPLBACKEND="Agg", **options).endswith("the end\n")
+
+
+@pytest.mark.slow
+def test_the_readmes_examples_for_a_spreadsheet_and_cobaya_run(tmp_path, monkeypatch):
+    """They are `py` blocks, since they need a file and an extra. They follow on from the first."""
+    monkeypatch.chdir(tmp_path)
+    spreadsheet, chain = blocks(PAGES[0], "py")
+    pd.DataFrame(replicates(1)[0].T, X).rename_axis("x").add_prefix("run ").to_excel("runs.xlsx")
+    code = "\n".join([blocks(PAGES[0], "python")[0], "import numpy as np", spreadsheet])
+    has_cobaya = importlib.util.find_spec("cobaya") is not None
+    printed = python(f"{code}\n{chain}" if has_cobaya else code, MPLBACKEND="Agg")
+    assert np.abs(pd.read_csv("fitted.csv")["mean"] - TRUTH).max() < 0.15
+    if has_cobaya:
+        assert float(printed.split()[-1]) == pytest.approx(np.log(21.0), abs=0.01)
 
 
 def test_commands_parse():

@@ -156,7 +156,7 @@ def test_gradients_reach_the_leaves_and_the_parameters(emulator):
 
 
 def test_draws_take_a_key_under_jit(emulator):
-    spectrum = emulator.on_grid(K, kind="total")
+    spectrum = emulator.on_grid(emulator.k[::5], kind="total")
     draw = jax.jit(lambda key: spectrum.draws(ARRAY, 3000, key=key))
     first, again, other = (np.log10(draw(jax.random.key(seed))) for seed in (0, 0, 1))
     np.testing.assert_array_equal(first, again)
