@@ -38,7 +38,7 @@ def dot(left: Array, right: Array) -> Array:
 def sandwich(left: Array, middle: Array, right: Array) -> Array:
     """left · middle · rightᵀ, for matrices of shape (i, j, lane)."""
     half = keep(dot(jnp.swapaxes(left, 0, 1)[:, :, None], middle[:, None]))
-    return keep(dot(jnp.swapaxes(half, 0, 1)[:, :, None], jnp.swapaxes(right, 0, 1)[:, None]))
+    return dot(jnp.swapaxes(half, 0, 1)[:, :, None], jnp.swapaxes(right, 0, 1)[:, None])
 
 
 def _may_be_one_kernel(arrays: list[Array]) -> bool:

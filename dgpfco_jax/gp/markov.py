@@ -138,8 +138,10 @@ def _filter_step(
     return after, _Update(curve, gain_s, gain_n, forecast, error, variance)
 
 
-def _segments(step: Array, decay: Array, y: Array, noise: MarkovNoise) -> list[_Point]:
+def _segments(t: Array, y: Array, noise: MarkovNoise) -> list[_Point]:
     """The points before, in and after the noise's band. Outside it there are three states."""
+    step = jnp.diff(t, axis=0, append=t[-1:])
+    step, decay = keep((step, jnp.exp(-step)))
 
     def independent(start: int, stop: int) -> _Point:
         at = slice(start, stop)
@@ -194,29 +196,31 @@ def _joined(parts: list[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
 
-def _steps(t: Vector) -> tuple[Array, Array]:
-    step = jnp.diff(t, append=t[-1:])
-    return step, jnp.exp(-step)
-
-
-@over_lanes
-def _innovations(step: Array, decay: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
+def _errors_and_variances(t: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
     def pick(state: _State, point: _Point, update: _Update) -> tuple[Array, Array]:
         return update.error, update.variance
 
-    return _joined(_filter(_segments(step, decay, y, noise), pick))
+    return _joined(_filter(_segments(t, y, noise), pick))
+
+
+_innovations = over_lanes(_errors_and_variances)
+
+
+@over_lanes
+def _log_density(t: Array, y: Array, noise: MarkovNoise) -> Array:
+    return innovation_log_density(*_errors_and_variances(t, y, noise))
 
 
 def innovations(
     t: Vector, y: Vector, noise: MarkovNoise
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Error and variance of predicting each y from those before it."""
-    return _innovations(*_steps(t), y, noise)
+    return _innovations(t, y, noise)
 
 
 def log_density(t: Vector, y: Vector, noise: MarkovNoise) -> Float[Array, ""]:
     """The log density of y."""
-    return innovation_log_density(*innovations(t, y, noise))
+    return _log_density(t, y, noise)
 
 
 @functools.cache
@@ -224,15 +228,15 @@ def _colouring(signal: float) -> Callable[..., Array]:
     def pick(state: _State, point: _Point, update: _Update) -> Array:
         return update.forecast + update.error
 
-    def run(step: Array, decay: Array, normal: Array, noise: MarkovNoise) -> Array:
-        return _joined(_filter(_segments(step, decay, normal, noise), pick, signal, simulate=True))
+    def run(t: Array, normal: Array, noise: MarkovNoise) -> Array:
+        return _joined(_filter(_segments(t, normal, noise), pick, signal, simulate=True))
 
     return over_lanes(run)
 
 
 def colour(t: Vector, normal: Vector, noise: MarkovNoise, signal: float) -> Float[Array, " n"]:
     """Turn standard normals into a draw with covariance signal·K + noise."""
-    return _colouring(signal)(*_steps(t), normal, noise)
+    return _colouring(signal)(t, normal, noise)
 
 
 def _filtered(state: _State, point: _Point, update: _Update) -> _Filtered:
@@ -283,8 +287,8 @@ def _smoother_step(
 
 
 @over_lanes
-def _condition(step: Array, decay: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
-    points = _segments(step, decay, y, noise)
+def _condition(t: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
+    points = _segments(t, y, noise)
     segments = list(zip(points, _filter(points, _filtered), strict=True))
     return _joined(_scan(_smoother_step, segments, reverse=True))
 
@@ -293,4 +297,4 @@ def condition(
     t: Vector, y: Vector, noise: MarkovNoise
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Mean and variance of the curve given y."""
-    return _condition(*_steps(t), y, noise)
+    return _condition(t, y, noise)
