@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import matplotlib
 import pytest
+from filelock import FileLock
 from helpers import X, replicates
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
@@ -36,11 +37,16 @@ def pytest_collection_modifyitems(config, items):
                 item.add_marker(pytest.mark.skip(reason="slow: pass --slow, or set DGPFCO_DATA"))
 
 
-@pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory):
-    """Workers and subprocesses share compiled programs, and leave the user's cache alone."""
+@pytest.fixture(scope="session")
+def shared(tmp_path_factory):
+    """A folder that all workers see."""
     base = tmp_path_factory.getbasetemp()
-    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    return base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(shared):
+    """Workers and subprocesses share compiled programs, and leave the user's cache alone."""
     os.environ["DGPFCO_CACHE"] = str(shared / "compiled")
     folder = str(private_cache_folder("jax"))  # The command line's own.
     jax.config.update("jax_compilation_cache_dir", folder)
@@ -75,6 +81,18 @@ def data():
 @pytest.fixture(scope="session")
 def reference():
     return _folder("DGPFCO_REFERENCE")
+
+
+@pytest.fixture(scope="session")
+def mira_titan_fit(data, shared):
+    """Each real fit is sampled once, by the worker that first needs it."""
+
+    def fitted(z, noise="joint"):
+        suite = dgp.load_suite(data / "mira-titan", z)
+        with FileLock(shared / f"{noise}-{z}.lock"):
+            return dgp.fit(suite, noise=noise, checkpoint=shared / f"{noise}-{z}")
+
+    return fitted
 
 
 @pytest.fixture(scope="session")
