@@ -81,6 +81,20 @@ def test_total_matter_agrees_with_cosmicemu_and_at_low_k_with_theory(reference, 
     assert np.sqrt(np.mean((low[0] / low[1] - 1) ** 2)) < 0.003
 
 
+def test_the_extensions_sd_is_of_the_size_of_its_error(joint):
+    """Trained at k < 1 and z ≤ 1, and scored on the rest of the training cosmologies' fits."""
+    design, z = joint[0].design.drop(TESTED), np.array(list(mira_titan.STEPS))
+    k, power = cosmology.to_power(joint[0].x, np.stack([fit.mean[:111] for fit in joint], axis=1))
+    seen_k, seen_z = k < 1.0, z < 1.01
+    options = dict(z=z[seen_z], spectrum=mira_titan.SPECTRUM)
+    inner = PowerEmulator.from_spectra(design, k[seen_k], power[:, seen_z][..., seen_k], **options)
+    found, sd = inner.predict(design.to_numpy()[:, None], k, z, extend=True)
+    error = np.log10(found / power)
+    for part in (np.outer(seen_z, ~seen_k), np.outer(~seen_z, seen_k)):
+        assert 0.7 < np.linalg.norm(sd[:, part]) / np.linalg.norm(error[:, part]) < 2.0
+        assert np.mean(np.abs(error[:, part]) < 1.96 * sd[:, part]) > 0.9
+
+
 @pytest.mark.parametrize("index", range(1, 7))
 def test_a_redshift_left_out_is_interpolated(joint, index):
     emulator = PowerEmulator.fit(joint[:index] + joint[index + 1 :])

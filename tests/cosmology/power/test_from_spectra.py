@@ -8,6 +8,7 @@ from scipy.stats import qmc
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
 from dgpfco_jax.cosmology import PowerEmulator
+from dgpfco_jax.emulator.multifidelity import levels
 
 THEORY = cosmology.camb_emulator()
 K, Z = np.geomspace(0.05, 3.0, 40), [1.0, 0.0]
@@ -105,3 +106,37 @@ def test_bad_input_is_named(change, cause):
     arguments = {"design": COSTLY, "k": K, "power": spectra(COSTLY), "z": Z, "h_units": True}
     with pytest.raises(dgp.InputError, match=cause):
         PowerEmulator.from_spectra(**arguments | change)
+
+
+@pytest.fixture
+def trained_on(monkeypatch):
+    """The names of the high- and the low-fidelity runs that reach training, which then stops."""
+
+    def stop(high, low, options):
+        raise StopIteration(high.labels, *(level.labels for level in low.values()))
+
+    def names(train, *arguments, **options):
+        with pytest.raises(StopIteration) as stopped:
+            train(*arguments, **options)
+        return [list(map(int, labels)) for labels in stopped.value.args]
+
+    monkeypatch.setattr(levels, "train_multifidelity", stop)
+    return names
+
+
+def test_a_folds_cosmologies_are_left_out_of_the_cheap_runs(trained_on):
+    costly, options = CHEAP[:6], dict(z=Z, h_units=True, cheaper=[dgp.Runs(CHEAP, COARSE)], folds=2)
+    high, low = trained_on(cosmology.cross_validate, costly, K, spectra(costly), **options)
+    assert (high, low) == ([1, 3, 5], [1, 3, *range(5, 40)])
+
+
+def test_so_are_the_cosmologies_that_a_fit_holds_out(trained_on):
+    h = CHEAP["h"].to_numpy()[:, None]
+    sources = {str(i): dgp.Source(K, p[0], exact=True) for i, p in enumerate(spectra(CHEAP[:6]))}
+    options = dict(design=CHEAP[:6], held_out=["0", "4"], h_units=True)
+    fit = dgp.fit(cosmology.power_suite(sources, 1.0, **options))
+    spectra_runs = dgp.Runs(CHEAP, COARSE[:, 0] / h**3, x=K * h)
+    curve_runs = dgp.Runs(CHEAP, np.log10(COARSE[:, 0]), x=np.log10(K))
+    for sort, runs in ((PowerEmulator, spectra_runs), (dgp.Emulator, curve_runs)):
+        high, low = trained_on(sort.fit, fit, cheaper=[runs])
+        assert (high, low) == ([1, 2, 3, 5], [1, 2, 3, *range(5, 40)])

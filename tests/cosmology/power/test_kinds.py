@@ -95,6 +95,9 @@ def test_the_extension_follows_theory_with_a_growing_sd(emulator):
     assert np.all(np.abs(error[:, 2:]) < np.minimum(1.96 * sd[:, 2:], 0.02))
     assert np.all(np.diff(sd[0, 1:]) > 0)
     assert sd[1, 1] > 5 * sd[0, 1]
+    # Far beyond the suite it is HMcode's own error, of some per cent: in k, and in z.
+    assert 0.02 < np.log(10) * sd[0, -1] < 0.08
+    assert 0.01 < np.log(10) * sd[1, 1] < 0.08
     spread = np.log10(emulator.draws(POINT, 3000, k, z, kind="cb", extend=True)).std(axis=0)
     np.testing.assert_allclose(spread, sd, rtol=0.1)
     with pytest.raises(dgp.InputError, match=r"k = 2 is outside.*pass extend=True"):

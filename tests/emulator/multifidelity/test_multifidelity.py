@@ -192,3 +192,34 @@ def test_a_fit_is_a_cheaper_set():
 def test_bad_levels_are_named(options, cause):
     with pytest.raises(dgp.InputError, match=cause):
         dgp.Emulator.fit(COSTLY, truth(COSTLY), x=X, **options)
+
+
+def test_the_sd_allows_for_scale_factors_that_were_fitted_to_few_runs():
+    """Three scale factors use up most of the freedom of five runs, and leave too little of them."""
+
+    def covered(seed):
+        random = np.random.default_rng(seed)
+        rates = random.normal(0, 1, (3, 2, 30))
+
+        def waves(p):
+            return np.sin(3 * p @ rates + 9 * X)
+
+        def simulate(p):
+            return waves(p).mean(axis=0) + random.normal(0, 0.02, (len(p), 30))
+
+        cheaper = [dgp.Runs(CHEAP, wave) for wave in waves(CHEAP)]
+        mean, sd = dgp.Emulator.fit(MORE[:5], simulate(MORE[:5]), cheaper=cheaper).predict(NEW)
+        return np.abs(mean - simulate(NEW)) < 1.96 * sd
+
+    assert np.mean([covered(seed) for seed in range(3)]) > 0.86
+
+
+def test_a_set_that_is_exact_only_at_its_own_runs_is_not_relied_on():
+    """Its ripple is too fine for its design, so the best is to leave the ripple out."""
+
+    def rippled(p):
+        return truth(p) + 0.5 * np.sin(14 * p[:, :1] + 17 * p[:, 1:] + 3 * X)
+
+    cheaper = [dgp.Runs(CHEAP, rippled(CHEAP)), dgp.Runs(CHEAP, truth(CHEAP))]
+    found = dgp.Emulator.fit(CHEAP[:9], rippled(CHEAP[:9]), cheaper=cheaper)
+    assert rms(found(NEW) - rippled(NEW)) < 1.05 * rms(truth(NEW) - rippled(NEW))
