@@ -111,3 +111,11 @@ def test_a_converted_value_out_of_range_is_not_called_a_mistake_of_units():
     params = {name: value for name, value in OWN.items() if name != "omega_m"}
     with pytest.raises(dgp.InputError, match=r"from Omega_m, omega_m = .* \[0.12, 0.155\]$"):
         camb_emulator()({**params, "Omega_m": 0.36}, K)
+
+
+def test_n_eff_may_be_a_boltzmann_codes_own_and_no_other():
+    """Less radiation brings equality forward, which at a given A_s raises the power."""
+    usual, less = (THEORY(without("sigma_8", A_s=2.5e-9, N_eff=n), 0.2) for n in (3.046, 3.044))
+    assert 1e-4 < less / usual - 1 < 1e-3
+    with pytest.raises(dgp.InputError, match=r"N_eff = 3\.06 is not covered"):
+        THEORY(without(N_eff=3.06), K)

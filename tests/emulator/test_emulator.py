@@ -179,3 +179,19 @@ def test_draws_take_a_key_of_either_sort(emulator):
         emulator.draws(params, jax.random.key(3))
     with pytest.raises(dgp.InputError, match="the seed is being traced"):
         jax.jit(lambda seed: emulator.draws(params, seed=seed))(3)
+
+
+def test_coverage_counts_errors_of_either_sign():
+    found = dgp.Validation(["a"], np.arange(4), np.array([[-2.0, -1.9, 1.9, 2.0]]), np.ones((1, 4)))
+    assert found.coverage == 0.5
+
+
+def test_with_few_runs_the_sd_allows_for_what_was_fitted_to_them():
+    """The components and the hyperparameters both suit the nine runs better than new ones."""
+    random, scores = np.random.default_rng(0), []
+    for _ in range(12):
+        design = random.random((9, 3))
+        runs, new = (simulator(u) + random.normal(0, 0.1, (len(u), 30)) for u in (design, NEW))
+        mean, sd = dgp.Emulator.fit(design, runs, components=4).predict(NEW)
+        scores.append((mean - new) / sd)
+    assert np.mean(np.abs(scores) < 1.96) > 0.94

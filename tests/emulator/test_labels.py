@@ -147,3 +147,12 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 print(xla_bridge.backends_are_initialized(), round((high / low) ** 0.5 * 0.7, 6))
 """
     assert python(code, tmp_path / "any.nc", tmp_path / "power.nc").split() == ["False", "0.9"]
+
+
+def test_a_cheaper_set_may_have_other_units():
+    units = pytest.importorskip("astropy.units")
+    rate, size = DESIGN["rate"].to_numpy(), DESIGN["size"].to_numpy()
+    cheaper = dgp.Runs({"rate": rate, "size": 1000 * size * units.m}, 0.9 * CURVES)
+    costly = {"rate": rate[:3], "size": size[:3] * units.km}
+    found = dgp.Emulator.fit(costly, CURVES[:3], cheaper=[cheaper])
+    assert found.bounds["size"] == pytest.approx((size.min(), size.max()))

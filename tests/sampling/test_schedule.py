@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from dgpfco_jax.sampling.diagnostics import Diagnostics
 from dgpfco_jax.sampling.schedule import Block, Budget, schedule
 from dgpfco_jax.sampling.transport import Transport
 
@@ -62,3 +63,21 @@ def test_no_chain_passes_the_cap(cap):
     assert cap - 100 < kept.diagnostics.iterations <= cap
     assert kept.values["theta_s"].shape == (4, budget.draws)
     assert budget.draws >= min(400, cap / 2)
+
+
+def test_the_burn_in_is_not_kept():
+    blocks = []
+
+    def far_at_first(values):
+        values["theta_s"][:, :30] += 0.0 if blocks else 100.0
+        blocks.append(values)
+        return values
+
+    assert drive(lambda _: None, far_at_first, Budget(4, 400, 10_000)).values["theta_s"].max() < 10
+
+
+@pytest.mark.parametrize(
+    ("rhat", "ess", "passes"), [(1.01, 400, True), (1.011, 4000, False), (1.0, 399, False)]
+)
+def test_convergence_needs_both_rhat_and_the_sample_size(rhat, ess, passes):
+    assert Diagnostics(rhat, ess, 500, 1000).converged == passes

@@ -140,3 +140,21 @@ def test_so_are_the_cosmologies_that_a_fit_holds_out(trained_on):
     for sort, runs in ((PowerEmulator, spectra_runs), (dgp.Emulator, curve_runs)):
         high, low = trained_on(sort.fit, fit, cheaper=[runs])
         assert (high, low) == ([1, 2, 3, 5], [1, 2, 3, *range(5, 40)])
+
+
+def test_a_cheaper_fit_at_another_redshift_is_refused():
+    sources = {str(i): dgp.Source(K, p[0], exact=True) for i, p in enumerate(COARSE[:6])}
+    fit = dgp.fit(cosmology.power_suite(sources, 1.0, design=CHEAP[:6], h_units=True))
+    with pytest.raises(dgp.InputError, match=r"it has z = 1.0, but needs the costly runs' 0.9"):
+        PowerEmulator.from_spectra(
+            COSTLY, K, spectra(COSTLY, 0.9), z=0.9, h_units=True, cheaper=[fit]
+        )
+
+
+def test_an_error_that_all_spectra_share_is_in_the_sd_but_not_in_cross_validation():
+    arguments = CHEAP, K, spectra(CHEAP)
+    options = dict(z=Z, h_units=True, sd=0.02 * spectra(CHEAP), components=3)
+    sd = PowerEmulator.from_spectra(*arguments, **options).predict(NEW, K, h_units=True)[1]
+    assert np.median(sd) == pytest.approx(np.log10(1.02), rel=0.05)
+    folds = cosmology.cross_validate(*arguments, **options, folds=2)
+    assert np.median(folds.sd) < 0.5 * np.log10(1.02)

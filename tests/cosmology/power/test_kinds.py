@@ -146,3 +146,13 @@ def test_a_saved_emulator_holds_its_theory(emulator, tmp_path, monkeypatch):
     np.testing.assert_array_equal(
         found.predict(POINT, 20.0, 3.0, **options), emulator.predict(POINT, 20.0, 3.0, **options)
     )
+
+
+def test_the_suites_departure_fades_where_theory_is_exact(emulator):
+    def departs(k, z):
+        theory = (1 - F_NU) ** 2 * THEORY(POINT, k, z, kind="cb")
+        return emulator(POINT, k, z, extend=True) / theory - 1
+
+    assert departs(1e-3, 0.0) == pytest.approx(departure(0.8, 1e-3) - 1, rel=0.05)
+    assert abs(departs(1e-4, 0.0)) < 1e-4
+    assert 0 < departs(0.5, 10.0) < 0.4 * departs(0.5, 1.0)

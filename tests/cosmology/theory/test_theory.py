@@ -79,6 +79,9 @@ def test_the_ends_of_its_range(theory):
     # Early on, HMcode itself depends on how far in k CAMB was run (see `theory.run_cache`).
     assert max(today.max(), early[k < 0.5].max()) < 0.015
     assert early.max() < 0.07
+    found, sd = theory.predict(PLANCK, k, 10.0, kind="total")
+    # The sd is widened there, though not enough for 95%.
+    assert np.mean(np.abs(np.log10(found / expected["total"][1])) < 1.96 * sd) > 0.6
 
 
 @pytest.mark.slow
@@ -122,3 +125,8 @@ def test_theory_for_other_parameters_is_built_once_and_serves_a_suite(monkeypatc
     assert rms(found / expected["total"][0] / (1 - 0.015 * K) - 1) < 2e-3
     with pytest.raises(dgp.InputError, match=r"m_nu = 0.06 is not covered"):
         emulator({**point, "feedback": 0.5, "m_nu": 0.06})
+
+
+def test_before_the_last_redshift_the_boost_dies_away_as_the_variance_does(theory):
+    last, earlier = np.log(theory(PLANCK, 10.0, [10.0, 109.0], kind="boost", extrapolate=True))
+    assert earlier / last == pytest.approx((11 / 110) ** 2, rel=0.02)
