@@ -38,16 +38,16 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture(scope="session")
-def shared(tmp_path_factory):
+def shared_folder(tmp_path_factory):
     """A folder that all workers see."""
     base = tmp_path_factory.getbasetemp()
     return base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compilation_cache(shared):
+def compilation_cache(shared_folder):
     """Workers and subprocesses share compiled programs, and leave the user's cache alone."""
-    os.environ["DGPFCO_CACHE"] = str(shared / "compiled")
+    os.environ["DGPFCO_CACHE"] = str(shared_folder / "compiled")
     folder = str(private_cache_folder("jax"))  # The command line's own.
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
@@ -84,13 +84,13 @@ def reference():
 
 
 @pytest.fixture(scope="session")
-def mira_titan_fit(data, shared):
+def mira_titan_fit(data, shared_folder):
     """Each real fit is sampled once, by the worker that first needs it."""
 
     def fitted(z, noise="joint"):
         suite = dgp.load_suite(data / "mira-titan", z)
-        with FileLock(shared / f"{noise}-{z}.lock"):
-            return dgp.fit(suite, noise=noise, checkpoint=shared / f"{noise}-{z}")
+        with FileLock(shared_folder / f"{noise}-{z}.lock"):
+            return dgp.fit(suite, noise=noise, checkpoint=shared_folder / f"{noise}-{z}")
 
     return fitted
 

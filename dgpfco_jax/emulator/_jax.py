@@ -14,6 +14,7 @@ no backend and compile nothing. JAX inputs run it compiled. Three things need ca
 
 import functools
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -50,17 +51,29 @@ class Part(eqx.Module):
     __getattribute__ = object.__getattribute__
 
 
+def _once(function: Callable[[Any], Tree]) -> Callable[[Any], Tree]:
+    """Keep a function's value for each module, while that lives.
+
+    It is kept outside the module, since Equinox would make an attribute part of its tree.
+    """
+    values: dict[int, Tree] = {}
+
+    def kept(module: eqx.Module) -> Tree:
+        if id(module) not in values:
+            values[id(module)] = function(module)
+            weakref.finalize(module, values.pop, id(module), None)
+        return values[id(module)]
+
+    return kept
+
+
 def once_in_numpy(method: Callable[[Any, ArrayModule], Tree]) -> Callable[..., Tree]:
     """Keep what a part's method derives from its arrays alone. In JAX, the compiler does so."""
-    name = f"_kept_{method.__name__}"
+    in_numpy = _once(lambda part: method(part, np))
 
     @functools.wraps(method)
     def kept(part: Part, xp: ArrayModule) -> Tree:
-        if xp is not np:
-            return method(part, xp)
-        if name not in vars(part):
-            vars(part)[name] = method(part, np)
-        return vars(part)[name]
+        return in_numpy(part) if xp is np else method(part, xp)
 
     return kept
 
@@ -81,21 +94,22 @@ class Float64Module(eqx.Module, Generic[Model]):
         leaves, structure = jax.tree.flatten(self.model)
         return hash((structure, *map(np.shape, leaves)))
 
-    @functools.cached_property
-    def _is_plain(self) -> bool:
-        """Whether every leaf is still a NumPy array, and none was rounded."""
-        leaves = jax.tree.leaves(self.model)
-        return all(isinstance(leaf, np.ndarray) and leaf.dtype != np.float32 for leaf in leaves)
-
     @property
     def core(self) -> Model:
         """The model in NumPy's float64, for saving and plotting. This is no part of the API."""
-        return self.model if self._is_plain else _corrected(self.model, _corrections(self), np)
+        return self.model if _is_plain(self) else _corrected(self.model, _corrections(self), np)
+
+
+@_once
+def _is_plain(module: Float64Module) -> bool:
+    """Whether every leaf is still a NumPy array, and none was rounded."""
+    leaves = jax.tree.leaves(module.model)
+    return all(isinstance(leaf, np.ndarray) and leaf.dtype != np.float32 for leaf in leaves)
 
 
 def run(module: Float64Module, arithmetic: Arithmetic, *inputs: Tree) -> tuple[Numeric, ...]:
     """`arithmetic(model, xp, *inputs)` in float64. JAX inputs give the caller's precision."""
-    if _has_jax_arrays(inputs) or (not module._is_plain and is_traced(module)):  # noqa: SLF001
+    if _has_jax_arrays(inputs) or (not _is_plain(module) and is_traced(module)):
         errors = [jax.lax.stop_gradient(e) if is_traced(e) else e for e in _corrections(module)]
         return in_double(functools.partial(_compiled, arithmetic), module.model, errors, *inputs)
     with np.errstate(all="ignore"):  # Callers check what comes out, and name the cause.

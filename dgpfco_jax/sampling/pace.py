@@ -28,17 +28,14 @@ class Pace(NamedTuple):
         slots: curves in flight on a worker.
         prepared: curves that are prepared in one call.
         ahead: blocks that are launched before the last one has been looked at.
+        is_batched: the summaries too take many curves in one call.
     """
 
     workers: int
     slots: int
     prepared: int
     ahead: int
-
-    @property
-    def is_batched(self) -> bool:
-        """Whether every stage takes many curves in one call, as suits an accelerator."""
-        return self.ahead > 0
+    is_batched: bool = False
 
     @classmethod
     def of(cls, shape: Shape, curves: int, chains: int, slots: int | None) -> "Pace":
@@ -48,7 +45,8 @@ class Pace(NamedTuple):
             return cls(workers, slots or _slots_of_core(curves, workers, chains), 1, ahead=0)
         share = math.ceil(curves / workers)
         slots = slots or shape.curves_at_once(chains, share)
-        return cls(workers, slots, shape.curves_at_once(_SOLVES_TO_PREPARE, slots), ahead=1)
+        prepared = shape.curves_at_once(_SOLVES_TO_PREPARE, slots)
+        return cls(workers, slots, prepared, ahead=1, is_batched=True)
 
 
 def _slots_of_core(curves: int, workers: int, chains: int) -> int:

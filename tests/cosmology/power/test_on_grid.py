@@ -135,6 +135,16 @@ def test_its_leaves_are_named_floats_that_can_be_replaced(emulator):
     )
 
 
+def test_a_call_leaves_nothing_in_its_tree(emulator):
+    used, unused = (pickle.loads(pickle.dumps(emulator)) for _ in range(2))
+    before = used(ARRAY, K)
+    assert jax.tree.structure(used) == jax.tree.structure(unused)
+    moved = eqx.tree_at(lambda e: e.model.theory.boost.rates, used, replace_fn=lambda r: 1.1 * r)
+    fresh = pickle.loads(pickle.dumps(moved))
+    np.testing.assert_array_equal(moved(ARRAY, K), fresh(ARRAY, K))
+    assert not np.array_equal(moved(ARRAY, K), before)
+
+
 @pytest.mark.slow
 def test_gradients_reach_the_leaves_and_the_parameters(emulator):
     def log_power(emulator, point):
