@@ -454,6 +454,8 @@ def evaluate(
         return (valid,)
     is_known = not is_traced(outputs)
     if not is_known or not valid.all():
+        if not is_traced(held):  # The checks need theory in float64, wherever it is kept.
+            model = holder.core.power if isinstance(holder, OnGrid) else holder.core
         own = model.domain.own_parameters(named, model.theory, request.extrapolate)
         model.domain.check(own, own_k, own_z, request)
     if is_known:

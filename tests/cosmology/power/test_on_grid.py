@@ -123,6 +123,13 @@ def test_passed_into_float32_it_keeps_float64s_accuracy(emulator):
     assert np.abs(bare(np.asarray(point)) / expected - 1).max() > 1e-4
 
 
+def test_on_a_device_it_still_checks_the_values_that_a_trace_knows():
+    rounded = jax.device_put(THEORY)
+    assert jax.eval_shape(lambda z: rounded(BY_A_S, 0.1, z), 0.5).shape == ()
+    with pytest.raises(dgp.InputError, match="from A_s, sigma_8 = 1"):
+        jax.eval_shape(lambda z: rounded(BY_A_S | {"A_s": 4e-9}, 0.1, z), 0.5)
+
+
 def test_its_leaves_are_named_floats_that_can_be_replaced(emulator):
     leaves = {jax.tree_util.keystr(path): a for path, a in jax.tree.leaves_with_path(emulator)}
     assert all(eqx.is_inexact_array(leaf) for leaf in leaves.values())
