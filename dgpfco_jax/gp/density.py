@@ -13,14 +13,15 @@ _LOG_GROUP = 4
 
 
 def innovation_log_density(
-    error: Float[Array, " n *lane"], variance: Float[Array, " n *lane"]
-) -> Float[Array, "*lane"]:
+    error: Float[Array, " n"], variance: Float[Array, " n"]
+) -> Float[Array, ""]:
     """Normal log density from one-step errors; points of infinite variance count for nothing."""
-    seen, lanes = variance != jnp.inf, variance.shape[1:]
+    seen = variance != jnp.inf
     variance = jnp.where(seen, variance, 1.0 / (2.0 * np.pi))
-    padding = jnp.ones((-len(variance) % _LOG_GROUP, *lanes))
-    groups = jnp.concatenate([2.0 * np.pi * variance, padding]).reshape(_LOG_GROUP, -1, *lanes)
-    log_det = jnp.sum(jnp.log(jnp.prod(groups, axis=0)), axis=0)
+    padded = jnp.pad(
+        2.0 * np.pi * variance, (0, -variance.shape[0] % _LOG_GROUP), constant_values=1
+    )
+    log_det = jnp.sum(jnp.log(jnp.prod(padded.reshape(_LOG_GROUP, -1), axis=0)))
     # Two negative variances would cancel in the product, so each is made NaN here.
     squares = jnp.where(variance > 0, error**2 / variance, jnp.nan)
-    return -0.5 * (log_det + jnp.sum(jnp.where(seen, squares, 0.0), axis=0))
+    return -0.5 * (log_det + jnp.sum(jnp.where(seen, squares, 0.0)))

@@ -196,19 +196,12 @@ def _joined(parts: list[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
 
-def _errors_and_variances(t: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
+@over_lanes
+def _innovations(t: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
     def pick(state: _State, point: _Point, update: _Update) -> tuple[Array, Array]:
         return update.error, update.variance
 
     return _joined(_filter(_segments(t, y, noise), pick))
-
-
-_innovations = over_lanes(_errors_and_variances)
-
-
-@over_lanes
-def _log_density(t: Array, y: Array, noise: MarkovNoise) -> Array:
-    return innovation_log_density(*_errors_and_variances(t, y, noise))
 
 
 def innovations(
@@ -220,7 +213,7 @@ def innovations(
 
 def log_density(t: Vector, y: Vector, noise: MarkovNoise) -> Float[Array, ""]:
     """The log density of y."""
-    return _log_density(t, y, noise)
+    return innovation_log_density(*innovations(t, y, noise))
 
 
 @functools.cache
