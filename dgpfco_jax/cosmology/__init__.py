@@ -2,6 +2,8 @@
 
 from dgpfco_jax.cosmology.adapters.ccl import to_ccl, to_pk2d_cb
 from dgpfco_jax.cosmology.adapters.likelihood import spectrum_model
+from dgpfco_jax.cosmology.expansion import background
+from dgpfco_jax.cosmology.lensing import shear_spectra
 from dgpfco_jax.cosmology.power.analysis import cross_validate, sensitivity, validate
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.theory_alone import camb_emulator
@@ -11,11 +13,13 @@ from dgpfco_jax.cosmology.synthetic import synthetic_suite
 
 __all__ = [
     "PowerEmulator",
+    "background",
     "camb_emulator",
     "cross_validate",
     "from_power",
     "power_suite",
     "sensitivity",
+    "shear_spectra",
     "spectrum_model",
     "synthetic_suite",
     "to_ccl",

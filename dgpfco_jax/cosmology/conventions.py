@@ -8,6 +8,8 @@ A cosmology is eleven quantities, most of which go by several names:
     matter        omega_m, with neutrinos; Omega_m; or omega_cdm or Omega_cdm, the cold part alone
     amplitude     sigma_8 of total matter, S8 = sigma_8·√(Omega_m / 0.3), A_s, or ln(10¹⁰·A_s)
     n_s, w_0, w_a, N_eff, alpha_s, Omega_k
+
+`log_T_AGN`, the strength of baryonic feedback, may come with them, but is no part of a cosmology.
 """
 
 import functools
@@ -63,6 +65,16 @@ _ALIASES = {
 }
 _BY_KEY = {key(name): name for name in QUANTITY_OF if not name.startswith("Omega")}
 _BY_KEY |= _ALIASES | {"omegak": "Omega_k"}
+
+FEEDBACK = "log_T_AGN"
+# Ours and CosmoSIS's; that of CAMB, and so of Cobaya and pyccl; and CLASS's.
+_FEEDBACK_KEYS = {key(name) for name in (FEEDBACK, "HMCode_logT_AGN", "log10T_heat_hmcode")}
+
+
+@functools.cache
+def is_feedback(name: str) -> bool:
+    """Whether a spelling means `FEEDBACK`."""
+    return key(name) in _FEEDBACK_KEYS
 
 
 @functools.cache

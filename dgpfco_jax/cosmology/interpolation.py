@@ -30,7 +30,7 @@ def _weighted_sum(weights: Iterable[Numeric], arrays: Iterable[Numeric]) -> Nume
     return sum(others, first)
 
 
-def _hermite(nodes: Numeric, at: Numeric, xp: ArrayModule) -> tuple[Numeric, list[Numeric]]:
+def hermite(nodes: Numeric, at: Numeric, xp: ArrayModule) -> tuple[Numeric, list[Numeric]]:
     """Each point's cell, and its weights on the values and then the slopes at the cell's ends.
 
     Beyond the nodes it goes straight on.
@@ -59,7 +59,7 @@ def spline_weights(nodes: Numeric, slopes: Numeric, at: Numeric, xp: ArrayModule
     """The (..., node) weights of that spline."""
     if nodes.size == 1:
         return xp.ones((*at.shape, 1))
-    cell, weights = _hermite(nodes, at, xp)
+    cell, weights = hermite(nodes, at, xp)
     rows = (table[cell + end] for table in (xp.eye(nodes.size), slopes) for end in (0, 1))
     return _weighted_sum([weight[..., None] for weight in weights], rows)
 
@@ -88,7 +88,7 @@ class Stencil(NamedTuple):
     @classmethod
     def of(cls, nodes: Float[Numeric, " node"], at: Numeric, xp: ArrayModule) -> "Stencil":
         """For points of shape (n,) or (..., n)."""
-        cell, (start, end, left, right) = _hermite(nodes, at, xp)
+        cell, (start, end, left, right) = hermite(nodes, at, xp)
         index = [xp.maximum(cell - 1, 0), cell, cell + 1, xp.minimum(cell + 2, nodes.size - 1)]
         before, here, after = (nodes[b] - nodes[a] for a, b in pairwise(index))
         # The slope at a node is that of the parabola through it and its neighbours.

@@ -122,6 +122,11 @@ def _has_jax_arrays(tree: Tree) -> bool:
     return any(type(leaf) is not np.ndarray and isinstance(leaf, jax.Array) for leaf in leaves)
 
 
+def array_module(inputs: Tree) -> ArrayModule:
+    """The library that suits some inputs."""
+    return jnp if _has_jax_arrays(inputs) else np
+
+
 def with_rounding(model: Model) -> tuple[Model, Model]:
     """The two fields of a `Float64Module`.
 

@@ -112,6 +112,17 @@ def batch_shape(params: Checked) -> tuple[int, ...]:
     return params.shape[:-1]
 
 
+def check_broadcast(batch: tuple[int, ...], z_shape: tuple[int, ...]) -> None:
+    """Refuse redshifts that do not fit a batch of parameters."""
+    try:
+        np.broadcast_shapes(batch, z_shape)
+    except ValueError:
+        raise InputError(
+            f"z has shape {z_shape}, which does not broadcast against the batch {batch}; for "
+            "every z with every cosmology, pass z[:, None]"
+        ) from None
+
+
 def _is_key(value: object) -> bool:
     """Whether a value is one JAX random key, of the new sort or the old."""
     if not isinstance(value, jax.Array):
@@ -142,11 +153,14 @@ def normals(
     return np.concatenate([random.standard_normal((*shape, size)) for size in modes], axis=-1)
 
 
+def by_name(params: Checked, names: Sequence[str]) -> dict[str, Numeric]:
+    """Each parameter's values."""
+    if isinstance(params, list):
+        return dict(zip(names, params, strict=True))
+    return {name: params[..., i] for i, name in enumerate(names)}
+
+
 def known(params: Checked, names: Sequence[str]) -> dict[str, np.ndarray]:
     """The values that are not being traced, and so can be checked."""
-    if isinstance(params, list):
-        pairs = zip(names, params, strict=True)
-        return {name: np.asarray(values, float) for name, values in pairs if not is_traced(values)}
-    if is_traced(params):
-        return {}
-    return {name: np.asarray(params, float)[..., i] for i, name in enumerate(names)}
+    pairs = by_name(params, names).items()
+    return {name: np.asarray(values, float) for name, values in pairs if not is_traced(values)}

@@ -200,6 +200,11 @@ class Domain(NamedTuple):
             params = xp.where(has_value(values, dict(self.fixed or ())[name]), params, np.nan)
         return params
 
+    def with_fixed(self, given: Mapping[str, Numeric]) -> dict[str, Numeric | float]:
+        """Some parameters, and the fixed quantities that they do not state."""
+        covered = by_quantity(given)
+        return {**{n: v for n, v in self.fixed or () if QUANTITY_OF[n] not in covered}, **given}
+
     def _restated(
         self,
         given: Mapping[str, Numeric],
@@ -208,10 +213,9 @@ class Domain(NamedTuple):
         xp: ArrayModule,
     ) -> tuple[list[Numeric], dict[str, Numeric]]:
         """The wanted parameters; and those of the fixed quantities that the given ones state."""
-        covered, fixed = by_quantity(given), dict(self.fixed or ())
-        stated = [name for name in fixed if QUANTITY_OF[name] in covered]
-        unstated = {name: value for name, value in fixed.items() if name not in stated}
-        found = restated({**unstated, **given}, [*wanted, *stated], theory, xp)
+        covered = by_quantity(given)
+        stated = [name for name, _ in self.fixed or () if QUANTITY_OF[name] in covered]
+        found = restated(self.with_fixed(given), [*wanted, *stated], theory, xp)
         return found[: len(wanted)], dict(zip(stated, found[len(wanted) :], strict=True))
 
     def wavenumbers(self, k: ArrayLike | None, request: Request) -> tuple[Numeric | None, Request]:

@@ -445,7 +445,7 @@ def evaluate(
     model, own_k, own_z = held[:3] if isinstance(held, _Gridded) else (held, k, z)
     assert own_z is not None
     named = model.domain.named(params)
-    _check_broadcast(inputs.batch_shape(named.values), own_z.shape)
+    inputs.check_broadcast(inputs.batch_shape(named.values), own_z.shape)
     normal = None if normals is None else normals(named.values)
 
     arithmetic = _Arithmetic(output, request, named.names)
@@ -465,16 +465,6 @@ def evaluate(
                 "the prediction is not finite: these inputs are too far outside the valid range"
             )
     return tuple(outputs)
-
-
-def _check_broadcast(batch: tuple[int, ...], z_shape: tuple[int, ...]) -> None:
-    try:
-        np.broadcast_shapes(batch, z_shape)
-    except ValueError:
-        raise InputError(
-            f"z has shape {z_shape}, which does not broadcast against the batch {batch}; for "
-            "every z with every cosmology, pass z[:, None]"
-        ) from None
 
 
 @dataclasses.dataclass(frozen=True)

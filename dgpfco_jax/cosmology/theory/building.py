@@ -1,5 +1,10 @@
 """Build the theory layer of a parameter space, with the package's own emulator.
 
+Reaching k = 100/Mpc costs CAMB six times as much as reaching 12/Mpc, and what lies between is
+smooth and follows from the rest of the curve. So only some runs are *deep*, and the others are
+completed by a regression on them. The price is some per cent of HMcode's boost at z ≥ 5 and
+k > 1/Mpc, whose small haloes feel the missing k.
+
 `benchmarks/theory.py` checks the constants against fresh runs of CAMB.
 """
 
@@ -13,8 +18,8 @@ from dgpfco_jax.cosmology.conventions import Cosmology
 from dgpfco_jax.cosmology.interpolation import Grid
 from dgpfco_jax.cosmology.parameters import Space
 from dgpfco_jax.cosmology.theory.camb_run import CambRun, import_camb
-from dgpfco_jax.cosmology.theory.design import camb_design, costly_dimensions
-from dgpfco_jax.cosmology.theory.grid import REDSHIFTS, X
+from dgpfco_jax.cosmology.theory.design import Job, camb_design, costly_dimensions
+from dgpfco_jax.cosmology.theory.grid import K_RANGE, REDSHIFTS, SHALLOW_K, X
 from dgpfco_jax.cosmology.theory.inputs import transfer_inputs
 from dgpfco_jax.cosmology.theory.model import LinearTheory, Theory, cold_boost
 from dgpfco_jax.cosmology.theory.run_cache import run_all
@@ -91,6 +96,7 @@ def build_theory(
     import_camb()
     count = runs or max(_MIN_RUNS, _RUNS_A_PARAMETER * costly_dimensions(space))
     design = camb_design(space, fixed, count, seed=0)
-    results = run_all(design, deep or _DEEP_RUNS, progress)
+    depths = np.where(np.arange(count) < (deep or _DEEP_RUNS), K_RANGE[1], SHALLOW_K)
+    results = run_all([Job(*job) for job in zip(design, depths, strict=True)], progress)
     linear, boost = from_runs(np.array(design, float), results)
     return Theory(linear, boost, space, tuple(fixed.items()))

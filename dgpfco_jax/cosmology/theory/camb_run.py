@@ -30,6 +30,7 @@ class CambRun(NamedTuple):
         neutrinos: the neutrinos' transfer function over that of cold matter and baryons.
         log_boost: log10 of HMcode's total matter spectrum over the linear one.
         A_s, sigma_8: the amplitudes of each variant.
+        log_feedback: log10 of HMcode's spectrum with baryons over that without, if it was asked for.
     """
 
     log_transfer: Float[np.ndarray, "redshift point"]
@@ -37,6 +38,7 @@ class CambRun(NamedTuple):
     log_boost: Float[np.ndarray, "variant redshift point"]
     A_s: Float[np.ndarray, " variant"]
     sigma_8: Float[np.ndarray, " variant"]
+    log_feedback: Float[np.ndarray, "heated redshift point"]
 
 
 def import_camb() -> ModuleType:
@@ -96,8 +98,10 @@ def _on_grid(k: np.ndarray, values: np.ndarray, k_max: float) -> np.ndarray:
 
 
 @_default_accuracy()
-def run_camb(variants: Sequence[Cosmology], k_max: float) -> CambRun:
-    """Run cosmologies that differ only in their amplitude, n_s and alpha_s."""
+def run_camb(
+    variants: Sequence[Cosmology], k_max: float, log_T_AGN: Sequence[float] = ()
+) -> CambRun:
+    """Run cosmologies that differ only in their amplitude, n_s, alpha_s and any feedback."""
     camb = import_camb()
     try:
         results = camb.get_transfer_functions(settings(variants[0], REDSHIFTS.tolist(), k_max))
@@ -118,14 +122,23 @@ def run_camb(variants: Sequence[Cosmology], k_max: float) -> CambRun:
         results.calc_power_spectra()
         return results.get_sigma8_0()
 
-    amplitudes, boosts = [], []
-    for cosmology in variants:
+    def hmcode(version: str, **feedback: float) -> np.ndarray:
+        results.Params.NonLinearModel.set_params(halofit_version=version, **feedback)
+        results.calc_power_spectra()
+        return power("delta_tot", nonlinear=True)[1]
+
+    amplitudes, boosts, feedbacks = [], [], []
+    for i, cosmology in enumerate(variants):
         primordial = float(cosmology.amplitude)
         if cosmology.by_sigma_8:
             primordial = _TRIAL_A_S * (primordial / normalise(cosmology, _TRIAL_A_S)) ** 2
         amplitudes.append((primordial, normalise(cosmology, primordial)))
         k, linear = power("delta_tot")
-        boosts.append(_on_grid(k, np.log10(power("delta_tot", nonlinear=True)[1] / linear), k_max))
+        gravity = hmcode("mead2020")
+        boosts.append(_on_grid(k, np.log10(gravity / linear), k_max))
+        if len(log_T_AGN):
+            heated = hmcode("mead2020_feedback", HMCode_logT_AGN=log_T_AGN[i])
+            feedbacks.append(_on_grid(k, np.log10(heated / gravity), k_max))
 
     k, cold = power("delta_nonu")
     # In a flat universe P_cb rises as k at first, which the grid's lowest nodes can hold.
@@ -135,4 +148,5 @@ def run_camb(variants: Sequence[Cosmology], k_max: float) -> CambRun:
         _on_grid(k, np.sqrt(power("delta_nu")[1] / cold), k_max),
         np.array(boosts),
         *np.transpose(amplitudes),
+        np.reshape(feedbacks, (-1, REDSHIFTS.size, X.size)),
     )

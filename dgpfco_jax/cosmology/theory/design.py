@@ -1,6 +1,7 @@
 """The cosmologies at which CAMB is run, to cover a parameter space."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -8,7 +9,7 @@ from jaxtyping import Float
 from dgpfco_jax.cosmology.conventions import QUANTITY_OF, Cosmology, standard
 from dgpfco_jax.cosmology.parameters import Space
 
-VARIANTS = 3
+_VARIANTS = 3
 # What a variant may change.
 _PRIMORDIAL = ("amplitude", "n_s", "alpha_s")
 # An emulator is worst at the edges of its design. So the design reaches this share of each range
@@ -55,21 +56,41 @@ def _points(
     return values
 
 
+class Job(NamedTuple):
+    """The arguments of one run of CAMB."""
+
+    variants: list[Cosmology]
+    k_max: float
+    log_T_AGN: Sequence[float] = ()
+
+
 def camb_design(
-    space: Space, fixed: Mapping[str, float], count: int, seed: int
+    space: Space,
+    fixed: Mapping[str, float],
+    count: int,
+    seed: int,
+    variants: int = _VARIANTS,
+    even: bool = False,
 ) -> list[list[Cosmology]]:
-    """The variants of each run. A larger count adds runs, and keeps those of a smaller one."""
+    """The variants of each run. A larger count adds runs, and keeps those of a smaller one.
+
+    With `even` they are spread evenly over the space, as a test of the emulator should be.
+    """
     from scipy.stats import qmc  # Slow to import, and needed only in training.
 
     size = len(space.names)
-    sobol = qmc.Sobol(VARIANTS * size, rng=seed).random_base2((count - 1).bit_length())
-    unit = sobol[:count].reshape(count, VARIANTS, size)
+    sobol = qmc.Sobol(variants * size, rng=seed).random_base2((count - 1).bit_length())
+    unit = sobol[:count].reshape(count, variants, size)
     varies = list(map(_is_primordial, space.names))
-    values = _points(space, np.where(varies, unit, unit[:, :1]))
+    unit = np.where(varies, unit, unit[:, :1])
+    if even:
+        values = dict(zip(space.names, np.moveaxis(space.from_unit(unit), -1, 0), strict=True))
+    else:
+        values = _points(space, unit)
     return [
         [
             Cosmology.of({**fixed, **{name: v[run, i] for name, v in values.items()}}, np)
-            for i in range(VARIANTS)
+            for i in range(variants)
         ]
         for run in range(count)
     ]

@@ -3,6 +3,8 @@
 import numpy as np
 
 K_RANGE = (1e-4, 100.0)
+# Where a run of CAMB stops, if it is not one of the few that reach the end of the grid.
+SHALLOW_K = 12.0
 MAX_REDSHIFT = 10.0
 _REDSHIFT_COUNT = 16
 # Nodes are even in log k, and more are added across the baryon wiggles: up to one in this step of

@@ -1,0 +1,235 @@
+"""The background: the expansion rate, distances and the growth of structure.
+
+With ω = Ωh² today, and a the scale factor, the Friedmann equation is
+
+    (a²·H / 100)² = ω_radiation + ω_cb·a + ω_ν(a) + ω_k·a² + ω_Λ·a^(1 − 3·(w_0 + w_a))·e^(−3·w_a·(1 − a))
+
+where ω_ν(a) is a⁴ times the density of three neutrinos of equal mass. Those neutrinos hold an N_eff
+of 3.046, and any further N_eff is massless, as in the package's runs of CAMB.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from numpy.polynomial import chebyshev, laguerre, legendre
+from numpy.typing import ArrayLike
+
+from dgpfco_jax._base import units
+from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.errors import InputError, listing, row_error
+from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.cosmology.conventions import (
+    DEFAULTS,
+    N_EFF,
+    QUANTITIES,
+    QUANTITY_OF,
+    T_CMB,
+    Cosmology,
+    by_quantity,
+    is_feedback,
+    standard,
+    units_of,
+)
+from dgpfco_jax.cosmology.mistakes import mistyped
+from dgpfco_jax.cosmology.parameters import NAMES
+from dgpfco_jax.emulator import inputs
+from dgpfco_jax.emulator._jax import array_module, nan_unless
+from dgpfco_jax.emulator.labels import Params, columns_of
+
+# In km/s.
+SPEED_OF_LIGHT = 299_792.458
+# Ωh² of the photons, and of each unit of N_eff while it is massless.
+_OMEGA_PHOTONS = 4.48162e-7 * T_CMB**4
+_OMEGA_SPECIES = 7.0 / 8.0 * (4.0 / 11.0) ** (4.0 / 3.0) * _OMEGA_PHOTONS
+# The neutrinos' temperature today, in eV.
+_NEUTRINO_EV = 8.617333e-5 * T_CMB * (4.0 / 11.0) ** (1.0 / 3.0) * (N_EFF / 3.0) ** 0.25
+
+
+def _fermi_dirac(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Momenta over the temperature, and weights that give a massless neutrino the energy one."""
+    momenta, weights = laguerre.laggauss(count)
+    weights = weights * momenta**2 / (1.0 + np.exp(-momenta))
+    return momenta, weights / (weights @ momenta)
+
+
+_MOMENTA, _OCCUPATIONS = _fermi_dirac(12)
+# A distance is a Gauss–Legendre sum over √a, in which its integrand is nearly constant.
+_DISTANCE_NODES, _DISTANCE_WEIGHTS = legendre.leggauss(20)
+
+# Growth is a Chebyshev series in a^¼, from zero to a little past today.
+_GROWTH_TERMS, _LAST_ROOT = 40, 1.005
+_GROWTH_NODES = chebyshev.chebpts1(_GROWTH_TERMS)
+_GROWTH_ROOTS = 0.5 * _LAST_ROOT * (_GROWTH_NODES + 1.0)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_GROWTH_NODES, _GROWTH_TERMS - 1))
+# From a function's values at the nodes to those of its integral over a, from a = 0.
+_INTEGRAL = chebyshev.chebval(_GROWTH_NODES, chebyshev.chebint(_TO_SERIES, lbnd=-1.0)).T * (
+    2.0 * _LAST_ROOT * _GROWTH_ROOTS**3
+)
+
+# The background does not depend on these, so any value will do where they are not given.
+_UNUSED = {"sigma_8": 1.0, "n_s": 1.0}
+
+
+class Background(NamedTuple):
+    """The background at some redshifts.
+
+    Attributes:
+        hubble: H(z), in km/s/Mpc.
+        comoving_distance: along the line of sight, in Mpc.
+        angular_diameter_distance: in Mpc.
+        growth: the linear growth factor of all matter on large scales, which is one today.
+    """
+
+    hubble: Numeric
+    comoving_distance: Numeric
+    angular_diameter_distance: Numeric
+    growth: Numeric
+
+
+def _neutrinos(c: Cosmology, a: Numeric, xp: ArrayModule) -> Numeric:
+    """ω_ν(a)."""
+    mass = c.value("m_nu", xp) / (3.0 * _NEUTRINO_EV) * a
+    return N_EFF * _OMEGA_SPECIES * (xp.sqrt(_MOMENTA**2 + mass[..., None] ** 2) @ _OCCUPATIONS)
+
+
+def _rate(c: Cosmology, a: Numeric, xp: ArrayModule) -> Numeric:
+    """a²·H / 100, for fields of `c` that broadcast against a."""
+    radiation = _OMEGA_PHOTONS + (c.N_eff - N_EFF) * _OMEGA_SPECIES
+    cold, curvature = c.omega_m - c.omega_nu, c.Omega_k * c.h**2
+    dark = c.h**2 - radiation - cold - curvature - _neutrinos(c, xp.ones(()), xp)
+    dark = dark * xp.exp((1.0 - 3.0 * (c.w_0 + c.w_a)) * xp.log(a) - 3.0 * c.w_a * (1.0 - a))
+    return xp.sqrt(radiation + cold * a + _neutrinos(c, a, xp) + curvature * a**2 + dark)
+
+
+def _comoving_distance(c: Cosmology, z: Numeric, xp: ArrayModule) -> Numeric:
+    span = -xp.expm1(-0.5 * xp.log1p(z))  # 1 − √a.
+    roots = 1.0 - 0.5 * span[..., None] * (_DISTANCE_NODES + 1.0)
+    return SPEED_OF_LIGHT / 100.0 * span * ((roots / _rate(c, roots**2, xp)) @ _DISTANCE_WEIGHTS)
+
+
+def _transverse(c: Cosmology, distance: Numeric, xp: ArrayModule) -> Numeric:
+    """sinh(s) / s times a distance, with s² = Ω_k·(H0·distance / c)². A series serves either sign."""
+    squared = c.Omega_k[..., 0] * (100.0 * c.h[..., 0] * distance / SPEED_OF_LIGHT) ** 2
+    return distance * sum(squared**n / float(math.factorial(2 * n + 1)) for n in range(10))
+
+
+def _growth(c: Cosmology, z: Numeric, xp: ArrayModule) -> Numeric:
+    """Integrated twice, the equation of growth is linear in the values of D at the nodes.
+
+    With R the `_rate`, it is D = 1 + ∫ da / (a·R) ∫ da 1.5·ω_m·D / R.
+    """
+    a = _GROWTH_ROOTS**4
+    rate = _rate(c, a, xp)[..., None, :]
+    inner, outer = _INTEGRAL * 1.5 * c.omega_m[..., None] / rate, _INTEGRAL / (a * rate)
+    at_nodes = xp.linalg.solve(np.eye(a.size) - outer @ inner, xp.ones((*inner.shape[:-1], 1)))
+    series = xp.log(at_nodes[..., 0]) @ _TO_SERIES.T
+
+    def log_growth(z: Numeric) -> Numeric:
+        angle = xp.arccos(2.0 / _LAST_ROOT * (1.0 + z) ** -0.25 - 1.0)
+        return xp.sum(series * xp.cos(angle[..., None] * np.arange(a.size)), axis=-1)
+
+    return xp.exp(log_growth(z) - log_growth(xp.zeros(())))
+
+
+def background_of(c: Cosmology, z: Numeric, xp: ArrayModule) -> Background:
+    """For cosmologies whose fields have the shape (..., 1), and redshifts that fit the `...`."""
+    a = 1.0 / (1.0 + z)
+    with jax.default_matmul_precision("highest"):
+        distance = _comoving_distance(c, z, xp)
+        hubble = 100.0 * _rate(c, a[..., None], xp)[..., 0] / a**2
+        return Background(hubble, distance, a * _transverse(c, distance, xp), _growth(c, z, xp))
+
+
+def named_values(params: Params) -> dict[str, Numeric]:
+    """The cosmological parameters among some that a user gives, checked by name and for slips."""
+    columns = columns_of(params, NAMES)
+    if columns is None:
+        columns = inputs.by_name(inputs.parameters(params, NAMES), NAMES)
+    columns = {name: value for name, value in columns.items() if not is_feedback(name)}
+    if unknown := [name for name in columns if not standard(name)]:
+        raise inputs.name_faults(list(QUANTITY_OF), unknown, [])
+    stated = by_quantity(columns)
+    needed = ["h", "matter"]
+    if standard(stated.get("matter", "")) in ("omega_cdm", "Omega_cdm"):
+        needed.append("baryons")
+    if missing := [" or ".join(QUANTITIES[q]) for q in needed if q not in stated]:
+        raise InputError(f"missing parameters: {listing(missing)}")
+    values = dict(zip(columns, inputs.broadcastable(columns, units_of(columns)), strict=True))
+    known = {name: np.asarray(v, float) for name, v in values.items() if not is_traced(v)}
+    for name, value in known.items():
+        if (bad := ~np.isfinite(value)).any():
+            raise row_error(bad, f"{name} = {value[bad][0]:g}", " is not finite", name=name)
+    if slip := mistyped({n: v for n, v in known.items() if n in (stated["h"], stated.get("neutrinos"))}):
+        where, subject, guess = slip
+        raise row_error(where, subject, " is implausible", advice=guess, is_guess=True)
+    return values
+
+
+def completed(values: Mapping[str, Numeric | float], xp: ArrayModule) -> Cosmology:
+    """With the defaults for what is not given. Its fields have the shape (..., 1)."""
+    stated, defaults = by_quantity(values), {"omega_b": 0.0, **_UNUSED, **DEFAULTS}
+    lacking = {name: v for name, v in defaults.items() if QUANTITY_OF[name] not in stated}
+    columns = {name: xp.asarray(v, float)[..., None] for name, v in {**lacking, **values}.items()}
+    return Cosmology.of(columns, xp).broadcast(xp)
+
+
+def _conditions(c: Cosmology, z: Numeric) -> dict[str, tuple[Numeric, Numeric, str]]:
+    """For each input, its value, whether that is valid, and what it must be."""
+    h, cold, mass = c.h[..., 0], (c.omega_m - c.omega_nu)[..., 0], c.value("m_nu", np)[..., 0]
+    early, species = (c.w_0 + c.w_a)[..., 0], c.N_eff[..., 0]
+    return {
+        "h": (h, h > 0, "positive"),
+        "omega_cdm + omega_b": (cold, cold > 0, "positive"),
+        "m_nu": (mass, mass >= 0, "zero or more"),
+        "N_eff": (species, species >= 0, "zero or more"),
+        "w_0 + w_a": (early, early <= 0, "at most zero, or dark energy rules the early universe"),
+        "z": (z, (z >= 0) & (z < np.inf), "finite, and zero or more"),
+    }
+
+
+def background(params: Params, z: ArrayLike) -> Background:
+    """H(z), distances and growth, with radiation, massive neutrinos, curvature, w_0 and w_a.
+
+    It works under jit, vmap and grad in params and z. NumPy inputs give NumPy arrays.
+
+    Args:
+        params: by any of the names that a `PowerEmulator` takes, or a (..., 8) array in the order
+            of `camb_emulator().names`. They must give h and the matter density. The defaults for
+            the rest are flat ΛCDM with massless neutrinos. An amplitude, a tilt and log_T_AGN may
+            be given, and change nothing.
+        z: a number, or an array that broadcasts against the batch of parameters.
+
+    Returns:
+        A named tuple: `hubble` in km/s/Mpc; `comoving_distance` and `angular_diameter_distance` in
+        Mpc; and `growth`, that of all matter on large scales, which is one today.
+
+    Raises:
+        InputError: if a parameter is unknown, missing or impossible, or z is negative. A traced
+            value cannot raise, and gives NaN.
+    """
+    values, z = named_values(params), inputs.array(units.converted(z, "", "z"), "z")
+    inputs.check_broadcast(inputs.batch_shape(list(values.values())), z.shape)
+    xp = array_module((values, z))
+    with np.errstate(all="ignore"):
+        cosmology = completed(values, xp)
+        found = _compiled(cosmology[:-1], z) if xp is jnp else background_of(cosmology, z, np)
+    valid = xp.isfinite(sum(found))
+    for name, (value, holds, must_be) in _conditions(cosmology, z).items():
+        if not is_traced(holds) and (bad := ~np.asarray(holds)).any():
+            subject = f"{name} = {np.asarray(value)[bad][0]:g}"
+            raise row_error(bad, subject, f" must be {must_be}", name=name)
+        valid = valid & holds
+    if not is_traced(valid) and not valid.all():
+        raise row_error(~np.asarray(valid), "the universe", " does not expand at every redshift")
+    moved = z + sum(values.values())
+    return Background._make(nan_unless(valid, part, moved, xp) for part in found)
+
+
+@jax.jit
+def _compiled(fields: tuple[Float[Numeric, "... 1"], ...], z: Numeric) -> Background:
+    return background_of(Cosmology._make([*fields, True]), z, jnp)
