@@ -6,11 +6,12 @@ import importlib
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import resources
 from typing import Any
 
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.version import __version__
-from dgpfco_jax.io.catalogue import SUITES
+from dgpfco_jax.io.catalogue import DOWNLOADS
 
 
 def _add_data(parser: argparse.ArgumentParser) -> None:
@@ -139,9 +140,9 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     download = command(
-        "download", "fetch a public suite; run it again to resume", None, seeded=False
+        "download", "fetch a public suite or survey; run it again to resume", None, seeded=False
     )
-    download.add_argument("suite", choices=list(SUITES))
+    download.add_argument("suite", choices=list(DOWNLOADS))
     download.add_argument(
         "folder", metavar="DIR", help="the folder that will hold the suite's files"
     )
@@ -210,12 +211,15 @@ def make_parser() -> argparse.ArgumentParser:
         help="which spectrum (default: the one that it was trained on)",
     )
     predict.add_argument(
-        "--extend", action="store_true", help="go beyond the suite's k and z on theory"
+        "--extend", action="store_true", help="go beyond the suite's k, z and parameters on theory"
     )
     predict.add_argument("--extrapolate", action="store_true", help="go beyond the valid ranges")
 
     words = "run CAMB, and make the file of the theory that comes with the package"
     command("build-theory", words, "THEORY.npz", seeded=False)
+
+    words = "print the path of the module that stands in for CosmoSIS's camb"
+    commands.add_parser("cosmosis-module", help=words, description=words)
 
     timing = command("time-solvers", "time each solver on this device", None, seeded=False)
     timing.add_argument(
@@ -241,8 +245,11 @@ def _call(command: str, **options: Any) -> None:
     if command == "download":
         from dgpfco_jax.io import download
 
-        print(SUITES[options["suite"]].credit, flush=True)
+        print(DOWNLOADS[options["suite"]].credit, flush=True)
         print(f"{options['suite']} is in {download.download(**options)}")
+        return
+    if command == "cosmosis-module":
+        print(resources.files("dgpfco_jax.io") / "cosmosis_module.py")
         return
     from dgpfco_jax.cli.commands import setup
 

@@ -2,7 +2,8 @@
 
 With ω = Ωh² today, and a the scale factor, the Friedmann equation is
 
-    (a²·H / 100)² = ω_radiation + ω_cb·a + ω_ν(a) + ω_k·a² + ω_Λ·a^(1 − 3·(w_0 + w_a))·e^(−3·w_a·(1 − a))
+    (a²·H / 100)² = ω_radiation + ω_cb·a + ω_ν(a) + ω_k·a²
+                    + ω_Λ·a^(1 − 3·(w_0 + w_a))·exp(−3·w_a·(1 − a))
 
 where ω_ν(a) is a⁴ times the density of three neutrinos of equal mass. Those neutrinos hold an N_eff
 of 3.046, and any further N_eff is massless, as in the package's runs of CAMB.
@@ -61,6 +62,8 @@ _MOMENTA, _OCCUPATIONS = _fermi_dirac(12)
 # A distance is a Gauss–Legendre sum over √a, in which its integrand is nearly constant.
 _DISTANCE_NODES, _DISTANCE_WEIGHTS = legendre.leggauss(20)
 
+_SINH_TERMS = 10
+
 # Growth is a Chebyshev series in a^¼, from zero to a little past today.
 _GROWTH_TERMS, _LAST_ROOT = 40, 1.005
 _GROWTH_NODES = chebyshev.chebpts1(_GROWTH_TERMS)
@@ -113,9 +116,9 @@ def _comoving_distance(c: Cosmology, z: Numeric, xp: ArrayModule) -> Numeric:
 
 
 def _transverse(c: Cosmology, distance: Numeric, xp: ArrayModule) -> Numeric:
-    """sinh(s) / s times a distance, with s² = Ω_k·(H0·distance / c)². A series serves either sign."""
+    """χ·sinh(s) / s, with s² = Ω_k·(H0·χ / c)². Its series serves either sign of Ω_k."""
     squared = c.Omega_k[..., 0] * (100.0 * c.h[..., 0] * distance / SPEED_OF_LIGHT) ** 2
-    return distance * sum(squared**n / float(math.factorial(2 * n + 1)) for n in range(10))
+    return distance * sum(squared**n / float(math.factorial(2 * n + 1)) for n in range(_SINH_TERMS))
 
 
 def _growth(c: Cosmology, z: Numeric, xp: ArrayModule) -> Numeric:
@@ -164,7 +167,8 @@ def named_values(params: Params) -> dict[str, Numeric]:
     for name, value in known.items():
         if (bad := ~np.isfinite(value)).any():
             raise row_error(bad, f"{name} = {value[bad][0]:g}", " is not finite", name=name)
-    if slip := mistyped({n: v for n, v in known.items() if n in (stated["h"], stated.get("neutrinos"))}):
+    # An omega_m of 0.3 is no evident slip here, as it would be beside an emulator's range.
+    if slip := mistyped({name: v for name, v in known.items() if name != stated["matter"]}):
         where, subject, guess = slip
         raise row_error(where, subject, " is implausible", advice=guess, is_guess=True)
     return values

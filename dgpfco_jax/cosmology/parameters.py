@@ -22,6 +22,8 @@ NAMES = ("omega_m", "omega_b", "sigma_8", "h", "n_s", "w_0", "w_a", "omega_nu")
 _OMEGA_M = (0.05, 0.25)
 # Where h can be taken for H0 / 100.
 _HUBBLE = (0.3, 1.2)
+# omega_cdm is the sum of these parameters, each times its sign.
+_COLD_SIGNS = {"omega_m": 1.0, "omega_b": -1.0, "omega_nu": -1.0}
 # A range is rounded to about one in this many of the nearest power of ten.
 _STEPS_A_RANGE = 20
 
@@ -77,12 +79,18 @@ def _rounded_outwards(low: float, high: float) -> tuple[float, float]:
 
 
 class Space(NamedTuple):
-    """A box; and, where w_0 and w_a are known for what they are, a range of (−w_0 − w_a)^¼."""
+    """A box, and up to two joint bounds.
+
+    Attributes:
+        joint: where w_0 and w_a are known for what they are, a range of (−w_0 − w_a)^¼.
+        cold: a range of omega_cdm, in a space that has omega_m, omega_b and omega_nu.
+    """
 
     names: tuple[str, ...]
     low: tuple[float, ...]
     high: tuple[float, ...]
     joint: tuple[float, ...] = ()
+    cold: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, design: pd.DataFrame, declared: object) -> "Space":
@@ -145,12 +153,15 @@ class Space(NamedTuple):
         return {name: params[..., i : i + 1] for i, name in enumerate(self.names)}
 
     @property
-    def _sum_range(self) -> tuple[float, float]:
+    def sum_range(self) -> tuple[float, float]:
         """The valid range of w_0 + w_a."""
-        return -(self.joint[1] ** 4), -(self.joint[0] ** 4)
+        return -(self.joint[1] ** 4), 0.0 - self.joint[0] ** 4
 
     def _holds_sum(self, total: Numeric, extrapolate: bool) -> Numeric:
-        return total < 0 if extrapolate else within(total, *self._sum_range)
+        return total < 0 if extrapolate else (total < 0) & within(total, *self.sum_range)
+
+    def _holds_cold(self, omega_cdm: Numeric, extrapolate: bool) -> Numeric:
+        return omega_cdm > 0 if extrapolate else within(omega_cdm, *self.cold)
 
     def contains(self, params: Numeric, extrapolate: bool) -> Numeric:
         """Whether each (..., p) point is valid, or, to extrapolate, at least meaningful."""
@@ -159,6 +170,9 @@ class Space(NamedTuple):
         if self.joint:
             w_0, w_a = (params[..., self.names.index(name)] for name in self.dark_energy)
             inside &= self._holds_sum(w_0 + w_a, extrapolate)
+        if self.cold:
+            matter, baryons, neutrinos = (params[..., self.names.index(n)] for n in _COLD_SIGNS)
+            inside &= self._holds_cold(matter - baryons - neutrinos, extrapolate)
         return inside
 
     def interval(
@@ -166,18 +180,34 @@ class Space(NamedTuple):
     ) -> tuple[Numeric | float, Numeric | float]:
         """The valid range of one parameter, given those of the others that are known."""
         low, high = self.bounds[name]
+        if self.cold and name in _COLD_SIGNS:
+            least, most = self._cold_interval(name, others)
+            return xp.maximum(low, least), xp.minimum(high, most)
         if not self.joint or name not in self.dark_energy:
             return low, high
         (partner,) = set(self.dark_energy) - {name}
         if partner not in others:
             return low, high
-        least, most = self._sum_range
+        least, most = self.sum_range
         return xp.maximum(low, least - others[partner]), xp.minimum(high, most - others[partner])
+
+    def _cold_interval(
+        self, name: str, others: Mapping[str, Numeric | float]
+    ) -> tuple[Numeric | float, Numeric | float]:
+        """What the range of omega_cdm leaves to one of the three parameters that make it up."""
+        least: Numeric | float = self.cold[0]
+        most: Numeric | float = self.cold[1]
+        for other, sign in _COLD_SIGNS.items():
+            if other != name:
+                low, high = sorted(sign * end for end in self.bounds[other])
+                least = least - (sign * others[other] if other in others else high)
+                most = most - (sign * others[other] if other in others else low)
+        return (least, most) if _COLD_SIGNS[name] > 0 else (-most, -least)
 
     def from_unit(
         self, unit: Float[np.ndarray, "*batch parameter"]
     ) -> Float[np.ndarray, "*batch parameter"]:
-        """Map the unit cube onto the valid region: w_a spans what w_0 leaves it."""
+        """Map the unit cube onto the valid region. A parameter spans what earlier ones leave it."""
         values: dict[str, Numeric] = {}
         for name, share in zip(self.names, np.moveaxis(unit, -1, 0), strict=True):
             low, high = self.interval(name, values)
@@ -207,15 +237,20 @@ class Space(NamedTuple):
             w_0, w_a = np.broadcast_arrays(*(values[name] for name in self.dark_energy))
             if (bad := ~self._holds_sum(w_0 + w_a, extrapolate)).any():
                 w_0, w_a = w_0[bad][0], w_a[bad][0]
-                least, most = self._sum_range
+                least, most = self.sum_range
+                roots = f"{self.joint[0]:g} ≤ (−w_0 − w_a)^¼ ≤ {self.joint[1]:g}"
                 raise row_error(
                     bad,
                     f"w_0 + w_a = {w_0 + w_a:.6g}",
                     f", from w_0 = {w_0:g} and w_a = {w_a:g}, is outside the valid range "
-                    f"[{least:.5g}, {most:.5g}]: "
-                    f"{self.joint[0]:g} ≤ (−w_0 − w_a)^¼ ≤ {self.joint[1]:g}",
+                    f"[{least:.5g}, {most:.5g}]: {roots if most else 'it must be below zero'}",
                     name="w_0 + w_a",
                 )
+        if self.cold and values.keys() >= set(_COLD_SIGNS):
+            cold = np.asarray(sum(sign * values[name] for name, sign in _COLD_SIGNS.items()))
+            if (bad := ~self._holds_cold(cold, extrapolate)).any():
+                complaint = " is outside the valid range [{:g}, {:g}]".format(*self.cold)
+                raise row_error(bad, f"omega_cdm = {cold[bad][0]:.6g}", complaint, name="omega_cdm")
 
     def _advice(self, name: str, value: float) -> str:
         low, high = self.bounds[name]

@@ -204,10 +204,13 @@ class PcaGp(Part):
         wide["slope"] = spread_out.T @ self.slope
         return PcaGp.restored(self.arrays() | wide, self.kernel)
 
+    def left_out_errors(self) -> Float[np.ndarray, "run point"]:
+        """Each training curve's error in the components, when it is predicted from the others."""
+        return np.asarray((self.dual / np.sum(self.whiten**2, axis=1)).T @ self.basis)
+
     def mean_only(self) -> "PcaGp":
         """A far smaller copy, for `weights` alone. `rest` holds the leave-one-out RMS error."""
-        left_out = self.dual / np.sum(self.whiten**2, axis=1)
-        squares = np.mean((left_out.T @ self.basis) ** 2, axis=0) + np.sum(self.rest**2, axis=0)
+        squares = np.mean(self.left_out_errors() ** 2, axis=0) + np.sum(self.rest**2, axis=0)
         return dataclasses.replace(self, whiten=self.whiten[:, :0], rest=np.sqrt(squares)[None])
 
     def arrays(self, prefix: str = "") -> dict[str, np.ndarray]:

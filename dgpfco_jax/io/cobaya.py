@@ -6,14 +6,17 @@ from typing import Any
 
 from cobaya.log import LoggedError
 
+from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.cosmology.adapters.cobaya import EmulatorTheory
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
-from dgpfco_jax.cosmology.power.theory_alone import camb_emulator
-from dgpfco_jax.io.trained import load_emulator
+from dgpfco_jax.io.trained import power_emulator
 
 
 class CobayaTheory(EmulatorTheory):
     """Serves Cobaya's `Pk_grid` and `Pk_interpolator`, linear or not, of total matter or of cb.
+
+    Unless another code does, it also serves `Hubble`, `comoving_radial_distance` and
+    `angular_diameter_distance`. The parameter `HMCode_logT_AGN` adds baryonic feedback.
 
     A point out of range is rejected, and the chain goes on. Any cosmological parameter may be
     asked for as a derived one. Beside Cobaya's `camb` or `classy`, it takes that code's
@@ -25,6 +28,7 @@ class CobayaTheory(EmulatorTheory):
 
     Attributes:
         emulator: what `load_emulator` takes; or "hmcode", for `cosmology.camb_emulator()`.
+        extend: take points beyond the suite's box, as far as theory reaches; or reject them.
     """
 
     emulator: str = "mira-titan"
@@ -48,7 +52,7 @@ class CobayaTheory(EmulatorTheory):
                 "chain, as `post` does, stop it and set `emulator` to the chain's own",
                 self.emulator,
             )
-        found = camb_emulator() if self.emulator == "hmcode" else load_emulator(self.emulator)
-        if not isinstance(found, PowerEmulator):
-            raise LoggedError(self.log, "%s is not an emulator of power spectra", self.emulator)
-        return found
+        try:
+            return power_emulator(self.emulator)
+        except InputError as error:
+            raise LoggedError(self.log, "%s", error) from None

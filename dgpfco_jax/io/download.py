@@ -19,7 +19,7 @@ from tqdm import tqdm
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.atomic import PathLike, replacing, writable_folder
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.io.catalogue import SUITES
+from dgpfco_jax.io.catalogue import DOWNLOADS
 
 _HOST = "https://raw.githubusercontent.com"
 _CONNECTIONS = 4
@@ -44,7 +44,7 @@ def checksums(suite: str) -> dict[str, str]:
 
 def remote_path(suite: str, name: str) -> str:
     """Where a file lies under the base URL."""
-    return f"{SUITES[suite].commit}/{SUITES[suite].path(name)}"
+    return f"{DOWNLOADS[suite].commit}/{DOWNLOADS[suite].path(name)}"
 
 
 def _retry_after(headers: Mapping[str, str]) -> float | None:
@@ -155,7 +155,7 @@ def download(
     suite: str, folder: PathLike, base_url: str | None = None, progress: bool = True
 ) -> Path:
     """Fetch whichever of a suite's files are missing or damaged."""
-    base = (base_url or f"{_HOST}/{SUITES[suite].repository}").rstrip("/")
+    base = (base_url or f"{_HOST}/{DOWNLOADS[suite].repository}").rstrip("/")
     if not base.startswith(("http://", "https://")):
         raise InputError(f"the base URL must begin with http:// or https://, not {base!r}")
     target, files, pace = writable_folder(folder), checksums(suite), _Pace()

@@ -122,12 +122,17 @@ def unpack_power(meta: Attrs, arrays: Arrays) -> PowerEmulator:
         simulations = Simulations(gp, grid, slope)
     x = arrays["x" if simulations else _THEORY + "x"]
     trained = Reach((float(x[0]), float(x[-1])), (z[0], z[-1]), meta.get("in_h_units", False))
+    is_linear = kinds.is_linear(meta["spectrum"])
     if "baseline" not in meta:
         is_analytic = space.has_the_eight and meta["kernel"] != "paper"
-        domain = Domain(space, z, trained, "analytic" if is_analytic else "none")
+        domain = Domain(
+            space, z, trained, "analytic" if is_analytic else "none", is_linear=is_linear
+        )
         return _with_shipped_theory(meta["spectrum"], PowerModel(domain, None, simulations))
     fixed = None if meta["fixed"] is None else tuple((name, value) for name, value in meta["fixed"])
     reach = None if theory is None else Reach.of(theory)
     ratio = meta.get("ratio")  # It came with format version 3.
-    domain = Domain(space, z, trained, meta["baseline"], meta["convention"], reach, fixed, ratio)
+    domain = Domain(
+        space, z, trained, meta["baseline"], meta["convention"], reach, fixed, ratio, is_linear
+    )
     return PowerEmulator(meta["spectrum"], PowerModel(domain, theory, simulations))

@@ -11,8 +11,8 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.cosmology.adapters.tables import (
     SCALE_FACTORS,
+    Admission,
     WholeTable,
-    one_cosmology,
     require_theory,
 )
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
@@ -30,7 +30,11 @@ def _import_pyccl() -> ModuleType:
     return pyccl
 
 
-def to_pk2d_cb(emulator: PowerEmulator, params: Params) -> Pk2D:
+def _admission(emulator: PowerEmulator, extend: bool) -> Admission:
+    return Admission(emulator, extend, warnings.warn, "extend=False")
+
+
+def to_pk2d_cb(emulator: PowerEmulator, params: Params, *, extend: bool = True) -> Pk2D:
     """One cosmology's spectrum as a `pyccl.Pk2D`, in 1/Mpc and Mpc³. Needs the `ccl` extra.
 
     It holds what the emulator was trained on. For Mira-Titan that is f_cb²·P_cb, and not the total
@@ -40,6 +44,7 @@ def to_pk2d_cb(emulator: PowerEmulator, params: Params) -> Pk2D:
         emulator: with theory, which carries it to every k and z; or else trained at two redshifts
             or more, beyond which CCL would extrapolate badly, as a warning says.
         params: one cosmology.
+        extend: as in `to_ccl`.
 
     Returns:
         The table.
@@ -48,7 +53,7 @@ def to_pk2d_cb(emulator: PowerEmulator, params: Params) -> Pk2D:
         InputError: if the parameters are a batch, or out of range.
     """
     checks.instance(emulator, "emulator", PowerEmulator)
-    pyccl, params = _import_pyccl(), one_cosmology(emulator, params)
+    pyccl, params = _import_pyccl(), _admission(emulator, extend).admitted(params)
     if emulator.domain.theory and emulator.domain.convention:
         return pyccl.Pk2D(**WholeTable.of(emulator, None).for_pk2d(params))
     first, last = emulator.domain.trained.z
@@ -69,6 +74,7 @@ def to_ccl(
     *,
     kind: Literal["total", "linear"] | None = None,
     others: Mapping[str, float] | None = None,
+    extend: bool = True,
 ) -> Any:
     """An emulator as a `pyccl.EmulatorPk`, for `pyccl.Cosmology(matter_power_spectrum=...)`.
 
@@ -77,16 +83,21 @@ def to_ccl(
     at the least sum, 0.06 eV, and by under 0.1% from 0.12 eV. One massive species, CCL's
     `mass_split="single"`, differs by 0.8% at 0.06 eV and 3% at 0.3 eV, and gives a warning.
 
+    Baryonic feedback is asked for as it is of CCL's CAMB: with `extra_parameters={"camb":
+    {"halofit_version": "mead2020_feedback", "HMCode_logT_AGN": 7.8}}`.
+
     Args:
         emulator: one that has theory.
         kind: "total" or "linear". The default is the linear spectrum where CCL takes it as its
             `transfer_function`, and otherwise the nonlinear one.
-        others: the values of any parameters that are not cosmological.
+        others: the values of any parameters that are not cosmological, such as log_T_AGN.
+        extend: take cosmologies beyond the suite's box too, as far as theory reaches, with one
+            warning. False refuses them.
 
     Returns:
         The `EmulatorPk`. It raises an `InputError` that names the cause for a cosmology that the
         emulator does not cover: one out of range, or with curvature, another N_eff or T_CMB,
-        modified gravity, or HMcode's baryonic feedback.
+        modified gravity, or HMcode-2016's feedback.
 
     Raises:
         InputError: if the emulator has no theory.
@@ -97,4 +108,4 @@ def to_ccl(
     _import_pyccl()
     from dgpfco_jax.cosmology.adapters.ccl_emulator import CclEmulator
 
-    return CclEmulator(emulator, kind, dict(others or {}))
+    return CclEmulator(emulator, kind, dict(others or {}), _admission(emulator, extend))

@@ -7,8 +7,8 @@ import numpy as np
 import pyccl
 
 from dgpfco_jax._base.errors import InputError, listing
-from dgpfco_jax.cosmology.adapters.tables import WholeTable, finer_k
-from dgpfco_jax.cosmology.conventions import T_CMB, by_quantity
+from dgpfco_jax.cosmology.adapters.tables import CAMB_LOG_T_AGN, Admission, WholeTable, finer_k
+from dgpfco_jax.cosmology.conventions import T_CMB, by_quantity, is_feedback
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
 
@@ -17,6 +17,7 @@ _TEMPERATURES, _TEMPERATURE_RTOL = {"T_CMB": T_CMB, "T_ncdm": 0.71611}, 5e-4
 # A species heavier than an equal share by this much, in eV, changes P by over 0.5% (see
 # benchmarks/theory.py). No normal or inverted hierarchy is so uneven.
 _UNEVEN_MASS = 0.035
+_CAMB_FEEDBACK = "HMCode_logT_AGN"
 
 
 def _check_physics(cosmo: pyccl.Cosmology) -> None:
@@ -39,25 +40,35 @@ def _check_physics(cosmo: pyccl.Cosmology) -> None:
         )
 
 
-def _check_no_feedback(cosmo: pyccl.Cosmology) -> None:
-    """CCL hands these settings only to CAMB. Plain "mead2020" has no feedback even there."""
+def _feedback(cosmo: pyccl.Cosmology) -> dict[str, float]:
+    """That of the settings which CCL hands to CAMB. Plain "mead2020" has none even there."""
     settings = (cosmo["extra_parameters"] or {}).get("camb", {})
     version = settings.get("halofit_version", "")
-    asked = [name for name in settings if name.startswith("HMCode_") and version != "mead2020"]
-    if asked or "feedback" in version:
+    if version == "mead2020":
+        return {}
+    asked = [name for name in settings if name.startswith("HMCode_")]
+    if older := [name for name in asked if not is_feedback(name) and "feedback" not in version]:
         raise InputError(
-            f"{listing(asked) or version} is not covered: the emulator has no baryonic feedback. "
-            "Remove it from extra_parameters, and give CCL a model of baryons as baryonic_effects"
+            f"{listing(older)} is not covered: the emulator's baryonic feedback is HMcode-2020's. "
+            "Give HMCode_logT_AGN in its place"
         )
+    if "feedback" in version or asked:
+        return {_CAMB_FEEDBACK: settings.get(_CAMB_FEEDBACK, CAMB_LOG_T_AGN)}
+    return {}
 
 
 class CclEmulator(pyccl.EmulatorPk):
     """Gives CCL an emulator's spectrum for any of its cosmologies."""
 
     def __init__(
-        self, emulator: PowerEmulator, kind: Kind | None, others: Mapping[str, float]
+        self,
+        emulator: PowerEmulator,
+        kind: Kind | None,
+        others: Mapping[str, float],
+        admission: Admission,
     ) -> None:
         self.emulator, self.kind, self.others = emulator, kind, others
+        self._admission = admission
         self._tables: dict[Kind, WholeTable] = {}
 
     def __repr__(self) -> str:
@@ -66,8 +77,6 @@ class CclEmulator(pyccl.EmulatorPk):
     def _kind_for(self, cosmo: pyccl.Cosmology) -> Kind:
         """The spectrum that suits the place which this has in a cosmology."""
         if getattr(cosmo, "lin_pk_emu", None) is not self:
-            if self.kind != "linear":
-                _check_no_feedback(cosmo)
             return self.kind or "total"
         if self.kind == "total" or (self.kind is None and cosmo.nl_pk_emu is self):
             raise InputError(
@@ -76,7 +85,7 @@ class CclEmulator(pyccl.EmulatorPk):
             )
         return "linear"
 
-    def _parameters(self, cosmo: pyccl.Cosmology) -> dict[str, float]:
+    def _parameters(self, cosmo: pyccl.Cosmology, kind: Kind) -> dict[str, float]:
         _check_physics(cosmo)
         by_sigma_8 = not np.isfinite(cosmo["A_s"])
         params = {
@@ -92,16 +101,23 @@ class CclEmulator(pyccl.EmulatorPk):
             "Omega_k": cosmo["Omega_k"],
             **self.others,
         }
-        # CCL has no running of the tilt.
-        return params if "alpha_s" in by_quantity(params) else {**params, "alpha_s": 0.0}
+        if "alpha_s" not in by_quantity(params):  # CCL has no running of the tilt.
+            params["alpha_s"] = 0.0
+        if kind != "linear" and (heat := _feedback(cosmo)):
+            if any(map(is_feedback, params)):
+                raise InputError("the feedback is set both in others and in extra_parameters")
+            params |= heat
+        return self._admission.admitted(params)
 
     def _get_pk_at_a(self, cosmo: pyccl.Cosmology, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         k, z = finer_k(self.emulator), 1.0 / np.asarray(a) - 1.0
-        params, kind = self._parameters(cosmo), self._kind_for(cosmo)
+        kind = self._kind_for(cosmo)
+        params = self._parameters(cosmo, kind)
         return k, np.asarray(self.emulator(params, k, z, kind=kind, extend=True))
 
     def _get_pk2d(self, cosmo: pyccl.Cosmology) -> pyccl.Pk2D:
-        params, kind = self._parameters(cosmo), self._kind_for(cosmo)
+        kind = self._kind_for(cosmo)
+        params = self._parameters(cosmo, kind)
         if kind not in self._tables:
             self._tables[kind] = WholeTable.of(self.emulator, kind)
         return pyccl.Pk2D(**self._tables[kind].for_pk2d(params))

@@ -9,22 +9,39 @@ from cobaya.log import LoggedError
 from cobaya.theories.cosmo.boltzmannbase import PowerSpectrumInterpolator
 from cobaya.theory import Provider, Theory
 from cobaya.tools import str_to_list
+from numpy.typing import ArrayLike
 
-from dgpfco_jax._base.errors import InputError, RowError, listing
+from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax.cosmology.adapters.cobaya_host import (
     COSMOMC,
     Host,
-    find_host,
+    host_in,
     meant,
+    model_being_built,
     refuse_other_codes,
 )
-from dgpfco_jax.cosmology.adapters.tables import finer_k, one_cosmology, require_theory
-from dgpfco_jax.cosmology.conventions import DEFAULTS, QUANTITY_OF, by_quantity
-from dgpfco_jax.cosmology.power.domain import has_value, restated
+from dgpfco_jax.cosmology.adapters.tables import (
+    Admission,
+    background_at,
+    derived,
+    finer_k,
+    require_theory,
+)
+from dgpfco_jax.cosmology.conventions import (
+    DEFAULTS,
+    FEEDBACK,
+    QUANTITY_OF,
+    by_quantity,
+    is_feedback,
+)
+from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT, Background
 from dgpfco_jax.cosmology.power.emulator import OnGrid, PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
+from dgpfco_jax.cosmology.power.region import has_value
 
 _PRODUCTS = ("Pk_grid", "Pk_interpolator")
+_BACKGROUND = ("Hubble", "comoving_radial_distance", "angular_diameter_distance")
+_HUBBLE_UNITS = {"km/s/Mpc": 1.0, "1/Mpc": 1.0 / SPEED_OF_LIGHT}
 _TOTAL = ("delta_tot", "delta_tot")
 # The kind for each pair of variables, linear and nonlinear.
 _KINDS: dict[tuple[tuple[str, ...], bool], Kind] = {
@@ -39,6 +56,7 @@ _CAMB_NAMES = (
     *("w", "w0", "wa", "omk"),
 )
 _NAMES = tuple(dict.fromkeys([*QUANTITY_OF, *_CAMB_NAMES, *COSMOMC]))
+_FEEDBACK_NAMES = (FEEDBACK, "logT_AGN", "HMCode_logT_AGN", "log10T_heat_hmcode")
 _THETAS = ("cosmomc_theta", "thetastar", "theta_s_100")
 # As in every Boltzmann code, what is not given is that of flat ΛCDM. The neutrinos' mass has no
 # default: CAMB's is 0.06 eV, and CLASS's is zero.
@@ -48,9 +66,10 @@ _LOG_Z_STEP, _LEAST_REDSHIFTS = 0.05, 4
 
 
 class EmulatorTheory(Theory):
-    """Serves `Pk_grid` and `Pk_interpolator`. A subclass says where the emulator comes from."""
+    """Serves spectra and the background. A subclass says where the emulator comes from."""
 
     speed = 300
+    extend: bool = True
 
     def find_emulator(self) -> PowerEmulator:
         """The emulator that the options name."""
@@ -61,7 +80,9 @@ class EmulatorTheory(Theory):
         self._emulator = self.find_emulator()
         require_theory(self._emulator, "total")
         self._k, self._z = finer_k(self._emulator), np.zeros(0)
-        self._reported: set[str] = set()
+        warn = functools.partial(self.log.warning, "%s")
+        self._admission = Admission(self._emulator, self.extend, warn, "extend: false")
+        self._others_provide: set[str] = set()
         self._spectra: dict[tuple[Kind, bytes], OnGrid] = {}
         self._host: Host | None = None
 
@@ -70,8 +91,15 @@ class EmulatorTheory(Theory):
 
         Cobaya asks this first, before it hands out any parameter.
         """
-        self._host = find_host()
-        names = list(dict.fromkeys([*_NAMES, *self._emulator.names]))
+        if (model := model_being_built()) is not None:
+            self._host = host_in(model)
+            for other in model.theory.values():
+                if other is not self:
+                    self._others_provide |= {
+                        *other.get_can_provide(),
+                        *other.get_can_provide_methods(),
+                    }
+        names = list(dict.fromkeys([*_NAMES, *_FEEDBACK_NAMES, *self._emulator.names]))
         if self._host is None:
             return [*names, *_THETAS]
         # The host could give these too, and Cobaya would not choose between us.
@@ -89,6 +117,13 @@ class EmulatorTheory(Theory):
     def get_can_provide(self) -> list[str]:
         """Its products."""
         return list(_PRODUCTS)
+
+    def get_can_provide_methods(self) -> dict[str, Callable[..., Any]]:
+        """Its methods for products, but for those of a background that another code gives."""
+        claimed = str_to_list(getattr(self, "provides", []))
+        theirs = self._others_provide.intersection(_BACKGROUND).difference(claimed)
+        methods = super().get_can_provide_methods()
+        return {name: method for name, method in methods.items() if name not in theirs}
 
     def initialize_with_provider(self, provider: Provider) -> None:
         """End the run before it starts, unless every code will have the same, whole cosmology."""
@@ -113,7 +148,7 @@ class EmulatorTheory(Theory):
             one_species = "mnu" in self.input_params and constants.get("mnu") != 0
             feedback = []
         else:
-            one_species, feedback = self._host.has_one_species(), self._host.feedback()
+            one_species, feedback = self._host.has_one_species(), self._host.older_feedback()
         remarks = []
         if one_species:
             remarks.append(
@@ -122,7 +157,10 @@ class EmulatorTheory(Theory):
                 "mean three, give CAMB num_massive_neutrinos: 3; or without it, call the mass m_nu"
             )
         if feedback:
-            remarks.append(f"these spectra have no baryonic feedback, despite {listing(feedback)}")
+            remarks.append(
+                f"these spectra ignore {listing(feedback)}. Their baryonic feedback is "
+                "HMcode-2020's, which is set by HMCode_logT_AGN"
+            )
         return remarks
 
     def _cosmology(self, value_of: Callable[[str], float]) -> dict[str, float]:
@@ -141,6 +179,8 @@ class EmulatorTheory(Theory):
                 if n in fixed and has_value(np.array(v), fixed[n])
             }
             values |= theirs | same
+            if not any(map(is_feedback, values)):
+                values |= self._host.feedback(value_of)
         stated, varied = by_quantity(values), by_quantity(self._emulator.names)
         defaults = {n: v for n, v in _UNLESS_GIVEN.items() if n in varied and n not in stated}
         return values | defaults
@@ -167,25 +207,12 @@ class EmulatorTheory(Theory):
             self._z = np.union1d(self._z, z)
         return None if self._host is None else self._host.requirements()
 
-    def _report_rejection(self, error: RowError) -> None:
-        """Warn once for each parameter."""
-        if error.name not in self._reported:
-            self._reported.add(error.name)
-            self.log.warning(
-                "points beyond the emulator's range are rejected, which cuts the prior. Check that "
-                "the posterior stays clear of this limit: %s",
-                error.fact,
-            )
-
     def calculate(
         self, state: MutableMapping[Any, Any], want_derived: bool = True, **params: float
     ) -> bool:
         """Keep the cosmology, for spectra on demand; or reject it, if it is out of range."""
-        emulator, named = self._emulator, self._cosmology(self.provider.get_param)
-        try:
-            own = one_cosmology(emulator, named)
-        except RowError as error:
-            self._report_rejection(error)
+        own = self._admission.admitted_or_none(self._cosmology(self.provider.get_param))
+        if own is None:
             return False
         state["cosmology"] = own
         if self._host is not None:
@@ -199,14 +226,29 @@ class EmulatorTheory(Theory):
             state["derived"] = {name: self._derived(own, name) for name in self.output_params}
         return True
 
-    def _derived(self, cosmology: np.ndarray, name: str) -> float:
-        emulator = self._emulator
-        known = dict(emulator.domain.fixed or ()) | emulator.domain.space.columns(cosmology)
-        return restated(known, [meant(name)], emulator.core.theory, np)[0].item()
+    def _derived(self, cosmology: dict[str, float], name: str) -> float:
+        return derived(self._emulator, cosmology, [meant(name)])[0]
 
     def get_param(self, p: str) -> float:
         """A derived parameter, whether or not the chain keeps it."""
         return self._derived(self.current_state["cosmology"], p)
+
+    def _background(self, z: ArrayLike) -> Background:
+        return background_at(self._emulator, self.current_state["cosmology"], np.atleast_1d(z))
+
+    def get_Hubble(self, z: ArrayLike, units: str = "km/s/Mpc") -> np.ndarray:
+        """H(z), in km/s/Mpc or in 1/Mpc."""
+        if units not in _HUBBLE_UNITS:
+            raise LoggedError(self.log, "H is in %s, not %s", " or ".join(_HUBBLE_UNITS), units)
+        return np.asarray(_HUBBLE_UNITS[units] * self._background(z).hubble)
+
+    def get_comoving_radial_distance(self, z: ArrayLike) -> np.ndarray:
+        """In Mpc."""
+        return np.asarray(self._background(z).comoving_distance)
+
+    def get_angular_diameter_distance(self, z: ArrayLike) -> np.ndarray:
+        """In Mpc."""
+        return np.asarray(self._background(z).angular_diameter_distance)
 
     def _power(self, kind: Kind, z: np.ndarray) -> np.ndarray:
         """The spectra at redshifts which, like the kinds, are the same few at every step."""

@@ -1,4 +1,4 @@
-"""The *host*: Cobaya's CAMB or CLASS, where one runs beside the emulator to give distances.
+"""The *host*: Cobaya's CAMB or CLASS, where one runs beside the emulator, as for the CMB.
 
 Both must see one cosmology. So the emulator claims no parameter that the host takes, and reads the
 cosmology back from the host: what that derives, such as H0 from theta, and what it takes by
@@ -18,7 +18,14 @@ from cobaya.theory import Provider, Theory
 from cobaya.tools import str_to_list
 
 from dgpfco_jax._base.errors import InputError, listing
-from dgpfco_jax.cosmology.conventions import QUANTITY_OF, by_quantity, standard
+from dgpfco_jax.cosmology.adapters.tables import CAMB_LOG_T_AGN
+from dgpfco_jax.cosmology.conventions import (
+    FEEDBACK,
+    QUANTITY_OF,
+    by_quantity,
+    is_feedback,
+    standard,
+)
 
 # Cobaya follows CosmoMC, in which these small omegas are Ω.
 COSMOMC = {"omegam": "Omega_m", "omegab": "Omega_b", "omegac": "Omega_cdm", "omeganu": "Omega_nu"}
@@ -30,13 +37,15 @@ _CLASS_DERIVES = {"H0": "H0", "Omega_m": "Omega_m", "m_ncdm_tot": "m_nu", "Neff"
 # The names that CLASS reads. It reads its fluid's only if one of `_CLASS_FLUID_ON` is set.
 _CLASS_TAKES = (
     *("h", "H0", "omega_b", "Omega_b", "omega_cdm", "Omega_cdm", "omega_m", "Omega_m", "Omega_k"),
-    *("A_s", "sigma8", "S8", "n_s", "alpha_s"),
+    *("A_s", "sigma8", "S8", "n_s", "alpha_s", "log10T_heat_hmcode"),
 )
 _CLASS_FLUID = {"w0_fld": "w_0", "wa_fld": "w_a"}
 _CLASS_FLUID_ON = ("Omega_Lambda", "Omega_fld")
 _CLASS_NAMES = _CLASS_FLUID | {"ln_A_s_1e10": "ln10A_s"}
 # What each host takes for a quantity that it does not derive, and is not given.
 _CAMB_DEFAULTS, _CLASS_DEFAULTS = {"m_nu": 0.06}, {"omega_b": 0.0223828}
+# The settings by which CAMB and CLASS choose a version of HMcode.
+_HMCODE_VERSIONS = ("halofit_version", "hmcode_version")
 
 # These quantities do not change the expansion; and these products depend on nothing else.
 _PRIMORDIAL = ("amplitude", "n_s", "alpha_s")
@@ -91,7 +100,8 @@ class Host:
 
     def requirements(self) -> dict[str, Any]:
         """What the emulator needs of the model, to know the host's cosmology."""
-        names = [*self._derives, *self._underived(_inputs_of(self.theory))]
+        theirs = _inputs_of(self.theory)
+        names = [*self._derives, *self._underived(theirs), *filter(is_feedback, theirs)]
         return {**dict.fromkeys(names), "Hubble": {"z": [_REDSHIFT]}}
 
     def cosmology(self, value_of: Callable[[str], float]) -> dict[str, float]:
@@ -178,14 +188,23 @@ class Host:
         is_one = settings.get("num_massive_neutrinos", 1) == 1 and not is_split
         return is_one and settings.get("mnu") != 0
 
-    def feedback(self) -> list[str]:
-        """Its settings of baryonic feedback."""
+    def feedback(self, value_of: Callable[[str], float]) -> dict[str, float]:
+        """Its log_T_AGN, if it has one, given a function that looks up Cobaya's parameters."""
+        settings = self.theory.extra_args
+        found = [value_of(name) for name in _inputs_of(self.theory) if is_feedback(name)]
+        found += [value for name, value in settings.items() if is_feedback(name)]
+        if any("feedback" in str(settings.get(name, "")) for name in _HMCODE_VERSIONS):
+            found.append(CAMB_LOG_T_AGN)
+        return {FEEDBACK: found[0]} if found else {}
+
+    def older_feedback(self) -> list[str]:
+        """Its settings of HMcode-2016's feedback."""
         names = (*_inputs_of(self.theory), *self.theory.extra_args)
-        return [name for name in names if name.startswith(("HMCode_", "log10T_heat"))]
+        return [name for name in names if name.startswith("HMCode_") and not is_feedback(name)]
 
 
-def find_host() -> Host | None:
-    """The host in the model that is being built.
+def model_being_built() -> Model | None:
+    """The model that a component is being put in.
 
     Cobaya shows a component its model only after it has handed out the parameters, which is too
     late. So the model is found among the callers. Should that fail, `refuse_other_codes` ends any
@@ -194,9 +213,11 @@ def find_host() -> Host | None:
     frame = inspect.currentframe()
     while frame is not None and not isinstance(frame.f_locals.get("self"), Model):
         frame = frame.f_back
-    if frame is None:
-        return None
-    model = frame.f_locals["self"]
+    return None if frame is None else frame.f_locals["self"]
+
+
+def host_in(model: Model) -> Host | None:
+    """A model's host."""
     codes = (theory for theory in model.theory.values() if isinstance(theory, CAMB | classy))
     return next((Host(code, model) for code in codes), None)
 

@@ -12,10 +12,11 @@ from dgpfco_jax._base import checks, units
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import Numeric
-from dgpfco_jax.cosmology.conventions import standard
+from dgpfco_jax.cosmology.conventions import FEEDBACK, standard
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator, evaluate
 from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.cosmology.power.uncertainty import mode_counts
+from dgpfco_jax.cosmology.theory import feedback
 from dgpfco_jax.emulator import inputs
 
 # A covariance may be this far from symmetric, as a share of its largest entry, through rounding.
@@ -70,7 +71,8 @@ def spectrum_model(
         extend: carry the emulator beyond its suite's k and z on theory.
         h_units: k is in h/Mpc and the power in (Mpc/h)³.
         fixed: parameters held at known values, by the emulator's own `names`.
-        priors: densities that multiply the uniform priors, by name.
+        priors: densities that multiply the uniform priors, by name. If either of the two names
+            log_T_AGN, the spectrum has baryonic feedback.
 
     Raises:
         InputError: if a parameter is unknown, an input is out of range, or the measurement or its
@@ -80,7 +82,11 @@ def spectrum_model(
     space = emulator.domain.space
     values = dict(fixed or {})
     priors = priors or {}
-    if unknown := [name for name in (*values, *priors) if name not in space.names]:
+    has_feedback = emulator.domain.takes_feedback and FEEDBACK in (*values, *priors)
+    spaces = dict.fromkeys(space.names, space) | (
+        {FEEDBACK: feedback.RANGE} if has_feedback else {}
+    )
+    if unknown := [name for name in (*values, *priors) if name not in spaces]:
         raise InputError(
             f"unknown parameters: {listing(unknown)}. The parameters are {listing(space.names)}"
         )
@@ -109,14 +115,17 @@ def spectrum_model(
         for n in space.names
         if standard(n) in ("h", "H0") and n not in values
     } | known
-    space.check(known, extrapolate=False)
+    feedback.RANGE.check({n: v for n, v in known.items() if spaces[n] is not space}, False)
+    space.check({n: v for n, v in known.items() if spaces[n] is space}, extrapolate=False)
     emulator.domain.check(known, wavenumbers, spectrum.model.z, request)
 
-    for name in space.names:
-        if space.bounds[name][0] == space.bounds[name][1]:
-            values.setdefault(name, space.bounds[name][0])
+    for name, its_space in spaces.items():
+        low, high = its_space.bounds[name]
+        if low == high:
+            values.setdefault(name, low)
         if name not in values:
-            values[name] = numpyro.sample(name, dist.Uniform(*space.interval(name, values, jnp)))
+            prior = dist.Uniform(*its_space.interval(name, values, jnp))
+            values[name] = numpyro.sample(name, prior)
         if name in priors:
             numpyro.factor(f"{name}_prior", priors[name].log_prob(values[name]))
 

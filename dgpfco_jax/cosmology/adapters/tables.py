@@ -1,18 +1,24 @@
 """What the adapters share: they tabulate one cosmology for a library that splines it again."""
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.cosmology.power.domain import Request
+from dgpfco_jax._base.errors import InputError, RowError
+from dgpfco_jax.cosmology.conventions import standard
+from dgpfco_jax.cosmology.expansion import Background, background
+from dgpfco_jax.cosmology.power.domain import WIDER, Request, restated
 from dgpfco_jax.cosmology.power.emulator import OnGrid, PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.emulator.labels import Params
 
 SCALE_FACTORS = 48
+# What CAMB takes if its feedback is switched on, and no strength is given.
+CAMB_LOG_T_AGN = 7.8
 # CCL fails before a table's first scale factor unless it has computed the growth. So the table
 # reaches past the CMB, at this many more redshifts. There, the spectrum goes on growing as it did.
 _EARLIEST, _EARLY_REDSHIFTS = 2000.0, 24
@@ -31,12 +37,74 @@ def finer_k(emulator: PowerEmulator) -> Float[np.ndarray, " point"]:
     return 10.0 ** np.interp(np.arange(2 * x.size - 1) / 2, np.arange(x.size), x)
 
 
-def one_cosmology(emulator: PowerEmulator, params: Params) -> Float[np.ndarray, " parameter"]:
-    """The emulator's own parameters, which must be in range, and no batch."""
-    own = emulator.domain.own_parameters(emulator.domain.named(params), emulator.core.theory)
-    if any(values.size != 1 for values in own.values()):
-        raise InputError("a table holds one cosmology, but the parameters are a batch")
-    return np.array([own[name].item() for name in emulator.names])
+class Admission:
+    """Checks each cosmology that a library asks for, and says once that the box was left.
+
+    Args:
+        extend: admit cosmologies beyond the suite's box, as far as theory reaches.
+        say: shows a message to the user.
+        cut_option: how they would turn `extend` off.
+    """
+
+    def __init__(
+        self, emulator: PowerEmulator, extend: bool, say: Callable[[str], None], cut_option: str
+    ) -> None:
+        checks.instance(extend, "extend", bool)
+        self._emulator, self._say, self._cut_option = emulator, say, cut_option
+        self._request = Request(extend=extend, past_box=extend and bool(emulator.domain.region))
+        self._said: set[str] = set()
+
+    def say_once(self, subject: str, message: str) -> None:
+        """Show a message, unless one on this subject has been shown."""
+        if subject not in self._said:
+            self._said.add(subject)
+            self._say(message)
+
+    def admitted(self, params: Params) -> dict[str, float]:
+        """One cosmology by the emulator's own names, with any feedback. It must be in range."""
+        domain, core = self._emulator.domain, self._emulator.core
+        own = domain.own_parameters(domain.named(params), core.theory, self._request)
+        if any(values.size != 1 for values in own.values()):
+            raise InputError("a table holds one cosmology, but the parameters are a batch")
+        values = {name: value.item() for name, value in own.items()}
+        if self._request.past_box and "box" not in self._said:
+            try:
+                domain.space.check({name: own[name] for name in domain.space.names}, False)
+            except RowError as error:
+                self.say_once(
+                    "box",
+                    f"{error.name} is beyond the suite's range. There the spectrum is HMcode's, "
+                    "with the suite's correction to it carried on from the edge, and may be some "
+                    f"per cent off. To refuse such cosmologies instead, set {self._cut_option}",
+                )
+        return values
+
+    def admitted_or_none(self, params: Params) -> dict[str, float] | None:
+        """The same for a chain, which rejects a point that is out of range, and goes on."""
+        try:
+            return self.admitted(params)
+        except RowError as error:
+            advice = f". {error.advice}" if error.is_guess or error.advice == WIDER else ""
+            self.say_once(
+                error.name,
+                "points beyond the emulator's range are rejected, which cuts the prior. Check that "
+                f"the posterior stays clear of this limit: {error.fact}{advice}",
+            )
+            return None
+
+
+def derived(
+    emulator: PowerEmulator, values: Mapping[str, float], names: Sequence[str]
+) -> list[float]:
+    """An admitted cosmology's parameters, by any standard names."""
+    columns = emulator.domain.with_fixed({name: np.array([v]) for name, v in values.items()})
+    return [value.item() for value in restated(columns, names, emulator.core.theory, np)]
+
+
+def background_at(emulator: PowerEmulator, values: Mapping[str, float], z: ArrayLike) -> Background:
+    """An admitted cosmology's background."""
+    cosmological = {name: np.array(value) for name, value in values.items() if standard(name)}
+    return background(emulator.domain.with_fixed(cosmological), z)
 
 
 class WholeTable(NamedTuple):
@@ -54,7 +122,6 @@ class WholeTable(NamedTuple):
         k, last = finer_k(emulator), 1.0 + emulator.domain.theory.z[1]
         late = np.geomspace(1.0, last, SCALE_FACTORS) - 1.0
         early = np.geomspace(last, 1.0 + _EARLIEST, _EARLY_REDSHIFTS + 1)[1:] - 1.0
-        # The first part holds the parameters to their ranges, which the second would not.
         return cls(
             k,
             np.append(late, early),

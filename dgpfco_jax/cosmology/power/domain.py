@@ -15,13 +15,15 @@ from numpy.typing import ArrayLike
 from dgpfco_jax._base import checks, units
 from dgpfco_jax._base.checks import TOLERANCE, within
 from dgpfco_jax._base.compiling import is_traced
-from dgpfco_jax._base.errors import InputError, RowError, row_error
+from dgpfco_jax._base.errors import InputError, RowError, listing, row_error
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.conventions import (
+    FEEDBACK,
     QUANTITIES,
     QUANTITY_OF,
     Cosmology,
     by_quantity,
+    is_feedback,
     is_sigma_8,
     standard,
     units_of,
@@ -29,30 +31,39 @@ from dgpfco_jax.cosmology.conventions import (
 from dgpfco_jax.cosmology.mistakes import mistyped
 from dgpfco_jax.cosmology.parameters import Space
 from dgpfco_jax.cosmology.power.kinds import KINDS, LINEAR_KINDS, MEANINGS, Convention, Kind
+from dgpfco_jax.cosmology.power.region import Region, check_fixed, has_value
 from dgpfco_jax.cosmology.spectrum import Ratio
+from dgpfco_jax.cosmology.theory import feedback
 from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.emulator import inputs
 from dgpfco_jax.emulator.inputs import Checked
-from dgpfco_jax.emulator.labels import Params, columns_of
+from dgpfco_jax.emulator.labels import Columns, Params, columns_of
 
 _NEEDS_THEORY = (
     "needs theory, and this emulator has none: its parameters are not Mira-Titan's, or reach "
     "beyond that region. Train it with theory=True"
 )
-# A quantity has its fixed value to within this share: enough for N_eff to be 3.044 or 3.046.
-_FIXED_RTOL, _FIXED_ATOL = 1e-3, 1e-12
+WIDER = (
+    "This emulator's theory reaches no further. Train it again to get the package's wide theory, "
+    "as load_emulator does; or, where that lacks a parameter, with theory=camb_emulator(bounds)"
+)
 # The amplitudes that theory is asked to convert. No valid range reaches beyond them.
-_ANY_AMPLITUDE = {"sigma_8": (0.01, 5.0), "A_s": (1e-13, 2e-7)}
+_ANY_AMPLITUDE = {"sigma_8": (0.01, 5.0), "A_s": (1e-13, 1e-3)}
 
 
 class Request(NamedTuple):
-    """The switches of a call, which `PowerEmulator` describes. k may come with its own unit."""
+    """The switches of a call, which `PowerEmulator` describes. k may come with its own unit.
+
+    Attributes:
+        past_box: whether the spectrum is carried past the suite's parameters, on theory.
+    """
 
     kind: Kind | None = None
     h_units: bool = False
     extrapolate: bool = False
     extend: bool = False
     k_in_h_units: bool = False
+    past_box: bool = False
 
     @property
     def is_linear(self) -> bool:
@@ -61,17 +72,23 @@ class Request(NamedTuple):
 
 
 class Reach(NamedTuple):
-    """Ranges of x = log10 k and of z. With `in_h_units`, that k is in h/Mpc."""
+    """Ranges of x = log10 k and of z. With `in_h_units`, that k is in h/Mpc.
+
+    Attributes:
+        region: of a theory's parameters, if a suite may be carried over it.
+    """
 
     x: tuple[float, float]
     z: tuple[float, float]
     in_h_units: bool = False
+    region: Region | None = None
 
     @classmethod
     def of(cls, theory: Theory) -> "Reach":
-        """That of a theory's tables."""
+        """That of a theory's tables. A file of format version 2 keeps the ranges that it had."""
         low, high = np.expm1(np.asarray(theory.grid.log_z)[[0, -1]]).round(9).tolist()
-        return cls((float(theory.grid.x[0]), float(theory.grid.x[-1])), (low, high))
+        region = Region(theory.space, theory.fixed) if theory.has_share_sd else None
+        return cls((float(theory.grid.x[0]), float(theory.grid.x[-1])), (low, high), False, region)
 
     def holds_x(self, x: Numeric) -> Numeric:
         """Whether log10 k, in its own unit, is in range."""
@@ -79,7 +96,7 @@ class Reach(NamedTuple):
 
 
 class Named(NamedTuple):
-    """Parameters as arrays, under names that an emulator knows."""
+    """Parameters as arrays, under names that an emulator knows. Any `FEEDBACK` is the last."""
 
     names: tuple[str, ...]
     values: Checked
@@ -96,6 +113,7 @@ class Domain(NamedTuple):
         theory: the ranges of its theory, if it has one.
         fixed: the values of the cosmological quantities that are not parameters, if all are known.
         ratio: if it was trained on ratios of spectra, which have no unit: "boost" or "other".
+        is_linear: whether it was trained on linear spectra.
     """
 
     space: Space
@@ -106,6 +124,27 @@ class Domain(NamedTuple):
     theory: Reach | None = None
     fixed: tuple[tuple[str, float], ...] | None = None
     ratio: Ratio | None = None
+    is_linear: bool = False
+
+    @property
+    def region(self) -> Region | None:
+        """That of its theory, if it reaches further than the suite's parameters."""
+        region = self.theory.region if self.theory else None
+        return region if region and region.exceeds(self.space) else None
+
+    @property
+    def takes_feedback(self) -> bool:
+        """Whether log_T_AGN can be applied to its spectra, and is none of its own parameters."""
+        is_known = self.fixed is not None and self.ratio != "other"
+        return is_known and not any(map(is_feedback, self.space.names))
+
+    def has_feedback(self, names: Sequence[str]) -> bool:
+        """Whether the last of the names that `named` gave is log_T_AGN, and is to be applied."""
+        return names[-1] == FEEDBACK and FEEDBACK not in self.space.names
+
+    def is_nonlinear(self, request: Request) -> bool:
+        """Whether a request gives a spectrum that feedback changes."""
+        return not (request.is_linear or self.is_linear)
 
     @property
     def default_kind(self) -> Kind | None:
@@ -144,7 +183,8 @@ class Domain(NamedTuple):
         if self.convention is None and (request.extend or kind not in (None, *LINEAR_KINDS)):
             raise InputError("it was trained on linear spectra, so it has only the linear kinds")
         on_theory = request.extrapolate and self.baseline == "theory" and self.convention
-        return request._replace(extend=request.extend or bool(on_theory))
+        past_box = request.extend and self.region is not None
+        return request._replace(extend=request.extend or bool(on_theory), past_box=past_box)
 
     def reach(self, request: Request) -> Reach:
         """The k and z at which a request is valid."""
@@ -163,6 +203,8 @@ class Domain(NamedTuple):
         columns = columns_of(params, own)
         if columns and "z" in columns and "z" not in own:
             raise InputError("z is an argument of its own, and not one of the parameters")
+        if columns and (heat := [n for n in columns if is_feedback(n) and n not in own]):
+            return self._named_with_feedback(columns, heat)
         if columns is not None and self.fixed is not None:
             given = tuple(columns)
             is_foreign = not all(standard(name) or name in own for name in given)
@@ -171,6 +213,23 @@ class Domain(NamedTuple):
                 ordered = {name: columns[name] for name in names}
                 return Named(names, inputs.broadcastable(ordered, units_of(names)))
         return Named(own, inputs.parameters(params, own, units_of(own)))
+
+    def _named_with_feedback(self, columns: Columns, heat: Sequence[str]) -> Named:
+        if len(heat) > 1:
+            raise InputError(f"{listing(heat)} all set the feedback; give only one")
+        if not self.takes_feedback:
+            raise InputError(f"{heat[0]} {self._why_no_feedback()}")
+        others = {name: value for name, value in columns.items() if name not in heat}
+        names = _checked_names(tuple(others), self.space.names, self.theory is not None)
+        ordered = {**{name: others[name] for name in names}, FEEDBACK: columns[heat[0]]}
+        return Named(tuple(ordered), inputs.broadcastable(ordered, units_of(names)))
+
+    def _why_no_feedback(self) -> str:
+        if own := list(filter(is_feedback, self.space.names)):
+            return f"is a parameter of this emulator's own suite: call it {own[0]}"
+        if self.ratio == "other":
+            return "cannot be applied to the ratio of spectra that this emulator was trained on"
+        return _NEEDS_THEORY
 
     def space_by_amplitude_of(self, names: tuple[str, ...]) -> Space:
         """Its space, with A_s for sigma_8 or the reverse if these names give the other sort.
@@ -251,35 +310,93 @@ class Domain(NamedTuple):
         return positive & reach.holds_x(x)
 
     def own_parameters(
-        self, named: Named, theory: Theory | None, extrapolate: bool = False
+        self, named: Named, theory: Theory | None, request: Request
     ) -> dict[str, np.ndarray]:
-        """The emulator's own parameters, as far as they are not traced. It raises for a bad one."""
-        own, given = self.space.names, inputs.known(named.values, named.names)
-        if named.names == own:
-            self.space.check(given, extrapolate)
+        """Its own parameters and any feedback, as far as they are not traced. A bad one raises."""
+        names, given, heat = named.names, inputs.known(named.values, named.names), {}
+        if self.has_feedback(names):
+            heat = {FEEDBACK: given.pop(FEEDBACK)} if FEEDBACK in given else {}
+            feedback.RANGE.check(heat, request.extrapolate)
+            names = names[:-1]
+        found = self._converted(names, given, theory, request)
+        is_whole = bool(heat) and len(found) == len(self.space.names) and not is_traced(theory)
+        if is_whole and self.is_nonlinear(request) and not request.extrapolate:
+            columns = self.with_fixed({name: values[..., None] for name, values in found.items()})
+            feedback.check(theory, Cosmology.of(columns, np).broadcast(np))
+        return found | heat
+
+    def _converted(
+        self,
+        names: tuple[str, ...],
+        given: dict[str, np.ndarray],
+        theory: Theory | None,
+        request: Request,
+    ) -> dict[str, np.ndarray]:
+        own = self.space.names
+        if names == own:
+            self.check_parameters(given, theory, request)
             return given
-        typed, amplitude = (by_quantity(n).get("amplitude", "") for n in (named.names, own))
+        typed, amplitude = (by_quantity(n).get("amplitude", "") for n in (names, own))
         needs_theory = bool(amplitude) and is_sigma_8(typed) != is_sigma_8(amplitude)
-        if len(given) < len(named.names) or (needs_theory and is_traced(theory)):
+        if len(given) < len(names) or (needs_theory and is_traced(theory)):
             return {}
         with np.errstate(all="ignore"):
             columns = {name: values[..., None] for name, values in given.items()}
             converted, stated = self._restated(columns, own, theory, np)
         for name, values in stated.items():
-            wanted, values = dict(self.fixed or ())[name], np.asarray(values)[..., 0]
-            if (bad := ~has_value(values, wanted)).any():
-                complaint = f" is not covered: this emulator has {name} = {wanted:g}"
-                raise row_error(bad, f"{name} = {values[bad][0]:g}", complaint, name=name)
+            check_fixed(name, np.asarray(values)[..., 0], dict(self.fixed or ())[name])
         found = {name: np.asarray(v)[..., 0] for name, v in zip(own, converted, strict=True)}
-        # A converted amplitude means nothing where the others are wrong, so it is checked last.
         try:
-            self.space.check({n: v for n, v in found.items() if n != amplitude}, extrapolate)
-            self.space.check(found, extrapolate)
+            self.check_parameters(found, theory, request, last=amplitude)
         except RowError as error:
             raise _as_given(error, given, own) from None
         if needs_theory and standard(typed) != "ln10A_s" and (bad := given[typed] <= 0).any():
             raise row_error(bad, f"{typed} = {given[typed][bad][0]:g}", " is not positive")
         return found
+
+    def check_parameters(
+        self,
+        values: Mapping[str, np.ndarray],
+        theory: Theory | None,
+        request: Request,
+        last: str = "",
+    ) -> None:
+        """Raise if some of its own parameters are out of range, and say what would reach them.
+
+        One may be checked `last`: a converted amplitude means nothing where the others are wrong.
+        """
+        try:
+            self.space.check({n: v for n, v in values.items() if n != last}, request.extrapolate)
+            self.space.check(values, request.extrapolate)
+        except RowError as error:
+            if not request.past_box:
+                raise self._with_advice(error, request) from None
+            # Only a whole cosmology can be put in theory's terms.
+            if len(values) == len(self.space.names) and not is_traced(theory):
+                self._check_past_box(values, theory, request.extrapolate)
+
+    def _check_past_box(
+        self, values: Mapping[str, np.ndarray], theory: Theory | None, extrapolate: bool
+    ) -> None:
+        assert self.region is not None
+        params = np.stack(np.broadcast_arrays(*(values[n] for n in self.space.names)), axis=-1)
+        inside = self.space.contains(params, extrapolate)[..., None]
+        columns = self.space.columns(np.where(inside, self.space.middle, params))
+        self.space.check(
+            {n: np.asarray(v)[..., 0] for n, v in columns.items() if not standard(n)}, extrapolate
+        )
+        names = self.region.names
+        with np.errstate(all="ignore"):
+            found = restated(self.with_fixed(columns), names, theory, np)
+        self.region.check({n: np.asarray(v)[..., 0] for n, v in zip(names, found, strict=True)})
+
+    def _with_advice(self, error: RowError, request: Request) -> RowError:
+        """Where `extend` was asked for in vain, say how to get an emulator that reaches further."""
+        is_cosmological = standard(error.name) or error.name == "w_0 + w_a"
+        is_in_vain = request.extend and not request.extrapolate and self.trained != self.theory
+        if error.is_guess or not is_cosmological or not is_in_vain:
+            return error
+        return row_error(error.index, error.subject, error.complaint, name=error.name, advice=WIDER)
 
     def check(
         self, params: Mapping[str, np.ndarray], k: Numeric | None, z: Numeric, request: Request
@@ -323,12 +440,6 @@ def restated(
     return list(found) if all(map(standard, names)) else list(xp.broadcast_arrays(*found))
 
 
-def has_value(values: Numeric, fixed: float) -> Numeric:
-    """Whether a quantity has the value at which it is fixed."""
-    slack = _FIXED_ATOL + _FIXED_RTOL * abs(fixed)
-    return (values >= fixed - slack) & (values <= fixed + slack)
-
-
 @functools.cache
 def _checked_names(given: tuple[str, ...], own: tuple[str, ...], theory: bool) -> tuple[str, ...]:
     """The names in the order that they are used in. They must give each of the emulator's own."""
@@ -360,7 +471,7 @@ def _by_amplitude_of(
     bounds = {other if name == own else name: ends for name, ends in space.bounds.items()}
     bounds[other] = _ANY_AMPLITUDE[other]
     low, high = zip(*bounds.values(), strict=True)
-    return Space(tuple(bounds), low, high, space.joint)
+    return space._replace(names=tuple(bounds), low=low, high=high)
 
 
 def _as_given(error: RowError, given: Mapping[str, np.ndarray], own: Sequence[str]) -> RowError:
@@ -372,8 +483,7 @@ def _as_given(error: RowError, given: Mapping[str, np.ndarray], own: Sequence[st
         where, subject, guess = slip
         complaint = f" puts {error.name} outside the valid range"
         return row_error(where, subject, complaint, name=error.name, advice=guess, is_guess=True)
-    source = by_quantity(given)[QUANTITY_OF[meant]]
-    if standard(source) == meant:
+    if (source := by_quantity(given).get(QUANTITY_OF[meant])) is None or standard(source) == meant:
         return error
     # A guess at what was meant makes no sense of a value that we converted.
     advice = "" if error.is_guess else error.advice

@@ -24,7 +24,7 @@ from dgpfco_jax.cosmology.power.domain import Domain, Request
 from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.cosmology.power.model import PowerModel, log_power, solve
 from dgpfco_jax.cosmology.power.physics import TheoryChoice
-from dgpfco_jax.cosmology.power.place import Place
+from dgpfco_jax.cosmology.power.place import Needs, Place
 from dgpfco_jax.cosmology.power.training import Plan
 from dgpfco_jax.cosmology.power.uncertainty import Uncertainty, mode_counts
 from dgpfco_jax.cosmology.spectrum import LN10
@@ -57,6 +57,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             array in the order of `names`. An emulator with theory takes any one name for each
             quantity: h or H0; omega_m, Omega_m, omega_cdm or Omega_cdm; omega_b or Omega_b; m_nu
             in eV, omega_nu or Omega_nu; sigma_8, S8, A_s or ln10A_s. `omega` is Ωh², `Omega` is Ω.
+            With log_T_AGN, from 7 to 8.6, nonlinear spectra have HMcode-2020's baryonic feedback.
         k: a number or (n,), in 1/Mpc. The default is the emulator's own grid, `k`.
         z: a number, or an array that broadcasts against the batch of parameters.
         kind: "total" matter; "cb", cold matter and baryons as in CAMB and CLASS; "linear",
@@ -64,7 +65,8 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             trained on, `spectrum`. For Mira-Titan that is f_cb²·P_cb, which is up to 14% below
             "cb", with f_cb = 1 − omega_nu / omega_m.
         h_units: k is in h/Mpc and P in (Mpc/h)³, in place of 1/Mpc and Mpc³.
-        extend: carry the spectrum beyond the suite's k and z on theory, with a growing sd.
+        extend: carry the spectrum beyond the suite's k, z and parameters on theory, with an sd that
+            grows to HMcode's own error.
         extrapolate: go beyond every valid range, those of the parameters included.
 
     Raises:
@@ -159,8 +161,8 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
                 spectrum whose name holds "ratio", "suppression" or "response".
             cheaper: sets of cheaper runs, each a `Runs(design, power, x=k)` or a fit.
             theory: True builds on linear theory and HMcode, which makes the emulator far more
-                accurate and gives it `kind`, `extend` and the adapters. Outside Mira-Titan's
-                region that runs CAMB for some minutes, once. A mapping does the same, and states
+                accurate and gives it `kind`, `extend` and the adapters. Beyond the region of
+                `camb_emulator()` that runs CAMB for some minutes, once. A mapping also states
                 what the design lacks, as in {"m_nu": 0.06}; the defaults are flat ΛCDM with
                 massless neutrinos. Another emulator lends its theory, and False uses none. The
                 default is theory in Mira-Titan's parameters and region, and none elsewhere.
@@ -195,7 +197,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        """Each parameter's valid range. w_0 and w_a also have a joint bound."""
+        """Each parameter's valid range. w_0 + w_a also has a bound, as may omega_cdm."""
         return self.domain.space.bounds
 
     @property
@@ -378,7 +380,8 @@ class OnGrid(Float64Module[_Gridded]):
         model, place = emulator.model, None
         if not is_traced((model, k, z)):
             model, k, z = emulator.core, k if k is None else np.array(k, float), np.array(z, float)
-            place = model.place(request, _k_vector(model, k, np), z, True, np).precomputed(np)
+            needs = Needs(errors=True, feedback=model.domain.takes_feedback)
+            place = model.place(request, _k_vector(model, k, np), z, needs, np).precomputed(np)
         where, rounding = with_rounding((k, z, place))
         self.request = request
         self.model, self.rounding = _Gridded(model, *where), _Gridded(emulator.rounding, *rounding)
@@ -456,7 +459,7 @@ def evaluate(
     if not is_known or not valid.all():
         if not is_traced(held):  # The checks need theory in float64, wherever it is kept.
             model = holder.core.power if isinstance(holder, OnGrid) else holder.core
-        own = model.domain.own_parameters(named, model.theory, request.extrapolate)
+        own = model.domain.own_parameters(named, model.theory, request)
         model.domain.check(own, own_k, own_z, request)
     if is_known:
         overflows = request.extrapolate and not all(np.isfinite(out).all() for out in outputs)
@@ -486,12 +489,14 @@ class _Arithmetic:
     ) -> list[Numeric]:
         model, k, z, place = model if isinstance(model, _Gridded) else (model, k, z, None)
         given, points = inputs.stacked(params, xp), _k_vector(model, k, xp)
-        with_errors = self.output in ("sd", "draws", "errors")
+        needs = Needs(
+            self.output in ("sd", "draws", "errors"), model.domain.has_feedback(self.names)
+        )
 
         def locate(z: Numeric) -> Place | None:
             if self.output == "valid":
                 return None
-            return model.place(self.request, points, z, with_errors, xp)
+            return model.place(self.request, points, z, needs, xp)
 
         def at(given: Numeric, z: Numeric, place: Place | None) -> list[Numeric]:
             *outputs, valid = self._outputs(model, given, points, z, place, normal, xp)
@@ -511,8 +516,8 @@ class _Arithmetic:
         if place is None:
             place = locate(z)
             place = place.precomputed(xp) if place and is_batch else place
-        elif not with_errors:
-            place = place._replace(errors=None)
+        else:
+            place = place.only(needs)
         if not is_batch:
             return at(given, z, place)
         rows, z_axes = given.reshape(*before_z, -1), (None,) * z.ndim
@@ -536,7 +541,7 @@ class _Arithmetic:
         if place is None or self.output == "valid":
             return [all_valid]
 
-        place = place.with_k(domain, request, point.log_h, xp)
+        place = place.with_k(domain, request, point.log_h, point.for_suite.log_h, xp)
         found = log_power(model, request, point, place, xp)
         mean = found.log_power
         if request.h_units and domain.has_unit(request):

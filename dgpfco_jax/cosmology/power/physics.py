@@ -1,5 +1,6 @@
 """Which theory an emulator of spectra builds on, and the valid region that goes with it."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import Literal, NamedTuple, TypeAlias
@@ -19,10 +20,12 @@ from dgpfco_jax.cosmology.conventions import (
 )
 from dgpfco_jax.cosmology.mistakes import likely_mistake
 from dgpfco_jax.cosmology.parameters import MIRA_TITAN, Space
-from dgpfco_jax.cosmology.power.domain import has_value, restated
+from dgpfco_jax.cosmology.power.domain import restated
+from dgpfco_jax.cosmology.power.region import has_value
 from dgpfco_jax.cosmology.theory.building import build_theory
 from dgpfco_jax.cosmology.theory.model import Theory
-from dgpfco_jax.cosmology.theory.shipped import FIXED, shipped_theory
+from dgpfco_jax.cosmology.theory.shipped import shipped_theory
+from dgpfco_jax.cosmology.theory.wide_design import FIXED
 
 TheoryChoice: TypeAlias = bool | Literal["camb"] | Mapping[str, float] | Theory | None
 
@@ -108,7 +111,8 @@ def _check_covered(theory: Theory, values: Mapping[str, np.ndarray | float]) -> 
     names, fixed = theory.space.names, dict(theory.fixed)
     everything = [*names, *fixed]
     columns = {name: np.asarray(value)[..., None] for name, value in values.items()}
-    converted = restated(columns, everything, theory, np)
+    with np.errstate(all="ignore"):
+        converted = restated(columns, everything, theory, np)
     found = {name: np.asarray(v)[..., 0] for name, v in zip(everything, converted, strict=True)}
     with about("the design is outside the theory that was given"):
         theory.space.check({name: found[name] for name in names}, extrapolate=False)
@@ -122,7 +126,7 @@ def _check_covered(theory: Theory, values: Mapping[str, np.ndarray | float]) -> 
 def _own_physics(
     design: pd.DataFrame, space: Space, given: Theory | Mapping[str, float], progress: bool
 ) -> Physics:
-    """Theory for any parameters: one that is given, or one that CAMB builds, with fixed values."""
+    """Theory for any parameters: one that is given; the package's; or else one that CAMB builds."""
     if isinstance(given, Theory):
         varied = by_quantity(space.names)
         stated = {name: v for name, v in given.fixed if QUANTITY_OF[name] not in varied}
@@ -135,6 +139,9 @@ def _own_physics(
     if isinstance(given, Theory):
         _check_covered(given, values)
         return Physics(space, given, fixed)
+    with contextlib.suppress(InputError):
+        _check_covered(shipped_theory(), values)
+        return Physics(space, shipped_theory(), fixed)
     return Physics(space, build_theory(_cosmological(space), fixed, progress), fixed)
 
 

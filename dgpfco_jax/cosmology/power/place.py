@@ -16,7 +16,9 @@ from dgpfco_jax.cosmology.power import extension
 from dgpfco_jax.cosmology.power.domain import Domain, Request
 from dgpfco_jax.cosmology.power.extension import Beyond
 from dgpfco_jax.cosmology.power.simulations import ErrorsAt, Simulations, SimulationsAt
+from dgpfco_jax.cosmology.theory.feedback import FeedbackAt
 from dgpfco_jax.cosmology.theory.model import Theory
+from dgpfco_jax.cosmology.theory.shipped import shipped_theory
 from dgpfco_jax.cosmology.theory.values import TheoryAt
 
 
@@ -25,6 +27,13 @@ def _shifted(log_k: Numeric, power_of_h: int, log_h: Numeric | None) -> Numeric 
     if power_of_h == 0:
         return log_k
     return None if log_h is None else log_k + power_of_h * log_h
+
+
+class Needs(NamedTuple):
+    """Whether a place will be asked for the errors, and for the feedback."""
+
+    errors: bool
+    feedback: bool
 
 
 class Place(NamedTuple):
@@ -38,6 +47,7 @@ class Place(NamedTuple):
         reading_x: that point, in 1/Mpc. It is the last to be set.
         beyond: how far k and z lie past the suite's grid.
         kept: the share of the suite's departure from HMcode that the spectrum has.
+        feedback: at the k and z that were asked for.
     """
 
     log_k: Float[Numeric, " point"]
@@ -49,6 +59,7 @@ class Place(NamedTuple):
     reading_x: Numeric | None = None
     beyond: Beyond | None = None
     kept: Numeric = np.ones(())
+    feedback: FeedbackAt | None = None
 
     @classmethod
     def of(
@@ -59,7 +70,7 @@ class Place(NamedTuple):
         request: Request,
         k: Numeric,
         z: Numeric,
-        with_errors: bool,
+        needs: Needs,
         xp: ArrayModule,
     ) -> "Place":
         """All that can be done before the cosmology is known."""
@@ -68,22 +79,29 @@ class Place(NamedTuple):
         place = cls(log_k, log_z)
         if theory is not None and domain.uses_theory(request):
             place = place._replace(theory=TheoryAt.of(theory, log_z, xp))
+        if needs.feedback and domain.is_nonlinear(request):
+            place = place._replace(feedback=FeedbackAt.of(theory or shipped_theory(), log_z, xp))
         if simulations is not None and not request.is_linear:
             nodes = simulations.grid.log_z
             read_at = extension.reading_z(log_z, nodes, xp) if request.extend else log_z
             place = place._replace(
                 simulations=SimulationsAt.of(simulations, read_at, xp),
-                errors=ErrorsAt.of(simulations, read_at, xp) if with_errors else None,
+                errors=ErrorsAt.of(simulations, read_at, xp) if needs.errors else None,
                 beyond=Beyond(xp.zeros(()), extension.past(log_z, nodes, xp)),
             )
             if theory is not None and request.extend:
                 place = place._replace(reading_theory=TheoryAt.of(theory, read_at, xp))
-        return place.with_k(domain, request, None, xp)
+        return place.with_k(domain, request, None, None, xp)
 
     def with_k(
-        self, domain: Domain, request: Request, log_h: Numeric | None, xp: ArrayModule
+        self,
+        domain: Domain,
+        request: Request,
+        log_h: Numeric | None,
+        reading_log_h: Numeric | None,
+        xp: ArrayModule,
     ) -> "Place":
-        """Set the k of the tables that lack theirs. Without `log_h`, only of those that can be."""
+        """Set the k of the tables that lack theirs. Without the h, only of those that can be."""
         if self.reading_x is not None:
             return self
         in_h, suite_in_h = int(request.k_in_h_units), int(domain.trained.in_h_units)
@@ -91,6 +109,8 @@ class Place(NamedTuple):
         place = self
         if x is not None and self.theory is not None and self.theory.x is None:
             place = place._replace(theory=self.theory.with_k(x, xp))
+        if x is not None and self.feedback is not None and self.feedback.x is None:
+            place = place._replace(feedback=self.feedback.with_k(x, xp))
         if self.simulations is None or self.beyond is None:
             return place._replace(reading_x=x)
         if suite_x is None:
@@ -104,16 +124,22 @@ class Place(NamedTuple):
             beyond = beyond._replace(x=extension.past(suite_x, nodes, xp))
             errors = None if self.errors is None else self.errors.with_k(read_at, xp)
             place = place._replace(simulations=simulations, errors=errors, beyond=beyond)
-        if x is None or simulations.x is None:
+        assert simulations.x is not None
+        reading_x, kept = _shifted(simulations.x, suite_in_h, reading_log_h), xp.ones(())
+        if x is None or reading_x is None:
             return place
 
-        reading_x, kept = x + (simulations.x - suite_x), xp.ones(())
         if self.reading_theory is not None:
             place = place._replace(reading_theory=self.reading_theory.with_k(reading_x, xp))
             kept = beyond.fade(xp)
         if request.kind is not None:
             kept = kept * extension.anchor(x, xp)
         return place._replace(reading_x=reading_x, kept=kept)
+
+    def only(self, needs: Needs) -> "Place":
+        """Without the parts that a call does not need."""
+        errors = self.errors if needs.errors else None
+        return self._replace(errors=errors, feedback=self.feedback if needs.feedback else None)
 
     def precomputed(self, xp: ArrayModule) -> "Place":
         """With the tables' components interpolated now, which pays if it is read many times."""

@@ -28,8 +28,9 @@ def camb_emulator(
     of HMcode's own error of some per cent.
 
     Args:
-        bounds: each parameter's (low, high). The default is Mira-Titan's region, whose emulator
-            comes with the package. Any other runs CAMB for some minutes, once.
+        bounds: each parameter's (low, high). The default region holds the priors of lensing
+            surveys, and its emulator comes with the package. Any other runs CAMB for some minutes,
+            once.
         fixed: with `bounds`, the values of parameters that do not vary. The defaults are flat ΛCDM
             with massless neutrinos.
         progress: show a bar while CAMB runs.

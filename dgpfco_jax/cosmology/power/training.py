@@ -146,6 +146,7 @@ class Plan(NamedTuple):
             Reach((float(high.x[0]), float(high.x[-1])), (z[0], z[-1]), data.in_h_units(high)),
             "analytic" if space.has_the_eight and not is_papers else "none",
             fixed=None if fixed is None else tuple(fixed.items()),
+            is_linear=kinds.is_linear(name),
         )
         if theory is not None and not within(np.array(z), *Reach.of(theory).z).all():
             theory = None

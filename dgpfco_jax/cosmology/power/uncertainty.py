@@ -1,7 +1,8 @@
 """The error of a predicted spectrum, in dex: a sum of independent parts.
 
 The simulations' emulator has many modes of error, and its spline in z has one. The *further* errors
-are those of theory and of going beyond the suite. Each of those is one draw at every k and z.
+are those of theory and of going beyond the suite's k and z. The *last* are those of going past its
+box, and of the feedback. Each further or last error is one draw at every k and z.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.cosmology.power import extension
 from dgpfco_jax.cosmology.power.domain import Request
 from dgpfco_jax.cosmology.power.model import (
     LEAST_NEUTRINO_RATIO,
@@ -22,13 +24,14 @@ from dgpfco_jax.cosmology.power.place import Place
 from dgpfco_jax.cosmology.power.simulations import ErrorsAt
 from dgpfco_jax.cosmology.theory import errors
 
-# The most further errors that a prediction has.
-_FURTHER_MODES = 4
+# The most errors of each sort that a prediction has.
+_FURTHER_MODES, _LAST_MODES = 4, 2
 
 
-def mode_counts(model: PowerModel) -> tuple[int, int]:
-    """The standard normals of one draw: for the simulations and their spline, and further ones."""
-    return model.simulations.gp.mode_count + 1 if model.simulations else 0, _FURTHER_MODES
+def mode_counts(model: PowerModel) -> tuple[int, int, int]:
+    """The standard normals of one draw: for the simulations and their spline, and the other two."""
+    own = model.simulations.gp.mode_count + 1 if model.simulations else 0
+    return own, _FURTHER_MODES, _LAST_MODES
 
 
 def _further_sds(
@@ -44,7 +47,7 @@ def _further_sds(
     if theory is None or solved is None or at is None or values is None:
         return straight_on
 
-    linear_sd = errors.table_sd(theory.linear.transfer, at, xp)
+    linear_sd = errors.linear_sd(theory, solved, at, xp)
     linear_beyond = boost_beyond = xp.zeros(())
     if request.extrapolate:
         outside = ~model.domain.space.contains(point.params, False)[..., None]
@@ -60,11 +63,11 @@ def _further_sds(
         return [linear_sd, linear_beyond]
 
     if place.beyond is None or found.departure is None:
-        of_boost, of_linear = [errors.boost_sd(theory, at, xp)], linear_sd
+        of_boost, of_linear = [errors.boost_sd(theory, solved, at, xp)], linear_sd
     else:
         beyond = place.beyond.theory_sds(values.log_boost, xp) if request.extend else straight_on
         # What is left out of the suite's departure from theory is counted as an error.
-        of_boost = [*beyond, (1.0 - place.kept) * found.departure]
+        of_boost = [*beyond, (1.0 - found.kept) * found.departure]
         # Where the simulations count, their sd already holds linear theory's error in its region.
         of_linear = (1.0 - place.kept) * linear_sd
     if (request.kind or model.domain.default_kind) == "boost":
@@ -72,18 +75,32 @@ def _further_sds(
     return [*of_boost, of_linear + linear_beyond + boost_beyond]
 
 
+def _last_sds(
+    model: PowerModel, point: Point, place: Place, found: Prediction, xp: ArrayModule
+) -> dict[int, Numeric]:
+    """By the place of each among the normals, from their end."""
+    sds, theory, solved, at = {}, model.theory, point.solved, place.theory
+    if point.reading and theory and solved and at and found.theory:
+        ours = errors.linear_sd(theory, solved, at, xp), errors.boost_sd(theory, solved, at, xp)
+        whole = xp.hypot(xp.hypot(*ours), extension.hmcode_sd(found.theory.log_boost, xp))
+        sds[-2] = extension.box_reliance(point.squared_distance, xp) * whole
+    if place.feedback and solved and point.log_T_AGN is not None:
+        sds[-1] = place.feedback.sd(solved, point.log_T_AGN, xp)
+    return sds
+
+
 class Uncertainty(NamedTuple):
     """The parts of a prediction's error.
 
     Attributes:
         zero: shaped like the prediction.
-        further: the sds of the further errors.
+        others: the sds of the further and last errors, by their place among the normals.
         simulations: their errors there, if they were used; and `mode_sds`, of their modes.
         gain: takes an error of the simulations to one of the spectrum.
     """
 
     zero: Numeric
-    further: list[Numeric]
+    others: dict[int, Numeric]
     simulations: ErrorsAt | None = None
     mode_sds: Numeric | None = None
     gain: Numeric | float = 1.0
@@ -100,14 +117,18 @@ class Uncertainty(NamedTuple):
     ) -> "Uncertainty":
         """For what `log_power` found with these arguments."""
         zero, further = 0.0 * found.log_power, _further_sds(model, request, point, place, found, xp)
+        others = dict(enumerate(further, -_FURTHER_MODES - _LAST_MODES))
+        others |= _last_sds(model, point, place, found, xp)
         if model.simulations is None or place.errors is None:
-            return cls(zero, further)
-        mode_sds = model.simulations.gp.mode_sds(suite_inputs(model.domain, point, xp), xp)
-        return cls(zero, further, place.errors, mode_sds, place.kept)
+            return cls(zero, others)
+        inputs = suite_inputs(model.domain, point.for_suite, xp)
+        return cls(
+            zero, others, place.errors, model.simulations.gp.mode_sds(inputs, xp), found.kept
+        )
 
     def sd(self, xp: ArrayModule) -> Numeric:
         """The sd of the whole."""
-        parts = list(self.further)
+        parts = list(self.others.values())
         if self.simulations is not None and self.mode_sds is not None:
             parts.append(self.gain * self.simulations.emulated_sd(self.mode_sds, xp))
             parts.append(self.gain * self.simulations.between_redshifts_sd(xp))
@@ -118,11 +139,11 @@ class Uncertainty(NamedTuple):
         # One cosmology keeps its normals at every z, so axes that only z has are put in.
         only_z = (1,) * max(0, self.zero.ndim + 1 - normal.ndim)
         normal = normal.reshape(len(normal), *only_z, *normal.shape[1:])
-        total, first_further = self.zero, normal.shape[-1] - _FURTHER_MODES
-        for i, sd in enumerate(self.further, first_further):
+        total = self.zero
+        for i, sd in self.others.items():
             total = total + normal[..., i, None] * sd
         if self.simulations is not None and self.mode_sds is not None:
-            spline = first_further - 1
+            spline = -_FURTHER_MODES - _LAST_MODES - 1
             emulated = self.simulations.modes(normal[..., :spline] * self.mode_sds, xp)
             between = normal[..., spline, None] * self.simulations.between_redshifts_sd(xp)
             total = total + self.gain * (emulated + between)

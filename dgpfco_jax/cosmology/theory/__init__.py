@@ -3,10 +3,16 @@
     design      the cosmologies at which CAMB is run
     camb_run    one run, on the `grid`
     run_cache   all runs, with a cache
-    building    from those to a `Theory`
-    inputs      the physical quantities that its Gaussian processes take
+    building    from those to a `Theory` of Gaussian processes, for a user's region
+    inputs      the physical quantities that those take
     model       its arithmetic; `values`, at some k and z; and their `errors`
-    shipped     the one for Mira-Titan's region, which comes with the package
+
+The theory that is `shipped` with the package covers a far wider region:
+
+    wide_design, wide_building    its runs, and how it is built
+    network, network_training     what stands for the boost's Gaussian process there
+    epochs                        the inputs of its networks
+    feedback                      HMcode's baryons, which any emulator can borrow from it
 
 Only `camb_run` needs CAMB.
 """

@@ -1,4 +1,4 @@
-"""Build the theory layer of a parameter space, with the package's own emulator.
+"""Build the theory layer of a user's parameter space, with the package's own emulator.
 
 Reaching k = 100/Mpc costs CAMB six times as much as reaching 12/Mpc, and what lies between is
 smooth and follows from the rest of the curve. So only some runs are *deep*, and the others are
@@ -8,11 +8,13 @@ k > 1/Mpc, whose small haloes feel the missing k.
 `benchmarks/theory.py` checks the constants against fresh runs of CAMB.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax.cosmology.conventions import Cosmology
 from dgpfco_jax.cosmology.interpolation import Grid
@@ -29,13 +31,13 @@ from dgpfco_jax.emulator.training import Options, build
 # Runs for each parameter that needs a run of its own, and how many of all reach the grid's end.
 _RUNS_A_PARAMETER, _MIN_RUNS, _DEEP_RUNS = 45, 32, 16
 _TRANSFER = Options("smooth", components=32, shared=True)
-_NEUTRINOS = Options("matern", components=16, shared=True)
+NEUTRINOS = Options("matern", components=16, shared=True)
 _BOOST = Options("matern", components=32, shared=True)
 # The tail of a curve is regressed on its last few points, with this ridge on unit variances.
 _TAIL_POINTS, _TAIL_RIDGE = 8, 1e-3
 
 
-def _completed(curves: Float[np.ndarray, "run redshift point"]) -> np.ndarray:
+def completed(curves: Float[np.ndarray, "run redshift point"]) -> np.ndarray:
     """Fill in the shallow runs: at each z, regress the tail's rise on the curve before it."""
     curves = curves.copy()
     deep = np.isfinite(curves).all(axis=(1, 2))
@@ -51,52 +53,61 @@ def _completed(curves: Float[np.ndarray, "run redshift point"]) -> np.ndarray:
     return curves
 
 
-def _emulated(inputs: np.ndarray, curves: np.ndarray, options: Options) -> PcaGp:
-    return build(inputs, curves, np.zeros(curves.shape), options).mean_only()
+def emulated(inputs: np.ndarray, curves: np.ndarray, options: Options) -> PcaGp:
+    """A Gaussian process of curves that have no noise."""
+    return build(inputs, curves, np.zeros(curves.shape), options)
 
 
-def _cosmology(numbers: Float[np.ndarray, "run field"]) -> Cosmology:
-    """Cosmologies whose fields have the shape (run, 1), from rows of their numbers."""
-    *fields, by_sigma_8 = numbers.T[..., None]
+def _cosmologies(variants: Sequence[Cosmology]) -> Cosmology:
+    """As one, whose fields have the shape (variant, 1)."""
+    *fields, by_sigma_8 = np.array(variants, float).T[..., None]
     return Cosmology._make([*fields, bool(by_sigma_8.all())])
 
 
-def from_runs(
-    design: Float[np.ndarray, "run variant field"], runs: CambRun
-) -> tuple[LinearTheory, PcaGp]:
-    """Emulate linear theory, and then the boost in terms of it."""
-    variants = design.shape[1]
-    first, every = _cosmology(design[:, 0]), _cosmology(design.reshape(-1, design.shape[-1]))
-    inputs = np.asarray(transfer_inputs(first, np))
-    # Massless neutrinos have no transfer function. Far inside their free streaming it is nil.
-    ratio = np.nan_to_num(runs.neutrinos) * (np.asarray(first.omega_nu)[..., None] > 0)
-    linear = LinearTheory(
-        Grid.of(X, REDSHIFTS),
-        _emulated(inputs, _completed(runs.log_transfer), _TRANSFER),
-        _emulated(inputs, ratio, _NEUTRINOS),
-    )
+class Tables(NamedTuple):
+    """What is emulated of some runs. A curve is NaN beyond the k that its run reached.
 
-    every = every._replace(amplitude=runs.A_s.reshape(-1, 1), by_sigma_8=False)
-    f_nu, ratio = every.f_nu[..., None], np.repeat(ratio, variants, axis=0)
-    total = _completed(runs.log_boost.reshape(ratio.shape))
-    total += 2.0 * np.log10(1.0 + f_nu * (ratio - 1.0))
-    boost = np.asarray(cold_boost(f_nu, ratio, total, np))
-    return linear, _emulated(np.asarray(linear.solve(every, np).inputs), boost, _BOOST)
+    Attributes:
+        inputs, log_transfer, neutrinos: of each run.
+        variants: those of every run in turn, by A_s, with fields of the shape (variant, 1).
+        log_boost: of P_cb, for each of those.
+    """
+
+    inputs: Float[np.ndarray, "run input"]
+    log_transfer: Float[np.ndarray, "run redshift point"]
+    neutrinos: Float[np.ndarray, "run redshift point"]
+    variants: Cosmology
+    log_boost: Float[np.ndarray, "variant redshift point"]
+
+    @classmethod
+    def of(cls, jobs: Sequence[Job], runs: CambRun) -> "Tables":
+        """From what CAMB gave."""
+        first = _cosmologies([job.variants[0] for job in jobs])
+        every = _cosmologies([variant for job in jobs for variant in job.variants])
+        every = every._replace(amplitude=runs.A_s.reshape(-1, 1), by_sigma_8=False)
+        # Massless neutrinos have no transfer function. Far inside their free streaming it is nil.
+        ratio = np.nan_to_num(runs.neutrinos) * (np.asarray(first.omega_nu)[..., None] > 0)
+        f_nu, ratios = every.f_nu[..., None], np.repeat(ratio, runs.A_s.shape[1], axis=0)
+        total = runs.log_boost.reshape(ratios.shape) + 2.0 * np.log10(1.0 + f_nu * (ratios - 1.0))
+        boost = np.asarray(cold_boost(f_nu, ratios, total, np))
+        return cls(np.asarray(transfer_inputs(first, np)), runs.log_transfer, ratio, every, boost)
 
 
 @in_float64
-def build_theory(
-    space: Space,
-    fixed: Mapping[str, float],
-    progress: bool,
-    runs: int | None = None,
-    deep: int | None = None,
-) -> Theory:
+def build_theory(space: Space, fixed: Mapping[str, float], progress: bool) -> Theory:
     """Run CAMB over a space, where the cache does not hold the runs, and emulate it."""
     import_camb()
-    count = runs or max(_MIN_RUNS, _RUNS_A_PARAMETER * costly_dimensions(space))
-    design = camb_design(space, fixed, count, seed=0)
-    depths = np.where(np.arange(count) < (deep or _DEEP_RUNS), K_RANGE[1], SHALLOW_K)
-    results = run_all([Job(*job) for job in zip(design, depths, strict=True)], progress)
-    linear, boost = from_runs(np.array(design, float), results)
+    count = max(_MIN_RUNS, _RUNS_A_PARAMETER * costly_dimensions(space))
+    design = enumerate(camb_design(space, fixed, count, seed=0))
+    jobs = [Job(variants, K_RANGE[1] if i < _DEEP_RUNS else SHALLOW_K) for i, variants in design]
+    tables = Tables.of(jobs, run_all(jobs, progress))
+    if np.isnan(tables.log_boost[..., 0]).any():
+        raise InputError("HMcode fails within these bounds, as it may where w_0 + w_a nears zero")
+    linear = LinearTheory(
+        Grid.of(X, REDSHIFTS),
+        emulated(tables.inputs, completed(tables.log_transfer), _TRANSFER).mean_only(),
+        emulated(tables.inputs, tables.neutrinos, NEUTRINOS).mean_only(),
+    )
+    inputs = np.asarray(linear.solve(tables.variants, np).inputs)
+    boost = emulated(inputs, completed(tables.log_boost), _BOOST).mean_only()
     return Theory(linear, boost, space, tuple(fixed.items()))

@@ -30,7 +30,7 @@ class CambRun(NamedTuple):
         neutrinos: the neutrinos' transfer function over that of cold matter and baryons.
         log_boost: log10 of HMcode's total matter spectrum over the linear one.
         A_s, sigma_8: the amplitudes of each variant.
-        log_feedback: log10 of HMcode's spectrum with baryons over that without, if it was asked for.
+        log_feedback: log10 of HMcode's spectrum with baryons over that without, if asked for.
     """
 
     log_transfer: Float[np.ndarray, "redshift point"]
@@ -89,12 +89,15 @@ def settings(cosmology: Cosmology, redshifts: Sequence[float], k_max: float) -> 
 
 
 def _on_grid(k: np.ndarray, values: np.ndarray, k_max: float) -> np.ndarray:
-    """Below CAMB's first k, which is larger in a closed universe, a value is held."""
+    """Below CAMB's first k, which is larger in a closed universe, a value is held.
+
+    HMcode fails where dark energy rules at all times, and such a redshift is NaN at every k.
+    """
     from scipy.interpolate import CubicSpline  # Slow to import, and needed only in training.
 
-    x = np.log10(k)
-    found = CubicSpline(x, values, axis=-1)(np.maximum(X, x[0]))
-    return np.where(np.log10(k_max) >= X, found, np.nan)
+    x, worked = np.log10(k), np.isfinite(values).all(axis=-1, keepdims=True)
+    found = CubicSpline(x, np.where(worked, values, 0.0), axis=-1)(np.maximum(X, x[0]))
+    return np.where(worked & (np.log10(k_max) >= X), found, np.nan)
 
 
 @_default_accuracy()
@@ -143,10 +146,12 @@ def run_camb(
     k, cold = power("delta_nonu")
     # In a flat universe P_cb rises as k at first, which the grid's lowest nodes can hold.
     log_transfer = np.log10(cold / results.Params.scalar_power(k) / k)
+    A_s, sigma_8 = np.transpose(amplitudes)
     return CambRun(
         _on_grid(k, log_transfer, k_max) + X,
         _on_grid(k, np.sqrt(power("delta_nu")[1] / cold), k_max),
         np.array(boosts),
-        *np.transpose(amplitudes),
+        A_s,
+        sigma_8,
         np.reshape(feedbacks, (-1, REDSHIFTS.size, X.size)),
     )

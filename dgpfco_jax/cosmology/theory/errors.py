@@ -10,13 +10,16 @@ from dgpfco_jax.cosmology.theory.values import TheoryAt
 from dgpfco_jax.emulator.pca_gp import PcaGp
 
 # benchmarks/theory.py checks the constants, on other cosmologies than they were chosen on.
-# The tables' own errors are against the runs that built them, most of which stop at k = 12 /Mpc.
-# Against deeper runs, the boost's error is larger by these factors: at early times on nonlinear
+# A Gaussian process's own errors are against the runs that built it, most of which are shallow.
+# Against deep runs, the boost's error is larger by these factors: at early times on nonlinear
 # scales, and at the highest k. Each sets in between two values of ln(1 + z) or of log10 k.
 _EARLY_FACTOR, _EARLY_Z, _EARLY_X = 4.5, np.log1p([2.0, 3.5]), np.log10([0.05, 0.2])
 _HIGH_K_FACTOR, _HIGH_X = 3.0, np.log10([10.0, 40.0])
 # Beyond the region, a table's error is its usual one times the cube of its `remoteness` over these.
 _LINEAR_REMOTE, _BOOST_REMOTE = 1.3, 1.0
+# A network's boost is wrong by this share of itself, for each unit of its `excess`.
+_NETWORK_EXCESS = 0.1
+_LOG_SD_RANGE = np.log([1e-7, 1.0])
 # The error in dex of going straight on, by one in log10 k or in ln(1 + z). It grows as the square.
 _LINEAR_PAST_K, _BOOST_PAST_K, _PAST_Z = 0.25, 0.2, 0.005
 # CAMB counts the neutrinos' kinetic energy as matter. Massless, they would have this Ωh² today.
@@ -34,9 +37,24 @@ def table_sd(table: PcaGp, at: TheoryAt, xp: ArrayModule) -> Numeric:
     return xp.abs(at.held(table.rest[0], xp))
 
 
-def boost_sd(theory: Theory, at: TheoryAt, xp: ArrayModule) -> Numeric:
+def linear_sd(theory: Theory, solved: Solved, at: TheoryAt, xp: ArrayModule) -> Numeric:
+    """The RMS error of the linear P_cb."""
+    if theory.networks is None:
+        return table_sd(theory.linear.transfer, at, xp)
+    return learnt_sd(at.read(theory.networks.linear_error, solved, xp), xp)
+
+
+def learnt_sd(log_sd: Numeric, xp: ArrayModule) -> Numeric:
+    """An sd from a network, which may give anything far beyond its region."""
+    return xp.exp(xp.clip(log_sd, *_LOG_SD_RANGE))
+
+
+def boost_sd(theory: Theory, solved: Solved, at: TheoryAt, xp: ArrayModule) -> Numeric:
     """The RMS error of HMcode's boost."""
+    if theory.networks is not None:
+        return learnt_sd(at.read(theory.networks.boost_error, solved, xp), xp)
     assert at.x is not None
+    assert isinstance(theory.boost, PcaGp)
     early = _ramp(at.log_z, _EARLY_Z, xp)[..., None] * _ramp(at.x, _EARLY_X, xp)
     factor = xp.maximum(
         1.0 + (_EARLY_FACTOR - 1.0) * early,
@@ -64,7 +82,9 @@ def linear_sd_beyond(
     """The further error of the linear P_cb past the grid, and where cosmologies are `outside`."""
     transfer = theory.linear.transfer
     remote = transfer.remoteness(transfer_inputs(solved.cosmology, xp), xp) / _LINEAR_REMOTE
-    past_grid = _LINEAR_PAST_K * _past_last_k(at, xp) ** 2 + _PAST_Z * at.too_early[..., None] ** 2
+    past_grid = (
+        _LINEAR_PAST_K * _past_last_k(at, xp) ** 2 + _PAST_Z * at.epochs.too_early[..., None] ** 2
+    )
     return outside * remote**3 * table_sd(transfer, at, xp) + past_grid
 
 
@@ -72,6 +92,10 @@ def boost_sd_beyond(
     theory: Theory, solved: Solved, at: TheoryAt, outside: Numeric, xp: ArrayModule
 ) -> Numeric:
     """The same of the boost."""
-    remote = theory.boost.remoteness(solved.inputs, xp) / _BOOST_REMOTE
-    past_grid = _BOOST_PAST_K * _past_last_k(at, xp) ** 2
-    return outside * remote**3 * boost_sd(theory, at, xp) + past_grid
+    if isinstance(theory.boost, PcaGp):
+        remote = theory.boost.remoteness(solved.inputs, xp) / _BOOST_REMOTE
+        further = remote**3 * boost_sd(theory, solved, at, xp)
+    else:
+        excess = theory.boost.excess(at.epochs.inputs(solved, xp), xp)
+        further = _NETWORK_EXCESS * excess * xp.abs(at.log_boost(solved, xp))
+    return outside * further + _BOOST_PAST_K * _past_last_k(at, xp) ** 2

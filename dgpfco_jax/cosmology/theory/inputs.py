@@ -25,6 +25,15 @@ _LIGHT_NEUTRINOS = 1e-3
 # Keeps the fourth root finite, and differentiable, at invalid points.
 _LEAST_EARLY = 1e-6
 
+# What `transfer_inputs` gives, in order.
+TRANSFER_INPUTS = (
+    *("log omega_m", "omega_b", "baryon share", "log equality", "f_nu", "log omega_nu", "N_eff"),
+    *("h", "w_0", "early", "Omega_k"),
+    *["log matter share"] * len(_EPOCHS),
+    *["log growth"] * len(_GROWTH_REDSHIFTS),
+    "log horizon",
+)
+
 
 def _integration_weights() -> Float[np.ndarray, "node redshift"]:
     """From values at the nodes to their trapezoid integral up to each redshift."""
@@ -46,10 +55,15 @@ def _log_horizon(c: Cosmology, radiation: Numeric, xp: ArrayModule) -> Numeric:
     return xp.log(xp.sum(steps, axis=-1, keepdims=True))
 
 
+def log_matter_share(c: Cosmology, log_a: Numeric, xp: ArrayModule) -> Numeric:
+    """ln Ω_m at ln a."""
+    curvature = c.Omega_k * c.h**2 / c.omega_m * xp.exp(log_a)
+    return -xp.log(1.0 + curvature + c.dark_over_matter(log_a, xp))
+
+
 def transfer_inputs(c: Cosmology, xp: ArrayModule) -> Float[Numeric, "... input"]:
     """What decides the transfer functions. The fields of `c` all have the shape (..., 1)."""
-    curvature = c.Omega_k * c.h**2 / c.omega_m * np.exp(_LOG_A)
-    log_share = -xp.log(1.0 + curvature + c.dark_over_matter(_LOG_A, xp))
+    log_share = log_matter_share(c, _LOG_A, xp)
     # The log of the growth factor over a.
     log_growth = xp.expm1(c.growth_index * log_share) @ _INTEGRATE
     # Where w_0 + w_a nears zero, dark energy matters early and changes the spectrum steeply.

@@ -9,6 +9,7 @@ The last line holds in linear theory too. The boost is defined so that it gives 
 sigma_8 is integrated from the linear P_total, which is the map between it and A_s.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -17,11 +18,12 @@ import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Arrays, Attrs, Numeric
-from dgpfco_jax.cosmology.conventions import Cosmology
+from dgpfco_jax.cosmology.conventions import QUANTITY_OF, Cosmology, is_sigma_8
 from dgpfco_jax.cosmology.interpolation import Grid
 from dgpfco_jax.cosmology.parameters import Space
 from dgpfco_jax.cosmology.spectrum import LN10
-from dgpfco_jax.cosmology.theory.inputs import log_tilt, transfer_inputs
+from dgpfco_jax.cosmology.theory.inputs import TRANSFER_INPUTS, log_tilt, transfer_inputs
+from dgpfco_jax.cosmology.theory.network import Network
 from dgpfco_jax.emulator._jax import Part, once_in_numpy
 from dgpfco_jax.emulator.pca_gp import PcaGp
 
@@ -30,7 +32,8 @@ from dgpfco_jax.emulator.pca_gp import PcaGp
 _RADII = np.array([0.3, 1.5, 7.5])
 _LEVEL_SLOPE_BEND = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, -1.0], [1.0, -2.0, 1.0]]).T
 _SPHERE_RADIUS = 8.0  # In Mpc/h.
-_TABLES = ("transfer", "neutrinos", "boost")
+# What `Solved.inputs` holds, in order.
+SOLVED_INPUTS = (*TRANSFER_INPUTS, "n_s", "alpha_s", "level", "slope", "bend")
 
 
 class Solved(NamedTuple):
@@ -39,7 +42,8 @@ class Solved(NamedTuple):
     Attributes:
         transfer, neutrinos: the weights of those tables' components.
         inputs: of the boost's Gaussian process, and of those that emulate simulations.
-        boost: the weights of the boost's components, once `Theory.solve` has added them.
+        boost: the weights of the boost's components, once `Theory.solve` has added them. A
+            network finds its weights anew at each z, and has none here.
     """
 
     cosmology: Cosmology
@@ -55,6 +59,13 @@ class Solved(NamedTuple):
         by_sigma_8 = not self.cosmology.by_sigma_8
         amplitude = self.sigma_8 if by_sigma_8 else 10.0**self.log_A_s
         return self.cosmology._replace(amplitude=amplitude, by_sigma_8=by_sigma_8)
+
+    def value(self, name: str, xp: ArrayModule) -> Numeric:
+        """Any parameter by its standard name, an amplitude of either sort included."""
+        is_other = (
+            QUANTITY_OF[name] == "amplitude" and is_sigma_8(name) != self.cosmology.by_sigma_8
+        )
+        return (self.with_other_amplitude() if is_other else self.cosmology).value(name, xp)
 
 
 class LinearTheory(Part):
@@ -105,10 +116,29 @@ class LinearTheory(Part):
         return Solved(c, xp.log10(primordial), sigma_8, transfer, neutrinos, inputs)
 
 
-class Theory(Part):
-    """Linear theory and HMcode over one region. Each table's `rest` holds its RMS error.
+class Networks(Part):
+    """What a wide theory has besides its tables. Each takes the inputs of `epochs`.
 
     Attributes:
+        linear_error, boost_error: ln of the sd of those tables, which varies much over the region.
+        feedback, feedback_error: log10 of HMcode's spectrum with baryons over that without, and ln
+            of its sd. They take log_T_AGN too.
+    """
+
+    linear_error: Network
+    boost_error: Network
+    feedback: Network
+    feedback_error: Network
+
+
+_NETWORKS = tuple(field.name for field in dataclasses.fields(Networks))
+
+
+class Theory(Part):
+    """Linear theory and HMcode over one region. A `PcaGp`'s `rest` holds its RMS error.
+
+    Attributes:
+        boost: a Gaussian process; or a network, in a theory that has the other `networks` too.
         space: the region.
         fixed: the values of the quantities that it does not vary.
         has_share_sd: whether its errors include `errors.share_sd`. Files of format version 2
@@ -116,10 +146,11 @@ class Theory(Part):
     """
 
     linear: LinearTheory
-    boost: PcaGp
+    boost: PcaGp | Network
     space: Space = eqx.field(static=True)
     fixed: tuple[tuple[str, float], ...] = eqx.field(static=True)
     has_share_sd: bool = eqx.field(static=True, default=True)
+    networks: Networks | None = None
 
     @property
     def grid(self) -> Grid:
@@ -129,29 +160,42 @@ class Theory(Part):
     def solve(self, c: Cosmology, xp: ArrayModule) -> Solved:
         """All that does not depend on k and z, for linear theory and for HMcode."""
         solved = self.linear.solve(c, xp)
+        if isinstance(self.boost, Network):
+            return solved._replace(boost=xp.zeros(0))
         return solved._replace(boost=self.boost.weights(solved.inputs, xp))
 
     def saved(self) -> tuple[Attrs, Arrays]:
         """Its description, for JSON, and its arrays."""
         arrays = {name: np.asarray(getattr(self.grid, name)) for name in ("x", "log_z", "slopes")}
-        tables = self.linear.transfer, self.linear.neutrinos, self.boost
-        for name, table in zip(_TABLES, tables, strict=True):
+        tables: dict[str, PcaGp | Network] = {
+            "transfer": self.linear.transfer,
+            "neutrinos": self.linear.neutrinos,
+            "boost": self.boost,
+        }
+        kernels = [table.kernel for table in tables.values() if isinstance(table, PcaGp)]
+        if self.networks is not None:
+            tables |= {f"network_{name}": getattr(self.networks, name) for name in _NETWORKS}
+        for name, table in tables.items():
             arrays |= table.arrays(f"{name}_")
-        kernels = [table.kernel for table in tables]
         meta = {"space": self.space._asdict(), "fixed": self.fixed, "kernels": kernels}
         return meta | {"has_share_sd": self.has_share_sd}, arrays
 
     @classmethod
     def restored(cls, meta: Attrs, arrays: Mapping[str, np.ndarray]) -> "Theory":
         """The inverse of `saved`."""
-        transfer, neutrinos, boost = (
-            PcaGp.restored(arrays, kernel, f"{name}_")
-            for name, kernel in zip(_TABLES, meta["kernels"], strict=True)
-        )
+        kernels = meta["kernels"]
+        transfer = PcaGp.restored(arrays, kernels[0], "transfer_")
+        neutrinos = PcaGp.restored(arrays, kernels[1], "neutrinos_")
+        boost: PcaGp | Network
+        if "boost_dual" in arrays:
+            boost, networks = PcaGp.restored(arrays, kernels[2], "boost_"), None
+        else:
+            boost = Network.restored(arrays, "boost_")
+            networks = Networks(*(Network.restored(arrays, f"network_{n}_") for n in _NETWORKS))
         grid = Grid(arrays["x"], arrays["log_z"], arrays["slopes"])
         fixed = tuple((name, value) for name, value in meta["fixed"])
         linear, space = LinearTheory(grid, transfer, neutrinos), Space.restored(meta["space"])
-        return cls(linear, boost, space, fixed, meta.get("has_share_sd", False))
+        return cls(linear, boost, space, fixed, meta.get("has_share_sd", False), networks)
 
 
 def total_over_cb(f_nu: Numeric, ratio: Numeric, log_boost: Numeric, xp: ArrayModule) -> Numeric:

@@ -6,11 +6,10 @@ from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.interpolation import Interpolator, Stencil, Surface
+from dgpfco_jax.cosmology.theory.epochs import Epochs
 from dgpfco_jax.cosmology.theory.inputs import log_tilt
 from dgpfco_jax.cosmology.theory.model import Solved, Theory
-
-# Beyond the last redshift the boost dies away as this power of the scale factor, like the variance.
-_BOOST_DECAY = 2.0
+from dgpfco_jax.cosmology.theory.network import Network, NetworkAt
 
 
 class TheoryValues(NamedTuple):
@@ -36,37 +35,40 @@ class TheoryAt(NamedTuple):
 
     Attributes:
         nodes: the grid's x.
-        too_early: how far log_z lies past the last redshift.
         held: reads any table there, at the last redshift if it lies past it.
     """
 
     nodes: Float[Numeric, " node"]
     x: Numeric | None
-    log_z: Numeric
-    too_early: Numeric
+    epochs: Epochs
     held: Interpolator
     transfer: Surface
     neutrinos: Surface
-    boost: Surface
+    boost: Surface | NetworkAt
 
     @classmethod
     def of(cls, theory: Theory, log_z: Numeric, xp: ArrayModule) -> "TheoryAt":
         """At these redshifts."""
         grid, transfer, neutrinos = theory.grid, theory.linear.transfer, theory.linear.neutrinos
-        too_early = xp.where(log_z > grid.log_z[-1], log_z - grid.log_z[-1], 0.0)
-        held = grid.along_z(log_z - too_early, xp)
-        straight_on = held + too_early[..., None] * grid.slopes[-1]
-        dying_away = held * xp.exp(-_BOOST_DECAY * too_early)[..., None]
+        epochs, boost = Epochs.of(theory.linear, log_z, xp), theory.boost
+        held = epochs.along_z
+        straight_on = held + epochs.too_early[..., None] * grid.slopes[-1]
         return cls(
             grid.x,
             None,
-            log_z,
-            too_early,
+            epochs,
             Interpolator(held),
             Surface.of(transfer.centre, transfer.basis, straight_on, xp),
             Surface.of(neutrinos.centre, neutrinos.basis, held, xp),
-            Surface.of(theory.boost.centre, theory.boost.basis, dying_away, xp),
+            NetworkAt.of(boost)
+            if isinstance(boost, Network)
+            else Surface.of(boost.centre, boost.basis, held * epochs.dying_away(xp), xp),
         )
+
+    @property
+    def log_z(self) -> Numeric:
+        """ln(1 + z), as it was asked for."""
+        return self.epochs.log_z + self.epochs.too_early
 
     def with_k(self, x: Numeric, xp: ArrayModule) -> "TheoryAt":
         """At these k too."""
@@ -79,6 +81,19 @@ class TheoryAt(NamedTuple):
             boost=self.boost.with_k(stencil),
         )
 
+    def read(self, network: Network, solved: Solved, xp: ArrayModule) -> Numeric:
+        """The values of a further network."""
+        on_grid = network.mean(self.epochs.inputs(solved, xp), xp)
+        return Interpolator(None, self.held.along_k)(on_grid, xp)
+
+    def log_boost(self, solved: Solved, xp: ArrayModule) -> Numeric:
+        """log10 of HMcode's P_cb over the linear one; zero if only that was solved."""
+        if solved.boost is None:
+            return xp.zeros(())
+        if isinstance(self.boost, Surface):
+            return self.boost(solved.boost, xp)
+        return self.epochs.dying_away(xp) * self.boost(self.epochs.inputs(solved, xp), xp)
+
     def values(self, solved: Solved, xp: ArrayModule) -> TheoryValues:
         """Those of some cosmologies."""
         assert self.x is not None
@@ -87,5 +102,5 @@ class TheoryAt(NamedTuple):
             solved.cosmology.f_nu,
             primordial + self.transfer(solved.transfer, xp),
             self.neutrinos(solved.neutrinos, xp),
-            xp.zeros(()) if solved.boost is None else self.boost(solved.boost, xp),
+            self.log_boost(solved, xp),
         )

@@ -4,19 +4,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgpfco_jax.cosmology.conventions import DEFAULTS
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN, Space
+from dgpfco_jax.cosmology.conventions import DEFAULTS, Cosmology
+from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES, Space
 from dgpfco_jax.cosmology.theory.design import Job, camb_design
 from dgpfco_jax.cosmology.theory.grid import K_RANGE, SHALLOW_K
 
 FIXED = {name: DEFAULTS[name] for name in ("N_eff", "alpha_s", "Omega_k")}
 # It holds the priors of lensing surveys, Mira-Titan's region, and any w_0 + w_a < 0 in its box.
-WIDE = Space(
+_WIDE = Space(
     ("omega_cdm", "omega_b", "sigma_8", "h", "n_s", "w_0", "w_a", "m_nu"),
     low=(0.04, 0.014, 0.4, 0.55, 0.8, -1.6, -2.0, 0.0),
     high=(0.30, 0.035, 1.4, 0.91, 1.15, -0.4, 1.3, 1.0),
     joint=(0.0, 3.6**0.25),
 )
+
+
+def _in_mira_titans_names(space: Space) -> Space:
+    ends = Cosmology.of(
+        dict(zip(space.names, np.array([space.low, space.high]).T, strict=True)), np
+    )
+    low, high = np.array([ends.value(name, np) for name in NAMES]).T.tolist()
+    return Space(NAMES, tuple(low), tuple(high), space.joint, space.bounds["omega_cdm"])
+
+
+REGION = _in_mira_titans_names(_WIDE)
 LOG_T_AGN = (7.0, 8.6)
 
 _VARIANTS = 8
@@ -29,14 +40,18 @@ _NEAREST_ROOT = 0.15
 class Runs(NamedTuple):
     """How many runs cover a region, and how many of those are deep (see `building`)."""
 
-    count: int
+    total: int
     deep: int
 
 
+_WIDE_RUNS, _MIRA_TITAN_RUNS = Runs(1536, 192), Runs(384, 32)
+_WIDE_TESTS, _MIRA_TITAN_TESTS = Runs(80, 80), Runs(16, 16)
+
+
 def _jobs(space: Space, runs: Runs, seed: int, even: bool) -> list[Job]:
-    design = camb_design(space, FIXED, runs.count, seed, _VARIANTS, even)
+    design = camb_design(space, FIXED, runs.total, seed, _VARIANTS, even)
     random = np.random.default_rng(seed)
-    shares = random.uniform(-_HEAT_MARGIN, 1.0 + _HEAT_MARGIN, (runs.count, _VARIANTS))
+    shares = random.uniform(-_HEAT_MARGIN, 1.0 + _HEAT_MARGIN, (runs.total, _VARIANTS))
     heat = LOG_T_AGN[0] + shares * (LOG_T_AGN[1] - LOG_T_AGN[0])
     return [
         Job(variants, K_RANGE[1] if run < runs.deep else SHALLOW_K, heat[run].tolist())
@@ -44,12 +59,12 @@ def _jobs(space: Space, runs: Runs, seed: int, even: bool) -> list[Job]:
     ]
 
 
-def training_jobs(wide: Runs, mira_titan: Runs) -> list[Job]:
+def training_jobs() -> list[Job]:
     """Runs over the whole region, and more over Mira-Titan's, which needs more accuracy."""
-    crowded = WIDE._replace(joint=(_NEAREST_ROOT, WIDE.joint[1]))
-    return _jobs(crowded, wide, 0, even=False) + _jobs(MIRA_TITAN, mira_titan, 1, even=False)
+    crowded = _WIDE._replace(joint=(_NEAREST_ROOT, _WIDE.joint[1]))
+    return _jobs(crowded, _WIDE_RUNS, 0, False) + _jobs(MIRA_TITAN, _MIRA_TITAN_RUNS, 1, False)
 
 
-def held_out_jobs(wide: Runs, mira_titan: Runs) -> list[Job]:
+def held_out_jobs() -> list[Job]:
     """Further runs, spread evenly, on which the emulator's error is measured."""
-    return _jobs(WIDE, wide, 2, even=True) + _jobs(MIRA_TITAN, mira_titan, 3, even=True)
+    return _jobs(_WIDE, _WIDE_TESTS, 2, True) + _jobs(MIRA_TITAN, _MIRA_TITAN_TESTS, 3, True)

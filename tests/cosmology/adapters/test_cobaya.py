@@ -156,7 +156,7 @@ def test_without_the_option_it_says_what_it_will_do_first(caplog, monkeypatch):
         assert name == "mira-titan"
         return THEORY
 
-    monkeypatch.setattr("dgpfco_jax.io.cobaya.load_emulator", load)
+    monkeypatch.setattr("dgpfco_jax.io.trained.load_emulator", load)
     model_of({"dgpfco_jax.CobayaTheory": None}, LCDM, SPECTRUM)
     assert "downloaded" in caplog.text
 
@@ -164,7 +164,7 @@ def test_without_the_option_it_says_what_it_will_do_first(caplog, monkeypatch):
 @pytest.mark.filterwarnings("ignore:Setting a value on a DataFrame via .at")
 def test_post_keeps_the_chains_emulator(monkeypatch):
     loaded = []
-    monkeypatch.setattr("dgpfco_jax.io.cobaya.load_emulator", lambda n: loaded.append(n) or THEORY)
+    monkeypatch.setattr("dgpfco_jax.io.trained.load_emulator", lambda n: loaded.append(n) or THEORY)
     info = settings("the chain's own")
     info["sampler"] = {"evaluate": {"N": 3, "seed": 1}}
     updated, sampler = cobaya.run(info)

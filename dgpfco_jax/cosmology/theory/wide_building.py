@@ -1,0 +1,171 @@
+"""Build the theory that comes with the package, from the runs of `wide_design`.
+
+Linear theory is a Gaussian process, as for any region. The boost and the feedback are networks.
+Three more networks learn how each one's error varies over the region, and are then scaled so that
+their 95% intervals cover 95% of the held-out runs. `benchmarks/theory.py` checks it on fresh runs.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.ndimage import uniform_filter1d
+
+from dgpfco_jax._base.precision import in_float64
+from dgpfco_jax.cosmology.conventions import FEEDBACK, Cosmology
+from dgpfco_jax.cosmology.interpolation import Grid
+from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
+from dgpfco_jax.cosmology.theory import wide_design
+from dgpfco_jax.cosmology.theory.building import NEUTRINOS, Tables, completed, emulated
+from dgpfco_jax.cosmology.theory.camb_run import CambRun
+from dgpfco_jax.cosmology.theory.design import Job
+from dgpfco_jax.cosmology.theory.epochs import EPOCH_INPUTS, Epochs
+from dgpfco_jax.cosmology.theory.grid import REDSHIFTS, SHALLOW_K, X
+from dgpfco_jax.cosmology.theory.model import LinearTheory, Networks, Theory
+from dgpfco_jax.cosmology.theory.network import Network
+from dgpfco_jax.cosmology.theory.network_training import (
+    Examples,
+    Shape,
+    laplace_loss,
+    rms_error,
+    train_network,
+)
+from dgpfco_jax.cosmology.theory.run_cache import run_all
+from dgpfco_jax.emulator.training import NORMAL_95, Options
+
+_TRANSFER = Options("smooth", components=64, shared=True)
+# The neutrinos' share of a spectrum is small, and needs only one run in this many.
+_NEUTRINO_STRIDE = 3
+_BOOST, _FEEDBACK = Shape((96, 96, 96, 64), 60_000), Shape((64, 64, 64, 32), 30_000)
+_ERROR = Shape((32, 16), 3_000)
+
+# `early` has an infinite slope where w_0 + w_a is zero, and the matter shares say the same.
+_BOOST_INPUTS = ~np.isin(EPOCH_INPUTS, ["early"])
+_LINEAR_INPUTS = _BOOST_INPUTS & ~np.isin(
+    EPOCH_INPUTS, ["n_s", "level", "slope", "bend", "level then"]
+)
+# Only what keeps its meaning at another N_eff, running or dark energy.
+_FEEDBACK_INPUTS = np.isin(
+    [*EPOCH_INPUTS, FEEDBACK],
+    [
+        *("log omega_m", "baryon share", "f_nu", "h", "log growth", "slope", "bend"),
+        *("level then", "log matter share then", "log_z", FEEDBACK),
+    ],
+)
+
+# Each point counts by the root of its share of log k. Those beyond the shallow runs count less, as
+# do the redshifts beyond `_SURVEY_Z`. Mira-Titan's region counts more.
+_TAIL_SHARE, _SURVEY_Z, _EARLY_CHANCE, _MIRA_TITAN_CHANCE = 0.3, 2.7, 0.4, 2.0
+_SHARES = np.sqrt(np.gradient(X)) * np.where(np.log10(SHALLOW_K) < X, _TAIL_SHARE, 1.0)
+# HMcode extrapolates a shallow run's linear spectrum. Its boost is then right only while the sd of
+# the density, in the smallest of theory's windows, is above this. Below, it is up to 7% off.
+_LEAST_SHALLOW_SD = 1.2
+# The calibration is averaged over this many points of k.
+_CALIBRATION_POINTS = 31
+
+Curves = Float[np.ndarray, "variant redshift point"]
+
+
+class Sample(NamedTuple):
+    """What the networks learn of some runs, for each variant at each redshift."""
+
+    inputs: Float[np.ndarray, "variant redshift input"]
+    heated_inputs: Float[np.ndarray, "variant redshift more"]
+    chances: Float[np.ndarray, "variant redshift"]
+    log_boost: Curves
+    log_feedback: Curves
+
+    @classmethod
+    def of(
+        cls, jobs: Sequence[Job], runs: CambRun, tables: Tables, linear: LinearTheory
+    ) -> "Sample":
+        """The inputs are those that a prediction will have, from the emulated linear theory."""
+        variants = Cosmology._make([*(field[:, None] for field in tables.variants[:-1]), False])
+        solved = linear.solve(variants, np)
+        inputs = np.asarray(Epochs.of(linear, linear.grid.log_z, np).inputs(solved, np))
+        heat = np.ravel([job.log_T_AGN for job in jobs])[:, None, None] + 0.0 * inputs[..., :1]
+
+        level, slope, bend = (
+            inputs[..., EPOCH_INPUTS.index(n)] for n in ("level then", "slope", "bend")
+        )
+        is_low = np.exp(0.5 * level + 0.25 * (slope + bend)) < _LEAST_SHALLOW_SD
+        is_wrong = is_low & np.isnan(tables.log_boost[..., -1])
+        params = np.concatenate([solved.value(name, np) for name in NAMES], axis=-1)
+        chances = np.where(MIRA_TITAN.contains(params, False), _MIRA_TITAN_CHANCE, 1.0)
+        return cls(
+            inputs,
+            np.concatenate([inputs, heat], axis=-1),
+            chances * np.where(REDSHIFTS > _SURVEY_Z, _EARLY_CHANCE, 1.0),
+            np.where(is_wrong[..., None], np.nan, tables.log_boost),
+            runs.log_feedback.reshape(tables.log_boost.shape),
+        )
+
+    def examples(self, inputs: np.ndarray, curves: Curves) -> Examples:
+        """With one row for each variant and redshift."""
+        rows = self.chances.size
+        return Examples(
+            inputs.reshape(rows, -1), curves.reshape(rows, -1), self.chances.ravel(), _SHARES
+        )
+
+
+def _curve_network(examples: Examples, used: np.ndarray, shape: Shape, progress: bool) -> Network:
+    centre = np.nanmean(examples.curves, axis=0)
+    return train_network(examples, used, shape, rms_error, centre, progress)
+
+
+def _errors_of(network: Network, examples: Examples) -> Examples:
+    return examples._replace(curves=np.asarray(network.mean(examples.inputs, np)) - examples.curves)
+
+
+def _error_network(both: Sequence[Examples], used: np.ndarray, progress: bool) -> Network:
+    """It gives ln of the sd, from the errors of the training runs and of the held-out ones."""
+    errors, held_out = both
+    centre = np.log(np.nanmean(np.abs(errors.curves), axis=0))
+    network = train_network(errors, used, _ERROR, laplace_loss, centre, progress)
+    scores = np.abs(held_out.curves) / np.exp(network.mean(held_out.inputs, np))
+    log_factor = np.log(np.nanquantile(scores, 0.95, axis=0) / NORMAL_95)
+    log_factor = uniform_filter1d(log_factor, _CALIBRATION_POINTS, mode="nearest")
+    return dataclasses.replace(network, centre=network.centre + log_factor)
+
+
+def _linear_theory(tables: Tables) -> tuple[LinearTheory, np.ndarray]:
+    """And the size of each run's error when it is left out."""
+    transfer = emulated(tables.inputs, completed(tables.log_transfer), _TRANSFER)
+    some = slice(None, None, _NEUTRINO_STRIDE)
+    neutrinos = emulated(tables.inputs[some], tables.neutrinos[some], NEUTRINOS)
+    shape = tables.log_transfer.shape
+    unfitted = transfer.mean(tables.inputs, np).reshape(shape) - tables.log_transfer
+    errors = np.hypot(transfer.left_out_errors().reshape(shape), unfitted)
+    return LinearTheory(Grid.of(X, REDSHIFTS), transfer.mean_only(), neutrinos.mean_only()), errors
+
+
+@in_float64
+def build_wide_theory(training: Sequence[Job], held_out: Sequence[Job], progress: bool) -> Theory:
+    """Run CAMB, where the cache does not hold the runs, and emulate it."""
+    runs, test_runs = run_all(training, progress), run_all(held_out, progress)
+    tables, test_tables = Tables.of(training, runs), Tables.of(held_out, test_runs)
+    linear, left_out = _linear_theory(tables)
+    sample = Sample.of(training, runs, tables, linear)
+    test = Sample.of(held_out, test_runs, test_tables, linear)
+
+    predicted = linear.transfer.mean(test_tables.inputs, np).reshape(test_tables.log_transfer.shape)
+    linear_errors = [
+        one.examples(one.inputs, np.repeat(errors, runs.A_s.shape[1], axis=0))
+        for one, errors in ((sample, left_out), (test, predicted - test_tables.log_transfer))
+    ]
+    linear_error = _error_network(linear_errors, _LINEAR_INPUTS, progress)
+
+    boosts = [one.examples(one.inputs, one.log_boost) for one in (sample, test)]
+    boost = _curve_network(boosts[0], _BOOST_INPUTS, _BOOST, progress)
+    boost_error = _error_network([_errors_of(boost, e) for e in boosts], _BOOST_INPUTS, progress)
+
+    ratios = [one.examples(one.heated_inputs, one.log_feedback) for one in (sample, test)]
+    feedback = _curve_network(ratios[0], _FEEDBACK_INPUTS, _FEEDBACK, progress)
+    ratio_errors = [_errors_of(feedback, examples) for examples in ratios]
+    feedback_error = _error_network(ratio_errors, _FEEDBACK_INPUTS, progress)
+
+    networks = Networks(linear_error, boost_error, feedback, feedback_error)
+    fixed = tuple(wide_design.FIXED.items())
+    return Theory(linear, boost, wide_design.REGION, fixed, networks=networks)
