@@ -26,6 +26,10 @@ FIXED = {"m_nu": 0.06, "w_0": -1.0, "w_a": 0.0}
 ALIGNMENT = (-6.0, 6.0)
 # The redshift shifts are a Cholesky factor times unit normals with these means.
 SHIFT_MEANS = np.array([0.0, -0.181, -1.110, -1.395, 1.265])
+# The survey's own best fit, which has no feedback.
+BEST_FIT = {"omega_cdm": 0.123356, "omega_b": 0.0224925, "h": 0.695022, "n_s": 0.901206}
+BEST_FIT |= {"A_s": 1.85663e-9, "A_IA": 1.06632}
+BEST_FIT |= {"p": np.array([0.191856, 0.875148, -2.11753, -1.63758, 1.36047])}
 # The edges of the angular bins in arcminutes, and the least angle at which ξ− is used.
 EDGES, LEAST_ANGLE = np.geomspace(0.5, 300.0, 10), 4.0
 ELL = np.geomspace(2.0, 1e5, 48)
@@ -64,17 +68,32 @@ class Survey:
         found = pairs @ (self.windows if windows is None else windows).swapaxes(1, 2)
         return found.ravel()[self.kept]
 
+    def shifted(self, p: Any) -> Any:
+        """Each bin's n(z − δ)."""
+        shifts = zip(self.shift_root @ p, self.dndz, strict=True)
+        return jnp.array([jnp.interp(self.z - shift, self.z, counts) for shift, counts in shifts])
+
     def spectra(self, emulator: Any, values: Mapping[str, Any]) -> Any:
         """C_ℓ, for the cosmological parameters, `A_IA`, and the five unit normals `p`."""
         params = {name: v for name, v in values.items() if name not in ("A_IA", "p")} | FIXED
-        shifts = self.shift_root @ values["p"]
-        dndz = [
-            jnp.interp(self.z - shift, self.z, counts)
-            for shift, counts in zip(shifts, self.dndz, strict=True)
-        ]
-        return cosmology.shear_spectra(
-            emulator, params, ELL, self.z, jnp.array(dndz), values["A_IA"]
-        )
+        dndz = self.shifted(values["p"])
+        return cosmology.shear_spectra(emulator, params, ELL, self.z, dndz, values["A_IA"])
+
+    def emulator_covariance(
+        self, emulator: Any, draws: Mapping[str, Any], count: int
+    ) -> np.ndarray:
+        """That of the emulator's error in ξ±, from one draw of it at each of `count` in a chain."""
+
+        def change(row: int) -> np.ndarray:
+            def drawn(params: Any, k: Any, z: Any) -> Any:
+                return emulator.draws(params, 1, k, z, kind="total", extend=True, seed=row)[0]
+
+            values = {name: column[row] for name, column in draws.items()}
+            return self.correlations(self.spectra(drawn, values) - self.spectra(emulator, values))
+
+        rows = np.linspace(0, len(draws["p"]) - 1, count).astype(int).tolist()
+        changes = np.array([change(row) for row in rows], float)
+        return changes.T @ changes / count
 
     def chi_square(self, predicted: Any, further: np.ndarray | float = 0.0) -> Any:
         """A `further` covariance is added to the data's."""

@@ -1,71 +1,148 @@
-"""The theory that comes with the package, against fresh runs of CAMB by its plain interface."""
+"""The theory that comes with the package, against fresh runs of CAMB by its plain interface.
+
+It also finds how closely the feedback can follow each hydrodynamic simulation. The runs of CAMB
+take about a quarter of an hour, and are kept beside the tables.
+"""
+
+import functools
 
 import common
 import numpy as np
 from camb_reference import camb_spectra
+from scipy.optimize import minimize_scalar
 
 from dgpfco_jax.cosmology import camb_emulator
+from dgpfco_jax.cosmology.conventions import EV_PER_OMEGA_NU
 from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
 
-RUNS, DEEP_RUNS, SEED = 40, 8, 2026
+WIDE_RUNS, MIRA_TITAN_RUNS, BEYOND_RUNS, SEED = 60, 40, 20, 2026
 SUITE_K, SUITE_Z = np.geomspace(1e-3, 5.0, 351), [0.0, 0.434, 1.006, 2.02]
-WIDE_K, WIDE_Z = np.geomspace(1e-4, 100.0, 200), [0.0, 1.5, 4.0, 10.0]
+ALL_K, ALL_Z = np.geomspace(1e-4, 100.0, 301), [0.0, 0.3, 0.7, 1.3, 2.0, 3.0, 5.3, 10.0]
 PLANCK = {"omega_m": 0.143, "omega_b": 0.0224, "h": 0.674, "n_s": 0.965, "A_s": 2.1e-9}
 PLANCK |= {"w_0": -1.0, "w_a": 0.0}
-WIDER = {"omega_m": (0.08, 0.22), "omega_b": (0.014, 0.033), "sigma_8": (0.5, 1.2)}
-WIDER |= {"h": (0.5, 0.95), "n_s": (0.75, 1.15), "w_0": (-1.7, -0.4), "omega_nu": (0.0, 0.02)}
+WIDE = {"omega_cdm": (0.04, 0.3), "omega_b": (0.014, 0.035), "h": (0.55, 0.91)}
+WIDE |= {"n_s": (0.8, 1.15), "sigma_8": (0.4, 1.4), "m_nu": (0.0, 1.0)}
+WIDE |= {"w_0": (-1.6, -0.4), "w_a": (-2.0, 1.3), "log_T_AGN": (7.0, 8.6)}
+WIDER = {"sigma_8": (0.3, 1.6), "h": (0.5, 1.0), "n_s": (0.7, 1.25), "w_0": (-2.0, -0.3)}
+WIDER |= {"omega_cdm": (0.035, 0.34), "w_a": (-3.0, 1.5)}
+# Each simulation's (Omega_m, Omega_b, h, n_s, sigma_8), from Huang et al. (arXiv:1809.01146).
+WMAP9 = (0.2793, 0.0463, 0.7, 0.972, 0.821)
+HYDRO = {
+    **{f"BAHAMAS_T{heat}": WMAP9 for heat in (76, 78, 80)},
+    "HzAGN": (0.272, 0.045, 0.704, 0.967, 0.81),
+    "TNG100": (0.3089, 0.0486, 0.6774, 0.9667, 0.8159),
+    "eagle": (0.307, 0.04825, 0.6777, 0.9611, 0.8288),
+    "illustris": (0.2726, 0.0456, 0.704, 0.963, 0.809),
+}
+# The simulations are compared at these k in h/Mpc, and up to this z.
+HYDRO_K, HYDRO_Z = (0.1, 10.0), 1.1
 THEORY = camb_emulator()
 
+Point = dict[str, float]
 
-def cosmologies(count: int) -> list[dict[str, float]]:
-    """Uniform on the valid region."""
+
+def in_eight_names(point: Point) -> Point:
+    point = dict(point)
+    neutrinos = point.pop("m_nu") / EV_PER_OMEGA_NU
+    matter = point.pop("omega_cdm") + point["omega_b"] + neutrinos
+    return point | {"omega_m": matter, "omega_nu": neutrinos}
+
+
+def wide_points(count: int, seed: int, beyond: bool = False) -> list[Point]:
+    """Uniform on the region; or `beyond` it, in one or two parameters, but within `WIDER`."""
+    random, points = np.random.default_rng(seed), []
+    while len(points) < count:
+        point = {name: random.uniform(*ends) for name, ends in WIDE.items()}
+        for name in random.choice(list(WIDER), beyond * random.integers(1, 3), replace=False):
+            side = random.integers(2)
+            point[name] = random.uniform(*sorted([WIDE[name][side], WIDER[name][side]]))
+        if point["w_0"] + point["w_a"] < 0:
+            points.append(in_eight_names(point))
+    return points
+
+
+def mira_titan_points(count: int) -> list[Point]:
     values = MIRA_TITAN.from_unit(np.random.default_rng(SEED).random((count, len(NAMES))))
     return [dict(zip(NAMES, row, strict=True)) for row in values]
 
 
-def beyond(count: int, seed: int) -> list[dict[str, float]]:
-    """Cosmologies in which one to three parameters leave the valid region, within `WIDER`."""
-    random, points = np.random.default_rng(seed), []
-    while len(points) < count:
-        point = dict(zip(NAMES, MIRA_TITAN.from_unit(random.random(len(NAMES))), strict=True))
-        for name in random.choice(list(WIDER), random.integers(1, 4), replace=False):
-            side = random.integers(2)
-            ends = sorted([MIRA_TITAN.bounds[name][side], WIDER[name][side]])
-            point[name] = random.uniform(*ends)
-        if point["w_0"] + point["w_a"] < -0.1 and not THEORY.is_valid(point):
-            points.append(point)
-    return points
-
-
-def with_A_s(point: dict[str, float]) -> dict[str, float]:
-    """The cosmology with the A_s that the emulator finds, in place of its sigma_8."""
-    trial = {name: value for name, value in point.items() if name != "sigma_8"} | {"A_s": 2e-9}
-    wanted, found = (THEORY(p, 0.1, kind="linear", extrapolate=True) for p in (point, trial))
-    return trial | {"A_s": 2e-9 * float(wanted / found)}
+def reference(name: str, point: Point, k: np.ndarray, z: list[float]) -> dict[str, np.ndarray]:
+    """CAMB's spectra and its A_s."""
+    file = common.OUT / "camb" / f"{name}-{SEED}-{point['h']:.9f}.npz"
+    if not file.exists():
+        spectra, _, primordial = camb_spectra(point, k, z)
+        file.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(file, A_s=primordial, **spectra)
+    return dict(np.load(file))
 
 
 def against_camb(
-    name: str, points: list[dict[str, float]], k: np.ndarray, z: list[float]
-) -> list[dict[str, object]]:
-    errors, covered, sigma_8 = {}, {}, []
+    name: str, points: list[Point], k: np.ndarray, z: list[float]
+) -> dict[str, np.ndarray]:
+    """For each kind, the error and our sd in dex, on axes (2, run, z, k). CAMB's A_s is given."""
+    found: dict[str, list[np.ndarray]] = {}
+    predict = functools.partial(THEORY.predict, k=k, z=z, extrapolate=name == "beyond")
     for point in points:
-        primordial = with_A_s(point)
-        spectra, theirs = camb_spectra(primordial, k, z)
-        sigma_8.append(point["sigma_8"] / theirs - 1)
-        for kind in ("linear", "linear_cb", "total"):
-            found, sd = THEORY.predict(primordial, k, z, kind=kind, extrapolate=True)
-            errors.setdefault(kind, []).append(found / spectra[kind] - 1)
-            covered.setdefault(kind, []).append(np.abs(np.log10(found / spectra[kind])) < 1.96 * sd)
-    return [
-        {
-            "range": name,
-            "of": kind,
-            "RMS [%]": 100 * np.sqrt(np.mean(np.square(error))),
-            "worst [%]": 100 * np.abs(error).max(),
-            "coverage": np.mean(covered.get(kind, np.nan)),
-        }
-        for kind, error in {**errors, "sigma_8": sigma_8}.items()
-    ]
+        theirs = reference(name, point, k, z)
+        gravity = {n: v for n, v in point.items() if n not in ("sigma_8", "log_T_AGN")}
+        gravity["A_s"] = float(theirs["A_s"])
+        ours = {kind: predict(gravity, kind=kind) for kind in ("linear", "linear_cb", "total")}
+        if "feedback" in theirs:
+            heated, sd = predict(gravity | {"log_T_AGN": point["log_T_AGN"]})
+            ours["feedback"] = heated / ours["total"][0], np.sqrt(sd**2 - ours["total"][1] ** 2)
+        for kind, (power, sd) in ours.items():
+            found.setdefault(kind, []).append(np.array([np.log10(power / theirs[kind]), sd]))
+    return {kind: np.stack(runs, axis=1) for kind, runs in found.items()}
+
+
+def scores(name: str, found: dict[str, np.ndarray], part: np.ndarray) -> list[dict[str, object]]:
+    rows = []
+    for kind, (errors, sds) in found.items():
+        percent = 100 * (10.0 ** errors[:, part] - 1)
+        row = {"range": name, "of": kind, "RMS [%]": np.sqrt(np.mean(percent**2))}
+        row["median run [%]"] = np.median(np.sqrt(np.mean(percent**2, axis=1)))
+        row["worst [%]"] = np.abs(percent).max()
+        rows.append(row | {"coverage": np.mean(np.abs(errors[:, part]) < 1.96 * sds[:, part])})
+    return rows
+
+
+def theory_rows() -> list[dict[str, object]]:
+    wide = against_camb("wide", wide_points(WIDE_RUNS, SEED), ALL_K, ALL_Z)
+    surveyed = np.outer(np.array(ALL_Z) <= 2, (ALL_K >= 1e-3) & (ALL_K <= 10))
+    rows = scores("0.001 ≤ k ≤ 10, z ≤ 2", wide, surveyed) + scores(
+        "other k and z", wide, ~surveyed
+    )
+    everywhere = np.ones((len(SUITE_Z), SUITE_K.size), bool)
+    for name, points in {
+        "Mira-Titan": mira_titan_points(MIRA_TITAN_RUNS),
+        "beyond": wide_points(BEYOND_RUNS, SEED, beyond=True),
+    }.items():
+        rows += scores(name, against_camb(name, points, SUITE_K, SUITE_Z), everywhere)
+    return rows
+
+
+def hydro_row(name: str, table: np.ndarray) -> dict[str, object]:
+    """The best log_T_AGN. A column's name holds its redshift, with one digit before the point."""
+    digits = {column: column.lstrip("logPkz") for column in table.dtype.names[1:]}
+    z = {column: float(f"{d[0]}.{d[1:]}") for column, d in digits.items()}
+    z = {column: value for column, value in z.items() if value <= HYDRO_Z}
+    k = np.geomspace(*HYDRO_K, 40)
+    theirs = 10.0 ** np.array([np.interp(np.log10(k), table["logk"], table[c]) for c in z])
+    point = dict(zip(("Omega_m", "Omega_b", "h", "n_s", "sigma_8"), HYDRO[name], strict=True))
+    point |= {"m_nu": 0.0, "w_0": -1.0, "w_a": 0.0}
+    spectrum = THEORY.on_grid(k, list(z.values()), h_units=True)
+
+    def error(heat: float) -> np.ndarray:
+        return spectrum(point | {"log_T_AGN": heat}) / spectrum(point) / theirs - 1
+
+    best = minimize_scalar(lambda heat: np.mean(error(heat) ** 2), bounds=WIDE["log_T_AGN"]).x
+    return {
+        "simulation": name,
+        "best log_T_AGN": best,
+        "RMS [%]": 100 * np.sqrt(np.mean(error(best) ** 2)),
+        "worst [%]": 100 * np.abs(error(best)).max(),
+        "RMS of gravity alone [%]": 100 * np.sqrt(np.mean((1 / theirs - 1) ** 2)),
+    }
 
 
 def neutrino_splits() -> list[dict[str, object]]:
@@ -84,10 +161,10 @@ def neutrino_splits() -> list[dict[str, object]]:
 
 
 def main() -> None:
-    rows = against_camb("the suite's k and z", cosmologies(RUNS), SUITE_K, SUITE_Z)
-    rows += against_camb("all k and z", cosmologies(DEEP_RUNS), WIDE_K, WIDE_Z)
-    rows += against_camb("beyond the region", beyond(RUNS, SEED), SUITE_K, SUITE_Z)
-    common.table("theory", rows)
+    if folder := common.reference("hydro", "the hydrodynamic simulations"):
+        tables = {n: np.genfromtxt(folder / f"logPkRatio_{n}.dat", names=True) for n in HYDRO}
+        common.table("hydro", [hydro_row(name, table) for name, table in tables.items()])
+    common.table("theory", theory_rows())
     common.table("neutrino_splits", neutrino_splits())
 
 

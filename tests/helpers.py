@@ -1,5 +1,6 @@
 """Toy data, and the model in plain dense NumPy, written from the paper's equations."""
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -7,6 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from dgpfco_jax.cosmology.parameters import MIRA_TITAN
+from dgpfco_jax.cosmology.power.theory_alone import theory_emulator
+from dgpfco_jax.cosmology.theory.shipped import shipped_theory
 from dgpfco_jax.noise.markov.batch_noise import BatchNoise
 
 ROOT = Path(__file__).parents[1]
@@ -22,6 +26,11 @@ M000 = {
     "w_a": 0.0,
     "omega_nu": 0.0,
 }
+
+
+def in_mira_titans_box():
+    """The package's theory, with the valid ranges of an emulator of Mira-Titan."""
+    return theory_emulator(dataclasses.replace(shipped_theory(), space=MIRA_TITAN))
 
 
 def kernel(a, theta, b=None):

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import past_box
 import pytest
 
 import dgpfco_jax as dgp
@@ -100,3 +101,12 @@ def test_a_redshift_left_out_is_interpolated(joint, index):
     emulator = PowerEmulator.fit(joint[:index] + joint[index + 1 :])
     error = cosmology.validate(emulator, joint[index]).error
     assert np.sqrt(np.mean((10.0**error - 1) ** 2)) < 0.01
+
+
+def test_trained_on_an_inner_box_it_beats_hmcode_outside_and_covers(joint):
+    suite, theory = past_box.fitted_suite(joint[::3]), cosmology.camb_emulator()
+    inner = past_box.inner_emulator(suite, {"sigma_8": (0.0, 0.8)}, theory)
+    found = past_box.scores(past_box.errors(suite, inner, theory))
+    assert found["runs"] > 40
+    assert found["RMS [%]"] < 0.25 * found["HMcode alone [%]"]
+    assert found["coverage"] > 0.92

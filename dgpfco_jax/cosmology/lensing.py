@@ -43,6 +43,8 @@ Spectrum: TypeAlias = Callable[[Params, np.ndarray, Numeric], Numeric]
 _ALIGNMENT = 0.013877
 # P is tabulated at these k, is linear in the logs between them, and goes straight on beyond them.
 _K = np.geomspace(*K_RANGE, 192)
+# It is cut off about this k, as in pyccl, or the alignments of galaxies at z = 0 could diverge.
+_CUT_OFF_K = 1000.0
 
 # Each grid is given as ln(1 + z) over its largest value. The last two are even in the root of that,
 # since low multipoles come from nearby matter.
@@ -77,7 +79,8 @@ def _at_multipoles(
     position = (xp.log((ell + 0.5) / _K[0]) - xp.log(r)[:, None]) / np.log(_K[1] / _K[0])
     i = xp.clip(xp.floor(position).astype(int), 0, _K.size - 2)
     left, right = (xp.take_along_axis(log_power, i + end, axis=1) for end in (0, 1))
-    return xp.exp(left + (position - i) * (right - left))
+    cut_off = ((ell + 0.5) / (_CUT_OFF_K * r[:, None])) ** 4
+    return xp.exp(left + (position - i) * (right - left) - cut_off)
 
 
 def _limber(
@@ -162,7 +165,7 @@ def shear_spectra(
     """Limber's C_ℓ of cosmic shear, for every pair of tomographic bins.
 
     It works under jit, vmap and grad in every argument but the emulator. NumPy inputs give a NumPy
-    array. Beyond k = 100 /Mpc, the matter spectrum goes on as a power law.
+    array. Beyond k = 100 /Mpc, the matter spectrum goes on as a power law, up to 1000.
 
     Args:
         emulator: a `PowerEmulator` with theory, which is asked for total matter with `extend=True`.

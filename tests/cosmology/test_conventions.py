@@ -3,12 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from helpers import M000
+from helpers import M000, in_mira_titans_box
 from hypothesis import given
 from hypothesis import strategies as st
 
 import dgpfco_jax as dgp
-from dgpfco_jax.cosmology import camb_emulator
 from dgpfco_jax.cosmology.conventions import QUANTITIES
 
 K, H = np.array([0.01, 0.1, 1.0]), 0.674
@@ -28,7 +27,7 @@ SAME = {
     "alpha_s": 0.0,
     "Omega_k": 0.0,
 }
-THEORY = camb_emulator()
+THEORY = in_mira_titans_box()
 
 
 def without(*names, **more):
@@ -110,7 +109,7 @@ def test_quantities_are_converted():
 def test_a_converted_value_out_of_range_is_not_called_a_mistake_of_units():
     params = {name: value for name, value in OWN.items() if name != "omega_m"}
     with pytest.raises(dgp.InputError, match=r"from Omega_m, omega_m = .* \[0.12, 0.155\]$"):
-        camb_emulator()({**params, "Omega_m": 0.36}, K)
+        THEORY({**params, "Omega_m": 0.36}, K)
 
 
 def test_n_eff_may_be_a_boltzmann_codes_own_and_no_other():

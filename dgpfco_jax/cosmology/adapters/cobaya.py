@@ -115,15 +115,14 @@ class EmulatorTheory(Theory):
         return [name for name in _NAMES if name not in theirs]
 
     def get_can_provide(self) -> list[str]:
-        """Its products."""
-        return list(_PRODUCTS)
+        """Its products, but for those of a background that another code gives."""
+        theirs = self._others_provide - set(str_to_list(getattr(self, "provides", [])))
+        return [*_PRODUCTS, *(name for name in _BACKGROUND if name not in theirs)]
 
     def get_can_provide_methods(self) -> dict[str, Callable[..., Any]]:
-        """Its methods for products, but for those of a background that another code gives."""
-        claimed = str_to_list(getattr(self, "provides", []))
-        theirs = self._others_provide.intersection(_BACKGROUND).difference(claimed)
+        """Cobaya would take each method `get_NAME` for the offer of a product."""
         methods = super().get_can_provide_methods()
-        return {name: method for name, method in methods.items() if name not in theirs}
+        return {name: method for name, method in methods.items() if name not in _BACKGROUND}
 
     def initialize_with_provider(self, provider: Provider) -> None:
         """End the run before it starts, unless every code will have the same, whole cosmology."""

@@ -72,6 +72,12 @@ class Host:
         self.provides = str_to_list(getattr(theory, "provides", []))
         self._derives = _CAMB_DERIVES if self._is_camb else _CLASS_DERIVES
 
+    @property
+    def _settings(self) -> dict[str, Any]:
+        """Its `extra_args`, out of which CAMB takes those of its primordial and nonlinear models."""
+        parts = ("extra_args", "initial_power_args", "nonlin_args")
+        return {n: v for part in parts for n, v in (getattr(self.theory, part, None) or {}).items()}
+
     def takes(self, name: str) -> bool:
         """Whether it understands a parameter."""
         if self._is_camb:
@@ -80,7 +86,7 @@ class Host:
         own_name = self.theory.translate_param(name)
         if own_name not in _CLASS_FLUID:
             return own_name in _CLASS_TAKES and self._is_given(name)
-        settings = {*self.theory.extra_args, *self._model.input_params}
+        settings = {*self._settings, *self._model.input_params}
         return not settings.isdisjoint(_CLASS_FLUID_ON) and self._is_given(name)
 
     def _is_given(self, name: str) -> bool:
@@ -106,7 +112,7 @@ class Host:
 
     def cosmology(self, value_of: Callable[[str], float]) -> dict[str, float]:
         """Its parameters by our names, given a function that looks up Cobaya's."""
-        settings = self.theory.extra_args
+        settings = self._settings
         values = {ours: settings[name] for name, ours in self._underived(settings).items()}
         given = self._underived(_inputs_of(self.theory)) | self._derives
         values |= {ours: value_of(name) for name, ours in given.items()}
@@ -132,7 +138,7 @@ class Host:
     def check_inputs(self, ours: Iterable[str]) -> None:
         """Refuse a run in which the emulator's own inputs would leave the host behind."""
         theirs = _inputs_of(self.theory)
-        has = {QUANTITY_OF.get(self._meant(name)) for name in (*theirs, *self.theory.extra_args)}
+        has = {QUANTITY_OF.get(self._meant(name)) for name in (*theirs, *self._settings)}
         unseen = []
         for name in ours:
             quantity = QUANTITY_OF.get(meant(name))
@@ -181,7 +187,7 @@ class Host:
     def has_one_species(self) -> bool:
         """Whether its neutrinos' mass, if they have any, is all in one species."""
         constants = self._model.parameterization.constant_params()
-        settings = {**self.theory.extra_args, **constants}
+        settings = {**self._settings, **constants}
         if not self._is_camb:
             return settings.get("N_ncdm") == 1 and settings.get("deg_ncdm", 1) == 1
         is_split = settings.get("neutrino_hierarchy", "degenerate") != "degenerate"
@@ -190,7 +196,7 @@ class Host:
 
     def feedback(self, value_of: Callable[[str], float]) -> dict[str, float]:
         """Its log_T_AGN, if it has one, given a function that looks up Cobaya's parameters."""
-        settings = self.theory.extra_args
+        settings = self._settings
         found = [value_of(name) for name in _inputs_of(self.theory) if is_feedback(name)]
         found += [value for name, value in settings.items() if is_feedback(name)]
         if any("feedback" in str(settings.get(name, "")) for name in _HMCODE_VERSIONS):
@@ -199,7 +205,7 @@ class Host:
 
     def older_feedback(self) -> list[str]:
         """Its settings of HMcode-2016's feedback."""
-        names = (*_inputs_of(self.theory), *self.theory.extra_args)
+        names = (*_inputs_of(self.theory), *self._settings)
         return [name for name in names if name.startswith("HMCode_") and not is_feedback(name)]
 
 

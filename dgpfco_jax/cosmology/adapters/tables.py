@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, RowError
-from dgpfco_jax.cosmology.conventions import standard
+from dgpfco_jax.cosmology.conventions import QUANTITY_OF, Cosmology, standard
 from dgpfco_jax.cosmology.expansion import Background, background
-from dgpfco_jax.cosmology.power.domain import WIDER, Request, restated
+from dgpfco_jax.cosmology.power.domain import WIDER, Request
 from dgpfco_jax.cosmology.power.emulator import OnGrid, PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.emulator.labels import Params
@@ -97,8 +97,12 @@ def derived(
     emulator: PowerEmulator, values: Mapping[str, float], names: Sequence[str]
 ) -> list[float]:
     """An admitted cosmology's parameters, by any standard names."""
+    assert emulator.core.theory is not None
     columns = emulator.domain.with_fixed({name: np.array([v]) for name, v in values.items()})
-    return [value.item() for value in restated(columns, names, emulator.core.theory, np)]
+    cosmology = Cosmology.of(columns, np).broadcast(np)
+    has_amplitude = any(QUANTITY_OF[name] == "amplitude" for name in names)
+    source = emulator.core.theory.linear.solve(cosmology, np) if has_amplitude else cosmology
+    return [source.value(name, np).item() for name in names]
 
 
 def background_at(emulator: PowerEmulator, values: Mapping[str, float], z: ArrayLike) -> Background:

@@ -6,7 +6,8 @@ continuous in value and slope, and then constant. Below the lowest k and beyond 
 fades, since theory is exact in the linear limit. Past the suite's box of parameters, C is read at a
 *reading cosmology* in the same way.
 
-`benchmarks/extension.py` checks the constants, by training on part of a suite and scoring the rest.
+`benchmarks/extension.py` and `past_box.py` check the constants, by training on part of a suite and
+scoring the rest.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -27,10 +28,12 @@ _LOW_K_FADE, _Z_FADE = 0.3, 1.5
 # HMcode's error in dex, far past the edge; and the distance over which it is reached.
 _K_ERROR, _K_GROWTH = 0.025, 0.7
 _Z_ERROR, _Z_GROWTH = 0.02, 0.6
-# The same three for the parameters. The reading cosmology stops this share of the box's width past
+# The same three for the parameters. The reading cosmology stops this many of the box's widths past
 # its edge. The distance is from that cosmology, in units of the ranges of theory's region.
-_BOX_STOP, _BOX_FADE = 0.2, 1.0
-_BOX_ERROR, _BOX_GROWTH = 0.012, 0.3
+_BOX_STOP, _BOX_FADE = 1.0, 0.7
+_BOX_ERROR, _BOX_GROWTH = 0.016, 0.3
+# No w_0 + w_a is as low as this.
+_FAR_BELOW = -100.0
 # Keeps the derivative of a distance finite inside the box.
 _LEAST_SQUARE = 1e-30
 # That error is in full where the boost is above about this many dex, and never below this share.
@@ -96,16 +99,17 @@ def _levelled(value: Numeric, nodes: Nodes, stop: np.ndarray | float, xp: ArrayM
 def reading_parameters(
     box: Space, params: Float[Numeric, "... parameter"], xp: ArrayModule
 ) -> Float[Numeric, "... parameter"]:
-    """The cosmology at which C is read: that of `params` within the box, and little beyond it."""
+    """The cosmology at which C is read: that of `params` within the box, levelling off past it."""
     low, high = np.array(box.low), np.array(box.high)
     stops = _BOX_STOP * (high - low)
     read = _levelled(params, (low, high), stops, xp)
     if not box.joint:
         return read
-    # w_0 + w_a is held to its range through w_a, and stops well short of zero.
+    # Through w_a, the sum w_0 + w_a stops half way from its bound to zero.
     w_0, w_a = (box.names.index(name) for name in box.dark_energy)
     total = read[..., w_0, None] + read[..., w_a, None]
-    held = _levelled(total, box.sum_range, -_BOX_STOP * box.sum_range[1], xp)
+    most = box.sum_range[1]
+    held = _levelled(total, (_FAR_BELOW, most), -0.5 * most, xp)
     return read + (held - total) * (np.arange(low.size) == w_a)
 
 

@@ -141,7 +141,7 @@ def _solve_cosmology(
 
 
 def _with_reading(model: PowerModel, point: Point, xp: ArrayModule) -> Point:
-    """With the cosmologies, in the suite's box or little beyond it, at which the suite is read."""
+    """With the cosmologies, in or near the suite's box, at which the suite is read."""
     domain, theory, space = model.domain, model.theory, model.domain.space
     assert theory is not None
     assert domain.region is not None
@@ -168,7 +168,7 @@ def _with_feedback(
     valid = feedback.RANGE.contains(log_T_AGN, request.extrapolate)[..., None]
     log_T_AGN = xp.where(valid, log_T_AGN, feedback.RANGE.middle)
     if domain.is_nonlinear(request) and not request.extrapolate:
-        valid = valid & feedback.covers(theory, solved, xp)
+        valid = valid & feedback.covers(solved, xp)
     return point._replace(valid=point.valid & valid, solved=solved, log_T_AGN=log_T_AGN)
 
 

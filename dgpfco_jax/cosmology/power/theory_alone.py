@@ -11,6 +11,7 @@ from dgpfco_jax.cosmology.power.domain import Domain, Reach
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.model import PowerModel
 from dgpfco_jax.cosmology.power.physics import theory_over
+from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.cosmology.theory.shipped import shipped_theory
 
 _SPECTRUM = "HMcode-2020 total matter"
@@ -53,6 +54,11 @@ def camb_emulator(
             raise InputError(f"bounds must give (low, high) for each parameter, not {bounds}")
         low, high = ends.T.tolist()
         theory = theory_over(Space(tuple(bounds), tuple(low), tuple(high)), fixed or {}, progress)
+    return theory_emulator(theory)
+
+
+def theory_emulator(theory: Theory) -> PowerEmulator:
+    """The emulator that is this theory, and nothing else."""
     reach = Reach.of(theory)
     redshifts = tuple(np.expm1(np.asarray(theory.grid.log_z)).round(9).tolist())
     domain = Domain(theory.space, redshifts, reach, "theory", "total", reach, theory.fixed)

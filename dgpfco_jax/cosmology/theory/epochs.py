@@ -63,9 +63,3 @@ class Epochs(NamedTuple):
         zero = xp.zeros(level.shape)
         then = level, log_matter_share(solved.cosmology, -log_z, xp), log_z + zero
         return xp.concatenate([solved.inputs + zero, *then], axis=-1)
-
-
-def inputs_today(solved: Solved, xp: ArrayModule) -> Float[Numeric, "... input"]:
-    """What `Epochs.inputs` gives at z = 0."""
-    zero = xp.zeros(())
-    return Epochs(zero, zero, zero[None], zero, zero[None]).inputs(solved, xp)

@@ -9,21 +9,24 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from dgpfco_jax._base.errors import row_error
+from dgpfco_jax._base.errors import RowError, row_error
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.conventions import FEEDBACK, Cosmology
 from dgpfco_jax.cosmology.interpolation import Stencil
 from dgpfco_jax.cosmology.parameters import Space
-from dgpfco_jax.cosmology.theory.epochs import Epochs, inputs_today
+from dgpfco_jax.cosmology.theory.epochs import Epochs
 from dgpfco_jax.cosmology.theory.errors import learnt_sd
 from dgpfco_jax.cosmology.theory.model import Networks, Solved, Theory
 from dgpfco_jax.cosmology.theory.network import NetworkAt
 from dgpfco_jax.cosmology.theory.shipped import shipped_theory
-from dgpfco_jax.cosmology.theory.wide_design import LOG_T_AGN
+from dgpfco_jax.cosmology.theory.wide_design import LOG_T_AGN, REGION
 
 RANGE = Space((FEEDBACK,), LOG_T_AGN[:1], LOG_T_AGN[1:])
-# A cosmology is covered if no input lies beyond the network's range by more than this share of it.
-_MOST_EXCESS = 0.1
+# It holds for the package's densities, h and n_s, and for its sigma_8 or any lower one, which is
+# like an earlier time. Dark energy, N_eff and the running reach it through its inputs alone.
+_BOUNDS = {n: REGION.bounds[n] for n in ("omega_m", "omega_b", "omega_nu", "h", "n_s")}
+_BOUNDS["sigma_8"] = 0.0, REGION.bounds["sigma_8"][1]
+_COVERED = Space(tuple(_BOUNDS), *zip(*_BOUNDS.values(), strict=True))._replace(cold=REGION.cold)
 
 
 def _networks(theory: Theory) -> Networks:
@@ -36,18 +39,20 @@ def _with_heat(inputs: Numeric, log_T_AGN: Numeric, xp: ArrayModule) -> Numeric:
     return xp.concatenate([inputs, log_T_AGN + 0.0 * inputs[..., :1]], axis=-1)
 
 
-def covers(theory: Theory, solved: Solved, xp: ArrayModule) -> Numeric:
-    """Whether (..., 1) cosmologies are like those that the network was trained on."""
-    inputs = _with_heat(inputs_today(solved, xp), RANGE.middle, xp)
-    return _networks(theory).feedback.excess(inputs, xp) <= _MOST_EXCESS
+def covers(solved: Solved, xp: ArrayModule) -> Numeric:
+    """Whether it holds for some (..., 1) cosmologies."""
+    params = xp.concatenate([solved.value(name, xp) for name in _COVERED.names], axis=-1)
+    return _COVERED.contains(params, extrapolate=False)[..., None]
 
 
 def check(theory: Theory | None, cosmology: Cosmology) -> None:
-    """Raise unless they are."""
-    theory = theory or shipped_theory()
-    if (bad := ~covers(theory, theory.linear.solve(cosmology, np), np)[..., 0]).any():
-        complaint = " cannot be applied: the cosmology is too far beyond camb_emulator().bounds"
-        raise row_error(bad, FEEDBACK, complaint, name=f"{FEEDBACK}'s cosmology")
+    """Raise unless it does."""
+    solved = (theory or shipped_theory()).linear.solve(cosmology, np)
+    try:
+        _COVERED.check({n: np.asarray(solved.value(n, np))[..., 0] for n in _COVERED.names}, False)
+    except RowError as error:
+        complaint = f"{error.complaint} of the baryonic feedback"
+        raise row_error(error.index, error.subject, complaint, name=error.name) from None
 
 
 class FeedbackAt(NamedTuple):

@@ -10,6 +10,7 @@ pyccl = pytest.importorskip("pyccl", reason="needs the ccl extra")
 THEORY, K, ELL = cosmology.camb_emulator(), np.geomspace(2e-4, 20.0, 30), [30, 300, 3000]
 BASE = dict(Omega_c=0.265, Omega_b=0.049, h=0.674, n_s=0.965, m_nu=0.15, mass_split="equal")
 BASE |= dict(w0=-0.9, wa=-0.2, Neff=3.046)
+HEATED = {"halofit_version": "mead2020_feedback", "HMCode_logT_AGN": 8.0}
 
 
 def universe(emulator=THEORY, **changes):
@@ -31,16 +32,16 @@ def angular_spectra(cosmo, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("amplitude", [{"A_s": 2.2e-9}, {"sigma8": 0.8}])
-def test_shear_clustering_and_cmb_lensing_are_those_of_ccls_own_hmcode(amplitude):
+@pytest.mark.parametrize(
+    ("amplitude", "change", "feedback"),
+    [("A_s", {}, {}), ("sigma8", dict(Omega_c=0.4, n_s=0.83), HEATED)],
+)
+def test_shear_clustering_and_cmb_lensing_are_those_of_ccls_own_hmcode(amplitude, change, feedback):
     pytest.importorskip("camb", reason="needs the camb extra")
     options = {"halofit_version": "mead2020", "dark_energy_model": "ppf", "kmax": 30.0}
-    theirs = pyccl.Cosmology(
-        **BASE, A_s=2.2e-9, matter_power_spectrum="camb", extra_parameters={"camb": options}
-    )
-    ours = universe(
-        **{name: theirs.sigma8() if name == "sigma8" else v for name, v in amplitude.items()}
-    )
+    change = change | {"extra_parameters": {"camb": options | feedback}}
+    theirs = pyccl.Cosmology(**BASE | change, A_s=2.2e-9, matter_power_spectrum="camb")
+    ours = universe(**change, **{amplitude: theirs.sigma8() if amplitude == "sigma8" else 2.2e-9})
     np.testing.assert_allclose(angular_spectra(ours), angular_spectra(theirs), rtol=5e-3)
 
 
@@ -66,8 +67,8 @@ def test_the_linear_spectrum_serves_as_a_transfer_function():
         ({"T_CMB": 2.8}, "T_CMB = 2.8 is not covered"),
         ({"Omega_g": 0.0}, "Omega_g is not covered"),
         ({"mg_parametrization": pyccl.modified_gravity.MuSigmaMG(mu_0=0.1)}, "modified gravity"),
-        ({"Omega_c": 0.35}, "from Omega_cdm, omega_m = 0.18"),
-        ({"A_s": 4e-9}, "from A_s, sigma_8"),
+        ({"Omega_c": 0.8}, "from Omega_cdm, omega_m = 0.38"),
+        ({"A_s": 9e-9}, "from A_s, sigma_8"),
     ],
 )
 def test_cosmologies_that_are_not_covered_are_refused_by_name(changes, cause):
@@ -111,9 +112,40 @@ def test_as_a_transfer_function_it_is_linear():
             pyccl.Cosmology(**PLAIN, **slots).sigma8()
 
 
-def test_feedback_is_refused_and_not_ignored():
-    feedback = {"camb": {"halofit_version": "mead2020_feedback", "HMCode_logT_AGN": 8.0}}
+@pytest.mark.parametrize(
+    ("settings", "heat"),
+    [
+        (HEATED, {"log_T_AGN": 8.0}),
+        ({"halofit_version": "mead2020_feedback"}, {"log_T_AGN": 7.8}),
+        (HEATED | {"halofit_version": "mead2020"}, {}),
+    ],
+)
+def test_feedback_is_asked_for_as_it_is_of_camb(settings, heat):
     ours = cosmology.to_ccl(THEORY)
-    cosmo = pyccl.Cosmology(**PLAIN, matter_power_spectrum=ours, extra_parameters=feedback)
-    with pytest.raises(dgp.InputError, match="HMCode_logT_AGN is not covered"):
-        cosmo.nonlin_matter_power(1.0, 1.0)
+    cosmo = pyccl.Cosmology(
+        **PLAIN, matter_power_spectrum=ours, extra_parameters={"camb": settings}
+    )
+    expected = THEORY(PLAIN | dict(m_nu=0, w=-1, wa=0) | heat, K)
+    np.testing.assert_allclose(cosmo.nonlin_matter_power(K, 1.0), expected, rtol=1e-3)
+
+
+def test_the_older_feedback_is_refused_and_not_ignored():
+    feedback = {"camb": {"halofit_version": "mead2016", "HMCode_A_baryon": 2.5}}
+    with pytest.raises(dgp.InputError, match="HMCode_A_baryon is not covered"):
+        universe(extra_parameters=feedback).nonlin_matter_power(1.0, 1.0)
+
+
+def test_it_goes_beyond_the_suites_box_and_says_so_once_or_else_refuses(power):
+    def outside(ours):
+        cosmo = pyccl.Cosmology(**PLAIN | {"Omega_c": 0.36}, matter_power_spectrum=ours)
+        return cosmo.nonlin_matter_power(K, 0.5)
+
+    ours = cosmology.to_ccl(power)
+    with pytest.warns(UserWarning, match="omega_m is beyond the suite's range.*extend=False"):
+        outside(ours)
+    params = PLAIN | dict(Omega_c=0.36, m_nu=0, w=-1, wa=0)
+    np.testing.assert_allclose(
+        outside(ours), power(params, K, 1.0, kind="total", extend=True), 3e-3
+    )
+    with pytest.raises(dgp.InputError, match=r"omega_m = 0.188.* \[0.12, 0.155\]"):
+        outside(cosmology.to_ccl(power, extend=False))

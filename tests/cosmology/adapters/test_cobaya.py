@@ -15,9 +15,9 @@ theory:
   dgpfco_jax.CobayaTheory:
     emulator: {emulator}
 params:
-  logA: {{prior: {{min: 2.5, max: 3.5}}, ref: 3.06, proposal: 0.003, drop: true}}
+  logA: {{prior: {{min: 2.5, max: 4.5}}, ref: 3.06, proposal: 0.003, drop: true}}
   As: {{value: "lambda logA: 1e-10 * np.exp(logA)"}}
-  omegam: {{prior: {{min: 0.2, max: 0.5}}, ref: 0.305, proposal: 0.001}}
+  omegam: {{prior: {{min: 0.2, max: 0.9}}, ref: 0.305, proposal: 0.001}}
   H0: 67.4
   ombh2: 0.0224
   ns: 0.965
@@ -62,7 +62,7 @@ def test_the_grid_and_the_interpolator_are_the_emulators(power, tmp_path):
 
 
 def test_the_manuals_yaml_runs():
-    (text,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/spectra.md").read_text("utf-8"), re.S)
+    (text,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/surveys.md").read_text("utf-8"), re.S)
     info = cobaya.yaml.yaml_load(text.replace("mira-titan", "hmcode"))
     model = cobaya.get_model({**info, "likelihood": settings()["likelihood"]})
     found = model.logposterior({"logA": np.log(21), "omegam": 0.31}, as_dict=True)
@@ -72,19 +72,30 @@ def test_the_manuals_yaml_runs():
 
 def test_a_point_out_of_range_is_rejected_even_where_errors_would_end_the_chain():
     model = cobaya.get_model({**settings(), "stop_at_error": True})
-    for point in ({"logA": 3.45, "omegam": 0.31}, {"logA": 3.04, "omegam": 0.45}):
+    for point in ({"logA": 4.45, "omegam": 0.31}, {"logA": 3.04, "omegam": 0.85}):
         assert model.logpost(point) == -np.inf
     assert np.isfinite(model.logpost({"logA": 3.04, "omegam": 0.31}))
 
 
-def test_the_first_rejection_names_the_parameter_and_its_range(caplog):
-    model = cobaya.get_model(settings())
+@pytest.mark.parametrize(
+    ("extend", "said"),
+    [
+        (True, "omega_m is beyond the suite's range.*set extend: false$"),
+        (False, r"cuts the prior.*omega_m = 0.16.* is outside the valid range \[0.12, 0.155\]$"),
+    ],
+)
+def test_beyond_the_suites_box_it_extends_or_cuts_and_says_so_once(
+    power, tmp_path, caplog, extend, said
+):
+    dgp.save(power, tmp_path / "emulator.nc")
+    info = settings(tmp_path / "emulator.nc")
+    info["theory"]["dgpfco_jax.CobayaTheory"] |= {} if extend else {"extend": False}
+    model = cobaya.get_model(info)
     caplog.clear()
-    for omegam in (0.31, 0.36, 0.37):
-        model.logpost({"logA": 3.04, "omegam": omegam})
+    found = [model.logpost({"logA": 3.04, "omegam": omegam}) for omegam in (0.31, 0.36, 0.37)]
+    assert np.isfinite(found).tolist() == [True, extend, extend]
     (warned,) = [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
-    assert "cuts the prior" in warned
-    assert warned.endswith("is outside the valid range [0.12, 0.155]")
+    assert re.search(said, warned)
 
 
 def test_what_cannot_be_given_ends_the_run_before_it_starts():
@@ -221,10 +232,32 @@ def test_the_cure_for_omegam_works(camb):
 
 
 def test_cambs_own_settings_reach_the_emulator(camb):
-    camb = {"camb": {"extra_args": {"w": -0.9, "mnu": 0.2, "num_massive_neutrinos": 3}}}
-    model = model_of(camb | OURS, without(LCDM, "mnu"), {"Pk_grid": SPECTRUM["Pk_interpolator"]})
+    camb = {"camb": {"extra_args": {"w": -0.9, "mnu": 0.2, "num_massive_neutrinos": 3, "ns": 0.9}}}
+    model = model_of(
+        camb | OURS, without(LCDM, "mnu", "ns"), {"Pk_grid": SPECTRUM["Pk_interpolator"]}
+    )
     model.logpost({})
-    assert_spectrum_is(model, **LCDM | {"w": -0.9, "mnu": 0.2})
+    assert_spectrum_is(model, **LCDM | {"w": -0.9, "mnu": 0.2, "ns": 0.9})
+
+
+@pytest.mark.parametrize(("given", "heat"), [({"HMCode_logT_AGN": 8.2}, 8.2), ({}, 7.8)])
+def test_cambs_feedback_reaches_the_emulator(camb, given, heat):
+    camb = {"camb": {"extra_args": {"halofit_version": "mead2020_feedback"}}}
+    model = model_of(camb | OURS, LCDM | given, {"Pk_grid": SPECTRUM["Pk_interpolator"]})
+    model.logpost({})
+    assert_spectrum_is(model, **LCDM, log_T_AGN=heat)
+
+
+def test_alone_it_gives_cambs_distances(camb):
+    needs = {name: {"z": [0.5, 1.0]} for name in (*DISTANCE, "Hubble", "comoving_radial_distance")}
+    params, found = without(LCDM, "As", "ns"), []
+    for model in (model_of(OURS, LCDM, needs), model_of(camb, params, needs)):
+        model.logpost({})
+        getters = (getattr(model.provider, f"get_{name}") for name in needs)
+        found.append(
+            [*(get(1.0) for get in getters), model.provider.get_Hubble(0.5, units="1/Mpc")]
+        )
+    np.testing.assert_allclose(*found, rtol=1e-4)
 
 
 def test_beside_class_both_see_one_cosmology():

@@ -26,6 +26,17 @@ def test_the_prior_keeps_to_the_valid_region(power):
     assert (drawn["w_0"] + drawn["w_a"]).max() > -0.1
 
 
+def test_feedback_is_a_parameter_once_it_is_named(power):
+    def trace(**options):
+        model = handlers.seed(cosmology.spectrum_model, 0)
+        return handlers.trace(model).get_trace(power, K, sd_dex=0.01, **options)
+
+    held = trace(fixed=M000 | {"log_T_AGN": 8.0})["log10_power"]["fn"].mean
+    np.testing.assert_allclose(held, np.log10(power(M000 | {"log_T_AGN": 8.0}, K)), rtol=1e-6)
+    with pytest.raises(dgp.InputError, match="log_T_AGN = 9"):
+        trace(fixed={"log_T_AGN": 9.0})
+
+
 def test_emulator_error_is_added_to_the_measurements(power):
     traced = handlers.trace(cosmology.spectrum_model)
     site = traced.get_trace(power, K, power(M000, K), sd_dex=1e-3, fixed=M000)["log10_power"]

@@ -104,8 +104,8 @@ def test_the_extension_follows_theory_with_a_growing_sd(emulator):
         emulator(POINT, 2.0)
     with pytest.raises(dgp.InputError, match=r"z = 11 is outside the valid range \[0, 10\]"):
         emulator(POINT, 2.0, 11.0, extend=True)
-    with pytest.raises(dgp.InputError, match=r"sigma_8 = 0.95"):
-        emulator({**POINT, "sigma_8": 0.95}, extend=True)
+    with pytest.raises(dgp.InputError, match=r"sigma_8 = 1.45"):
+        emulator({**POINT, "sigma_8": 1.45}, extend=True)
 
 
 def test_jit_gives_what_numpy_does(emulator):

@@ -127,7 +127,7 @@ def test_on_a_device_it_still_checks_the_values_that_a_trace_knows():
     rounded = jax.device_put(THEORY)
     assert jax.eval_shape(lambda z: rounded(BY_A_S, 0.1, z), 0.5).shape == ()
     with pytest.raises(dgp.InputError, match="from A_s, sigma_8 = 1"):
-        jax.eval_shape(lambda z: rounded(BY_A_S | {"A_s": 4e-9}, 0.1, z), 0.5)
+        jax.eval_shape(lambda z: rounded(BY_A_S | {"A_s": 8e-9}, 0.1, z), 0.5)
 
 
 def test_its_leaves_are_named_floats_that_can_be_replaced(emulator):
@@ -146,7 +146,7 @@ def test_a_call_leaves_nothing_in_its_tree(emulator):
     used, unused = (pickle.loads(pickle.dumps(emulator)) for _ in range(2))
     before = used(ARRAY, K)
     assert jax.tree.structure(used) == jax.tree.structure(unused)
-    moved = eqx.tree_at(lambda e: e.model.theory.boost.rates, used, replace_fn=lambda r: 1.1 * r)
+    moved = eqx.tree_at(lambda e: e.model.theory.boost.basis, used, replace_fn=lambda r: 1.1 * r)
     fresh = pickle.loads(pickle.dumps(moved))
     np.testing.assert_array_equal(moved(ARRAY, K), fresh(ARRAY, K))
     assert not np.array_equal(moved(ARRAY, K), before)

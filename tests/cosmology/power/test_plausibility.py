@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import M000
+from helpers import M000, in_mira_titans_box
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
@@ -85,9 +85,9 @@ def test_h_does_not_scale_a_ratio(name):
 def test_a_slip_is_judged_by_the_name_that_was_typed(slip, replaces, guess, extrapolate):
     params = {name: value for name, value in M000.items() if name != replaces} | slip
     with pytest.raises(dgp.InputError, match=guess) as caught:
-        THEORY(params, 0.1, extrapolate=extrapolate)
+        in_mira_titans_box()(params, 0.1, extrapolate=extrapolate)
     assert "extrapolate" not in str(caught.value)
-    assert not THEORY.is_valid(params)
+    assert not in_mira_titans_box().is_valid(params)
 
 
 def test_a_physical_density_under_a_capital_omega_is_named():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from camb_reference import camb_spectra
 from helpers import M000, ROOT
+from theory import WIDE, wide_points
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import PowerEmulator, camb_emulator
@@ -25,7 +26,7 @@ def theory():
 
 
 def test_the_shipped_file_is_small():
-    assert (ROOT / "dgpfco_jax/cosmology/theory/mira_titan.npz").stat().st_size < 5e6
+    assert (ROOT / "dgpfco_jax/cosmology/theory/wide.npz").stat().st_size < 5e6
 
 
 def test_planck_has_its_published_sigma_8(theory):
@@ -55,8 +56,6 @@ def test_fresh_camb_runs(theory):
     errors, scores = {}, []
     for unit in np.random.default_rng(7).random((6, 8)):
         point = dict(zip(NAMES, MIRA_TITAN.from_unit(unit), strict=True))
-        sigma_8 = point.pop("sigma_8")
-        point["A_s"] = 2e-9 * (sigma_8 / camb_spectra({**point, "A_s": 2e-9}, K, Z)[1]) ** 2
         for kind, expected in camb_spectra(point, K, Z)[0].items():
             found, sd = theory.predict(point, K, Z, kind=kind, extrapolate=True)
             errors.setdefault(kind, []).append(found / expected - 1)
@@ -70,18 +69,46 @@ def test_fresh_camb_runs(theory):
 
 
 @pytest.mark.slow
-def test_the_ends_of_its_range(theory):
+def test_fresh_camb_runs_over_the_wide_region_with_feedback(theory):
     pytest.importorskip("camb", reason="needs the camb extra")
-    k, z = np.geomspace(1e-4, 100.0, 60), [0.0, 10.0]
+    k, z, errors = np.geomspace(1e-3, 10.0, 100), [0.0, 0.5, 1.9], []
+    for point in wide_points(4, seed=7):
+        # At this amplitude HMcode needs no deep run, which would take six times as long.
+        point["sigma_8"] = max(point["sigma_8"], 0.75)
+        expected = camb_spectra(point, k, z)[0]
+        heated, linear = (theory(point, k, z, kind=kind) for kind in ("total", "linear"))
+        del point["log_T_AGN"]
+        found = {
+            "linear": linear,
+            "total": (total := theory(point, k, z)),
+            "feedback": heated / total,
+        }
+        errors.append([values / expected[kind] - 1 for kind, values in found.items()])
+    assert (np.array([rms(e) for e in np.swapaxes(errors, 0, 1)]) < [8e-4, 2.5e-3, 1.5e-3]).all()
+
+
+@pytest.mark.slow
+def test_the_ends_of_its_range(theory):
+    """Early on, HMcode itself is 5% off unless CAMB is run this deep."""
+    pytest.importorskip("camb", reason="needs the camb extra")
+    k, z = np.geomspace(1e-4, 100.0, 60), [0.0, 5.3, 10.0]
     expected = camb_spectra(PLANCK, k, z)[0]
     np.testing.assert_allclose(theory(PLANCK, k, z, kind="linear"), expected["linear"], rtol=3e-3)
-    today, early = np.abs(theory(PLANCK, k, z, kind="total") / expected["total"] - 1)
-    # Early on, HMcode itself depends on how far in k CAMB was run (see `theory.run_cache`).
-    assert max(today.max(), early[k < 0.5].max()) < 0.015
-    assert early.max() < 0.07
-    found, sd = theory.predict(PLANCK, k, 10.0, kind="total")
-    # The sd is widened there, though not enough for 95%.
-    assert np.mean(np.abs(np.log10(found / expected["total"][1])) < 1.96 * sd) > 0.6
+    found, sd = theory.predict(PLANCK, k, z, kind="total")
+    np.testing.assert_allclose(found, expected["total"], rtol=0.01)
+    assert np.mean(np.abs(np.log10(found / expected["total"])) < 1.96 * sd) > 0.85
+
+
+def test_every_corner_of_the_surveys_priors_is_valid_and_nothing_far_beyond(theory):
+    corners = dict(zip(WIDE, np.meshgrid(*WIDE.values()), strict=True))
+    corners["w_a"] = np.minimum(corners["w_a"], -corners["w_0"] - 1e-6)
+    assert np.isfinite(theory.predict(corners, [1e-4, 1.0, 100.0], 1.0)).all()
+    points = theory.domain.space.from_unit(
+        np.random.default_rng(0).beta(0.2, 0.2, (300, 8)) * 0.999
+    )
+    assert theory.is_valid(points).all()
+    with pytest.raises(dgp.InputError, match=r"omega_cdm = 0.31 is outside .* \[0.04, 0.3\]"):
+        theory(M000 | {"omega_m": 0.31 + M000["omega_b"]})
 
 
 @pytest.mark.slow

@@ -1,0 +1,139 @@
+"""KiDS-1000's cosmic shear, end to end: the best fit, the time of a likelihood, and three chains.
+
+It needs astropy, pyccl and CAMB. The chains' times include compiling.
+"""
+
+import functools
+import time
+from typing import Any
+
+import arviz
+import common
+import jax
+import numpy as np
+import numpyro
+import pyccl
+from kids_survey import BEST_FIT, COSMOLOGY, ELL, FIXED, Survey
+from numpyro.infer import MCMC, NUTS, init_to_value
+
+import dgpfco_jax as dgp
+from dgpfco_jax import cosmology
+
+CHAINS, WARM_UP, DRAWS = 2, 300, 700
+START = {"omega_cdm": 0.12, "omega_b": 0.0225, "h": 0.7, "n_s": 0.96, "S8": 0.76}
+START |= {"log_T_AGN": 7.6, "A_IA": 0.5}
+ERROR_DRAWS, PRIOR_DRAWS = 300, 100_000
+
+
+def with_ccl(survey: Survey, values: dict[str, Any]) -> float:
+    """The same χ², from pyccl with CAMB at CCL's own settings."""
+    h = values["h"]
+    feedback = {"halofit_version": "mead2020_feedback", "HMCode_logT_AGN": values["log_T_AGN"]}
+    cosmo = pyccl.Cosmology(
+        Omega_c=values["omega_cdm"] / h**2,
+        Omega_b=values["omega_b"] / h**2,
+        h=h,
+        n_s=values["n_s"],
+        A_s=values["A_s"],
+        m_nu=FIXED["m_nu"],
+        mass_split="equal",
+        matter_power_spectrum="camb",
+        extra_parameters={"camb": feedback},
+    )
+    z, alignment = survey.z, np.full(survey.z.size, values["A_IA"])
+    tracers = [
+        pyccl.WeakLensingTracer(
+            cosmo, dndz=(z, np.asarray(n, float)), ia_bias=(z, alignment), n_samples=z.size
+        )
+        for n in survey.shifted(values["p"])
+    ]
+    spectra = np.zeros((len(tracers), len(tracers), ELL.size))
+    for i, j in zip(*np.triu_indices(len(tracers)), strict=True):
+        spectra[i, j] = cosmo.angular_cl(tracers[i], tracers[j], ELL)
+    return float(survey.chi_square(survey.correlations(spectra)))
+
+
+def likelihood_rows(survey: Survey, emulators: dict[str, Any]) -> list[dict[str, object]]:
+    heated = BEST_FIT | {"log_T_AGN": 7.8}
+    theirs = common.best_seconds(lambda: with_ccl(survey, heated), rounds=3)
+    rows = [{"theory": "pyccl with CAMB", "χ² with feedback": with_ccl(survey, heated)}]
+    rows[0]["ms"] = 1e3 * theirs
+    for name, emulator in emulators.items():
+
+        def chi_square(values: dict[str, Any], emulator: Any = emulator) -> Any:
+            return survey.chi_square(survey.correlations(survey.spectra(emulator, values)))
+
+        values = jax.tree.map(jax.numpy.asarray, heated)
+        compiled, with_gradient = jax.jit(chi_square), jax.jit(jax.value_and_grad(chi_square))
+        ours = common.best_seconds(functools.partial(compiled, values), calls=200)
+        rows.append(
+            {
+                "theory": name,
+                "χ² at their best fit": float(chi_square(BEST_FIT)),
+                "χ² with feedback": float(compiled(values)),
+                "ms": 1e3 * ours,
+                "with gradient": 1e3
+                * common.best_seconds(functools.partial(with_gradient, values), 100),
+                "times as fast": theirs / ours,
+            }
+        )
+    return rows
+
+
+def chain(survey: Survey, name: str, emulator: Any, **options: Any) -> tuple[dict[str, Any], Any]:
+    """Its row of the table, and its draws."""
+    start = time.perf_counter()
+    kernel = NUTS(
+        functools.partial(survey.model, emulator, **options),
+        dense_mass=True,
+        max_tree_depth=(5, 7),
+        init_strategy=init_to_value(values=START),
+    )
+    mcmc = MCMC(
+        kernel, num_warmup=WARM_UP, num_samples=DRAWS, num_chains=CHAINS, progress_bar=False
+    )
+    mcmc.run(jax.random.key(0))
+    draws = {name: np.asarray(values, float) for name, values in mcmc.get_samples().items()}
+    seconds = time.perf_counter() - start
+    summary = arviz.summary(arviz.from_numpyro(mcmc, log_likelihood=False), round_to="none")
+    low, median, high = np.quantile(draws["S8"], [0.16, 0.5, 0.84])
+    row = {"theory": name, "S8": median, "+": high - median, "−": median - low}
+    row |= {"R-hat": summary.r_hat.max(), "least ESS": summary.ess_bulk.min()}
+    row |= {"divergent": int(mcmc.get_extra_fields()["diverging"].sum()), "seconds": seconds}
+    print(row, flush=True)
+    return row, draws
+
+
+def cosmologies(draws: dict[str, np.ndarray]) -> dict[str, Any]:
+    return {name: draws[name] for name in COSMOLOGY if name in draws} | FIXED
+
+
+def main() -> None:
+    survey = Survey(common.data("kids-1000"))
+    hmcode, mira_titan = cosmology.camb_emulator(), dgp.load_emulator("mira-titan")
+    common.table(
+        "kids_likelihood", likelihood_rows(survey, {"HMcode": hmcode, "Mira-Titan": mira_titan})
+    )
+
+    found = [chain(survey, "HMcode", hmcode), chain(survey, "Mira-Titan", mira_titan)]
+    draws = found[1][1]
+    further = survey.emulator_covariance(mira_titan, draws, ERROR_DRAWS)
+    found.append(chain(survey, "Mira-Titan, error marginalised", mira_titan, further=further))
+    found.append(chain(survey, "HMcode, gravity alone", hmcode, baryons=False))
+    common.table("kids", [row for row, _ in found])
+
+    random = np.random.default_rng(0)
+    prior = {name: random.uniform(*ends, PRIOR_DRAWS) for name, ends in COSMOLOGY.items()}
+    reached = mira_titan.is_valid(cosmologies(prior), 1.0, extend=True)
+    is_near = np.abs(prior["S8"] - np.mean(draws["S8"])) < 5 * np.std(draws["S8"])
+    shares = {
+        "posterior beyond the suite's box": 1 - mira_titan.is_valid(cosmologies(draws), 1.0).mean(),
+        "prior beyond theory's range": 1 - reached.mean(),
+        "the same, within 5 sd of S8": 1 - reached[is_near].mean(),
+    }
+    common.table("kids_ranges", [shares])
+
+
+if __name__ == "__main__":
+    numpyro.set_host_device_count(CHAINS)
+    main()
