@@ -45,6 +45,7 @@ nav:
   - Using it:
       - your-data.md
       - spectra.md
+      - surveys.md
       - emulator.md
       - troubleshooting.md
   - Notebooks:

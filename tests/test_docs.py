@@ -42,7 +42,7 @@ def test_the_readmes_examples_for_a_spreadsheet_and_cobaya_run(tmp_path, monkeyp
 
 def test_commands_parse():
     shell = "".join(block for page in PAGES for block in blocks(page, "sh"))
-    lines = re.findall(r"dgpfco ([^#\n]*)", shell)
+    lines = re.findall(r"dgpfco ([^#)\n]*)", shell)
     commands = {make_parser().parse_args(line.split()).command for line in lines}
     assert commands == {
         "demo",
@@ -54,6 +54,7 @@ def test_commands_parse():
         "predict",
         "build-theory",
         "time-solvers",
+        "cosmosis-module",
     }
 
 

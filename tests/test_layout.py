@@ -17,6 +17,7 @@ LAYERS = [
     "emulator",
     "cosmology",
     "cosmology.power",
+    "cosmology.lensing",
     "cosmology.adapters",
     "io.text",
     "io",

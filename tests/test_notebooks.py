@@ -20,7 +20,9 @@ def test_notebook_is_small_installs_first_and_shows_its_figures(path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_notebook_runs_and_says_where_and_on_what(path, tmp_path, monkeypatch, compilation_cache):
+def test_notebook_runs_and_says_where_and_on_what(
+    path, request, tmp_path, monkeypatch, compilation_cache
+):
     monkeypatch.setenv("DGPFCO_SMALL", "1")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", compilation_cache)
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
@@ -28,7 +30,8 @@ def test_notebook_runs_and_says_where_and_on_what(path, tmp_path, monkeypatch, c
     if path.stem.startswith("1"):  # One of them tries the stand-in for the real data.
         monkeypatch.delenv("DGPFCO_DATA", raising=False)
     if "shear" in path.stem:
-        pytest.importorskip("pyccl")
+        pytest.importorskip("astropy")
+        request.getfixturevalue("data")  # It has no stand-in for the survey.
     client = nbclient.NotebookClient(nbformat.read(path, 4), timeout=900)
     outputs = [
         out for cell in client.execute(cwd=tmp_path).cells for out in cell.get("outputs", ())

@@ -74,7 +74,7 @@ class Host:
 
     @property
     def _settings(self) -> dict[str, Any]:
-        """Its `extra_args`, out of which CAMB takes those of its primordial and nonlinear models."""
+        """Its `extra_args`, of which CAMB keeps the primordial and the nonlinear ones apart."""
         parts = ("extra_args", "initial_power_args", "nonlin_args")
         return {n: v for part in parts for n, v in (getattr(self.theory, part, None) or {}).items()}
 

@@ -15,6 +15,7 @@ from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.cosmology.conventions import FEEDBACK, standard
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator, evaluate
 from dgpfco_jax.cosmology.power.kinds import Kind
+from dgpfco_jax.cosmology.power.range_errors import check_k_and_z
 from dgpfco_jax.cosmology.power.uncertainty import mode_counts
 from dgpfco_jax.cosmology.theory import feedback
 from dgpfco_jax.emulator import inputs
@@ -117,7 +118,7 @@ def spectrum_model(
     } | known
     feedback.RANGE.check({n: v for n, v in known.items() if spaces[n] is not space}, False)
     space.check({n: v for n, v in known.items() if spaces[n] is space}, extrapolate=False)
-    emulator.domain.check(known, wavenumbers, spectrum.model.z, request)
+    check_k_and_z(emulator.domain, known, wavenumbers, spectrum.model.z, request)
 
     for name, its_space in spaces.items():
         low, high = its_space.bounds[name]

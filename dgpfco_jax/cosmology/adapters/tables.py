@@ -11,9 +11,10 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, RowError
 from dgpfco_jax.cosmology.conventions import QUANTITY_OF, Cosmology, standard
 from dgpfco_jax.cosmology.expansion import Background, background
-from dgpfco_jax.cosmology.power.domain import WIDER, Request
+from dgpfco_jax.cosmology.power.domain import Request
 from dgpfco_jax.cosmology.power.emulator import OnGrid, PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
+from dgpfco_jax.cosmology.power.range_errors import WIDER, own_parameters
 from dgpfco_jax.emulator.labels import Params
 
 SCALE_FACTORS = 48
@@ -63,7 +64,7 @@ class Admission:
     def admitted(self, params: Params) -> dict[str, float]:
         """One cosmology by the emulator's own names, with any feedback. It must be in range."""
         domain, core = self._emulator.domain, self._emulator.core
-        own = domain.own_parameters(domain.named(params), core.theory, self._request)
+        own = own_parameters(domain, domain.named(params), core.theory, self._request)
         if any(values.size != 1 for values in own.values()):
             raise InputError("a table holds one cosmology, but the parameters are a batch")
         values = {name: value.item() for name, value in own.items()}

@@ -1,6 +1,6 @@
 """The names, units and ranges of an emulator of spectra: all that is settled before a prediction.
 
-The arithmetic marks each point as valid or not, since a traced value cannot raise. `Domain.check`
+The arithmetic marks each point as valid or not, since a traced value cannot raise. `range_errors`
 is run only to say why a point is not, and for the known values in a trace.
 """
 
@@ -14,8 +14,7 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks, units
 from dgpfco_jax._base.checks import TOLERANCE, within
-from dgpfco_jax._base.compiling import is_traced
-from dgpfco_jax._base.errors import InputError, RowError, listing, row_error
+from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.conventions import (
     FEEDBACK,
@@ -28,12 +27,10 @@ from dgpfco_jax.cosmology.conventions import (
     standard,
     units_of,
 )
-from dgpfco_jax.cosmology.mistakes import mistyped
 from dgpfco_jax.cosmology.parameters import Space
 from dgpfco_jax.cosmology.power.kinds import KINDS, LINEAR_KINDS, MEANINGS, Convention, Kind
-from dgpfco_jax.cosmology.power.region import Region, check_fixed, has_value
+from dgpfco_jax.cosmology.power.region import Region, has_value
 from dgpfco_jax.cosmology.spectrum import Ratio
-from dgpfco_jax.cosmology.theory import feedback
 from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.emulator import inputs
 from dgpfco_jax.emulator.inputs import Checked
@@ -42,10 +39,6 @@ from dgpfco_jax.emulator.labels import Columns, Params, columns_of
 _NEEDS_THEORY = (
     "needs theory, and this emulator has none: its parameters are not Mira-Titan's, or reach "
     "beyond that region. Train it with theory=True"
-)
-WIDER = (
-    "This emulator's theory reaches no further. Train it again to get the package's wide theory, "
-    "as load_emulator does; or, where that lacks a parameter, with theory=camb_emulator(bounds)"
 )
 # The amplitudes that theory is asked to convert. No valid range reaches beyond them.
 _ANY_AMPLITUDE = {"sigma_8": (0.01, 5.0), "A_s": (1e-13, 1e-3)}
@@ -253,7 +246,7 @@ class Domain(NamedTuple):
         if names == wanted:
             return given
         columns = {name: given[..., i : i + 1] for i, name in enumerate(names)}
-        found, stated = self._restated(columns, wanted, theory, xp)
+        found, stated = self.restated(columns, wanted, theory, xp)
         params = xp.concatenate(found, axis=-1)
         for name, values in stated.items():
             params = xp.where(has_value(values, dict(self.fixed or ())[name]), params, np.nan)
@@ -264,7 +257,7 @@ class Domain(NamedTuple):
         covered = by_quantity(given)
         return {**{n: v for n, v in self.fixed or () if QUANTITY_OF[n] not in covered}, **given}
 
-    def _restated(
+    def restated(
         self,
         given: Mapping[str, Numeric],
         wanted: Sequence[str],
@@ -308,117 +301,6 @@ class Domain(NamedTuple):
         if power_of_h := int(request.k_in_h_units) - int(reach.in_h_units):
             x = x + power_of_h * log_h
         return positive & reach.holds_x(x)
-
-    def own_parameters(
-        self, named: Named, theory: Theory | None, request: Request
-    ) -> dict[str, np.ndarray]:
-        """Its own parameters and any feedback, as far as they are not traced. A bad one raises."""
-        names, given, heat = named.names, inputs.known(named.values, named.names), {}
-        if self.has_feedback(names):
-            heat = {FEEDBACK: given.pop(FEEDBACK)} if FEEDBACK in given else {}
-            feedback.RANGE.check(heat, request.extrapolate)
-            names = names[:-1]
-        found = self._converted(names, given, theory, request)
-        is_whole = bool(heat) and len(found) == len(self.space.names) and not is_traced(theory)
-        if is_whole and self.is_nonlinear(request) and not request.extrapolate:
-            columns = self.with_fixed({name: values[..., None] for name, values in found.items()})
-            feedback.check(theory, Cosmology.of(columns, np).broadcast(np))
-        return found | heat
-
-    def _converted(
-        self,
-        names: tuple[str, ...],
-        given: dict[str, np.ndarray],
-        theory: Theory | None,
-        request: Request,
-    ) -> dict[str, np.ndarray]:
-        own = self.space.names
-        if names == own:
-            self.check_parameters(given, theory, request)
-            return given
-        typed, amplitude = (by_quantity(n).get("amplitude", "") for n in (names, own))
-        needs_theory = bool(amplitude) and is_sigma_8(typed) != is_sigma_8(amplitude)
-        if len(given) < len(names) or (needs_theory and is_traced(theory)):
-            return {}
-        with np.errstate(all="ignore"):
-            columns = {name: values[..., None] for name, values in given.items()}
-            converted, stated = self._restated(columns, own, theory, np)
-        for name, values in stated.items():
-            check_fixed(name, np.asarray(values)[..., 0], dict(self.fixed or ())[name])
-        found = {name: np.asarray(v)[..., 0] for name, v in zip(own, converted, strict=True)}
-        try:
-            self.check_parameters(found, theory, request, last=amplitude)
-        except RowError as error:
-            raise _as_given(error, given, own) from None
-        if needs_theory and standard(typed) != "ln10A_s" and (bad := given[typed] <= 0).any():
-            raise row_error(bad, f"{typed} = {given[typed][bad][0]:g}", " is not positive")
-        return found
-
-    def check_parameters(
-        self,
-        values: Mapping[str, np.ndarray],
-        theory: Theory | None,
-        request: Request,
-        last: str = "",
-    ) -> None:
-        """Raise if some of its own parameters are out of range, and say what would reach them.
-
-        One may be checked `last`: a converted amplitude means nothing where the others are wrong.
-        """
-        try:
-            self.space.check({n: v for n, v in values.items() if n != last}, request.extrapolate)
-            self.space.check(values, request.extrapolate)
-        except RowError as error:
-            if not request.past_box:
-                raise self._with_advice(error, request) from None
-            # Only a whole cosmology can be put in theory's terms.
-            if len(values) == len(self.space.names) and not is_traced(theory):
-                self._check_past_box(values, theory, request.extrapolate)
-
-    def _check_past_box(
-        self, values: Mapping[str, np.ndarray], theory: Theory | None, extrapolate: bool
-    ) -> None:
-        assert self.region is not None
-        params = np.stack(np.broadcast_arrays(*(values[n] for n in self.space.names)), axis=-1)
-        inside = self.space.contains(params, extrapolate)[..., None]
-        columns = self.space.columns(np.where(inside, self.space.middle, params))
-        self.space.check(
-            {n: np.asarray(v)[..., 0] for n, v in columns.items() if not standard(n)}, extrapolate
-        )
-        names = self.region.names
-        with np.errstate(all="ignore"):
-            found = restated(self.with_fixed(columns), names, theory, np)
-        self.region.check({n: np.asarray(v)[..., 0] for n, v in zip(names, found, strict=True)})
-
-    def _with_advice(self, error: RowError, request: Request) -> RowError:
-        """Where `extend` was asked for in vain, say how to get an emulator that reaches further."""
-        is_cosmological = standard(error.name) or error.name == "w_0 + w_a"
-        is_in_vain = request.extend and not request.extrapolate and self.trained != self.theory
-        if error.is_guess or not is_cosmological or not is_in_vain:
-            return error
-        return row_error(error.index, error.subject, error.complaint, name=error.name, advice=WIDER)
-
-    def check(
-        self, params: Mapping[str, np.ndarray], k: Numeric | None, z: Numeric, request: Request
-    ) -> None:
-        """Raise if k or z is out of range and not traced, given the parameters that are known."""
-        reach, advice = self.reach(request), ""
-        if self.theory and self.convention and reach != self.theory:
-            advice = "To carry it further on theory, pass extend=True (--extend)"
-        if not is_traced(z) and (bad := ~self.holds_z(np.asarray(z, float), request)).any():
-            complaint = f" is outside the valid range [{reach.z[0]:g}, {reach.z[1]:g}]"
-            subject = f"z = {np.asarray(z)[bad][0]:g}"
-            raise row_error(bad, subject, complaint, name="z", advice=advice)
-        power_of_h = int(request.k_in_h_units) - int(reach.in_h_units)
-        h = self.hubble(params) if power_of_h else np.ones(())
-        if k is None or is_traced(k) or h is None:
-            return
-        k, h = np.broadcast_arrays(np.asarray(k, float), np.asarray(h)[..., None])
-        if (bad := ~self.holds_k(k, np.log10(np.abs(h)), request, np)).any():
-            low, high = 10.0 ** np.array(reach.x) / h[bad][0] ** power_of_h
-            unit = "h/Mpc" if request.k_in_h_units else "1/Mpc"
-            fact = f"k = {k[bad][0]:g} is outside the valid range [{low:.6g}, {high:.6g}] {unit}"
-            raise InputError(f"{fact}. {advice}" if advice else fact)
 
 
 def restated(
@@ -472,20 +354,3 @@ def _by_amplitude_of(
     bounds[other] = _ANY_AMPLITUDE[other]
     low, high = zip(*bounds.values(), strict=True)
     return space._replace(names=tuple(bounds), low=low, high=high)
-
-
-def _as_given(error: RowError, given: Mapping[str, np.ndarray], own: Sequence[str]) -> RowError:
-    """A range error that names the slip behind it, or else says what was converted."""
-    if (meant := standard(error.name)) is None:
-        return error
-    converted = {n: v for n, v in given.items() if standard(n) not in (None, *map(standard, own))}
-    if slip := mistyped(converted):
-        where, subject, guess = slip
-        complaint = f" puts {error.name} outside the valid range"
-        return row_error(where, subject, complaint, name=error.name, advice=guess, is_guess=True)
-    if (source := by_quantity(given).get(QUANTITY_OF[meant])) is None or standard(source) == meant:
-        return error
-    # A guess at what was meant makes no sense of a value that we converted.
-    advice = "" if error.is_guess else error.advice
-    subject = f"from {source}, {error.subject}"
-    return row_error(error.index, subject, error.complaint, name=error.name, advice=advice)

@@ -25,6 +25,7 @@ from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.cosmology.power.model import PowerModel, log_power, solve
 from dgpfco_jax.cosmology.power.physics import TheoryChoice
 from dgpfco_jax.cosmology.power.place import Needs, Place
+from dgpfco_jax.cosmology.power.range_errors import check_k_and_z, own_parameters
 from dgpfco_jax.cosmology.power.training import Plan
 from dgpfco_jax.cosmology.power.uncertainty import Uncertainty, mode_counts
 from dgpfco_jax.cosmology.spectrum import LN10
@@ -376,7 +377,7 @@ class OnGrid(Float64Module[_Gridded]):
     def __init__(
         self, emulator: PowerEmulator, request: Request, k: Numeric | None, z: Numeric
     ) -> None:
-        emulator.domain.check({}, k, z, request)
+        check_k_and_z(emulator.domain, {}, k, z, request)
         model, place = emulator.model, None
         if not is_traced((model, k, z)):
             model, k, z = emulator.core, k if k is None else np.array(k, float), np.array(z, float)
@@ -459,8 +460,8 @@ def evaluate(
     if not is_known or not valid.all():
         if not is_traced(held):  # The checks need theory in float64, wherever it is kept.
             model = holder.core.power if isinstance(holder, OnGrid) else holder.core
-        own = model.domain.own_parameters(named, model.theory, request)
-        model.domain.check(own, own_k, own_z, request)
+        own = own_parameters(model.domain, named, model.theory, request)
+        check_k_and_z(model.domain, own, own_k, own_z, request)
     if is_known:
         overflows = request.extrapolate and not all(np.isfinite(out).all() for out in outputs)
         if overflows or not valid.all():

@@ -32,6 +32,8 @@ from dgpfco_jax.emulator.pca_gp import PcaGp
 _RADII = np.array([0.3, 1.5, 7.5])
 _LEVEL_SLOPE_BEND = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, -1.0], [1.0, -2.0, 1.0]]).T
 _SPHERE_RADIUS = 8.0  # In Mpc/h.
+# The refined weights give way over this share of the range of their inputs.
+_HANDOVER = 0.1
 # What `Solved.inputs` holds, in order.
 SOLVED_INPUTS = (*TRANSFER_INPUTS, "n_s", "alpha_s", "level", "slope", "bend")
 
@@ -69,11 +71,29 @@ class Solved(NamedTuple):
 
 
 class LinearTheory(Part):
-    """The linear spectra."""
+    """The linear spectra.
+
+    Attributes:
+        refined: gives the weights of `transfer` more accurately, over a small part of its region.
+    """
 
     grid: Grid
     transfer: PcaGp
     neutrinos: PcaGp
+    refined: PcaGp | None = None
+
+    def transfer_weights(
+        self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
+    ) -> Float[Numeric, "*batch component"]:
+        """Those of `refined` within the range of its inputs. Beyond it they soon give way."""
+        if self.refined is None:
+            return self.transfer.weights(inputs, xp)
+        beyond = xp.maximum(xp.abs(self.refined.scaled(inputs, xp)) - 0.5, 0.0) / _HANDOVER
+        share = xp.exp(-xp.sum(beyond**2, axis=-1, keepdims=True))
+        if xp is np and (share == 1.0).all():
+            return self.refined.mean(inputs, xp)
+        coarse = self.transfer.weights(inputs, xp)
+        return coarse + share * (self.refined.mean(inputs, xp) - coarse)
 
     def _today(self, tables: PcaGp, weights: Numeric) -> Float[Numeric, "... point"]:
         points = self.grid.x.size
@@ -105,7 +125,7 @@ class LinearTheory(Part):
     def solve(self, c: Cosmology, xp: ArrayModule) -> Solved:
         """All that does not depend on k and z."""
         shape = transfer_inputs(c, xp)
-        transfer, neutrinos = self.transfer.weights(shape, xp), self.neutrinos.weights(shape, xp)
+        transfer, neutrinos = self.transfer_weights(shape, xp), self.neutrinos.weights(shape, xp)
         # For A_s = 1.
         log_cb = self._today(self.transfer, transfer) + log_tilt(c, self.grid.x)
         in_sphere, smoothed = self._variances(c, log_cb, self._today(self.neutrinos, neutrinos), xp)
@@ -173,6 +193,8 @@ class Theory(Part):
             "boost": self.boost,
         }
         kernels = [table.kernel for table in tables.values() if isinstance(table, PcaGp)]
+        if self.linear.refined is not None:
+            tables["refined"] = self.linear.refined
         if self.networks is not None:
             tables |= {f"network_{name}": getattr(self.networks, name) for name in _NETWORKS}
         for name, table in tables.items():
@@ -186,6 +208,8 @@ class Theory(Part):
         kernels = meta["kernels"]
         transfer = PcaGp.restored(arrays, kernels[0], "transfer_")
         neutrinos = PcaGp.restored(arrays, kernels[1], "neutrinos_")
+        has_refined = "refined_dual" in arrays
+        refined = PcaGp.restored(arrays, kernels[0], "refined_") if has_refined else None
         boost: PcaGp | Network
         if "boost_dual" in arrays:
             boost, networks = PcaGp.restored(arrays, kernels[2], "boost_"), None
@@ -194,7 +218,10 @@ class Theory(Part):
             networks = Networks(*(Network.restored(arrays, f"network_{n}_") for n in _NETWORKS))
         grid = Grid(arrays["x"], arrays["log_z"], arrays["slopes"])
         fixed = tuple((name, value) for name, value in meta["fixed"])
-        linear, space = LinearTheory(grid, transfer, neutrinos), Space.restored(meta["space"])
+        linear, space = (
+            LinearTheory(grid, transfer, neutrinos, refined),
+            Space.restored(meta["space"]),
+        )
         return cls(linear, boost, space, fixed, meta.get("has_share_sd", False), networks)
 
 

@@ -1,6 +1,8 @@
 """Build the theory that comes with the package, from the runs of `wide_design`.
 
-Linear theory is a Gaussian process, as for any region. The boost and the feedback are networks.
+Linear theory is a Gaussian process, with a second for Mira-Titan's region. The boost and the
+feedback are networks.
+
 Three more networks learn how each one's error varies over the region, and are then scaled so that
 their 95% intervals cover 95% of the held-out runs. `benchmarks/theory.py` checks it on fresh runs.
 """
@@ -17,7 +19,6 @@ from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax.cosmology.conventions import FEEDBACK, Cosmology
 from dgpfco_jax.cosmology.interpolation import Grid
 from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
-from dgpfco_jax.cosmology.theory import wide_design
 from dgpfco_jax.cosmology.theory.building import NEUTRINOS, Tables, completed, emulated
 from dgpfco_jax.cosmology.theory.camb_run import CambRun
 from dgpfco_jax.cosmology.theory.design import Job
@@ -33,9 +34,11 @@ from dgpfco_jax.cosmology.theory.network_training import (
     train_network,
 )
 from dgpfco_jax.cosmology.theory.run_cache import run_all
+from dgpfco_jax.cosmology.theory.wide_design import FIXED, REGION, Design
 from dgpfco_jax.emulator.training import NORMAL_95, Options
 
 _TRANSFER = Options("smooth", components=64, shared=True)
+_REFINED = _TRANSFER._replace(components=32)
 # The neutrinos' share of a spectrum is small, and needs only one run in this many.
 _NEUTRINO_STRIDE = 3
 _BOOST, _FEEDBACK = Shape((96, 96, 96, 64), 60_000), Shape((64, 64, 64, 32), 30_000)
@@ -130,27 +133,43 @@ def _error_network(both: Sequence[Examples], used: np.ndarray, progress: bool) -
     return dataclasses.replace(network, centre=network.centre + log_factor)
 
 
-def _linear_theory(tables: Tables) -> tuple[LinearTheory, np.ndarray]:
-    """And the size of each run's error when it is left out."""
-    transfer = emulated(tables.inputs, completed(tables.log_transfer), _TRANSFER)
+def _transfer(linear: LinearTheory, tables: Tables) -> np.ndarray:
+    weights = linear.transfer_weights(tables.inputs, np)
+    found = linear.transfer.centre + weights @ linear.transfer.basis
+    return np.reshape(found, tables.log_transfer.shape)
+
+
+def _linear_theory(tables: Tables, is_refined: np.ndarray) -> tuple[LinearTheory, np.ndarray]:
+    """And the size of each run's error when it is left out. Some runs are those of `refined`."""
+    curves = completed(tables.log_transfer).reshape(len(is_refined), -1)
+    transfer = emulated(tables.inputs[~is_refined], curves[~is_refined], _TRANSFER)
+    # The components are orthogonal. Scaled to unit size, each counts as it does in the curves.
+    sizes = np.linalg.norm(transfer.basis, axis=1)
+    along = (curves[is_refined] - transfer.centre) @ transfer.basis.T / sizes
+    refined = emulated(tables.inputs[is_refined], along, _REFINED).mapped(lambda part: part / sizes)
     some = slice(None, None, _NEUTRINO_STRIDE)
     neutrinos = emulated(tables.inputs[some], tables.neutrinos[some], NEUTRINOS)
-    shape = tables.log_transfer.shape
-    unfitted = transfer.mean(tables.inputs, np).reshape(shape) - tables.log_transfer
-    errors = np.hypot(transfer.left_out_errors().reshape(shape), unfitted)
-    return LinearTheory(Grid.of(X, REDSHIFTS), transfer.mean_only(), neutrinos.mean_only()), errors
+    means = (gp.mean_only() for gp in (transfer, neutrinos, refined))
+    linear = LinearTheory(Grid.of(X, REDSHIFTS), *means)
+
+    left_out = np.empty(curves.shape)
+    left_out[~is_refined] = transfer.left_out_errors()
+    left_out[is_refined] = refined.left_out_errors() @ transfer.basis
+    unfitted = _transfer(linear, tables) - tables.log_transfer
+    return linear, np.hypot(left_out.reshape(unfitted.shape), unfitted)
 
 
 @in_float64
-def build_wide_theory(training: Sequence[Job], held_out: Sequence[Job], progress: bool) -> Theory:
+def build_wide_theory(design: Design, progress: bool) -> Theory:
     """Run CAMB, where the cache does not hold the runs, and emulate it."""
+    training, held_out = design.wide + design.mira_titan, design.held_out
     runs, test_runs = run_all(training, progress), run_all(held_out, progress)
     tables, test_tables = Tables.of(training, runs), Tables.of(held_out, test_runs)
-    linear, left_out = _linear_theory(tables)
+    linear, left_out = _linear_theory(tables, np.arange(len(training)) >= len(design.wide))
     sample = Sample.of(training, runs, tables, linear)
     test = Sample.of(held_out, test_runs, test_tables, linear)
 
-    predicted = linear.transfer.mean(test_tables.inputs, np).reshape(test_tables.log_transfer.shape)
+    predicted = _transfer(linear, test_tables)
     linear_errors = [
         one.examples(one.inputs, np.repeat(errors, runs.A_s.shape[1], axis=0))
         for one, errors in ((sample, left_out), (test, predicted - test_tables.log_transfer))
@@ -167,5 +186,5 @@ def build_wide_theory(training: Sequence[Job], held_out: Sequence[Job], progress
     feedback_error = _error_network(ratio_errors, _FEEDBACK_INPUTS, progress)
 
     networks = Networks(linear_error, boost_error, feedback, feedback_error)
-    fixed = tuple(wide_design.FIXED.items())
-    return Theory(linear, boost, wide_design.REGION, fixed, networks=networks)
+    fixed = tuple(FIXED.items())
+    return Theory(linear, boost, REGION, fixed, networks=networks)

@@ -44,7 +44,7 @@ class Runs(NamedTuple):
     deep: int
 
 
-_WIDE_RUNS, _MIRA_TITAN_RUNS = Runs(1536, 192), Runs(384, 32)
+_WIDE_RUNS, _MIRA_TITAN_RUNS = Runs(1024, 192), Runs(384, 32)
 _WIDE_TESTS, _MIRA_TITAN_TESTS = Runs(80, 80), Runs(16, 16)
 
 
@@ -59,12 +59,26 @@ def _jobs(space: Space, runs: Runs, seed: int, even: bool) -> list[Job]:
     ]
 
 
-def training_jobs() -> list[Job]:
-    """Runs over the whole region, and more over Mira-Titan's, which needs more accuracy."""
+class Design(NamedTuple):
+    """The runs of CAMB.
+
+    Attributes:
+        wide: over the whole region.
+        mira_titan: over that suite's, which needs more accuracy.
+        held_out: further runs, spread evenly over both, on which the emulator's error is measured.
+    """
+
+    wide: list[Job]
+    mira_titan: list[Job]
+    held_out: list[Job]
+
+
+def wide_design() -> Design:
+    """That of the package's theory."""
     crowded = _WIDE._replace(joint=(_NEAREST_ROOT, _WIDE.joint[1]))
-    return _jobs(crowded, _WIDE_RUNS, 0, False) + _jobs(MIRA_TITAN, _MIRA_TITAN_RUNS, 1, False)
-
-
-def held_out_jobs() -> list[Job]:
-    """Further runs, spread evenly, on which the emulator's error is measured."""
-    return _jobs(_WIDE, _WIDE_TESTS, 2, True) + _jobs(MIRA_TITAN, _MIRA_TITAN_TESTS, 3, True)
+    return Design(
+        _jobs(crowded, _WIDE_RUNS, seed=0, even=False),
+        _jobs(MIRA_TITAN, _MIRA_TITAN_RUNS, seed=1, even=False),
+        _jobs(_WIDE, _WIDE_TESTS, seed=2, even=True)
+        + _jobs(MIRA_TITAN, _MIRA_TITAN_TESTS, seed=3, even=True),
+    )
