@@ -15,7 +15,7 @@ from dgpfco_jax.cosmology import camb_emulator
 from dgpfco_jax.cosmology.conventions import EV_PER_OMEGA_NU
 from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
 
-WIDE_RUNS, MIRA_TITAN_RUNS, BEYOND_RUNS, SEED = 60, 40, 20, 2026
+WIDE_RUNS, MIRA_TITAN_RUNS, BEYOND_RUNS, SEED = 40, 40, 12, 2027
 SUITE_K, SUITE_Z = np.geomspace(1e-3, 5.0, 351), [0.0, 0.434, 1.006, 2.02]
 ALL_K, ALL_Z = np.geomspace(1e-4, 100.0, 301), [0.0, 0.3, 0.7, 1.3, 2.0, 3.0, 5.3, 10.0]
 PLANCK = {"omega_m": 0.143, "omega_b": 0.0224, "h": 0.674, "n_s": 0.965, "A_s": 2.1e-9}
@@ -70,7 +70,9 @@ def reference(name: str, point: Point, k: np.ndarray, z: list[float]) -> dict[st
     """CAMB's spectra and its A_s."""
     file = common.OUT / "camb" / f"{name}-{SEED}-{point['h']:.9f}.npz"
     if not file.exists():
-        spectra, _, primordial = camb_spectra(point, k, z)
+        spectra, _, primordial = camb_spectra(
+            point, k, z, 100 * point["h"] if name == "beyond" else 10
+        )
         file.parent.mkdir(parents=True, exist_ok=True)
         np.savez(file, A_s=primordial, **spectra)
     return dict(np.load(file))

@@ -292,13 +292,17 @@ class Domain(NamedTuple):
             return (z > -1) & (z < np.inf)
         return within(z, low, high)
 
+    def power_of_h(self, request: Request) -> int:
+        """That which takes a request's k to the unit of its `reach`."""
+        return int(request.k_in_h_units) - int(self.reach(request).in_h_units)
+
     def holds_k(self, k: Numeric, log_h: Numeric, request: Request, xp: ArrayModule) -> Numeric:
         """Whether k is in range, for cosmologies whose log10 h has the shape (..., 1)."""
         reach, positive = self.reach(request), (k > 0) & (k < np.inf)
         if request.extrapolate:
             return positive
         x = xp.log10(xp.where(positive, k, 1.0))
-        if power_of_h := int(request.k_in_h_units) - int(reach.in_h_units):
+        if power_of_h := self.power_of_h(request):
             x = x + power_of_h * log_h
         return positive & reach.holds_x(x)
 

@@ -489,6 +489,8 @@ class _Arithmetic:
         z: Numeric,
     ) -> list[Numeric]:
         model, k, z, place = model if isinstance(model, _Gridded) else (model, k, z, None)
+        # `OnGrid` has checked the k and z of its place, unless they need each cosmology's h.
+        is_checked = place is not None and not model.domain.power_of_h(self.request)
         given, points = inputs.stacked(params, xp), _k_vector(model, k, xp)
         needs = Needs(
             self.output in ("sd", "draws", "errors"), model.domain.has_feedback(self.names)
@@ -500,7 +502,7 @@ class _Arithmetic:
             return model.place(self.request, points, z, needs, xp)
 
         def at(given: Numeric, z: Numeric, place: Place | None) -> list[Numeric]:
-            *outputs, valid = self._outputs(model, given, points, z, place, normal, xp)
+            *outputs, valid = self._outputs(model, given, points, z, place, normal, is_checked, xp)
             is_one_k = k is not None and k.ndim == 0
             return [*(out[..., 0] if is_one_k else out for out in outputs), valid]
 
@@ -532,12 +534,16 @@ class _Arithmetic:
         z: Numeric,
         place: Place | None,
         normal: Numeric | None,
+        is_checked: bool,
         xp: ArrayModule,
     ) -> list[Numeric]:
         domain, request = model.domain, self.request
         point = solve(model, request, self.names, given, xp, ranges_only=self.output == "valid")
-        valid = point.valid & domain.holds_z(z, request)[..., None]
-        valid = valid & domain.holds_k(k, point.log_h, request, xp)
+        if is_checked:
+            valid = point.valid & np.ones((*z.shape, 1), bool)
+        else:
+            valid = point.valid & domain.holds_z(z, request)[..., None]
+            valid = valid & domain.holds_k(k, point.log_h, request, xp)
         all_valid = 1.0 * xp.all(valid, axis=-1)
         if place is None or self.output == "valid":
             return [all_valid]

@@ -137,7 +137,7 @@ def check_k_and_z(
         complaint = f" is outside the valid range [{reach.z[0]:g}, {reach.z[1]:g}]"
         subject = f"z = {np.asarray(z)[bad][0]:g}"
         raise row_error(bad, subject, complaint, name="z", advice=advice)
-    power_of_h = int(request.k_in_h_units) - int(reach.in_h_units)
+    power_of_h = domain.power_of_h(request)
     h = domain.hubble(params) if power_of_h else np.ones(())
     if k is None or is_traced(k) or h is None:
         return

@@ -37,7 +37,7 @@ _BOOST = Options("matern", components=32, shared=True)
 _TAIL_POINTS, _TAIL_RIDGE = 8, 1e-3
 
 
-def completed(curves: Float[np.ndarray, "run redshift point"]) -> np.ndarray:
+def _completed(curves: Float[np.ndarray, "run redshift point"]) -> np.ndarray:
     """Fill in the shallow runs: at each z, regress the tail's rise on the curve before it."""
     curves = curves.copy()
     deep = np.isfinite(curves).all(axis=(1, 2))
@@ -105,9 +105,9 @@ def build_theory(space: Space, fixed: Mapping[str, float], progress: bool) -> Th
         raise InputError("HMcode fails within these bounds, as it may where w_0 + w_a nears zero")
     linear = LinearTheory(
         Grid.of(X, REDSHIFTS),
-        emulated(tables.inputs, completed(tables.log_transfer), _TRANSFER).mean_only(),
+        emulated(tables.inputs, _completed(tables.log_transfer), _TRANSFER).mean_only(),
         emulated(tables.inputs, tables.neutrinos, NEUTRINOS).mean_only(),
     )
     inputs = np.asarray(linear.solve(tables.variants, np).inputs)
-    boost = emulated(inputs, completed(tables.log_boost), _BOOST).mean_only()
+    boost = emulated(inputs, _completed(tables.log_boost), _BOOST).mean_only()
     return Theory(linear, boost, space, tuple(fixed.items()))

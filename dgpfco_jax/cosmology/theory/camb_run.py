@@ -128,7 +128,10 @@ def run_camb(
     def hmcode(version: str, **feedback: float) -> np.ndarray:
         results.Params.NonLinearModel.set_params(halofit_version=version, **feedback)
         results.calc_power_spectra()
-        return power("delta_tot", nonlinear=True)[1]
+        try:
+            return power("delta_tot", nonlinear=True)[1]
+        except camb.CAMBError:  # See `_on_grid`.
+            return np.nan * power("delta_tot")[1]
 
     amplitudes, boosts, feedbacks = [], [], []
     for i, cosmology in enumerate(variants):

@@ -14,6 +14,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -32,8 +33,9 @@ from dgpfco_jax.emulator.pca_gp import PcaGp
 _RADII = np.array([0.3, 1.5, 7.5])
 _LEVEL_SLOPE_BEND = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, -1.0], [1.0, -2.0, 1.0]]).T
 _SPHERE_RADIUS = 8.0  # In Mpc/h.
-# The refined weights give way over this share of the range of their inputs.
-_HANDOVER = 0.1
+# The refined weights hold this far from the middle of their inputs' range, which has the width one.
+# They give way over this much more.
+_REFINED_REACH, _HANDOVER = 0.55, 0.1
 # What `Solved.inputs` holds, in order.
 SOLVED_INPUTS = (*TRANSFER_INPUTS, "n_s", "alpha_s", "level", "slope", "bend")
 
@@ -88,12 +90,17 @@ class LinearTheory(Part):
         """Those of `refined` within the range of its inputs. Beyond it they soon give way."""
         if self.refined is None:
             return self.transfer.weights(inputs, xp)
-        beyond = xp.maximum(xp.abs(self.refined.scaled(inputs, xp)) - 0.5, 0.0) / _HANDOVER
-        share = xp.exp(-xp.sum(beyond**2, axis=-1, keepdims=True))
-        if xp is np and (share == 1.0).all():
-            return self.refined.mean(inputs, xp)
-        coarse = self.transfer.weights(inputs, xp)
-        return coarse + share * (self.refined.mean(inputs, xp) - coarse)
+        fine = self.refined.mean(inputs, xp)
+        beyond = xp.maximum(xp.abs(self.refined.scaled(inputs, xp)) - _REFINED_REACH, 0.0)
+
+        def blended() -> Numeric:
+            share = xp.exp(-xp.sum((beyond / _HANDOVER) ** 2, axis=-1, keepdims=True))
+            coarse = self.transfer.weights(inputs, xp)
+            return coarse + share * (fine - coarse)
+
+        if xp is np:
+            return blended() if beyond.any() else fine
+        return jax.lax.cond(beyond.any(), blended, lambda: fine)
 
     def _today(self, tables: PcaGp, weights: Numeric) -> Float[Numeric, "... point"]:
         points = self.grid.x.size

@@ -19,7 +19,8 @@ _PLAIN_FIELDS = ("middle", "factor", "centre", "basis")
 
 def _activation(value: Numeric, xp: ArrayModule) -> Numeric:
     """A smooth ramp like the SiLU. Its square root is far quicker than an exponential."""
-    return value * (0.5 + 0.5 * value / xp.sqrt(1.0 + value * value))
+    square = value * value
+    return value + square / xp.sqrt(1.0 + square)
 
 
 class Network(Part):

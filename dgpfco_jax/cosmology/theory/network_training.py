@@ -26,8 +26,8 @@ _STEPS_A_CALL = 500
 _MOMENTUM, _SQUARES_MOMENTUM, _STEPS_A_BASIS = 0.95, 0.99, 50
 # Keeps a root differentiable, and a quotient finite.
 _TINY = 1e-12
-# Inputs that span [−½, ½] have an sd of about one over this.
-_INPUT_GAIN = 5.0
+# Inputs that span [−½, ½] are about this much smaller than a hidden layer's values.
+_INPUT_GAIN = 10.0
 
 
 class Examples(NamedTuple):
@@ -122,7 +122,9 @@ def _untrained(
 ) -> Network:
     middle, factor = scaling(examples.inputs.min(axis=0), examples.inputs.max(axis=0))
     random, sizes = np.random.default_rng(seed), (used.size, *shape.widths)
-    matrices = [random.normal(0.0, rows**-0.5, (rows, n)) for rows, n in itertools.pairwise(sizes)]
+    matrices = [
+        random.normal(0.0, 0.5 * rows**-0.5, (rows, n)) for rows, n in itertools.pairwise(sizes)
+    ]
     matrices[0] *= _INPUT_GAIN
     biases = tuple(map(np.zeros, shape.widths))
     basis = np.zeros((sizes[-1], centre.size))

@@ -3,8 +3,8 @@
 Linear theory is a Gaussian process, with a second for Mira-Titan's region. The boost and the
 feedback are networks.
 
-Three more networks learn how each one's error varies over the region, and are then scaled so that
-their 95% intervals cover 95% of the held-out runs. `benchmarks/theory.py` checks it on fresh runs.
+Three more networks learn how each one's error varies over the region, and are then calibrated on
+held-out runs. `benchmarks/theory.py` checks it on fresh runs.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax.cosmology.conventions import FEEDBACK, Cosmology
 from dgpfco_jax.cosmology.interpolation import Grid
 from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
-from dgpfco_jax.cosmology.theory.building import NEUTRINOS, Tables, completed, emulated
+from dgpfco_jax.cosmology.theory.building import NEUTRINOS, Tables, emulated
 from dgpfco_jax.cosmology.theory.camb_run import CambRun
 from dgpfco_jax.cosmology.theory.design import Job
 from dgpfco_jax.cosmology.theory.epochs import EPOCH_INPUTS, Epochs
@@ -37,11 +37,12 @@ from dgpfco_jax.cosmology.theory.run_cache import run_all
 from dgpfco_jax.cosmology.theory.wide_design import FIXED, REGION, Design
 from dgpfco_jax.emulator.training import NORMAL_95, Options
 
-_TRANSFER = Options("smooth", components=64, shared=True)
+_TRANSFER = Options("smooth", components=80, shared=True)
 _REFINED = _TRANSFER._replace(components=32)
+_TAIL = Options("smooth", components=12, shared=True, quick=True)
 # The neutrinos' share of a spectrum is small, and needs only one run in this many.
 _NEUTRINO_STRIDE = 3
-_BOOST, _FEEDBACK = Shape((96, 96, 96, 64), 60_000), Shape((64, 64, 64, 32), 30_000)
+_BOOST, _FEEDBACK = Shape((80, 80, 80, 48), 50_000), Shape((64, 64, 64, 32), 24_000)
 _ERROR = Shape((32, 16), 3_000)
 
 # `early` has an infinite slope where w_0 + w_a is zero, and the matter shares say the same.
@@ -65,8 +66,9 @@ _SHARES = np.sqrt(np.gradient(X)) * np.where(np.log10(SHALLOW_K) < X, _TAIL_SHAR
 # HMcode extrapolates a shallow run's linear spectrum. Its boost is then right only while the sd of
 # the density, in the smallest of theory's windows, is above this. Below, it is up to 7% off.
 _LEAST_SHALLOW_SD = 1.2
-# The calibration is averaged over this many points of k.
-_CALIBRATION_POINTS = 31
+# The held-out runs lie on the grid, and so show no error of interpolation. To allow for that, the
+# 95% intervals are made to cover this share of them. The factor is averaged over this many k.
+_COVERED, _CALIBRATION_POINTS = 0.975, 31
 
 Curves = Float[np.ndarray, "variant redshift point"]
 
@@ -128,7 +130,7 @@ def _error_network(both: Sequence[Examples], used: np.ndarray, progress: bool) -
     centre = np.log(np.nanmean(np.abs(errors.curves), axis=0))
     network = train_network(errors, used, _ERROR, laplace_loss, centre, progress)
     scores = np.abs(held_out.curves) / np.exp(network.mean(held_out.inputs, np))
-    log_factor = np.log(np.nanquantile(scores, 0.95, axis=0) / NORMAL_95)
+    log_factor = np.log(np.nanquantile(scores, _COVERED, axis=0) / NORMAL_95)
     log_factor = uniform_filter1d(log_factor, _CALIBRATION_POINTS, mode="nearest")
     return dataclasses.replace(network, centre=network.centre + log_factor)
 
@@ -139,9 +141,20 @@ def _transfer(linear: LinearTheory, tables: Tables) -> np.ndarray:
     return np.reshape(found, tables.log_transfer.shape)
 
 
+def _with_tails(tables: Tables) -> np.ndarray:
+    """The transfer functions, with each shallow run's tail emulated from the many deep runs."""
+    curves = tables.log_transfer.copy()
+    deep, reach = np.isfinite(curves).all(axis=(1, 2)), np.isfinite(curves).all(axis=(0, 1)).sum()
+    last = curves[..., reach - 1 : reach]
+    tail = emulated(tables.inputs[deep], curves[deep, :, reach:] - last[deep], _TAIL)
+    rise = np.reshape(tail.mean(tables.inputs, np), (*curves.shape[:2], -1))
+    curves[~deep, :, reach:] = (last + rise)[~deep]
+    return curves
+
+
 def _linear_theory(tables: Tables, is_refined: np.ndarray) -> tuple[LinearTheory, np.ndarray]:
     """And the size of each run's error when it is left out. Some runs are those of `refined`."""
-    curves = completed(tables.log_transfer).reshape(len(is_refined), -1)
+    curves = _with_tails(tables).reshape(len(is_refined), -1)
     transfer = emulated(tables.inputs[~is_refined], curves[~is_refined], _TRANSFER)
     # The components are orthogonal. Scaled to unit size, each counts as it does in the curves.
     sizes = np.linalg.norm(transfer.basis, axis=1)
