@@ -104,8 +104,7 @@ class PcaGp(Part):
     def _scaling(self, xp: ArrayModule) -> tuple[Numeric, Numeric]:
         return scaling(self.low, self.high)
 
-    def scaled(self, inputs: Numeric, xp: ArrayModule) -> Float[Numeric, "*batch input"]:
-        """Inputs, with their range taken to [−½, ½]."""
+    def _scaled(self, inputs: Numeric, xp: ArrayModule) -> Float[Numeric, "*batch input"]:
         middle, factor = self._scaling(xp)
         return (inputs - middle) * factor
 
@@ -135,7 +134,7 @@ class PcaGp(Part):
         self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
     ) -> Float[Numeric, "*batch component"]:
         """The expected weights."""
-        unit = self.scaled(inputs, xp)
+        unit = self._scaled(inputs, xp)
         if self._is_shared:
             near = process.correlation_less_one(self._shared_distances(unit, xp), self.kernel, xp)
             smooth = near @ self.dual.T
@@ -156,7 +155,7 @@ class PcaGp(Part):
         self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
     ) -> Float[Numeric, "*batch mode"]:
         """The sd of the multiple of each of the `error_modes`."""
-        unit = self.scaled(inputs, xp)
+        unit = self._scaled(inputs, xp)
         linear = self.trend * (unit @ self.design.T)[..., None]
         near = process.correlation(self._distances(unit, xp), self.kernel, xp)
         cross = self.amplitude * near + linear + process.OFFSET
@@ -172,7 +171,7 @@ class PcaGp(Part):
         self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
     ) -> Float[Numeric, "*batch 1"]:
         """The kernel's distance to the nearest run, over the usual distance between neighbours."""
-        nearest = xp.min(self._distances(self.scaled(inputs, xp), xp)[..., :1], axis=-2)
+        nearest = xp.min(self._distances(self._scaled(inputs, xp), xp)[..., :1], axis=-2)
         stride = max(1, len(self.design) // _SPACING_RUNS)
         between = self._distances(self.design[::stride], xp)[..., 0]
         is_itself = np.eye(len(self.design), dtype=bool)[::stride]

@@ -9,6 +9,7 @@ its baseline, the suite's boost is ρ(k, z) · HMcode's + the emulated simulatio
 *plain* baseline instead, the analytic spectrum or none, and then gives its own spectrum directly.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from jaxtyping import Float
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology import analytic, spectrum
 from dgpfco_jax.cosmology.conventions import Cosmology, standard
-from dgpfco_jax.cosmology.parameters import Space, mira_titan_cosmology
+from dgpfco_jax.cosmology.parameters import MIRA_TITAN, Space, mira_titan_cosmology
 from dgpfco_jax.cosmology.power import extension, kinds
 from dgpfco_jax.cosmology.power.domain import Domain, Request
 from dgpfco_jax.cosmology.power.place import Needs, Place
@@ -82,6 +83,11 @@ class Point(NamedTuple):
         return self.reading or self
 
 
+@functools.cache
+def _in_mira_titan(space: Space) -> bool:
+    return space.lies_within(MIRA_TITAN)
+
+
 def _cosmology(
     domain: Domain, space: Space, params: Float[Numeric, "... parameter"], xp: ArrayModule
 ) -> Cosmology:
@@ -124,10 +130,9 @@ def _solve_cosmology(
     if theory is None or not (needs_theory or request.past_box or space is not domain.space):
         return Point(params, valid, log_h, None)
 
-    with_boost = needs_theory and not request.is_linear
-    solved = (theory if with_boost else theory.linear).solve(
-        _cosmology(domain, space, params, xp), xp
-    )
+    part = theory if needs_theory and not request.is_linear else theory.linear
+    is_refined = _in_mira_titan(domain.space) and not (request.past_box or request.extrapolate)
+    solved = part.solve(_cosmology(domain, space, params, xp), xp, is_refined)
     if space is not domain.space:
         is_amplitude = np.array(space.names) != np.array(domain.space.names)
         name = standard(domain.space.names[is_amplitude.argmax()]) or ""

@@ -68,11 +68,12 @@ class Tables(NamedTuple):
     """What is emulated of some runs. A curve is NaN beyond the k that its run reached.
 
     Attributes:
-        inputs, log_transfer, neutrinos: of each run.
+        cosmologies, inputs, log_transfer, neutrinos: of each run.
         variants: those of every run in turn, by A_s, with fields of the shape (variant, 1).
         log_boost: of P_cb, for each of those.
     """
 
+    cosmologies: Cosmology
     inputs: Float[np.ndarray, "run input"]
     log_transfer: Float[np.ndarray, "run redshift point"]
     neutrinos: Float[np.ndarray, "run redshift point"]
@@ -90,7 +91,8 @@ class Tables(NamedTuple):
         f_nu, ratios = every.f_nu[..., None], np.repeat(ratio, runs.A_s.shape[1], axis=0)
         total = runs.log_boost.reshape(ratios.shape) + 2.0 * np.log10(1.0 + f_nu * (ratios - 1.0))
         boost = np.asarray(cold_boost(f_nu, ratios, total, np))
-        return cls(np.asarray(transfer_inputs(first, np)), runs.log_transfer, ratio, every, boost)
+        inputs = np.asarray(transfer_inputs(first, np))
+        return cls(first, inputs, runs.log_transfer, ratio, every, boost)
 
 
 @in_float64

@@ -14,14 +14,13 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Arrays, Attrs, Numeric
 from dgpfco_jax.cosmology.conventions import QUANTITY_OF, Cosmology, is_sigma_8
 from dgpfco_jax.cosmology.interpolation import Grid
-from dgpfco_jax.cosmology.parameters import Space
+from dgpfco_jax.cosmology.parameters import MIRA_TITAN, Space
 from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.cosmology.theory.inputs import TRANSFER_INPUTS, log_tilt, transfer_inputs
 from dgpfco_jax.cosmology.theory.network import Network
@@ -33,9 +32,9 @@ from dgpfco_jax.emulator.pca_gp import PcaGp
 _RADII = np.array([0.3, 1.5, 7.5])
 _LEVEL_SLOPE_BEND = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, -1.0], [1.0, -2.0, 1.0]]).T
 _SPHERE_RADIUS = 8.0  # In Mpc/h.
-# The refined weights hold this far from the middle of their inputs' range, which has the width one.
-# They give way over this much more.
-_REFINED_REACH, _HANDOVER = 0.55, 0.1
+# The refined weights hold in Mira-Titan's ranges of these, and give way over this share of each.
+_REFINED_NAMES, _HANDOVER = ("omega_m", "omega_b", "omega_nu", "h", "w_0", "w_a"), 0.1
+_LOW, _HIGH = np.array([MIRA_TITAN.bounds[name] for name in _REFINED_NAMES]).T
 # What `Solved.inputs` holds, in order.
 SOLVED_INPUTS = (*TRANSFER_INPUTS, "n_s", "alpha_s", "level", "slope", "bend")
 
@@ -76,7 +75,7 @@ class LinearTheory(Part):
     """The linear spectra.
 
     Attributes:
-        refined: gives the weights of `transfer` more accurately, over a small part of its region.
+        refined: gives the weights of `transfer` more accurately, in Mira-Titan's region.
     """
 
     grid: Grid
@@ -85,22 +84,26 @@ class LinearTheory(Part):
     refined: PcaGp | None = None
 
     def transfer_weights(
-        self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
+        self,
+        c: Cosmology,
+        inputs: Float[Numeric, "*batch input"],
+        xp: ArrayModule,
+        is_refined: bool = False,
     ) -> Float[Numeric, "*batch component"]:
-        """Those of `refined` within the range of its inputs. Beyond it they soon give way."""
+        """Those of `refined` within Mira-Titan's box. Beyond it they soon give way.
+
+        `is_refined` says that all are known to lie within it, which a trace cannot find out.
+        """
         if self.refined is None:
             return self.transfer.weights(inputs, xp)
         fine = self.refined.mean(inputs, xp)
-        beyond = xp.maximum(xp.abs(self.refined.scaled(inputs, xp)) - _REFINED_REACH, 0.0)
-
-        def blended() -> Numeric:
-            share = xp.exp(-xp.sum((beyond / _HANDOVER) ** 2, axis=-1, keepdims=True))
-            coarse = self.transfer.weights(inputs, xp)
-            return coarse + share * (fine - coarse)
-
-        if xp is np:
-            return blended() if beyond.any() else fine
-        return jax.lax.cond(beyond.any(), blended, lambda: fine)
+        if is_refined:
+            return fine
+        params = xp.concatenate([c.value(name, xp) for name in _REFINED_NAMES], axis=-1)
+        beyond = xp.maximum(xp.maximum(_LOW - params, params - _HIGH), 0.0) / (_HIGH - _LOW)
+        share = xp.exp(-xp.sum((beyond / _HANDOVER) ** 2, axis=-1, keepdims=True))
+        coarse = self.transfer.weights(inputs, xp)
+        return coarse + share * (fine - coarse)
 
     def _today(self, tables: PcaGp, weights: Numeric) -> Float[Numeric, "... point"]:
         points = self.grid.x.size
@@ -129,10 +132,13 @@ class LinearTheory(Part):
         total = cold * (1.0 + c.f_nu * (ratio[..., 2:-2] - 1.0)) ** 2
         return (total * sphere**2).sum(axis=-1, keepdims=True), cold @ gaussians
 
-    def solve(self, c: Cosmology, xp: ArrayModule) -> Solved:
+    def solve(self, c: Cosmology, xp: ArrayModule, is_refined: bool = False) -> Solved:
         """All that does not depend on k and z."""
         shape = transfer_inputs(c, xp)
-        transfer, neutrinos = self.transfer_weights(shape, xp), self.neutrinos.weights(shape, xp)
+        transfer, neutrinos = (
+            self.transfer_weights(c, shape, xp, is_refined),
+            self.neutrinos.weights(shape, xp),
+        )
         # For A_s = 1.
         log_cb = self._today(self.transfer, transfer) + log_tilt(c, self.grid.x)
         in_sphere, smoothed = self._variances(c, log_cb, self._today(self.neutrinos, neutrinos), xp)
@@ -184,9 +190,9 @@ class Theory(Part):
         """The k and z of its tables."""
         return self.linear.grid
 
-    def solve(self, c: Cosmology, xp: ArrayModule) -> Solved:
+    def solve(self, c: Cosmology, xp: ArrayModule, is_refined: bool = False) -> Solved:
         """All that does not depend on k and z, for linear theory and for HMcode."""
-        solved = self.linear.solve(c, xp)
+        solved = self.linear.solve(c, xp, is_refined)
         if isinstance(self.boost, Network):
             return solved._replace(boost=xp.zeros(0))
         return solved._replace(boost=self.boost.weights(solved.inputs, xp))

@@ -136,7 +136,7 @@ def _error_network(both: Sequence[Examples], used: np.ndarray, progress: bool) -
 
 
 def _transfer(linear: LinearTheory, tables: Tables) -> np.ndarray:
-    weights = linear.transfer_weights(tables.inputs, np)
+    weights = linear.transfer_weights(tables.cosmologies, tables.inputs, np)
     found = linear.transfer.centre + weights @ linear.transfer.basis
     return np.reshape(found, tables.log_transfer.shape)
 

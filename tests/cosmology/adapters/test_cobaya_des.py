@@ -7,7 +7,8 @@ import pytest
 
 cobaya = pytest.importorskip("cobaya", reason="needs the cobaya extra")
 
-BINS, ANGLES = 4, np.geomspace(4.0, 200.0, 5)
+# CAMB stops at k = 15, which puts ξ− 3% off at 4′. So the angles start higher.
+BINS, ANGLES = 4, np.geomspace(15.0, 200.0, 5)
 PAIRS = list(itertools.combinations_with_replacement(range(1, BINS + 1), 2))
 # Outside Mira-Titan's box.
 PARAMS = dict(H0=72.0, ombh2=0.02, omch2=0.17, As=1.2e-9, ns=0.93, mnu=0.2, HMCode_logT_AGN=8.1)
@@ -29,7 +30,9 @@ nz_gal_file = nz.txt
 
 
 @pytest.fixture
-def likelihood(tmp_path):
+def likelihood(tmp_path, monkeypatch):
+    # Cobaya would insist on its download of the real data, which is not read.
+    monkeypatch.setattr("cobaya.likelihoods.base_classes.des.DES.install_options", {})
     rows = [(*pair, angle + 1, 0.0) for pair in PAIRS for angle in range(ANGLES.size)]
     z = np.arange(0.01, 2.5, 0.02)
     counts = [z * np.exp(-0.5 * ((z - mean) / 0.2) ** 2) for mean in (0.3, 0.5, 0.7, 1.0)]

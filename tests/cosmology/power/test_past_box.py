@@ -1,10 +1,12 @@
 """`extend=True` beyond a suite's parameters."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import M000, ROOT
+from helpers import M000, ROOT, in_mira_titans_box
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import PowerEmulator, camb_emulator
@@ -26,6 +28,13 @@ def emulator():
     power = truth(dict(zip(NAMES, design.T[..., None], strict=True)))
     design = dict(zip(NAMES, design.T, strict=True))
     return PowerEmulator.from_spectra(design, K, power, z=Z, spectrum="total", progress=False)
+
+
+def test_at_every_corner_of_mira_titans_box_the_refined_theory_alone_counts():
+    unit = np.array(list(itertools.product((0.0, 1.0), repeat=8)))
+    corners = MIRA_TITAN.from_unit(unit)
+    found = [theory(corners, K, kind="linear") for theory in (THEORY, in_mira_titans_box())]
+    np.testing.assert_allclose(*found, rtol=1e-9)
 
 
 def test_within_the_box_nothing_changes(emulator):

@@ -43,10 +43,10 @@ def test_it_is_one_factor_on_every_nonlinear_kind_and_none_on_the_linear(power):
 def test_it_serves_emulators_with_an_older_theory_or_none():
     old = dgp.load(ROOT / "tests/io/released/v2_power.nc")
     np.testing.assert_allclose(ratio(old, extend=True), ratio(THEORY), rtol=2e-4)
-    options = {"design": DESIGN, "k": K, "power": THEORY(DESIGN, K), "theory": False}
-    plain = PowerEmulator.from_spectra(**options)
+    plain = PowerEmulator.from_spectra(DESIGN, K, THEORY(DESIGN, K), theory=False)
     np.testing.assert_allclose(ratio(plain, extrapolate=True), ratio(THEORY), rtol=1e-9)
-    linear = PowerEmulator.from_spectra(**options, spectrum="linear")
+    power = THEORY(DESIGN, K, kind="linear")
+    linear = PowerEmulator.from_spectra(DESIGN, K, power, theory=False, spectrum="linear")
     assert (ratio(linear, extrapolate=True) == 1).all()
 
 

@@ -42,11 +42,12 @@ def test_planck_has_its_published_sigma_8(theory):
     assert given == pytest.approx(1.004 * by_sigma_8, rel=0.002)
 
 
-def test_sigma_8_is_that_of_the_linear_total_spectrum(theory):
+@pytest.mark.parametrize("h", [0.55, 0.71, 0.91])
+def test_sigma_8_is_that_of_the_linear_total_spectrum(theory, h):
     k = np.geomspace(1e-4, 50.0, 20_000)
-    angle = 8 / M000["h"] * k
+    angle = 8 / h * k
     window = 3 * (np.sin(angle) - angle * np.cos(angle)) / angle**3
-    power = theory({**M000, "omega_nu": 0.008}, k, kind="linear")
+    power = theory({**M000, "omega_nu": 0.008, "omega_m": 0.2, "h": h}, k, kind="linear")
     assert np.trapezoid(power * (k * window) ** 2, k) / (2 * np.pi**2) == pytest.approx(0.64, 2e-4)
 
 
@@ -56,7 +57,9 @@ def test_fresh_camb_runs(theory):
     errors, scores = {}, []
     for unit in np.random.default_rng(7).random((6, 8)):
         point = dict(zip(NAMES, MIRA_TITAN.from_unit(unit), strict=True))
-        for kind, expected in camb_spectra(point, K, Z)[0].items():
+        spectra, _, point["A_s"] = camb_spectra(point, K, Z)
+        del point["sigma_8"]  # CAMB's own sum for it is about 0.04% off.
+        for kind, expected in spectra.items():
             found, sd = theory.predict(point, K, Z, kind=kind, extrapolate=True)
             errors.setdefault(kind, []).append(found / expected - 1)
             scores.append(np.abs(np.log10(found / expected)) < 1.96 * sd)
@@ -75,7 +78,8 @@ def test_fresh_camb_runs_over_the_wide_region_with_feedback(theory):
     for point in wide_points(4, seed=7):
         # At this amplitude HMcode needs no deep run, which would take six times as long.
         point["sigma_8"] = max(point["sigma_8"], 0.75)
-        expected = camb_spectra(point, k, z)[0]
+        expected, _, point["A_s"] = camb_spectra(point, k, z)
+        del point["sigma_8"]
         heated, linear = (theory(point, k, z, kind=kind) for kind in ("total", "linear"))
         del point["log_T_AGN"]
         found = {
