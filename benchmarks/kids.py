@@ -95,7 +95,7 @@ def chain(survey: Survey, name: str, emulator: Any, **options: Any) -> tuple[dic
     mcmc.run(jax.random.key(0))
     draws = {name: np.asarray(values, float) for name, values in mcmc.get_samples().items()}
     seconds = time.perf_counter() - start
-    summary = arviz.summary(arviz.from_numpyro(mcmc, log_likelihood=False), round_to="none")
+    summary = arviz.summary(jax.device_get(mcmc.get_samples(group_by_chain=True)), round_to="none")
     low, median, high = np.quantile(draws["S8"], [0.16, 0.5, 0.84])
     row = {"theory": name, "S8": median, "+": high - median, "−": median - low}
     row |= {"R-hat": summary.r_hat.max(), "least ESS": summary.ess_bulk.min()}

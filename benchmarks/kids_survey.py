@@ -1,13 +1,16 @@
 """KiDS-1000's cosmic shear (Asgari et al. 2021): its data, its windows and cuts, and its priors."""
 
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from astropy.io import fits
+from jax.scipy.ndimage import map_coordinates
 from numpyro import distributions as dist
 from scipy.interpolate import CubicSpline
 from scipy.special import jv
@@ -61,6 +64,7 @@ class Survey:
             self.dndz = np.array([sources[f"BIN{i}"] for i in range(1, 6)], float)
         self.shift_root = np.linalg.cholesky(np.loadtxt(folder / "SOM_cov_multiplied.asc"))
         self.windows = windows(ELL)
+        self._compiled: dict[int, Any] = {}
 
     def correlations(self, spectra: Any, windows: np.ndarray | None = None) -> Any:
         """The 225 values of ξ±, from (bin, bin, multipole) spectra."""
@@ -70,14 +74,18 @@ class Survey:
 
     def shifted(self, p: Any) -> Any:
         """Each bin's n(z − δ)."""
-        shifts = zip(self.shift_root @ p, self.dndz, strict=True)
-        return jnp.array([jnp.interp(self.z - shift, self.z, counts) for shift, counts in shifts])
+        steps = np.arange(self.z.size) - (self.shift_root @ p)[:, None] / (self.z[1] - self.z[0])
+        return jax.vmap(lambda n, at: map_coordinates(n, [at], 1, "nearest"))(self.dndz, steps)
 
     def spectra(self, emulator: Any, values: Mapping[str, Any]) -> Any:
         """C_ℓ, for the cosmological parameters, `A_IA`, and the five unit normals `p`."""
         params = {name: v for name, v in values.items() if name not in ("A_IA", "p")} | FIXED
         dndz = self.shifted(values["p"])
         return cosmology.shear_spectra(emulator, params, ELL, self.z, dndz, values["A_IA"])
+
+    def _compiled_spectra(self, emulator: Any) -> Any:
+        compiled = jax.jit(functools.partial(self.spectra, emulator))
+        return self._compiled.setdefault(id(emulator), compiled)
 
     def emulator_covariance(
         self, emulator: Any, draws: Mapping[str, Any], count: int
@@ -106,6 +114,7 @@ class Survey:
         bounds["A_IA"] = ALIGNMENT
         values = {name: numpyro.sample(name, dist.Uniform(*ends)) for name, ends in bounds.items()}
         values["p"] = numpyro.sample("p", dist.Normal(SHIFT_MEANS).to_event())
-        chi_square = self.chi_square(self.correlations(self.spectra(emulator, values)), further)
-        # Beyond theory's range the spectrum is NaN, and the point is rejected.
+        # Under jit, a spectrum beyond theory's range is NaN and no error. The point is rejected.
+        spectra = self._compiled_spectra(emulator)(values)
+        chi_square = self.chi_square(self.correlations(spectra), further)
         numpyro.factor("shear", jnp.where(jnp.isnan(chi_square), -jnp.inf, -0.5 * chi_square))

@@ -17,7 +17,7 @@ from dgpfco_jax.cosmology.conventions import (
 )
 from dgpfco_jax.cosmology.mistakes import mistyped
 from dgpfco_jax.cosmology.power.domain import Domain, Named, Request, restated
-from dgpfco_jax.cosmology.power.region import check_fixed
+from dgpfco_jax.cosmology.power.region import AT_THE_END, check_fixed
 from dgpfco_jax.cosmology.theory import feedback
 from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.emulator import inputs
@@ -116,10 +116,10 @@ def _check_past_box(
 def _with_advice(domain: Domain, error: RowError, request: Request) -> RowError:
     """Where `extend` was asked for in vain, say how to get an emulator that reaches further."""
     is_cosmological = standard(error.name) or error.name == "w_0 + w_a"
-    is_in_vain = request.extend and not request.extrapolate and domain.trained != domain.theory
-    if error.is_guess or not is_cosmological or not is_in_vain:
+    if error.is_guess or not is_cosmological or request.extrapolate or not request.extend:
         return error
-    return row_error(error.index, error.subject, error.complaint, name=error.name, advice=WIDER)
+    advice = AT_THE_END if domain.trained == domain.theory else WIDER
+    return row_error(error.index, error.subject, error.complaint, name=error.name, advice=advice)
 
 
 def check_k_and_z(

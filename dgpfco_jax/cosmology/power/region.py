@@ -12,6 +12,7 @@ from dgpfco_jax.cosmology.conventions import QUANTITY_OF, Cosmology, standard
 from dgpfco_jax.cosmology.parameters import Space
 from dgpfco_jax.cosmology.theory.model import Solved
 
+AT_THE_END = "That is as far as theory reaches"
 # A quantity has its fixed value to within this share: enough for N_eff to be 3.044 or 3.046.
 _FIXED_RTOL, _FIXED_ATOL = 1e-3, 1e-12
 
@@ -90,6 +91,6 @@ class Region(NamedTuple):
                 error.subject,
                 error.complaint,
                 name=error.name,
-                advice=error.advice if error.is_guess else "That is as far as theory reaches",
+                advice=error.advice if error.is_guess else AT_THE_END,
                 is_guess=error.is_guess,
             ) from None
