@@ -24,6 +24,7 @@ def camb_spectra(
         mnu=93.14 * point["omega_nu"],
         As=point.get("A_s", TRIAL_A_S),
         ns=point["n_s"],
+        nrun=point.get("alpha_s", 0.0),
         w=point["w_0"],
         wa=point["w_a"],
         dark_energy_model="ppf",
@@ -31,6 +32,10 @@ def camb_spectra(
         WantCls=False,
         **{"num_massive_neutrinos": 3, "nnu": 3.046, **more},
     )
+    if extra_species := point.get("N_eff", 3.046) - 3.046:
+        # The massive neutrinos keep their temperature.
+        params.num_nu_massless += extra_species
+        params.YHe = camb.bbn.get_predictor().Y_He(point["omega_b"], extra_species)
     nodes = sorted({0.0, *z}, reverse=True)
     params.set_matter_power(nodes, kmax=max(k_max, 1.2 * np.max(k)), nonlinear=True, silent=True)
     results = camb.get_results(params)

@@ -1,4 +1,4 @@
-"""KiDS-1000's cosmic shear, end to end: the best fit, the time of a likelihood, and three chains.
+"""KiDS-1000's cosmic shear, end to end: the best fit, the time of a likelihood, and five chains.
 
 It needs astropy, pyccl and CAMB. The chains' times include compiling.
 """
@@ -111,11 +111,10 @@ def cosmologies(draws: dict[str, np.ndarray]) -> dict[str, Any]:
 def main() -> None:
     survey = Survey(common.data("kids-1000"))
     hmcode, mira_titan = cosmology.camb_emulator(), dgp.load_emulator("mira-titan")
-    common.table(
-        "kids_likelihood", likelihood_rows(survey, {"HMcode": hmcode, "Mira-Titan": mira_titan})
-    )
+    emulators = {"HMcode": hmcode, "Mira-Titan": mira_titan, "Goku": dgp.load_emulator("goku")}
+    common.table("kids_likelihood", likelihood_rows(survey, emulators))
 
-    found = [chain(survey, "HMcode", hmcode), chain(survey, "Mira-Titan", mira_titan)]
+    found = [chain(survey, name, emulator) for name, emulator in emulators.items()]
     draws = found[1][1]
     further = survey.emulator_covariance(mira_titan, draws, ERROR_DRAWS)
     found.append(chain(survey, "Mira-Titan, error marginalised", mira_titan, further=further))

@@ -1,7 +1,7 @@
 """`extend=True` past a suite's parameters: train on an inner box, and score the runs outside it.
 
 Each box keeps the lower or the upper half of one parameter, or the middle of three. HMcode alone is
-scored beside it, on the same runs and the same k and z. Goku needs CAMB, for its theory.
+scored beside it, on the same runs and the same k and z.
 """
 
 from collections.abc import Iterator
@@ -65,7 +65,7 @@ def mf_box_suite(redshifts: tuple[float, ...] = (0.0, 1.0)) -> Suite:
 
 
 def theory_of(suite: Suite) -> PowerEmulator:
-    """HMcode over the whole suite: the package's own where that reaches, or else CAMB's."""
+    """HMcode over the whole suite."""
     design = pd.concat([runs.design for runs in (suite.costly, *suite.cheap)])
     theory = chosen_physics(design, Space.of(design, None), True, progress=False).theory
     return theory_emulator(theory)

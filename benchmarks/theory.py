@@ -4,18 +4,23 @@ It also finds how closely the feedback can follow each hydrodynamic simulation. 
 take about a quarter of an hour, and are kept beside the tables.
 """
 
+import dataclasses
 import functools
 
 import common
 import numpy as np
+import pandas as pd
 from camb_reference import camb_spectra
 from scipy.optimize import minimize_scalar
 
-from dgpfco_jax.cosmology import camb_emulator
-from dgpfco_jax.cosmology.conventions import EV_PER_OMEGA_NU
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
+from dgpfco_jax.cosmology import PowerEmulator, camb_emulator
+from dgpfco_jax.cosmology.conventions import EV_PER_OMEGA_NU, Cosmology
+from dgpfco_jax.cosmology.parameters import GOKU, MIRA_TITAN, NAMES
+from dgpfco_jax.cosmology.power.theory_alone import theory_emulator
+from dgpfco_jax.cosmology.theory.shipped import ten_parameter_theory
+from dgpfco_jax.cosmology.theory.wide_design import TEN_PARAMETERS
 
-WIDE_RUNS, MIRA_TITAN_RUNS, BEYOND_RUNS, SEED = 40, 40, 12, 2027
+WIDE_RUNS, MIRA_TITAN_RUNS, BEYOND_RUNS, TEN_PARAMETER_RUNS, SEED = 40, 40, 12, 15, 2027
 SUITE_K, SUITE_Z = np.geomspace(1e-3, 5.0, 351), [0.0, 0.434, 1.006, 2.02]
 ALL_K, ALL_Z = np.geomspace(1e-4, 100.0, 301), [0.0, 0.3, 0.7, 1.3, 2.0, 3.0, 5.3, 10.0]
 PLANCK = {"omega_m": 0.143, "omega_b": 0.0224, "h": 0.674, "n_s": 0.965, "A_s": 2.1e-9}
@@ -71,7 +76,7 @@ def reference(name: str, point: Point, k: np.ndarray, z: list[float]) -> dict[st
     file = common.OUT / "camb" / f"{name}-{SEED}-{point['h']:.9f}.npz"
     if not file.exists():
         spectra, _, primordial = camb_spectra(
-            point, k, z, 100 * point["h"] if name == "beyond" else 10
+            point, k, z, 100 * point["h"] if name in ("beyond", "ten") else 10
         )
         file.parent.mkdir(parents=True, exist_ok=True)
         np.savez(file, A_s=primordial, **spectra)
@@ -79,11 +84,11 @@ def reference(name: str, point: Point, k: np.ndarray, z: list[float]) -> dict[st
 
 
 def against_camb(
-    name: str, points: list[Point], k: np.ndarray, z: list[float]
+    name: str, points: list[Point], k: np.ndarray, z: list[float], theory: PowerEmulator = THEORY
 ) -> dict[str, np.ndarray]:
     """For each kind, the error and our sd in dex, on axes (2, run, z, k). CAMB's A_s is given."""
     found: dict[str, list[np.ndarray]] = {}
-    predict = functools.partial(THEORY.predict, k=k, z=z, extrapolate=name == "beyond")
+    predict = functools.partial(theory.predict, k=k, z=z, extrapolate=name == "beyond")
     for point in points:
         theirs = reference(name, point, k, z)
         gravity = {n: v for n, v in point.items() if n not in ("sigma_8", "log_T_AGN")}
@@ -121,6 +126,25 @@ def theory_rows() -> list[dict[str, object]]:
     }.items():
         rows += scores(name, against_camb(name, points, SUITE_K, SUITE_Z), everywhere)
     return rows
+
+
+def ten_parameter_rows() -> list[dict[str, object]]:
+    """In Goku's box, and over the region with N_eff and the running."""
+    rows, everywhere = [], np.ones((len(SUITE_Z), SUITE_K.size), bool)
+    for name, space in {"Goku's box": GOKU, "ten parameters": TEN_PARAMETERS}.items():
+        theory = theory_emulator(dataclasses.replace(ten_parameter_theory(), space=space))
+        unit = np.random.default_rng(SEED).random((TEN_PARAMETER_RUNS, len(space.names)))
+        values = derived_values(theory, space.from_unit(unit))
+        rows += scores(name, against_camb("ten", values, SUITE_K, SUITE_Z, theory), everywhere)
+    return rows
+
+
+def derived_values(theory: PowerEmulator, params: np.ndarray) -> list[Point]:
+    """Points by the names that `camb_spectra` takes."""
+    found = Cosmology.of(dict(zip(theory.names, params.T, strict=True)), np)
+    names = ["A_s" if "A_s" in theory.names and n == "sigma_8" else n for n in NAMES]
+    columns = {name: found.value(name, np) for name in (*names, "N_eff", "alpha_s")}
+    return pd.DataFrame(columns).to_dict("records")
 
 
 def hydro_row(name: str, table: np.ndarray) -> dict[str, object]:
@@ -166,7 +190,7 @@ def main() -> None:
     if folder := common.reference("hydro", "the hydrodynamic simulations"):
         tables = {n: np.genfromtxt(folder / f"logPkRatio_{n}.dat", names=True) for n in HYDRO}
         common.table("hydro", [hydro_row(name, table) for name, table in tables.items()])
-    common.table("theory", theory_rows())
+    common.table("theory", theory_rows() + ten_parameter_rows())
     common.table("neutrino_splits", neutrino_splits())
 
 

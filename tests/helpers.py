@@ -85,3 +85,18 @@ def write_curves(path, curves):
     rows = (f"c{c},{r},{X[i]},{value}\n" for (c, r, i), value in np.ndenumerate(np.asarray(curves)))
     path.write_text("curve,replicate,x,y\n" + "".join(rows))
     return path
+
+
+class Block(dict):
+    """What our module uses of CosmoSIS's block."""
+
+    def has_value(self, section, name):
+        return (section, name) in self
+
+    def put_grid(self, section, *names_and_values):
+        pairs = zip(names_and_values[::2], names_and_values[1::2], strict=True)
+        self.update({(section, name): values for name, values in pairs})
+
+
+def block_of(**sections):
+    return Block({(s, name): v for s, values in sections.items() for name, v in values.items()})

@@ -41,3 +41,18 @@ def test_three_costly_runs_of_mf_box_are_enough(data):
     # The intervals are known to be cautious here (docs/results.md), but not by any factor.
     assert np.mean(np.abs(error) < 1.96 * sd) >= 0.9
     assert np.mean((error / sd) ** 2) > 0.2
+
+
+def test_gokus_wide_design_predicts_the_costly_runs_of_its_narrow_one(data):
+    """Two of those have a fault of their own at high k and z = 0, of up to 6%."""
+    z = (0.0, 0.2, 1.0)
+    costly, test = (goku.costly(data / name, z) for name in ("goku-wide", "goku-narrow"))
+    cheaper = [dgp.Runs(r.design, r.power) for r in goku.cheaper(data / "goku-wide", z).values()]
+    emulator = PowerEmulator.from_spectra(
+        *costly[:3], z=z, h_units=True, spectrum="total", cheaper=cheaper, theory=True
+    )
+    power, sd = emulator.predict(test.design, test.k, 0.0, h_units=True)
+    error = power / test.power[:, 0] - 1
+    assert np.abs(error).mean() < 0.004
+    assert error.max() < 0.05
+    assert np.mean(np.abs(np.log10(1 + error)) < 1.96 * sd) > 0.92

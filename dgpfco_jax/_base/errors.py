@@ -1,6 +1,8 @@
 """The error and the warning that the package raises on its own account."""
 
 import contextlib
+import re
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
@@ -85,3 +87,19 @@ def about(subject: object) -> Iterator[None]:
         if subject is None:
             raise
         raise InputError(f"{subject}: {error}") from None
+
+
+@contextlib.contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Of the warnings inside that begin alike, but for their counts, give only the first."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+    finally:
+        first: dict[str, warnings.WarningMessage] = {}
+        for one in caught:
+            subject, _, rest = str(one.message).partition(": ")
+            first.setdefault(subject + re.sub(r"\d+", "", rest.partition(": ")[0]), one)
+        for one in first.values():
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)

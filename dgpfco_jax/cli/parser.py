@@ -146,7 +146,6 @@ def make_parser() -> argparse.ArgumentParser:
     download.add_argument(
         "folder", metavar="DIR", help="the folder that will hold the suite's files"
     )
-    download.add_argument("--base-url", metavar="URL", help="a mirror that serves URL/COMMIT/PATH")
 
     run = command("run", "fit, train, validate and report", "DIR")
     run.add_argument(
@@ -192,7 +191,7 @@ def make_parser() -> argparse.ArgumentParser:
         "OUT.csv",
         seeded=False,
     )
-    predict.add_argument("emulator", metavar="EMULATOR.nc")
+    predict.add_argument("emulator", metavar="EMULATOR.nc", help="a file, or else goku or hmcode")
     predict.add_argument(
         "params",
         metavar="PARAMS",
@@ -217,6 +216,10 @@ def make_parser() -> argparse.ArgumentParser:
 
     words = "run CAMB, and make the file of the theory that comes with the package"
     command("build-theory", words, "THEORY.npz", seeded=False)
+    words = "make the file of the Goku emulator that comes with the package"
+    goku = command("build-goku", words, "GOKU.npz", seeded=False)
+    for sub in (download, goku):
+        sub.add_argument("--base-url", metavar="URL", help="a mirror that serves URL/COMMIT/PATH")
 
     words = "print the path of the module that stands in for CosmoSIS's camb"
     commands.add_parser("cosmosis-module", help=words, description=words)
@@ -241,6 +244,10 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
+# A command's function is in the module of its own name, but for these.
+_MODULES = {"cross-validate": "train", "build-theory": "build", "build-goku": "build"}
+
+
 def _call(command: str, **options: Any) -> None:
     if command == "download":
         from dgpfco_jax.io import download
@@ -257,7 +264,7 @@ def _call(command: str, **options: Any) -> None:
     hosts = [options.pop(name, None) for name in ("coordinator", "processes", "process_id")]
     distributed = options.pop("distributed", False) or hosts != [None] * 3
     function = command.replace("-", "_")
-    module = "train" if command == "cross-validate" else function
+    module = _MODULES.get(command, function)
     with setup.among_hosts(*hosts) if distributed else contextlib.nullcontext():
         getattr(importlib.import_module(f"dgpfco_jax.cli.commands.{module}"), function)(**options)
 

@@ -118,6 +118,10 @@ def _convergence(results: Sequence[Result], table: pd.DataFrame) -> list[str]:
             partial(plots.residuals, worst, first),
         ),
     ]
+    # Exact curves are not sampled, and have no diagnostics to show.
+    table = table[~np.isinf(table.ess)]
+    if table.empty:
+        return []
     return [
         "<h2>Convergence</h2>",
         *([_paragraph("These did not converge, or failed:"), _table(bad)] if len(bad) else []),

@@ -27,6 +27,8 @@ class Verdict(NamedTuple):
 def _convergence(results: Sequence[Result]) -> Verdict:
     total = sum(map(len, results))
     done = sum(result.diagnostics.converged.sum() for result in results)
+    if all(np.isinf(result.diagnostics.ess).all() for result in results):
+        return Verdict(f"All {total} curves are exact, so none needed sampling.", "good")
     if done == total:
         return Verdict(f"All {total} fits converged.", "good")
     text = f"{total - done} of {total} fits did not converge, or failed: see Convergence."

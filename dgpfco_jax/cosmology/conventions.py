@@ -42,6 +42,8 @@ QUANTITIES = {
 QUANTITY_OF = {name: quantity for quantity, names in QUANTITIES.items() for name in names}
 # What a design that does not name a quantity is taken to have.
 DEFAULTS = {"m_nu": 0.0, "w_0": -1.0, "w_a": 0.0, "N_eff": N_EFF, "alpha_s": 0.0, "Omega_k": 0.0}
+# A caller may leave these out, even where an emulator varies them.
+OPTIONAL = {name: DEFAULTS[name] for name in ("N_eff", "alpha_s", "Omega_k")}
 
 _UNITS = {"H0": "km / (s Mpc)", "m_nu": "eV"}
 
@@ -133,7 +135,7 @@ class Cosmology(NamedTuple):
 
         N_eff, alpha_s and Omega_k have their defaults unless they are given.
         """
-        values = {**{name: DEFAULTS[name] for name in ("N_eff", "alpha_s", "Omega_k")}, **values}
+        values = {**OPTIONAL, **values}
         given = {meant: xp.asarray(v) for name, v in values.items() if (meant := standard(name))}
         h = given["h"] if "h" in given else given["H0"] / 100.0
         for species in ("b", "nu", "m", "cdm"):

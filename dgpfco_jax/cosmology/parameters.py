@@ -293,3 +293,11 @@ MIRA_TITAN = Space(
     high=(0.155, 0.0235, 0.9, 0.85, 1.05, -0.7, 1.28, 0.01),
     joint=(0.3, 1.29),
 )
+
+# The wide box of Yang, Bird and Ho (arXiv:2501.06296). No run has w_0 + w_a above −0.2.
+GOKU = Space(
+    ("Omega_m", "Omega_b", "h", "A_s", "n_s", "w_0", "w_a", "m_nu", "N_eff", "alpha_s"),
+    low=(0.22, 0.04, 0.6, 1e-9, 0.8, -1.3, -3.0, 0.0, 2.2, -0.05),
+    high=(0.4, 0.055, 0.76, 3e-9, 1.1, 0.25, 0.5, 0.6, 4.5, 0.05),
+    joint=(0.2**0.25, 4.3**0.25),
+)

@@ -14,6 +14,7 @@ from collections.abc import Callable, Mapping
 import equinox as eqx
 import jax
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float, Int
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
@@ -35,6 +36,24 @@ def scaling(
     """The middle and the factor that scale inputs to [−½, ½]. A constant column becomes zero."""
     constant = high <= low
     return 0.5 * (low + high), ~constant / (high - low + constant)
+
+
+def whitening(cov: Float[np.ndarray, "run run"]) -> Float[np.ndarray, "run run"]:
+    """The inverse of its Cholesky factor."""
+    return scipy.linalg.solve_triangular(np.linalg.cholesky(cov), np.eye(len(cov)), lower=True)
+
+
+def with_step(
+    unit: Float[Numeric, "*batch input"],
+    inputs: Float[Numeric, "*batch input"],
+    jump: Numeric | None,
+    xp: ArrayModule,
+) -> Float[Numeric, "*batch feature"]:
+    """Scaled inputs, and after them the side of any `PcaGp.jump` that they lie on, as ±½."""
+    if jump is None:
+        return unit
+    side = 0.5 * xp.tanh(inputs @ jump[:-1] + jump[-1])
+    return xp.concatenate([unit, side[..., None]], axis=-1)
 
 
 def linear_part(
@@ -67,25 +86,28 @@ class PcaGp(Part):
         slope, level: the part of κ · dual that is linear in the inputs (see `linear_part`).
         whiten: the inverse Cholesky factors.
         calibration: multiplies the predictive sd.
+        jump: the slopes and the constant of a linear function of the inputs, at whose zero the
+            curves jump. The kernel's *features* are the scaled inputs, and the side of any jump.
     """
 
     low: Float[Numeric, " input"]
     high: Float[Numeric, " input"]
-    design: Float[Numeric, "run input"]
+    design: Float[Numeric, "run feature"]
     centre: Float[Numeric, " point"]
     basis: Float[Numeric, "component point"]
     rest: Float[Numeric, "further point"]
-    rates: Float[Numeric, "process input"]
+    rates: Float[Numeric, "process feature"]
     amplitude: Float[Numeric, " process"]
     trend: Float[Numeric, " process"]
     scatter: Float[Numeric, " process"]
     spread: Float[Numeric, " component"]
     dual: Float[Numeric, "component run"]
-    slope: Float[Numeric, "input component"]
+    slope: Float[Numeric, "feature component"]
     level: Float[Numeric, " component"]
     whiten: Float[Numeric, "process _ run"]
     calibration: Float[Numeric, " point"]
     kernel: Kernel = eqx.field(static=True)
+    jump: Float[Numeric, " terms"] | None = None
 
     @property
     def mode_count(self) -> int:
@@ -104,9 +126,9 @@ class PcaGp(Part):
     def _scaling(self, xp: ArrayModule) -> tuple[Numeric, Numeric]:
         return scaling(self.low, self.high)
 
-    def _scaled(self, inputs: Numeric, xp: ArrayModule) -> Float[Numeric, "*batch input"]:
+    def _scaled(self, inputs: Numeric, xp: ArrayModule) -> Float[Numeric, "*batch feature"]:
         middle, factor = self._scaling(xp)
-        return (inputs - middle) * factor
+        return with_step((inputs - middle) * factor, inputs, self.jump, xp)
 
     @once_in_numpy
     def _design_terms(self, xp: ArrayModule) -> tuple[Numeric, Numeric]:
@@ -151,14 +173,26 @@ class PcaGp(Part):
         """The expected curve."""
         return self.centre + self.weights(inputs, xp) @ self.basis
 
+    def _covariances(
+        self, unit: Float[Numeric, "*batch input"], xp: ArrayModule
+    ) -> Float[Numeric, "*batch run process"]:
+        """The κ of some scaled inputs."""
+        linear = self.trend * (unit @ self.design.T)[..., None]
+        near = process.correlation(self._distances(unit, xp), self.kernel, xp)
+        return self.amplitude * near + linear + process.OFFSET
+
+    def whiten_of_exact_runs(self) -> Float[np.ndarray, "process run run"]:
+        """`whiten`, worked out again. That needs runs that were given no sd."""
+        covariances = np.moveaxis(np.asarray(self._covariances(self.design, np)), -1, 0)
+        own = np.asarray(self.scatter + process.jitter(self.amplitude))[:, None, None]
+        return np.array(list(map(whitening, covariances + own * np.eye(len(self.design)))))
+
     def mode_sds(
         self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
     ) -> Float[Numeric, "*batch mode"]:
         """The sd of the multiple of each of the `error_modes`."""
         unit = self._scaled(inputs, xp)
-        linear = self.trend * (unit @ self.design.T)[..., None]
-        near = process.correlation(self._distances(unit, xp), self.kernel, xp)
-        cross = self.amplitude * near + linear + process.OFFSET
+        cross = self._covariances(unit, xp)
         # One matrix product for each component, over the whole batch.
         cross = cross.reshape(-1, *cross.shape[-2:]).transpose(2, 1, 0)
         explained = xp.sum((self.whiten @ cross) ** 2, axis=1).T.reshape(*unit.shape[:-1], -1)
@@ -198,9 +232,11 @@ class PcaGp(Part):
     def widened(self, columns: Int[np.ndarray, " input"], width: int) -> "PcaGp":
         """For `width` inputs, among which its own are these columns. It ignores the others."""
         spread_out = np.eye(width)[columns]
-        wide = {
-            name: getattr(self, name) @ spread_out for name in ("low", "high", "design", "rates")
-        }
+        wide = {name: getattr(self, name) @ spread_out for name in ("low", "high")}
+        if self.jump is not None:
+            spread_out = np.eye(width + 1)[np.append(columns, width)]
+            wide["jump"] = self.jump @ spread_out
+        wide |= {name: getattr(self, name) @ spread_out for name in ("design", "rates")}
         wide["slope"] = spread_out.T @ self.slope
         return PcaGp.restored(self.arrays() | wide, self.kernel)
 
@@ -215,17 +251,19 @@ class PcaGp(Part):
 
     def arrays(self, prefix: str = "") -> dict[str, np.ndarray]:
         """Its arrays by name, as they are saved."""
-        return {prefix + name: np.asarray(getattr(self, name)) for name in _ARRAY_NAMES}
+        names = _ARRAY_NAMES if self.jump is None else (*_ARRAY_NAMES, "jump")
+        return {prefix + name: np.asarray(getattr(self, name)) for name in names}
 
     @classmethod
     def restored(
         cls, arrays: Mapping[str, np.ndarray], kernel: Kernel, prefix: str = ""
     ) -> "PcaGp":
         """The inverse of `arrays`."""
-        return cls(**{name: arrays[prefix + name] for name in _ARRAY_NAMES}, kernel=kernel)
+        found = {name: arrays[prefix + name] for name in _ARRAY_NAMES}
+        return cls(**found, kernel=kernel, jump=arrays.get(prefix + "jump"))
 
 
-_ARRAY_NAMES = tuple(field.name for field in dataclasses.fields(PcaGp) if field.name != "kernel")
+_ARRAY_NAMES = tuple(f.name for f in dataclasses.fields(PcaGp) if f.name not in ("kernel", "jump"))
 
 
 def pointwise_sd(

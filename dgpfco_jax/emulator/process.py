@@ -30,7 +30,6 @@ Kernel: TypeAlias = Literal["matern", "paper", "smooth"]
 # The prior variance of the constant term. Weights have unit variance.
 OFFSET = 10.0
 _PAPER_EXPONENT = 1.95
-# Added to the diagonal, so that two runs at one point can be factorised.
 _JITTER = 1e-10
 # Added under roots and powers, whose derivatives would be infinite at zero.
 _UNDER_POWER, _UNDER_ROOT = 1e-300, 1e-30
@@ -71,6 +70,11 @@ _PRIORS = {
 }
 # What cheaper runs leave of a few costly ones is taken for scatter, until they show otherwise.
 _SCEPTICAL = {"amplitude": (-1.0, 2.0), "trend": (-3.0, 2.5), "nugget": (-1.0, 2.5)}
+
+
+def jitter(amplitude: Numeric) -> Numeric:
+    """What is added to the diagonal, so that two runs at one point can be factorised."""
+    return _JITTER * (1.0 + amplitude)
 
 
 def separation(
@@ -121,7 +125,7 @@ class WeightProcess(NamedTuple):
         """The covariance of the training weights. `apart` is the design's `separation`."""
         amplitude = xp.exp(self.amplitude)
         smooth = amplitude * correlation(apart @ xp.exp(self.rates), kernel, xp)
-        own = xp.exp(self.nugget) + xp.exp(self.noise) * noise + _JITTER * (1.0 + amplitude)
+        own = xp.exp(self.nugget) + xp.exp(self.noise) * noise + jitter(amplitude)
         return smooth + xp.exp(self.trend) * design @ design.T + OFFSET + own * xp.eye(len(design))
 
 

@@ -7,14 +7,13 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.threads import in_threads, progress_bar
 from dgpfco_jax.emulator import process
-from dgpfco_jax.emulator.pca_gp import PcaGp, linear_part, scaling
+from dgpfco_jax.emulator.pca_gp import PcaGp, linear_part, scaling, whitening, with_step
 from dgpfco_jax.emulator.process import Kernel, Prior, WeightProcess
 
 Preset: TypeAlias = Literal["paper"] | None
@@ -46,6 +45,7 @@ class Options(NamedTuple):
         quick: one start is enough, and fewer runs.
         sceptical: the curves are expected to be mostly scatter.
         common_error: the sd holds the error that all the curves share.
+        passes: how often the optimiser runs, each time from where it ended.
     """
 
     kernel: Kernel = "matern"
@@ -56,6 +56,7 @@ class Options(NamedTuple):
     quick: bool = False
     sceptical: bool = False
     common_error: bool = True
+    passes: int = 1
 
     @classmethod
     def checked(
@@ -69,6 +70,23 @@ class Options(NamedTuple):
     def for_a_fold(self) -> "Options":
         """A curve that is left out shares the common error, which so cancels in the comparison."""
         return self._replace(progress=False, common_error=False)
+
+
+class Hints(NamedTuple):
+    """What is known of the inputs beforehand.
+
+    Attributes:
+        span: the range at which the emulator will be asked, if that is wider than the runs'.
+        jump: where the curves jump (see `PcaGp`).
+        log_rates: the mean of the prior on the kernel's rates.
+    """
+
+    span: Float[np.ndarray, "2 input"] | None = None
+    jump: Float[np.ndarray, " terms"] | None = None
+    log_rates: Float[np.ndarray, " input"] | None = None
+
+
+_NO_HINTS = Hints()
 
 
 def _component_count(singular: Float[np.ndarray, " rank"], options: Options) -> int:
@@ -85,10 +103,13 @@ def _processes(
     weights: Float[np.ndarray, "process run *component"],
     noise: Float[np.ndarray, "process run"],
     options: Options,
+    log_rates: Float[np.ndarray, " input"] | None,
 ) -> list[WeightProcess]:
     """The best of several starts for each process."""
     random = np.random.default_rng(options.seed)
     prior = Prior.of(options.kernel, design.shape[1], options.sceptical)
+    if log_rates is not None:
+        prior = prior._replace(mean=prior.mean._replace(rates=log_rates))
     most = _SHARED_TRAINING_RUNS if options.shared and not options.quick else _TRAINING_RUNS
     rows = np.sort(random.permutation(len(design))[:most])
     starts = [
@@ -98,7 +119,9 @@ def _processes(
 
         def best(i: int) -> WeightProcess:
             data = design[rows], weights[i, rows], noise[i, rows]
-            ends = [process.train(options.kernel, start, prior, *data) for start in starts[i]]
+            ends = [(np.inf, start) for start in starts[i]]
+            for _ in range(options.passes):
+                ends = [process.train(options.kernel, start, prior, *data) for _, start in ends]
             losses, processes = zip(*jax.device_get(ends), strict=True)
             bar.update()
             return processes[np.argmin(losses)]
@@ -165,15 +188,12 @@ def build(
     curves: Float[np.ndarray, "run *part point"],
     sd: Float[np.ndarray, "run *part point"],
     options: Options,
-    span: Float[np.ndarray, "2 input"] | None = None,
+    hints: Hints = _NO_HINTS,
 ) -> PcaGp:
-    """Train on checked arrays. The parts of a curve, such as redshifts, are joined end to end.
-
-    `span` is the range of the inputs at which it will be asked, if that is wider than theirs.
-    """
+    """Train on checked arrays. The parts of a curve, such as redshifts, are joined end to end."""
     runs, curve_length = len(inputs), curves.shape[-1]
     curves, sd = curves.reshape(runs, -1), sd.reshape(runs, -1)
-    reach = inputs if span is None else np.vstack([inputs, span])
+    reach = inputs if hints.span is None else np.vstack([inputs, hints.span])
     low, high = reach.min(axis=0), reach.max(axis=0)
     middle, factor = scaling(low, high)
     design = np.asarray((inputs - middle) * factor)
@@ -183,6 +203,7 @@ def build(
     size = np.abs(curves - centre).max()
     if not np.ptp(curves, axis=0).any():
         return _constant(low, high, design, centre)
+    design = np.asarray(with_step(design, inputs, hints.jump, np))
     left, singular, right = np.linalg.svd((curves - centre) / size, full_matrices=False)
     kept = _component_count(singular, options)
     weights = left.T * np.sqrt(runs)
@@ -192,14 +213,17 @@ def build(
     if options.shared:
         share = singular[:kept] / np.linalg.norm(singular[:kept])
         noise = (share**2 @ noise)[None]
-        fitted = _processes(design, (weights[:kept].T * share)[None], noise, options)
+        fitted = _processes(
+            design, (weights[:kept].T * share)[None], noise, options, hints.log_rates
+        )
     else:
-        fitted = _processes(design, weights[:kept], noise, options)
+        fitted = _processes(design, weights[:kept], noise, options, hints.log_rates)
     apart = process.separation(design[:, None], design, options.kernel)
 
     def invert(i: int) -> np.ndarray:
-        cov = fitted[i].covariance(design, apart, noise[i], options.kernel, np)
-        return scipy.linalg.solve_triangular(np.linalg.cholesky(cov), np.eye(runs), lower=True)
+        return whitening(
+            np.asarray(fitted[i].covariance(design, apart, noise[i], options.kernel, np))
+        )
 
     whiten = np.array(in_threads(invert, range(len(fitted))))
     white = whiten @ weights[:kept, :, None]
@@ -236,4 +260,5 @@ def build(
         whiten=whiten,
         calibration=calibration,
         kernel=options.kernel,
+        jump=hints.jump,
     )

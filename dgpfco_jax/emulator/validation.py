@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.display import Described, is_logarithmic
-from dgpfco_jax._base.errors import InputError, counted
+from dgpfco_jax._base.errors import InputError, counted, each_warning_once
 from dgpfco_jax._base.threads import progress_bar
 from dgpfco_jax._base.types import Attrs, Numeric
 from dgpfco_jax.emulator import inputs
@@ -107,7 +107,7 @@ def out_of_fold(levels: Levels, predictor: Predictor, folds: int, progress: bool
             f"{count} curves are too few for {folds} folds that each leave {MIN_RUNS} to train on"
         )
     mean, sd = np.zeros((2, *runs.curves.shape))
-    with progress_bar(folds, "cross-validating", "fold", progress) as bar:
+    with each_warning_once(), progress_bar(folds, "cross-validating", "fold", progress) as bar:
         for fold in range(folds):
             left_out = np.arange(count) % folds == fold
             tested = runs.design[left_out]

@@ -59,18 +59,27 @@ SUITES = {
     ),
 }
 
+
+def _goku_narrow_path(name: str) -> str:
+    folder, _, file = name.partition("/")
+    return (
+        f"emulator/pre-trained/goku-n/{file}" if folder == "corrections" else f"data/narrow/{name}"
+    )
+
+
 _KIDS_PATHS = {
     "xipm.fits": "data/kids/fits_iterative_covariance/xipm_KIDS1000_BlindC_with_m_bias_V1.0.0A_"
     "ugriZYJHKs_photoz_SG_mask_LF_svn_309c_2Dbins_v2_goldclasses_Flag_SOM_Fid.fits",
     "SOM_cov_multiplied.asc": "data/kids/nofz/SOM_cov_multiplied.asc",
 }
-# All that can be downloaded. A survey's measurements are no suite, and have no emulator.
+# All that can be downloaded. The further ones have no emulator of their own.
 DOWNLOADS = SUITES | {
+    "goku-narrow": SUITES["goku-wide"]._replace(path=_goku_narrow_path),
     "kids-1000": PublicData(
         "KiDS-WL/Cat_to_Obs_K1000_P1",
         "36676da44471979dacb779155d7e6e7212ae1f4f",
         _KIDS_PATHS.__getitem__,
         "These data come from github.com/KiDS-WL/Cat_to_Obs_K1000_P1, under the MIT licence. Cite "
         "Asgari et al., arXiv:2007.15633, and follow the KiDS collaboration's own requests.",
-    )
+    ),
 }

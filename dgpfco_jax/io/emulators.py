@@ -106,10 +106,10 @@ def _with_shipped_theory(name: str, core: PowerModel) -> PowerEmulator:
     return PowerEmulator(exact_name(name, domain), PowerModel(domain, theory, core.simulations))
 
 
-def unpack_power(meta: Attrs, arrays: Arrays) -> PowerEmulator:
-    """The inverse of `pack_power`."""
+def unpack_power(meta: Attrs, arrays: Arrays, theory: Theory | None = None) -> PowerEmulator:
+    """The inverse of `pack_power`, given any theory that was left out."""
     space, z = Space.restored(meta["space"]), tuple(meta["redshifts"])
-    theory = simulations = None
+    simulations = None
     if "theory" in meta:
         own = {
             name.removeprefix(_THEORY): a for name, a in arrays.items() if name.startswith(_THEORY)

@@ -335,11 +335,17 @@ class Result(Described):
             **quantities(self.attrs),
             "points": f"up to {self.mean.shape[-1]}" if self.x.ndim > 1 else str(self.x.size),
             "noise model": self.settings["noise"],
-            "draws": f"{self.settings['chains']} chains × {self.settings['draws']}",
-            "converged": f"{table.converged.sum()} of {len(self)}",
-            "worst R-hat": f"{table.rhat.max():.3f}",
-            "least effective draws": f"{table.ess[table.failure == ''].min():.0f}",
         }
+        sampled = table[(table.failure == "") & np.isfinite(table.ess)]
+        if exact := int(np.isinf(table.ess).sum()):
+            facts["exact, so not sampled"] = f"{exact} of {len(self)}"
+        if len(sampled):
+            facts |= {
+                "draws": f"{self.settings['chains']} chains × {self.settings['draws']}",
+                "converged": f"{sampled.converged.sum()} of {len(self) - exact}",
+                "worst R-hat": f"{sampled.rhat.max():.3f}",
+                "least effective draws": f"{sampled.ess.min():.0f}",
+            }
         stuck = table.index[~table.converged & (table.failure == "")]
         failed = table.index[table.failure != ""]
         if len(wild := self.outliers):

@@ -1,9 +1,12 @@
+import re
+
 import numpy as np
 import pytest
 from helpers import TRUTH, X, kernel, replicates
 from scipy import stats
 
 import dgpfco_jax as dgp
+from dgpfco_jax.cli.summary import verdicts
 
 JUMP = TRUTH + 3.0 * (X > 1.0)
 
@@ -44,3 +47,12 @@ def test_they_are_saved_beside_sampled_ones(mixed, tmp_path):
     loaded = dgp.load(tmp_path / "fit.nc")
     assert loaded.converged
     np.testing.assert_array_equal(loaded.predict([0.77]), mixed.predict([0.77]))
+
+
+def test_no_chains_are_reported_for_them(mixed):
+    alone = repr(mixed[["jump", "smooth"]])
+    assert re.search(r"exact, so not sampled +2 of 2", alone)
+    assert not re.search(r"chains|R-hat|effective|\binf\b", alone)
+    assert "chains" in repr(mixed)
+    assert not re.search(r"\binf\b", repr(mixed))
+    assert verdicts([mixed[["jump", "smooth"]]], {})[0].text.startswith("All 2 curves are exact")

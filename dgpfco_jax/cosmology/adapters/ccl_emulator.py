@@ -8,7 +8,7 @@ import pyccl
 
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax.cosmology.adapters.tables import CAMB_LOG_T_AGN, Admission, WholeTable, finer_k
-from dgpfco_jax.cosmology.conventions import T_CMB, by_quantity, is_feedback
+from dgpfco_jax.cosmology.conventions import T_CMB, is_feedback
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
 
@@ -101,8 +101,6 @@ class CclEmulator(pyccl.EmulatorPk):
             "Omega_k": cosmo["Omega_k"],
             **self.others,
         }
-        if "alpha_s" not in by_quantity(params):  # CCL has no running of the tilt.
-            params["alpha_s"] = 0.0
         if kind != "linear" and (heat := _feedback(cosmo)):
             if any(map(is_feedback, params)):
                 raise InputError("the feedback is set both in others and in extra_parameters")

@@ -18,6 +18,7 @@ from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.conventions import (
     FEEDBACK,
+    OPTIONAL,
     QUANTITIES,
     QUANTITY_OF,
     Cosmology,
@@ -334,7 +335,11 @@ def _checked_names(given: tuple[str, ...], own: tuple[str, ...], theory: bool) -
     stated, needed = by_quantity(given), by_quantity(own)
     unknown = [name for name in given if not standard(name) and name not in own]
     missing = [name for name in own if not standard(name) and name not in given]
-    missing += [" or ".join(QUANTITIES[quantity]) for quantity in needed if quantity not in stated]
+    missing += [
+        " or ".join(QUANTITIES[quantity])
+        for quantity in needed
+        if quantity not in stated | OPTIONAL
+    ]
     if unknown or missing:
         raise inputs.name_faults(own, unknown, missing)
     if not theory and is_sigma_8(stated["amplitude"]) != is_sigma_8(needed["amplitude"]):

@@ -19,13 +19,13 @@ from dgpfco_jax.cosmology.conventions import (
     standard,
 )
 from dgpfco_jax.cosmology.mistakes import likely_mistake
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN, Space
+from dgpfco_jax.cosmology.parameters import GOKU, MIRA_TITAN, Space
 from dgpfco_jax.cosmology.power.domain import restated
 from dgpfco_jax.cosmology.power.region import has_value
 from dgpfco_jax.cosmology.theory.building import build_theory
 from dgpfco_jax.cosmology.theory.model import Theory
-from dgpfco_jax.cosmology.theory.shipped import shipped_theory
-from dgpfco_jax.cosmology.theory.wide_design import FIXED
+from dgpfco_jax.cosmology.theory.shipped import shipped_theory, ten_parameter_theory
+from dgpfco_jax.cosmology.theory.wide_design import FIXED, TEN_PARAMETERS
 
 TheoryChoice: TypeAlias = bool | Literal["camb"] | Mapping[str, float] | Theory | None
 
@@ -108,14 +108,22 @@ def _cosmological(space: Space) -> Space:
 
 
 def _check_covered(theory: Theory, values: Mapping[str, np.ndarray | float]) -> None:
-    names, fixed = theory.space.names, dict(theory.fixed)
+    """The package's theory of ten parameters holds in Goku's box too."""
+    if theory.space == TEN_PARAMETERS:
+        with contextlib.suppress(InputError):
+            return _check_within(GOKU, theory, values)
+    return _check_within(theory.space, theory, values)
+
+
+def _check_within(space: Space, theory: Theory, values: Mapping[str, np.ndarray | float]) -> None:
+    names, fixed = space.names, dict(theory.fixed)
     everything = [*names, *fixed]
     columns = {name: np.asarray(value)[..., None] for name, value in values.items()}
     with np.errstate(all="ignore"):
         converted = restated(columns, everything, theory, np)
     found = {name: np.asarray(v)[..., 0] for name, v in zip(everything, converted, strict=True)}
     with about("the design is outside the theory that was given"):
-        theory.space.check({name: found[name] for name in names}, extrapolate=False)
+        space.check({name: found[name] for name in names}, extrapolate=False)
         for name, wanted in fixed.items():
             if (bad := ~has_value(found[name], wanted)).any():
                 raise row_error(
@@ -139,9 +147,10 @@ def _own_physics(
     if isinstance(given, Theory):
         _check_covered(given, values)
         return Physics(space, given, fixed)
-    with contextlib.suppress(InputError):
-        _check_covered(shipped_theory(), values)
-        return Physics(space, shipped_theory(), fixed)
+    for theory in (shipped_theory(), ten_parameter_theory()):
+        with contextlib.suppress(InputError):
+            _check_covered(theory, values)
+            return Physics(space, theory, fixed)
     return Physics(space, build_theory(_cosmological(space), fixed, progress), fixed)
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Arrays, Attrs, Numeric
-from dgpfco_jax.cosmology.conventions import QUANTITY_OF, Cosmology, is_sigma_8
+from dgpfco_jax.cosmology.conventions import N_EFF, QUANTITY_OF, Cosmology, is_sigma_8
 from dgpfco_jax.cosmology.interpolation import Grid
 from dgpfco_jax.cosmology.parameters import MIRA_TITAN, Space
 from dgpfco_jax.cosmology.spectrum import LN10
@@ -34,6 +34,8 @@ _LEVEL_SLOPE_BEND = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, -1.0], [1.0, -2.0, 1.0
 _SPHERE_RADIUS = 8.0  # In Mpc/h.
 # The refined weights hold in Mira-Titan's ranges of these, and give way over this share of each.
 _REFINED_NAMES, _HANDOVER = ("omega_m", "omega_b", "omega_nu", "h", "w_0", "w_a"), 0.1
+# They have one N_eff, to within this.
+_SAME_N_EFF = 0.01
 _LOW, _HIGH = np.array([MIRA_TITAN.bounds[name] for name in _REFINED_NAMES]).T
 # What `Solved.inputs` holds, in order.
 SOLVED_INPUTS = (*TRANSFER_INPUTS, "n_s", "alpha_s", "level", "slope", "bend")
@@ -102,6 +104,7 @@ class LinearTheory(Part):
         params = xp.concatenate([c.value(name, xp) for name in _REFINED_NAMES], axis=-1)
         beyond = xp.maximum(xp.maximum(_LOW - params, params - _HIGH), 0.0) / (_HIGH - _LOW)
         share = xp.exp(-xp.sum((beyond / _HANDOVER) ** 2, axis=-1, keepdims=True))
+        share = share * (xp.abs(c.N_eff - N_EFF) < _SAME_N_EFF)
         coarse = self.transfer.weights(inputs, xp)
         return coarse + share * (fine - coarse)
 

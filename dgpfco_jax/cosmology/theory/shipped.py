@@ -1,5 +1,6 @@
 """The theory that comes with the package. `dgpfco build-theory` makes its file anew."""
 
+import dataclasses
 import functools
 import json
 from importlib import resources
@@ -8,6 +9,7 @@ import numpy as np
 
 from dgpfco_jax._base.atomic import PathLike, replacing
 from dgpfco_jax.cosmology.theory.model import Theory
+from dgpfco_jax.cosmology.theory.wide_design import TEN_PARAMETERS
 
 FILE_NAME = "wide.npz"
 # The arrays whose names hold one of these need no more than single precision.
@@ -20,6 +22,18 @@ def shipped_theory() -> Theory:
     with resources.files(__package__).joinpath(FILE_NAME).open("rb") as file, np.load(file) as kept:
         arrays = {name: kept[name].astype(float) for name in kept.files if name != "metadata"}
         return Theory.restored(json.loads(str(kept["metadata"])), arrays)
+
+
+@functools.cache
+def ten_parameter_theory() -> Theory:
+    """The same tables, for a suite that varies N_eff and the running too."""
+    theory = shipped_theory()
+    return dataclasses.replace(
+        theory,
+        linear=dataclasses.replace(theory.linear, refined=None),
+        space=TEN_PARAMETERS,
+        fixed=tuple((name, v) for name, v in theory.fixed if name not in TEN_PARAMETERS.names),
+    )
 
 
 def write(theory: Theory, path: PathLike) -> None:

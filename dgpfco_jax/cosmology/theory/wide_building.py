@@ -42,7 +42,7 @@ _REFINED = _TRANSFER._replace(components=32)
 _TAIL = Options("smooth", components=12, shared=True, quick=True)
 # The neutrinos' share of a spectrum is small, and needs only one run in this many.
 _NEUTRINO_STRIDE = 3
-_BOOST, _FEEDBACK = Shape((80, 80, 80, 48), 50_000), Shape((64, 64, 64, 32), 24_000)
+_BOOST, _FEEDBACK = Shape((80, 80, 80, 48), 70_000), Shape((64, 64, 64, 32), 28_000)
 _ERROR = Shape((32, 16), 3_000)
 
 # `early` has an infinite slope where w_0 + w_a is zero, and the matter shares say the same.

@@ -1,44 +1,81 @@
-"""Find the wild values in low-fidelity runs, and put in what the other runs predict there.
+"""Find the wild runs of a set.
 
 For runs of covariance C, leaving run i out gives the error (C⁻¹·y)ᵢ / (C⁻¹)ᵢᵢ, of variance
-1 / (C⁻¹)ᵢᵢ. A wild run also spoils its neighbours' errors, so the worst is mended first.
+1 / (C⁻¹)ᵢᵢ. A large error alone does not make a run wild, since a clean one may lie where the
+curves change fastest. But that one helps to predict its neighbours, and a wild one spoils them.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from dgpfco_jax.emulator.multifidelity.scale_factors import smoothed
 
-# A run is wild if one of its errors is this many robust sds. An emulator's errors have heavy tails,
-# hence the large number. Its errors beyond the second number are then mended.
-_WILD, _MENDED = 12.0, 4.0
-# At most this share of the runs is mended, or else one. More would be no accident.
-_MOST_WILD = 0.05
-_SD_PER_MEDIAN = 1.4826
-# A robust sd is no less than its average over this share of a curve.
+
+class _Limit(NamedTuple):
+    """On an error: so many robust sds, and such a share of the curves' spread."""
+
+    sds: float
+    share: float
+
+    def is_exceeded(self, scores: np.ndarray, errors: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return (scores > self.sds) & (errors > self.share * spread)
+
+
+# An emulator's errors have heavy tails, so the first wild run must be beyond doubt. At the points
+# where it is wild there may be others, which hide behind each other.
+_BEYOND_DOUBT, _SUSPECT = _Limit(15.0, 0.02), _Limit(4.0, 0.5)
+SD_PER_MEDIAN = 1.4826
+# Errors are averaged over this share of a curve.
 _WINDOW = 0.02
-# An error below this share of the curves' spread is harmless, however exact the other runs are.
-_HARMLESS = 0.02
+# A run's fault lies at the points where its error is at least this share of its worst.
+_AT_WORST = 0.5
+# One search takes errors down to this share of the worst, which may have spoilt C.
+_SEARCH_DEPTH = 0.1
 
 
-def mend(
-    curves: Float[np.ndarray, "run point"], whiten: Float[np.ndarray, "run run"], curve_length: int
-) -> tuple[Float[np.ndarray, "run point"], Bool[np.ndarray, " run"]]:
-    """The curves without their wild values, and which runs had any. `whiten` is a root of C⁻¹."""
-    curves, wild = curves.copy(), np.zeros(len(curves), bool)
+def _spoils_others(run: int, dual: Float[np.ndarray, " run"], precision: np.ndarray) -> bool:
+    """Whether the other runs' errors at one point are smaller without this run."""
+    others = (precision.diagonal() > 0) & (np.arange(len(dual)) != run)
+    own, shared = precision.diagonal()[others], precision[run, others]
+    step = shared / precision[run, run]
+    without = (dual[others] - step * dual[run]) / (own - step * shared)
+    return np.abs(without).sum() < np.abs(dual[others] / own).sum()
+
+
+def wild_runs(
+    curves: Float[np.ndarray, "run point"],
+    whiten: Float[np.ndarray, "run run"],
+    curve_length: int,
+    most: int,
+    faulty: Bool[np.ndarray, " point"],
+) -> tuple[Bool[np.ndarray, " run"], Bool[np.ndarray, " point"]]:
+    """Up to `most` of them, the worst first; and the points that are `faulty` in any so far.
+
+    `whiten` is a root of C⁻¹.
+    """
+    centred = curves - np.median(curves, axis=0)
+    spread = np.median(np.abs(centred), axis=0)
     precision = whiten.T @ whiten
-    own = precision.diagonal()[:, None]
-    for _ in range(max(1, int(_MOST_WILD * len(curves)))):
-        centred = curves - np.median(curves, axis=0)
-        errors = precision @ centred / own
-        scores = np.abs(errors) * np.sqrt(own)
-        typical = _SD_PER_MEDIAN * np.median(scores, axis=0)
-        typical = np.maximum(typical, smoothed(typical, curve_length, _WINDOW))
-        matters = np.abs(errors) > _HARMLESS * np.median(np.abs(centred), axis=0)
-        scores = matters * scores / (typical + np.finfo(float).tiny)
-        run = scores.max(axis=1).argmax()
-        if scores[run].max() < _WILD:
+    dual = precision @ smoothed(centred.T, curve_length, _WINDOW).T
+    wild, cleared = np.zeros((2, len(curves)), bool)
+    least = 0.0
+    while wild.sum() < most:
+        own = np.where(wild, np.inf, precision.diagonal())[:, None]
+        errors, sizes = np.abs(dual) / own, np.abs(dual) / np.sqrt(own)
+        scores = sizes / (SD_PER_MEDIAN * np.median(sizes[~wild], axis=0) + np.finfo(float).tiny)
+        is_sure = _BEYOND_DOUBT.is_exceeded(scores, errors, spread)
+        is_suspect = _SUSPECT.is_exceeded(scores, errors, spread)
+        scores = np.where((is_sure | is_suspect & faulty) & ~cleared[:, None], scores, 0.0)
+        run, point = map(int, np.unravel_index(scores.argmax(), scores.shape))
+        if scores[run, point] <= least:
             break
-        curves[run] -= errors[run] * (scores[run] > _MENDED)
-        wild[run] = True
-    return curves, wild
+        if not _spoils_others(run, dual[:, point], precision):
+            cleared[run] = True
+            continue
+        wild[run], least = True, max(least, _SEARCH_DEPTH * scores[run, point])
+        faulty = faulty | is_sure[run] & (scores[run] > _AT_WORST * scores[run, point])
+        step = precision[run, :, None] / precision[run, run]
+        dual, precision = dual - step * dual[run], precision - step * precision[run]
+    return wild, faulty

@@ -4,32 +4,46 @@ At one point, let y hold the runs' values, and G the predictions at the same run
 
     y = (G + E)·ρ + δ,      δ ~ N(0, σ²·C),      ρ ~ N(ρ₀, τ²).
 
-C is the covariance of the Gaussian process that will emulate the discrepancy δ. So ρ is what leaves
-δ easiest to emulate, which need not be the smallest. E is the error that a predictor will have at
-new parameters, if it is emulated itself, and shrinks the ρ of one that is hard to emulate. σ² is
-found by expectation–maximisation.
+δ is the discrepancy. C says how smooth it is in the parameters, so ρ is what leaves δ easiest to
+emulate, which need not be the smallest. E is the error that a predictor will have at new
+parameters, if it is emulated itself, and shrinks the ρ of one that is hard to emulate.
 
-With few runs the prior decides. ρ₀ shares a total of one among the predictors, and no predictor at
-all, by how closely each follows y along that stretch of the curve.
+A few runs cannot settle C or the prior. So ρ is averaged over several *hypotheses*, each of one C
+and one prior, by how likely each makes y along that stretch of the curve. The priors are:
 
-The constants were chosen on subsets of the costly training runs of MF-Box and Goku.
-`benchmarks/cheap_runs.py` checks them.
+- *close*: ρ₀ shares a total of one among the predictors, by how closely each follows y. τ is small.
+- *free*: ρ₀ is zero and τ is large, as in a plain regression.
+- *none*: ρ is zero, as if there were no low-fidelity runs.
+
+`benchmarks/multifidelity.py` checks the constants.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Float
 from scipy.ndimage import gaussian_filter1d
+from scipy.spatial.distance import pdist, squareform
+from scipy.special import softmax
 
-# τ, in units of the spread of y over that of the predictor.
-_PRIOR_SD = 0.15
-# A predictor's share of ρ₀ falls as this power of its mean squared difference from y. That is
-# averaged along a curve with a Gaussian window, whose sd is this share of its points.
+from dgpfco_jax.emulator import process
+
+# τ of each prior, in units of the spread of y over that of the predictor, and its chance.
+_CLOSE_SD, _FREE_SD, _NO_SD = 0.1, 1.5, 1e-6
+_CLOSE_CHANCE, _FREE_CHANCE, _NO_CHANCE = 0.8, 0.15, 0.05
+# C is scatter alone, with this chance. Or it is linear, or Matérn with one of these lengths in
+# units of the usual distance between runs, and has one of these shares of scatter.
+_SCATTER_CHANCE, _LENGTHS, _SCATTERS = 0.5, (0.5, 1.5, 4.5), (1e-1, 1e-3, 1e-5, 1e-7)
+# The points of a curve are far from independent. A stretch counts as this many.
+_INDEPENDENT_POINTS = 4.0
+# A predictor's share of ρ₀ falls as this power of its mean squared difference from y. A stretch is
+# a Gaussian window, whose sd is this share of the curve's points.
 _SHARPNESS, _STRETCH = 2.0, 0.1
 # A predictor is in another unit if its slope is off by this factor, and its r² is above this.
 _OTHER_UNIT, _FOLLOWS = 3.0, 0.8
-_ROUNDS = 20
+_ROUNDS = 30
 # The least σ², as a share of the variance of y. It keeps a perfect fit from dividing by zero.
 _LEAST_VARIANCE = 1e-14
 
@@ -47,23 +61,18 @@ class Predictors(NamedTuple):
     prior_weight: Float[np.ndarray, " predictor"]
 
 
+class ScaleFactors(NamedTuple):
+    """ρ, the degrees of freedom that it uses up, and the chance that δ is mostly scatter."""
+
+    rho: Float[np.ndarray, "predictor point"]
+    freedom_used: Float[np.ndarray, " point"]
+    scatter_chance: float
+
+
 def smoothed(values: Float[np.ndarray, " point *rest"], length: int, window: float) -> np.ndarray:
     """Average along each part of a curve, which has `length` points, over a share of it."""
     parts = values.reshape(-1, length, *values.shape[1:])
     return gaussian_filter1d(parts, window * length, axis=1, mode="nearest").reshape(values.shape)
-
-
-def _prior_mean(
-    differences: Float[np.ndarray, "point predictor"],
-    reaches: Float[np.ndarray, "point predictor"],
-    prior_weight: Float[np.ndarray, " predictor"],
-    length: int,
-) -> Float[np.ndarray, "point predictor"]:
-    """ρ₀, from each predictor's squared difference from y, over the square of y."""
-    logs = smoothed(reaches * np.log(differences + _LEAST_VARIANCE), length, _STRETCH)
-    logs /= np.maximum(smoothed(reaches, length, _STRETCH), np.finfo(float).tiny)
-    closeness = prior_weight * reaches * np.exp(-_SHARPNESS * logs)
-    return closeness / (1.0 + closeness.sum(axis=1, keepdims=True))
 
 
 def _gains(
@@ -84,46 +93,127 @@ def _gains(
     return gains
 
 
+class _Covariance(NamedTuple):
+    """One C: a root of its inverse, on the differences between runs; and its prior chance."""
+
+    whiten: Float[np.ndarray, "difference run"]
+    log_determinant: float
+    chance: float
+    is_scatter: bool
+
+
+def _covariances(design: Float[np.ndarray, "run input"]) -> Iterator[_Covariance]:
+    differences, identity = scipy.linalg.helmert(len(design)), np.eye(len(design) - 1)
+    yield _Covariance(differences, 0.0, _SCATTER_CHANCE, True)
+    squares = squareform(pdist(design, "sqeuclidean"))
+    if not squares.any():
+        return
+    squares /= squares.mean()
+    # Between runs, a linear trend's covariance is this.
+    shapes = [-squares, *(process.correlation(squares / n**2, "matern", np) for n in _LENGTHS)]
+    chance = (1.0 - _SCATTER_CHANCE) / (len(shapes) * len(_SCATTERS))
+    for shape in shapes:
+        between = differences @ shape @ differences.T
+        for scatter in _SCATTERS:
+            root = np.linalg.cholesky(between / between.diagonal().mean() + scatter * identity)
+            whiten = scipy.linalg.solve_triangular(root, differences, lower=True)
+            is_scatter = scatter == max(_SCATTERS)
+            yield _Covariance(whiten, 2.0 * np.log(root.diagonal()).sum(), chance, is_scatter)
+
+
+class _Regression(NamedTuple):
+    """The sums of squares at each point, under one C. `gg` includes those of E."""
+
+    yy: Float[np.ndarray, " point"]
+    gy: Float[np.ndarray, "point predictor"]
+    gg: Float[np.ndarray, "point predictor predictor"]
+    freedom: int
+
+    @classmethod
+    def of(cls, values: np.ndarray, predictors: Predictors, whiten: np.ndarray) -> "_Regression":
+        y, g = (whiten @ values).T, (whiten @ predictors.values).T
+        blur = predictors.error.T[..., None] ** 2 * np.sum(whiten**2) * np.eye(g.shape[-1])
+        squares = np.sum(y**2, axis=1) + np.finfo(float).eps
+        return cls(squares, np.vecmat(y, g), g.mT @ g + blur, len(whiten))
+
+    def close_mean(
+        self, prior_weight: Float[np.ndarray, " predictor"], length: int
+    ) -> Float[np.ndarray, "point predictor"]:
+        """ρ₀, from each predictor's squared difference from y, over the square of y."""
+        own = self.gg.diagonal(axis1=1, axis2=2)
+        reaches, differences = 1.0 * (own > 0), 1.0 + (own - 2.0 * self.gy) / self.yy[:, None]
+        logs = reaches * np.log(np.maximum(differences, _LEAST_VARIANCE))
+        counts = np.maximum(smoothed(reaches, length, _STRETCH), np.finfo(float).tiny)
+        closeness = np.exp(-_SHARPNESS * smoothed(logs, length, _STRETCH) / counts)
+        closeness *= prior_weight * reaches
+        return closeness / (closeness.sum(axis=1, keepdims=True) + np.finfo(float).tiny)
+
+    def posterior(
+        self, mean: Float[np.ndarray, "point predictor"], sd: Float[np.ndarray, "point predictor"]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Under one prior: ρ, the freedom that it uses, and the log likelihood but for |C|.
+
+        σ² is found by expectation–maximisation, along the axes on which ρ is uncorrelated.
+        """
+        pull = self.gy - np.matvec(self.gg, mean)
+        at_mean = self.yy - np.vecdot(mean, self.gy + pull)
+        strengths, axes = np.linalg.eigh(sd[:, :, None] * self.gg * sd[:, None])
+        strengths, along = np.maximum(strengths, 0.0), np.vecmat(sd * pull, axes)
+        least = _LEAST_VARIANCE * self.yy
+        variance = np.maximum(at_mean, least)[:, None] / self.freedom
+        for _ in range(_ROUNDS):
+            steps, used = along / (strengths + variance), strengths / (strengths + variance)
+            misfit = np.maximum(at_mean - np.vecdot(steps, 2.0 * along - strengths * steps), least)
+            variance = (misfit[:, None] + variance * used.sum(axis=1, keepdims=True)) / self.freedom
+        deviance = self.freedom * np.log(variance[:, 0]) + misfit / variance[:, 0]
+        deviance += np.sum(steps**2 + np.log1p(strengths / variance), axis=1)
+        return mean + sd * np.matvec(axes, steps), used.sum(axis=1), -0.5 * deviance
+
+
+def _relative_spreads(
+    y: Float[np.ndarray, "run point"], g: Float[np.ndarray, "predictor run point"], unit: np.ndarray
+) -> Float[np.ndarray, "point predictor"]:
+    """The sd of each predictor over that of y. Where one hardly varies, it has its usual ratio."""
+    g_squares, y_squares = np.sum(g**2, axis=1), np.maximum(np.sum(y**2, axis=0), 1.0)
+    weight = (unit / unit.max()) ** 2 * y.any(axis=0)
+    usual = np.minimum(g_squares @ weight / (y_squares @ weight + np.finfo(float).tiny), 1.0)
+    return np.sqrt(np.where(g_squares > 0, np.maximum(g_squares / y_squares, usual[:, None]), 1)).T
+
+
 def fit_scale_factors(
+    design: Float[np.ndarray, "run input"],
     values: Float[np.ndarray, "run point"],
     predictors: Predictors,
-    whiten: Float[np.ndarray, "run run"],
     length: int,
-) -> tuple[Float[np.ndarray, "predictor point"], Float[np.ndarray, " point"]]:
-    """ρ, and the degrees of freedom that it uses up. `whiten` is a root of C⁻¹."""
-    runs, identity = len(values), np.eye(len(predictors.values))
-    gains = _gains(values, predictors.values)[:, None]
-    predictors = predictors._replace(
-        values=gains[..., None] * predictors.values, error=gains * predictors.error
-    )
-    varies = np.ptp(values, axis=0) > 0
-    reaches = 1.0 * ((np.ptp(predictors.values, axis=1) > 0) & varies).T
-    # Centred, in units of each point's spread, and then whitened.
+) -> ScaleFactors:
+    """For runs at a scaled design, whose curves have parts of `length` points."""
+    gains, varies = _gains(values, predictors.values)[:, None], np.ptp(values, axis=0) > 0
+    # Centred, and in units of each point's spread.
     unit = np.where(varies, np.abs(values - values.mean(axis=0)).max(axis=0), 1.0)
-    plain_y = (values - values.mean(axis=0)) / unit
-    plain_g = (predictors.values - predictors.values.mean(axis=1, keepdims=True)) / unit
-    y, g = (whiten @ plain_y).T, (whiten @ plain_g).T * reaches[:, None]
-    whitened_unit_error = np.sum((whiten - whiten.mean(axis=1, keepdims=True)) ** 2)
-    blur = (predictors.error / unit).T ** 2 * whitened_unit_error * reaches
-    total = np.where(varies, np.sum(y**2, axis=1), 1.0)
+    factor = gains / unit * varies * (np.ptp(predictors.values, axis=1) > 0)
+    y = (values - values.mean(axis=0)) / unit * varies
+    g = (predictors.values - predictors.values.mean(axis=1, keepdims=True)) * factor[:, None]
+    predictors = predictors._replace(values=g, error=factor * predictors.error)
+    spreads = _relative_spreads(y, g, unit)
 
-    differences = (np.sum((y[..., None] - g) ** 2, axis=1) + blur) / total[:, None]
-    prior_mean = _prior_mean(differences, reaches, predictors.prior_weight, length)
-    g_squares, y_squares = np.sum(plain_g**2, axis=1), np.maximum(np.sum(plain_y**2, axis=0), 1.0)
-    # Where a predictor hardly varies, it must not be blown up until it does.
-    weight = (unit / unit.max()) ** 2 * varies
-    overall = np.minimum(g_squares @ weight / (y_squares @ weight + np.finfo(float).tiny), 1.0)
-    spreads = np.maximum(g_squares / y_squares, overall[:, None])
-    prior_precision = np.where(reaches, spreads.T, 1.0)[..., None] * identity / _PRIOR_SD**2
-
-    products = g.mT @ g + blur[..., None] * identity
-    pull = g.mT @ y[..., None] - products @ prior_mean[..., None]
-    rho, unsure = prior_mean, np.zeros(len(y))
-    for _ in range(_ROUNDS):
-        misfit = y - (g @ rho[..., None])[..., 0]
-        squares = np.sum(misfit**2, axis=1) + np.sum(blur * rho**2, axis=1) + unsure
-        variance = np.maximum(squares, _LEAST_VARIANCE * total)[:, None, None] / (runs - 1)
-        cov = np.linalg.pinv(products / variance + prior_precision, rcond=0.0, hermitian=True)
-        rho = prior_mean + (cov @ pull / variance)[..., 0]
-        unsure = np.sum(cov * products, axis=(1, 2))
-    return gains * rho.T, unsure / variance[:, 0, 0]
+    found, chances, is_scatter = [], [], []
+    for covariance in _covariances(design):
+        regression = _Regression.of(y, predictors, covariance.whiten)
+        close = regression.close_mean(predictors.prior_weight, length)
+        for mean, sd, chance in (
+            (close, _CLOSE_SD, _CLOSE_CHANCE),
+            (0.0 * close, _FREE_SD, _FREE_CHANCE),
+            (0.0 * close, _NO_SD, _NO_CHANCE),
+        ):
+            rho, used, likelihood = regression.posterior(mean, sd / spreads)
+            found.append((rho.T, used, varies * (likelihood - 0.5 * covariance.log_determinant)))
+            chances.append(chance * covariance.chance)
+            is_scatter.append(covariance.is_scatter)
+    rhos, uses, likelihoods = map(np.array, zip(*found, strict=True))
+    evidence = _INDEPENDENT_POINTS * smoothed(likelihoods.T, length, _STRETCH)
+    weights = softmax(evidence + np.log(chances), axis=1).T
+    return ScaleFactors(
+        gains * np.sum(weights[:, None] * rhos, axis=0),
+        np.sum(weights * uses, axis=0),
+        float(weights[is_scatter].sum(axis=0).mean()),
+    )

@@ -1,12 +1,13 @@
 """Train a `MultiFidelity` model.
 
-1. Each low-fidelity set gets a *pilot emulator*, on top of the baselines, in which all components
-   share one process and all points count alike. It finds the set's wild values, and is then redone.
+1. Each low-fidelity set gets a pilot emulator, on top of the baselines. That finds any jump in its
+   curves and any wild runs, and is redone until it finds no more.
 2. The high-fidelity runs give the scale factor ρ of each set, and of each baseline.
-3. The discrepancy that those leave is emulated.
+3. The discrepancy that those leave is emulated. It is expected to depend on the inputs that the
+   low-fidelity runs depend on.
 
 Designs need not be nested, since the high-fidelity runs meet only emulators of the others.
-`benchmarks/cheap_runs.py` checks the constants, which were chosen within its training runs.
+`benchmarks/multifidelity.py` checks the constants.
 """
 
 import dataclasses
@@ -15,28 +16,34 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from dgpfco_jax._base.errors import FitWarning, listing
 from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.threads import progress_bar
-from dgpfco_jax.emulator.multifidelity import outliers
+from dgpfco_jax.emulator.jumps import find_jump
 from dgpfco_jax.emulator.multifidelity.model import MultiFidelity
-from dgpfco_jax.emulator.multifidelity.scale_factors import Predictors, fit_scale_factors, smoothed
-from dgpfco_jax.emulator.pca_gp import PcaGp
-from dgpfco_jax.emulator.training import Options, build
+from dgpfco_jax.emulator.multifidelity.outliers import wild_runs
+from dgpfco_jax.emulator.multifidelity.pilots import Pilot
+from dgpfco_jax.emulator.multifidelity.scale_factors import (
+    Predictors,
+    ScaleFactors,
+    fit_scale_factors,
+    smoothed,
+)
+from dgpfco_jax.emulator.pca_gp import PcaGp, scaling
+from dgpfco_jax.emulator.training import Hints, Options, build
 
-_PILOT_COMPONENTS = 64
-# A pilot's unit is averaged over this share of a curve, and is at least this share of its median.
-_UNIT_WINDOW, _LEAST_UNIT = 0.02, 0.1
-# With fewer runs than this, a Gaussian process says too little to weigh them by.
-_MIN_RUNS_TO_WHITEN = 8
 # The low-fidelity sets already build on the baselines, so beside them those get this prior weight.
 _BASELINE_WEIGHT = 0.3
-# If mending changes the spread of a point by this factor, the pilot that found it was spoilt too.
-_SPOILT, _MOST_PILOTS = 1.2, 3
-# A pilot hides about this share of its RMS error at the runs that it has seen, so it is added.
-_UNSEEN_ERROR = 0.7
+# At most this share of a set's runs is wild, or else one. More would be no accident.
+_MOST_WILD, _MOST_PILOTS = 0.2, 6
+# The discrepancy is expected to be mostly scatter, unless the chance of that is below this.
+_UNLIKELY = 0.1
+# The prior rates of its kernel add up to this, and none is below the second number.
+_TOTAL_RATE, _LEAST_RATE = 2.0, 1e-3
+# Its variance at a point is pooled with that over this share of a curve, as if of so many runs.
+_POOLED_WINDOW, _POOLED_RUNS = 0.03, 4.0
 
 
 class Level(NamedTuple):
@@ -68,100 +75,104 @@ class Level(NamedTuple):
         """The sum of the baselines, each times its scale factor."""
         return np.sum(rho[:, None] * self.flat(self.baselines), axis=0)
 
-    def emulated(self, curves: np.ndarray, sd: np.ndarray, options: Options) -> PcaGp:
-        """An emulator of some (run, cell) values at these runs."""
-        shape = self.curves.shape
-        return build(self.inputs, curves.reshape(shape), sd.reshape(shape), options, self.span)
+    def less(self, values: Float[np.ndarray, "run cell"]) -> Float[np.ndarray, "run part point"]:
+        """What these values leave of its curves."""
+        return self.curves - values.reshape(self.curves.shape)
+
+    def take(self, kept: Bool[np.ndarray, " run"]) -> "Level":
+        """Some of its runs."""
+        arrays = self.inputs[kept], self.curves[kept], self.sd[kept], self.baselines[:, kept]
+        return Level(np.array(self.labels)[kept].tolist(), *arrays, self.span)
 
 
-class _Pilot(NamedTuple):
-    """A quick emulator of (run, cell) values, in a unit for each cell in which all count alike."""
-
-    gp: PcaGp
-    unit: Float[np.ndarray, " cell"]
-
-    @classmethod
-    def of(cls, level: Level, curves: np.ndarray, options: Options) -> "_Pilot":
-        left = curves - curves.mean(axis=0)
-        plane = level.inputs - level.inputs.mean(axis=0)
-        if len(plane) > 2 * plane.shape[1]:
-            plane = plane / (np.abs(plane).max(axis=0) + np.finfo(float).tiny)
-            left = left - plane @ np.linalg.lstsq(plane, left)[0]
-        unit = smoothed(np.abs(left).mean(axis=0), level.length, _UNIT_WINDOW)
-        unit = np.maximum(unit, _LEAST_UNIT * np.median(unit[unit > 0])) if unit.any() else unit + 1
-        quick = Options(
-            components=_PILOT_COMPONENTS,
-            seed=options.seed,
-            shared=True,
-            quick=True,
-            sceptical=options.sceptical,
-        )
-        return cls(level.emulated(curves / unit, level.flat(level.sd) / unit, quick), unit)
-
-    @property
-    def whiten(self) -> Float[np.ndarray, "run run"]:
-        return np.asarray(self.gp.whiten[0])
-
-
-class _LowFidelity(NamedTuple):
+class LowFidelity(NamedTuple):
     """An emulated low-fidelity level: its baselines' ρ, and a pilot of what they leave."""
 
     level: Level
     rho: Float[np.ndarray, "baseline cell"]
-    pilot: _Pilot
+    pilot: Pilot
 
     def at(self, other: Level) -> Float[np.ndarray, "run cell"]:
         """What it would give at another level's runs."""
-        left = self.pilot.gp.mean(other.inputs, np) * self.pilot.unit
         reaches = np.ptp(self.level.flat(self.level.curves), axis=0) > 0
-        return np.asarray(left + other.scaled_baselines(self.rho)) * reaches
-
-    @property
-    def error(self) -> Float[np.ndarray, " cell"]:
-        """The RMS error of that."""
-        return np.asarray(self.pilot.gp.mean_only().rest[0]) * self.pilot.unit
+        return (self.pilot.mean(other.inputs) + other.scaled_baselines(self.rho)) * reaches
 
 
-def _scale_factors(
-    level: Level, lower: Sequence[_LowFidelity], options: Options
-) -> tuple[np.ndarray, np.ndarray]:
-    """ρ of the lower levels and then of the baselines, and the degrees of freedom that it uses."""
+def _scale_factors(level: Level, lower: Sequence[LowFidelity]) -> ScaleFactors:
+    """Those of the lower levels, and then of the baselines."""
     curves, baselines = level.flat(level.curves), level.flat(level.baselines)
     if not lower and not len(baselines):
-        return np.zeros((0, curves.shape[1])), np.zeros(curves.shape[1])
+        return ScaleFactors(np.zeros((0, curves.shape[1])), np.zeros(curves.shape[1]), 0.0)
+    errors = [low.pilot.usual_error for low in lower]
     predictors = Predictors(
         np.array([*(low.at(level) for low in lower), *baselines]),
-        np.array([*(_UNSEEN_ERROR * low.error for low in lower), *np.zeros_like(baselines[:, 0])]),
+        np.array([*errors, *np.zeros_like(baselines[:, 0])]),
         np.array([1.0] * len(lower) + [_BASELINE_WEIGHT if lower else 1.0] * len(baselines)),
     )
-    rho, used = fit_scale_factors(curves, predictors, np.eye(len(curves)), level.length)
-    if len(curves) < _MIN_RUNS_TO_WHITEN:
-        return rho, used
-    discrepancy = curves - np.sum(rho[:, None] * predictors.values, axis=0)
-    pilot = _Pilot.of(level, discrepancy, options._replace(sceptical=bool(lower)))
-    return fit_scale_factors(curves, predictors, pilot.whiten, level.length)
+    assert level.span is not None
+    design = np.asarray(level.inputs * scaling(*level.span)[1])
+    return fit_scale_factors(design, curves, predictors, level.length)
 
 
-def _low_fidelity(name: str, level: Level, options: Options) -> _LowFidelity:
-    """Emulate a low-fidelity level, without its wild values."""
-    wild = np.zeros(len(level.curves), bool)
-    for _ in range(_MOST_PILOTS):
-        rho = _scale_factors(level, (), options)[0]
-        left = level.flat(level.curves) - level.scaled_baselines(rho)
-        pilot = _Pilot.of(level, left, options)
-        mended, found = outliers.mend(left, pilot.whiten, level.length)
-        level = level._replace(curves=level.curves + (mended - left).reshape(level.curves.shape))
-        wild |= found
-        if np.all(np.ptp(left, axis=0) <= _SPOILT * np.ptp(mended, axis=0)):
+def emulate_low_fidelity(name: str, level: Level, options: Options) -> LowFidelity:
+    """Emulate a low-fidelity level, without its wild runs."""
+    count, hints = len(level.labels), Hints(level.span)
+    wild: list[str] = []
+    faulty = np.zeros(level.curves[0].size, bool)
+    for pilots_left in reversed(range(_MOST_PILOTS)):
+        rho = _scale_factors(level, ()).rho
+        left = level.less(level.scaled_baselines(rho))
+        pilot = Pilot.of(level.inputs, left, level.sd, options.seed, hints)
+        if not pilots_left:
             break
-    if wild.any():
+        if hints.jump is None:
+            jump = find_jump(level.inputs, level.flat(left), pilot.whiten)
+            if jump is not None:
+                hints = Hints(level.span, jump)
+                continue
+        hints = hints._replace(log_rates=pilot.log_rates)
+        most = max(1, int(_MOST_WILD * count)) - len(wild)
+        found, faulty = wild_runs(level.flat(left), pilot.whiten, level.length, most, faulty)
+        if not found.any():
+            break
+        wild += level.take(found).labels
+        level = level.take(~found)
+    if wild:
         warnings.warn(
-            f"{name}: {wild.sum()} of its {wild.size} runs have values far from what the "
-            f"others predict, which were replaced by that: {listing(np.array(level.labels)[wild])}",
+            f"{name}: {len(wild)} of its {count} runs have values far from what the others "
+            f"predict, and are left out: {listing(wild)}",
             FitWarning,
             stacklevel=2,
         )
-    return _LowFidelity(level, rho, _Pilot.of(level, mended, options) if found.any() else pilot)
+    return LowFidelity(level, rho, pilot)
+
+
+def _pooling(left: Float[np.ndarray, "run cell"], length: int) -> Float[np.ndarray, " cell"]:
+    """The factor on each cell's sd that pools its variance with its neighbours'."""
+    own, freedom = np.var(left / (np.abs(left).max() + np.finfo(float).tiny), axis=0), len(left) - 1
+    near = np.divide(smoothed(own, length, _POOLED_WINDOW), own, np.ones_like(own), where=own > 0)
+    return np.sqrt((freedom + _POOLED_RUNS * near) / (freedom + _POOLED_RUNS))
+
+
+def _discrepancy(
+    high: Level,
+    left: Float[np.ndarray, "run part point"],
+    lower: Sequence[LowFidelity],
+    factors: ScaleFactors,
+    options: Options,
+) -> PcaGp:
+    """The emulator of what the lower levels and the baselines leave of the high-fidelity runs."""
+    # ρ was fitted to these runs, so it leaves less of them than it will of new ones.
+    freedom, used = len(left) - 1, factors.freedom_used
+    widening = np.sqrt((freedom + used) / np.maximum(freedom - used, 1.0))
+    hints = Hints(high.span)
+    if lower:
+        relevance = np.mean([low.pilot.relevance for low in lower], axis=0)
+        hints = hints._replace(log_rates=np.log(_TOTAL_RATE * relevance + _LEAST_RATE))
+        options = options._replace(sceptical=factors.scatter_chance > _UNLIKELY)
+        widening = widening * _pooling(high.flat(left - left.mean(axis=0)), high.length)
+    found = build(high.inputs, left, high.sd, options, hints)
+    return dataclasses.replace(found, calibration=found.calibration * widening)
 
 
 @in_float64
@@ -175,20 +186,16 @@ def train_multifidelity(high: Level, low: Mapping[str, Level], options: Options)
     lower = []
     with progress_bar(len(low), "emulating cheaper runs", "set", options.progress) as bar:
         for name, level in low.items():
-            lower.append(_low_fidelity(name, level._replace(span=span), options))
+            lower.append(emulate_low_fidelity(name, level._replace(span=span), options))
             bar.update()
-    rho, used = _scale_factors(high, lower, options)
-    baseline_rho, terms = rho[len(lower) :], []
-    for emulated, factor in zip(lower, rho, strict=False):
+    factors = _scale_factors(high, lower)
+    baseline_rho, terms = factors.rho[len(lower) :], []
+    for emulated, factor in zip(lower, factors.rho, strict=False):
         baseline_rho = baseline_rho + factor * emulated.rho
         terms.append(emulated.pilot.gp.times(factor * emulated.pilot.unit))
 
-    left = high.flat(high.curves) - high.scaled_baselines(baseline_rho)
+    explained = high.scaled_baselines(baseline_rho)
     for term in terms:
-        left = left - term.mean(high.inputs, np)
-    discrepancy = high.emulated(left, high.flat(high.sd), options._replace(sceptical=bool(lower)))
-    # ρ was fitted to these runs, so it leaves less of them than it will of new ones.
-    freedom = len(left) - 1
-    optimism = np.sqrt((freedom + used) / np.maximum(freedom - used, 1.0))
-    discrepancy = dataclasses.replace(discrepancy, calibration=discrepancy.calibration * optimism)
+        explained = explained + term.mean(high.inputs, np)
+    discrepancy = _discrepancy(high, high.less(explained), lower, factors, options)
     return MultiFidelity((*terms, discrepancy), baseline_rho)

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import ROOT, command
+from helpers import ROOT, block_of, command
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import background, camb_emulator
@@ -13,21 +13,6 @@ from dgpfco_jax.io import cosmosis_module
 THEORY, COSMOLOGY = camb_emulator(), "cosmological_parameters"
 GIVEN = dict(h0=0.7, omega_m=0.4, omega_b=0.05, n_s=0.9, sigma_8=0.7, mnu=0.1, w=-0.9)
 MEANT = dict(h=0.7, Omega_m=0.4, Omega_b=0.05, n_s=0.9, sigma_8=0.7, m_nu=0.1, w_0=-0.9, w_a=0.0)
-
-
-class Block(dict):
-    """What the module uses of CosmoSIS's block."""
-
-    def has_value(self, section, name):
-        return (section, name) in self
-
-    def put_grid(self, section, *names_and_values):
-        pairs = zip(names_and_values[::2], names_and_values[1::2], strict=True)
-        self.update({(section, name): values for name, values in pairs})
-
-
-def block_of(**sections):
-    return Block({(s, name): v for s, values in sections.items() for name, v in values.items()})
 
 
 def module(emulator="hmcode", **options):

@@ -222,4 +222,5 @@ def test_a_set_that_is_exact_only_at_its_own_runs_is_not_relied_on():
 
     cheaper = [dgp.Runs(CHEAP, rippled(CHEAP)), dgp.Runs(CHEAP, truth(CHEAP))]
     found = dgp.Emulator.fit(CHEAP[:9], rippled(CHEAP[:9]), cheaper=cheaper)
-    assert rms(found(NEW) - rippled(NEW)) < 1.05 * rms(truth(NEW) - rippled(NEW))
+    best = truth(NEW) + np.mean(rippled(CHEAP[:9]) - truth(CHEAP[:9]), axis=0)
+    assert rms(found(NEW) - rippled(NEW)) < 1.01 * rms(best - rippled(NEW))

@@ -1,0 +1,82 @@
+"""A *pilot emulator* of a set of runs: quick, since all its components share one process.
+
+It is trained on each point of a curve in a unit of its own, so that all points count alike.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from dgpfco_jax.emulator.multifidelity.outliers import SD_PER_MEDIAN
+from dgpfco_jax.emulator.multifidelity.scale_factors import smoothed
+from dgpfco_jax.emulator.pca_gp import PcaGp
+from dgpfco_jax.emulator.training import Hints, Options, build
+
+_COMPONENTS = 64
+# A unit is averaged over this share of a curve, and is at least this share of its median.
+_UNIT_WINDOW, _LEAST_UNIT = 0.02, 0.1
+# With up to this many runs, both kernels are tried, and the optimiser makes this many passes.
+_FEW_RUNS, _PASSES = 200, 3
+
+
+def _units(inputs: np.ndarray, curves: Float[np.ndarray, "run part point"]) -> np.ndarray:
+    """At each point, the size of what a linear function of the inputs leaves."""
+    left = (curves - curves.mean(axis=0)).reshape(len(curves), -1)
+    plane = inputs - inputs.mean(axis=0)
+    if len(plane) > 2 * plane.shape[1]:
+        plane = plane / (np.abs(plane).max(axis=0) + np.finfo(float).tiny)
+        left = left - plane @ np.linalg.lstsq(plane, left)[0]
+    unit = smoothed(np.abs(left).mean(axis=0), curves.shape[-1], _UNIT_WINDOW)
+    return np.maximum(unit, _LEAST_UNIT * np.median(unit[unit > 0])) if unit.any() else unit + 1
+
+
+class Pilot(NamedTuple):
+    """The emulator, and the units of its curves, whose parts are joined end to end."""
+
+    gp: PcaGp
+    unit: Float[np.ndarray, " cell"]
+
+    @classmethod
+    def of(
+        cls,
+        inputs: Float[np.ndarray, "run input"],
+        curves: Float[np.ndarray, "run part point"],
+        sd: Float[np.ndarray, "run part point"],
+        seed: int,
+        hints: Hints,
+    ) -> "Pilot":
+        """Trained on these runs, with the kernel that best predicts each from the others."""
+        unit, is_few = _units(inputs, curves), len(inputs) <= _FEW_RUNS
+        curves, sd = (values / unit.reshape(curves.shape[1:]) for values in (curves, sd))
+        options = Options(components=_COMPONENTS, seed=seed, shared=True, quick=True)
+        tried = [options]
+        if is_few:
+            tried = [options._replace(kernel=k, passes=_PASSES) for k in ("matern", "smooth")]
+        found = [build(inputs, curves, sd, one, hints) for one in tried]
+        return cls(min(found, key=lambda gp: np.abs(gp.left_out_errors()).mean()), unit)
+
+    def mean(self, inputs: Float[np.ndarray, "run input"]) -> Float[np.ndarray, "run cell"]:
+        """Its prediction."""
+        return np.asarray(self.gp.mean(inputs, np) * self.unit)
+
+    @property
+    def whiten(self) -> Float[np.ndarray, "run run"]:
+        """A root of the inverse covariance of its runs."""
+        return np.asarray(self.gp.whiten[0])
+
+    @property
+    def log_rates(self) -> Float[np.ndarray, " feature"]:
+        """Those of its kernel."""
+        return np.log(np.asarray(self.gp.rates[0]) + np.finfo(float).tiny)
+
+    @property
+    def relevance(self) -> Float[np.ndarray, " input"]:
+        """Each input's share of the kernel's rates."""
+        rates = np.asarray(self.gp.rates[0, : self.gp.low.size]) * (self.gp.high > self.gp.low)
+        return np.asarray(rates / (rates.sum() + np.finfo(float).tiny))
+
+    @property
+    def usual_error(self) -> Float[np.ndarray, " cell"]:
+        """A robust sd of those errors. The few runs at a design's edges would swamp an RMS."""
+        return SD_PER_MEDIAN * np.median(np.abs(self.gp.left_out_errors()), axis=0) * self.unit
