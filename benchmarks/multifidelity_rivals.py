@@ -1,12 +1,14 @@
 """Other ways to use cheap runs. Each takes a `Problem`, and gives curves at its test points."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 
 # SMT emulates this many principal components, from at most this many cheap runs.
-COMPONENTS, MOST_CHEAP_RUNS = 4, 200
+COMPONENTS, MOST_CHEAP_RUNS = 6, 200
+NUGGETS, NEGLIGIBLE = (1e-8, 1e-5, 1e-3), 1e-6
 
 
 class Runs(NamedTuple):
@@ -43,23 +45,34 @@ def plain_regression(problem: Problem) -> np.ndarray:
     return np.transpose(found)
 
 
-def _kriging(costly: Runs, cheap: Runs, test: np.ndarray) -> np.ndarray:
+def _component(costly: Runs, cheap: Runs, test: np.ndarray) -> np.ndarray:
+    """Where its optimiser fails, SMT asks for a larger nugget. Failing that, the weight is zero."""
     from smt.applications import MFK
 
-    distances = np.abs(cheap.design[:, None] - costly.design).sum(axis=-1)
-    nested = distances.argmin(axis=0)
-    kept = np.append(np.setdiff1d(range(len(distances)), nested), nested)[-MOST_CHEAP_RUNS:]
-    centre, cheap_centre = costly.curves.mean(axis=0), cheap.curves[nested].mean(axis=0)
-    basis = np.linalg.svd(cheap.curves - cheap_centre, full_matrices=False)[2][:COMPONENTS]
+    for nugget in NUGGETS:
+        model = MFK(print_global=False, n_start=1, corr="matern52", nugget=nugget)
+        model.set_training_values(*cheap, name=0)
+        model.set_training_values(*costly)
+        with contextlib.suppress(ValueError), contextlib.redirect_stdout(None):
+            model.train()
+            return model.predict_values(test)
+    print("SMT failed on a component")
+    return np.zeros((len(test), 1))
+
+
+def _kriging(costly: Runs, cheap: Runs, test: np.ndarray) -> np.ndarray:
+    nested = np.abs(cheap.design[:, None] - costly.design).sum(axis=-1).argmin(axis=0)
+    kept = np.append(np.setdiff1d(range(len(cheap.design)), nested), nested)[-MOST_CHEAP_RUNS:]
+    centre = costly.curves.mean(axis=0)
+    high, low = costly.curves - centre, cheap.curves[kept] - cheap.curves[nested].mean(axis=0)
+    _, sizes, basis = np.linalg.svd(np.vstack([high, low]), full_matrices=False)
     found = centre
-    for component in basis:
-        model = MFK(print_global=False, n_start=1, corr="matern52", nugget=1e-8)
-        model.set_training_values(
-            cheap.design[kept], (cheap.curves[kept] - cheap_centre) @ component, name=0
+    for component in basis[sizes > NEGLIGIBLE * sizes[0]][:COMPONENTS]:
+        weights = (
+            Runs(cheap.design[nested], high @ component),
+            Runs(cheap.design[kept], low @ component),
         )
-        model.set_training_values(cheap.design[nested], (costly.curves - centre) @ component)
-        model.train()
-        found = found + model.predict_values(test) * component
+        found = found + _component(*weights, test) * component
     return found
 
 

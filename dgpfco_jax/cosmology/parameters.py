@@ -26,6 +26,7 @@ _HUBBLE = (0.3, 1.2)
 _COLD_SIGNS = {"omega_m": 1.0, "omega_b": -1.0, "omega_nu": -1.0}
 # A range is rounded to about one in this many of the nearest power of ten.
 _STEPS_A_RANGE = 20
+TO_EXTRAPOLATE = "To go beyond it, pass extrapolate=True (--extrapolate on the command line)"
 
 
 def check_omegas(names: Mapping[str, str]) -> None:
@@ -266,7 +267,7 @@ class Space(NamedTuple):
                 "CosmicEmu bounds w_a only through (−w_0 − w_a)^¼, but no Mira-Titan run has a "
                 "lower w_a. "
             )
-        return f"{why}To go beyond it, pass extrapolate=True (--extrapolate on the command line)"
+        return why + TO_EXTRAPOLATE
 
 
 @functools.cache

@@ -50,7 +50,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     made: dict[str, str | bytes] = {
         "index.md": _from_root("README.md"),
         "CONTRIBUTING.md": _from_root("CONTRIBUTING.md"),
-        "LICENSE": _from_root("LICENSE"),
+        **{name: _from_root(name) for name in ("LICENSE", "dgpfco_jax/io/shipped/GOKU_LICENSE")},
         "reference.md": _reference(),
     }
     for path in sorted((_ROOT / "notebooks").glob("*.ipynb")):

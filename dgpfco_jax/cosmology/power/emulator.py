@@ -1,14 +1,11 @@
 """The emulator of matter power spectra: from a call's arguments to its answer.
 
-`evaluate` settles names and units with the `domain`, and runs `_Arithmetic` in NumPy or in JAX.
-That solves the cosmology and calls `log_power`, both of which are in `model`.
+`evaluate` settles names and units with the `domain`, and runs `Arithmetic` in NumPy or in JAX.
 """
 
-import dataclasses
 import functools
-import math
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple, Self, TypeAlias
+from typing import Self
 
 import equinox as eqx
 import numpy as np
@@ -19,18 +16,18 @@ from dgpfco_jax._base import units
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.display import Described
 from dgpfco_jax._base.errors import InputError, listing
-from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax._base.types import Numeric
+from dgpfco_jax.cosmology.power.arithmetic import Arithmetic, Gridded, Output, k_vector
 from dgpfco_jax.cosmology.power.domain import Domain, Request
 from dgpfco_jax.cosmology.power.kinds import Kind
-from dgpfco_jax.cosmology.power.model import PowerModel, log_power, solve
+from dgpfco_jax.cosmology.power.model import PowerModel
 from dgpfco_jax.cosmology.power.physics import TheoryChoice
-from dgpfco_jax.cosmology.power.place import Needs, Place
+from dgpfco_jax.cosmology.power.place import Needs
 from dgpfco_jax.cosmology.power.range_errors import check_k_and_z, own_parameters
 from dgpfco_jax.cosmology.power.training import Plan
-from dgpfco_jax.cosmology.power.uncertainty import Uncertainty, mode_counts
-from dgpfco_jax.cosmology.spectrum import LN10
+from dgpfco_jax.cosmology.power.uncertainty import mode_counts
 from dgpfco_jax.emulator import inputs
-from dgpfco_jax.emulator._jax import Float64Module, in_chunks, nan_unless, run, with_rounding
+from dgpfco_jax.emulator._jax import Float64Module, run, with_rounding
 from dgpfco_jax.emulator.data import Design
 from dgpfco_jax.emulator.inputs import Checked, Seed
 from dgpfco_jax.emulator.labels import Params
@@ -38,16 +35,11 @@ from dgpfco_jax.emulator.multifidelity.levels import Cheaper, Runs
 from dgpfco_jax.emulator.training import Options, Preset
 from dgpfco_jax.posterior.result import Result
 
-# "power": P. "sd": P, and the sd of log10 P. "draws": draws of P, and "errors": log10 P and its
-# errors, each for given standard normals. "valid": nothing but whether each point is in range.
-Output: TypeAlias = Literal["power", "sd", "draws", "errors", "valid"]
-
-# For a batch of more cosmologies than this, it pays to interpolate the tables' components first.
-_MANY_COSMOLOGIES = 32
-
 
 class PowerEmulator(Described, Float64Module[PowerModel]):
     """Predicts P(k, z) with an error bar.
+
+    That error is against its own simulations. Those of different codes differ by about 1%.
 
     Get one from `load_emulator` or `camb_emulator`, or train one with `fit` or `from_spectra`.
     The methods share these arguments, and work under jit, vmap and grad in params, k and z. It is
@@ -80,7 +72,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
 
     Example:
         >>> import dgpfco_jax as dgp
-        >>> emulator = dgp.cosmology.camb_emulator()  # Or dgp.load_emulator("mira-titan").
+        >>> emulator = dgp.cosmology.camb_emulator()  # Or dgp.load_emulator("goku").
         >>> params = dict(Omega_m=0.315, Omega_b=0.049, H0=67.4, A_s=2.1e-9, n_s=0.965)
         >>> params |= dict(m_nu=0.06, w_0=-1.0, w_a=0.0)
         >>> power, sd_dex = emulator.predict(params, k=[0.1, 1.0], z=0.5, kind="total")
@@ -358,16 +350,7 @@ def theory_choice(theory: TheoryChoice | PowerEmulator) -> TheoryChoice:
     return theory.core.theory
 
 
-class _Gridded(NamedTuple):
-    """A model, and where it is read. If any of those is traced, each call finds the place anew."""
-
-    power: PowerModel
-    k: Numeric | None
-    z: Numeric
-    place: Place | None
-
-
-class OnGrid(Float64Module[_Gridded]):
+class OnGrid(Float64Module[Gridded]):
     """Spectra at fixed k and z, from `PowerEmulator.on_grid`. Its methods are as the emulator's."""
 
     request: Request = eqx.field(static=True)
@@ -382,10 +365,10 @@ class OnGrid(Float64Module[_Gridded]):
         if not is_traced((model, k, z)):
             model, k, z = emulator.core, k if k is None else np.array(k, float), np.array(z, float)
             needs = Needs(errors=True, feedback=model.domain.takes_feedback)
-            place = model.place(request, _k_vector(model, k, np), z, needs, np).precomputed(np)
+            place = model.place(request, k_vector(model, k, np), z, needs, np).precomputed(np)
         where, rounding = with_rounding((k, z, place))
         self.request = request
-        self.model, self.rounding = _Gridded(model, *where), _Gridded(emulator.rounding, *rounding)
+        self.model, self.rounding = Gridded(model, *where), Gridded(emulator.rounding, *rounding)
 
     def __repr__(self) -> str:
         model, k, z, _ = self.model
@@ -431,10 +414,6 @@ def _normals(
     return functools.partial(inputs.normals, modes=modes, count=count, seed=seed, key=key)
 
 
-def _k_vector(model: PowerModel, k: Numeric | None, xp: ArrayModule) -> Numeric:
-    return 10.0**model.x if k is None else xp.atleast_1d(k)
-
-
 def evaluate(
     holder: PowerEmulator | OnGrid,
     output: Output,
@@ -446,13 +425,13 @@ def evaluate(
 ) -> tuple[Numeric, ...]:
     """The arrays that are wanted, or an error that says what is out of range."""
     held = holder.model
-    model, own_k, own_z = held[:3] if isinstance(held, _Gridded) else (held, k, z)
+    model, own_k, own_z = held[:3] if isinstance(held, Gridded) else (held, k, z)
     assert own_z is not None
     named = model.domain.named(params)
     inputs.check_broadcast(inputs.batch_shape(named.values), own_z.shape)
     normal = None if normals is None else normals(named.values)
 
-    arithmetic = _Arithmetic(output, request, named.names)
+    arithmetic = Arithmetic(output, request, named.names)
     *outputs, valid = run(holder, arithmetic, named.values, normal, k, z)
     if output == "valid":
         return (valid,)
@@ -469,101 +448,3 @@ def evaluate(
                 "the prediction is not finite: these inputs are too far outside the valid range"
             )
     return tuple(outputs)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Arithmetic:
-    """One sort of call, on arrays. It returns its outputs, and then one where a point is valid."""
-
-    output: Output
-    request: Request
-    names: tuple[str, ...]
-
-    def __call__(
-        self,
-        model: PowerModel | _Gridded,
-        xp: ArrayModule,
-        params: Checked,
-        normal: Numeric | None,
-        k: Numeric | None,
-        z: Numeric,
-    ) -> list[Numeric]:
-        model, k, z, place = model if isinstance(model, _Gridded) else (model, k, z, None)
-        # `OnGrid` has checked the k and z of its place, unless they need each cosmology's h.
-        is_checked = place is not None and not model.domain.power_of_h(self.request)
-        given, points = inputs.stacked(params, xp), _k_vector(model, k, xp)
-        needs = Needs(
-            self.output in ("sd", "draws", "errors"), model.domain.has_feedback(self.names)
-        )
-
-        def locate(z: Numeric) -> Place | None:
-            if self.output == "valid":
-                return None
-            return model.place(self.request, points, z, needs, xp)
-
-        def at(given: Numeric, z: Numeric, place: Place | None) -> list[Numeric]:
-            *outputs, valid = self._outputs(model, given, points, z, place, normal, is_checked, xp)
-            is_one_k = k is not None and k.ndim == 0
-            return [*(out[..., 0] if is_one_k else out for out in outputs), valid]
-
-        # A large batch is worked on in chunks, which share one place unless each has its own z.
-        batch = given.shape[:-1]
-        is_batch = math.prod(batch) > _MANY_COSMOLOGIES and normal is None
-        before_z = batch[: max(0, len(batch) - z.ndim)]
-        if is_batch and math.prod(before_z) < math.prod(batch):
-
-            def with_own_z(given: Numeric, z: Numeric) -> list[Numeric]:
-                return at(given, z[..., 0], locate(z[..., 0]))
-
-            return in_chunks(with_own_z, xp, given, z[..., None])
-        if place is None:
-            place = locate(z)
-            place = place.precomputed(xp) if place and is_batch else place
-        else:
-            place = place.only(needs)
-        if not is_batch:
-            return at(given, z, place)
-        rows, z_axes = given.reshape(*before_z, -1), (None,) * z.ndim
-        return in_chunks(lambda rows: at(rows[..., *z_axes, :], z, place), xp, rows)
-
-    def _outputs(
-        self,
-        model: PowerModel,
-        given: Numeric,
-        k: Numeric,
-        z: Numeric,
-        place: Place | None,
-        normal: Numeric | None,
-        is_checked: bool,
-        xp: ArrayModule,
-    ) -> list[Numeric]:
-        domain, request = model.domain, self.request
-        point = solve(model, request, self.names, given, xp, ranges_only=self.output == "valid")
-        if is_checked:
-            valid = point.valid & np.ones((*z.shape, 1), bool)
-        else:
-            valid = point.valid & domain.holds_z(z, request)[..., None]
-            valid = valid & domain.holds_k(k, point.log_h, request, xp)
-        all_valid = 1.0 * xp.all(valid, axis=-1)
-        if place is None or self.output == "valid":
-            return [all_valid]
-
-        place = place.with_k(domain, request, point.log_h, point.for_suite.log_h, xp)
-        found = log_power(model, request, point, place, xp)
-        mean = found.log_power
-        if request.h_units and domain.has_unit(request):
-            mean = mean + 3.0 * point.log_h
-        if self.output == "power":
-            outputs = [xp.exp(LN10 * mean)]
-        else:
-            error = Uncertainty.of(model, request, point, place, found, xp)
-            if normal is None:
-                outputs = [xp.exp(LN10 * mean), error.sd(xp)]
-            elif self.output == "errors":
-                outputs = [mean, error.errors(normal, xp)]
-            else:
-                outputs = [xp.exp(LN10 * (mean + error.errors(normal, xp)))]
-        if xp is np:  # An invalid point is about to raise.
-            return [*outputs, all_valid]
-        moved = xp.sum(given, axis=-1, keepdims=True) + z[..., None] + k
-        return [*(nan_unless(valid, out, moved, xp) for out in outputs), all_valid]

@@ -16,6 +16,7 @@ from dgpfco_jax.cosmology.conventions import (
     standard,
 )
 from dgpfco_jax.cosmology.mistakes import mistyped
+from dgpfco_jax.cosmology.parameters import TO_EXTRAPOLATE
 from dgpfco_jax.cosmology.power.domain import Domain, Named, Request, restated
 from dgpfco_jax.cosmology.power.region import AT_THE_END, check_fixed
 from dgpfco_jax.cosmology.theory import feedback
@@ -114,11 +115,16 @@ def _check_past_box(
 
 
 def _with_advice(domain: Domain, error: RowError, request: Request) -> RowError:
-    """Where `extend` was asked for in vain, say how to get an emulator that reaches further."""
+    """Say that `extend` reaches further; or, if it does not, how to get an emulator that does."""
     is_cosmological = standard(error.name) or error.name == "w_0 + w_a"
-    if error.is_guess or not is_cosmological or request.extrapolate or not request.extend:
+    if error.is_guess or not is_cosmological or request.extrapolate:
         return error
-    advice = AT_THE_END if domain.trained == domain.theory else WIDER
+    if request.extend:
+        advice = AT_THE_END if domain.trained == domain.theory else WIDER
+    elif domain.region and domain.convention and error.advice.endswith(TO_EXTRAPOLATE):
+        advice = f"{error.advice}. Better, carry it further on theory with extend=True (--extend)"
+    else:
+        return error
     return row_error(error.index, error.subject, error.complaint, name=error.name, advice=advice)
 
 

@@ -62,11 +62,17 @@ class Predictors(NamedTuple):
 
 
 class ScaleFactors(NamedTuple):
-    """ρ, the degrees of freedom that it uses up, and the chance that δ is mostly scatter."""
+    """ρ, and the degrees of freedom that it uses up.
+
+    Attributes:
+        close_chance: the posterior chance of the close prior, averaged along the curve.
+        scatter_chance: that of the close prior with a δ that is much like scatter.
+    """
 
     rho: Float[np.ndarray, "predictor point"]
     freedom_used: Float[np.ndarray, " point"]
-    scatter_chance: float
+    close_chance: float = 0.0
+    scatter_chance: float = 0.0
 
 
 def smoothed(values: Float[np.ndarray, " point *rest"], length: int, window: float) -> np.ndarray:
@@ -196,7 +202,7 @@ def fit_scale_factors(
     predictors = predictors._replace(values=g, error=factor * predictors.error)
     spreads = _relative_spreads(y, g, unit)
 
-    found, chances, is_scatter = [], [], []
+    found, chances, is_close, is_scatter = [], [], [], []
     for covariance in _covariances(design):
         regression = _Regression.of(y, predictors, covariance.whiten)
         close = regression.close_mean(predictors.prior_weight, length)
@@ -208,12 +214,14 @@ def fit_scale_factors(
             rho, used, likelihood = regression.posterior(mean, sd / spreads)
             found.append((rho.T, used, varies * (likelihood - 0.5 * covariance.log_determinant)))
             chances.append(chance * covariance.chance)
-            is_scatter.append(covariance.is_scatter)
+            is_close.append(mean is close)
+            is_scatter.append(mean is close and covariance.is_scatter)
     rhos, uses, likelihoods = map(np.array, zip(*found, strict=True))
     evidence = _INDEPENDENT_POINTS * smoothed(likelihoods.T, length, _STRETCH)
     weights = softmax(evidence + np.log(chances), axis=1).T
     return ScaleFactors(
         gains * np.sum(weights[:, None] * rhos, axis=0),
         np.sum(weights * uses, axis=0),
+        float(weights[is_close].sum(axis=0).mean()),
         float(weights[is_scatter].sum(axis=0).mean()),
     )

@@ -3,8 +3,8 @@
 1. Each low-fidelity set gets a pilot emulator, on top of the baselines. That finds any jump in its
    curves and any wild runs, and is redone until it finds no more.
 2. The high-fidelity runs give the scale factor ρ of each set, and of each baseline.
-3. The discrepancy that those leave is emulated. It is expected to depend on the inputs that the
-   low-fidelity runs depend on.
+3. The discrepancy that those leave is emulated. If they explain little, that is done as if there
+   were no low-fidelity runs.
 
 Designs need not be nested, since the high-fidelity runs meet only emulators of the others.
 `benchmarks/multifidelity.py` checks the constants.
@@ -38,7 +38,8 @@ from dgpfco_jax.emulator.training import Hints, Options, build
 _BASELINE_WEIGHT = 0.3
 # At most this share of a set's runs is wild, or else one. More would be no accident.
 _MOST_WILD, _MOST_PILOTS = 0.2, 6
-# The discrepancy is expected to be mostly scatter, unless the chance of that is below this.
+# Where the low-fidelity runs are close, the discrepancy is expected to have their rates, and to be
+# mostly scatter. Each expectation is dropped if its chance is below this.
 _UNLIKELY = 0.1
 # The prior rates of its kernel add up to this, and none is below the second number.
 _TOTAL_RATE, _LEAST_RATE = 2.0, 1e-3
@@ -102,7 +103,7 @@ def _scale_factors(level: Level, lower: Sequence[LowFidelity]) -> ScaleFactors:
     """Those of the lower levels, and then of the baselines."""
     curves, baselines = level.flat(level.curves), level.flat(level.baselines)
     if not lower and not len(baselines):
-        return ScaleFactors(np.zeros((0, curves.shape[1])), np.zeros(curves.shape[1]), 0.0)
+        return ScaleFactors(np.zeros((0, curves.shape[1])), np.zeros(curves.shape[1]))
     errors = [low.pilot.usual_error for low in lower]
     predictors = Predictors(
         np.array([*(low.at(level) for low in lower), *baselines]),
@@ -166,7 +167,7 @@ def _discrepancy(
     freedom, used = len(left) - 1, factors.freedom_used
     widening = np.sqrt((freedom + used) / np.maximum(freedom - used, 1.0))
     hints = Hints(high.span)
-    if lower:
+    if lower and factors.close_chance > _UNLIKELY:
         relevance = np.mean([low.pilot.relevance for low in lower], axis=0)
         hints = hints._replace(log_rates=np.log(_TOTAL_RATE * relevance + _LEAST_RATE))
         options = options._replace(sceptical=factors.scatter_chance > _UNLIKELY)

@@ -63,7 +63,7 @@ def test_the_grid_and_the_interpolator_are_the_emulators(power, tmp_path):
 
 def test_the_manuals_yaml_runs():
     (text,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/surveys.md").read_text("utf-8"), re.S)
-    info = cobaya.yaml.yaml_load(text.replace("mira-titan", "hmcode"))
+    info = cobaya.yaml.yaml_load(text.replace("goku", "hmcode"))
     model = cobaya.get_model({**info, "likelihood": settings()["likelihood"]})
     found = model.logposterior({"logA": np.log(21), "omegam": 0.31}, as_dict=True)
     assert found["loglikes"]["data"] > -0.5
