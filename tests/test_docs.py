@@ -53,6 +53,7 @@ def test_commands_parse():
         "cross-validate",
         "predict",
         "build-theory",
+        "build-goku",
         "time-solvers",
         "cosmosis-module",
     }

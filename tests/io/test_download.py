@@ -147,6 +147,12 @@ def test_urls_are_those_of_the_pinned_commit():
         "a3a40fafc537c9cc3331559407fb1306a6e6d71e/Mira-Titan-IV-Data/"
         "Mira-Titan-2021/STEP163/pk_E001_test.dat"
     )
+    correction, design = (
+        download.remote_path("goku-narrow", name).partition("/")[2]
+        for name in ("corrections/correction_pplusf-1.0000.txt", "folder/kf.txt")
+    )
+    assert correction == "emulator/pre-trained/goku-n/correction_pplusf-1.0000.txt"
+    assert design == "data/narrow/folder/kf.txt"
 
 
 @pytest.mark.parametrize("suite", download.DOWNLOADS)

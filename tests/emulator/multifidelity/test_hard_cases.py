@@ -42,10 +42,12 @@ def test_clean_cheap_runs_are_kept(seed):
 DESIGN, NEW = qmc.Halton(2, rng=0).random(40), np.random.default_rng(1).random((100, 2))
 
 
-@pytest.mark.parametrize("name", ["Currin", "Bohachevsky", "Booth", "six-hump camel", "unrelated"])
-def test_cheap_runs_do_no_harm(name):
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [5, 9])
+@pytest.mark.parametrize("name", ["Currin", "Branin", "Booth", "six-hump camel", "unrelated"])
+def test_cheap_runs_do_no_harm(name, count):
     pair = functions.PAIRS.get(name) or functions.PAIRS["Booth"]._replace(cheap=functions.camel)
-    few, curves = DESIGN[:9], pair.curves(pair.costly, DESIGN[:9])
+    few, curves = DESIGN[:count], pair.curves(pair.costly, DESIGN[:count])
     both = dgp.Emulator.fit(
         few, curves, cheaper=[dgp.Runs(DESIGN, pair.curves(pair.cheap, DESIGN))]
     )
@@ -60,6 +62,7 @@ def smooth(p):
 MANY = qmc.Halton(2, rng=2).random(120)
 
 
+@pytest.mark.slow
 def test_a_jump_in_one_parameter_is_followed_saved_and_borrowed(tmp_path):
     def jumping(p):
         return smooth(p) + 0.3 * (p[:, 1:] < 0.2) * (1 + X)
@@ -78,6 +81,7 @@ def test_a_jump_in_one_parameter_is_followed_saved_and_borrowed(tmp_path):
         assert np.abs(found - jumping(new)).max() < 0.01
 
 
+@pytest.mark.slow
 def test_a_fault_in_many_neighbouring_runs_is_not_learnt():
     random = np.random.default_rng(0)
     is_faulty = (MANY[:, 0] > 0.7) & (random.random(len(MANY)) < 0.4)
@@ -88,6 +92,7 @@ def test_a_fault_in_many_neighbouring_runs_is_not_learnt():
     assert np.abs(emulator(NEW) - smooth(NEW)).max() < 0.03
 
 
+@pytest.mark.slow
 def test_cross_validation_gives_each_warning_once():
     curves = smooth(DESIGN)
     curves[30] += 5.0

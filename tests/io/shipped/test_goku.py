@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from camb_reference import camb_spectra
 from helpers import block_of, python
 
 import dgpfco_jax as dgp
@@ -56,6 +57,12 @@ def test_it_has_no_jump_where_the_neutrinos_become_too_light_for_a_hierarchy(gok
     assert np.ptp(over_theory, axis=0).max() < 0.006
 
 
+def test_today_it_has_no_step_where_the_large_cheap_box_ends(goku):
+    k = np.geomspace(0.8, 8.0, 26)
+    over_theory = np.log(goku(PLANCK, k, h_units=True) / HMCODE(PLANCK, k, h_units=True))
+    assert np.abs(np.diff(over_theory, 2)).max() < 0.008
+
+
 def test_n_eff_and_the_running_have_their_usual_values_unless_they_are_given(goku):
     usual = goku(PLANCK | {"N_eff": 3.046, "alpha_s": 0.0}, K)
     np.testing.assert_array_equal(goku(PLANCK, K), usual)
@@ -63,6 +70,24 @@ def test_n_eff_and_the_running_have_their_usual_values_unless_they_are_given(gok
         goku(PLANCK | {"N_eff": 5.0}, K)
 
 
+@pytest.mark.slow
+def test_its_theory_is_cambs_at_another_n_eff_and_running(goku):
+    pytest.importorskip("camb", reason="needs the camb extra")
+    point = dict(omega_m=0.16, omega_b=0.023, omega_nu=0.003, h=0.7, n_s=1.0, A_s=2.6e-9)
+    point |= dict(w_0=-0.3, w_a=-2.5, N_eff=4.1, alpha_s=-0.03)
+    expected = camb_spectra(point, K, [0.0, 0.7])[0]
+    np.testing.assert_allclose(goku(point, K, Z[:2], kind="linear"), expected["linear"], rtol=2e-3)
+    np.testing.assert_allclose(HMCODE(point, K, Z[:2]), expected["total"], rtol=5e-3)
+
+
+def test_where_growth_is_stunted_it_is_nearly_linear(goku):
+    """sigma_8 is 0.1 here. CAMB's HMcode has a boost of 1.03 at k = 1/Mpc."""
+    point = dict(Omega_m=0.2295, Omega_b=0.0426, h=0.624, A_s=2.09e-9, n_s=0.946, m_nu=0.373)
+    point |= dict(w_0=0.191, w_a=-0.51, N_eff=3.59, alpha_s=0.038)
+    assert np.abs(goku(point, K[K < 1], kind="boost") - 1).max() < 0.1
+
+
+@pytest.mark.slow
 def test_gradients_in_all_ten_parameters(goku, x64):
     point = GOKU.middle
     slopes = jax.jit(jax.jacfwd(lambda p: jax.numpy.log(goku(p, K, 0.7))))(point)
@@ -78,7 +103,8 @@ def test_feedback_and_extend_follow_theory(goku):
         goku(far, K)
     power, sd = goku.predict(far, k, z, extend=True)
     error = np.log10(power / theory_emulator(ten_parameter_theory())(far, k, z))
-    assert np.abs(error).max() < 0.05
+    assert (np.abs(error) < 2.5 * sd)[0, k > 1].all()
+    assert np.abs(error[:, k < 0.01]).max() < 0.001
     assert sd[0, -5:].min() > 0.005
     heated, hmcode = PLANCK | {"log_T_AGN": 8.0}, cosmology.camb_emulator()
     np.testing.assert_allclose(
@@ -159,6 +185,9 @@ def test_its_cheap_runs_lose_their_jump_and_their_excess_growth(data):
     assert found["before"][0] > 0.009
     assert abs(found["after"][0]) < 0.001
     assert found["after"][1] < 0.4 * found["before"][1]
+    lost = published.large_box.design.drop(published.with_sound_large_box().large_box.design.index)
+    assert 10 < len(lost) < 30
+    assert lost.A_s.min() > 1.5e-9
 
 
 def test_it_is_within_two_per_cent_of_cosmicemu(goku):
