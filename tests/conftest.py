@@ -31,6 +31,8 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
+    # The files outside the folders take longest. Last, they would leave one worker idle.
+    items.sort(key=lambda item: item.path.parent != Path(__file__).parent)
     if not (config.getoption("--slow") or os.environ.get("DGPFCO_DATA")):
         for item in items:
             if "slow" in item.keywords:

@@ -36,6 +36,8 @@ from dgpfco_jax.emulator.training import Hints, Options, build
 
 # The low-fidelity sets already build on the baselines, so beside them those get this prior weight.
 _BASELINE_WEIGHT = 0.3
+# Without such sets, this many runs can show which inputs their discrepancy depends on.
+_RUNS_FOR_RELEVANCE = 30
 # At most this share of a set's runs is wild, or else one. More would be no accident.
 _MOST_WILD, _MOST_PILOTS = 0.2, 6
 # Where the low-fidelity runs are close, the discrepancy is expected to have their rates, and to be
@@ -99,8 +101,10 @@ class LowFidelity(NamedTuple):
         return (self.pilot.mean(other.inputs) + other.scaled_baselines(self.rho)) * reaches
 
 
-def _scale_factors(level: Level, lower: Sequence[LowFidelity]) -> ScaleFactors:
-    """Those of the lower levels, and then of the baselines."""
+def _scale_factors(
+    level: Level, lower: Sequence[LowFidelity], relevance: np.ndarray | float = 1.0
+) -> ScaleFactors:
+    """Those of the lower levels, and then of the baselines. `relevance` weights the inputs."""
     curves, baselines = level.flat(level.curves), level.flat(level.baselines)
     if not lower and not len(baselines):
         return ScaleFactors(np.zeros((0, curves.shape[1])), np.zeros(curves.shape[1]))
@@ -111,7 +115,7 @@ def _scale_factors(level: Level, lower: Sequence[LowFidelity]) -> ScaleFactors:
         np.array([1.0] * len(lower) + [_BASELINE_WEIGHT if lower else 1.0] * len(baselines)),
     )
     assert level.span is not None
-    design = np.asarray(level.inputs * scaling(*level.span)[1])
+    design = np.asarray(level.inputs * scaling(*level.span)[1] * np.sqrt(relevance))
     return fit_scale_factors(design, curves, predictors, level.length)
 
 
@@ -190,6 +194,13 @@ def train_multifidelity(high: Level, low: Mapping[str, Level], options: Options)
             lower.append(emulate_low_fidelity(name, level._replace(span=span), options))
             bar.update()
     factors = _scale_factors(high, lower)
+    if not lower and len(high.baselines) and len(high.inputs) >= _RUNS_FOR_RELEVANCE:
+        left = high.less(high.scaled_baselines(factors.rho))
+        quick = Options(seed=options.seed, shared=True, quick=True)
+        rates = build(high.inputs, left, high.sd, quick, Hints(span)).rates[0]
+        factors = _scale_factors(high, lower, np.asarray(rates))
+        # With theory's many inputs, a second pass of the optimiser gains more than a second start.
+        options = options._replace(quick=True, passes=2) if options.kernel == "matern" else options
     baseline_rho, terms = factors.rho[len(lower) :], []
     for emulated, factor in zip(lower, factors.rho, strict=False):
         baseline_rho = baseline_rho + factor * emulated.rho
