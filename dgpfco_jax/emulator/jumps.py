@@ -1,7 +1,7 @@
 """Find a jump in a simulator's curves, as where it switches method at some value of an input.
 
 A smooth kernel must otherwise be short in that input everywhere, and still rings beside the jump.
-Goku's spectra jump by 2% where the neutrinos become too light for three masses.
+Goku's spectra jump by about 1% where the neutrinos become too light for three masses.
 """
 
 import numpy as np

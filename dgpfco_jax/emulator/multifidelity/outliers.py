@@ -14,7 +14,7 @@ from dgpfco_jax.emulator.multifidelity.scale_factors import smoothed
 
 
 class _Limit(NamedTuple):
-    """On an error: so many robust sds, and such a share of the curves' spread."""
+    """A limit on an error: so many robust sds, and also such a share of the curves' spread."""
 
     sds: float
     share: float
@@ -37,6 +37,7 @@ _SEARCH_DEPTH = 0.1
 
 def _spoils_others(run: int, dual: Float[np.ndarray, " run"], precision: np.ndarray) -> bool:
     """Whether the other runs' errors at one point are smaller without this run."""
+    # A run that is already left out has no precision.
     others = (precision.diagonal() > 0) & (np.arange(len(dual)) != run)
     own, shared = precision.diagonal()[others], precision[run, others]
     step = shared / precision[run, run]
