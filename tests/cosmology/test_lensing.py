@@ -48,7 +48,9 @@ def test_it_is_ccls_on_the_same_spectrum(dndz, alignment, heat):
     cosmo = pyccl.Cosmology(**given, mass_split="equal", matter_power_spectrum=spectrum)
     bias = {"ia_bias": (Z, alignment + 0 * Z)} if alignment else {}
     tracers = [pyccl.WeakLensingTracer(cosmo, dndz=(Z, n), n_samples=Z.size, **bias) for n in dndz]
-    expected = np.array([[cosmo.angular_cl(a, b, ELL) for a in tracers] for b in tracers])
+    # CCL's default, adaptive quadrature is now and then 1% off at one ℓ.
+    spline = {"limber_integration_method": "spline"}
+    expected = np.array([[cosmo.angular_cl(a, b, ELL, **spline) for a in tracers] for b in tracers])
     found = shear_spectra(THEORY, given | heat, ELL, Z, 7 * dndz, alignment)
     assert type(found) is np.ndarray
     # A cross spectrum may pass through zero, so it is measured against its two bins' own.
