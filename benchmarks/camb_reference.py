@@ -24,13 +24,12 @@ def camb_spectra(
         mnu=93.14 * point["omega_nu"],
         As=point.get("A_s", TRIAL_A_S),
         ns=point["n_s"],
-        nrun=point.get("alpha_s", 0.0),
         w=point["w_0"],
         wa=point["w_a"],
         dark_energy_model="ppf",
         halofit_version="mead2020",
         WantCls=False,
-        **{"num_massive_neutrinos": 3, "nnu": 3.046, **more},
+        **{"num_massive_neutrinos": 3, "nnu": 3.046, "nrun": point.get("alpha_s", 0.0), **more},
     )
     if extra_species := point.get("N_eff", 3.046) - 3.046:
         # The massive neutrinos keep their temperature.

@@ -64,6 +64,8 @@ def _further_sds(
 
     if place.beyond is None or found.departure is None:
         of_boost, of_linear = [errors.boost_sd(theory, solved, at, xp)], linear_sd
+        if request.kind in (None, "total") and theory.has_share_sd:
+            of_linear = xp.hypot(linear_sd, errors.share_sd(solved, at, values.neutrino_ratio, xp))
     else:
         beyond = place.beyond.theory_sds(values.log_boost, xp) if request.extend else straight_on
         # What is left out of the suite's departure from theory is counted as an error.

@@ -64,7 +64,7 @@ def boost_sd(theory: Theory, solved: Solved, at: TheoryAt, xp: ArrayModule) -> N
 
 
 def share_sd(solved: Solved, at: TheoryAt, neutrino_ratio: Numeric, xp: ArrayModule) -> Numeric:
-    """The error of a linear total spectrum that comes from taking f_ν for the neutrinos' share."""
+    """The error of a total spectrum that comes from taking f_ν for the neutrinos' share."""
     c, moving = solved.cosmology, _OMEGA_MOVING * xp.exp(at.log_z)[..., None]
     kinetic = xp.minimum(xp.hypot(c.omega_nu, moving) - c.omega_nu, c.omega_nu)
     share = (_MASS_ERROR * c.omega_nu + kinetic) / c.omega_m

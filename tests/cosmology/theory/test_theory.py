@@ -100,7 +100,7 @@ def test_the_ends_of_its_range(theory):
     np.testing.assert_allclose(theory(PLANCK, k, z, kind="linear"), expected["linear"], rtol=3e-3)
     found, sd = theory.predict(PLANCK, k, z, kind="total")
     np.testing.assert_allclose(found, expected["total"], rtol=0.01)
-    assert np.mean(np.abs(np.log10(found / expected["total"])) < 1.96 * sd) > 0.85
+    assert np.mean(np.abs(np.log10(found / expected["total"])) < 1.96 * sd) > 0.95
 
 
 def test_every_corner_of_the_surveys_priors_is_valid_and_nothing_far_beyond(theory):

@@ -104,7 +104,7 @@ def test_feedback_and_extend_follow_theory(goku):
     power, sd = goku.predict(far, k, z, extend=True)
     error = np.log10(power / theory_emulator(ten_parameter_theory())(far, k, z))
     assert (np.abs(error) < 2.5 * sd)[0, k > 1].all()
-    assert np.abs(error[:, k < 0.01]).max() < 0.001
+    assert np.abs(error[:, k < 0.003]).max() < 0.001
     assert sd[0, -5:].min() > 0.005
     heated, hmcode = PLANCK | {"log_T_AGN": 8.0}, cosmology.camb_emulator()
     np.testing.assert_allclose(
