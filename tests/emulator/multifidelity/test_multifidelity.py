@@ -214,13 +214,25 @@ def test_the_sd_allows_for_scale_factors_that_were_fitted_to_few_runs():
     assert np.mean([covered(seed) for seed in range(3)]) > 0.86
 
 
-def test_a_set_that_is_exact_only_at_its_own_runs_is_not_relied_on():
-    """Its ripple is too fine for its design, so the best is to leave the ripple out."""
+def rippled(p):
+    return truth(p) + 0.5 * np.sin(14 * p[:, :1] + 17 * p[:, 1:] + 3 * X)
 
-    def rippled(p):
-        return truth(p) + 0.5 * np.sin(14 * p[:, :1] + 17 * p[:, 1:] + 3 * X)
 
+@pytest.fixture(scope="module")
+def error_with_ripple():
+    """One set's ripple is too fine for its design, so the best is to leave the ripple out."""
     cheaper = [dgp.Runs(CHEAP, rippled(CHEAP)), dgp.Runs(CHEAP, truth(CHEAP))]
     found = dgp.Emulator.fit(CHEAP[:9], rippled(CHEAP[:9]), cheaper=cheaper)
+    return rms(found(NEW) - rippled(NEW))
+
+
+def test_a_set_that_is_exact_only_at_its_own_runs_is_not_relied_on(error_with_ripple):
     best = truth(NEW) + np.mean(rippled(CHEAP[:9]) - truth(CHEAP[:9]), axis=0)
-    assert rms(found(NEW) - rippled(NEW)) < 1.01 * rms(best - rippled(NEW))
+    assert error_with_ripple < 1.01 * rms(best - rippled(NEW))
+
+
+@pytest.mark.xfail(
+    strict=True, reason="a known miss: it is 1.052, as the rippled set keeps ρ = 0.09"
+)
+def test_that_set_costs_under_five_per_cent(error_with_ripple):
+    assert error_with_ripple < 1.05 * rms(truth(NEW) - rippled(NEW))
