@@ -54,7 +54,7 @@ class CurveModel(Part):
             baselines = np.reshape(known, (len(known), len(rows), 1, x.size)) * inside
             return Level(list(runs.design.index), rows, curves[:, None], sd[:, None], baselines)
 
-        gp = levels.train(to_level, options)
+        gp = levels.train(to_level, options._replace(adaptive=options.kernel != "paper"))
         if isinstance(baseline, MultiFidelity):
             folded = (term.times(gp.scale_factors[0]) for term in baseline.terms)
             gp = MultiFidelity((*folded, *gp.terms), baseline.scale_factors)

@@ -75,7 +75,7 @@ class PcaGp(Part):
 
     Attributes:
         low, high: the design's range.
-        design: the training inputs, after their `scaling`.
+        design: the training inputs, after their `scaling` and any warp.
         centre, basis: the mean curve, and the components times their weights' sd.
         rest: further modes of error, each times its sd: the truncated components, and what the
             training curves have in common.
@@ -88,6 +88,7 @@ class PcaGp(Part):
         calibration: multiplies the predictive sd.
         jump: the slopes and the constant of a linear function of the inputs, at whose zero the
             curves jump. The kernel's *features* are the scaled inputs, and the side of any jump.
+        curvature: that of each feature's warp, if they are `process.warped`.
     """
 
     low: Float[Numeric, " input"]
@@ -108,6 +109,7 @@ class PcaGp(Part):
     calibration: Float[Numeric, " point"]
     kernel: Kernel = eqx.field(static=True)
     jump: Float[Numeric, " terms"] | None = None
+    curvature: Float[Numeric, " feature"] | None = None
 
     @property
     def mode_count(self) -> int:
@@ -128,7 +130,8 @@ class PcaGp(Part):
 
     def _scaled(self, inputs: Numeric, xp: ArrayModule) -> Float[Numeric, "*batch feature"]:
         middle, factor = self._scaling(xp)
-        return with_step((inputs - middle) * factor, inputs, self.jump, xp)
+        unit = with_step((inputs - middle) * factor, inputs, self.jump, xp)
+        return process.warped(unit, self.curvature, xp)
 
     @once_in_numpy
     def _design_terms(self, xp: ArrayModule) -> tuple[Numeric, Numeric]:
@@ -237,6 +240,8 @@ class PcaGp(Part):
             spread_out = np.eye(width + 1)[np.append(columns, width)]
             wide["jump"] = self.jump @ spread_out
         wide |= {name: getattr(self, name) @ spread_out for name in ("design", "rates")}
+        if self.curvature is not None:
+            wide["curvature"] = self.curvature @ spread_out
         wide["slope"] = spread_out.T @ self.slope
         return PcaGp.restored(self.arrays() | wide, self.kernel)
 
@@ -251,8 +256,8 @@ class PcaGp(Part):
 
     def arrays(self, prefix: str = "") -> dict[str, np.ndarray]:
         """Its arrays by name, as they are saved."""
-        names = _ARRAY_NAMES if self.jump is None else (*_ARRAY_NAMES, "jump")
-        return {prefix + name: np.asarray(getattr(self, name)) for name in names}
+        held = {name: getattr(self, name) for name in (*_ARRAY_NAMES, *_OPTIONAL)}
+        return {prefix + name: np.asarray(a) for name, a in held.items() if a is not None}
 
     @classmethod
     def restored(
@@ -260,10 +265,13 @@ class PcaGp(Part):
     ) -> "PcaGp":
         """The inverse of `arrays`."""
         found = {name: arrays[prefix + name] for name in _ARRAY_NAMES}
-        return cls(**found, kernel=kernel, jump=arrays.get(prefix + "jump"))
+        return cls(**found, kernel=kernel, **{n: arrays.get(prefix + n) for n in _OPTIONAL})
 
 
-_ARRAY_NAMES = tuple(f.name for f in dataclasses.fields(PcaGp) if f.name not in ("kernel", "jump"))
+_OPTIONAL = ("jump", "curvature")
+_ARRAY_NAMES = tuple(
+    field.name for field in dataclasses.fields(PcaGp) if field.name not in ("kernel", *_OPTIONAL)
+)
 
 
 def pointwise_sd(

@@ -5,8 +5,8 @@ For inputs u and u′, each scaled to [−½, ½], the weights of two runs have 
     amplitude · c(Σⱼ rateⱼ · dⱼ) + trend · u·u′ + OFFSET + [same run] · (nugget + noise · vᵢ)
 
 where vᵢ is the variance that the user gave for run i. By default dⱼ = (uⱼ − u′ⱼ)² and c is Matérn
-5/2. In the paper's emulator dⱼ = |uⱼ − u′ⱼ|^1.95 and c = exp(−·). For curves without
-noise, such as theory's, the `smooth` kernel has the default dⱼ and c = exp(−·).
+5/2. In the paper's emulator dⱼ = |uⱼ − u′ⱼ|^1.95 and c = exp(−·). The `smooth` kernel, or squared
+exponential, has the default dⱼ and c = exp(−·). The inputs may first be `warped`.
 
 Several components may share one process. Their weights then count by their size in the curves.
 
@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from dgpfco_jax._base.compiling import program
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
@@ -70,6 +70,27 @@ _PRIORS = {
 }
 # What cheaper runs leave of a few costly ones is taken for scatter, until they show otherwise.
 _SCEPTICAL = {"amplitude": (-1.0, 2.0), "trend": (-3.0, 2.5), "nugget": (-1.0, 2.5)}
+# The prior sd of each input's curvature. benchmarks/ensembles.py checks it.
+_CURVATURE_SD = 1.0
+# Added to a curvature, since the warp's formula is 0/0 at zero.
+_NEARLY_STRAIGHT = 1e-6
+# Problems are padded to multiples of these sizes, so that few programs are compiled.
+_RUNS_MULTIPLE, _INPUTS_MULTIPLE, _COMPONENTS_MULTIPLE = 16, 4, 32
+
+
+def warped(
+    unit: Float[Numeric, "*batch input"], curvature: Float[Numeric, " input"] | None, xp: ArrayModule
+) -> Float[Numeric, "*batch input"]:
+    """Each input on a shifted logarithmic scale, which maps [−½, ½] to itself.
+
+    The slope at −½ is exp(curvature) times that at ½. Beyond those ends the warp is straight.
+    """
+    if curvature is None:
+        return unit
+    curvature = curvature + _NEARLY_STRAIGHT
+    inside, bend = xp.clip(unit, -0.5, 0.5), 2.0 * xp.tanh(curvature / 2)
+    beyond = (unit - inside) * bend / (1.0 + bend * inside)
+    return (xp.log1p(bend * inside) + xp.log(xp.cosh(curvature / 2)) + beyond) / curvature
 
 
 def jitter(amplitude: Numeric) -> Numeric:
@@ -105,7 +126,8 @@ class WeightProcess(NamedTuple):
     """Log hyperparameters: a rate for each input, and the variances of the parts of a weight.
 
     `noise` multiplies the variances that the user gave, since errors that are correlated along a
-    curve add up in a weight by more than their pointwise sizes say.
+    curve add up in a weight by more than their pointwise sizes say. `curvature` is that of any
+    warp, and is no logarithm.
     """
 
     rates: Float[Numeric, " input"]
@@ -113,6 +135,7 @@ class WeightProcess(NamedTuple):
     trend: Float[Numeric, ""]
     nugget: Float[Numeric, ""]
     noise: Float[Numeric, ""]
+    curvature: Float[Numeric, " input"] | None = None
 
     def covariance(
         self,
@@ -122,7 +145,10 @@ class WeightProcess(NamedTuple):
         kernel: Kernel,
         xp: ArrayModule,
     ) -> Float[Numeric, "run run"]:
-        """The covariance of the training weights. `apart` is the design's `separation`."""
+        """The covariance of the training weights. `apart` is the unwarped design's `separation`."""
+        if self.curvature is not None:
+            design = warped(design, self.curvature, xp)
+            apart = separation(design[:, None], design, kernel)
         amplitude = xp.exp(self.amplitude)
         smooth = amplitude * correlation(apart @ xp.exp(self.rates), kernel, xp)
         own = xp.exp(self.nugget) + xp.exp(self.noise) * noise + jitter(amplitude)
@@ -147,6 +173,14 @@ class Prior(NamedTuple):
             means["rates"] = np.full(inputs, _RATE_OF_MANY)
         return cls(WeightProcess(**means), WeightProcess(**sds))
 
+    def with_warp(self) -> "Prior":
+        """The same, for a process that warps its inputs."""
+        straight = np.zeros(self.mean.rates.shape)
+        return Prior(
+            self.mean._replace(curvature=straight),
+            self.sd._replace(curvature=straight + _CURVATURE_SD),
+        )
+
     def starts(self, count: int, random: np.random.Generator) -> list[WeightProcess]:
         """The prior's mean, and random points about it."""
 
@@ -165,22 +199,52 @@ class Prior(NamedTuple):
         return 0.5 * jnp.sum(jnp.array(jax.tree.leaves(terms)))
 
 
-@program(static=1)
+def _padded(values: np.ndarray, *multiples: int) -> np.ndarray:
+    """With zeros at the end of each axis, up to a multiple of its size."""
+    return np.pad(values, [(0, -size % by) for size, by in zip(values.shape, multiples, strict=False)])
+
+
 def train(
+    kernel: Kernel,
+    start: WeightProcess,
+    prior: Prior,
+    design: Float[np.ndarray, "run input"],
+    weights: Float[np.ndarray, " run *component"],
+    noise: Float[np.ndarray, " run"],
+) -> tuple[float, WeightProcess]:
+    """Adam on the marginal likelihood from one start. Returns the least loss met, and where."""
+    start, prior = jax.tree.map(
+        lambda leaf: _padded(leaf, _INPUTS_MULTIPLE) if leaf.ndim else leaf, (start, prior)
+    )
+    data = (
+        _padded(design, _RUNS_MULTIPLE, _INPUTS_MULTIPLE),
+        _padded(weights, _RUNS_MULTIPLE, _COMPONENTS_MULTIPLE),
+        _padded(noise, _RUNS_MULTIPLE),
+        _padded(np.ones(len(design), bool), _RUNS_MULTIPLE),
+    )
+    loss, best = jax.device_get(_descend(kernel, start, prior, *data))
+    inputs = design.shape[1]
+    return float(loss), jax.tree.map(lambda leaf: leaf[:inputs] if leaf.ndim else leaf, best)
+
+
+@program(static=1)
+def _descend(
     kernel: Kernel,
     start: WeightProcess,
     prior: Prior,
     design: Float[Array, "run input"],
     weights: Float[Array, " run *component"],
     noise: Float[Array, " run"],
+    is_run: Bool[Array, " run"],
 ) -> tuple[Float[Array, ""], WeightProcess]:
-    """Adam on the marginal likelihood from one start. Returns the least loss met, and where."""
+    """`train`, on padded arrays."""
     apart = separation(design[:, None], design, kernel)
     rate = optax.cosine_decay_schedule(_FIRST_RATE, _STEPS, _LAST_RATE_SHARE)
     optimiser = optax.adam(rate, b1=_MOMENTUM, b2=_SQUARES_MOMENTUM)
 
     def loss(process: WeightProcess) -> Array:
         cov = process.covariance(design, apart, noise, kernel, jnp)
+        cov = jnp.where(is_run[:, None] & is_run, cov, jnp.eye(len(design)))
         # The slope of ½·(log|C| + wᵀC⁻¹w) in C is ½·(C⁻¹ − C⁻¹wwᵀC⁻¹), which costs a third of
         # differentiating the factorisation. The term in (cov − fixed) is zero, but has that slope.
         fixed = jax.lax.stop_gradient(cov)

@@ -26,6 +26,13 @@ _UNEXPLAINED = 1e-7
 # A singular value below this share of the largest is rounding error.
 _ROUNDING = 1e-9
 _STARTS = {"matern": 2, "paper": 5, "smooth": 2}
+# The optimiser's passes when it chooses the kernel and the warp.
+_ADAPTIVE_PASSES = 2
+_ADAPTIVE_KERNELS: tuple[Kernel, ...] = ("matern", "smooth")
+# That choice needs this many runs, and so many more for each input. With fewer, it overfits.
+_ADAPTIVE_RUNS, _ADAPTIVE_RUNS_PER_INPUT = 10, 2
+# A component has signal if its process beats pure scatter by this log likelihood.
+_SIGNAL_EVIDENCE = 3.0
 # Hyperparameters are fitted on at most this many runs; predictions use all.
 _TRAINING_RUNS, _SHARED_TRAINING_RUNS = 300, 600
 # The calibration is averaged over one part in this many of a curve. It is pulled towards one as
@@ -46,6 +53,8 @@ class Options(NamedTuple):
         sceptical: the curves are expected to be mostly scatter.
         common_error: the sd holds the error that all the curves share.
         passes: how often the optimiser runs, each time from where it ended.
+        adaptive: the inputs are warped, and the kernel is the Matérn or the smooth one, as suits
+            the curves best.
     """
 
     kernel: Kernel = "matern"
@@ -57,6 +66,7 @@ class Options(NamedTuple):
     sceptical: bool = False
     common_error: bool = True
     passes: int = 1
+    adaptive: bool = False
 
     @classmethod
     def checked(
@@ -79,11 +89,15 @@ class Hints(NamedTuple):
         span: the range at which the emulator will be asked, if that is wider than the runs'.
         jump: where the curves jump (see `PcaGp`).
         log_rates: the mean of the prior on the kernel's rates.
+        replicate_errors: given if the curves are means of replicates, whose noise is then left out
+            of the predicted sd. Each row is one replicate's error, in sds, which shows how that
+            noise is correlated.
     """
 
     span: Float[np.ndarray, "2 input"] | None = None
     jump: Float[np.ndarray, " terms"] | None = None
     log_rates: Float[np.ndarray, " input"] | None = None
+    replicate_errors: Float[np.ndarray, "sample point"] | None = None
 
 
 _NO_HINTS = Hints()
@@ -103,13 +117,10 @@ def _processes(
     weights: Float[np.ndarray, "process run *component"],
     noise: Float[np.ndarray, "process run"],
     options: Options,
-    log_rates: Float[np.ndarray, " input"] | None,
-) -> list[WeightProcess]:
-    """The best of several starts for each process."""
+    prior: Prior,
+) -> list[tuple[float, WeightProcess]]:
+    """The best of several starts for each process, after its loss."""
     random = np.random.default_rng(options.seed)
-    prior = Prior.of(options.kernel, design.shape[1], options.sceptical)
-    if log_rates is not None:
-        prior = prior._replace(mean=prior.mean._replace(rates=log_rates))
     most = _SHARED_TRAINING_RUNS if options.shared and not options.quick else _TRAINING_RUNS
     rows = np.sort(random.permutation(len(design))[:most])
     starts = [
@@ -117,16 +128,52 @@ def _processes(
     ]
     with progress_bar(len(weights), "training", "component", options.progress) as bar:
 
-        def best(i: int) -> WeightProcess:
+        def best(i: int) -> tuple[float, WeightProcess]:
             data = design[rows], weights[i, rows], noise[i, rows]
             ends = [(np.inf, start) for start in starts[i]]
             for _ in range(options.passes):
                 ends = [process.train(options.kernel, start, prior, *data) for _, start in ends]
-            losses, processes = zip(*jax.device_get(ends), strict=True)
             bar.update()
-            return processes[np.argmin(losses)]
+            return min(ends, key=lambda end: end[0])
 
         return in_threads(best, range(len(weights)))
+
+
+def _shared_process(
+    design: Float[np.ndarray, "run input"],
+    weights: Float[np.ndarray, "run component"],
+    noise: Float[np.ndarray, " run"],
+    options: Options,
+    prior: Prior,
+) -> tuple[Kernel, WeightProcess]:
+    """One process for all the components, and its kernel: the likelier, if there is a choice."""
+    data = design, weights[None], noise[None]
+    if not options.adaptive:
+        return options.kernel, _processes(*data, options, prior)[0][1]
+    options = options._replace(quick=True, passes=_ADAPTIVE_PASSES, progress=False)
+
+    def trained(kernel: Kernel) -> tuple[float, WeightProcess]:
+        return _processes(*data, options._replace(kernel=kernel), prior.with_warp())[0]
+
+    losses, processes = zip(*in_threads(trained, _ADAPTIVE_KERNELS), strict=True)
+    return _ADAPTIVE_KERNELS[np.argmin(losses)], processes[np.argmin(losses)]
+
+
+def _with_signal(losses: list[float], runs: int) -> int:
+    """How many components to keep. Processes for those that are only scatter would overfit."""
+    of_scatter = 0.5 * (runs + np.log(1.0 + process.OFFSET * runs))
+    return 1 + int(np.flatnonzero(of_scatter - np.array(losses) > _SIGNAL_EVIDENCE).max(initial=0))
+
+
+def _noise_along(
+    directions: Float[np.ndarray, "mode point"],
+    sd: Float[np.ndarray, "run point"],
+    replicate_errors: Float[np.ndarray, "sample point"] | None,
+) -> Float[np.ndarray, "mode run"]:
+    """The variance of each run's noise, along each of some unit vectors."""
+    if replicate_errors is None:
+        return directions**2 @ sd.T**2
+    return np.transpose([np.mean((replicate_errors * own @ directions.T) ** 2, 0) for own in sd])
 
 
 def _free_rates(design: Float[np.ndarray, "run input"], varied: int) -> int:
@@ -208,16 +255,30 @@ def build(
     kept = _component_count(singular, options)
     weights = left.T * np.sqrt(runs)
     modes = right * singular[:, None] / np.sqrt(runs)
-    noise = right[:kept] ** 2 @ (sd.T / size) ** 2 * (runs / singular[:kept, None] ** 2)
+    noise = _noise_along(right[:kept], sd / size, hints.replicate_errors)
+    noise = noise * (runs / singular[:kept, None] ** 2)
 
-    if options.shared:
-        share = singular[:kept] / np.linalg.norm(singular[:kept])
-        noise = (share**2 @ noise)[None]
-        fitted = _processes(
-            design, (weights[:kept].T * share)[None], noise, options, hints.log_rates
+    prior = Prior.of(options.kernel, design.shape[1], options.sceptical)
+    if hints.log_rates is not None:
+        prior = prior._replace(mean=prior.mean._replace(rates=hints.log_rates))
+    if runs < _ADAPTIVE_RUNS + _ADAPTIVE_RUNS_PER_INPUT * np.sum(high > low):
+        options = options._replace(adaptive=False)
+
+    # One process for all components settles the kernel and any warp. Then each may get its own.
+    share, curvature = singular[:kept] / np.linalg.norm(singular[:kept]), None
+    if options.shared or options.adaptive:
+        kernel, for_all = _shared_process(
+            design, weights[:kept].T * share, share**2 @ noise, options, prior
         )
+        options, curvature = options._replace(kernel=kernel), for_all.curvature
+        design = np.asarray(process.warped(design, curvature, np))
+    if options.shared:
+        fitted, noise = [for_all._replace(curvature=None)], (share**2 @ noise)[None]
     else:
-        fitted = _processes(design, weights[:kept], noise, options, hints.log_rates)
+        ends = _processes(design, weights[:kept], noise, options, prior)
+        if options.adaptive and not options.components:
+            kept = _with_signal([loss for loss, _ in ends], min(runs, _TRAINING_RUNS))
+        fitted, noise = [found for _, found in ends[:kept]], noise[:kept]
     apart = process.separation(design[:, None], design, options.kernel)
 
     def invert(i: int) -> np.ndarray:
@@ -239,7 +300,15 @@ def build(
     variance = (spread[:, None] ** 2 / precision).T @ modes[:kept] ** 2 + np.sum(rest**2, axis=0)
     rates = _free_rates(design, int(np.sum(high > low)))
     calibration = _calibration(errors, variance, rates, curve_length)
-    if options.kernel != "paper" and options.common_error:
+    scatter = hyperparameters.nugget + hyperparameters.noise * noise.mean(axis=1)
+    if hints.replicate_errors is not None:
+        # The noise of the means reaches a prediction only through the components, which it blurs.
+        blurring = np.sum(np.maximum(1.0 - scatter, 0.0)) / runs
+        scatter = hyperparameters.nugget + blurring * (scatter - hyperparameters.nugget)
+        noisy = _noise_along(right[kept:], sd / size, hints.replicate_errors).mean(axis=1)
+        real = 1.0 - noisy / (np.sum(modes[kept:] ** 2, axis=1) + np.finfo(float).tiny)
+        rest = rest * np.sqrt(np.clip(real, blurring, 1.0))[:, None]
+    elif options.kernel != "paper" and options.common_error:
         # Uncertainty that the curves have, but do not show as scatter, is common to them all.
         common = np.mean((sd / size) ** 2, axis=0) / calibration**2 - variance.mean(axis=0)
         rest = np.vstack([rest, np.sqrt(np.maximum(common, 0.0))])
@@ -253,7 +322,7 @@ def build(
         rates=hyperparameters.rates,
         amplitude=hyperparameters.amplitude,
         trend=hyperparameters.trend,
-        scatter=hyperparameters.nugget + hyperparameters.noise * noise.mean(axis=1),
+        scatter=scatter,
         spread=spread,
         dual=dual,
         **linear_part(design, dual, hyperparameters.amplitude, hyperparameters.trend),
@@ -261,4 +330,5 @@ def build(
         calibration=calibration,
         kernel=options.kernel,
         jump=hints.jump,
+        curvature=curvature,
     )

@@ -1,0 +1,125 @@
+"""Ensembles for the emulator and for calibration: real ones, and textbook simulators.
+
+Each gives a design and its curves. The real ones need DGPFCO_DATA.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.integrate import solve_ivp
+from scipy.linalg import block_diag
+from scipy.stats import qmc
+
+JETSCAPE_NAMES = ["A+C", "A/(A+C)", "B", "D", "Q"]
+POINTS = 60
+
+
+def jetscape(folder: Path) -> tuple[pd.DataFrame, np.ndarray]:
+    """The suppression of hadrons in six measurements of heavy-ion collisions, end to end."""
+    curves = [np.loadtxt(path) for path in sorted(folder.glob("Prediction_*"))]
+    design = pd.DataFrame(np.loadtxt(folder / "Design.dat"), columns=JETSCAPE_NAMES)
+    return design, np.vstack(curves).T
+
+
+def jetscape_measurements(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Their values, and the covariance that comes with them."""
+    values = [np.loadtxt(path)[:, 1] for path in sorted(folder.glob("Data_*"))]
+    blocks = [np.loadtxt(path) for path in sorted(folder.glob("Covariance_*"))]
+    return np.concatenate(values), block_diag(*blocks)
+
+
+def ice_sheet(folder: Path) -> tuple[pd.DataFrame, np.ndarray]:
+    """The change in Greenland's mass, every ten years."""
+    return pd.read_csv(folder / "design.csv"), pd.read_csv(folder / "curves.csv").to_numpy()
+
+
+def _solved(slope: Callable[..., list[float]], start: list[float], end: float) -> np.ndarray:
+    times = np.linspace(0.0, end, POINTS + 1)[1:]
+    return solve_ivp(slope, (0.0, end), start, t_eval=times, rtol=1e-8, atol=1e-10).y
+
+
+def epidemic(contact: float, incubation: float, recovery: float, first: float) -> np.ndarray:
+    """The infectious share of a population, in the SEIR model."""
+
+    def slope(_: float, y: np.ndarray) -> list[float]:
+        infections, onsets = contact * y[0] * y[2], y[1] / incubation
+        return [-infections, infections - onsets, onsets - y[2] / recovery]
+
+    return _solved(slope, [1.0 - first, first, 0.0], 120.0)[2]
+
+
+def prey(birth: float, predation: float, death: float, growth: float) -> np.ndarray:
+    """The prey of Lotka and Volterra's model."""
+
+    def slope(_: float, y: np.ndarray) -> list[float]:
+        return [y[0] * (birth - predation * y[1]), y[1] * (growth * y[0] - death)]
+
+    return _solved(slope, [2.0, 1.0], 8.0)[0]
+
+
+def spill(mass: float, diffusion: float, place: float, delay: float) -> np.ndarray:
+    """A pollutant after two spills into a channel (Bliznyuk et al. 2008)."""
+    time, gauge = np.linspace(1.0, 60.0, POINTS), 2.5
+
+    def plume(distance: float, age: np.ndarray) -> np.ndarray:
+        return mass / np.sqrt(diffusion * age) * np.exp(-(distance**2) / (4 * diffusion * age))
+
+    return plume(gauge, time) + plume(gauge - place, np.maximum(time - delay, 1e-9))
+
+
+def drug(absorption: float, clearance: float, volume: float, exchange: float) -> np.ndarray:
+    """Its concentration in the blood after an oral dose, with two compartments."""
+
+    def slope(_: float, y: np.ndarray) -> list[float]:
+        absorbed, flow = absorption * y[0], exchange * (y[1] / volume - y[2] / 40.0)
+        return [-absorbed, absorbed - clearance * y[1] / volume - flow, flow]
+
+    return _solved(slope, [100.0, 0.0, 0.0], 24.0)[1] / volume
+
+
+def spring(mass: float, stiffness: float, damping: float, hardening: float) -> np.ndarray:
+    """Duffing's oscillator, let go from rest."""
+
+    def slope(_: float, y: np.ndarray) -> list[float]:
+        return [y[1], -(damping * y[1] + stiffness * y[0] + hardening * y[0] ** 3) / mass]
+
+    return _solved(slope, [1.0, 0.0], 8.0)[0]
+
+
+def warming(
+    feedback: float, upper: float, deep: float, mixing: float, forcing: float, aerosol: float
+) -> np.ndarray:
+    """The surface temperature in a two-layer energy balance."""
+
+    def slope(time: float, y: np.ndarray) -> list[float]:
+        heating = forcing * min(time / 70.0, 2.0) - aerosol * np.exp(-(((time - 90) / 40) ** 2))
+        uptake = mixing * (y[0] - y[1])
+        return [(heating - feedback * y[0] - uptake) / upper, uptake / deep]
+
+    return _solved(slope, [0.0, 0.0], 300.0)[0]
+
+
+class Simulator(NamedTuple):
+    """A function of some parameters, and the range of each."""
+
+    curve: Callable[..., np.ndarray]
+    bounds: list[tuple[float, float]]
+
+    def runs(self, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """A Latin hypercube, and its curves."""
+        unit = qmc.LatinHypercube(len(self.bounds), rng=seed).random(count)
+        design = qmc.scale(unit, *np.transpose(self.bounds))
+        return design, np.array([self.curve(*row) for row in design])
+
+
+SIMULATORS = {
+    "epidemic": Simulator(epidemic, [(0.25, 0.8), (2, 6), (4, 10), (1e-4, 5e-3)]),
+    "prey": Simulator(prey, [(0.6, 1.2), (0.4, 0.9), (0.6, 1.2), (0.3, 0.7)]),
+    "spill": Simulator(spill, [(7, 13), (0.02, 0.12), (0.01, 1.8), (28, 32)]),
+    "drug": Simulator(drug, [(0.2, 3), (1, 12), (5, 60), (0.5, 10)]),
+    "spring": Simulator(spring, [(0.7, 2), (0.8, 2.5), (0.1, 1), (0, 1)]),
+    "warming": Simulator(warming, [(0.5, 2), (5, 12), (50, 250), (0.4, 1.2), (3, 4.5), (0, 2)]),
+}
