@@ -5,6 +5,8 @@ from ._base.errors import InputError as InputError
 from ._base.version import __version__ as __version__
 from .curves.source import Source as Source
 from .curves.suite import Suite as Suite
+from .emulator.calibration.calibrate import calibrate as calibrate
+from .emulator.calibration.posterior import Calibration as Calibration
 from .emulator.emulator import Emulator as Emulator
 from .emulator.multifidelity.levels import Runs as Runs
 from .emulator.sensitivity import sensitivity as sensitivity

@@ -34,13 +34,14 @@ _NEGLIGIBLE = 1e-3
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Baseline:
-    """The function, how it is called, and the range of the design."""
+    """The function, how it is called, the range of the design, and whether its log is taken."""
 
     function: BaselineFunction
     style: Style
     names: tuple[str, ...]
     low: np.ndarray
     high: np.ndarray
+    log: bool
 
     @classmethod
     def of(
@@ -49,6 +50,7 @@ class Baseline:
         names: Sequence[str],
         design: Float[np.ndarray, "run parameter"],
         points: int,
+        log: bool,
     ) -> "Baseline":
         """Find how the function is called, by trying each way on some runs, and on one of them."""
         if not callable(function):
@@ -58,7 +60,7 @@ class Baseline:
             )
         faults = []
         for style in _STYLES:
-            found = cls(function, style, tuple(names), design.min(axis=0), design.max(axis=0))
+            found = cls(function, style, tuple(names), design.min(axis=0), design.max(axis=0), log)
             try:
                 some, one = found.on_rows(design[:3], np), found.on_rows(design[1:2], np)
             except Exception as error:  # The user's code, called in a way that it may not expect.
@@ -79,7 +81,9 @@ class Baseline:
 
         def call(values: Numeric) -> Numeric:
             named = {name: values[..., i] for i, name in enumerate(self.names)}
-            return xp.asarray(self.function(named if "named" in self.style else values), float)
+            curves = xp.asarray(self.function(named if "named" in self.style else values), float)
+            with np.errstate(all="ignore"):  # Callers check what comes out.
+                return xp.log(curves) if self.log else curves
 
         if self.style.endswith("rows"):
             return call(rows)
@@ -87,7 +91,8 @@ class Baseline:
 
     def finite(self, rows: Float[np.ndarray, "run parameter"]) -> Float[np.ndarray, "run point"]:
         """Its curves, for training."""
-        return checks.finite(self.on_rows(rows, np), "the baseline, on axes (run, x),")
+        what = "the log of the baseline" if self.log else "the baseline"
+        return checks.finite(self.on_rows(rows, np), f"{what}, on axes (run, x),")
 
     @functools.cached_property
     def stand_in(self) -> PcaGp:

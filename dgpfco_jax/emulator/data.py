@@ -15,6 +15,7 @@ from dgpfco_jax._base import checks, units
 from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax._base.types import Attrs
 from dgpfco_jax._base.units import Unit
+from dgpfco_jax.emulator.ensembles.replicates import Means, averaged
 from dgpfco_jax.emulator.labels import columns_of, parameter_dimension
 from dgpfco_jax.posterior.result import Result
 
@@ -30,7 +31,8 @@ Curves: TypeAlias = Any
 class TrainingSet(NamedTuple):
     """A design with a named row for each run, and the runs' curves and their sd.
 
-    `units` are those of the parameters that came as quantities.
+    `units` are those of the parameters that came as quantities. `replicate_errors` is given if
+    the curves are means of replicates (see `training.Hints`).
     """
 
     design: pd.DataFrame
@@ -39,12 +41,23 @@ class TrainingSet(NamedTuple):
     x: Float[np.ndarray, " point"]
     attrs: Attrs
     units: Mapping[str, Unit] = types.MappingProxyType({})
+    replicate_errors: Float[np.ndarray, "sample point"] | None = None
 
     def take(self, rows: np.ndarray) -> "TrainingSet":
         """Some of the runs."""
         return self._replace(
             design=self.design.iloc[rows], curves=self.curves[rows], sd=self.sd[rows]
         )
+
+    def logarithm(self) -> "TrainingSet":
+        """With the natural logarithm of its curves."""
+        if (bad := self.curves <= 0).any():
+            run, point = np.argwhere(bad)[0]
+            raise InputError(
+                f"log=True needs positive curves, but run {self.design.index[run]} is "
+                f"{self.curves[run, point]:g} at x = {self.x[point]:g}"
+            )
+        return self._replace(curves=np.log(self.curves), sd=np.nan_to_num(self.sd / self.curves))
 
 
 def usable(results: list[Result], skip_failed: bool, held_out: bool = False) -> list[str]:
@@ -173,6 +186,28 @@ def matched_design(params: Design, curves: Curves) -> pd.DataFrame:
     return design if names is None else design.set_axis(names)
 
 
+def _means_of_replicates(curves: Curves) -> tuple[Curves, Means | None]:
+    """Curves on axes (run, replicate, x) as their means, with any labels. Others as they are."""
+    if isinstance(curves, Result | pd.DataFrame):
+        return curves, None
+    if isinstance(curves, xr.DataArray) and curves.ndim == 3:
+        order = list(curves.dims)
+        for name, place in (("x", 2), ("replicate", 1)):
+            if name in order:
+                order.remove(name)
+                order.insert(place, name)
+        curves = curves.transpose(*order)
+    is_named = isinstance(curves, Mapping)
+    values = checks.numbers(list(curves.values()) if is_named else curves, "the curves")
+    means = averaged(values) if values.ndim == 3 and values.size else None
+    values = values if means is None else means.curves
+    if is_named and values.ndim <= 2:
+        return pd.DataFrame(values, list(curves)), means
+    if isinstance(curves, xr.DataArray):
+        return (curves if means is None else curves[:, 0].copy(data=values)), means
+    return values, means
+
+
 def training_set(
     params: Design,
     curves: Curves,
@@ -181,14 +216,15 @@ def training_set(
     skip_failed: bool,
     costly_x: np.ndarray | None = None,
 ) -> TrainingSet:
-    """From what `Emulator.fit` accepts. A cheaper set may have gaps, and the costly runs' grid."""
-    read = checks.finite if costly_x is None else checks.numbers
+    """From what `Emulator.fit` accepts, gaps and all. A cheaper set may have the costly grid."""
     if isinstance(params, Result) and curves is None:
         params, curves = design_of(params), params
     if curves is None:
         raise InputError("give the parameters and the curves, or one fit that has a design")
-    if isinstance(curves, Mapping):
-        curves = pd.DataFrame(read(list(curves.values()), "the curves"), list(curves))
+    curves, means = _means_of_replicates(curves)
+    if means is not None and sd is not None:
+        raise InputError("replicates bring their own sd; to give another, pass their means")
+    sd, errors = (sd, None) if means is None else (means.sd, means.errors)
     params, design_units = design_frame(params)
     curves = _as_frame(curves)
     x = None if x is None else np.atleast_1d(checks.finite(x, "x"))
@@ -203,10 +239,16 @@ def training_set(
             design.loc[names], *on_grid(curves, names, x), x, curves.attrs, design_units
         )
 
-    values = read(curves, "the curves")
-    sd = checks.finite(0.0 if sd is None else sd, "sd")
+    values = checks.numbers(curves, "the curves")
+    sd = checks.numbers(0.0 if sd is None else sd, "sd")
+    # A value that is missing needs no sd.
+    sd = checks.finite(
+        np.where(np.isfinite(values), sd, 0.0) if sd.shape == values.shape else sd, "sd"
+    )
     if values.ndim != 2 or not values.shape[1]:
-        raise InputError(f"the curves have shape {values.shape}, but must be (m, n)")
+        raise InputError(
+            f"the curves have shape {values.shape}, but must be (m, n), or (m, replicate, n)"
+        )
     if sd.shape not in ((), values.shape[1:], values.shape) or (sd < 0).any():
         raise InputError(f"sd must be non-negative, and a number, (n,) or {values.shape}")
     if x is None:
@@ -223,7 +265,8 @@ def training_set(
         raise InputError(f"x has shape {x.shape}, but the curves have {values.shape[1]} points")
     design = matched_design(params, curves)
     enough(len(values))
-    return TrainingSet(design, values, np.broadcast_to(sd, values.shape), x, {}, design_units)
+    sd = np.broadcast_to(sd, values.shape)
+    return TrainingSet(design, values, sd, x, {}, design_units, errors)
 
 
 def enough(runs: int) -> None:

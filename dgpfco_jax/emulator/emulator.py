@@ -1,7 +1,8 @@
 """The emulator of any curves over any design."""
 
+import warnings
 from collections.abc import Iterable, Mapping
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -11,12 +12,13 @@ from numpy.typing import ArrayLike
 from dgpfco_jax._base.checks import within
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.display import Described, quantities
-from dgpfco_jax._base.errors import about, listing, row_error
+from dgpfco_jax._base.errors import FitWarning, InputError, about, listing, row_error
 from dgpfco_jax._base.types import Attrs, Numeric
 from dgpfco_jax.emulator import inputs
 from dgpfco_jax.emulator._jax import Float64Module, run, with_rounding
 from dgpfco_jax.emulator.baseline import BaselineFunction
 from dgpfco_jax.emulator.data import Curves, Design, TrainingSet, training_set
+from dgpfco_jax.emulator.ensembles.screening import without_failed, without_wild
 from dgpfco_jax.emulator.inputs import Checked, Seed
 from dgpfco_jax.emulator.labels import Params
 from dgpfco_jax.emulator.model import CurveModel
@@ -26,6 +28,8 @@ from dgpfco_jax.emulator.training import Options, Preset
 
 # What a fit says of its curves holds for the predictions too.
 _KEPT_ATTRS = ("transform", "spectrum", "redshift", "x_label", "y_label")
+# An emulator is poor if its leave-one-out error is more than this share of the curves' spread.
+_POOR = 0.5
 
 
 class Emulator(Described, Float64Module[CurveModel]):
@@ -76,6 +80,8 @@ class Emulator(Described, Float64Module[CurveModel]):
         preset: Preset = None,
         components: int | None = None,
         skip_failed: bool = False,
+        robust: bool = True,
+        log: bool = False,
         seed: int = 0,
         progress: bool = True,
     ) -> Self:
@@ -85,7 +91,8 @@ class Emulator(Described, Float64Module[CurveModel]):
             params: (m, p) array, data frame or mapping. Alone, a `Result` that has a design. Named
                 rows are matched to named curves, and all others by position.
             curves: (m, n) array, data frame, DataArray or mapping. Of a `Result`, the sd is used
-                too, and the held-out curves are not.
+                too, and the held-out curves are not. Of a stochastic simulator's (m, replicate, n)
+                array, the mean curve is emulated, and the sd is that mean's.
             x: the (n,) grid of the curves; for a `Result`, where to emulate it.
             sd: the curves' own uncertainty, (m, n), which is treated as noise.
             cheaper: sets of cheaper runs, each a `Runs` or a fit that has a design. Each set's
@@ -95,7 +102,11 @@ class Emulator(Described, Float64Module[CurveModel]):
                 mapping by name to one curve. A saved file holds an emulator of that function.
             preset: "paper" for the paper's: ten components, power-exponential kernels, no noise.
             components: how many principal components get a Gaussian process.
-            skip_failed: leave out curves whose fit failed, in place of refusing them.
+            skip_failed: leave out runs that are all NaN or whose fit failed, and use what there is
+                of runs with gaps, in place of refusing them.
+            robust: leave out runs that are wild beyond doubt. "paper" never does.
+            log: emulate the logarithm of positive curves. Predictions are still in the curves' own
+                units, and are the median of a log-normal.
             seed: for the optimiser's starts.
             progress: show a bar when the work is long.
 
@@ -105,10 +116,16 @@ class Emulator(Described, Float64Module[CurveModel]):
         Raises:
             InputError: if the design and the curves do not match, a value is not finite, or there
                 are fewer than three curves.
+
+        Warns:
+            FitWarning: runs failed, have gaps, or are far from what the others predict; or the
+                emulator explains little of how the curves vary.
         """
-        levels, known = levels_of(params, curves, x, sd, cheaper, baseline, skip_failed)
         options = Options.checked(preset, components, seed, progress)
-        core = CurveModel.trained(levels, known, options)
+        rules = Rules(bool(skip_failed), bool(robust) and preset is None, bool(log), options.seed)
+        levels, known = levels_of(params, curves, x, sd, cheaper, baseline, rules)
+        core = CurveModel.trained(levels, known, options, rules.log)
+        _warn_if_poor(core, levels.high)
         return cls(levels.high.design.columns, core, levels.high.attrs, levels.high.units)
 
     @property
@@ -172,6 +189,17 @@ class Emulator(Described, Float64Module[CurveModel]):
         mean, sd = run(self, CurveModel.mean_and_sd, self._checked(params))
         return mean, sd
 
+    def covariance(self, params: Params) -> Numeric:
+        """The covariance of a prediction's errors along the curve, which are far from independent.
+
+        Args:
+            params: as in a call, whose errors it also raises.
+
+        Returns:
+            The (..., n, n) covariance of `draws`. Its diagonal is the square of `predict`'s sd.
+        """
+        return run(self, CurveModel.covariance, self._checked(params))[0]
+
     def draws(
         self, params: Params, count: int = 100, *, seed: Seed = 0, key: Array | None = None
     ) -> Numeric:
@@ -195,7 +223,35 @@ class Emulator(Described, Float64Module[CurveModel]):
         gp = self.model.gp
         title = "Emulator (the paper's)" if "paper" in gp.kernels else "Emulator"
         facts = {"parameters": listing(self.names), "points": str(self.x.size)}
+        facts |= {"scale": "logarithmic"} if self.model.log else {}
         return title, quantities(self.attrs) | facts | gp.facts()
+
+
+def _warn_if_poor(core: CurveModel, runs: TrainingSet) -> None:
+    if (share := core.unexplained(runs)) <= _POOR:
+        return
+    advice = ["more runs, or narrower ranges of the parameters"]
+    if not core.log and np.nanmin(runs.curves) > 0:
+        advice.append("log=True, if the curves span decades")
+    advice += [
+        "if a peak or a front moves along x, aligning the curves on it and emulating its position",
+        "if the runs are noisy, giving their sd or replicates",
+    ]
+    warnings.warn(
+        f"the emulator explains little: its leave-one-out error is {share:.0%} of the curves' "
+        f"spread, and its intervals may not cover where they change most. Try {'; '.join(advice)}",
+        FitWarning,
+        stacklevel=3,
+    )
+
+
+class Rules(NamedTuple):
+    """The arguments of `Emulator.fit` that say which runs are trained on, and on what scale."""
+
+    skip_failed: bool
+    robust: bool
+    log: bool
+    seed: int
 
 
 def levels_of(
@@ -205,16 +261,23 @@ def levels_of(
     sd: ArrayLike | None,
     cheaper: Cheaper,
     baseline: BaselineFunction | None,
-    skip_failed: bool,
+    rules: Rules,
 ) -> tuple[Levels, BaselineFunction | MultiFidelity | None]:
     """The arguments of `Emulator.fit`, checked: the runs of each fidelity, and the baseline."""
-    high = training_set(params, curves, x, sd, skip_failed)
+    high = without_failed(training_set(params, curves, x, sd, rules.skip_failed), rules.skip_failed)
+    high = high.logarithm() if rules.log else high
+    high = without_wild(high, rules.seed) if rules.robust else high
 
     def read(runs: Runs) -> TrainingSet:
-        return training_set(runs.params, runs.curves, runs.x, runs.sd, skip_failed, high.x)
+        found = training_set(runs.params, runs.curves, runs.x, runs.sd, rules.skip_failed, high.x)
+        return (found.logarithm() if rules.log else found)._replace(replicate_errors=None)
 
     levels = Levels.of(high, cheaper, read).without_held_out(params, curves)
     if not isinstance(baseline, Emulator):
         return levels, baseline
     with about("baseline"):
+        if baseline.core.log != rules.log:
+            raise InputError(
+                f"it was trained with log={baseline.core.log}, so this one must be too"
+            )
         return levels, baseline.core.as_baseline_of(high, baseline.names)

@@ -15,11 +15,12 @@ from dgpfco_jax.emulator import inputs
 from dgpfco_jax.emulator._jax import Part, in_chunks, nan_unless
 from dgpfco_jax.emulator.baseline import Baseline, BaselineFunction
 from dgpfco_jax.emulator.data import TrainingSet
+from dgpfco_jax.emulator.ensembles.gaps import without_gaps
 from dgpfco_jax.emulator.inputs import Checked
 from dgpfco_jax.emulator.multifidelity.levels import Levels, reaches, regridded
 from dgpfco_jax.emulator.multifidelity.model import MultiFidelity
 from dgpfco_jax.emulator.multifidelity.training import Level
-from dgpfco_jax.emulator.pca_gp import pointwise_sd
+from dgpfco_jax.emulator.pca_gp import curve_covariance, pointwise_sd
 from dgpfco_jax.emulator.training import Options
 
 
@@ -27,7 +28,8 @@ class CurveModel(Part):
     """A multi-fidelity model over a grid, and the range of all its designs.
 
     If `gp` has a scale factor, it is that of `baseline`; or, where there is none, of a function
-    whose stand-in has become the first term.
+    whose stand-in has become the first term. With `log`, all that is a model of the curves' natural
+    logarithm, so that a curve is log-normal.
     """
 
     gp: MultiFidelity
@@ -35,16 +37,24 @@ class CurveModel(Part):
     low: Float[Numeric, " parameter"]
     high: Float[Numeric, " parameter"]
     baseline: Baseline | None = eqx.field(static=True, default=None)
+    log: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def trained(
-        cls, levels: Levels, baseline: BaselineFunction | MultiFidelity | None, options: Options
+        cls,
+        levels: Levels,
+        baseline: BaselineFunction | MultiFidelity | None,
+        options: Options,
+        log: bool,
     ) -> "CurveModel":
         """From checked runs, and a function or another emulator's `as_baseline_of`."""
+        high = levels.high
+        curves, sd = without_gaps(high.design.to_numpy(), high.curves, high.sd, options.seed)
+        levels = levels._replace(high=high._replace(curves=curves, sd=sd))
         x, design = levels.high.x, levels.design.to_numpy()
         function = None
         if baseline is not None and not isinstance(baseline, MultiFidelity):
-            function = Baseline.of(baseline, list(levels.high.design), design, x.size)
+            function = Baseline.of(baseline, list(levels.high.design), design, x.size, log)
 
         def to_level(runs: TrainingSet) -> Level:
             rows, inside = runs.design.to_numpy(), reaches(runs.x, x)
@@ -52,13 +62,26 @@ class CurveModel(Part):
             known = [baseline.mean(rows, np)] if isinstance(baseline, MultiFidelity) else []
             known += [function.finite(rows)] if function else []
             baselines = np.reshape(known, (len(known), len(rows), 1, x.size)) * inside
-            return Level(list(runs.design.index), rows, curves[:, None], sd[:, None], baselines)
+            level = Level(list(runs.design.index), rows, curves[:, None], sd[:, None], baselines)
+            return level._replace(replicate_errors=runs.replicate_errors)
 
         gp = levels.train(to_level, options._replace(adaptive=options.kernel != "paper"))
         if isinstance(baseline, MultiFidelity):
             folded = (term.times(gp.scale_factors[0]) for term in baseline.terms)
             gp = MultiFidelity((*folded, *gp.terms), baseline.scale_factors)
-        return cls(gp, x, design.min(axis=0), design.max(axis=0), function)
+        return cls(gp, x, design.min(axis=0), design.max(axis=0), function, log)
+
+    def unexplained(self, runs: TrainingSet) -> float:
+        """The leave-one-out RMS error over the spread of the runs that it was trained on.
+
+        Neither counts the noise that the runs were said to have.
+        """
+        centred = runs.curves - np.nanmean(runs.curves, axis=0)
+        size, last = np.nanmax(np.abs(centred)), self.gp.terms[-1]
+        components = np.mean((last.left_out_errors() / size) ** 2)
+        error = components + np.mean(np.sum((np.asarray(last.rest) / size) ** 2, axis=0))
+        spread, noise = np.nanmean((centred / size) ** 2), np.mean((runs.sd / size) ** 2)
+        return float(np.sqrt(max(error - noise, 0.0) / max(spread - noise, TOLERANCE * spread)))
 
     def as_baseline_of(self, runs: TrainingSet, names: Sequence[str]) -> MultiFidelity:
         """Its terms, whose parameters are `names`, with the parameters and grid of other runs."""
@@ -90,7 +113,8 @@ class CurveModel(Part):
             raise InputError("it was not trained with a function as its baseline")
         stand_in, *terms = self.gp.terms
         rows = np.asarray(stand_in.low + (stand_in.design + 0.5) * (stand_in.high - stand_in.low))
-        baseline = Baseline.of(function, names, np.vstack([rows, self.low, self.high]), self.x.size)
+        design = np.vstack([rows, self.low, self.high])
+        baseline = Baseline.of(function, names, design, self.x.size, self.log)
         curves = np.asarray(self.gp.scale_factors[0] * baseline.on_rows(rows, np))
         # The stand-in's centre is the mean of the function over its design.
         if np.abs(curves.mean(axis=0) - stand_in.centre).max() > TOLERANCE * np.abs(curves).max():
@@ -120,27 +144,44 @@ class CurveModel(Part):
         return nan_unless(valid, values, given, xp)
 
     def unchecked(self, rows: Numeric, xp: ArrayModule) -> tuple[Numeric, Numeric]:
-        """The mean and the sd at any (..., p) parameters."""
+        """The curves and their sd at any (..., p) parameters."""
         sds = in_chunks(lambda rows: self.gp.mode_sds(rows, xp), xp, rows)
-        return self._mean(rows, xp), pointwise_sd(sds, self.gp.error_modes(xp), xp)
+        mean, sd = self.on_its_scale(rows, xp), pointwise_sd(sds, self.gp.error_modes(xp), xp)
+        if not self.log:
+            return mean, sd
+        return xp.exp(mean), xp.exp(mean + sd**2 / 2) * xp.sqrt(xp.expm1(sd**2))
 
-    def _mean(self, rows: Numeric, xp: ArrayModule) -> Numeric:
+    def on_its_scale(self, rows: Numeric, xp: ArrayModule) -> Numeric:
+        """The expected curves; with `log`, their expected logarithm."""
         emulated = in_chunks(lambda rows: self.gp.mean(rows, xp), xp, rows)
         return emulated + self._scaled_baseline(rows, xp)
 
+    def _curves(self, rows: Numeric, errors: Numeric | float, xp: ArrayModule) -> Numeric:
+        values = self.on_its_scale(rows, xp) + errors
+        return self._nan_if_unknown(rows, xp.exp(values) if self.log else values, xp)
+
     def mean(self, xp: ArrayModule, params: Checked) -> list[Numeric]:
         """The predicted curves."""
-        rows = inputs.stacked(params, xp)
-        return [self._nan_if_unknown(rows, self._mean(rows, xp), xp)]
+        return [self._curves(inputs.stacked(params, xp), 0.0, xp)]
 
     def mean_and_sd(self, xp: ArrayModule, params: Checked) -> list[Numeric]:
         """The predicted curves, and their sd."""
         rows = inputs.stacked(params, xp)
         return [self._nan_if_unknown(rows, values, xp) for values in self.unchecked(rows, xp)]
 
+    def covariance(self, xp: ArrayModule, params: Checked) -> list[Numeric]:
+        """That of each predicted curve."""
+        rows = inputs.stacked(params, xp)
+        cov = curve_covariance(self.gp.mode_sds(rows, xp), self.gp.error_modes(xp), xp)
+        if self.log:
+            means = xp.exp(self.on_its_scale(rows, xp) + xp.diagonal(cov, 0, -2, -1) / 2)
+            cov = means[..., None] * xp.expm1(cov) * means[..., None, :]
+        return [self._nan_if_unknown(rows[..., None, :], cov, xp)]
+
     def draws(
         self, xp: ArrayModule, params: Checked, normal: Float[Numeric, "draw *batch mode"]
     ) -> list[Float[Numeric, "draw *batch point"]]:
         """The curves for these standard normals."""
-        sds = self.gp.mode_sds(inputs.stacked(params, xp), xp)
-        return [self.mean(xp, params)[0] + (normal * sds) @ self.gp.error_modes(xp)]
+        rows = inputs.stacked(params, xp)
+        errors = (normal * self.gp.mode_sds(rows, xp)) @ self.gp.error_modes(xp)
+        return [self._curves(rows, errors, xp)]

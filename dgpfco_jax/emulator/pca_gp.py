@@ -28,6 +28,8 @@ _LEAST_VARIANCE = 1e-300
 _OVER_ROUNDING = 1e-14
 # The usual distance between neighbours is taken from about this many runs.
 _SPACING_RUNS = 32
+# The variance of a run's own scatter, in `plain_covariance`.
+_PLAIN_NUGGET = 1e-3
 
 
 def scaling(
@@ -41,6 +43,16 @@ def scaling(
 def whitening(cov: Float[np.ndarray, "run run"]) -> Float[np.ndarray, "run run"]:
     """The inverse of its Cholesky factor."""
     return scipy.linalg.solve_triangular(np.linalg.cholesky(cov), np.eye(len(cov)), lower=True)
+
+
+def plain_covariance(inputs: Float[np.ndarray, "run input"]) -> Float[np.ndarray, "run run"]:
+    """A covariance of some runs that is fitted to nothing, and suits most curves roughly."""
+    middle, factor = scaling(inputs.min(axis=0), inputs.max(axis=0))
+    unit = np.asarray((inputs - middle) * factor)
+    products = unit @ unit.T
+    squares = np.maximum(products.diagonal()[:, None] + products.diagonal() - 2.0 * products, 0.0)
+    near = process.correlation(squares / unit.shape[1], "matern", np)
+    return np.asarray(near + products + process.OFFSET + _PLAIN_NUGGET * np.eye(len(unit)))
 
 
 def with_step(
@@ -272,6 +284,14 @@ _OPTIONAL = ("jump", "curvature")
 _ARRAY_NAMES = tuple(
     field.name for field in dataclasses.fields(PcaGp) if field.name not in ("kernel", *_OPTIONAL)
 )
+
+
+def curve_covariance(
+    sds: Float[Numeric, "*batch mode"], modes: Float[Numeric, "mode point"], xp: ArrayModule
+) -> Float[Numeric, "*batch point point"]:
+    """The covariance of a sum of independent modes."""
+    errors = sds[..., None] * modes
+    return xp.swapaxes(errors, -1, -2) @ errors
 
 
 def pointwise_sd(

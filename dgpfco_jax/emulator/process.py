@@ -79,7 +79,9 @@ _RUNS_MULTIPLE, _INPUTS_MULTIPLE, _COMPONENTS_MULTIPLE = 16, 4, 32
 
 
 def warped(
-    unit: Float[Numeric, "*batch input"], curvature: Float[Numeric, " input"] | None, xp: ArrayModule
+    unit: Float[Numeric, "*batch input"],
+    curvature: Float[Numeric, " input"] | None,
+    xp: ArrayModule,
 ) -> Float[Numeric, "*batch input"]:
     """Each input on a shifted logarithmic scale, which maps [−½, ½] to itself.
 
@@ -201,7 +203,9 @@ class Prior(NamedTuple):
 
 def _padded(values: np.ndarray, *multiples: int) -> np.ndarray:
     """With zeros at the end of each axis, up to a multiple of its size."""
-    return np.pad(values, [(0, -size % by) for size, by in zip(values.shape, multiples, strict=False)])
+    return np.pad(
+        values, [(0, -size % by) for size, by in zip(values.shape, multiples, strict=False)]
+    )
 
 
 def train(

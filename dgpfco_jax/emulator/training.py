@@ -305,9 +305,10 @@ def build(
         # The noise of the means reaches a prediction only through the components, which it blurs.
         blurring = np.sum(np.maximum(1.0 - scatter, 0.0)) / runs
         scatter = hyperparameters.nugget + blurring * (scatter - hyperparameters.nugget)
-        noisy = _noise_along(right[kept:], sd / size, hints.replicate_errors).mean(axis=1)
-        real = 1.0 - noisy / (np.sum(modes[kept:] ** 2, axis=1) + np.finfo(float).tiny)
-        rest = rest * np.sqrt(np.clip(real, blurring, 1.0))[:, None]
+        in_components = np.sum(noise.mean(axis=1) * singular[:kept] ** 2) / runs
+        beyond = np.sum((sd / size) ** 2) / runs - in_components
+        seen = np.sum(rest * modes[kept:]) + np.finfo(float).tiny
+        rest = rest * np.sqrt(np.clip(1.0 - beyond / seen, min(blurring, 1.0), 1.0))
     elif options.kernel != "paper" and options.common_error:
         # Uncertainty that the curves have, but do not show as scatter, is common to them all.
         common = np.mean((sd / size) ** 2, axis=0) / calibration**2 - variance.mean(axis=0)

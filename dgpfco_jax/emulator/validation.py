@@ -24,7 +24,7 @@ from dgpfco_jax.emulator.data import (
     on_grid,
     usable,
 )
-from dgpfco_jax.emulator.emulator import Emulator, levels_of
+from dgpfco_jax.emulator.emulator import Emulator, Rules, levels_of
 from dgpfco_jax.emulator.model import CurveModel
 from dgpfco_jax.emulator.multifidelity.levels import Cheaper, Levels
 from dgpfco_jax.emulator.training import NORMAL_95, Options, Preset
@@ -95,13 +95,24 @@ class Validation(Described):
 def compared(runs: TrainingSet, mean: Numeric, sd: Numeric) -> Validation:
     """Predictions against the runs that they are of."""
     names = list(runs.design.index)
+    sd = sd if runs.replicate_errors is None else np.hypot(sd, runs.sd)
     return Validation(names, runs.x, np.asarray(mean) - runs.curves, np.asarray(sd), runs.attrs)
 
 
-def out_of_fold(levels: Levels, predictor: Predictor, folds: int, progress: bool) -> Validation:
-    """Row i is in fold i mod `folds`, which is left out of every level. All is refitted."""
-    runs, count = levels.high, len(levels.high.design)
-    folds = checks.whole(folds, "folds", 2)
+def out_of_fold(
+    levels: Levels,
+    predictor: Predictor,
+    folds: int,
+    progress: bool,
+    targets: TrainingSet | None = None,
+) -> Validation:
+    """Complete run i is in fold i mod `folds`, which is left out of every level. All is refitted.
+
+    `targets` are the high-fidelity runs on the scale of the predictions, if that is another.
+    """
+    runs, every = levels.high, np.arange(len(levels.high.design))
+    scored = np.flatnonzero(np.isfinite(runs.curves).reshape(len(every), -1).all(axis=1))
+    count, folds = len(scored), checks.whole(folds, "folds", 2)
     if folds > count or count - math.ceil(count / folds) < MIN_RUNS:
         raise InputError(
             f"{count} curves are too few for {folds} folds that each leave {MIN_RUNS} to train on"
@@ -109,12 +120,12 @@ def out_of_fold(levels: Levels, predictor: Predictor, folds: int, progress: bool
     mean, sd = np.zeros((2, *runs.curves.shape))
     with each_warning_once(), progress_bar(folds, "cross-validating", "fold", progress) as bar:
         for fold in range(folds):
-            left_out = np.arange(count) % folds == fold
-            tested = runs.design[left_out]
-            others = levels._replace(high=runs.take(np.flatnonzero(~left_out))).without(tested)
+            left_out = scored[fold::folds]
+            tested = runs.design.iloc[left_out]
+            others = levels._replace(high=runs.take(np.setdiff1d(every, left_out))).without(tested)
             mean[left_out], sd[left_out] = predictor(others, tested)
             bar.update()
-    return compared(runs, mean, sd)
+    return compared((runs if targets is None else targets).take(scored), mean[scored], sd[scored])
 
 
 def validate(emulator: Emulator, result: Result, *, skip_failed: bool = False) -> Validation:
@@ -152,6 +163,8 @@ def cross_validate(
     preset: Preset = None,
     components: int | None = None,
     skip_failed: bool = False,
+    robust: bool = True,
+    log: bool = False,
     seed: int = 0,
     progress: bool = True,
 ) -> Validation:
@@ -159,20 +172,26 @@ def cross_validate(
 
     Args:
         params, curves, x, sd, cheaper, baseline: as there.
-        preset, components, skip_failed, seed, progress: likewise.
+        preset, components, skip_failed, robust, log, seed, progress: likewise.
         folds: row i is in fold i mod `folds`, and is left out of the cheaper sets too.
 
     Returns:
         The (curve, n) errors and sds, each from the fold that left that curve out. The sds leave
-        out any error that all the curves share, since it cancels in the comparison.
+        out any error that all the curves share, since it cancels in the comparison. Those for a
+        mean of replicates hold that mean's noise. Runs with gaps are trained on, but not scored.
 
     Raises:
         InputError: as `Emulator.fit` does, or if a fold leaves fewer than three curves.
     """
     options = Options.checked(preset, components, seed, progress).for_a_fold()
-    levels, known = levels_of(params, curves, x, sd, cheaper, baseline, skip_failed)
+    rules = Rules(bool(skip_failed), bool(robust) and preset is None, bool(log), options.seed)
+    levels, known = levels_of(params, curves, x, sd, cheaper, baseline, rules)
 
     def predictor(training: Levels, design: pd.DataFrame) -> tuple[Numeric, Numeric]:
-        return CurveModel.trained(training, known, options).unchecked(design.to_numpy(), np)
+        core = CurveModel.trained(training, known, options, rules.log)
+        return core.unchecked(design.to_numpy(), np)
 
-    return out_of_fold(levels, predictor, folds, progress)
+    runs = levels.high
+    if rules.log:
+        runs = runs._replace(curves=np.exp(runs.curves), sd=runs.sd * np.exp(runs.curves))
+    return out_of_fold(levels, predictor, folds, progress, runs)

@@ -54,6 +54,7 @@ def pack_generic(emulator: Emulator) -> tuple[Attrs, Arrays]:
         "kernels": core.gp.kernels,
         "attrs": emulator.attrs,
         "units": emulator.units,
+        "log": core.log,
     }
     own = {name: np.asarray(getattr(core, name)) for name in ("x", "low", "high")}
     return meta, core.gp.arrays() | own
@@ -61,7 +62,8 @@ def pack_generic(emulator: Emulator) -> tuple[Attrs, Arrays]:
 
 def unpack_generic(meta: Attrs, arrays: Arrays) -> Emulator:
     """The inverse of `pack_generic`."""
-    core = CurveModel(_multifidelity(meta, arrays), arrays["x"], arrays["low"], arrays["high"])
+    own = arrays["x"], arrays["low"], arrays["high"]
+    core = CurveModel(_multifidelity(meta, arrays), *own, log=meta.get("log", False))
     return Emulator(meta["names"], core, meta.get("attrs", {}), meta.get("units", {}))
 
 

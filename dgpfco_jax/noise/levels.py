@@ -29,7 +29,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri, stdtrit
 
 from dgpfco_jax.curves.source import Source
 
@@ -45,6 +45,8 @@ _LEAST_VARIANCE = 1e-4
 _PASSES = 3
 # The most degrees of freedom that a pool lends. Real curves differ in how much their levels vary.
 _MOST_LENT = 8.0
+# The quantile at which a 95% interval ends.
+_UPPER_95 = 0.975
 
 
 class LevelError(NamedTuple):
@@ -71,6 +73,12 @@ class LevelError(NamedTuple):
         """The t's squared scale at each point of a curve."""
         regressors = self._regressors(curve)
         return np.maximum(np.vecdot(regressors @ self.scale, regressors), 0.0)
+
+    def covariance(self, curve: Float[np.ndarray, " point"]) -> Float[np.ndarray, "point point"]:
+        """That of the normal error along a curve whose 95% intervals are the t's."""
+        regressors = self._regressors(curve)
+        widening = stdtrit(self.freedom, _UPPER_95) / ndtri(_UPPER_95)
+        return np.asarray(widening**2 * regressors @ self.scale @ regressors.T)
 
     def variances(
         self, curve: Float[np.ndarray, " point"], components: int

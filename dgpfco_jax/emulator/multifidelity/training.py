@@ -24,7 +24,6 @@ from dgpfco_jax._base.threads import progress_bar
 from dgpfco_jax.emulator.jumps import find_jump
 from dgpfco_jax.emulator.multifidelity.model import MultiFidelity
 from dgpfco_jax.emulator.multifidelity.outliers import wild_runs
-from dgpfco_jax.emulator.multifidelity.pilots import Pilot
 from dgpfco_jax.emulator.multifidelity.scale_factors import (
     Predictors,
     ScaleFactors,
@@ -32,6 +31,7 @@ from dgpfco_jax.emulator.multifidelity.scale_factors import (
     smoothed,
 )
 from dgpfco_jax.emulator.pca_gp import PcaGp, scaling
+from dgpfco_jax.emulator.pilots import Pilot
 from dgpfco_jax.emulator.training import Hints, Options, build
 
 # The low-fidelity sets already build on the baselines, so beside them those get this prior weight.
@@ -62,6 +62,7 @@ class Level(NamedTuple):
     sd: Float[np.ndarray, "run part point"]
     baselines: Float[np.ndarray, "baseline run part point"]
     span: Float[np.ndarray, "2 input"] | None = None
+    replicate_errors: Float[np.ndarray, "sample cell"] | None = None
 
     @property
     def length(self) -> int:
@@ -170,7 +171,7 @@ def _discrepancy(
     # ρ was fitted to these runs, so it leaves less of them than it will of new ones.
     freedom, used = len(left) - 1, factors.freedom_used
     widening = np.sqrt((freedom + used) / np.maximum(freedom - used, 1.0))
-    hints = Hints(high.span)
+    hints = Hints(high.span, replicate_errors=high.replicate_errors)
     if lower and factors.close_chance > _UNLIKELY:
         relevance = np.mean([low.pilot.relevance for low in lower], axis=0)
         hints = hints._replace(log_rates=np.log(_TOTAL_RATE * relevance + _LEAST_RATE))

@@ -1,0 +1,16 @@
+"""Calibration: the posterior of a simulator's parameters θ, given a measured curve y.
+
+    y = f(θ) + emulator's error + δ + measurement's error
+
+f is the emulator's prediction, and δ the optional discrepancy of Kennedy and O'Hagan (2001). The
+three errors are normal, and the first two are sums of a few modes.
+
+calibrate     the function that users call
+observations  the data and their error, checked
+priors        each parameter's range and density
+target        an emulator as the model sees it
+likelihood    the normal density of low rank
+model         the NumPyro model
+sampler       tempering, and then NUTS until it converges
+posterior     `Calibration`, which users get
+"""

@@ -1,0 +1,136 @@
+"""The density of data whose error is a measurement's noise, plus a sum of independent modes.
+
+With the noise whitened, and A the modes times their sds, the covariance is I + AᵀA. For a residual
+r, the modes' expected multiples are c = (I + AAᵀ)⁻¹·A·r, and
+
+    −2·log p = |r − Aᵀc|² + |c|² + log|I + AAᵀ| + constant.
+
+That factorises a matrix as large as there are modes. Where there are fewer points than modes, the
+covariance itself is factorised.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Float
+from numpyro import distributions as dist
+
+from dgpfco_jax._base.types import Numeric
+from dgpfco_jax.emulator._jax import array_module
+
+# Each diagonal entry is raised by this many roundings, so that dependent modes can be factorised.
+_ROUNDINGS = 100.0
+
+
+class Noise(NamedTuple):
+    """A measurement's error. `whiten` is one over its sds, or its inverse Cholesky factor."""
+
+    whiten: Float[Numeric, " point"] | Float[Numeric, "point point"]
+
+    @classmethod
+    def of(cls, covariance: Float[Numeric, "..."]) -> "Noise":
+        """From a vector of variances, or a matrix."""
+        xp = array_module(covariance)
+        if covariance.ndim == 1:
+            return cls(covariance**-0.5)
+        return cls(xp.linalg.inv(xp.linalg.cholesky(covariance)))
+
+    def plus(self, errors: Float[np.ndarray, "mode point"]) -> "Noise":
+        """With independent multiples of these curves added."""
+        white = np.asarray(self.whitened(errors))
+        # The QR factorisation gives a root of I + AᵀA, without squaring its condition number.
+        root = np.linalg.qr(np.vstack([np.eye(white.shape[1]), white]), mode="r")
+        root = root.T * np.sign(root.diagonal())
+        return Noise(np.linalg.solve(root, self.whitened(np.eye(len(root))).T))
+
+    def whitened(self, values: Float[Numeric, "*batch point"]) -> Float[Numeric, "*batch point"]:
+        """Values in units in which the noise is independent, and of unit variance."""
+        return values * self.whiten if self.whiten.ndim == 1 else values @ self.whiten.T
+
+    def draws(self, normal: Float[Array, "*batch point"]) -> Float[Array, "*batch point"]:
+        """The inverse of `whitened`."""
+        if self.whiten.ndim == 1:
+            return normal / self.whiten
+        return normal @ jnp.linalg.inv(self.whiten).T
+
+    @property
+    def log_determinant(self) -> Float[Array, ""]:
+        """That of its covariance."""
+        diagonal = self.whiten if self.whiten.ndim == 1 else self.whiten.diagonal()
+        return -2.0 * jnp.sum(jnp.log(diagonal))
+
+
+class Modes(NamedTuple):
+    """Whitened modes of error, and their inner products. Neither depends on the modes' sds."""
+
+    white: Float[Numeric, "mode point"]
+    products: Float[Numeric, "mode mode"] | None
+
+    @classmethod
+    def of(cls, modes: Float[Numeric, "mode point"], noise: Noise) -> "Modes":
+        """From modes in the data's units."""
+        white = noise.whitened(modes)
+        return cls(white, white @ white.T if len(white) < white.shape[1] else None)
+
+
+def _root_of_identity_plus(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    diagonal = 1.0 + _ROUNDINGS * jnp.finfo(matrix.dtype).eps * matrix.diagonal()
+    return jnp.linalg.cholesky(matrix + jnp.diag(diagonal), symmetrize_input=False)
+
+
+class LowRankNormal(dist.Distribution):
+    """Normal about `loc`, with the covariance of the noise plus that of modes with these sds."""
+
+    support = dist.constraints.real_vector
+    pytree_data_fields = ("loc", "sds", "modes", "noise")
+
+    def __init__(
+        self,
+        loc: Float[Numeric, " point"],
+        sds: Float[Numeric, " mode"],
+        modes: Modes,
+        noise: Noise,
+    ) -> None:
+        self.loc, self.sds, self.modes, self.noise = loc, sds, modes, noise
+        super().__init__(event_shape=loc.shape, validate_args=False)
+
+    @property
+    def mean(self) -> Float[Numeric, " point"]:
+        """`loc`."""
+        return self.loc
+
+    @property
+    def covariance_matrix(self) -> Float[Array, "point point"]:
+        """The whole of it."""
+        roots = jnp.concatenate([jnp.eye(self.loc.size), self.sds[:, None] * self.modes.white])
+        roots = self.noise.draws(roots)
+        return roots.T @ roots
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... point"]:
+        """Draw data."""
+        normal = jax.random.normal(key, (*sample_shape, self.loc.size + self.sds.size))
+        own, multiples = jnp.split(normal, [self.loc.size], axis=-1)
+        return self.loc + self.noise.draws(own + multiples * self.sds @ self.modes.white)
+
+    def chi_square(self, value: Float[Numeric, " point"]) -> tuple[Array, Array]:
+        """That of some data, and the log determinant of the whitened covariance."""
+        residual, (white, products) = self.noise.whitened(value - self.loc), self.modes
+        if products is None:
+            errors = jnp.asarray(self.sds[:, None] * white)
+            root = _root_of_identity_plus(errors.T @ errors)
+            squares = jnp.sum(solve_triangular(root, residual, lower=True) ** 2)
+        else:
+            root = _root_of_identity_plus(jnp.outer(self.sds, self.sds) * products)
+            multiples = cho_solve((root, True), self.sds * (white @ residual))
+            left = residual - multiples * self.sds @ white
+            squares = jnp.sum(left**2) + jnp.sum(multiples**2)
+        return squares, 2.0 * jnp.sum(jnp.log(root.diagonal()))
+
+    def log_prob(self, value: Float[Numeric, "*batch point"]) -> Float[Array, "*batch"]:
+        """The log density of some data."""
+        squares, log_determinant = jnp.vectorize(self.chi_square, signature="(n)->(),()")(value)
+        constant = self.noise.log_determinant + self.loc.size * np.log(2.0 * np.pi)
+        return -0.5 * (squares + log_determinant + constant)

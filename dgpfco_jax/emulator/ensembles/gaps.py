@@ -1,0 +1,92 @@
+"""Fill the gaps of runs that stopped early, so that what they have can be trained on.
+
+A missing value is predicted in two steps. The runs that have it, or *donors*, give a Gaussian
+process's prediction at the run's parameters. Where the run has values, that prediction's error is
+known. So a ridge regression, fitted to the donors' leave-one-out errors, carries it into the gap.
+The regression's own error is the filled value's sd, which training treats as noise.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dgpfco_jax._base.precision import in_float64
+from dgpfco_jax.emulator.pca_gp import plain_covariance
+from dgpfco_jax.emulator.pilots import Pilot
+from dgpfco_jax.emulator.training import Hints
+
+# The regression's penalty is the best of these shares of its largest squared singular value.
+_PENALTIES = np.logspace(-8, 2, 11)
+# A gap is split in two while less than this share of the runs that have any of it have all of it.
+_DONOR_SHARE = 0.5
+# Only so many donors are used: the nearest.
+_MOST_DONORS = 150
+
+
+def _ridge(
+    known: Float[np.ndarray, "donor had"],
+    wanted: Float[np.ndarray, "donor lacked"],
+    own: Float[np.ndarray, " had"],
+) -> tuple[Float[np.ndarray, " lacked"], Float[np.ndarray, " lacked"]]:
+    """The regression of `wanted` on `known`, at `own`, and its leave-one-out RMS error."""
+    unit = np.abs(known).max(axis=0) + np.finfo(float).tiny
+    left, singular, right = np.linalg.svd(known / unit, full_matrices=False)
+    size = np.abs(wanted).max() + np.finfo(float).tiny
+    scores = left.T @ wanted / size
+    fits = []
+    for penalty in _PENALTIES * singular[0] ** 2 + np.finfo(float).tiny:
+        gain = singular / (singular**2 + penalty)
+        leverage = left**2 @ (gain * singular)
+        residuals = wanted / size - left @ ((gain * singular)[:, None] * scores)
+        error = np.sqrt(np.mean((residuals / (1.0 - leverage[:, None])) ** 2, axis=0))
+        fits.append((size * (right @ (own / unit) * gain) @ scores, size * error))
+    return min(fits, key=lambda fit: fit[1].mean())
+
+
+def _stretches(present: Bool[np.ndarray, "run point"], gap: np.ndarray) -> list[np.ndarray]:
+    """The points of a gap, in stretches that each have enough donors."""
+    have = present[:, gap]
+    if have.all(axis=1).sum() >= _DONOR_SHARE * have.any(axis=1).sum():
+        return [gap]
+    return [part for half in np.array_split(gap, 2) for part in _stretches(present, half)]
+
+
+def _refilled(
+    curves: Float[np.ndarray, "run point"],
+    present: Bool[np.ndarray, "run point"],
+    cov: Float[np.ndarray, "run run"],
+) -> tuple[Float[np.ndarray, "run point"], Float[np.ndarray, "run point"]]:
+    """Curves whose gaps are filled better than they were, and the sd of the new values."""
+    centred = curves - curves.mean(axis=0)
+    filled, sd = curves.copy(), np.zeros(curves.shape)
+    distances = cov.diagonal() - 2.0 * cov
+    for run in np.flatnonzero(~present.all(axis=1)):
+        for gap in _stretches(present, np.flatnonzero(~present[run])):
+            donors = np.flatnonzero(present[:, gap].all(axis=1))
+            donors = donors[np.argsort(distances[run, donors])[:_MOST_DONORS]]
+            precision = np.linalg.inv(cov[np.ix_(donors, donors)])
+            dual = precision @ centred[donors]
+            left_out = dual / precision.diagonal()[:, None]
+            error = centred[run] - cov[run, donors] @ dual
+            had = present[run]
+            carried, sd[run, gap] = _ridge(left_out[:, had], left_out[:, gap], error[had])
+            filled[run, gap] += carried - error[gap]
+    return filled, sd
+
+
+@in_float64
+def without_gaps(
+    inputs: Float[np.ndarray, "run input"],
+    curves: Float[np.ndarray, "run point"],
+    sd: Float[np.ndarray, "run point"],
+    seed: int,
+) -> tuple[Float[np.ndarray, "run point"], Float[np.ndarray, "run point"]]:
+    """The curves with their NaN filled, and their sd. A first filling trains the second's pilot."""
+    present = np.isfinite(curves)
+    if present.all():
+        return curves, sd
+    curves = np.where(present, curves, np.nanmedian(curves, axis=0))
+    curves, _ = _refilled(curves, present, plain_covariance(inputs))
+    pilot = Pilot.of(inputs, curves[:, None], sd[:, None], seed, Hints())
+    root = np.linalg.inv(pilot.whiten)
+    curves, filled_sd = _refilled(curves, present, root @ root.T)
+    return curves, np.where(present, sd, filled_sd)

@@ -1,0 +1,132 @@
+"""Find the runs of an ensemble that are far from what the others predict.
+
+An emulator bends to fit a wild run, which so hides. The *suspects* are therefore picked by their
+leave-one-out errors under a fixed covariance, and then predicted by a pilot that has not seen them.
+A suspect's *excess* is its error over the largest leave-one-out error that any other run has nearby
+on the curve. Suspects with little excess are put back, and the rest are judged again.
+
+A sound run at the edge of the design may lie in a regime of its own. It takes far more to leave
+that one out, unless its error has a step, as an unfilled tail or a spike has.
+
+A set of cheap runs can spare more of them, and has its own search: `multifidelity.outliers`.
+`benchmarks/dirty_ensembles.py` checks the constants.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.ndimage import maximum_filter1d
+
+from dgpfco_jax._base.precision import in_float64
+from dgpfco_jax.emulator.pca_gp import plain_covariance, scaling
+from dgpfco_jax.emulator.pilots import Pilot
+from dgpfco_jax.emulator.training import Hints
+
+# With fewer complete runs than this, no run is judged.
+_LEAST_RUNS = 12
+# This share of the runs are suspects at first, and at least so many.
+_SUSPECT_SHARE, _LEAST_SUSPECTS = 0.1, 3
+# "Nearby" is within a window of this share of the curve.
+_WINDOW = 0.3
+# An error below this share of the curves' range is harmless, as is one below so many given sds.
+_HARMLESS, _GIVEN_SDS = 0.002, 3.0
+# The excess that makes a run odd, that makes it wild, and that makes it wild even at the edge.
+_ODD, _WILD, _WILD_ANYWHERE = 5.0, 15.0, 1000.0
+# An error has a step if the excess of its differences along x is this many times its own.
+_STEP = 5.0
+# The edge holds this share of the runs, by distance from the middle, and each parameter's ends.
+_EDGE_SHARE = 0.25
+# The usual error is this quantile of the runs' errors.
+_USUAL = 0.75
+
+
+class Verdicts(NamedTuple):
+    """Which runs are odd, and which of those are wild beyond doubt."""
+
+    odd: Bool[np.ndarray, " run"]
+    wild: Bool[np.ndarray, " run"]
+
+
+def _nearby(values: Float[np.ndarray, "*batch point"]) -> Float[np.ndarray, "*batch point"]:
+    """The largest value near each point. It is never zero."""
+    width = max(1, int(_WINDOW * values.shape[-1]))
+    return maximum_filter1d(values, width, mode="nearest") + np.finfo(float).tiny
+
+
+def _with_steps(curves: Float[np.ndarray, "run point"]) -> Float[np.ndarray, "run 2 point"]:
+    """Curves, and their differences along x."""
+    return np.stack([curves, np.diff(curves, prepend=curves[:, :1])], axis=1)
+
+
+def _suspects(inputs: np.ndarray, curves: Float[np.ndarray, "run point"]) -> list[int]:
+    """The runs with the largest errors. Each is left out before the next is looked for."""
+    precision = np.linalg.inv(plain_covariance(inputs))
+    dual = precision @ _with_steps(curves - np.median(curves, axis=0)).reshape(len(curves), -1)
+    left, found = list(range(len(curves))), []
+    for _ in range(max(_LEAST_SUSPECTS, int(_SUSPECT_SHARE * len(curves)))):
+        errors = np.abs(dual[left]) / np.sqrt(precision.diagonal()[left, None])
+        usual = _nearby(np.quantile(errors, _USUAL, axis=0).reshape(2, -1)).ravel()
+        with np.errstate(over="ignore"):
+            run = left.pop(int(np.argmax((errors / usual).max(axis=1))))
+        found.append(run)
+        step = precision[run, :, None] / precision[run, run]
+        dual, precision = dual - step * dual[run], precision - step * precision[run]
+    return found
+
+
+def _excess(
+    inputs: Float[np.ndarray, "run input"],
+    curves: Float[np.ndarray, "run point"],
+    sd: Float[np.ndarray, "run point"],
+    trusted: Bool[np.ndarray, " run"],
+    seed: int,
+) -> Float[np.ndarray, "run 2"]:
+    """That of each run's values and of its differences; zero for the runs that are trusted."""
+    hints = Hints(np.array([inputs.min(axis=0), inputs.max(axis=0)]))
+    pilot = Pilot.of(inputs[trusted], curves[trusted, None], sd[trusted, None], seed, hints)
+    errors = np.abs(_with_steps(curves - pilot.mean(inputs)))
+    others = np.abs(_with_steps(pilot.gp.left_out_errors() * pilot.unit))
+    # A remote run is expected to have larger errors than any of the others.
+    own_sds = np.asarray(pilot.gp.mode_sds(inputs, np)[:, 0] / pilot.gp.spread[0])
+    others_sds = np.sum(pilot.whiten**2, axis=0) ** -0.5
+    per_sd = _nearby((others / others_sds[:, None, None]).max(axis=0))
+    largest = np.maximum(_nearby(others.max(axis=0)), own_sds[:, None, None] * per_sd)
+    harmless = _HARMLESS * _nearby(np.ptp(_with_steps(curves[trusted]), axis=0))
+    with np.errstate(over="ignore"):
+        excess = np.nan_to_num(errors / (largest + harmless + _GIVEN_SDS * sd[:, None]))
+    return np.where(trusted[:, None], 0.0, excess.max(axis=-1))
+
+
+def _at_edge(inputs: Float[np.ndarray, "run input"]) -> Bool[np.ndarray, " run"]:
+    low, high = inputs.min(axis=0), inputs.max(axis=0)
+    middle, factor = scaling(low, high)
+    distance = np.linalg.norm((inputs - middle) * factor, axis=1)
+    is_end = ((inputs == low) | (inputs == high)) & (high > low)
+    return np.asarray(is_end.any(axis=1) | (distance > np.quantile(distance, 1.0 - _EDGE_SHARE)))
+
+
+@in_float64
+def judged(
+    inputs: Float[np.ndarray, "run input"],
+    curves: Float[np.ndarray, "run point"],
+    sd: Float[np.ndarray, "run point"],
+    seed: int,
+) -> Verdicts:
+    """The verdict on each run. One with gaps, which hold NaN, is judged on what it has."""
+    complete = np.isfinite(curves).all(axis=1)
+    if complete.sum() < _LEAST_RUNS:
+        return Verdicts(*np.zeros((2, len(curves)), bool))
+    trusted = complete.copy()
+    trusted[np.flatnonzero(complete)[_suspects(inputs[complete], curves[complete])]] = False
+    if not np.ptp(curves[trusted], axis=0).any():
+        return Verdicts(*np.zeros((2, len(curves)), bool))
+    while True:
+        of_values, of_steps = _excess(inputs, curves, sd, trusted, seed).T
+        excess = np.maximum(of_values, of_steps)
+        odd = excess > _ODD
+        if not odd.any() or np.array_equal(trusted, complete & ~odd):
+            break
+        trusted = complete & ~odd
+    is_plain = ~_at_edge(inputs) | (of_steps / _STEP > of_values)
+    return Verdicts(odd, excess > np.where(is_plain, _WILD, _WILD_ANYWHERE))
