@@ -97,6 +97,39 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_calibration(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("emulator", metavar="EMULATOR.nc", help="a saved emulator of any curves")
+    parser.add_argument(
+        "observed",
+        metavar="OBSERVED",
+        help="a table with the columns x, y and sd, of which only y is needed; or the FIT.nc of one "
+        "curve",
+    )
+    error = parser.add_mutually_exclusive_group()
+    error.add_argument("--sd", type=float, help="the error of every value, in place of a column")
+    error.add_argument(
+        "--cov", metavar="TABLE", help="or the values' covariance, as a square table"
+    )
+    parser.add_argument(
+        "--fix", action="append", default=[], metavar="NAME=VALUE", help="may be repeated"
+    )
+    parser.add_argument(
+        "--prior",
+        action="append",
+        default=[],
+        metavar="NAME=LOW,HIGH",
+        help="a uniform prior in place of the design's range; may be repeated",
+    )
+    parser.add_argument(
+        "--discrepancy",
+        type=float,
+        nargs="?",
+        const=True,
+        metavar="SIZE",
+        help="allow for a smooth bias of the simulator, of about this size",
+    )
+
+
 def make_parser() -> argparse.ArgumentParser:
     """The parser of every command."""
     parser = argparse.ArgumentParser(
@@ -214,6 +247,10 @@ def make_parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("--extrapolate", action="store_true", help="go beyond the valid ranges")
 
+    _add_calibration(
+        command("calibrate", "the posterior of an emulator's parameters, given a curve", "DIR")
+    )
+
     words = "run CAMB, and make the file of the theory that comes with the package"
     command("build-theory", words, "THEORY.npz", seeded=False)
     words = "make the file of the Goku emulator that comes with the package"
@@ -234,6 +271,15 @@ def make_parser() -> argparse.ArgumentParser:
 
     for sub in (train, validate):
         sub.add_argument("fits", nargs="+", metavar="FIT.nc", help="one for each redshift")
+        sub.add_argument(
+            "--robust",
+            action=argparse.BooleanOptionalAction,
+            default=True,
+            help="for curves other than spectra: leave out wild runs (default: yes)",
+        )
+        sub.add_argument(
+            "--log", action="store_true", help="emulate the logarithm of positive curves"
+        )
     for add, subs in (
         (_add_data, (run, fit)),
         (_add_fitting, (demo, run, fit)),

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.ndimage import uniform_filter1d
 
 from dgpfco_jax._base import checks
@@ -32,7 +32,7 @@ _ADAPTIVE_KERNELS: tuple[Kernel, ...] = ("matern", "smooth")
 # That choice needs this many runs, and so many more for each input. With fewer, it overfits.
 _ADAPTIVE_RUNS, _ADAPTIVE_RUNS_PER_INPUT = 10, 2
 # A component has signal if its process beats pure scatter by this log likelihood.
-_SIGNAL_EVIDENCE = 3.0
+_SIGNAL_EVIDENCE = 6.0
 # Hyperparameters are fitted on at most this many runs; predictions use all.
 _TRAINING_RUNS, _SHARED_TRAINING_RUNS = 300, 600
 # The calibration is averaged over one part in this many of a curve. It is pulled towards one as
@@ -159,10 +159,10 @@ def _shared_process(
     return _ADAPTIVE_KERNELS[np.argmin(losses)], processes[np.argmin(losses)]
 
 
-def _with_signal(losses: list[float], runs: int) -> int:
-    """How many components to keep. Processes for those that are only scatter would overfit."""
+def _with_signal(losses: list[float], runs: int) -> Int[np.ndarray, " component"]:
+    """The components to keep. A process for one that is only scatter would overfit."""
     of_scatter = 0.5 * (runs + np.log(1.0 + process.OFFSET * runs))
-    return 1 + int(np.flatnonzero(of_scatter - np.array(losses) > _SIGNAL_EVIDENCE).max(initial=0))
+    return np.union1d([0], np.flatnonzero(of_scatter - np.array(losses) > _SIGNAL_EVIDENCE))
 
 
 def _noise_along(
@@ -276,9 +276,12 @@ def build(
         fitted, noise = [for_all._replace(curvature=None)], (share**2 @ noise)[None]
     else:
         ends = _processes(design, weights[:kept], noise, options, prior)
+        fitted = [found for _, found in ends]
         if options.adaptive and not options.components:
-            kept = _with_signal([loss for loss, _ in ends], min(runs, _TRAINING_RUNS))
-        fitted, noise = [found for _, found in ends[:kept]], noise[:kept]
+            chosen = _with_signal([loss for loss, _ in ends], min(runs, _TRAINING_RUNS))
+            fitted, noise, kept = [fitted[i] for i in chosen], noise[chosen], len(chosen)
+            order = np.concatenate([chosen, np.setdiff1d(np.arange(len(modes)), chosen)])
+            singular, weights, modes = singular[order], weights[order], modes[order]
     apart = process.separation(design[:, None], design, options.kernel)
 
     def invert(i: int) -> np.ndarray:

@@ -20,25 +20,37 @@ def pools_by_default(suite: Suite) -> bool:
     return bool(suite.attrs)
 
 
-def _are_spectra(results: Sequence[Result], theory: TheoryChoice | PowerEmulator) -> bool:
+def _are_spectra(
+    results: Sequence[Result], theory: TheoryChoice | PowerEmulator, log: bool
+) -> bool:
     if theory and not are_spectra(results[0].attrs):
         raise InputError("theory is for power spectra, and these curves are not marked as such")
+    if log and are_spectra(results[0].attrs):
+        raise InputError("spectra are always emulated in their logarithm, so leave out --log")
     return are_spectra(results[0].attrs)
 
 
 def trained(
-    results: Sequence[Result], theory: TheoryChoice = None, **options: Any
+    results: Sequence[Result],
+    theory: TheoryChoice = None,
+    robust: bool = True,
+    log: bool = False,
+    **options: Any,
 ) -> Emulator | PowerEmulator:
-    """The sort of emulator that suits these fits."""
-    if _are_spectra(results, theory):
+    """The sort of emulator that suits these fits. Only that of any curves looks for wild runs."""
+    if _are_spectra(results, theory, log):
         return PowerEmulator.fit(results, theory=theory, **options)
-    return Emulator.fit(results[0], **options)
+    return Emulator.fit(results[0], robust=robust, log=log, **options)
 
 
 def cross_validated(
-    results: Sequence[Result], theory: TheoryChoice | PowerEmulator = None, **options: Any
+    results: Sequence[Result],
+    theory: TheoryChoice | PowerEmulator = None,
+    robust: bool = True,
+    log: bool = False,
+    **options: Any,
 ) -> Validation:
     """Its cross-validation."""
-    if _are_spectra(results, theory):
+    if _are_spectra(results, theory, log):
         return analysis.cross_validate(results, theory=theory, **options)
-    return validation.cross_validate(results[0], **options)
+    return validation.cross_validate(results[0], robust=robust, log=log, **options)

@@ -1,44 +1,115 @@
-"""A NumPyro model that recovers cosmological parameters from a measured spectrum."""
+"""Recover cosmological parameters from a measured spectrum, with `calibrate` or in NumPyro."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Collection, Mapping
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 from numpyro import distributions as dist
 
 from dgpfco_jax._base import checks, units
 from dgpfco_jax._base.compiling import is_traced
-from dgpfco_jax._base.errors import InputError, listing
-from dgpfco_jax._base.types import Numeric
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.conventions import FEEDBACK, standard
-from dgpfco_jax.cosmology.power.emulator import PowerEmulator, evaluate
+from dgpfco_jax.cosmology.parameters import Space
+from dgpfco_jax.cosmology.power.arithmetic import k_vector
+from dgpfco_jax.cosmology.power.emulator import OnGrid, PowerEmulator, error_modes
 from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.cosmology.power.range_errors import check_k_and_z
-from dgpfco_jax.cosmology.power.uncertainty import mode_counts
+from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.cosmology.theory import feedback
 from dgpfco_jax.emulator import inputs
+from dgpfco_jax.emulator.calibration.likelihood import LowRankNormal, Modes, Noise
+from dgpfco_jax.emulator.calibration.observations import Observations, measurement_error
+from dgpfco_jax.emulator.calibration.priors import refuse_unknown, sample_parameters
+from dgpfco_jax.emulator.calibration.target import Prediction, Target, Values, target_of
 
-# A covariance may be this far from symmetric, as a share of its largest entry, through rounding.
-_ASYMMETRY = 1e-6
+# A measured spectrum whose sd is below this share of its power was probably given its sd in dex.
+_LEAST_ERROR = 1e-4
 
 
-def _measurement_cov(sd_dex: ArrayLike | None, cov_dex: ArrayLike | None, size: int) -> Numeric:
-    if (sd_dex is None) == (cov_dex is None):
-        raise InputError("give the measurement's error as either sd_dex or cov_dex")
-    error = inputs.array(cov_dex if sd_dex is None else sd_dex, "the measurement's error")
-    if error.shape not in (((size, size),) if sd_dex is None else ((), (size,))):
-        raise InputError(
-            f"the measurement's error has shape {error.shape}, but there are {size} values of k"
+class SpectrumTarget(Target):
+    """Spectra at fixed k and z, as calibration sees them. The valid ranges cannot be left."""
+
+    spectrum: OnGrid
+
+    @classmethod
+    def of(cls, spectrum: OnGrid, named: Collection[str]) -> "SpectrumTarget":
+        """With feedback, if the user has named its parameter."""
+        domain = spectrum.model.power.domain
+        if spectrum.model.z.ndim:
+            raise InputError("a measured spectrum is at one redshift, so z must be a number")
+        further = (FEEDBACK,) if domain.takes_feedback and FEEDBACK in named else ()
+        labels = ("x_label", "k [h/Mpc]" if spectrum.request.h_units else "k [1/Mpc]")
+        return cls(
+            tuple(dict.fromkeys((*domain.space.names, *further))),
+            (labels, ("y_label", "P")),
+            spectrum,
         )
-    if not is_traced(error):
-        known = checks.finite(error, "the measurement's error")
-        if sd_dex is None and np.abs(known - known.T).max() > _ASYMMETRY * np.abs(known).max():
-            raise InputError("cov_dex is not symmetric: is it a Cholesky factor, or one triangle?")
-        if (np.linalg.eigvalsh(known) if sd_dex is None else known).min() <= 0:
-            raise InputError("sd_dex must be positive, and cov_dex positive definite")
-    return error if sd_dex is None else error**2 * np.eye(size)
+
+    def _space(self, name: str) -> Space:
+        space = self.spectrum.model.power.domain.space
+        return space if name in space.names else feedback.RANGE
+
+    @property
+    def grid(self) -> Float[np.ndarray, " point"]:
+        """See `Target`."""
+        return np.asarray(k_vector(self.spectrum.model.power, self.spectrum.model.k, np))
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """See `Target`."""
+        return {name: self._space(name).bounds[name] for name in self.names}
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """See `Target`."""
+        return True
+
+    def valid(self, name: str, others: Values, xp: ArrayModule) -> tuple[Numeric | float, ...]:
+        """See `Target`."""
+        return self._space(name).interval(name, others, xp)
+
+    def check(self, fixed: Values) -> None:
+        """Refuse values out of range, and k that would be so at either end of the range of h."""
+        model, k, z, _ = self.spectrum.model
+        space = model.domain.space
+        known = {n: np.array(space.bounds[n]) for n in space.names if standard(n) in ("h", "H0")}
+        known = {name: ends for name, ends in known.items() if name not in fixed}
+        known |= {n: np.asarray(value, float) for n, value in fixed.items() if not is_traced(value)}
+        feedback.RANGE.check({n: v for n, v in known.items() if n not in space.names}, False)
+        space.check({n: v for n, v in known.items() if n in space.names}, extrapolate=False)
+        check_k_and_z(model.domain, known, k, z, self.spectrum.request)
+
+    def check_data(self, data: Observations) -> None:
+        """Refuse data that seem to be in logarithms, and not in the spectrum's own units."""
+        if data.attrs.get("transform") or np.median(data.values) <= 0:
+            raise InputError(
+                "observed must be the power itself, and not its logarithm or a fit of it"
+            )
+        is_one_number = data.values.size > 1 and not np.ptp(data.sd)
+        if is_one_number or np.median(data.sd / np.abs(data.values)) < _LEAST_ERROR:
+            raise InputError(
+                "the error must be in the units of the power, and not in dex: for 2% at each k, pass "
+                "sd=0.02 * observed"
+            )
+
+    def in_dex(self, values: Values) -> tuple[Numeric, Numeric]:
+        """log10 P, and its modes of error, each of unit sd."""
+        mean, errors = error_modes(self.spectrum, values)
+        return mean.reshape(-1), errors.reshape(len(errors), -1)
+
+    def predicted(self, values: Values, xp: ArrayModule) -> Prediction:
+        """See `Target`."""
+        mean, errors = self.in_dex({name: values[name] for name in self.names})
+        return Prediction(LN10 * mean, xp.ones(len(errors)), LN10 * errors)
+
+
+target_of.register(OnGrid, SpectrumTarget.of)
 
 
 def spectrum_model(
@@ -80,18 +151,10 @@ def spectrum_model(
             error is not positive.
     """
     checks.instance(emulator, "emulator", PowerEmulator)
-    space = emulator.domain.space
-    values = dict(fixed or {})
-    priors = priors or {}
-    has_feedback = emulator.domain.takes_feedback and FEEDBACK in (*values, *priors)
-    spaces = dict.fromkeys(space.names, space) | (
-        {FEEDBACK: feedback.RANGE} if has_feedback else {}
-    )
-    if unknown := [name for name in (*values, *priors) if name not in spaces]:
-        raise InputError(
-            f"unknown parameters: {listing(unknown)}. The parameters are {listing(space.names)}"
-        )
+    values, priors = dict(fixed or {}), priors or {}
     spectrum = emulator.on_grid(k, z, kind=kind, h_units=h_units, extend=extend)
+    target = SpectrumTarget.of(spectrum, [*values, *priors])
+    refuse_unknown([*values, *priors], target.names)
     request, wavenumbers = spectrum.request, spectrum.model.k
     if wavenumbers is None:
         raise InputError("give the k at which the spectrum was measured")
@@ -107,33 +170,13 @@ def spectrum_model(
             is_traced(power) or (checks.finite(power, "power") > 0).all()
         ):
             raise InputError(f"power must hold a positive value for each of the {size} values of k")
-    known = {
-        name: np.asarray(value, float) for name, value in values.items() if not is_traced(value)
-    }
-    # k must be in range at either end of the range of h.
-    known = {
-        n: np.array(space.bounds[n])
-        for n in space.names
-        if standard(n) in ("h", "H0") and n not in values
-    } | known
-    feedback.RANGE.check({n: v for n, v in known.items() if spaces[n] is not space}, False)
-    space.check({n: v for n, v in known.items() if spaces[n] is space}, extrapolate=False)
-    check_k_and_z(emulator.domain, known, wavenumbers, spectrum.model.z, request)
-
-    for name, its_space in spaces.items():
-        low, high = its_space.bounds[name]
-        if low == high:
-            values.setdefault(name, low)
-        if name not in values:
-            prior = dist.Uniform(*its_space.interval(name, values, jnp))
-            values[name] = numpyro.sample(name, prior)
-        if name in priors:
-            numpyro.factor(f"{name}_prior", priors[name].log_prob(values[name]))
-
-    modes = np.eye(sum(mode_counts(emulator.model)))
-    mean, errors = evaluate(spectrum, "errors", values, request, normals=lambda _: modes)
-    cov = _measurement_cov(sd_dex, cov_dex, size) + errors.T @ errors
-    observed = None if power is None else jnp.log10(power)
-    numpyro.sample(
-        "log10_power", dist.MultivariateNormal(mean, cov, validate_args=False), obs=observed
+    target.check(values)
+    values = {name: low for name, (low, high) in target.bounds.items() if low == high} | values
+    values = sample_parameters(
+        target.names, functools.partial(target.valid, xp=jnp), values, priors
     )
+
+    mean, errors = target.in_dex(values)
+    noise = Noise.of(measurement_error(sd_dex, cov_dex, np.ones(size, bool), ("sd_dex", "cov_dex")))
+    data = LowRankNormal(mean, np.ones(len(errors)), Modes.of(errors, noise), noise)
+    numpyro.sample("log10_power", data, obs=None if power is None else jnp.log10(power))

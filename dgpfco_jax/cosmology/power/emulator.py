@@ -27,7 +27,7 @@ from dgpfco_jax.cosmology.power.range_errors import check_k_and_z, own_parameter
 from dgpfco_jax.cosmology.power.training import Plan
 from dgpfco_jax.cosmology.power.uncertainty import mode_counts
 from dgpfco_jax.emulator import inputs
-from dgpfco_jax.emulator._jax import Float64Module, run, with_rounding
+from dgpfco_jax.emulator._jax import Float64Module, array_module, run, with_rounding
 from dgpfco_jax.emulator.data import Design
 from dgpfco_jax.emulator.inputs import Checked, Seed
 from dgpfco_jax.emulator.labels import Params
@@ -249,6 +249,30 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         power, sd = evaluate(self, "sd", params, *_settled(self, request, k, z))
         return power, sd
 
+    def covariance(
+        self,
+        params: Params,
+        k: ArrayLike | None = None,
+        z: ArrayLike = 0.0,
+        *,
+        kind: Kind | None = None,
+        h_units: bool = False,
+        extend: bool = False,
+        extrapolate: bool = False,
+    ) -> Numeric:
+        """The covariance of a prediction's errors along k. The class lists the arguments.
+
+        Returns:
+            The (..., n, n) covariance of the log10 of `draws`, in dex². Its diagonal is the square
+            of `predict`'s sd.
+        """
+        request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
+        request, wavenumbers, z = _settled(self, request, k, z)
+        _, errors = evaluate(
+            self, "errors", params, request, wavenumbers, z, _each_mode(self.model)
+        )
+        return _covariance(errors, wavenumbers)
+
     def draws(
         self,
         params: Params,
@@ -311,7 +335,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
 
         Returns:
             An Equinox module. `spectrum(params)` gives what `emulator(params, k, z, ...)` does, and
-            its `predict`, `draws` and `is_valid` likewise take the parameters alone.
+            its `predict`, `covariance`, `draws` and `is_valid` likewise take the parameters alone.
 
         Example:
             >>> spectrum = emulator.on_grid(k, z, kind="total")  # doctest: +SKIP
@@ -384,6 +408,10 @@ class OnGrid(Float64Module[Gridded]):
         power, sd = evaluate(self, "sd", params, self.request)
         return power, sd
 
+    def covariance(self, params: Params) -> Numeric:
+        """The (..., n, n) covariance of log10 P, in dex²."""
+        return _covariance(error_modes(self, params)[1], self.model.k)
+
     def draws(
         self, params: Params, count: int = 100, *, seed: Seed = 0, key: Array | None = None
     ) -> Numeric:
@@ -412,6 +440,27 @@ def _normals(
 ) -> Callable[[Checked], Numeric]:
     modes = mode_counts(model)
     return functools.partial(inputs.normals, modes=modes, count=count, seed=seed, key=key)
+
+
+def error_modes(spectrum: OnGrid, params: Params) -> tuple[Numeric, ...]:
+    """log10 P, and its (mode, ..., n) independent errors."""
+    normals = _each_mode(spectrum.model.power)
+    return evaluate(spectrum, "errors", params, spectrum.request, normals=normals)
+
+
+def _each_mode(model: PowerModel) -> Callable[[Checked], Numeric]:
+    """In place of standard normals: one for each mode in turn, and zero for the others."""
+    count = sum(mode_counts(model))
+    return lambda params: np.eye(count).reshape(
+        count, *(1,) * len(inputs.batch_shape(params)), count
+    )
+
+
+def _covariance(errors: Float[Numeric, "mode ..."], k: Numeric | None) -> Numeric:
+    """That of independent errors. For one k, given as a number, it is the variance."""
+    if k is not None and not k.ndim:
+        return (errors**2).sum(axis=0)
+    return array_module(errors).einsum("m...i,m...j->...ij", errors, errors)
 
 
 def evaluate(

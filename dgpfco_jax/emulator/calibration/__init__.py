@@ -11,6 +11,7 @@ priors        each parameter's range and density
 target        an emulator as the model sees it
 likelihood    the normal density of low rank
 model         the NumPyro model
-sampler       tempering, and then NUTS until it converges
+tempering     rough draws of its posterior
+sampler       NUTS from those, until it converges
 posterior     `Calibration`, which users get
 """

@@ -22,7 +22,7 @@ from dgpfco_jax.posterior.result import Result
 # The emulator is tried at this many points, to find the usual size of its curves and its errors.
 _TRIALS = 32
 # Its modes do not span every error. This share of its usual sd is added, as independent noise.
-_INDEPENDENT_SHARE = 0.1
+_INDEPENDENT_SHARE = 0.2
 # Up to this many points, a dense noise is quicker than many modes.
 _MOST_DENSE_POINTS = 500
 # No parameters fit if the least χ² has a chance below this.
@@ -89,9 +89,10 @@ def _precomputed(problem: Problem) -> Problem:
     ]
     _, sds, modes = trials[0]
     varies = np.ptp([one.sds for one in trials], axis=0) > 0
-    if noise.whiten.ndim == 1 and problem.observed.size > _MOST_DENSE_POINTS or varies.all():
+    varies[0] = True  # The likelihood needs a mode.
+    is_long = noise.whiten.ndim == 1 and problem.observed.size > _MOST_DENSE_POINTS
+    if is_long or varies.all():
         return problem._replace(modes=Modes.of(modes, noise))
-    varies[0] = True
     noise = noise.plus(sds[~varies, None] * modes[~varies])
     modes = Modes.of(modes[varies], noise)
     return problem._replace(noise=noise, modes=modes, varying=np.flatnonzero(varies))
@@ -109,7 +110,7 @@ def _pressed_edges(posterior: Calibration, target: Target) -> list[str]:
     return found
 
 
-def _faults(posterior: Calibration, target: Target, has_discrepancy: bool) -> list[str]:
+def _faults(posterior: Calibration, target: Target) -> list[str]:
     faults = []
     if not posterior.converged:
         faults.append(
@@ -121,7 +122,7 @@ def _faults(posterior: Calibration, target: Target, has_discrepancy: bool) -> li
             f"no parameters fit the data: the least χ² is {posterior.chi_square:.0f}, for "
             f"{posterior.x.size} values, so the intervals cannot be trusted. Check the data's units, "
             "x and error"
-            + ("" if has_discrepancy else ", or allow for a bias with discrepancy=True")
+            + ("" if posterior.has_discrepancy else ", or allow for a bias with discrepancy=True")
         )
     if edges := _pressed_edges(posterior, target):
         faults.append(
@@ -197,7 +198,9 @@ def calibrate(
     data = observations.checked(observed, x, sd, cov, target.grid)
     target.check_data(data)
     problem, scale = _problem(target, checked, data, discrepancy)
-    posterior = Calibration(problem, data, sample(_precomputed(problem), max_draws, seed, progress), scale)
-    for fault in _faults(posterior, target, scale is not None):
+    posterior = Calibration(
+        problem, data, sample(_precomputed(problem), max_draws, seed, progress), scale
+    )
+    for fault in _faults(posterior, target):
         warnings.warn(fault, FitWarning, stacklevel=3)
     return posterior

@@ -18,7 +18,7 @@ from dgpfco_jax.emulator.calibration.likelihood import LowRankNormal, Modes, Noi
 from dgpfco_jax.emulator.calibration.priors import Priors, sample_parameters
 from dgpfco_jax.emulator.calibration.target import Prediction, Reading, Target, Values
 
-DISCREPANCY_SITES = SD, LENGTH = "discrepancy_sd", "discrepancy_length"
+SD, LENGTH = "discrepancy_sd", "discrepancy_length"
 OBSERVED, CHI_SQUARE = "observed", "chi_square"
 # The range of the discrepancy's length, as shares of the range of x.
 _LENGTHS = 0.1, 1.0
@@ -71,6 +71,16 @@ class Problem(NamedTuple):
     noise: Noise
     modes: Modes | None = None
     varying: Int[Numeric, " mode"] | None = None
+
+    @property
+    def free(self) -> list[str]:
+        """The parameters that are not fixed."""
+        return [name for name in self.simulator.target.names if name in self.priors.ranges]
+
+    @property
+    def sites(self) -> list[str]:
+        """All that is sampled, in the order of a position's entries."""
+        return self.free if self.simulator.waves is None else [*self.free, SD, LENGTH]
 
 
 def calibration_model(problem: Problem) -> None:

@@ -24,7 +24,7 @@ from dgpfco_jax.emulator.calibration.model import (
     waves,
 )
 from dgpfco_jax.emulator.calibration.observations import Observations
-from dgpfco_jax.emulator.calibration.sampler import Chains, sampled_sites
+from dgpfco_jax.emulator.calibration.sampler import Chains
 from dgpfco_jax.emulator.calibration.target import Reading
 from dgpfco_jax.posterior.groups import to_arviz
 
@@ -40,6 +40,7 @@ class Calibration(Described):
         draws: a data frame with a column for each parameter, the fixed ones too, so that an
             emulator takes it.
         free: the names of the parameters that were not fixed.
+        has_discrepancy: whether the model has one.
         converged: whether R-hat ≤ 1.01 and the bulk effective sample size ≥ 400.
         x, observed, sd: the data without their gaps, and their error.
         chi_square: the least among the draws, with the errors of the emulator and any discrepancy.
@@ -52,7 +53,8 @@ class Calibration(Described):
     ) -> None:
         self._problem, self._chains, self._discrepancy = problem, chains, discrepancy
         target = problem.simulator.target
-        self.free = tuple(name for name in target.names if name in problem.priors.ranges)
+        self.free = tuple(problem.free)
+        self.has_discrepancy = discrepancy is not None
         self.converged = chains.converged
         self.x = target.grid[data.rows] if data.x is None else data.x
         self.observed, self.sd = data.values, data.sd
@@ -131,7 +133,7 @@ class Calibration(Described):
             free parameters, and any discrepancy's sd and length in the data's units. `sample_stats`
             has those of NUTS, and `observed_data` the data.
         """
-        sites = {name: self._chains.sites[name] for name in sampled_sites(self._problem)}
+        sites = {name: self._chains.sites[name] for name in self._problem.sites}
         if self._discrepancy is not None:
             sites[SD] = sites[SD] * self._discrepancy
             sites[LENGTH] = sites[LENGTH] * np.ptp(self.grid)

@@ -19,6 +19,9 @@ from dgpfco_jax.emulator.model import CurveModel
 Values = Mapping[str, Numeric | float]
 # A value between the grid's points is interpolated from this many of them.
 _STENCIL = 4
+# An emulator's errors have heavier tails than a normal's, and are largest along the very directions
+# that the parameters move a curve in. So its sd is widened by this. See benchmarks/calibrating.py.
+WIDENING = 1.5
 
 
 class Prediction(NamedTuple):
@@ -64,7 +67,7 @@ class Target(Part):
         """The range in which a parameter can be used, given those of the others that are known."""
         raise NotImplementedError
 
-    def check(self, fixed: Mapping[str, float]) -> None:
+    def check(self, fixed: Values) -> None:
         """Refuse fixed values that cannot be used."""
         raise NotImplementedError
 
@@ -116,7 +119,7 @@ class CurveTarget(Target):
     @property
     def independent_variance(self) -> Float[np.ndarray, " point"]:
         """See `Target`."""
-        return np.asarray(self.shares @ self.model.gp.error_modes(np) ** 2)
+        return np.asarray(WIDENING**2 * self.shares @ self.model.gp.error_modes(np) ** 2)
 
     @property
     def grid(self) -> Float[np.ndarray, " point"]:
@@ -143,7 +146,7 @@ class CurveTarget(Target):
         """See `Target`."""
         return -np.inf, np.inf
 
-    def check(self, fixed: Mapping[str, float]) -> None:
+    def check(self, fixed: Values) -> None:
         """See `Target`."""
         for name, (low, high) in self.bounds.items():
             if low == high and not within(fixed.get(name, low), low, high):
@@ -153,7 +156,7 @@ class CurveTarget(Target):
         """See `Target`."""
         row, gp = xp.array([values[name] for name in self.names]), self.model.gp
         mean = self.model.on_its_scale(row, xp)
-        sds = gp.mode_sds(row, xp) * xp.sqrt(1.0 - self.shares)
+        sds = WIDENING * gp.mode_sds(row, xp) * xp.sqrt(1.0 - self.shares)
         return Prediction(mean, sds, gp.error_modes(xp))
 
 
