@@ -3,12 +3,13 @@
 Each gives a design and its curves. The real ones need DGPFCO_DATA.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from common import data
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 from scipy.stats import qmc
@@ -123,3 +124,29 @@ SIMULATORS = {
     "spring": Simulator(spring, [(0.7, 2), (0.8, 2.5), (0.1, 1), (0, 1)]),
     "warming": Simulator(warming, [(0.5, 2), (5, 12), (50, 250), (0.4, 1.2), (3, 4.5), (0, 2)]),
 }
+REAL = {"jetscape": jetscape, "ice-sheet": ice_sheet}
+FOLDS = 5
+
+
+class Split(NamedTuple):
+    """Runs to train on, and others to test on."""
+
+    design: np.ndarray
+    curves: np.ndarray
+    new: np.ndarray
+    truth: np.ndarray
+
+
+def folds(design: pd.DataFrame, curves: np.ndarray) -> list[Split]:
+    """Run i is tested in fold i mod 5."""
+    rows, tests = design.to_numpy(), np.arange(len(curves)) % FOLDS == np.arange(FOLDS)[:, None]
+    return [Split(rows[~test], curves[~test], rows[test], curves[test]) for test in tests]
+
+
+def splits() -> Iterator[tuple[str, list[Split]]]:
+    """Those of each real ensemble, and then of each textbook simulator."""
+    for name, read in REAL.items():
+        yield name, folds(*read(data("ensembles") / name))
+    for name, simulator in SIMULATORS.items():
+        tested = simulator.runs(200, 99)
+        yield name, [Split(*simulator.runs(50, seed), *tested) for seed in range(3)]

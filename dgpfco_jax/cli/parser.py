@@ -102,8 +102,8 @@ def _add_calibration(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "observed",
         metavar="OBSERVED",
-        help="a table with the columns x, y and sd, of which only y is needed; or the FIT.nc of one "
-        "curve",
+        help="a table with the columns x, y and sd, of which only y is needed; or the FIT.nc of "
+        "one curve",
     )
     error = parser.add_mutually_exclusive_group()
     error.add_argument("--sd", type=float, help="the error of every value, in place of a column")

@@ -30,6 +30,8 @@ from dgpfco_jax.emulator.training import Options, Preset
 _KEPT_ATTRS = ("transform", "spectrum", "redshift", "x_label", "y_label")
 # An emulator is poor if its leave-one-out error is more than this share of the curves' spread.
 _POOR = 0.5
+# With fewer runs than this, most that are left out are extrapolated to, and that error misleads.
+_RUNS_TO_JUDGE = 10
 
 
 class Emulator(Described, Float64Module[CurveModel]):
@@ -228,7 +230,7 @@ class Emulator(Described, Float64Module[CurveModel]):
 
 
 def _warn_if_poor(core: CurveModel, runs: TrainingSet) -> None:
-    if (share := core.unexplained(runs)) <= _POOR:
+    if len(runs.design) < _RUNS_TO_JUDGE or (share := core.unexplained(runs)) <= _POOR:
         return
     advice = ["more runs, or narrower ranges of the parameters"]
     if not core.log and np.nanmin(runs.curves) > 0:

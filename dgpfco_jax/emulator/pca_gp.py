@@ -277,7 +277,8 @@ class PcaGp(Part):
     ) -> "PcaGp":
         """The inverse of `arrays`."""
         found = {name: arrays[prefix + name] for name in _ARRAY_NAMES}
-        return cls(**found, kernel=kernel, **{n: arrays.get(prefix + n) for n in _OPTIONAL})
+        found |= {name: arrays[prefix + name] for name in _OPTIONAL if prefix + name in arrays}
+        return cls(**found, kernel=kernel)
 
 
 _OPTIONAL = ("jump", "curvature")

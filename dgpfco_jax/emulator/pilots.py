@@ -16,8 +16,8 @@ from dgpfco_jax.emulator.training import Hints, Options, build
 _COMPONENTS = 64
 # A unit is averaged over this share of a curve, and is at least this share of its median.
 _UNIT_WINDOW, _LEAST_UNIT = 0.02, 0.1
-# With up to this many runs, it chooses its kernel and warps its inputs.
-_FEW_RUNS = 200
+# With up to this many runs, both kernels are tried, and the optimiser makes this many passes.
+_FEW_RUNS, _PASSES = 200, 3
 
 
 def _units(inputs: np.ndarray, curves: Float[np.ndarray, "run part point"]) -> np.ndarray:
@@ -45,12 +45,20 @@ class Pilot(NamedTuple):
         sd: Float[np.ndarray, "run part point"],
         seed: int,
         hints: Hints,
+        adaptive: bool = False,
     ) -> "Pilot":
-        """Trained on these runs."""
+        """Trained on these runs, with the kernel that best predicts each from the others.
+
+        It may be `adaptive` (see `Options`) if no run is wild. A warp would bend to hide one.
+        """
         unit, is_few = _units(inputs, curves), len(inputs) <= _FEW_RUNS
         curves, sd = (values / unit.reshape(curves.shape[1:]) for values in (curves, sd))
         options = Options(components=_COMPONENTS, seed=seed, shared=True, quick=True)
-        return cls(build(inputs, curves, sd, options._replace(adaptive=is_few), hints), unit)
+        tried = [options._replace(adaptive=adaptive)]
+        if is_few and not adaptive:
+            tried = [options._replace(kernel=k, passes=_PASSES) for k in ("matern", "smooth")]
+        found = [build(inputs, curves, sd, one, hints) for one in tried]
+        return cls(min(found, key=lambda gp: np.abs(gp.left_out_errors()).mean()), unit)
 
     def mean(self, inputs: Float[np.ndarray, "run input"]) -> Float[np.ndarray, "run cell"]:
         """Its prediction."""

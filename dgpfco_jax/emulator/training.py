@@ -33,6 +33,8 @@ _ADAPTIVE_KERNELS: tuple[Kernel, ...] = ("matern", "smooth")
 _ADAPTIVE_RUNS, _ADAPTIVE_RUNS_PER_INPUT = 10, 2
 # A component has signal if its process beats pure scatter by this log likelihood.
 _SIGNAL_EVIDENCE = 6.0
+# A variance is clearly above another if by this many standard errors.
+_CLEARLY = 3.0
 # Hyperparameters are fitted on at most this many runs; predictions use all.
 _TRAINING_RUNS, _SHARED_TRAINING_RUNS = 300, 600
 # The calibration is averaged over one part in this many of a curve. It is pulled towards one as
@@ -176,6 +178,13 @@ def _noise_along(
     return np.transpose([np.mean((replicate_errors * own @ directions.T) ** 2, 0) for own in sd])
 
 
+def _share_beyond_noise(variances: Float[np.ndarray, " mode"], noise: float, runs: int) -> float:
+    """The share of some modes' variance that is clearly more than a known noise."""
+    total = variances.sum() + np.finfo(float).tiny
+    standard_error = np.sqrt(2.0 / runs) * np.linalg.norm(variances / total)
+    return max(0.0, 1.0 - noise / total * (1.0 + _CLEARLY * standard_error))
+
+
 def _free_rates(design: Float[np.ndarray, "run input"], varied: int) -> int:
     """How many rates are in effect fitted. Many inputs, as theory's, may depend on a few."""
     if varied <= process.MANY_INPUTS:
@@ -310,8 +319,8 @@ def build(
         scatter = hyperparameters.nugget + blurring * (scatter - hyperparameters.nugget)
         in_components = np.sum(noise.mean(axis=1) * singular[:kept] ** 2) / runs
         beyond = np.sum((sd / size) ** 2) / runs - in_components
-        seen = np.sum(rest * modes[kept:]) + np.finfo(float).tiny
-        rest = rest * np.sqrt(np.clip(1.0 - beyond / seen, min(blurring, 1.0), 1.0))
+        real = _share_beyond_noise(np.sum(rest * modes[kept:], axis=1), beyond, runs)
+        rest = rest * np.sqrt(min(real + blurring, 1.0))
     elif options.kernel != "paper" and options.common_error:
         # Uncertainty that the curves have, but do not show as scatter, is common to them all.
         common = np.mean((sd / size) ** 2, axis=0) / calibration**2 - variance.mean(axis=0)

@@ -195,3 +195,17 @@ def test_with_few_runs_the_sd_allows_for_what_was_fitted_to_them():
         mean, sd = dgp.Emulator.fit(design, runs, components=4).predict(NEW)
         scores.append((mean - new) / sd)
     assert np.mean(np.abs(scores) < 1.96) > 0.94
+
+
+def test_a_parameter_that_acts_through_its_logarithm_is_warped(tmp_path):
+    def curves(unit):
+        return simulator(np.column_stack([np.log(0.02 + unit[:, 0]) / 2, unit[:, 1:]]))
+
+    emulator = dgp.Emulator.fit(UNIT, curves(UNIT))
+    unwarped = dgp.Emulator.fit(UNIT, curves(UNIT), preset="paper")
+    assert rms(emulator(NEW) - curves(NEW)) < 0.2 * rms(unwarped(NEW) - curves(NEW))
+    edge = np.array([emulator.bounds["0"][0], 0.5, 0.5]) + np.outer([-1e-6, 0, 1e-6], [1, 0, 0])
+    below, above = np.diff(emulator(edge), axis=0)
+    np.testing.assert_allclose(below, above, atol=1e-2 * np.abs(above).max())
+    dgp.save(emulator, tmp_path / "warped.nc")
+    np.testing.assert_array_equal(dgp.load(tmp_path / "warped.nc")(NEW), emulator(NEW))

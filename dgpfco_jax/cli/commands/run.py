@@ -76,7 +76,7 @@ class Run:
         self._page = writable_file(self.folder / "report.html")
         self._checkpoint = checkpoint_of(self.folder / "fit")
         self._fitting = options
-        self._training = {"preset": preset, "skip_failed": skip_failed}
+        self._training: dict[str, Any] = {"preset": preset, "skip_failed": skip_failed}
         self._training["robust"] = options.get("robust", True)
         self._training |= {name: options[name] for name in ("seed", "progress")}
         self._theory: TheoryChoice = theory

@@ -94,8 +94,8 @@ class SpectrumTarget(Target):
         is_one_number = data.values.size > 1 and not np.ptp(data.sd)
         if is_one_number or np.median(data.sd / np.abs(data.values)) < _LEAST_ERROR:
             raise InputError(
-                "the error must be in the units of the power, and not in dex: for 2% at each k, pass "
-                "sd=0.02 * observed"
+                "the error must be in the units of the power, and not in dex: for 2% at each k, "
+                "pass sd=0.02 * observed"
             )
 
     def in_dex(self, values: Values) -> tuple[Numeric, Numeric]:
@@ -151,7 +151,8 @@ def spectrum_model(
             error is not positive.
     """
     checks.instance(emulator, "emulator", PowerEmulator)
-    values, priors = dict(fixed or {}), priors or {}
+    values: Values = fixed or {}
+    priors = priors or {}
     spectrum = emulator.on_grid(k, z, kind=kind, h_units=h_units, extend=extend)
     target = SpectrumTarget.of(spectrum, [*values, *priors])
     refuse_unknown([*values, *priors], target.names)
@@ -171,7 +172,7 @@ def spectrum_model(
         ):
             raise InputError(f"power must hold a positive value for each of the {size} values of k")
     target.check(values)
-    values = {name: low for name, (low, high) in target.bounds.items() if low == high} | values
+    values = {name: low for name, (low, high) in target.bounds.items() if low == high} | {**values}
     values = sample_parameters(
         target.names, functools.partial(target.valid, xp=jnp), values, priors
     )

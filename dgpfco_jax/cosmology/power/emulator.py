@@ -267,11 +267,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             of `predict`'s sd.
         """
         request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
-        request, wavenumbers, z = _settled(self, request, k, z)
-        _, errors = evaluate(
-            self, "errors", params, request, wavenumbers, z, _each_mode(self.model)
-        )
-        return _covariance(errors, wavenumbers)
+        return _covariance(self, self.model, params, *_settled(self, request, k, z))
 
     def draws(
         self,
@@ -410,7 +406,7 @@ class OnGrid(Float64Module[Gridded]):
 
     def covariance(self, params: Params) -> Numeric:
         """The (..., n, n) covariance of log10 P, in dex²."""
-        return _covariance(error_modes(self, params)[1], self.model.k)
+        return _covariance(self, self.model.power, params, self.request)
 
     def draws(
         self, params: Params, count: int = 100, *, seed: Seed = 0, key: Array | None = None
@@ -456,11 +452,26 @@ def _each_mode(model: PowerModel) -> Callable[[Checked], Numeric]:
     )
 
 
-def _covariance(errors: Float[Numeric, "mode ..."], k: Numeric | None) -> Numeric:
-    """That of independent errors. For one k, given as a number, it is the variance."""
-    if k is not None and not k.ndim:
-        return (errors**2).sum(axis=0)
-    return array_module(errors).einsum("m...i,m...j->...ij", errors, errors)
+def _covariance(
+    holder: PowerEmulator | OnGrid,
+    model: PowerModel,
+    params: Params,
+    request: Request,
+    k: Numeric | None = None,
+    z: Numeric | None = None,
+) -> Numeric:
+    """The draws' correlations, times the sds. For one k, given as a number, it is the variance.
+
+    Off the grid the sd is interpolated, and so is within a few per cent of that of the draws.
+    """
+    _, sd = evaluate(holder, "sd", params, request, k, z)
+    own_k = holder.model.k if isinstance(holder, OnGrid) else k
+    if own_k is not None and not own_k.ndim:
+        return sd**2
+    _, errors = evaluate(holder, "errors", params, request, k, z, _each_mode(model))
+    xp = array_module(errors)
+    errors = errors * sd / xp.sqrt(xp.sum(errors**2, axis=0) + xp.finfo(errors.dtype).tiny)
+    return xp.einsum("m...i,m...j->...ij", errors, errors)
 
 
 def evaluate(

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,6 +33,14 @@ _LEAST_CHANCE = 1e-4
 _PRESSING_SHARE, _PRESSING_SDS = 0.27, 0.5
 
 
+def _by_name(given: Mapping[str, Any] | None, what: str) -> dict[str, Any]:
+    """Parameters without names are known by their positions, which may be given as numbers."""
+    if given is None:
+        return {}
+    checks.instance(given, what, Mapping, hint=", by parameter")
+    return {str(name): value for name, value in given.items()}
+
+
 def _trial_values(target: Target, priors: Priors) -> list[dict[str, Numeric]]:
     """Random points of the design's box."""
     random, found = np.random.default_rng(0), []
@@ -45,7 +54,7 @@ def _trial_values(target: Target, priors: Priors) -> list[dict[str, Numeric]]:
     return found
 
 
-def _discrepancy_scale(discrepancy: bool | float | None, curves: np.ndarray) -> float | None:
+def _discrepancy_scale(discrepancy: bool | float | None, curves: Numeric) -> float | None:
     """That of the prior on its sd."""
     if discrepancy is None or isinstance(discrepancy, bool | np.bool_):
         return float(np.sqrt(np.mean(np.var(curves, axis=0)))) if discrepancy else None
@@ -94,8 +103,8 @@ def _precomputed(problem: Problem) -> Problem:
     if is_long or varies.all():
         return problem._replace(modes=Modes.of(modes, noise))
     noise = noise.plus(sds[~varies, None] * modes[~varies])
-    modes = Modes.of(modes[varies], noise)
-    return problem._replace(noise=noise, modes=modes, varying=np.flatnonzero(varies))
+    varying = Modes.of(modes[varies], noise)
+    return problem._replace(noise=noise, modes=varying, varying=np.flatnonzero(varies))
 
 
 def _pressed_edges(posterior: Calibration, target: Target) -> list[str]:
@@ -120,8 +129,8 @@ def _faults(posterior: Calibration, target: Target) -> list[str]:
     if posterior.p_value < _LEAST_CHANCE:
         faults.append(
             f"no parameters fit the data: the least χ² is {posterior.chi_square:.0f}, for "
-            f"{posterior.x.size} values, so the intervals cannot be trusted. Check the data's units, "
-            "x and error"
+            f"{posterior.x.size} values, so the intervals cannot be trusted. Check the data's "
+            "units, x and error"
             + ("" if posterior.has_discrepancy else ", or allow for a bias with discrepancy=True")
         )
     if edges := _pressed_edges(posterior, target):
@@ -189,9 +198,7 @@ def calibrate(
         >>> float(posterior.draws["rate"].mean().round(1))
         1.5
     """
-    for name, given in (("priors", priors), ("fixed", fixed)):
-        checks.instance({} if given is None else given, name, Mapping, hint=", by parameter")
-    priors, fixed = ({str(n): v for n, v in (given or {}).items()} for given in (priors, fixed))
+    priors, fixed = _by_name(priors, "priors"), _by_name(fixed, "fixed")
     max_draws, seed = checks.whole(max_draws, "max_draws", 1), checks.whole(seed, "seed", 0)
     target = target_of(emulator, [*priors, *fixed])
     checked = Priors.checked(target, priors, fixed)

@@ -38,7 +38,7 @@ class Noise(NamedTuple):
             return cls(covariance**-0.5)
         return cls(xp.linalg.inv(xp.linalg.cholesky(covariance)))
 
-    def plus(self, errors: Float[np.ndarray, "mode point"]) -> "Noise":
+    def plus(self, errors: Float[Numeric, "mode point"]) -> "Noise":
         """With independent multiples of these curves added."""
         white = np.asarray(self.whitened(errors))
         # The QR factorisation gives a root of I + AᵀA, without squaring its condition number.
@@ -109,7 +109,12 @@ class LowRankNormal(dist.Distribution):
         roots = self.noise.draws(roots)
         return roots.T @ roots
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... point"]:
+    @property
+    def variance(self) -> Float[Array, " point"]:
+        """Its diagonal."""
+        return self.covariance_matrix.diagonal()
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Float[Numeric, "... point"]:
         """Draw data."""
         normal = jax.random.normal(key, (*sample_shape, self.loc.size + self.sds.size))
         own, multiples = jnp.split(normal, [self.loc.size], axis=-1)
@@ -123,7 +128,7 @@ class LowRankNormal(dist.Distribution):
             root = _root_of_identity_plus(errors.T @ errors)
             squares = jnp.sum(solve_triangular(root, residual, lower=True) ** 2)
         else:
-            root = _root_of_identity_plus(jnp.outer(self.sds, self.sds) * products)
+            root = _root_of_identity_plus(jnp.asarray(self.sds[:, None] * products * self.sds))
             multiples = cho_solve((root, True), self.sds * (white @ residual))
             left = residual - multiples * self.sds @ white
             squares = jnp.sum(left**2) + jnp.sum(multiples**2)

@@ -84,7 +84,7 @@ class Problem(NamedTuple):
 
 
 def calibration_model(problem: Problem) -> None:
-    """observed ~ Normal(emulator's curve, measurement's covariance + emulator's + discrepancy's)."""
+    """observed ~ Normal(curve, covariance of the measurement + emulator + discrepancy)."""
     simulator, priors = problem.simulator, problem.priors
 
     def interval(name: str, others: Values) -> tuple[Numeric, Numeric]:

@@ -47,8 +47,8 @@ def _check_covariance(cov: np.ndarray, name: str) -> None:
         raise InputError(f"{name} is not symmetric: is it a Cholesky factor, or one triangle?")
     if np.linalg.eigvalsh(correlation).min() <= _SINGULAR:
         raise InputError(
-            f"{name} is not positive definite, as a covariance must be. One that was estimated from "
-            "fewer draws than it has points needs some variance added to its diagonal"
+            f"{name} is not positive definite, as a covariance must be. One that was estimated "
+            "from fewer draws than it has points needs some variance added to its diagonal"
         )
 
 
@@ -132,13 +132,13 @@ def checked(
             f"observed has {values.size} values, but the emulator's curves have {grid.size}. Give "
             "the data's x, or NaN where there are none"
         )
-    if x is not None and (x := np.atleast_1d(checks.finite(x, "x"))).shape != values.shape:
-        raise InputError(f"x has shape {x.shape}, but observed has {values.size} values")
+    points = None if x is None else np.atleast_1d(checks.finite(x, "x"))
+    if points is not None and points.shape != values.shape:
+        raise InputError(f"x has shape {points.shape}, but observed has {values.size} values")
     used = ~np.isnan(values)
     checks.finite(np.where(used, values, 0.0), "observed")
     if not used.any():
         raise InputError("observed holds nothing but NaN")
     covariance = np.asarray(measurement_error(sd, cov, used, ("sd", "cov")))
-    return Observations(
-        values[used], covariance, None if x is None else x[used], used.nonzero()[0], attrs
-    )
+    points = None if points is None else points[used]
+    return Observations(values[used], covariance, points, np.flatnonzero(used), attrs)

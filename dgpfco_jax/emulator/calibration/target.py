@@ -60,7 +60,7 @@ class Target(Part):
 
     @property
     def independent_variance(self) -> Float[np.ndarray, " point"]:
-        """That of the error which `predicted` leaves out, since it is independent between points."""
+        """That of the error which `predicted` leaves out, as it is independent between points."""
         return np.zeros(self.grid.size)
 
     def valid(self, name: str, others: Values, xp: ArrayModule) -> tuple[Numeric | float, ...]:
@@ -177,7 +177,7 @@ def _(emulator: Emulator, named: Collection[str]) -> Target:
 class Reading(NamedTuple):
     """Where a curve is read: each value is a weighted sum of a few of the grid's."""
 
-    index: Int[np.ndarray | Numeric, "point stencil"]
+    nodes: Int[Numeric, "point stencil"]
     weights: Float[Numeric, "point stencil"]
 
     @classmethod
@@ -210,4 +210,4 @@ class Reading(NamedTuple):
 
     def __call__(self, values: Float[Numeric, "*batch own"]) -> Float[Numeric, "*batch point"]:
         """Read them."""
-        return (values[..., self.index] * self.weights).sum(axis=-1)
+        return (values[..., self.nodes] * self.weights).sum(axis=-1)

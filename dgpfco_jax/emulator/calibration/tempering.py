@@ -85,14 +85,14 @@ def population(problem: Problem, random: np.random.Generator) -> Float[np.ndarra
     misfit = evaluated(problem, positions)[0] - _box_energy(positions)
     if not np.isfinite(misfit).any():
         raise InputError("the data have no finite likelihood anywhere within the priors")
-    power = 0.0
+    power, (least, most) = 0.0, np.log(_MOVE_FACTORS)
     for _ in range(_MOST_STAGES):
         step = _next_step(misfit, 1.0 - power)
         is_last, power = step == 1.0 - power, power + step
         chosen = random.choice(_POPULATION, _POPULATION, p=_weights(misfit, step))
         positions, misfit = positions[chosen], misfit[chosen]
         for _ in range(_MOVES):
-            factor = np.exp(random.uniform(*np.log(_MOVE_FACTORS), (_POPULATION, 1)))
+            factor = np.exp(random.uniform(least, most, (_POPULATION, 1)))
             apart = random.permutation(positions) - random.permutation(positions)
             moved = positions + factor * apart
             its_misfit = evaluated(problem, moved)[0] - _box_energy(moved)

@@ -86,7 +86,7 @@ def without_gaps(
         return curves, sd
     curves = np.where(present, curves, np.nanmedian(curves, axis=0))
     curves, _ = _refilled(curves, present, plain_covariance(inputs))
-    pilot = Pilot.of(inputs, curves[:, None], sd[:, None], seed, Hints())
+    pilot = Pilot.of(inputs, curves[:, None], sd[:, None], seed, Hints(), adaptive=True)
     root = np.linalg.inv(pilot.whiten)
     curves, filled_sd = _refilled(curves, present, root @ root.T)
     return curves, np.where(present, sd, filled_sd)

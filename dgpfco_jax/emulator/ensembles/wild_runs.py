@@ -84,7 +84,9 @@ def _excess(
 ) -> Float[np.ndarray, "run 2"]:
     """That of each run's values and of its differences; zero for the runs that are trusted."""
     hints = Hints(np.array([inputs.min(axis=0), inputs.max(axis=0)]))
-    pilot = Pilot.of(inputs[trusted], curves[trusted, None], sd[trusted, None], seed, hints)
+    pilot = Pilot.of(
+        inputs[trusted], curves[trusted, None], sd[trusted, None], seed, hints, adaptive=True
+    )
     errors = np.abs(_with_steps(curves - pilot.mean(inputs)))
     others = np.abs(_with_steps(pilot.gp.left_out_errors() * pilot.unit))
     # A remote run is expected to have larger errors than any of the others.

@@ -95,3 +95,35 @@ def test_a_covariance_and_priors_give_the_density_of_dense_algebra(power, x64):
         - sum(np.log(np.ptp(power.bounds[name])) for name in FREE)
     )
     assert found == pytest.approx(expected, abs=0.02)
+
+
+def test_calibrate_refuses_a_spectrums_error_in_dex(power):
+    spectrum = power.on_grid(K)
+    measured = spectrum(M000)
+    for sd in (0.01, np.linspace(0.01, 0.02, K.size)):
+        with pytest.raises(dgp.InputError, match="units of the power, and not in dex"):
+            dgp.calibrate(spectrum, measured, sd=sd)
+    with pytest.raises(dgp.InputError, match=r"or the on_grid\(k, z\) of a PowerEmulator"):
+        dgp.calibrate(power, measured, sd=0.02 * measured)
+    with pytest.raises(dgp.InputError, match="sigma_8 = 2"):
+        dgp.calibrate(spectrum, measured, sd=0.02 * measured, fixed={"sigma_8": 2.0})
+
+
+@pytest.mark.slow
+def test_calibrate_gives_spectrum_models_posterior(power, x64):
+    spectrum, fixed = power.on_grid(K), {n: v for n, v in M000.items() if n != "sigma_8"}
+    measured = spectrum(M000)
+    found = dgp.calibrate(spectrum, measured, sd=0.02 * measured, fixed=fixed).summary()
+    values = M000["sigma_8"] + np.linspace(-0.02, 0.02, 81)
+    options = {"sd_dex": 0.02 / np.log(10), "fixed": fixed}
+
+    def density(value):
+        return log_density(
+            cosmology.spectrum_model, (power, K, measured), options, {"sigma_8": value}
+        )[0]
+
+    weights = jax.nn.softmax(jax.jit(jax.vmap(density))(values))
+    mean = weights @ values
+    sd = np.sqrt(weights @ (values - mean) ** 2)
+    assert abs(found["mean"].sigma_8 - mean) < 0.2 * sd
+    assert found.sd.sigma_8 == pytest.approx(sd, rel=0.12)
