@@ -19,7 +19,14 @@ import dgpfco_jax as dgp
 
 NOISE = 0.05
 # Of each textbook simulator, so many runs are calibrated to for each design.
-TEXTBOOK_RUNS = 12
+TEXTBOOK_RUNS = 6
+SURMISE_SAMPLER = {"sampler": "PTLMC", "theta0": None, "verbose": False, "nSamples": 2000}
+SURMISE_SAMPLER |= {
+    "nChains": 16,
+    "samplesPerChain": 400,
+    "nTemperatures": 32,
+    "maxTemperature": 30,
+}
 # From data and their sd to draws of the parameters, and whether those are said to have converged.
 Calibrator = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]]
 
@@ -58,9 +65,8 @@ def surmise(part: Split) -> Calibrator:
 
     def calibrated(observed: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, float]:
         x = np.arange(observed.size, dtype=float)[:, None]
-        found = calibrator(
-            emulator, observed, x, Box, sd**2, "directbayeswoodbury", {"sampler": "PTLMC"}
-        )
+        method = {"method": "directbayeswoodbury", "args": dict(SURMISE_SAMPLER)}
+        found = calibrator(emu=emulator, y=observed, x=x, thetaprior=Box, yvar=sd**2, **method)
         return found.theta.rnd(2000), np.nan
 
     return calibrated

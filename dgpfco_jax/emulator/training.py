@@ -178,11 +178,14 @@ def _noise_along(
     return np.transpose([np.mean((replicate_errors * own @ directions.T) ** 2, 0) for own in sd])
 
 
-def _share_beyond_noise(variances: Float[np.ndarray, " mode"], noise: float, runs: int) -> float:
-    """The share of some modes' variance that is clearly more than a known noise."""
+def _share_kept(
+    variances: Float[np.ndarray, " mode"], noise: float, runs: int, blurring: float
+) -> float:
+    """The share of some modes' variance that is clearly more than noise, and that which blurs."""
     total = variances.sum() + np.finfo(float).tiny
     standard_error = np.sqrt(2.0 / runs) * np.linalg.norm(variances / total)
-    return max(0.0, 1.0 - noise / total * (1.0 + _CLEARLY * standard_error))
+    real = max(0.0, 1.0 - noise / total * (1.0 + _CLEARLY * standard_error))
+    return min(real + blurring, 1.0)
 
 
 def _free_rates(design: Float[np.ndarray, "run input"], varied: int) -> int:
@@ -316,11 +319,12 @@ def build(
     if hints.replicate_errors is not None:
         # The noise of the means reaches a prediction only through the components, which it blurs.
         blurring = np.sum(np.maximum(1.0 - scatter, 0.0)) / runs
-        scatter = hyperparameters.nugget + blurring * (scatter - hyperparameters.nugget)
+        pairs = zip(scatter[:, None], noise.mean(axis=1), strict=True)
+        scatter = scatter * np.array([_share_kept(*pair, runs, blurring) for pair in pairs])
         in_components = np.sum(noise.mean(axis=1) * singular[:kept] ** 2) / runs
         beyond = np.sum((sd / size) ** 2) / runs - in_components
-        real = _share_beyond_noise(np.sum(rest * modes[kept:], axis=1), beyond, runs)
-        rest = rest * np.sqrt(min(real + blurring, 1.0))
+        variances = np.sum(rest * modes[kept:], axis=1)
+        rest = rest * np.sqrt(_share_kept(variances, beyond, runs, blurring))
     elif options.kernel != "paper" and options.common_error:
         # Uncertainty that the curves have, but do not show as scatter, is common to them all.
         common = np.mean((sd / size) ** 2, axis=0) / calibration**2 - variance.mean(axis=0)
