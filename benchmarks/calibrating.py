@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import pandas as pd
 from common import data, save, table
 from ensemble_sets import REAL, Split, jetscape, jetscape_measurements, splits
 from ensembles import surmise_emulator
@@ -18,15 +19,11 @@ from ensembles import surmise_emulator
 import dgpfco_jax as dgp
 
 NOISE = 0.05
-# Of each textbook simulator, so many runs are calibrated to for each design.
-TEXTBOOK_RUNS = 6
-SURMISE_SAMPLER = {"sampler": "PTLMC", "theta0": None, "verbose": False, "nSamples": 2000}
-SURMISE_SAMPLER |= {
-    "nChains": 16,
-    "samplesPerChain": 400,
-    "nTemperatures": 32,
-    "maxTemperature": 30,
-}
+# For surmise and the textbook simulators, so many runs of each fold or design are calibrated to.
+FEW_RUNS = 5
+# A short run of surmise's sampler. With 16 chains of 400 and 32 temperatures it takes a minute.
+SURMISE_SAMPLER = {"sampler": "PTLMC", "theta0": None, "verbose": False, "nSamples": 1000}
+SURMISE_SAMPLER |= {"nChains": 5, "samplesPerChain": 200, "nTemperatures": 3, "maxTemperature": 10}
 # From data and their sd to draws of the parameters, and whether those are said to have converged.
 Calibrator = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, float]]
 
@@ -74,31 +71,39 @@ def surmise(part: Split) -> Calibrator:
 
 def trials(
     parts: list[Split], method: Callable[[Split], Calibrator], most: int | None
-) -> Iterator[list[float]]:
-    """For each run: the share of parameters held, the relative width, the verdict and the time."""
-    random = np.random.default_rng(0)
+) -> pd.DataFrame:
+    """A row for each of the first `most` runs that each part leaves out."""
+    rows = []
     for number, part in enumerate(parts):
         calibrated, sd = method(part), NOISE * part.curves.std(axis=0)
-        chosen = slice(None) if most is None else slice(number * most, (number + 1) * most)
-        for true, curve in zip(part.new[chosen], part.truth[chosen], strict=True):
+        for run, true in enumerate(part.new[:most]):
+            observed = np.random.default_rng([number, run]).normal(part.truth[run], sd)
             start = time.perf_counter()
-            draws, converged = calibrated(random.normal(curve, sd), sd)
+            draws, converged = calibrated(observed, sd)
+            seconds = time.perf_counter() - start
             lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-            held, width = (
-                (lower < true) & (true < upper),
-                (upper - lower) / np.ptp(part.design, axis=0),
-            )
-            yield [held.mean(), width.mean(), converged, time.perf_counter() - start]
+            holds = np.mean((lower < true) & (true < upper))
+            width = np.mean((upper - lower) / np.ptp(part.design, axis=0))
+            rows.append([run, holds, width, converged, seconds])
+    return pd.DataFrame(rows, columns=["run", "holds", "width", "converged", "seconds"])
 
 
-def scored(
-    name: str, parts: list[Split], method: Callable[[Split], Calibrator]
-) -> dict[str, object]:
+def scores(name: str, parts: list[Split]) -> Iterator[dict[str, object]]:
+    """Ours and the prior's; and on a real ensemble, surmise's beside ours on a few runs."""
+    most = None if name in REAL else FEW_RUNS
+    if name not in REAL:  # Its designs share their test runs, so each starts from another.
+        parts = [
+            part._replace(new=part.new[i * FEW_RUNS :], truth=part.truth[i * FEW_RUNS :])
+            for i, part in enumerate(parts)
+        ]
     with warnings.catch_warnings(record=True):
-        found = np.array(list(trials(parts, method, None if name in REAL else TEXTBOOK_RUNS)))
-    held, width, converged, _ = found.mean(axis=0)
-    row = {"holds": held, "width": width, "converged": converged, "seconds": np.median(found[:, 3])}
-    return {"ensemble": name, "method": method.__name__, "runs": len(found)} | row
+        found = [("ours", trials(parts, ours, most)), ("prior", trials(parts, prior_alone, most))]
+        if name in REAL:
+            found.append(("ours", found[0][1].query(f"run < {FEW_RUNS}")))
+            found.append(("surmise", trials(parts, surmise, FEW_RUNS)))
+    for method, rows in found:
+        means = rows[["holds", "width", "converged"]].mean().to_dict()
+        yield {"method": method, "runs": len(rows), **means, "seconds": rows.seconds.median()}
 
 
 def real_measurements() -> None:
@@ -115,6 +120,5 @@ if __name__ == "__main__":
     wanted = sys.argv[1:]
     for name, parts in splits():
         if name in wanted or not wanted:
-            methods = [ours, surmise, prior_alone] if name in REAL else [ours, prior_alone]
-            table(f"calibrating_{name}", [scored(name, parts, method) for method in methods])
+            table(f"calibrating_{name}", scores(name, parts))
     real_measurements()

@@ -6,7 +6,8 @@ A suspect's *excess* is its error over the largest leave-one-out error that any 
 on the curve. Suspects with little excess are put back, and the rest are judged again.
 
 A sound run at the edge of the design may lie in a regime of its own. It takes far more to leave
-that one out, unless its error has a step, as an unfilled tail or a spike has.
+that one out, unless its error has a step, as an unfilled tail or a spike has, or most of its curve
+lies far outside the others' range.
 
 A set of cheap runs can spare more of them, and has its own search: `multifidelity.outliers`.
 `benchmarks/dirty_ensembles.py` checks the constants.
@@ -35,6 +36,8 @@ _HARMLESS, _GIVEN_SDS = 0.002, 3.0
 _ODD, _WILD, _WILD_ANYWHERE = 5.0, 15.0, 1000.0
 # An error has a step if the excess of its differences along x is this many times its own.
 _STEP = 5.0
+# A value is far outside the other runs' range if it is this many times that range beyond it.
+_FAR = 2.0
 # The edge holds this share of the runs, by distance from the middle, and each parameter's ends.
 _EDGE_SHARE = 0.25
 # The usual error is this quantile of the runs' errors.
@@ -130,5 +133,7 @@ def judged(
         if not odd.any() or np.array_equal(trusted, complete & ~odd):
             break
         trusted = complete & ~odd
-    is_plain = ~_at_edge(inputs) | (of_steps / _STEP > of_values)
+    low, high = curves[trusted].min(axis=0), curves[trusted].max(axis=0)
+    is_far = np.mean(np.maximum(low - curves, curves - high) > _FAR * (high - low), axis=1) > 0.5
+    is_plain = ~_at_edge(inputs) | (of_steps / _STEP > of_values) | is_far
     return Verdicts(odd, excess > np.where(is_plain, _WILD, _WILD_ANYWHERE))
