@@ -47,6 +47,7 @@ nav:
       - spectra.md
       - surveys.md
       - emulator.md
+      - calibration.md
       - troubleshooting.md
   - Notebooks:
       - notebooks/1_one_curve.md

@@ -4,6 +4,7 @@ Only the shapes are checked. Other annotations are left to mypy, and to the pack
 whose messages the tests read.
 """
 
+import inspect
 import typing
 
 import jaxtyping
@@ -23,3 +24,21 @@ def checker(function):
         return function
     function.__annotations__ = shapes
     return beartype(function)
+
+
+_jaxtyped = jaxtyping.jaxtyped
+
+
+def _where_there_are_shapes(typechecker):
+    """jaxtyping would wrap every function, which makes reading a table five times slower."""
+
+    def decorate(item):
+        is_bare = inspect.isfunction(item) and not any(
+            map(has_shape, item.__annotations__.values())
+        )
+        return item if is_bare else _jaxtyped(item, typechecker=typechecker)
+
+    return decorate
+
+
+jaxtyping.jaxtyped = _where_there_are_shapes

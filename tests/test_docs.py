@@ -52,6 +52,7 @@ def test_commands_parse():
         "train",
         "cross-validate",
         "predict",
+        "calibrate",
         "build-theory",
         "build-goku",
         "time-solvers",

@@ -7,7 +7,7 @@ on the curve. Suspects with little excess are put back, and the rest are judged 
 
 A sound run at the edge of the design may lie in a regime of its own. It takes far more to leave
 that one out, unless its error has a step, as an unfilled tail or a spike has, or most of its curve
-lies far outside the others' range.
+lies far outside the others' range. An odd run that alone is padded with one value is wild.
 
 A set of cheap runs can spare more of them, and has its own search: `multifidelity.outliers`.
 `benchmarks/dirty_ensembles.py` checks the constants.
@@ -38,6 +38,8 @@ _ODD, _WILD, _WILD_ANYWHERE = 5.0, 15.0, 1000.0
 _STEP = 5.0
 # A value is far outside the other runs' range if it is this many times that range beyond it.
 _FAR = 2.0
+# A curve drops to a value if that step is this many times the one before.
+_DROP = 2.0
 # The edge holds this share of the runs, by distance from the middle, and each parameter's ends.
 _EDGE_SHARE = 0.25
 # The usual error is this quantile of the runs' errors.
@@ -111,6 +113,14 @@ def _at_edge(inputs: Float[np.ndarray, "run input"]) -> Bool[np.ndarray, " run"]
     return np.asarray(is_end.any(axis=1) | (distance > np.quantile(distance, 1.0 - _EDGE_SHARE)))
 
 
+def _is_padded(curves: Float[np.ndarray, "run point"]) -> Bool[np.ndarray, " run"]:
+    """Whether a curve drops to one exact value and keeps it, as an output that was padded does."""
+    steps = np.abs(np.diff(curves))
+    drops = steps[:, 1:-2] / _DROP > steps[:, :-3]
+    stays = (steps[:, 2:-1] == 0) & (steps[:, 3:] == 0)
+    return np.asarray((drops & stays).any(axis=1))
+
+
 @in_float64
 def judged(
     inputs: Float[np.ndarray, "run input"],
@@ -136,4 +146,6 @@ def judged(
     low, high = curves[trusted].min(axis=0), curves[trusted].max(axis=0)
     is_far = np.mean(np.maximum(low - curves, curves - high) > _FAR * (high - low), axis=1) > 0.5
     is_plain = ~_at_edge(inputs) | (of_steps / _STEP > of_values) | is_far
-    return Verdicts(odd, excess > np.where(is_plain, _WILD, _WILD_ANYWHERE))
+    is_padded = _is_padded(curves)
+    limit = np.where(is_plain, _WILD, _WILD_ANYWHERE)
+    return Verdicts(odd, odd & ((excess > limit) | (is_padded & ~is_padded[trusted].any())))

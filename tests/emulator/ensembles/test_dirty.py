@@ -51,6 +51,20 @@ def test_a_wild_run_is_named_and_left_out(clean, where, value, named):
     assert error_of(emulator) < 2 * clean
 
 
+def test_padding_is_wild_even_where_the_emulator_is_rough():
+    design, curves = SIMULATORS["prey"].runs(48, 0)
+    assert not judged(design, curves, 0 * curves, 0).odd.any()
+    curves[7, 40:] = 0.0
+    assert np.flatnonzero(judged(design, curves, 0 * curves, 0).wild).tolist() == [7]
+
+
+@pytest.mark.parametrize("points", [1, 2, 3])
+def test_very_short_curves_are_judged_too(points):
+    curves = smooth(DESIGN)[:, -points:]
+    curves[7] = 1e4
+    assert np.flatnonzero(judged(DESIGN, curves, 0 * curves, 0).wild).tolist() == [7]
+
+
 def test_it_can_be_kept(clean):
     assert error_of(dgp.Emulator.fit(DESIGN, spoilt(np.s_[7, 60:], 0), robust=False)) > 20 * clean
 
