@@ -1,8 +1,9 @@
 """Calibration to runs that were left out, beside surmise; and JETSCAPE's real measurements.
 
 Each run gets independent noise of 5% of the ensemble's spread at each point. Every method has a
-uniform prior over the training runs' box. A run near its edge, or beyond, is in no central interval,
-so the prior's own interval is scored too. About 40 minutes; name some ensembles to run only those.
+uniform prior over the training runs' box. A run near its edge, or past it, is in no central
+interval, so the prior's own interval is scored too.
+It takes about 40 minutes; name some ensembles to run only those.
 """
 
 import sys
@@ -20,7 +21,7 @@ import dgpfco_jax as dgp
 
 NOISE = 0.05
 # For surmise and the textbook simulators, so many runs of each fold or design are calibrated to.
-FEW_RUNS = 5
+FEW_RUNS = 4
 # A short run of surmise's sampler. With 16 chains of 400 and 32 temperatures it takes a minute.
 SURMISE_SAMPLER = {"sampler": "PTLMC", "theta0": None, "verbose": False, "nSamples": 1000}
 SURMISE_SAMPLER |= {"nChains": 5, "samplesPerChain": 200, "nTemperatures": 3, "maxTemperature": 10}
@@ -79,7 +80,13 @@ def trials(
         for run, true in enumerate(part.new[:most]):
             observed = np.random.default_rng([number, run]).normal(part.truth[run], sd)
             start = time.perf_counter()
-            draws, converged = calibrated(observed, sd)
+            try:
+                draws, converged = calibrated(observed, sd)
+            except (np.linalg.LinAlgError, ValueError) as error:
+                if method is not surmise:
+                    raise
+                print(f"surmise failed on run {run} of fold {number}: {error}", flush=True)
+                continue
             seconds = time.perf_counter() - start
             lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
             holds = np.mean((lower < true) & (true < upper))
@@ -121,4 +128,5 @@ if __name__ == "__main__":
     for name, parts in splits():
         if name in wanted or not wanted:
             table(f"calibrating_{name}", scores(name, parts))
-    real_measurements()
+    if "jetscape" in wanted or not wanted:
+        real_measurements()

@@ -23,6 +23,9 @@ from dgpfco_jax.emulator.multifidelity.training import Level
 from dgpfco_jax.emulator.pca_gp import curve_covariance, pointwise_sd
 from dgpfco_jax.emulator.training import Options
 
+# At least this share of the runs' variance is taken to be more than their noise.
+_LEAST_SIGNAL = 0.05
+
 
 class CurveModel(Part):
     """A multi-fidelity model over a grid, and the range of all its designs.
@@ -81,7 +84,7 @@ class CurveModel(Part):
         components = np.mean((last.left_out_errors() / size) ** 2)
         error = components + np.mean(np.sum((np.asarray(last.rest) / size) ** 2, axis=0))
         spread, noise = np.nanmean((centred / size) ** 2), np.mean((runs.sd / size) ** 2)
-        return float(np.sqrt(max(error - noise, 0.0) / max(spread - noise, TOLERANCE * spread)))
+        return float(np.sqrt(max(error - noise, 0.0) / max(spread - noise, _LEAST_SIGNAL * spread)))
 
     def as_baseline_of(self, runs: TrainingSet, names: Sequence[str]) -> MultiFidelity:
         """Its terms, whose parameters are `names`, with the parameters and grid of other runs."""

@@ -38,8 +38,6 @@ _ODD, _WILD, _WILD_ANYWHERE = 5.0, 15.0, 1000.0
 _STEP = 5.0
 # A value is far outside the other runs' range if it is this many times that range beyond it.
 _FAR = 2.0
-# A curve drops to a value if that step is this many times the one before.
-_DROP = 2.0
 # The edge holds this share of the runs, by distance from the middle, and each parameter's ends.
 _EDGE_SHARE = 0.25
 # The usual error is this quantile of the runs' errors.
@@ -115,8 +113,10 @@ def _at_edge(inputs: Float[np.ndarray, "run input"]) -> Bool[np.ndarray, " run"]
 
 def _is_padded(curves: Float[np.ndarray, "run point"]) -> Bool[np.ndarray, " run"]:
     """Whether a curve drops to one exact value and keeps it, as an output that was padded does."""
-    steps = np.abs(np.diff(curves))
-    drops = steps[:, 1:-2] / _DROP > steps[:, :-3]
+    steps = np.diff(curves)
+    before, last = steps[:, :-3], steps[:, 1:-2]
+    # A curve that runs into a floor takes a last step in the same direction, and not much larger.
+    drops = np.abs(last - before) > np.abs(before)
     stays = (steps[:, 2:-1] == 0) & (steps[:, 3:] == 0)
     return np.asarray((drops & stays).any(axis=1))
 
