@@ -13,6 +13,7 @@ from dgpfco_jax._base.display import INTERNAL_MEMBERS
 PAGE = (ROOT / "docs/api.md").read_text("utf-8")
 MODULES = {"`dgpfco_jax`": dgp, "`dgpfco_jax.cosmology`": dgp.cosmology}
 MODULES["`dgpfco_jax.plots`"] = dgp.plots
+HAVE_METHODS = dgp.Result, dgp.Suite, dgp.Emulator, dgp.Calibration, dgp.cosmology.PowerEmulator
 
 
 def rows(title):
@@ -39,7 +40,7 @@ def public_callables():
             if inspect.ismodule(item) or (inspect.isclass(item) and issubclass(item, Exception)):
                 continue
             yield pytest.param(item, item, id=f"{module.__name__}.{name}")
-            if item in (dgp.Result, dgp.Suite, dgp.Emulator, dgp.cosmology.PowerEmulator):
+            if item in HAVE_METHODS:
                 for key in vars(item):
                     method = getattr(item, key, None)
                     public = (key[0] != "_" or key == "__call__") and key not in INTERNAL_MEMBERS
@@ -49,7 +50,7 @@ def public_callables():
 
 @pytest.mark.parametrize(("item", "owner"), list(public_callables()))
 def test_help_names_every_argument_and_what_is_returned(item, owner):
-    if item in (dgp.Result, dgp.Emulator, dgp.cosmology.PowerEmulator):
+    if item in (dgp.Result, dgp.Calibration, dgp.Emulator, dgp.cosmology.PowerEmulator):
         assert "Attributes:" in item.__doc__  # Users never call these constructors.
         return
     signature = inspect.signature(item)

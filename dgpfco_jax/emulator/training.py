@@ -1,6 +1,6 @@
 """From a design and its curves to a trained `PcaGp`.
 
-`benchmarks/mira_titan.py` checks the constants here, through the six-fold error and coverage.
+`benchmarks/mira_titan.py` and `ensembles.py` check the constants here, by error and coverage.
 """
 
 from typing import Literal, NamedTuple, TypeAlias
@@ -13,6 +13,7 @@ from scipy.ndimage import uniform_filter1d
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.threads import in_threads, progress_bar
 from dgpfco_jax.emulator import process
+from dgpfco_jax.emulator.ensembles.replicates import less_replicate_noise, noise_along
 from dgpfco_jax.emulator.pca_gp import PcaGp, linear_part, scaling, whitening, with_step
 from dgpfco_jax.emulator.process import Kernel, Prior, WeightProcess
 
@@ -33,8 +34,6 @@ _ADAPTIVE_KERNELS: tuple[Kernel, ...] = ("matern", "smooth")
 _ADAPTIVE_RUNS, _ADAPTIVE_RUNS_PER_INPUT = 10, 2
 # A component has signal if its process beats pure scatter by this log likelihood.
 _SIGNAL_EVIDENCE = 6.0
-# A variance is clearly above another if by this many standard errors.
-_CLEARLY = 3.0
 # Hyperparameters are fitted on at most this many runs; predictions use all.
 _TRAINING_RUNS, _SHARED_TRAINING_RUNS = 300, 600
 # The calibration is averaged over one part in this many of a curve. It is pulled towards one as
@@ -167,27 +166,6 @@ def _with_signal(losses: list[float], runs: int) -> Int[np.ndarray, " component"
     return np.union1d([0], np.flatnonzero(of_scatter - np.array(losses) > _SIGNAL_EVIDENCE))
 
 
-def _noise_along(
-    directions: Float[np.ndarray, "mode point"],
-    sd: Float[np.ndarray, "run point"],
-    replicate_errors: Float[np.ndarray, "sample point"] | None,
-) -> Float[np.ndarray, "mode run"]:
-    """The variance of each run's noise, along each of some unit vectors."""
-    if replicate_errors is None:
-        return directions**2 @ sd.T**2
-    return np.transpose([np.mean((replicate_errors * own @ directions.T) ** 2, 0) for own in sd])
-
-
-def _share_kept(
-    variances: Float[np.ndarray, " mode"], noise: float, runs: int, blurring: float
-) -> float:
-    """The share of some modes' variance that is clearly more than noise, and that which blurs."""
-    total = variances.sum() + np.finfo(float).tiny
-    standard_error = np.sqrt(2.0 / runs) * np.linalg.norm(variances / total)
-    real = max(0.0, 1.0 - noise / total * (1.0 + _CLEARLY * standard_error))
-    return min(real + blurring, 1.0)
-
-
 def _free_rates(design: Float[np.ndarray, "run input"], varied: int) -> int:
     """How many rates are in effect fitted. Many inputs, as theory's, may depend on a few."""
     if varied <= process.MANY_INPUTS:
@@ -267,7 +245,7 @@ def build(
     kept = _component_count(singular, options)
     weights = left.T * np.sqrt(runs)
     modes = right * singular[:, None] / np.sqrt(runs)
-    noise = _noise_along(right[:kept], sd / size, hints.replicate_errors)
+    noise = noise_along(right[:kept], sd / size, hints.replicate_errors)
     noise = noise * (runs / singular[:kept, None] ** 2)
 
     prior = Prior.of(options.kernel, design.shape[1], options.sceptical)
@@ -317,14 +295,14 @@ def build(
     calibration = _calibration(errors, variance, rates, curve_length)
     scatter = hyperparameters.nugget + hyperparameters.noise * noise.mean(axis=1)
     if hints.replicate_errors is not None:
-        # The noise of the means reaches a prediction only through the components, which it blurs.
-        blurring = np.sum(np.maximum(1.0 - scatter, 0.0)) / runs
-        pairs = zip(scatter[:, None], noise.mean(axis=1), strict=True)
-        scatter = scatter * np.array([_share_kept(*pair, runs, blurring) for pair in pairs])
-        in_components = np.sum(noise.mean(axis=1) * singular[:kept] ** 2) / runs
-        beyond = np.sum((sd / size) ** 2) / runs - in_components
-        variances = np.sum(rest * modes[kept:], axis=1)
-        rest = rest * np.sqrt(_share_kept(variances, beyond, runs, blurring))
+        scatter, share_of_rest = less_replicate_noise(
+            scatter,
+            noise.mean(axis=1),
+            singular[:kept] ** 2 / runs,
+            np.sum(rest * modes[kept:], axis=1),
+            sd / size,
+        )
+        rest = rest * np.sqrt(share_of_rest)
     elif options.kernel != "paper" and options.common_error:
         # Uncertainty that the curves have, but do not show as scatter, is common to them all.
         common = np.mean((sd / size) ** 2, axis=0) / calibration**2 - variance.mean(axis=0)

@@ -36,6 +36,7 @@ def run(cache, **environment):
     return python(CODE, DGPFCO_CACHE=str(cache), **options).split()
 
 
+@pytest.mark.slow
 def test_a_new_process_traces_nothing_unless_the_cache_is_damaged(tmp_path):
     assert [run(tmp_path), run(tmp_path)] == [COMPILED, KEPT]
     for cut, file in enumerate((tmp_path / "programs").iterdir()):

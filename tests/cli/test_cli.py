@@ -26,6 +26,7 @@ print("jax" in sys.modules)
     assert python(code).split()[-1] == "False"
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys):
     (tmp_path / "fit_z1.nc").write_text("of another run")
     assert run("demo", "--out", tmp_path, "--train", 18, "--test", 2) == 0
@@ -66,6 +67,7 @@ def test_a_run_whose_training_is_refused_still_reports(tmp_path, capsys):
     assert len(dgp.load(tmp_path / "fit.nc")) == 5
 
 
+@pytest.mark.slow
 def test_train_validate_and_predict_spectra(tmp_path, spectra, power, capsys):
     fits, emulator = [tmp_path / f"{i}.nc" for i in range(3)], tmp_path / "emulator.nc"
     for result, file in zip(spectra, fits, strict=True):

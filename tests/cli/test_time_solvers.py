@@ -5,6 +5,7 @@ import pytest
 from dgpfco_jax import cli
 
 
+@pytest.mark.slow
 def test_every_solver_is_timed_on_the_same_likelihood(capsys):
     assert cli.main(["time-solvers", "--curves", "1", "--points", "4"]) == 0
     printed = capsys.readouterr().out

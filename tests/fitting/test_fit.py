@@ -32,6 +32,7 @@ def test_intervals_cover_the_truth_with_few_replicates():
 
 
 @pytest.mark.parametrize("options", [{}, {"scheme": "paper"}])
+@pytest.mark.slow
 def test_one_layer_fit_with_any_covariance_matches_quadrature(options):
     cov = 0.05 * np.exp(-(np.abs(X[:, None] - X) ** 1.5) / 0.1)
     priors = dgp.Priors(theta_s=Gamma(2.0, 30.0))

@@ -4,6 +4,9 @@ from matplotlib.figure import Figure
 
 from dgpfco_jax import InputError, cosmology, plots
 
+# The other two are tested with a calibration.
+NAMES = [name for name in plots.__all__ if name not in ("calibration", "corner")]
+
 
 @pytest.fixture(scope="module")
 def arguments(simulation, spectra, power):
@@ -25,7 +28,7 @@ def arguments(simulation, spectra, power):
     }
 
 
-@pytest.mark.parametrize("name", plots.__all__)
+@pytest.mark.parametrize("name", NAMES)
 def test_draws_on_the_given_axes_with_units(arguments, name):
     ax = Figure().subplots()
     assert getattr(plots, name)(*arguments[name], ax=ax) is ax
@@ -42,7 +45,7 @@ def test_the_band_is_the_fits(batch):
     np.testing.assert_allclose(ax.lines[0].get_ydata(), (batch.observed - batch.mean)[1])
 
 
-@pytest.mark.parametrize("name", plots.__all__)
+@pytest.mark.parametrize("name", NAMES)
 def test_the_wrong_kind_of_object_is_named(arguments, name):
     with pytest.raises(InputError, match=r"must be of type .*, not ndarray"):
         getattr(plots, name)(np.ones(3), *arguments[name][1:], ax=Figure().subplots())

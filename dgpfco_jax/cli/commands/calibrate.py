@@ -44,10 +44,14 @@ def _data(observed: str, sd: float | None, cov: str | None) -> dict[str, Any]:
     saved = netcdf.kind_at(Path(observed))
     if saved == "emulator":
         raise InputError(f"{observed}: it is an emulator, and the data are needed")
-    data = {"observed": netcdf.load(observed)} if saved else read_measurement(Path(observed))
+    if saved:
+        if sd is not None or cov is not None:
+            raise InputError(f"{observed} is a fit, which brings its own error")
+        return {"observed": netcdf.load(observed)}
+    data = read_measurement(Path(observed))
     if cov is not None:
-        return data | {"sd": None, "cov": read_covariance(Path(cov))}
-    if sd is None and not saved and "sd" not in data:
+        return data | {"sd": None, "cov": read_covariance(Path(cov), data["observed"].size)}
+    if sd is None and "sd" not in data:
         raise InputError(f"{observed} has no column sd, so give --sd or --cov")
     return data if sd is None else data | {"sd": sd}
 

@@ -1,4 +1,4 @@
-"""The replicates of a stochastic simulator: their mean for each run, and that mean's sd."""
+"""A stochastic simulator's replicates: each run's mean, and how its noise counts in training."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ _POOLED_FREEDOM = 4.0
 _MOST_POOLED = 1e3
 # This many replicates are enough to show how their errors are correlated along the curve.
 _SAMPLES = 256
+# A variance is clearly above another if by this many standard errors.
+_CLEARLY = 3.0
 
 
 class Means(NamedTuple):
@@ -45,3 +47,48 @@ def averaged(values: Float[np.ndarray, "run replicate point"]) -> Means:
     errors = np.random.default_rng(0).permutation(errors)[:_SAMPLES]
     errors = _ratio(errors, np.sqrt(np.mean(errors**2, axis=0)))
     return Means(mean, _ratio(sd, np.sqrt(count)), errors)
+
+
+def noise_along(
+    directions: Float[np.ndarray, "mode point"],
+    sd: Float[np.ndarray, "run point"],
+    replicate_errors: Float[np.ndarray, "sample point"] | None,
+) -> Float[np.ndarray, "mode run"]:
+    """The variance of each run's noise, along each of some unit vectors."""
+    if replicate_errors is None:
+        return directions**2 @ sd.T**2
+    return np.transpose([np.mean((replicate_errors * own @ directions.T) ** 2, 0) for own in sd])
+
+
+def _share_kept(
+    variances: Float[np.ndarray, " mode"], noise: float, runs: int, blurring: float
+) -> float:
+    """The share of some modes' variance that is clearly more than noise, and that which blurs."""
+    total = variances.sum() + np.finfo(float).tiny
+    standard_error = np.sqrt(2.0 / runs) * np.linalg.norm(variances / total)
+    real = max(0.0, 1.0 - noise / total * (1.0 + _CLEARLY * standard_error))
+    return min(real + blurring, 1.0)
+
+
+def less_replicate_noise(
+    scatter: Float[np.ndarray, " component"],
+    noise: Float[np.ndarray, " component"],
+    sizes: Float[np.ndarray, " component"],
+    dropped: Float[np.ndarray, " mode"],
+    sd: Float[np.ndarray, "run point"],
+) -> tuple[Float[np.ndarray, " component"], float]:
+    """What the error of the mean curve keeps of each scatter, and its share of the dropped modes.
+
+    The noise of the runs' means reaches a prediction only through the components, which it blurs.
+
+    Args:
+        scatter, noise: of each component's weight, which has unit variance.
+        sizes, dropped: the variance of the curves in each component, and in each dropped mode.
+        sd: that of the runs' means.
+    """
+    runs = len(sd)
+    blurring = np.sum(np.maximum(1.0 - scatter, 0.0)) / runs
+    pairs = zip(scatter[:, None], noise, strict=True)
+    shares = np.array([_share_kept(own, its_noise, runs, blurring) for own, its_noise in pairs])
+    noise_in_dropped = np.sum(sd**2) / runs - noise @ sizes
+    return scatter * shares, _share_kept(dropped, noise_in_dropped, runs, blurring)

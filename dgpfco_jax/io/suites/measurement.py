@@ -39,13 +39,14 @@ def read_measurement(path: Path) -> dict[str, np.ndarray]:
     return {name: table.numbers(j, gaps=name != "x") for name, j in found.items()}
 
 
-def read_covariance(path: Path) -> np.ndarray:
-    """A square table. A first column of labels is passed over."""
+def read_covariance(path: Path, size: int) -> np.ndarray:
+    """The square table for so many values. A first column of labels is passed over."""
     table = read_table(path)
-    labels = table.width - len(table.rows)
-    if labels not in ((0, 1) if table.header else (0,)):
+    labels = table.width - size
+    if len(table.rows) != size or labels not in (0, 1):
+        header = f", under the header {listing(table.header, 3)}" if table.header else ""
         raise InputError(
-            f"{path}: a covariance is square, but it has {len(table.rows)} rows and {table.width} "
-            "columns"
+            f"{path}: it has {len(table.rows)} rows and {table.width} columns{header}, but must be "
+            f"the covariance of {size} values"
         )
     return np.array([table.numbers(j, gaps=True) for j in range(labels, table.width)]).T

@@ -35,6 +35,7 @@ def error(emulator):
     return np.abs(emulator(NEW, K, 1.0, h_units=True) / spectra(NEW)[:, 0] - 1).mean()
 
 
+@pytest.mark.slow
 def test_either_unit_keeps_shared_wiggles_aligned():
     power, h = spectra(CHEAP), CHEAP["h"].to_numpy()[:, None]
     plain = dgp.Emulator.fit(CHEAP, np.log10(power[:, 0]))

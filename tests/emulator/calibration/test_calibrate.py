@@ -82,6 +82,9 @@ def test_its_figures_show_the_draws_and_the_data(posterior):
     np.testing.assert_array_equal(points.get_ydata(), DATA)
     with pytest.raises(dgp.InputError, match="unknown parameters: speed"):
         dgp.plots.corner(posterior, ["speed"])
+    for plot in (dgp.plots.corner, dgp.plots.calibration):
+        with pytest.raises(dgp.InputError, match="must be of type Calibration, not ndarray"):
+            plot(DATA)
     pyplot.close("all")
 
 
@@ -231,4 +234,4 @@ def test_a_measurements_tables(tmp_path):
         read_measurement(path)
     path.write_text("2 1 0\n1 2 0\n")
     with pytest.raises(dgp.InputError, match="2 rows and 3 columns"):
-        read_covariance(path)
+        read_covariance(path, 3)

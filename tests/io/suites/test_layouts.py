@@ -92,6 +92,7 @@ def test_a_readers_temperature_is_no_run(tmp_path):
         assert_loads(written(tmp_path / "runs.csv", rows), HOURS)
 
 
+@pytest.mark.slow
 def test_the_user_may_name_x_and_the_orientation(tmp_path):
     last = [[*row[1:], row[0]] for row in columns(dose=HOURS.tolist())]
     for x in ("dose", 7):
