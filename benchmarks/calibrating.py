@@ -48,7 +48,8 @@ def surmise(part: Split) -> Calibrator:
     """Its emulator with the whole covariance, and its Langevin sampler with parallel tempering."""
     from surmise.calibration import calibrator
 
-    emulator = surmise_emulator(part.design, part.curves, "PCGPwM")
+    unit = part.curves.std(axis=0)  # It refuses variances that are far from one.
+    emulator = surmise_emulator(part.design, part.curves / unit, "PCGPwM")
     low, high, random = part.design.min(axis=0), part.design.max(axis=0), np.random.default_rng(0)
 
     class Box:
@@ -64,7 +65,8 @@ def surmise(part: Split) -> Calibrator:
     def calibrated(observed: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, float]:
         x = np.arange(observed.size, dtype=float)[:, None]
         method = {"method": "directbayeswoodbury", "args": dict(SURMISE_SAMPLER)}
-        found = calibrator(emu=emulator, y=observed, x=x, thetaprior=Box, yvar=sd**2, **method)
+        y, variance = observed / unit, (sd / unit) ** 2
+        found = calibrator(emu=emulator, y=y, x=x, thetaprior=Box, yvar=variance, **method)
         return found.theta.rnd(2000), np.nan
 
     return calibrated
@@ -82,7 +84,7 @@ def trials(
             start = time.perf_counter()
             try:
                 draws, converged = calibrated(observed, sd)
-            except (np.linalg.LinAlgError, ValueError) as error:
+            except np.linalg.LinAlgError as error:
                 if method is not surmise:
                     raise
                 print(f"surmise failed on run {run} of fold {number}: {error}", flush=True)
