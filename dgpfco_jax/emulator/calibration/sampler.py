@@ -23,8 +23,10 @@ from dgpfco_jax.emulator.calibration import tempering
 from dgpfco_jax.emulator.calibration.model import Problem
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS, diagnose
 
+# The chains advance this many steps at a time. Some blocks warm up, and at least some are kept.
 CHAINS, BLOCK = 4, 100
 _WARM_UP_BLOCKS, _LEAST_BLOCKS = 3, 3
+# The jumps after each step, and the settings of NUTS.
 _JUMPS, _TREE_DEPTH, _ACCEPTANCE = 4, 8, 0.85
 # Added to the population's variances, in case all its members coincide.
 _LEAST_VARIANCE = 1e-16

@@ -19,6 +19,7 @@ from dgpfco_jax._base.threads import in_threads
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.emulator.calibration.model import Problem, calibration_model
 
+# The population's size, its moves in each stage, and a cap on the stages.
 _POPULATION, _MOVES, _MOST_STAGES = 512, 6, 200
 # Each stage of tempering leaves this share of the population in effect. It is found by bisection.
 _KEPT_SHARE, _BISECTIONS = 0.5, 80
