@@ -2,7 +2,7 @@
 
 1. `tempering` gives a population of rough draws.
 2. NUTS chains start from it. After each step a chain also tries some jumps, each the difference of
-   two of the population (ter Braak and Vrugt 2008). Those take it from one mode to another.
+   two of the population, as in differential evolution. Those take it from one mode to another.
 3. The chains run in blocks, until R-hat and the effective sample size pass.
 """
 
