@@ -96,13 +96,26 @@ def test_gradients_in_all_ten_parameters(goku, x64):
     np.testing.assert_allclose(steps @ slopes.T, change, atol=1e-8)
 
 
-def test_feedback_and_extend_follow_theory(goku):
-    far = PLANCK | dict(Omega_m=0.5, h=0.62, A_s=1.1e-9, n_s=1.12, N_eff=3.7, log_T_AGN=7.8)
+FAR = PLANCK | dict(Omega_m=0.5, h=0.62, A_s=1.1e-9, n_s=1.12, N_eff=3.7, log_T_AGN=7.8)
+
+
+def against_theory_past_the_box(goku):
+    """Some k, and the difference and the sd there in dex, at z = 0 and 5."""
     k, z = np.geomspace(1e-3, 50.0, 20), np.array([0.0, 5.0])
+    power, sd = goku.predict(FAR, k, z, extend=True)
+    return k, np.log10(power / theory_emulator(ten_parameter_theory())(FAR, k, z)), sd
+
+
+@pytest.mark.xfail(strict=True, reason="a known miss: the suite takes over from k = 0.003")
+def test_past_its_box_it_is_theory_on_all_linear_scales(goku):
+    k, error, _ = against_theory_past_the_box(goku)
+    assert np.abs(error[:, k < 0.01]).max() < 0.001
+
+
+def test_feedback_and_extend_follow_theory(goku):
     with pytest.raises(dgp.InputError, match="extend=True"):
-        goku(far, K)
-    power, sd = goku.predict(far, k, z, extend=True)
-    error = np.log10(power / theory_emulator(ten_parameter_theory())(far, k, z))
+        goku(FAR, K)
+    k, error, sd = against_theory_past_the_box(goku)
     assert (np.abs(error) < 2.5 * sd)[0, k > 1].all()
     assert np.abs(error[:, k < 0.003]).max() < 0.001
     assert sd[0, -5:].min() > 0.005
