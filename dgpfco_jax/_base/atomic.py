@@ -16,7 +16,7 @@ PathLike = str | os.PathLike[str]
 
 
 def writable_folder(path: PathLike) -> Path:
-    """Make the folder if need be, and prove that a file can be written in it."""
+    """Make the folder if it is missing, and check that a file can be written in it."""
     folder = Path(path).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -32,7 +32,7 @@ def writable_folder(path: PathLike) -> Path:
 
 
 def writable_file(path: PathLike) -> Path:
-    """Prove, before the work starts, that the result can be written here."""
+    """Check, before the work starts, that the result can be written to this path."""
     file = Path(path).expanduser()
     writable_folder(file.parent)
     if len(os.fsencode(file.name)) > 240:
@@ -59,7 +59,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def cache_folder(name: str = "", read_only: bool = False) -> Path | None:
-    """A folder in DGPFCO_CACHE, or in the user's cache; `None` if that is "", or cannot serve."""
+    """A folder in DGPFCO_CACHE, or in the user's cache.
+
+    It is `None` if the cache is off or unusable.
+    """
     root = os.environ.get("DGPFCO_CACHE", platformdirs.user_cache_dir("dgpfco_jax"))
     if not root:
         return None

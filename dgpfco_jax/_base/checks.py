@@ -11,7 +11,7 @@ import numpy as np
 from dgpfco_jax._base import units
 from dgpfco_jax._base.errors import InputError, listing
 
-# Whatever a user passes for numbers, which these checks are there to judge.
+# Anything that a user passes where numbers are expected. The checks below validate it.
 Numbers: TypeAlias = Any
 
 MIN_POINTS = 4
@@ -26,7 +26,7 @@ TOLERANCE = 1e-6
 
 
 def _without_unit(value: Numbers, what: str) -> Numbers:
-    """Where a unit has a meaning, callers convert it first. Here it can only be dropped, aloud."""
+    """Drop an astropy unit, with a warning. Callers that know the wanted unit convert first."""
     unit = units.unit_of(value)
     if unit is None or unit.is_equivalent(""):
         return units.converted(value, "", what)
@@ -100,7 +100,7 @@ def at_most(count: int, limit: int, what: str) -> None:
 
 
 def broadcast(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """An array spread over a shape, which it must fit."""
+    """Broadcast an array to a shape, or raise an `InputError` if it does not fit."""
     try:
         return np.broadcast_to(array, shape)
     except ValueError:

@@ -1,4 +1,4 @@
-"""`jax.jit` for whole programs: with options that suit many small kernels on a CPU, and kept."""
+"""`jax.jit` for whole programs, with a disk cache and with options that suit a CPU."""
 
 import contextlib
 import contextvars
@@ -38,7 +38,7 @@ def _cpu_options() -> dict[str, object] | None:
 
 
 def _is_our_own(structure: jax.tree_util.PyTreeDef) -> bool:
-    """Whether a tree holds no class, such as a user's prior, whose code the cache cannot see."""
+    """Whether a tree has no class of the user's, whose code the cache could not see."""
     node = structure.node_data()
     is_known = node is None or node[0].__module__.startswith(("builtins", "dgpfco_jax."))
     return is_known and all(map(_is_our_own, structure.children()))
@@ -59,7 +59,10 @@ class Program:
 
     @property
     def jitted(self) -> Any:
-        """For the kind of device in use. Made on first use, as importing must start no backend."""
+        """The jitted function for the device in use.
+
+        It is made on first use, so that importing the package starts no backend.
+        """
         accelerated = on_accelerator()
         if accelerated not in self._jitted:
             self._jitted[accelerated] = self._jit(None if accelerated else _cpu_options())
@@ -77,7 +80,7 @@ class Program:
         return jax.jit(traced, static_argnums=self._static, compiler_options=options)
 
     def _signature(self, args: tuple[Tree, ...]) -> tuple[Hashable, ...] | None:
-        """What decides the code for these arguments; `None` where that is left to `jax.jit`."""
+        """The cache key of the program for these arguments; `None` if it is left to `jax.jit`."""
         if jax.device_count() > 1 or jax.default_backend() != "cpu":
             return None
         leaves, structure = jax.tree.flatten(args[len(self._static) :])
@@ -88,7 +91,7 @@ class Program:
         return name, *args[: len(self._static)], structure, *types
 
     def shapes(self, *args: Tree) -> Tree:
-        """The shapes and types of what it returns for these arguments."""
+        """The shapes and types that the function returns for these arguments."""
         if (signature := self._signature(args)) is None:
             return self.jitted.eval_shape(*args)
         if signature not in self._shapes:
@@ -102,7 +105,7 @@ class Program:
         return self._shapes[signature]
 
     def compile(self, *args: Tree) -> None:
-        """Get ready for arguments like these, without running."""
+        """Compile the program for arguments of these shapes, without running it."""
         if (signature := self._signature(args)) is None:
             self.jitted.lower(*args).compile()
             return
@@ -115,7 +118,7 @@ class Program:
                 self._compiled[signature] = found
 
     def __call__(self, *args: Tree) -> Tree:
-        """Run it."""
+        """Run the program, and compile it first if need be."""
         if (signature := self._signature(args)) is None:
             return self.jitted(*args)
         if signature not in self._compiled:

@@ -11,7 +11,7 @@ INTERNAL_MEMBERS = frozenset(
 
 
 def quantities(attrs: Attrs) -> dict[str, str]:
-    """What some curves are, and in which units, as far as their attributes say."""
+    """The spectrum, redshift and axis labels that are stated in some curves' `attrs`."""
     labels = {"spectrum": "spectrum", "redshift": "redshift", "x_label": "x", "y_label": "y"}
     return {name: str(attrs[key]) for key, name in labels.items() if attrs.get(key, name) != name}
 

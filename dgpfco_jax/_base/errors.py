@@ -1,4 +1,4 @@
-"""The error and the warning that the package raises on its own account."""
+"""The package's own errors and warning, and helpers that word their messages."""
 
 import contextlib
 import re
@@ -20,7 +20,7 @@ class RowError(InputError):
     Attributes:
         index: where the row is in the batch.
         name: of the input that is at fault, if it has one.
-        subject, complaint: what is wrong, on either side of that place.
+        subject, complaint: the parts of the message before and after "(row 3)".
         advice: what to do about it, if anything is known.
         is_guess: whether the advice guesses what the value was meant as.
     """
@@ -34,17 +34,21 @@ class RowError(InputError):
 
     @property
     def fact(self) -> str:
-        """What is wrong, without the place or the advice."""
+        """The message, without the row and without the advice."""
         return self.subject + self.complaint
 
     @property
     def cause(self) -> str:
-        """The message, without the place."""
+        """The message, without the row."""
         return f"{self.fact}. {self.advice}" if self.advice else self.fact
 
 
 class FitWarning(UserWarning):
-    """Some fits did not converge, failed, or do not belong together. The message says which."""
+    """A result was computed, but may be poor. The message says why, and what to do.
+
+    It is given for fits that did not converge or failed, for data that were set aside or look odd,
+    for emulators that explain little, and for doubtful calibrations.
+    """
 
 
 def row_error(
@@ -56,7 +60,10 @@ def row_error(
     advice: str = "",
     is_guess: bool = False,
 ) -> RowError:
-    """An error that reads "SUBJECT (row 3)COMPLAINT. ADVICE", at an index or a mask's first."""
+    """An error that reads "SUBJECT (row 3)COMPLAINT.
+
+    ADVICE". The row is given by an index, or is the first true entry of a mask.
+    """
     if not isinstance(where, tuple):
         where = tuple(int(axis[0]) for axis in where.nonzero()) if where.ndim else ()
     place = f" (row {where[0] if len(where) == 1 else where})" if where else ""
@@ -74,7 +81,7 @@ def listing(names: Iterable[object], most: int = 12) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """Such as "1 curve" or "2 curves"."""
+    """A count with its noun, such as "1 curve" or "2 curves"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
@@ -91,7 +98,10 @@ def about(subject: object) -> Iterator[None]:
 
 @contextlib.contextmanager
 def each_warning_once() -> Iterator[None]:
-    """Of the warnings inside that begin alike, but for their counts, give only the first."""
+    """Give each warning inside the block once.
+
+    Two are the same if they begin alike, numbers aside.
+    """
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

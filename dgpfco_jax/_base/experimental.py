@@ -1,4 +1,4 @@
-"""Names in `jax.experimental`, which any release of JAX may rename. Their users do without them."""
+"""Optional imports from `jax.experimental`, whose names any release of JAX may change."""
 
 import importlib
 from typing import Any

@@ -10,7 +10,10 @@ import filelock
 
 
 def _has_locks(folder: Path) -> bool:
-    """Some network file systems have none. Older filelock takes their refusal for a held lock."""
+    """Whether the folder's file system has locks.
+
+    Some network file systems have none, and older versions of filelock would wait for ever there.
+    """
     if sys.platform == "win32":
         return True
     import fcntl

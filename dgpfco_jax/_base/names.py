@@ -1,4 +1,4 @@
-"""Names as people spell them."""
+"""Match names however they are spelt."""
 
 import re
 import unicodedata

@@ -40,7 +40,7 @@ _THIS_THREAD = threading.local()
 
 @functools.cache
 def _processor() -> str:
-    """Its model and instructions. Unlike machines may share a home folder."""
+    """The processor's instruction set, since different machines may share a home folder."""
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as facts:
         first_core = "".join(iter(lambda: facts.readline().rstrip("\n"), ""))
         return first_core.partition("flags")[2].partition("bogomips")[0] or platform.node()
@@ -48,7 +48,7 @@ def _processor() -> str:
 
 
 def _version(library: str) -> str:
-    """That of the library as it was imported, which an upgrade since then has not changed."""
+    """A library's version as it was imported, even if it has been upgraded on disk since."""
     return getattr(sys.modules.get(library), "__version__", None) or metadata.version(library)
 
 
@@ -63,12 +63,12 @@ def _name(description: str) -> str:
 
 
 def _checksum(file: Path, payload: bytes) -> bytes:
-    """It covers the name, so that one program cannot be passed off as another."""
+    """The checksum of a file's name and content, so that programs cannot be swapped."""
     return hashlib.sha256(file.name.encode() + payload).digest()
 
 
 def read(description: str) -> Any:
-    """What was written under a description, or `None`."""
+    """The value that was cached under a description, or `None`."""
     if (folder := cache_folder(_FOLDER, read_only=True)) is None:
         return None
     file = folder / _name(description)
@@ -89,7 +89,7 @@ def read(description: str) -> Any:
 
 
 def write(description: str, value: object) -> None:
-    """Keep a value, if the cache allows."""
+    """Cache a value, if the cache can be written."""
     if (folder := cache_folder(_FOLDER)) is None:
         return
     file, payload = folder / _name(description), pickle.dumps(value)

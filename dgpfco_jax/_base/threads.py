@@ -35,7 +35,10 @@ def for_thread(function: Callable[[_T], _R]) -> Callable[[_T], _R]:
 
 
 def in_threads(function: Callable[[_T], _R], items: Iterable[_T], workers: int = 0) -> list[_R]:
-    """Map in float64 on one thread a core. BLAS's own threads would only compete, so they rest."""
+    """Map a function in float64, on one thread for each core.
+
+    BLAS is held to one thread meanwhile.
+    """
     with threadpool_limits(1, "blas"):
         pool = ThreadPoolExecutor(workers or cores())
         try:
@@ -45,7 +48,7 @@ def in_threads(function: Callable[[_T], _R], items: Iterable[_T], workers: int =
 
 
 def progress_bar(total: int, what: str, unit: str, show: bool) -> tqdm:
-    """A bar that appears only once the work proves long, and is sparing in a log file."""
+    """A progress bar that appears only for long work, and updates seldom in a log file."""
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     return tqdm(
         total=total,

@@ -12,13 +12,13 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-# An array of either library, for arithmetic that is stated once and runs in both.
+# A NumPy or a JAX array, for arithmetic that is written once and runs in both libraries.
 Numeric: TypeAlias = jax.Array | np.ndarray
-# That library: `numpy` or `jax.numpy`. Such an argument is always called `xp`.
+# `numpy` or `jax.numpy`. Such an argument is always called `xp`.
 ArrayModule: TypeAlias = ModuleType
 # Arrays in nested tuples, lists, dicts or Equinox modules, as `jax.tree` walks them.
 Tree: TypeAlias = Any
-# What some curves are: `x_label`, `y_label`, `transform`, `redshift`, `spectrum` and the like.
+# Labels of some curves: `x_label`, `y_label`, `transform`, `redshift`, `spectrum` and so on.
 Attrs: TypeAlias = Mapping[str, Any]
 # Arrays by name, as they are saved.
 Arrays: TypeAlias = dict[str, np.ndarray]

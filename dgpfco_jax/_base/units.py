@@ -23,7 +23,7 @@ def bare(value: MaybeQuantity) -> MaybeQuantity:
 
 
 def factor(unit: Unit, wanted: Unit, what: str) -> float:
-    """What takes numbers in one unit to another."""
+    """The factor that converts numbers from one unit to another."""
     try:
         return float(unit.to(wanted))
     except (TypeError, ValueError):
@@ -38,7 +38,7 @@ def converted(value: MaybeQuantity, wanted: Unit, what: str) -> MaybeQuantity:
 
 
 def in_megaparsecs(unit: Unit, power: int, what: str) -> tuple[float, bool]:
-    """What takes a unit of length to this power to Mpc or Mpc/h, and whether it is the latter."""
+    """The factor that converts a power of a length unit to Mpc or Mpc/h, and whether it has h."""
     parts = unit.decompose()
     little_h = next((base for base in parts.bases if base.name == "littleh"), None)
     plain = unit if little_h is None else unit * little_h**power

@@ -1,4 +1,4 @@
-"""Which code this is. The package imports this first, so that it sees the source as imported."""
+"""The version, and a digest of the source. This is imported first, so the digest is current."""
 
 import hashlib
 import uuid

@@ -53,7 +53,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--prior-mean",
         choices=["trend"],
-        help="a parabola through each curve (default: its mean)",
+        help="use a parabola through each curve as its prior mean (default: a constant)",
         **unset,
     )
     parser.add_argument(
@@ -66,7 +66,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         "--max-iterations",
         type=int,
         metavar="N",
-        help="the cap on each chain (default: 50000)",
+        help="the most iterations of each chain (default: 50000)",
         **unset,
     )
     parser.add_argument(
@@ -79,7 +79,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         "--chunk-size",
         type=int,
         metavar="N",
-        help="curves in flight on each core or device",
+        help="how many curves each core or device samples at once",
         **unset,
     )
 
@@ -98,7 +98,9 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_calibration(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("emulator", metavar="EMULATOR.nc", help="a saved emulator of any curves")
+    parser.add_argument(
+        "emulator", metavar="EMULATOR.nc", help="a saved emulator, but not one of power spectra"
+    )
     parser.add_argument(
         "observed",
         metavar="OBSERVED",
@@ -243,7 +245,9 @@ def make_parser() -> argparse.ArgumentParser:
         help="which spectrum (default: the one that it was trained on)",
     )
     predict.add_argument(
-        "--extend", action="store_true", help="go beyond the suite's k, z and parameters on theory"
+        "--extend",
+        action="store_true",
+        help="continue with HMcode beyond the suite's k, z and parameters",
     )
     predict.add_argument("--extrapolate", action="store_true", help="go beyond the valid ranges")
 

@@ -131,7 +131,7 @@ def _convergence(results: Sequence[Result], table: pd.DataFrame) -> list[str]:
 
 
 def _outliers(results: Sequence[Result], suite: Suite) -> list[str]:
-    """What was set aside. The figures are of the first result, whose data are `suite`."""
+    """The section on wild values and runs. Its figures are of the first result."""
     tables = [
         result.outliers.assign(z=result.attrs["redshift"])
         if "redshift" in result.attrs

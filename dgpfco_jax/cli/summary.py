@@ -36,7 +36,7 @@ def _convergence(results: Sequence[Result]) -> Verdict:
 
 
 def _accuracy(test: str, found: Validation) -> Verdict:
-    """A logarithm's error is given in per cent."""
+    """The verdict on one test of the emulator. Errors of a logarithm are given in per cent."""
     is_relative = is_logarithmic(found.attrs)
     errors = 100.0 * (10.0**found.error - 1.0) if is_relative else found.error
     unit = "%" if is_relative else ""
@@ -54,7 +54,7 @@ def _accuracy(test: str, found: Validation) -> Verdict:
 
 
 def verdicts(results: Sequence[Result], validations: Mapping[str, Validation]) -> list[Verdict]:
-    """What a reader needs first."""
+    """The verdicts at the top of a report: convergence, wild data, accuracy and units."""
     found = [_convergence(results)]
     if wild := sum(len(result.outliers) for result in results):
         text = f"Values or whole runs that were set aside: {wild}. See Wild values and runs."

@@ -39,7 +39,7 @@ def log_growth(c: Cosmology, z: Numeric, xp: ArrayModule = np) -> Numeric:
 
 
 def sound_horizon(c: Cosmology, xp: ArrayModule = np) -> Numeric:
-    """In Mpc."""
+    """The sound horizon, in Mpc."""
     return 44.5 * xp.log(9.83 / c.omega_m) / xp.sqrt(1.0 + 10.0 * c.omega_b**0.75)
 
 

@@ -1,4 +1,4 @@
-"""Cosmological parameters as people have them, and how each becomes any other.
+"""Cosmological parameters by their many names, and the conversions between them.
 
 A cosmology is eleven quantities, most of which go by several names:
 
@@ -9,7 +9,7 @@ A cosmology is eleven quantities, most of which go by several names:
     amplitude     sigma_8 of total matter, S8 = sigma_8·√(Omega_m / 0.3), A_s, or ln(10¹⁰·A_s)
     n_s, w_0, w_a, N_eff, alpha_s, Omega_k
 
-`log_T_AGN`, the strength of baryonic feedback, may come with them, but is no part of a cosmology.
+`log_T_AGN`, the strength of baryonic feedback, may come with them, but is not part of one.
 """
 
 import functools
@@ -97,7 +97,7 @@ def units_of(names: Iterable[str]) -> dict[str, str]:
 
 
 def by_quantity(names: Iterable[str]) -> dict[str, str]:
-    """Which of these names gives each quantity. Those that are not cosmological are passed over."""
+    """Which of these names gives each quantity. Those that are not cosmological are ignored."""
     found: dict[str, str] = {}
     for name in names:
         if meant := standard(name):
@@ -131,7 +131,9 @@ class Cosmology(NamedTuple):
 
     @classmethod
     def of(cls, values: Mapping[str, Numeric | float], xp: ArrayModule) -> "Cosmology":
-        """From one value for each quantity, by any of its names. Other names are passed over.
+        """A cosmology from one value for each quantity, by any of its names.
+
+        Other names are ignored.
 
         N_eff, alpha_s and Omega_k have their defaults unless they are given.
         """
@@ -154,7 +156,7 @@ class Cosmology(NamedTuple):
         return cls._make([*(given[field] for field in cls._fields[:-1]), by_sigma_8])
 
     def broadcast(self, xp: ArrayModule) -> "Cosmology":
-        """The same, with every array of one shape."""
+        """This cosmology, with all its arrays broadcast to one shape."""
         arrays, by_sigma_8 = self[:-1], self.by_sigma_8
         zero = xp.zeros(np.broadcast_shapes(*{array.shape for array in arrays}))
         return Cosmology._make([*(array + zero for array in arrays), by_sigma_8])
@@ -176,7 +178,7 @@ class Cosmology(NamedTuple):
         return today * xp.exp(-3.0 * exponent)
 
     def value(self, name: str, xp: ArrayModule) -> Numeric:
-        """A parameter by its standard name. An amplitude must be of the sort that this one is."""
+        """A parameter by its standard name. It cannot convert between sigma_8 and A_s."""
         if name.startswith("Omega") and name != "Omega_k":
             return self.value(name.lower(), xp) / self.h**2
         match name:
@@ -196,5 +198,5 @@ class Cosmology(NamedTuple):
 
 
 def is_sigma_8(name: str) -> bool:
-    """Whether a name of the amplitude measures it today, and not in the early universe."""
+    """Whether the name of an amplitude is sigma_8 or S8, and not A_s or its logarithm."""
     return standard(name) in ("sigma_8", "S8")

@@ -140,7 +140,7 @@ def _growth(c: Cosmology, z: Numeric, xp: ArrayModule) -> Numeric:
 
 
 def background_of(c: Cosmology, z: Numeric, xp: ArrayModule) -> Background:
-    """For cosmologies whose fields have the shape (..., 1), and redshifts that fit the `...`."""
+    """The background of cosmologies whose fields are (..., 1), at z that broadcast with `...`."""
     a = 1.0 / (1.0 + z)
     with jax.default_matmul_precision("highest"):
         distance = _comoving_distance(c, z, xp)
@@ -149,7 +149,7 @@ def background_of(c: Cosmology, z: Numeric, xp: ArrayModule) -> Background:
 
 
 def named_values(params: Params) -> dict[str, Numeric]:
-    """The cosmological parameters among some that a user gives, checked by name and for slips."""
+    """Pick a user's cosmological parameters, and check their names and for mistakes of units."""
     columns = columns_of(params, NAMES)
     if columns is None:
         columns = inputs.by_name(inputs.parameters(params, NAMES), NAMES)
@@ -167,7 +167,7 @@ def named_values(params: Params) -> dict[str, Numeric]:
     for name, value in known.items():
         if (bad := ~np.isfinite(value)).any():
             raise row_error(bad, f"{name} = {value[bad][0]:g}", " is not finite", name=name)
-    # An omega_m of 0.3 is no evident slip here, as it would be beside an emulator's range.
+    # An omega_m of 0.3 is allowed here, since there is no emulator's range to compare it with.
     if slip := mistyped({name: v for name, v in known.items() if name != stated["matter"]}):
         where, subject, guess = slip
         raise row_error(where, subject, " is implausible", advice=guess, is_guess=True)
@@ -175,7 +175,7 @@ def named_values(params: Params) -> dict[str, Numeric]:
 
 
 def completed(values: Mapping[str, Numeric | float], xp: ArrayModule) -> Cosmology:
-    """With the defaults for what is not given. Its fields have the shape (..., 1)."""
+    """The cosmology, with defaults for what is not given. Its fields have the shape (..., 1)."""
     stated, defaults = by_quantity(values), {"omega_b": 0.0, **_UNUSED, **DEFAULTS}
     lacking = {name: v for name, v in defaults.items() if QUANTITY_OF[name] not in stated}
     columns = {name: xp.asarray(v, float)[..., None] for name, v in {**lacking, **values}.items()}

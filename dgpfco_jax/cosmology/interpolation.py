@@ -87,7 +87,7 @@ class Stencil(NamedTuple):
 
     @classmethod
     def of(cls, nodes: Float[Numeric, " node"], at: Numeric, xp: ArrayModule) -> "Stencil":
-        """For points of shape (n,) or (..., n)."""
+        """The stencil that interpolates from the nodes to points of shape (n,) or (..., n)."""
         cell, (start, end, left, right) = hermite(nodes, at, xp)
         index = [xp.maximum(cell - 1, 0), cell, cell + 1, xp.minimum(cell + 2, nodes.size - 1)]
         before, here, after = (nodes[b] - nodes[a] for a, b in pairwise(index))
@@ -140,16 +140,16 @@ class Surface(NamedTuple):
     def of(
         cls, centre: Numeric, basis: Numeric | None, along_z: Numeric, xp: ArrayModule
     ) -> "Surface":
-        """At some redshifts. At a single one it is cut down at once, which costs a call nothing."""
+        """The table at some redshifts. At a single redshift, it is interpolated at once."""
         surface = cls(centre, basis, Interpolator(along_z))
         return surface.precomputed(xp) if along_z.ndim == 1 else surface
 
     def with_k(self, stencil: Stencil) -> "Surface":
-        """The same, to be read at some k."""
+        """This surface, with the stencil that interpolates it in k."""
         return Surface(self.centre, self.basis, Interpolator(self.remaining.along_z, stencil))
 
     def precomputed(self, xp: ArrayModule) -> "Surface":
-        """With its interpolation applied to the components, unless they would grow too large."""
+        """This surface, with its components interpolated now, unless they would grow too large."""
         centre = self.remaining(self.centre, xp)
         if self.basis is None:
             return Surface(centre, None, Interpolator(None))
@@ -161,7 +161,7 @@ class Surface(NamedTuple):
         return Surface(centre, self.remaining(self.basis[:, *new_axes], xp), Interpolator(None))
 
     def __call__(self, weights: Float[Numeric, "... component"] | None, xp: ArrayModule) -> Numeric:
-        """Its values. The weights' batch broadcasts against z."""
+        """The table for these weights, whose batch broadcasts against z."""
         basis = self.basis
         if basis is None or weights is None:
             return self.remaining(self.centre, xp)
@@ -183,7 +183,7 @@ class Grid(Part):
 
     @classmethod
     def of(cls, x: np.ndarray, redshifts: np.ndarray) -> "Grid":
-        """From ascending nodes."""
+        """The grid with these ascending nodes."""
         return cls(x, np.log1p(redshifts), spline_slopes(np.log1p(redshifts)))
 
     def along_z(self, log_z: Numeric, xp: ArrayModule) -> Float[Numeric, "... redshift"]:

@@ -9,7 +9,7 @@ from dgpfco_jax.cosmology.conventions import EV_PER_OMEGA_NU, standard
 
 # With h² between these, an Ω would be an Ωh² in range.
 _PLAUSIBLE_H_SQUARED = (0.25, 0.8)
-# Above these, and above the valid range, a value is a mistake and no extrapolation.
+# A value above these, and above the valid range, is a mistake even with `extrapolate=True`.
 _ABSURD = {
     "h": 20.0,
     "omega_m": 0.25,
@@ -19,26 +19,26 @@ _ABSURD = {
     "A_s": 1e-6,
     "sigma_8": 10.0,
 }
-# The same below these.
+# The same limits at the low end.
 _ABSURDLY_LOW = {"h": 0.05, "H0": 5.0, "ln10A_s": 1e-3}
-# The Ωh² that real cosmologies have. An Ω that is too low, and in such a range, is a slip.
+# The Ωh² of real cosmologies. An Ω that is too low, and in such a range, was meant as Ωh².
 _USUAL = {"omega_b": (0.018, 0.028), "omega_m": (0.1, 0.17), "omega_cdm": (0.08, 0.15)}
 
 
 def absurd_above(name: str, high: float) -> float:
-    """The value of a parameter beyond which not even extrapolation goes."""
+    """The highest value of a parameter that `extrapolate=True` accepts."""
     absurd = _ABSURD.get(standard(name) or "", math.inf)
     return absurd if absurd > high else math.inf
 
 
 def absurd_below(name: str, low: float) -> float:
-    """The same at the low end."""
+    """The lowest value of a parameter that `extrapolate=True` accepts."""
     absurd = _ABSURDLY_LOW.get(standard(name) or "", -math.inf)
     return absurd if absurd < low else -math.inf
 
 
 def likely_mistake(name: str, value: float, low: float, high: float) -> str | None:
-    """What a value that is out of range may have been meant as."""
+    """A sentence on what a value that is out of range was probably meant as; or `None`."""
     meant, is_absurd = standard(name) or "", value > absurd_above(name, high)
     if meant == "h" and is_absurd:
         return f"It looks like H0: h is H0 / 100 = {value / 100:g}"
@@ -64,7 +64,7 @@ def likely_mistake(name: str, value: float, low: float, high: float) -> str | No
 
 
 def mistyped(typed: Mapping[str, np.ndarray]) -> tuple[np.ndarray, str, str] | None:
-    """The first value that looks like a slip under the name that the user gave it.
+    """Find the first value that looks like another quantity than its name says.
 
     It returns where that value is, "name = value", and what it may have been meant as.
     """

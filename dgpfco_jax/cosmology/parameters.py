@@ -60,7 +60,7 @@ def standard_names(design: pd.DataFrame) -> pd.DataFrame:
 
 
 def mira_titan_cosmology(params: Float[Numeric, "... 8"], xp: ArrayModule = np) -> Cosmology:
-    """From parameters in the order of `NAMES`. Its fields have the shape (..., 1)."""
+    """The cosmology of parameters in the order of `NAMES`. Its fields have the shape (..., 1)."""
     return Cosmology.of({name: params[..., i : i + 1] for i, name in enumerate(NAMES)}, xp)
 
 
@@ -112,11 +112,11 @@ class Space(NamedTuple):
 
     @classmethod
     def restored(cls, saved: Attrs) -> "Space":
-        """From its fields as JSON holds them."""
+        """The space whose fields were saved as JSON."""
         return cls(**{field: tuple(values) for field, values in saved.items()})
 
     def rounded(self) -> "Space":
-        """The box out to round numbers, as a design that was drawn from one nearly fills it."""
+        """This box, widened to round numbers, since a design never quite fills its box."""
         low, high = zip(*map(_rounded_outwards, self.low, self.high), strict=True)
         return self._replace(low=low, high=high)
 
@@ -140,7 +140,7 @@ class Space(NamedTuple):
 
     @property
     def dark_energy(self) -> tuple[str, str]:
-        """Its names for w_0 and w_a, which a space with a joint bound has."""
+        """The space's own spellings of w_0 and w_a."""
         spelt = {standard(name): name for name in self.names}
         return spelt["w_0"], spelt["w_a"]
 
@@ -195,7 +195,7 @@ class Space(NamedTuple):
     def _cold_interval(
         self, name: str, others: Mapping[str, Numeric | float]
     ) -> tuple[Numeric | float, Numeric | float]:
-        """What the range of omega_cdm leaves to one of the three parameters that make it up."""
+        """The range of omega_m, omega_b or omega_nu that keeps omega_cdm within its bounds."""
         least: Numeric | float = self.cold[0]
         most: Numeric | float = self.cold[1]
         for other, sign in _COLD_SIGNS.items():
@@ -208,7 +208,10 @@ class Space(NamedTuple):
     def from_unit(
         self, unit: Float[np.ndarray, "*batch parameter"]
     ) -> Float[np.ndarray, "*batch parameter"]:
-        """Map the unit cube onto the valid region. A parameter spans what earlier ones leave it."""
+        """Map the unit cube onto the valid region.
+
+        Each parameter's range depends on earlier ones.
+        """
         values: dict[str, Numeric] = {}
         for name, share in zip(self.names, np.moveaxis(unit, -1, 0), strict=True):
             low, high = self.interval(name, values)
@@ -277,7 +280,7 @@ def _middle(space: Space) -> np.ndarray:
 
 @functools.cache
 def _limits(space: Space, extrapolate: bool) -> Float[np.ndarray, "2 parameter"]:
-    """The least and the greatest valid values: the box, or else all that is no evident slip."""
+    """The lowest and highest valid values: the box; or, to extrapolate, all but plain mistakes."""
     ends = np.array([space.low, space.high])
     box = ends + TOLERANCE * np.abs(ends).max(axis=0) * np.array([[-1.0], [1.0]])
     if not extrapolate:

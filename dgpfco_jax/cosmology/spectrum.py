@@ -126,7 +126,7 @@ def to_power(x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         For Mira-Titan it is f_cb²·P_cb.
 
     Raises:
-        InputError: x or y is no array of real numbers, or their last axes differ.
+        InputError: x or y is not an array of real numbers, or their last axes differ.
     """
     x, y = checks.numbers(x, "x"), checks.numbers(y, "y")
     _check_lengths(x, y)
@@ -134,7 +134,7 @@ def to_power(x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 def attrs(redshift: float, spectrum: str) -> dict[str, str | float]:
-    """What marks a suite, and its fit, as power spectra."""
+    """The `attrs` that mark a suite, and its fit, as power spectra."""
     return {
         "transform": "power",
         "redshift": redshift,

@@ -16,7 +16,10 @@ from dgpfco_jax.curves.units import rescaled
 
 
 def _without_h(source: Source, h_units: bool, h: float | None, is_ratio: bool) -> Source:
-    """In 1/Mpc and Mpc³. Quantities have their own units, and `h_units` is for plain numbers."""
+    """Convert a source to 1/Mpc and Mpc³.
+
+    `h_units` applies only to values without astropy units.
+    """
     factors = []
     length_powers = (-1, 0 if is_ratio else 3)
     for unit, power, what in zip(source.units, length_powers, ("k", "the power"), strict=True):

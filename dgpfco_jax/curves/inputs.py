@@ -16,8 +16,8 @@ from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.curves.units import in_common_units
 
-# An argument as a user gave it: an array, a nested and perhaps ragged list, a mapping, or an object
-# of pandas or xarray. Only looking at it tells which.
+# An argument as a user gave it: an array, a nested and perhaps ragged list, a mapping, or a pandas
+# or xarray object.
 UserInput: TypeAlias = Any
 
 LONE_NAME = "0"
@@ -58,7 +58,7 @@ def as_suite(
     sources, doubts = {}, []
     for i, name in enumerate(names):
         where = f"curve {str(name)!r}" if batched else None
-        # A table's runs have names. An array is taken at its word.
+        # A table's runs have names, which are checked. An array has none to check.
         runs = values[i].index if isinstance(values[i], pd.DataFrame) else None
         with about(where):
             replicates.check_replicate_names(() if runs is None else runs)
@@ -82,7 +82,7 @@ def _run_names(runs: UserInput) -> list[Hashable] | None:
 
 
 def _doubts(source: Source, labels: list[str], where: str) -> list[str]:
-    """Refuse a table's runs if they are no replicates, and return what is only suspect."""
+    """Raise if a table's runs cannot be replicates, and return warnings if they only look odd."""
     replicates.check_replicate_values(source.x, source.values, labels)
     return [f"{where}: {doubt}" for doubt in replicates.doubt_replicates(source, labels)]
 
@@ -102,7 +102,10 @@ def _depth(value: UserInput) -> int:
 
 
 def _per_curve(value: UserInput, count: int, what: str, axes: int) -> list[UserInput]:
-    """One entry a curve, from a value of at most `axes` axes that all share, or one of more."""
+    """A list with one entry for each curve.
+
+    A value of at most `axes` axes is shared by all curves.
+    """
     if value is None or _depth(value) <= axes:
         return [value] * count
     if len(value) != count:
@@ -165,7 +168,7 @@ def _from_xarray(x: UserInput, array: xr.DataArray) -> _Unpacked:
     along = x.dims[0] if isinstance(x, xr.DataArray) and x.ndim == 1 else "x"
     wanted = ["curve", "replicate", along]
     spare = [dim for dim in array.dims if dim not in wanted]
-    # From the last role to the first, one that no dimension is named for takes the last spare.
+    # Each role that no dimension is named for takes the last unused dimension, x first.
     roles: dict[str, Hashable | None] = {}
     for role, dim in (("x", along), ("replicate", "replicate"), ("curve", "curve")):
         if dim in array.dims:
@@ -254,7 +257,7 @@ def _check_one_redshift(rows: pd.DataFrame) -> None:
 
 
 def _doubt_repeats(rows: pd.DataFrame) -> list[str]:
-    """A run that holds each x twice may be two curves, which a column of another name labels."""
+    """Warn if a run holds each x twice, and another column suggests that they are two curves."""
     others = [column for column in rows.columns if column not in LONG_COLUMNS]
     if not others or "replicate" not in rows or not rows.duplicated(["replicate", "x"]).any():
         return []

@@ -1,4 +1,4 @@
-"""Tell replicates from what merely lies beside them in a table or a folder.
+"""Check that the columns of a table, or the files of a folder, really are replicates.
 
 Every reader of tables makes the same three checks. The names must not say that a column is
 something else. No column may be a constant or a count. And the runs must not fall into groups that
@@ -23,7 +23,7 @@ _NO_REPLICATE = re.compile(
     re.I,
 )
 _SD_ADVICE = "If it is the noise's sd, name the columns x, y and sd; otherwise remove it"
-_GROUP_ADVICE = "Leave out what is no run of this curve, or give it a curve or a source of its own"
+_GROUP_ADVICE = "Remove any that are not runs of this curve, or put them in another curve or source"
 
 # Fewer values could look constant, whole or one-sided by chance.
 _MIN_POINTS = 8
@@ -36,7 +36,8 @@ _UNLIKE = 0.25
 # `test_correlated_noise_raises_no_alarm` check them.
 # A difference is large beyond this many times its own roughness, or a known sd.
 _FAR = 10.0
-# It must also reach this share of the difference's 90th percentile, so that slight dips are none.
+# It must also reach this share of the difference's 90th percentile, so that slight dips do not
+# count.
 _SLIGHT = 0.1
 # Two runs are apart if the difference is large at this share of their points,
 _SHARE_APART = 0.25
@@ -51,13 +52,12 @@ _SEVERAL = 4
 def check_replicate_names(names: Iterable[object], advice: str = _SD_ADVICE) -> None:
     """Refuse columns that would be averaged as replicates, but are named as something else."""
     words = {str(name): set(_NO_REPLICATE.findall(str(name).lower())) for name in names}
-    # A word that every name has is the quantity's own.
+    # A word that is in every column's name is the name of the measured quantity.
     common = set.intersection(*words.values()) if words else set()
     for label, found in words.items():
         if found - common:
             raise InputError(
-                f"column {label!r} would be averaged as a replicate, but its name says "
-                f"that it is none. {advice}"
+                f"the column {label!r} does not look like a replicate, by its name. {advice}"
             )
 
 
@@ -67,7 +67,7 @@ def check_replicate_values(
     labels: Sequence[str],
     advice: str = "Remove it",
 ) -> None:
-    """Refuse a constant or a count among runs. The values are as written, before any transform."""
+    """Refuse a run that is a constant or a count. Values are checked before any transform."""
     if len(values) < 2:
         return
     values = values[:, np.argsort(x, kind="stable")]
@@ -90,7 +90,7 @@ def check_replicate_values(
 def _is_count(
     whole: Float[np.ndarray, " point"], measured: Float[np.ndarray, "replicate point"]
 ) -> bool:
-    """Whether some whole numbers rise, and are no rounded run like the `measured` ones."""
+    """Whether a column is a rising count, and not a rounded run like the `measured` ones."""
     shared = np.isfinite(whole) & np.isfinite(measured).any(axis=0)
     if shared.sum() < _MIN_POINTS:
         return False
@@ -143,7 +143,7 @@ def _lack_a_majority(groups: list[list[int]]) -> bool:
 def doubt_replicates(
     source: Source, labels: Sequence[str], advice: str = _GROUP_ADVICE, noiseless: bool = False
 ) -> list[str]:
-    """What is suspect about a source's runs: one sentence, or none.
+    """A warning that a source's runs may not be replicates, in a list; or an empty list.
 
     Noise may move a whole run, so groups that stay apart are only suspect. They are refused where
     the noise is known and cannot explain them, or where the runs are `noiseless`.
@@ -162,7 +162,7 @@ def doubt_replicates(
     named = listing((f"({listing((labels[i] for i in sorted(g)), 3)})" for g in groups), 4)
     doubt = (
         f"its runs would be averaged as replicates, but fall into {len(groups)} groups that differ "
-        f"by far more than their own roughness: {named}. {advice}"
+        f"by far more than the noise along each run: {named}. {advice}"
     )
     known_sd = None if source.sd is None else float(np.nanmedian(source.sd))
     if (
@@ -175,7 +175,7 @@ def doubt_replicates(
 
 
 def warn_of(doubts: Sequence[str]) -> None:
-    """Give the first of some doubts of one kind, and count the rest."""
+    """Give the first of some warnings of one kind, and say how many more there are."""
     if doubts:
         more = f". The same holds for {len(doubts) - 1} more" if len(doubts) > 1 else ""
         warnings.warn(doubts[0] + more, FitWarning, stacklevel=2)

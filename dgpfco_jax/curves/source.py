@@ -1,4 +1,4 @@
-"""One source of information on a curve."""
+"""`Source`: the runs of one kind that measure a curve."""
 
 from collections.abc import Iterable
 from typing import Literal, TypeAlias
@@ -148,7 +148,7 @@ class Source:
             )
 
     def _check_flat_runs(self) -> None:
-        """A run without noise, among others that vary, is a count or a fill value."""
+        """Refuse a constant run among others that vary, since it is a count or a fill value."""
         used = self.used
         spread = np.ma.array(self.values, mask=~used).ptp(axis=1).filled(0.0)
         long_enough = used.sum(axis=1) >= max(_MIN_FLAT_POINTS, self.inside.sum() / 2)
@@ -157,7 +157,7 @@ class Source:
             run = flat.argmax()
             raise InputError(
                 f"replicate {run} is {self.values[run, used[run]][0]:g} throughout, unlike the "
-                "others. Remove it if it is no run, or mark it missing with NaN"
+                "others. Remove it if it is not a run, or mark it missing with NaN"
             )
 
     def _positive(self, given: ArrayLike, what: str) -> Float[np.ndarray, "replicate n"]:

@@ -1,4 +1,4 @@
-"""What lets an emulator state its arithmetic once, and run it in NumPy or in any JAX program.
+"""Tools for writing an emulator's arithmetic once, and running it in NumPy or in JAX.
 
 The arithmetic is written for an array module `xp`. NumPy inputs run it in NumPy, so that they start
 no backend and compile nothing. JAX inputs run it compiled. Three things need care there:
@@ -52,7 +52,7 @@ class Part(eqx.Module):
 
 
 def _once(function: Callable[[Any], Tree]) -> Callable[[Any], Tree]:
-    """Keep a function's value for each module, while that lives.
+    """Cache a function's value for each module, for as long as the module lives.
 
     It is kept outside the module, since Equinox would make an attribute part of its tree.
     """
@@ -68,7 +68,10 @@ def _once(function: Callable[[Any], Tree]) -> Callable[[Any], Tree]:
 
 
 def once_in_numpy(method: Callable[[Any, ArrayModule], Tree]) -> Callable[..., Tree]:
-    """Keep what a part's method derives from its arrays alone. In JAX, the compiler does so."""
+    """Cache the result of a method that depends only on the part's arrays.
+
+    Under JAX nothing is cached, since the compiler folds constants.
+    """
     in_numpy = _once(lambda part: method(part, np))
 
     @functools.wraps(method)
@@ -96,7 +99,7 @@ class Float64Module(eqx.Module, Generic[Model]):
 
     @property
     def core(self) -> Model:
-        """The model in NumPy's float64, for saving and plotting. This is no part of the API."""
+        """The model in NumPy's float64, for saving and plotting. This is not part of the API."""
         return self.model if _is_plain(self) else _corrected(self.model, _corrections(self), np)
 
 
@@ -256,7 +259,7 @@ def _batch(
 
 
 def _of_marked(function: Flat, others: Sequence[Tree], marks: Sequence[bool]) -> Flat:
-    """The function of its marked arguments alone. The others are given here, in order."""
+    """The function, with its unmarked arguments fixed at the given values, in order."""
 
     def partial(*marked: Array) -> list[Array]:
         given, fixed = iter(marked), iter(others)

@@ -52,7 +52,7 @@ class Baseline:
         points: int,
         log: bool,
     ) -> "Baseline":
-        """Find how the function is called, by trying each way on some runs, and on one of them."""
+        """Find how the function takes its parameters, by trying each way on the design."""
         if not callable(function):
             raise InputError(
                 "baseline must be a function of the parameters, or an Emulator, not a "
@@ -77,7 +77,7 @@ class Baseline:
 
     @in_float64
     def on_rows(self, rows: Float[Numeric, "run parameter"], xp: ArrayModule) -> Numeric:
-        """Its curves."""
+        """The function's curves at each row of parameters."""
 
         def call(values: Numeric) -> Numeric:
             named = {name: values[..., i] for i, name in enumerate(self.names)}
@@ -90,7 +90,7 @@ class Baseline:
         return np.array([call(row) for row in rows]) if xp is np else jax.vmap(call)(rows)
 
     def finite(self, rows: Float[np.ndarray, "run parameter"]) -> Float[np.ndarray, "run point"]:
-        """Its curves, for training."""
+        """The function's curves at the training runs, which must be finite."""
         what = "the log of the baseline" if self.log else "the baseline"
         return checks.finite(self.on_rows(rows, np), f"{what}, on axes (run, x),")
 
@@ -118,6 +118,6 @@ class Baseline:
 
     @property
     def stands_in_well(self) -> bool:
-        """Whether that is too small to matter."""
+        """Whether the stand-in's error is too small to matter."""
         spread = np.sqrt(np.mean(np.sum(self.stand_in.basis**2, axis=0)))
         return bool(self.stand_in_error <= _NEGLIGIBLE * spread)

@@ -44,13 +44,13 @@ class TrainingSet(NamedTuple):
     replicate_errors: Float[np.ndarray, "sample point"] | None = None
 
     def take(self, rows: np.ndarray) -> "TrainingSet":
-        """Some of the runs."""
+        """The training set of the runs at `rows`."""
         return self._replace(
             design=self.design.iloc[rows], curves=self.curves[rows], sd=self.sd[rows]
         )
 
     def logarithm(self) -> "TrainingSet":
-        """With the natural logarithm of its curves."""
+        """This training set, with the natural logarithm of its curves."""
         if (bad := self.curves <= 0).any():
             run, point = np.argwhere(bad)[0]
             raise InputError(
@@ -154,7 +154,7 @@ def _labels(given: Design, beside: Curves) -> list[str] | None:
 
 
 def _comparable(rows: list[str], names: list[str]) -> bool:
-    """Whether two lists of labels are meant to match. Mere row numbers need not."""
+    """Whether two lists of labels should match. Plain row numbers need not."""
     numbered = all(map(str.isdigit, rows)) or all(map(str.isdigit, names))
     return bool(set(rows) & set(names)) or not numbered
 
@@ -187,7 +187,10 @@ def matched_design(params: Design, curves: Curves) -> pd.DataFrame:
 
 
 def _means_of_replicates(curves: Curves) -> tuple[Curves, Means | None]:
-    """Curves on axes (run, replicate, x) as their means, with any labels. Others as they are."""
+    """Average curves on axes (run, replicate, x) over their replicates.
+
+    Other curves are unchanged.
+    """
     if isinstance(curves, Result | pd.DataFrame):
         return curves, None
     if isinstance(curves, xr.DataArray) and curves.ndim == 3:
@@ -216,21 +219,24 @@ def training_set(
     skip_failed: bool,
     costly_x: np.ndarray | None = None,
 ) -> TrainingSet:
-    """From what `Emulator.fit` accepts, gaps and all. A cheaper set may have the costly grid."""
+    """Check the arguments of `Emulator.fit`, and gather them.
+
+    The curves may still have gaps. A cheaper set with no x takes the grid of the costly runs.
+    """
     if isinstance(params, Result) and curves is None:
         params, curves = design_of(params), params
     if curves is None:
         raise InputError("give the parameters and the curves, or one fit that has a design")
     curves, means = _means_of_replicates(curves)
     if means is not None and sd is not None:
-        raise InputError("replicates bring their own sd; to give another, pass their means")
+        raise InputError("the sd is estimated from the replicates; to give one, pass their means")
     sd, errors = (sd, None) if means is None else (means.sd, means.errors)
     params, design_units = design_frame(params)
     curves = _as_frame(curves)
     x = None if x is None else np.atleast_1d(checks.finite(x, "x"))
     if isinstance(curves, Result):
         if sd is not None:
-            raise InputError("a fit brings its own sd; to give another, pass the fit's mean")
+            raise InputError("a fit already has an sd; to give another, pass the fit's mean")
         design = matched_design(params, curves)
         names = usable([curves], skip_failed)
         enough(len(names))

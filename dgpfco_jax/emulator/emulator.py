@@ -1,4 +1,4 @@
-"""The emulator of any curves over any design."""
+"""`Emulator`: predict any curves, such as a simulator's output, from their parameters."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -26,11 +26,11 @@ from dgpfco_jax.emulator.multifidelity.levels import Cheaper, Levels, Runs
 from dgpfco_jax.emulator.multifidelity.model import MultiFidelity
 from dgpfco_jax.emulator.training import Options, Preset
 
-# What a fit says of its curves holds for the predictions too.
+# The labels of a fit that an emulator of it keeps.
 _KEPT_ATTRS = ("transform", "spectrum", "redshift", "x_label", "y_label")
 # An emulator is poor if its leave-one-out error is more than this share of the curves' spread.
 _POOR = 0.5
-# With fewer runs than this, most that are left out are extrapolated to, and that error misleads.
+# With fewer runs, most left-out runs need extrapolation, so that error would mislead.
 _RUNS_TO_JUDGE = 10
 
 
@@ -137,7 +137,7 @@ class Emulator(Described, Float64Module[CurveModel]):
 
     @property
     def attrs(self) -> dict[str, str]:
-        """What the curves are, if it was trained on a fit: `x_label`, `y_label` and the like."""
+        """The labels of the fit that it was trained on, if any: `x_label`, `y_label` and so on."""
         return dict(self._attrs)
 
     @property

@@ -18,7 +18,7 @@ from dgpfco_jax.emulator.labels import Columns, Params, columns_of, is_ordered
 
 # Checked parameters: a (..., p) array; or, if they were named, p arrays that broadcast together.
 Checked: TypeAlias = Numeric | list[Numeric]
-# A whole number. A JAX random key in its place is taken as that.
+# A whole number. A JAX random key that is passed in its place is used as `key`.
 Seed: TypeAlias = int | jax.Array
 
 
@@ -32,7 +32,7 @@ def array(value: checks.Numbers, what: str) -> Numeric:
 
 
 def name_faults(given: Sequence[str], unknown: Sequence[str], missing: Sequence[str]) -> InputError:
-    """The error for names that are not the `given` ones."""
+    """The error that says which parameter names are missing or unknown."""
     faults = {"unknown": unknown, "missing": missing}
     found = [f"{kind} parameters: {listing(which)}" for kind, which in faults.items() if which]
     confused = {name.lower() for name in unknown} & {name.lower() for name in missing}

@@ -10,7 +10,7 @@ from jaxtyping import Float
 # A jump must have this many runs on each side, and explain this share of the sum of squares that
 # the Gaussian process leaves.
 _LEAST_SIDE, _LEAST_SHARE = 10, 0.1
-# By chance the best of all places explains less than this many runs' worth.
+# By chance, the best place for a jump explains less of the sum of squares than this many runs have.
 _CHANCE_RUNS = 25.0
 # The step is a tanh, whose argument is this at the runs on either side of it.
 _STEEPNESS = 3.0

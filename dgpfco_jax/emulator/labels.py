@@ -1,4 +1,4 @@
-"""Find the names in whatever names its values, so that nothing labelled is read by position."""
+"""Read parameter names from any labelled container, so that none is read by position."""
 
 import dataclasses
 import types
@@ -88,6 +88,6 @@ def columns_of(params: Params, names: Collection[str] = ()) -> Columns | None:
 
 
 def is_ordered(params: Params) -> bool:
-    """Whether something with names is also an array, whose order may be what its maker meant."""
+    """Whether a labelled container is also an array, so that it could be read by position."""
     row = params[0] if isinstance(params, list) and params else params
     return isinstance(row, tuple | xr.DataArray)

@@ -50,7 +50,10 @@ class CurveModel(Part):
         options: Options,
         log: bool,
     ) -> "CurveModel":
-        """From checked runs, and a function or another emulator's `as_baseline_of`."""
+        """Train on checked runs.
+
+        The baseline is a function, or another emulator's `as_baseline_of`.
+        """
         high = levels.high
         curves, sd = without_gaps(high.design.to_numpy(), high.curves, high.sd, options.seed)
         levels = levels._replace(high=high._replace(curves=curves, sd=sd))
@@ -87,7 +90,7 @@ class CurveModel(Part):
         return float(np.sqrt(max(error - noise, 0.0) / max(spread - noise, _LEAST_SIGNAL * spread)))
 
     def as_baseline_of(self, runs: TrainingSet, names: Sequence[str]) -> MultiFidelity:
-        """Its terms, whose parameters are `names`, with the parameters and grid of other runs."""
+        """This model as a baseline for other runs: in their order of parameters, on their grid."""
         theirs = list(runs.design)
         if all(map(str.isdigit, names)) and len(names) == len(theirs):
             names = theirs
@@ -103,7 +106,7 @@ class CurveModel(Part):
         return MultiFidelity(tuple(terms), np.zeros((0, runs.x.size)))
 
     def standing_in(self) -> "CurveModel":
-        """The same, with a stand-in for any function."""
+        """This model, with its baseline function replaced by an emulator of that function."""
         if self.baseline is None:
             return self
         stand_in = self.baseline.stand_in.times(self.gp.scale_factors[0])
@@ -141,7 +144,10 @@ class CurveModel(Part):
         return self.gp.scale_factors[0] * curves.reshape(*rows.shape[:-1], -1)
 
     def _nan_if_unknown(self, rows: Numeric, values: Numeric, xp: ArrayModule) -> Numeric:
-        """NaN where a parameter that never varied has another value, as only a traced one can."""
+        """Give NaN where a parameter that was constant in training has another value.
+
+        Only a traced value gets here, since any other has already raised.
+        """
         known = (self.high > self.low) | (xp.abs(rows - self.low) <= TOLERANCE * xp.abs(self.low))
         valid, given = xp.all(known, axis=-1, keepdims=True), xp.sum(rows, axis=-1, keepdims=True)
         return nan_unless(valid, values, given, xp)
@@ -173,7 +179,7 @@ class CurveModel(Part):
         return [self._nan_if_unknown(rows, values, xp) for values in self.unchecked(rows, xp)]
 
     def covariance(self, xp: ArrayModule, params: Checked) -> list[Numeric]:
-        """That of each predicted curve."""
+        """The covariance of each predicted curve."""
         rows = inputs.stacked(params, xp)
         cov = curve_covariance(self.gp.mode_sds(rows, xp), self.gp.error_modes(xp), xp)
         if self.log:

@@ -129,7 +129,7 @@ class PcaGp(Part):
         return len(self.basis) + len(self.rest)
 
     def facts(self) -> dict[str, str]:
-        """Its size, for a repr."""
+        """The numbers of runs and of components, for a repr."""
         return {"training curves": str(len(self.design)), "components": str(len(self.basis))}
 
     @property
@@ -147,7 +147,7 @@ class PcaGp(Part):
 
     @once_in_numpy
     def _design_terms(self, xp: ArrayModule) -> tuple[Numeric, Numeric]:
-        """Of Σ rate·(u − design)², multiplied out: what multiplies u, and what is free of it."""
+        """Expand Σ rate·(u − design)² into the coefficient of u, and the term without u."""
         return -2.0 * (self.rates * self.design).T, self.design**2 @ self.rates[0]
 
     def _shared_distances(
@@ -197,7 +197,7 @@ class PcaGp(Part):
         return self.amplitude * near + linear + process.OFFSET
 
     def whiten_of_exact_runs(self) -> Float[np.ndarray, "process run run"]:
-        """`whiten`, worked out again. That needs runs that were given no sd."""
+        """Compute `whiten` again. This is possible only if the runs were given no sd."""
         covariances = np.moveaxis(np.asarray(self._covariances(self.design, np)), -1, 0)
         own = np.asarray(self.scatter + process.jitter(self.amplitude))[:, None, None]
         return np.array(list(map(whitening, covariances + own * np.eye(len(self.design)))))
@@ -232,20 +232,20 @@ class PcaGp(Part):
         return xp.concatenate([self.basis, self.rest]) * self.calibration
 
     def mapped(self, move: Callable[[np.ndarray], np.ndarray]) -> "PcaGp":
-        """On another grid, given a linear function of values on the last axis."""
+        """This emulator on another grid. `move` is a linear function of values on the last axis."""
         moved = {
             name: move(getattr(self, name)) for name in ("centre", "basis", "rest", "calibration")
         }
         return PcaGp.restored(self.arrays() | moved, self.kernel)
 
     def times(self, factor: Float[Numeric, " point"]) -> "PcaGp":
-        """With its curves, and so their errors, multiplied by a factor at each point."""
+        """This emulator, with its curves and their errors multiplied by a factor at each point."""
         return dataclasses.replace(
             self, centre=self.centre * factor, basis=self.basis * factor, rest=self.rest * factor
         )
 
     def widened(self, columns: Int[np.ndarray, " input"], width: int) -> "PcaGp":
-        """For `width` inputs, among which its own are these columns. It ignores the others."""
+        """This emulator as a function of `width` inputs, of which it uses only these columns."""
         spread_out = np.eye(width)[columns]
         wide = {name: getattr(self, name) @ spread_out for name in ("low", "high")}
         if self.jump is not None:
@@ -262,7 +262,10 @@ class PcaGp(Part):
         return np.asarray((self.dual / np.sum(self.whiten**2, axis=1)).T @ self.basis)
 
     def mean_only(self) -> "PcaGp":
-        """A far smaller copy, for `weights` alone. `rest` holds the leave-one-out RMS error."""
+        """A far smaller copy that gives only means.
+
+        Its `rest` is one row: the leave-one-out RMS error.
+        """
         squares = np.mean(self.left_out_errors() ** 2, axis=0) + np.sum(self.rest**2, axis=0)
         return dataclasses.replace(self, whiten=self.whiten[:, :0], rest=np.sqrt(squares)[None])
 

@@ -21,7 +21,7 @@ _FEW_RUNS, _PASSES = 200, 3
 
 
 def _units(inputs: np.ndarray, curves: Float[np.ndarray, "run part point"]) -> np.ndarray:
-    """At each point, the size of what a linear function of the inputs leaves."""
+    """The unit of each point: the size there of the residuals from a linear fit in the inputs."""
     left = (curves - curves.mean(axis=0)).reshape(len(curves), -1)
     plane = inputs - inputs.mean(axis=0)
     if len(plane) > 2 * plane.shape[1]:
@@ -61,7 +61,7 @@ class Pilot(NamedTuple):
         return cls(min(found, key=lambda gp: np.abs(gp.left_out_errors()).mean()), unit)
 
     def mean(self, inputs: Float[np.ndarray, "run input"]) -> Float[np.ndarray, "run cell"]:
-        """Its prediction."""
+        """The predicted curves, in their own units."""
         return np.asarray(self.gp.mean(inputs, np) * self.unit)
 
     @property
@@ -71,7 +71,7 @@ class Pilot(NamedTuple):
 
     @property
     def log_rates(self) -> Float[np.ndarray, " feature"]:
-        """Those of its kernel."""
+        """The logarithms of the kernel's rates."""
         return np.log(np.asarray(self.gp.rates[0]) + np.finfo(float).tiny)
 
     @property
@@ -82,5 +82,5 @@ class Pilot(NamedTuple):
 
     @property
     def usual_error(self) -> Float[np.ndarray, " cell"]:
-        """A robust sd of those errors. The few runs at a design's edges would swamp an RMS."""
+        """A robust sd of the leave-one-out errors. An RMS would be set by the design's edges."""
         return SD_PER_MEDIAN * np.median(np.abs(self.gp.left_out_errors()), axis=0) * self.unit

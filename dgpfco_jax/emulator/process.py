@@ -41,7 +41,7 @@ _MOMENTUM, _SQUARES_MOMENTUM = 0.7, 0.9
 # The largest sd with which a random start is scattered about the prior's mean.
 _START_SD = 1.5
 
-# More inputs than this mostly say the same, as theory's do, so each starts from a lower log rate.
+# Beyond this many, inputs are mostly redundant, as theory's are, so each starts at a lower rate.
 MANY_INPUTS, _RATE_OF_MANY = 14, -3.5
 # The mean and sd of each log hyperparameter. They are weak, and matter only with few runs.
 _PRIORS = {
@@ -68,7 +68,7 @@ _PRIORS = {
         "noise": (-100.0, 0.0),
     },
 }
-# What cheaper runs leave of a few costly ones is taken for scatter, until they show otherwise.
+# With few high-fidelity runs, the prior expects their discrepancy to be mostly scatter.
 _SCEPTICAL = {"amplitude": (-1.0, 2.0), "trend": (-3.0, 2.5), "nugget": (-1.0, 2.5)}
 # The prior sd of each input's curvature. benchmarks/ensembles.py checks it.
 _CURVATURE_SD = 1.0
@@ -96,7 +96,7 @@ def warped(
 
 
 def jitter(amplitude: Numeric) -> Numeric:
-    """What is added to the diagonal, so that two runs at one point can be factorised."""
+    """The variance added to the diagonal, so that two runs at one point can be factorised."""
     return _JITTER * (1.0 + amplitude)
 
 
@@ -176,7 +176,7 @@ class Prior(NamedTuple):
         return cls(WeightProcess(**means), WeightProcess(**sds))
 
     def with_warp(self) -> "Prior":
-        """The same, for a process that warps its inputs."""
+        """This prior, with one on the curvature of each input's warp added."""
         straight = np.zeros(self.mean.rates.shape)
         return Prior(
             self.mean._replace(curvature=straight),
@@ -202,7 +202,7 @@ class Prior(NamedTuple):
 
 
 def _padded(values: np.ndarray, *multiples: int) -> np.ndarray:
-    """With zeros at the end of each axis, up to a multiple of its size."""
+    """Pad each axis with zeros, up to a multiple of the size that is given for it."""
     return np.pad(
         values, [(0, -size % by) for size, by in zip(values.shape, multiples, strict=False)]
     )

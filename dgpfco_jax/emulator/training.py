@@ -73,13 +73,16 @@ class Options(NamedTuple):
     def checked(
         cls, preset: Preset, components: int | None, seed: int, progress: bool
     ) -> "Options":
-        """From the arguments of `Emulator.fit`."""
+        """Check these arguments of `Emulator.fit`."""
         checks.one_of(preset, "preset", (None, "paper"))
         components = None if components is None else checks.whole(components, "components", 1)
         return cls(preset or "matern", components, checks.whole(seed, "seed", 0), progress)
 
     def for_a_fold(self) -> "Options":
-        """A curve that is left out shares the common error, which so cancels in the comparison."""
+        """The options for cross-validation, which leaves out the error that all curves share.
+
+        That error cancels between a prediction and a left-out curve.
+        """
         return self._replace(progress=False, common_error=False)
 
 
@@ -120,7 +123,7 @@ def _processes(
     options: Options,
     prior: Prior,
 ) -> list[tuple[float, WeightProcess]]:
-    """The best of several starts for each process, after its loss."""
+    """Train each process from several starts, and return the best loss and hyperparameters."""
     random = np.random.default_rng(options.seed)
     most = _SHARED_TRAINING_RUNS if options.shared and not options.quick else _TRAINING_RUNS
     rows = np.sort(random.permutation(len(design))[:most])
@@ -167,7 +170,7 @@ def _with_signal(losses: list[float], runs: int) -> Int[np.ndarray, " component"
 
 
 def _free_rates(design: Float[np.ndarray, "run input"], varied: int) -> int:
-    """How many rates are in effect fitted. Many inputs, as theory's, may depend on a few."""
+    """The effective number of fitted rates. Many inputs, such as theory's, may depend on a few."""
     if varied <= process.MANY_INPUTS:
         return varied
     spreads = np.linalg.svd(design - design.mean(axis=0), compute_uv=False)

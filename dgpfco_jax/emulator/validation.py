@@ -30,7 +30,7 @@ from dgpfco_jax.emulator.multifidelity.levels import Cheaper, Levels
 from dgpfco_jax.emulator.training import NORMAL_95, Options, Preset
 from dgpfco_jax.posterior.result import Result
 
-# From the runs to train on, and a design, to the mean and sd there, shaped like those runs' curves.
+# A function that trains on some runs, and returns the mean and sd at a design.
 Predictor = Callable[[Levels, pd.DataFrame], tuple[Numeric, Numeric]]
 
 
@@ -93,7 +93,7 @@ class Validation(Described):
 
 
 def compared(runs: TrainingSet, mean: Numeric, sd: Numeric) -> Validation:
-    """Predictions against the runs that they are of."""
+    """Compare predictions with the runs that they predict."""
     names = list(runs.design.index)
     sd = sd if runs.replicate_errors is None else np.hypot(sd, runs.sd)
     return Validation(names, runs.x, np.asarray(mean) - runs.curves, np.asarray(sd), runs.attrs)
@@ -171,7 +171,7 @@ def cross_validate(
     """Cross-validate `Emulator.fit`. Everything is trained afresh for each fold.
 
     Args:
-        params, curves, x, sd, cheaper, baseline: as there.
+        params, curves, x, sd, cheaper, baseline: as in `Emulator.fit`.
         preset, components, skip_failed, robust, log, seed, progress: likewise.
         folds: row i is in fold i mod `folds`, and is left out of the cheaper sets too.
 

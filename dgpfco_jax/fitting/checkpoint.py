@@ -1,4 +1,4 @@
-"""Finished curves on disk, each under a fingerprint of everything that decided it."""
+"""Finished curves on disk, each under a hash of its data, the settings and the code."""
 
 import hashlib
 import re
@@ -25,7 +25,7 @@ class Checkpoint:
     def __init__(self, folder: PathLike | None, settings: Tree) -> None:
         self._folder = None if folder is None else writable_folder(folder)
         self._settings = settings
-        # Other code, or another JAX, may draw otherwise.
+        # Another version of this package or of JAX may give other draws.
         self._code = None if folder is None else f"{source_digest()} {jax.__version__}"
 
     def _file(self, folder: Path, name: str, curve: StandardisedCurve) -> Path:

@@ -119,7 +119,7 @@ def fit(
         solver: "sequential" is the O(n) filter that suits a CPU, and "parallel" its form for an
             accelerator. "auto" takes the one for the device. "dense" factorises, as all of them do
             for a noise that is given as a matrix.
-        chunk_size: curves in flight on each core or device. The default suits the device.
+        chunk_size: how many curves each core or device samples at once. The default suits it.
         checkpoint: a folder that keeps finished curves, so that an interrupted fit resumes.
         progress: show a bar when the work is long.
 

@@ -27,7 +27,7 @@ class LostProcessError(ConnectionError):
 
 @contextlib.contextmanager
 def alone() -> Iterator[None]:
-    """Inside, this process fits every curve itself, and waits for no other."""
+    """Within this block, the process fits every curve itself and waits for no other."""
     token = _ALONE.set(True)
     try:
         yield
@@ -36,7 +36,10 @@ def alone() -> Iterator[None]:
 
 
 def _is_shared() -> bool:
-    """Without a way to gather the fits, each process makes them all."""
+    """Whether the processes share the curves.
+
+    If JAX cannot gather the fits, each makes them all.
+    """
     if _ALONE.get() or jax.process_count() == 1:
         return False
     return experimental("multihost_utils", "process_allgather") is not None
@@ -69,7 +72,7 @@ def meet() -> None:
 def leave() -> None:
     """Let process 0 end last: it is the coordinator, without which JAX aborts the others."""
     if jax.process_count() > 1 and jax.process_index() == 0:
-        # They never come to this meeting, so it ends when they have.
+        # The others never reach this barrier, so it returns once they have all exited.
         with contextlib.suppress(LostProcessError):
             meet()
 

@@ -1,4 +1,4 @@
-"""The O(n³) solver: for any noise covariance, and the oracle of the O(n) one.
+"""The O(n³) solver. It takes any noise covariance, and the O(n) solvers are tested against it.
 
 With K + Σ_ε = L·Lᵀ, the one-step errors are diag(L)·L⁻¹·y, and their variances diag(L)². The curve
 given y has the mean K·(K + Σ_ε)⁻¹·y and the covariance K − K·(K + Σ_ε)⁻¹·K.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-# Logarithms are dear, so variances are multiplied in groups first. Four keep any product of
-# variances between the nugget and 1e70 in range.
+# Logarithms are slow, so variances are multiplied in groups first. A product of four variances
+# between the nugget and 1e70 cannot overflow or underflow.
 _LOG_GROUP = 4
 
 

@@ -27,7 +27,10 @@ def _each(function: Callable[[Array], Array], values: Array) -> Array:
 
 
 def _check_known(inputs: ArrayLike, theta: ArrayLike) -> None:
-    """The filter would answer for inputs out of order, and wrongly. Traced ones cannot be seen."""
+    """Refuse inputs out of order, for which the filter would be wrong.
+
+    Traced ones are not checked.
+    """
     if np.ndim(inputs) != 1 or np.ndim(theta):
         raise InputError("a MaternProcess takes a vector of inputs, and one number for theta")
     if not is_traced(inputs):
@@ -69,7 +72,7 @@ class MaternProcess(Distribution):
         mean: a number or (n,) values.
 
     Raises:
-        InputError: the inputs are no ascending vector, theta is not one positive number, or the
+        InputError: the inputs are not an ascending vector, theta is not one positive number, or the
             noise has another shape or a negative variance. Traced values are checked for their
             shape alone. Also if JAX is not in 64-bit mode.
     """

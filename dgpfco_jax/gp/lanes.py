@@ -42,7 +42,10 @@ def sandwich(left: Array, middle: Array, right: Array) -> Array:
 
 
 def _may_be_one_kernel(arrays: list[Array]) -> bool:
-    """Before JAX 0.12, XLA aborts if it splits a large operation of such a kernel among threads."""
+    """Whether the scan may be compiled as one kernel.
+
+    Before JAX 0.12, XLA aborts if it splits a large operation of such a kernel among threads.
+    """
     per_lane = max(array.size // array.shape[-1] for array in arrays)
     lanes = max(array.shape[-1] for array in arrays)
     small = per_lane * lanes <= _UNSPLIT_VALUES

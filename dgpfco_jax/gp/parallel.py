@@ -76,7 +76,10 @@ class _Linear(NamedTuple):
 
 
 def _system(t: Vector, noise: MarkovNoise, signal: float) -> _System:
-    """For a curve of variance `signal`. Outside its band, the noise's states are zero."""
+    """The Markov system of a curve of variance `signal`, plus its noise.
+
+    Outside the noise's band, its states are zero.
+    """
     step = jnp.diff(t, append=t[-1:])
     curve = jnp.moveaxis(jnp.array(matern.transition_rows(step, jnp.exp(-step))), -1, 0)
     band, first, last = (noise.start, t.size - noise.stop), (0, noise.states), (_CURVE_STATES, 0)
@@ -128,7 +131,7 @@ def _join_linear(first: _Linear, second: _Linear) -> _Linear:
 
 
 def _before_each(join: Callable[[Tree, Tree], Tree], points: Tree, reverse: bool = False) -> Tree:
-    """For each point, all before it joined into one; or with `reverse`, all after it."""
+    """For each point, the stretch of all points before it; or with `reverse`, all after it."""
     up_to_each = jax.lax.associative_scan(join, points, reverse=reverse)
 
     def shifted(leaf: Array) -> Array:

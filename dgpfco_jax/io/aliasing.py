@@ -39,7 +39,10 @@ def _start_of_rise(
 
 
 def _nyquist(k: Float[np.ndarray, " point"], modes: Float[np.ndarray, " point"]) -> float | None:
-    """A shell's modes grow with k until it no longer fits inside the grid."""
+    """The Nyquist frequency, from the peak of the counts of modes.
+
+    A shell's count grows with k until the shell no longer fits inside the grid.
+    """
     peak = float(k[modes.argmax()])
     return peak if abs(k[-1] / (_CORNER * peak) - 1.0) < _CORNER_TOLERANCE else None
 
@@ -50,7 +53,10 @@ def find_tail(
     modes: Float[np.ndarray, " point"] | None,
     last_used: float,
 ) -> tuple[str, float] | None:
-    """What shows that a spectrum is aliased below the k `last_used`, and the k to cut it at."""
+    """Find an aliased tail that starts below `last_used`.
+
+    It returns the evidence, in words, and the k to cut at; or `None`.
+    """
     order = np.argsort(k)
     order = order[(k[order] > 0) & (power[order] > 0)]
     if order.size < _MIN_POINTS:

@@ -72,7 +72,7 @@ _KIDS_PATHS = {
     "ugriZYJHKs_photoz_SG_mask_LF_svn_309c_2Dbins_v2_goldclasses_Flag_SOM_Fid.fits",
     "SOM_cov_multiplied.asc": "data/kids/nofz/SOM_cov_multiplied.asc",
 }
-# All that can be downloaded. The further ones have no emulator of their own.
+# Everything that can be downloaded. The entries added here have no emulator of their own.
 DOWNLOADS = SUITES | {
     "goku-narrow": SUITES["goku-wide"]._replace(path=_goku_narrow_path),
     "kids-1000": PublicData(

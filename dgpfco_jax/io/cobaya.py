@@ -37,7 +37,10 @@ class CobayaTheory(EmulatorTheory):
     def get_class_options(
         cls, input_options: Mapping[str, Any] = MappingProxyType({})
     ) -> dict[str, Any]:
-        """The options' defaults. `emulator` has none, which `post` would put over a chain's own."""
+        """The options' defaults.
+
+        `emulator` has none, or Cobaya's `post` would override the chain's.
+        """
         options = super().get_class_options(input_options)
         if cls is CobayaTheory and "emulator" not in (input_options or {}):
             del options["emulator"]

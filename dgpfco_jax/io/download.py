@@ -28,9 +28,9 @@ _CHUNK_BYTES = 2**16
 # A file is given up after this many failures. The pause doubles after each.
 _ATTEMPTS = 4
 _PAUSE_SECONDS = 1.0
-# Being told to wait is no failure, until it has happened this often for one file.
+# A request to wait does not count as a failure, until it has come this often for one file.
 _MAX_WAITS = 10
-# The wait where the host names none, and the longest that is sat through.
+# The wait if the host names none, and the longest wait that is accepted.
 _DEFAULT_WAIT_SECONDS = 60.0
 _LONGEST_WAIT_SECONDS = 3600.0
 _RESUME = "Finished files are kept; run it again to resume"
@@ -69,7 +69,7 @@ def _wait_asked(reply: requests.Response) -> float | None:
 
 
 class _Pace:
-    """What the workers share: a wait that the host asks of one holds for all, as does a stop."""
+    """State that the workers share, so that a wait or a stop applies to all of them."""
 
     def __init__(self) -> None:
         self.stopped = threading.Event()
@@ -86,14 +86,14 @@ class _Pace:
             self._until = max(self._until, now + seconds)
 
     def proceed(self) -> bool:
-        """Sit out any wait, and say whether to go on."""
+        """Wait if the host has asked for that, and return whether to go on."""
         while (left := self._until - time.monotonic()) > 0 and not self.stopped.wait(left):
             pass
         return not self.stopped.is_set()
 
 
 class _DamagedError(Exception):
-    """What arrived is not the file."""
+    """The downloaded bytes do not match the checksum."""
 
 
 def _is_whole(file: Path, digest: str) -> bool:

@@ -38,7 +38,7 @@ def _multifidelity(meta: Attrs, arrays: Arrays) -> MultiFidelity:
 
 
 def pack_generic(emulator: Emulator) -> tuple[Attrs, Arrays]:
-    """A function that is its baseline gives way to an emulator of that function."""
+    """An `Emulator` as JSON and arrays. A baseline function is replaced by an emulator of it."""
     baseline = emulator.core.baseline
     if baseline is not None and not baseline.stands_in_well:
         warnings.warn(
@@ -68,7 +68,10 @@ def unpack_generic(meta: Attrs, arrays: Arrays) -> Emulator:
 
 
 def pack_power(emulator: PowerEmulator) -> tuple[Attrs, Arrays]:
-    """With its theory, so that no later one changes its predictions."""
+    """A `PowerEmulator` as JSON and arrays.
+
+    Its theory is included, so that a later release's theory cannot change its predictions.
+    """
     core, domain = emulator.core, emulator.domain
     meta: dict[str, object] = {
         "spectrum": emulator.spectrum,

@@ -160,7 +160,7 @@ def load(path: PathLike, *, baseline: BaselineFunction | None = None) -> Any:
     if baseline is None:
         return item
     if not isinstance(item, Emulator):
-        raise InputError(f"{path}: it is no Emulator, and so takes no baseline")
+        raise InputError(f"{path}: only an Emulator takes a baseline, and this is not one")
     return Emulator(
         item.names, item.core.with_function(baseline, item.names), item.attrs, item.units
     )

@@ -37,7 +37,7 @@ def trained(
     log: bool = False,
     **options: Any,
 ) -> Emulator | PowerEmulator:
-    """The sort of emulator that suits these fits. Only that of any curves looks for wild runs."""
+    """Train a `PowerEmulator` on spectra, and otherwise an `Emulator`, which can drop wild runs."""
     if _are_spectra(results, theory, log):
         return PowerEmulator.fit(results, theory=theory, **options)
     return Emulator.fit(results[0], robust=robust, log=log, **options)
@@ -50,7 +50,7 @@ def cross_validated(
     log: bool = False,
     **options: Any,
 ) -> Validation:
-    """Its cross-validation."""
+    """Cross-validate the emulator that `trained` makes."""
     if _are_spectra(results, theory, log):
         return analysis.cross_validate(results, theory=theory, **options)
     return validation.cross_validate(results[0], robust=robust, log=log, **options)

@@ -75,7 +75,7 @@ class AlignedSource(NamedTuple):
         return collapsed(self.counts > 0)
 
     def take(self, index: CurveIndex) -> "AlignedSource":
-        """These curves."""
+        """This source for the curves at `index`."""
         return self._replace(
             mean=self.mean[:, index],
             counts=self.counts[:, index],
@@ -112,7 +112,7 @@ class Batch(NamedTuple):
     sources: list[AlignedSource]
 
     def take(self, index: CurveIndex) -> "Batch":
-        """These curves."""
+        """The batch of the curves at `index`."""
         return Batch(
             [self.names[i] for i in index],
             self.x[:, index],

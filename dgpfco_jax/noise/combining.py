@@ -72,7 +72,10 @@ def _combine_batch(
 def _combine_or_fail(
     curves: _Curves, model: NoiseModel, recipe: Recipe, pool: bool, known: Mapping[str, ShownBias]
 ) -> _Part:
-    """Outside a pool, a curve whose arithmetic fails ends as NaN and leaves the others unharmed."""
+    """Combine a batch.
+
+    Outside a pool, a curve whose arithmetic fails becomes NaN, and the others are unaffected.
+    """
     try:
         with np.errstate(all="ignore"):
             return _combine_batch(curves, model, recipe, pool, known)
@@ -109,7 +112,10 @@ def _batches(suite: _Curves, pool: bool) -> list[_Curves]:
 
 
 def _with_shown_biases(batches: Sequence[_Curves], parts: list[_Part], recipe: Recipe) -> None:
-    """Replace the parts that lack a bias which another has shown. The one of most curves counts."""
+    """Combine again the batches that could not learn a bias, if another batch has learnt it.
+
+    The batch with the most curves supplies the bias.
+    """
     shown = [item for part in parts for item in part.shown.items()]
     best = dict(sorted(shown, key=lambda item: item[1].curves))
     for i, curves in enumerate(batches):
@@ -125,7 +131,7 @@ def _warn_of_unlearnt(parts: Sequence[_Part], pool: bool) -> None:
     for source, names in by_source.items():
         message = (
             f"the bias of source {source!r} could not be learnt for {listing(names)}, so their "
-            "fits keep it, and their intervals do not allow for it. It takes an unbiased source "
+            "fits keep it, and their intervals do not allow for it. Add an unbiased source "
             "that overlaps it, in the curve itself or in two others"
         )
         warnings.warn(message + ("" if pool else " with pool=True"), FitWarning, stacklevel=5)
@@ -134,7 +140,7 @@ def _warn_of_unlearnt(parts: Sequence[_Part], pool: bool) -> None:
 def _with_level_errors(
     curves: Mapping[str, StandardisedCurve], errors: Mapping[str, levels.LevelError], pool: bool
 ) -> dict[str, StandardisedCurve]:
-    """The curves whose levels were taken out, with those put back in the sd of one run."""
+    """Add each curve's level error, and put the levels' variance back in the sd of one run."""
     # A curve that failed has no sources.
     errors = {name: error for name, error in errors.items() if curves[name].sources}
     run_noise = {name: next(iter(curves[name].sources.items())) for name in errors}

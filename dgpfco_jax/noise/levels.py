@@ -75,7 +75,7 @@ class LevelError(NamedTuple):
         return np.maximum(np.vecdot(regressors @ self.scale, regressors), 0.0)
 
     def covariance(self, curve: Float[np.ndarray, " point"]) -> Float[np.ndarray, "point point"]:
-        """That of the normal error along a curve whose 95% intervals are the t's."""
+        """The covariance of a normal error along the curve that has the t's 95% intervals."""
         regressors = self._regressors(curve)
         widening = stdtrit(self.freedom, _UPPER_95) / ndtri(_UPPER_95)
         return np.asarray(widening**2 * regressors @ self.scale @ regressors.T)

@@ -1,4 +1,4 @@
-"""Find wild values and wild runs before the noise is learnt, so that they cannot carry a fit.
+"""Find wild values and wild runs before the noise is learnt, so that they cannot distort a fit.
 
 Runs are judged against each other, so a feature that they share is never wild. Let σ(x) be a robust
 sd of one run: the scatter between runs at each x, under a running median.
@@ -262,7 +262,7 @@ def _wild_runs(runs: Runs) -> list[int]:
 
 
 def _has_majority(source: Source) -> bool:
-    """Whether runs can outvote one another. Those of unlike given sds scatter unlike amounts."""
+    """Whether there are enough runs of equal noise for a majority to show which one is wild."""
     alike = source.sd is None or not (np.fmax.reduce(source.sd) > np.fmin.reduce(source.sd)).any()
     return len(source.values) >= _MIN_RUNS and alike
 
@@ -329,14 +329,17 @@ def _screened(source: Source, curve: Sequence[Source]) -> tuple[Source, list[Out
 
 
 def screen(curve: Sequence[Source]) -> tuple[list[Source], list[Outlier]]:
-    """One curve's sources without what is wild, and what that was. Exact sources are trusted."""
+    """One curve's sources without wild values and runs, and a list of those.
+
+    Exact sources are not checked.
+    """
     with np.errstate(all="ignore"):
         parts = [(source, []) if source.exact else _screened(source, curve) for source in curve]
     return [source for source, _ in parts], [one for _, found in parts for one in found]
 
 
 def screen_suite(suite: Suite) -> tuple[Suite, dict[str, tuple[Outlier, ...]]]:
-    """The same for every curve. Only those that had something wild are in the mapping."""
+    """Screen every curve. The mapping holds the outliers of those curves that have any."""
     screened = {name: screen(sources) for name, sources in suite.items()}
     found = {name: tuple(outliers) for name, (_, outliers) in screened.items() if outliers}
     return with_sources(suite, {name: screened[name][0] for name in found}), found

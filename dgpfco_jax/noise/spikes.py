@@ -1,4 +1,4 @@
-"""Wild values where there are one or two runs, and so no majority to tell them by.
+"""Find wild values among one or two runs, where there is no majority to compare them with.
 
 Let d_i be the departure of a series from the straight line between points i − 1 and i + 1, and σ_i
 a robust sd of d on the noisier side of i. A **spike** has

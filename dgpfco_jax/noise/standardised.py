@@ -120,7 +120,7 @@ class Combined(NamedTuple):
         noise: Noise,
         sources: Mapping[str, SourceNoise],
     ) -> "Combined":
-        """One curve, with its column of `sources`, whose fields are on axes (point, curve)."""
+        """The combined data of one curve, with its own column of `sources`."""
         own, column = {}, np.s_[: y.size, curve]
         for source in batch.sources:
             seen = source.counts[column] > 0

@@ -102,7 +102,7 @@ def calibration(posterior: Calibration, *, ax: Axes | None = None) -> Axes:
         The axes.
 
     Raises:
-        InputError: if it is no calibration.
+        InputError: if it is not a calibration.
     """
     checks.instance(posterior, "posterior", Calibration)
     ax, order = style.labelled(ax, posterior.attrs), np.argsort(posterior.grid)

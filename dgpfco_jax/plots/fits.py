@@ -41,7 +41,7 @@ def _title(ax: Axes, one: Result) -> None:
 def _mark_outliers(
     ax: Axes, one: Result, runs: Sequence[Source], base: Callable[[np.ndarray], np.ndarray]
 ) -> None:
-    """Cross each wild value of these sources, and dash each wild run, less `base` at their x."""
+    """Mark wild values with crosses and wild runs with dashes, after subtracting `base`."""
     by_name, table = {source.name: source for source in runs}, one.outliers
     table = table[table.source.isin(by_name)]
     values, whole = table[table.x.notna()], table[table.x.isna()]
@@ -145,7 +145,7 @@ def fit(
     truth: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The 95% band and the combined data: about the posterior mean, or else as they are.
+    """Plot a fit's 95% band, with the mean of the runs (ȳ) that it smooths.
 
     Crosses along the bottom mark the x of wild values, and the legend names the wild runs.
 
@@ -181,9 +181,8 @@ def fit(
         linewidth=0,
         label="95% interval",
     )
-    ax.plot(
-        x, (one.observed - base)[order], ".", color=style.GREY, markersize=3, label="combined data"
-    )
+    observed = (one.observed - base)[order]
+    ax.plot(x, observed, ".", color=style.GREY, markersize=3, label="mean of the runs")
     ax.plot(x, (one.mean - base)[order], color=style.BLUE, linewidth=1.2, label="posterior mean")
     if truth is not None:
         true = _own_truth(truth, result, one) - base

@@ -55,7 +55,10 @@ def _moments(
 def _moments_of_many(
     model: ModelName, sites: Arrays, variants: Problem
 ) -> tuple[Float[Array, "curve draw point"], Float[Array, "curve draw point"]]:
-    """For sites on axes (curve, draw), and problems on axes (curve, variant) that take turns."""
+    """The moments of many curves, for sites on axes (curve, draw).
+
+    The draws cycle through each curve's noise variants.
+    """
     turns = np.arange(sites["theta_s"].shape[1]) % variants.x.shape[1]
     problems = jax.tree.map(lambda leaf: leaf[:, turns], variants)
     return jax.vmap(lambda s, p: _moments.function(model, s, p))(sites, problems)
@@ -86,7 +89,7 @@ def _in_lanes(
     variants: list[Problem],
     *per_draw: np.ndarray,
 ) -> Tree:
-    """Run any number of draws through one compiled shape. Noise variants take turns."""
+    """Run any number of draws through one compiled shape, cycling through the noise variants."""
     count = len(sites["theta_s"])
     problems = jax.device_put(stacked([variants[i % len(variants)] for i in range(_LANES)]))
     parts = []
@@ -151,7 +154,7 @@ def mixture_moments(
 def mixture_quantile(
     mean: Float[np.ndarray, "draw point"], sd: Float[np.ndarray, "draw point"], probability: float
 ) -> Float[np.ndarray, " point"]:
-    """Its quantile, by Newton's method on the probit scale, kept inside a bracket."""
+    """A quantile of that mixture, by Newton's method on the probit scale within a bracket."""
     score = ndtri(probability)
     centre, spread = mixture_moments(mean, sd)
     ends = mean + score * sd

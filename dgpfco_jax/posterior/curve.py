@@ -103,7 +103,7 @@ class CurveFit(NamedTuple):
 
     @classmethod
     def sampled(cls, curve: StandardisedCurve, model: ModelName, kept: KeptDraws) -> "CurveFit":
-        """A curve with its draws, which `summarised` has yet to sum up."""
+        """The fit of a curve that has its draws, but not yet its summary."""
         end_to_end = {name: np.concatenate(kept.values[name]) for name in blank_sites(model)}
         evenly_spaced = np.arange(WARP_DRAWS) * len(end_to_end["theta_s"]) // WARP_DRAWS
         sites = {name: value[evenly_spaced] for name, value in end_to_end.items()}
@@ -165,7 +165,7 @@ class CurveFit(NamedTuple):
         )
 
     def summarised(self, moments: conditional.Moments) -> "CurveFit":
-        """With its summary, from the moments of its sites at its distinct x and any padding."""
+        """This fit with its summary added, from the mean and sd of the curve for each draw."""
         where = np.searchsorted(self.data.x, self.data.grid)
         return self._replace(summary=self._band(moments, where, LEVEL))
 

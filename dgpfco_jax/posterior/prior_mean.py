@@ -1,4 +1,4 @@
-"""A prior mean μ_S that was given as a function of x, and what is left of it in a file.
+"""A prior mean μ_S that was given as a function of x, and the table that a file keeps of it.
 
 The posterior at a new x needs μ_S there. A file holds no code, so a fit also keeps the function's
 values on a fine grid across its data. Without the function, μ_S is interpolated in that table, and
@@ -64,7 +64,7 @@ class PriorFunction(NamedTuple):
             return None
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
-        """A pickle is a file too, and most functions cannot go in one."""
+        """Pickle the table alone, since most functions cannot be pickled."""
         return PriorFunction, (self.table,)
 
     def at(self, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:

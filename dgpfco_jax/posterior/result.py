@@ -39,7 +39,7 @@ class Result(Described):
     Attributes:
         x: the inputs.
         mean, sd, lower, upper: the posterior, with its central 95% interval.
-        observed: the sources combined before smoothing.
+        observed: the weighted mean of the runs before smoothing (the paper's ȳ).
         converged: whether every curve has converged.
         diagnostics: a table of how each curve's sampling went.
         outliers: a table of the wild values and runs that were set aside.
@@ -75,7 +75,7 @@ class Result(Described):
         return len(self.names)
 
     def __getitem__(self, key: Selection) -> "Result":
-        """Some of the curves.
+        """Select some of the curves.
 
         Args:
             key: a name or a position; or a slice, a list of names or positions, or a mask. A
@@ -148,12 +148,12 @@ class Result(Described):
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """For each curve: the worst R-hat and bulk effective sample size, the work, the verdict."""
+        """A table by curve: worst R-hat, least effective sample size, work done, convergence."""
         return groups.diagnostics(self.fits)
 
     @property
     def outliers(self) -> pd.DataFrame:
-        """What was set aside, in columns curve, source, run, x, value and expected.
+        """The wild values and runs, in the columns curve, source, run, x, value and expected.
 
         `run` is the row of the source's values, from 0. A wild value was replaced by `expected`. A
         wild run was left out, and has NaN in the last three columns.

@@ -72,12 +72,12 @@ class _Randoms(NamedTuple):
 
 
 def select(condition: Bool[Array, ""], yes: Tree, no: Tree) -> Tree:
-    """One tree of arrays or the other."""
+    """Choose between two trees of arrays, leaf by leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
 def _randoms(key: PRNGKeyArray, size: int) -> _Randoms:
-    """One call of the generator serves all: the normals are Φ⁻¹ of further uniforms."""
+    """A step's random numbers, from one call of the generator. The normals are Φ⁻¹ of uniforms."""
     uniform = jax.random.uniform(key, (size + 3,), minval=_SMALLEST_UNIFORM)
     direction = jnp.sqrt(2.0) * jax.lax.erf_inv(2.0 * uniform[3:] - 1.0)
     return _Randoms(direction, *uniform[:3])

@@ -37,7 +37,7 @@ def init(key: PRNGKeyArray, target: Target, transport: Transport) -> SliceState:
 def step(
     key: PRNGKeyArray, target: Target, transport: Transport, state: SliceState
 ) -> tuple[SliceState, StepInfo]:
-    """One likelihood call."""
+    """Take one slice step, which costs one likelihood call."""
 
     def log_ratio(normal: Float[Array, " size"]) -> tuple[Float[Array, ""], Draw]:
         point, log_jacobian = transport.push(normal)

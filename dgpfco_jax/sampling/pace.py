@@ -1,4 +1,4 @@
-"""How a fit's work is cut up: for a CPU's cores, or for accelerators."""
+"""The sizes of a fit's batches, chosen for a CPU's cores or for accelerators."""
 
 import math
 from typing import NamedTuple
@@ -8,8 +8,8 @@ from dgpfco_jax._base.threads import cores
 from dgpfco_jax.model.warp import KNOTS
 from dgpfco_jax.sampling.programs import Shape
 
-# Chains in flight on a core. More spill out of the cache. benchmarks/likelihood.py times a
-# likelihood in batches of 1, 32 and 112.
+# The chains that a core runs at once. More would not fit in its cache. benchmarks/likelihood.py
+# times a likelihood in batches of 1, 32 and 112.
 _CPU_LANES = 32
 # With at most this many curves for each core, they go one at a time. With more, a core gets a power
 # of two of slots, and at least `_MIN_SLOTS` if the lanes allow, so that batches of similar size
@@ -25,7 +25,7 @@ class Pace(NamedTuple):
 
     Attributes:
         workers: threads, each of which drives a core or a device.
-        slots: curves in flight on a worker.
+        slots: how many curves a worker samples at once.
         prepared: curves that are prepared in one call.
         ahead: blocks that are launched before the last one has been looked at.
         is_batched: the summaries too take many curves in one call.
@@ -39,7 +39,7 @@ class Pace(NamedTuple):
 
     @classmethod
     def of(cls, shape: Shape, curves: int, chains: int, slots: int | None) -> "Pace":
-        """For the devices in use. `slots` is the user's choice, if there is one."""
+        """The sizes for the devices in use. `slots` is the user's choice, if there is one."""
         workers = min(curves, max(len(devices()), 1 if on_accelerator() else cores()))
         if not (shape.parallel or on_accelerator()):
             return cls(workers, slots or _slots_of_core(curves, workers, chains), 1, ahead=0)

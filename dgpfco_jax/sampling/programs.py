@@ -138,7 +138,7 @@ def prepare(
     problem: Problem,
     first: Mapping[str, ArrayLike],
 ) -> Tree:
-    """What one curve's chains share, found from the unconstrained sites `first`."""
+    """Prepare what one curve's chains share, starting from the unconstrained sites `first`."""
     target = problem.target(model, priors)
     return SCHEMES[scheme].prepare(_key(stream), target, target.start(first))
 

@@ -1,4 +1,4 @@
-"""Sample many curves: each worker keeps a chunk of them in flight, and refills as they finish.
+"""Sample many curves. Each worker runs a chunk of them at once, and replaces those that finish.
 
 A worker is a thread that drives one core or device. It has a fixed number of slots, each holding
 one curve, and repeats:
@@ -44,7 +44,7 @@ _START = paper_start(KNOTS.size)
 
 @dataclasses.dataclass
 class _Slot:
-    """A curve in flight.
+    """A curve that is being sampled.
 
     Attributes:
         blocks: how many its schedule has been sent.
@@ -104,7 +104,7 @@ class Job:
         programs.advance.compile(*self.settings, streams, problems, shared, restart, states)
 
     def _prepare(self, problems: dict[str, Problem], sites: Arrays) -> list[Tree]:
-        """What each curve's chains share, found from some sites, in one call."""
+        """Prepare what each curve's chains share, for several curves in one call."""
         first = _START | {key: v if key == "latent" else np.log(v) for key, v in sites.items()}
         curves = [(self.sampler.stream(name, _PREPARING_BLOCK), p) for name, p in problems.items()]
         if self.pace.prepared == 1:
@@ -154,7 +154,7 @@ class _Worker:
 
     def _launch(self, number: int, live: list[_Slot]) -> Block:
         """Start a block on the device, without waiting for it."""
-        # An empty slot shadows a live one, so that the shapes never change.
+        # An empty slot repeats the work of a busy one, so that the shapes never change.
         filled = [slot or live[0] for slot in self._slots]
         restart = np.array([not s or (s.request.restart and not s.awaited) for s in self._slots])
         # The device's copy stays good until a slot gets a new curve or a new transport.
@@ -193,7 +193,7 @@ class _Worker:
 
 
 def _one_curve(block: Block, index: int) -> Block:
-    """From axes (step, curve, chain) to one curve's (chain, step)."""
+    """One curve's part of a block, from axes (step, curve, chain) to (chain, step)."""
     return jax.tree.map(lambda array: array[:, index].swapaxes(0, 1), block)
 
 

@@ -63,7 +63,7 @@ class Budget(NamedTuple):
     max_iterations: int
 
     def affordable(self) -> "Budget":
-        """The same, with no more draws than the cap leaves after the burn-in."""
+        """This budget, with no more draws than the cap leaves after the burn-in."""
         return self._replace(
             draws=min(self.draws, self.max_iterations - _burn_in(self.max_iterations))
         )
@@ -116,7 +116,7 @@ class _Record:
 
     @property
     def iterations(self) -> int:
-        """Those of the slowest chain."""
+        """The number of iterations that the slowest chain has finished."""
         return int(self._counts.min())
 
     def add(self, block: Block) -> None:

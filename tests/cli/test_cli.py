@@ -34,9 +34,11 @@ def test_demo(tmp_path, capsys):
     error, covered = re.search(r"truth: RMS error (\S+) dex, 95% coverage (\S+)%", printed).groups()
     assert float(error) < 0.002
     assert float(covered) > 88
+    assert float(error) < float(re.search(r"mean of the runs has (\S+) dex", printed)[1])
+    assert report.count("P_cb") == 1
     assert "synthetic" in printed
     assert str(tmp_path) in printed.splitlines()[-1]
-    assert "no part of this one: fit_z1.nc." in printed
+    assert "from an earlier run: fit_z1.nc." in printed
     assert "All 20 fits converged" in report
     tested = pd.read_csv(tmp_path / "held_out_by_curve.csv").set_index("curve").mse
     percent, worst = re.findall(r"the RMS error is (\S+)% of P.*? are (\w+)", report)[-1]

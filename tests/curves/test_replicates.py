@@ -68,7 +68,9 @@ def test_what_is_no_run_is_refused(load, columns, cause):
     ids=["two redshifts", "four runs of each", "five redshifts", "pk, pk_cb and pk_nl"],
 )
 def test_runs_that_stay_far_apart_are_suspect(load, runs):
-    with pytest.warns(dgp.FitWarning, match="far more than their own roughness.*'r1'") as caught:
+    with pytest.warns(
+        dgp.FitWarning, match="far more than the noise along each run.*'r1'"
+    ) as caught:
         load(named(runs))
     assert len(caught) == 1
 

@@ -70,7 +70,7 @@ def test_fit_shows_the_band_the_data_the_mean_and_the_truth(batch, shuffled, ax,
     plots.fit(shuffled, "b", centred=centred, truth=TRUTH[SHUFFLE], ax=ax)
     one = batch["b"]
     base = one.mean if centred else 0.0
-    assert_line(labelled(ax, "combined data"), X, one.observed - base)
+    assert_line(labelled(ax, "mean of the runs"), X, one.observed - base)
     assert_line(labelled(ax, "posterior mean"), X, one.mean - base)
     assert_line(labelled(ax, "truth"), X, TRUTH - base)
     x, y = ax.collections[0].get_paths()[0].vertices.T

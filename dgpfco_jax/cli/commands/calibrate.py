@@ -23,7 +23,7 @@ _DOTS_PER_INCH = 130
 
 
 def _by_name(settings: list[str], form: str) -> dict[str, list[float]]:
-    """Settings of a form such as NAME=LOW,HIGH."""
+    """Parse options of the form NAME=LOW,HIGH or NAME=VALUE into a mapping."""
     found = {}
     for setting in settings:
         name, _, text = setting.rpartition("=")
@@ -46,7 +46,9 @@ def _data(observed: str, sd: float | None, cov: str | None) -> dict[str, Any]:
         raise InputError(f"{observed}: it is an emulator, and the data are needed")
     if saved:
         if sd is not None or cov is not None:
-            raise InputError(f"{observed} is a fit, which brings its own error")
+            raise InputError(
+                f"{observed} is a fit, which already has its error: omit --sd and --cov"
+            )
         return {"observed": netcdf.load(observed)}
     data = read_measurement(Path(observed))
     if cov is not None:
@@ -85,7 +87,7 @@ def calibrate(
     loaded = netcdf.load(emulator)
     if not isinstance(loaded, Emulator):
         raise InputError(
-            f"{emulator}: it must be an emulator of any curves, as `dgpfco train` makes of a fit. "
+            f"{emulator}: this command needs a saved Emulator, and not a fit or a PowerEmulator. "
             "For spectra, call calibrate(emulator.on_grid(k, z), ...) in Python"
         )
     data, folder = _data(observed, sd, cov), writable_folder(out)

@@ -29,9 +29,10 @@ def demo(out: str, train: int, test: int, **options: Any) -> None:
     result, truth = job.results[0], made.truth(0.0)
     error = result.mean - truth
     covered = np.mean((result.lower <= truth) & (truth <= result.upper))
+    unsmoothed = np.nanmean((result.observed - truth) ** 2) ** 0.5
     job.notes.append(
         f"Fits against the synthetic truth: RMS error {np.nanmean(error**2) ** 0.5:.2g} dex, "
-        f"95% coverage {covered:.1%}."
+        f"95% coverage {covered:.1%}. The weighted mean of the runs has {unsmoothed:.2g} dex."
     )
     if tested := job.validations.get(HELD_OUT):
         rows = [result.names.index(name) for name in tested.names]

@@ -8,7 +8,10 @@ from dgpfco_jax.io import netcdf
 
 
 def output_file(out: str, kind: str, *inputs: str | None) -> Path:
-    """A path for a "fit", an "emulator" or a "table". It replaces no input, nor another kind."""
+    """Check the path of a "fit", an "emulator" or a "table".
+
+    It may not be one of the inputs, nor hold a saved object of another kind.
+    """
     file = writable_file(out)
     if not file.exists():
         return file
@@ -20,5 +23,5 @@ def output_file(out: str, kind: str, *inputs: str | None) -> Path:
 
 
 def checkpoint_of(file: Path) -> Path:
-    """Where the curves of an unfinished output wait."""
+    """The folder that keeps an output's finished curves until the output is written."""
     return file.with_name(f"{file.name}.checkpoint")

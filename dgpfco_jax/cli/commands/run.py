@@ -16,7 +16,6 @@ from dgpfco_jax.cli.report import write_report
 from dgpfco_jax.cosmology.power import analysis
 from dgpfco_jax.cosmology.power.domain import Request
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
-from dgpfco_jax.cosmology.power.kinds import MEANINGS
 from dgpfco_jax.cosmology.power.physics import TheoryChoice
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator.data import MIN_RUNS
@@ -39,8 +38,8 @@ _OUTPUTS = (
 )  # fmt: skip
 
 
-def _levels(emulator: Emulator | PowerEmulator, cheaper: list[Runs]) -> list[str]:
-    """What an emulator builds on, for the report."""
+def _emulator_notes(emulator: Emulator | PowerEmulator, cheaper: list[Runs]) -> list[str]:
+    """Notes on the emulator's cheaper runs, and on its other kinds of spectrum."""
     notes = []
     if cheaper:
         sets = listing(runs.name for runs in cheaper)
@@ -50,7 +49,7 @@ def _levels(emulator: Emulator | PowerEmulator, cheaper: list[Runs]) -> list[str
     layout = emulator.domain if isinstance(emulator, PowerEmulator) else None
     if layout and layout.theory and layout.convention:
         notes.append(
-            f"The emulator gives {MEANINGS[layout.convention]}. For another spectrum, "
+            "By default the emulator gives the same kind of spectrum as the data. For another, "
             'pass a kind, such as kind="total" or --kind total.'
         )
     return notes
@@ -60,7 +59,7 @@ class Run:
     """The steps of a run, in order: `fit`, `emulate`, `report`.
 
     Attributes:
-        suite: that of the first result, for the report's figures.
+        suite: the data of the first result, for the report's figures.
         notes: what the report and the terminal should say.
     """
 
@@ -129,7 +128,7 @@ class Run:
             emulator = trained(self.results, self._theory, cheaper=self._cheaper, **self._training)
             netcdf.save(emulator, self.folder / "emulator.nc")
             print(emulator, flush=True)
-            self.notes += _levels(emulator, self._cheaper)
+            self.notes += _emulator_notes(emulator, self._cheaper)
             self.notes.append('To use the emulator in Python: dgpfco_jax.load("emulator.nc").')
             if can_fold:
                 self._cross_validate(emulator, min(_FOLDS, runs))
@@ -167,7 +166,7 @@ class Run:
     def report(self, title: str, truth: np.ndarray | None = None) -> None:
         """Write the page, and say what was found and where it is."""
         if stale := sorted(name for name, *_ in self._found & self._outputs()):
-            self.notes.insert(0, f"From an earlier run, and no part of this one: {listing(stale)}.")
+            self.notes.insert(0, f"These files are from an earlier run: {listing(stale)}.")
         write_report(
             self._page, title, self.results, self.suite, self.validations, self.notes, truth
         )
@@ -192,7 +191,7 @@ def run(
     runs_in: RunsIn | None = None,
     **options: Any,
 ) -> None:
-    """From raw files to validated predictions."""
+    """Fit, train, validate and write the report."""
     job = Run(out, **options)
     job.fit(data, redshift, design, x, runs_in)
     job.emulate()

@@ -12,7 +12,7 @@ from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.fitting import hosts
 
 _MIN_CACHED_SECONDS = 0.3
-# A process that has not been heard from for this long has ended. A busy one is still heard.
+# A process that sends no heartbeat for this long has ended. A busy one still sends them.
 _SILENT_SECONDS = 60
 # The number of processes and the rank, as Open MPI gives them, and as MPICH and Intel MPI do.
 _MPI_VARIABLES = (("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("PMI_SIZE", "PMI_RANK"))
@@ -37,7 +37,7 @@ def _launched() -> tuple[int | None, int | None]:
 
 
 def _own_gpu() -> list[int] | None:
-    """The only GPU that this task is shown; or that of its number on its node, as JAX takes."""
+    """The GPU for this task: the only one it can see, or else the one of its rank on the node."""
     if os.environ.get("JAX_LOCAL_DEVICE_IDS"):
         return None
     shown = [os.environ[name] for name in _GPU_VARIABLES if os.environ.get(name)]
@@ -96,7 +96,7 @@ def _join(coordinator: str | None, processes: int | None, process_id: int | None
 def among_hosts(
     coordinator: str | None, processes: int | None, process_id: int | None
 ) -> Iterator[None]:
-    """Join the other processes, and part from them in good order."""
+    """Join the other processes on entry, and leave them in an orderly way on exit."""
     _join(coordinator, processes, process_id)
     try:
         yield

@@ -37,7 +37,7 @@ def _likelihoods(
 
 
 def _noises(chains: int, points: int) -> dict[str, Noise]:
-    """One noise, in the form that each solver takes."""
+    """One made-up noise covariance, in the form that each solver takes."""
     smooth = BatchNoise.matern(_NOISE_STEP * np.arange(points)[:, None], np.full(1, _NOISE_SD))
     noise = smooth.plus(BatchNoise.white(np.full((1, 1), _WHITE_SD**2))).curve(0, points)
     forms: dict[str, Noise] = {"sequential": noise}

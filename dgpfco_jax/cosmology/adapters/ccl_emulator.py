@@ -41,7 +41,10 @@ def _check_physics(cosmo: pyccl.Cosmology) -> None:
 
 
 def _feedback(cosmo: pyccl.Cosmology) -> dict[str, float]:
-    """That of the settings which CCL hands to CAMB. Plain "mead2020" has none even there."""
+    """The baryonic feedback in the settings that CCL would pass to CAMB.
+
+    Plain "mead2020" has none.
+    """
     settings = (cosmo["extra_parameters"] or {}).get("camb", {})
     version = settings.get("halofit_version", "")
     if version == "mead2020":
@@ -75,7 +78,9 @@ class CclEmulator(pyccl.EmulatorPk):
         return f"to_ccl({self.emulator.describe()[0]}, kind={self.kind!r}, others={self.others})"
 
     def _kind_for(self, cosmo: pyccl.Cosmology) -> Kind:
-        """The spectrum that suits the place which this has in a cosmology."""
+        """The linear spectrum if this is the cosmology's `transfer_function`, or else the total
+        one.
+        """
         if getattr(cosmo, "lin_pk_emu", None) is not self:
             return self.kind or "total"
         if self.kind == "total" or (self.kind is None and cosmo.nl_pk_emu is self):

@@ -21,6 +21,7 @@ from dgpfco_jax.cosmology.adapters.cobaya_host import (
     refuse_other_codes,
 )
 from dgpfco_jax.cosmology.adapters.tables import (
+    THREE_NEUTRINOS,
     Admission,
     background_at,
     derived,
@@ -35,8 +36,9 @@ from dgpfco_jax.cosmology.conventions import (
     is_feedback,
 )
 from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT, Background
-from dgpfco_jax.cosmology.power.emulator import OnGrid, PowerEmulator
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
+from dgpfco_jax.cosmology.power.on_grid import OnGrid
 from dgpfco_jax.cosmology.power.region import has_value
 
 _PRODUCTS = ("Pk_grid", "Pk_interpolator")
@@ -115,12 +117,12 @@ class EmulatorTheory(Theory):
         return [name for name in _NAMES if name not in theirs]
 
     def get_can_provide(self) -> list[str]:
-        """Its products, but for those of a background that another code gives."""
+        """The products that this theory offers, without any background that another code gives."""
         theirs = self._others_provide - set(str_to_list(getattr(self, "provides", [])))
         return [*_PRODUCTS, *(name for name in _BACKGROUND if name not in theirs)]
 
     def get_can_provide_methods(self) -> dict[str, Callable[..., Any]]:
-        """Cobaya would take each method `get_NAME` for the offer of a product."""
+        """Offer no methods. By default, Cobaya takes each `get_NAME` for a product."""
         methods = super().get_can_provide_methods()
         return {name: method for name, method in methods.items() if name not in _BACKGROUND}
 
@@ -141,7 +143,7 @@ class EmulatorTheory(Theory):
             self.log.warning("%s", remark)
 
     def _remarks(self) -> list[str]:
-        """What the run asks for, and the spectra do not have."""
+        """Warnings about settings of the run that the spectra do not follow."""
         if self._host is None:
             constants = self.provider.model.parameterization.constant_params()
             one_species = "mnu" in self.input_params and constants.get("mnu") != 0
@@ -151,9 +153,8 @@ class EmulatorTheory(Theory):
         remarks = []
         if one_species:
             remarks.append(
-                "the neutrinos' mass is shared by three equal species here, and by default is of "
-                "one in Cobaya's CAMB. That changes P by 0.8% at 0.06 eV, and by 3% at 0.3 eV. To "
-                "mean three, give CAMB num_massive_neutrinos: 3; or without it, call the mass m_nu"
+                f"{THREE_NEUTRINOS} give CAMB num_massive_neutrinos: 3; or, in a run without CAMB, "
+                "call the mass m_nu"
             )
         if feedback:
             remarks.append(
@@ -187,7 +188,7 @@ class EmulatorTheory(Theory):
     def _kind(self, pair: Iterable[str], nonlinear: bool) -> Kind:
         if (kind := _KINDS.get((tuple(pair), bool(nonlinear)))) is None:
             have = listing(dict.fromkeys(known for known, _ in _KINDS))
-            raise LoggedError(self.log, "there is no spectrum of %s; there are of %s", pair, have)
+            raise LoggedError(self.log, "there is no spectrum of %s, only of %s", pair, have)
         return kind
 
     def must_provide(self, **requirements: Any) -> dict[str, Any] | None:
@@ -242,11 +243,11 @@ class EmulatorTheory(Theory):
         return np.asarray(_HUBBLE_UNITS[units] * self._background(z).hubble)
 
     def get_comoving_radial_distance(self, z: ArrayLike) -> np.ndarray:
-        """In Mpc."""
+        """The comoving distance, in Mpc."""
         return np.asarray(self._background(z).comoving_distance)
 
     def get_angular_diameter_distance(self, z: ArrayLike) -> np.ndarray:
-        """In Mpc."""
+        """The angular diameter distance, in Mpc."""
         return np.asarray(self._background(z).angular_diameter_distance)
 
     def _power(self, kind: Kind, z: np.ndarray) -> np.ndarray:

@@ -74,7 +74,7 @@ class Host:
 
     @property
     def _settings(self) -> dict[str, Any]:
-        """Its `extra_args`, of which CAMB keeps the primordial and the nonlinear ones apart."""
+        """The host's `extra_args`, with those that CAMB keeps apart for P(k) and for HMcode."""
         parts = ("extra_args", "initial_power_args", "nonlin_args")
         return {n: v for part in parts for n, v in (getattr(self.theory, part, None) or {}).items()}
 
@@ -90,7 +90,10 @@ class Host:
         return not settings.isdisjoint(_CLASS_FLUID_ON) and self._is_given(name)
 
     def _is_given(self, name: str) -> bool:
-        """If the user lists CLASS's input_params, it gets no others."""
+        """Whether the host receives a parameter.
+
+        If the user lists `input_params`, it gets no others.
+        """
         listed = self.theory.input_params
         return not isinstance(listed, list | tuple) or not listed or name in listed
 
@@ -99,19 +102,19 @@ class Host:
         return _CLASS_NAMES.get(own_name) or meant(own_name)
 
     def _underived(self, names: Iterable[str]) -> dict[str, str]:
-        """Those of some names that give a quantity which it does not derive, with ours for them."""
+        """Map the host's names to ours, for the quantities that the host does not derive."""
         derived = {QUANTITY_OF[ours] for ours in self._derives.values()}
         ours = {name: self._meant(name) for name in names}
         return {n: o for n, o in ours.items() if o in QUANTITY_OF and QUANTITY_OF[o] not in derived}
 
     def requirements(self) -> dict[str, Any]:
-        """What the emulator needs of the model, to know the host's cosmology."""
+        """The requirements that let the emulator read the host's cosmology."""
         theirs = _inputs_of(self.theory)
         names = [*self._derives, *self._underived(theirs), *filter(is_feedback, theirs)]
         return {**dict.fromkeys(names), "Hubble": {"z": [_REDSHIFT]}}
 
     def cosmology(self, value_of: Callable[[str], float]) -> dict[str, float]:
-        """Its parameters by our names, given a function that looks up Cobaya's."""
+        """The host's cosmology by our names. `value_of` looks up a parameter of Cobaya's."""
         settings = self._settings
         values = {ours: settings[name] for name, ours in self._underived(settings).items()}
         given = self._underived(_inputs_of(self.theory)) | self._derives
@@ -136,7 +139,7 @@ class Host:
         )
 
     def check_inputs(self, ours: Iterable[str]) -> None:
-        """Refuse a run in which the emulator's own inputs would leave the host behind."""
+        """Refuse a run that samples a parameter which the emulator would see, and the host not."""
         theirs = _inputs_of(self.theory)
         has = {QUANTITY_OF.get(self._meant(name)) for name in (*theirs, *self._settings)}
         unseen = []
@@ -165,7 +168,7 @@ class Host:
     def check_agreement(
         self, provider: Provider, ours: Mapping[str, float], used: Callable[[str], float]
     ) -> None:
-        """Refuse our own inputs, or the host's expansion, unless they are the cosmology `used`."""
+        """Raise unless our inputs and the host's expansion rate match the cosmology `used`."""
         for name, value in ours.items():
             if meant(name) in QUANTITY_OF and not np.isclose(value, used(name), _RTOL, _ATOL):
                 raise InputError(
@@ -195,7 +198,7 @@ class Host:
         return is_one and settings.get("mnu") != 0
 
     def feedback(self, value_of: Callable[[str], float]) -> dict[str, float]:
-        """Its log_T_AGN, if it has one, given a function that looks up Cobaya's parameters."""
+        """The host's log_T_AGN, if it has one. `value_of` looks up a parameter of Cobaya's."""
         settings = self._settings
         found = [value_of(name) for name in _inputs_of(self.theory) if is_feedback(name)]
         found += [value for name, value in settings.items() if is_feedback(name)]
@@ -204,7 +207,7 @@ class Host:
         return {FEEDBACK: found[0]} if found else {}
 
     def older_feedback(self) -> list[str]:
-        """Its settings of HMcode-2016's feedback."""
+        """The names of any HMcode-2016 feedback settings that the host has."""
         names = (*_inputs_of(self.theory), *self._settings)
         return [name for name in names if name.startswith("HMCode_") and not is_feedback(name)]
 

@@ -10,7 +10,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.cosmology.adapters.tables import Admission, background_at, derived, require_theory
+from dgpfco_jax.cosmology.adapters.tables import (
+    THREE_NEUTRINOS,
+    Admission,
+    background_at,
+    derived,
+    require_theory,
+)
 from dgpfco_jax.cosmology.conventions import DEFAULTS, FEEDBACK, T_CMB, standard
 from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
@@ -38,7 +44,7 @@ _INPUTS = (
     {"nrun": "alpha_s"},
     {"omega_k": "Omega_k"},
 )
-# Those of the `camb` module.
+# The defaults of CosmoSIS's `camb` module.
 _DEFAULTS = DEFAULTS | {"m_nu": 0.06}
 # What that module adds to the cosmology, where the block lacks it.
 _OUTPUTS = {
@@ -87,7 +93,7 @@ class CosmosisTheory:
         }
 
     def _check(self, block: Block) -> None:
-        """Refuse settings that would be ignored, and say that the neutrinos are three."""
+        """Refuse settings that would be ignored, and warn that the neutrinos have equal masses."""
 
         def value(name: str, default: float) -> float:
             return block[_COSMOLOGY, name] if block.has_value(_COSMOLOGY, name) else default
@@ -99,12 +105,7 @@ class CosmosisTheory:
         if block.has_value(_HALOES, "a") and not block.has_value(_HALOES, "logt_agn"):
             raise InputError(f"{_HALOES}/A is HMcode-2016's feedback; give logT_AGN in its place")
         if value("num_massive_neutrinos", 1) == 1 and value("mnu", _DEFAULTS["m_nu"]):
-            self._admission.say_once(
-                "species",
-                "the neutrinos' mass is shared by three equal species here, and by default is of "
-                "one in CAMB. That changes P by 0.8% at 0.06 eV, and by 3% at 0.3 eV. To mean "
-                "three, set num_massive_neutrinos = 3",
-            )
+            self._admission.say_once("species", f"{THREE_NEUTRINOS} set num_massive_neutrinos = 3")
 
     def _parameters(self, block: Block) -> dict[str, float]:
         params = {}

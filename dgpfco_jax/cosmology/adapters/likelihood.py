@@ -17,8 +17,9 @@ from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.conventions import FEEDBACK, standard
 from dgpfco_jax.cosmology.parameters import Space
 from dgpfco_jax.cosmology.power.arithmetic import k_vector
-from dgpfco_jax.cosmology.power.emulator import OnGrid, PowerEmulator, error_modes
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
+from dgpfco_jax.cosmology.power.on_grid import OnGrid, error_modes
 from dgpfco_jax.cosmology.power.range_errors import check_k_and_z
 from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.cosmology.theory import feedback
@@ -39,7 +40,10 @@ class SpectrumTarget(Target):
 
     @classmethod
     def of(cls, spectrum: OnGrid, named: Collection[str]) -> "SpectrumTarget":
-        """With feedback, if the user has named its parameter."""
+        """The target for a spectrum.
+
+        It has baryonic feedback if the user has named that parameter.
+        """
         domain = spectrum.model.power.domain
         if spectrum.model.z.ndim:
             raise InputError("a measured spectrum is at one redshift, so z must be a number")

@@ -12,14 +12,21 @@ from dgpfco_jax._base.errors import InputError, RowError
 from dgpfco_jax.cosmology.conventions import QUANTITY_OF, Cosmology, standard
 from dgpfco_jax.cosmology.expansion import Background, background
 from dgpfco_jax.cosmology.power.domain import Request
-from dgpfco_jax.cosmology.power.emulator import OnGrid, PowerEmulator
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
+from dgpfco_jax.cosmology.power.on_grid import OnGrid
 from dgpfco_jax.cosmology.power.range_errors import WIDER, own_parameters
 from dgpfco_jax.emulator.labels import Params
 
 SCALE_FACTORS = 48
 # What CAMB takes if its feedback is switched on, and no strength is given.
 CAMB_LOG_T_AGN = 7.8
+# Cobaya's and CosmoSIS's CAMB differ from us in this. Each adapter adds how to avoid it.
+THREE_NEUTRINOS = (
+    "the emulator shares the neutrinos' mass between three equal species, but CAMB by default "
+    "gives it all to one. That changes P by 0.8% at 0.06 eV, and by 3% at 0.3 eV. To ask for "
+    "three and silence this,"
+)
 # CCL fails before a table's first scale factor unless it has computed the growth. So the table
 # reaches past the CMB, at this many more redshifts. There, the spectrum goes on growing as it did.
 _EARLIEST, _EARLY_REDSHIFTS = 2000.0, 24
@@ -32,14 +39,14 @@ def require_theory(emulator: PowerEmulator, kind: Kind) -> None:
 
 
 def finer_k(emulator: PowerEmulator) -> Float[np.ndarray, " point"]:
-    """Its theory's k in 1/Mpc, and those half way between."""
+    """Theory's grid of k in 1/Mpc, with a point added half way between each pair."""
     assert emulator.core.theory is not None
     x = np.asarray(emulator.core.theory.grid.x)
     return 10.0 ** np.interp(np.arange(2 * x.size - 1) / 2, np.arange(x.size), x)
 
 
 class Admission:
-    """Checks each cosmology that a library asks for, and says once that the box was left.
+    """Checks each cosmology that a library asks for, and warns once if it is outside the box.
 
     Args:
         extend: admit cosmologies beyond the suite's box, as far as theory reaches.
@@ -75,13 +82,13 @@ class Admission:
                 self.say_once(
                     "box",
                     f"{error.name} is beyond the suite's range. There the spectrum is HMcode's, "
-                    "with the suite's correction to it carried on from the edge, and may be some "
+                    "times the suite's correction from near the edge, and may be some "
                     f"per cent off. To refuse such cosmologies instead, set {self._cut_option}",
                 )
         return values
 
     def admitted_or_none(self, params: Params) -> dict[str, float] | None:
-        """The same for a chain, which rejects a point that is out of range, and goes on."""
+        """Like `admitted`, but gives `None` out of range, so that a chain can reject the point."""
         try:
             return self.admitted(params)
         except RowError as error:
@@ -122,7 +129,7 @@ class WholeTable(NamedTuple):
 
     @classmethod
     def of(cls, emulator: PowerEmulator, kind: Kind | None) -> "WholeTable":
-        """For an emulator that has theory."""
+        """Prepare the table of one kind of spectrum, for an emulator that has theory."""
         assert emulator.domain.theory is not None
         k, last = finer_k(emulator), 1.0 + emulator.domain.theory.z[1]
         late = np.geomspace(1.0, last, SCALE_FACTORS) - 1.0

@@ -28,7 +28,10 @@ _MANY_COSMOLOGIES = 32
 
 
 class Gridded(NamedTuple):
-    """A model, and where it is read. If any of those is traced, each call finds the place anew."""
+    """A model with the k and z of `on_grid`.
+
+    If any of them is traced, `place` is found per call.
+    """
 
     power: PowerModel
     k: Numeric | None
@@ -43,7 +46,7 @@ def k_vector(model: PowerModel, k: Numeric | None, xp: ArrayModule) -> Numeric:
 
 @dataclasses.dataclass(frozen=True)
 class Arithmetic:
-    """One sort of call, on arrays. It returns its outputs, and then one where a point is valid."""
+    """One sort of call, on arrays. Its last output is one where a point is valid, or else zero."""
 
     output: Output
     request: Request
@@ -58,7 +61,7 @@ class Arithmetic:
         k: Numeric | None,
         z: Numeric,
     ) -> list[Numeric]:
-        """For checked parameters, and any standard normals."""
+        """Run the call, for checked parameters and for any standard normals of a draw."""
         model, k, z, place = model if isinstance(model, Gridded) else (model, k, z, None)
         # `OnGrid` has checked the k and z of its place, unless they need each cosmology's h.
         is_checked = place is not None and not model.domain.power_of_h(self.request)

@@ -39,7 +39,7 @@ _SAME_REDSHIFT = 2e-3
 
 
 def redshifts_of(runs: TrainingSet) -> tuple[float, ...]:
-    """Those of some spectra, in ascending order."""
+    """The redshifts of some spectra, in ascending order."""
     return runs.attrs["redshift"]
 
 
@@ -49,7 +49,7 @@ def in_h_units(runs: TrainingSet) -> bool:
 
 
 def grid_shift(design: pd.DataFrame, in_h_units: bool) -> Float[np.ndarray, "run 1"]:
-    """What takes a grid to each cosmology's log10 k in 1/Mpc."""
+    """The shift from a grid to each cosmology's log10 k in 1/Mpc: log10 h, or zero."""
     log_h = _log_h(design) if in_h_units else None
     return np.zeros((len(design), 1)) if log_h is None else log_h
 
@@ -185,7 +185,7 @@ def from_arrays(
     name: str,
     gaps: bool = False,
 ) -> TrainingSet:
-    """From what `PowerEmulator.from_spectra` accepts. With `gaps`, a bad power becomes NaN."""
+    """Check the arguments of `PowerEmulator.from_spectra`. With `gaps`, a bad power becomes NaN."""
     if np.ndim(power) not in (2, 3):
         raise InputError(f"the power has shape {np.shape(power)}, but must be (m, n) or (m, z, n)")
     design = _plain_design(params, power)

@@ -79,7 +79,10 @@ class Reach(NamedTuple):
 
     @classmethod
     def of(cls, theory: Theory) -> "Reach":
-        """That of a theory's tables. A file of format version 2 keeps the ranges that it had."""
+        """The ranges of a theory's tables.
+
+        A file of format version 2 keeps the ranges that it had.
+        """
         low, high = np.expm1(np.asarray(theory.grid.log_z)[[0, -1]]).round(9).tolist()
         region = Region(theory.space, theory.fixed) if theory.has_share_sd else None
         return cls((float(theory.grid.x[0]), float(theory.grid.x[-1])), (low, high), False, region)
@@ -122,7 +125,7 @@ class Domain(NamedTuple):
 
     @property
     def region(self) -> Region | None:
-        """That of its theory, if it reaches further than the suite's parameters."""
+        """The region of the emulator's theory, if that is wider than the suite's box."""
         region = self.theory.region if self.theory else None
         return region if region and region.exceeds(self.space) else None
 
@@ -150,7 +153,7 @@ class Domain(NamedTuple):
         return request.kind != "boost" if request.kind else self.ratio is None
 
     def meaning(self, kind: Kind | None) -> str | None:
-        """What a kind of spectrum is, if that is known."""
+        """A kind of spectrum in words, if its meaning is known."""
         return MEANINGS.get(kind or self.ratio or self.convention or "")
 
     def hubble(self, values: Mapping[str, Numeric]) -> Numeric | None:
@@ -165,7 +168,7 @@ class Domain(NamedTuple):
         return self.hubble(dict.fromkeys(self.space.names, np.ones(()))) is not None
 
     def resolved(self, request: Request) -> Request:
-        """A request that this emulator can meet, in the one form that means it."""
+        """Check that this emulator can meet a request, and put the request in its standard form."""
         checks.one_of(request.kind, "kind", (None, *KINDS))
         kind = request.kind
         if self.theory is None:
@@ -192,7 +195,10 @@ class Domain(NamedTuple):
     # Names and units.
 
     def named(self, params: Params) -> Named:
-        """A caller's parameters. They keep other names than the emulator's, until `renamed`."""
+        """Read a caller's parameters.
+
+        They keep the caller's names until `renamed` converts them.
+        """
         own = self.space.names
         columns = columns_of(params, own)
         if columns and "z" in columns and "z" not in own:
@@ -226,10 +232,11 @@ class Domain(NamedTuple):
         return _NEEDS_THEORY
 
     def space_by_amplitude_of(self, names: tuple[str, ...]) -> Space:
-        """Its space, with A_s for sigma_8 or the reverse if these names give the other sort.
+        """The valid space, in terms of A_s or sigma_8, whichever these names give.
 
-        Not so if they also state a fixed quantity that may differ a little, as N_eff = 3.044 does.
-        The amplitude is then converted at that value, which takes `renamed` a solution of its own.
+        The space is unchanged if the names also state a fixed quantity that may differ a little,
+        such as N_eff = 3.044. `renamed` then converts the amplitude at that value, by solving
+        theory once more.
         """
         if names == self.space.names:
             return self.space
@@ -254,7 +261,7 @@ class Domain(NamedTuple):
         return params
 
     def with_fixed(self, given: Mapping[str, Numeric]) -> dict[str, Numeric | float]:
-        """Some parameters, and the fixed quantities that they do not state."""
+        """The given parameters, plus the fixed quantities that they do not state."""
         covered = by_quantity(given)
         return {**{n: v for n, v in self.fixed or () if QUANTITY_OF[n] not in covered}, **given}
 
@@ -294,7 +301,7 @@ class Domain(NamedTuple):
         return within(z, low, high)
 
     def power_of_h(self, request: Request) -> int:
-        """That which takes a request's k to the unit of its `reach`."""
+        """The power of h that converts a request's k to the unit of its `reach`."""
         return int(request.k_in_h_units) - int(self.reach(request).in_h_units)
 
     def holds_k(self, k: Numeric, log_h: Numeric, request: Request, xp: ArrayModule) -> Numeric:

@@ -1,10 +1,6 @@
-"""The emulator of matter power spectra: from a call's arguments to its answer.
+"""`PowerEmulator`: the emulator of matter power spectra that users call and train."""
 
-`evaluate` settles names and units with the `domain`, and runs `Arithmetic` in NumPy or in JAX.
-"""
-
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
@@ -17,19 +13,17 @@ from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.display import Described
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import Numeric
-from dgpfco_jax.cosmology.power.arithmetic import Arithmetic, Gridded, Output, k_vector
 from dgpfco_jax.cosmology.power.domain import Domain, Request
+from dgpfco_jax.cosmology.power.evaluation import covariance_along_k, draw_normals, evaluate
 from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.cosmology.power.model import PowerModel
+from dgpfco_jax.cosmology.power.on_grid import OnGrid
 from dgpfco_jax.cosmology.power.physics import TheoryChoice
-from dgpfco_jax.cosmology.power.place import Needs
-from dgpfco_jax.cosmology.power.range_errors import check_k_and_z, own_parameters
 from dgpfco_jax.cosmology.power.training import Plan
-from dgpfco_jax.cosmology.power.uncertainty import mode_counts
 from dgpfco_jax.emulator import inputs
-from dgpfco_jax.emulator._jax import Float64Module, array_module, run, with_rounding
+from dgpfco_jax.emulator._jax import Float64Module, with_rounding
 from dgpfco_jax.emulator.data import Design
-from dgpfco_jax.emulator.inputs import Checked, Seed
+from dgpfco_jax.emulator.inputs import Seed
 from dgpfco_jax.emulator.labels import Params
 from dgpfco_jax.emulator.multifidelity.levels import Cheaper, Runs
 from dgpfco_jax.emulator.training import Options, Preset
@@ -37,9 +31,10 @@ from dgpfco_jax.posterior.result import Result
 
 
 class PowerEmulator(Described, Float64Module[PowerModel]):
-    """Predicts P(k, z) with an error bar.
+    """Predicts the matter power spectrum P(k, z), with an error bar.
 
-    That error is against its own simulations. Those of different codes differ by about 1%.
+    The error bar says how closely it follows the simulations that it was trained on. Suites of
+    simulations differ from each other by about 1%, which is several times more.
 
     Get one from `load_emulator` or `camb_emulator`, or train one with `fit` or `from_spectra`.
     The methods share these arguments, and work under jit, vmap and grad in params, k and z. It is
@@ -58,9 +53,10 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             trained on, `spectrum`. For Mira-Titan that is f_cb²·P_cb, which is up to 14% below
             "cb", with f_cb = 1 − omega_nu / omega_m.
         h_units: k is in h/Mpc and P in (Mpc/h)³, in place of 1/Mpc and Mpc³.
-        extend: carry the spectrum beyond the suite's k, z and parameters on theory, with an sd that
-            grows to HMcode's own error.
-        extrapolate: go beyond every valid range, those of the parameters included.
+        extend: also allow k, z and parameters beyond the simulations' ranges. There the spectrum
+            is HMcode's times a correction from the simulations, and the sd grows to some per
+            cent. That sd has been tested only to k = 5 /Mpc and z = 2.
+        extrapolate: allow inputs beyond every valid range. The result may then be far off.
 
     Raises:
         InputError: if a parameter is unknown, missing or given twice, an input is out of range, or
@@ -145,7 +141,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             design: the (m, p) parameters, in any form that `Emulator.fit` takes.
             k: (n,), or (m, n) if each cosmology has its own.
             power: (m, n) at one redshift, or (m, redshift, n).
-            z: that redshift, or those.
+            z: the redshift of the spectra, or one for each entry of their redshift axis.
             h_units: k is in h/Mpc and P in (Mpc/h)³, in the cheaper sets too.
             sd: the errors of the power, in its units, which are treated as noise.
             spectrum: what the spectra are: "total", "cb", or any other name. With theory, another
@@ -157,12 +153,12 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
                 accurate and gives it `kind`, `extend` and the adapters. Beyond the region of
                 `camb_emulator()` that runs CAMB for some minutes, once. A mapping also states
                 what the design lacks, as in {"m_nu": 0.06}; the defaults are flat ΛCDM with
-                massless neutrinos. Another emulator lends its theory, and False uses none. The
-                default is theory in Mira-Titan's parameters and region, and none elsewhere.
+                massless neutrinos. Given a `PowerEmulator`, its theory is used. False uses none.
+                By default, theory is used only within Mira-Titan's parameters and ranges.
             preset, components, seed, progress: as in `Emulator.fit`.
 
         Returns:
-            The trained emulator, valid over its designs' box out to round numbers.
+            The trained emulator, valid over the range of its designs, widened to round numbers.
 
         Raises:
             InputError: if the shapes do not match, a power is not positive, or theory lacks a
@@ -170,7 +166,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             ImportError: if theory must be built, and CAMB is not installed.
 
         Warns:
-            FitWarning: the spectra are far from theory on large scales, as they are after a slip
+            FitWarning: the spectra are far from theory on large scales, which suggests a mistake
                 in their units or their redshifts.
         """
         options = Options.checked(preset, components, seed, progress)
@@ -180,7 +176,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
 
     @property
     def domain(self) -> Domain:
-        """Its valid ranges, for the adapters. This is no part of the API."""
+        """The valid ranges, for the adapters. This is not part of the API."""
         return self.model.domain
 
     @property
@@ -195,7 +191,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
 
     @property
     def k(self) -> Float[np.ndarray, " point"]:
-        """The emulator's own grid, in 1/Mpc. Of one in h/Mpc, it is the part valid at every h."""
+        """The emulator's own grid, in 1/Mpc. A grid in h/Mpc is cut to what every h covers."""
         if is_traced(self):
             raise InputError("give k: this emulator's grid is in h/Mpc, and it is being traced")
         k, space = 10.0 ** np.asarray(self.core.x), self.domain.space
@@ -267,7 +263,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             of `predict`'s sd.
         """
         request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
-        return _covariance(self, self.model, params, *_settled(self, request, k, z))
+        return covariance_along_k(self, self.model, params, *_settled(self, request, k, z))
 
     def draws(
         self,
@@ -294,7 +290,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             The (count, ..., n) draws of P.
         """
         request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
-        normals = _normals(self.model, count, seed, key)
+        normals = draw_normals(self.model, count, seed, key)
         return evaluate(self, "draws", params, *_settled(self, request, k, z), normals)[0]
 
     def is_valid(
@@ -324,10 +320,11 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         h_units: bool = False,
         extend: bool = False,
         extrapolate: bool = False,
-    ) -> "OnGrid":
-        """Fix all but the parameters, for the many calls of a likelihood or a sampler.
+    ) -> OnGrid:
+        """Fix k, z and the options, to speed up the many calls of a likelihood or a sampler.
 
-        All that does not depend on the parameters is done now. The class lists the arguments.
+        Everything that does not depend on the parameters is computed now. The class lists the
+        arguments.
 
         Returns:
             An Equinox module. `spectrum(params)` gives what `emulator(params, k, z, ...)` does, and
@@ -362,7 +359,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
 
 
 def theory_choice(theory: TheoryChoice | PowerEmulator) -> TheoryChoice:
-    """The argument `theory`, with an emulator replaced by its own."""
+    """The argument `theory`, with an emulator replaced by that emulator's theory."""
     if not isinstance(theory, PowerEmulator):
         return theory
     if theory.core.theory is None:
@@ -370,141 +367,12 @@ def theory_choice(theory: TheoryChoice | PowerEmulator) -> TheoryChoice:
     return theory.core.theory
 
 
-class OnGrid(Float64Module[Gridded]):
-    """Spectra at fixed k and z, from `PowerEmulator.on_grid`. Its methods are as the emulator's."""
-
-    request: Request = eqx.field(static=True)
-
-    __hash__ = Float64Module.__hash__
-
-    def __init__(
-        self, emulator: PowerEmulator, request: Request, k: Numeric | None, z: Numeric
-    ) -> None:
-        check_k_and_z(emulator.domain, {}, k, z, request)
-        model, place = emulator.model, None
-        if not is_traced((model, k, z)):
-            model, k, z = emulator.core, k if k is None else np.array(k, float), np.array(z, float)
-            needs = Needs(errors=True, feedback=model.domain.takes_feedback)
-            place = model.place(request, k_vector(model, k, np), z, needs, np).precomputed(np)
-        where, rounding = with_rounding((k, z, place))
-        self.request = request
-        self.model, self.rounding = Gridded(model, *where), Gridded(emulator.rounding, *rounding)
-
-    def __repr__(self) -> str:
-        model, k, z, _ = self.model
-        size = model.x.size if k is None else k.size
-        return f"OnGrid({size} k, {z.size} z, kind={self.request.kind!r})"
-
-    def __call__(self, params: Params) -> Numeric:
-        """P(k, z), of shape (..., n)."""
-        return evaluate(self, "power", params, self.request)[0]
-
-    def predict(self, params: Params) -> tuple[Numeric, Numeric]:
-        """P(k, z), and the sd of its log10 in dex."""
-        power, sd = evaluate(self, "sd", params, self.request)
-        return power, sd
-
-    def covariance(self, params: Params) -> Numeric:
-        """The (..., n, n) covariance of log10 P, in dex²."""
-        return _covariance(self, self.model.power, params, self.request)
-
-    def draws(
-        self, params: Params, count: int = 100, *, seed: Seed = 0, key: Array | None = None
-    ) -> Numeric:
-        """The (count, ..., n) draws of P."""
-        normals = _normals(self.model.power, count, seed, key)
-        return evaluate(self, "draws", params, self.request, normals=normals)[0]
-
-    def is_valid(self, params: Params) -> Numeric:
-        """Whether each (...) prediction is within range at every k."""
-        return evaluate(self, "valid", params, self.request)[0] > 0
-
-
 def _settled(
     emulator: PowerEmulator, request: Request, k: ArrayLike | None, z: ArrayLike
 ) -> tuple[Request, Numeric | None, Numeric]:
-    """A request that can be met, and k and z as numbers. `None` is the suite's grid in 1/Mpc."""
+    """Check a request, and convert k and z to numbers. A k of `None` is the suite's own grid."""
     domain = emulator.model.domain
     wavenumbers, request = domain.wavenumbers(k, domain.resolved(request))
     if wavenumbers is None and domain.trained.in_h_units:
         wavenumbers = emulator.k
     return request, wavenumbers, inputs.array(units.converted(z, "", "z"), "z")
-
-
-def _normals(
-    model: PowerModel, count: int, seed: Seed, key: Array | None
-) -> Callable[[Checked], Numeric]:
-    modes = mode_counts(model)
-    return functools.partial(inputs.normals, modes=modes, count=count, seed=seed, key=key)
-
-
-def error_modes(spectrum: OnGrid, params: Params) -> tuple[Numeric, ...]:
-    """log10 P, and its (mode, ..., n) independent errors."""
-    normals = _each_mode(spectrum.model.power)
-    return evaluate(spectrum, "errors", params, spectrum.request, normals=normals)
-
-
-def _each_mode(model: PowerModel) -> Callable[[Checked], Numeric]:
-    """In place of standard normals: one for each mode in turn, and zero for the others."""
-    count = sum(mode_counts(model))
-    return lambda params: np.eye(count).reshape(
-        count, *(1,) * len(inputs.batch_shape(params)), count
-    )
-
-
-def _covariance(
-    holder: PowerEmulator | OnGrid,
-    model: PowerModel,
-    params: Params,
-    request: Request,
-    k: Numeric | None = None,
-    z: Numeric | None = None,
-) -> Numeric:
-    """The draws' correlations, times the sds. For one k, given as a number, it is the variance.
-
-    Off the grid the sd is interpolated, and so is within a few per cent of that of the draws.
-    """
-    _, sd = evaluate(holder, "sd", params, request, k, z)
-    own_k = holder.model.k if isinstance(holder, OnGrid) else k
-    if own_k is not None and not own_k.ndim:
-        return sd**2
-    _, errors = evaluate(holder, "errors", params, request, k, z, _each_mode(model))
-    xp = array_module(errors)
-    errors = errors * sd / xp.sqrt(xp.sum(errors**2, axis=0) + xp.finfo(errors.dtype).tiny)
-    return xp.einsum("m...i,m...j->...ij", errors, errors)
-
-
-def evaluate(
-    holder: PowerEmulator | OnGrid,
-    output: Output,
-    params: Params,
-    request: Request,
-    k: Numeric | None = None,
-    z: Numeric | None = None,
-    normals: Callable[[Checked], Numeric] | None = None,
-) -> tuple[Numeric, ...]:
-    """The arrays that are wanted, or an error that says what is out of range."""
-    held = holder.model
-    model, own_k, own_z = held[:3] if isinstance(held, Gridded) else (held, k, z)
-    assert own_z is not None
-    named = model.domain.named(params)
-    inputs.check_broadcast(inputs.batch_shape(named.values), own_z.shape)
-    normal = None if normals is None else normals(named.values)
-
-    arithmetic = Arithmetic(output, request, named.names)
-    *outputs, valid = run(holder, arithmetic, named.values, normal, k, z)
-    if output == "valid":
-        return (valid,)
-    is_known = not is_traced(outputs)
-    if not is_known or not valid.all():
-        if not is_traced(held):  # The checks need theory in float64, wherever it is kept.
-            model = holder.core.power if isinstance(holder, OnGrid) else holder.core
-        own = own_parameters(model.domain, named, model.theory, request)
-        check_k_and_z(model.domain, own, own_k, own_z, request)
-    if is_known:
-        overflows = request.extrapolate and not all(np.isfinite(out).all() for out in outputs)
-        if overflows or not valid.all():
-            raise InputError(
-                "the prediction is not finite: these inputs are too far outside the valid range"
-            )
-    return tuple(outputs)

@@ -1,10 +1,10 @@
 """Carry a suite's spectra beyond its k, z and parameters, on theory.
 
-Let C be log10 of the emulated spectrum over HMcode's. Past an edge of the suite, C is read at a
-*reading point*, which follows the point asked for just past the edge and then levels off. So C is
-continuous in value and slope, and then constant. Below the lowest k and beyond the redshifts it
-fades, since theory is exact in the linear limit. Past the suite's box of parameters, C is read at a
-*reading cosmology* in the same way.
+Let C be log10 of the emulated spectrum over HMcode's. Past an edge of the suite, C is evaluated at
+a *reading point*. Just past the edge, that point is the one asked for. Further out it approaches a
+limit, a fixed distance past the edge. So C is continuous in value and slope, and then constant.
+Below the lowest k and beyond the redshifts it fades, since theory is exact in the linear limit.
+Past the suite's box of parameters, C is read at a *reading cosmology* in the same way.
 
 `benchmarks/extension.py` and `past_box.py` check the constants, by training on part of a suite and
 scoring the rest.
@@ -25,7 +25,7 @@ Nodes: TypeAlias = Numeric | tuple[np.ndarray | float, np.ndarray | float]
 _X_STOP, _Z_STOP = 0.02, 0.07
 # C dies away over this distance below the lowest k, and over this one beyond the redshifts.
 _LOW_K_FADE, _Z_FADE = 0.3, 1.5
-# HMcode's error in dex, far past the edge; and the distance over which it is reached.
+# HMcode's error in dex, far past the edge; and the distance over which the sd rises to it.
 _K_ERROR, _K_GROWTH = 0.025, 0.7
 _Z_ERROR, _Z_GROWTH = 0.02, 0.6
 # The same three for the parameters. The reading cosmology stops this many of the box's widths past
@@ -36,7 +36,8 @@ _BOX_ERROR, _BOX_GROWTH = 0.016, 0.3
 _FAR_BELOW = -100.0
 # Keeps the derivative of a distance finite inside the box.
 _LEAST_SQUARE = 1e-30
-# That error is in full where the boost is above about this many dex, and never below this share.
+# HMcode's error counts in full where the boost is above about this many dex. Elsewhere it counts at
+# least by this share.
 _NONLINEAR, _LINEAR_SHARE = 0.3, 0.1
 # Without theory a straight line goes on from the last k. Its error, over a distance d in log10 k,
 # is about the first of these times d, plus the second times d².
@@ -87,7 +88,7 @@ def reading_x(x: Numeric, nodes: Numeric, xp: ArrayModule) -> Numeric:
 
 
 def reading_z(log_z: Numeric, nodes: Numeric, xp: ArrayModule) -> Numeric:
-    """The same for ln(1 + z)."""
+    """The ln(1 + z) at which C is read, likewise."""
     return _levelled(log_z, nodes, _Z_STOP, xp)
 
 
@@ -119,7 +120,7 @@ def box_fade(squared_distance: Numeric, xp: ArrayModule) -> Numeric:
 
 
 def box_reliance(squared_distance: Numeric, xp: ArrayModule) -> Numeric:
-    """How far the spectrum then rests on theory: from zero, within the box, to one."""
+    """The weight of HMcode's own error: zero within the box, and rising to one far beyond it."""
     return xp.tanh(xp.sqrt(squared_distance + _LEAST_SQUARE) / _BOX_GROWTH)
 
 

@@ -34,7 +34,8 @@ MEANINGS = {
     "boost": "the total matter spectrum over the linear one",
 }
 
-# What a suite's `spectrum` may mean. The first is taken unless the spectra clearly say otherwise.
+# The kinds that a suite's `spectrum` may name. The first is assumed, unless the spectra clearly
+# follow another.
 _ANY: tuple[Convention, ...] = ("total", "cb", "scaled_cb")
 _MEANT: dict[str, tuple[Convention, ...]] = {
     **dict.fromkeys(("total", "ptot", "ptotal", "pm", "pmm"), ("total",)),
@@ -42,7 +43,7 @@ _MEANT: dict[str, tuple[Convention, ...]] = {
     "pcb": ("cb", "scaled_cb"),
     key(SCALED_CB): ("scaled_cb",),
 }
-# Clearly: up to this log10 k in 1/Mpc, their variance about HMcode is then smaller by this factor.
+# They do so if, up to this log10 k in 1/Mpc, their variance about HMcode is smaller by this factor.
 _COMPARED_UP_TO, _CLEARLY = -1.0, 0.5
 
 

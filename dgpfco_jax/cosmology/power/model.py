@@ -44,7 +44,7 @@ class PowerModel(Part):
 
     @property
     def x(self) -> Float[Numeric, " point"]:
-        """Its own grid of log10 k."""
+        """The model's own grid of log10 k."""
         part = self.simulations or self.theory
         assert part is not None
         return part.grid.x
@@ -52,12 +52,12 @@ class PowerModel(Part):
     def place(
         self, request: Request, k: Numeric, z: Numeric, needs: Needs, xp: ArrayModule
     ) -> Place:
-        """Its tables, ready to be read at these k and z."""
+        """Prepare the model's tables for interpolation to these k and z."""
         return Place.of(self.domain, self.theory, self.simulations, request, k, z, needs, xp)
 
 
 class Point(NamedTuple):
-    """Cosmologies in a model's own terms. Invalid ones hold harmless values, and spoil no other.
+    """Cosmologies in a model's own parameters. Invalid ones are replaced by harmless values.
 
     Attributes:
         params: in the order of the model's names.
@@ -146,7 +146,7 @@ def _solve_cosmology(
 
 
 def _with_reading(model: PowerModel, point: Point, xp: ArrayModule) -> Point:
-    """With the cosmologies, in or near the suite's box, at which the suite is read."""
+    """Add the reading cosmologies, in or near the suite's box, at which the suite is evaluated."""
     domain, theory, space = model.domain, model.theory, model.domain.space
     assert theory is not None
     assert domain.region is not None
@@ -166,7 +166,7 @@ def _with_reading(model: PowerModel, point: Point, xp: ArrayModule) -> Point:
 def _with_feedback(
     model: PowerModel, request: Request, point: Point, log_T_AGN: Numeric, xp: ArrayModule
 ) -> Point:
-    """An emulator that has no theory borrows the package's, for the feedback's inputs."""
+    """Add log_T_AGN to a point. An emulator with no theory uses the package's for the feedback."""
     domain, theory, solved = model.domain, model.theory or shipped_theory(), point.solved
     if solved is None:
         solved = theory.linear.solve(_cosmology(domain, domain.space, point.params, xp), xp)
@@ -213,7 +213,7 @@ def suite_inputs(domain: Domain, point: Point, xp: ArrayModule) -> Float[Numeric
 def plain_baseline(
     domain: Domain, point: Point, x: Numeric, log_z: Numeric, xp: ArrayModule
 ) -> Numeric:
-    """What is taken from y = log10(k^1.5·P / 2π²) before it is emulated, if theory is not."""
+    """The baseline that is subtracted from y = log10(k^1.5·P / 2π²), where theory is not used."""
     if domain.baseline == "analytic":
         cosmology = mira_titan_cosmology(point.params, xp)
         today = analytic.log_linear(cosmology, xp.exp(LN10 * x), xp)
@@ -231,7 +231,7 @@ class Prediction(NamedTuple):
     Attributes:
         theory: its values, if it was used.
         departure: the suite's boost less HMcode's, before any of it fades.
-        kept: the share of that which the spectrum has.
+        kept: the share of `departure` that remains after fading.
     """
 
     log_power: Numeric
@@ -241,7 +241,7 @@ class Prediction(NamedTuple):
 
 
 def _emulated(model: PowerModel, point: Point, place: Place, xp: ArrayModule) -> Numeric:
-    """What the simulations add to their baseline."""
+    """The emulated simulations: their difference from the baseline."""
     assert model.simulations is not None
     assert place.simulations is not None
     weights = model.simulations.gp.weights(suite_inputs(model.domain, point, xp), xp)

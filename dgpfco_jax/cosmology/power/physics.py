@@ -91,7 +91,7 @@ def _check_plausible(values: Mapping[str, np.ndarray | float]) -> Cosmology:
 
 
 def _with_joint_bound(space: Space, cosmology: Cosmology) -> Space:
-    """Keep w_0 + w_a as far from zero as the design does, to one significant digit."""
+    """Bound w_0 + w_a at the design's largest value, rounded to one significant digit."""
     if not {"w_0", "w_a"} <= set(map(standard, space.names)):
         return space
     nearest = float(np.min(-cosmology.w_0 - cosmology.w_a))
@@ -101,14 +101,14 @@ def _with_joint_bound(space: Space, cosmology: Cosmology) -> Space:
 
 
 def _cosmological(space: Space) -> Space:
-    """Without the parameters that theory knows nothing of."""
+    """The space, without the parameters that are not cosmological."""
     bounds = {name: ends for name, ends in space.bounds.items() if standard(name)}
     low, high = zip(*bounds.values(), strict=True)
     return Space(tuple(bounds), low, high, space.joint)
 
 
 def _check_covered(theory: Theory, values: Mapping[str, np.ndarray | float]) -> None:
-    """The package's theory of ten parameters holds in Goku's box too."""
+    """Raise unless a theory covers the design. That of ten parameters also covers Goku's box."""
     if theory.space == TEN_PARAMETERS:
         with contextlib.suppress(InputError):
             return _check_within(GOKU, theory, values)
@@ -157,7 +157,7 @@ def _own_physics(
 def chosen_physics(
     design: pd.DataFrame, space: Space, theory: TheoryChoice, progress: bool
 ) -> Physics:
-    """What the argument `theory` asks for."""
+    """The theory and valid region that the argument `theory` asks for."""
     default = default_physics(space)
     if theory is None or (theory in (True, "camb") and default.theory):
         return default
@@ -174,7 +174,7 @@ def chosen_physics(
 
 
 def theory_over(box: Space, stated: Mapping[str, float], progress: bool) -> Theory:
-    """The theory of a box, short of where w_0 + w_a nears zero."""
+    """Build theory over a box, leaving out the corner where w_0 + w_a nears zero."""
     if unknown := [name for name in box.names if not standard(name)]:
         raise InputError(
             f"theory takes no parameter {listing(unknown)}; it has {listing(QUANTITY_OF, 30)}"

@@ -37,7 +37,7 @@ class Needs(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Parts that a request does not use are `None`.
+    """The k and z of a call, and the tables prepared there. Parts that it does not use are `None`.
 
     Attributes:
         log_k: as it was asked for, in either unit. Invalid k and z are replaced by harmless ones.
@@ -73,7 +73,7 @@ class Place(NamedTuple):
         needs: Needs,
         xp: ArrayModule,
     ) -> "Place":
-        """All that can be done before the cosmology is known."""
+        """Prepare everything that does not depend on the cosmology."""
         log_k = xp.log10(xp.where((k > 0) & (k < np.inf), k, 1.0))
         log_z = xp.log1p(xp.where(domain.holds_z(z, request), z, domain.redshifts[0]))
         place = cls(log_k, log_z)
@@ -101,7 +101,7 @@ class Place(NamedTuple):
         reading_log_h: Numeric | None,
         xp: ArrayModule,
     ) -> "Place":
-        """Set the k of the tables that lack theirs. Without the h, only of those that can be."""
+        """Finish the tables that still lack their k. Those that need h wait until h is given."""
         if self.reading_x is not None:
             return self
         in_h, suite_in_h = int(request.k_in_h_units), int(domain.trained.in_h_units)
@@ -137,12 +137,12 @@ class Place(NamedTuple):
         return place._replace(reading_x=reading_x, kept=kept)
 
     def only(self, needs: Needs) -> "Place":
-        """Without the parts that a call does not need."""
+        """This place, without the parts that a call does not need."""
         errors = self.errors if needs.errors else None
         return self._replace(errors=errors, feedback=self.feedback if needs.feedback else None)
 
     def precomputed(self, xp: ArrayModule) -> "Place":
-        """With the tables' components interpolated now, which pays if it is read many times."""
+        """This place, with its tables' components interpolated now, to speed up many calls."""
 
         def is_surface(part: object) -> bool:
             return isinstance(part, Surface)

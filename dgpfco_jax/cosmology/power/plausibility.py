@@ -1,4 +1,4 @@
-"""Compare training spectra with theory on large scales, to find slips of units and of redshifts.
+"""Compare training spectra with theory on large scales, to find mistakes of units and redshifts.
 
 There, every matter spectrum is near linear theory, and grows as that does. The comparison is with
 HMcode, which is the same on those scales, and still serves a suite whose k start somewhat higher.
@@ -62,7 +62,7 @@ def _cosmology(spectra: TrainingSet, physics: Physics) -> Cosmology | None:
 
 
 def _misfit(over_theory: Logs) -> float:
-    """How far spectra are from theory. Up to one is usual."""
+    """The distance of spectra from theory, as a multiple of the limit that is allowed."""
     levels = np.median(over_theory, axis=(0, 2))
     return float(max(np.abs(levels).max() / _LEVEL, np.ptp(levels) / _GROWTH))
 
@@ -70,7 +70,7 @@ def _misfit(over_theory: Logs) -> float:
 def _slips(
     logs: Logs, x: np.ndarray, z: np.ndarray, log_h: np.ndarray, expected: Expected
 ) -> Iterator[tuple[str, Logs]]:
-    """Each likely slip, and the spectra over theory once it is undone."""
+    """Each likely mistake, and the spectra over theory once that mistake is undone."""
     in_h = "k in h/Mpc and P in (Mpc/h)³"
     yield f"they are {in_h}: pass h_units=True", logs - 3 * log_h - expected(x + log_h, z)
     yield f"they are not {in_h}: drop h_units", logs + 3 * log_h - expected(x - log_h, z)
@@ -87,7 +87,7 @@ def _slips(
 
 
 def check_against_theory(spectra: TrainingSet, label: str, name: str, physics: Physics) -> None:
-    """Warn if spectra of that name are far from theory, and say which slip would explain it."""
+    """Warn if the spectra are far from theory, and say which mistake would explain that."""
     ratio, z = spectrum.ratio_named(name), np.array(redshifts_of(spectra))
     is_matter = ratio == "boost" or (ratio is None and (physics.theory or kinds.is_matter(name)))
     if (

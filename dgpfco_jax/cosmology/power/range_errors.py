@@ -122,7 +122,7 @@ def _with_advice(domain: Domain, error: RowError, request: Request) -> RowError:
     if request.extend:
         advice = AT_THE_END if domain.trained == domain.theory else WIDER
     elif domain.region and domain.convention and error.advice.endswith(TO_EXTRAPOLATE):
-        advice = f"{error.advice}. Better, carry it further on theory with extend=True (--extend)"
+        advice = f"{error.advice}. It is safer to continue with HMcode: pass extend=True (--extend)"
     else:
         return error
     return row_error(error.index, error.subject, error.complaint, name=error.name, advice=advice)
@@ -138,7 +138,7 @@ def check_k_and_z(
     """Raise if k or z is out of range and not traced, given the parameters that are known."""
     reach, advice = domain.reach(request), ""
     if domain.theory and domain.convention and reach != domain.theory:
-        advice = "To carry it further on theory, pass extend=True (--extend)"
+        advice = "To continue the spectrum with HMcode, pass extend=True (--extend)"
     if not is_traced(z) and (bad := ~domain.holds_z(np.asarray(z, float), request)).any():
         complaint = f" is outside the valid range [{reach.z[0]:g}, {reach.z[1]:g}]"
         subject = f"z = {np.asarray(z)[bad][0]:g}"
@@ -156,7 +156,7 @@ def check_k_and_z(
 
 
 def _as_given(error: RowError, given: Mapping[str, np.ndarray], own: Sequence[str]) -> RowError:
-    """A range error that names the slip behind it, or else says what was converted."""
+    """Reword a range error in the caller's names: as a likely mistake, or as a converted value."""
     if (meant := standard(error.name)) is None:
         return error
     converted = {n: v for n, v in given.items() if standard(n) not in (None, *map(standard, own))}

@@ -48,15 +48,15 @@ class Region(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Those of the space, and then of the fixed quantities."""
+        """The names of the space's parameters, and then those of the fixed quantities."""
         return [*self.space.names, *dict(self.fixed)]
 
     def exceeds(self, box: Space) -> bool:
-        """Whether it is other than a suite's box, which it holds."""
+        """Whether the region is larger than a suite's box, which lies within it."""
         return _exceeds(self.space, box)
 
     def holds(self, of: Cosmology | Solved, xp: ArrayModule) -> Numeric:
-        """Whether it holds some (..., 1) cosmologies. Until they are solved, at any amplitude."""
+        """Whether some (..., 1) cosmologies lie in it. Their amplitude counts only once solved."""
         usual = dict(zip(self.space.names, self.space.middle, strict=True)) | dict(self.fixed)
         zero = 0.0 * of.value("h", xp)
         values = {
@@ -72,7 +72,7 @@ class Region(NamedTuple):
         return inside
 
     def squared_distance(self, one: Solved, other: Solved, xp: ArrayModule) -> Numeric:
-        """Between (..., 1) cosmologies, with each parameter in units of its range."""
+        """The squared distance between (..., 1) cosmologies, in units of each parameter's range."""
         varied = [(standard(n) or n, high - low) for n, (low, high) in self.space.bounds.items()]
         steps = [(one.value(n, xp) - other.value(n, xp)) / width for n, width in varied if width]
         return xp.sum(xp.concatenate(steps, axis=-1) ** 2, axis=-1, keepdims=True)

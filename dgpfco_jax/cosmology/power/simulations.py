@@ -1,4 +1,4 @@
-"""What was emulated of a suite's spectra, in dex, and how it is read at some k and z."""
+"""The emulated part of a suite's spectra, in dex, and its interpolation to any k and z."""
 
 from typing import NamedTuple
 
@@ -13,8 +13,9 @@ from dgpfco_jax.emulator.multifidelity.model import MultiFidelity
 
 # Keeps the derivative of the spline's sd finite at a node, where that sd is zero.
 _LEAST_VARIANCE = 1e-24
-# What HMcode leaves is small, but bends more in z for its slope than a whole spectrum does. Chosen
-# by leaving out redshifts of Mira-Titan's training cosmologies; benchmarks/mira_titan.py checks it.
+# The residual from HMcode is small, but is more curved in z, for its slope, than a whole spectrum.
+# Chosen by leaving out redshifts of Mira-Titan's training cosmologies; benchmarks/mira_titan.py
+# checks it.
 _BENDS_MORE = 4.0
 
 
@@ -63,21 +64,21 @@ class SimulationsAt(NamedTuple):
 
     @classmethod
     def of(cls, simulations: Simulations, log_z: Numeric, xp: ArrayModule) -> "SimulationsAt":
-        """At these redshifts."""
+        """Prepare the simulations for these redshifts."""
         gp, along_z = simulations.gp, simulations.grid.along_z(log_z, xp)
         curves = Surface.of(gp.centre, gp.basis(xp), along_z, xp)
         rho = Surface.of(gp.scale_factors[0], None, along_z, xp) if len(gp.scale_factors) else None
         return cls(simulations.grid.x, None, log_z, curves, rho)
 
     def with_k(self, x: Numeric, xp: ArrayModule) -> "SimulationsAt":
-        """At these k too."""
+        """Prepare them for these log10 k too."""
         stencil = Stencil.of(self.nodes, x, xp)
         rho = None if self.scale_factor is None else self.scale_factor.with_k(stencil)
         return self._replace(x=x, curves=self.curves.with_k(stencil), scale_factor=rho)
 
 
 class ErrorsAt(NamedTuple):
-    """The same for their errors, which off the grid are held at those of its nearest point.
+    """The simulations' errors, prepared likewise. Beyond the grid they keep their last values.
 
     Attributes:
         held: reads any table there.
@@ -96,7 +97,7 @@ class ErrorsAt(NamedTuple):
 
     @classmethod
     def of(cls, simulations: Simulations, log_z: Numeric, xp: ArrayModule) -> "ErrorsAt":
-        """At these redshifts."""
+        """Prepare the errors for these redshifts."""
         grid, modes = simulations.grid, simulations.gp.error_modes(xp)
         held = grid.along_z(xp.clip(log_z, grid.log_z[0], grid.log_z[-1]), xp)
         variance = interpolation.spline_variance(grid.log_z, grid.along_z(log_z, xp), log_z, xp)
@@ -110,7 +111,7 @@ class ErrorsAt(NamedTuple):
         )
 
     def with_k(self, x: Numeric, xp: ArrayModule) -> "ErrorsAt":
-        """At these k too."""
+        """Prepare them for these log10 k too."""
         stencil = Stencil.of(self.nodes, xp.clip(x, self.nodes[0], self.nodes[-1]), xp)
         return self._replace(
             held=Interpolator(self.held.along_z, stencil),

@@ -38,7 +38,7 @@ _LINEAR_UP_TO, _FAR_CLOSER = -1.3, 0.25
 
 
 def exact_name(name: str, domain: Domain) -> str:
-    """A suite's name for its spectra, unless that hides the factor f_cb²."""
+    """A suite's name for its spectra; or "f_cb^2 P_cb", if they are that and the name hides it."""
     return mira_titan.SPECTRUM if domain.convention == "scaled_cb" else name
 
 
@@ -62,14 +62,14 @@ def _levels(
     h_units: bool,
     skip: bool,
 ) -> Levels:
-    """A set of cheaper runs is given as the high-fidelity ones were, unless it is a fit."""
+    """Gather the runs of each fidelity. Cheaper runs are in the same units as the costly ones."""
 
     def read(runs: Runs) -> TrainingSet:
         own_k, name = k if runs.x is None else runs.x, high.attrs["spectrum"]
         if runs.curves is None:
             found = data.from_fits(runs.params, skip)
         elif isinstance(runs.curves, Result):
-            raise InputError("a fit of spectra brings its own design, so give the fit alone")
+            raise InputError("a fit of spectra already has its design, so give the fit alone")
         elif own_k is None:
             raise InputError("it needs its k, as x")
         else:
@@ -96,7 +96,7 @@ class Plan(NamedTuple):
         skip_failed: bool,
         options: Options,
     ) -> "Plan":
-        """For `PowerEmulator.fit`. Held-out cosmologies are left out of every level."""
+        """The plan for `PowerEmulator.fit`. Held-out cosmologies are left out of every level."""
         high = data.from_fits(results, skip_failed)
         fit = results[0] if isinstance(results, Sequence) else results
         levels = _levels(high, cheaper, None, data.redshifts_of(high), False, skip_failed)
@@ -119,7 +119,7 @@ class Plan(NamedTuple):
         theory: TheoryChoice,
         options: Options,
     ) -> "Plan":
-        """For `from_spectra`. It is valid over its designs' box, out to round numbers."""
+        """The plan for `from_spectra`. The valid box is that of the designs, rounded outwards."""
         if runs.x is None or runs.curves is None:
             raise InputError("give k and the power with the design")
         high = data.from_arrays(runs.params, runs.x, runs.curves, z, runs.sd, h_units, str(name))
@@ -175,14 +175,14 @@ class Plan(NamedTuple):
         return on_theory
 
     def misfit(self) -> float:
-        """The variance between cosmologies of what the baseline leaves, on linear scales."""
+        """The variance between cosmologies of the residual from a baseline, on linear scales."""
         high = self.levels.high
         left = self._emulated(high)[1][..., high.x <= _LINEAR_UP_TO]
         return float(np.var(left, axis=0).sum())
 
     @property
     def spectrum(self) -> str:
-        """What the emulator will give by default."""
+        """The name of the spectrum that the emulator will give by default."""
         return exact_name(self.levels.high.attrs["spectrum"], self.domain)
 
     def point_and_x(self, runs: TrainingSet) -> tuple[Point, np.ndarray]:
@@ -207,7 +207,7 @@ class Plan(NamedTuple):
         return inputs, np.asarray(boost), np.asarray(at.log_boost)[None]
 
     def _level(self, runs: TrainingSet) -> Level:
-        """That on the high-fidelity grid."""
+        """A set's emulated curves and baselines, moved to the high-fidelity grid."""
         inputs, curves, baselines = self._emulated(runs)
         values, x = np.array([curves, runs.sd, *baselines]), self.levels.high.x
         own_unit, wanted_unit = data.in_h_units(runs), self.domain.trained.in_h_units

@@ -80,7 +80,7 @@ def _further_sds(
 def _last_sds(
     model: PowerModel, point: Point, place: Place, found: Prediction, xp: ArrayModule
 ) -> dict[int, Numeric]:
-    """By the place of each among the normals, from their end."""
+    """The sds of the last errors, by their position counted from the end of the normals."""
     sds, theory, solved, at = {}, model.theory, point.solved, place.theory
     if point.reading and theory and solved and at and found.theory:
         ours = errors.linear_sd(theory, solved, at, xp), errors.boost_sd(theory, solved, at, xp)
@@ -117,7 +117,7 @@ class Uncertainty(NamedTuple):
         found: Prediction,
         xp: ArrayModule,
     ) -> "Uncertainty":
-        """For what `log_power` found with these arguments."""
+        """The error of the prediction that `log_power` made with these arguments."""
         zero, further = 0.0 * found.log_power, _further_sds(model, request, point, place, found, xp)
         others = dict(enumerate(further, -_FURTHER_MODES - _LAST_MODES))
         others |= _last_sds(model, point, place, found, xp)

@@ -59,7 +59,7 @@ def emulated(inputs: np.ndarray, curves: np.ndarray, options: Options) -> PcaGp:
 
 
 def _cosmologies(variants: Sequence[Cosmology]) -> Cosmology:
-    """As one, whose fields have the shape (variant, 1)."""
+    """Stack cosmologies into one, whose fields have the shape (variant, 1)."""
     *fields, by_sigma_8 = np.array(variants, float).T[..., None]
     return Cosmology._make([*fields, bool(by_sigma_8.all())])
 
@@ -82,7 +82,7 @@ class Tables(NamedTuple):
 
     @classmethod
     def of(cls, jobs: Sequence[Job], runs: CambRun) -> "Tables":
-        """From what CAMB gave."""
+        """The tables of some finished runs of CAMB."""
         first = _cosmologies([job.variants[0] for job in jobs])
         every = _cosmologies([variant for job in jobs for variant in job.variants])
         every = every._replace(amplitude=runs.A_s.reshape(-1, 1), by_sigma_8=False)

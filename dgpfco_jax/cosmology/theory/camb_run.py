@@ -89,7 +89,7 @@ def settings(cosmology: Cosmology, redshifts: Sequence[float], k_max: float) -> 
 
 
 def _on_grid(k: np.ndarray, values: np.ndarray, k_max: float) -> np.ndarray:
-    """Below CAMB's first k, which is larger in a closed universe, a value is held.
+    """Interpolate a result of CAMB to theory's grid. Below CAMB's first k, the first value is held.
 
     HMcode fails where dark energy rules at all times, and such a redshift is NaN at every k.
     """

@@ -12,8 +12,9 @@ from dgpfco_jax.cosmology.parameters import Space
 _VARIANTS = 3
 # What a variant may change.
 _PRIMORDIAL = ("amplitude", "n_s", "alpha_s")
-# An emulator is worst at the edges of its design. So the design reaches this share of each range
-# past them, and lies this far on the way from an even spread to Chebyshev's, which crowds them.
+# An emulator is worst at the edges of its design. So the design extends past each edge by the first
+# share of the range. The second number blends an even spread (0) with Chebyshev's (1), which puts
+# more points near the edges.
 _MARGIN, _CROWDING = 0.02, 0.5
 
 
@@ -34,7 +35,9 @@ def _crowded(unit: np.ndarray) -> np.ndarray:
 def _points(
     space: Space, unit: Float[np.ndarray, "run variant parameter"]
 ) -> dict[str, np.ndarray]:
-    """The spectrum changes fastest at the lightest neutrinos, and where w_0 + w_a nears zero.
+    """The design's points, with more of them where the spectrum changes fastest.
+
+    That is at the lightest neutrinos, and where w_0 + w_a nears zero.
 
     So every second run is even in the root of the neutrinos' mass, and every second pair of runs
     in the fourth root of −(w_0 + w_a).

@@ -25,7 +25,7 @@ _BOOST_DECAY = 2.0
 
 
 class Epochs(NamedTuple):
-    """Some redshifts. Those past a theory's last one are held at that.
+    """Some redshifts. Any beyond theory's last redshift is replaced by that one.
 
     Attributes:
         log_z: ln(1 + z), once it is held.
@@ -42,7 +42,7 @@ class Epochs(NamedTuple):
 
     @classmethod
     def of(cls, linear: LinearTheory, log_z: Numeric, xp: ArrayModule) -> "Epochs":
-        """At these ln(1 + z)."""
+        """The epochs at these ln(1 + z)."""
         grid, transfer = linear.grid, linear.transfer
         too_early = xp.where(log_z > grid.log_z[-1], log_z - grid.log_z[-1], 0.0)
         along_z = grid.along_z(log_z - too_early, xp)
@@ -56,7 +56,7 @@ class Epochs(NamedTuple):
         return xp.exp(-_BOOST_DECAY * self.too_early)[..., None]
 
     def inputs(self, solved: Solved, xp: ArrayModule) -> Float[Numeric, "... input"]:
-        """For a batch of cosmologies that broadcasts against the redshifts."""
+        """The networks' inputs, for cosmologies that broadcast against the redshifts."""
         log_z = self.log_z[..., None]
         growth = self.growth + (solved.transfer * self.growth_basis).sum(axis=-1)
         level = solved.inputs[..., _LEVEL, None] + growth[..., None]

@@ -91,7 +91,7 @@ def linear_sd_beyond(
 def boost_sd_beyond(
     theory: Theory, solved: Solved, at: TheoryAt, outside: Numeric, xp: ArrayModule
 ) -> Numeric:
-    """The same of the boost."""
+    """The further error of the boost past the grid, and where cosmologies are `outside`."""
     if isinstance(theory.boost, PcaGp):
         remote = theory.boost.remoteness(solved.inputs, xp) / _BOOST_REMOTE
         further = remote**3 * boost_sd(theory, solved, at, xp)

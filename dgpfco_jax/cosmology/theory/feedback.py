@@ -40,13 +40,13 @@ def _with_heat(inputs: Numeric, log_T_AGN: Numeric, xp: ArrayModule) -> Numeric:
 
 
 def covers(solved: Solved, xp: ArrayModule) -> Numeric:
-    """Whether it holds for some (..., 1) cosmologies."""
+    """Whether the feedback is valid for some (..., 1) cosmologies."""
     params = xp.concatenate([solved.value(name, xp) for name in _COVERED.names], axis=-1)
     return _COVERED.contains(params, extrapolate=False)[..., None]
 
 
 def check(theory: Theory | None, cosmology: Cosmology) -> None:
-    """Raise unless it does."""
+    """Raise unless the feedback is valid for them."""
     solved = (theory or shipped_theory()).linear.solve(cosmology, np)
     try:
         _COVERED.check({n: np.asarray(solved.value(n, np))[..., 0] for n in _COVERED.names}, False)
@@ -66,13 +66,13 @@ class FeedbackAt(NamedTuple):
 
     @classmethod
     def of(cls, theory: Theory, log_z: Numeric, xp: ArrayModule) -> "FeedbackAt":
-        """At these redshifts, for cosmologies that this theory will solve."""
+        """Prepare the feedback for these redshifts."""
         networks, epochs = _networks(theory), Epochs.of(theory.linear, log_z, xp)
         ratio, error = NetworkAt.of(networks.feedback), NetworkAt.of(networks.feedback_error)
         return cls(theory.grid.x, None, epochs, ratio, error)
 
     def with_k(self, x: Numeric, xp: ArrayModule) -> "FeedbackAt":
-        """At these log10 k in 1/Mpc too."""
+        """Prepare it for these log10 k in 1/Mpc too."""
         stencil = Stencil.of(self.nodes, x, xp)
         return self._replace(
             x=x, ratio=self.ratio.with_k(stencil), error=self.error.with_k(stencil)
@@ -84,6 +84,6 @@ class FeedbackAt(NamedTuple):
         return self.epochs.dying_away(xp) * self.ratio(inputs, xp)
 
     def sd(self, solved: Solved, log_T_AGN: Numeric, xp: ArrayModule) -> Numeric:
-        """Its error against CAMB, which says nothing of HMcode's against real baryons."""
+        """The network's error against CAMB. It does not include HMcode's own error."""
         inputs = _with_heat(self.epochs.inputs(solved, xp), log_T_AGN, xp)
         return learnt_sd(self.error(inputs, xp), xp)

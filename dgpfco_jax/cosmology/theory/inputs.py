@@ -36,7 +36,7 @@ TRANSFER_INPUTS = (
 
 
 def _integration_weights() -> Float[np.ndarray, "node redshift"]:
-    """From values at the nodes to their trapezoid integral up to each redshift."""
+    """The matrix from values at the nodes to their trapezoid integral up to each redshift."""
     steps = np.diff(_LOG_A)[:, None]
     nodes = np.eye(_LOG_A.size)
     integrals = np.vstack([0 * nodes[0], np.cumsum(0.5 * steps * (nodes[1:] + nodes[:-1]), axis=0)])
@@ -62,7 +62,7 @@ def log_matter_share(c: Cosmology, log_a: Numeric, xp: ArrayModule) -> Numeric:
 
 
 def transfer_inputs(c: Cosmology, xp: ArrayModule) -> Float[Numeric, "... input"]:
-    """What decides the transfer functions. The fields of `c` all have the shape (..., 1)."""
+    """The inputs of the transfer functions' emulators. The fields of `c` are all (..., 1)."""
     log_share = log_matter_share(c, _LOG_A, xp)
     # The log of the growth factor over a.
     log_growth = xp.expm1(c.growth_index * log_share) @ _INTEGRATE

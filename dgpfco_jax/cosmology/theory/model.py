@@ -42,7 +42,7 @@ SOLVED_INPUTS = (*TRANSFER_INPUTS, "n_s", "alpha_s", "level", "slope", "bend")
 
 
 class Solved(NamedTuple):
-    """What theory says of some cosmologies. Their own fields have the shape (..., 1).
+    """The part of theory that does not depend on k and z, for cosmologies of shape (..., 1).
 
     Attributes:
         transfer, neutrinos: the weights of those tables' components.
@@ -92,7 +92,7 @@ class LinearTheory(Part):
         xp: ArrayModule,
         is_refined: bool = False,
     ) -> Float[Numeric, "*batch component"]:
-        """Those of `refined` within Mira-Titan's box. Beyond it they soon give way.
+        """The transfer function's weights: from `refined` in Mira-Titan's box, and blended outside.
 
         `is_refined` says that all are known to lie within it, which a trace cannot find out.
         """
@@ -136,7 +136,7 @@ class LinearTheory(Part):
         return (total * sphere**2).sum(axis=-1, keepdims=True), cold @ gaussians
 
     def solve(self, c: Cosmology, xp: ArrayModule, is_refined: bool = False) -> Solved:
-        """All that does not depend on k and z."""
+        """Compute everything of linear theory that does not depend on k and z."""
         shape = transfer_inputs(c, xp)
         transfer, neutrinos = (
             self.transfer_weights(c, shape, xp, is_refined),
@@ -153,7 +153,7 @@ class LinearTheory(Part):
 
 
 class Networks(Part):
-    """What a wide theory has besides its tables. Each takes the inputs of `epochs`.
+    """The networks of a wide theory, apart from its boost. Each takes the inputs of `epochs`.
 
     Attributes:
         linear_error, boost_error: ln of the sd of those tables, which varies much over the region.
@@ -194,14 +194,14 @@ class Theory(Part):
         return self.linear.grid
 
     def solve(self, c: Cosmology, xp: ArrayModule, is_refined: bool = False) -> Solved:
-        """All that does not depend on k and z, for linear theory and for HMcode."""
+        """Compute everything of linear theory and HMcode that does not depend on k and z."""
         solved = self.linear.solve(c, xp, is_refined)
         if isinstance(self.boost, Network):
             return solved._replace(boost=xp.zeros(0))
         return solved._replace(boost=self.boost.weights(solved.inputs, xp))
 
     def saved(self) -> tuple[Attrs, Arrays]:
-        """Its description, for JSON, and its arrays."""
+        """The theory as a description for JSON, and named arrays."""
         arrays = {name: np.asarray(getattr(self.grid, name)) for name in ("x", "log_z", "slopes")}
         tables: dict[str, PcaGp | Network] = {
             "transfer": self.linear.transfer,
@@ -249,7 +249,7 @@ def total_over_cb(f_nu: Numeric, ratio: Numeric, log_boost: Numeric, xp: ArrayMo
 def cold_boost(
     f_nu: Numeric, ratio: Numeric, total_over_linear_cb: Numeric, xp: ArrayModule
 ) -> Numeric:
-    """The inverse of that: the log10 boost of P_cb, from log10(P_total / linear P_cb)."""
+    """Invert `total_over_cb`: the log10 boost of P_cb, from log10(P_total / linear P_cb)."""
     root = 10.0 ** (0.5 * total_over_linear_cb)
     # A run that has lost nearly all its power may fall below the neutrinos' own.
     cold = xp.maximum(root - f_nu * ratio, 0.5 * root) / (1.0 - f_nu)

@@ -1,4 +1,4 @@
-"""A small neural network for a curve in k: what takes a Gaussian process's place in a wide region.
+"""A small neural network for a curve in k. It replaces a Gaussian process in a wide region.
 
 A Gaussian process costs a kernel value for each training curve, and a wide region needs some
 hundred thousand curves. The last hidden layer gives the weights of a basis, as a `PcaGp` does.
@@ -88,13 +88,13 @@ class NetworkAt(NamedTuple):
 
     @classmethod
     def of(cls, network: Network) -> "NetworkAt":
-        """On its own grid."""
+        """The network on its own grid of k."""
         return cls(network, Surface(network.centre, network.basis, Interpolator(None)))
 
     def with_k(self, stencil: Stencil) -> "NetworkAt":
-        """At some k."""
+        """The network, interpolated in k by this stencil."""
         return NetworkAt(self.network, self.curves.with_k(stencil))
 
     def __call__(self, inputs: Float[Numeric, "... input"], xp: ArrayModule) -> Numeric:
-        """Its values."""
+        """The network's curves at these inputs."""
         return self.curves(self.network.weights(inputs, xp), xp)

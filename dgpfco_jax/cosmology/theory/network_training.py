@@ -53,7 +53,7 @@ class Shape(NamedTuple):
 
 
 def rms_error(found: Array, wanted: Array, shares: Array) -> Array:
-    """The loss for curves. Unlike the square, it lets no wild corner of a region rule the rest."""
+    """The loss for curves. Unlike the squared error, it is not dominated by the worst corner."""
     return jnp.sqrt(jnp.sum(shares * (found - wanted) ** 2, axis=-1) + _TINY)
 
 
@@ -74,7 +74,7 @@ class _Moments(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array) -> "_Moments":
-        """Before the first step."""
+        """The moments before the first step."""
         zero, left, right = jnp.zeros_like(matrix), *map(jnp.eye, matrix.shape)
         return cls(zero, zero, _TINY * left, _TINY * right, left, right)
 
@@ -90,7 +90,7 @@ class _Moments(NamedTuple):
         return self.left_basis @ direction @ self.right_basis.T, moments
 
     def with_new_bases(self) -> "_Moments":
-        """The squares are carried over, as if the old directions were independent."""
+        """Update the eigenvectors. The squared moments are rotated as if they were independent."""
         left, right = (jnp.linalg.eigh(square)[1] for square in (self.left, self.right))
         squares = (left.T @ self.left_basis) ** 2 @ self.squares @ (self.right_basis.T @ right) ** 2
         return self._replace(squares=squares, left_basis=left, right_basis=right)
@@ -139,7 +139,7 @@ def train_network(
     centre: Float[np.ndarray, " point"],
     progress: bool,
 ) -> Network:
-    """From a network that gives `centre` everywhere. It takes only the inputs that are `used`."""
+    """Train a network on the inputs that are `used`. It starts by giving `centre` everywhere."""
     first = _untrained(examples, used, shape, centre, seed=0)
     known = np.isfinite(examples.curves)
     shares = known * examples.shares / examples.shares.sum()

@@ -18,7 +18,7 @@ _SINGLE = ("basis", "matrix", "bias")
 
 @functools.cache
 def shipped_theory() -> Theory:
-    """The one that comes with the package."""
+    """Load the theory that comes with the package."""
     with resources.files(__package__).joinpath(FILE_NAME).open("rb") as file, np.load(file) as kept:
         arrays = {name: kept[name].astype(float) for name in kept.files if name != "metadata"}
         return Theory.restored(json.loads(str(kept["metadata"])), arrays)
@@ -26,7 +26,7 @@ def shipped_theory() -> Theory:
 
 @functools.cache
 def ten_parameter_theory() -> Theory:
-    """The same tables, for a suite that varies N_eff and the running too."""
+    """The package's theory, for a suite that also varies N_eff and the running."""
     theory = shipped_theory()
     return dataclasses.replace(
         theory,
@@ -37,7 +37,7 @@ def ten_parameter_theory() -> Theory:
 
 
 def write(theory: Theory, path: PathLike) -> None:
-    """Write a file that can take its place."""
+    """Write a theory in the format of the package's file."""
     meta, arrays = theory.saved()
     for name in (name for name in arrays if any(word in name for word in _SINGLE)):
         arrays[name] = arrays[name].astype(np.float32)

@@ -48,7 +48,7 @@ class TheoryAt(NamedTuple):
 
     @classmethod
     def of(cls, theory: Theory, log_z: Numeric, xp: ArrayModule) -> "TheoryAt":
-        """At these redshifts."""
+        """Prepare theory's tables for these redshifts."""
         grid, transfer, neutrinos = theory.grid, theory.linear.transfer, theory.linear.neutrinos
         epochs, boost = Epochs.of(theory.linear, log_z, xp), theory.boost
         held = epochs.along_z
@@ -71,7 +71,7 @@ class TheoryAt(NamedTuple):
         return self.epochs.log_z + self.epochs.too_early
 
     def with_k(self, x: Numeric, xp: ArrayModule) -> "TheoryAt":
-        """At these k too."""
+        """Prepare them for these log10 k too."""
         stencil = Stencil.of(self.nodes, x, xp)
         return self._replace(
             x=x,
@@ -95,7 +95,7 @@ class TheoryAt(NamedTuple):
         return self.epochs.dying_away(xp) * self.boost(self.epochs.inputs(solved, xp), xp)
 
     def values(self, solved: Solved, xp: ArrayModule) -> TheoryValues:
-        """Those of some cosmologies."""
+        """Theory's values for some solved cosmologies."""
         assert self.x is not None
         primordial = solved.log_A_s + log_tilt(solved.cosmology, self.x)
         return TheoryValues(

@@ -108,7 +108,7 @@ class Sample(NamedTuple):
         )
 
     def examples(self, inputs: np.ndarray, curves: Curves) -> Examples:
-        """With one row for each variant and redshift."""
+        """The training examples, with one row for each variant and redshift."""
         rows = self.chances.size
         return Examples(
             inputs.reshape(rows, -1), curves.reshape(rows, -1), self.chances.ravel(), _SHARES
@@ -125,7 +125,7 @@ def _errors_of(network: Network, examples: Examples) -> Examples:
 
 
 def _error_network(both: Sequence[Examples], used: np.ndarray, progress: bool) -> Network:
-    """It gives ln of the sd, from the errors of the training runs and of the held-out ones."""
+    """Train a network for ln(sd) on the training errors, and scale it on held-out ones."""
     errors, held_out = both
     centre = np.log(np.nanmean(np.abs(errors.curves), axis=0))
     network = train_network(errors, used, _ERROR, laplace_loss, centre, progress)
@@ -153,7 +153,10 @@ def _with_tails(tables: Tables) -> np.ndarray:
 
 
 def _linear_theory(tables: Tables, is_refined: np.ndarray) -> tuple[LinearTheory, np.ndarray]:
-    """And the size of each run's error when it is left out. Some runs are those of `refined`."""
+    """Emulate linear theory, and return each run's leave-one-out error too.
+
+    The runs marked `is_refined` train the emulator of Mira-Titan's region.
+    """
     curves = _with_tails(tables).reshape(len(is_refined), -1)
     transfer = emulated(tables.inputs[~is_refined], curves[~is_refined], _TRANSFER)
     # The components are orthogonal. Scaled to unit size, each counts as it does in the curves.

@@ -97,7 +97,7 @@ class Design(NamedTuple):
 
 
 def wide_design() -> Design:
-    """That of the package's theory."""
+    """The runs of CAMB behind the package's theory."""
     crowded = _WIDE._replace(joint=(_NEAREST_ROOT, _WIDE.joint[1]))
     return Design(
         _jobs(crowded, _WIDE_RUNS, seed=0, even=False)

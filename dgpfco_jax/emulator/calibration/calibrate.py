@@ -28,7 +28,7 @@ _INDEPENDENT_SHARE = 0.2
 _MOST_DENSE_POINTS = 500
 # No parameters fit if the least χ² has a chance below this.
 _LEAST_CHANCE = 1e-4
-# A posterior presses on an edge if this share of it lies within so many sds of that edge, or past
+# A posterior piles up at an edge if this share of it lies within so many sds of that edge, or past
 # it. The share is 14% of a uniform density, 24% of a half-normal, and 39% of an exponential.
 _PRESSING_SHARE, _PRESSING_SDS = 0.27, 0.5
 
@@ -55,7 +55,7 @@ def _trial_values(target: Target, priors: Priors) -> list[dict[str, Numeric]]:
 
 
 def _discrepancy_scale(discrepancy: bool | float | None, curves: Numeric) -> float | None:
-    """That of the prior on its sd."""
+    """The scale of the prior on the discrepancy's sd; `None` without a discrepancy."""
     if discrepancy is None or isinstance(discrepancy, bool | np.bool_):
         return float(np.sqrt(np.mean(np.var(curves, axis=0)))) if discrepancy else None
     scale = checks.finite(discrepancy, "discrepancy")
@@ -87,7 +87,7 @@ def _problem(
 
 
 def _precomputed(problem: Problem) -> Problem:
-    """The same problem, with all that the parameters do not change worked out once."""
+    """The same problem, with everything that does not depend on the parameters precomputed."""
     simulator, noise = problem.simulator, problem.noise
     if not simulator.target.has_fixed_modes:
         return problem
@@ -128,15 +128,15 @@ def _faults(posterior: Calibration, target: Target) -> list[str]:
         )
     if posterior.p_value < _LEAST_CHANCE:
         faults.append(
-            f"no parameters fit the data: the least χ² is {posterior.chi_square:.0f}, for "
+            f"no parameters fit the data: the smallest χ² is {posterior.chi_square:.0f}, for "
             f"{posterior.x.size} values, so the intervals cannot be trusted. Check the data's "
             "units, x and error"
             + ("" if posterior.has_discrepancy else ", or allow for a bias with discrepancy=True")
         )
     if edges := _pressed_edges(posterior, target):
         faults.append(
-            f"the posterior presses on the design's edge: {listing(edges)}. The truth may lie "
-            "beyond it, where only more runs can show"
+            f"the posterior piles up at the design's edge: {listing(edges)}. The truth may lie "
+            "beyond it. Add runs over a wider range to find out"
         )
     return faults
 
@@ -161,19 +161,19 @@ def calibrate(
     The likelihood holds the emulator's whole covariance. Four chains run until they converge.
 
     Args:
-        emulator: an `Emulator`, or the `on_grid(k, z)` of a `PowerEmulator` at one redshift.
+        emulator: an `Emulator`; or for spectra, `PowerEmulator.on_grid(k, z)` at one redshift.
         observed: the (n,) curve, with NaN for gaps. Or the `Result` of `fit` for one curve, whose
             combined runs are used, with the covariance that the fit learnt for them.
         sd: the data's independent errors, in their own units: a number or (n,).
         cov: or their (n, n) covariance.
-        x: the data's (n,) inputs, if they are not the emulator's. A Series or a DataArray brings
-            its own.
+        x: the data's (n,) inputs, if they are not the emulator's. Those of a Series or a DataArray
+            are read from its index.
         priors: by name, a NumPyro distribution or (low, high). The default is uniform over the
             design's range, and a distribution that is not bounded at both ends is cut to it.
         fixed: parameters held at known values, by name.
         discrepancy: allow for a smooth bias of the simulator. A number is its likely size, in the
-            data's units, or as a fraction for an emulator of logarithms. True takes the spread of
-            the simulator's curves for that.
+            data's units, or as a fraction for an emulator of logarithms. With True, that size is
+            the sd of the simulator's curves over the design.
         max_draws: the most draws of each chain, rounded up to hundreds.
         seed: fixes the draws.
         progress: show a bar when the work is long.
@@ -186,8 +186,8 @@ def calibrate(
             covariance, or a parameter is unknown.
 
     Warns:
-        FitWarning: no parameters fit the data, the posterior presses on the design's edge, or the
-            chains did not converge.
+        FitWarning: no parameters fit the data, the posterior piles up at the edge of the design, or
+            the chains did not converge.
 
     Example:
         >>> import numpy as np

@@ -32,14 +32,14 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, covariance: Float[Numeric, "..."]) -> "Noise":
-        """From a vector of variances, or a matrix."""
+        """The noise with this covariance: a vector of variances, or a matrix."""
         xp = array_module(covariance)
         if covariance.ndim == 1:
             return cls(covariance**-0.5)
         return cls(xp.linalg.inv(xp.linalg.cholesky(covariance)))
 
     def plus(self, errors: Float[Numeric, "mode point"]) -> "Noise":
-        """With independent multiples of these curves added."""
+        """This noise, plus independent standard normal multiples of the curves `errors`."""
         white = np.asarray(self.whitened(errors))
         # The QR factorisation gives a root of I + AᵀA, without squaring its condition number.
         root = np.linalg.qr(np.vstack([np.eye(white.shape[1]), white]), mode="r")
@@ -58,7 +58,7 @@ class Noise(NamedTuple):
 
     @property
     def log_determinant(self) -> Float[Array, ""]:
-        """That of its covariance."""
+        """The log determinant of the noise's covariance."""
         diagonal = self.whiten if self.whiten.ndim == 1 else self.whiten.diagonal()
         return -2.0 * jnp.sum(jnp.log(diagonal))
 
@@ -71,7 +71,7 @@ class Modes(NamedTuple):
 
     @classmethod
     def of(cls, modes: Float[Numeric, "mode point"], noise: Noise) -> "Modes":
-        """From modes in the data's units."""
+        """Whiten modes that are in the data's units."""
         white = noise.whitened(modes)
         return cls(white, white @ white.T if len(white) < white.shape[1] else None)
 
@@ -99,19 +99,19 @@ class LowRankNormal(dist.Distribution):
 
     @property
     def mean(self) -> Float[Numeric, " point"]:
-        """`loc`."""
+        """The mean, which is `loc`."""
         return self.loc
 
     @property
     def covariance_matrix(self) -> Float[Array, "point point"]:
-        """The whole of it."""
+        """The covariance of the noise plus that of the modes, as a matrix."""
         roots = jnp.concatenate([jnp.eye(self.loc.size), self.sds[:, None] * self.modes.white])
         roots = self.noise.draws(roots)
         return roots.T @ roots
 
     @property
     def variance(self) -> Float[Array, " point"]:
-        """Its diagonal."""
+        """The diagonal of the covariance."""
         return self.covariance_matrix.diagonal()
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Float[Numeric, "... point"]:
@@ -121,7 +121,7 @@ class LowRankNormal(dist.Distribution):
         return self.loc + self.noise.draws(own + multiples * self.sds @ self.modes.white)
 
     def chi_square(self, value: Float[Numeric, " point"]) -> tuple[Array, Array]:
-        """That of some data, and the log determinant of the whitened covariance."""
+        """The χ² of some data, and the log determinant of the whitened covariance."""
         residual, (white, products) = self.noise.whitened(value - self.loc), self.modes
         if products is None:
             errors = jnp.asarray(self.sds[:, None] * white)

@@ -39,14 +39,17 @@ def wave_sds(length: Numeric | float, xp: ArrayModule) -> Float[Numeric, " wave"
 
 
 class Simulator(NamedTuple):
-    """A target and any discrepancy, read at some x. `waves` are times the scale of its prior."""
+    """The emulator and any discrepancy, at the data's x. `waves` include the prior's scale."""
 
     target: Target
     reading: Reading
     waves: Float[Numeric, "wave point"] | None
 
     def predicted(self, values: Values, xp: ArrayModule) -> Prediction:
-        """In the data's units. Errors of a logarithm are taken to be small."""
+        """The curve and its modes of error, in the data's units.
+
+        The errors of a logarithm are converted to first order.
+        """
         curve, sds, modes = self.target.predicted(values, xp)
         curve, modes = self.reading(curve), self.reading(modes)
         if self.waves is not None:
@@ -79,7 +82,7 @@ class Problem(NamedTuple):
 
     @property
     def sites(self) -> list[str]:
-        """All that is sampled, in the order of a position's entries."""
+        """The names of the sampled sites, in the order of a position's entries."""
         return self.free if self.simulator.waves is None else [*self.free, SD, LENGTH]
 
 

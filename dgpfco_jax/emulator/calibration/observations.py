@@ -22,7 +22,7 @@ _SINGULAR = 1e-13
 
 
 class Observations(NamedTuple):
-    """The values that are there, at these `rows` of what was given.
+    """The measured values without their gaps. `rows` says where they were in the user's array.
 
     `covariance` is a vector of variances, or a matrix. Without `x`, the rows are the emulator's.
     `attrs` are those of a fit.
@@ -36,7 +36,7 @@ class Observations(NamedTuple):
 
     @property
     def sd(self) -> Float[np.ndarray, " point"]:
-        """That of each value."""
+        """The sd of each value."""
         return np.sqrt(self.covariance if self.covariance.ndim == 1 else self.covariance.diagonal())
 
 
@@ -97,7 +97,7 @@ def _of_fit(result: Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _own_x(observed: object) -> ArrayLike | None:
-    """The x that a labelled curve brings. Mere row numbers are none."""
+    """The x of a Series or a DataArray; `None` if its index only counts the rows."""
     if isinstance(observed, xr.DataArray) and observed.ndim == 1:
         observed = observed.to_series()
     if not isinstance(observed, pd.Series) or observed.index.dtype.kind not in "iuf":
@@ -112,11 +112,11 @@ def checked(
     cov: ArrayLike | None,
     grid: Float[np.ndarray, " own"],
 ) -> Observations:
-    """From the arguments of `calibrate`, for an emulator on this grid."""
+    """Check the data arguments of `calibrate`, for an emulator on this grid."""
     is_own, attrs = x is None, observed.attrs if isinstance(observed, Result) else {}
     if isinstance(observed, Result):
         if not (x is None and sd is None and cov is None):
-            raise InputError("a fit brings its own x and error; to give others, pass its mean")
+            raise InputError("a fit already has its x and error; to give others, pass its mean")
         x, observed, cov = _of_fit(observed)
     x = _own_x(observed) if x is None else x
     values = np.atleast_1d(checks.numbers(observed, "observed"))

@@ -43,8 +43,9 @@ class Calibration(Described):
         has_discrepancy: whether the model has one.
         converged: whether R-hat ≤ 1.01 and the bulk effective sample size ≥ 400.
         x, observed, sd: the data without their gaps, and their error.
-        chi_square: the least among the draws, with the errors of the emulator and any discrepancy.
-        p_value: the chance of one so large, with a degree of freedom for each value.
+        chi_square: the smallest χ² among the draws, counting the errors of the data, of the
+            emulator and of any discrepancy.
+        p_value: the chance of a χ² at least that large, with a degree of freedom for each value.
         attrs: what the curves are, as in the emulator.
     """
 
@@ -103,7 +104,8 @@ class Calibration(Described):
             discrepancy: include it, if there is one. Without it, the curve is the simulator's.
 
         Returns:
-            The (m,) mean and sd, over the parameters and the errors that the data leave.
+            The (m,) mean and sd. The sd includes the uncertainty of the parameters and of the
+            emulator.
 
         Raises:
             InputError: if x is not a finite vector within the emulator's grid.
@@ -113,7 +115,7 @@ class Calibration(Described):
         for row in np.linspace(0, len(draws) - 1, _PREDICTED_DRAWS).astype(int):
             values = draws.iloc[row].to_dict()
             at_data, there = problem.simulator.predicted(values, np), wanted.predicted(values, np)
-            # The data tell of the modes' multiples along these directions alone.
+            # The data constrain the modes' multiples along these directions only.
             white = problem.noise.whitened(at_data.sds[:, None] * at_data.modes)
             left, singular, right = np.linalg.svd(white, full_matrices=False)
             scores = right @ problem.noise.whitened(problem.observed - at_data.curve)

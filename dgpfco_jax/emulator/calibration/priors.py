@@ -18,7 +18,7 @@ Prior: TypeAlias = dist.Distribution | Sequence[float]
 
 
 def refuse_unknown(given: Iterable[str], names: Sequence[str]) -> None:
-    """Refuse names that are no parameters."""
+    """Refuse names that are not among the emulator's parameters."""
     if unknown := [name for name in given if name not in names]:
         raise InputError(
             f"unknown parameters: {listing(unknown)}. The parameters are {listing(names, 100)}"
@@ -31,7 +31,7 @@ def sample_parameters(
     fixed: Values,
     densities: Mapping[str, dist.Distribution],
 ) -> dict[str, Numeric | float]:
-    """A site for each free parameter, over the `interval` that those before it leave it."""
+    """Sample each free parameter over its `interval`, which may depend on earlier parameters."""
     values = dict(fixed)
     for name in names:
         if name not in values:
@@ -56,7 +56,7 @@ def _support(name: str, prior: Prior) -> tuple[float, float]:
 
 
 def _range(name: str, prior: Prior, target: Target, fixed: Values) -> np.ndarray:
-    """A prior's own range if it has one, and otherwise its part of the design's."""
+    """A prior's range: its own if it is bounded, and otherwise its overlap with the design's."""
     low, high = _support(name, prior)
     is_bounded = np.isfinite([low, high]).all()
     least, most = target.valid(name, fixed, np) if is_bounded else target.bounds[name]
@@ -77,7 +77,7 @@ class Priors(NamedTuple):
     def checked(
         cls, target: Target, priors: Mapping[str, Prior], fixed: Mapping[str, float]
     ) -> "Priors":
-        """From the arguments of `calibrate`."""
+        """Check the arguments `priors` and `fixed` of `calibrate`."""
         refuse_unknown([*fixed, *priors], target.names)
         if both := [name for name in fixed if name in priors]:
             raise InputError(f"{listing(both)} cannot both be fixed and have a prior")

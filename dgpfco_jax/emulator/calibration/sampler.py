@@ -83,7 +83,7 @@ def _start(problem: Problem, frame: _Frame, key: Array, point: Array) -> HMCStat
 def _advance(
     problem: Problem, frame: _Frame, state: HMCState
 ) -> tuple[HMCState, tuple[Array, Arrays]]:
-    """One block of a chain: its positions, and its stats."""
+    """Advance a chain by one block, and return its positions and the statistics of NUTS."""
     kernel, energy = _kernel(problem, frame)
     kernel.init(state.rng_key, _WARM_UP_BLOCKS * BLOCK, state.z)  # This sets the kernel up.
 

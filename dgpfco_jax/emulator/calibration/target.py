@@ -40,7 +40,7 @@ class Target(Part):
 
     @property
     def grid(self) -> Float[np.ndarray, " point"]:
-        """Its x."""
+        """The x of the emulator's curves."""
         raise NotImplementedError
 
     @property
@@ -60,7 +60,7 @@ class Target(Part):
 
     @property
     def independent_variance(self) -> Float[np.ndarray, " point"]:
-        """That of the error which `predicted` leaves out, as it is independent between points."""
+        """The variance of the error that is independent between points, and not in `predicted`."""
         return np.zeros(self.grid.size)
 
     def valid(self, name: str, others: Values, xp: ArrayModule) -> tuple[Numeric | float, ...]:
@@ -72,7 +72,7 @@ class Target(Part):
         raise NotImplementedError
 
     def check_data(self, data: Observations) -> None:
-        """Refuse data that are not of what it predicts."""
+        """Refuse data that are another quantity than the emulator predicts."""
         own = dict(self.attrs)
         for key in ("transform", "spectrum", "redshift"):
             if key in data.attrs and key in own and str(data.attrs[key]) != own[key]:
@@ -81,7 +81,7 @@ class Target(Part):
                 )
 
     def predicted(self, values: Values, xp: ArrayModule) -> Prediction:
-        """On its grid."""
+        """The curve and its modes of error, on the emulator's grid."""
         raise NotImplementedError
 
 
@@ -100,8 +100,8 @@ def _shrinkage(modes: Float[np.ndarray, "mode point"], runs: int) -> float:
 class CurveTarget(Target):
     """An `Emulator`, which extrapolates.
 
-    The components that it dropped are a sample covariance of its runs. That has no variance in the
-    directions which they happened to miss, and so is shrunk.
+    The components that it dropped are a sample covariance of its runs. That covariance is zero in
+    directions which the runs happened to miss, so it is shrunk towards its diagonal.
     """
 
     model: CurveModel
@@ -109,7 +109,7 @@ class CurveTarget(Target):
 
     @classmethod
     def of(cls, emulator: Emulator) -> "CurveTarget":
-        """With the `shares` of its modes' variances that are taken to be independent."""
+        """Wrap an emulator, and find how much of each mode's variance counts as independent."""
         shares = []
         for term in emulator.core.gp.terms:
             of_rest = _shrinkage(np.asarray(term.rest), len(term.design))
@@ -175,19 +175,19 @@ def _(emulator: Emulator, named: Collection[str]) -> Target:
 
 
 class Reading(NamedTuple):
-    """Where a curve is read: each value is a weighted sum of a few of the grid's."""
+    """Interpolation to the data's x: each value is a weighted sum of a few of the grid's."""
 
     nodes: Int[Numeric, "point stencil"]
     weights: Float[Numeric, "point stencil"]
 
     @classmethod
     def of_rows(cls, rows: Int[np.ndarray, " point"]) -> "Reading":
-        """At points of the grid."""
+        """Pick these points of the grid."""
         return cls(rows[:, None], np.ones((rows.size, 1)))
 
     @classmethod
     def at(cls, x: Float[np.ndarray, " point"], grid: Float[np.ndarray, " own"]) -> "Reading":
-        """At any x within the grid, by the cubic through the nearest points."""
+        """Interpolate to any x within the grid, by the cubic through the nearest points."""
         if np.array_equal(x, grid):
             return cls.of_rows(np.arange(x.size))
         nodes, first = np.unique(grid, return_index=True)
@@ -209,5 +209,5 @@ class Reading(NamedTuple):
         return cls(first[index], weights)
 
     def __call__(self, values: Float[Numeric, "*batch own"]) -> Float[Numeric, "*batch point"]:
-        """Read them."""
+        """Interpolate values that are on the grid."""
         return (values[..., self.nodes] * self.weights).sum(axis=-1)

@@ -21,7 +21,7 @@ from dgpfco_jax.emulator.calibration.model import Problem, calibration_model
 
 # The population's size, its moves in each stage, and a cap on the stages.
 _POPULATION, _MOVES, _MOST_STAGES = 512, 6, 200
-# Each stage of tempering leaves this share of the population in effect. It is found by bisection.
+# Each stage of tempering keeps this effective sample size, as a share of the population.
 _KEPT_SHARE, _BISECTIONS = 0.5, 80
 # A move is the difference of two members, times a factor that is log-uniform over this range.
 _MOVE_FACTORS = 0.02, 1.0
@@ -65,7 +65,7 @@ def _weights(misfit: np.ndarray, step: float) -> np.ndarray:
 
 
 def _next_step(misfit: Float[np.ndarray, " row"], most: float) -> float:
-    """The rise in the misfit's power that leaves enough of the population."""
+    """The rise in the misfit's power that keeps that effective sample size, by bisection."""
 
     def leaves_enough(step: float) -> bool:
         return 1.0 / np.sum(_weights(misfit, step) ** 2) >= _KEPT_SHARE * np.isfinite(misfit).sum()

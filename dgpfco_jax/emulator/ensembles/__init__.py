@@ -1,4 +1,4 @@
-"""Ensembles as simulators really leave them, made fit to train on.
+"""Clean an ensemble of runs for training: replicates, failed runs, gaps and wild runs.
 
 replicates   several noisy curves for each run, averaged
 gaps         runs that failed or stopped early

@@ -16,7 +16,8 @@ from dgpfco_jax.emulator.training import Hints
 
 # The regression's penalty is the best of these shares of its largest squared singular value.
 _PENALTIES = np.logspace(-8, 2, 11)
-# A gap is split in two while less than this share of the runs that have any of it have all of it.
+# A gap is split in two while too few runs cover all of it: under this share of those that cover any
+# of it.
 _DONOR_SHARE = 0.5
 # Only so many donors are used: the nearest.
 _MOST_DONORS = 150
@@ -55,7 +56,7 @@ def _refilled(
     present: Bool[np.ndarray, "run point"],
     cov: Float[np.ndarray, "run run"],
 ) -> tuple[Float[np.ndarray, "run point"], Float[np.ndarray, "run point"]]:
-    """Curves whose gaps are filled better than they were, and the sd of the new values."""
+    """Fill the gaps again, starting from an earlier filling. Also return the new values' sd."""
     centred = curves - curves.mean(axis=0)
     filled, sd = curves.copy(), np.zeros(curves.shape)
     distances = cov.diagonal() - 2.0 * cov
@@ -80,7 +81,10 @@ def without_gaps(
     sd: Float[np.ndarray, "run point"],
     seed: int,
 ) -> tuple[Float[np.ndarray, "run point"], Float[np.ndarray, "run point"]]:
-    """The curves with their NaN filled, and their sd. A first filling trains the second's pilot."""
+    """The curves with their NaN filled in, and their sd.
+
+    A rough first filling trains the pilot emulator that makes the second.
+    """
     present = np.isfinite(curves)
     if present.all():
         return curves, sd

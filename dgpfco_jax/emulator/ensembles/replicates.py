@@ -29,7 +29,7 @@ def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.nd
 
 
 def averaged(values: Float[np.ndarray, "run replicate point"]) -> Means:
-    """Values that are not finite are missing. A mean of none is NaN."""
+    """Average each run's finite replicates. Where it has none, the mean is NaN."""
     present = np.isfinite(values)
     count = present.sum(axis=1)
     mean = _ratio(np.where(present, values, 0.0).sum(axis=1), count, np.nan)
@@ -77,7 +77,10 @@ def less_replicate_noise(
     dropped: Float[np.ndarray, " mode"],
     sd: Float[np.ndarray, "run point"],
 ) -> tuple[Float[np.ndarray, " component"], float]:
-    """What the error of the mean curve keeps of each scatter, and its share of the dropped modes.
+    """Take the replicates' noise out of the emulator's variance.
+
+    It returns each component's remaining scatter, and the share of the dropped modes' variance that
+    remains.
 
     The noise of the runs' means reaches a prediction only through the components, which it blurs.
 

@@ -15,7 +15,7 @@ def _name(runs: TrainingSet, which: np.ndarray, what: str) -> None:
 
 
 def without_failed(runs: TrainingSet, skip_failed: bool) -> TrainingSet:
-    """Without the runs that have no finite value. The gaps of the others hold NaN."""
+    """Leave out the runs that have no finite value. The gaps of the others hold NaN."""
     present = np.isfinite(runs.curves)
     if present.all():
         return runs
@@ -40,8 +40,8 @@ def without_failed(runs: TrainingSet, skip_failed: bool) -> TrainingSet:
 
 
 def without_wild(runs: TrainingSet, seed: int) -> TrainingSet:
-    """Without the runs that are wild beyond doubt."""
-    # One wild replicate gives its run a large sd, which is no excuse.
+    """Leave out the runs that are wild beyond doubt, and warn of those that are only odd."""
+    # One wild replicate would give its run a large sd and so hide it. Such sds are ignored.
     sd = runs.sd if runs.replicate_errors is None else np.zeros(runs.sd.shape)
     odd, wild = judged(runs.design.to_numpy(), runs.curves, sd, seed)
     far = "these runs are far from what the others predict"

@@ -1,16 +1,18 @@
 """Find the runs of an ensemble that are far from what the others predict.
 
-An emulator bends to fit a wild run, which so hides. The *suspects* are therefore picked by their
-leave-one-out errors under a fixed covariance, and then predicted by a pilot that has not seen them.
-A suspect's *excess* is its error over the largest leave-one-out error that any other run has nearby
-on the curve. Suspects with little excess are put back, and the rest are judged again.
+An emulator that is trained on a wild run bends to fit it, and so hides it. The *suspects* are
+therefore picked by their leave-one-out errors under a fixed covariance, and then predicted by a
+pilot that has not seen them. A suspect's *excess* is its error over the largest leave-one-out error
+that any other run has nearby on the curve. Suspects with little excess are put back, and the rest
+are judged again.
 
-A sound run at the edge of the design may lie in a regime of its own. It takes far more to leave
-that one out, unless its error has a step, as an unfilled tail or a spike has, or most of its curve
-lies far outside the others' range. An odd run that alone is padded with one value is wild.
+A correct run at the edge of the design may behave unlike all others. Such a run needs a far larger
+excess to be left out, unless its error has a step, as an unfilled tail or a spike has, or most of
+its curve lies far outside the others' range. An odd run is also wild if it is the only one that
+ends in a constant fill value.
 
-A set of cheap runs can spare more of them, and has its own search: `multifidelity.outliers`.
-`benchmarks/dirty_ensembles.py` checks the constants.
+A large set of cheap runs can afford to lose more runs, and has its own search:
+`multifidelity.outliers`. `benchmarks/dirty_ensembles.py` checks the constants.
 """
 
 from typing import NamedTuple
@@ -85,7 +87,10 @@ def _excess(
     trusted: Bool[np.ndarray, " run"],
     seed: int,
 ) -> Float[np.ndarray, "run 2"]:
-    """That of each run's values and of its differences; zero for the runs that are trusted."""
+    """The excess of each run's values, and of its differences along x.
+
+    It is zero for trusted runs.
+    """
     hints = Hints(np.array([inputs.min(axis=0), inputs.max(axis=0)]))
     pilot = Pilot.of(
         inputs[trusted], curves[trusted, None], sd[trusted, None], seed, hints, adaptive=True

@@ -32,7 +32,7 @@ class Runs:
             Alone, a `Result` that has a design.
         curves: (m, n), likewise, or a `Result`. For `PowerEmulator.from_spectra` they are P(k), in
             that call's units and at its redshifts. A run with a value that is not finite is left
-            out, with a warning, and a point that no run has is passed over.
+            out, with a warning. A point that is missing in every run is ignored.
         x: its (n,) grid, or its k. The default is that of the costly runs.
         sd: its noise, in the units of the curves: a number, (n,), or shaped like them.
         name: for messages.
@@ -67,7 +67,7 @@ def _by_name(cheaper: Cheaper) -> dict[str, Runs]:
 
 
 def _without_gaps(runs: TrainingSet, name: str) -> TrainingSet:
-    """Without the points that no run has, and then the runs that lack a value."""
+    """Drop the points that no run has, and then the runs that still lack a value."""
     axes = tuple(range(runs.curves.ndim - 1))
     present = np.isfinite(runs.curves).any(axis=axes)
     runs = runs._replace(
@@ -116,7 +116,10 @@ class Levels(NamedTuple):
     def of(
         cls, high: TrainingSet, cheaper: Cheaper, read: Callable[[Runs], TrainingSet]
     ) -> "Levels":
-        """From the argument `cheaper`. `read` checks one set, as it was given."""
+        """Check the argument `cheaper`.
+
+        `read` turns one set, as it was given, into a training set.
+        """
         low = {}
         for name, runs in _by_name(cheaper).items():
             with about(name):
@@ -129,11 +132,11 @@ class Levels(NamedTuple):
         return pd.concat([runs.design for runs in (self.high, *self.low.values())])
 
     def without(self, tested: pd.DataFrame) -> "Levels":
-        """With no low-fidelity run at the points that are tested."""
+        """These levels, without the low-fidelity runs at the parameters that are being tested."""
         return Levels(self.high, {n: _apart_from(runs, tested) for n, runs in self.low.items()})
 
     def without_held_out(self, *given: object) -> "Levels":
-        """The same, for the curves that a fit among these arguments holds out."""
+        """These levels, without the low-fidelity runs at a fit's held-out parameters."""
         fit = next((item for item in given if isinstance(item, Result)), None)
         if fit is None or fit.design is None or set(fit.design) != set(self.high.design):
             return self
@@ -145,7 +148,10 @@ class Levels(NamedTuple):
         options: Options,
         span: np.ndarray | None = None,
     ) -> MultiFidelity:
-        """Their model. `to_level` gives what is emulated of a set, on the high-fidelity grid."""
+        """Train the multi-fidelity model.
+
+        `to_level` gives the curves of a set that are emulated, on the high-fidelity grid.
+        """
         if not np.ptp(self.high.curves, axis=0).any():
             raise InputError("all the curves are the same, so there is nothing to emulate")
         enough(len(self.high.design))

@@ -19,7 +19,7 @@ from dgpfco_jax.emulator.process import Kernel
 
 
 def _joined(arrays: Sequence[Numeric], axis: int, xp: ArrayModule) -> Numeric:
-    """One array is not copied, which matters in a single NumPy call."""
+    """Concatenate arrays. A single one is not copied, which saves time in a NumPy call."""
     return arrays[0] if len(arrays) == 1 else xp.concatenate(arrays, axis=axis)
 
 
@@ -39,11 +39,11 @@ class MultiFidelity(Part):
 
     @property
     def kernels(self) -> list[Kernel]:
-        """Each term's."""
+        """The kernel of each term."""
         return [term.kernel for term in self.terms]
 
     def facts(self) -> dict[str, str]:
-        """Its size, for a repr."""
+        """The numbers of runs and of components, for a repr."""
         *cheaper, discrepancy = self.terms
         sizes = ", ".join(str(len(term.design)) for term in cheaper)
         return discrepancy.facts() | ({"cheaper curves": sizes} if cheaper else {})
@@ -60,7 +60,7 @@ class MultiFidelity(Part):
     def weights(
         self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
     ) -> Float[Numeric, "*batch component"]:
-        """Their expected weights."""
+        """The expected weights of the components."""
         return _joined([term.weights(inputs, xp) for term in self.terms], -1, xp)
 
     def mean(

@@ -1,8 +1,9 @@
-"""Find the wild runs of a set.
+"""Find the wild runs in a set of low-fidelity runs.
 
 For runs of covariance C, leaving run i out gives the error (C⁻¹·y)ᵢ / (C⁻¹)ᵢᵢ, of variance
 1 / (C⁻¹)ᵢᵢ. A large error alone does not make a run wild, since a clean one may lie where the
-curves change fastest. But that one helps to predict its neighbours, and a wild one spoils them.
+curves change fastest. But a clean run improves the predictions of its neighbours, and a wild one
+makes them worse.
 """
 
 from typing import NamedTuple
@@ -23,8 +24,8 @@ class _Limit(NamedTuple):
         return (scores > self.sds) & (errors > self.share * spread)
 
 
-# An emulator's errors have heavy tails, so the first wild run must be beyond doubt. At the points
-# where it is wild there may be others, which hide behind each other.
+# An emulator's errors have heavy tails, so the first wild run must be beyond doubt. Others may then
+# be found with a lower limit at the points where it is wild, since wild runs mask each other.
 _BEYOND_DOUBT, _SUSPECT = _Limit(15.0, 0.02), _Limit(4.0, 0.5)
 SD_PER_MEDIAN = 1.4826
 # Errors are averaged over this share of a curve.
@@ -52,7 +53,9 @@ def wild_runs(
     most: int,
     faulty: Bool[np.ndarray, " point"],
 ) -> tuple[Bool[np.ndarray, " run"], Bool[np.ndarray, " point"]]:
-    """Up to `most` of them, the worst first; and the points that are `faulty` in any so far.
+    """Find up to `most` wild runs, the worst first.
+
+    Also return the points at which any run so far is `faulty`.
 
     `whiten` is a root of C⁻¹.
     """

@@ -84,7 +84,7 @@ def smoothed(values: Float[np.ndarray, " point *rest"], length: int, window: flo
 def _gains(
     values: Float[np.ndarray, "run point"], predictors: np.ndarray
 ) -> Float[np.ndarray, " predictor"]:
-    """One for each predictor, unless it follows the values closely in quite another unit."""
+    """A factor for each predictor. It is one, unless the predictor is clearly in another unit."""
     y, gains = values - values.mean(axis=0), np.ones(len(predictors))
     for i, g in enumerate(predictors - predictors.mean(axis=1, keepdims=True)):
         both = (np.ptp(y, axis=0) > 0) & (np.ptp(g, axis=0) > 0)
@@ -157,7 +157,10 @@ class _Regression(NamedTuple):
     def posterior(
         self, mean: Float[np.ndarray, "point predictor"], sd: Float[np.ndarray, "point predictor"]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Under one prior: ρ, the freedom that it uses, and the log likelihood but for |C|.
+        """The posterior under one prior.
+
+        It returns ρ, the degrees of freedom that ρ uses, and the log likelihood without its |C|
+        term.
 
         σ² is found by expectation–maximisation, along the axes on which ρ is uncorrelated.
         """
@@ -192,7 +195,7 @@ def fit_scale_factors(
     predictors: Predictors,
     length: int,
 ) -> ScaleFactors:
-    """For runs at a scaled design, whose curves have parts of `length` points."""
+    """Fit ρ at each point, for a scaled design. The curves have parts of `length` points."""
     gains, varies = _gains(values, predictors.values)[:, None], np.ptp(values, axis=0) > 0
     # Centred, and in units of each point's spread.
     unit = np.where(varies, np.abs(values - values.mean(axis=0)).max(axis=0), 1.0)

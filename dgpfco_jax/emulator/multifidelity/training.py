@@ -40,8 +40,9 @@ _BASELINE_WEIGHT = 0.3
 _RUNS_FOR_RELEVANCE = 30
 # At most this share of a set's runs is wild, or else one. More would be no accident.
 _MOST_WILD, _MOST_PILOTS = 0.2, 6
-# Where the low-fidelity runs are close, the discrepancy is expected to have their rates, and to be
-# mostly scatter. Each expectation is dropped if its chance is below this.
+# Where the low-fidelity runs are close to the high-fidelity ones, the discrepancy's prior takes
+# their kernel's rates, and expects mostly scatter. Each of these is dropped if its posterior
+# probability is below this.
 _UNLIKELY = 0.1
 # The prior rates of its kernel add up to this, and none is below the second number.
 _TOTAL_RATE, _LEAST_RATE = 2.0, 1e-3
@@ -80,24 +81,24 @@ class Level(NamedTuple):
         return np.sum(rho[:, None] * self.flat(self.baselines), axis=0)
 
     def less(self, values: Float[np.ndarray, "run cell"]) -> Float[np.ndarray, "run part point"]:
-        """What these values leave of its curves."""
+        """The level's curves, minus these values."""
         return self.curves - values.reshape(self.curves.shape)
 
     def take(self, kept: Bool[np.ndarray, " run"]) -> "Level":
-        """Some of its runs."""
+        """The level of the runs that are `kept`."""
         arrays = self.inputs[kept], self.curves[kept], self.sd[kept], self.baselines[:, kept]
         return Level(np.array(self.labels)[kept].tolist(), *arrays, self.span)
 
 
 class LowFidelity(NamedTuple):
-    """An emulated low-fidelity level: its baselines' ρ, and a pilot of what they leave."""
+    """An emulated low-fidelity level: its baselines' ρ, and a pilot emulator of the residual."""
 
     level: Level
     rho: Float[np.ndarray, "baseline cell"]
     pilot: Pilot
 
     def at(self, other: Level) -> Float[np.ndarray, "run cell"]:
-        """What it would give at another level's runs."""
+        """The level's prediction at the parameters of another level's runs."""
         reaches = np.ptp(self.level.flat(self.level.curves), axis=0) > 0
         return (self.pilot.mean(other.inputs) + other.scaled_baselines(self.rho)) * reaches
 
@@ -105,7 +106,10 @@ class LowFidelity(NamedTuple):
 def _scale_factors(
     level: Level, lower: Sequence[LowFidelity], relevance: np.ndarray | float = 1.0
 ) -> ScaleFactors:
-    """Those of the lower levels, and then of the baselines. `relevance` weights the inputs."""
+    """The scale factors of the lower levels, and then those of the baselines.
+
+    `relevance` weights the inputs.
+    """
     curves, baselines = level.flat(level.curves), level.flat(level.baselines)
     if not lower and not len(baselines):
         return ScaleFactors(np.zeros((0, curves.shape[1])), np.zeros(curves.shape[1]))
@@ -167,8 +171,8 @@ def _discrepancy(
     factors: ScaleFactors,
     options: Options,
 ) -> PcaGp:
-    """The emulator of what the lower levels and the baselines leave of the high-fidelity runs."""
-    # ρ was fitted to these runs, so it leaves less of them than it will of new ones.
+    """Emulate the discrepancy: the high-fidelity runs minus the scaled low-fidelity terms."""
+    # ρ was fitted to these runs, so their residuals are smaller than those of new runs will be.
     freedom, used = len(left) - 1, factors.freedom_used
     widening = np.sqrt((freedom + used) / np.maximum(freedom - used, 1.0))
     hints = Hints(high.span, replicate_errors=high.replicate_errors)

@@ -104,7 +104,7 @@ def _name_of_x(arrays: Mapping[str, Stored], x: str | int | None) -> str:
 
 
 def _cut(name: str, array: Stored, selection: Selection) -> np.ndarray:
-    """One curve at one redshift, with x as its last axis."""
+    """Read one curve at one redshift from a stacked array, with x as its last axis."""
     index: list[int | slice] = []
     for axis, size in zip(selection.axes, array.shape, strict=True):
         position = {"curve": selection.curve, "redshift": selection.redshift}.get(axis)
@@ -119,7 +119,7 @@ def _cut(name: str, array: Stored, selection: Selection) -> np.ndarray:
 
 
 def _spread(name: str, array: Stored, length: int, selection: Selection) -> dict[str, np.ndarray]:
-    """The columns of that length which an array gives."""
+    """Split an array into columns of the given length."""
     if array.fault:
         raise InputError(f"{name!r} {array.fault}")
     if array.ndim == len(selection.axes):

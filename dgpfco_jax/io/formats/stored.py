@@ -40,7 +40,7 @@ class Stored(NamedTuple):
         load: reads the values at an index.
         identity: the same for all names of one array.
         units: those that it states.
-        is_coordinate: it labels an axis of other arrays, and so is no run.
+        is_coordinate: it labels an axis of other arrays, and so is not a run.
         fault: why it cannot be read, if it cannot. Its shape is then empty.
     """
 
@@ -57,7 +57,7 @@ class Stored(NamedTuple):
         return len(self.shape)
 
     def read(self, name: str, index: Index = ()) -> np.ndarray:
-        """Its values at an index. The name is for messages."""
+        """Read the values at an index. The name is for messages."""
         if self.fault:
             raise InputError(f"{name!r} {self.fault}")
         cut = [size for size, at in zip(self.shape, index, strict=False) if isinstance(at, int)]
@@ -143,7 +143,7 @@ def _hdf5_array(name: str, dataset: h5py.Dataset) -> Stored:
 def _hdf5_arrays(
     group: h5py.Group, prefix: str = "", above: tuple[h5py.Group, ...] = ()
 ) -> Iterator[tuple[str, Stored]]:
-    """Every array under a group, through its links, but not round in a circle."""
+    """Every array under a group. Links are followed, except those that form a cycle."""
     for key in sorted(group):
         name, link = prefix + key, group.get(key, getlink=True)
         try:

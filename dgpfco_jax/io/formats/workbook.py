@@ -1,4 +1,4 @@
-"""A table in an Excel workbook. Its cells then go the way of a text file's."""
+"""Read a table from an Excel workbook. Its cells are then parsed as a text file's are."""
 
 import collections
 import contextlib
@@ -29,7 +29,7 @@ _DAMAGE = (KeyError, ValueError, TypeError, SyntaxError, OSError, zipfile.BadZip
 
 
 def _text(cell: Any) -> str:
-    """One of openpyxl's cells. A duration is written as hours, minutes and seconds."""
+    """A cell's value as text. A duration is written as hours, minutes and seconds."""
     value = cell.value
     if value is None:
         return _EMPTY_RESULT if cell.data_type == "str" else ""
@@ -92,13 +92,16 @@ def _chosen(path: Path, sheets: dict[str, Cells], hidden: set[str], wanted: str 
 
 
 def _awaits_calculation(path: Path) -> bool:
-    """Libraries that cannot compute formulas ask for that on opening. Spreadsheets do not."""
+    """Whether the workbook asks to be recalculated on opening.
+
+    Libraries that cannot compute formulas set that flag, and spreadsheets do not.
+    """
     with zipfile.ZipFile(path) as archive:
         return bool(_CALCULATE_ON_OPENING.search(archive.read("xl/workbook.xml")))
 
 
 def _check_computed(path: Path, sheet: str, cells: Cells) -> None:
-    """A formula that no spreadsheet has computed would be a gap, or a zero."""
+    """Refuse a formula that was never computed, which would be read as a gap or a zero."""
     by_column = collections.defaultdict(list)
     typed = _sheets(path, formulas=True)[0][sheet]
     for number, (formulas, values) in enumerate(zip(typed, cells, strict=True), 1):

@@ -1,4 +1,4 @@
-"""The file of the package's Goku emulator: a saved emulator, less what can be found again.
+"""The file of the package's Goku emulator: a saved emulator, without what can be recomputed.
 
 It lacks the theory, which the package has, and the inverse Cholesky factors of the many cheap runs.
 """
@@ -65,6 +65,6 @@ def read(path: PathLike) -> PowerEmulator:
 
 @functools.cache
 def shipped_goku() -> PowerEmulator:
-    """The one that comes with the package."""
+    """Load the Goku emulator that comes with the package."""
     with resources.as_file(resources.files(__package__) / f"{NAME}.npz") as path:
         return read(path)

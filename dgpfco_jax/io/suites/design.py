@@ -38,7 +38,11 @@ def _name_columns(table: Table, columns: list[str] | None) -> None:
 
 
 def _column_of_names(table: Table, keys: DesignKeys, is_curve: Callable[[str], bool]) -> int | None:
-    """As declared, or as headed; or the first column, unless that holds a parameter."""
+    """The column that holds the curves' names, if any.
+
+    It is the declared one, or one with such a heading, or else the first unless that holds a
+    parameter.
+    """
     if keys.name is not None:
         return None if keys.name is False else table.column(keys.name)
     if (headed := table.find("name", "curve")) is not None:

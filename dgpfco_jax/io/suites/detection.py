@@ -33,9 +33,11 @@ class Found(NamedTuple):
     """A suite on disk.
 
     Attributes:
-        redshifts: those that it has; 0 for curves that are not spectra.
-        read: the costly curves of one.
-        cheaper: reads its cheaper sets at some, and returns what finishes them, given a fit.
+        redshifts: the suite's redshifts; 0 for curves that are not spectra.
+        read: reads the costly curves at one redshift.
+        cheaper: reads the cheaper sets at some redshifts. It returns a second function, which fits
+            any that are noisy and gives them all as `Runs`. So bad files are found before any
+            fitting starts.
         wants_theory: the argument `theory` that it states; "if possible" if CAMB is installed.
     """
 
@@ -85,7 +87,7 @@ def find(
     x: str | int | None = None,
     runs_in: RunsIn | None = None,
 ) -> Found:
-    """What is at a path."""
+    """Recognise the suite at a path: a public one, a TOML description or a table."""
     checks.one_of(runs_in, "runs_in", (None, *get_args(RunsIn)))
     place = Path(path).expanduser()
     place = place / "suite.toml" if (place / "suite.toml").is_file() else place
@@ -150,7 +152,7 @@ def load_suite(
             `design` is given for a suite that has its own.
 
     Warns:
-        FitWarning: runs that would be averaged differ by far more than their own roughness, or a
+        FitWarning: runs that would be averaged differ by far more than their noise, or a
             valid range takes in a spectrum's aliased tail. Or the suite has cheaper sets, which
             only `load_emulator` and `dgpfco run` use.
     """

@@ -1,4 +1,4 @@
-"""Spectra that come finished, with one run for each cosmology, in h-units."""
+"""Spectra that need no fit: one run for each cosmology, in h-units."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ class Finished(NamedTuple):
     held_out: tuple[str, ...] = ()
 
     def suite(self) -> Suite:
-        """Its first redshift, as exact curves."""
+        """The spectra at the first redshift, as a suite of exact curves."""
         curves = zip(self.design.index, self.power[:, 0], strict=True)
         return power_suite(
             {name: Source(self.k, power, exact=True) for name, power in curves},
@@ -34,6 +34,6 @@ class Finished(NamedTuple):
         )
 
     def runs(self, name: str) -> Runs:
-        """As a cheaper set for `PowerEmulator.fit`, which takes 1/Mpc and Mpc³."""
+        """The spectra as a cheaper set for `PowerEmulator.fit`, in 1/Mpc and Mpc³."""
         h = self.design["h"].to_numpy()[:, None]
         return Runs(self.design, self.power / h[..., None] ** 3, x=self.k * h, name=name)

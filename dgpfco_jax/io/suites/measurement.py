@@ -20,12 +20,12 @@ _IGNORED = ("", "name", "row", "id", "curve", "lower", "upper")
 
 
 def read_measurement(path: Path) -> dict[str, np.ndarray]:
-    """Its columns, as arguments of `calibrate`. An empty value is a gap."""
+    """Read the columns x, y and sd, as arguments of `calibrate`. An empty cell is a gap."""
     table = read_table(path)
     if table.header and table.width > 1:
         found = {n: j for n, names in _HEADINGS.items() if (j := table.find(*names)) is not None}
         others = [name for j, name in enumerate(table.header) if j not in found.values()]
-        # A column that is passed over may be the x or the sd, under another name.
+        # A column that is ignored may be the x or the sd, under another name.
         unread = [name for name in others if key(name) not in _IGNORED]
         if "observed" not in found or (unread and len(found) < len(_HEADINGS)):
             raise InputError(
@@ -40,7 +40,7 @@ def read_measurement(path: Path) -> dict[str, np.ndarray]:
 
 
 def read_covariance(path: Path, size: int) -> np.ndarray:
-    """The square table for so many values. A first column of labels is passed over."""
+    """The square table for so many values. A first column of labels is ignored."""
     table = read_table(path)
     labels = table.width - size
     if len(table.rows) != size or labels not in (0, 1):

@@ -65,7 +65,7 @@ def matches(folder: Path, pattern: str, name: str, snapshot: Snapshot) -> list[s
 
 
 def _check_whole_number(file: str, pattern: str, name: str, snapshot: Snapshot) -> None:
-    """At z = 0, `z{z}*` also matches z0.5, where the wildcard takes the rest of the number."""
+    """Refuse a file of another redshift: at z = 0, `z{z}*` also matches z0.5."""
     split = _OPEN_REDSHIFT.split(pattern, maxsplit=1)
     if len(split) == 1:
         return

@@ -63,7 +63,7 @@ def _matching_columns(table: Table, which: str | int) -> list[int]:
 
 
 def _x_column(table: Table, suite: SuiteKeys, keys: SourceKeys) -> int:
-    """As declared, or as the code writes it; or the first, unless the header shows it is not."""
+    """The column of x: the declared one, the code's own, the first, or the one named x."""
     if keys.x is not None or keys.format != "table" or not table.header:
         return table.column(codes.k_column(keys.format) if keys.x is None else keys.x)
     first = key(table.header[0])
@@ -97,7 +97,7 @@ def _value_columns(table: Table, keys: SourceKeys, x: int) -> list[int]:
 
 
 def _check_reach(table: Table, x: Float[np.ndarray, " point"], high: float) -> None:
-    """A file that stops well short of its valid range has probably lost its end."""
+    """Refuse a file that stops well short of its valid range, since it is probably truncated."""
     last = np.unique(x)[-_LAST_POINTS:]
     if last.size < 2 or not np.isfinite(high):
         return
@@ -135,7 +135,7 @@ def _doubt_tail(
     power: Float[np.ndarray, "replicate row"],
     inside: Bool[np.ndarray, " row"],
 ) -> dict[str, str]:
-    """Refuse an aliased tail; or only doubt it, where the valid range was given an end."""
+    """Refuse an aliased tail. If the user gave the valid range an upper end, only warn."""
     has_no_tail = keys.format in codes.THEORY_FORMATS or spectrum.ratio_named(suite.spectrum)
     if keys.exact or has_no_tail or not inside.any():
         return {}
@@ -168,7 +168,7 @@ def _shot_noise(table: Table, keys: SourceKeys) -> Float[np.ndarray, " row"] | f
 def _doubt_shot_noise(
     table: Table, keys: SourceKeys, power: Float[np.ndarray, "replicate point"]
 ) -> dict[str, str]:
-    """nbodykit states the shot noise, and leaves it in the power."""
+    """Warn if nbodykit's shot noise matters and was not subtracted, since it stays in the power."""
     undecided = keys.shot_noise is None and keys.shot_noise_column is None
     if not undecided or nbodykit.SHOT_NOISE not in table.header:
         return {}

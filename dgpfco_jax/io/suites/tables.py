@@ -59,7 +59,7 @@ def _column_roles(table: Table) -> tuple[dict[str, int], list[int]]:
 
 
 def _run_names(table: Table, columns: list[int]) -> list[str]:
-    """What the header calls some columns, if that tells them apart; or else their numbers."""
+    """The runs' names: their headings if those differ, and otherwise their column numbers."""
     names = [table.header[j] for j in columns] if table.header else []
     return names if len(set(names)) == len(columns) else [f"column {j + 1}" for j in columns]
 

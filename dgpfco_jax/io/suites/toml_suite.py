@@ -72,7 +72,7 @@ def _source(runs: list[FileRuns], keys: SourceKeys) -> Source:
 
 
 def _doubts(source: Source, runs: list[FileRuns], keys: SourceKeys) -> dict[str, str]:
-    """What is suspect about a source, by its kind. What is surely wrong is refused."""
+    """Warnings about a source, by kind. Data that are surely wrong raise instead."""
     labels = _run_names(runs)
     noiseless = keys.format in codes.THEORY_FORMATS
     apart = replicates.doubt_replicates(source, labels, _ADVICE, noiseless)

@@ -59,7 +59,10 @@ def _without(table: Table, columns: list[int]) -> Table:
 
 
 def _instruments_columns(table: Table, x: int) -> list[int]:
-    """Those that are no runs. A name that most columns have is that of the measured quantity."""
+    """The columns that are an instrument's clock or temperature, and not runs.
+
+    If most columns are called temperatures, that is the measured quantity, and they are kept.
+    """
     others = [j for j in range(len(table.header)) if j != x]
     clocks = [j for j in others if _is_time(table, j)]
     heats = [j for j in others if _TEMPERATURE.match(table.header[j])]
@@ -67,7 +70,9 @@ def _instruments_columns(table: Table, x: int) -> list[int]:
     if _is_time(table, x) and 2 * len(clocks) < len(others):
         found += clocks
     if len(heats) == 1 and len(others) - len(found) > 2:
-        message = f"{table.path}: {table.label(heats[0])} is left out, as a temperature and no run"
+        message = (
+            f"{table.path}: {table.label(heats[0])} is left out, as a temperature and not a run"
+        )
         warnings.warn(message, FitWarning, stacklevel=2)
         found += heats
     return found

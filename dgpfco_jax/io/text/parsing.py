@@ -74,13 +74,13 @@ def _has_number(cells: list[str]) -> bool:
 
 
 def _number_format(cell: str) -> str:
-    """What follows a number's whole part, with its digits and signs made alike: ".00e+00"."""
+    """A number's format, with each digit as 0 and each sign as +, such as ".00e+00"."""
     tail = re.sub(r"^[+-]?\d*", "", cell)
     return re.sub(r"\d", "0", tail).replace("-", "+")
 
 
 def _check_ending(table: Table) -> None:
-    """Without a final newline, a last number cut short shows only against its column's format."""
+    """Refuse a last number that is shorter than its column's format, as in a truncated file."""
     formats = [_number_format(row[-1]) for row in table.rows]
     earlier = formats[:-1]
     one_format = len(earlier) >= _ROWS_FOR_A_FORMAT and len(set(earlier)) == 1
@@ -168,7 +168,7 @@ def _check_widths(table: Table, width: int) -> None:
 
 
 def _drop_idle_columns(table: Table, width: int) -> None:
-    """Those that are empty, or hold remarks."""
+    """Drop the columns that are empty or hold remarks."""
     names = table.header or [""] * width
     used = [j for j in range(width) if names[j] or any(row[j] for row in table.rows)]
     used = [j for j in used if key(names[j]) not in _REMARKS]
@@ -202,13 +202,13 @@ def _has_numbered_header(table: Table) -> bool:
         return not all(fits) or not any(map(str.isdigit, cells))
     if fits == [True, False]:
         raise table.fault(
-            0, "it may be a point, or the header that pandas writes; name the columns x and y"
+            0, "it may be data, or the header that pandas writes; name the columns x and y"
         )
     return not all(fits)
 
 
 def comment_in(line: str) -> str | None:
-    """What a line says if it is a comment, and `None` if it is not."""
+    """The text of a comment line, or `None` if the line is not a comment."""
     mark = _COMMENT.match(line)
     return line[mark.end() :].strip() if mark else None
 
@@ -253,7 +253,7 @@ def table_of_rows(
 
 
 def read_table(path: PathLike) -> Table:
-    """Read a delimited table. Titles, comments, remarks and what is empty are passed over."""
+    """Read a delimited table. Titles, comments, remarks and what is empty are ignored."""
     content, path = decoding.read_text(path), Path(path)
     notes, numbered = _lines(path, content)
     try:

@@ -80,7 +80,7 @@ class Bias(NamedTuple):
         return cls(zero, zero, zero, zero, zero)
 
     def take(self, index: CurveIndex) -> "Bias":
-        """These curves."""
+        """The bias of the curves at `index`."""
         return Bias(*(field[:, index] for field in self))
 
     def for_one_curve(self) -> Estimate:
@@ -92,7 +92,7 @@ class Bias(NamedTuple):
         return Estimate(collapsed(self.offset), noise)
 
     def on_average(self) -> Estimate:
-        """The same for the mean of many curves, in which their own departures cancel."""
+        """The bias of the mean of many curves, in which their own departures cancel."""
         return Estimate(collapsed(self.offset), _error(self.common_sd, self.common_t))
 
 
@@ -114,7 +114,7 @@ def comparable_points(
 
 
 def _terms(u: Values, touches: bool) -> Float[np.ndarray, " point #curve steepness term"]:
-    """What α multiplies at each γ; then, unless the source only touches, what β does."""
+    """The regressors of α at each γ, and that of β unless the source only touches its reference."""
     steepness = _STEEPNESS[_STEEPNESS >= _LEAST_TOUCHING_STEEPNESS] if touches else _STEEPNESS
     rise = np.exp(steepness * (np.minimum(u, 1.0 + _MARGIN)[..., None] - 1.0))
     return np.stack([rise] if touches else [rise, np.ones(rise.shape)], axis=-1)

@@ -75,7 +75,7 @@ class JointModel(NamedTuple):
     shifts: dict[str, Float[np.ndarray, "point curve"]]
 
     def take(self, index: CurveIndex) -> "JointModel":
-        """These curves."""
+        """The model of the curves at `index`."""
         return JointModel(
             {name: model.take(index) for name, model in self.run_models.items()},
             {name: bias.take(index) for name, bias in self.biases.items()},
@@ -118,7 +118,7 @@ class _Reference(NamedTuple):
     touches: bool
 
     def merit(self) -> tuple[bool, float]:
-        """One that overlaps is better than one that only touches; then the more precise is."""
+        """A key for sorting references: first those that overlap, and then the more precise."""
         return not self.touches, float(np.mean(1.0 / self.gap.noise.variance))
 
 
@@ -171,7 +171,7 @@ def _compare(
 
 
 def _free_in_each(batch: Batch, source: AlignedSource, gap: Estimate, rise: Bias) -> Bias:
-    """Outside a pool: each curve's rise, or its own free bias if that contradicts it."""
+    """The biases of curves outside a pool: each one's rise, or a free bias if the data need it."""
     noise, spans, columns = gap.noise.broadcast(gap.y.shape), batch.span(source, False), []
     for index in np.arange(len(batch.names))[:, None]:
         one, bias = batch.take(index), rise.take(index)
@@ -241,7 +241,7 @@ def _add_biases(
 def _learn_pattern(
     batch: Batch, model: JointModel, single: _SingleRun, members: Members
 ) -> Pattern:
-    """The members have one noise, so the first stands in for all."""
+    """Estimate a family's pattern. Its members have one noise model, so the first one's is used."""
     first = members.argmax(keepdims=True)
     its_batch, its_model = batch.take(first), model.take(first)
     return estimate_pattern(

@@ -7,9 +7,10 @@ The residuals of n runs about their mean, scaled to have one run's variance,
 are taken for draws from N(0, C), each worth (n − 1) / n of an independent draw. The fit is the mode
 of that likelihood times the priors of `_PRIORS`: one fit for each curve, or one for a pool.
 
-Interpolated runs are extremely smooth, and a plain fit would chase that at the cost of the slow
-variation, which is what limits the curve. So the fit is *blurred*: with D the share `BLUR` of the
-local variance, C + D is fitted to residuals to which white noise of variance D is added.
+Interpolated runs are extremely smooth. A plain fit would match that smoothness at the cost of the
+slow variation, which matters more to the curve's error. So the fit is *blurred*: with D the share
+`BLUR` of the local variance, C + D is fitted to residuals to which white noise of variance D is
+added.
 
 In a pool, let q_c be the mean square of curve c's whitened residuals. Then
 

@@ -106,7 +106,7 @@ class RunModel(NamedTuple):
     span: Span
 
     def take(self, index: CurveIndex) -> "RunModel":
-        """These curves."""
+        """The noise of the curves at `index`."""
         return RunModel(self.params[index], self.cov_root[index], self.span[:, index])
 
     def noise(self, batch: Batch) -> BatchNoise:

@@ -63,7 +63,10 @@ Vector = Float[np.ndarray, " value"]
 
 
 def _smoothness(source: Source) -> float:
-    """That correlation. Repeats that differ show independent noise, and so count as −1."""
+    """The correlation between neighbouring fourth differences of the values.
+
+    Repeats that differ show independent noise, and so count as −1.
+    """
     x = np.broadcast_to(source.x, source.values.shape)[source.used]
     order = np.argsort(x, kind="stable")
     y = source.values[source.used][order]
@@ -85,7 +88,7 @@ def is_doubtful(scatter: Source) -> bool:
 
 
 def is_scatter(source: Source, curve: Sequence[Source]) -> bool:
-    """Whether a source's noise is neither given, nor can be learnt from runs, but can from this."""
+    """Whether a source is plain scatter, whose noise must be learnt here."""
     if source.kind not in ("single", "replicated") or source.used.sum() < _MIN_VALUES:
         return False
     order = np.argsort(source.x, kind="stable")

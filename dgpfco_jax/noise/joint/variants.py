@@ -76,7 +76,7 @@ def _plain_over_model(
 def _level_variance(
     source: AlignedSource, plain: Float[np.ndarray, "point curve"]
 ) -> Float[np.ndarray, "point curve"]:
-    """l, given s². Each curve comes `VARIANTS` − 1 times running."""
+    """l, given s². Each curve is repeated `VARIANTS` − 1 times in a row."""
     variance = plain.copy()
     for first in range(0, len(source.values), VARIANTS - 1):
         if (found := fit_levels(source.values[first])) is not None:

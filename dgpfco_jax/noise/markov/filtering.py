@@ -90,7 +90,7 @@ def inverse_parts(passes: Smoothed) -> Float[np.ndarray, "2 point curve"]:
 
 
 def observed_span(noise: BatchNoise) -> slice:
-    """From the first point that any curve observes to the last. The others can be passed over."""
+    """The slice from the first point that any curve observes to the last."""
     seen = np.isfinite(noise.variance).reshape(len(noise.variance), -1).any(axis=1)
     return slice(seen.argmax(), seen.size - seen[::-1].argmax())
 

@@ -67,7 +67,7 @@ class NoiseDraws(NamedTuple):
     owner: Int[np.ndarray, " group"]
 
     def plus_white(self, variance: Float[np.ndarray, "point group"]) -> "NoiseDraws":
-        """As if each draw also had white noise of this variance.
+        """These draws, as if each also had white noise of this variance.
 
         The likelihood sees only the sum of the rows' outer products, so further rows can stand for
         that noise. Their signs are fixed, so that the fit depends on the data alone.

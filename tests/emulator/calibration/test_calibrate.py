@@ -91,7 +91,7 @@ def test_its_figures_show_the_draws_and_the_data(posterior):
 def test_it_warns_of_data_that_nothing_fits_and_of_the_edge(emulator):
     with pytest.warns(dgp.FitWarning, match="no parameters fit the data.*discrepancy=True"):
         dgp.calibrate(emulator, DATA + 0.5 * np.cos(9 * X), sd=0.1)
-    with pytest.warns(dgp.FitWarning, match=r"presses on the design's edge: height at 0.9\d+\. "):
+    with pytest.warns(dgp.FitWarning, match=r"piles up at the design's edge: height at 0.9\d+\. "):
         dgp.calibrate(emulator, simulator(0.4, 1.1), sd=0.1)
     wider = dgp.calibrate(emulator, simulator(0.4, 0.5), sd=1e3, priors={"rate": (0.2, 0.3)})
     np.testing.assert_allclose(wider.summary().loc["rate"][2:], [0.2025, 0.2975], atol=0.003)
@@ -200,7 +200,7 @@ def test_bad_input_is_named(emulator, arguments, message):
 def test_one_curve_of_a_batch_must_be_chosen(emulator, batch):
     with pytest.raises(dgp.InputError, match=r"3 curves; choose one, as in result\['a'\]"):
         dgp.calibrate(emulator, batch)
-    with pytest.raises(dgp.InputError, match="a fit brings its own x and error"):
+    with pytest.raises(dgp.InputError, match="a fit already has its x and error"):
         dgp.calibrate(emulator, batch["a"], sd=0.1)
 
 

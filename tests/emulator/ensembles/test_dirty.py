@@ -143,7 +143,7 @@ def test_replicates_keep_their_labels_and_validate_against_noisy_means():
     found = dgp.cross_validate(DESIGN, labelled, folds=3)
     np.testing.assert_array_equal(found.x, X)
     assert 0.92 < found.coverage < 0.98
-    with pytest.raises(dgp.InputError, match="replicates bring their own sd"):
+    with pytest.raises(dgp.InputError, match="sd is estimated from the replicates"):
         dgp.Emulator.fit(DESIGN, runs, sd=0.1)
 
 

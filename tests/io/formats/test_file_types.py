@@ -131,5 +131,5 @@ def test_a_first_row_of_0_1_is_a_point_only_if_it_fits(tmp_path, text, points):
 
 def test_a_first_row_that_may_be_either_is_refused(tmp_path):
     (tmp_path / "a.csv").write_text("0,1\n1,0.02\n2,-0.01\n3,0.01\n")
-    with pytest.raises(dgp.InputError, match="line 1: it may be a point, or the header"):
+    with pytest.raises(dgp.InputError, match="line 1: it may be data, or the header"):
         read_table(tmp_path / "a.csv")

@@ -43,7 +43,7 @@ def power(suite, name="a"):
 
 
 def test_swift(tmp_path):
-    with pytest.raises(dgp.InputError, match=r"'P_noise' would be averaged.*file's format"):
+    with pytest.raises(dgp.InputError, match=r"'P_noise' does not look like.*file's format"):
         dgp.load_suite(CASES / "swift_layout")
     folder = case(tmp_path, "swift_layout", 'x = "k"', 'format = "swift"')
     assert power(dgp.load_suite(folder))[:, 0] == pytest.approx([18896.6128])

@@ -52,9 +52,9 @@ def test_design(tmp_path):
 def test_a_column_of_errors_is_not_averaged_as_a_replicate(tmp_path, name):
     frame = pd.DataFrame({"k": X, "P": RUNS[0, 0], name: 0.1})
     frame.to_csv(tmp_path / "one.csv", index=False)
-    with pytest.raises(dgp.InputError, match=f"'{name}' would be averaged as a replicate"):
+    with pytest.raises(dgp.InputError, match=f"'{name}' does not look like a replicate"):
         dgp.load_suite(tmp_path / "one.csv")
-    with pytest.raises(dgp.InputError, match=f"'{name}' would be averaged as a replicate"):
+    with pytest.raises(dgp.InputError, match=f"'{name}' does not look like a replicate"):
         dgp.fit(frame.set_index("k"))
 
 
