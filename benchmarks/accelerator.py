@@ -1,6 +1,6 @@
 """The kernels that one device would run in sequence for a redshift of Mira-Titan, by solver.
 
-A real fit, with one worker and all 117 curves in flight, says how often each program is called.
+A real fit, with one worker and all 117 curves at once, says how often each program is called.
 Each is then compiled here, for the CPU, and its kernels are counted. No time is measured.
 
 The parallel solver is slow on a CPU. So while its calls are counted, the sequential one does its

@@ -1,9 +1,10 @@
 """The time of a prediction, against pyccl's CosmicEmu; and of `load_emulator` from its cache.
 
 Every call gives total matter at Mira-Titan's 8 redshifts and 351 values of k, but for GokuNEmu's,
-which has its own k. The calls take turns, so that a slow spell of the machine hits them all.
+which has its own k. The quick calls take turns, so that a slow spell of the machine hits them all.
 """
 
+import functools
 import subprocess
 import sys
 from collections.abc import Callable
@@ -13,9 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pyccl
+from camb_reference import camb_spectra
+from side_by_side import euclid_boost
 
 import dgpfco_jax as dgp
-from dgpfco_jax.cosmology import PowerEmulator
+from dgpfco_jax.cosmology import PowerEmulator, camb_emulator
 
 BATCH, ROUNDS, CALLS = 10_000, 10, 100
 POINT = np.array([0.14, 0.022, 0.8, 0.7, 0.96, -1.0, 0.0, 0.001])
@@ -58,6 +61,25 @@ def ours(emulator: PowerEmulator, z: np.ndarray) -> dict[str, Callable[[], objec
     }
 
 
+def shipped(k: np.ndarray, z: np.ndarray) -> dict[str, Callable[[], object]]:
+    """The two emulators that come with the package, at the same k and z."""
+    calls, point = {}, jax.tree.map(jnp.asarray, NAMED)
+    for name, emulator in (("Goku", dgp.load_emulator("goku")), ("HMcode", camb_emulator())):
+        spectrum = emulator.on_grid(k, z, kind="total", extend=True)
+        calls[f"{name}, on_grid, NumPy"] = functools.partial(spectrum, NAMED)
+        calls[f"{name}, on_grid, jit"] = functools.partial(jax.jit(spectrum), point)
+    return calls
+
+
+def slow_rivals(emulator: PowerEmulator, z: np.ndarray) -> dict[str, Callable[[], object]]:
+    point, k = dict(zip(emulator.names, POINT, strict=True)) | {"A_s": 2.1e-9}, emulator.k
+    del point["sigma_8"]
+    calls = {"CAMB with HMcode": lambda: camb_spectra(point, k, list(z))}
+    if euclid_boost(point, k) is not None:
+        calls["EuclidEmulator2, its boost alone"] = lambda: euclid_boost(point, k)
+    return calls
+
+
 def main() -> None:
     common.data("mira-titan")
     first = common.seconds(lambda: dgp.load_emulator("mira-titan"))
@@ -66,13 +88,16 @@ def main() -> None:
 
     emulator = dgp.load_emulator("mira-titan")
     z = np.array(emulator.redshifts)
-    calls = rivals(z) | ours(emulator, z)
+    calls = rivals(z) | ours(emulator, z) | shipped(emulator.k, z)
     rounds = [
         [common.best_seconds(call, CALLS, rounds=1) for call in calls.values()]
         for _ in range(ROUNDS)
     ]
-    best = np.min(rounds, axis=0)
-    table = {"call": list(calls), "µs": 1e6 * best, "over CosmicEmu": best / best[0]}
+    slow = slow_rivals(emulator, z)
+    best = np.append(
+        np.min(rounds, axis=0), [common.best_seconds(f, rounds=3) for f in slow.values()]
+    )
+    table = {"call": [*calls, *slow], "µs": 1e6 * best, "over CosmicEmu": best / best[0]}
     common.table("emulator_speed", table)
 
     many = jnp.asarray(emulator.domain.space.from_unit(np.random.default_rng(0).random((BATCH, 8))))

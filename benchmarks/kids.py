@@ -15,13 +15,18 @@ import numpyro
 import pyccl
 from kids_survey import BEST_FIT, COSMOLOGY, ELL, FIXED, Survey
 from numpyro.infer import MCMC, NUTS, init_to_value
+from scipy.stats import gaussian_kde
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
+from dgpfco_jax.cosmology.conventions import EV_PER_OMEGA_NU
+from dgpfco_jax.plots import style
 
 CHAINS, WARM_UP, DRAWS = 2, 300, 700
 START = {"omega_cdm": 0.12, "omega_b": 0.0225, "h": 0.7, "n_s": 0.96, "S8": 0.76}
 START |= {"log_T_AGN": 7.6, "A_IA": 0.5}
+# The 68% interval of S8 from Asgari et al. 2021.
+PUBLISHED = (0.748, 0.784)
 ERROR_DRAWS, PRIOR_DRAWS = 300, 100_000
 
 
@@ -108,6 +113,30 @@ def cosmologies(draws: dict[str, np.ndarray]) -> dict[str, Any]:
     return {name: draws[name] for name in COSMOLOGY if name in draws} | FIXED
 
 
+def figure(chains: dict[str, dict[str, np.ndarray]]) -> None:
+    """The README's figure: the 68% and 95% regions of Ω_m and S8, and the density of S8."""
+    plane, margin = common.figure(1, 2, (5.0, 3.6))
+    at = np.meshgrid(np.linspace(0.1, 0.5, 100), np.linspace(0.68, 0.85, 100))
+    for ax_span in (plane.axhspan, margin.axvspan):
+        ax_span(*PUBLISHED, color="0.88", label="published, 68%")
+    for i, (name, draws) in enumerate(chains.items()):
+        omega_m = draws["omega_cdm"] + draws["omega_b"] + FIXED["m_nu"] / EV_PER_OMEGA_NU
+        points, look = np.array([omega_m / draws["h"] ** 2, draws["S8"]]), style.line(i)
+        density = gaussian_kde(points)
+        plane.contour(
+            *at,
+            density(np.reshape(at, (2, -1))).reshape(at[0].shape),
+            np.quantile(density(points), [0.05, 0.32]),
+            colors=look["color"],
+            linestyles=look["linestyle"],
+        )
+        margin.plot(at[1][:, 0], gaussian_kde(draws["S8"])(at[1][:, 0]), label=name, **look)
+    plane.set(xlabel=r"$\Omega_m$", ylabel="$S_8$")
+    margin.set(xlabel="$S_8$", ylabel="posterior density")
+    style.legend(margin)
+    common.save([plane], "kids")
+
+
 def main() -> None:
     survey = Survey(common.data("kids-1000"))
     hmcode, mira_titan = cosmology.camb_emulator(), dgp.load_emulator("mira-titan")
@@ -115,6 +144,7 @@ def main() -> None:
     common.table("kids_likelihood", likelihood_rows(survey, emulators))
 
     found = [chain(survey, name, emulator) for name, emulator in emulators.items()]
+    figure({name: draws for name, (_, draws) in zip(emulators, found, strict=True)})
     draws = found[1][1]
     further = survey.emulator_covariance(mira_titan, draws, ERROR_DRAWS)
     found.append(chain(survey, "Mira-Titan, error marginalised", mira_titan, further=further))

@@ -98,6 +98,34 @@ def at_redshift_zero(paper: dgp.Result, fits: list[dgp.Result], whole: PowerEmul
     common.save(axes, "mira_titan")
 
 
+def plain_mean(sources: tuple[dgp.Source, ...]) -> np.ndarray:
+    """The unweighted mean of all runs that are valid at each x."""
+    return np.nanmean(np.vstack([np.where(s.used, s.values, np.nan) for s in sources]), axis=0)
+
+
+def of_plain_means(suites: list[dgp.Suite], like: PowerEmulator) -> PowerEmulator:
+    """The same emulator, trained on the plain means in place of the fits."""
+    design, x = suites[0].design.drop(TESTED), suites[0][TESTED[0]][0].x
+    means = [[plain_mean(suite[name]) for suite in suites] for name in design.index]
+    k, power = cosmology.to_power(x, means)
+    options = {"z": REDSHIFTS, "spectrum": like.spectrum, "theory": like}
+    return PowerEmulator.from_spectra(design, k, power, **options)
+
+
+def against_the_mean(suite: dgp.Suite) -> list[dict[str, object]]:
+    """Fits of a few low-resolution runs, and their plain mean, against the mean of the others."""
+    low = {name: sources[1] for name, sources in suite.items()}
+    inside = low[TESTED[0]].inside
+    x, runs = low[TESTED[0]].x[inside], np.array([s.values[:, inside] for s in low.values()])
+    runs, rows = runs[np.isfinite(runs).all(axis=(1, 2))], []
+    for count in (3, 5):
+        fit, target = dgp.fit(x, runs[:, :count], pool=True), runs[:, count:].mean(axis=1)
+        means = {"fit": fit.mean, "plain mean": runs[:, :count].mean(axis=1)}
+        errors = {name: np.sqrt(np.mean((mean - target) ** 2)) for name, mean in means.items()}
+        rows.append({"runs": count, "cosmologies": len(runs), **errors})
+    return rows
+
+
 def by_redshift(fits: list[dgp.Result], whole: PowerEmulator) -> None:
     """RMS errors in per cent of P: against the raw high-resolution runs, and with z left out."""
     rows = []
@@ -107,12 +135,15 @@ def by_redshift(fits: list[dgp.Result], whole: PowerEmulator) -> None:
     def percent(error: np.ndarray) -> float:
         return 100 * np.sqrt(np.mean((10.0**error - 1) ** 2))
 
-    for z, fit in zip(REDSHIFTS, fits, strict=True):
-        suite = dgp.load_suite(common.data("mira-titan"), z)
+    suites = [dgp.load_suite(common.data("mira-titan"), z) for z in REDSHIFTS]
+    common.table("fit_against_mean", against_the_mean(suites[0]))
+    plain = of_plain_means(suites, whole)
+    for z, fit, suite in zip(REDSHIFTS, fits, suites, strict=True):
         raw = np.array([suite[name][-1].values[0] for name in TESTED])
         row = {
             "z": z,
             "ours": percent((predicted(whole, design, z) - raw)[:, high]),
+            "on plain means": percent((predicted(plain, design, z) - raw)[:, high]),
             "CosmicEmu P_cb": percent((rival("cb", fit, z) - raw)[:, high]),
             "CosmicEmu P_tot": percent((rival("tot", fit, z) - raw)[:, high]),
         }

@@ -20,6 +20,7 @@ from dgpfco_jax.cosmology.parameters import mira_titan_cosmology
 from dgpfco_jax.io.suites import camb
 
 # The curve's summary settles long before R-hat does, and there are thousands of curves here.
+NEIGHBOURS = 10
 QUICK = {"max_iterations": 700, "progress": False}
 
 
@@ -36,6 +37,12 @@ def _hetgp(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, n
     return found["mean"], np.sqrt(found["sd2"] + found["nugs"])
 
 
+def _running_mean(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The plain mean of the nearest values, and the sd of a new value about it."""
+    nearest = y[np.argsort(np.abs(new[:, None] - x), axis=1, kind="stable")[:, :NEIGHBOURS]]
+    return nearest.mean(axis=1), nearest.std(axis=1, ddof=1) * np.sqrt(1 + 1 / NEIGHBOURS)
+
+
 def scatter(seed: int, repeats: int = 3) -> None:
     """Ten-fold log score on the motorcycle data. The first and last values are never held out."""
     x, y = pd.read_csv(common.data("replicates/motorcycle.csv")).to_numpy().T
@@ -46,6 +53,7 @@ def scatter(seed: int, repeats: int = 3) -> None:
     found = {
         "DGP.FCO": [fit[i].predict_runs(x=x[f]) for i, f in enumerate(folds)],
         "hetGPy": [_hetgp(np.delete(x, f), np.delete(y, f), x[f]) for f in folds],
+        "running mean": [_running_mean(np.delete(x, f), np.delete(y, f), x[f]) for f in folds],
     }
     rows, held = [], y[np.concatenate(folds)]
     for method, parts in found.items():

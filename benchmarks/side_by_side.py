@@ -1,14 +1,17 @@
-"""Total matter spectra: ours, CosmicEmu, EuclidEmulator2 and HMcode-2020. It needs CAMB and pyccl.
+"""Emulators of total matter against Mira-Titan's raw high-resolution runs. It needs CAMB and pyccl.
 
-The targets are the raw high-resolution runs of Mira-Titan's test cosmologies, made total with
-CAMB's neutrino spectrum; and, at low k, CAMB's own at random cosmologies.
+The runs are made total with CAMB's neutrino spectrum. Mira-Titan's emulators are scored on its test
+cosmologies. Goku's are scored on every cosmology within their range, since they saw none of them.
 """
+
+from collections import defaultdict
 
 import common
 import numpy as np
+import pandas as pd
 from camb_reference import camb_spectra
 from cosmicemu import cosmicemu
-from theory import cosmologies, with_A_s
+from suites import goku_network
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
@@ -16,9 +19,11 @@ from dgpfco_jax.cosmology import mira_titan
 from dgpfco_jax.cosmology.conventions import EV_PER_OMEGA_NU
 
 REDSHIFTS = sorted(mira_titan.STEPS)
-LOW_K, LOW_K_RUNS = np.geomspace(1e-3, 7e-3, 12), 30
+# In 1/Mpc. Goku's emulators reach this k at every h.
+GOKU_K = (0.04, 4.5)
 BANDS = {"0.04–0.25": (0.04, 0.25), "0.25–1": (0.25, 1.0), "1–5": (1.0, 5.0)}
 Point = dict[str, float]
+Spectra = dict[str, np.ndarray]
 
 
 def euclid_boost(point: Point, k: np.ndarray) -> np.ndarray | None:
@@ -39,27 +44,32 @@ def euclid_boost(point: Point, k: np.ndarray) -> np.ndarray | None:
     return np.array([boosts[i] for i in range(len(REDSHIFTS))])
 
 
-def percent(errors: list[np.ndarray], inside: np.ndarray | slice = slice(None)) -> float:
+def percent(errors: list[np.ndarray], inside: np.ndarray) -> float:
     return 100 * np.sqrt(np.mean(np.square(errors)[..., inside]))
 
 
-def on_test_runs(emulator: cosmology.PowerEmulator) -> list[dict[str, object]]:
-    suites = [dgp.load_suite(common.data("mira-titan"), z) for z in REDSHIFTS]
-    errors: dict[str, dict[str, np.ndarray]] = {}
+def total_run(suites: list[dgp.Suite], name: str) -> tuple[np.ndarray, np.ndarray, Spectra, float]:
+    """The k of a high-resolution run, its total matter spectrum, and CAMB's spectra and A_s."""
+    point = suites[0].design.loc[name].to_dict()
+    runs = [suite[name][-1] for suite in suites]
+    k, raw = cosmology.to_power(runs[0].x, [run.values[0] for run in runs])
+    camb, _, A_s = camb_spectra(point, k, REDSHIFTS)
+    f_nu = point["omega_nu"] / point["omega_m"]
+    return k, (np.sqrt(raw) + f_nu * np.sqrt(camb.get("linear_nu", 0.0))) ** 2, camb, A_s
+
+
+def on_test_runs(suites: list[dgp.Suite]) -> list[dict[str, object]]:
+    emulator = dgp.load_emulator("mira-titan")
+    errors: dict[str, Spectra] = {}
     for name in mira_titan.TEST_NAMES:
         point = suites[0].design.loc[name].to_dict()
-        runs = [suite[name][-1] for suite in suites]
-        k, raw = cosmology.to_power(runs[0].x, [run.values[0] for run in runs])
-        primordial = with_A_s(point)
-        camb = camb_spectra(primordial, k, REDSHIFTS)[0]
-        f_nu = point["omega_nu"] / point["omega_m"]
-        total = (np.sqrt(raw) + f_nu * np.sqrt(camb.get("linear_nu", 0.0))) ** 2
+        k, total, camb, A_s = total_run(suites, name)
         predicted = {
             "ours": emulator(point, k, REDSHIFTS, kind="total"),
             "CosmicEmu": cosmicemu(point, k, REDSHIFTS),
             "HMcode-2020": camb["total"],
         }
-        if (boost := euclid_boost(primordial, k)) is not None:
+        if (boost := euclid_boost(point | {"A_s": A_s}, k)) is not None:
             predicted["EuclidEmulator2"] = boost * camb["linear"]
         errors[name] = {method: power / total - 1 for method, power in predicted.items()}
     shared = [name for name, found in errors.items() if "EuclidEmulator2" in found]
@@ -79,24 +89,48 @@ def on_test_runs(emulator: cosmology.PowerEmulator) -> list[dict[str, object]]:
     ]
 
 
-def at_low_k(emulator: cosmology.PowerEmulator) -> list[dict[str, object]]:
-    errors: dict[str, list[np.ndarray]] = {"ours": [], "CosmicEmu": []}
-    covered = []
-    for point in cosmologies(LOW_K_RUNS):
-        camb = camb_spectra(with_A_s(point), LOW_K, REDSHIFTS)[0]["total"]
-        ours, sd = emulator.predict(point, LOW_K, REDSHIFTS, kind="total")
-        errors["ours"].append(ours / camb - 1)
-        errors["CosmicEmu"].append(cosmicemu(point, LOW_K, REDSHIFTS) / camb - 1)
-        covered.append(np.abs(np.log10(ours / camb)) <= 1.96 * sd)
-    rows = [{"emulator": name, "RMS [%]": percent(found)} for name, found in errors.items()]
-    rows[0]["coverage"] = np.mean(covered)
+def goku_nemu(point: Point, k: np.ndarray) -> np.ndarray | None:
+    """P in Mpc³ from the network of Goku's authors; None where it is not installed."""
+    h = point["h"]
+    row = point | {"Omega_m": point["omega_m"] / h**2, "Omega_b": point["omega_b"] / h**2}
+    row |= {"m_nu": EV_PER_OMEGA_NU * point["omega_nu"], "N_eff": 3.046, "alpha_s": 0.0}
+    try:
+        return 10.0 ** goku_network(pd.DataFrame([row]), k / h, np.array(REDSHIFTS))[:, 0] / h**3
+    except ImportError:
+        print("skipped GokuNEmu: gokunemu is not installed")
+        return None
+
+
+def goku_out_of_suite(suites: list[dgp.Suite]) -> list[dict[str, object]]:
+    goku, design = dgp.load_emulator("goku"), suites[0].design
+    errors, covered = defaultdict(list), []
+    for name in design.index[goku.is_valid(design, 1.0)]:
+        point = design.loc[name].to_dict()
+        k, total, camb, A_s = total_run(suites, name)
+        reached = (k > GOKU_K[0]) & (k <= GOKU_K[1])
+        k, total = k[reached], total[:, reached]
+        ours, sd = goku.predict(point, k, REDSHIFTS)
+        covered.append(np.abs(np.log10(ours / total)) < 1.96 * sd)
+        predicted = {"our Goku": ours, "GokuNEmu": goku_nemu(point | {"A_s": A_s}, k)}
+        predicted["HMcode-2020"] = camb["total"][:, reached]
+        for method, power in predicted.items():
+            if power is not None:
+                errors[method].append(power / total - 1)
+    bands = {band: (k > low) & (k <= high) for band, (low, high) in BANDS.items()}
+    bands["k > 0.25"] = k > 0.25
+    rows = [
+        {"emulator": method, "cosmologies": len(found)}
+        | {band: percent(found, inside) for band, inside in bands.items()}
+        for method, found in errors.items()
+    ]
+    rows[0]["coverage, k > 0.25"] = np.array(covered)[..., k > 0.25].mean()
     return rows
 
 
 def main() -> None:
-    emulator = cosmology.PowerEmulator.fit([common.mira_titan(z) for z in REDSHIFTS])
-    common.table("side_by_side", on_test_runs(emulator))
-    common.table("side_by_side_low_k", at_low_k(emulator))
+    suites = [dgp.load_suite(common.data("mira-titan"), z) for z in REDSHIFTS]
+    common.table("side_by_side", on_test_runs(suites))
+    common.table("goku_out_of_suite", goku_out_of_suite(suites))
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ def predicted(emulator: cosmology.PowerEmulator, points: pd.DataFrame) -> np.nda
 
 
 def euclid(points: pd.DataFrame) -> np.ndarray:
-    """Its boost, times our linear spectrum."""
+    """log10 P from EuclidEmulator2's boost, times our linear spectrum."""
     import euclidemu2
 
     names = {"Omega_m": "Omm", "Omega_b": "Omb", "h": "h", "A_s": "As", "n_s": "ns"}
@@ -71,16 +71,17 @@ def euclid(points: pd.DataFrame) -> np.ndarray:
     return np.log10(linear * np.array([[boost[i] for boost in boosts] for i in range(Z.size)]))
 
 
-def goku_network(points: pd.DataFrame) -> np.ndarray:
+def goku_network(points: pd.DataFrame, k: np.ndarray = K, z: np.ndarray = Z) -> np.ndarray:
+    """log10 P from GokuNEmu, in h-units, on axes (z, cosmology, k)."""
     import gokunemu
 
     rows = points[list(goku.NAMES)].to_numpy()
-    k, power = gokunemu.MatterPowerEmulator().get_matter_power(rows, redshifts=Z)
-    return CubicSpline(np.log(k), np.log10(power), axis=-1)(np.log(K)).swapaxes(0, 1)
+    own_k, power = gokunemu.MatterPowerEmulator().get_matter_power(rows, redshifts=z)
+    return CubicSpline(np.log(own_k), np.log10(power), axis=-1)(np.log(k)).swapaxes(0, 1)
 
 
 def others(points: pd.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
-    """Those that give no sd."""
+    """The emulators of other authors, which give no sd."""
     spectra: dict[str, Callable[[pd.DataFrame], np.ndarray]] = {
         "EuclidEmulator2": euclid,
         "GokuNEmu": goku_network,
