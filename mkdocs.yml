@@ -4,7 +4,7 @@ use_directory_urls: false  # So that the built pages also open as files.
 hooks: [docs/site/pages.py, docs/site/mathematics.py]
 exclude_docs: site/*.py
 extra_css: [site/style.css]
-watch: [README.md, CONTRIBUTING.md, notebooks]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, notebooks]
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 
 theme:
@@ -42,13 +42,17 @@ plugins:
 
 nav:
   - Overview: index.md
-  - Using it:
-      - your-data.md
+  - glossary.md
+  - Cosmology:
+      - choosing.md
       - spectra.md
       - surveys.md
+      - jax.md
+  - Any curves:
+      - your-data.md
       - emulator.md
       - calibration.md
-      - troubleshooting.md
+  - troubleshooting.md
   - Notebooks:
       - notebooks/1_one_curve.md
       - notebooks/2_all_cosmologies.md
@@ -67,5 +71,6 @@ nav:
       - api.md
       - reference.md
       - file-formats.md
+      - CHANGELOG.md
       - architecture.md
       - CONTRIBUTING.md

@@ -102,7 +102,9 @@ def inner_emulator(suite: Suite, box: dict[str, Any], theory: PowerEmulator) -> 
 def errors(suite: Suite, emulator: PowerEmulator, theory: PowerEmulator) -> np.ndarray:
     """Ours, our sd and HMcode's error, in dex, on axes (3, run outside the box, redshift, k)."""
     runs, used = suite.costly, suite.costly.k >= LEAST_K
-    outside = ~emulator.is_valid(runs.design, np.median(runs.k), h_units=suite.h_units)
+    probe = {"params": runs.design, "k": np.median(runs.k), "h_units": suite.h_units}
+    # Some of Goku's runs lie beyond theory's range too, where `extend` refuses them.
+    outside = ~emulator.is_valid(**probe) & emulator.is_valid(**probe, extend=True)
     params = {name: runs.design[name].to_numpy()[outside, None] for name in runs.design}
     where = {"k": runs.k[used], "z": np.array(runs.redshifts), "h_units": suite.h_units}
     mean, sd = emulator.predict(params, **where, extend=True)

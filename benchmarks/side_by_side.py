@@ -19,8 +19,10 @@ from dgpfco_jax.cosmology import mira_titan
 from dgpfco_jax.cosmology.conventions import EV_PER_OMEGA_NU
 
 REDSHIFTS = sorted(mira_titan.STEPS)
-# In 1/Mpc. Goku's emulators reach this k at every h.
-GOKU_K = (0.04, 4.5)
+# In 1/Mpc. Below this range the runs are noisy, and above it Goku ends at the lowest h.
+GOKU_K = (0.25, 4.5)
+# The sum of the masses in eV. No cosmology that is scored lies between this and 0.3.
+LIGHT_NEUTRINOS = 0.16
 BANDS = {"0.04–0.25": (0.04, 0.25), "0.25–1": (0.25, 1.0), "1–5": (1.0, 5.0)}
 Point = dict[str, float]
 Spectra = dict[str, np.ndarray]
@@ -102,29 +104,29 @@ def goku_nemu(point: Point, k: np.ndarray) -> np.ndarray | None:
 
 
 def goku_out_of_suite(suites: list[dgp.Suite]) -> list[dict[str, object]]:
+    """RMS errors in per cent, for all cosmologies and for light and heavy neutrinos apart."""
     goku, design = dgp.load_emulator("goku"), suites[0].design
+    design = design[goku.is_valid(design, 1.0)]
     errors, covered = defaultdict(list), []
-    for name in design.index[goku.is_valid(design, 1.0)]:
-        point = design.loc[name].to_dict()
+    for name, point in design.to_dict("index").items():
         k, total, camb, A_s = total_run(suites, name)
-        reached = (k > GOKU_K[0]) & (k <= GOKU_K[1])
-        k, total = k[reached], total[:, reached]
+        scored = (k > GOKU_K[0]) & (k <= GOKU_K[1])
+        k, total = k[scored], total[:, scored]
         ours, sd = goku.predict(point, k, REDSHIFTS)
         covered.append(np.abs(np.log10(ours / total)) < 1.96 * sd)
         predicted = {"our Goku": ours, "GokuNEmu": goku_nemu(point | {"A_s": A_s}, k)}
-        predicted["HMcode-2020"] = camb["total"][:, reached]
+        predicted["HMcode-2020"] = camb["total"][:, scored]
         for method, power in predicted.items():
             if power is not None:
-                errors[method].append(power / total - 1)
-    bands = {band: (k > low) & (k <= high) for band, (low, high) in BANDS.items()}
-    bands["k > 0.25"] = k > 0.25
-    rows = [
-        {"emulator": method, "cosmologies": len(found)}
-        | {band: percent(found, inside) for band, inside in bands.items()}
-        for method, found in errors.items()
+                errors[method].append(100 * np.sqrt(np.mean((power / total - 1) ** 2)))
+    squares = pd.DataFrame(errors) ** 2
+    is_light = EV_PER_OMEGA_NU * design.omega_nu.to_numpy() <= LIGHT_NEUTRINOS
+    groups = {"all": np.ones(len(design), bool), "light": is_light, "heavy": ~is_light}
+    return [
+        {"neutrinos": group, "cosmologies": rows.sum(), **np.sqrt(squares[rows].mean())}
+        | {"our coverage": np.array(covered)[rows].mean()}
+        for group, rows in groups.items()
     ]
-    rows[0]["coverage, k > 0.25"] = np.array(covered)[..., k > 0.25].mean()
-    return rows
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ import dgpfco_jax as dgp
 from dgpfco_jax._base.display import INTERNAL_MEMBERS
 
 _ROOT = Path(__file__).parents[2]
+_OUTSIDE_DOCS = ("CHANGELOG.md", "CONTRIBUTING.md", "LICENSE", "dgpfco_jax/io/shipped/GOKU_LICENSE")
 _INTERNAL = f"^(_(?!_call__)|({'|'.join(sorted(INTERNAL_MEMBERS))})$)"
 
 
@@ -49,8 +50,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Add them to the site."""
     made: dict[str, str | bytes] = {
         "index.md": _from_root("README.md"),
-        "CONTRIBUTING.md": _from_root("CONTRIBUTING.md"),
-        **{name: _from_root(name) for name in ("LICENSE", "dgpfco_jax/io/shipped/GOKU_LICENSE")},
+        **{name: _from_root(name) for name in _OUTSIDE_DOCS},
         "reference.md": _reference(),
     }
     for path in sorted((_ROOT / "notebooks").glob("*.ipynb")):

@@ -34,7 +34,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
     """Predicts the matter power spectrum P(k, z), with an error bar.
 
     The error bar says how closely it follows the simulations that it was trained on. Suites of
-    simulations differ from each other by about 1%, which is several times more.
+    simulations differ from each other by several times more: about 1%, or 3% with heavy neutrinos.
 
     Get one from `load_emulator` or `camb_emulator`, or train one with `fit` or `from_spectra`.
     The methods share these arguments, and work under jit, vmap and grad in params, k and z. It is

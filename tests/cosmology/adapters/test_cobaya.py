@@ -1,4 +1,5 @@
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -29,6 +30,8 @@ params:
 sampler:
   mcmc: {{seed: 1, max_samples: 500, Rminus1_stop: 0, measure_speeds: false, learn_every: 50}}
 """
+# The size of the mock measurement in the manual's files, and so a good fit's χ².
+POINTS = 8
 NEEDS = {"z": Z, "k_max": 5.0, "vars_pairs": [["delta_tot"] * 2, ["delta_nonu"] * 2]}
 
 
@@ -61,13 +64,34 @@ def test_the_grid_and_the_interpolator_are_the_emulators(power, tmp_path):
         np.testing.assert_allclose(between, power(TRUTH, K, 0.63, kind=kind), rtol=3e-3)
 
 
-def test_the_manuals_yaml_runs():
-    (text,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/surveys.md").read_text("utf-8"), re.S)
-    info = cobaya.yaml.yaml_load(text.replace("goku", "hmcode"))
-    model = cobaya.get_model({**info, "likelihood": settings()["likelihood"]})
-    found = model.logposterior({"logA": np.log(21), "omegam": 0.31}, as_dict=True)
-    assert found["loglikes"]["data"] > -0.5
-    assert found["derived"]["S8"] == pytest.approx(0.82, abs=0.01)
+@pytest.fixture
+def example(monkeypatch):
+    """Loads one of the manual's files. Their mock data are CAMB's, with As = 2.1e-9."""
+    monkeypatch.chdir(ROOT / "docs/examples/cobaya")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    return lambda name: cobaya.yaml.yaml_load_file(name) | {"output": None}
+
+
+def test_the_manuals_file_for_the_emulator_alone_fits_its_data(example):
+    model = cobaya.get_model(example("alone.yaml"))
+    found = model.logposterior({"logA": np.log(21), "omegam": 0.315}, as_dict=True)
+    assert -2 * sum(found["loglikes"].values()) < POINTS
+    assert found["derived"]["S8"] == pytest.approx(0.83, abs=0.01)
+    assert model.loglike({"logA": 2.9, "omegam": 0.315})[0] < -50
+
+
+def test_the_manuals_file_for_the_emulator_beside_camb_uses_both(example, camb):
+    model = cobaya.get_model(example("beside_camb.yaml"))
+    truth = {"logA": np.log(21), "omch2": 0.12, "H0": 67.4}
+    at_truth, fainter, faster = (
+        model.loglikes(truth | change, return_derived=False)
+        for change in ({}, {"logA": 2.9}, {"H0": 71.0})
+    )
+    spectrum, acoustic_scale = 0, 1
+    assert -2 * at_truth[spectrum] < POINTS
+    assert fainter[spectrum] < -50
+    assert at_truth[acoustic_scale] == pytest.approx(-np.log(0.001 * (2 * np.pi) ** 0.5), abs=0.1)
+    assert faster[acoustic_scale] < at_truth[acoustic_scale] - 20
 
 
 def test_a_point_out_of_range_is_rejected_even_where_errors_would_end_the_chain():

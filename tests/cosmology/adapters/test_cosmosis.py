@@ -1,4 +1,5 @@
-import re
+import configparser
+import shutil
 import subprocess
 import sys
 
@@ -13,6 +14,9 @@ from dgpfco_jax.io import cosmosis_module
 THEORY, COSMOLOGY = camb_emulator(), "cosmological_parameters"
 GIVEN = dict(h0=0.7, omega_m=0.4, omega_b=0.05, n_s=0.9, sigma_8=0.7, mnu=0.1, w=-0.9)
 MEANT = dict(h=0.7, Omega_m=0.4, Omega_b=0.05, n_s=0.9, sigma_8=0.7, m_nu=0.1, w_0=-0.9, w_a=0.0)
+EXAMPLE = ROOT / "docs/examples/cosmosis"
+IN_THE_EXAMPLE = dict(omega_cdm=0.12, omega_b=0.0224, h=0.68, n_s=0.96, A_s=2.1e-9, m_nu=0.06)
+IN_THE_EXAMPLE |= dict(w_0=-1, w_a=0, log_T_AGN=7.8)
 
 
 def module(emulator="hmcode", **options):
@@ -74,23 +78,31 @@ def test_what_it_would_ignore_is_refused(sections, cause):
         module().execute(block_of(**sections))
 
 
+def test_the_manuals_files_hold_names_that_the_module_reads():
+    """This needs no CosmoSIS. Of three numbers, it starts from the middle one."""
+    files = configparser.ConfigParser(interpolation=None)
+    files.read([EXAMPLE / "params.ini", EXAMPLE / "values.ini"])
+    options = files["dgpfco"]
+    theory = module(options["emulator"], zmax=options.getfloat("zmax"), nz=options.getint("nz"))
+    block = block_of(
+        **{
+            section: {n: np.median(np.array(v.split(), float)) for n, v in files[section].items()}
+            for section in (COSMOLOGY, "halo_model_parameters")
+        }
+    )
+    assert theory.execute(block) == 0
+    assert_written(lambda *key: block[key], IN_THE_EXAMPLE)
+
+
 def test_the_manuals_files_run_in_cosmosis(tmp_path, monkeypatch):
     pytest.importorskip("cosmosis", reason="needs CosmoSIS, which conda-forge has")
     monkeypatch.chdir(tmp_path)
     path = subprocess.run(command("cosmosis-module"), capture_output=True, text=True, check=True)
     monkeypatch.setenv("DGPFCO_COSMOSIS", path.stdout.strip())
-    page = (ROOT / "docs/surveys.md").read_text("utf-8")
-    files = re.findall(r"```ini\n(.*?)```", page, re.S)
-    for name, text in zip(("params.ini", "values.ini"), files, strict=True):
-        (tmp_path / name).write_text(text)
+    shutil.copytree(EXAMPLE, tmp_path, dirs_exist_ok=True)
     script = "import sys; from cosmosis.main import main; sys.exit(main())"
     done = subprocess.run(
         [sys.executable, "-c", script, "params.ini"], capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    params = dict(
-        omega_cdm=0.12, omega_b=0.0224, h=0.68, n_s=0.96, A_s=2.1e-9, m_nu=0.06, w=-1, wa=0
-    )
-    assert_written(
-        lambda s, name: np.loadtxt(f"output/{s}/{name}.txt"), params | {"log_T_AGN": 7.8}
-    )
+    assert_written(lambda s, name: np.loadtxt(f"output/{s}/{name}.txt"), IN_THE_EXAMPLE)
