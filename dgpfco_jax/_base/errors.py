@@ -60,9 +60,9 @@ def row_error(
     advice: str = "",
     is_guess: bool = False,
 ) -> RowError:
-    """An error that reads "SUBJECT (row 3)COMPLAINT.
+    """An error that reads "SUBJECT (row 3)COMPLAINT. ADVICE".
 
-    ADVICE". The row is given by an index, or is the first true entry of a mask.
+    The row is given by an index, or is the first true entry of a mask.
     """
     if not isinstance(where, tuple):
         where = tuple(int(axis[0]) for axis in where.nonzero()) if where.ndim else ()

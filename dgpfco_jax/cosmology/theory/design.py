@@ -37,10 +37,9 @@ def _points(
 ) -> dict[str, np.ndarray]:
     """The design's points, with more of them where the spectrum changes fastest.
 
-    That is at the lightest neutrinos, and where w_0 + w_a nears zero.
-
-    So every second run is even in the root of the neutrinos' mass, and every second pair of runs
-    in the fourth root of −(w_0 + w_a).
+    That is at the lightest neutrinos, and where w_0 + w_a nears zero. So every second run is
+    spread evenly in the root of the neutrinos' mass, and every second pair of runs in the fourth
+    root of −(w_0 + w_a).
     """
     run = np.arange(len(unit))[:, None]
     values: dict[str, np.ndarray] = {}
