@@ -46,8 +46,8 @@ def named(runs):
     ("columns", "cause"),
     [
         ({"P": RUNS[0], "z": 1.0}, "is 1 throughout"),
-        ({"P": RUNS[0], "P_noise": RUNS[1]}, "'P_noise' would be averaged"),
-        ({"mean": RUNS[0], "std": RUNS[1]}, "'mean' would be averaged"),
+        ({"P": RUNS[0], "P_noise": RUNS[1]}, "'P_noise' does not look like a replicate"),
+        ({"mean": RUNS[0], "std": RUNS[1]}, "'mean' does not look like a replicate"),
         ({"P": RUNS[0], "N": np.round(1e5 * K**2)}, "'N' would .* count of modes"),
         ({**named(RUNS), "i": np.arange(1.0, 41.0)}, "'i' would .* count of modes or of rows"),
     ],

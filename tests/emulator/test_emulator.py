@@ -136,7 +136,7 @@ def test_named_rows_are_matched_by_name_and_others_by_position(batch):
     for wrong in (design.iloc[:3], design.iloc[1:].rename(index=str.upper)):
         with pytest.raises(dgp.InputError, match="name for name"):
             sizes(wrong, batch)
-    with pytest.raises(dgp.InputError, match="its own sd"):
+    with pytest.raises(dgp.InputError, match="a fit already has an sd"):
         dgp.Emulator.fit(design, batch, sd=0.1)
 
 

@@ -126,7 +126,10 @@ def test_a_description_reads_the_same_layouts(tmp_path):
         (columns(Date=[f"0{1 + i // 8}/0{1 + i % 8}/2024" for i in range(40)]), "day or the month"),
         (columns(Depth=HOURS.tolist(), Time=HOURS.tolist()), "x may be column 'Depth' or"),
         (columns(Cycle=COUNT, Time=[f"{h} h" for h in HOURS]), "'Time': '0.0 h' is not a"),
-        ([*turned(columns(Well=HOURS.tolist())), ["Total", *RUNS.sum(axis=0)]], "'Total' would be"),
+        (
+            [*turned(columns(Well=HOURS.tolist())), ["Total", *RUNS.sum(axis=0)]],
+            "'Total' does not look like a replicate",
+        ),
     ],
 )
 def test_what_is_ambiguous_is_refused(tmp_path, rows, cause):

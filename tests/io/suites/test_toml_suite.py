@@ -59,10 +59,10 @@ def test_codes_are_read_into_units_without_h(tmp_path, case):
         ({"keys": 'units = "h/Mpc"\nvalid = [0.01, 1]'}, "say what valid is in"),
         ({"keys": 'unit = "h/Mpc"'}, "unknown key 'unit'; did you mean 'units'"),
         ({"code": "camb", "header": "# P k"}, "first column is 'P'"),
-        ({"header": "k,P,err", "more": [ERROR]}, "'err' would be averaged.*sd_column"),
+        ({"header": "k,P,err", "more": [ERROR]}, "'err' does not look like.*sd_column"),
         (
             {"header": "k,P,P_err", "more": [ERROR], "keys": 'y = "P*"\nunits = "h/Mpc"'},
-            "'P_err' would",
+            "'P_err' does not look like a replicate",
         ),
         ({"keys": "exact = 1"}, "exact must be a bool"),
         ({"keys": "exact = "}, "not valid TOML"),
