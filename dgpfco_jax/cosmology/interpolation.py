@@ -173,6 +173,16 @@ class Surface(NamedTuple):
             varying = (weights[..., None, :] @ xp.moveaxis(basis, 0, -2))[..., 0, :]
         return self.remaining(self.centre + varying, xp)
 
+    def terms(
+        self, weights: Float[Numeric, "... component"], rank: int, xp: ArrayModule
+    ) -> Numeric:
+        """Each component times its weight, along a new first axis. The table has `rank` axes."""
+        assert self.basis is not None
+        new_axes = (None,) * (rank + 1 - self.basis.ndim)
+        components = self.remaining(self.basis[:, *new_axes], xp)
+        weights = weights[(None,) * (rank - weights.ndim)]
+        return xp.moveaxis(weights, -1, 0)[..., None] * components
+
 
 class Grid(Part):
     """Nodes of x = log10 k and of ln(1 + z). `slopes` takes values to a spline's slopes in z."""

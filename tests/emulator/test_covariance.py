@@ -28,6 +28,25 @@ def test_of_any_curves(log):
     np.testing.assert_allclose(jax.jit(emulator.covariance)(points[0]), cov[0], rtol=1e-4)
 
 
+def test_of_goku_whose_grid_moves_with_h():
+    goku, k = dgp.load_emulator("goku"), np.geomspace(0.05, 2.0, 7)
+    params = dict(Omega_m=0.3, Omega_b=0.049, A_s=2.1e-9, n_s=0.96, m_nu=0.1, w_0=-1.0, w_a=0.0)
+    h, z = np.linspace(0.62, 0.74, 33), [0.3, 1.0]
+    several = goku.on_grid(k, z).covariance(params | {"h": h[:, None]})
+    assert several.shape == (33, 2, 7, 7)
+    for row, column in ((0, 1), (32, 0)):
+        one, cov = params | {"h": h[row]}, several[row, column]
+        sd, draws = goku.predict(one, k, z[column])[1], goku.draws(one, 5000, k, z[column])
+        np.testing.assert_allclose(np.sqrt(cov.diagonal()), sd, rtol=1e-8)
+        np.testing.assert_allclose(
+            np.corrcoef(np.log10(draws).T), cov / sd / sd[:, None], atol=0.06
+        )
+    # Only on its own k and z do the draws have that sd too.
+    own = {"k": goku.k[::8], "z": 1.0, "h_units": True}
+    draws = np.log10(goku.draws(one, 5000, **own))
+    assert_is_that_of(goku.covariance(one, **own), draws, goku.predict(one, **own)[1])
+
+
 def test_of_spectra(power):
     k, params = np.geomspace(0.01, 8, 9), M000 | {"log_T_AGN": 7.8}
     where = {"k": k, "z": 0.3, "kind": "total", "extend": True}

@@ -19,9 +19,9 @@ from dgpfco_jax.emulator import inputs
 from dgpfco_jax.emulator._jax import in_chunks, nan_unless
 from dgpfco_jax.emulator.inputs import Checked
 
-# "power": P. "sd": P, and the sd of log10 P. "draws": draws of P, and "errors": log10 P and its
-# errors, each for given standard normals. "valid": nothing but whether each point is in range.
-Output: TypeAlias = Literal["power", "sd", "draws", "errors", "valid"]
+# "power": P. "sd": P, and the sd of log10 P. "draws": draws of P, for given standard normals.
+# "modes": log10 P, and its independent errors. "valid": only whether each point is in range.
+Output: TypeAlias = Literal["power", "sd", "draws", "modes", "valid"]
 
 # For a batch of more cosmologies than this, it pays to interpolate the tables' components first.
 _MANY_COSMOLOGIES = 32
@@ -66,9 +66,8 @@ class Arithmetic:
         # `OnGrid` has checked the k and z of its place, unless they need each cosmology's h.
         is_checked = place is not None and not model.domain.power_of_h(self.request)
         given, points = inputs.stacked(params, xp), k_vector(model, k, xp)
-        needs = Needs(
-            self.output in ("sd", "draws", "errors"), model.domain.has_feedback(self.names)
-        )
+        adds_axis = self.output in ("draws", "modes")
+        needs = Needs(adds_axis or self.output == "sd", model.domain.has_feedback(self.names))
 
         def locate(z: Numeric) -> Place | None:
             if self.output == "valid":
@@ -82,7 +81,7 @@ class Arithmetic:
 
         # A large batch is worked on in chunks, which share one place unless each has its own z.
         batch = given.shape[:-1]
-        is_batch = math.prod(batch) > _MANY_COSMOLOGIES and normal is None
+        is_batch = math.prod(batch) > _MANY_COSMOLOGIES and not adds_axis
         before_z = batch[: max(0, len(batch) - z.ndim)]
         if is_batch and math.prod(before_z) < math.prod(batch):
 
@@ -131,10 +130,10 @@ class Arithmetic:
             outputs = [xp.exp(LN10 * mean)]
         else:
             error = Uncertainty.of(model, request, point, place, found, xp)
-            if normal is None:
+            if self.output == "modes":
+                outputs = [mean, error.modes(xp)]
+            elif normal is None:
                 outputs = [xp.exp(LN10 * mean), error.sd(xp)]
-            elif self.output == "errors":
-                outputs = [mean, error.errors(normal, xp)]
             else:
                 outputs = [xp.exp(LN10 * (mean + error.errors(normal, xp)))]
         if xp is np:  # An invalid point is about to raise.

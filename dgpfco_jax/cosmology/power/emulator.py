@@ -259,11 +259,13 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         """The covariance of a prediction's errors along k. The class lists the arguments.
 
         Returns:
-            The (..., n, n) covariance of the log10 of `draws`, in dex². Its diagonal is the square
-            of `predict`'s sd.
+            The (..., n, n) covariance of log10 P, in dex². It has the correlations of `draws`, and
+            the sd of `predict`. On the emulator's own k and z, that is also the sd of the draws.
+            Between them, `predict` interpolates the sd and `draws` the errors. On a coarse grid
+            such as Goku's, the two sds can then differ by a factor of two or more.
         """
         request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
-        return covariance_along_k(self, self.model, params, *_settled(self, request, k, z))
+        return covariance_along_k(self, params, *_settled(self, request, k, z))
 
     def draws(
         self,

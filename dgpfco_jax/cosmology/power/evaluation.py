@@ -34,17 +34,8 @@ def draw_normals(
     return functools.partial(inputs.normals, modes=modes, count=count, seed=seed, key=key)
 
 
-def each_mode(model: PowerModel) -> Callable[[Checked], Numeric]:
-    """Like `draw_normals`, but each "draw" is one for a single mode and zero for the others."""
-    count = sum(mode_counts(model))
-    return lambda params: np.eye(count).reshape(
-        count, *(1,) * len(inputs.batch_shape(params)), count
-    )
-
-
 def covariance_along_k(
     holder: Holder,
-    model: PowerModel,
     params: Params,
     request: Request,
     k: Numeric | None = None,
@@ -52,14 +43,13 @@ def covariance_along_k(
 ) -> Numeric:
     """The covariance of log10 P: the draws' correlations, times the sds that `predict` gives.
 
-    For one k, given as a number, it is the variance. Off the grid the sd is interpolated, and so
-    is within a few per cent of that of the draws.
+    For one k, given as a number, it is the variance.
     """
     _, sd = evaluate(holder, "sd", params, request, k, z)
     own_k = holder.model.k if isinstance(holder.model, Gridded) else k
     if own_k is not None and not own_k.ndim:
         return sd**2
-    _, errors = evaluate(holder, "errors", params, request, k, z, each_mode(model))
+    _, errors = evaluate(holder, "modes", params, request, k, z)
     xp = array_module(errors)
     errors = errors * sd / xp.sqrt(xp.sum(errors**2, axis=0) + xp.finfo(errors.dtype).tiny)
     return xp.einsum("m...i,m...j->...ij", errors, errors)

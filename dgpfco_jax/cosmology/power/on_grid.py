@@ -8,12 +8,7 @@ from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.cosmology.power.arithmetic import Gridded, k_vector
 from dgpfco_jax.cosmology.power.domain import Request
-from dgpfco_jax.cosmology.power.evaluation import (
-    covariance_along_k,
-    draw_normals,
-    each_mode,
-    evaluate,
-)
+from dgpfco_jax.cosmology.power.evaluation import covariance_along_k, draw_normals, evaluate
 from dgpfco_jax.cosmology.power.model import PowerModel
 from dgpfco_jax.cosmology.power.place import Needs
 from dgpfco_jax.cosmology.power.range_errors import check_k_and_z
@@ -58,7 +53,7 @@ class OnGrid(Float64Module[Gridded]):
 
     def covariance(self, params: Params) -> Numeric:
         """The (..., n, n) covariance of log10 P, in dex²."""
-        return covariance_along_k(self, self.model.power, params, self.request)
+        return covariance_along_k(self, params, self.request)
 
     def draws(
         self, params: Params, count: int = 100, *, seed: Seed = 0, key: Array | None = None
@@ -74,5 +69,4 @@ class OnGrid(Float64Module[Gridded]):
 
 def error_modes(spectrum: OnGrid, params: Params) -> tuple[Numeric, ...]:
     """log10 P, and its (mode, ..., n) independent errors."""
-    normals = each_mode(spectrum.model.power)
-    return evaluate(spectrum, "errors", params, spectrum.request, normals=normals)
+    return evaluate(spectrum, "modes", params, spectrum.request)

@@ -136,6 +136,15 @@ class Uncertainty(NamedTuple):
             parts.append(self.gain * self.simulations.between_redshifts_sd(xp))
         return xp.sqrt(sum((part**2 for part in parts), np.finfo(float).tiny + self.zero))
 
+    def modes(self, xp: ArrayModule) -> Numeric:
+        """The independent errors, each at one sd, along a new first axis."""
+        modes = [(self.zero + sd)[None] for sd in self.others.values()]
+        if self.simulations is not None and self.mode_sds is not None:
+            emulated = self.simulations.modes.terms(self.mode_sds, self.zero.ndim, xp)
+            between = self.zero + self.gain * self.simulations.between_redshifts_sd(xp)
+            modes += [self.zero + self.gain * emulated, between[None]]
+        return xp.concatenate(modes)
+
     def errors(self, normal: Float[Numeric, "draw ... mode"], xp: ArrayModule) -> Numeric:
         """The whole error, for standard normals as `mode_counts` lists them."""
         # One cosmology keeps its normals at every z, so axes that only z has are put in.
