@@ -156,7 +156,10 @@ def main() -> None:
     reached = mira_titan.is_valid(cosmologies(prior), 1.0, extend=True)
     is_near = np.abs(prior["S8"] - np.mean(draws["S8"])) < 5 * np.std(draws["S8"])
     shares = {
-        "posterior beyond the suite's box": 1 - mira_titan.is_valid(cosmologies(draws), 1.0).mean(),
+        f"posterior beyond {name}'s box": 1 - emulator.is_valid(cosmologies(own), 1.0).mean()
+        for (name, emulator), (_, own) in zip(emulators.items(), found, strict=False)
+    }
+    shares |= {
         "prior beyond theory's range": 1 - reached.mean(),
         "the same, within 5 sd of S8": 1 - reached[is_near].mean(),
     }

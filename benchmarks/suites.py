@@ -44,6 +44,25 @@ def cross_validation_rows() -> Iterator[dict[str, object]]:
         yield row | {"coverage": covered[:, i].mean()}
 
 
+def correction_rows() -> Iterator[dict[str, object]]:
+    """By how much each correction changes the costly runs, in per cent.
+
+    The second is given on linear scales: at the lowest k, and the highest z.
+    """
+    narrow = common.data("goku-narrow")
+    published = GokuRuns.read(wide=common.data("goku-wide"), narrow=narrow)
+    first = published.without_phases(narrow)
+    excess = (first.costly.power / first.without_excess_growth().costly.power)[:, -1, 0]
+    is_light = first.costly.design.m_nu.to_numpy() < LIGHT_NEUTRINOS
+    ratios = {
+        "phases": first.costly.power / published.costly.power,
+        "excess": excess[~is_light],
+        "excess, with light neutrinos": excess[is_light],
+    }
+    for name, ratio in ratios.items():
+        yield {"error": name, "least": 100 * (ratio.min() - 1), "most": 100 * (ratio.max() - 1)}
+
+
 def cosmologies(mira_titan: cosmology.PowerEmulator) -> pd.DataFrame:
     random = np.random.default_rng(0)
     drawn = pd.DataFrame({n: random.uniform(*ends, 3 * COSMOLOGIES) for n, ends in RANGES.items()})
@@ -138,6 +157,7 @@ def agreement_tables() -> None:
 
 
 def main() -> None:
+    common.table("goku_correction_sizes", list(correction_rows()))
     agreement_tables()
     common.table("goku", list(cross_validation_rows()))
 
