@@ -42,7 +42,7 @@ def test_of_goku_whose_grid_moves_with_h():
             np.corrcoef(np.log10(draws).T), cov / sd / sd[:, None], atol=0.06
         )
     # Only on its own k and z do the draws have that sd too.
-    own = {"k": goku.k[::8], "z": 1.0, "h_units": True}
+    own = {"k": 10.0 ** goku.core.x[::8], "z": 1.0, "h_units": True}
     draws = np.log10(goku.draws(one, 5000, **own))
     assert_is_that_of(goku.covariance(one, **own), draws, goku.predict(one, **own)[1])
 
