@@ -1,4 +1,4 @@
-"""Fuse noisy, correlated curves into one with honest uncertainty (DGP.FCO), and emulate them."""
+"""Fuse noisy, correlated curves into one with error bars (DGP.FCO), and emulate them."""
 
 import lazy_loader
 

@@ -145,5 +145,5 @@ def attrs(redshift: float, spectrum: str) -> dict[str, str | float]:
 
 
 def are_spectra(attributes: Attrs) -> bool:
-    """Whether some attributes are those that `attrs` gives."""
+    """Whether a suite's or a fit's attributes mark its curves as power spectra."""
     return attributes.get("transform") == "power" and {"redshift", "spectrum"} <= attributes.keys()

@@ -207,7 +207,8 @@ def _from_wide(frame: pd.DataFrame) -> _Unpacked:
         return _Unpacked(names, frame.index, [frame[name].T for name in names])
     if reserved := set(_lower(frame).columns) & {"curve", "source", "replicate"}:
         raise InputError(
-            f"the table has a column {min(reserved)!r}, so it is long, and needs columns x and y"
+            f"the table has a column {min(reserved)!r}, so it is read in long format, with one "
+            "value in each row. That needs columns x and y"
         )
     is_x = _lower(frame).columns == "x"
     if not is_x.any() and isinstance(frame.index, pd.RangeIndex) and frame.index.name is None:

@@ -156,7 +156,7 @@ class PcaGp(Part):
         if self.kernel != "matern":
             return process.separation(unit[..., None, :], self.design, self.kernel) @ self.rates[0]
         # Multiplied out, the squares are one matrix product, which is quicker over many runs.
-        # That loses digits which only the smooth kernel needs.
+        # It loses some digits, which matters to the squared exponential but not to the Matérn.
         crossed, squares = self._design_terms(xp)
         return (1.0 + _OVER_ROUNDING) * (unit**2 @ self.rates.T + squares) + unit @ crossed
 

@@ -58,7 +58,7 @@ class _Stretch(NamedTuple):
 
 
 class _Filtered(NamedTuple):
-    """At each point, given those before it."""
+    """The filter's state and prediction at each point, given the points before it."""
 
     mean: Float[Array, "n state 1"]  # m
     explained: Float[Array, "n state state"]  # P

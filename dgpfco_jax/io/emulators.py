@@ -42,9 +42,9 @@ def pack_generic(emulator: Emulator) -> tuple[Attrs, Arrays]:
     baseline = emulator.core.baseline
     if baseline is not None and not baseline.stands_in_well:
         warnings.warn(
-            "a file holds no code, so it holds an emulator of the baseline, whose RMS error is "
-            f"{baseline.stand_in_error:.2g}. That is in the sd. For the function itself, use "
-            "load(path, baseline=function)",
+            "a function cannot be saved, so the file holds an emulator of the baseline, whose RMS "
+            f"error is {baseline.stand_in_error:.2g}. The sd includes that error. To use the "
+            "function itself, call load(path, baseline=function)",
             FitWarning,
             stacklevel=3,
         )

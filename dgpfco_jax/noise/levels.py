@@ -66,7 +66,7 @@ class LevelError(NamedTuple):
         return np.column_stack([np.ones(curve.size), curve - self.centre])
 
     def _inflations(self, components: int) -> Float[np.ndarray, " component"]:
-        """The variances of so many normals whose mixture is the unit t: even quantiles of ν/χ²."""
+        """The variances of normals whose mixture is Student's t: even quantiles of ν/χ²."""
         return self.freedom / chdtri(self.freedom, (np.arange(components) + 0.5) / components)
 
     def squared_scale(self, curve: Float[np.ndarray, " point"]) -> Float[np.ndarray, " point"]:
@@ -83,7 +83,7 @@ class LevelError(NamedTuple):
     def variances(
         self, curve: Float[np.ndarray, " point"], components: int
     ) -> Float[np.ndarray, "component point"]:
-        """The error along a curve, as the variances of a mixture of so many normals."""
+        """The error along a curve, as the variances of a mixture of normals."""
         return self._inflations(components)[:, None] * self.squared_scale(curve)
 
     def normal_draws(

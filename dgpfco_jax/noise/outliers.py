@@ -73,22 +73,22 @@ _FLAT = 0.5
 _SUSPECT = 2.0
 # More than this share of the runs, if that is more than two, are a second population.
 _MOST_RUNS_SHARE = 0.25
-# A second run that is not broken can be wild only if so many are left to compare it with.
+# A second run that is not broken can be wild only if this many are left to compare it with.
 _ENOUGH_LEFT = 4
 # A majority needs this many runs.
 _MIN_RUNS = 3
 # From this many runs, many an x may have a wild value, so the scatter there is itself a median.
 _MANY_RUNS = 8
-# Among so many, one value moves the mean less, and there are more chances of a false alarm. So the
-# first limit is this. Mira-Titan's 2.4 million values stay under it.
+# Among many runs, one value moves the mean less, and there are more chances of a false alarm. So
+# the first limit is this. Mira-Titan's 2.4 million values stay under it.
 _FAR_AMONG_MANY = 7.0
-# σ is the larger of two running medians, over so many points. The narrow one follows a peak of the
+# σ is the larger of two running medians, of these widths. The narrow one follows a peak of the
 # noise, and the wide one does not dip where correlated runs happen to cross.
 _WINDOWS = (7, 31)
 # Runs are compared only if they have at least this many x in common.
 _MIN_POINTS = 8
 
-# So many points from the end of the other runs, a spike must show in its own run alone too.
+# Within this many points of the other runs' end, a spike must also stand out in its own run.
 _NEAR_END = 4
 
 Runs: TypeAlias = Float[np.ndarray, "run point"]

@@ -20,7 +20,7 @@ from scipy.ndimage import median_filter
 # The limit of the first test. The second has half of it, or this share of the spike.
 _SPIKE = 8.0
 _LEFT_SHARE = 0.125
-# σ is the largest of the medians over so many points, on either side.
+# σ is the largest of the medians over these numbers of points, on either side.
 _SIDES = (9, 17)
 # The sd of a normal over its median absolute deviation.
 SD_PER_MAD = 1.4826

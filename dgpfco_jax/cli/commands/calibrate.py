@@ -43,7 +43,7 @@ def _data(observed: str, sd: float | None, cov: str | None) -> dict[str, Any]:
     """The arguments of `calibrate` that are the data. A flag takes the place of a column."""
     saved = netcdf.kind_at(Path(observed))
     if saved == "emulator":
-        raise InputError(f"{observed}: it is an emulator, and the data are needed")
+        raise InputError(f"{observed}: it is an emulator, but the measured curve belongs here")
     if saved:
         if sd is not None or cov is not None:
             raise InputError(

@@ -272,7 +272,7 @@ class Domain(NamedTuple):
         theory: Theory | None,
         xp: ArrayModule,
     ) -> tuple[list[Numeric], dict[str, Numeric]]:
-        """The wanted parameters; and those of the fixed quantities that the given ones state."""
+        """The wanted parameters, and the value of any fixed quantity that the caller has given."""
         covered = by_quantity(given)
         stated = [name for name, _ in self.fixed or () if QUANTITY_OF[name] in covered]
         found = restated(self.with_fixed(given), [*wanted, *stated], theory, xp)
@@ -321,7 +321,7 @@ def restated(
     theory: Theory | None,
     xp: ArrayModule,
 ) -> list[Numeric]:
-    """A cosmology's (..., 1) values under other names. Theory takes one amplitude to the other."""
+    """A cosmology's (..., 1) values under other names. Theory converts A_s to sigma_8, or back."""
     cosmology = Cosmology.of(values, xp).broadcast(xp)
     wanted = by_quantity(names).get("amplitude")
     if wanted is not None and is_sigma_8(wanted) != cosmology.by_sigma_8:
@@ -351,7 +351,7 @@ def _checked_names(given: tuple[str, ...], own: tuple[str, ...], theory: bool) -
         raise inputs.name_faults(own, unknown, missing)
     if not theory and is_sigma_8(stated["amplitude"]) != is_sigma_8(needed["amplitude"]):
         raise InputError(
-            f"taking {stated['amplitude']} to {needed['amplitude']} needs theory, and this "
+            f"converting {stated['amplitude']} to {needed['amplitude']} needs theory, and this "
             "emulator has none. Train it with theory=True"
         )
     return given

@@ -191,7 +191,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
 
     @property
     def k(self) -> Float[np.ndarray, " point"]:
-        """The emulator's own grid, in 1/Mpc. A grid in h/Mpc is cut to what every h covers."""
+        """The emulator's own grid, in 1/Mpc. A grid in h/Mpc keeps the k valid at every h."""
         if is_traced(self):
             raise InputError("give k: this emulator's grid is in h/Mpc, and it is being traced")
         k, space = 10.0 ** np.asarray(self.core.x), self.domain.space

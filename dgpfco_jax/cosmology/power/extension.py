@@ -28,9 +28,10 @@ _LOW_K_FADE, _Z_FADE = 0.3, 1.5
 # HMcode's error in dex, far past the edge; and the distance over which the sd rises to it.
 _K_ERROR, _K_GROWTH = 0.025, 0.7
 _Z_ERROR, _Z_GROWTH = 0.02, 0.6
-# The same three for the parameters. The reading cosmology stops this many of the box's widths past
-# its edge. The distance is from that cosmology, in units of the ranges of theory's region.
+# For the parameters: the reading cosmology stops this many of the box's widths past its edge, and C
+# dies away over this distance from that cosmology, in units of theory's ranges.
 _BOX_STOP, _BOX_FADE = 1.0, 0.7
+# HMcode's error in dex, far past the box; and the distance over which the sd rises to it.
 _BOX_ERROR, _BOX_GROWTH = 0.016, 0.3
 # No w_0 + w_a is as low as this.
 _FAR_BELOW = -100.0
@@ -83,12 +84,12 @@ def past(value: Numeric, nodes: Nodes, xp: ArrayModule) -> Numeric:
 
 
 def reading_x(x: Numeric, nodes: Numeric, xp: ArrayModule) -> Numeric:
-    """The log10 k at which C is read: x itself within the nodes, and little beyond them."""
+    """The log10 k at which C is read: x itself within the nodes, levelling off beyond them."""
     return _levelled(x, nodes, _X_STOP, xp)
 
 
 def reading_z(log_z: Numeric, nodes: Numeric, xp: ArrayModule) -> Numeric:
-    """The ln(1 + z) at which C is read, likewise."""
+    """The ln(1 + z) at which C is read. It too levels off beyond the nodes."""
     return _levelled(log_z, nodes, _Z_STOP, xp)
 
 

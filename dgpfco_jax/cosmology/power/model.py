@@ -63,10 +63,10 @@ class Point(NamedTuple):
         params: in the order of the model's names.
         valid: (..., 1), whether each is in range.
         log_h: log10 h, (..., 1); or zero, where h is not known.
-        solved: theory at them, if it is needed.
+        solved: theory at these cosmologies, if it is needed.
         log_T_AGN: (..., 1), if there is feedback.
         reading: past the suite's box, the cosmologies at which its departure from HMcode is read.
-        squared_distance: from those.
+        squared_distance: between each cosmology and its reading cosmology.
     """
 
     params: Float[Numeric, "... parameter"]

@@ -86,7 +86,7 @@ def _check_plausible(values: Mapping[str, np.ndarray | float]) -> Cosmology:
                 f"the parameters give {name} = {found[bad][0]:.4g}, which is implausible. {hint}"
             )
     if np.any(cosmology.w_0 + cosmology.w_a >= 0):
-        raise InputError("theory needs w_0 + w_a < 0, or dark energy would rule the early universe")
+        raise InputError("theory needs w_0 + w_a < 0, or dark energy would dominate at early times")
     return cosmology
 
 

@@ -36,11 +36,11 @@ Logs: TypeAlias = Float[np.ndarray, "run redshift point"]
 # Theory's log10 P, at log10 k in 1/Mpc and at some redshifts.
 Expected: TypeAlias = Callable[[np.ndarray, np.ndarray], Logs]
 
-# Large scales end at the first of these log10 k in 1/Mpc. A suite with fewer than `_LEAST_POINTS`
-# there gives its first so many, unless they lie past the second.
+# Large scales end at the first of these log10 k in 1/Mpc. If a suite has too few points there, its
+# first `_LEAST_POINTS` are used, unless they lie past the second.
 _LARGE_SCALES, _FARTHEST = -1.0, 0.0
 _LEAST_POINTS = 4
-# So many runs are compared, of those at which theory's own error is under this many dex.
+# The most runs that are compared, and the largest error in dex that theory may have at one of them.
 _MOST_RUNS, _THEORY_ERROR = 60, 0.01
 # In dex: the most that the level may differ from theory's, and that this may change with redshift.
 # A run's few modes cancel in the second. Public suites stay within a third of either.

@@ -83,7 +83,7 @@ def _check_parameters(
     request: Request,
     last: str = "",
 ) -> None:
-    """Raise if some of its own parameters are out of range, and say what would reach them.
+    """Raise if a parameter is out of range, and name any option that would allow it.
 
     One may be checked `last`: a converted amplitude means nothing where the others are wrong.
     """

@@ -22,7 +22,7 @@ _BENDS_MORE = 4.0
 def slope_in_z(
     gp: MultiFidelity, grid: Grid, log_boost: Float[np.ndarray, "redshift point"] | None = None
 ) -> Float[np.ndarray, " point"]:
-    """The RMS slope in ln(1 + z) of what the spline carries, given any mean boost of HMcode.
+    """The RMS slope in ln(1 + z) of the emulated curves, given any mean boost of HMcode.
 
     Where the scale factor of that changes with z, the emulator's centre changes to make up for it.
     """
@@ -78,7 +78,7 @@ class SimulationsAt(NamedTuple):
 
 
 class ErrorsAt(NamedTuple):
-    """The simulations' errors, prepared likewise. Beyond the grid they keep their last values.
+    """The simulations' errors at some z and k. Beyond the grid they keep their last values.
 
     Attributes:
         held: reads any table there.

@@ -45,7 +45,7 @@ def camb_emulator(
     """
     if bounds is None:
         if fixed:
-            raise InputError("fixed goes with bounds; the default region has its own")
+            raise InputError("fixed= needs bounds= too: the package's own theory cannot be changed")
         theory = shipped_theory()
     else:
         checks.instance(bounds, "bounds", Mapping)

@@ -29,7 +29,7 @@ _FURTHER_MODES, _LAST_MODES = 4, 2
 
 
 def mode_counts(model: PowerModel) -> tuple[int, int, int]:
-    """The standard normals of one draw: for the simulations and their spline, and the other two."""
+    """How many standard normals a draw needs: for the simulations, further and last errors."""
     own = model.simulations.gp.mode_count + 1 if model.simulations else 0
     return own, _FURTHER_MODES, _LAST_MODES
 

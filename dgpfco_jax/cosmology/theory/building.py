@@ -65,7 +65,7 @@ def _cosmologies(variants: Sequence[Cosmology]) -> Cosmology:
 
 
 class Tables(NamedTuple):
-    """What is emulated of some runs. A curve is NaN beyond the k that its run reached.
+    """The curves to emulate, from runs of CAMB. A curve is NaN beyond the k that its run reached.
 
     Attributes:
         cosmologies, inputs, log_transfer, neutrinos: of each run.

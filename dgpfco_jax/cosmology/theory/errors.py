@@ -28,7 +28,7 @@ _OMEGA_MOVING, _MASS_ERROR = 1.85e-5, 1e-3
 
 
 def _ramp(value: Numeric, ends: np.ndarray, xp: ArrayModule) -> Numeric:
-    """Zero below two ends, one above them, and a line between."""
+    """A straight line from zero at the first end to one at the second, and flat outside them."""
     return xp.clip((value - ends[0]) / (ends[1] - ends[0]), 0.0, 1.0)
 
 

@@ -46,7 +46,7 @@ def covers(solved: Solved, xp: ArrayModule) -> Numeric:
 
 
 def check(theory: Theory | None, cosmology: Cosmology) -> None:
-    """Raise unless the feedback is valid for them."""
+    """Raise unless the feedback is valid for these cosmologies."""
     solved = (theory or shipped_theory()).linear.solve(cosmology, np)
     try:
         _COVERED.check({n: np.asarray(solved.value(n, np))[..., 0] for n in _COVERED.names}, False)

@@ -74,7 +74,7 @@ Curves = Float[np.ndarray, "variant redshift point"]
 
 
 class Sample(NamedTuple):
-    """What the networks learn of some runs, for each variant at each redshift."""
+    """The networks' training data, for each variant of each run at each redshift."""
 
     inputs: Float[np.ndarray, "variant redshift input"]
     heated_inputs: Float[np.ndarray, "variant redshift more"]

@@ -19,7 +19,7 @@ _PENALTIES = np.logspace(-8, 2, 11)
 # A gap is split in two while too few runs cover all of it: under this share of those that cover any
 # of it.
 _DONOR_SHARE = 0.5
-# Only so many donors are used: the nearest.
+# Only this many donors are used: the nearest.
 _MOST_DONORS = 150
 
 

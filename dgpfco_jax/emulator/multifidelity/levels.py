@@ -171,7 +171,7 @@ def reaches(
     inside = (x >= grid.min() - slack) & (x <= grid.max() + slack)
     if not inside.any():
         raise InputError(
-            f"its x runs from {grid.min():g} to {grid.max():g}, and so does not meet that of the "
+            f"its x runs from {grid.min():g} to {grid.max():g}, and does not overlap that of the "
             f"costly runs, {x.min():g} to {x.max():g}"
         )
     return inside

@@ -15,7 +15,7 @@ from dgpfco_jax.emulator.multifidelity.scale_factors import smoothed
 
 
 class _Limit(NamedTuple):
-    """A limit on an error: so many robust sds, and also such a share of the curves' spread."""
+    """A limit on an error: a number of robust sds, and also a share of the curves' spread."""
 
     sds: float
     share: float

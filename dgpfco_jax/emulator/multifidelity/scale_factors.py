@@ -66,7 +66,8 @@ class ScaleFactors(NamedTuple):
 
     Attributes:
         close_chance: the posterior chance of the close prior, averaged along the curve.
-        scatter_chance: that of the close prior with a δ that is much like scatter.
+        scatter_chance: the posterior chance of the close prior together with a δ that is mostly
+            independent between runs.
     """
 
     rho: Float[np.ndarray, "predictor point"]

@@ -24,7 +24,7 @@ _NAMES_OF_X = ("x", "k")
 
 
 def _within(stored: Mapping[str, Stored], dataset: str | None) -> dict[str, Stored]:
-    """The array of that name, or those in that group."""
+    """Select the named array, or the arrays in the named group."""
     arrays = {name: array for name, array in stored.items() if array.shape or array.fault}
     if not arrays:
         raise InputError("it holds no arrays")

@@ -1,4 +1,4 @@
-"""What is wanted of a file that may hold more than one table."""
+"""Which table to read, from a file that may hold several."""
 
 from typing import Literal, NamedTuple, TypeAlias
 

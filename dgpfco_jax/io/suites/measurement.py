@@ -40,7 +40,7 @@ def read_measurement(path: Path) -> dict[str, np.ndarray]:
 
 
 def read_covariance(path: Path, size: int) -> np.ndarray:
-    """The square table for so many values. A first column of labels is ignored."""
+    """Read a square covariance matrix. A first column of labels is ignored."""
     table = read_table(path)
     labels = table.width - size
     if len(table.rows) != size or labels not in (0, 1):

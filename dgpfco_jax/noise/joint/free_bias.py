@@ -151,7 +151,7 @@ def fit_free_bias(
 
 
 def contradicts(free: Bias, rise: Bias, gap: Estimate) -> bool:
-    """Whether the free bias, or its spread among curves, lies well outside what the rise allows."""
+    """Whether the free bias, or its spread among curves, rules out the exponential form."""
     seen = np.broadcast_to(np.isfinite(gap.noise.variance), gap.y.shape)
     allowed = rise.common_sd**2 + rise.own_sd**2
     misplaced = (free.offset - rise.offset) ** 2 > _OUT_BY**2 * (allowed + free.common_sd**2)

@@ -58,7 +58,7 @@ class LearntBiases(NamedTuple):
 
 
 class JointModel(NamedTuple):
-    """What was learnt.
+    """The learnt parts of the `joint` noise model.
 
     Attributes:
         run_models: C_s, by name, for the sources whose noise was not given.

@@ -181,7 +181,10 @@ def test_a_fit_is_a_cheaper_set():
     [
         ({"cheaper": [(CHEAP, CHEAP)]}, r"cheaper\[0\] must be of type Runs or Result"),
         ({"cheaper": [dgp.Runs(CHEAP, coarse(CHEAP))]}, "45 points .* both need their x"),
-        ({"cheaper": [dgp.Runs(CHEAP, coarse(CHEAP), x=CHEAP_X + 5, name="far")]}, "far.*not meet"),
+        (
+            {"cheaper": [dgp.Runs(CHEAP, coarse(CHEAP), x=CHEAP_X + 5, name="far")]},
+            "far.*not overlap",
+        ),
         ({"cheaper": [dgp.Runs({"c": CHEAP[:, 0]}, truth(CHEAP))]}, "its parameters are c"),
         ({"cheaper": [dgp.Runs(CHEAP[:2], truth(CHEAP[:2]))]}, "at least 3"),
         ({"baseline": lambda p: p}, r"baseline must take an \(m, 2\) array to \(m, 30\)"),
