@@ -6,7 +6,7 @@ import jax
 import matplotlib
 import pytest
 from filelock import FileLock
-from helpers import X, replicates
+from helpers import X, replicates, xla_flags
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
@@ -18,25 +18,33 @@ OFFLINE = Path(__file__).parent / "offline"
 runpy.run_path(str(OFFLINE / "sitecustomize.py"))
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(OFFLINE), os.getenv("PYTHONPATH")]))
 matplotlib.use("Agg")
-# Most tests compile for longer than they run. The package's own programs always take these options.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the slow tests")
+    parser.addoption("--exhaustive", action="store_true", help="run every test, however long")
+
+
+def runs_slow_tests(config):
+    asked = config.getoption("--slow") or config.getoption("--exhaustive")
+    return asked or bool(os.environ.get("DGPFCO_DATA"))
+
+
+def pytest_configure(config):
+    # The quick tests compile for longer than they run, but slow ones sample for long too.
+    os.environ.setdefault("XLA_FLAGS", xla_flags(optimised=runs_slow_tests(config)))
 
 
 def pytest_collection_modifyitems(config, items):
     # The files outside the folders take longest. Last, they would leave one worker idle.
     items.sort(key=lambda item: item.path.parent != Path(__file__).parent)
-    if not (config.getoption("--slow") or os.environ.get("DGPFCO_DATA")):
-        for item in items:
-            if "slow" in item.keywords:
-                item.add_marker(pytest.mark.skip(reason="slow: pass --slow, or set DGPFCO_DATA"))
+    for item in items:
+        if "exhaustive" in item.keywords and not config.getoption("--exhaustive"):
+            item.add_marker(pytest.mark.skip(reason="takes minutes: pass --exhaustive"))
+        elif "slow" in item.keywords and not runs_slow_tests(config):
+            item.add_marker(pytest.mark.skip(reason="slow: pass --slow, or set DGPFCO_DATA"))
 
 
 @pytest.fixture(scope="session")
@@ -109,9 +117,14 @@ def simulation():
 
 
 @pytest.fixture(scope="session")
-def spectra(simulation):
-    """One-layer fits at each redshift, which are quick and serve an emulator as well."""
-    return [dgp.fit(simulation.suite(z), model="gp", noise="paper") for z in simulation.runs]
+def spectra(simulation, shared_folder):
+    """One-layer fits at each redshift, which are quick and serve an emulator as well.
+
+    A worker that needs them later finds them in the checkpoint.
+    """
+    options = {"model": "gp", "noise": "paper", "checkpoint": shared_folder / "spectra"}
+    with FileLock(shared_folder / "spectra.lock"):
+        return [dgp.fit(simulation.suite(z), **options) for z in simulation.runs]
 
 
 @pytest.fixture(scope="session")

@@ -66,6 +66,12 @@ def random_chain(random, n, seen=None):
     return noise if seen is None else noise.only(seen[:, None]), cov
 
 
+def xla_flags(optimised):
+    """Options that make XLA compile quickly. The package's own programs set their own."""
+    level = f"--xla_backend_optimization_level={int(optimised)}"
+    return f"{level} --xla_llvm_disable_expensive_passes=true"
+
+
 def command(*arguments):
     return [sys.executable, "-m", "dgpfco_jax", *map(str, arguments)]
 

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, TRUTH, X, python, replicates
+from helpers import ROOT, TRUTH, X, python, replicates, xla_flags
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cli.parser import make_parser
@@ -24,6 +24,7 @@ def printed_by(tmp_path, monkeypatch, compilation_cache):
     monkeypatch.chdir(tmp_path)
     strict = "import warnings, dgpfco_jax\nwarnings.simplefilter('error', dgpfco_jax.FitWarning)"
     options = {"JAX_COMPILATION_CACHE_DIR": compilation_cache, "OPENBLAS_NUM_THREADS": "1"}
+    options["XLA_FLAGS"] = xla_flags(optimised=False)
     return lambda *code: python("\n".join([strict, *code]), MPLBACKEND="Agg", **options)
 
 

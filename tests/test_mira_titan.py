@@ -63,6 +63,7 @@ def test_fits_converge_and_match_the_published_ones(paper, published):
     np.testing.assert_allclose(np.median((paper.upper - paper.lower) / width, axis=1), 1, atol=0.1)
 
 
+@pytest.mark.exhaustive
 def test_the_accelerators_path_fits_cosmologies_to_the_same_posterior(suite):
     two = suite.select(["M001", "M050"])
     forced, usual = (dgp.fit(two, solver=name) for name in ("parallel", "sequential"))

@@ -18,7 +18,7 @@ def test_notebook_is_small_installs_first_and_shows_its_figures(path):
     assert path.stat().st_size < 250_000
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs_and_says_where_and_on_what(
     path, request, tmp_path, monkeypatch, compilation_cache

@@ -14,7 +14,7 @@ def test_noise_is_that_of_counting_modes():
     assert 0.85 < ratio.mean() < 1.0
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_joint_covers_the_truth_and_beats_the_paper_recipe():
     covered, squares, compared = [], {"joint": 0.0, "paper": 0.0}, 30
     for seed in (201, 202, 203):

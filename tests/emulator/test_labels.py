@@ -130,6 +130,7 @@ def test_equal_emulators_hash_alike(case, tmp_path):
     assert one != dgp.Emulator.fit(DESIGN, 2 * CURVES, x=X)
 
 
+@pytest.mark.slow
 def test_plain_calls_start_no_backend_and_work_in_a_forked_pool(emulator, tmp_path):
     dgp.save(emulator, tmp_path / "any.nc")
     dgp.save(dgp.cosmology.camb_emulator(), tmp_path / "power.nc")

@@ -53,6 +53,7 @@ def test_dense_solver_gives_the_fast_ones_draws():
     np.testing.assert_allclose(dense.mean, fast.mean, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_curves_result_depends_on_its_name_and_the_seed_alone(batch):
     alone = dgp.fit(X, {"b": RUNS[1]})
     np.testing.assert_array_equal(alone.mean, dgp.fit(X, {"b": RUNS[1]}).mean)
@@ -140,6 +141,7 @@ print([key for key in before if before[key] != jax.config.values[key]])
     assert jax.numpy.ones(1).dtype == np.float32
 
 
+@pytest.mark.slow
 def test_curves_that_are_all_noise_converge():
     noise = np.random.default_rng(2).standard_normal((8, 6, X.size))
     result = dgp.fit(X, noise)

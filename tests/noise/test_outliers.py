@@ -81,6 +81,7 @@ def test_the_fit_is_that_of_the_clean_runs(dirty, tmp_path):
     assert kept.diagnostics.iterations.tolist() == [10]
 
 
+@pytest.mark.slow
 def test_the_plots_and_the_report_mark_them(dirty, tmp_path):
     suite, result = dirty
     lines = {line.get_label(): line for line in dgp.plots.sources(suite, about=result).lines}

@@ -54,6 +54,7 @@ def test_either_unit_keeps_shared_wiggles_aligned():
             emulator(NEW, 3.1, 1.0, h_units=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("theory", [False, THEORY])
 def test_cheaper_runs_make_three_costly_ones_enough(theory, tmp_path):
     cheaper = [dgp.Runs(CHEAP, COARSE, x=K)]
@@ -131,6 +132,7 @@ def test_a_folds_cosmologies_are_left_out_of_the_cheap_runs(trained_on):
     assert (high, low) == ([1, 3, 5], [1, 3, *range(5, 40)])
 
 
+@pytest.mark.slow
 def test_so_are_the_cosmologies_that_a_fit_holds_out(trained_on):
     h = CHEAP["h"].to_numpy()[:, None]
     sources = {str(i): dgp.Source(K, p[0], exact=True) for i, p in enumerate(spectra(CHEAP[:6]))}

@@ -108,6 +108,7 @@ def test_the_extension_follows_theory_with_a_growing_sd(emulator):
         emulator({**POINT, "sigma_8": 1.45}, extend=True)
 
 
+@pytest.mark.slow
 def test_jit_gives_what_numpy_does(emulator):
     def predict(z):
         return emulator.predict(POINT, np.array([1e-4, 0.3, 30.0]), z, kind="total", extend=True)

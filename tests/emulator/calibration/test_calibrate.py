@@ -88,6 +88,7 @@ def test_its_figures_show_the_draws_and_the_data(posterior):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_it_warns_of_data_that_nothing_fits_and_of_the_edge(emulator):
     with pytest.warns(dgp.FitWarning, match="no parameters fit the data.*discrepancy=True"):
         dgp.calibrate(emulator, DATA + 0.5 * np.cos(9 * X), sd=0.1)
@@ -204,6 +205,7 @@ def test_one_curve_of_a_batch_must_be_chosen(emulator, batch):
         dgp.calibrate(emulator, batch["a"], sd=0.1)
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_functions_draws(emulator, posterior, tmp_path, capsys):
     saved, data, cov, out = (tmp_path / name for name in ("e.nc", "y.csv", "cov.csv", "out"))
     dgp.save(emulator, saved)

@@ -51,6 +51,7 @@ def test_a_wild_run_is_named_and_left_out(clean, where, value, named):
     assert error_of(emulator) < 2 * clean
 
 
+@pytest.mark.slow
 def test_padding_is_wild_even_where_the_emulator_is_rough():
     design, curves = SIMULATORS["prey"].runs(48, 0)
     assert not judged(design, curves, 0 * curves, 0).odd.any()
@@ -171,6 +172,7 @@ def test_a_log_scale_follows_positive_curves_over_decades(tmp_path):
         dgp.Emulator.fit(DESIGN, decay(DESIGN), baseline=emulator)
 
 
+@pytest.mark.slow
 def test_a_log_scale_serves_cheaper_runs_and_a_baseline():
     cheap = dgp.Runs(DESIGN, 2 * decay(DESIGN))
     for helped in ({"cheaper": [cheap]}, {"baseline": lambda p: 2 * decay(p)}):
