@@ -1,4 +1,4 @@
-"""The time of a prediction, against pyccl's CosmicEmu; and of `load_emulator` from its cache.
+"""The time of a prediction, against pyccl's CosmicEmu; of a calibration; and of `load_emulator`.
 
 Every call gives total matter at Mira-Titan's 8 redshifts and 351 values of k, but for GokuNEmu's,
 which has its own k. The quick calls take turns, so that a slow spell of the machine hits them all.
@@ -24,6 +24,8 @@ BATCH, ROUNDS, CALLS = 10_000, 10, 100
 POINT = np.array([0.14, 0.022, 0.8, 0.7, 0.96, -1.0, 0.0, 0.001])
 NAMED = {"Omega_m": 0.3, "Omega_b": 0.047, "H0": 68.0, "A_s": 2.1e-9, "n_s": 0.96}
 NAMED |= {"m_nu": 0.06, "w_0": -1.0, "w_a": 0.0}
+# The matter density and the amplitude, by the names that HMcode and Goku have for them.
+FREE = ("omega_m", "sigma_8", "Omega_m", "A_s")
 LOADING = """
 import time
 from dgpfco_jax import load_emulator
@@ -80,7 +82,23 @@ def slow_rivals(emulator: PowerEmulator, z: np.ndarray) -> dict[str, Callable[[]
     return calls
 
 
+def calibration_rows() -> list[dict[str, object]]:
+    """Two parameters from 20 values of the spectrum, with 2% errors. Compiling is timed too."""
+    rows = []
+    for name, emulator in (("HMcode", camb_emulator()), ("Goku", dgp.load_emulator("goku"))):
+        spectrum = emulator.on_grid(np.geomspace(0.05, 2.0, 20), 0.3, kind="total")
+        truth = {parameter: np.mean(ends) for parameter, ends in emulator.bounds.items()}
+        measured = spectrum(truth)
+        fixed = {parameter: truth[parameter] for parameter in truth if parameter not in FREE}
+        call = functools.partial(
+            dgp.calibrate, spectrum, measured, sd=0.02 * measured, fixed=fixed, progress=False
+        )
+        rows.append({"emulator": name, "seconds": common.seconds(call)})
+    return rows
+
+
 def main() -> None:
+    common.table("emulator_calibration", calibration_rows())
     common.data("mira-titan")
     first = common.seconds(lambda: dgp.load_emulator("mira-titan"))
     later = subprocess.run([sys.executable, "-c", LOADING], capture_output=True, check=True).stdout
