@@ -48,7 +48,10 @@ def in_threads(function: Callable[[_T], _R], items: Iterable[_T], workers: int =
 
 
 def progress_bar(total: int, what: str, unit: str, show: bool) -> tqdm:
-    """A progress bar that appears only for long work, and updates seldom in a log file."""
+    """A progress bar that appears only for long work, and updates seldom in a log file.
+
+    `unit` names what is counted. Its plural must end in a plain "s", which is added.
+    """
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     return tqdm(
         total=total,

@@ -43,7 +43,7 @@ def _kept_run(job: Job) -> CambRun:
 def run_all(jobs: Sequence[Job], progress: bool) -> CambRun:
     """Every run, joined along a new first axis."""
     runs = []
-    with progress_bar(len(jobs), "running CAMB", "cosmology", progress) as bar:
+    with progress_bar(len(jobs), "running CAMB", "run", progress) as bar:
         for job in jobs:
             runs.append(_kept_run(job))
             bar.update()
