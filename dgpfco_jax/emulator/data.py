@@ -268,7 +268,9 @@ def training_set(
                 )
             x = costly_x
     if x.shape != values.shape[1:]:
-        raise InputError(f"x has shape {x.shape}, but the curves have {values.shape[1]} points")
+        mismatch = f"x has shape {x.shape}, but the curves have {values.shape[1]} points"
+        hint = ". Each run must be a row, so transpose them" if x.shape == values.shape[:1] else ""
+        raise InputError(mismatch + hint)
     design = matched_design(params, curves)
     enough(len(values))
     sd = np.broadcast_to(sd, values.shape)

@@ -164,7 +164,7 @@ class Emulator(Described, Float64Module[CurveModel]):
         return checked
 
     def __call__(self, params: Params) -> Numeric:
-        """Predict curves.
+        """Predict curves. Outside `bounds` it extrapolates, with no warning, and may be far off.
 
         Args:
             params: a (..., p) array in the order of `names`, or anything that names its values,
@@ -181,6 +181,8 @@ class Emulator(Described, Float64Module[CurveModel]):
 
     def predict(self, params: Params) -> tuple[Numeric, Numeric]:
         """Predict curves, with their uncertainty.
+
+        Outside `bounds` it extrapolates, with no warning. The sd grows there, but may be too small.
 
         Args:
             params: as in a call, whose errors it also raises.

@@ -209,3 +209,10 @@ def test_a_parameter_that_acts_through_its_logarithm_is_warped(tmp_path):
     np.testing.assert_allclose(below, above, atol=1e-2 * np.abs(above).max())
     dgp.save(emulator, tmp_path / "warped.nc")
     np.testing.assert_array_equal(dgp.load(tmp_path / "warped.nc")(NEW), emulator(NEW))
+
+
+def test_curves_in_columns_are_told_to_transpose():
+    with pytest.raises(dgp.InputError, match="so transpose them"):
+        dgp.Emulator.fit(UNIT, simulator(UNIT).T, x=X)
+    with pytest.raises(dgp.InputError, match=r"have 30 points$"):
+        dgp.Emulator.fit(UNIT, simulator(UNIT), x=X[1:])

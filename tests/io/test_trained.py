@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,6 +90,14 @@ def test_it_resumes_after_an_interruption_and_works_without_a_cache(suite, monke
     assert error(dgp.load_emulator(suite)) == pytest.approx(error(resumed))
 
 
+def test_hmcode_is_the_packages_theory_unless_it_is_a_path(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert eqx.tree_equal(dgp.load_emulator("hmcode"), dgp.cosmology.camb_emulator())
+    rate = np.linspace(1.0, 2.0, 6)
+    dgp.save(dgp.Emulator.fit({"rate": rate}, np.outer(rate, [1.0, 2.0, 4.0])), "hmcode")
+    assert dgp.load_emulator("hmcode").names == ("rate",)
+
+
 def test_a_public_suite_is_fetched_once(suite, monkeypatch):
     fetched = []
     monkeypatch.delenv("DGPFCO_DATA", raising=False)
@@ -96,7 +105,7 @@ def test_a_public_suite_is_fetched_once(suite, monkeypatch):
     for _ in range(2):
         assert error(dgp.load_emulator("mf-box", base_url="http://127.0.0.1:1")) < 0.005
     assert fetched == [("mf-box", "http://127.0.0.1:1")]
-    with pytest.raises(dgp.InputError, match=f"nor one of the suites {', '.join(SUITES)}"):
+    with pytest.raises(dgp.InputError, match=f"names hmcode, goku, {', '.join(SUITES)}"):
         dgp.load_emulator("mira_titan")
 
 

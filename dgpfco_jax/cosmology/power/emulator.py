@@ -48,10 +48,10 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             With log_T_AGN, from 7 to 8.6, nonlinear spectra have HMcode-2020's baryonic feedback.
         k: a number or (n,), in 1/Mpc. The default is the emulator's own grid, `k`.
         z: a number, or an array that broadcasts against the batch of parameters.
-        kind: "total" matter; "cb", cold matter and baryons as in CAMB and CLASS; "linear",
-            "linear_cb" or "linear_nu"; or "boost", total over linear. The default is what it was
-            trained on, `spectrum`. For Mira-Titan that is f_cb²·P_cb, which is up to 14% below
-            "cb", with f_cb = 1 − omega_nu / omega_m.
+        kind: the nonlinear spectrum of "total" matter, or of "cb", cold matter and baryons as in
+            CAMB and CLASS; "linear", "linear_cb" or "linear_nu"; or "boost", total over linear.
+            The default is what it was trained on, `spectrum`. For Mira-Titan that is f_cb²·P_cb,
+            which is up to 14% below "cb", with f_cb = 1 − omega_nu / omega_m.
         h_units: k is in h/Mpc and P in (Mpc/h)³, in place of 1/Mpc and Mpc³.
         extend: also allow k, z and parameters beyond the simulations' ranges. There the spectrum
             is HMcode's times a correction from the simulations, and the sd grows to some per
@@ -217,7 +217,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         extend: bool = False,
         extrapolate: bool = False,
     ) -> Numeric:
-        """Predict spectra. The class lists the arguments.
+        """Predict spectra. See `PowerEmulator` for the arguments.
 
         Returns:
             P(k, z), of shape (..., n).
@@ -236,7 +236,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         extend: bool = False,
         extrapolate: bool = False,
     ) -> tuple[Numeric, Numeric]:
-        """Predict spectra, with their uncertainty. The class lists the arguments.
+        """Predict spectra, with their uncertainty. See `PowerEmulator` for the arguments.
 
         Returns:
             P(k, z), and the sd of its log10 in dex, each of shape (..., n).
@@ -256,7 +256,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         extend: bool = False,
         extrapolate: bool = False,
     ) -> Numeric:
-        """The covariance of a prediction's errors along k. The class lists the arguments.
+        """The covariance of a prediction's errors along k. See `PowerEmulator` for the arguments.
 
         Returns:
             The (..., n, n) covariance of log10 P, in dex². It has the correlations of `draws`, and
@@ -285,7 +285,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
 
         Args:
             count: how many draws.
-            seed: fixes the draws. The class lists the other arguments.
+            seed: fixes the draws. See `PowerEmulator` for the other arguments.
             key: a JAX random key, in place of the seed. It may be traced, and gives a JAX array.
 
         Returns:
@@ -305,7 +305,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         h_units: bool = False,
         extend: bool = False,
     ) -> Numeric:
-        """Test inputs against the valid ranges. It can be traced. The class lists the arguments.
+        """Test whether inputs are in range, also under jit. See `PowerEmulator` for the arguments.
 
         Returns:
             Whether each (...) prediction is within range at every k.
@@ -325,8 +325,8 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
     ) -> OnGrid:
         """Fix k, z and the options, to speed up the many calls of a likelihood or a sampler.
 
-        Everything that does not depend on the parameters is computed now. The class lists the
-        arguments.
+        Everything that does not depend on the parameters is computed now. See `PowerEmulator` for
+        the arguments.
 
         Returns:
             An Equinox module. `spectrum(params)` gives what `emulator(params, k, z, ...)` does, and

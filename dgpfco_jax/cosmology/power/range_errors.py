@@ -27,6 +27,7 @@ WIDER = (
     "This emulator's theory reaches no further. Train it again to get the package's wide theory, "
     "as load_emulator does; or, where that lacks a parameter, with theory=camb_emulator(bounds)"
 )
+_TO_EXTEND = "To continue the spectrum with HMcode, pass extend=True (--extend)"
 
 
 def own_parameters(
@@ -136,23 +137,27 @@ def check_k_and_z(
     request: Request,
 ) -> None:
     """Raise if k or z is out of range and not traced, given the parameters that are known."""
-    reach, advice = domain.reach(request), ""
-    if domain.theory and domain.convention and reach != domain.theory:
-        advice = "To continue the spectrum with HMcode, pass extend=True (--extend)"
+    reach, extended = domain.reach(request), request._replace(extend=True)
+    can_extend = domain.theory is not None and domain.convention is not None
     if not is_traced(z) and (bad := ~domain.holds_z(np.asarray(z, float), request)).any():
+        helps = can_extend and domain.holds_z(np.asarray(z, float), extended).all()
         complaint = f" is outside the valid range [{reach.z[0]:g}, {reach.z[1]:g}]"
         subject = f"z = {np.asarray(z)[bad][0]:g}"
-        raise row_error(bad, subject, complaint, name="z", advice=advice)
+        raise row_error(bad, subject, complaint, name="z", advice=_TO_EXTEND if helps else "")
     power_of_h = domain.power_of_h(request)
     h = domain.hubble(params) if power_of_h else np.ones(())
     if k is None or is_traced(k) or h is None:
         return
     k, h = np.broadcast_arrays(np.asarray(k, float), np.asarray(h)[..., None])
-    if (bad := ~domain.holds_k(k, np.log10(np.abs(h)), request, np)).any():
+    log_h = np.log10(np.abs(h))
+    if (bad := ~domain.holds_k(k, log_h, request, np)).any():
         low, high = 10.0 ** np.array(reach.x) / h[bad][0] ** power_of_h
         unit = "h/Mpc" if request.k_in_h_units else "1/Mpc"
         fact = f"k = {k[bad][0]:g} is outside the valid range [{low:.6g}, {high:.6g}] {unit}"
-        raise InputError(f"{fact}. {advice}" if advice else fact)
+        if k[bad][0] < 0:
+            raise InputError(f"{fact}. Give k itself, and not its logarithm")
+        helps = can_extend and domain.holds_k(k, log_h, extended, np).all()
+        raise InputError(f"{fact}. {_TO_EXTEND}" if helps else fact)
 
 
 def _as_given(error: RowError, given: Mapping[str, np.ndarray], own: Sequence[str]) -> RowError:

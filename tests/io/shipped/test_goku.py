@@ -112,6 +112,22 @@ def test_past_its_box_it_is_theory_on_all_linear_scales(goku):
     assert np.abs(error[:, k < 0.01]).max() < 0.001
 
 
+@pytest.mark.parametrize(
+    ("k", "z", "ending"),
+    [
+        (20.0, 0.0, r"1/Mpc. To continue .* pass extend=True \(--extend\)"),
+        (1.0, 5.0, r"3\]. To continue .* pass extend=True \(--extend\)"),
+        (1000.0, 0.0, "1/Mpc"),
+        (1.0, 20.0, r"\[0, 3\]"),
+        (1.0, -0.5, r"\[0, 3\]"),
+        (-1.0, 0.0, "not its logarithm"),
+    ],
+)
+def test_extend_is_advised_only_where_it_would_help(goku, k, z, ending):
+    with pytest.raises(dgp.InputError, match=f"{ending}$"):
+        goku(PLANCK, k, z)
+
+
 def test_feedback_and_extend_follow_theory(goku):
     with pytest.raises(dgp.InputError, match="extend=True"):
         goku(FAR, K)
