@@ -3,7 +3,7 @@
 Each run gets independent noise of 5% of the ensemble's spread at each point. Every method has a
 uniform prior over the training runs' box. A run near its edge, or past it, is in no central
 interval, so the prior's own interval is scored too.
-It takes about 40 minutes; name some ensembles to run only those.
+It takes 15 to 40 minutes; name some ensembles to run only those.
 """
 
 import sys
