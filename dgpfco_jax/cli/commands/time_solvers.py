@@ -36,7 +36,7 @@ def _likelihoods(
     return jax.vmap(lambda theta: MaternProcess(x, theta, noise).log_prob(x * x))(thetas)
 
 
-def _noises(chains: int, points: int) -> dict[str, Noise]:
+def made_up_noises(points: int, chains: int = 1) -> dict[str, Noise]:
     """One made-up noise covariance, in the form that each solver takes."""
     smooth = BatchNoise.matern(_NOISE_STEP * np.arange(points)[:, None], np.full(1, _NOISE_SD))
     noise = smooth.plus(BatchNoise.white(np.full((1, 1), _WHITE_SD**2))).curve(0, points)
@@ -67,7 +67,7 @@ def _measure(noise: Noise, chains: int) -> dict[str, float]:
 def time_solvers(curves: int, points: int, progress: bool) -> None:
     """Time one step of the sampler, which is a likelihood for every chain, with each solver."""
     chains = _CHAINS * checks.whole(curves, "--curves", 1)
-    noises, rows = _noises(chains, checks.whole(points, "--points", 2)), {}
+    noises, rows = made_up_noises(checks.whole(points, "--points", 2), chains), {}
     with progress_bar(len(noises), "timing", "solver", progress) as bar:
         for name, noise in noises.items():
             rows[name] = _measure(noise, chains)
