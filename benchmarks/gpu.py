@@ -104,7 +104,7 @@ def timings(size: Size, solvers: tuple[str, ...], folder: Path) -> Iterator[Row]
     emulator, seconds = timed(dgp.cosmology.PowerEmulator.fit, result, progress=False)
     yield "train their emulator, cold", seconds
 
-    goku, k = dgp.load_emulator("goku"), np.geomspace(0.01, 5.0, 100)
+    goku, k = dgp.load_emulator("goku"), np.geomspace(0.05, 2.0, 100)
     low, high = np.transpose(list(goku.bounds.values()))
     shares = np.random.default_rng(0).uniform(0.45, 0.55, (size.spectra // 10, low.size))
     params, spectra = jax.device_put(low + (high - low) * shares), jax.jit(goku.on_grid(k, 0.0))
