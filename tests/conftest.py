@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 import dgpfco_jax as dgp
 from dgpfco_jax._base.atomic import private_cache_folder
 from dgpfco_jax.cosmology import PowerEmulator, synthetic
+from dgpfco_jax.gp import fused
 
 OFFLINE = Path(__file__).parent / "offline"
 runpy.run_path(str(OFFLINE / "sitecustomize.py"))
@@ -75,6 +76,25 @@ def one_blas_thread():
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def fused_on_cpu(monkeypatch):
+    """Runs the GPU's kernels as plain JAX, one block after another."""
+
+    def on_blocks(kernel, outputs, steps, y, table):
+        def block(steps, y, table):
+            written = [jax.new_ref(jax.numpy.zeros_like(steps)) for _ in range(outputs)]
+            kernel(lambda array, i: array[i], steps, y, table, *written)
+            return [reference[...] for reference in written]
+
+        def noise(steps, y, table):
+            return jax.lax.map(lambda own: block(*own, table), (steps, y))
+
+        return jax.lax.map(lambda own: noise(*own), (steps, y, table))
+
+    monkeypatch.setattr(fused, "_on_blocks", on_blocks)
+    monkeypatch.setattr(fused, "fault", fused.fault.__wrapped__)  # No verdict is remembered.
 
 
 def _folder(variable):

@@ -40,7 +40,7 @@ def test_the_parallel_solver_matches_the_dense_one_on_real_noise(joint, x64):
     for fit in fits:
         x, noise, y, _ = shape.pad(problems(fit.data)[0])
         assert noise.states == 3
-        forms = dataclasses.replace(noise, parallel=True), noise.to_dense()
+        forms = dataclasses.replace(noise, solver="parallel"), noise.to_dense()
         (loglik, mean, variance), dense = (solved(fit.sites, x, form, y) for form in forms)
         np.testing.assert_allclose(loglik, dense[0], atol=1e-4, rtol=0)
         assert np.abs((mean - dense[1]) / np.sqrt(dense[2])).max() < 1e-4

@@ -1,3 +1,5 @@
+import sys
+
 import nbclient
 import nbformat
 import pytest
@@ -16,6 +18,47 @@ def test_notebook_is_small_installs_first_and_shows_its_figures(path):
     assert any("image/png" in out.get("data", ()) for out in outputs)
     assert not any(out.output_type == "error" or out.get("name") == "stderr" for out in outputs)
     assert path.stat().st_size < 250_000
+
+
+def installed_by(path, monkeypatch, platform="linux", card=None):
+    """What a notebook's first cell gives to pip, where only dgpfco_jax is missing."""
+    cell = next(cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code")
+    code = cell.source.partition("\nimport jax")[0].replace("%pip install --quiet ", "given += f")
+    names = {"given": ""}
+    with monkeypatch.context() as patch:
+        patch.setattr("importlib.util.find_spec", lambda name: name != "dgpfco_jax")
+        patch.setattr("shutil.which", lambda _: card)
+        patch.setattr("subprocess.getoutput", lambda _: card)
+        patch.setattr(sys, "platform", platform)
+        exec(code, names)
+    return names["given"]
+
+
+@pytest.mark.parametrize(
+    ("platform", "card", "extra"),
+    [
+        ("linux", None, ""),
+        ("linux", "580.65.06, 9.0\n580.65.06, 9.0", "[cuda13]"),
+        ("linux", "580.65.06, 7.0", "[cuda12]"),
+        ("linux", "550.54.15, 7.5", "[cuda12]"),
+        ("linux", 'Field "compute_cap" is not a valid field to query.', "[cuda12]"),
+        ("win32", "581.29, 8.9", ""),
+    ],
+)
+def test_the_first_cell_installs_what_suits_the_machine(monkeypatch, platform, card, extra):
+    monkeypatch.chdir(ROOT / "notebooks")
+    found = {installed_by(path, monkeypatch, platform, card) for path in NOTEBOOKS}
+    assert found == {f"{ROOT}{extra}"}
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_alone_takes_a_wheel_or_says_what_it_needs(path, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ImportError, match="Put a wheel"):
+        installed_by(path, monkeypatch)
+    wheel = tmp_path / "dgpfco_jax-9.0-py3-none-any.whl"
+    wheel.touch()
+    assert installed_by(path, monkeypatch) == str(wheel)
 
 
 @pytest.mark.exhaustive

@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
 
 from dgpfco_jax._base import program_cache
 from dgpfco_jax._base.devices import on_accelerator
@@ -17,15 +18,21 @@ from dgpfco_jax._base.types import Tree
 _CPU_OPTIONS: dict[str, object] = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_llvm_enable_alias_scope_metadata": False,
+    "xla_llvm_enable_noalias_metadata": False,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_prefer_vector_width": 512,
     # Each core has a program of its own to compile and run, so none is split among threads.
     "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Nor is a sum split into a tree of them, each with its own kernel.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
 # JAX 0.10 still has XLA's older code generator, which compiles twice as fast.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 # True while a program is being traced that will be compiled with those options.
 SINGLE_THREADED = contextvars.ContextVar("single_threaded", default=False)
+# Tracing is Python, so threads that did it at once would only delay each other's compiling.
+_TRACING = threading.Lock()
 
 
 @functools.cache
@@ -55,7 +62,7 @@ class Program:
         self._jitted: dict[bool, Any] = {}
         self._compiled: dict[Hashable, Callable[..., Tree]] = {}
         self._shapes: dict[Hashable, Tree] = {}
-        self._compiling = threading.Lock()
+        self._locks: dict[Hashable, threading.Lock] = {}
 
     @property
     def jitted(self) -> Any:
@@ -104,31 +111,44 @@ class Program:
             self._shapes[signature] = found
         return self._shapes[signature]
 
-    def compile(self, *args: Tree) -> None:
-        """Compile the program for arguments of these shapes, without running it."""
+    def compile(self, *args: Tree) -> Callable[..., Tree]:
+        """The program for arguments like these, as a function of those that are not static."""
+        static, rest = args[: len(self._static)], args[len(self._static) :]
         if (signature := self._signature(args)) is None:
             self.jitted.lower(*args).compile()
-            return
-        with self._compiling:
+            return functools.partial(self.jitted, *static)
+        with self._locks.setdefault(signature, threading.Lock()):
             if signature not in self._compiled:
-                description = str(signature)
-                found = program_cache.read_program(description, args[len(self._static) :])
+                found = program_cache.read_program(str(signature), rest)
                 if found is None:
-                    found = program_cache.compile_and_write(description, self.jitted.lower(*args))
+                    with _TRACING:
+                        lowered = self.jitted.lower(*args)
+                    found = program_cache.compile_and_write(str(signature), lowered)
                 self._compiled[signature] = found
+        return self._compiled[signature]
 
     def __call__(self, *args: Tree) -> Tree:
         """Run the program, and compile it first if need be."""
         if (signature := self._signature(args)) is None:
             return self.jitted(*args)
-        if signature not in self._compiled:
-            self.compile(*args)
-        return self._compiled[signature](*args[len(self._static) :])
+        return (self._compiled.get(signature) or self.compile(*args))(*args[len(self._static) :])
 
 
 def program(static: int) -> Callable[[Callable[..., Tree]], Program]:
     """Decorate a function as a `Program`."""
     return functools.partial(Program, static=static)
+
+
+def in_parts(function: Callable[[Tree], Tree], width: int, rows: Tree) -> Tree:
+    """Put any number of rows through a compiled function of `width` rows, and return NumPy arrays.
+
+    `rows` is a tree of arrays with the same first axis. The last part is filled out with repeats.
+    """
+    count, parts = len(jax.tree.leaves(rows)[0]), []
+    for first in range(0, count, width):
+        index = np.arange(first, first + width) % count
+        parts.append(function(jax.tree.map(lambda leaf, index=index: leaf[index], rows)))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
 def is_traced(tree: Tree) -> bool:

@@ -71,8 +71,9 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--solver",
-        choices=["auto", "sequential", "parallel", "dense"],
-        help="sequential suits a CPU, and parallel an accelerator (default: auto, by the device)",
+        choices=["auto", "sequential", "parallel", "fused", "dense"],
+        help="sequential suits a CPU, parallel an accelerator, and fused an NVIDIA GPU, if it "
+        "passes its check there (default: auto, which is one of the first two)",
         **unset,
     )
     parser.add_argument(

@@ -1,5 +1,6 @@
 """`fit`: from users' curves to a `Result`."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, TypeAlias, get_args
 
@@ -10,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.atomic import PathLike
-from dgpfco_jax._base.devices import on_accelerator
-from dgpfco_jax._base.errors import InputError, about
+from dgpfco_jax._base.devices import devices, on_accelerator
+from dgpfco_jax._base.errors import FitWarning, InputError, about
 from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.threads import progress_bar
 from dgpfco_jax.curves.inputs import as_suite
@@ -20,7 +21,7 @@ from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.fitting import hosts
 from dgpfco_jax.fitting.checkpoint import Checkpoint
 from dgpfco_jax.fitting.reporting import report_problems, warn_of_odd_runs, warn_of_outliers
-from dgpfco_jax.gp import DenseNoise
+from dgpfco_jax.gp import DenseNoise, MarkovNoise, device_solver, fused
 from dgpfco_jax.model.models import MODELS, BroadPriors, ModelName, Priors, describe, fingerprint
 from dgpfco_jax.noise.combining import NOISE_MODELS, combine_suite
 from dgpfco_jax.noise.outliers import odd_runs, screen_suite
@@ -46,7 +47,7 @@ Labelled: TypeAlias = (
     | xr.DataArray
 )
 PriorMean: TypeAlias = ArrayLike | Callable[[np.ndarray], ArrayLike]
-SolverName: TypeAlias = Literal["auto", "sequential", "parallel", "dense"]
+SolverName: TypeAlias = Literal["auto", "sequential", "parallel", "fused", "dense"]
 
 # The curve's prior sd over the data's. The paper's shrinks noisy curves towards their mean, and its
 # intervals then cover too little. Chosen on simulated curves. benchmarks/against_mean.py varies it.
@@ -117,9 +118,10 @@ def fit(
         max_iterations: the cap on each chain, warm-up included. If it leaves no room for `draws`,
             fewer are kept.
         solver: "sequential" is the O(n) filter that suits a CPU, and "parallel" its form for an
-            accelerator. "auto" takes the one for the device. "dense" factorises, as all of them do
-            for a noise that is given as a matrix.
-        chunk_size: how many curves each core or device samples at once. The default suits it.
+            accelerator. "auto" takes the one for the device. "fused" is the filter as one launch on
+            an NVIDIA GPU; where it fails its own check, a `FitWarning` says so, and "parallel" is
+            used. "dense" factorises, as all of them do for a noise that is given as a matrix.
+        chunk_size: the most curves that each core or device samples at once. The default suits it.
         checkpoint: a folder that keeps finished curves, so that an interrupted fit resumes.
         progress: show a bar when the work is long.
 
@@ -186,6 +188,7 @@ def fit(
                 )
 
     exact = {name for name in suite if noise == "joint" and all(s.exact for s in suite[name])}
+    solver = _fused_if_it_works(standardised) if solver == "fused" else solver
     fits = _sample(standardised, exact, sampler, store, solver, chunk_size, progress)
     fits |= {name: fits[name]._replace(outliers=found) for name, found in outliers.items()}
     for name in suite if robust else ():
@@ -224,6 +227,23 @@ def _with_prior_mean(curve: StandardisedCurve, prior_mean: PriorMean | None) -> 
     return curve._replace(prior_mean=(at_distinct_x - curve.centre) / curve.scale)
 
 
+def _fused_if_it_works(curves: Mapping[str, StandardisedCurve]) -> SolverName:
+    noises = [noise for curve in curves.values() for noise in curve.noises]
+    # The latent layer has a noise of no states.
+    for states in sorted(
+        {0} | {noise.states for noise in noises if isinstance(noise, MarkovNoise)}
+    ):
+        if fault := fused.fault(states, devices()[0]):
+            message = (
+                f"solver 'fused' cannot be used on this {devices()[0].device_kind}, so 'parallel' "
+                f"is: {fault}. It needs an NVIDIA GPU such as an H100, and JAX 0.11 or later. On a "
+                "CPU, solver 'auto' is far faster"
+            )
+            warnings.warn(message, FitWarning, stacklevel=4)
+            return "parallel"
+    return "fused"
+
+
 def _is_small(curves: Mapping[str, StandardisedCurve]) -> bool:
     """Whether a fit is to keep every draw of its sites."""
     points = sum(curve.x.size for curve in curves.values())
@@ -244,9 +264,9 @@ def _sample(
     is_small = _is_small(standardised)
     mine = hosts.share(list(standardised))
     dense = solver == "dense"
-    parallel = solver == "parallel" or (solver != "sequential" and on_accelerator())
+    linear = device_solver() if solver == "auto" or solver == "dense" else solver
     sampled = {name: curve for name, curve in standardised.items() if name not in exact}
-    shape_of = shapes(sampled, parallel)
+    shape_of = shapes(sampled, linear)
     fits = {name: found for name in mine if (found := store.load(name, standardised[name]))}
     with progress_bar(len(mine), "fitting", "curve", progress) as bar:
         bar.update(len(fits))
@@ -258,10 +278,8 @@ def _sample(
 
         for name in mine:
             if name in exact and name not in fits:
-                finish(
-                    name,
-                    interpolated(name, standardised[name], sampler, parallel and on_accelerator()),
-                )
+                own = linear if on_accelerator() else "sequential"
+                finish(name, interpolated(name, standardised[name], sampler, own))
         for shape in dict.fromkeys(shape_of.values()):
             todo = {
                 name: standardised[name]

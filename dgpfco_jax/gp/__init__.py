@@ -1,19 +1,21 @@
 """Gaussian algebra for a unit Matérn 5/2 curve observed with correlated noise.
 
-Positions `t` are in kernel units, √(5/θ)·W, and ascend. There are three solvers, with the interface
+Positions `t` are in kernel units, √(5/θ)·W, and ascend. There are four solvers, with the interface
 of `Solver`, and the form of the noise picks one:
 
     markov      O(n), one point after another, for a CPU
     parallel    O(n) in O(log n) steps, for an accelerator
+    fused       O(n) in one launch, for an NVIDIA GPU
     dense       O(n³), for any covariance
 """
 
-from typing import Protocol
+from typing import Any, Literal, Protocol, TypeAlias
 
 from jaxtyping import Array
 
-from dgpfco_jax.gp import dense, markov, parallel
-from dgpfco_jax.gp.covariance import DenseNoise, MarkovNoise, Noise, Vector
+from dgpfco_jax._base.devices import on_accelerator
+from dgpfco_jax.gp import dense, fused, markov, parallel
+from dgpfco_jax.gp.covariance import DenseNoise, LinearSolver, MarkovNoise, Noise, Vector
 
 
 class Solver(Protocol):
@@ -32,15 +34,36 @@ class Solver(Protocol):
         """Turn standard normals into a draw with covariance signal·K + noise."""
 
 
+SolverName: TypeAlias = Literal[LinearSolver, "dense"]
+SOLVERS: dict[SolverName, Any] = {
+    "sequential": markov,
+    "parallel": parallel,
+    "fused": fused,
+    "dense": dense,
+}
+
+
+def solver_name(noise: Noise) -> SolverName:
+    """The solver of this noise."""
+    return "dense" if isinstance(noise, DenseNoise) else noise.solver
+
+
 def solver_for(noise: Noise) -> Solver:
-    """The solver that suits this noise."""
-    linear = parallel if is_parallel(noise) else markov
-    return dense if isinstance(noise, DenseNoise) else linear
+    """That solver's functions."""
+    return SOLVERS[solver_name(noise)]
 
 
-def is_parallel(noise: object) -> bool:
-    """Whether this is a noise for the parallel solver."""
-    return isinstance(noise, MarkovNoise) and noise.parallel
+def device_solver() -> LinearSolver:
+    """The solver that suits the device in use."""
+    return "parallel" if on_accelerator() else "sequential"
 
 
-__all__ = ["DenseNoise", "MarkovNoise", "Noise", "Solver", "is_parallel", "solver_for"]
+__all__ = [
+    "DenseNoise",
+    "LinearSolver",
+    "MarkovNoise",
+    "Noise",
+    "device_solver",
+    "solver_for",
+    "solver_name",
+]

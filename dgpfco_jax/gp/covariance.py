@@ -5,7 +5,7 @@ a fit is prepared and JAX arrays while it runs, so their type is left open.
 """
 
 import dataclasses
-from typing import Any, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -15,6 +15,8 @@ from dgpfco_jax._base.types import Numeric
 
 # One value for each point of a curve.
 Vector: TypeAlias = Float[Numeric, " n"]
+# The solvers that take O(n).
+LinearSolver: TypeAlias = Literal["sequential", "parallel", "fused"]
 
 
 class DenseNoise(eqx.Module):
@@ -46,8 +48,7 @@ class MarkovNoise(eqx.Module):
     """Noise that is independent outside a band of m points from `start`, and Markov within.
 
     Points i > j of the band have covariance readout_i · transition_{i−1} ⋯ transition_{j+1} ·
-    cross_j, through a state of size d. A likelihood costs O(n). `parallel` asks for the solver
-    of logarithmic depth, and changes no value.
+    cross_j, through a state of size d. A likelihood costs O(n). The `solver` changes no value.
     """
 
     variance: Float[Any, " n"]
@@ -55,12 +56,12 @@ class MarkovNoise(eqx.Module):
     readout: Float[Any, "m d"]
     cross: Float[Any, "m d"]
     start: int = eqx.field(static=True, default=0)
-    parallel: bool = eqx.field(static=True, default=False)
+    solver: LinearSolver = eqx.field(static=True, default="sequential")
 
     @classmethod
-    def diagonal(cls, variance: Vector, parallel: bool = False) -> Self:
+    def diagonal(cls, variance: Vector, solver: LinearSolver = "sequential") -> Self:
         """Independent noise with these (n,) variances."""
-        return cls(variance, np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0)), 0, parallel)
+        return cls(variance, np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0)), 0, solver)
 
     @property
     def stop(self) -> int:
@@ -110,7 +111,7 @@ class MarkovNoise(eqx.Module):
         transition[inside - start, :d, :d] = self.transition
         readout[inside - start, :d] = self.readout
         cross[inside - start, :d] = self.cross
-        return MarkovNoise(variance, transition, readout, cross, start, self.parallel)
+        return MarkovNoise(variance, transition, readout, cross, start, self.solver)
 
 
 Noise = MarkovNoise | DenseNoise

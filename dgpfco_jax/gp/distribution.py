@@ -10,10 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution, constraints
 
 from dgpfco_jax._base.compiling import is_traced
-from dgpfco_jax._base.devices import on_accelerator
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.precision import require_float64
-from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise, is_parallel, matern, solver_for
+from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise, device_solver, matern, solver_for
 
 # Inputs may fall by this share of their range, which is rounding, and still count as ascending.
 _ROUNDING = 1e-12
@@ -58,7 +57,7 @@ def _as_noise(noise: Any, size: int) -> Noise:
     noise = jnp.asarray(noise, float)
     if dense:
         return DenseNoise(noise)
-    return MarkovNoise.diagonal(jnp.broadcast_to(noise, size), parallel=on_accelerator())
+    return MarkovNoise.diagonal(jnp.broadcast_to(noise, size), device_solver())
 
 
 class MaternProcess(Distribution):
@@ -172,7 +171,8 @@ class MaternProcess(Distribution):
             (n,) values.
         """
         first, second = jax.random.normal(key, (2, *self.event_shape))
-        silent = MarkovNoise.diagonal(jnp.zeros(self.event_shape), is_parallel(self.noise))
+        solver = self.noise.solver if isinstance(self.noise, MarkovNoise) else device_solver()
+        silent = MarkovNoise.diagonal(jnp.zeros(self.event_shape), solver)
         curve = solver_for(silent).colour(self.positions, first, silent, 1.0)
         error = solver_for(self.noise).colour(self.positions, second, self.noise, 0.0)
         return curve + self.condition(value - curve - error)[0]

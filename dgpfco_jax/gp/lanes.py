@@ -15,6 +15,8 @@ from dgpfco_jax._base.compiling import SINGLE_THREADED
 from dgpfco_jax._base.experimental import experimental
 from dgpfco_jax._base.types import Tree
 
+# Whether XLA vectorises the loops over lanes. Where it does not, a lane costs as much in any batch.
+VECTORISED = jax.__version_info__ >= (0, 12)
 # An operation on at most this many values is taken to be too small for XLA to split among threads.
 _UNSPLIT_VALUES = 8000
 

@@ -23,7 +23,7 @@ from numpyro.distributions import Distribution, Gamma, LogNormal
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.devices import on_accelerator
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.gp import Noise, is_parallel
+from dgpfco_jax.gp import MarkovNoise, Noise, device_solver
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model.warp import KNOTS, monotone_warp
 
@@ -149,9 +149,12 @@ def _check_data(x: ArrayLike, noise: Noise | ArrayLike, y: ArrayLike | None) -> 
         raise InputError("y must be finite; leave a gap out, or give it an infinite noise variance")
 
 
-def _no_noise_at_knots(noise: Noise | ArrayLike) -> ArrayLike:
-    """Zero. An accelerator gets it as a matrix: a small Cholesky factor takes the fewest steps."""
-    return np.zeros((KNOTS.size, KNOTS.size)) if is_parallel(noise) or on_accelerator() else 0.0
+def _no_noise_at_knots(noise: Noise | ArrayLike) -> Noise | ArrayLike:
+    """Zero, for the data's solver. For the parallel one, a small matrix takes fewer steps."""
+    solver = noise.solver if isinstance(noise, MarkovNoise) else device_solver()
+    if solver == "parallel" or (solver == "sequential" and on_accelerator()):
+        return np.zeros((KNOTS.size, KNOTS.size))
+    return MarkovNoise.diagonal(np.zeros(KNOTS.size), solver)
 
 
 def dgp_fco(

@@ -8,8 +8,9 @@ at the knots j = 0, 1, ..., and W is linear between them.
 
 import jax.numpy as jnp
 import numpy as np
-from jax.nn import logsumexp
 from jaxtyping import Array, ArrayLike, Float
+
+from dgpfco_jax._base.types import ArrayModule, Numeric
 
 KNOTS = np.linspace(0.0, 1.0, 50)
 
@@ -41,9 +42,13 @@ def monotone_warp(latent: ArrayLike, x: ArrayLike) -> Float[Array, "..."]:
     return start + slope * (position - cell)
 
 
-def log_slope_offset(latent: Float[Array, " knot"], floor: float = 0.0) -> Float[Array, ""]:
+def log_slope_offset(
+    latent: Float[Numeric, "*row knot"], floor: float = 0.0, xp: ArrayModule = jnp
+) -> Float[Numeric, "*row 1"]:
     """The constant that turns latent[1:] into the log of the warp's rise between knots.
 
     A `floor` on the latent layer's range rounds off the pole where that layer is flat.
     """
-    return 0.5 * jnp.log(jnp.ptp(latent) ** 2 + floor**2) - logsumexp(latent[1:])
+    low, high = latent.min(axis=-1, keepdims=True), latent.max(axis=-1, keepdims=True)
+    total = xp.exp(latent[..., 1:] - high).sum(axis=-1, keepdims=True)
+    return 0.5 * xp.log((high - low) ** 2 + floor**2) - xp.log(total) - high

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from dgpfco_jax._base.types import Arrays
-from dgpfco_jax.gp import DenseNoise
+from dgpfco_jax.gp import DenseNoise, LinearSolver
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior import conditional
 from dgpfco_jax.posterior.curve import WARP_DRAWS, CurveFit, blank_sites, problems
@@ -17,17 +17,17 @@ from dgpfco_jax.sampling.sampler import Sampler
 
 # Curves are padded together while their lengths lie within one power of `_LENGTH_RATIO` below the
 # longest. All that are shorter than `_SHORT` count as that long, since padding them costs little.
-_LENGTH_RATIO = 4.0
-_SHORT = 128
+_LENGTH_RATIO = 2.0
+_SHORT = 64
 # Up to this many points in all, compiling outweighs sampling. So the shape is rounded up to one
 # that other fits share.
 _LITTLE_WORK = 2000
 
 
-def shapes(curves: Mapping[str, StandardisedCurve], parallel: bool = False) -> dict[str, Shape]:
-    """The shape each curve is padded to. Curves share one unless their sizes differ severalfold."""
+def shapes(curves: Mapping[str, StandardisedCurve], solver: LinearSolver) -> dict[str, Shape]:
+    """The shape each curve is padded to. Curves share one unless their sizes differ twofold."""
     lengths = {name: max(curve.y.shape[1], _SHORT) for name, curve in curves.items()}
-    longest = max([2 * _SHORT, *lengths.values()])
+    longest = max(lengths.values(), default=_SHORT)
     groups: dict[tuple[bool, int], list[str]] = {}
     for name, curve in curves.items():
         is_dense = isinstance(curve.noises[0], DenseNoise)
@@ -35,7 +35,7 @@ def shapes(curves: Mapping[str, StandardisedCurve], parallel: bool = False) -> d
         groups.setdefault((is_dense, length_class), []).append(name)
     shape_of: dict[str, Shape] = {}
     for names in groups.values():
-        shape = Shape.holding([noise for name in names for noise in curves[name].noises], parallel)
+        shape = Shape.holding([noise for name in names for noise in curves[name].noises], solver)
         if len(names) * shape.size <= _LITTLE_WORK:
             shape = shape.rounded()
         shape_of |= dict.fromkeys(names, shape)
@@ -55,9 +55,9 @@ def fit_curves(
     names, model = list(curves), sampler.model
     # The dense solver is for the sampling alone, and sets how many curves fit in memory there.
     sampled_shape = shape._replace(band=None) if dense else shape
-    pace = Pace.of(sampled_shape, len(names), sampler.budget.chains, chunk_size)
-    at_once = shape.curves_at_once(WARP_DRAWS, pace.slots) if pace.is_batched else 1
+    pace = Pace.of(sampled_shape, len(names), sampler, chunk_size)
     turns = math.lcm(*(len(curve.noises) for curve in curves.values()))
+    at_once = shape.curves_at_once(WARP_DRAWS, pace.slots, turns) if pace.is_batched else 1
 
     def problem_to_sample(name: str) -> Problem:
         best = shape.pad(problems(curves[name])[0])

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from numpyro import handlers
 from scipy.special import ndtr, ndtri
 
-from dgpfco_jax._base.compiling import program
+from dgpfco_jax._base.compiling import in_parts, program
 from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.types import Arrays, Tree
 from dgpfco_jax.gp.distribution import MaternProcess
@@ -59,9 +59,14 @@ def _moments_of_many(
 
     The draws cycle through each curve's noise variants.
     """
-    turns = np.arange(sites["theta_s"].shape[1]) % variants.x.shape[1]
-    problems = jax.tree.map(lambda leaf: leaf[:, turns], variants)
-    return jax.vmap(lambda s, p: _moments.function(model, s, p))(sites, problems)
+
+    def one(sites: Arrays, problem: Problem) -> tuple[Array, Array]:
+        return _process(model, sites, problem).condition(problem.y)
+
+    curves, turns, points = variants.x.shape
+    cycles = {name: v.reshape(curves, -1, turns, *v.shape[2:]) for name, v in sites.items()}
+    found = jax.vmap(jax.vmap(jax.vmap(one, (0, None)), (1, 0), 1))(cycles, variants)
+    return jax.tree.map(lambda values: values.reshape(curves, -1, points), found)
 
 
 @program(static=1)
@@ -90,16 +95,10 @@ def _in_lanes(
     *per_draw: np.ndarray,
 ) -> Tree:
     """Run any number of draws through one compiled shape, cycling through the noise variants."""
-    count = len(sites["theta_s"])
     problems = jax.device_put(stacked([variants[i % len(variants)] for i in range(_LANES)]))
-    parts = []
-    for first in range(0, count, _LANES):
-        index = np.arange(first, first + _LANES) % count
-        these = {name: value[index] for name, value in sites.items()}
-        parts.append(
-            jax.device_get(compiled(model, these, problems, *(a[index] for a in per_draw)))
-        )
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+    return in_parts(
+        lambda part: compiled(model, part[0], problems, *part[1:]), _LANES, (sites, *per_draw)
+    )
 
 
 def _with_sd(mean: np.ndarray, variance: np.ndarray) -> Moments:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from dgpfco_jax._base.devices import on_accelerator
 from dgpfco_jax._base.errors import FitWarning
 from dgpfco_jax._base.types import Arrays
+from dgpfco_jax.gp import device_solver
 from dgpfco_jax.model.models import ModelName
 from dgpfco_jax.model.warp import KNOTS
 from dgpfco_jax.noise.outliers import OddRun, Outlier
@@ -145,8 +145,8 @@ class CurveFit(NamedTuple):
         mean = self._prior_mean(grid)
         variants = [variant._replace(prior_mean=mean) for variant in problems(self.data, grid)]
         # Sizes are rounded up, so that curves on different grids share compiled programs.
-        parallel = on_accelerator() and not self.sequential
-        shape = Shape.holding([variant.noise for variant in variants], parallel).rounded()
+        solver = "sequential" if self.sequential else device_solver()
+        shape = Shape.holding([variant.noise for variant in variants], solver).rounded()
         return [shape.pad(variant) for variant in variants], np.searchsorted(grid, x)
 
     def _band(

@@ -12,8 +12,8 @@ reported as R-hat = 1 and an infinite effective sample size, after no iterations
 
 import numpy as np
 from jaxtyping import Float
-from scipy.integrate import cumulative_trapezoid
 
+from dgpfco_jax.gp import LinearSolver
 from dgpfco_jax.model.models import theta_s_prior
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior import conditional
@@ -32,9 +32,11 @@ _COARSE = np.linspace(np.log(1e-12), np.log(1e5), _GRID_POINTS)
 _LOG_DENSITY_DROP = 12.0
 
 
-def interpolated(name: str, curve: StandardisedCurve, sampler: Sampler, parallel: bool) -> CurveFit:
+def interpolated(
+    name: str, curve: StandardisedCurve, sampler: Sampler, solver: LinearSolver
+) -> CurveFit:
     """The fit of an exact curve, in the form of a sampled one."""
-    shape = Shape.holding(curve.noises, parallel).rounded()
+    shape = Shape.holding(curve.noises, solver).rounded()
     variants = [shape.pad(variant) for variant in problems(curve)]
     problem, prior = variants[0], theta_s_prior(sampler.priors, "gp")
 
@@ -55,7 +57,8 @@ def interpolated(name: str, curve: StandardisedCurve, sampler: Sampler, parallel
     first, last = _COARSE[np.clip([likely[0] - 1, likely[-1] + 1], 0, _GRID_POINTS - 1)]
     fine = np.linspace(first, last, _GRID_POINTS)
     loglik, log_posterior = densities(fine)
-    below = cumulative_trapezoid(np.exp(log_posterior), initial=0.0)
+    density = np.exp(log_posterior)
+    below = np.append(0.0, np.cumsum(density[1:] + density[:-1]))  # The trapezoid rule.
 
     chains, draws, _ = sampler.budget
     ranks = np.random.default_rng(sampler.stream(name, 0)).permutation(chains * draws)

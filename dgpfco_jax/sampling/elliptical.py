@@ -10,6 +10,9 @@ The target is N(u; 0, I)·L(u), and log L is called the log ratio. One iteration
 
 A step is one pass through 2, after which the chain either shrinks its bracket or starts its next
 iteration. Chains under `vmap` therefore never wait for one another.
+
+The angles do not depend on L, so an iteration draws them all at its start. Several can then be
+tried side by side. If the first that passes is taken, the chain is the same, in fewer steps.
 """
 
 from collections.abc import Callable
@@ -17,17 +20,18 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt64
 
-from dgpfco_jax._base.types import Tree
+from dgpfco_jax._base.types import Numeric, Tree
 
 # After this many rejections the iteration ends where it began. That leaves the target invariant,
 # since a move and its reverse take the same number of rejections.
 # tests/sampling/test_elliptical.py checks that the cap holds.
 MAX_SHRINKS = 40
 
-# Uniforms start here and not at 0, where their log would be infinite.
-_SMALLEST_UNIFORM = 2.0**-54
+# A bracket is its low end, the angle to try, and its high end.
+_IS_ANGLE, _ENDS = np.array([False, True, False]), np.array([0.0, 0.0, 1.0])
 
 # From u to log L(u), and whatever the caller wants kept if u is accepted.
 LogRatio: TypeAlias = Callable[[Array], tuple[Array, Tree]]
@@ -35,23 +39,20 @@ _State = TypeVar("_State")
 
 
 class Ellipse(NamedTuple):
-    """The iteration under way: ν, t, the next angle to try, its bracket, and the rejections."""
+    """An iteration's random numbers: ν, t − log L(u), and the angles in the order of trying."""
 
     direction: Float[Array, " size"]
-    threshold: Float[Array, ""]
-    angle: Float[Array, ""]
-    low: Float[Array, ""]
-    high: Float[Array, ""]
-    shrinks: Int[Array, ""]
+    log_uniform: Float[Array, ""]
+    angles: Float[Array, " angle"]
 
 
 class SliceState(NamedTuple):
-    """The chain's position u, the log ratio and the caller's record there, and its next try."""
+    """The position u, the log ratio and the caller's record there, and the rejections since."""
 
     position: Float[Array, " size"]
     log_ratio: Float[Array, ""]
     draw: Tree
-    ellipse: Ellipse
+    shrinks: Int[Array, ""]
 
 
 class StepInfo(NamedTuple):
@@ -62,90 +63,73 @@ class StepInfo(NamedTuple):
     calls: Int[Array, ""]
 
 
-class _Randoms(NamedTuple):
-    """All that a step may need: a standard normal direction, and three uniforms on (0, 1)."""
-
-    direction: Float[Array, " size"]
-    for_first_angle: Float[Array, ""]
-    for_threshold: Float[Array, ""]
-    for_next_angle: Float[Array, ""]
-
-
 def select(condition: Bool[Array, ""], yes: Tree, no: Tree) -> Tree:
     """Choose between two trees of arrays, leaf by leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def _randoms(key: PRNGKeyArray, size: int) -> _Randoms:
-    """A step's random numbers, from one call of the generator. The normals are Φ⁻¹ of uniforms."""
-    uniform = jax.random.uniform(key, (size + 3,), minval=_SMALLEST_UNIFORM)
-    direction = jnp.sqrt(2.0) * jax.lax.erf_inv(2.0 * uniform[3:] - 1.0)
-    return _Randoms(direction, *uniform[:3])
+def splitmix(seed: UInt64[Numeric, ""], index: Int[Numeric, "*index"]) -> UInt64[Array, "*index"]:
+    """Outputs of the generator SplitMix64 (Steele, Lea and Flood 2014), counted from 0.
 
-
-def _new_ellipse(log_ratio: Float[Array, ""], randoms: _Randoms) -> Ellipse:
-    angle = 2.0 * jnp.pi * randoms.for_first_angle
-    return Ellipse(
-        direction=randoms.direction,
-        threshold=log_ratio + jnp.log(randoms.for_threshold),
-        angle=angle,
-        low=angle - 2.0 * jnp.pi,
-        high=angle,
-        shrinks=jnp.zeros((), jnp.int32),
-    )
-
-
-def init(
-    key: PRNGKeyArray, position: Float[Array, " size"], log_ratio: Float[Array, ""], draw: Tree
-) -> SliceState:
-    """A chain at `position`, where the log ratio and the record are as given."""
-    ellipse = _new_ellipse(log_ratio, _randoms(key, position.size))
-    return SliceState(position, log_ratio, draw, ellipse)
-
-
-def unevaluated(position: Float[Array, " size"], draw: Tree) -> SliceState:
-    """A chain whose first step evaluates `position` itself, which saves compiling a second call.
-
-    The angle 0 proposes `position`, and the threshold −∞ accepts any finite density there.
+    Any one can be had without those before it, as with JAX's own generator. But this one compiles
+    to a single kernel, which takes half a second off a first fit.
     """
-    zero, minus_infinity = jnp.zeros(()), jnp.full((), -jnp.inf, float)
-    ellipse = Ellipse(
-        direction=position,
-        threshold=minus_infinity,
-        angle=zero,
-        low=zero - jnp.pi,
-        high=zero + jnp.pi,
-        shrinks=jnp.zeros((), jnp.int32),
+    bits = seed + jnp.asarray(index + 1, np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> 31)
+
+
+def random_ellipse(seed: UInt64[Array, ""], size: int) -> Ellipse:
+    """An iteration's random numbers. ν is Φ⁻¹ of uniforms."""
+
+    def uniform(index: Numeric) -> Array:
+        """Strictly between 0 and 1."""
+        return ((splitmix(seed, index) >> 12).astype(float) + 0.5) * 2.0**-52
+
+    def shrink(bracket: Array, index: Array) -> tuple[Array, Array]:
+        low, angle, high = bracket
+        low, high = jnp.where(angle < 0, angle, low), jnp.where(angle < 0, high, angle)
+        return low + (high - low) * jnp.where(_IS_ANGLE, uniform(index), _ENDS), angle
+
+    first = 2.0 * jnp.pi * uniform(np.array(0)) - np.array([2.0 * np.pi, 0.0, 0.0])
+    _, angles = jax.lax.scan(shrink, first, 2 + jnp.arange(MAX_SHRINKS + 1))
+    direction = jnp.sqrt(2.0) * jax.lax.erf_inv(
+        2.0 * uniform(3 + MAX_SHRINKS + np.arange(size)) - 1
     )
-    return SliceState(position, minus_infinity, draw, ellipse)
+    return Ellipse(direction, jnp.log(uniform(np.array(1))), angles)
 
 
-def step(key: PRNGKeyArray, state: SliceState, log_ratio: LogRatio) -> tuple[SliceState, StepInfo]:
-    """Try one point. A NaN density is a rejection."""
-    old = state.ellipse
-    proposal = state.position * jnp.cos(old.angle) + old.direction * jnp.sin(old.angle)
+def init(position: Float[Array, " size"], log_ratio: ArrayLike, draw: Tree) -> SliceState:
+    """A chain at `position`, where the log ratio and the record are as given.
+
+    With a log ratio of −∞, its first step evaluates `position` itself, and accepts any finite
+    density there. That saves compiling a second call.
+    """
+    return SliceState(position, jnp.asarray(log_ratio, float), draw, jnp.zeros((), jnp.int32))
+
+
+def step(
+    ellipse: Ellipse, state: SliceState, log_ratio: LogRatio, skip: ArrayLike = 0
+) -> tuple[SliceState, StepInfo]:
+    """Try one angle, supposing that the `skip` before it are rejected. NaN is a rejection."""
+    shrinks = jnp.minimum(state.shrinks + skip, MAX_SHRINKS)
+    is_unevaluated = (shrinks == 0) & (state.log_ratio == -jnp.inf)
+    angle = jnp.where(is_unevaluated, 0.0, ellipse.angles.at[shrinks].get(mode="promise_in_bounds"))
+    proposal = state.position * jnp.cos(angle) + ellipse.direction * jnp.sin(angle)
     value, draw = log_ratio(proposal)
-    accepted = value > old.threshold
-    capped = ~accepted & (old.shrinks >= MAX_SHRINKS)
-    position, value, draw = select(
-        accepted, (proposal, value, draw), (state.position, state.log_ratio, state.draw)
-    )
-
-    randoms = _randoms(key, proposal.size)
-    low = jnp.where(old.angle < 0, old.angle, old.low)
-    high = jnp.where(old.angle < 0, old.high, old.angle)
-    angle = low + (high - low) * randoms.for_next_angle
-    shrunk = old._replace(angle=angle, low=low, high=high, shrinks=old.shrinks + 1)
+    accepted = value > state.log_ratio + ellipse.log_uniform
+    capped = ~accepted & (shrinks == MAX_SHRINKS)
     done = accepted | capped
-    ellipse = select(done, _new_ellipse(value, randoms), shrunk)
-    info = StepInfo(done, capped, calls=jnp.ones((), jnp.int32))
-    return SliceState(position, value, draw, ellipse), info
+    after = select(accepted, SliceState(proposal, value, draw, shrinks), state)
+    info = StepInfo(done, capped, calls=shrinks + 1 - state.shrinks)
+    return after._replace(shrinks=jnp.where(done, 0, shrinks + 1)), info
 
 
 def until_done(
-    key: PRNGKeyArray, state: _State, advance: Callable[[Array, _State], tuple[_State, StepInfo]]
+    state: _State, advance: Callable[[_State], tuple[_State, StepInfo]]
 ) -> tuple[_State, StepInfo]:
-    """Take steps with `advance(key, state)` until one whole iteration has ended."""
+    """Take steps with `advance` until one whole iteration has ended."""
 
     def unfinished(carry: tuple[_State, StepInfo]) -> Array:
         _, info = carry
@@ -153,7 +137,7 @@ def until_done(
 
     def one_step(carry: tuple[_State, StepInfo]) -> tuple[_State, StepInfo]:
         state, before = carry
-        state, info = advance(jax.random.fold_in(key, before.calls), state)
+        state, info = advance(state)
         return state, info._replace(calls=before.calls + info.calls)
 
     start = StepInfo(done=jnp.array(False), capped=jnp.array(False), calls=jnp.zeros((), jnp.int32))

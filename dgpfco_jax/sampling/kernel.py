@@ -1,7 +1,8 @@
 """The elliptical slice samplers as a NumPyro kernel.
 
-`init` fits the transport (see `surrogate`), and each `sample` is one whole iteration of `guided`
-or of `paper`. Nothing adapts, so warm-up is plain burn-in, and each chain fits its own transport.
+`init` fits the transport (see `guided`), and each `sample` is one whole iteration of `guided`
+or of `paper`. Nothing adapts after that, so warm-up is plain burn-in. Each chain fits its own
+transport.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +19,7 @@ from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Tree
 from dgpfco_jax.model.models import Model
 from dgpfco_jax.sampling import SCHEMES, SchemeName, elliptical
+from dgpfco_jax.sampling.guided import normals_to_prepare
 from dgpfco_jax.sampling.target import Target
 
 _Args: TypeAlias = Sequence[Any]
@@ -104,10 +106,11 @@ class EllipticalSlice(MCMCKernel):
         scheme = SCHEMES[self._scheme]
 
         def one(key: PRNGKeyArray, start: _Start) -> KernelState:
-            prepare_key, init_key, step_key = jax.random.split(key, 3)
-            shared = scheme.prepare(prepare_key, target, target.start(start))
-            chain = scheme.init(init_key, target, shared)
-            return self._advance(target, shared, chain, step_key)
+            prepare_key, step_key = jax.random.split(key)
+            normals = jax.random.normal(prepare_key, normals_to_prepare(target.layout.size))
+            guide = scheme.prepare(target.probe(), target.layout.start(start), normals, 1)
+            chain = scheme.init(target, guide.starts[0])
+            return self._advance(target, guide.transport, chain, step_key)
 
         if _is_batch(rng_key):
             state = jax.lax.map(lambda pair: one(*pair), (rng_key, init_params))
@@ -131,9 +134,10 @@ class EllipticalSlice(MCMCKernel):
 
     def _advance(self, target: Target, shared: Tree, chain: Tree, key: PRNGKeyArray) -> KernelState:
         now, later = jax.random.split(key)
-        step = SCHEMES[self._scheme].step
+        scheme = SCHEMES[self._scheme]
+        randoms = scheme.randoms(jax.random.bits(now, dtype="uint64"), target.layout.size)
         chain, info = elliptical.until_done(
-            now, chain, lambda key, state: step(key, target, shared, state)
+            chain, lambda state: scheme.step(randoms, target, shared, state)
         )
         sites, loglik = chain.draw
         return KernelState(sites, loglik, info.calls, info.capped, shared, chain, later)

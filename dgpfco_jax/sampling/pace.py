@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 from dgpfco_jax._base.devices import devices, on_accelerator
 from dgpfco_jax._base.threads import cores
+from dgpfco_jax.gp import fused, lanes
 from dgpfco_jax.model.warp import KNOTS
 from dgpfco_jax.sampling.programs import Shape
+from dgpfco_jax.sampling.sampler import Sampler
 
-# The chains that a core runs at once. More would not fit in its cache. benchmarks/likelihood.py
-# times a likelihood in batches of 1, 32 and 112.
-_CPU_LANES = 32
-# With at most this many curves for each core, they go one at a time. With more, a core gets a power
-# of two of slots, and at least `_MIN_SLOTS` if the lanes allow, so that batches of similar size
-# share one compiled program. No benchmark varies these.
+# The likelihoods that a core evaluates side by side. XLA does not vectorise fewer, and more are
+# hardly cheaper. benchmarks/likelihood.py times batches of several sizes.
+_CPU_LANES = 16
+# The paper's scheme has no use for spare lanes. So with at most this many curves for each core,
+# they go one at a time.
 _FEW_CURVES = 2
-_MIN_SLOTS = 8
 # The likelihoods in one expansion of the surrogate: about one for each site.
 _SOLVES_TO_PREPARE = KNOTS.size + 2
 
@@ -26,32 +26,31 @@ class Pace(NamedTuple):
     Attributes:
         workers: threads, each of which drives a core or a device.
         slots: how many curves a worker samples at once.
+        tries: how many angles each chain of a slot tries in one step.
         prepared: curves that are prepared in one call.
         ahead: blocks that are launched before the last one has been looked at.
-        is_batched: the summaries too take many curves in one call.
+        is_batched: the guides and the summaries too are found on the device, many in one call.
     """
 
     workers: int
     slots: int
-    prepared: int
-    ahead: int
+    tries: int = 1
+    prepared: int = 1
+    ahead: int = 0
     is_batched: bool = False
 
     @classmethod
-    def of(cls, shape: Shape, curves: int, chains: int, slots: int | None) -> "Pace":
+    def of(cls, shape: Shape, curves: int, sampler: Sampler, slots: int | None) -> "Pace":
         """The sizes for the devices in use. `slots` is the user's choice, if there is one."""
+        chains, is_guided = sampler.budget.chains, sampler.scheme == "guided"
         workers = min(curves, max(len(devices()), 1 if on_accelerator() else cores()))
-        if not (shape.parallel or on_accelerator()):
-            return cls(workers, slots or _slots_of_core(curves, workers, chains), 1, ahead=0)
+        if shape.solver == "sequential" and not on_accelerator():
+            can_fill = is_guided or curves > _FEW_CURVES * workers
+            has_lanes = lanes.VECTORISED and shape.band is not None and can_fill
+            return cls(workers, slots or (math.ceil(_CPU_LANES / chains) if has_lanes else 1))
         share = math.ceil(curves / workers)
-        slots = slots or shape.curves_at_once(chains, share)
+        # The fused solver's threads come in blocks, which cost the same however many are used.
+        tries = max(1, fused.LANES // chains) if shape.is_fused and is_guided else 1
+        slots = slots or shape.curves_at_once(chains * tries, share)
         prepared = shape.curves_at_once(_SOLVES_TO_PREPARE, slots)
-        return cls(workers, slots, prepared, ahead=1, is_batched=True)
-
-
-def _slots_of_core(curves: int, workers: int, chains: int) -> int:
-    if curves <= _FEW_CURVES * workers:
-        return 1
-    widest = max(1, _CPU_LANES // chains)
-    power_of_two_above = 2 ** (curves // workers).bit_length()
-    return min(widest, max(_MIN_SLOTS, power_of_two_above))
+        return cls(workers, slots, tries, prepared, ahead=1, is_batched=True)

@@ -17,11 +17,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt64
 
+from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.sampling import elliptical
 from dgpfco_jax.sampling.elliptical import StepInfo
-from dgpfco_jax.sampling.target import Draw, Target
+from dgpfco_jax.sampling.guided import Guide
+from dgpfco_jax.sampling.target import Draw, Probe, Target
 
 # The paper's range of θ*/θ. Each is the other's inverse, so that every move can be reversed.
 _LOWEST_RATIO, _HIGHEST_RATIO = 0.5, 2.0
@@ -36,15 +38,20 @@ class PlainState(NamedTuple):
 
 
 def prepare(
-    key: PRNGKeyArray, target: Target, start: Float[Array, " size"]
-) -> Float[Array, " size"]:
-    """The chains of one curve share only their start."""
-    return start
+    probe: Probe, start: Float[Numeric, " size"], normals: Float[Numeric, "row _"], chains: int
+) -> Guide:
+    """No transport, and every chain at the unconstrained sites `start`."""
+    return Guide(None, probe.xp.tile(start, (chains, 1)), effective_draws=0.0)
 
 
-def init(key: PRNGKeyArray, target: Target, start: Float[Array, " size"]) -> PlainState:
-    """A chain at the start."""
-    return PlainState(start, *target.evaluate(start))
+def init(target: Target, position: Float[Array, " size"]) -> PlainState:
+    """A chain at its start."""
+    return PlainState(position, *target.evaluate(position))
+
+
+def randoms(seed: UInt64[Array, ""], size: int) -> PRNGKeyArray:
+    """An iteration draws its random numbers as it goes."""
+    return jax.random.key(seed)
 
 
 def _metropolis(
@@ -60,20 +67,21 @@ def _metropolis(
 
 
 def step(
-    key: PRNGKeyArray, target: Target, start: Float[Array, " size"], state: PlainState
+    key: PRNGKeyArray, target: Target, transport: None, state: PlainState, skip: ArrayLike = 0
 ) -> tuple[PlainState, StepInfo]:
-    """One whole iteration."""
-    latent = target.slices["latent"]
-    scalars = jnp.array([*range(latent.start), *range(latent.stop, target.size)])
-    keys = jax.random.split(key, scalars.size + 2)
-    ellipse_key, shrink_key, scalar_keys = keys[0], keys[1], keys[2:]
+    """One whole iteration, so that there is nothing to `skip`."""
+    layout = target.layout
+    latent = layout.slices["latent"]
+    scalars = jnp.array([*range(latent.start), *range(latent.stop, layout.size)])
+    keys = jax.random.split(key, scalars.size + 1)
+    ellipse_key, scalar_keys = keys[0], keys[1:]
 
     def update_scalar(state: PlainState, inputs: tuple[Array, Array]) -> tuple[PlainState, None]:
         key, index = inputs
         return _metropolis(key, target, state, index), None
 
     state, _ = jax.lax.scan(update_scalar, state, (scalar_keys, scalars))
-    if not target.knots:
+    if not layout.knots:
         calls = jnp.int32(scalars.size)
         return state, StepInfo(done=jnp.array(True), capped=jnp.array(False), calls=calls)
 
@@ -86,8 +94,7 @@ def step(
         return proposal.log_density + 0.5 * normal @ normal, proposal
 
     normal = solve_triangular(root, state.position[latent] - mean, lower=True)
-    first = elliptical.init(ellipse_key, normal, state.log_density + 0.5 * normal @ normal, state)
-    last, info = elliptical.until_done(
-        shrink_key, first, lambda key, current: elliptical.step(key, current, log_ratio)
-    )
+    first = elliptical.init(normal, state.log_density + 0.5 * normal @ normal, state)
+    ellipse = elliptical.random_ellipse(jax.random.bits(ellipse_key, dtype="uint64"), layout.knots)
+    last, info = elliptical.until_done(first, lambda now: elliptical.step(ellipse, now, log_ratio))
     return last.draw, info._replace(calls=info.calls + scalars.size)

@@ -6,22 +6,23 @@ padded to a common size with points of infinite noise variance, which leave the 
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt64
 
 from dgpfco_jax._base.compiling import program
 from dgpfco_jax._base.types import Numeric, Tree
-from dgpfco_jax.gp import MarkovNoise, Noise
+from dgpfco_jax.gp import LinearSolver, MarkovNoise, Noise, fused
 from dgpfco_jax.model.models import MODELS, ModelName, Priors
 from dgpfco_jax.sampling import SCHEMES, SchemeName
-from dgpfco_jax.sampling.elliptical import select
+from dgpfco_jax.sampling.elliptical import splitmix
+from dgpfco_jax.sampling.guided import Guide
 from dgpfco_jax.sampling.schedule import Block
-from dgpfco_jax.sampling.target import Target
+from dgpfco_jax.sampling.target import Quantity, Target
 
 # Steps in one call of `advance`. More would spend less time in Python, and overshoot a curve's
 # last iteration by more. benchmarks/speed.py times whole fits with this value.
@@ -32,13 +33,12 @@ BLOCK_STEPS = 100
 _MIN_SIZE_STEP = 32
 _SIZES_PER_DOUBLING = 4
 
-# An accelerator's call solves for at most this many points, which takes about 2 GB. That many
-# entries of a dense covariance take the memory of one point. benchmarks/accelerator.py reports it.
+# An accelerator's call solves for at most this many points, which takes about 2 GB. So many
+# entries of a dense covariance, or points of the fused solver, take the memory of one point.
+# benchmarks/accelerator.py reports it.
 _ACCELERATOR_POINTS = 500_000
 _ENTRIES_A_POINT = 100
-
-# A random key as plain words, which NumPy can make and stack.
-Stream: TypeAlias = UInt32[Numeric, "2"]
+_FUSED_POINTS_A_POINT = 20
 
 
 class Problem(NamedTuple):
@@ -66,27 +66,31 @@ class NoiseBand(NamedTuple):
 class Shape(NamedTuple):
     """The size and the noise band that problems are padded to, so that one program serves all.
 
-    Noise that is given as a matrix has no band. `parallel` selects the solver of logarithmic
-    depth, which suits an accelerator.
+    Noise that is given as a matrix has no band, and leaves the `solver` unused.
     """
 
     size: int
     band: NoiseBand | None
-    parallel: bool = False
+    solver: LinearSolver = "sequential"
 
     @classmethod
-    def holding(cls, noises: Sequence[Noise], parallel: bool = False) -> "Shape":
+    def holding(cls, noises: Sequence[Noise], solver: LinearSolver = "sequential") -> "Shape":
         """The smallest shape for these noises, which are all of one type."""
         size = max(noise.observed.size for noise in noises)
         if not isinstance(noises[0], MarkovNoise):
-            return cls(size, None, parallel)
+            return cls(size, None, solver)
         correlated = [noise for noise in noises if isinstance(noise, MarkovNoise) and noise.states]
         band = NoiseBand(
             start=min((noise.start for noise in correlated), default=0),
             stop=max((noise.stop for noise in correlated), default=0),
             states=max((noise.states for noise in correlated), default=0),
         )
-        return cls(size, band, parallel)
+        return cls(size, band, solver)
+
+    @property
+    def is_fused(self) -> bool:
+        """Whether the fused solver takes these problems."""
+        return self.solver == "fused" and self.band is not None
 
     def rounded(self) -> "Shape":
         """A slightly larger shape that many nearby ones share."""
@@ -106,15 +110,19 @@ class Shape(NamedTuple):
         )
         noise = problem.noise.placed(np.arange(n), self.size, self.band)
         if isinstance(noise, MarkovNoise):
-            noise = dataclasses.replace(noise, parallel=self.parallel)
+            noise = dataclasses.replace(noise, solver=self.solver)
         return Problem(x, noise, y, mean)
 
-    def curves_at_once(self, solves: int, curves: int) -> int:
+    def curves_at_once(self, solves: int, curves: int, noises: int = 1) -> int:
         """How many of `curves` an accelerator takes in one call, if each needs `solves` solves.
 
-        The calls are as few as memory allows, and equally full.
+        A curve's solves are shared among so many `noises`. The calls are as few as memory allows,
+        and equally full.
         """
         points = self.size if self.band else self.size**2 / _ENTRIES_A_POINT
+        if self.is_fused:
+            solves = noises * fused.LANES * math.ceil(solves / noises / fused.LANES)
+            points /= _FUSED_POINTS_A_POINT
         most = max(1, int(_ACCELERATOR_POINTS / (solves * points)))
         return math.ceil(curves / math.ceil(curves / most))
 
@@ -125,97 +133,171 @@ def stacked(trees: Sequence[Tree], width: int = 0) -> Tree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees, *padding)
 
 
-def _key(stream: Stream) -> PRNGKeyArray:
-    return jax.random.wrap_key_data(jnp.asarray(stream), impl="threefry2x32")
+class Chain(NamedTuple):
+    """A scheme's state; its run's iterations and likelihood calls; and whether one just ended.
+
+    A program holds it as one vector, since each array would need kernels of its own to be moved.
+    """
+
+    state: Tree
+    iterations: Numeric
+    calls: Numeric
+    done: Numeric
+
+    def packed(self) -> Float[Array, " entry"]:
+        """All its numbers, end to end."""
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(self)], dtype=float)
+
+    def unpack(self, packed: Float[Numeric, "*axes entry"]) -> "Chain":
+        """Chains in this one's shapes and types, from their packed numbers."""
+        leaves, structure = jax.tree.flatten(self)
+        ends = np.cumsum([leaf.size for leaf in leaves])
+        parts = [
+            packed[..., end - leaf.size : end]
+            .reshape(packed.shape[:-1] + leaf.shape)
+            .astype(leaf.dtype, copy=False)
+            for leaf, end in zip(leaves, ends, strict=True)
+        ]
+        return jax.tree.unflatten(structure, parts)
+
+    def as_block(self) -> Block:
+        """Chains on axes (chain, step), as the schedule reads them."""
+        sites, loglik = self.state.draw
+        others = {"loglik": loglik, "position": self.state.position, "calls": self.calls}
+        return Block(np.asarray(self.done), sites | others)
+
+
+class Slots(NamedTuple):
+    """What each slot of `advance` works on. Several slots may serve one curve.
+
+    Attributes:
+        streams: the seed of the curve's run.
+        problems, guides: the curve's own.
+        lead: the first slot that serves the curve.
+        rank: how many slots before this one serve it.
+    """
+
+    streams: UInt64[Numeric, " slot"]
+    problems: Problem
+    guides: Guide
+    lead: Int[Numeric, " slot"]
+    rank: Int[Numeric, " slot"]
 
 
 @program(static=2)
-def prepare(
+def at_rows(
     model: ModelName,
-    scheme: SchemeName,
+    quantity: Quantity,
     priors: Priors,
-    stream: Stream,
     problem: Problem,
-    first: Mapping[str, ArrayLike],
+    rows: Float[Numeric, "row size"],
 ) -> Tree:
-    """Prepare what one curve's chains share, starting from the unconstrained sites `first`."""
-    target = problem.target(model, priors)
-    return SCHEMES[scheme].prepare(_key(stream), target, target.start(first))
-
-
-@program(static=2)
-def prepare_many(
-    model: ModelName,
-    scheme: SchemeName,
-    priors: Priors,
-    streams: UInt32[Numeric, "curve 2"],
-    problems: Problem,
-    first: Mapping[str, ArrayLike],
-) -> Tree:
-    """`prepare` for problems with a leading curve axis, all from the same sites."""
-
-    def one(stream: Stream, problem: Problem) -> Tree:
-        return prepare.function(model, scheme, priors, stream, problem, first)
-
-    return jax.vmap(one)(streams, problems)
+    """`Target.at_rows`: all that is compiled to prepare a curve on a CPU."""
+    return problem.target(model, priors).at_rows(quantity, rows)
 
 
 @program(static=3)
-def start(
+def prepare_many(
     model: ModelName,
     scheme: SchemeName,
     chains: int,
     priors: Priors,
-    stream: Stream,
-    problem: Problem,
-    shared: Tree,
-) -> Tree:
-    """The first state of each chain of one curve."""
-    init = SCHEMES[scheme].init
-    target = problem.target(model, priors)
-    return jax.vmap(lambda key: init(key, target, shared))(jax.random.split(_key(stream), chains))
+    problems: Problem,
+    normals: Float[Numeric, "curve row _"],
+    start: Float[Numeric, " size"],
+) -> Guide:
+    """The guides of problems with a leading curve axis, all from one start, for an accelerator."""
+
+    def one(problem: Problem, normals: Numeric) -> Guide:
+        probe = problem.target(model, priors).probe()
+        return SCHEMES[scheme].prepare(probe, jnp.asarray(start), normals, chains)
+
+    return jax.vmap(one)(problems, normals)
+
+
+def _started(scheme: SchemeName, target: Target, position: Float[Numeric, " size"]) -> Chain:
+    zero = jnp.zeros((), jnp.int32)
+    return Chain(SCHEMES[scheme].init(target, position), zero, zero, jnp.array(False))
 
 
 @program(static=2)
+def blanks(
+    model: ModelName, scheme: SchemeName, priors: Priors, problem: Problem
+) -> tuple[dict[str, Array], Chain]:
+    """The unconstrained sites, and one chain. It is never run: only their shapes are used."""
+    target = problem.target(model, priors)
+    sites = {name: jnp.zeros(shape) for name, shape in target.layout.shapes.items()}
+    return sites, _started(scheme, target, jnp.zeros(target.layout.size))
+
+
+def _furthest(
+    tried: Float[Array, "slot chain try entry"], done: Bool[Array, "slot chain try"], slots: Slots
+) -> Float[Array, "slot chain entry"]:
+    """What each chain becomes: its curve's first try that ended the iteration, or else its last."""
+    count, _, tries = done.shape
+    order = slots.rank[:, None, None] * tries + np.arange(tries)
+    merit = jnp.where(done, 2 * count * tries - order, order)
+    # The try's place among all goes into the last digits, so that a maximum finds it.
+    merit = merit * done.size + np.arange(done.size).reshape(done.shape)
+    is_same_curve = (slots.lead[:, None] == slots.lead)[..., None, None]
+    best = jax.lax.rem(jnp.where(is_same_curve, merit, 0).max(axis=(1, 3)), np.int64(done.size))
+    return _rows(tried.reshape(done.size, -1), best)
+
+
+@program(static=3)
 def advance(
     model: ModelName,
     scheme: SchemeName,
+    tries: int,
     priors: Priors,
-    streams: UInt32[Numeric, "curve 2"],
-    problems: Problem,
-    shared: Tree,
-    restart: Bool[Numeric, " curve"],
-    states: Tree,
-) -> tuple[Tree, Block]:
-    """Advance states on axes (curve, chain), and return a block on axes (step, curve, chain).
+    slots: Slots,
+    sources: Int[Numeric, " slot"],
+    packed: Float[Numeric, "slot chain entry"],
+) -> tuple[Float[Array, "slot chain entry"], Float[Array, "step slot chain entry"]]:
+    """Advance packed chains by a block. Returns them at its end, and after each step.
 
-    `problems` and `shared` have a leading curve axis. The chains of the curves marked in `restart`
-    first start afresh.
+    Each slot goes on from the chains of its source, or starts afresh if that is −1. In a step, each
+    of a curve's slots tries the next `tries` angles after those of the slots before it.
     """
-    chains = states.position.shape[1]
+    chains, size = slots.guides.starts.shape[1:]
+    functions = SCHEMES[scheme]
+    example = jax.tree.map(lambda leaf: leaf[0], slots.problems).target(model, priors)
+    blank = jax.eval_shape(lambda: _started(scheme, example, jnp.zeros(size)))
 
-    def each_chain(function: Callable[..., Tree], keys: Array, states: Tree) -> Tree:
-        """Map `function(key, target, shared, state)` over curves and chains."""
+    def target_of(problem: Problem) -> Target:
+        return example.given((problem.x, problem.noise, problem.y), mean=problem.prior_mean)
 
-        def curve(problem: Problem, shared: Tree, keys: Array, states: Tree) -> Tree:
-            target = problem.target(model, priors)
-            return jax.vmap(lambda key, state: function(key, target, shared, state))(keys, states)
+    def afresh(problem: Problem, starts: Numeric) -> Array:
+        return jax.vmap(lambda start: _started(scheme, target_of(problem), start).packed())(starts)
 
-        return jax.vmap(curve)(problems, shared, keys, states)
+    fresh = jax.vmap(afresh)(slots.problems, slots.guides.starts)
+    first = jnp.where(sources[:, None, None] < 0, fresh, _rows(packed, jnp.maximum(sources, 0)))
+    # Each iteration of each chain has a seed of its own. No step ends more than one.
+    earlier = blank.unpack(first).iterations
+    numbers = (earlier[..., None] + np.arange(BLOCK_STEPS)) * chains + np.arange(chains)[:, None]
+    seeds = jax.vmap(splitmix)(slots.streams, numbers).ravel()
+    randoms = jax.vmap(lambda seed: functions.randoms(seed, size))(seeds)
+    offsets = BLOCK_STEPS * np.arange(earlier.size).reshape(earlier.shape) - earlier
 
-    def init(key: PRNGKeyArray, target: Target, shared: Tree, _state: Tree) -> Tree:
-        return SCHEMES[scheme].init(key, target, shared)
+    def try_angles(slot: Slots, offsets: Array, packed: Array) -> tuple[Array, Array]:
+        target, transport = target_of(slot.problems), slot.guides.transport
 
-    def step(states: Tree, keys: Array) -> tuple[Tree, Block]:
-        states, info = each_chain(SCHEMES[scheme].step, keys, states)
-        values = {**states.draw.sites, "loglik": states.draw.loglik, "position": states.position}
-        return states, Block(info.done, info.calls, values)
+        def one(offset: Array, packed: Array, skip: Array) -> tuple[Array, Array]:
+            state, iterations, calls, _ = blank.unpack(packed)
+            own = jax.tree.map(lambda table: _rows(table, offset + iterations), randoms)
+            state, info = functions.step(own, target, transport, state, skip)
+            after = Chain(state, iterations + info.done, calls + info.calls, info.done)
+            return after.packed(), info.done
 
-    def keys_of_curve(stream: Stream) -> Array:
-        return jax.random.split(_key(stream), (1 + BLOCK_STEPS, chains))
+        skips = slot.rank * tries + np.arange(tries, dtype=np.int32)
+        return jax.vmap(jax.vmap(one, (None, None, 0)), (0, 0, None))(offsets, packed, skips)
 
-    keys = jax.vmap(keys_of_curve, out_axes=1)(streams)
-    init_keys, step_keys = keys[0], keys[1:]
-    fresh = each_chain(init, init_keys, states)
-    states = jax.vmap(select)(jnp.asarray(restart), fresh, states)
-    return jax.lax.scan(step, states, step_keys)
+    def step(packed: Array, _: None) -> tuple[Array, Array]:
+        after = _furthest(*jax.vmap(try_angles)(slots, offsets, packed), slots)
+        return after, after
+
+    return jax.lax.scan(step, first, length=BLOCK_STEPS)
+
+
+def _rows(table: Numeric, index: Array) -> Array:
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

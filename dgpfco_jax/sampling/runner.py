@@ -18,59 +18,67 @@ import functools
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
+from dgpfco_jax._base.compiling import in_parts
 from dgpfco_jax._base.devices import devices
 from dgpfco_jax._base.threads import for_thread, in_threads
-from dgpfco_jax._base.types import Arrays, Tree
-from dgpfco_jax.model.warp import KNOTS
-from dgpfco_jax.sampling import programs
+from dgpfco_jax._base.types import Arrays, Numeric, Tree
+from dgpfco_jax.sampling import SCHEMES, programs
+from dgpfco_jax.sampling.guided import Guide, normals_to_prepare
 from dgpfco_jax.sampling.pace import Pace
-from dgpfco_jax.sampling.programs import Problem, stacked
+from dgpfco_jax.sampling.programs import Problem, Slots, stacked
 from dgpfco_jax.sampling.sampler import Sampler
-from dgpfco_jax.sampling.schedule import Block, KeptDraws, Request, Schedule, schedule
-from dgpfco_jax.sampling.target import paper_start
+from dgpfco_jax.sampling.schedule import Block, KeptDraws, Run, Schedule, schedule
+from dgpfco_jax.sampling.target import Layout, Probe, Quantity
+from dgpfco_jax.sampling.transport import Transport
 
 # By name, the draws of some curves that have ended, or why they failed.
 Outcomes: TypeAlias = dict[str, KeptDraws | str]
 
-# The block number whose key fits the surrogate. Blocks of steps count from 0.
-_PREPARING_BLOCK = -1
-_START = paper_start(KNOTS.size)
+# The run number whose key serves NumPy's random numbers. Runs of the chains count from 0.
+_PREPARING = -1
+# The rows in one call of `at_rows`, with a latent layer and without. They hold one expansion of the
+# surrogate. A row of the latent layer's prior is a matrix, and the search takes three at a time.
+_ROWS, _ROWS_WITHOUT_LATENT, _PRIOR_ROWS = 56, 8, 3
 
 
-@dataclasses.dataclass
-class _Slot:
+@dataclasses.dataclass(eq=False)
+class _Curve:
     """A curve that is being sampled.
 
     Attributes:
-        blocks: how many its schedule has been sent.
-        awaited: the numbers of the launches that hold its next blocks.
+        slot: where the last launch holds its chains, or −1 if they are to start afresh.
     """
 
     name: str
     problem: Problem
     plan: Schedule
-    request: Request
-    blocks: int = 0
-    awaited: list[int] = dataclasses.field(default_factory=list)
+    run: Run
+    slot: int = -1
 
     def receive(self, block: Block) -> KeptDraws | str | None:
         """Give the schedule its next block. Returns the outcome, if that ended it."""
-        self.blocks += 1
-        del self.awaited[0]
         try:
-            self.request = self.plan.send(block)
+            run = self.plan.send(block)
         except StopIteration as end:
             return end.value
         except FloatingPointError as error:
             return str(error)
-        if self.request.restart:
-            self.awaited.clear()
+        if run is not self.run:
+            self.run, self.slot = run, -1
         return None
+
+
+class _Launch(NamedTuple):
+    """A block that may still be on its way, and the curve and run in each of its first slots."""
+
+    steps: Float[Array, "step slot chain entry"]
+    served: list[tuple[_Curve, Run]]
 
 
 class Job:
@@ -80,56 +88,90 @@ class Job:
         self, sampler: Sampler, pace: Pace, names: Sequence[str], problem: Callable[[str], Problem]
     ) -> None:
         self.sampler, self.pace, self.problem = sampler, pace, problem
-        self.settings = sampler.model, sampler.scheme, sampler.priors
+        self.settings = sampler.model, sampler.scheme, pace.tries, sampler.priors
         self.example = problem(names[0])
+        sites, self.chain = programs.blanks.shapes(
+            sampler.model, sampler.scheme, sampler.priors, self.example
+        )
+        self._layout = Layout({name: site.shape for name, site in sites.items()})
         self.stop = threading.Event()
         self._waiting = collections.deque(names)
         self._taking = threading.Lock()
 
-    def blank(self) -> tuple[Tree, Tree]:
-        """Zeros in the shapes of a worker's shared tables and states."""
-        model, scheme, priors = self.settings
-        arguments = priors, self.sampler.stream("", 0), self.example
-        shared = programs.prepare.shapes(model, scheme, *arguments, _START)
-        chains = self.sampler.budget.chains
-        states = programs.start.shapes(model, scheme, chains, *arguments, shared)
-        slots = self.pace.slots
-        return jax.tree.map(lambda a: np.zeros((slots, *a.shape), a.dtype), (shared, states))
+    def blank_chains(self) -> np.ndarray:
+        """Zeros in the shape of a worker's packed chains."""
+        entries = sum(leaf.size for leaf in jax.tree.leaves(self.chain))
+        return np.zeros((self.pace.slots, self.sampler.budget.chains, entries))
+
+    def slots(self, curves: Sequence[tuple[str, Problem, Run]]) -> Slots:
+        """Deal the slots out to these curves in turn, so that none is idle."""
+        stream, numbers = self.sampler.stream, np.arange(self.pace.slots, dtype=np.int32)
+        rank, lead = np.divmod(numbers, len(curves))
+        each = [(stream(name, run.number), problem, run.guide) for name, problem, run in curves]
+        streams, problems, guides = stacked([each[i] for i in lead])
+        return Slots(streams, problems, guides, lead, rank)
 
     def compile_advance(self) -> None:
         """Compile the program that advances a worker's curves, without running it."""
-        shared, states = self.blank()
-        streams, problems = stacked([(self.sampler.stream("", 0), self.example)], self.pace.slots)
-        restart = np.ones(self.pace.slots, bool)
-        programs.advance.compile(*self.settings, streams, problems, shared, restart, states)
+        size = self._layout.size
+        transport = Transport.blank(size) if self.sampler.scheme == "guided" else None
+        guide = Guide(transport, np.zeros((self.sampler.budget.chains, size)), 0.0)
+        slots = self.slots([("", self.example, Run(0, guide))])
+        programs.advance.compile(*self.settings, slots, slots.lead, self.blank_chains())
 
-    def _prepare(self, problems: dict[str, Problem], sites: Arrays) -> list[Tree]:
-        """Prepare what each curve's chains share, for several curves in one call."""
-        first = _START | {key: v if key == "latent" else np.log(v) for key, v in sites.items()}
-        curves = [(self.sampler.stream(name, _PREPARING_BLOCK), p) for name, p in problems.items()]
-        if self.pace.prepared == 1:
-            return [jax.device_get(programs.prepare(*self.settings, *curves[0], first))]
-        batch = stacked(curves, self.pace.prepared)
-        shared = jax.device_get(programs.prepare_many(*self.settings, *batch, first))
-        return [jax.tree.map(lambda leaf, i=i: leaf[i], shared) for i in range(len(curves))]
+    def _probe(self, problem: Problem) -> Probe:
+        """A curve's posterior for a search in NumPy, which takes rows in calls of a fixed size."""
+        model, priors, on_device = self.sampler.model, self.sampler.priors, jax.device_put(problem)
+        usual = _ROWS if self._layout.knots else _ROWS_WITHOUT_LATENT
 
-    def _prepare_again(self, name: str, problem: Problem, sites: Arrays) -> Tree:
-        return self._prepare({name: problem}, sites)[0]
+        @functools.cache
+        def compiled(quantity: Quantity, width: int) -> Callable[[np.ndarray], Tree]:
+            rows = np.zeros((width, self._layout.size))
+            function = programs.at_rows.compile(model, quantity, priors, on_device, rows)
+            return functools.partial(function, priors, on_device)
 
-    def take(self) -> list[_Slot]:
+        def at_rows(quantity: Quantity, rows: Numeric) -> Tree:
+            width = _PRIOR_ROWS if quantity == "latent_prior" else usual
+            return in_parts(compiled(quantity, width), width, rows)
+
+        return Probe(self._layout, at_rows, parallel=False, xp=np)
+
+    def _prepare(
+        self, curves: list[tuple[Problem, np.random.Generator]], sites: Arrays
+    ) -> list[Guide]:
+        """Each curve's guide, from a search that starts at these sites."""
+        model, scheme, priors, (chains, _, _), _ = self.sampler
+        logs = {name: value if name == "latent" else np.log(value) for name, value in sites.items()}
+        start, shape = self._layout.start(logs, np), normals_to_prepare(self._layout.size)
+        each = [(problem, random.standard_normal(shape)) for problem, random in curves]
+        if not self.pace.is_batched:
+            prepare = SCHEMES[scheme].prepare
+            with np.errstate(all="ignore"):  # The search deals with NaN itself.
+                return [prepare(self._probe(one), start, normals, chains) for one, normals in each]
+        batch = stacked(each, self.pace.prepared)
+        guides = jax.device_get(programs.prepare_many(model, scheme, chains, priors, *batch, start))
+        return [jax.tree.map(lambda leaf, i=i: leaf[i], guides) for i in range(len(curves))]
+
+    def take(self) -> list[_Curve]:
         """Prepare as many waiting curves as one call takes. None may be left."""
         with self._taking:
             count = min(self.pace.prepared, len(self._waiting))
             names = [self._waiting.popleft() for _ in range(count)]
         if not names:
             return []
-        problems = {name: self.problem(name) for name in names}
-        slots = []
-        for name, shared in zip(names, self._prepare(problems, {}), strict=True):
-            again = functools.partial(self._prepare_again, name, problems[name])
-            plan = schedule(shared, again, self.sampler.budget)
-            slots.append(_Slot(name, problems[name], plan, next(plan)))
-        return slots
+        streams = [self.sampler.stream(name, _PREPARING) for name in names]
+        each = list(zip(map(self.problem, names), map(np.random.default_rng, streams), strict=True))
+        curves = []
+        for name, (problem, random), guide in zip(
+            names, each, self._prepare(each, {}), strict=True
+        ):
+            again = functools.partial(self._prepare_again, problem, random)
+            plan = schedule(guide, again, self.sampler.budget, random)
+            curves.append(_Curve(name, problem, plan, next(plan)))
+        return curves
+
+    def _prepare_again(self, problem: Problem, random: np.random.Generator, sites: Arrays) -> Guide:
+        return self._prepare([(problem, random)], sites)[0]
 
 
 class _Worker:
@@ -137,64 +179,50 @@ class _Worker:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._slots: list[_Slot | None] = [None] * job.pace.slots
-        self._ready: list[_Slot] = []
-        self._states = jax.device_put(job.blank()[1])
-        # The slots' shared tables as the host has them, and the device's problems and tables.
-        self._uploaded: list[Tree] = [None] * job.pace.slots
-        self._on_device: Tree = None
+        self._live: list[_Curve] = []
+        self._ready: list[_Curve] = []
+        self._chains = jax.device_put(job.blank_chains())
+        self._slots: Slots | None = None  # The device's copy, until a curve or a run changes.
 
-    def _fill(self) -> list[_Slot]:
-        """Give each empty slot a waiting curve, and return the slots that are in use."""
-        for i, slot in enumerate(self._slots):
-            if slot is None:
-                self._ready = self._ready or self._job.take()
-                self._slots[i] = self._ready.pop(0) if self._ready else None
-        return [slot for slot in self._slots if slot]
+    def _fill(self) -> bool:
+        """Take on waiting curves while there are slots to spare. Returns whether any is live."""
+        while len(self._live) < self._job.pace.slots:
+            self._ready = self._ready or self._job.take()
+            if not self._ready:
+                break
+            self._live.append(self._ready.pop(0))
+        return bool(self._live)
 
-    def _launch(self, number: int, live: list[_Slot]) -> Block:
+    def _launch(self) -> _Launch:
         """Start a block on the device, without waiting for it."""
-        # An empty slot repeats the work of a busy one, so that the shapes never change.
-        filled = [slot or live[0] for slot in self._slots]
-        restart = np.array([not s or (s.request.restart and not s.awaited) for s in self._slots])
-        # The device's copy stays good until a slot gets a new curve or a new transport.
-        wanted = [slot.request.shared for slot in filled]
-        if any(new is not old for new, old in zip(wanted, self._uploaded, strict=True)):
-            problems = stacked([slot.problem for slot in filled])
-            self._on_device, self._uploaded = jax.device_put((problems, stacked(wanted))), wanted
-        stream = self._job.sampler.stream
-        streams = np.stack([stream(slot.name, slot.blocks + len(slot.awaited)) for slot in filled])
-        self._states, block = programs.advance(
-            *self._job.settings, streams, *self._on_device, restart, self._states
-        )
-        for slot in live:
-            slot.awaited.append(number)
-        return block
+        job, live = self._job, self._live
+        if self._slots is None or any(curve.slot < 0 for curve in live):
+            self._slots = jax.device_put(job.slots([(c.name, c.problem, c.run) for c in live]))
+        sources = np.resize(np.array([curve.slot for curve in live], np.int32), job.pace.slots)
+        self._chains, steps = programs.advance(*job.settings, self._slots, sources, self._chains)
+        for slot, curve in enumerate(live):
+            curve.slot = slot
+        return _Launch(steps, [(curve, curve.run) for curve in live])
 
-    def _hand_over(self, number: int, block: Block) -> Outcomes:
-        """Give a block to the curves that await it, and empty the slots of those that end."""
-        block, outcomes = jax.device_get(block), {}
-        for i, slot in enumerate(self._slots):
-            if slot is None or number not in slot.awaited:
+    def _hand_over(self, launch: _Launch) -> Outcomes:
+        """Give a block to the curves that still want it, and drop those that end."""
+        steps, outcomes = np.asarray(launch.steps), {}
+        for slot, (curve, run) in enumerate(launch.served):
+            if curve not in self._live or curve.run is not run:
                 continue
-            if (outcome := slot.receive(_one_curve(block, i))) is not None:
-                outcomes[slot.name], self._slots[i] = outcome, None
+            block = self._job.chain.unpack(steps[:, slot].swapaxes(0, 1)).as_block()
+            if (outcome := curve.receive(block)) is not None:
+                outcomes[curve.name], self._slots = outcome, None
+                self._live.remove(curve)
         return outcomes
 
     def work(self, finish: Callable[[Outcomes], None]) -> None:
         """Keep the slots busy until no curve is left."""
-        launched: collections.deque[tuple[int, Block]] = collections.deque()
-        number = 0
-        while not self._job.stop.is_set() and (live := self._fill()):
-            launched.append((number, self._launch(number, live)))
-            number += 1
+        launched: collections.deque[_Launch] = collections.deque()
+        while not self._job.stop.is_set() and self._fill():
+            launched.append(self._launch())
             if len(launched) > self._job.pace.ahead:
-                finish(self._hand_over(*launched.popleft()))
-
-
-def _one_curve(block: Block, index: int) -> Block:
-    """One curve's part of a block, from axes (step, curve, chain) to (chain, step)."""
-    return jax.tree.map(lambda array: array[:, index].swapaxes(0, 1), block)
+                finish(self._hand_over(launched.popleft()))
 
 
 def _work_and_finish_aside(worker: _Worker, finish: Callable[[Outcomes], None]) -> None:
@@ -221,18 +249,16 @@ def run(job: Job, finish: Callable[[Outcomes], None], warm: Callable[[], object]
         warm: compiles what `finish` needs, while the sampler's own programs compile.
     """
     used = devices()
-    job.blank()  # Traces once what every thread would otherwise trace for itself.
 
     def task(index: int) -> None:
-        """Task −1 only compiles, while the workers prepare their first curves."""
+        """Tasks −2 and −1 only compile, while the workers prepare their first curves."""
         device = jax.config.jax_default_device
         if len(used) > 1:
             device = used[max(index, 0) % len(used)]
         with jax.default_device(device):
             try:
                 if index < 0:
-                    job.compile_advance()
-                    warm()
+                    (warm, job.compile_advance)[index]()
                 elif job.pace.ahead:
                     _work_and_finish_aside(_Worker(job), finish)
                 else:
@@ -242,6 +268,6 @@ def run(job: Job, finish: Callable[[Outcomes], None], warm: Callable[[], object]
                 raise
 
     try:
-        in_threads(task, range(-1, job.pace.workers), job.pace.workers + 1)
+        in_threads(task, range(-2, job.pace.workers), job.pace.workers + 2)
     finally:
         job.stop.set()

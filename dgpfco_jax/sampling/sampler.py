@@ -1,6 +1,6 @@
 """The settings that decide a curve's draws.
 
-The random key of a block of steps is SHA-256(seed, block number, curve's name), so a curve's random
+The seed of a run of chains is SHA-256(seed, run's number, curve's name), so a curve's random
 numbers depend neither on where it runs nor on the other curves.
 """
 
@@ -11,7 +11,6 @@ import numpy as np
 
 from dgpfco_jax.model.models import ModelName, Priors
 from dgpfco_jax.sampling import SchemeName
-from dgpfco_jax.sampling.programs import Stream
 from dgpfco_jax.sampling.schedule import Budget
 
 
@@ -24,7 +23,7 @@ class Sampler(NamedTuple):
     budget: Budget
     seed: int
 
-    def stream(self, name: str, block: int) -> Stream:
-        """A random key that depends on the seed, the curve's name and the block alone."""
-        digest = hashlib.sha256(f"{self.seed}/{block}/{name}".encode(errors="replace")).digest()
-        return np.frombuffer(digest[:8], "<u4")
+    def stream(self, name: str, run: int) -> np.uint64:
+        """A seed that depends on the fit's, on the curve's name and on the run alone."""
+        digest = hashlib.sha256(f"{self.seed}/{run}/{name}".encode(errors="replace")).digest()
+        return np.frombuffer(digest[:8], "<u8")[0]

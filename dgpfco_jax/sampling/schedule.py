@@ -22,16 +22,20 @@ from collections.abc import Callable, Collection, Generator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 
-from dgpfco_jax._base.types import Arrays, Tree
+from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.sampling.diagnostics import MIN_ESS, Diagnostics, diagnose
-from dgpfco_jax.sampling.transport import Transport
+from dgpfco_jax.sampling.guided import WEIGHTED_DRAWS, Guide
 
 # The quantities whose convergence is tested, where the model has them.
 WATCHED = ("theta_s", "theta_w", "loglik")
 
+# Starts that come from at least this many effective draws need neither a pilot nor a burn-in.
+_TRUSTED_DRAWS = 30.0
 _PILOT_ITERATIONS = 130
+# After a pilot, chains start at u ~ N(0, _START_SD²·I): apart, but short of the stretched tails.
+_START_SD = 0.8
 # The burn-in is one part in `_BURN_PARTS` of a run, and at least `_MIN_BURN` iterations.
 _MIN_BURN = 30
 _BURN_PARTS = 10
@@ -69,21 +73,21 @@ class Budget(NamedTuple):
         )
 
 
-class Request(NamedTuple):
-    """How to take the next steps: with what the chains share, and whether to start them afresh."""
+class Run(NamedTuple):
+    """Chains that start afresh from a guide. A curve's runs are numbered from 0."""
 
-    shared: Tree
-    restart: bool
+    number: int
+    guide: Guide
 
 
 class Block(NamedTuple):
     """Some steps of one curve. Only steps that are `done` hold a draw.
 
-    `values` has the sites, `loglik` and `position`, each on leading axes (chain, step).
+    `values` has the sites, `loglik`, `position`, and the run's likelihood `calls` so far, each on
+    leading axes (chain, step).
     """
 
     done: Bool[np.ndarray, "chain step"]
-    calls: Int[np.ndarray, "chain step"]
     values: Arrays
 
 
@@ -94,7 +98,7 @@ class KeptDraws(NamedTuple):
     diagnostics: Diagnostics
 
 
-Schedule: TypeAlias = Generator[Request, Block, KeptDraws]
+Schedule: TypeAlias = Generator[Run, Block, KeptDraws]
 
 
 def _burn_in(iterations: int) -> int:
@@ -102,46 +106,59 @@ def _burn_in(iterations: int) -> int:
 
 
 class _Record:
-    """The draws of one run, which ends at `cap` iterations even within a block.
+    """The draws of one run. Every second draw is dropped whenever they would outgrow `room`.
 
-    Every second draw is dropped whenever they outgrow `room`.
+    Only the `iterations` that were asked for count, however many more the last block held. So the
+    result does not depend on how the steps fell into blocks.
     """
 
-    def __init__(self, chains: int, room: int, cap: int) -> None:
-        self._cap = cap
-        self._parts: list[list[Arrays]] = [[] for _ in range(chains)]
-        self._counts = np.zeros(chains, int)
+    def __init__(self, run: Run, room: int, is_trusted: bool) -> None:
+        self.iterations = 0
+        self._run, self._room, self._is_trusted = run, room, is_trusted
+        self._parts: list[list[Arrays]] = [[] for _ in run.guide.starts]
+        self._counts = np.zeros(len(self._parts), int)
         self._stride = 1
-        self._room = room
 
-    @property
-    def iterations(self) -> int:
-        """The number of iterations that the slowest chain has finished."""
-        return int(self._counts.min())
-
-    def add(self, block: Block) -> None:
-        """Store each iteration whose number is a multiple of the stride."""
-        for chain, done in enumerate(block.done):
-            steps = np.flatnonzero(done)[: self._cap - self._counts[chain]]
-            to_next_multiple = -self._counts[chain] % self._stride
-            kept = steps[to_next_multiple :: self._stride]
-            self._parts[chain].append({name: v[chain, kept] for name, v in block.values.items()})
-            self._counts[chain] += steps.size
-        if self.iterations > self._room * self._stride:
+    def extend(self, iterations: int) -> Generator[Run, Block, None]:
+        """Ask for blocks until every chain has so many iterations."""
+        self.iterations = iterations
+        while iterations > self._room * self._stride:
             self._stride *= 2
             self._parts = [
                 [{name: _joined(parts, name)[::2] for name in parts[0]}] for parts in self._parts
             ]
+        while self._counts.min() < iterations:
+            block = yield self._run
+            if not np.isfinite(block.values["loglik"][:, -1]).all():
+                raise FloatingPointError("its likelihood is not finite")
+            self._add(block)
+
+    def _add(self, block: Block) -> None:
+        """Store each iteration whose number is a multiple of the stride."""
+        for chain, done in enumerate(block.done):
+            steps = np.flatnonzero(done)
+            to_next_multiple = -self._counts[chain] % self._stride
+            kept = steps[to_next_multiple :: self._stride]
+            self._parts[chain].append({name: v[chain, kept] for name, v in block.values.items()})
+            self._counts[chain] += steps.size
+
+    @property
+    def calls(self) -> int:
+        """The likelihood calls of all chains, up to their last stored iteration."""
+        last = (self.iterations - 1) // self._stride
+        return sum(int(_joined(parts, "calls")[last]) for parts in self._parts)
 
     def thinned(self, count: int, names: Collection[str] | None = None) -> Arrays:
         """Up to `count` evenly spaced draws of each chain, after the burn-in."""
-        first = _burn_in(self.iterations) // self._stride
-        last = (self.iterations - 1) // self._stride
+        # A chain's first iteration is its start, which is no draw of the slice sampler.
+        burn_in = min(1, self.iterations - 1) if self._is_trusted else _burn_in(self.iterations)
+        first, last = -(-burn_in // self._stride), (self.iterations - 1) // self._stride
         index = np.linspace(first, last, min(count, last - first + 1)).round().astype(int)
-        present = [name for name in self._parts[0][0] if names is None or name in names]
+        wanted = self._parts[0][0].keys() - {"calls"} if names is None else names
         return {
             name: np.stack([_joined(parts, name)[index] for parts in self._parts])
-            for name in present
+            for name in self._parts[0][0]
+            if name in wanted
         }
 
 
@@ -154,18 +171,6 @@ def shortest_run(draws: int) -> int:
     return draws + max(_MIN_BURN, draws // (_BURN_PARTS - 1) + 1)
 
 
-def _extend(record: _Record, goal: int, shared: Tree) -> Generator[Request, Block, int]:
-    """Ask for blocks until the run has `goal` iterations, and return their likelihood calls."""
-    calls = 0
-    while record.iterations < goal:
-        block = yield Request(shared, restart=record.iterations == 0)
-        if not np.isfinite(block.values["loglik"][:, -1]).all():
-            raise FloatingPointError("its likelihood is not finite")
-        record.add(block)
-        calls += int(block.calls.sum())
-    return calls
-
-
 def _worst_rhat_and_ess(record: _Record, draws: int) -> tuple[float, float]:
     if draws < _MIN_DIAGNOSED:
         return np.inf, 0.0
@@ -174,50 +179,56 @@ def _worst_rhat_and_ess(record: _Record, draws: int) -> tuple[float, float]:
     return rhats.max(), sizes.min()
 
 
-def schedule(shared: Tree, prepare: Callable[[Arrays], Tree], budget: Budget) -> Schedule:
-    """Yield a `Request`, and be sent the `Block` that answers it, until the curve is done.
+def schedule(
+    guide: Guide, prepare: Callable[[Arrays], Guide], budget: Budget, random: np.random.Generator
+) -> Schedule:
+    """Yield a `Run`, and be sent its next `Block`, until the curve is done.
 
-    `shared` is what the chains share at first, and `prepare` makes it anew from some sites to start
-    at. Adaptation happens only between runs, and the kept draws all come from the last run.
+    `prepare` makes a new guide, from some sites to search from. Adaptation happens only between
+    runs, and the kept draws all come from the last run.
 
     Raises:
         FloatingPointError: if a chain finds no point of finite density.
     """
-    adapts = isinstance(shared, Transport)
+    adapts = is_new_guide = guide.transport is not None
     searches_left = _MAX_NEW_SEARCHES
     shortest = min(shortest_run(budget.draws), budget.max_iterations)
-    is_pilot = adapts
     patience = _PATIENCE * shortest
-    earlier_iterations = calls = 0
+    number = earlier_iterations = calls = 0
     # However long the run, so few draws cannot hold enough effective ones.
     hopeless = budget.chains * budget.draws < MIN_ESS
     while True:
         left = budget.max_iterations - earlier_iterations
-        is_pilot = is_pilot and left >= _PILOT_ITERATIONS + shortest
-        cap = left - shortest if is_pilot else left
-        record = _Record(budget.chains, _STORED_RUNS * shortest, cap)
-        calls += yield from _extend(record, _PILOT_ITERATIONS if is_pilot else shortest, shared)
+        is_trusted = bool(guide.effective_draws >= _TRUSTED_DRAWS)
+        is_pilot = is_new_guide and not is_trusted and left >= _PILOT_ITERATIONS + shortest
+        calls += WEIGHTED_DRAWS * is_new_guide
+        record = _Record(Run(number, guide), _STORED_RUNS * shortest, is_trusted)
+        goal = min(budget.draws + 1, shortest) if is_trusted else shortest
+        yield from record.extend(_PILOT_ITERATIONS if is_pilot else goal)
         while not is_pilot:
             rhat, ess = _worst_rhat_and_ess(record, budget.draws)
-            diagnostics = Diagnostics(rhat, ess, earlier_iterations + record.iterations, calls)
-            left = budget.max_iterations - diagnostics.iterations
+            iterations = earlier_iterations + record.iterations
+            diagnostics = Diagnostics(rhat, ess, iterations, calls + record.calls)
+            left = budget.max_iterations - iterations
             if diagnostics.converged or left <= 0 or hopeless:
                 return KeptDraws(record.thinned(budget.draws), diagnostics)
             if adapts and record.iterations >= patience and left >= _MIN_RUNS_LEFT * patience:
                 patience *= _PATIENCE_GROWTH
                 break
-            goal = record.iterations + min(left, record.iterations // _GROWTH_PARTS)
-            calls += yield from _extend(record, goal, shared)
+            growth = max(1, record.iterations // _GROWTH_PARTS)
+            yield from record.extend(record.iterations + min(left, growth))
 
         sites = record.thinned(_ADAPTING_DRAWS)
         positions, logliks = sites.pop("position"), sites.pop("loglik")
         best = logliks.mean(axis=1).argmax()
         found_another_mode = np.sum(positions[best].mean(axis=0) ** 2) > _FAR_SQUARED
-        if found_another_mode and searches_left > 0:
-            shared = prepare({name: np.median(v[best], axis=0) for name, v in sites.items()})
+        is_new_guide = bool(found_another_mode and searches_left > 0)
+        if is_new_guide:
+            guide = prepare({name: np.median(v[best], axis=0) for name, v in sites.items()})
             searches_left -= 1
-            is_pilot = True
-        else:
-            shared = shared.refitted(positions.reshape(-1, positions.shape[-1]))
-            is_pilot = False
+        elif guide.transport is not None:
+            transport = guide.transport.refitted(np.concatenate(positions))
+            guide = Guide(transport, random.normal(0.0, _START_SD, guide.starts.shape), 0.0)
         earlier_iterations += record.iterations
+        calls += record.calls
+        number += 1

@@ -10,7 +10,13 @@ and of any sites that a user adds. The surrogate replaces f, and nothing else, b
     f(z) ≈ bᵀ·z − ½·zᵀ·C·z.
 
 **Expansion.** About z₀, C is the Fisher information plus the side terms' curvature, and
-b = ∇f(z₀) + C·z₀.
+b = ∇f(z₀) + C·z₀. Both come from the filter's one-step errors ε_i and their variances f_i. With
+e_i = ε_i / √f_i, p_i = ∇ε_i / √f_i and q_i = ½·∇f_i / f_i, the log-likelihood has
+
+    gradient = Σ q_i·(e_i² − 1) − p_i·e_i,      information = Σ p_i·p_iᵀ + (1 + e_i²)·q_i·q_iᵀ.
+
+Fisher's information has 2, the mean of 1 + e_i², in the last term. Here large errors raise the
+weight of their variance, as in the Hessian, which keeps the steps from overshooting.
 
 **Given η**, prior times surrogate is Gaussian. With K⁻¹ and μ_W padded by zeros to the size of z,
 
@@ -35,16 +41,14 @@ tests/fitting/test_fit.py requires fits to converge with them, on strong data an
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import ndtr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float
+from scipy.linalg import lapack
+from scipy.special import ndtr
 
-from dgpfco_jax._base.types import Numeric
-from dgpfco_jax.gp.fisher import score_and_information
-from dgpfco_jax.sampling.target import Target
-from dgpfco_jax.sampling.transport import Transport
+from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.sampling.target import Probe
+from dgpfco_jax.sampling.transport import NODE_SCORES, Transport
 
 # The expansion.
 # The step of the likelihood's forward differences. The parallel solver rounds more, and needs a
@@ -52,7 +56,6 @@ from dgpfco_jax.sampling.transport import Transport
 # tests/test_mira_titan.py checks that its fits then take under twice the likelihood calls.
 _STEP, _PARALLEL_STEP = 2e-5, 5e-4
 _SIDE_STEP = 0.1  # The step of the side terms' central differences.
-_SIDE_STEP_SQUARED = 0.01  # Written out: 0.1**2 rounds otherwise, and would change seeded fits.
 _MIN_SIDE_CURVATURE = 0.1  # Keeps the surrogate proper where a side term is flat or convex.
 # The prior of theta_s reaches a point through the log of the latent layer's range, which is far
 # from linear. So the surrogate sees it with a floor on that range, and blurred by this variance.
@@ -61,9 +64,9 @@ _RANGE_FLOOR = 1.0
 _RANGE_VARIANCE = 0.7
 
 # The search.
-_ASCENT_STEPS = 12
+_ASCENT_STEPS = 10
 _ASCENT_WEIGHT = 0.7  # The share of each new expansion in the blend, in the ascent.
-_AVERAGE_STEPS = 16  # Even, since the draws come in opposite pairs.
+SEARCH_NORMALS = 4  # Each gives two averaging steps, about opposite draws.
 # Averaging step i gives its expansion the share 1 / (_AVERAGE_START + _AVERAGE_GROWTH·i). A growth
 # of 1 would make a plain mean; less favours the later steps.
 _AVERAGE_START = 3.0
@@ -76,7 +79,6 @@ _MIN_ETA_CURVATURE = 0.5  # Keeps Newton's step uphill, and the sd of η at most
 _SCAN_SDS = np.linspace(-6.0, 6.0, 13)  # Where e(η) is evaluated, in sds from the search's end.
 _FINE_POINTS = 200  # Its log is interpolated onto this many points, to be integrated.
 _WIDEN = 1.1  # It is tempered so that, were it Gaussian, its sd would grow by this factor.
-_NODE_SCORES = np.linspace(-4.0, 4.0, 9)  # The nodes' normal scores, one sd apart.
 # The least gap between nodes, in sds of η. It keeps the map strictly increasing, and its tails
 # no lighter than a normal's.
 _MIN_NODE_GAP = 0.5
@@ -87,189 +89,207 @@ _LOG_OF_ZERO = -1e300  # For log e(η) where it is NaN. Unlike −∞, it can be
 class _Quadratic(NamedTuple):
     """The surrogate's C and b."""
 
-    curvature: Float[Array, "rest rest"]
-    linear: Float[Array, " rest"]
+    curvature: Float[Numeric, "rest rest"]
+    linear: Float[Numeric, " rest"]
 
 
 class _Gaussians(NamedTuple):
     """Prior times surrogate at some η: m, the lower Cholesky factor of P, and log e."""
 
-    mean: Float[Array, "eta rest"]
-    precision_root: Float[Array, "eta rest rest"]
-    log_evidence: Float[Array, " eta"]
+    mean: Float[Numeric, "eta rest"]
+    precision_root: Float[Numeric, "eta rest rest"]
+    log_evidence: Float[Numeric, " eta"]
 
 
 class _Search(NamedTuple):
     """Where the search stands, the Gaussian's width there, and the surrogate so far."""
 
-    point: Float[Array, " 1+rest"]
-    precision_root: Float[Array, "rest rest"]
-    eta_sd: Float[Array, ""]
+    point: Float[Numeric, " 1+rest"]
+    precision_root: Float[Numeric, "rest rest"]
+    eta_sd: Numeric | float
     quadratic: _Quadratic
 
 
+def _cholesky(matrix: Numeric, xp: ArrayModule) -> Numeric:
+    """The lower factor, or NaN if there is none."""
+    if xp is not np:
+        return xp.linalg.cholesky(matrix)
+    root, failed = lapack.dpotrf(matrix, lower=True)
+    return root * np.nan if failed else root
+
+
+def _solve(root: Numeric, right: Numeric, xp: ArrayModule, transposed: bool = False) -> Numeric:
+    """root⁻¹·right, or root⁻ᵀ·right, for a lower triangle."""
+    if xp is not np:
+        return jax.scipy.linalg.solve_triangular(root, right, lower=True, trans=int(transposed))
+    return lapack.dtrtrs(root, right, lower=True, trans=int(transposed))[0] if root.size else right
+
+
 def _expand_side_terms(
-    target: Target, nearby: Float[Array, "size size"], step: float
-) -> tuple[Float[Array, " size-1"], Float[Array, "size-1 size-1"]]:
+    probe: Probe, nearby: Float[Numeric, "size size"], step: float
+) -> tuple[Float[Numeric, " size-1"], Float[Numeric, "size-1 size-1"]]:
     """Slope and curvature in z of the side terms, at the first of the points of `_expand`.
 
     The terms are expanded along each side site's own unconstrained axis, and carried to z by the
     chain rule. Blurring a Gaussian of curvature c by a variance V divides both its slope and its
     curvature by 1 + V·c.
     """
-    unconstrained = jax.vmap(lambda point: target.to_unconstrained(point, _RANGE_FLOOR))(nearby)
-    values = jax.vmap(target.side_terms)(unconstrained)
-    side_axes = np.eye(target.size)[1 + target.knots :]
-    offsets = np.array([-_SIDE_STEP, 0.0, _SIDE_STEP])[:, None, None] * side_axes
-    below, here, above = jax.vmap(jax.vmap(target.side_terms))(unconstrained[0] + offsets)
-    own_curvature = (2.0 * here - below - above) / _SIDE_STEP_SQUARED
-    own_curvature = jnp.maximum(own_curvature, _MIN_SIDE_CURVATURE)
-    is_theta_s = side_axes @ target.sheared
+    layout, xp = probe.layout, probe.xp
+    unconstrained = layout.to_unconstrained(nearby, _RANGE_FLOOR, xp)
+    side_axes = np.eye(layout.size)[1 + layout.knots :]
+    aside = unconstrained[0] + _SIDE_STEP * np.vstack([-side_axes, side_axes])
+    values = probe.at_rows("side_terms", xp.concatenate([unconstrained, aside]))
+    below, above = xp.split(values[layout.size :], 2)
+    own_curvature = (2.0 * values[0] - below - above) / _SIDE_STEP**2
+    own_curvature = xp.maximum(own_curvature, _MIN_SIDE_CURVATURE)
+    is_theta_s = side_axes @ layout.sheared
     blur = 1.0 / (1.0 + _RANGE_VARIANCE * is_theta_s * own_curvature)
     jacobian = (unconstrained[1:] - unconstrained[0]) @ side_axes.T / step
     curvature = (jacobian * blur * own_curvature) @ jacobian.T
-    sharp_slope = (values[1:] - values[0]) / step
+    sharp_slope = (values[1 : layout.size] - values[0]) / step
     change_by_blur = (blur - 1.0) * (above - below) / (2.0 * _SIDE_STEP)
     return sharp_slope + jacobian @ change_by_blur, curvature
 
 
-def _expand(target: Target, point: Float[Array, " size"]) -> _Quadratic:
+def _expand(probe: Probe, point: Float[Numeric, " size"]) -> _Quadratic:
     """The expansion about a point, from one batch of nearby likelihoods.
 
     Differences cost fewer operations here than autodiff, and compile far sooner.
     """
+    xp, step = probe.xp, _PARALLEL_STEP if probe.parallel else _STEP
     # The point itself, then a small step along each entry of z.
-    step = _PARALLEL_STEP if target.parallel else _STEP
-    steps = step * np.eye(target.size)
+    steps = step * np.eye(point.size)
     steps[0] = 0.0
     nearby = point + steps
-    errors, variances = jax.vmap(target.innovations)(jax.vmap(target.to_unconstrained)(nearby))
-    score, information = score_and_information(errors, variances, step)
-    side_slope, side_curvature = _expand_side_terms(target, nearby, step)
-    slope, curvature = score + side_slope, information + side_curvature
+    error, variance, _ = probe.at_rows("innovations", probe.layout.to_unconstrained(nearby, xp=xp))
+    seen = variance[0] < np.inf
+    variance = xp.where(seen, variance, 1.0)
+    error = xp.where(seen, error, 0.0) / xp.sqrt(variance[0])
+    shift = (error[1:] - error[0]) / step  # p
+    spread = (variance[1:] - variance[0]) / (2.0 * step * variance[0])  # q
+    side_slope, side_curvature = _expand_side_terms(probe, nearby, step)
+    slope = spread @ (error[0] ** 2 - 1.0) - shift @ error[0] + side_slope
+    spread = spread * xp.sqrt(1.0 + error[0] ** 2)
+    curvature = shift @ shift.T + spread @ spread.T + side_curvature
     return _Quadratic(curvature, slope + curvature @ point[1:])
 
 
 def _gaussians(
-    target: Target,
+    probe: Probe,
     quadratic: _Quadratic,
-    point: Float[Array, " size"],
-    etas: Float[Array, " eta"],
+    point: Float[Numeric, " size"],
+    etas: Float[Numeric, " eta"],
 ) -> _Gaussians:
     """Prior times surrogate, at each η."""
-    padding = (0, target.size - 1 - target.knots)
+    xp, knots = probe.xp, probe.layout.knots
 
-    def at(eta: Float[Array, ""]) -> tuple[Array, Array, Array]:
-        prior_mean, prior_cov, log_prior = target.latent_prior(point.at[0].set(eta))
-        prior_root = jnp.linalg.cholesky(prior_cov)
-        whiten = solve_triangular(prior_root, jnp.eye(target.knots), lower=True)
-        white_prior_mean = whiten @ prior_mean
-        root = jnp.linalg.cholesky(quadratic.curvature + jnp.pad(whiten.T @ whiten, padding))
-        linear = quadratic.linear + jnp.pad(white_prior_mean @ whiten, padding)
-        white_mean = solve_triangular(root, linear, lower=True)
-        half_log_dets = _half_log_det(prior_root) + _half_log_det(root)
+    def at(_: None, prior: tuple[Numeric, ...]) -> tuple[None, tuple[Numeric, ...]]:
+        prior_mean, prior_cov, log_prior = prior
+        prior_root = _cholesky(prior_cov, xp)
+        whiten = _solve(prior_root, np.eye(knots, point.size - 1), xp)  # Padded with zeros.
+        white_prior_mean = whiten[:, :knots] @ prior_mean
+        root = _cholesky(quadratic.curvature + whiten.T @ whiten, xp)
+        white_mean = _solve(root, quadratic.linear + white_prior_mean @ whiten, xp)
+        half_log_dets = xp.log(prior_root.diagonal()).sum() + xp.log(root.diagonal()).sum()
         squares = white_mean @ white_mean - white_prior_mean @ white_prior_mean
         log_evidence = log_prior - half_log_dets + 0.5 * squares
-        return solve_triangular(root, white_mean, lower=True, trans=1), root, log_evidence
+        return None, (_solve(root, white_mean, xp, transposed=True), root, log_evidence)
 
-    return _Gaussians(*jax.lax.map(at, etas))
-
-
-def _half_log_det(root: Float[Array, "n n"]) -> Float[Array, ""]:
-    """½·log |A|, from the Cholesky factor of A."""
-    return jnp.sum(jnp.log(jnp.diagonal(root)))
+    rows = xp.where(np.arange(point.size) == 0, etas[:, None], point)
+    return _Gaussians(*probe.scan(at, None, probe.at_rows("latent_prior", rows))[1])
 
 
 def _refine(
-    target: Target, search: _Search, weight: Float[Numeric, ""], normal: Float[Array, " rest"]
+    probe: Probe, search: _Search, weight: Numeric | float, normal: Float[Numeric, " rest"]
 ) -> _Search:
     """Blend in the expansion at a draw from the current Gaussian, and move towards the new mean.
 
     A step that gives no finite point is dropped.
     """
-    point = search.point
-    offset = solve_triangular(search.precision_root, normal, lower=True, trans=1)
-    fresh = _expand(target, point.at[1:].add(offset))
+    xp, point = probe.xp, search.point
+    offset = _solve(search.precision_root, normal, xp, transposed=True)
+    fresh = _expand(probe, point + xp.append(0.0, offset))
     quadratic = jax.tree.map(lambda old, new: old + weight * (new - old), search.quadratic, fresh)
 
-    near = _gaussians(target, quadratic, point, point[0] + np.array([-_ETA_STEP, 0.0, _ETA_STEP]))
+    near = _gaussians(probe, quadratic, point, point[0] + np.array([-_ETA_STEP, 0.0, _ETA_STEP]))
     below, here, above = near.log_evidence
-    eta_curvature = jnp.maximum((2.0 * here - below - above) / _ETA_STEP**2, _MIN_ETA_CURVATURE)
+    eta_curvature = xp.maximum((2.0 * here - below - above) / _ETA_STEP**2, _MIN_ETA_CURVATURE)
     eta_slope = (above - below) / (2.0 * _ETA_STEP)
-    eta_move = jnp.clip(eta_slope / eta_curvature, -_MAX_MOVE, _MAX_MOVE)
+    eta_move = xp.clip(eta_slope / eta_curvature, -_MAX_MOVE, _MAX_MOVE)
     _, mean_here, _ = near.mean
     _, root_here, _ = near.precision_root
     move = mean_here - point[1:]
-    move *= jnp.minimum(1.0, _MAX_MOVE / jnp.max(jnp.abs(move)))
-    moved = _Search(point + jnp.append(eta_move, move), root_here, eta_curvature**-0.5, quadratic)
-    finite = jnp.all(jnp.isfinite(moved.point))
-    return jax.tree.map(lambda new, old: jnp.where(finite, new, old), moved, search)
+    move *= xp.minimum(1.0, _MAX_MOVE / xp.abs(move).max())
+    moved = _Search(point + xp.append(eta_move, move), root_here, eta_curvature**-0.5, quadratic)
+    finite = xp.isfinite(moved.point).all()
+    return jax.tree.map(lambda new, old: xp.where(finite, new, old), moved, search)
 
 
-def _eta_nodes(target: Target, search: _Search) -> Float[Array, " node"]:
-    """The quantiles of η that match `_NODE_SCORES`, spread from the median to their least gap."""
-    etas = search.point[0] + search.eta_sd * _SCAN_SDS
-    scan = _gaussians(target, search.quadratic, search.point, etas)
-    fine = jnp.linspace(etas[0], etas[-1], _FINE_POINTS)
-    log_evidence = jnp.interp(fine, etas, jnp.nan_to_num(scan.log_evidence, nan=_LOG_OF_ZERO))
-    mass = jax.nn.softmax(log_evidence / _WIDEN**2)
-    quantiles = jnp.interp(ndtr(_NODE_SCORES), jnp.cumsum(mass) - 0.5 * mass, fine)
-    gaps = jnp.maximum(jnp.diff(quantiles), _MIN_NODE_GAP * search.eta_sd)
-    rise = jnp.append(0.0, jnp.cumsum(gaps))
-    median = _NODE_SCORES.size // 2
+def _eta_nodes(probe: Probe, search: _Search) -> Float[Numeric, " node"]:
+    """The quantiles of η that match `NODE_SCORES`, spread from the median to their least gap."""
+    xp, etas = probe.xp, search.point[0] + search.eta_sd * _SCAN_SDS
+    scan = _gaussians(probe, search.quadratic, search.point, etas)
+    fine = xp.linspace(etas[0], etas[-1], _FINE_POINTS)
+    log_evidence = xp.interp(fine, etas, xp.nan_to_num(scan.log_evidence, nan=_LOG_OF_ZERO))
+    mass = xp.exp((log_evidence - log_evidence.max()) / _WIDEN**2)
+    quantiles = xp.interp(ndtr(NODE_SCORES), (xp.cumsum(mass) - 0.5 * mass) / mass.sum(), fine)
+    gaps = xp.maximum(xp.diff(quantiles), _MIN_NODE_GAP * search.eta_sd)
+    rise = xp.append(0.0, xp.cumsum(gaps))
+    median = NODE_SCORES.size // 2
     return quantiles[median] + rise - rise[median]
 
 
 def _common_basis(
-    first_root: Float[Array, "rest rest"], second_root: Float[Array, "rest rest"]
-) -> Float[Array, "rest rest"]:
+    first_root: Float[Numeric, "rest rest"],
+    second_root: Float[Numeric, "rest rest"],
+    xp: ArrayModule,
+) -> Float[Numeric, "rest rest"]:
     """B such that Bᵀ·P₁·B = I and Bᵀ·P₂·B is nearly diagonal, from their Cholesky factors."""
-    ratio = solve_triangular(first_root, second_root, lower=True)
+    ratio = _solve(first_root, second_root, xp)
     # A slight ramp and a sign rule settle ties, so that rounding cannot change the basis.
     ramp = np.diag(np.linspace(0.0, _TIE_RAMP, ratio.shape[0]))
-    _, axes = jnp.linalg.eigh(ratio @ ratio.T + ramp)
-    signs = jnp.where(jnp.sum(axes**3, axis=0) < 0, -1.0, 1.0)
-    return solve_triangular(first_root, axes * signs, lower=True, trans=1)
+    square = ratio @ ratio.T
+    _, axes = xp.linalg.eigh(xp.where(xp.isfinite(square).all(), square, 0.0) + ramp)
+    signs = xp.where(xp.sum(axes**3, axis=0) < 0, -1.0, 1.0)
+    return _solve(first_root, axes * signs, xp, transposed=True)
 
 
-def _tabulate(target: Target, search: _Search) -> Transport:
-    etas = _eta_nodes(target, search)
-    nodes = _gaussians(target, search.quadratic, search.point, etas)
+def _tabulate(probe: Probe, search: _Search) -> Transport:
+    xp, etas = probe.xp, _eta_nodes(probe, search)
+    nodes = _gaussians(probe, search.quadratic, search.point, etas)
     # The basis that diagonalises the precision at ±1 sd does so nearly everywhere between.
-    median = _NODE_SCORES.size // 2
+    median = NODE_SCORES.size // 2
     sd_below, sd_above = median - 1, median + 1
-    basis = _common_basis(nodes.precision_root[sd_below], nodes.precision_root[sd_above])
+    basis = _common_basis(nodes.precision_root[sd_below], nodes.precision_root[sd_above], xp)
     # The diagonal of Bᵀ·P·B at each node, and the share of it that comes from C.
-    precision = jnp.sum((jnp.swapaxes(nodes.precision_root, 1, 2) @ basis) ** 2, axis=1)
-    informed = jnp.sum(basis * (search.quadratic.curvature @ basis), axis=0) / precision[sd_below]
+    precision = xp.sum((nodes.precision_root.mT @ basis) ** 2, axis=1)
+    informed = xp.sum(basis * (search.quadratic.curvature @ basis), axis=0) / precision[sd_below]
     return Transport(
-        normal_score=jnp.asarray(_NODE_SCORES),
+        normal_score=xp.asarray(NODE_SCORES),
         log_theta_w=etas,
         centre=nodes.mean,
-        log_scale=-0.5 * jnp.log(precision),
+        log_scale=-0.5 * xp.log(precision),
         basis=basis,
-        tail_weight=jnp.append(1.0, jnp.clip(informed, 0.0, 1.0)),
+        tail_weight=xp.append(1.0, xp.clip(informed, 0.0, 1.0)),
     )
 
 
-def fit_transport(key: PRNGKeyArray, target: Target, start: Float[Array, " size"]) -> Transport:
+def fit_transport(
+    probe: Probe, start: Float[Numeric, " size"], normals: Float[Numeric, "pair size-1"]
+) -> Transport:
     """Ascend from the unconstrained sites `start` to the mode, then average about it.
 
     Averaging over the posterior's width centres the surrogate on the mean, which a skewed
     likelihood sets well apart from the mode.
     """
-    rest = target.size - 1
-    pairs = jax.random.normal(key, (_AVERAGE_STEPS // 2, 1, rest)) * np.array([[1.0], [-1.0]])
-    normals = jnp.concatenate([jnp.zeros((_ASCENT_STEPS, rest)), pairs.reshape(-1, rest)])
-    averaging = 1.0 / (_AVERAGE_START + _AVERAGE_GROWTH * np.arange(_AVERAGE_STEPS))
+    xp, rest = probe.xp, start.size - 1
+    pairs = (normals[:, None] * np.array([[1.0], [-1.0]])).reshape(-1, rest)
+    averaging = 1.0 / (_AVERAGE_START + _AVERAGE_GROWTH * np.arange(len(pairs)))
     weights = np.append(np.full(_ASCENT_STEPS, _ASCENT_WEIGHT), averaging)
     weights[0] = 1.0  # The first expansion has nothing to be blended with.
+    inputs = weights, xp.concatenate([np.zeros((_ASCENT_STEPS, rest)), pairs])
 
-    def step(search: _Search, inputs: tuple[Numeric, Array]) -> tuple[_Search, None]:
-        weight, normal = inputs
-        return _refine(target, search, weight, normal), None
-
-    flat = _Quadratic(jnp.zeros((rest, rest)), jnp.zeros(rest))
-    search = _Search(target.to_point(start), jnp.eye(rest), jnp.ones(()), flat)
-    search, _ = jax.lax.scan(step, search, (weights, normals))
-    return _tabulate(target, search)
+    flat = _Quadratic(xp.zeros((rest, rest)), xp.zeros(rest))
+    search = _Search(probe.layout.to_point(start, xp), xp.eye(rest), xp.ones(()), flat)
+    search, _ = probe.scan(lambda now, given: (_refine(probe, now, *given), None), search, inputs)
+    return _tabulate(probe, search)

@@ -16,9 +16,12 @@ So the data constrain g_j − s/2, which is linear in (g, s) but far from linear
 Jacobian is one, so both have the same density.
 """
 
+import copy
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -27,7 +30,9 @@ from numpyro.distributions import biject_to
 
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.precision import require_float64
-from dgpfco_jax.gp import is_parallel
+from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
+from dgpfco_jax.gp import solver_name
+from dgpfco_jax.gp.density import innovation_log_density
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model import models
 from dgpfco_jax.model.models import Model, Site
@@ -35,6 +40,10 @@ from dgpfco_jax.model.warp import log_slope_offset
 
 # Where the paper's sampler starts each θ.
 _START_THETA = 0.1
+
+_Vectors: TypeAlias = Float[Numeric, "*row size"]
+# The methods of a `Target` that the search for a guide calls.
+Quantity: TypeAlias = Literal["innovations", "side_terms", "latent_prior"]
 
 
 class Draw(NamedTuple):
@@ -53,65 +62,113 @@ class Trace(NamedTuple):
     def log_density(self, name: str) -> Float[Array, ""]:
         """One site's term of the density on the unconstrained space."""
         site = self.sites[name]
-        scale = 1.0 if site["scale"] is None else site["scale"]
-        log_prob = jnp.sum(scale * site["fn"].log_prob(site["value"]))
-        return log_prob + self.log_jacobian.get(name, 0.0)
+        return _scaled(site, site["fn"].log_prob(site["value"])) + self.log_jacobian.get(name, 0.0)
 
 
-def paper_start(knots: int) -> dict[str, ArrayLike]:
-    """The unconstrained sites at the paper's start, where the latent layer equals the knots."""
-    log_theta = np.log(_START_THETA)
-    return {"theta_w": log_theta, "theta_s": log_theta, "latent": np.linspace(0, 1, knots)}
+def _scaled(site: Site, log_prob: Array) -> Float[Array, ""]:
+    return jnp.sum(log_prob if site["scale"] is None else site["scale"] * log_prob)
 
 
 def _is_unknown(site: Site) -> bool:
     return site["type"] == "sample" and not site["is_observed"] and site["value"] is None
 
 
+class Layout:
+    """Where each site lies in a vector. Without `theta_w`, the first entry is idle.
+
+    Attributes:
+        shapes: the unconstrained shape of each site that is sampled.
+        size: the length of a vector.
+        knots: the length of the latent layer, or 0 without one.
+        side_sites: the names of all sites but `theta_w` and `latent`.
+        slices: where each site lies.
+        sheared: which entry of a point holds s, if any.
+    """
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.shapes = shapes
+        self.side_sites = sorted(set(shapes) - {"theta_w", "latent"})
+        self.knots = int(np.prod(shapes.get("latent", (0,))))
+        self.slices = {"theta_w": slice(0, 1), "latent": slice(1, 1 + self.knots)}
+        self.size = 1 + self.knots
+        for name in self.side_sites:
+            self.slices[name] = slice(self.size, self.size + int(np.prod(shapes[name])))
+            self.size = self.slices[name].stop
+        self.sheared = np.zeros(self.size, bool)
+        if self.knots and "theta_s" in shapes:
+            self.sheared[self.slices["theta_s"]] = True
+
+    def to_unconstrained(
+        self, point: _Vectors, range_floor: float = 0.0, xp: ArrayModule = jnp
+    ) -> _Vectors:
+        """Put log θ_S = s + 2·c(g) in the place of s. `range_floor` is `log_slope_offset`'s."""
+        return self._shear(point, 2.0, range_floor, xp)
+
+    def to_point(self, unconstrained: _Vectors, xp: ArrayModule = jnp) -> _Vectors:
+        """Put s = log θ_S − 2·c(g) in the place of log θ_S."""
+        return self._shear(unconstrained, -2.0, 0.0, xp)
+
+    def _shear(
+        self, vector: Numeric, multiple: float, range_floor: float, xp: ArrayModule
+    ) -> Numeric:
+        if not self.sheared.any():
+            return vector
+        offset = multiple * log_slope_offset(vector[..., self.slices["latent"]], range_floor, xp)
+        return xp.where(self.sheared, vector + offset, vector)
+
+    def start(
+        self, values: Mapping[str, ArrayLike] | None = None, xp: ArrayModule = jnp
+    ) -> Float[Numeric, " size"]:
+        """Unconstrained sites at `values`, or else at the paper's start, where g is the knots."""
+        first = dict.fromkeys(("theta_w", "theta_s"), np.log(_START_THETA))
+        given = {**first, "latent": np.linspace(0, 1, self.knots), **(values or {})}
+        parts = []
+        for name, where in self.slices.items():
+            value = given.get(name, 0.0) if name in self.shapes else 0.0
+            parts.append(xp.ravel(xp.asarray(value, float)) + np.zeros(where.stop - where.start))
+        return xp.concatenate(parts)
+
+
 class Target:
     """The posterior of `model(*args, **kwargs)`.
 
     The model may add continuous sites of its own, and may leave out or fix `theta_w`, `theta_s`
-    or `latent`. Without `theta_w`, a point's first entry is an idle standard normal.
+    or `latent`. Without `theta_w`, a point's first entry is a standard normal.
 
     Attributes:
-        size: the length of a point.
-        knots: the length of the latent layer, or 0 without one.
-        shapes: the unconstrained shape of each site that is sampled.
-        slices: where each of them lies in a point.
-        sheared: which entry of a point holds s, if any.
+        layout: where each site lies in a vector.
         parallel: whether the likelihood takes the parallel solver.
     """
 
     def __init__(self, model: Model, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
         require_float64()
-        self._model = lambda: model(*args, **kwargs)
-        self.shapes: dict[str, tuple[int, ...]] = {}
+        self._model = functools.partial(model, *args, **kwargs)
+        shapes: dict[str, tuple[int, ...]] = {}
 
         def record_shape(site: Site) -> Array:
             if site["fn"].support.is_discrete:
                 raise InputError(f"site {site['name']!r} is discrete; this kernel cannot sample it")
             shape = site["fn"].shape(site["kwargs"]["sample_shape"])
-            self.shapes[site["name"]] = biject_to(site["fn"].support).inverse_shape(shape)
-            return jnp.zeros(self.shapes[site["name"]])
+            shapes[site["name"]] = biject_to(site["fn"].support).inverse_shape(shape)
+            return jnp.zeros(shapes[site["name"]])
 
         sites = self._run(record_shape).sites
-        self._site_shapes = {name: jnp.shape(sites[name]["value"]) for name in self.shapes}
-        self._observed = [name for name in sites if name not in self.shapes]
-        self._processes = [n for n in self._observed if isinstance(sites[n]["fn"], MaternProcess)]
+        self.layout = Layout(shapes)
+        self._site_shapes = {name: jnp.shape(sites[name]["value"]) for name in shapes}
+        observed = [name for name in sites if name not in shapes]
+        self._processes = [n for n in observed if isinstance(sites[n]["fn"], MaternProcess)]
+        self._other_data = [name for name in observed if name not in self._processes]
         if not self._processes:
             raise InputError("the model has no observed MaternProcess site: was y left out?")
-        self.parallel = any(is_parallel(sites[name]["fn"].noise) for name in self._processes)
-        self._side_sites = [name for name in self.shapes if name not in ("theta_w", "latent")]
-        self.knots = int(np.prod(self.shapes.get("latent", (0,))))
-        self.slices = {"theta_w": slice(0, 1), "latent": slice(1, 1 + self.knots)}
-        self.size = 1 + self.knots
-        for name in self._side_sites:
-            self.slices[name] = slice(self.size, self.size + int(np.prod(self.shapes[name])))
-            self.size = self.slices[name].stop
-        self.sheared = np.zeros(self.size, bool)
-        if self.knots and "theta_s" in self.shapes:
-            self.sheared[self.slices["theta_s"]] = True
+        self.parallel = any(
+            solver_name(sites[n]["fn"].noise) == "parallel" for n in self._processes
+        )
+
+    def given(self, args: Sequence[Any], **kwargs: Any) -> "Target":
+        """The same model on other data of the same shapes, without tracing it again."""
+        other = copy.copy(self)
+        other._model = functools.partial(self._model.func, *args, **self._model.keywords | kwargs)  # noqa: SLF001
+        return other
 
     def _run(self, value_of: Callable[[Site], Array]) -> Trace:
         """Run the model, with each unknown site at the unconstrained value given for it."""
@@ -136,35 +193,9 @@ class Target:
 
         def value_of(site: Site) -> Array:
             name = site["name"]
-            return unconstrained[self.slices[name]].reshape(self.shapes[name])
+            return unconstrained[self.layout.slices[name]].reshape(self.layout.shapes[name])
 
         return self._run(value_of)
-
-    def to_unconstrained(
-        self, point: Float[Array, " size"], range_floor: float = 0.0
-    ) -> Float[Array, " size"]:
-        """Put log θ_S = s + 2·c(g) in the place of s. `range_floor` is `log_slope_offset`'s."""
-        return self._shear(point, 2.0, range_floor)
-
-    def to_point(self, unconstrained: Float[Array, " size"]) -> Float[Array, " size"]:
-        """Put s = log θ_S − 2·c(g) in the place of log θ_S."""
-        return self._shear(unconstrained, -2.0, 0.0)
-
-    def _shear(self, vector: Array, multiple: float, range_floor: float) -> Array:
-        if not self.sheared.any():
-            return vector
-        offset = multiple * log_slope_offset(vector[self.slices["latent"]], range_floor)
-        return jnp.where(self.sheared, vector + offset, vector)
-
-    def start(self, values: Mapping[str, ArrayLike] | None = None) -> Float[Array, " size"]:
-        """Unconstrained sites at the paper's start, or at `values`."""
-        unconstrained = jnp.zeros(self.size)
-        for name, value in {**paper_start(self.knots), **(values or {})}.items():
-            if name in self.shapes:
-                unconstrained = unconstrained.at[self.slices[name]].set(
-                    jnp.ravel(jnp.asarray(value, float))
-                )
-        return unconstrained
 
     def deterministic(self, sites: dict[str, Array]) -> dict[str, Array]:
         """The model's deterministic sites at a draw."""
@@ -180,39 +211,83 @@ class Target:
     def evaluate(self, unconstrained: Float[Array, " size"]) -> tuple[Float[Array, ""], Draw]:
         """Log density of the unconstrained sites, and the draw they stand for."""
         trace = self.trace(unconstrained)
-        loglik = sum(map(trace.log_density, self._observed), jnp.zeros(()))
-        prior = sum(map(trace.log_density, self.shapes), self._idle(unconstrained))
-        sites = {name: trace.sites[name]["value"] for name in self.shapes}
-        return prior + loglik, Draw(sites, loglik)
+        loglik = sum(map(trace.log_density, self._processes + self._other_data), jnp.zeros(()))
+        sites = {name: trace.sites[name]["value"] for name in self.layout.shapes}
+        return self._log_prior(trace, unconstrained) + loglik, Draw(sites, loglik)
 
-    def _idle(self, unconstrained: Float[Array, " size"]) -> Float[Array, ""]:
-        """The log density of the first entry, in a model where it is not log θ_W."""
-        return jnp.zeros(()) if "theta_w" in self.shapes else -0.5 * unconstrained[0] ** 2
+    def _log_prior(self, trace: Trace, unconstrained: Float[Array, " size"]) -> Float[Array, ""]:
+        others = [name for name in self.layout.shapes if name != "theta_w"]
+        return sum(map(trace.log_density, others), self._first_log_prior(trace, unconstrained))
+
+    def _first_log_prior(
+        self, trace: Trace, unconstrained: Float[Array, " size"]
+    ) -> Float[Array, ""]:
+        is_idle = "theta_w" not in self.layout.shapes
+        return -0.5 * unconstrained[0] ** 2 if is_idle else trace.log_density("theta_w")
 
     def latent_prior(
         self, unconstrained: Float[Array, " size"]
     ) -> tuple[Float[Array, " knot"], Float[Array, "knot knot"], Float[Array, ""]]:
         """Mean and covariance of the latent layer, and the log prior of the first entry."""
         trace = self.trace(unconstrained)
-        log_prior = (
-            trace.log_density("theta_w") if "theta_w" in self.shapes else self._idle(unconstrained)
-        )
-        if not self.knots:
+        log_prior = self._first_log_prior(trace, unconstrained)
+        if not self.layout.knots:
             return jnp.zeros(0), jnp.zeros((0, 0)), log_prior
         prior = trace.sites["latent"]["fn"]
         return prior.mean, prior.covariance_matrix, log_prior
 
     def side_terms(self, unconstrained: Float[Array, " size"]) -> Float[Array, ""]:
         """The log density that is neither a prior of θ_W or g, nor a process's likelihood."""
-        trace = self.trace(unconstrained)
-        names = self._side_sites + [name for name in self._observed if name not in self._processes]
-        return sum(map(trace.log_density, names), jnp.zeros(()))
+        names = self.layout.side_sites + self._other_data
+        return sum(map(self.trace(unconstrained).log_density, names), jnp.zeros(()))
 
     def innovations(
         self, unconstrained: Float[Array, " size"]
-    ) -> tuple[Float[Array, " datum"], Float[Array, " datum"]]:
-        """Error and variance of predicting each datum of a process from those before it."""
-        sites = self.trace(unconstrained).sites
-        parts = [sites[name]["fn"].innovations(sites[name]["value"]) for name in self._processes]
+    ) -> tuple[Float[Array, " datum"], Float[Array, " datum"], Float[Array, ""]]:
+        """Error and variance of predicting each datum of a process from those before it.
+
+        The log density comes third, from the same pass of the filter.
+        """
+        trace, parts = self.trace(unconstrained), []
+        total = sum(map(trace.log_density, self._other_data), self._log_prior(trace, unconstrained))
+        for site in (trace.sites[name] for name in self._processes):
+            parts.append(site["fn"].innovations(site["value"]))
+            total += _scaled(site, innovation_log_density(*parts[-1]))
         errors, variances = zip(*parts, strict=True)
-        return jnp.concatenate(errors), jnp.concatenate(variances)
+        return jnp.concatenate(errors), jnp.concatenate(variances), total
+
+    def at_rows(self, quantity: Quantity, rows: Float[Numeric, "row size"]) -> Tree:
+        """One of the three methods above, at each row of unconstrained sites."""
+        return jax.vmap(getattr(self, quantity))(jnp.asarray(rows))
+
+    def probe(self) -> "Probe":
+        """This posterior, for a search that is itself compiled."""
+        return Probe(self.layout, self.at_rows, self.parallel, jnp)
+
+
+class Probe(NamedTuple):
+    """A posterior as the search for a guide sees it.
+
+    That search is written once, for an array module `xp`. On a CPU `fit` runs it in NumPy, so
+    that only `at_rows` is compiled. On an accelerator, and in NumPyro's `MCMC`, it runs in JAX.
+
+    Attributes:
+        at_rows: `Target.at_rows`, which takes and returns arrays of `xp`.
+    """
+
+    layout: Layout
+    at_rows: Callable[[Quantity, Numeric], Tree]
+    parallel: bool
+    xp: ArrayModule
+
+    def scan(
+        self, step: Callable[[Tree, Tree], tuple[Tree, Tree]], carry: Tree, inputs: Tree
+    ) -> tuple[Tree, Tree]:
+        """`jax.lax.scan`, for a tuple of inputs, in either module."""
+        if self.xp is jnp:
+            return jax.lax.scan(step, carry, inputs)
+        outputs = []
+        for row in zip(*inputs, strict=True):
+            carry, output = step(carry, row)
+            outputs.append(output)
+        return carry, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)

@@ -22,11 +22,15 @@ end nodes h keeps its slope, and m and ℓ their values.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
-from jaxtyping import Array, Float
-from scipy.special import ndtr, ndtri
+import scipy.special
+from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
+
+# The nodes' normal scores before any refit, one sd apart.
+NODE_SCORES = np.linspace(-4.0, 4.0, 9)
 
 # The stretch. Both were chosen on simulated curves; benchmarks/samplers.py measures the mixing.
 _STRETCH = 0.1  # a: the log of the widening at a typical u.
@@ -58,6 +62,13 @@ class Transport(NamedTuple):
     basis: Float[Numeric, "rest rest"]
     tail_weight: Float[Numeric, " 1+rest"]
 
+    @classmethod
+    def blank(cls, size: int) -> "Transport":
+        """Zeros, in the shapes for points of this size."""
+        nodes, rest = NODE_SCORES.size, size - 1
+        shapes = (nodes,), (nodes,), (nodes, rest), (nodes, rest), (rest, rest), (size,)
+        return cls(*(np.zeros(shape) for shape in shapes))
+
     def stretch(
         self, normal: Float[Numeric, "*draw size"], xp: ArrayModule = jnp
     ) -> tuple[Float[Numeric, "*draw size"], Float[Numeric, "*draw"]]:
@@ -69,39 +80,41 @@ class Transport(NamedTuple):
         stretched = normal * xp.exp(self.tail_weight * rate[..., None])
         return stretched, total * rate + xp.log1p(rank_one)
 
-    def push(self, normal: Float[Array, " size"]) -> tuple[Float[Array, " size"], Float[Array, ""]]:
-        """The point T(u), and the map's log Jacobian up to a constant."""
-        stretched, log_jacobian = self.stretch(normal)
-        # The interval between nodes that holds v_0, or else the nearest.
-        cell = jnp.sum(stretched[0] > self.normal_score[1:-1])
+    def _along(self, first: Float[Numeric, "*draw 1"], xp: ArrayModule) -> Numeric:
+        """How far v_0 lies along each interval between nodes: 0 at its start, and 1 at its end."""
+        return (first - self.normal_score[:-1]) / xp.diff(self.normal_score)
 
-        def start_and_change(table: Numeric) -> tuple[Array, Array]:
-            rows = jnp.asarray(table)
-            start = rows.at[cell].get(mode="promise_in_bounds")
-            end = rows.at[cell + 1].get(mode="promise_in_bounds")
-            return start, end - start
+    def push(
+        self, normal: Float[Numeric, "*draw size"], xp: ArrayModule = jnp
+    ) -> tuple[Float[Numeric, "*draw size"], Float[Numeric, "*draw"]]:
+        """The point T(u) for each u, and the map's log Jacobian up to a constant."""
+        stretched, log_jacobian = self.stretch(normal, xp)
+        along = self._along(stretched[..., :1], xp)
+        centre, log_scale = (_look_up(table, along, xp) for table in (self.centre, self.log_scale))
+        rest = centre + (xp.exp(log_scale) * stretched[..., 1:]) @ self.basis.T
+        # For h, the first interval has no start and the last no end.
+        start, end = np.zeros(along.shape[-1]), np.ones(along.shape[-1])
+        start[0], end[-1] = -np.inf, np.inf
+        rise = xp.diff(self.log_theta_w)
+        eta = self.log_theta_w[0] + xp.sum(xp.clip(along, start, end) * rise, -1, keepdims=True)
+        slopes = xp.where((along > start) & (along <= end), rise / xp.diff(self.normal_score), 0.0)
+        log_jacobian += xp.sum(log_scale, axis=-1) + xp.log(xp.max(slopes, axis=-1))
+        return xp.concatenate([eta, rest], axis=-1), log_jacobian
 
-        score, width = start_and_change(self.normal_score)
-        eta, rise = start_and_change(self.log_theta_w)
-        fraction = (stretched[0] - score) / width
-
-        def interpolated(table: Numeric) -> Array:
-            start, change = start_and_change(table)
-            return start + jnp.clip(fraction, 0.0, 1.0) * change
-
-        centre, log_scale = interpolated(self.centre), interpolated(self.log_scale)
-        rest = centre + self.basis @ (jnp.exp(log_scale) * stretched[1:])
-        point = jnp.concatenate([(eta + fraction * rise)[None], rest])
-        return point, log_jacobian + jnp.sum(log_scale) + jnp.log(rise / width)
-
-    def refitted(self, normals: Float[np.ndarray, "draw size"]) -> "Transport":
-        """Tables moved towards the chains' positions u.
+    def refitted(
+        self,
+        normals: Float[Numeric, "draw size"],
+        weights: Float[Numeric, " draw"] | None = None,
+        xp: ArrayModule = np,
+    ) -> "Transport":
+        """Tables moved towards draws u of the posterior, which count as much as their `weights`.
 
         With weak data the posterior can hold a second kind of warp at small θ_W, which no single
-        Gaussian surrogate sees. Chains linger there, so their draws show where it is.
+        Gaussian surrogate sees. The draws show where it is.
 
         If the tables were exact, the draws of v would be standard normal. At each node, with w
-        a draw's weight in linear interpolation, and F the share of draws whose v_0 lies below it,
+        a draw's weight times its share in linear interpolation, and F the weighted share of draws
+        whose v_0 lies below the node,
 
             shift = Σ w·v_rest / (Σ w + n₀)
             variance = (Σ w·v_rest² + n₀) / (Σ w + n₀) − shift²
@@ -111,18 +124,26 @@ class Transport(NamedTuple):
 
         The factor √τ leaves alone the directions that follow the prior, which is known exactly.
         """
-        stretched = np.asarray(self.stretch(normals, np)[0])
-        first, rest = stretched[:, 0], stretched[:, 1:]
-        indicators = np.eye(self.normal_score.size)
-        weights = np.stack([np.interp(first, self.normal_score, row) for row in indicators])
-        total = weights.sum(axis=1, keepdims=True) + _PRIOR_DRAWS
-        shift = weights @ rest / total
-        variance = (weights @ rest**2 + _PRIOR_DRAWS) / total - shift**2
-        informed = np.sqrt(self.tail_weight[1:])
-        share_below = np.mean(first[:, None] < self.normal_score, axis=0)
-        probability = _OLD_SHARE * ndtr(self.normal_score) + (1.0 - _OLD_SHARE) * share_below
+        weights = np.ones(len(normals)) if weights is None else weights
+        stretched, _ = self.stretch(normals, xp)
+        first, rest = stretched[:, :1], stretched[:, 1:]
+        at_nodes = weights * _look_up(np.eye(self.normal_score.size), self._along(first, xp), xp).T
+        total = at_nodes.sum(axis=1, keepdims=True) + _PRIOR_DRAWS
+        shift = at_nodes @ rest / total
+        variance = (at_nodes @ rest**2 + _PRIOR_DRAWS) / total - shift**2
+        informed = xp.sqrt(self.tail_weight[1:])
+        share_below = weights @ (first < self.normal_score) / weights.sum()
+        special = scipy.special if xp is np else jax.scipy.special
+        old_share_below = special.ndtr(self.normal_score)
         return self._replace(
-            normal_score=ndtri(probability),
-            centre=self.centre + (informed * shift * np.exp(self.log_scale)) @ self.basis.T,
-            log_scale=self.log_scale + 0.5 * informed * np.log(np.maximum(variance, _MIN_VARIANCE)),
+            normal_score=special.ndtri(
+                _OLD_SHARE * old_share_below + (1 - _OLD_SHARE) * share_below
+            ),
+            centre=self.centre + (informed * shift * xp.exp(self.log_scale)) @ self.basis.T,
+            log_scale=self.log_scale + 0.5 * informed * xp.log(xp.maximum(variance, _MIN_VARIANCE)),
         )
+
+
+def _look_up(table: Numeric, along: Numeric, xp: ArrayModule) -> Numeric:
+    """A table's rows, interpolated: the first, plus a share of each later row's change."""
+    return table[0] + xp.clip(along, 0.0, 1.0) @ xp.diff(table, axis=0)

@@ -14,7 +14,7 @@ from dgpfco_jax._base import program_cache
 from dgpfco_jax._base.atomic import private_cache_folder
 from dgpfco_jax.gp import MarkovNoise
 from dgpfco_jax.model.models import BroadPriors
-from dgpfco_jax.sampling.programs import prepare
+from dgpfco_jax.sampling.programs import blanks
 
 # It prints how often the function was traced, and a value that needs LAPACK.
 CODE = """
@@ -64,7 +64,7 @@ def test_whatever_decides_a_program_is_in_its_name():
     def name(model="dgp", priors=None, start=0, size=4):
         band = np.zeros((1, 1, 1)), np.zeros((1, 1)), np.zeros((1, 1))
         noise = MarkovNoise(np.ones(size), *band, start)
-        signature = prepare._signature((model, "guided", priors or Priors(), noise))
+        signature = blanks._signature((model, "guided", priors or Priors(), noise))
         return signature and str(signature)
 
     if name() is None:

@@ -1,18 +1,21 @@
 """The accelerator's path, forced on the CPU."""
 
+import jax
 import numpy as np
 import pytest
 from helpers import X, python, replicates
 
 import dgpfco_jax as dgp
 from dgpfco_jax import gp
-from dgpfco_jax.fitting import fit as fitting
 from dgpfco_jax.posterior import batch as batching
 from dgpfco_jax.posterior import curve
 from dgpfco_jax.posterior.curve import CurveFit
 from dgpfco_jax.sampling import pace
 from dgpfco_jax.sampling.programs import NoiseBand, Shape
+from dgpfco_jax.sampling.sampler import Sampler
+from dgpfco_jax.sampling.schedule import Budget
 
+SAMPLER = Sampler("dgp", "guided", dgp.Priors(), Budget(4, 400, 1000), 0)
 RUNS = dict(zip("abcde", replicates(5)[..., ::4], strict=True))
 
 
@@ -51,7 +54,7 @@ def test_the_solver_follows_the_device_unless_it_is_named(
     def stop(job, *_, **__):
         raise StopIteration(gp.solver_for(job.example.noise), job.pace.ahead)
 
-    monkeypatch.setattr(fitting, "on_accelerator", lambda: accelerated)
+    monkeypatch.setattr(gp, "on_accelerator", lambda: accelerated)
     monkeypatch.setattr(batching.runner, "run", stop)
     with pytest.raises(StopIteration) as stopped:
         dgp.fit(X[::4], RUNS, solver=solver, noise_sd=0.1)
@@ -60,13 +63,13 @@ def test_the_solver_follows_the_device_unless_it_is_named(
 
 def test_the_sequential_solver_on_an_accelerator_is_batched_and_kept(batch, monkeypatch):
     monkeypatch.setattr(pace, "on_accelerator", lambda: True)
-    found = pace.Pace.of(Shape(351, NoiseBand(0, 351, 3)), curves=117, chains=4, slots=None)
+    found = pace.Pace.of(Shape(351, NoiseBand(0, 351, 3)), 117, SAMPLER, None)
     assert (found.slots, found.is_batched) == (117, True)
 
     def stop(_model, _sites, variants):
         raise StopIteration(gp.solver_for(variants[0].noise))
 
-    monkeypatch.setattr(curve, "on_accelerator", lambda: True)
+    monkeypatch.setattr(gp, "on_accelerator", lambda: True)
     monkeypatch.setattr(curve.conditional, "moments", stop)
     for solver, expected in (("sequential", gp.markov), ("auto", gp.parallel)):
         result = dgp.Result(batch.fits, True, {**batch.settings, "solver": solver}, None, (), {})
@@ -75,12 +78,29 @@ def test_the_sequential_solver_on_an_accelerator_is_batched_and_kept(batch, monk
         assert stopped.value.args == (expected,)
 
 
+def test_where_the_fused_solver_cannot_be_compiled_the_fit_says_so_once(monkeypatch):
+    def stop(job, *_, **__):
+        raise StopIteration(gp.solver_for(job.example.noise))
+
+    monkeypatch.setattr(batching.runner, "run", stop)
+    with (
+        jax.default_device(jax.devices("cpu")[0]),
+        pytest.warns(dgp.FitWarning, match="'fused' cannot be used.*not be compiled") as warned,
+        pytest.raises(StopIteration) as stopped,
+    ):
+        dgp.fit(X[::4], RUNS, solver="fused")
+    assert stopped.value.args == (gp.parallel,)
+    assert [warning.filename for warning in warned] == [__file__]
+
+
 @pytest.mark.slow
-def test_it_fits_to_the_same_posterior_as_the_cpus_path(monkeypatch):
+@pytest.mark.parametrize("solver", ["parallel", "fused"])
+def test_it_fits_to_the_same_posterior_as_the_cpus_path(monkeypatch, fused_on_cpu, solver):
     """One worker has three slots, so that batches are refilled and padded."""
     usual = dgp.fit(X[::4], RUNS, solver="sequential")
     monkeypatch.setattr(pace, "cores", lambda: 1)
-    forced = dgp.fit(X[::4], RUNS, solver="parallel", chunk_size=3)
+    forced = dgp.fit(X[::4], RUNS, solver=solver, chunk_size=3)
+    assert forced.settings["solver"] == solver
     assert forced.converged
     assert forced.fits["a"].model == "dgp"
     assert len(forced.fits["a"].data.noises) > 1

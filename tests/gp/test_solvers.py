@@ -35,7 +35,7 @@ def problem(seed):
 
 
 def for_solver(solver, noise, cov):
-    return cov if solver == "dense" else dataclasses.replace(noise, parallel=solver == "parallel")
+    return cov if solver == "dense" else dataclasses.replace(noise, solver=solver)
 
 
 @jax.jit

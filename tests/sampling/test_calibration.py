@@ -30,24 +30,28 @@ def simulate(key):
     truth = handlers.trace(handlers.seed(dgp.dgp_fco, key)).get_trace(X, NOISE)
     sites = {name: site["value"] for name, site in truth.items()}
     target = Target(dgp.dgp_fco, (X, NOISE, sites["y"]), {})
-    transport = guided.prepare(jax.random.fold_in(key, 99), target, target.start())
-    return watched(sites, truth["y"]["fn"].log_prob(sites["y"])), sites["y"], transport
+    normals = jax.random.normal(jax.random.fold_in(key, 99), guided.normals_to_prepare(52))
+    guide = guided.prepare(target.probe(), target.layout.start(), normals, 1)
+    return watched(sites, truth["y"]["fn"].log_prob(sites["y"])), sites["y"], guide
 
 
-def chain(key, y, transport, faults):
+def chain(key, y, guide, faults):
     target = Target(dgp.dgp_fco, (X, NOISE, y), {})
 
     def push(normal):
-        point, log_jacobian = transport.push(normal)
-        log_theta_s = target.to_unconstrained(point)[-1]
+        point, log_jacobian = guide.transport.push(normal)
+        log_theta_s = target.layout.to_unconstrained(point)[-1]
         return point, (1.0 - faults[0]) * log_jacobian - faults[1] * log_theta_s
 
-    def step(state, key):
-        state, info = guided.step(key, target, types.SimpleNamespace(push=push), state)
-        return state, (info.done, watched(*state.draw))
+    def step(carry, _):
+        state, iteration = carry
+        ellipse = jax.tree.map(lambda table: table[iteration], ellipses)
+        state, info = guided.step(ellipse, target, types.SimpleNamespace(push=push), state)
+        return (state, iteration + info.done), (info.done, watched(*state.draw))
 
-    keys = jax.random.split(key, STEPS + 1)
-    return jax.lax.scan(step, guided.init(keys[0], target, transport), keys[1:])[1]
+    seeds = jax.random.bits(key, (STEPS,), "uint64")
+    ellipses = jax.vmap(lambda seed: guided.randoms(seed, 52))(seeds)
+    return jax.lax.scan(step, (guided.init(target, guide.starts[0]), 0), length=STEPS)[1]
 
 
 chains = jax.jit(jax.vmap(chain, (0, 0, 0, None)))

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from dgpfco_jax.sampling.diagnostics import Diagnostics
+from dgpfco_jax.sampling.guided import WEIGHTED_DRAWS, Guide
 from dgpfco_jax.sampling.schedule import Block, Budget, schedule
 from dgpfco_jax.sampling.transport import Transport
 
@@ -9,29 +10,42 @@ NODES = np.linspace(-4, 4, 9)
 TRANSPORT = Transport(NODES, NODES, np.zeros((9, 1)), np.zeros((9, 1)), np.eye(1), np.ones(2))
 
 
-def drive(prepare, make, budget):
-    """Feed a schedule with blocks of 100 draws from `make`, until it ends."""
-    plan, random = schedule(prepare({}), prepare, budget), np.random.default_rng(0)
-    next(plan)
+def guide(transport=TRANSPORT, effective_draws=0.0):
+    return Guide(transport, np.zeros((4, 2)), effective_draws)
+
+
+def drive(prepare, make, budget, steps=100, runs=None):
+    """Feed a schedule with blocks of draws from `make`, until it ends. Each costs two calls."""
+    plan = schedule(prepare({}), prepare, budget, np.random.default_rng(1))
+    runs = {} if runs is None else runs
+    run = next(plan)
     try:
         while True:
-            values = {name: random.standard_normal((4, 100)) for name in ("theta_s", "loglik")}
-            values["position"] = random.standard_normal((4, 100, 2))
-            plan.send(Block(np.ones((4, 100), bool), np.ones((4, 100)), make(values)))
+            first = runs.get(run.number, 0)
+            runs[run.number] = first + steps
+            numbers = range(first, first + steps)
+            normals = [np.random.default_rng([run.number, i]).normal(size=(4, 4)) for i in numbers]
+            normals = np.swapaxes(normals, 0, 1)
+            values = dict(
+                theta_s=normals[..., 0], loglik=normals[..., 1], position=normals[..., 2:]
+            )
+            calls = {"calls": np.tile(2 * np.array(numbers) + 2, (4, 1))}
+            run = plan.send(Block(np.ones((4, steps), bool), make(values) | calls))
     except StopIteration as end:
         return end.value
 
 
+def apart(values):
+    return {**values, "theta_s": values["theta_s"] + np.arange(4)[:, None]}
+
+
 def test_good_chains_stop_as_soon_as_they_have_their_draws():
-    kept = drive(lambda _: None, lambda values: values, Budget(4, 400, 10_000))
-    assert (kept.diagnostics.iterations, kept.values["theta_s"].shape) == (500, (4, 400))
+    kept = drive(lambda _: guide(None), lambda values: values, Budget(4, 400, 10_000))
+    assert (kept.diagnostics.iterations, kept.values["theta_s"].shape) == (445, (4, 400))
 
 
 def test_chains_that_disagree_go_on_to_the_cap():
-    def apart(values):
-        return {**values, "theta_s": values["theta_s"] + np.arange(4)[:, None]}
-
-    kept = drive(lambda _: TRANSPORT, apart, Budget(4, 400, 10_000))
+    kept = drive(lambda _: guide(), apart, Budget(4, 400, 10_000))
     assert kept.diagnostics.iterations == 10_000
     assert kept.diagnostics.rhat > 1.3
 
@@ -44,23 +58,21 @@ def test_the_search_begins_again_where_a_chain_found_a_better_mode():
             value[2] += 10.0 * (len(starts) == 1)
         return values
 
-    drive(lambda sites: starts.append(sites) or TRANSPORT, escaped, Budget(4, 400, 10_000))
+    drive(lambda sites: starts.append(sites) or guide(), escaped, Budget(4, 400, 10_000))
     assert starts == [{}, {"theta_s": pytest.approx(10.0, abs=0.4)}]
 
 
 def test_too_few_draws_to_converge_do_not_run_to_the_cap():
-    kept = drive(lambda _: None, lambda values: values, Budget(4, 50, 10_000))
-    assert (kept.diagnostics.iterations, kept.values["theta_s"].shape) == (100, (4, 50))
+    kept = drive(lambda _: guide(None), lambda values: values, Budget(4, 50, 10_000))
+    assert (kept.diagnostics.iterations, kept.values["theta_s"].shape) == (80, (4, 50))
 
 
 @pytest.mark.parametrize("cap", [1, 2, 10, 59, 61, 444, 445, 574, 575, 650, 777])
-def test_no_chain_passes_the_cap(cap):
-    def apart(values):
-        return {**values, "theta_s": values["theta_s"] + np.arange(4)[:, None]}
-
+@pytest.mark.parametrize("effective_draws", [0.0, 100.0])
+def test_no_chain_passes_the_cap(cap, effective_draws):
     budget = Budget(4, 400, cap).affordable()
-    kept = drive(lambda _: TRANSPORT, apart, budget)
-    assert cap - 100 < kept.diagnostics.iterations <= cap
+    kept = drive(lambda _: guide(TRANSPORT, effective_draws), apart, budget)
+    assert kept.diagnostics.iterations == cap
     assert kept.values["theta_s"].shape == (4, budget.draws)
     assert budget.draws >= min(400, cap / 2)
 
@@ -73,7 +85,8 @@ def test_the_burn_in_is_not_kept():
         blocks.append(values)
         return values
 
-    assert drive(lambda _: None, far_at_first, Budget(4, 400, 10_000)).values["theta_s"].max() < 10
+    kept = drive(lambda _: guide(None), far_at_first, Budget(4, 400, 10_000))
+    assert kept.values["theta_s"].max() < 10
 
 
 @pytest.mark.parametrize(
@@ -81,3 +94,23 @@ def test_the_burn_in_is_not_kept():
 )
 def test_convergence_needs_both_rhat_and_the_sample_size(rhat, ess, passes):
     assert Diagnostics(rhat, ess, 500, 1000).converged == passes
+
+
+@pytest.mark.parametrize(("effective_draws", "runs", "iterations"), [(100, 1, 401), (10, 2, 575)])
+def test_only_even_weights_spare_the_pilot_and_the_burn_in(effective_draws, runs, iterations):
+    def marked(values):
+        values["position"][:, 0] += 100.0 * (len(seen) == runs and seen[runs - 1] == 100)
+        return values
+
+    seen, first = {}, guide(TRANSPORT, effective_draws)
+    kept = drive(lambda _: first, marked, Budget(4, 400, 10_000), runs=seen)
+    assert (len(seen), kept.diagnostics.iterations) == (runs, iterations)
+    assert kept.diagnostics.likelihood_calls == WEIGHTED_DRAWS + 4 * 2 * iterations
+    assert kept.values["position"].max() < 10, "a chain's start is never kept"
+
+
+def test_the_draws_do_not_depend_on_how_the_steps_fall_into_blocks():
+    budget = Budget(4, 100, 3000)
+    one, other = (drive(lambda _: guide(), apart, budget, steps) for steps in (37, 250))
+    assert one.diagnostics == other.diagnostics
+    np.testing.assert_array_equal(one.values["position"], other.values["position"])

@@ -78,3 +78,12 @@ def test_sixty_draws_move_a_node_half_way_in_a_direction_that_the_data_inform(we
     offset = BASIS @ (SCALE * transport.stretch(normals, np)[0][0, 1:])
     moved = transport.refitted(normals).centre - transport.centre
     np.testing.assert_allclose(moved, np.outer(SCORES == 0, share * offset), atol=1e-12)
+
+
+def test_a_draws_weight_counts_as_so_many_copies_of_it():
+    normals, copies = positions(0.3, 1.2, count=50), np.arange(50) % 4
+    weighted = TRANSPORT.refitted(normals, 1.0 * copies)
+    for found, expected in zip(
+        weighted, TRANSPORT.refitted(normals.repeat(copies, 0)), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-12)

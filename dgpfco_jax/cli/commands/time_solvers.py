@@ -15,7 +15,7 @@ from dgpfco_jax._base.devices import devices, on_accelerator
 from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.threads import progress_bar
 from dgpfco_jax._base.types import Numeric
-from dgpfco_jax.gp import DenseNoise, Noise
+from dgpfco_jax.gp import DenseNoise, Noise, device_solver, fused
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.noise.markov.batch_noise import BatchNoise
 
@@ -41,7 +41,9 @@ def made_up_noises(points: int, chains: int = 1) -> dict[str, Noise]:
     smooth = BatchNoise.matern(_NOISE_STEP * np.arange(points)[:, None], np.full(1, _NOISE_SD))
     noise = smooth.plus(BatchNoise.white(np.full((1, 1), _WHITE_SD**2))).curve(0, points)
     forms: dict[str, Noise] = {"sequential": noise}
-    forms["parallel"] = dataclasses.replace(noise, parallel=True)
+    forms["parallel"] = dataclasses.replace(noise, solver="parallel")
+    if on_accelerator() and not fused.fault(noise.states, devices()[0]):
+        forms["fused"] = dataclasses.replace(noise, solver="fused")
     if chains * points**2 <= _MOST_ENTRIES:
         forms["dense"] = DenseNoise(noise.to_dense())
     return forms
@@ -77,5 +79,4 @@ def time_solvers(curves: int, points: int, progress: bool) -> None:
     print(table.to_string(float_format="{:.3f}".format))
     if "dense" not in noises:
         print("dense is left out: its matrices would take too much memory")
-    automatic = "parallel" if on_accelerator() else "sequential"
-    print(f"fastest: --solver {table['a step [ms]'].idxmin()}; auto takes {automatic}")
+    print(f"fastest: --solver {table['a step [ms]'].idxmin()}; auto takes {device_solver()}")

@@ -52,7 +52,9 @@ def covariance_along_k(
     _, errors = evaluate(holder, "modes", params, request, k, z)
     xp = array_module(errors)
     errors = errors * sd / xp.sqrt(xp.sum(errors**2, axis=0) + xp.finfo(errors.dtype).tiny)
-    return xp.einsum("m...i,m...j->...ij", errors, errors)
+    # In float32 a GPU would otherwise round the factors to three digits (TF32).
+    precision = {} if xp is np else {"precision": "highest"}
+    return xp.einsum("m...i,m...j->...ij", errors, errors, **precision)
 
 
 def evaluate(

@@ -25,6 +25,13 @@ from dgpfco_jax.emulator._jax import array_module
 _ROUNDINGS = 100.0
 
 
+def _times(left: Numeric, right: Numeric) -> Numeric:
+    """`left @ right`. In float32 a GPU would otherwise round both to three digits (TF32)."""
+    if array_module((left, right)) is np:
+        return left @ right
+    return jnp.matmul(left, right, precision="highest")
+
+
 class Noise(NamedTuple):
     """A measurement's error. `whiten` is one over its sds, or its inverse Cholesky factor."""
 
@@ -48,13 +55,13 @@ class Noise(NamedTuple):
 
     def whitened(self, values: Float[Numeric, "*batch point"]) -> Float[Numeric, "*batch point"]:
         """Values in units in which the noise is independent, and of unit variance."""
-        return values * self.whiten if self.whiten.ndim == 1 else values @ self.whiten.T
+        return values * self.whiten if self.whiten.ndim == 1 else _times(values, self.whiten.T)
 
     def draws(self, normal: Float[Array, "*batch point"]) -> Float[Array, "*batch point"]:
         """The inverse of `whitened`."""
         if self.whiten.ndim == 1:
             return normal / self.whiten
-        return normal @ jnp.linalg.inv(self.whiten).T
+        return _times(normal, jnp.linalg.inv(self.whiten).T)
 
     @property
     def log_determinant(self) -> Float[Array, ""]:
@@ -73,7 +80,7 @@ class Modes(NamedTuple):
     def of(cls, modes: Float[Numeric, "mode point"], noise: Noise) -> "Modes":
         """Whiten modes that are in the data's units."""
         white = noise.whitened(modes)
-        return cls(white, white @ white.T if len(white) < white.shape[1] else None)
+        return cls(white, _times(white, white.T) if len(white) < white.shape[1] else None)
 
 
 def _root_of_identity_plus(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -107,7 +114,7 @@ class LowRankNormal(dist.Distribution):
         """The covariance of the noise plus that of the modes, as a matrix."""
         roots = jnp.concatenate([jnp.eye(self.loc.size), self.sds[:, None] * self.modes.white])
         roots = self.noise.draws(roots)
-        return roots.T @ roots
+        return jnp.asarray(_times(roots.T, roots))
 
     @property
     def variance(self) -> Float[Array, " point"]:
@@ -118,19 +125,19 @@ class LowRankNormal(dist.Distribution):
         """Draw data."""
         normal = jax.random.normal(key, (*sample_shape, self.loc.size + self.sds.size))
         own, multiples = jnp.split(normal, [self.loc.size], axis=-1)
-        return self.loc + self.noise.draws(own + multiples * self.sds @ self.modes.white)
+        return self.loc + self.noise.draws(own + _times(multiples * self.sds, self.modes.white))
 
     def chi_square(self, value: Float[Numeric, " point"]) -> tuple[Array, Array]:
         """The χ² of some data, and the log determinant of the whitened covariance."""
         residual, (white, products) = self.noise.whitened(value - self.loc), self.modes
         if products is None:
-            errors = jnp.asarray(self.sds[:, None] * white)
-            root = _root_of_identity_plus(errors.T @ errors)
+            errors = self.sds[:, None] * white
+            root = _root_of_identity_plus(jnp.asarray(_times(errors.T, errors)))
             squares = jnp.sum(solve_triangular(root, residual, lower=True) ** 2)
         else:
             root = _root_of_identity_plus(jnp.asarray(self.sds[:, None] * products * self.sds))
-            multiples = cho_solve((root, True), self.sds * (white @ residual))
-            left = residual - multiples * self.sds @ white
+            multiples = cho_solve((root, True), self.sds * _times(white, residual))
+            left = residual - _times(multiples * self.sds, white)
             squares = jnp.sum(left**2) + jnp.sum(multiples**2)
         return squares, 2.0 * jnp.sum(jnp.log(root.diagonal()))
 

@@ -127,3 +127,32 @@ def test_calibrate_gives_spectrum_models_posterior(power, x64):
     sd = np.sqrt(weights @ (values - mean) ** 2)
     assert abs(found["mean"].sigma_8 - mean) < 0.2 * sd
     assert found.sd.sigma_8 == pytest.approx(sd, rel=0.12)
+
+
+def rounded_products(jaxpr):
+    """The matrix products that a GPU would run in TF32, at any depth."""
+    for equation in jaxpr.eqns:
+        is_product = equation.primitive.name == "dot_general"
+        if is_product and equation.outvars[0].aval.dtype == np.float32:
+            yield from [equation] * (equation.params["precision"] is None)
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from rounded_products(inner)
+
+
+@pytest.mark.parametrize("points", [5, 400])  # Fewer than the modes of error, and more.
+def test_no_product_would_run_in_tf32(points):
+    emulator, k = cosmology.camb_emulator(), np.geomspace(0.05, 2.0, points)
+    fixed = {name: np.mean(ends) for name, ends in emulator.bounds.items()}
+    spectrum = emulator.on_grid(k, 0.5)
+    power, n_s = spectrum(fixed), fixed.pop("n_s")
+
+    def everything(n_s):
+        model = handlers.substitute(cosmology.spectrum_model, {"n_s": n_s})
+        options = dict(cov_dex=1e-6 * np.eye(points), z=0.5, fixed=fixed)
+        site = handlers.trace(model).get_trace(emulator, k, power, **options)["log10_power"]
+        data = site["fn"]
+        draws, own = data.sample(jax.random.key(0), (2,)), spectrum.covariance(fixed | {"n_s": n_s})
+        return data.log_prob(draws).sum() + data.covariance_matrix.sum() + own.sum()
+
+    assert list(rounded_products(jax.make_jaxpr(jax.jit(lambda a: a @ a))(np.eye(2)).jaxpr))
+    assert list(rounded_products(jax.make_jaxpr(jax.value_and_grad(everything))(n_s).jaxpr)) == []
