@@ -1,3 +1,4 @@
+import functools
 import os
 import runpy
 from pathlib import Path
@@ -13,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import dgpfco_jax as dgp
 from dgpfco_jax._base.atomic import private_cache_folder
 from dgpfco_jax.cosmology import PowerEmulator, synthetic
-from dgpfco_jax.gp import fused
+from dgpfco_jax.gp import fused, parallel
 
 OFFLINE = Path(__file__).parent / "offline"
 runpy.run_path(str(OFFLINE / "sitecustomize.py"))
@@ -81,12 +82,13 @@ def x64():
 @pytest.fixture
 def fused_on_cpu(monkeypatch):
     """Runs the GPU's kernels as plain JAX, one block after another."""
+    from jax.experimental import pallas
 
     def on_blocks(kernel, outputs, steps, y, table):
         def block(steps, y, table):
-            written = [jax.new_ref(jax.numpy.zeros_like(steps)) for _ in range(outputs)]
-            kernel(lambda array, i: array[i], steps, y, table, *written)
-            return [reference[...] for reference in written]
+            body = functools.partial(kernel, lambda reference, i: reference[i])
+            types = [jax.ShapeDtypeStruct(steps.shape, steps.dtype)] * outputs
+            return pallas.pallas_call(body, types, interpret=True)(steps, y, table)
 
         def noise(steps, y, table):
             return jax.lax.map(lambda own: block(*own, table), (steps, y))
@@ -94,7 +96,10 @@ def fused_on_cpu(monkeypatch):
         return jax.lax.map(lambda own: noise(*own), (steps, y, table))
 
     monkeypatch.setattr(fused, "_on_blocks", on_blocks)
-    monkeypatch.setattr(fused, "fault", fused.fault.__wrapped__)  # No verdict is remembered.
+    # Neither a verdict nor a trace of the stand-in may outlast the test.
+    monkeypatch.setattr(fused, "fault", fused.fault.__wrapped__)
+    monkeypatch.setattr(fused, "_innovations", fused._solver(fused._filter, parallel.innovations))
+    monkeypatch.setattr(fused, "_condition", fused._solver(fused._smoother, parallel.condition))
 
 
 def _folder(variable):

@@ -268,17 +268,15 @@ def fault(states: int, device: jax.Device) -> str | None:
     variance = np.where(np.arange(points) == 3, np.inf, random.uniform(0.5, 1.0, (noises, points)))
     # Such small covariances leave the noise's matrix positive definite.
     shapes = (states, states), (states,), (states,)
-    band = (random.random((noises, points, *shape)) / (2 * states + 1) for shape in shapes)
-    transition, readout, cross = band
-    noise = MarkovNoise(variance, transition, readout, cross)
+    band = [random.random((noises, points, *shape)) / (2 * states + 1) for shape in shapes]
 
     def solved(*functions: Callable) -> np.ndarray:
-        def one(t: Array, y: Array, noise: MarkovNoise) -> Array:
-            return jnp.array([function(t, y, noise) for function in functions])
+        def one(t: Array, y: Array, fields: list) -> Array:
+            return jnp.array([function(t, y, MarkovNoise(*fields)) for function in functions])
 
         every = jax.jit(jax.vmap(jax.vmap(one, (0, 0, None))))
         with jax.default_device(device):
-            return np.asarray(every(t.cumsum(axis=-1), y, noise))
+            return np.asarray(every(t.cumsum(axis=-1), y, [variance, *band]))
 
     try:
         found = solved(innovations, condition)

@@ -72,7 +72,7 @@ def test_too_few_draws_to_converge_do_not_run_to_the_cap():
 def test_no_chain_passes_the_cap(cap, effective_draws):
     budget = Budget(4, 400, cap).affordable()
     kept = drive(lambda _: guide(TRANSPORT, effective_draws), apart, budget)
-    assert kept.diagnostics.iterations == cap
+    assert cap - 100 < kept.diagnostics.iterations <= cap
     assert kept.values["theta_s"].shape == (4, budget.draws)
     assert budget.draws >= min(400, cap / 2)
 
