@@ -1,46 +1,56 @@
-"""`fit` on Mira-Titan at z = 0 with nothing compiled, beside another revision of the package.
+"""`fit` with nothing compiled and then again, beside another revision of the package.
 
-    python benchmarks/cold_fit.py REVISION
+    python benchmarks/cold_fit.py REVISION [small] [mira-titan]
 
-The two take turns, each in a new process with an empty cache. Imports and reading are not timed.
+The two take turns, each in a new process with an empty cache, and the best of the rounds counts.
 """
 
-import io
-import os
+import json
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
 import common
-import numpy as np
+import pandas as pd
 
-ROOT, ROUNDS = Path(__file__).parents[1], 3
+ROUNDS = 5
 FIT = """
-import sys, time
+import json, resource, sys, time
+times = [time.perf_counter()]
+import numpy as np
 from dgpfco_jax import fit, load_suite
-suite = load_suite(sys.argv[1])
-start = time.perf_counter()
-assert fit(suite, progress=False).converged
-print(time.perf_counter() - start)
+times.append(time.perf_counter())
+x = np.linspace(0.0, 2.0, 40)
+runs = np.sin(3 * x**2) + np.random.default_rng(0).normal(0, 0.1, (6, 40))
+data = [load_suite(sys.argv[1])] if sys.argv[1:] else [x, runs]
+for seed in range(2 if sys.argv[1:] else 11):
+    times.append(time.perf_counter())
+    assert fit(*data, seed=seed, progress=False).converged
+imports, _, cold, *warm = np.diff([*times, time.perf_counter()])
+print(json.dumps({
+    "cold, with imports [s]": imports + cold,
+    "cold [s]": cold,
+    "warm [s]": np.mean(warm),
+    "peak memory [GB]": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+}))
 """
 
 
-def cold_seconds(checkout: Path | str) -> float:
+def measure(checkout: Path | str, case: str) -> dict[str, float]:
+    command = [sys.executable, "-c", FIT, *([] if case == "small" else [common.data(case).resolve()])]
     with tempfile.TemporaryDirectory() as cache:
-        environment = {**os.environ, "DGPFCO_CACHE": cache, "JAX_COMPILATION_CACHE_DIR": ""}
-        command = [sys.executable, "-c", FIT, common.data("mira-titan").resolve()]
-        return float(subprocess.check_output(command, cwd=checkout, env=environment))
+        environment = common.with_cache(cache)
+        return json.loads(subprocess.check_output(command, cwd=checkout, env=environment))
 
 
-def main(revision: str) -> None:
-    archive = subprocess.check_output(["git", "archive", revision, "dgpfco_jax"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as other, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(other, filter="data")
-        times = np.array([[cold_seconds(other), cold_seconds(ROOT)] for _ in range(ROUNDS)])
-    table = {revision: times[:, 0], "this one": times[:, 1], "ratio": times[:, 0] / times[:, 1]}
-    common.table("cold_fit", table)
+def main(revision: str, *cases: str) -> None:
+    with common.checkout(revision) as other:
+        for case in cases or ("small", "mira-titan"):
+            rounds = [(measure(other, case), measure(common.ROOT, case)) for _ in range(ROUNDS)]
+            theirs, ours = (pd.DataFrame(side).min() for side in zip(*rounds, strict=True))
+            table = {case: ours.index, revision: theirs, "this one": ours, "ratio": theirs / ours}
+            common.table(f"cold_fit_{case}", table)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,15 @@
 """What the benchmarks share: the real data, timing, and where tables and figures go."""
 
+import contextlib
+import io
 import os
 import platform
+import subprocess
 import sys
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +21,7 @@ from matplotlib.figure import Figure
 import dgpfco_jax as dgp
 from dgpfco_jax._base.threads import cores
 
+ROOT = Path(__file__).parents[1]
 OUT = Path(os.environ.get("DGPFCO_OUT", Path(__file__).parent / "out"))
 BANDS = {"k < 0.04": (0.0, 0.0399), "0.04–0.25": (0.0399, 0.25), "k > 0.25": (0.25, np.inf)}
 
@@ -49,6 +55,20 @@ def bands(log_k: np.ndarray) -> dict[str, np.ndarray]:
     """Which points lie in each of the three ranges of k."""
     k = 10.0**log_k
     return {name: (k > low) & (k <= high) for name, (low, high) in BANDS.items()}
+
+
+@contextlib.contextmanager
+def checkout(revision: str) -> Iterator[str]:
+    """A folder that holds the package as it is at a git revision."""
+    archive = subprocess.check_output(["git", "archive", revision, "dgpfco_jax"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        yield folder
+
+
+def with_cache(folder: Path | str) -> dict[str, str]:
+    """The environment of a process that finds compiled code in this folder alone."""
+    return {**os.environ, "DGPFCO_CACHE": str(folder), "JAX_COMPILATION_CACHE_DIR": ""}
 
 
 def seconds(function: Callable[[], Any]) -> float:

@@ -12,6 +12,7 @@ otherwise the synthetic suite's.
 
 import argparse
 import contextlib
+import itertools
 import json
 import os
 import subprocess
@@ -29,11 +30,12 @@ import numpy as np
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cli.commands.time_solvers import made_up_noises
+from dgpfco_jax.gp import fused
 
 # The seconds that each side may take. What the card leaves goes to the CPU.
 CARD_SECONDS, ALL_SECONDS = 290, 460
-# The solvers that a card's fit is timed with.
-CARD_SOLVERS = ("parallel",)
+# Those of `made_up_noises`.
+NOISE_STATES = 3
 # A solver may differ from the dense one by this share of each result's largest value.
 SOLVER_TOLERANCE = 1e-6
 # Two fits of a curve differ by their Monte Carlo errors: in the mean by this RMS, in sds, and in
@@ -92,7 +94,7 @@ def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any
     return value, time.perf_counter() - start
 
 
-def timings(size: Size, solvers: tuple[str, ...], folder: Path) -> Iterator[Row]:
+def timings(size: Size, solvers: list[str], folder: Path) -> Iterator[Row]:
     """The seconds of each task on this process's device. The fits go into `folder`."""
     (suite, many), warm = suites(size), {}
     for solver in solvers:
@@ -136,25 +138,24 @@ def side(name: str, size: Size, folder: Path) -> None:
     is_card = name == "card" and device.platform != "cpu"
     if name == "card" and size == FULL and not is_card:
         sys.exit('JAX sees no GPU: pip install ".[cuda13]", or try the script with --short')
-    solvers = CARD_SOLVERS if is_card else ("sequential",)
-    stages = [timings(size, solvers, folder)]
-    if name == "card":
-        stages.insert(0, solver_errors(size.points))
     print(f"{name}: {common.machine()}", flush=True)
-    for stage in stages:
-        for row in stage:
-            print(f"  {row[0]}: {row[1]:.3g}", flush=True)
-            with (folder / "rows").open("a") as file:
-                print(json.dumps(row), file=file)
+    solvers = ["fused", "parallel"] if is_card else ["sequential"]
+    errors = dict(solver_errors(size.points)) if name == "card" else {}
+    if is_card and not errors.setdefault("error of fused", np.nan) <= SOLVER_TOLERANCE:
+        with jax.enable_x64(True):
+            print(f"  fused is left out: {fused.fault(NOISE_STATES, device) or 'it is wrong'}")
+        solvers.remove("fused")
+    for row in itertools.chain(errors.items(), timings(size, solvers, folder)):
+        print(f"  {row[0]}: {row[1]:.3g}", flush=True)
+        with (folder / "rows").open("a") as file:
+            print(json.dumps(row), file=file)
 
 
 def run_side(name: str, short: bool, folder: Path, limit: float) -> tuple[dict[str, float], bool]:
     """A side's rows, and whether it ran without an error."""
     folder.mkdir()
     (folder / "rows").touch()
-    environment = dict(os.environ)
-    if not short:
-        environment |= {"DGPFCO_CACHE": str(folder / "cache"), "JAX_COMPILATION_CACHE_DIR": ""}
+    environment = dict(os.environ) if short else common.with_cache(folder / "cache")
     if name == "cpu":
         environment["JAX_PLATFORMS"] = "cpu"
     command = [sys.executable, __file__, "--side", name, str(folder), *["--short"] * short]

@@ -23,7 +23,7 @@ def theirs(x: jax.Array, y: jax.Array, variance: jax.Array) -> jax.Array:
 
 def main() -> None:
     random, rows = np.random.default_rng(0), []
-    for batch in (1, 32, 112):
+    for batch in (1, 16, 112):
         x = np.sort(random.random((batch, POINTS)))
         variance = random.uniform(1e-4, 1e-3, x.shape)
         data = jax.device_put((x, np.sin(9 * x) + random.normal(0, np.sqrt(variance)), variance))

@@ -1,7 +1,6 @@
 """How long a notebook waits for one small curve, with the cache empty and then full."""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -39,7 +38,7 @@ print(json.dumps(times))
 
 
 def session(cache: str) -> dict[str, float]:
-    environment = {**os.environ, "DGPFCO_CACHE": cache, "JAX_COMPILATION_CACHE_DIR": ""}
+    environment = common.with_cache(cache)
     start = time.time()
     times = json.loads(subprocess.check_output([sys.executable, "-c", SESSION], env=environment))
     times["first fit, imports included"] -= start
