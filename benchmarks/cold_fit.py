@@ -38,7 +38,12 @@ print(json.dumps({
 
 
 def measure(checkout: Path | str, case: str) -> dict[str, float]:
-    command = [sys.executable, "-c", FIT, *([] if case == "small" else [common.data(case).resolve()])]
+    command = [
+        sys.executable,
+        "-c",
+        FIT,
+        *([] if case == "small" else [common.data(case).resolve()]),
+    ]
     with tempfile.TemporaryDirectory() as cache:
         environment = common.with_cache(cache)
         return json.loads(subprocess.check_output(command, cwd=checkout, env=environment))

@@ -84,7 +84,9 @@ def batches() -> None:
             for parts in ([runs], [{name: runs[name]} for name in runs])
         )
         row = {"curves": len(runs), "slow ones": len(runs.keys() & slow)}
-        rows.append(row | {"batch [s]": together, "one by one [s]": apart, "ratio": apart / together})
+        rows.append(
+            row | {"batch [s]": together, "one by one [s]": apart, "ratio": apart / together}
+        )
     common.table("slow_curves_in_a_batch", rows)
 
 

@@ -53,7 +53,9 @@ def process(noise: str, cache: str, out: str) -> tuple[float, float]:
     arguments = ["fit", common.data("mira-titan"), "--noise", noise, "--out", f"{out}/fit.nc"]
     start = time.perf_counter()
     command = [sys.executable, "-m", "dgpfco_jax", *arguments, "--no-progress"]
-    with subprocess.Popen(command, env=common.with_cache(cache), stdout=subprocess.DEVNULL) as child:
+    with subprocess.Popen(
+        command, env=common.with_cache(cache), stdout=subprocess.DEVNULL
+    ) as child:
         _, status, usage = os.wait4(child.pid, 0)
     seconds = time.perf_counter() - start
     if status or not dgp.load(f"{out}/fit.nc").converged:

@@ -18,8 +18,6 @@ from dgpfco_jax._base.types import Tree
 _CPU_OPTIONS: dict[str, object] = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_llvm_enable_alias_scope_metadata": False,
-    "xla_llvm_enable_noalias_metadata": False,
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_prefer_vector_width": 512,
     # Each core has a program of its own to compile and run, so none is split among threads.

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from dgpfco_jax._base.compiling import SINGLE_THREADED
@@ -16,9 +17,11 @@ from dgpfco_jax._base.experimental import experimental
 from dgpfco_jax._base.types import Tree
 
 # Whether XLA vectorises the loops over lanes. Where it does not, a lane costs as much in any batch.
-VECTORISED = jax.__version_info__ >= (0, 12)
+VECTORISED = jax.__version_info__ >= (0, 11)
 # An operation on at most this many values is taken to be too small for XLA to split among threads.
 _UNSPLIT_VALUES = 8000
+# A scan of at most this many values has no array that XLA counts as large, which is 256 kB.
+_SMALL_SCAN_VALUES = 20_000
 
 # Stops XLA from fusing, and so repeating, a value into each of its users.
 keep = jax.lax.optimization_barrier
@@ -41,6 +44,43 @@ def sandwich(left: Array, middle: Array, right: Array) -> Array:
     """left · middle · rightᵀ, for matrices of shape (i, j, lane)."""
     half = keep(dot(jnp.swapaxes(left, 0, 1)[:, :, None], middle[:, None]))
     return dot(jnp.swapaxes(half, 0, 1)[:, :, None], jnp.swapaxes(right, 0, 1)[:, None])
+
+
+def scan(
+    step: Callable[[Tree, Tree], tuple[Tree, Tree]], start: Tree, inputs: Tree, reverse: bool
+) -> tuple[Tree, Tree]:
+    """`jax.lax.scan`. Large inputs go side by side in one table, and the outputs in another.
+
+    From JAX 0.12.2, XLA makes no single kernel of a loop that could work on two large arrays at
+    once. The loop then takes three times as long.
+    """
+    is_small = sum(leaf.size for leaf in jax.tree.leaves(inputs)) <= _SMALL_SCAN_VALUES
+    if is_small or jax.__version_info__ < (0, 12, 2):
+        return jax.lax.scan(step, start, inputs, reverse=reverse)
+    first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
+    outputs = None
+
+    def by_rows(state: Tree, row: Array) -> tuple[Tree, Array]:
+        nonlocal outputs
+        state, outputs = step(state, _columns(keep(row), first))
+        return state, _table(outputs, axis=0)
+
+    end, table = jax.lax.scan(by_rows, start, _table(inputs, axis=1), reverse=reverse)
+    return end, _columns(table, outputs)
+
+
+def _table(tree: Tree, axis: int) -> Array:
+    return jnp.concatenate([jax.lax.collapse(leaf, axis) for leaf in jax.tree.leaves(tree)], axis)
+
+
+def _columns(table: Array, like: Tree) -> Tree:
+    """Split the last axis into a tree of such shapes."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = jnp.split(table, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+    return structure.unflatten(
+        part.reshape(table.shape[:-1] + leaf.shape)
+        for part, leaf in zip(parts, leaves, strict=True)
+    )
 
 
 def _may_be_one_kernel(arrays: list[Array]) -> bool:

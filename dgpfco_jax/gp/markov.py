@@ -30,7 +30,7 @@ from dgpfco_jax._base.types import Tree
 from dgpfco_jax.gp import matern
 from dgpfco_jax.gp.covariance import MarkovNoise, Vector
 from dgpfco_jax.gp.density import innovation_log_density
-from dgpfco_jax.gp.lanes import apply, dot, keep, over_lanes, sandwich
+from dgpfco_jax.gp.lanes import apply, dot, keep, over_lanes, sandwich, scan
 
 
 class _Point(NamedTuple):
@@ -171,7 +171,7 @@ def _scan(
         points, _ = segment
         fresh = _State.zeros(points.readout.shape[1], lanes)
         start = fresh._replace(ss=state.ss, s=state.s)
-        state, output = jax.lax.scan(step, start, segment, reverse=reverse)
+        state, output = scan(step, start, segment, reverse)
         outputs.append(output)
     return outputs[::order]
 

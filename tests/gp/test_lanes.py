@@ -1,0 +1,28 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from dgpfco_jax.gp import lanes
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_a_scan_through_tables_gives_the_plain_scans_values_and_gradient(monkeypatch, reverse):
+    monkeypatch.setattr(jax, "__version_info__", (0, 12, 2))
+    monkeypatch.setattr(lanes, "_SMALL_SCAN_VALUES", 0)
+    random = np.random.default_rng(0)
+    inputs = [random.random((7, *shape)) for shape in [(4,), (1,), (2, 3, 4), (0, 1)]]
+
+    def step(state, point):
+        own, shared, matrix, empty = point
+        state = shared * state + own * matrix
+        return state, {"all": state, "first": state[0, 0], "none": empty}
+
+    def solved(scan):
+        def run(inputs):
+            return scan(step, jnp.zeros((2, 3, 4)), inputs, reverse=reverse)
+
+        return run(inputs), jax.grad(lambda inputs: run(inputs)[1]["first"].sum())(inputs)
+
+    with jax.enable_x64(True):
+        jax.tree.map(np.testing.assert_allclose, solved(lanes.scan), solved(jax.lax.scan))
