@@ -47,7 +47,7 @@ def noisy(curves: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 def mean_and_error(posterior: Any, site: str) -> tuple[float, float]:
     """Of the site's log."""
     draws = np.log(posterior[site].to_numpy())
-    return draws.mean(), float(az.mcse(draws))
+    return draws.mean(), np.asarray(az.mcse(draws)).item()
 
 
 def posteriors(revision: str) -> None:

@@ -4,7 +4,7 @@ import hashlib
 import uuid
 from pathlib import Path
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 def _digest_on_disk() -> str:

@@ -15,8 +15,9 @@ The data fix g far more tightly than its prior does, so those steps are tiny. Th
    heavier-tailed copy of it when u ~ N(0, I).
 4. Sample u from its exact density, π(T(u))·|det T′(u)|, by elliptical slice steps. T(u) is then a
    draw from π however poor the surrogate is: a good one only makes the steps long.
-5. In `fit`, correct T from a short pilot run. Then start afresh, and run with T fixed until R-hat
-   and the effective sample size pass.
+   Before that, weighted normal draws correct T, and say where the chains start.
+5. In `fit`, run with T fixed until R-hat and the effective sample size pass. Where the weights were
+   too uneven to trust, first correct T from a short pilot run, and allow a burn-in.
 
 The modules, in the order to read them:
 
@@ -29,6 +30,7 @@ The modules, in the order to read them:
     diagnostics  R-hat and the effective sample size
     schedule     step 5: when one curve adapts, samples and stops
     programs     the compiled functions that advance many curves at once
+    pace         how many that is, on each kind of device
     runner       the threads that call them for `fit`
     kernel       either scheme as a kernel for NumPyro's `MCMC`
 
@@ -37,8 +39,8 @@ A "site" is NumPyro's word for a named random variable: here `theta_s`, `theta_w
 The tuned constants of steps 2 to 5 set how fast the chains mix, and leave their target alone. In
 tests/sampling, test_calibration.py checks that target by simulation-based calibration, and
 test_kernel.py against NUTS, the paper's scheme and quadrature. benchmarks/samplers.py measures
-the speed of steps 1 to 4, and benchmarks/speed.py that of a whole fit. Both measure the constants
-together: no benchmark varies one alone.
+the speed of steps 1 to 4, benchmarks/speed.py that of a whole fit, and benchmarks/hard_curves.py
+what happens where T is poor. All measure the constants together: no benchmark varies one alone.
 """
 
 from types import ModuleType
@@ -47,9 +49,10 @@ from typing import Literal, TypeAlias
 from dgpfco_jax.sampling import guided, paper
 
 SchemeName: TypeAlias = Literal["guided", "paper"]
-# A scheme is a module of three functions:
-#   prepare(key, target, start) -> shared            once a curve
-#   init(key, target, shared) -> state               once a chain
-#   step(key, target, shared, state) -> state, StepInfo
-# `shared` is what the chains of one curve have in common. A state has a `position` and a `draw`.
+# A scheme is a module of four functions:
+#   prepare(probe, start, normals, chains) -> Guide                    once a curve
+#   init(target, position) -> state                                    once a chain
+#   randoms(seed, size) -> numbers                                     once an iteration
+#   step(numbers, target, transport, state, skip) -> state, StepInfo   one likelihood call
+# A state has a `position` and a `draw`.
 SCHEMES: dict[SchemeName, ModuleType] = {"guided": guided, "paper": paper}

@@ -38,8 +38,9 @@ class Diagnostics(NamedTuple):
     Attributes:
         rhat: the largest R-hat among theta_s, theta_w and the log-likelihood.
         ess: the smallest bulk effective sample size among them.
-        iterations: those of the slowest chain, summed over all runs, the pilot included.
-        likelihood_calls: those of all chains and runs.
+        iterations: those of each chain, summed over all runs, any pilot included.
+        likelihood_calls: those of the weighted draws, and those that the chains needed. Angles
+            that were tried ahead, and then not needed, do not count.
     """
 
     rhat: float

@@ -1,8 +1,8 @@
 """The elliptical slice samplers as a NumPyro kernel.
 
-`init` fits the transport (see `guided`), and each `sample` is one whole iteration of `guided`
-or of `paper`. Nothing adapts after that, so warm-up is plain burn-in. Each chain fits its own
-transport.
+`init` fits the transport and picks a start (see `guided`). Each `sample` is one whole iteration of
+`guided` or of `paper`. Nothing adapts after that, so warm-up is plain burn-in. Each chain fits its
+own transport.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -3,7 +3,8 @@
 A worker is a thread that drives one core or device. It has a fixed number of slots, each holding
 one curve, and repeats:
 
-1. Fill each empty slot with a waiting curve, and start that curve's `schedule`.
+1. Fill each empty slot with a waiting curve, and start that curve's `schedule`. If none is waiting,
+   lend the slot to a curve that is still running, which then tries more angles in each step.
 2. Advance all chains of all slots by one block of steps, in one compiled call.
 3. Send each curve's steps to its schedule, which asks for more or ends.
 

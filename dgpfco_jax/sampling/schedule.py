@@ -1,15 +1,17 @@
 """When one curve warms up, adapts, samples and stops.
 
-A run starts every chain afresh under one transport, which stays fixed throughout it. The first
-max(30, n/10) of its n iterations are burn-in, but never more than half.
+A run starts every chain afresh under one transport, which stays fixed throughout it. If the guide's
+weighted draws were even enough, its starts are trusted: the curve goes straight to step 3, and
+drops only those starts. In any other run the first max(30, n/10) of its n iterations are burn-in,
+but never more than half.
 
 1. A short pilot run comes first.
 2. Take the chain of highest mean log-likelihood, and its mean position ū. If |ū|² > 16, it has
-   found another mode: fit the surrogate again from there, and return to 1. Otherwise correct the
+   found another mode: make a new guide from there, and begin again. Otherwise correct the
    transport from all chains' positions (`Transport.refitted`).
 3. A main run goes on until R-hat ≤ 1.01 and the effective sample size ≥ 400, for θ_S, θ_W and the
    log-likelihood, or until the budget is spent. Its draws, evenly thinned, are the result.
-4. A main run that takes too long serves as another pilot: return to 2.
+4. A main run that takes too long serves as a pilot: return to 2.
 
 The paper's scheme has no transport, and so has only step 3. All runs together stay within the
 budget: a pilot is left out unless a main run fits after it.
