@@ -114,16 +114,13 @@ def timings(size: Size, solvers: list[str], folder: Path) -> Iterator[Row]:
     seconds = sum(timed(spectra, params)[1] for _ in range(10))
     yield f"{size.spectra:,} of Goku's spectra at {k.size} k, warm", seconds
 
-    if size == FULL:
-        spectrum = emulator.on_grid(np.geomspace(0.05, 2.0, 20), 0.0)
-        fixed = {name: np.mean(ends) for name, ends in emulator.bounds.items()} | {"w_a": 0.0}
-        measured = spectrum(fixed)
-        del fixed["omega_m"], fixed["sigma_8"]
-        options = {"sd": 0.02 * measured, "fixed": fixed, "progress": False}
-        yield (
-            "calibrate two parameters, cold",
-            timed(dgp.calibrate, spectrum, measured, **options)[1],
-        )
+    spectrum = emulator.on_grid(np.geomspace(0.05, 2.0, 20), 0.0)
+    fixed = {name: np.mean(ends) for name, ends in emulator.bounds.items()} | {"w_a": 0.0}
+    measured = spectrum(fixed)
+    del fixed["omega_m"], fixed["sigma_8"]
+    options = {"sd": 0.02 * measured, "fixed": fixed, "progress": False}
+    _, seconds = timed(dgp.calibrate, spectrum, measured, **options)
+    yield "calibrate two parameters, cold", seconds
 
     fastest = min(warm, key=warm.__getitem__)
     for state in ("cold", "warm"):

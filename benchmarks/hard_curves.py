@@ -2,15 +2,15 @@
 
     python benchmarks/hard_curves.py REVISION
 
-Default fits, on several seeds, are set beside long chains of that git revision. A miss is the
-distance between their posterior means, over the Monte Carlo error that ArviZ gives for it. If the
-chains are right and their effective sample sizes honest, the misses have an RMS of one.
+Default fits, pooled over seeds, are set beside long chains of that git revision. Distances are in
+posterior sds. The scatter is that of the seeds' means of log θ, over the Monte Carlo error that
+ArviZ gives each. It is near one if the effective sample sizes are honest.
 """
 
 import pickle
 import subprocess
 import sys
-from typing import Any
+from pathlib import Path
 
 import arviz as az
 import common
@@ -18,7 +18,7 @@ import numpy as np
 
 import dgpfco_jax as dgp
 
-SEEDS, NOISE_SD = 8, 0.03
+NOISE_SD = 0.03
 X = np.linspace(0.0, 1.0, 80)
 HARD = {
     "step": 1.0 * (X > 0.4),
@@ -27,15 +27,22 @@ HARD = {
     "narrow peak": np.exp(-0.5 * ((X - 0.6) / 0.02) ** 2),
     "no signal": 0.0 * X,
 }
-LONG = {"chains": 8, "draws": 8000, "max_iterations": 60_000, "seed": 1000}
-# It takes the arguments of `fit`, and gives back each curve's posterior, mean and sd.
-LONG_FIT = """
+LONG = [{"chains": 8, "draws": 4000, "seed": 1000 + seed} for seed in range(4)]
+DEFAULT = [{"seed": seed} for seed in range(12)]
+# For each set of options, this gives each curve's draws of log θ, its mean, sd and iterations.
+FITS = """
 import pickle, sys
+import numpy as np
 import dgpfco_jax as dgp
-x, runs, options = pickle.load(sys.stdin.buffer)
-fits = dgp.fit(x, runs, progress=False, **options)
-found = {name: (fits[name].to_arviz().posterior, fits[name].mean, fits[name].sd) for name in runs}
-pickle.dump(found, sys.stdout.buffer)
+x, runs, each = pickle.load(sys.stdin.buffer)
+found = {name: [] for name in runs}
+for options in each:
+    result = dgp.fit(x, runs, progress=False, **options)
+    assert result.converged
+    for name, fit in result.fits.items():
+        logs = np.log([fit.trace["theta_s"], fit.trace["theta_w"]])
+        found[name].append((logs, result[name].mean, result[name].sd, fit.diagnostics.iterations))
+pickle.dump({name: [*map(np.array, zip(*found[name]))] for name in runs}, sys.stdout.buffer)
 """
 
 
@@ -44,29 +51,26 @@ def noisy(curves: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: y + random.normal(0.0, NOISE_SD, (5, X.size)) for name, y in curves.items()}
 
 
-def mean_and_error(posterior: Any, site: str) -> tuple[float, float]:
-    """Of the site's log."""
-    draws = np.log(posterior[site].to_numpy())
-    return draws.mean(), np.asarray(az.mcse(draws)).item()
+def fits(checkout: Path | str, options: list[dict]) -> dict[str, list[np.ndarray]]:
+    given, command = pickle.dumps((X, noisy(HARD), options)), [sys.executable, "-c", FITS]
+    return pickle.loads(subprocess.check_output(command, input=given, cwd=checkout))
 
 
 def posteriors(revision: str) -> None:
-    runs, rows = noisy(HARD), []
     with common.checkout(revision) as other:
-        given = pickle.dumps((X, runs, LONG))
-        long = subprocess.check_output([sys.executable, "-c", LONG_FIT], input=given, cwd=other)
-    results = [dgp.fit(X, runs, seed=seed, progress=False) for seed in range(SEEDS)]
-    for name, (posterior, mean, sd) in pickle.loads(long).items():
-        fits = [result[name] for result in results]
-        row = {"curve": name, "converged": np.mean([fit.converged for fit in fits])}
-        row["iterations"] = np.median([fit.fits[name].diagnostics.iterations for fit in fits])
-        for site in ("theta_s", "theta_w"):
-            centre, its_error = mean_and_error(posterior, site)
-            found = [mean_and_error(fit.to_arviz().posterior, site) for fit in fits]
-            misses = [(value - centre) / np.hypot(error, its_error) for value, error in found]
-            row[f"RMS miss, {site}"] = np.sqrt(np.mean(np.square(misses)))
-        row["worst mean [sd]"] = max(np.abs((fit.mean - mean) / sd).max() for fit in fits)
-        row["worst sd [share]"] = max(np.abs(fit.sd / sd - 1.0).max() for fit in fits)
+        long, rows = fits(other, LONG), []
+    for name, (logs, means, sds, iterations) in fits(common.ROOT, DEFAULT).items():
+        long_logs, long_means, long_sds, _ = long[name]
+        row = {"curve": name, "iterations": np.median(iterations)}
+        for i, site in enumerate(("θ_S", "θ_W")):
+            errors = np.ravel([az.mcse(draws) for draws in logs[:, i]])
+            row[f"log {site}"] = (logs[:, i].mean() - long_logs[:, i].mean()) / long_logs[
+                :, i
+            ].std()
+            row[f"{site} scatter"] = logs[:, i].mean(axis=(1, 2)).std(ddof=1) / errors.mean()
+        sd = long_sds.mean(axis=0)
+        row["curve, at worst"] = np.abs((means.mean(axis=0) - long_means.mean(axis=0)) / sd).max()
+        row["its sd, at worst"] = np.abs(sds.mean(axis=0) / sd - 1.0).max()
         rows.append(row)
     common.table("hard_curves", rows)
 

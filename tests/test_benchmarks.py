@@ -1,6 +1,8 @@
-"""The benchmarks are too long to run here, but what they import must still exist."""
+"""Most benchmarks are too long to run here, but what they import must still exist."""
 
 import ast
+import subprocess
+import sys
 
 import pytest
 from helpers import ROOT
@@ -32,3 +34,12 @@ def test_every_name_that_it_imports_from_the_project_exists(script):
     ours = [one for one in imports if one.module in SCRIPTS or one.module.startswith("dgpfco_jax")]
     wanted = [(one.module, alias.name) for one in ours for alias in one.names]
     assert [pair for pair in wanted if not defines(*pair)] == []
+
+
+@pytest.mark.slow
+def test_the_short_form_of_the_gpu_benchmark_passes_and_times_every_task():
+    printed = subprocess.check_output([sys.executable, SCRIPTS["gpu"], "--short"], text=True)
+    for task in ("fit 12 curves, warm", "train", "1,000 of", "calibrate", "fit 24 synthetic"):
+        assert f"| {task}" in printed
+    assert "not reached" not in printed
+    assert printed.count("passed:") == 4

@@ -48,6 +48,24 @@ def test_one_layer_fit_with_any_covariance_matches_quadrature(options):
 
 
 @pytest.mark.slow
+def test_curves_that_a_gaussian_guide_fits_badly_get_the_posterior_of_long_chains():
+    """The means and sds of log θ_S and log θ_W are of 48 chains of release 0.3.0, 9,000 long."""
+    x, random = np.linspace(0.0, 1.0, 40), np.random.default_rng(0)
+    cases = {
+        "step": (1.0 * (x > 0.4), [1.093, -5.256], [0.749, 1.046]),
+        "kink": (np.abs(x - 0.5), [-1.537, -0.451], [1.303, 0.802]),
+        "peak": (np.exp(-0.5 * ((x - 0.6) / 0.03) ** 2), [0.284, -3.643], [0.695, 0.746]),
+        "nothing": (0.0 * x, [0.232, -0.005], [1.586, 0.702]),
+    }
+    runs = {name: case[0] + random.normal(0.0, 0.1, (4, 40)) for name, case in cases.items()}
+    result = dgp.fit(x, runs, noise_sd=0.1, prior_sd=1.0, prior_mean=0.0, chains=16)
+    for name, (_, mean, sd) in cases.items():
+        logs = np.log([result.fits[name].trace[site].ravel() for site in ("theta_s", "theta_w")])
+        np.testing.assert_allclose((logs.mean(axis=1) - mean) / sd, 0.0, atol=0.2)
+        np.testing.assert_allclose(logs.std(axis=1), sd, rtol=0.2)
+
+
+@pytest.mark.slow
 def test_dense_solver_gives_the_fast_ones_draws():
     fast, dense = (dgp.fit(X, RUNS[0], model="gp", solver=name) for name in ("auto", "dense"))
     np.testing.assert_allclose(dense.mean, fast.mean, atol=1e-5)
