@@ -1,12 +1,13 @@
 """The launches of a fit of Mira-Titan on an H100, by solver, counted on a machine with no GPU.
 
-    pip install jax-cuda13-plugin jax-cuda13-pjrt  # At JAX's version.
+    pip install jax-cuda13-plugin jax-cuda13-pjrt  # At the version of JAX and jaxlib.
     XLA_FLAGS=--xla_gpu_cuda_data_dir=CUDA python benchmarks/accelerator.py
 
 CUDA is a toolkit's folder, with ptxas and libdevice. A real fit, in an accelerator's batches, says
 how often each program is called. The sequential filter does its arithmetic, which gives the same
 numbers but for rounding. XLA then compiles each program for an H100, and its kernels are counted:
 each fusion, copy or library call is one, and a loop counts for every trip. No time is measured.
+It takes a quarter of an hour.
 """
 
 import collections
@@ -46,7 +47,7 @@ _LAUNCH = re.compile(r" (fusion|custom-call|copy|sort|async)(-start)?\(")
 
 def for_an_h100(function: Callable, *arguments: Any) -> jax.stages.Compiled:
     [card] = topologies.get_topology_desc("", "cuda", target_config=H100, topology="1x1x1").devices
-    where = jax.sharding.SingleDeviceSharding(card)
+    where = jax.sharding.make_single_device_sharding(card)
     types = jax.tree.map(jax.typeof, arguments)
     types = jax.tree.map(lambda t: jax.ShapeDtypeStruct(t.shape, t.dtype, sharding=where), types)
     named = jax.sharding.AbstractDevice(CARD, None, "cuda")

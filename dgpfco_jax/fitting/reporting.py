@@ -81,8 +81,8 @@ def report_problems(result: Result) -> None:
         )
         if kept < 2 * MIN_ESS:
             capped = shortest_run(result.settings["draws"] + 1) > result.settings["max_iterations"]
-            limit = "max_iterations" if capped else "draws"
-            advice = f"Only {kept} draws of each are kept: raise {limit}"
+            limit = "max_iterations, and draws if you lowered it" if capped else "draws"
+            advice = f"Only {kept} draws of each curve are kept, in all its chains: raise {limit}"
         message = (
             f"{len(stuck)} of {len(table)} curves did not reach R-hat ≤ {MAX_RHAT} and ESS ≥ "
             f"{MIN_ESS:.0f}: {listing(names, _MOST_NAMED)}. {advice}"

@@ -144,6 +144,14 @@ def _moments(runs: Runs) -> Float[np.ndarray, "3 point"]:
     return np.array([count, mean, variance])
 
 
+def _running_median(
+    values: Float[np.ndarray, " point"], window: int
+) -> Float[np.ndarray, " point"]:
+    """The ends are mirrored here, since SciPy errs if the values are just under half a window."""
+    half = window // 2
+    return median_filter(np.pad(values, half, "reflect"), window)[half:-half]
+
+
 def _robust_sd(runs: Runs) -> Float[np.ndarray, " point"]:
     """σ, at points that all have three or more values."""
     count, _, variance = _moments(runs)
@@ -151,7 +159,7 @@ def _robust_sd(runs: Runs) -> Float[np.ndarray, " point"]:
     plain = np.sqrt(variance * (count - 1) / chdtri(count - 1, 0.5))
     robust = SD_PER_MAD * _median(np.abs(runs - _median(runs))) * count / (count - 1)
     scatter = np.where((count >= _MANY_RUNS) & (robust > 0), robust, plain)
-    smoothed = [median_filter(scatter, window, mode="mirror") for window in _WINDOWS]
+    smoothed = [_running_median(scatter, window) for window in _WINDOWS]
     return np.maximum(np.max(smoothed, axis=0), resolution(runs))
 
 

@@ -40,17 +40,18 @@ class Pace(NamedTuple):
     is_batched: bool = False
 
     @classmethod
-    def of(cls, shape: Shape, curves: int, sampler: Sampler, slots: int | None) -> "Pace":
-        """The sizes for the devices in use. `slots` is the user's choice, if there is one."""
+    def of(cls, shape: Shape, curves: int, sampler: Sampler, most: int | None) -> "Pace":
+        """The sizes for the devices in use. `most` is the user's limit on the slots, if any."""
         chains, is_guided = sampler.budget.chains, sampler.scheme == "guided"
         workers = min(curves, max(len(devices()), 1 if on_accelerator() else cores()))
+        share = math.ceil(curves / workers)
         if shape.solver == "sequential" and not on_accelerator():
             can_fill = is_guided or curves > _FEW_CURVES * workers
             has_lanes = lanes.VECTORISED and shape.band is not None and can_fill
-            return cls(workers, slots or (math.ceil(_CPU_LANES / chains) if has_lanes else 1))
-        share = math.ceil(curves / workers)
+            usual = math.ceil(_CPU_LANES / chains) if has_lanes else 1
+            return cls(workers, min(most or usual, max(usual, share)))
         # The fused solver's threads come in blocks, which cost the same however many are used.
         tries = max(1, fused.LANES // chains) if shape.is_fused and is_guided else 1
-        slots = slots or shape.curves_at_once(chains * tries, share)
+        slots = min(most or shape.curves_at_once(chains * tries, share), share)
         prepared = shape.curves_at_once(_SOLVES_TO_PREPARE, slots)
         return cls(workers, slots, tries, prepared, ahead=1, is_batched=True)

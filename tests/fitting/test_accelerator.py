@@ -78,6 +78,16 @@ def test_the_sequential_solver_on_an_accelerator_is_batched_and_kept(batch, monk
         assert stopped.value.args == (expected,)
 
 
+@pytest.mark.parametrize(("solver", "usual"), [("sequential", 4), ("parallel", 1)])
+def test_chunk_size_is_a_limit_that_a_few_curves_do_not_fill(monkeypatch, solver, usual):
+    monkeypatch.setattr(pace, "cores", lambda: 2)
+    monkeypatch.setattr(pace.lanes, "VECTORISED", True)
+    shape = Shape(351, NoiseBand(0, 351, 3), solver)
+    cases = [(2, 100), (40, 100), (400, 100), (40, 1)]
+    slots = [pace.Pace.of(shape, curves, SAMPLER, most).slots for curves, most in cases]
+    assert slots == [usual, 20, 100, 1]
+
+
 def test_where_the_fused_solver_cannot_be_compiled_the_fit_says_so_once(monkeypatch):
     def stop(job, *_, **__):
         raise StopIteration(gp.solver_for(job.example.noise))

@@ -8,7 +8,7 @@ from replicate_sets import damaged, samples, smooth_runs
 import dgpfco_jax as dgp
 from dgpfco_jax.cli.report import write_report
 from dgpfco_jax.curves.inputs import as_suite
-from dgpfco_jax.noise.outliers import odd_runs, screen
+from dgpfco_jax.noise.outliers import _running_median, odd_runs, screen
 
 RUNS = replicates(1, seed=4)[0]
 
@@ -147,3 +147,13 @@ def test_runs_keep_their_names_from_tables_arrays_and_files(tmp_path):
         assert next(iter(suite.values()))[0].run_names == tuple("ABCDEF")
     with pytest.raises(dgp.InputError, match="2 run_names, for 6 runs"):
         dgp.Source(X, RUNS, run_names="AB")
+
+
+@pytest.mark.parametrize("window", [7, 31])
+def test_the_running_median_mirrors_a_curve_of_any_length(window):
+    random = np.random.default_rng(0)
+    for values in (random.random(size) for size in range(2, 40) for _ in range(5)):
+        period = 2 * values.size - 2
+        places = (np.arange(values.size)[:, None] + np.arange(window) - window // 2) % period
+        expected = np.median(values[np.minimum(places, period - places)], axis=1)
+        np.testing.assert_array_equal(_running_median(values, window), expected)
