@@ -77,10 +77,8 @@ def _columns(table: Array, like: Tree) -> Tree:
     """Split the last axis into a tree of such shapes."""
     leaves, structure = jax.tree.flatten(like)
     parts = jnp.split(table, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
-    return structure.unflatten(
-        part.reshape(table.shape[:-1] + leaf.shape)
-        for part, leaf in zip(parts, leaves, strict=True)
-    )
+    shapes = [table.shape[:-1] + leaf.shape for leaf in leaves]
+    return jax.tree.unflatten(structure, map(jnp.reshape, parts, shapes))
 
 
 def _may_be_one_kernel(arrays: list[Array]) -> bool:

@@ -61,7 +61,7 @@ class Noise(NamedTuple):
         """The inverse of `whitened`."""
         if self.whiten.ndim == 1:
             return normal / self.whiten
-        return _times(normal, jnp.linalg.inv(self.whiten).T)
+        return jnp.asarray(_times(normal, jnp.linalg.inv(self.whiten).T))
 
     @property
     def log_determinant(self) -> Float[Array, ""]:

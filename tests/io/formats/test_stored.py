@@ -38,7 +38,9 @@ def test_netcdf_is_read_as_xarray_reads_it(tmp_path, encoding):
 
 
 def test_a_dimension_without_a_coordinate_is_no_x(tmp_path):
-    xr.Dataset({"a": ("x", RUNS[0]), "b": ("x", RUNS[1])}).to_netcdf(tmp_path / "runs.nc")
+    xr.Dataset({"a": ("x", RUNS[0]), "b": ("x", RUNS[1])}).to_netcdf(
+        tmp_path / "runs.nc", engine="h5netcdf"
+    )
     with pytest.raises(dgp.InputError, match="which of a, b is x"):
         values(tmp_path / "runs.nc")
 
