@@ -20,8 +20,9 @@ from dgpfco_jax._base.types import Tree
 VECTORISED = jax.__version_info__ >= (0, 11)
 # An operation on at most this many values is taken to be too small for XLA to split among threads.
 _UNSPLIT_VALUES = 8000
-# A scan of at most this many values has no array that XLA counts as large, which is 256 kB.
-_SMALL_SCAN_VALUES = 20_000
+# XLA counts an operation as large if its arrays take 256 kB. A scan has none such if no input, and
+# no two arrays with a value for each point and lane, hold more than half of that.
+_SMALL_SCAN_VALUES = 16_384
 
 # Stops XLA from fusing, and so repeating, a value into each of its users.
 keep = jax.lax.optimization_barrier
@@ -49,20 +50,31 @@ def sandwich(left: Array, middle: Array, right: Array) -> Array:
 def scan(
     step: Callable[[Tree, Tree], tuple[Tree, Tree]], start: Tree, inputs: Tree, reverse: bool
 ) -> tuple[Tree, Tree]:
-    """`jax.lax.scan`. Large inputs go side by side in one table, and the outputs in another.
+    """`jax.lax.scan`, whose step gets each input with one lane or with all (see `over_lanes`).
 
-    From JAX 0.12.2, XLA makes no single kernel of a loop that could work on two large arrays at
-    once. The loop then takes three times as long.
+    Large inputs go side by side in one table, and the outputs in another. From JAX 0.12.2, XLA
+    makes no single kernel of a loop that could work on two large arrays at once. The loop then
+    takes three times as long.
     """
-    is_small = sum(leaf.size for leaf in jax.tree.leaves(inputs)) <= _SMALL_SCAN_VALUES
-    if is_small or jax.__version_info__ < (0, 12, 2):
-        return jax.lax.scan(step, start, inputs, reverse=reverse)
+    leaves = jax.tree.leaves(inputs)
+    lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(start))
+
+    def filled(leaf: Array) -> Array:
+        own = leaf.shape[-1]
+        return leaf if own in (1, lanes) else keep(jnp.repeat(leaf, lanes // own, axis=-1))
+
+    def on_every_lane(state: Tree, point: Tree) -> tuple[Tree, Tree]:
+        return step(state, jax.tree.map(filled, point))
+
+    largest = max(2 * len(leaves[0]) * lanes, *(leaf.size for leaf in leaves))
+    if largest <= _SMALL_SCAN_VALUES or jax.__version_info__ < (0, 12, 2):
+        return jax.lax.scan(on_every_lane, start, inputs, reverse=reverse)
     first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
     outputs = None
 
     def by_rows(state: Tree, row: Array) -> tuple[Tree, Array]:
         nonlocal outputs
-        state, outputs = step(state, _columns(keep(row), first))
+        state, outputs = on_every_lane(state, _columns(keep(row), first))
         return state, _table(outputs, axis=0)
 
     end, table = jax.lax.scan(by_rows, start, _table(inputs, axis=1), reverse=reverse)
@@ -95,7 +107,8 @@ def _may_be_one_kernel(arrays: list[Array]) -> bool:
 def over_lanes(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Wrap a function of arrays with a trailing lane axis as a function of one problem.
 
-    `vmap`, however nested, then fills the lanes. An array that all lanes share has one lane.
+    `vmap`, however nested, then fills the lanes. An array that all lanes share has one lane, and
+    one that runs of neighbouring lanes share has one for each run.
     """
     compiled = jax.jit(function)
 
@@ -120,11 +133,11 @@ def over_lanes(function: Callable[..., Tree]) -> Callable[..., Tree]:
             if not mapped and leaf.shape[-1] == 1:
                 return leaf
             leaf = jnp.moveaxis(leaf, 0, -2) if mapped else leaf[..., None, :]
-            shape = leaf.shape[:-2]
-            return jnp.broadcast_to(leaf, (*shape, size, inner)).reshape(*shape, size * inner)
+            *shape, _, own = leaf.shape
+            return jnp.broadcast_to(leaf, (*shape, size, own)).reshape(*shape, size * own)
 
         def split(leaf: Array) -> Array:
-            leaf = jnp.broadcast_to(leaf, (*leaf.shape[:-1], size * inner))
+            leaf = jnp.repeat(leaf, size * inner // leaf.shape[-1], axis=-1)
             return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], size, inner), -2, 0)
 
         merged = [merge(leaf, mapped) for leaf, mapped in pairs]
