@@ -24,5 +24,7 @@ from .model.models import Priors as Priors
 from .model.models import dgp_fco as dgp_fco
 from .model.models import gp_fco as gp_fco
 from .model.warp import monotone_warp as monotone_warp
+from .posterior.given_y import log_likelihood as log_likelihood
+from .posterior.given_y import predictive as predictive
 from .posterior.result import Result as Result
 from .sampling.kernel import EllipticalSlice as EllipticalSlice

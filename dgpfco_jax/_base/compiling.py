@@ -52,7 +52,8 @@ def _is_our_own(structure: jax.tree_util.PyTreeDef) -> bool:
 class Program:
     """A jitted function whose first `static` arguments are static. It cannot be nested in a jit.
 
-    On a lone CPU device, what it compiles is kept between processes.
+    On a lone CPU device, what it compiles is kept between processes, unless an argument holds code
+    of the user's.
     """
 
     def __init__(self, function: Callable[..., Tree], static: int) -> None:
@@ -89,7 +90,7 @@ class Program:
         if jax.device_count() > 1 or jax.default_backend() != "cpu":
             return None
         leaves, structure = jax.tree.flatten(args[len(self._static) :])
-        if not _is_our_own(structure):
+        if not _is_our_own(structure) or any(map(callable, args[: len(self._static)])):
             return None
         types = [(t.shape, t.dtype.name, t.weak_type) for t in map(jax.typeof, leaves)]
         name = f"{self.function.__module__}.{self.function.__name__}"

@@ -12,14 +12,27 @@ from dgpfco_jax.noise.levels import LevelError
 from dgpfco_jax.noise.outliers import OddRun, Outlier
 from dgpfco_jax.noise.standardised import SourceNoise, StandardisedCurve
 from dgpfco_jax.posterior.curve import Band, CurveFit
+from dgpfco_jax.posterior.prior import PriorDraws
 from dgpfco_jax.posterior.prior_mean import PriorFunction
+from dgpfco_jax.posterior.tables import Table, Tabulated
 from dgpfco_jax.sampling.diagnostics import Diagnostics
 from dgpfco_jax.sampling.programs import Shape
+
+_PLAIN_NAMES, _HEX = ("theta_s", "theta_w", "latent", "loglik"), "0x"
+_TABLES = ("lines", "cycled", "best")
 
 
 def _codes(names: Iterable[str]) -> list[int]:
     """The code points of some names, with zeros between the names."""
     return [ord(letter) for letter in "\0".join(names)]
+
+
+def _by_site(prefix: str, sites: Arrays) -> Arrays:
+    """A user's name goes in hexadecimal, so that it cannot clash with any other in a file."""
+    return {
+        prefix + (name if name in _PLAIN_NAMES else _HEX + name.encode().hex()): values
+        for name, values in sites.items()
+    }
 
 
 def to_arrays(fit: CurveFit) -> Arrays:
@@ -29,8 +42,8 @@ def to_arrays(fit: CurveFit) -> Arrays:
     noises = [noise.placed(np.arange(shape.size), shape.size, shape.band) for noise in curve.noises]
     fields = ["cov"] if shape.band is None else ["variance", "transition", "readout", "cross"]
     arrays: dict[str, ArrayLike] = {
-        **{f"trace_{name}": value for name, value in fit.trace.items()},
-        **{f"site_{name}": value for name, value in fit.sites.items()},
+        **_by_site("trace_", fit.trace),
+        **_by_site("site_", fit.sites),
         "summary": fit.summary,
         "stats": fit.diagnostics,
         "failure": [ord(letter) for letter in fit.failure],
@@ -46,7 +59,7 @@ def to_arrays(fit: CurveFit) -> Arrays:
     # What follows is optional: files of format version 1 have none of it.
     if fit.prior_function is not None:
         arrays["prior_table"] = fit.prior_function.table
-    arrays |= {f"every_{name}": value for name, value in (fit.all_sites or {}).items()}
+    arrays |= _by_site("every_", fit.all_sites or {})
     if fit.outliers:
         arrays["outlier_sources"] = _codes(one.source for one in fit.outliers)
         arrays["outliers"] = [one[1:] for one in fit.outliers]
@@ -56,6 +69,14 @@ def to_arrays(fit: CurveFit) -> Arrays:
     if fit.odd_runs:
         arrays["odd_sources"] = _codes(one.source for one in fit.odd_runs)
         arrays["odd_runs"] = [one[1:] for one in fit.odd_runs]
+    # And these with format version 4, for a user's model.
+    if fit.own is not None and fit.prior is not None:
+        arrays["own_settings"] = [fit.own.start, fit.own.is_pointwise]
+        for part in _TABLES:
+            for name, table in getattr(fit.own, part).items():
+                arrays |= {f"own_{part}_{name}_{key}": v for key, v in table._asdict().items()}
+        arrays |= _by_site("drawn_density_", fit.prior.log_density)
+        arrays |= _by_site("drawn_site_", fit.prior.sites) | {"drawn_y": fit.prior.y}
     return {name: np.asarray(value, float) for name, value in arrays.items()}
 
 
@@ -65,6 +86,17 @@ def from_arrays(arrays: Arrays) -> CurveFit:
     def group(prefix: str) -> Arrays:
         return {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
 
+    def by_site(prefix: str) -> Arrays:
+        return {
+            bytes.fromhex(key.removeprefix(_HEX)).decode() if key.startswith(_HEX) else key: values
+            for key, values in group(prefix).items()
+        }
+
+    def tables(part: str) -> dict[str, Table]:
+        fields = group(f"own_{part}_")
+        names = dict.fromkeys(key.partition("_")[0] for key in fields)
+        return {name: Table(*(fields[f"{name}_{key}"] for key in Table._fields)) for name in names}
+
     def text(name: str) -> str:
         return "".join(chr(int(code)) for code in arrays[name])
 
@@ -72,7 +104,7 @@ def from_arrays(arrays: Arrays) -> CurveFit:
     start = int(fields.pop("start")[0])
     variants = [{name: field[i] for name, field in fields.items()} for i in range(len(arrays["y"]))]
     noises = tuple(
-        DenseNoise(**own) if "cov" in own else MarkovNoise(**own, start=start) for own in variants
+        DenseNoise(**one) if "cov" in one else MarkovNoise(**one, start=start) for one in variants
     )
     # A curve whose noise model failed has no sources.
     names = text("source_names").split("\0") if len(arrays["sources"]) else []
@@ -94,17 +126,26 @@ def from_arrays(arrays: Arrays) -> CurveFit:
     if "odd_runs" in arrays:
         rows = zip(text("odd_sources").split("\0"), arrays["odd_runs"], strict=True)
         odd_runs = tuple(OddRun(source, int(run), distance) for source, (run, distance) in rows)
+    own = prior = None
+    if "own_settings" in arrays:
+        start, is_pointwise = arrays["own_settings"]
+        own = Tabulated(
+            tables("lines"), tables("cycled"), tables("best"), int(start), bool(is_pointwise)
+        )
+        prior = PriorDraws(by_site("drawn_density_"), by_site("drawn_site_"), arrays["drawn_y"])
     return CurveFit(
         data=curve,
-        trace=group("trace_"),
-        sites=group("site_"),
+        trace=by_site("trace_"),
+        sites=by_site("site_"),
         summary=Band(mean, sd, lower, upper),
         diagnostics=Diagnostics(rhat, ess, int(iterations), int(calls)),
         failure=text("failure"),
         prior_function=PriorFunction(arrays["prior_table"]) if "prior_table" in arrays else None,
         outliers=outliers,
-        all_sites=group("every_") or None,
+        all_sites=by_site("every_") or None,
         odd_runs=odd_runs,
+        own=own,
+        prior=prior,
     )
 
 

@@ -1,5 +1,6 @@
 """Finished curves on disk, each under a hash of its data, the settings and the code."""
 
+import copy
 import hashlib
 import re
 import zipfile
@@ -9,9 +10,11 @@ import jax
 import numpy as np
 
 from dgpfco_jax._base.atomic import PathLike, replacing, writable_folder
+from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Tree
 from dgpfco_jax._base.version import source_digest
 from dgpfco_jax.fitting.arrays import from_bytes, to_bytes
+from dgpfco_jax.model.own import FitModel
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior.curve import CurveFit
 
@@ -27,6 +30,19 @@ class Checkpoint:
         self._settings = settings
         # Another version of this package or of JAX may give other draws.
         self._code = None if folder is None else f"{source_digest()} {jax.__version__}"
+
+    def of(self, model: FitModel) -> "Checkpoint":
+        """This checkpoint, for what a user's model computes."""
+        if isinstance(model, str) or self._folder is None:
+            return self
+        if model.calls_back:
+            raise InputError(
+                f"the model {model.name!r} calls Python as it runs, so a checkpoint could not tell "
+                "whether it has changed. Leave out `checkpoint`"
+            )
+        own = copy.copy(self)
+        own._settings = self._settings, model.digest  # noqa: SLF001
+        return own
 
     def _file(self, folder: Path, name: str, curve: StandardisedCurve) -> Path:
         leaves, structure = jax.tree.flatten((self._settings, name, curve))

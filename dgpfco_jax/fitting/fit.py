@@ -22,16 +22,26 @@ from dgpfco_jax.fitting import hosts
 from dgpfco_jax.fitting.checkpoint import Checkpoint
 from dgpfco_jax.fitting.reporting import report_problems, warn_of_odd_runs, warn_of_outliers
 from dgpfco_jax.gp import DenseNoise, MarkovNoise, device_solver, fused
-from dgpfco_jax.model.models import MODELS, BroadPriors, ModelName, Priors, describe, fingerprint
+from dgpfco_jax.model.models import (
+    MODELS,
+    BroadPriors,
+    Model,
+    ModelName,
+    Priors,
+    describe,
+    fingerprint,
+)
+from dgpfco_jax.model.own import SIGNATURE, OwnModel
 from dgpfco_jax.noise.combining import NOISE_MODELS, combine_suite
 from dgpfco_jax.noise.outliers import odd_runs, screen_suite
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior.batch import fit_curves, shapes
-from dgpfco_jax.posterior.curve import CurveFit
+from dgpfco_jax.posterior.curve import CurveFit, problems
 from dgpfco_jax.posterior.exact import interpolated
 from dgpfco_jax.posterior.prior_mean import PriorFunction, on_grid, trend
 from dgpfco_jax.posterior.result import Result
 from dgpfco_jax.sampling import SCHEMES, SchemeName
+from dgpfco_jax.sampling.programs import Shape
 from dgpfco_jax.sampling.sampler import Sampler
 from dgpfco_jax.sampling.schedule import Budget
 
@@ -69,7 +79,7 @@ def fit(
     noise_cov: ArrayLike | None = None,
     pool: bool | None = None,
     robust: bool = True,
-    model: ModelName = "dgp",
+    model: ModelName | Model = "dgp",
     priors: Priors | None = None,
     prior_mean: PriorMean | Literal["trend"] | None = None,
     prior_sd: float | None = None,
@@ -103,7 +113,10 @@ def fit(
         robust: set wild values and runs aside, and name them in a `FitWarning` and in the result's
             `outliers`. A run that is odd, but not wild beyond doubt, is kept, and named in a
             `FitWarning` and in `odd_runs`. "paper" does neither.
-        model: "dgp" for DGP.FCO, or "gp" for the one-layer GP.FCO.
+        model: "dgp" for DGP.FCO, "gp" for the one-layer GP.FCO, or a NumPyro model function of
+            your own with the signature of `dgp_fco`. It is given one standardised curve, and must
+            observe y in one `MaternProcess`. It is sampled until all its sites have converged,
+            exact curves too, and may have up to 2,000 continuous unknowns.
         priors: for x scaled to [0, 1]. Under "joint", theta_s is LogNormal(−4, 2) unless given.
         prior_mean: the curve's prior mean in your units: a number, a function of x, or values on
             the grid, which are interpolated linearly. The default is the mean of the data. Only a
@@ -146,7 +159,9 @@ def fit(
         True
     """
     checks.one_of(noise, "noise (a known noise goes in noise_sd or noise_cov)", NOISE_MODELS)
-    checks.one_of(model, "model", MODELS)
+    model = next((name for name, function in MODELS.items() if function is model), model)
+    if not callable(model):
+        checks.one_of(model, f"model, unless it is a function of {SIGNATURE},", MODELS)
     checks.one_of(scheme, "scheme", SCHEMES)
     checks.one_of(solver, "solver", get_args(SolverName))
     budget = Budget(
@@ -162,12 +177,19 @@ def fit(
             raise InputError(f"prior_sd must be one positive number, not {prior_sd!r}")
     priors = Priors() if priors is None else priors
     checks.instance(priors, "priors", Priors)
+    has_priors = describe(priors) != describe(Priors())
     if noise == "joint":
         priors = BroadPriors(priors.theta_s, priors.theta_w, priors.latent_mean)
     seed = checks.whole(seed, "seed", 0)
-    sampler = Sampler(model, scheme, priors, budget, seed)
+    sampler = Sampler(
+        OwnModel(model, priors) if callable(model) else model, scheme, priors, budget, seed
+    )
+    is_own = isinstance(sampler.model, OwnModel)
+    label = f"function {sampler.model.name}" if isinstance(sampler.model, OwnModel) else model
     chunk_size = None if chunk_size is None else checks.whole(chunk_size, "chunk_size", 1)
-    store = Checkpoint(checkpoint, (model, scheme, fingerprint(priors), budget, seed, solver))
+    store = Checkpoint(
+        checkpoint, ("own" if is_own else model, scheme, fingerprint(priors), budget, seed, solver)
+    )
 
     suite, batched = as_suite(x, curves, noise_sd, noise_cov)
     pool = isinstance(x, Suite) if pool is None else bool(pool)
@@ -188,6 +210,9 @@ def fit(
                 )
 
     exact = {name for name in suite if noise == "joint" and all(s.exact for s in suite[name])}
+    if isinstance(sampler.model, OwnModel):
+        example, exact = problems(next(iter(standardised.values())))[0], set()
+        sampler.model.require_use(example, priors=has_priors, mean=prior_mean is not None)
     solver = _fused_if_it_works(standardised) if solver == "fused" else solver
     fits = _sample(standardised, exact, sampler, store, solver, chunk_size, progress)
     fits |= {name: fits[name]._replace(outliers=found) for name, found in outliers.items()}
@@ -198,7 +223,7 @@ def fit(
             function = PriorFunction.of(mean, standardised[name].x)
             fits[name] = fits[name]._replace(prior_function=function)
     settings = {
-        "model": model,
+        "model": label,
         "noise": noise,
         "pool": pool,
         "robust": robust,
@@ -212,7 +237,7 @@ def fit(
     }
     if isinstance(prior_mean, str):
         settings["prior_mean"] = prior_mean
-    result = Result(fits, batched, settings, suite.design, suite.held_out, suite.attrs)
+    result = Result(fits, batched, settings, suite.design, suite.held_out, suite.attrs, priors)
     warn_of_outliers(result, suite)
     warn_of_odd_runs(result, suite)
     report_problems(result)
@@ -266,27 +291,49 @@ def _sample(
     dense = solver == "dense"
     linear = device_solver() if solver == "auto" or solver == "dense" else solver
     sampled = {name: curve for name, curve in standardised.items() if name not in exact}
-    shape_of = shapes(sampled, linear)
-    fits = {name: found for name in mine if (found := store.load(name, standardised[name]))}
+    shape_of = shapes(sampled, linear, padded=isinstance(sampler.model, str))
+    a_curve_of = {shape: standardised[name] for name, shape in shape_of.items()}
+    samplers = {shape: _for_shape(sampler, shape, a_curve_of[shape], dense) for shape in a_curve_of}
+    stores = {name: store.of(samplers[shape].model) for name, shape in shape_of.items()}
+    stores = dict.fromkeys(exact, store) | stores
+    fits = {name: found for name in mine if (found := stores[name].load(name, standardised[name]))}
     with progress_bar(len(mine), "fitting", "curve", progress) as bar:
         bar.update(len(fits))
 
         def finish(name: str, done: CurveFit) -> None:
             fits[name] = done if is_small else done._replace(all_sites=None)
-            store.save(name, fits[name])
+            stores[name].save(name, fits[name])
             bar.update()
 
         for name in mine:
             if name in exact and name not in fits:
                 own = linear if on_accelerator() else "sequential"
                 finish(name, interpolated(name, standardised[name], sampler, own))
-        for shape in dict.fromkeys(shape_of.values()):
+        for shape, its_sampler in samplers.items():
             todo = {
                 name: standardised[name]
                 for name in mine
                 if name not in fits and shape_of[name] == shape
             }
             if todo:
-                fit_curves(todo, shape, sampler, finish, dense=dense, chunk_size=chunk_size)
+                fit_curves(
+                    todo,
+                    shape,
+                    its_sampler,
+                    finish,
+                    dense=dense,
+                    chunk_size=chunk_size,
+                    is_small=is_small,
+                )
     fits = hosts.gather(fits)
     return {name: fits[name] for name in standardised}
+
+
+def _for_shape(sampler: Sampler, shape: Shape, curve: StandardisedCurve, dense: bool) -> Sampler:
+    """The sampler, with a user's model as it now computes on curves like this one."""
+    if isinstance(sampler.model, str):
+        return sampler
+    examples = [shape.pad(problems(curve)[0])]
+    if dense:
+        examples.append(examples[0]._replace(noise=DenseNoise(examples[0].noise.to_dense())))
+    return sampler._replace(model=sampler.model.traced(examples))

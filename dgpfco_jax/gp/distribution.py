@@ -1,5 +1,6 @@
 """A Matérn 5/2 curve plus noise, as a NumPyro distribution."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -18,50 +19,70 @@ from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise, device_solver, matern,
 _ROUNDING = 1e-12
 
 
-def _each(function: Callable[[Array], Array], values: Array) -> Array:
-    """Apply a function of one vector over any leading axes."""
-    for _ in values.shape[:-1]:
-        function = jax.vmap(function)
-    return function(values)
-
-
 def _check_known(inputs: ArrayLike, theta: ArrayLike) -> None:
     """Refuse inputs out of order, for which the filter would be wrong.
 
     Traced ones are not checked.
     """
-    if np.ndim(inputs) != 1 or np.ndim(theta):
-        raise InputError("a MaternProcess takes a vector of inputs, and one number for theta")
+    shape = np.shape(inputs)
+    if not shape or (len(shape) > 1 and shape[-1] == 1):
+        raise InputError(
+            f"a MaternProcess takes a vector of inputs, or one for each curve, not shape {shape}"
+        )
     if not is_traced(inputs):
         known = np.asarray(inputs)
         if np.any(np.diff(known) < -_ROUNDING * np.ptp(known)):
             raise InputError(
                 "the inputs of a MaternProcess must ascend; sort them, and y with them"
             )
-    if not is_traced(theta) and np.asarray(theta) <= 0:
+    if not is_traced(theta) and np.any(np.asarray(theta) <= 0):
         raise InputError(f"theta must be positive, not {theta}")
 
 
-def _as_noise(noise: Any, size: int) -> Noise:
+def _curves(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of the batch of curves, from that which each argument gives."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        given = ", ".join(f"{shape} in {name}" for name, shape in shapes.items())
+        raise InputError(
+            f"a MaternProcess takes one theta for each curve, but the curves' shape is {given}"
+        ) from None
+
+
+def _as_noise(noise: Any, size: int, curves: tuple[int, ...]) -> Noise:
     if isinstance(noise, Noise):
         return noise
     noise = noise if is_traced(noise) else np.asarray(noise, float)
-    if noise.shape not in ((), (size,), (size, size)):
+    dense = noise.shape[-2:] == (size, size)
+    if noise.shape == (size, size) and curves[-1:] == (size,):
+        raise InputError(
+            f"with {size} curves of {size} points, a {size} × {size} noise could be one covariance "
+            f"or each curve's variances: give covariances, in the shape (1 or {size}, {size}, {size})"
+        )
+    own = noise.shape[: -2 if dense else -1]
+    fits = len(own) <= len(curves) and all(
+        a in (1, b) for a, b in zip(own[::-1], curves[::-1], strict=False)
+    )
+    if not fits or noise.shape[-1:] not in ((), (size,), (1,) if own else ()):
+        each = f", or one of them for each curve, as in shape {(*curves, 1)}" if curves else ""
         raise InputError(
             f"the noise has shape {noise.shape}, but must be a number, {size} variances or a "
-            f"{size} × {size} covariance"
+            f"{size} × {size} covariance{each}"
         )
-    dense = noise.ndim == 2
-    if not is_traced(noise) and not np.all((noise.diagonal() if dense else noise) >= 0):
+    if not is_traced(noise) and not np.all((noise.diagonal(0, -2, -1) if dense else noise) >= 0):
         raise InputError("the noise variances must be zero or positive, and not NaN")
     noise = jnp.asarray(noise, float)
     if dense:
         return DenseNoise(noise)
-    return MarkovNoise.diagonal(jnp.broadcast_to(noise, size), device_solver())
+    return MarkovNoise.diagonal(jnp.broadcast_to(noise, (*own, size)), device_solver())
 
 
 class MaternProcess(Distribution):
     """N(mean, K(inputs; theta) + 1e-8·I + noise), for Matérn 5/2 K of unit variance.
+
+    Leading axes of `inputs`, `theta` and `mean` make a batch of independent curves, as under a
+    `plate`. The noise may then have those axes too, and so have all that the methods take and give.
 
     Args:
         inputs: (n,) ascending positions.
@@ -71,24 +92,37 @@ class MaternProcess(Distribution):
         mean: a number or (n,) values.
 
     Raises:
-        InputError: the inputs are not an ascending vector, theta is not one positive number, or the
-            noise has another shape or a negative variance. Traced values are checked for their
-            shape alone. Also if JAX is not in 64-bit mode.
+        InputError: the inputs do not ascend, theta is not positive, the noise has a negative
+            variance, or the shapes disagree. Traced values are checked for their shape alone. Also
+            if JAX is not in 64-bit mode.
     """
 
     support = constraints.real_vector
     pytree_data_fields = ("positions", "noise", "loc")
+    # The very objects that were given, by which the sampler knows a site's role. A copy has none.
+    given_inputs: object = None
+    given_theta: object = None
 
     def __init__(
         self, inputs: ArrayLike, theta: ArrayLike, noise: Noise | ArrayLike, mean: ArrayLike = 0.0
     ) -> None:
         require_float64()
         _check_known(inputs, theta)
-        self.positions = jnp.asarray(inputs) * jnp.sqrt(5.0 / theta)
-        shape = self.positions.shape
-        self.noise = _as_noise(noise, shape[0])
-        self.loc = jnp.broadcast_to(mean, shape)
-        super().__init__(event_shape=shape, validate_args=False)
+        self.given_inputs, self.given_theta = inputs, theta
+        *each, size = np.shape(inputs)
+        if np.shape(mean)[-1:] not in ((), (1,), (size,)) or np.shape(mean) == (size, 1) != (
+            *np.shape(theta),
+            1,
+        ):
+            raise InputError(
+                f"the mean has shape {np.shape(mean)}, but must be a number or {size} values"
+            )
+        curves = _curves(inputs=tuple(each), theta=np.shape(theta), mean=np.shape(mean)[:-1])
+        positions = jnp.asarray(inputs) * jnp.sqrt(5.0 / jnp.asarray(theta))[..., None]
+        self.positions = jnp.broadcast_to(positions, (*curves, size))
+        self.noise = _as_noise(noise, size, curves)
+        self.loc = jnp.broadcast_to(mean, (*curves, size))
+        super().__init__(batch_shape=curves, event_shape=(size,), validate_args=False)
 
     @property
     def mean(self) -> Array:
@@ -98,10 +132,25 @@ class MaternProcess(Distribution):
     @property
     def covariance_matrix(self) -> Array:
         """The (n, n) covariance of the curve alone."""
-        return jnp.asarray(matern.covariance(self.positions))
+        return jnp.vectorize(matern.covariance, signature="(n)->(n,n)")(self.positions)
+
+    def _each(self, solve: Callable[[Array, Array, Noise], Any], values: Array, gives: str) -> Any:
+        """Apply a solver's function to each curve. `gives` names the axes of what it returns."""
+        noise = self.noise
+        field, axes = ("cov", "(n,n)") if isinstance(noise, DenseNoise) else ("variance", "(n)")
+
+        def one(positions: Array, values: Array, own: Any) -> Any:
+            return solve(positions, values, dataclasses.replace(noise, **{field: own}))
+
+        each = jnp.vectorize(one, signature=f"(n),(n),{axes}->{gives}")
+        return each(self.positions, values, getattr(noise, field))
 
     def _centred(self, value: ArrayLike) -> Array:
         return jnp.where(self.noise.observed, value - self.loc, 0.0)
+
+    def _coloured(self, normal: Array, signal: float) -> Array:
+        colour = solver_for(self.noise).colour
+        return self._each(lambda t, z, noise: colour(t, z, noise, signal), normal, "(n)")
 
     def innovations(self, value: ArrayLike) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """Predict each value from those before it.
@@ -113,7 +162,7 @@ class MaternProcess(Distribution):
             The (n,) errors of those predictions, which are independent, and their (n,) variances,
             which are infinite at unobserved points.
         """
-        return solver_for(self.noise).innovations(self.positions, self._centred(value), self.noise)
+        return self._each(solver_for(self.noise).innovations, self._centred(value), "(n),(n)")
 
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Float[Array, "..."]:
         """The log density, 2π included.
@@ -125,9 +174,8 @@ class MaternProcess(Distribution):
         Returns:
             (...) log densities.
         """
-        log_density = solver_for(self.noise).log_density
-        return _each(
-            lambda y: log_density(self.positions, self._centred(y), self.noise), jnp.asarray(value)
+        return self._each(
+            solver_for(self.noise).log_density, self._centred(jnp.asarray(value)), "()"
         )
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... n"]:
@@ -140,9 +188,7 @@ class MaternProcess(Distribution):
         Returns:
             (*sample_shape, n) values.
         """
-        colour = solver_for(self.noise).colour
-        normal = jax.random.normal(key, sample_shape + self.event_shape)
-        return self.loc + _each(lambda z: colour(self.positions, z, self.noise, 1.0), normal)
+        return self.loc + self._coloured(jax.random.normal(key, self.shape(sample_shape)), 1.0)
 
     def condition(self, value: ArrayLike) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """The noise-free curve (the paper's S) given observed values.
@@ -153,8 +199,8 @@ class MaternProcess(Distribution):
         Returns:
             Its (n,) mean and (n,) variance, at unobserved points too.
         """
-        solver = solver_for(self.noise)
-        mean, variance = solver.condition(self.positions, self._centred(value), self.noise)
+        condition = solver_for(self.noise).condition
+        mean, variance = self._each(condition, self._centred(value), "(n),(n)")
         return self.loc + mean, variance
 
     def sample_conditional(self, key: Array, value: ArrayLike) -> Float[Array, " n"]:
@@ -170,9 +216,15 @@ class MaternProcess(Distribution):
         Returns:
             (n,) values.
         """
-        first, second = jax.random.normal(key, (2, *self.event_shape))
+        shape = np.broadcast_shapes(self.shape(), np.shape(value))
+        first, second = jax.random.normal(key, (2, *shape))
         solver = self.noise.solver if isinstance(self.noise, MarkovNoise) else device_solver()
         silent = MarkovNoise.diagonal(jnp.zeros(self.event_shape), solver)
-        curve = solver_for(silent).colour(self.positions, first, silent, 1.0)
-        error = solver_for(self.noise).colour(self.positions, second, self.noise, 0.0)
-        return curve + self.condition(value - curve - error)[0]
+        colour = solver_for(silent).colour
+        curve = self._each(lambda t, z, _: colour(t, z, silent, 1.0), first, "(n)")
+        return curve + self.condition(value - curve - self._coloured(second, 0.0))[0]
+
+
+def noise_draw(process: MaternProcess, key: Array, shape: tuple[int, ...]) -> Float[Array, "... n"]:
+    """New noise for curves of this shape."""
+    return process._coloured(jax.random.normal(key, shape), 0.0)  # noqa: SLF001

@@ -23,7 +23,7 @@ from dgpfco_jax.io.text.decoding import existing_file
 from dgpfco_jax.posterior import groups
 from dgpfco_jax.posterior.result import Result
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FORMAT = "dgpfco_jax"
 
 # What a file says of its contents, as JSON.

@@ -8,9 +8,10 @@ With the curve S integrated out, and K(·; θ) a Matérn 5/2 covariance of squar
     ȳ ~ N(μ_S, K(W; θ_S) + Σ_ε)
 """
 
+import ast
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeAlias
 
 import equinox as eqx
@@ -40,6 +41,24 @@ _THETA_S_RATE: dict[ModelName, float] = {"dgp": 1.0, "gp": 4.0}
 _BROAD_LOG_MEAN, _BROAD_LOG_SD = -4.0, 2.0
 # How far x may lie outside [0, 1], from rounding.
 _X_TOLERANCE = 1e-9
+
+# The priors that their name and their arguments fix.
+_PLAIN_PRIORS = {
+    name: getattr(numpyro.distributions, name)
+    for name in (
+        "Beta",
+        "Chi2",
+        "Exponential",
+        "Gamma",
+        "HalfCauchy",
+        "HalfNormal",
+        "InverseGamma",
+        "LogNormal",
+        "LogUniform",
+        "Uniform",
+        "Weibull",
+    )
+}
 
 _HANDLERS = threading.RLock()
 
@@ -99,6 +118,11 @@ def theta_s_prior(priors: Priors, model: ModelName) -> Distribution:
     return Gamma(_GAMMA_SHAPE, _THETA_S_RATE[model])
 
 
+def theta_w_prior(priors: Priors) -> Distribution:
+    """The prior of θ_W: the one given, or else the default."""
+    return priors.theta_w or Gamma(_GAMMA_SHAPE, _THETA_W_RATE)
+
+
 def describe(priors: Priors) -> dict[str, object]:
     """The priors as plain text and numbers, for the record."""
 
@@ -113,6 +137,22 @@ def describe(priors: Priors) -> dict[str, object]:
         "theta_s": text(priors.theta_s),
         "theta_w": text(priors.theta_w),
     }
+
+
+def restored(described: Mapping[str, Any], is_broad: bool) -> Priors | None:
+    """The priors that `describe` recorded, unless that was too little to make them again."""
+
+    def prior(text: str) -> Distribution | None:
+        if text == "default":
+            return None
+        kind, _, values = text.partition(" ")
+        return _PLAIN_PRIORS[kind](**ast.literal_eval(values))
+
+    try:
+        thetas = [prior(described[name]) for name in ("theta_s", "theta_w")]
+    except (KeyError, TypeError, ValueError, SyntaxError):
+        return None
+    return (BroadPriors if is_broad else Priors)(*thetas, np.asarray(described["latent_mean"]))
 
 
 def fingerprint(priors: Priors) -> list[object]:
@@ -131,15 +171,13 @@ def fingerprint(priors: Priors) -> list[object]:
 
 
 def _is_ascending_in_unit_range(x: np.ndarray) -> bool:
-    if x.ndim != 1 or not np.all(np.diff(x) >= 0):
+    if not x.ndim or x.shape[-1] == 1 < x.size or not np.all(np.diff(x) >= 0):
         return False
-    return x[0] >= -_X_TOLERANCE and x[-1] <= 1 + _X_TOLERANCE
+    return x.min() >= -_X_TOLERANCE and x.max() <= 1 + _X_TOLERANCE
 
 
 def _check_data(x: ArrayLike, noise: Noise | ArrayLike, y: ArrayLike | None) -> None:
     """Refuse what would give a wrong density or NaN, as far as it is not traced."""
-    if y is not None and np.shape(y) != np.shape(x):
-        raise InputError(f"y has shape {np.shape(y)}, but must be one curve like x, {np.shape(x)}")
     if not is_traced(x) and not _is_ascending_in_unit_range(np.asarray(x)):
         raise InputError("the model needs x as an ascending vector scaled to [0, 1]")
     if y is None or is_traced(y) or np.isfinite(y).all():
@@ -147,6 +185,15 @@ def _check_data(x: ArrayLike, noise: Noise | ArrayLike, y: ArrayLike | None) -> 
     may_mark_gaps = is_traced(noise) or isinstance(noise, Noise) or np.isinf(noise).any()
     if not may_mark_gaps:
         raise InputError("y must be finite; leave a gap out, or give it an infinite noise variance")
+
+
+def _observe(process: MaternProcess, y: ArrayLike | None) -> None:
+    if y is not None and np.shape(y) != process.shape():
+        raise InputError(
+            f"y has shape {np.shape(y)}, but must be one curve like x, or one for each member of a "
+            f"plate: {process.shape()}"
+        )
+    numpyro.sample("y", process, obs=y)
 
 
 def _no_noise_at_knots(noise: Noise | ArrayLike) -> Noise | ArrayLike:
@@ -168,7 +215,8 @@ def dgp_fco(
     """The deep Gaussian process with correlated noise (DGP.FCO), as a NumPyro model.
 
     It returns nothing. Its sites are `theta_w` and `theta_s`, which are scalars, `latent`, of
-    shape (50,), and `y`, of shape (n,).
+    shape (50,), and `y`, of shape (n,). Under a `plate` of m curves each gains a first axis of m.
+    Then y is (m, n), and x, the noise and the mean may have that axis too.
 
     Args:
         x: (n,) ascending inputs in [0, 1].
@@ -185,11 +233,11 @@ def dgp_fco(
     """
     _check_data(x, noise, y)
     priors = priors or Priors()
-    theta_w: Any = numpyro.sample("theta_w", priors.theta_w or Gamma(_GAMMA_SHAPE, _THETA_W_RATE))
+    theta_w: Any = numpyro.sample("theta_w", theta_w_prior(priors))
     latent_prior = MaternProcess(KNOTS, theta_w, _no_noise_at_knots(noise), priors.latent_mean)
     latent: Any = numpyro.sample("latent", latent_prior)
     theta_s: Any = numpyro.sample("theta_s", theta_s_prior(priors, "dgp"))
-    numpyro.sample("y", MaternProcess(monotone_warp(latent, x), theta_s, noise, mean), obs=y)
+    _observe(MaternProcess(monotone_warp(latent, x), theta_s, noise, mean), y)
 
 
 def gp_fco(
@@ -202,7 +250,8 @@ def gp_fco(
 ) -> None:
     """The one-layer model with no warp (GP.FCO), as a NumPyro model.
 
-    It returns nothing. Its sites are `theta_s`, a scalar, and `y`, of shape (n,).
+    It returns nothing. Its sites are `theta_s`, a scalar, and `y`, of shape (n,). It takes a
+    `plate` as `dgp_fco` does.
 
     Args:
         x: (n,) ascending inputs in [0, 1].
@@ -220,7 +269,7 @@ def gp_fco(
     _check_data(x, noise, y)
     priors = priors or Priors()
     theta_s: Any = numpyro.sample("theta_s", theta_s_prior(priors, "gp"))
-    numpyro.sample("y", MaternProcess(x, theta_s, noise, mean), obs=y)
+    _observe(MaternProcess(x, theta_s, noise, mean), y)
 
 
 def run(model: Model, *args: object, **kwargs: object) -> dict[str, Site]:

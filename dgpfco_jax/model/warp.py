@@ -6,6 +6,8 @@
 at the knots j = 0, 1, ..., and W is linear between them.
 """
 
+import contextvars
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -13,6 +15,10 @@ from jaxtyping import Array, ArrayLike, Float
 from dgpfco_jax._base.types import ArrayModule, Numeric
 
 KNOTS = np.linspace(0.0, 1.0, 50)
+# While the sampler reads a model, this list gathers each warp that is made, and its latent layer.
+WARPS_MADE: contextvars.ContextVar[list[tuple[Array, ArrayLike]] | None] = contextvars.ContextVar(
+    "warps_made", default=None
+)
 
 
 def monotone_warp(latent: ArrayLike, x: ArrayLike) -> Float[Array, "..."]:
@@ -23,19 +29,27 @@ def monotone_warp(latent: ArrayLike, x: ArrayLike) -> Float[Array, "..."]:
 
     Args:
         latent: (knots,) values of the latent layer (the paper's g), evenly spaced over [0, 1].
-            The models use 50 knots.
-        x: inputs of any shape.
+            The models use 50 knots. Leading axes make a batch of warps, as under a `plate`.
+        x: inputs of any shape; for a batch, (n,) or one such row for each warp.
 
     Returns:
-        The warped inputs (the paper's W), in the shape of x. They never fall as x rises.
+        The warped inputs (the paper's W), in the shape of x, after the axes of any batch. They
+        never fall as x rises.
     """
-    latent = jnp.asarray(latent)
+    warp = jnp.vectorize(_warp, signature="(k),(n)->(n)") if jnp.ndim(latent) > 1 else _warp
+    warped = warp(jnp.asarray(latent), jnp.asarray(x))
+    if (made := WARPS_MADE.get()) is not None:
+        made.append((warped, latent))
+    return warped
+
+
+def _warp(latent: Float[Array, " knot"], x: Array) -> Array:
     low, high = jnp.min(latent), jnp.max(latent)
     rise = jnp.exp(latent[1:] - high)
     rise = rise * ((high - low) / jnp.sum(rise))
     # A product with a triangle of ones is much faster than `cumsum` on a CPU.
     base = low + rise @ np.triu(np.ones((rise.size, rise.size)), 1)
-    position = jnp.asarray(x) * rise.size
+    position = x * rise.size
     cell = jnp.clip(jnp.floor(position), 0, rise.size - 1)
     index = cell.astype(jnp.int32)
     start, slope = (table.at[index].get(mode="promise_in_bounds") for table in (base, rise))

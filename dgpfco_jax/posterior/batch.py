@@ -7,13 +7,24 @@ import numpy as np
 
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.gp import DenseNoise, LinearSolver
+from dgpfco_jax.model.models import ModelName
+from dgpfco_jax.model.own import OwnModel, stored_name
 from dgpfco_jax.noise.standardised import StandardisedCurve
-from dgpfco_jax.posterior import conditional
-from dgpfco_jax.posterior.curve import WARP_DRAWS, CurveFit, blank_sites, problems
+from dgpfco_jax.posterior import conditional, prior
+from dgpfco_jax.posterior.curve import (
+    LEVEL,
+    WARP_DRAWS,
+    CurveFit,
+    blank_sites,
+    evenly_spaced,
+    problems,
+)
+from dgpfco_jax.posterior.tables import tabulate
 from dgpfco_jax.sampling import runner
 from dgpfco_jax.sampling.pace import Pace
 from dgpfco_jax.sampling.programs import Problem, Shape
 from dgpfco_jax.sampling.sampler import Sampler
+from dgpfco_jax.sampling.schedule import KeptDraws
 
 # Curves are padded together while their lengths lie within one power of `_LENGTH_RATIO` below the
 # longest. All that are shorter than `_SHORT` count as that long, since padding them costs little.
@@ -22,21 +33,28 @@ _SHORT = 64
 # Up to this many points in all, compiling outweighs sampling. So the shape is rounded up to one
 # that other fits share.
 _LITTLE_WORK = 2000
+# The run number whose key serves the draws of the prior. The sampler uses those from −1.
+_PRIOR_STREAM = -2
 
 
-def shapes(curves: Mapping[str, StandardisedCurve], solver: LinearSolver) -> dict[str, Shape]:
-    """The shape each curve is padded to. Curves share one unless their sizes differ twofold."""
+def shapes(
+    curves: Mapping[str, StandardisedCurve], solver: LinearSolver, padded: bool = True
+) -> dict[str, Shape]:
+    """The shape each curve is padded to. Curves share one unless their sizes differ twofold.
+
+    A user's model may count on a curve's own length, so its curves are not `padded`.
+    """
     lengths = {name: max(curve.y.shape[1], _SHORT) for name, curve in curves.items()}
     longest = max(lengths.values(), default=_SHORT)
     groups: dict[tuple[bool, int], list[str]] = {}
     for name, curve in curves.items():
         is_dense = isinstance(curve.noises[0], DenseNoise)
         length_class = int(np.log(longest / lengths[name]) / np.log(_LENGTH_RATIO))
-        groups.setdefault((is_dense, length_class), []).append(name)
+        groups.setdefault((is_dense, length_class if padded else curve.x.size), []).append(name)
     shape_of: dict[str, Shape] = {}
     for names in groups.values():
         shape = Shape.holding([noise for name in names for noise in curves[name].noises], solver)
-        if len(names) * shape.size <= _LITTLE_WORK:
+        if padded and len(names) * shape.size <= _LITTLE_WORK:
             shape = shape.rounded()
         shape_of |= dict.fromkeys(names, shape)
     return shape_of
@@ -50,8 +68,12 @@ def fit_curves(
     *,
     dense: bool = False,
     chunk_size: int | None = None,
+    is_small: bool = True,
 ) -> None:
-    """Fit curves of one shape, and hand each to `finish` as soon as it is done."""
+    """Fit curves of one shape, and hand each to `finish` as soon as it is done.
+
+    Unless the whole fit `is_small`, it keeps only some draws of its large sites.
+    """
     names, model = list(curves), sampler.model
     # The dense solver is for the sampling alone, and sets how many curves fit in memory there.
     sampled_shape = shape._replace(band=None) if dense else shape
@@ -63,31 +85,84 @@ def fit_curves(
         best = shape.pad(problems(curves[name])[0])
         return best._replace(noise=DenseNoise(best.noise.to_dense())) if dense else best
 
-    def moments(sites: Mapping[str, Arrays]) -> list[conditional.Moments]:
-        each = [(sites[name], [shape.pad(p) for p in problems(curves[name])]) for name in sites]
+    def padded(name: str) -> list[Problem]:
+        return [shape.pad(problem) for problem in problems(curves[name])]
+
+    def moments(model: ModelName, sites: Mapping[str, Arrays]) -> list[conditional.Moments]:
+        each = [(sites[name], padded(name)) for name in sites]
         if pace.is_batched:
             return conditional.moments_of_many(model, each, turns, at_once)
         return [conditional.moments(model, *curve) for curve in each]
 
-    def fail(name: str, why: str) -> None:
-        finish(name, CurveFit.failed(curves[name], model, sampler.budget, why))
+    def summarised(kept: Mapping[str, KeptDraws]) -> list[CurveFit | str]:
+        if not isinstance(model, str):
+            return [_own_fit(n, curves[n], padded(n), k, job, is_small) for n, k in kept.items()]
+        fits = {name: CurveFit.sampled(curves[name], draws) for name, draws in kept.items()}
+        found = moments(model, {name: fit.sites for name, fit in fits.items()})
+        return [fit.summarised(own) for fit, own in zip(fits.values(), found, strict=True)]
+
+    def end(name: str, fit: CurveFit | str) -> None:
+        if not isinstance(fit, str) and not np.isfinite(fit.summary).all():
+            fit = "its posterior is not finite"
+        finish(
+            name,
+            CurveFit.failed(curves[name], model, sampler.budget, fit)
+            if isinstance(fit, str)
+            else fit,
+        )
 
     def summarise(outcomes: runner.Outcomes) -> None:
         sampled = []
         for name, outcome in outcomes.items():
             if isinstance(outcome, str):
-                fail(name, outcome)
+                end(name, outcome)
             else:
-                sampled.append((name, CurveFit.sampled(curves[name], model, outcome)))
+                sampled.append((name, outcome))
         for first in range(0, len(sampled), at_once):
             some = dict(sampled[first : first + at_once])
-            found = moments({name: fit.sites for name, fit in some.items()})
-            for name, own in zip(some, found, strict=True):
-                fit = some[name].summarised(own)
-                if np.isfinite(fit.summary).all():
-                    finish(name, fit)
-                else:
-                    fail(name, "its posterior is not finite")
+            for name, fit in zip(some, summarised(some), strict=True):
+                end(name, fit)
+
+    def warm() -> None:
+        if isinstance(model, str):
+            moments(model, {names[0]: blank_sites(model)})
+        else:
+            prior.simulated(model, sampler.priors, padded(names[0])[0], 1, np.random.default_rng(0))
 
     job = runner.Job(sampler, pace, names, problem_to_sample)
-    runner.run(job, summarise, warm=lambda: moments({names[0]: blank_sites(model)}))
+    runner.run(job, summarise, warm)
+
+
+def _own_fit(
+    name: str,
+    curve: StandardisedCurve,
+    variants: list[Problem],
+    kept: KeptDraws,
+    job: runner.Job,
+    is_small: bool,
+) -> CurveFit | str:
+    """The whole fit of a curve by a user's model, or why it failed."""
+    model, _, priors, _, _ = job.sampler
+    assert isinstance(model, OwnModel)
+
+    def renamed(sites: Arrays) -> Arrays:
+        return {stored_name(site): values for site, values in sites.items()}
+
+    sites = {site: kept.values[site] for site in job.layout.sites}
+    # Power-scaling is for the priors at the top of a hierarchy.
+    top = tuple(s.name for s in job.layout.unknowns if s.is_root and s.kind != "process")
+    log_prior, deterministic = prior.statistics(model, top, priors, variants[0], sites)
+    count = prior.MANY_DRAWS if is_small else prior.FEW_DRAWS
+    random = np.random.default_rng(job.sampler.stream(name, _PRIOR_STREAM))
+    prior_sites, prior_y = prior.simulated(model, priors, variants[0], count, random)
+
+    every = {site: np.concatenate(values) for site, values in sites.items()}
+    some = {site: values[evenly_spaced(len(values))] for site, values in every.items()}
+    try:
+        own = tabulate(model, some, every if is_small else None, variants)
+    except FloatingPointError as error:
+        return str(error)
+    fit = CurveFit.sampled(curve, kept._replace(values=renamed(kept.values | deterministic)))
+    draws = prior.PriorDraws(renamed(log_prior), renamed(prior_sites), prior_y)
+    fit = fit._replace(own=own, prior=draws)
+    return fit._replace(summary=fit.summarise(curve.grid, LEVEL))

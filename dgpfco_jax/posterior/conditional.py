@@ -22,10 +22,13 @@ from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.types import Arrays, Tree
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model.models import MODELS, ModelName, run
+from dgpfco_jax.model.own import FitModel
 from dgpfco_jax.sampling.programs import Problem, stacked
 
 # The curve's mean and sd, for each draw of the sites.
 Moments: TypeAlias = tuple[Float[np.ndarray, "draw point"], Float[np.ndarray, "draw point"]]
+# The noise variants, which the draws cycle through; or what gives some draws' own problems, stacked.
+Problems: TypeAlias = list[Problem] | Callable[[Int[np.ndarray, " draw"]], Problem]
 
 # Draws in one compiled call. Its shape is then the same for any number of draws.
 _LANES = 32
@@ -87,27 +90,32 @@ def _innovations(
 
 
 @in_float64
-def _in_lanes(
+def in_lanes(
     compiled: Callable[..., Tree],
-    model: ModelName,
+    model: FitModel,
     sites: Arrays,
-    variants: list[Problem],
+    variants: Problems,
     *per_draw: np.ndarray,
 ) -> Tree:
-    """Run any number of draws through one compiled shape, cycling through the noise variants."""
-    problems = jax.device_put(stacked([variants[i % len(variants)] for i in range(_LANES)]))
-    return in_parts(
-        lambda part: compiled(model, part[0], problems, *part[1:]), _LANES, (sites, *per_draw)
-    )
+    """Run any number of draws through one compiled shape."""
+    if not callable(variants):
+        cycle = jax.device_put(stacked([variants[i % len(variants)] for i in range(_LANES)]))
+
+    def lanes(part: tuple[Tree, ...]) -> Tree:
+        draws, own_sites, *rest = part
+        return compiled(model, own_sites, variants(draws) if callable(variants) else cycle, *rest)
+
+    count = len(next(iter(sites.values())))
+    return in_parts(lanes, _LANES, (np.arange(count), sites, *per_draw))
 
 
 def _with_sd(mean: np.ndarray, variance: np.ndarray) -> Moments:
     return mean, np.sqrt(np.maximum(variance, _MIN_VARIANCE))
 
 
-def moments(model: ModelName, sites: Arrays, variants: list[Problem]) -> Moments:
+def moments(model: ModelName, sites: Arrays, variants: Problems) -> Moments:
     """The curve's mean and sd for each draw of the sites."""
-    return _with_sd(*_in_lanes(_moments, model, sites, variants))
+    return _with_sd(*in_lanes(_moments, model, sites, variants))
 
 
 @in_float64
@@ -124,22 +132,24 @@ def moments_of_many(
 
 
 def draws(
-    model: ModelName, sites: Arrays, variants: list[Problem], seeds: Int[np.ndarray, " draw"]
+    model: ModelName, sites: Arrays, variants: Problems, seeds: Int[np.ndarray, " draw"]
 ) -> Float[np.ndarray, "draw point"]:
     """One joint draw of the curve for each draw of the sites."""
-    return _in_lanes(_draws, model, sites, variants, seeds)
+    return in_lanes(_draws, model, sites, variants, seeds)
 
 
-def whitened(model: ModelName, sites: Arrays, problem: Problem) -> Float[np.ndarray, "draw point"]:
+def whitened(
+    model: ModelName, sites: Arrays, variants: Problems
+) -> Float[np.ndarray, "draw point"]:
     """Standardised one-step errors of y for each draw of the sites; zero where unobserved."""
-    error, variance = _in_lanes(_innovations, model, sites, [problem])
+    error, variance = in_lanes(_innovations, model, sites, variants)
     return error / np.sqrt(variance)
 
 
 def log_likelihood(model: ModelName, sites: Arrays, problem: Problem) -> Float[np.ndarray, " draw"]:
     """The log density of y for each draw of the sites."""
     seen = problem.noise.observed
-    error, variance = (part[:, seen] for part in _in_lanes(_innovations, model, sites, [problem]))
+    error, variance = (part[:, seen] for part in in_lanes(_innovations, model, sites, [problem]))
     return -0.5 * np.sum(np.log(2.0 * np.pi * variance) + error**2 / variance, axis=1)
 
 

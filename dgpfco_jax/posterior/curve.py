@@ -1,28 +1,36 @@
 """The fit of one curve."""
 
+import dataclasses
 import warnings
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from dgpfco_jax._base.errors import FitWarning
+from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.types import Arrays
-from dgpfco_jax.gp import device_solver
+from dgpfco_jax.gp import LinearSolver, MarkovNoise, device_solver
 from dgpfco_jax.model.models import ModelName
-from dgpfco_jax.model.warp import KNOTS
+from dgpfco_jax.model.own import FitModel
+from dgpfco_jax.model.warp import KNOTS, monotone_warp
 from dgpfco_jax.noise.outliers import OddRun, Outlier
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior import conditional
+from dgpfco_jax.posterior.prior import PriorDraws
 from dgpfco_jax.posterior.prior_mean import PriorFunction
+from dgpfco_jax.posterior.tables import Tabulated
 from dgpfco_jax.sampling.diagnostics import Diagnostics
-from dgpfco_jax.sampling.programs import Problem, Shape
-from dgpfco_jax.sampling.schedule import WATCHED, Budget, KeptDraws
+from dgpfco_jax.sampling.programs import Problem, Shape, stacked
+from dgpfco_jax.sampling.schedule import POSITION, WATCHED, Budget, KeptDraws
 
 # The probability of the interval that a fit keeps.
 LEVEL = 0.95
 # Draws of the warp behind the curve's posterior. Each gives a whole Gaussian, so few are enough.
 WARP_DRAWS = 128
+# Every fit keeps all draws of a site that has at most this many entries.
+_TRACED_ENTRIES = 16
 
 
 class Band(NamedTuple):
@@ -53,6 +61,11 @@ def problems(
     return [Problem(unit, noise, values, mean) for noise, values in zip(noises, y, strict=True)]
 
 
+def evenly_spaced(draws: int) -> Int[np.ndarray, " draw"]:
+    """Which of so many draws, with the chains end to end, are the `WARP_DRAWS`."""
+    return np.arange(WARP_DRAWS) * draws // WARP_DRAWS
+
+
 def blank_sites(model: ModelName) -> Arrays:
     """The sites of `WARP_DRAWS` draws, all NaN."""
     shapes: dict[str, tuple[int, ...]] = {"theta_s": ()}
@@ -66,8 +79,8 @@ class CurveFit(NamedTuple):
 
     Attributes:
         data: what was fitted.
-        trace: theta_s, theta_w and loglik, on axes (chain, draw).
-        sites: `WARP_DRAWS` of the draws, with the latent layer.
+        trace: loglik and the small sites, such as theta_s and theta_w, on axes (chain, draw).
+        sites: `WARP_DRAWS` of the draws of all sites, the latent layer included.
         summary: the posterior at `LEVEL`, in the user's units and order.
         diagnostics: how the sampling went.
         failure: why it failed, or "". A failed curve's numbers are NaN.
@@ -76,6 +89,7 @@ class CurveFit(NamedTuple):
         all_sites: every draw of the sites, on axes (chain, draw). Only a small fit keeps them.
         odd_runs: the runs that are unlike the others, but were kept.
         sequential: the fit was told to use that solver, so predictions do so on any device.
+        own, prior: what is kept of a user's model, and of its prior.
     """
 
     data: StandardisedCurve
@@ -89,28 +103,29 @@ class CurveFit(NamedTuple):
     all_sites: Arrays | None = None
     odd_runs: tuple[OddRun, ...] = ()
     sequential: bool = False
+    own: Tabulated | None = None
+    prior: PriorDraws | None = None
 
     @classmethod
     def failed(
-        cls, curve: StandardisedCurve, model: ModelName, budget: Budget, why: str
+        cls, curve: StandardisedCurve, model: FitModel, budget: Budget, why: str
     ) -> "CurveFit":
         """The record of a curve that could not be fitted."""
-        sites = blank_sites(model)
+        sites = blank_sites(model) if isinstance(model, str) else {}
         traced = [name for name in WATCHED if name in sites or name == "loglik"]
         trace = {name: np.full((budget.chains, budget.draws), np.nan) for name in traced}
         diagnostics = Diagnostics(rhat=np.nan, ess=0.0, iterations=0, likelihood_calls=0)
         return cls(curve, trace, sites, _blank_band(curve.grid.size), diagnostics, why)
 
     @classmethod
-    def sampled(cls, curve: StandardisedCurve, model: ModelName, kept: KeptDraws) -> "CurveFit":
+    def sampled(cls, curve: StandardisedCurve, kept: KeptDraws) -> "CurveFit":
         """The fit of a curve that has its draws, but not yet its summary."""
-        end_to_end = {name: np.concatenate(kept.values[name]) for name in blank_sites(model)}
-        evenly_spaced = np.arange(WARP_DRAWS) * len(end_to_end["theta_s"]) // WARP_DRAWS
-        sites = {name: value[evenly_spaced] for name, value in end_to_end.items()}
-        trace = {name: kept.values[name] for name in WATCHED if name in kept.values}
-        all_sites = {name: kept.values[name] for name in sites}
+        values = {name: v for name, v in kept.values.items() if name != POSITION}
+        trace = {name: v for name, v in values.items() if v[0, 0].size <= _TRACED_ENTRIES}
+        index = evenly_spaced(values.pop("loglik").size)
+        sites = {name: np.concatenate(v)[index] for name, v in values.items()}
         blank = _blank_band(curve.grid.size)
-        return cls(curve, trace, sites, blank, kept.diagnostics, all_sites=all_sites)
+        return cls(curve, trace, sites, blank, kept.diagnostics, all_sites=values)
 
     @property
     def converged(self) -> bool:
@@ -121,6 +136,22 @@ class CurveFit(NamedTuple):
     def model(self) -> ModelName:
         """The model of its draws. An exact curve has no warp, whatever its batch has."""
         return "dgp" if "latent" in self.sites else "gp"
+
+    @property
+    def scores_every_draw(self) -> bool:
+        """Whether it knows the process of y for all its draws, and not just the `WARP_DRAWS`."""
+        is_tabulated = self.own is None or self.own.scored == self.trace["loglik"].size
+        return bool(self.all_sites) and is_tabulated
+
+    def chosen(self, index: Int[np.ndarray, " draw"], every: bool) -> Arrays:
+        """Some of the `WARP_DRAWS` of the sites, or some of `every` draw, chains end to end."""
+        if every and self.all_sites:
+            return {name: np.concatenate(v)[index] for name, v in self.all_sites.items()}
+        return {name: v[index] for name, v in self.sites.items()}
+
+    def scored_rows(self, index: Int[np.ndarray, " draw"], every: bool) -> Int[np.ndarray, " draw"]:
+        """Where those draws are in a user's model's `best` tables."""
+        return index if every or self.own is None else evenly_spaced(self.own.scored)[index]
 
     def _prior_mean(self, x: Float[np.ndarray, " point"]) -> Float[np.ndarray, " point"]:
         """The standardised μ_S on a grid that holds the curve's own."""
@@ -137,17 +168,64 @@ class CurveFit(NamedTuple):
             warnings.warn(message, FitWarning, stacklevel=2)
         return np.interp(x, own, curve.prior_mean)
 
-    def _problems_including(
+    def problems_including(
         self, x: Float[np.ndarray, " point"]
-    ) -> tuple[list[Problem], Int[np.ndarray, " point"]]:
-        """Padded problems on a grid that includes x, and where x lies on it."""
+    ) -> tuple[list[Problem], Float[np.ndarray, " grid"]]:
+        """Padded problems on a grid that includes x, and that grid."""
         grid = np.union1d(self.data.x, x)
         mean = self._prior_mean(grid)
         variants = [variant._replace(prior_mean=mean) for variant in problems(self.data, grid)]
         # Sizes are rounded up, so that curves on different grids share compiled programs.
-        solver = "sequential" if self.sequential else device_solver()
-        shape = Shape.holding([variant.noise for variant in variants], solver).rounded()
-        return [shape.pad(variant) for variant in variants], np.searchsorted(grid, x)
+        shape = Shape.holding([variant.noise for variant in variants], self._solver).rounded()
+        return [shape.pad(variant) for variant in variants], grid
+
+    @property
+    def _solver(self) -> LinearSolver:
+        return "sequential" if self.sequential else device_solver()
+
+    def _given(
+        self,
+        x: Float[np.ndarray, " point"],
+        index: Int[np.ndarray, " draw"],
+        every: bool = False,
+        best: bool = False,
+    ) -> tuple[tuple[ModelName, Arrays, conditional.Problems], Int[np.ndarray, " point"]]:
+        """The first arguments of `conditional` for some `chosen` draws, and where x lies on its grid.
+
+        With `best`, x must be among the data's, and the noise may be its best estimate throughout.
+        """
+        variants, grid = self.problems_including(x)
+        where, own = np.searchsorted(grid, x), self.own
+        if own is None:
+            return (self.model, self.chosen(index, every), variants), where
+        own.require_reach(x, self.data.x)
+        rows, first = self.scored_rows(index, every), variants[0]
+        at_data = np.searchsorted(grid, self.data.x)
+
+        def problems_of(part: Int[np.ndarray, " lane"]) -> Problem:
+            draws = (rows if best else index)[part]
+            base = stacked([variants[0 if best else draw % len(variants)] for draw in draws])
+            if best:
+                spread = np.minimum(np.arange(first.x.size), grid.size - 1)
+                inputs, mean = (own.best[name].at(draws)[:, spread] for name in ("inputs", "mean"))
+            else:
+                lines = {
+                    name: t.between(draws, np.asarray(first.x)) for name, t in own.lines.items()
+                }
+                inputs, mean = (
+                    lines["inputs"],
+                    lines["mean"] + lines.get("gain", 0.0) * first.prior_mean,
+                )
+            size, noise = first.x.size, own.noise(draws, best)
+            if isinstance(noise, MarkovNoise):
+                states = noise.readout.shape[-1]
+                noise = noise.placed(at_data, size, (0, size if states else 0, states))
+                noise = dataclasses.replace(noise, solver=self._solver)
+            elif noise is not None:
+                noise = noise.placed(at_data, size)
+            return Problem(inputs, base.noise if noise is None else noise, base.y, mean)
+
+        return ("gp", {"theta_s": own.best["theta"].at(rows)[:, 0]}, problems_of), where
 
     def _band(
         self, moments: conditional.Moments, where: Int[np.ndarray, " wanted"], level: float
@@ -173,8 +251,8 @@ class CurveFit(NamedTuple):
         """The posterior at x, in the user's units."""
         if self.failure:
             return _blank_band(x.size)
-        variants, where = self._problems_including(x)
-        return self._band(conditional.moments(self.model, self.sites, variants), where, level)
+        given, where = self._given(x, np.arange(WARP_DRAWS))
+        return self._band(conditional.moments(*given), where, level)
 
     def draws(
         self,
@@ -186,15 +264,18 @@ class CurveFit(NamedTuple):
         if self.failure:
             return np.full((count, x.size), np.nan)
         index = np.resize(random.permutation(WARP_DRAWS), count)
-        return self.draws_at({name: value[index] for name, value in self.sites.items()}, x, random)
+        return self.draws_at(index, x, random)
 
     def draws_at(
-        self, sites: Arrays, x: Float[np.ndarray, " point"], random: np.random.Generator
+        self,
+        index: Int[np.ndarray, " draw"],
+        x: Float[np.ndarray, " point"],
+        random: np.random.Generator,
+        every: bool = False,
     ) -> Float[np.ndarray, "draw point"]:
-        """One joint draw of the curve for each of these draws of the sites."""
-        variants, where = self._problems_including(x)
-        seeds = random.integers(2**62, size=len(sites["theta_s"]))
-        values = conditional.draws(self.model, sites, variants, seeds)
+        """One joint draw of the curve for each of some `chosen` draws of the sites."""
+        given, where = self._given(x, index, every, best=every)
+        values = conditional.draws(*given, random.integers(2**62, size=index.size))
         draws = self.data.centre + self.data.scale * values[:, where]
         if (level_error := self.data.level_error) is not None:
             mean = self.summarise(x, LEVEL).mean
@@ -203,6 +284,27 @@ class CurveFit(NamedTuple):
 
     def whitened(self) -> Float[np.ndarray, "draw distinct_x"]:
         """Standardised one-step errors of ȳ; NaN where unobserved."""
-        variants, where = self._problems_including(self.data.x)
-        errors = conditional.whitened(self.model, self.sites, variants[0])[:, where]
-        return np.where(self.data.noises[0].observed, errors, np.nan)
+        if self.failure:
+            return np.full((WARP_DRAWS, self.data.x.size), np.nan)
+        (model, sites, variants), where = self._given(self.data.x, np.arange(WARP_DRAWS), best=True)
+        errors = conditional.whitened(
+            model, sites, variants if callable(variants) else variants[:1]
+        )
+        return np.where(self.data.noises[0].observed, errors[:, where], np.nan)
+
+    @in_float64
+    def warps(
+        self, x: Float[np.ndarray, " point"], sites: Arrays | None = None
+    ) -> Float[np.ndarray, "draw point"]:
+        """W at x in the user's units, for the `WARP_DRAWS` or for a built-in model's other sites."""
+        unit, sites = self.data.unit_x(x), sites or self.sites
+        if self.own is not None:
+            self.own.require_reach(x, self.data.x)
+            return self.own.lines["inputs"].between(np.arange(WARP_DRAWS), unit)
+        if "latent" in sites:
+            return np.asarray(jax.vmap(monotone_warp, (0, None))(sites["latent"], unit))
+        return (
+            np.tile(unit, (len(sites["theta_s"]), 1))
+            if sites
+            else np.full((WARP_DRAWS, x.size), np.nan)
+        )

@@ -66,5 +66,5 @@ def interpolated(
     drawn = np.interp(probability, below / below[-1], fine)
     values = {"theta_s": np.exp(drawn), "loglik": np.interp(drawn, fine, loglik)}
     diagnostics = Diagnostics(rhat=1.0, ess=np.inf, iterations=0, likelihood_calls=2 * _GRID_POINTS)
-    fit = CurveFit.sampled(curve, "gp", KeptDraws(values, diagnostics))
+    fit = CurveFit.sampled(curve, KeptDraws(values, diagnostics))
     return fit.summarised(conditional.moments("gp", fit.sites, variants))

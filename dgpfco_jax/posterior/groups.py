@@ -1,4 +1,4 @@
-"""Fits as labelled arrays, in the groups that ArviZ reads and that saved files hold."""
+"""Fits as labelled arrays and tables. A saved file holds these groups, and ArviZ reads them."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,10 +10,10 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from dgpfco_jax._base.types import Arrays, Attrs
+from dgpfco_jax.model.warp import KNOTS
 from dgpfco_jax.noise.outliers import OddRun, Outlier
 from dgpfco_jax.noise.standardised import StandardisedCurve
-from dgpfco_jax.posterior.curve import WARP_DRAWS, Band, CurveFit
-from dgpfco_jax.posterior.pointwise import pointwise
+from dgpfco_jax.posterior.curve import Band, CurveFit
 from dgpfco_jax.sampling.diagnostics import Diagnostics
 
 
@@ -58,18 +58,32 @@ def odd_runs(fits: Mapping[str, CurveFit]) -> pd.DataFrame:
     return table.astype({"run": int, "distance": float})
 
 
+def by_site(each: Mapping[str, Arrays], draw: Int[np.ndarray, " draw"] | None = None) -> xr.Dataset:
+    """Each curve's sites, from axes (chain, draw, ...) to (chain, draw, curve, ...).
+
+    NaN fills out what a curve lacks: an exact one has no theta_w, and a short one fewer points.
+    """
+    variables = {}
+    for name in dict.fromkeys(name for sites in each.values() for name in sites):
+        found = {i: sites[name] for i, sites in enumerate(each.values()) if name in sites}
+        chains, draws, *own = np.max([values.shape for values in found.values()], axis=0)
+        joined = np.full((len(each), chains, draws, *own), np.nan)
+        for i, values in found.items():
+            joined[i, *map(slice, values.shape)] = values
+        is_latent = name.rpartition(".")[2] == "latent" and own == [KNOTS.size]
+        dims = ["knot"] if is_latent else [f"{name}_dim_{axis}" for axis in range(len(own))]
+        variables[name] = ("chain", "draw", "curve", *dims), np.moveaxis(joined, 0, 2)
+    made = xr.Dataset(variables)
+    coords = {dim: KNOTS if dim == "knot" else np.arange(size) for dim, size in made.sizes.items()}
+    coords["curve"] = np.array(list(each), object)
+    return made.assign_coords(coords if draw is None else coords | {"draw": draw})
+
+
 def datasets(fits: Mapping[str, CurveFit], attrs: Attrs) -> dict[str, xr.Dataset]:
-    """The groups `posterior`, `sample_stats` and `summary`."""
+    """The groups `posterior`, with the small sites alone, `sample_stats` and `summary`."""
     curves = list(fits.values())
     names = np.array(list(fits), object)
-    chains, draws = curves[0].trace["loglik"].shape
-    coords = {"chain": np.arange(chains), "draw": np.arange(draws), "curve": names}
-    absent = np.full((chains, draws), np.nan)  # An exact curve has no theta_w.
-    traces = {
-        key: (tuple(coords), np.stack([f.trace.get(key, absent) for f in curves], axis=-1))
-        for key in dict.fromkeys(key for fit in curves for key in fit.trace)
-    }
-    loglik = {"loglik": traces.pop("loglik")}
+    traces = by_site({name: fit.trace for name, fit in fits.items()})
 
     x = grid(curves)
     fields = (*Band._fields, "observed")
@@ -87,59 +101,8 @@ def datasets(fits: Mapping[str, CurveFit], attrs: Attrs) -> dict[str, xr.Dataset
     summary[x_name].attrs["long_name"] = str(attrs.get("x_label", "x"))
     for field in fields:
         summary[field].attrs["long_name"] = f"{attrs.get('y_label', 'y')}: {field}"
-    return {
-        "posterior": xr.Dataset(traces, coords),
-        "sample_stats": xr.Dataset(loglik, coords),
-        "summary": summary,
-    }
-
-
-def _draws_to_score(fits: Sequence[CurveFit]) -> tuple[list[Arrays], Int[np.ndarray, " draw"]]:
-    """Each curve's sites on axes (chain, draw), and those draws' numbers in the first chain."""
-    chains, draws = fits[0].trace["loglik"].shape
-    if all(fit.all_sites for fit in fits):
-        return [fit.all_sites or {} for fit in fits], np.arange(draws)
-    # The `WARP_DRAWS` are evenly spaced through the chains, end to end. Few draws come in repeats.
-    place, first = np.unique(
-        np.arange(WARP_DRAWS) * chains * draws // WARP_DRAWS, return_index=True
-    )
-    by_chain = [first[place // draws == chain] for chain in np.unique(place // draws)]
-    each = min(map(len, by_chain))
-    index = np.array([own[:each] for own in by_chain])
-    return [{name: v[index] for name, v in fit.sites.items()} for fit in fits], place[:each]
-
-
-def predictive_datasets(fits: Mapping[str, CurveFit], seed: int) -> dict[str, xr.Dataset]:
-    """The groups `log_likelihood`, `posterior_predictive` and `observed_data`.
-
-    All curves' observed points lie end to end on one dimension, since ArviZ allows no gaps.
-    """
-    fits = {name: fit for name, fit in fits.items() if not fit.failure}
-    if not fits:
-        return {}
-    sites, draw = _draws_to_score(list(fits.values()))
-    parts = [
-        pointwise(
-            fit,
-            {key: np.concatenate(value) for key, value in its_sites.items()},
-            np.random.default_rng([seed, *map(ord, name)]),
-        )
-        for (name, fit), its_sites in zip(fits.items(), sites, strict=True)
-    ]
-    x, y, log_density, copies = (np.concatenate(field, -1) for field in zip(*parts, strict=True))
-    curve = np.repeat(np.array(list(fits), object), [part.x.size for part in parts])
-    points = {"point": np.arange(x.size), "curve": ("point", curve), "x": ("point", x)}
-    coords = {"chain": np.arange(len(copies) // draw.size), "draw": draw, **points}
-
-    def by_draw(values: np.ndarray) -> xr.Dataset:
-        shaped = values.reshape(-1, draw.size, x.size)
-        return xr.Dataset({"y": (("chain", "draw", "point"), shaped)}, coords)
-
-    return {
-        "log_likelihood": by_draw(log_density),
-        "posterior_predictive": by_draw(copies),
-        "observed_data": xr.Dataset({"y": ("point", y)}, points),
-    }
+    posterior = traces.drop_vars("loglik")
+    return {"posterior": posterior, "sample_stats": traces[["loglik"]], "summary": summary}
 
 
 def to_arviz(groups: Mapping[str, xr.Dataset]) -> Any:

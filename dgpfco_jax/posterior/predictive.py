@@ -37,6 +37,11 @@ def new_runs(
     curve, band = fit.data, fit.summary if x is None else fit.summarise(x, LEVEL)
     if fit.failure:
         return band.mean, band.sd
+    if fit.own is not None and fit.own.cycled:
+        raise InputError(
+            "the fit's model changes the noise of the runs' mean, which does not say how single runs "
+            "scatter. `to_arviz` has new copies of that mean"
+        )
     if source is None and len(curve.sources) == 1:
         (source,) = curve.sources
     if source is None or source not in curve.sources:

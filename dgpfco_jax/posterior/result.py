@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -13,13 +12,11 @@ from numpy.typing import ArrayLike
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.display import Described, quantities
 from dgpfco_jax._base.errors import InputError, counted, listing
-from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.types import Attrs
 from dgpfco_jax.curves.suite import require_names
-from dgpfco_jax.model.models import ModelName
-from dgpfco_jax.model.warp import monotone_warp
-from dgpfco_jax.posterior import groups, predictive
-from dgpfco_jax.posterior.curve import LEVEL, WARP_DRAWS, Band, CurveFit
+from dgpfco_jax.model.models import MODELS, Priors, restored
+from dgpfco_jax.posterior import criticism, groups, predictive
+from dgpfco_jax.posterior.curve import LEVEL, Band, CurveFit
 
 # One curve by name or position, or several by a slice, a list of those or a mask.
 Selection: TypeAlias = str | int | np.integer | slice | Iterable[str] | Iterable[int]
@@ -57,11 +54,12 @@ class Result(Described):
         design: pd.DataFrame | None,
         held_out: Iterable[str],
         attrs: Attrs,
+        priors: Priors | None = None,
     ) -> None:
         sequential = settings.get("solver") == "sequential"
         self.fits = {name: fit._replace(sequential=sequential) for name, fit in fits.items()}
         self.batched = batched
-        self._model: ModelName = settings["model"]
+        self._priors = priors
         self.names = list(fits)
         self.settings = dict(settings)
         self.attrs = dict(attrs)
@@ -92,7 +90,9 @@ class Result(Described):
         require_names(names, self.fits)
         fits = {name: self.fits[name] for name in names}
         batched = not isinstance(key, str | int | np.integer)
-        return Result(fits, batched, self.settings, self.design, self.held_out, self.attrs)
+        return Result(
+            fits, batched, self.settings, self.design, self.held_out, self.attrs, self._priors
+        )
 
     def _selected(self, key: Selection) -> list[str]:
         if isinstance(key, slice):
@@ -188,7 +188,7 @@ class Result(Described):
         Raises:
             InputError: if x is not a finite vector of 1 to 100,000 points, or the level is not
                 between 0 and 1; or if x is beyond the data of a loaded fit whose `prior_mean` was
-                a function.
+                a function; or, for a model of your own, further from the data than their range.
         """
         if not 0.0 < level < 1.0:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
@@ -220,7 +220,6 @@ class Result(Described):
 
         return self._joined(one(name, fit) for name, fit in self.fits.items())
 
-    @in_float64
     def warps(self, x: ArrayLike | None = None) -> CurveDraws:
         """The 128 draws of the warp (the paper's W) that the posterior averages over.
 
@@ -229,20 +228,14 @@ class Result(Described):
 
         Returns:
             An array of shape (128, m) or (128, curve, m). GP.FCO has no warp, so each of its
-            draws is x, scaled so that the data span [0, 1].
+            draws is x, scaled so that the data span [0, 1]. For a model of your own they are the
+            inputs of y's process.
 
         Raises:
             InputError: if x is not a finite vector of 1 to 100,000 points.
         """
         points_of = _points(x)
-
-        def one(fit: CurveFit) -> np.ndarray:
-            unit = fit.data.unit_x(points_of(fit))
-            if "latent" not in fit.sites:
-                return np.tile(unit, (WARP_DRAWS, 1))
-            return np.asarray(jax.vmap(monotone_warp, (0, None))(fit.sites["latent"], unit))
-
-        return self._each(one)
+        return self._each(lambda fit: fit.warps(points_of(fit)))
 
     def residuals(self) -> Curves:
         """Whitened residuals: near independent unit normals if the model suits the data.
@@ -283,7 +276,7 @@ class Result(Described):
 
         Raises:
             InputError: if a curve has no such source, count is not a whole number from 1, or x is
-                not a finite vector.
+                not a finite vector; or if a model of your own changed the noise.
         """
         count = checks.whole(count, "count", 1)
         points_of = None if x is None else _points(x)
@@ -306,26 +299,36 @@ class Result(Described):
         ]
         return pd.concat(frames, ignore_index=True)
 
-    def to_arviz(self, *, predictive: bool = True) -> Any:
+    def to_arviz(self, *, predictive: bool = True, pointwise: bool = True) -> Any:
         """The draws for ArviZ.
 
         Args:
-            predictive: add the groups that `loo`, `compare` and the predictive plots need. They
-                take a solve for each draw of each curve.
+            predictive: add the groups that `loo`, `compare`, `psense_summary`, and the plots of
+                priors and predictions need. They take a solve for each draw of each curve.
+            pointwise: `log_likelihood` has each point's density given all the others, as `loo` and
+                `compare` need. Those terms do not add up to the likelihood, which `psense_summary`
+                scales. For that pass `False`, and get one term for each curve.
 
         Returns:
-            A `DataTree` under ArviZ 1, and an `InferenceData` before it. Group `posterior` has
-            theta_s and, for DGP.FCO, theta_w, and `sample_stats` has loglik, each on
-            (chain, draw, curve). `summary` has the curves themselves, on (curve, x).
+            A `DataTree` under ArviZ 1, and an `InferenceData` before it. Group `posterior` has the
+            sites and any deterministic values, and `sample_stats` has loglik, each on
+            (chain, draw, curve, ...). `summary` has the curves themselves, on (curve, x).
 
-            `observed_data` has ȳ as y, on a dimension `point` with the coordinates curve and x.
-            `log_likelihood` has each point's density given all the others, and
-            `posterior_predictive` new copies of ȳ, on (chain, draw, point). A fit of up to 16
-            curves and 2,000 points has them for every draw, and a larger one for 128.
+            `observed_data` has ȳ as y, on a dimension `point` with the coordinates curve and x, and
+            `constant_data` has that x. `posterior_predictive` has new copies of ȳ, on
+            (chain, draw, point). `prior` and `prior_predictive` have draws of the sites and of ȳ
+            from the prior, and `log_prior` the densities of the sites that have no parents.
+
+            A fit of over 16 curves or 2,000 points keeps only 128 draws of the pointwise groups,
+            and of sites with over 16 entries, such as the latent layer. Those sites are then in
+            the group `posterior_thinned`, as the note on `posterior` says.
         """
         made = groups.datasets(self.fits, self.attrs)
+        made |= criticism.with_large_sites(self.fits, made["posterior"])
         if predictive:
-            made |= groups.predictive_datasets(self.fits, self.settings["seed"])
+            is_broad = self.settings["noise"] == "joint"
+            priors = self._priors or restored(self.settings["priors"], is_broad)
+            made |= criticism.datasets(self.fits, priors, self.settings["seed"], pointwise)
         return groups.to_arviz(made)
 
     def describe(self) -> tuple[str, dict[str, str]]:
@@ -358,7 +361,9 @@ class Result(Described):
         if failed.size:
             facts["FAILED"] = listing(failed)
         curves = counted(len(self), "curve")
-        return f"{self._model.upper()}.FCO fit of {curves}", facts
+        if (model := self.settings["model"]) not in MODELS:
+            return f"Fit of {curves} by the model {model}", facts
+        return f"{model.upper()}.FCO fit of {curves}", facts
 
 
 def _points(x: ArrayLike | None) -> Callable[[CurveFit], np.ndarray]:

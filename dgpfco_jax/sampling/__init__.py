@@ -21,7 +21,9 @@ The data fix g far more tightly than its prior does, so those steps are tiny. Th
 
 The modules, in the order to read them:
 
-    target       step 1: a NumPyro model as a density on a vector
+    layout       step 1: each site's role and its place in a vector, read from the model's trace
+    coordinates  the map from a site's place to its value
+    target       a NumPyro model as a density on that vector
     surrogate    steps 2 and 3: the surrogate, and the tables of T
     transport    T itself, its Jacobian, and its correction
     elliptical   the slice step, for any density
@@ -49,9 +51,10 @@ from typing import Literal, TypeAlias
 from dgpfco_jax.sampling import guided, paper
 
 SchemeName: TypeAlias = Literal["guided", "paper"]
-# A scheme is a module of four functions:
+# A scheme is a module of five functions:
 #   prepare(probe, start, normals, chains) -> Guide                    once a curve
 #   init(target, position) -> state                                    once a chain
+#   at(target, transport, unconstrained) -> state                      when the target changes
 #   randoms(seed, size) -> numbers                                     once an iteration
 #   step(numbers, target, transport, state, skip) -> state, StepInfo   one likelihood call
 # A state has a `position` and a `draw`.

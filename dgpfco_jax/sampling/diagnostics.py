@@ -36,7 +36,8 @@ class Diagnostics(NamedTuple):
     """How the sampling of one curve went.
 
     Attributes:
-        rhat: the largest R-hat among theta_s, theta_w and the log-likelihood.
+        rhat: the largest R-hat among theta_s, theta_w and the log-likelihood; or, in a user's
+            model, among all entries of all sites.
         ess: the smallest bulk effective sample size among them.
         iterations: those of each chain, summed over all runs, any pilot included.
         likelihood_calls: those of the weighted draws, and those that the chains needed. Angles

@@ -13,6 +13,7 @@ If the second round's weights are even enough, those starts are as good as draws
 and need no burn-in. The weights never enter the result.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -83,7 +84,7 @@ def prepare(
         weights *= weights.sum() / xp.sum(weights**2)  # They now add up to the effective draws.
         return transport.refitted(draws, weights, xp), (transport, log_weights, weights.sum())
 
-    first = fit_transport(probe, start, normals[:SEARCH_NORMALS, 3:])
+    first = fit_transport(probe, start, normals[:SEARCH_NORMALS, 2 + probe.layout.axes :])
     _, found = probe.scan(weigh, first, (rounds[..., 2:],))
     transport, log_weights, effective_draws = jax.tree.map(lambda leaf: leaf[-1], found)
     # A race of exponential times, each over its draw's weight, samples without replacement.
@@ -103,14 +104,22 @@ def randoms(seed: UInt64[Array, ""], size: int) -> Ellipse:
     return elliptical.random_ellipse(seed, size)
 
 
+def _log_ratio(
+    target: Target, transport: Transport, normal: Float[Array, " size"]
+) -> tuple[Float[Array, ""], Draw]:
+    point, log_jacobian = transport.push(normal)
+    log_density, draw = target.evaluate(jnp.asarray(target.layout.to_unconstrained(point)))
+    return log_density + log_jacobian + 0.5 * jnp.sum(normal**2), draw
+
+
+def at(target: Target, transport: Transport, unconstrained: Float[Array, " size"]) -> SliceState:
+    """A chain that stands at these unconstrained sites."""
+    position = transport.pull(jnp.asarray(target.layout.to_point(unconstrained)))
+    return elliptical.init(position, *_log_ratio(target, transport, position))
+
+
 def step(
     ellipse: Ellipse, target: Target, transport: Transport, state: SliceState, skip: ArrayLike = 0
 ) -> tuple[SliceState, StepInfo]:
     """Take one slice step, which costs one likelihood call."""
-
-    def log_ratio(normal: Float[Array, " size"]) -> tuple[Float[Array, ""], Draw]:
-        point, log_jacobian = transport.push(normal)
-        log_density, draw = target.evaluate(jnp.asarray(target.layout.to_unconstrained(point)))
-        return log_density + log_jacobian + 0.5 * jnp.sum(normal**2), draw
-
-    return elliptical.step(ellipse, state, log_ratio, skip)
+    return elliptical.step(ellipse, state, functools.partial(_log_ratio, target, transport), skip)

@@ -1,26 +1,37 @@
 """The elliptical slice samplers as a NumPyro kernel.
 
 `init` fits the transport and picks a start (see `guided`). Each `sample` is one whole iteration of
-`guided` or of `paper`. Nothing adapts after that, so warm-up is plain burn-in. Each chain fits its
-own transport.
+`guided` or of `paper`, for each axis of the model. Each chain fits its own transport.
+
+Alone, the kernel adapts no further, so warm-up is plain burn-in. As a block of `Gibbs` it starts
+while the other blocks are still far from their posterior. So it fits its transport again an eighth,
+a quarter and half of the way through the warm-up.
 """
 
+import copy
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
-from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import Tree
+from dgpfco_jax.model import models
 from dgpfco_jax.model.models import Model
 from dgpfco_jax.sampling import SCHEMES, SchemeName, elliptical
-from dgpfco_jax.sampling.guided import normals_to_prepare
+from dgpfco_jax.sampling.guided import Guide, normals_to_prepare
 from dgpfco_jax.sampling.target import Target
+
+# In `Gibbs`, the transport is fitted again after one part in so many of the warm-up.
+_WARMUP_PARTS = np.array([8, 4, 2])
 
 _Args: TypeAlias = Sequence[Any]
 _Kwargs: TypeAlias = Mapping[str, Any]
@@ -38,6 +49,7 @@ class KernelState(NamedTuple):
         shared: what the scheme prepared, such as the transport.
         chain: the scheme's own state.
         rng_key: the key of the next iteration.
+        to_adapt: how many iterations remain before each new fit of the transport.
     """
 
     z: dict[str, Array]
@@ -47,15 +59,17 @@ class KernelState(NamedTuple):
     shared: Tree
     chain: Tree
     rng_key: Array
+    to_adapt: Int[Array, "*chain time"]
 
 
 class EllipticalSlice(MCMCKernel):
     """Elliptical slice sampling for `dgp_fco`, `gp_fco`, or your own model built on them.
 
-    The model needs an observed `MaternProcess`, and may add continuous sites of its own. Use it
-    as `MCMC(EllipticalSlice(dgp_fco), ...)`, with float64 on. `init_params`, if given, are
-    unconstrained, and set where the search for the mode begins. Beside the sites, `extra_fields`
-    can collect "loglik", "calls" and "capped", each one number a draw.
+    The model needs an observed `MaternProcess`, and may add up to 2,000 continuous unknowns of any
+    names. Use it as `MCMC(EllipticalSlice(dgp_fco), ...)`, with float64 on, or as a block of
+    NumPyro's `Gibbs`. `init_params`, if given, set where the search for the mode begins. They are
+    unconstrained, except in `Gibbs`, which has its own rule. Beside the sites, `extra_fields` can
+    collect "loglik", "calls" and "capped", each one number a draw.
 
     Args:
         model: a NumPyro model function.
@@ -63,14 +77,16 @@ class EllipticalSlice(MCMCKernel):
             is the paper's plain scheme. Both target the exact posterior.
 
     Raises:
-        InputError: if the scheme is unknown. `MCMC.run` raises it if float64 is off, if the model
-            has a discrete site or no observed `MaternProcess`, or if no point of finite density
-            is found.
+        InputError: if the scheme is unknown. `MCMC.run` raises it if float64 is off; if the model
+            has a discrete site, a subsample, too many unknowns or no observed `MaternProcess`; if
+            `init_params` names another site; or if no point of finite density is found.
     """
 
     def __init__(self, model: Model, *, scheme: SchemeName = "guided") -> None:
         checks.one_of(scheme, "scheme", SCHEMES)
-        self._model, self._scheme = model, scheme
+        self._model, self._scheme, self._is_block = model, scheme, False
+        # Unless a kernel has this, `MCMC` calls `init` even to continue a chain.
+        self._sample_fn = True
 
     @property
     def model(self) -> Model:
@@ -91,7 +107,31 @@ class EllipticalSlice(MCMCKernel):
         self, model_args: _Args, model_kwargs: _Kwargs
     ) -> Callable[[dict[str, Array]], dict[str, Array]]:
         """Add the model's deterministic sites to a draw."""
-        return lambda z: {**z, **Target(self._model, model_args, model_kwargs).deterministic(z)}
+
+        def with_deterministic(z: dict[str, Array]) -> dict[str, Array]:
+            trace = models.run(handlers.substitute(self._model, z), *model_args, **model_kwargs)
+            return z | {n: s["value"] for n, s in trace.items() if s["type"] == "deterministic"}
+
+        return with_deterministic
+
+    def get_constrain_fn(
+        self, model_args: _Args, model_kwargs: _Kwargs | None
+    ) -> Callable[[dict[str, Array]], dict[str, Array]]:
+        """For `Gibbs`: a draw is constrained already."""
+        return lambda z: z
+
+    def wrap_model(self, wrapper: Callable[[Model], Model]) -> Self:
+        """For `Gibbs`: this kernel, as a block on the model that it conditions."""
+        block = copy.copy(self)
+        block._model, block._is_block = wrapper(self._model), True  # noqa: SLF001
+        return block
+
+    def _target(self, args: _Args, kwargs: _Kwargs | None) -> Target:
+        return Target(functools.partial(self._model, *args, **kwargs or {}))
+
+    def _prepare(self, target: Target, start: Float[Array, " size"], key: PRNGKeyArray) -> Guide:
+        normals = jax.random.normal(key, normals_to_prepare(target.layout.size))
+        return SCHEMES[self._scheme].prepare(target.probe(), start, normals, 1)
 
     def init(
         self,
@@ -102,15 +142,20 @@ class EllipticalSlice(MCMCKernel):
         model_kwargs: _Kwargs,
     ) -> KernelState:
         """Fit the surrogate and start a chain."""
-        target = Target(self._model, model_args, model_kwargs)
-        scheme = SCHEMES[self._scheme]
+        target = self._target(model_args, model_kwargs)
+        if others := sorted(set(init_params or {}) - set(target.layout.sites)):
+            raise InputError(
+                f"init_params names {listing(others)}, but the sites that are sampled are "
+                f"{listing(target.layout.sites)}"
+            )
 
-        def one(key: PRNGKeyArray, start: _Start) -> KernelState:
+        def one(key: PRNGKeyArray, given: _Start) -> KernelState:
             prepare_key, step_key = jax.random.split(key)
-            normals = jax.random.normal(prepare_key, normals_to_prepare(target.layout.size))
-            guide = scheme.prepare(target.probe(), target.layout.start(start), normals, 1)
-            chain = scheme.init(target, guide.starts[0])
-            return self._advance(target, guide.transport, chain, step_key)
+            start = target.unconstrained(given or {}, bijected=not self._is_block)
+            guide = self._prepare(target, start, prepare_key)
+            chain = SCHEMES[self._scheme].init(target, guide.starts[0])
+            to_adapt = jnp.asarray(num_warmup // _WARMUP_PARTS)
+            return self._advance(target, guide.transport, chain, step_key, to_adapt)
 
         if _is_batch(rng_key):
             state = jax.lax.map(lambda pair: one(*pair), (rng_key, init_params))
@@ -123,24 +168,59 @@ class EllipticalSlice(MCMCKernel):
             )
         return state
 
+    def refresh(
+        self, state: KernelState, model_args: _Args, model_kwargs: _Kwargs | None
+    ) -> KernelState:
+        """For `Gibbs`: the same draw, after other blocks have moved."""
+        return self._placed(self._target(model_args, model_kwargs), state)
+
+    def _placed(self, target: Target, state: KernelState) -> KernelState:
+        """A state whose chain stands at its draw, under this target and its own transport."""
+        chain = SCHEMES[self._scheme].at(target, state.shared, target.unconstrained(state.z))
+        return state._replace(chain=chain, loglik=chain.draw.loglik)
+
+    def _adapted(self, target: Target, state: KernelState) -> KernelState:
+        """The state with a new transport if one is due. Under `vmap`, a `cond` would always run."""
+
+        def adapt(state: KernelState) -> KernelState:
+            now, later = jax.random.split(state.rng_key)
+            guide = self._prepare(target, target.unconstrained(state.z), now)
+            to_adapt = jnp.where(state.to_adapt == 0, -1, state.to_adapt)
+            return state._replace(shared=guide.transport, rng_key=later, to_adapt=to_adapt)
+
+        is_due = jnp.any(state.to_adapt == 0)
+        state = jax.lax.while_loop(lambda state: jnp.any(state.to_adapt == 0), adapt, state)
+        return jax.lax.cond(is_due, lambda: self._placed(target, state), lambda: state)
+
     def sample(self, state: KernelState, model_args: _Args, model_kwargs: _Kwargs) -> KernelState:
-        """One whole iteration."""
-        target = Target(self._model, model_args, model_kwargs)
+        """One whole iteration for each axis."""
+        target = self._target(model_args, model_kwargs)
 
         def one(state: KernelState) -> KernelState:
-            return self._advance(target, state.shared, state.chain, state.rng_key)
+            if self._is_block and self._scheme == "guided":
+                state = self._adapted(target, state)
+            return self._advance(target, state.shared, state.chain, state.rng_key, state.to_adapt)
 
         return jax.vmap(one)(state) if _is_batch(state.rng_key) else one(state)
 
-    def _advance(self, target: Target, shared: Tree, chain: Tree, key: PRNGKeyArray) -> KernelState:
+    def _advance(
+        self, target: Target, shared: Tree, chain: Tree, key: PRNGKeyArray, to_adapt: Array
+    ) -> KernelState:
         now, later = jax.random.split(key)
         scheme = SCHEMES[self._scheme]
-        randoms = scheme.randoms(jax.random.bits(now, dtype="uint64"), target.layout.size)
-        chain, info = elliptical.until_done(
-            chain, lambda state: scheme.step(randoms, target, shared, state)
-        )
+
+        def iterate(chain: Tree, seed: Array) -> tuple[Tree, elliptical.StepInfo]:
+            randoms = scheme.randoms(seed, target.layout.size)
+            return elliptical.until_done(chain, lambda at: scheme.step(randoms, target, shared, at))
+
+        # An ellipse through several curves' layers is shorter in each, so it takes as many.
+        seeds = jax.random.bits(now, (target.layout.axes,), "uint64")
+        chain, info = jax.lax.scan(iterate, chain, seeds)
         sites, loglik = chain.draw
-        return KernelState(sites, loglik, info.calls, info.capped, shared, chain, later)
+        calls, capped = info.calls.sum(dtype=jnp.int32), info.capped.any()
+        return KernelState(
+            sites, loglik, calls, capped, shared, chain, later, jnp.maximum(to_adapt - 1, -1)
+        )
 
 
 def _is_batch(key: Array) -> bool:

@@ -5,8 +5,9 @@ f = θ·p that of log θ, which is what `Target` evaluates, it is accepted with 
 
     min(1, p(θ*)/p(θ) · θ/θ*) = min(1, f(θ*)/f(θ) · (θ/θ*)²).
 
-A user's own sites get the same move on their unconstrained scale. Then the latent layer is written
-g = μ_W + R·u, for R·Rᵀ = K(θ_W), and u gets one elliptical slice iteration on the likelihood.
+Then the latent layer is written g = μ_W + R·u, for R·Rᵀ = K(θ_W), and u gets one elliptical slice
+iteration on the likelihood. A user's own sites join g if they are Gaussian, and otherwise get the
+move of a θ on their unconstrained scale.
 
 It mixes thousands of times more slowly than `guided` (benchmarks/samplers.py), and is kept for
 comparison.
@@ -49,6 +50,11 @@ def init(target: Target, position: Float[Array, " size"]) -> PlainState:
     return PlainState(position, *target.evaluate(position))
 
 
+def at(target: Target, transport: None, unconstrained: Float[Array, " size"]) -> PlainState:
+    """A chain that stands at these unconstrained sites."""
+    return init(target, unconstrained)
+
+
 def randoms(seed: UInt64[Array, ""], size: int) -> PRNGKeyArray:
     """An iteration draws its random numbers as it goes."""
     return jax.random.key(seed)
@@ -71,7 +77,7 @@ def step(
 ) -> tuple[PlainState, StepInfo]:
     """One whole iteration, so that there is nothing to `skip`."""
     layout = target.layout
-    latent = layout.slices["latent"]
+    latent = slice(layout.axes, layout.axes + layout.knots)
     scalars = jnp.array([*range(latent.start), *range(latent.stop, layout.size)])
     keys = jax.random.split(key, scalars.size + 1)
     ellipse_key, scalar_keys = keys[0], keys[1:]
@@ -85,7 +91,8 @@ def step(
         calls = jnp.int32(scalars.size)
         return state, StepInfo(done=jnp.array(True), capped=jnp.array(False), calls=calls)
 
-    mean, cov, _ = target.latent_prior(state.position)
+    # The ellipse's Gaussian must not depend on the entries that it moves.
+    mean, cov, _ = target.latent_prior(state.position.at[latent].set(0.0))
     root = jnp.linalg.cholesky(cov)
 
     def log_ratio(normal: Float[Array, " knot"]) -> tuple[Float[Array, ""], PlainState]:

@@ -5,8 +5,9 @@ padded to a common size with points of infinite noise variance, which leave the 
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,11 +18,13 @@ from jaxtyping import Array, Bool, Float, Int, UInt64
 from dgpfco_jax._base.compiling import program
 from dgpfco_jax._base.types import Numeric, Tree
 from dgpfco_jax.gp import LinearSolver, MarkovNoise, Noise, fused
-from dgpfco_jax.model.models import MODELS, ModelName, Priors
+from dgpfco_jax.model.models import Priors
+from dgpfco_jax.model.own import FitModel, function_of
 from dgpfco_jax.sampling import SCHEMES, SchemeName
 from dgpfco_jax.sampling.elliptical import splitmix
 from dgpfco_jax.sampling.guided import Guide
-from dgpfco_jax.sampling.schedule import Block
+from dgpfco_jax.sampling.layout import Layout
+from dgpfco_jax.sampling.schedule import CALLS, POSITION, Block
 from dgpfco_jax.sampling.target import Quantity, Target
 
 # Steps in one call of `advance`. More would spend less time in Python, and overshoot a curve's
@@ -49,10 +52,12 @@ class Problem(NamedTuple):
     y: Float[Numeric, " point"]
     prior_mean: Float[Numeric, " point"]
 
-    def target(self, model: ModelName, priors: Priors) -> Target:
-        """The posterior."""
-        options = {"priors": priors, "mean": self.prior_mean}
-        return Target(MODELS[model], (self.x, self.noise, self.y), options)
+    def bound(self, model: FitModel, priors: Priors | None = None) -> Callable[[], object]:
+        """The model on these arguments."""
+        arguments = self.x, self.noise, self.y
+        return functools.partial(
+            function_of(model), *arguments, priors=priors, mean=self.prior_mean
+        )
 
 
 class NoiseBand(NamedTuple):
@@ -163,7 +168,7 @@ class Chain(NamedTuple):
     def as_block(self) -> Block:
         """Chains on axes (chain, step), as the schedule reads them."""
         sites, loglik = self.state.draw
-        others = {"loglik": loglik, "position": self.state.position, "calls": self.calls}
+        others = {"loglik": loglik, POSITION: self.state.position, CALLS: self.calls}
         return Block(np.asarray(self.done), sites | others)
 
 
@@ -184,21 +189,23 @@ class Slots(NamedTuple):
     rank: Int[Numeric, " slot"]
 
 
-@program(static=2)
+@program(static=3)
 def at_rows(
-    model: ModelName,
+    model: FitModel,
+    layout: Layout,
     quantity: Quantity,
     priors: Priors,
     problem: Problem,
     rows: Float[Numeric, "row size"],
 ) -> Tree:
     """`Target.at_rows`: all that is compiled to prepare a curve on a CPU."""
-    return problem.target(model, priors).at_rows(quantity, rows)
+    return Target(problem.bound(model, priors), layout).at_rows(quantity, rows)
 
 
-@program(static=3)
+@program(static=4)
 def prepare_many(
-    model: ModelName,
+    model: FitModel,
+    layout: Layout,
     scheme: SchemeName,
     chains: int,
     priors: Priors,
@@ -209,7 +216,7 @@ def prepare_many(
     """The guides of problems with a leading curve axis, all from one start, for an accelerator."""
 
     def one(problem: Problem, normals: Numeric) -> Guide:
-        probe = problem.target(model, priors).probe()
+        probe = Target(problem.bound(model, priors), layout).probe()
         return SCHEMES[scheme].prepare(probe, jnp.asarray(start), normals, chains)
 
     return jax.vmap(one)(problems, normals)
@@ -222,12 +229,11 @@ def _started(scheme: SchemeName, target: Target, position: Float[Numeric, " size
 
 @program(static=2)
 def blanks(
-    model: ModelName, scheme: SchemeName, priors: Priors, problem: Problem
-) -> tuple[dict[str, Array], Chain]:
-    """The unconstrained sites, and one chain. It is never run: only their shapes are used."""
-    target = problem.target(model, priors)
-    sites = {name: jnp.zeros(shape) for name, shape in target.layout.shapes.items()}
-    return sites, _started(scheme, target, jnp.zeros(target.layout.size))
+    model: FitModel, scheme: SchemeName, priors: Priors, problem: Problem
+) -> tuple[Layout, Chain]:
+    """The model's layout, and one chain. It is never run: only the chain's shapes are used."""
+    target = Target(problem.bound(model, priors))
+    return target.layout, _started(scheme, target, jnp.zeros(target.layout.size))
 
 
 def _furthest(
@@ -244,9 +250,10 @@ def _furthest(
     return _rows(tried.reshape(done.size, -1), best)
 
 
-@program(static=3)
+@program(static=4)
 def advance(
-    model: ModelName,
+    model: FitModel,
+    layout: Layout,
     scheme: SchemeName,
     tries: int,
     priors: Priors,
@@ -261,11 +268,12 @@ def advance(
     """
     chains, size = slots.guides.starts.shape[1:]
     functions = SCHEMES[scheme]
-    example = jax.tree.map(lambda leaf: leaf[0], slots.problems).target(model, priors)
-    blank = jax.eval_shape(lambda: _started(scheme, example, jnp.zeros(size)))
 
     def target_of(problem: Problem) -> Target:
-        return example.given((problem.x, problem.noise, problem.y), mean=problem.prior_mean)
+        return Target(problem.bound(model, priors), layout)
+
+    example = target_of(jax.tree.map(lambda leaf: leaf[0], slots.problems))
+    blank = jax.eval_shape(lambda: _started(scheme, example, jnp.zeros(size)))
 
     def afresh(problem: Problem, starts: Numeric) -> Array:
         return jax.vmap(lambda start: _started(scheme, target_of(problem), start).packed())(starts)

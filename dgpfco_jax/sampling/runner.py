@@ -16,6 +16,7 @@ that block is thrown away, and its draws are the same as without the guess.
 import collections
 import dataclasses
 import functools
+import math
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -28,14 +29,14 @@ from jaxtyping import Array, Float
 from dgpfco_jax._base.compiling import in_parts
 from dgpfco_jax._base.devices import devices
 from dgpfco_jax._base.threads import for_thread, in_threads
-from dgpfco_jax._base.types import Arrays, Numeric, Tree
+from dgpfco_jax._base.types import Numeric, Tree
 from dgpfco_jax.sampling import SCHEMES, programs
 from dgpfco_jax.sampling.guided import Guide, normals_to_prepare
 from dgpfco_jax.sampling.pace import Pace
 from dgpfco_jax.sampling.programs import Problem, Slots, stacked
 from dgpfco_jax.sampling.sampler import Sampler
 from dgpfco_jax.sampling.schedule import Block, KeptDraws, Run, Schedule, schedule
-from dgpfco_jax.sampling.target import Layout, Probe, Quantity
+from dgpfco_jax.sampling.target import Probe, Quantity
 from dgpfco_jax.sampling.transport import Transport
 
 # By name, the draws of some curves that have ended, or why they failed.
@@ -43,9 +44,9 @@ Outcomes: TypeAlias = dict[str, KeptDraws | str]
 
 # The run number whose key serves NumPy's random numbers. Runs of the chains count from 0.
 _PREPARING = -1
-# The rows in one call of `at_rows`, with a latent layer and without. They hold one expansion of the
-# surrogate. A row of the latent layer's prior is a matrix, and the search takes three at a time.
-_ROWS, _ROWS_WITHOUT_LATENT, _PRIOR_ROWS = 56, 8, 3
+# A call of `at_rows` holds one expansion of the surrogate, if that fits, in a multiple of the rows
+# that XLA vectorises. A row of the layers' prior is a matrix, and the search takes three at a time.
+_MOST_ROWS, _ROW_STEP, _PRIOR_ROWS = 128, 8, 3
 
 
 @dataclasses.dataclass(eq=False)
@@ -89,12 +90,11 @@ class Job:
         self, sampler: Sampler, pace: Pace, names: Sequence[str], problem: Callable[[str], Problem]
     ) -> None:
         self.sampler, self.pace, self.problem = sampler, pace, problem
-        self.settings = sampler.model, sampler.scheme, pace.tries, sampler.priors
         self.example = problem(names[0])
-        sites, self.chain = programs.blanks.shapes(
+        self.layout, self.chain = programs.blanks.shapes(
             sampler.model, sampler.scheme, sampler.priors, self.example
         )
-        self._layout = Layout({name: site.shape for name, site in sites.items()})
+        self.settings = sampler.model, self.layout, sampler.scheme, pace.tries, sampler.priors
         self.stop = threading.Event()
         self._waiting = collections.deque(names)
         self._taking = threading.Lock()
@@ -114,8 +114,10 @@ class Job:
 
     def compile_advance(self) -> None:
         """Compile the program that advances a worker's curves, without running it."""
-        size = self._layout.size
-        transport = Transport.blank(size) if self.sampler.scheme == "guided" else None
+        size = self.layout.size
+        transport = (
+            Transport.blank(size, self.layout.axes) if self.sampler.scheme == "guided" else None
+        )
         guide = Guide(transport, np.zeros((self.sampler.budget.chains, size)), 0.0)
         slots = self.slots([("", self.example, Run(0, guide))])
         programs.advance.compile(*self.settings, slots, slots.lead, self.blank_chains())
@@ -123,34 +125,37 @@ class Job:
     def _probe(self, problem: Problem) -> Probe:
         """A curve's posterior for a search in NumPy, which takes rows in calls of a fixed size."""
         model, priors, on_device = self.sampler.model, self.sampler.priors, jax.device_put(problem)
-        usual = _ROWS if self._layout.knots else _ROWS_WITHOUT_LATENT
+        usual = min(_MOST_ROWS, _ROW_STEP * math.ceil((self.layout.size + 1) / _ROW_STEP))
 
         @functools.cache
         def compiled(quantity: Quantity, width: int) -> Callable[[np.ndarray], Tree]:
-            rows = np.zeros((width, self._layout.size))
-            function = programs.at_rows.compile(model, quantity, priors, on_device, rows)
+            rows = np.zeros((width, self.layout.size))
+            function = programs.at_rows.compile(
+                model, self.layout, quantity, priors, on_device, rows
+            )
             return functools.partial(function, priors, on_device)
 
         def at_rows(quantity: Quantity, rows: Numeric) -> Tree:
             width = _PRIOR_ROWS if quantity == "latent_prior" else usual
             return in_parts(compiled(quantity, width), width, rows)
 
-        return Probe(self._layout, at_rows, parallel=False, xp=np)
+        return Probe(self.layout, at_rows, np)
 
     def _prepare(
-        self, curves: list[tuple[Problem, np.random.Generator]], sites: Arrays
+        self, curves: list[tuple[Problem, np.random.Generator]], start: np.ndarray
     ) -> list[Guide]:
-        """Each curve's guide, from a search that starts at these sites."""
+        """Each curve's guide, from a search that starts at these unconstrained sites."""
         model, scheme, priors, (chains, _, _), _ = self.sampler
-        logs = {name: value if name == "latent" else np.log(value) for name, value in sites.items()}
-        start, shape = self._layout.start(logs, np), normals_to_prepare(self._layout.size)
+        shape = normals_to_prepare(self.layout.size)
         each = [(problem, random.standard_normal(shape)) for problem, random in curves]
         if not self.pace.is_batched:
             prepare = SCHEMES[scheme].prepare
             with np.errstate(all="ignore"):  # The search deals with NaN itself.
                 return [prepare(self._probe(one), start, normals, chains) for one, normals in each]
         batch = stacked(each, self.pace.prepared)
-        guides = jax.device_get(programs.prepare_many(model, scheme, chains, priors, *batch, start))
+        guides = jax.device_get(
+            programs.prepare_many(model, self.layout, scheme, chains, priors, *batch, start)
+        )
         return [jax.tree.map(lambda leaf, i=i: leaf[i], guides) for i in range(len(curves))]
 
     def take(self) -> list[_Curve]:
@@ -164,15 +169,18 @@ class Job:
         each = list(zip(map(self.problem, names), map(np.random.default_rng, streams), strict=True))
         curves = []
         for name, (problem, random), guide in zip(
-            names, each, self._prepare(each, {}), strict=True
+            names, each, self._prepare(each, self.layout.start()), strict=True
         ):
             again = functools.partial(self._prepare_again, problem, random)
-            plan = schedule(guide, again, self.sampler.budget, random)
+            plan = schedule(guide, again, self.sampler.budget, random, self.sampler.watched)
             curves.append(_Curve(name, problem, plan, next(plan)))
         return curves
 
-    def _prepare_again(self, problem: Problem, random: np.random.Generator, sites: Arrays) -> Guide:
-        return self._prepare([(problem, random)], sites)[0]
+    def _prepare_again(
+        self, problem: Problem, random: np.random.Generator, points: np.ndarray
+    ) -> Guide:
+        start = np.median(self.layout.to_unconstrained(points, xp=np), axis=0)
+        return self._prepare([(problem, random)], start)[0]
 
 
 class _Worker:

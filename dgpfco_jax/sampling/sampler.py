@@ -9,19 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dgpfco_jax.model.models import ModelName, Priors
+from dgpfco_jax.model.models import Priors
+from dgpfco_jax.model.own import FitModel
 from dgpfco_jax.sampling import SchemeName
-from dgpfco_jax.sampling.schedule import Budget
+from dgpfco_jax.sampling.schedule import WATCHED, Budget
 
 
 class Sampler(NamedTuple):
     """The model, and how it is sampled."""
 
-    model: ModelName
+    model: FitModel
     scheme: SchemeName
     priors: Priors
     budget: Budget
     seed: int
+
+    @property
+    def watched(self) -> tuple[str, ...] | None:
+        """The quantities that must converge. `None` is for every site, as in a user's model."""
+        return WATCHED if isinstance(self.model, str) else None
 
     def stream(self, name: str, run: int) -> np.uint64:
         """A seed that depends on the fit's, on the curve's name and on the run alone."""

@@ -10,7 +10,8 @@ but never more than half.
    found another mode: make a new guide from there, and begin again. Otherwise correct the
    transport from all chains' positions (`Transport.refitted`).
 3. A main run goes on until R-hat ≤ 1.01 and the effective sample size ≥ 400, for θ_S, θ_W and the
-   log-likelihood, or until the budget is spent. Its draws, evenly thinned, are the result.
+   log-likelihood, or until the budget is spent. Its draws, evenly thinned, are the result. In a
+   user's model, every entry of every site must pass.
 4. A main run that takes too long serves as a pilot: return to 2.
 
 The paper's scheme has no transport, and so has only step 3. All runs together stay within the
@@ -24,14 +25,16 @@ from collections.abc import Callable, Collection, Generator
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.sampling.diagnostics import MIN_ESS, Diagnostics, diagnose
 from dgpfco_jax.sampling.guided import WEIGHTED_DRAWS, Guide
 
-# The quantities whose convergence is tested, where the model has them.
+# The quantities whose convergence is tested in the built-in models, where they have them.
 WATCHED = ("theta_s", "theta_w", "loglik")
+# Where a `Block` has a chain's position, and its run's likelihood calls so far.
+POSITION, CALLS = "__position__", "__calls__"
 
 # Starts that come from at least this many effective draws need neither a pilot nor a burn-in.
 _TRUSTED_DRAWS = 30.0
@@ -59,6 +62,8 @@ _MAX_NEW_SEARCHES = 2
 _STORED_RUNS = 8
 # R-hat needs two draws in each half of a chain.
 _MIN_DIAGNOSED = 4
+# An entry that varies by no more than this share of its size, over all chains, is constant.
+_FIXED = 1e-13
 
 
 class Budget(NamedTuple):
@@ -85,8 +90,7 @@ class Run(NamedTuple):
 class Block(NamedTuple):
     """Some steps of one curve. Only steps that are `done` hold a draw.
 
-    `values` has the sites, `loglik`, `position`, and the run's likelihood `calls` so far, each on
-    leading axes (chain, step).
+    `values` has the sites, `loglik`, `POSITION` and `CALLS`, each on leading axes (chain, step).
     """
 
     done: Bool[np.ndarray, "chain step"]
@@ -148,7 +152,7 @@ class _Record:
     def calls(self) -> int:
         """The likelihood calls of all chains, up to their last stored iteration."""
         last = (self.iterations - 1) // self._stride
-        return sum(int(_joined(parts, "calls")[last]) for parts in self._parts)
+        return sum(int(_joined(parts, CALLS)[last]) for parts in self._parts)
 
     def thinned(self, count: int, names: Collection[str] | None = None) -> Arrays:
         """Up to `count` evenly spaced draws of each chain, after the burn-in."""
@@ -156,7 +160,7 @@ class _Record:
         burn_in = min(1, self.iterations - 1) if self._is_trusted else _burn_in(self.iterations)
         first, last = -(-burn_in // self._stride), (self.iterations - 1) // self._stride
         index = np.linspace(first, last, min(count, last - first + 1)).round().astype(int)
-        wanted = self._parts[0][0].keys() - {"calls"} if names is None else names
+        wanted = self._parts[0][0].keys() - {CALLS} if names is None else names
         return {
             name: np.stack([_joined(parts, name)[index] for parts in self._parts])
             for name in self._parts[0][0]
@@ -173,21 +177,38 @@ def shortest_run(draws: int) -> int:
     return draws + max(_MIN_BURN, draws // (_BURN_PARTS - 1) + 1)
 
 
-def _worst_rhat_and_ess(record: _Record, draws: int) -> tuple[float, float]:
+def _worst_rhat_and_ess(
+    record: _Record, draws: int, watched: Collection[str] | None, is_last: bool
+) -> tuple[float, float]:
+    """The worst of all entries. Unless this test is the last, it ends at the first that fails."""
     if draws < _MIN_DIAGNOSED:
         return np.inf, 0.0
-    watched = record.thinned(draws, WATCHED)
-    rhats, sizes = np.transpose([diagnose(values) for values in watched.values()])
-    return rhats.max(), sizes.min()
+    kept = record.thinned(draws, watched)
+    kept.pop(POSITION, None)
+    worst_rhat, least_ess = 0.0, np.inf
+    for values in sorted(kept.values(), key=np.size):
+        for entry in np.moveaxis(values.reshape(*values.shape[:2], -1), -1, 0):
+            # What a constraint fixes, or a likelihood that no site moves, has nothing to converge.
+            if watched is None and np.ptp(entry) <= _FIXED * np.abs(entry).max():
+                continue
+            rhat, ess = diagnose(entry)
+            worst_rhat, least_ess = max(rhat, worst_rhat), min(ess, least_ess)
+            if not is_last and not Diagnostics(rhat, ess, 0, 0).converged:
+                return worst_rhat, least_ess
+    return (worst_rhat, least_ess) if worst_rhat else (np.inf, 0.0)
 
 
 def schedule(
-    guide: Guide, prepare: Callable[[Arrays], Guide], budget: Budget, random: np.random.Generator
+    guide: Guide,
+    prepare: Callable[[Float[np.ndarray, "draw size"]], Guide],
+    budget: Budget,
+    random: np.random.Generator,
+    watched: Collection[str] | None = WATCHED,
 ) -> Schedule:
     """Yield a `Run`, and be sent its next `Block`, until the curve is done.
 
-    `prepare` makes a new guide, from some sites to search from. Adaptation happens only between
-    runs, and the kept draws all come from the last run.
+    `prepare` makes a new guide, from some points to search from. Adaptation happens only between
+    runs, and the kept draws all come from the last run. If `watched` is `None`, all sites are.
 
     Raises:
         FloatingPointError: if a chain finds no point of finite density.
@@ -208,11 +229,12 @@ def schedule(
         goal = min(budget.draws + 1, shortest) if is_trusted else shortest
         yield from record.extend(_PILOT_ITERATIONS if is_pilot else goal)
         while not is_pilot:
-            rhat, ess = _worst_rhat_and_ess(record, budget.draws)
             iterations = earlier_iterations + record.iterations
-            diagnostics = Diagnostics(rhat, ess, iterations, calls + record.calls)
             left = budget.max_iterations - iterations
-            if diagnostics.converged or left <= 0 or hopeless:
+            is_last = left <= 0 or hopeless
+            rhat, ess = _worst_rhat_and_ess(record, budget.draws, watched, is_last)
+            diagnostics = Diagnostics(rhat, ess, iterations, calls + record.calls)
+            if diagnostics.converged or is_last:
                 return KeptDraws(record.thinned(budget.draws), diagnostics)
             if adapts and record.iterations >= patience and left >= _MIN_RUNS_LEFT * patience:
                 patience *= _PATIENCE_GROWTH
@@ -220,15 +242,15 @@ def schedule(
             growth = max(1, record.iterations // _GROWTH_PARTS)
             yield from record.extend(record.iterations + min(left, growth))
 
-        sites = record.thinned(_ADAPTING_DRAWS)
-        positions, logliks = sites.pop("position"), sites.pop("loglik")
-        best = logliks.mean(axis=1).argmax()
+        assert guide.transport is not None  # Only then is there a pilot.
+        drawn = record.thinned(_ADAPTING_DRAWS, (POSITION, "loglik"))
+        positions, best = drawn[POSITION], drawn["loglik"].mean(axis=1).argmax()
         found_another_mode = np.sum(positions[best].mean(axis=0) ** 2) > _FAR_SQUARED
         is_new_guide = bool(found_another_mode and searches_left > 0)
         if is_new_guide:
-            guide = prepare({name: np.median(v[best], axis=0) for name, v in sites.items()})
+            guide = prepare(np.asarray(guide.transport.push(positions[best], np)[0]))
             searches_left -= 1
-        elif guide.transport is not None:
+        else:
             transport = guide.transport.refitted(np.concatenate(positions))
             guide = Guide(transport, random.normal(0.0, _START_SD, guide.starts.shape), 0.0)
         earlier_iterations += record.iterations

@@ -1,6 +1,6 @@
 """Fit a Gaussian surrogate to the likelihood, and tabulate it as a `Transport`.
 
-Write a point as (η, z), with η = log θ_W (see `target`). The log posterior is
+Write a point as (η, z), with η = log θ_W (see `layout`). The log posterior is
 
     log p(η) + log N(g; μ_W, K(η)) + f(z),
 
@@ -26,6 +26,10 @@ weight of their variance, as in the Hessian, which keeps the steps from overshoo
 
 and e(η) is proportional to the surrogate's marginal density of η.
 
+In a user's model g is every site with a Gaussian prior, and η may have several axes. f may then
+depend on η too, so the quadratic spans the whole point. Each axis is searched and tabulated with
+the others held at their centres.
+
 **Search.** Each step blends a new expansion into (C, b), moves z towards m, and takes a Newton
 step on log e(η). The first steps expand about the current point, and so ascend to the mode. The
 later ones expand about draws from N(z, P⁻¹), and so average over the posterior's width.
@@ -38,6 +42,8 @@ benchmarks/samplers.py measures that speed for the constants below, all together
 tests/fitting/test_fit.py requires fits to converge with them, on strong data and on pure noise.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -46,7 +52,8 @@ from jaxtyping import Float
 from scipy.linalg import lapack
 from scipy.special import ndtr
 
-from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
+from dgpfco_jax.sampling.layout import Layout
 from dgpfco_jax.sampling.target import Probe
 from dgpfco_jax.sampling.transport import NODE_SCORES, Transport
 
@@ -56,7 +63,12 @@ from dgpfco_jax.sampling.transport import NODE_SCORES, Transport
 # tests/test_mira_titan.py checks that its fits then take under twice the likelihood calls.
 _STEP, _PARALLEL_STEP = 2e-5, 5e-4
 _SIDE_STEP = 0.1  # The step of the side terms' central differences.
-_MIN_SIDE_CURVATURE = 0.1  # Keeps the surrogate proper where a side term is flat or convex.
+# The least curvature of a side term, which keeps the surrogate proper where that is flat or convex.
+# The second is for a site on the real line whose prior gives no scale.
+_MIN_SIDE_CURVATURE, _MIN_UNSCALED_CURVATURE = 0.1, 1e-6
+_MOST_COUPLED = (
+    64  # Cross terms take two rows for each pair of entries. With more they are left out.
+)
 # The prior of theta_s reaches a point through the log of the latent layer's range, which is far
 # from linear. So the surrogate sees it with a floor on that range, and blurred by this variance.
 # Both matter only with weak data, and were chosen on draws from the prior.
@@ -64,18 +76,19 @@ _RANGE_FLOOR = 1.0
 _RANGE_VARIANCE = 0.7
 
 # The search.
-_ASCENT_STEPS = 10
+_ASCENT_STEPS, _OWN_ASCENT_STEPS = 10, 24  # The second is for a model with sites of the user's own.
 _ASCENT_WEIGHT = 0.7  # The share of each new expansion in the blend, in the ascent.
 SEARCH_NORMALS = 4  # Each gives two averaging steps, about opposite draws.
 # Averaging step i gives its expansion the share 1 / (_AVERAGE_START + _AVERAGE_GROWTH·i). A growth
 # of 1 would make a plain mean; less favours the later steps.
 _AVERAGE_START = 3.0
 _AVERAGE_GROWTH = 0.7
-_MAX_MOVE = 0.7  # No coordinate moves further in one step.
+_MAX_MOVE = 0.7  # No coordinate moves further in one step, in units of its prior sd or of 1.
 _ETA_STEP = 0.3  # The step of the central differences of log e(η).
 _MIN_ETA_CURVATURE = 0.5  # Keeps Newton's step uphill, and the sd of η at most √2.
 
 # The tables.
+_MEDIAN = NODE_SCORES.size // 2
 _SCAN_SDS = np.linspace(-6.0, 6.0, 13)  # Where e(η) is evaluated, in sds from the search's end.
 _FINE_POINTS = 200  # Its log is interpolated onto this many points, to be integrated.
 _WIDEN = 1.1  # It is tempered so that, were it Gaussian, its sd would grow by this factor.
@@ -89,24 +102,25 @@ _LOG_OF_ZERO = -1e300  # For log e(η) where it is NaN. Unlike −∞, it can be
 class _Quadratic(NamedTuple):
     """The surrogate's C and b."""
 
-    curvature: Float[Numeric, "rest rest"]
-    linear: Float[Numeric, " rest"]
+    curvature: Float[Numeric, "size size"]
+    linear: Float[Numeric, " size"]
 
 
 class _Gaussians(NamedTuple):
-    """Prior times surrogate at some η: m, the lower Cholesky factor of P, and log e."""
+    """Prior times surrogate at some η: m, the lower Cholesky factor of P, log e, and K's diagonal."""
 
     mean: Float[Numeric, "eta rest"]
     precision_root: Float[Numeric, "eta rest rest"]
     log_evidence: Float[Numeric, " eta"]
+    prior_variance: Float[Numeric, "eta knot"]
 
 
 class _Search(NamedTuple):
     """Where the search stands, the Gaussian's width there, and the surrogate so far."""
 
-    point: Float[Numeric, " 1+rest"]
+    point: Float[Numeric, " size"]
     precision_root: Float[Numeric, "rest rest"]
-    eta_sd: Numeric | float
+    eta_sd: Float[Numeric, " axis"]
     quadratic: _Quadratic
 
 
@@ -125,30 +139,70 @@ def _solve(root: Numeric, right: Numeric, xp: ArrayModule, transposed: bool = Fa
     return lapack.dtrtrs(root, right, lower=True, trans=int(transposed))[0] if root.size else right
 
 
-def _expand_side_terms(
-    probe: Probe, nearby: Float[Numeric, "size size"], step: float
-) -> tuple[Float[Numeric, " size-1"], Float[Numeric, "size-1 size-1"]]:
-    """Slope and curvature in z of the side terms, at the first of the points of `_expand`.
+class _Stencil(NamedTuple):
+    """Where the side terms are evaluated for their curvature, and how that is kept in bounds.
 
-    The terms are expanded along each side site's own unconstrained axis, and carried to z by the
-    chain rule. Blurring a Gaussian of curvature c by a variance V divides both its slope and its
-    curvature by 1 + V·c.
+    Attributes:
+        entries: a unit vector for each entry of the vector that they depend on.
+        first, second: the same, among those entries, for each pair that has a cross term.
+        floor, variance: each entry's least curvature, and the variance by which it is blurred.
+        is_unscaled: which entries of the whole vector have a prior that gives no scale.
     """
-    layout, xp = probe.layout, probe.xp
+
+    entries: Float[np.ndarray, "entry size"]
+    first: Float[np.ndarray, "pair entry"]
+    second: Float[np.ndarray, "pair entry"]
+    floor: Float[np.ndarray, " entry"]
+    variance: Float[np.ndarray, " entry"]
+    is_unscaled: np.ndarray
+
+
+@functools.lru_cache(maxsize=16)
+def _stencil(layout: Layout) -> _Stencil:
+    sides = layout.having("side")
+    coupled = layout.entries(layout.sites[name] for name in layout.coupled)
+    probed = coupled | layout.entries(layout.side_sites)
+    unscaled = layout.entries(s for s in sides if s.kind == "unbounded" and s.frame != "scaled")
+    floor = np.where(unscaled, _MIN_UNSCALED_CURVATURE, _MIN_SIDE_CURVATURE * layout.entries(sides))
+    blur = _RANGE_VARIANCE * layout.entries(layout.sites[theta] for _, theta in layout.warps)
+    paired = np.eye(probed.sum())[coupled[probed] & (coupled.sum() <= _MOST_COUPLED)]
+    first, second = (paired[index] for index in np.triu_indices(len(paired), 1))
+    entries = np.eye(layout.size)[probed]
+    return _Stencil(entries, first, second, floor[probed], blur[probed], unscaled)
+
+
+def _expand_side_terms(
+    probe: Probe, nearby: Float[Numeric, "1+size size"], step: float
+) -> tuple[Float[Numeric, " size"], Float[Numeric, "size size"]]:
+    """Slope and curvature of the side terms, at the first of the points of `_expand`.
+
+    The terms are expanded along the unconstrained entries that they depend on, and carried to the
+    point by the chain rule. Blurring a Gaussian of curvature c by a variance V divides both its
+    slope and its curvature by 1 + V·c.
+    """
+    layout, xp, stencil = probe.layout, probe.xp, _stencil(probe.layout)
     unconstrained = layout.to_unconstrained(nearby, _RANGE_FLOOR, xp)
-    side_axes = np.eye(layout.size)[1 + layout.knots :]
-    aside = unconstrained[0] + _SIDE_STEP * np.vstack([-side_axes, side_axes])
-    values = probe.at_rows("side_terms", xp.concatenate([unconstrained, aside]))
-    below, above = xp.split(values[layout.size :], 2)
-    own_curvature = (2.0 * values[0] - below - above) / _SIDE_STEP**2
-    own_curvature = xp.maximum(own_curvature, _MIN_SIDE_CURVATURE)
-    is_theta_s = side_axes @ layout.sheared
-    blur = 1.0 / (1.0 + _RANGE_VARIANCE * is_theta_s * own_curvature)
-    jacobian = (unconstrained[1:] - unconstrained[0]) @ side_axes.T / step
-    curvature = (jacobian * blur * own_curvature) @ jacobian.T
-    sharp_slope = (values[1 : layout.size] - values[0]) / step
-    change_by_blur = (blur - 1.0) * (above - below) / (2.0 * _SIDE_STEP)
-    return sharp_slope + jacobian @ change_by_blur, curvature
+    count, pairs = len(stencil.entries), stencil.first + stencil.second
+    moves = _SIDE_STEP * np.vstack([stencil.entries, pairs @ stencil.entries])
+    rows = xp.concatenate([unconstrained, unconstrained[0] + np.vstack([-moves, moves])])
+    values = probe.at_rows("side_terms", rows)
+    below, above = xp.split(values[len(nearby) :], 2)
+    along_moves = (2.0 * values[0] - below - above) / _SIDE_STEP**2
+    own = xp.diag(xp.maximum(along_moves[:count], 0.0))
+    if pairs.size:
+        cross = (
+            stencil.first.T * (along_moves[count:] - pairs @ along_moves[:count])
+        ) @ stencil.second
+        own = xp.diag(along_moves[:count]) + 0.5 * (cross + cross.T)
+        sizes, directions = xp.linalg.eigh(xp.where(xp.isfinite(own), own, 0.0))
+        own = (directions * xp.maximum(sizes, 0.0)) @ directions.T
+    own = own + xp.diag(xp.maximum(stencil.floor - own.diagonal(), 0.0))
+    blur = 1.0 / (1.0 + stencil.variance * own.diagonal())
+    jacobian = (unconstrained[1:] - unconstrained[0]) @ stencil.entries.T / step
+    blurred = jacobian * xp.sqrt(blur)
+    sharp_slope = (values[1 : len(nearby)] - values[0]) / step
+    change_by_blur = (blur - 1.0) * (above - below)[:count] / (2.0 * _SIDE_STEP)
+    return sharp_slope + jacobian @ change_by_blur, blurred @ own @ blurred.T
 
 
 def _expand(probe: Probe, point: Float[Numeric, " size"]) -> _Quadratic:
@@ -156,11 +210,9 @@ def _expand(probe: Probe, point: Float[Numeric, " size"]) -> _Quadratic:
 
     Differences cost fewer operations here than autodiff, and compile far sooner.
     """
-    xp, step = probe.xp, _PARALLEL_STEP if probe.parallel else _STEP
-    # The point itself, then a small step along each entry of z.
-    steps = step * np.eye(point.size)
-    steps[0] = 0.0
-    nearby = point + steps
+    xp, step = probe.xp, _PARALLEL_STEP if probe.layout.parallel else _STEP
+    # The point itself, then a small step along each entry.
+    nearby = point + step * np.eye(point.size + 1, point.size, -1)
     error, variance, _ = probe.at_rows("innovations", probe.layout.to_unconstrained(nearby, xp=xp))
     seen = variance[0] < np.inf
     variance = xp.where(seen, variance, 1.0)
@@ -171,32 +223,40 @@ def _expand(probe: Probe, point: Float[Numeric, " size"]) -> _Quadratic:
     slope = spread @ (error[0] ** 2 - 1.0) - shift @ error[0] + side_slope
     spread = spread * xp.sqrt(1.0 + error[0] ** 2)
     curvature = shift @ shift.T + spread @ spread.T + side_curvature
-    return _Quadratic(curvature, slope + curvature @ point[1:])
+    return _Quadratic(curvature, slope + curvature @ point)
 
 
 def _gaussians(
     probe: Probe,
     quadratic: _Quadratic,
     point: Float[Numeric, " size"],
-    etas: Float[Numeric, " eta"],
+    etas: Float[Numeric, "eta axis"],
 ) -> _Gaussians:
     """Prior times surrogate, at each η."""
-    xp, knots = probe.xp, probe.layout.knots
+    xp, axes, knots = probe.xp, probe.layout.axes, probe.layout.knots
+    curvature, rest = quadratic.curvature[axes:, axes:], point.size - axes
 
-    def at(_: None, prior: tuple[Numeric, ...]) -> tuple[None, tuple[Numeric, ...]]:
-        prior_mean, prior_cov, log_prior = prior
+    def at(_: None, given: tuple[Numeric, ...]) -> tuple[None, tuple[Numeric, ...]]:
+        prior_mean, prior_cov, log_prior, linear = given
         prior_root = _cholesky(prior_cov, xp)
-        whiten = _solve(prior_root, np.eye(knots, point.size - 1), xp)  # Padded with zeros.
+        whiten = _solve(prior_root, np.eye(knots, rest), xp)  # Padded with zeros.
         white_prior_mean = whiten[:, :knots] @ prior_mean
-        root = _cholesky(quadratic.curvature + whiten.T @ whiten, xp)
-        white_mean = _solve(root, quadratic.linear + white_prior_mean @ whiten, xp)
+        root = _cholesky(curvature + whiten.T @ whiten, xp)
+        white_mean = _solve(root, linear + white_prior_mean @ whiten, xp)
         half_log_dets = xp.log(prior_root.diagonal()).sum() + xp.log(root.diagonal()).sum()
         squares = white_mean @ white_mean - white_prior_mean @ white_prior_mean
         log_evidence = log_prior - half_log_dets + 0.5 * squares
         return None, (_solve(root, white_mean, xp, transposed=True), root, log_evidence)
 
-    rows = xp.where(np.arange(point.size) == 0, etas[:, None], point)
-    return _Gaussians(*probe.scan(at, None, probe.at_rows("latent_prior", rows))[1])
+    rows = xp.concatenate([etas, xp.broadcast_to(point[axes:], (len(etas), rest))], axis=1)
+    mean, cov, log_prior = probe.at_rows("latent_prior", rows)
+    # Given η, the quadratic has another linear term in z, and a constant.
+    linear = quadratic.linear - etas @ quadratic.curvature[:axes]
+    constant = 0.5 * xp.sum(etas * (quadratic.linear + linear)[:, :axes], axis=1)
+    _, (centre, root, log_evidence) = probe.scan(
+        at, None, (mean, cov, log_prior + constant, linear[:, axes:])
+    )
+    return _Gaussians(centre, root, log_evidence, cov.diagonal(0, 1, 2))
 
 
 def _refine(
@@ -206,37 +266,61 @@ def _refine(
 
     A step that gives no finite point is dropped.
     """
-    xp, point = probe.xp, search.point
+    xp, point, layout = probe.xp, search.point, probe.layout
+    axes = layout.axes
     offset = _solve(search.precision_root, normal, xp, transposed=True)
-    fresh = _expand(probe, point + xp.append(0.0, offset))
+    fresh = _expand(probe, point + xp.append(np.zeros(axes), offset))
     quadratic = jax.tree.map(lambda old, new: old + weight * (new - old), search.quadratic, fresh)
 
-    near = _gaussians(probe, quadratic, point, point[0] + np.array([-_ETA_STEP, 0.0, _ETA_STEP]))
-    below, here, above = near.log_evidence
+    steps = _ETA_STEP * np.vstack([np.zeros(axes), -np.eye(axes), np.eye(axes)])
+    near = _gaussians(probe, quadratic, point, point[:axes] + steps)
+    here, below, above = xp.split(near.log_evidence, [1, 1 + axes])
     eta_curvature = xp.maximum((2.0 * here - below - above) / _ETA_STEP**2, _MIN_ETA_CURVATURE)
     eta_slope = (above - below) / (2.0 * _ETA_STEP)
     eta_move = xp.clip(eta_slope / eta_curvature, -_MAX_MOVE, _MAX_MOVE)
-    _, mean_here, _ = near.mean
-    _, root_here, _ = near.precision_root
-    move = mean_here - point[1:]
-    move *= xp.minimum(1.0, _MAX_MOVE / xp.abs(move).max())
-    moved = _Search(point + xp.append(eta_move, move), root_here, eta_curvature**-0.5, quadratic)
+    move = near.mean[0] - point[axes:]
+    # An entry of unknown scale is measured by its own size, so that it can go far in a few steps.
+    side_units = (1.0 + xp.abs(point) * _stencil(layout).is_unscaled)[axes + layout.knots :]
+    units = xp.append(xp.sqrt(xp.maximum(near.prior_variance[0], 1.0)), side_units)
+    move *= xp.minimum(1.0, _MAX_MOVE / xp.abs(move / units).max(initial=0.0))
+    root = near.precision_root[0]
+    moved = _Search(point + xp.append(eta_move, move), root, eta_curvature**-0.5, quadratic)
     finite = xp.isfinite(moved.point).all()
     return jax.tree.map(lambda new, old: xp.where(finite, new, old), moved, search)
 
 
-def _eta_nodes(probe: Probe, search: _Search) -> Float[Numeric, " node"]:
+def _along_each_axis(
+    probe: Probe,
+    search: _Search,
+    centre: Float[Numeric, " axis"],
+    etas: Float[Numeric, "axis eta"],
+    keep: Callable[[_Gaussians, Numeric], Tree],
+) -> Tree:
+    """What `keep` makes of the Gaussians at each axis's η, with the others at their centre."""
+
+    def one(_: None, given: tuple[Numeric, Numeric]) -> tuple[None, Tree]:
+        is_axis, own = given
+        rows = probe.xp.where(is_axis, own[:, None], centre)
+        return None, keep(_gaussians(probe, search.quadratic, search.point, rows), own)
+
+    return probe.scan(one, None, (np.eye(centre.size, dtype=bool), etas))[1]
+
+
+def _eta_nodes(probe: Probe, search: _Search) -> Float[Numeric, "axis node"]:
     """The quantiles of η that match `NODE_SCORES`, spread from the median to their least gap."""
-    xp, etas = probe.xp, search.point[0] + search.eta_sd * _SCAN_SDS
-    scan = _gaussians(probe, search.quadratic, search.point, etas)
-    fine = xp.linspace(etas[0], etas[-1], _FINE_POINTS)
-    log_evidence = xp.interp(fine, etas, xp.nan_to_num(scan.log_evidence, nan=_LOG_OF_ZERO))
-    mass = xp.exp((log_evidence - log_evidence.max()) / _WIDEN**2)
-    quantiles = xp.interp(ndtr(NODE_SCORES), (xp.cumsum(mass) - 0.5 * mass) / mass.sum(), fine)
-    gaps = xp.maximum(xp.diff(quantiles), _MIN_NODE_GAP * search.eta_sd)
-    rise = xp.append(0.0, xp.cumsum(gaps))
-    median = NODE_SCORES.size // 2
-    return quantiles[median] + rise - rise[median]
+    xp, centre, sd = probe.xp, search.point[: probe.layout.axes], search.eta_sd[:, None]
+
+    def quantiles_of(scan: _Gaussians, etas: Numeric) -> Numeric:
+        fine = xp.linspace(etas[0], etas[-1], _FINE_POINTS)
+        log_evidence = xp.interp(fine, etas, xp.nan_to_num(scan.log_evidence, nan=_LOG_OF_ZERO))
+        mass = xp.exp((log_evidence - log_evidence.max()) / _WIDEN**2)
+        return xp.interp(ndtr(NODE_SCORES), (xp.cumsum(mass) - 0.5 * mass) / mass.sum(), fine)
+
+    scanned = centre[:, None] + sd * _SCAN_SDS
+    quantiles = _along_each_axis(probe, search, centre, scanned, quantiles_of)
+    gaps = xp.maximum(xp.diff(quantiles), _MIN_NODE_GAP * sd)
+    rise = xp.concatenate([0.0 * sd, xp.cumsum(gaps, axis=1)], axis=1)
+    return quantiles[:, _MEDIAN, None] + rise - rise[:, _MEDIAN, None]
 
 
 def _common_basis(
@@ -255,41 +339,54 @@ def _common_basis(
 
 
 def _tabulate(probe: Probe, search: _Search) -> Transport:
-    xp, etas = probe.xp, _eta_nodes(probe, search)
-    nodes = _gaussians(probe, search.quadratic, search.point, etas)
-    # The basis that diagonalises the precision at ±1 sd does so nearly everywhere between.
-    median = NODE_SCORES.size // 2
-    sd_below, sd_above = median - 1, median + 1
-    basis = _common_basis(nodes.precision_root[sd_below], nodes.precision_root[sd_above], xp)
-    # The diagonal of Bᵀ·P·B at each node, and the share of it that comes from C.
-    precision = xp.sum((nodes.precision_root.mT @ basis) ** 2, axis=1)
-    informed = xp.sum(basis * (search.quadratic.curvature @ basis), axis=0) / precision[sd_below]
+    xp, axes, etas = probe.xp, probe.layout.axes, _eta_nodes(probe, search)
+    # The basis that diagonalises the precision at ±1 sd does so nearly everywhere between. Each
+    # axis goes a different share of the way, which keeps the directions that they sway apart.
+    below, above = etas[:, _MEDIAN - 1], etas[:, _MEDIAN + 1]
+    ends = xp.stack([below, below + np.linspace(1.0, 0.5, axes) * (above - below)])
+    first, second = _gaussians(probe, search.quadratic, search.point, ends).precision_root
+    basis = _common_basis(first, second, xp)
+
+    def mean_and_log_sd(nodes: _Gaussians, _: Numeric) -> Numeric:
+        precision = xp.sum(
+            (nodes.precision_root.mT @ basis) ** 2, axis=1
+        )  # The diagonal of Bᵀ·P·B.
+        return xp.stack([nodes.mean, -0.5 * xp.log(precision)])
+
+    tables = _along_each_axis(probe, search, etas[:, _MEDIAN], etas, mean_and_log_sd)
+    # The axes' tables are added, so each keeps an equal share of their common middle.
+    tables = tables - (1.0 - 1.0 / axes) * tables[:, :, _MEDIAN, None]
+    # At −1 sd Bᵀ·P·B is the identity, so this is the share of it that comes from C.
+    informed = xp.sum(basis * (search.quadratic.curvature[axes:, axes:] @ basis), axis=0)
     return Transport(
-        normal_score=xp.asarray(NODE_SCORES),
-        log_theta_w=etas,
-        centre=nodes.mean,
-        log_scale=-0.5 * xp.log(precision),
+        normal_score=xp.tile(NODE_SCORES, (axes, 1)),
+        eta=etas,
+        centre=tables[:, 0],
+        log_scale=tables[:, 1],
         basis=basis,
-        tail_weight=xp.append(1.0, xp.clip(informed, 0.0, 1.0)),
+        tail_weight=xp.append(np.ones(axes), xp.clip(informed, 0.0, 1.0)),
     )
 
 
 def fit_transport(
-    probe: Probe, start: Float[Numeric, " size"], normals: Float[Numeric, "pair size-1"]
+    probe: Probe, start: Float[Numeric, " size"], normals: Float[Numeric, "pair rest"]
 ) -> Transport:
     """Ascend from the unconstrained sites `start` to the mode, then average about it.
 
     Averaging over the posterior's width centres the surrogate on the mean, which a skewed
     likelihood sets well apart from the mode.
     """
-    xp, rest = probe.xp, start.size - 1
+    xp, layout = probe.xp, probe.layout
+    size, rest = layout.size, layout.size - layout.axes
+    has_own_sites = any(site.kind not in ("theta", "process") for site in layout.unknowns)
+    ascent = _OWN_ASCENT_STEPS if has_own_sites else _ASCENT_STEPS
     pairs = (normals[:, None] * np.array([[1.0], [-1.0]])).reshape(-1, rest)
     averaging = 1.0 / (_AVERAGE_START + _AVERAGE_GROWTH * np.arange(len(pairs)))
-    weights = np.append(np.full(_ASCENT_STEPS, _ASCENT_WEIGHT), averaging)
+    weights = np.append(np.full(ascent, _ASCENT_WEIGHT), averaging)
     weights[0] = 1.0  # The first expansion has nothing to be blended with.
-    inputs = weights, xp.concatenate([np.zeros((_ASCENT_STEPS, rest)), pairs])
+    inputs = weights, xp.concatenate([np.zeros((ascent, rest)), pairs])
 
-    flat = _Quadratic(xp.zeros((rest, rest)), xp.zeros(rest))
-    search = _Search(probe.layout.to_point(start, xp), xp.eye(rest), xp.ones(()), flat)
+    flat = _Quadratic(xp.zeros((size, size)), xp.zeros(size))
+    search = _Search(layout.to_point(start, xp), xp.eye(rest), xp.ones(layout.axes), flat)
     search, _ = probe.scan(lambda now, given: (_refine(probe, now, *given), None), search, inputs)
     return _tabulate(probe, search)

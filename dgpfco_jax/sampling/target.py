@@ -1,47 +1,32 @@
-"""A NumPyro model seen as a density on a flat vector, in coordinates where it is near Gaussian.
+"""A NumPyro model seen as a density on a flat vector of unconstrained sites.
 
-The vector of **unconstrained** sites is (log θ_W, g, all other sites), each mapped to the real
-line as NumPyro maps it. In DGP.FCO the only other site is log θ_S. Its log density is
+`layout` says where each site lies in it, and `coordinates` how it gives the site's value. Its log
+density is
 
     log prior + log Jacobian of those maps + log-likelihood.
-
-The likelihood sees g and θ_S only through the warp's rise between knots, in lengthscales:
-
-    (W_j − W_j−1) / √θ_S = exp(g_j − s/2),  for j ≥ 1
-    s = log θ_S − 2·c(g)
-    c(g) = log(max g − min g) − log Σ_j≥1 exp(g_j),  which is `log_slope_offset`.
-
-So the data constrain g_j − s/2, which is linear in (g, s) but far from linear in (g, log θ_S). A
-**point** is the unconstrained vector with s in the place of log θ_S. The change is a shear, whose
-Jacobian is one, so both have the same density.
 """
 
-import copy
-import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Mapping
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
-from dgpfco_jax._base.errors import InputError
-from dgpfco_jax._base.precision import require_float64
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
-from dgpfco_jax.gp import solver_name
 from dgpfco_jax.gp.density import innovation_log_density
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model import models
-from dgpfco_jax.model.models import Model, Site
-from dgpfco_jax.model.warp import log_slope_offset
+from dgpfco_jax.model.models import Site
+from dgpfco_jax.model.sites import is_unknown, unbatched
+from dgpfco_jax.sampling import coordinates
+from dgpfco_jax.sampling.coordinates import Step
+from dgpfco_jax.sampling.layout import Layout, Unknown, find_layout
 
-# Where the paper's sampler starts each θ.
-_START_THETA = 0.1
-
-_Vectors: TypeAlias = Float[Numeric, "*row size"]
 # The methods of a `Target` that the search for a guide calls.
 Quantity: TypeAlias = Literal["innovations", "side_terms", "latent_prior"]
 
@@ -54,207 +39,162 @@ class Draw(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """One run of the model: its sample sites, and the log Jacobian of each one's bijection."""
+    """One run of the model: its sample sites, and each unknown's coordinates and log Jacobian."""
 
     sites: dict[str, Site]
+    unconstrained: dict[str, Array]
     log_jacobian: dict[str, Array]
 
-    def log_density(self, name: str) -> Float[Array, ""]:
-        """One site's term of the density on the unconstrained space."""
-        site = self.sites[name]
-        return _scaled(site, site["fn"].log_prob(site["value"])) + self.log_jacobian.get(name, 0.0)
+    def log_density(self, names: Iterable[str]) -> Float[Array, ""]:
+        """These sites' terms of the density on the unconstrained space."""
+        total = jnp.zeros(())
+        for name in names:
+            site = self.sites[name]
+            term = _scaled(site, site["fn"].log_prob(site["value"]))
+            total += term + self.log_jacobian.get(name, 0.0)
+        return total
 
 
 def _scaled(site: Site, log_prob: Array) -> Float[Array, ""]:
     return jnp.sum(log_prob if site["scale"] is None else site["scale"] * log_prob)
 
 
-def _is_unknown(site: Site) -> bool:
-    return site["type"] == "sample" and not site["is_observed"] and site["value"] is None
-
-
-class Layout:
-    """Where each site lies in a vector. Without `theta_w`, the first entry is idle.
-
-    Attributes:
-        shapes: the unconstrained shape of each site that is sampled.
-        size: the length of a vector.
-        knots: the length of the latent layer, or 0 without one.
-        side_sites: the names of all sites but `theta_w` and `latent`.
-        slices: where each site lies.
-        sheared: which entry of a point holds s, if any.
-    """
-
-    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        self.shapes = shapes
-        self.side_sites = sorted(set(shapes) - {"theta_w", "latent"})
-        self.knots = int(np.prod(shapes.get("latent", (0,))))
-        self.slices = {"theta_w": slice(0, 1), "latent": slice(1, 1 + self.knots)}
-        self.size = 1 + self.knots
-        for name in self.side_sites:
-            self.slices[name] = slice(self.size, self.size + int(np.prod(shapes[name])))
-            self.size = self.slices[name].stop
-        self.sheared = np.zeros(self.size, bool)
-        if self.knots and "theta_s" in shapes:
-            self.sheared[self.slices["theta_s"]] = True
-
-    def to_unconstrained(
-        self, point: _Vectors, range_floor: float = 0.0, xp: ArrayModule = jnp
-    ) -> _Vectors:
-        """Put log θ_S = s + 2·c(g) in the place of s. `range_floor` is `log_slope_offset`'s."""
-        return self._shear(point, 2.0, range_floor, xp)
-
-    def to_point(self, unconstrained: _Vectors, xp: ArrayModule = jnp) -> _Vectors:
-        """Put s = log θ_S − 2·c(g) in the place of log θ_S."""
-        return self._shear(unconstrained, -2.0, 0.0, xp)
-
-    def _shear(
-        self, vector: Numeric, multiple: float, range_floor: float, xp: ArrayModule
-    ) -> Numeric:
-        if not self.sheared.any():
-            return vector
-        offset = multiple * log_slope_offset(vector[..., self.slices["latent"]], range_floor, xp)
-        return xp.where(self.sheared, vector + offset, vector)
-
-    def start(
-        self, values: Mapping[str, ArrayLike] | None = None, xp: ArrayModule = jnp
-    ) -> Float[Numeric, " size"]:
-        """Unconstrained sites at `values`, or else at the paper's start, where g is the knots."""
-        first = dict.fromkeys(("theta_w", "theta_s"), np.log(_START_THETA))
-        given = {**first, "latent": np.linspace(0, 1, self.knots), **(values or {})}
-        parts = []
-        for name, where in self.slices.items():
-            value = given.get(name, 0.0) if name in self.shapes else 0.0
-            parts.append(xp.ravel(xp.asarray(value, float)) + np.zeros(where.stop - where.start))
-        return xp.concatenate(parts)
+def _gaussian_prior(site: Unknown, trace: Trace) -> tuple[Numeric, list[Numeric]]:
+    """The prior mean of a layer's coordinates, and the blocks of their covariance."""
+    found = coordinates.gaussian(trace.sites[site.name]["fn"])
+    if found is None or site.frame == "whitened":
+        return np.zeros(site.size), [np.eye(site.size)]
+    mean = jnp.broadcast_to(found.mean if site.frame == "centred" else 0.0, site.shape).ravel()
+    if not found.is_correlated:
+        return mean, [jnp.diag(jnp.broadcast_to(found.covariance, site.shape).ravel())]
+    count = site.shape[-1]
+    blocks = jnp.broadcast_to(found.covariance, (*site.shape, count))
+    return mean, list(blocks.reshape(-1, count, count))
 
 
 class Target:
-    """The posterior of `model(*args, **kwargs)`.
-
-    The model may add continuous sites of its own, and may leave out or fix `theta_w`, `theta_s`
-    or `latent`. Without `theta_w`, a point's first entry is a standard normal.
+    """The posterior of a model whose arguments are bound.
 
     Attributes:
-        layout: where each site lies in a vector.
-        parallel: whether the likelihood takes the parallel solver.
+        layout: where each site lies in a vector. It is found from the model, unless it is given.
     """
 
-    def __init__(self, model: Model, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
-        require_float64()
-        self._model = functools.partial(model, *args, **kwargs)
-        shapes: dict[str, tuple[int, ...]] = {}
+    def __init__(self, model: Callable[[], object], layout: Layout | None = None) -> None:
+        self._model, self.layout = model, layout or find_layout(model)
 
-        def record_shape(site: Site) -> Array:
-            if site["fn"].support.is_discrete:
-                raise InputError(f"site {site['name']!r} is discrete; this kernel cannot sample it")
-            shape = site["fn"].shape(site["kwargs"]["sample_shape"])
-            shapes[site["name"]] = biject_to(site["fn"].support).inverse_shape(shape)
-            return jnp.zeros(shapes[site["name"]])
-
-        sites = self._run(record_shape).sites
-        self.layout = Layout(shapes)
-        self._site_shapes = {name: jnp.shape(sites[name]["value"]) for name in shapes}
-        observed = [name for name in sites if name not in shapes]
-        self._processes = [n for n in observed if isinstance(sites[n]["fn"], MaternProcess)]
-        self._other_data = [name for name in observed if name not in self._processes]
-        if not self._processes:
-            raise InputError("the model has no observed MaternProcess site: was y left out?")
-        self.parallel = any(
-            solver_name(sites[n]["fn"].noise) == "parallel" for n in self._processes
-        )
-
-    def given(self, args: Sequence[Any], **kwargs: Any) -> "Target":
-        """The same model on other data of the same shapes, without tracing it again."""
-        other = copy.copy(self)
-        other._model = functools.partial(self._model.func, *args, **self._model.keywords | kwargs)  # noqa: SLF001
-        return other
-
-    def _run(self, value_of: Callable[[Site], Array]) -> Trace:
-        """Run the model, with each unknown site at the unconstrained value given for it."""
-        log_jacobian = {}
+    def _run(self, coordinates_of: Callable[[Site, list[Step]], Array]) -> Trace:
+        """Run the model, with each unknown at the coordinates that are given for it."""
+        unconstrained, log_jacobian = {}, {}
 
         def constrain(site: Site) -> Array | None:
-            if not _is_unknown(site):
+            if not is_unknown(site):
                 return None
-            unconstrained = value_of(site)
-            bijection = biject_to(site["fn"].support)
-            value = bijection(unconstrained)
-            log_jacobian[site["name"]] = jnp.sum(
-                bijection.log_abs_det_jacobian(unconstrained, value)
-            )
+            name = site["name"]
+            steps = coordinates.steps(site["fn"], self.layout.sites[name].frame)
+            value = unconstrained[name] = coordinates_of(site, steps)
+            log_jacobian[name] = jnp.zeros(())
+            for step in steps:
+                before, value = value, step.forward(value)
+                log_jacobian[name] += jnp.sum(step.log_jacobian(before, value))
             return value
 
         trace = models.run(handlers.substitute(self._model, substitute_fn=constrain))
-        return Trace({n: s for n, s in trace.items() if s["type"] == "sample"}, log_jacobian)
+        sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
+        return Trace(sites, unconstrained, log_jacobian)
+
+    def _part(self, unconstrained: Float[Numeric, " size"], name: str) -> Array:
+        part = jnp.asarray(unconstrained)[self.layout.slices[name]]
+        return part.reshape(self.layout.sites[name].shape)
 
     def trace(self, unconstrained: Float[Array, " size"]) -> Trace:
         """Run the model at a vector of unconstrained sites."""
+        return self._run(lambda site, _: self._part(unconstrained, site["name"]))
 
-        def value_of(site: Site) -> Array:
-            name = site["name"]
-            return unconstrained[self.layout.slices[name]].reshape(self.layout.shapes[name])
+    def unconstrained(
+        self, values: Mapping[str, ArrayLike], *, bijected: bool = False
+    ) -> Float[Array, " size"]:
+        """The vector of these sites' values, with the others at their start.
 
-        return self._run(value_of)
+        If they are `bijected`, they are on the real line as NumPyro's `init_params` are.
+        """
+        start = self.layout.start()
 
-    def deterministic(self, sites: dict[str, Array]) -> dict[str, Array]:
-        """The model's deterministic sites at a draw."""
-        trace = models.run(handlers.substitute(self._model, sites))
-        return {
-            name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"
-        }
+        def coordinates_of(site: Site, steps: list[Step]) -> Array:
+            if (name := site["name"]) not in values:
+                return self._part(start, name)
+            unknown, value = self.layout.sites[name], jnp.asarray(values[name], float)
+            if bijected:
+                value = biject_to(site["fn"].support)(jnp.broadcast_to(value, unknown.shape))
+            value = jnp.broadcast_to(value, unknown.value_shape)
+            for step in reversed(steps):
+                value = step.inverse(value)
+            return value
+
+        found = self._run(coordinates_of).unconstrained
+        parts = [found[name].ravel() for name in self.layout.sites]
+        return jnp.concatenate([jnp.zeros(0 if self.layout.having("axis") else 1), *parts])
 
     def blank_sites(self) -> dict[str, Array]:
         """Sites of the right shapes that hold no draw."""
-        return {name: jnp.full(shape, jnp.nan, float) for name, shape in self._site_shapes.items()}
+        return {s.name: jnp.full(s.value_shape, jnp.nan, float) for s in self.layout.unknowns}
+
+    def _idle_log_prior(self, unconstrained: Float[Array, " size"]) -> Array | float:
+        return 0.0 if self.layout.having("axis") else -0.5 * unconstrained[0] ** 2
 
     def evaluate(self, unconstrained: Float[Array, " size"]) -> tuple[Float[Array, ""], Draw]:
         """Log density of the unconstrained sites, and the draw they stand for."""
-        trace = self.trace(unconstrained)
-        loglik = sum(map(trace.log_density, self._processes + self._other_data), jnp.zeros(()))
-        sites = {name: trace.sites[name]["value"] for name in self.layout.shapes}
-        return self._log_prior(trace, unconstrained) + loglik, Draw(sites, loglik)
-
-    def _log_prior(self, trace: Trace, unconstrained: Float[Array, " size"]) -> Float[Array, ""]:
-        others = [name for name in self.layout.shapes if name != "theta_w"]
-        return sum(map(trace.log_density, others), self._first_log_prior(trace, unconstrained))
-
-    def _first_log_prior(
-        self, trace: Trace, unconstrained: Float[Array, " size"]
-    ) -> Float[Array, ""]:
-        is_idle = "theta_w" not in self.layout.shapes
-        return -0.5 * unconstrained[0] ** 2 if is_idle else trace.log_density("theta_w")
+        layout, trace = self.layout, self.trace(unconstrained)
+        loglik = trace.log_density(layout.gaussian_data + layout.other_data)
+        log_prior = trace.log_density(layout.sites) + self._idle_log_prior(unconstrained)
+        sites = {name: trace.sites[name]["value"] for name in layout.sites}
+        return log_prior + loglik, Draw(sites, loglik)
 
     def latent_prior(
         self, unconstrained: Float[Array, " size"]
     ) -> tuple[Float[Array, " knot"], Float[Array, "knot knot"], Float[Array, ""]]:
-        """Mean and covariance of the latent layer, and the log prior of the first entry."""
-        trace = self.trace(unconstrained)
-        log_prior = self._first_log_prior(trace, unconstrained)
-        if not self.layout.knots:
+        """Mean and covariance of the layers, and the log prior of the axes that have no parents."""
+        layout, trace = self.layout, self.trace(unconstrained)
+        roots = [site.name for site in layout.having("axis") if site.is_root]
+        log_prior = trace.log_density(roots) + self._idle_log_prior(unconstrained)
+        priors = [_gaussian_prior(site, trace) for site in layout.having("layer")]
+        if not priors:
             return jnp.zeros(0), jnp.zeros((0, 0)), log_prior
-        prior = trace.sites["latent"]["fn"]
-        return prior.mean, prior.covariance_matrix, log_prior
+        covariance = block_diag(*(block for _, blocks in priors for block in blocks))
+        return jnp.concatenate([mean for mean, _ in priors]), covariance, log_prior
 
     def side_terms(self, unconstrained: Float[Array, " size"]) -> Float[Array, ""]:
-        """The log density that is neither a prior of θ_W or g, nor a process's likelihood."""
-        names = self.layout.side_sites + self._other_data
-        return sum(map(self.trace(unconstrained).log_density, names), jnp.zeros(()))
+        """The log density that neither `latent_prior` nor the Gaussian data account for.
+
+        A prior that has been scaled counts as a unit normal, since it may have a kink.
+        """
+        layout, trace = self.layout, self.trace(unconstrained)
+        scaled = [site.name for site in layout.having("side") if site.frame == "scaled"]
+        exact = [site.name for site in layout.side_sites if site.name not in scaled]
+        squares = sum(jnp.sum(trace.unconstrained[name] ** 2) for name in scaled)
+        return trace.log_density([*exact, *layout.other_data]) - 0.5 * squares
 
     def innovations(
         self, unconstrained: Float[Array, " size"]
     ) -> tuple[Float[Array, " datum"], Float[Array, " datum"], Float[Array, ""]]:
-        """Error and variance of predicting each datum of a process from those before it.
+        """Error and variance of predicting each Gaussian datum from those before it.
 
         The log density comes third, from the same pass of the filter.
         """
-        trace, parts = self.trace(unconstrained), []
-        total = sum(map(trace.log_density, self._other_data), self._log_prior(trace, unconstrained))
-        for site in (trace.sites[name] for name in self._processes):
-            parts.append(site["fn"].innovations(site["value"]))
-            total += _scaled(site, innovation_log_density(*parts[-1]))
-        errors, variances = zip(*parts, strict=True)
-        return jnp.concatenate(errors), jnp.concatenate(variances), total
+        layout, trace, parts = self.layout, self.trace(unconstrained), []
+        total = trace.log_density([*layout.sites, *layout.other_data])
+        for name in layout.gaussian_data:
+            site = trace.sites[name]
+            data = unbatched(site["fn"])
+            if isinstance(data, MaternProcess):
+                error, variance = data.innovations(site["value"])
+                each = jnp.vectorize(innovation_log_density, signature="(n),(n)->()")
+                total += _scaled(site, each(error, variance))
+            else:
+                error, variance = jnp.broadcast_arrays(site["value"] - data.mean, data.variance)
+                total += trace.log_density([name])
+            parts.append((error.ravel(), variance.ravel()))
+        errors, variances = map(jnp.concatenate, zip(*parts, strict=True))
+        return errors, variances, total + self._idle_log_prior(unconstrained)
 
     def at_rows(self, quantity: Quantity, rows: Float[Numeric, "row size"]) -> Tree:
         """One of the three methods above, at each row of unconstrained sites."""
@@ -262,7 +202,7 @@ class Target:
 
     def probe(self) -> "Probe":
         """This posterior, for a search that is itself compiled."""
-        return Probe(self.layout, self.at_rows, self.parallel, jnp)
+        return Probe(self.layout, self.at_rows, jnp)
 
 
 class Probe(NamedTuple):
@@ -277,7 +217,6 @@ class Probe(NamedTuple):
 
     layout: Layout
     at_rows: Callable[[Quantity, Numeric], Tree]
-    parallel: bool
     xp: ArrayModule
 
     def scan(

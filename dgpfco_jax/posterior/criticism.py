@@ -1,0 +1,122 @@
+"""The groups by which ArviZ criticises a fit, which are made only when they are asked for.
+
+All curves' observed points lie end to end on one dimension, since ArviZ allows no gaps.
+"""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Int
+
+from dgpfco_jax._base.errors import FitWarning
+from dgpfco_jax._base.precision import in_float64
+from dgpfco_jax.model.models import Priors, theta_s_prior, theta_w_prior
+from dgpfco_jax.posterior import prior
+from dgpfco_jax.posterior.curve import CurveFit, evenly_spaced
+from dgpfco_jax.posterior.groups import by_site
+from dgpfco_jax.posterior.pointwise import pointwise
+
+_THINNED = (
+    "This fit is large, so it keeps only some draws of {names}. They are in the group "
+    "'posterior_thinned', with the same draws of the other sites. A fit of a few curves keeps all."
+)
+
+
+def _some_draws(fit: CurveFit) -> tuple[Int[np.ndarray, "chain draw"], Int[np.ndarray, " draw"]]:
+    """As many of the `WARP_DRAWS` from each chain, and those draws' numbers in the first."""
+    chains, draws = fit.trace["loglik"].shape
+    # Few draws come in repeats.
+    place, first = np.unique(evenly_spaced(chains * draws), return_index=True)
+    by_chain = [first[place // draws == chain] for chain in np.unique(place // draws)]
+    each = min(map(len, by_chain))
+    return np.array([own[:each] for own in by_chain]), place[:each]
+
+
+def with_large_sites(fits: Mapping[str, CurveFit], small: xr.Dataset) -> dict[str, xr.Dataset]:
+    """The group `posterior`, from its small sites, and in a large fit `posterior_thinned`."""
+    if all(fit.all_sites or fit.failure for fit in fits.values()):
+        each = {name: fit.trace | (fit.all_sites or {}) for name, fit in fits.items()}
+        return {"posterior": by_site(each).drop_vars("loglik")}
+    index, draw = _some_draws(next(iter(fits.values())))
+    thinned = by_site({name: fit.chosen(index, every=False) for name, fit in fits.items()}, draw)
+    if not (large := [str(name) for name in thinned if name not in small]):
+        return {"posterior": small}
+    note = {"note": _THINNED.format(names=", ".join(large))}
+    return {"posterior": small.assign_attrs(note), "posterior_thinned": thinned.assign_attrs(note)}
+
+
+@in_float64
+def _prior_draws(fit: CurveFit, priors: Priors, random: np.random.Generator) -> prior.PriorDraws:
+    """Those of a built-in model."""
+    densities = {"theta_s": theta_s_prior(priors, fit.model), "theta_w": theta_w_prior(priors)}
+    log_density = {
+        name: np.asarray(density.log_prob(fit.trace[name]))
+        for name, density in densities.items()
+        if name in fit.trace
+    }
+    (problem, *_), _ = fit.problems_including(fit.data.x)
+    count = prior.MANY_DRAWS if fit.all_sites else prior.FEW_DRAWS
+    return prior.PriorDraws(
+        log_density, *prior.simulated(fit.model, priors, problem, count, random)
+    )
+
+
+def datasets(
+    fits: Mapping[str, CurveFit], priors: Priors | None, seed: int, is_pointwise: bool
+) -> dict[str, xr.Dataset]:
+    """The groups of the data, the likelihood, the prior, and new copies of ȳ."""
+    good = {name: fit for name, fit in fits.items() if not fit.failure}
+    if not good:
+        return {}
+    first = next(iter(good.values()))
+    index, draw = _some_draws(first)
+    if every := all(fit.scores_every_draw for fit in good.values()):
+        chains, draws = first.trace["loglik"].shape
+        index, draw = np.arange(chains * draws).reshape(chains, draws), np.arange(draws)
+    randoms = {name: np.random.default_rng([seed, *map(ord, name)]) for name in good}
+    parts = [pointwise(fit, index.ravel(), every, randoms[name]) for name, fit in good.items()]
+    x, y, log_density, copies = (np.concatenate(field, -1) for field in zip(*parts, strict=True))
+    curve = np.repeat(np.array(list(good), object), [part.x.size for part in parts])
+    points = {"point": np.arange(x.size), "curve": ("point", curve), "x": ("point", x)}
+
+    def by_draw(values: np.ndarray, draw: np.ndarray) -> xr.Dataset:
+        shaped = values.reshape(-1, draw.size, x.size)
+        coords = {"chain": np.arange(len(shaped)), "draw": draw, **points}
+        return xr.Dataset({"y": (("chain", "draw", "point"), shaped)}, coords)
+
+    made = {
+        "log_likelihood": by_draw(log_density, draw),
+        "posterior_predictive": by_draw(copies, draw),
+        "observed_data": xr.Dataset({"y": ("point", y)}, points),
+        "constant_data": xr.Dataset({"x": ("point", x)}, {"point": points["point"]}),
+    }
+    if not is_pointwise:
+        made["log_likelihood"] = by_site(
+            {
+                name: {"y": fit.trace["loglik"] - part.x.size * np.log(fit.data.scale)}
+                for (name, fit), part in zip(good.items(), parts, strict=True)
+            }
+        )
+
+    if first.prior is None and priors is None:
+        message = (
+            "the file's record of the priors is too little to draw from, so ArviZ gets no prior"
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
+        return made
+    drawn = {n: fit.prior or _prior_draws(fit, priors, randoms[n]) for n, fit in good.items()}
+    if any(own.log_density for own in drawn.values()):
+        made["log_prior"] = by_site({name: own.log_density for name, own in drawn.items()})
+    if count := min(len(own.y) for own in drawn.values()):
+        sites = {n: {k: v[None, :count] for k, v in own.sites.items()} for n, own in drawn.items()}
+        new = [
+            fit.data.centre + fit.data.scale * own.y[:count, np.searchsorted(fit.data.x, part.x)]
+            for fit, own, part in zip(good.values(), drawn.values(), parts, strict=True)
+        ]
+        made |= {
+            "prior": by_site(sites),
+            "prior_predictive": by_draw(np.hstack(new), np.arange(count)),
+        }
+    return made

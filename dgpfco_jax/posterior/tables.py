@@ -1,0 +1,280 @@
+"""What a fit keeps of a user's model, so that it predicts without the function.
+
+Whatever the model, a draw of its sites gives y a `MaternProcess`: inputs W(x), a θ, a mean and a
+noise. That is GP.FCO on the inputs W. So the fit tabulates those four for each draw, and the
+curve's posterior then comes from `conditional`, as for the built-in models.
+
+W and the mean are wanted at any x. The model is run on a fine grid, n points at a time, since it
+may hold arrays of that length. Each run keeps the data's first and last x. The values count only if
+those two stay the same, and if the data's own x, reversed, give the same values reversed. Otherwise
+they are no function of x alone, and are known only at the data.
+"""
+
+import functools
+import warnings
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from numpyro import handlers
+
+from dgpfco_jax._base.compiling import program
+from dgpfco_jax._base.errors import FitWarning, InputError
+from dgpfco_jax._base.types import Arrays, Numeric
+from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise
+from dgpfco_jax.gp.distribution import MaternProcess
+from dgpfco_jax.model import models
+from dgpfco_jax.model.own import OwnModel
+from dgpfco_jax.model.warp import KNOTS
+from dgpfco_jax.posterior.conditional import in_lanes
+from dgpfco_jax.sampling.programs import Problem, stacked
+
+# The fine grid, for x scaled to [0, 1]. It holds the knots, so a warp is exact on it. Between its
+# points, a straight line misses a sine of ten periods by 0.05% of its amplitude. It reaches as far
+# again as the data on each side, more coarsely.
+_WITHIN = np.linspace(0.0, 1.0, 20 * (KNOTS.size - 1) + 1)
+_BEYOND = np.linspace(0.0, 1.0, 246)[1:]
+# Values that differ by this share of their size are the same but for rounding.
+_ROUNDING = 1e-11
+# A table is stored by its principal components, if there are fewer than one of these.
+_RANKS = (12, 64)
+# The most numbers in the noises of all draws. With more, only some draws are tabulated.
+_MOST_NOISE = 40_000_000
+_NOISE_FIELDS = {DenseNoise: ("cov",), MarkovNoise: ("variance", "transition", "readout", "cross")}
+
+
+class Table(NamedTuple):
+    """An array for each draw: `first` + `weights`·`basis`, or `first` + `weights` with no basis.
+
+    Attributes:
+        x: where its entries lie, if it is a function of x.
+    """
+
+    first: Float[np.ndarray, "*entry"]
+    weights: Float[np.ndarray, "draw rank"]
+    basis: Float[np.ndarray, "rank flat"]
+    x: Float[np.ndarray, " point"] = np.zeros(0)
+
+    @classmethod
+    def of(cls, values: Float[np.ndarray, "draw *entry"]) -> "Table":
+        """The table of these values. An entry that is not finite in some draw is so in all."""
+        flat = values.reshape(len(values), -1)
+        finite = np.isfinite(flat).all(axis=0)
+        first = np.where(finite, flat[0], flat.max(axis=0) + np.inf)
+        changes = np.where(finite, flat, 0.0) - np.where(finite, first, 0.0)
+        sizes = np.abs(changes).max(axis=0) + np.abs(np.where(finite, first, 0.0)) + 1e-300
+        scaled, random = changes / sizes, np.random.default_rng(0)
+        for rank in (rank for rank in _RANKS if rank < min(flat.shape) / 1.5):
+            span, _ = np.linalg.qr(scaled @ random.standard_normal((flat.shape[1], rank)))
+            turn, lengths, basis = np.linalg.svd(span.T @ scaled, full_matrices=False)
+            used = lengths > 0.1 * _ROUNDING
+            weights = span @ (turn * lengths)[:, used]
+            if np.abs(weights @ basis[used] - scaled).max() <= _ROUNDING:
+                return cls(first.reshape(values.shape[1:]), weights, basis[used] * sizes)
+        return cls(first.reshape(values.shape[1:]), changes, np.zeros((0, 0)))
+
+    @classmethod
+    def along(
+        cls, x: Float[np.ndarray, " point"], values: Float[np.ndarray, "draw point"]
+    ) -> "Table":
+        """The table of lines through these points, less those at which no line bends."""
+        x, distinct = np.unique(x, return_index=True)
+        values = values[:, distinct]
+        bends = np.abs(np.diff(np.diff(values) / np.diff(x))).max(axis=0)
+        kept = np.r_[True, bends > _ROUNDING * np.abs(values).max(), True]
+        return cls.of(values[:, kept])._replace(x=x[kept])
+
+    def at(self, draws: Int[np.ndarray, " draw"]) -> Float[np.ndarray, "draw *entry"]:
+        """The values of some draws."""
+        changes = self.weights[draws] @ self.basis if self.basis.shape[1] else self.weights[draws]
+        return self.first + changes.reshape(len(draws), *self.first.shape)
+
+    def between(
+        self, draws: Int[np.ndarray, " draw"], x: Float[np.ndarray, " point"]
+    ) -> Float[np.ndarray, "draw point"]:
+        """The values of some draws at any x within the table's."""
+        after = np.clip(np.searchsorted(self.x, x), 1, self.x.size - 1)
+        share = (x - self.x[after - 1]) / np.diff(self.x)[after - 1]
+        values = self.at(draws)
+        return values[:, after - 1] * (1.0 - share) + values[:, after] * share
+
+
+class Tabulated(NamedTuple):
+    """The process of y for each draw.
+
+    Attributes:
+        lines: for the draws that the curve's posterior averages over, "inputs" and "mean" at any x.
+            "gain" is the mean's change with the prior mean, where that is not constant.
+        cycled: for those draws, the fields of the noise, if the model changes it. Each is made from
+            the draw's own variant.
+        best: for all draws, or else for those, "inputs", "mean" and "theta" at the data, and any
+            fields of the noise. All are made from the best estimate of the noise.
+        start: where the band of a Markov noise starts.
+        is_pointwise: whether the lines are known between the data.
+    """
+
+    lines: dict[str, Table]
+    cycled: dict[str, Table]
+    best: dict[str, Table]
+    start: int
+    is_pointwise: bool
+
+    @property
+    def scored(self) -> int:
+        """The draws in `best`."""
+        return len(self.best["theta"].weights)
+
+    def noise(self, draws: Int[np.ndarray, " draw"], best: bool) -> Noise | None:
+        """Some draws' noises, stacked, or `None` if the model leaves the noise as it was given."""
+        tables = self.best if best else self.cycled
+        if "cov" in tables:
+            return DenseNoise(tables["cov"].at(draws))
+        if "variance" not in tables:
+            return None
+        fields = {name: tables[name].at(draws) for name in _NOISE_FIELDS[MarkovNoise]}
+        return MarkovNoise(**fields, start=self.start)
+
+    def require_reach(self, x: Float[np.ndarray, " point"], data: Float[np.ndarray, " n"]) -> None:
+        """Refuse x beyond the tables, and warn if they are guessed at it. Both are in users' units."""
+        low = max(table.x[0] for table in self.lines.values())
+        high = min(table.x[-1] for table in self.lines.values())
+        low, high = data[0] + np.ptp(data) * np.array([low - _ROUNDING, high + _ROUNDING])
+        why = (
+            "the model's warp or mean is known only at the data, since it depends on more than each "
+            "point's own x, as x.mean() or an array of the points does"
+        )
+        if x.min() < low or x.max() > high:
+            if self.is_pointwise:
+                why = "a fit keeps a model of your own where it is finite, within one range of the data"
+            raise InputError(
+                f"x = {x.min() if x.min() < low else x.max():g} is outside {low:.6g} to {high:.6g}: {why}"
+            )
+        if not self.is_pointwise and not np.isin(x, data).all():
+            warnings.warn(
+                f"{why}. It is interpolated linearly between them", FitWarning, stacklevel=2
+            )
+
+
+def _process(model: OwnModel, sites: Mapping[str, Numeric], problem: Problem) -> MaternProcess:
+    trace = models.run(handlers.substitute(problem.bound(model), dict(sites)))
+    return next(
+        s["fn"] for s in trace.values() if s["type"] == "sample" and s["value"] is problem.y
+    )
+
+
+@program(static=1)
+def _at_the_data(model: OwnModel, sites: Arrays, problems: Problem) -> tuple[Arrays, Noise | None]:
+    def one(sites: Arrays, problem: Problem) -> tuple[dict[str, Array], Noise | None]:
+        process = _process(model, sites, problem)
+        given = {"inputs": process.given_inputs, "mean": process.loc, "theta": process.given_theta}
+        noise = None if process.noise is problem.noise else process.noise
+        return {name: jnp.atleast_1d(jnp.asarray(v, float)) for name, v in given.items()}, noise
+
+    return jax.vmap(one)(sites, problems)
+
+
+@program(static=1)
+def _elsewhere(
+    model: OwnModel,
+    sites: Arrays,
+    problem: Problem,
+    x: Float[np.ndarray, "run point"],
+    mean: Float[np.ndarray, "run point"],
+) -> tuple[Float[Array, "draw run point"], Float[Array, "draw run point"]]:
+    def one(sites: Arrays, x: Array, mean: Array) -> tuple[Array, Array]:
+        process = _process(model, sites, problem._replace(x=x, prior_mean=mean))
+        return jnp.asarray(process.given_inputs, float), process.loc
+
+    return jax.vmap(jax.vmap(one, (None, 0, 0)), (0, None, None))(sites, x, mean)
+
+
+@functools.lru_cache(maxsize=4)
+def _fine_runs(size: int) -> Float[np.ndarray, "run point"]:
+    """The fine grid in runs of this size, each from 0 to 1. No run mixes within and beyond."""
+    parts = [
+        np.resize(part, (-(-part.size // (size - 2)), size - 2))
+        for part in (_WITHIN, -_BEYOND, 1.0 + _BEYOND)
+    ]
+    return np.pad(np.sort(np.vstack(parts)), ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
+
+
+def _line(
+    runs: Float[np.ndarray, "run point"], values: Float[np.ndarray, "draw run point"], rises: bool
+) -> tuple[Table, bool]:
+    """A function of x from its runs, and whether any counted. The data come first, then reversed."""
+    data, size = values[:, 0], np.abs(values[:, 0]).max()
+
+    def same(first: np.ndarray, second: np.ndarray) -> Bool[np.ndarray, "..."]:
+        return (np.abs(first - second) <= _ROUNDING * size).all(axis=(0, -1))
+
+    counts = same(values[..., [0, -1]], data[:, None, [0, -1]])
+    counts &= same(values[:, 1, -2:0:-1], data[:, 1:-1])
+    within = (runs.min(axis=1) >= 0.0) & (runs.max(axis=1) <= 1.0)
+    is_pointwise = bool(counts[within].all())
+    counts &= is_pointwise
+    counts[0] = True
+    x, distinct = np.unique(runs[counts], return_index=True)
+    values = values[:, counts].reshape(len(values), -1)[:, distinct]
+    # It reaches out from the data for as long as it is finite, and rises if it must.
+    bad = ~np.isfinite(values).all(axis=0)
+    if rises:
+        falls = (np.diff(values) < -_ROUNDING * size).any(axis=0)
+        bad |= np.where(x < 0.0, np.append(falls, False), np.append(False, falls))
+    reach = (x > x[bad & (x < 0.0)].max(initial=-np.inf)) & (
+        x < x[bad & (x > 1.0)].min(initial=np.inf)
+    )
+    kept = reach & np.isfinite(values).all(axis=0)
+    return Table.along(x[kept], values[:, kept]), is_pointwise
+
+
+def _lines(model: OwnModel, sites: Arrays, problem: Problem) -> tuple[dict[str, Table], bool]:
+    x = np.asarray(problem.x)
+    runs = np.vstack([x, np.r_[x[0], x[-2:0:-1], x[-1]], _fine_runs(x.size)])
+    given = np.interp(runs, x, problem.prior_mean)
+    inputs, mean = jax.device_get(_elsewhere(model, sites, problem, runs, given))
+    found = {"inputs": inputs, "mean": mean}
+    if np.ptp(given) > 0:
+        raised = np.asarray(_elsewhere(model, sites, problem, runs, given + 1.0)[1])
+        found["gain"] = raised - mean
+        found["mean"] = mean - found["gain"] * given
+    lines = {name: _line(runs, values, name == "inputs") for name, values in found.items()}
+    return {name: line[0] for name, line in lines.items()}, all(line[1] for line in lines.values())
+
+
+def _noise_tables(noise: Noise | None) -> dict[str, Table]:
+    fields = () if noise is None else _NOISE_FIELDS[type(noise)]
+    return {name: Table.of(getattr(noise, name)) for name in fields}
+
+
+def tabulate(
+    model: OwnModel, sites: Arrays, all_sites: Arrays | None, variants: list[Problem]
+) -> Tabulated:
+    """The tables for the draws that the posterior averages over, and for all, if those are given.
+
+    Raises:
+        FloatingPointError: if the process is not finite, or its inputs fall.
+    """
+
+    def cycle(draws: Int[np.ndarray, " draw"]) -> Problem:
+        return stacked([variants[draw % len(variants)] for draw in draws])
+
+    given, noise = in_lanes(_at_the_data, model, sites, cycle)
+    inputs = given["inputs"]
+    if not all(np.isfinite(values).all() for values in given.values()):
+        raise FloatingPointError("the inputs, mean or theta of its process are not finite")
+    if (np.diff(inputs) < -_ROUNDING * np.abs(inputs).max()).any():
+        raise FloatingPointError(
+            "the inputs of its MaternProcess must ascend, but the model's fall"
+        )
+    each = sum(leaf[0].size for leaf in jax.tree.leaves(noise))
+    if all_sites is None or each * len(next(iter(all_sites.values()))) > _MOST_NOISE:
+        all_sites = sites
+    given, best = in_lanes(_at_the_data, model, all_sites, variants[:1])
+    tables = {name: Table.of(values) for name, values in given.items()} | _noise_tables(best)
+    with np.errstate(invalid="ignore"):
+        lines, is_pointwise = _lines(model, sites, variants[0])
+    start = noise.start if isinstance(noise, MarkovNoise) else 0
+    return Tabulated(lines, _noise_tables(noise), tables, start, is_pointwise)
