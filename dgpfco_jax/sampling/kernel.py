@@ -3,9 +3,10 @@
 `init` fits the transport and picks a start (see `guided`). Each `sample` is one whole iteration of
 `guided` or of `paper`, for each axis of the model. Each chain fits its own transport.
 
-Alone, the kernel adapts no further, so warm-up is plain burn-in. As a block of `Gibbs` it starts
-while the other blocks are still far from their posterior. So it fits its transport again an eighth,
-a quarter and half of the way through the warm-up.
+Alone, the kernel adapts no further, so warm-up is plain burn-in. `Gibbs` starts every block at a
+draw of the prior, which may lie by a poor mode. So as a block, the kernel begins afresh an eighth of
+the way through the warm-up. It fits its transport again at a quarter and at a half, as the other
+blocks settle.
 """
 
 import copy
@@ -68,8 +69,8 @@ class EllipticalSlice(MCMCKernel):
     The model needs an observed `MaternProcess`, and may add up to 2,000 continuous unknowns of any
     names. Use it as `MCMC(EllipticalSlice(dgp_fco), ...)`, with float64 on, or as a block of
     NumPyro's `Gibbs`. `init_params`, if given, set where the search for the mode begins. They are
-    unconstrained, except in `Gibbs`, which has its own rule. Beside the sites, `extra_fields` can
-    collect "loglik", "calls" and "capped", each one number a draw.
+    unconstrained. In `Gibbs` they are constrained, and hold for an eighth of the warm-up. Beside the
+    sites, `extra_fields` can collect "loglik", "calls" and "capped", each one number a draw.
 
     Args:
         model: a NumPyro model function.
@@ -154,7 +155,9 @@ class EllipticalSlice(MCMCKernel):
             start = target.unconstrained(given or {}, bijected=not self._is_block)
             guide = self._prepare(target, start, prepare_key)
             chain = SCHEMES[self._scheme].init(target, guide.starts[0])
-            to_adapt = jnp.asarray(num_warmup // _WARMUP_PARTS)
+            to_adapt = jnp.asarray(
+                np.where(num_warmup >= _WARMUP_PARTS, num_warmup // _WARMUP_PARTS, -1)
+            )
             return self._advance(target, guide.transport, chain, step_key, to_adapt)
 
         if _is_batch(rng_key):
@@ -172,25 +175,25 @@ class EllipticalSlice(MCMCKernel):
         self, state: KernelState, model_args: _Args, model_kwargs: _Kwargs | None
     ) -> KernelState:
         """For `Gibbs`: the same draw, after other blocks have moved."""
-        return self._placed(self._target(model_args, model_kwargs), state)
-
-    def _placed(self, target: Target, state: KernelState) -> KernelState:
-        """A state whose chain stands at its draw, under this target and its own transport."""
+        target = self._target(model_args, model_kwargs)
         chain = SCHEMES[self._scheme].at(target, state.shared, target.unconstrained(state.z))
         return state._replace(chain=chain, loglik=chain.draw.loglik)
 
     def _adapted(self, target: Target, state: KernelState) -> KernelState:
-        """The state with a new transport if one is due. Under `vmap`, a `cond` would always run."""
+        """A new transport and start, if they are due. Under `vmap`, a `cond` would always run."""
 
         def adapt(state: KernelState) -> KernelState:
             now, later = jax.random.split(state.rng_key)
-            guide = self._prepare(target, target.unconstrained(state.z), now)
+            is_first = state.to_adapt[0] == 0
+            start = jnp.where(is_first, target.layout.start(), target.unconstrained(state.z))
+            guide = self._prepare(target, start, now)
+            chain = SCHEMES[self._scheme].init(target, guide.starts[0])
             to_adapt = jnp.where(state.to_adapt == 0, -1, state.to_adapt)
-            return state._replace(shared=guide.transport, rng_key=later, to_adapt=to_adapt)
+            return state._replace(
+                shared=guide.transport, chain=chain, rng_key=later, to_adapt=to_adapt
+            )
 
-        is_due = jnp.any(state.to_adapt == 0)
-        state = jax.lax.while_loop(lambda state: jnp.any(state.to_adapt == 0), adapt, state)
-        return jax.lax.cond(is_due, lambda: self._placed(target, state), lambda: state)
+        return jax.lax.while_loop(lambda state: jnp.any(state.to_adapt == 0), adapt, state)
 
     def sample(self, state: KernelState, model_args: _Args, model_kwargs: _Kwargs) -> KernelState:
         """One whole iteration for each axis."""

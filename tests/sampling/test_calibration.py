@@ -29,14 +29,14 @@ def watched(sites, loglik):
 def simulate(key):
     truth = handlers.trace(handlers.seed(dgp.dgp_fco, key)).get_trace(X, NOISE)
     sites = {name: site["value"] for name, site in truth.items()}
-    target = Target(dgp.dgp_fco, (X, NOISE, sites["y"]), {})
+    target = Target(lambda: dgp.dgp_fco(X, NOISE, sites["y"]))
     normals = jax.random.normal(jax.random.fold_in(key, 99), guided.normals_to_prepare(52))
     guide = guided.prepare(target.probe(), target.layout.start(), normals, 1)
     return watched(sites, truth["y"]["fn"].log_prob(sites["y"])), sites["y"], guide
 
 
 def chain(key, y, guide, faults):
-    target = Target(dgp.dgp_fco, (X, NOISE, y), {})
+    target = Target(lambda: dgp.dgp_fco(X, NOISE, y))
 
     def push(normal):
         point, log_jacobian = guide.transport.push(normal)

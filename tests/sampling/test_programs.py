@@ -14,7 +14,7 @@ from dgpfco_jax.sampling import guided, programs, runner
 from dgpfco_jax.sampling.pace import Pace
 from dgpfco_jax.sampling.programs import NoiseBand, Shape, stacked
 from dgpfco_jax.sampling.sampler import Sampler
-from dgpfco_jax.sampling.schedule import Budget, Run
+from dgpfco_jax.sampling.schedule import CALLS, Budget, Run
 from dgpfco_jax.sampling.transport import Transport
 
 SAMPLER = Sampler("dgp", "guided", dgp.Priors(), Budget(4, 400, 1000), 0)
@@ -35,7 +35,7 @@ def lowered_for_cuda(solver):
     summarised = stacked([(blank_sites("dgp"), stacked([problem]))] * 2)
     calls = {
         programs.prepare_many: (
-            ("dgp", "guided", 4, dgp.Priors()),
+            ("dgp", job.layout, "guided", 4, dgp.Priors()),
             (slots.problems, normals, np.zeros(52)),
         ),
         programs.advance: (job.settings, (slots, slots.lead, job.blank_chains())),
@@ -91,7 +91,7 @@ def test_chains_are_the_same_however_many_angles_are_tried_at_once(x64):
         slots = job.slots([(name, problem, Run(0, guide)) for name in names])
         _, steps = programs.advance(*job.settings, slots, np.full(3, -1), job.blank_chains())
         done, values = job.chain.unpack(np.asarray(steps)[:, 0, 0]).as_block()
-        return np.array([values[name][done] for name in ("theta_s", "calls")])
+        return np.array([values[name][done] for name in ("theta_s", CALLS)])
 
     plain = draws("abc", 1)
     assert plain.shape[1] > 10

@@ -1,22 +1,24 @@
+import functools
+
 import numpy as np
 import pytest
 
 from dgpfco_jax.sampling.diagnostics import Diagnostics
 from dgpfco_jax.sampling.guided import WEIGHTED_DRAWS, Guide
-from dgpfco_jax.sampling.schedule import Block, Budget, schedule
+from dgpfco_jax.sampling.schedule import CALLS, POSITION, Block, Budget, schedule
 from dgpfco_jax.sampling.transport import Transport
 
-NODES = np.linspace(-4, 4, 9)
-TRANSPORT = Transport(NODES, NODES, np.zeros((9, 1)), np.zeros((9, 1)), np.eye(1), np.ones(2))
+NODES = np.linspace(-4, 4, 9)[None]
+TRANSPORT = Transport(NODES, NODES, *np.zeros((2, 1, 9, 1)), np.eye(1), np.zeros(2) + 1e-9)
 
 
 def guide(transport=TRANSPORT, effective_draws=0.0):
     return Guide(transport, np.zeros((4, 2)), effective_draws)
 
 
-def drive(prepare, make, budget, steps=100, runs=None):
+def drive(prepare, make, budget, steps=100, runs=None, **options):
     """Feed a schedule with blocks of draws from `make`, until it ends. Each costs two calls."""
-    plan = schedule(prepare({}), prepare, budget, np.random.default_rng(1))
+    plan = schedule(prepare({}), prepare, budget, np.random.default_rng(1), **options)
     runs = {} if runs is None else runs
     run = next(plan)
     try:
@@ -26,10 +28,12 @@ def drive(prepare, make, budget, steps=100, runs=None):
             numbers = range(first, first + steps)
             normals = [np.random.default_rng([run.number, i]).normal(size=(4, 4)) for i in numbers]
             normals = np.swapaxes(normals, 0, 1)
-            values = dict(
-                theta_s=normals[..., 0], loglik=normals[..., 1], position=normals[..., 2:]
-            )
-            calls = {"calls": np.tile(2 * np.array(numbers) + 2, (4, 1))}
+            values = {
+                "theta_s": normals[..., 0],
+                "loglik": normals[..., 1],
+                POSITION: normals[..., 2:],
+            }
+            calls = {CALLS: np.tile(2 * np.array(numbers) + 2, (4, 1))}
             run = plan.send(Block(np.ones((4, steps), bool), make(values) | calls))
     except StopIteration as end:
         return end.value
@@ -58,8 +62,9 @@ def test_the_search_begins_again_where_a_chain_found_a_better_mode():
             value[2] += 10.0 * (len(starts) == 1)
         return values
 
-    drive(lambda sites: starts.append(sites) or guide(), escaped, Budget(4, 400, 10_000))
-    assert starts == [{}, {"theta_s": pytest.approx(10.0, abs=0.4)}]
+    drive(lambda points: starts.append(points) or guide(), escaped, Budget(4, 400, 10_000))
+    assert len(starts) == 2
+    np.testing.assert_allclose(np.median(starts[1], axis=0), 10.0, atol=0.4)
 
 
 def test_too_few_draws_to_converge_do_not_run_to_the_cap():
@@ -99,18 +104,31 @@ def test_convergence_needs_both_rhat_and_the_sample_size(rhat, ess, passes):
 @pytest.mark.parametrize(("effective_draws", "runs", "iterations"), [(100, 1, 401), (10, 2, 575)])
 def test_only_even_weights_spare_the_pilot_and_the_burn_in(effective_draws, runs, iterations):
     def marked(values):
-        values["position"][:, 0] += 100.0 * (len(seen) == runs and seen[runs - 1] == 100)
+        values[POSITION][:, 0] += 100.0 * (len(seen) == runs and seen[runs - 1] == 100)
         return values
 
     seen, first = {}, guide(TRANSPORT, effective_draws)
     kept = drive(lambda _: first, marked, Budget(4, 400, 10_000), runs=seen)
     assert (len(seen), kept.diagnostics.iterations) == (runs, iterations)
     assert kept.diagnostics.likelihood_calls == WEIGHTED_DRAWS + 4 * 2 * iterations
-    assert kept.values["position"].max() < 10, "a chain's start is never kept"
+    assert kept.values[POSITION].max() < 10, "a chain's start is never kept"
 
 
 def test_the_draws_do_not_depend_on_how_the_steps_fall_into_blocks():
     budget = Budget(4, 100, 3000)
     one, other = (drive(lambda _: guide(), apart, budget, steps) for steps in (37, 250))
     assert one.diagnostics == other.diagnostics
-    np.testing.assert_array_equal(one.values["position"], other.values["position"])
+    np.testing.assert_array_equal(one.values[POSITION], other.values[POSITION])
+
+
+@pytest.mark.parametrize("entry", [0, 4])
+def test_in_a_users_model_every_entry_must_converge_but_a_constant_need_not(entry):
+    def with_a_vector(values, offset):
+        vector = np.repeat(values["theta_s"][..., None], 5, axis=-1)
+        vector[..., entry] += offset * np.arange(4)[:, None]
+        return values | {"vector": vector, "fixed": np.ones_like(vector)}
+
+    for offset, converges in ((0.0, True), (1.0, False)):
+        make = functools.partial(with_a_vector, offset=offset)
+        kept = drive(lambda _: guide(None), make, Budget(4, 400, 1000), watched=None)
+        assert kept.diagnostics.converged == converges

@@ -8,15 +8,15 @@ from dgpfco_jax.sampling.transport import Transport
 SCORES = np.linspace(-4.0, 4.0, 9)
 BASIS, SCALE = np.array([[1.0, 0.5], [-0.3, 2.0]]), np.array([0.5, 3.0])
 TRANSPORT = Transport(
-    normal_score=SCORES,
-    log_theta_w=0.5 * SCORES - 1.0,
-    centre=np.outer(SCORES, [1.0, -2.0]),
-    log_scale=np.tile(np.log(SCALE), (9, 1)),
+    normal_score=SCORES[None],
+    eta=0.5 * SCORES[None] - 1.0,
+    centre=np.outer(SCORES, [1.0, -2.0])[None],
+    log_scale=np.tile(np.log(SCALE), (1, 9, 1)),
     basis=BASIS,
     tail_weight=np.ones(3),
 )
 # The nodes that draws reach in plenty.
-INNER = slice(3, 6)
+INNER = np.s_[0, 3:6]
 
 
 def positions(mean, sd, count=400_000):
@@ -28,22 +28,52 @@ def positions(mean, sd, count=400_000):
     return wanted / length * np.interp(length, stretched_radii, radii)
 
 
-def test_the_log_jacobian_is_that_of_the_map(x64):
-    transport = TRANSPORT._replace(
-        log_theta_w=np.sinh(SCORES / 2),
-        log_scale=np.outer(SCORES, [0.1, -0.3]),
-        tail_weight=np.array([1.0, 0.2, 0.7]),
+def random_transport(axes, rest=2):
+    random = np.random.default_rng(axes)
+    return Transport(
+        normal_score=np.cumsum(random.uniform(0.5, 1.5, (axes, 9)), axis=1) - 5.0,
+        eta=np.cumsum(random.uniform(0.1, 1.0, (axes, 9)), axis=1),
+        centre=random.normal(size=(axes, 9, rest)),
+        log_scale=random.normal(0.0, 0.3, (axes, 9, rest)),
+        basis=BASIS,
+        tail_weight=np.r_[np.ones(axes), 0.2, 0.7],
     )
-    normals = np.random.default_rng(0).normal(0.0, 1.5, (50, 3))
-    jacobians, found = jax.jit(jax.vmap(jax.jacfwd(transport.push, has_aux=True)))(normals)
+
+
+@pytest.mark.parametrize("axes", [1, 3])
+def test_the_log_jacobian_is_that_of_the_map(x64, axes):
+    normals = np.random.default_rng(0).normal(0.0, 1.5, (50, axes + 2))
+    push = jax.jacfwd(random_transport(axes).push, has_aux=True)
+    jacobians, found = jax.jit(jax.vmap(push))(normals)
     expected = np.linalg.slogdet(jacobians)[1] - np.linalg.slogdet(BASIS)[1]
     np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("axes", [1, 3])
+def test_pull_undoes_push_even_far_in_the_tails(x64, axes):
+    transport, normals = (
+        random_transport(axes),
+        np.random.default_rng(0).normal(0, 2, (50, axes + 2)),
+    )
+    points, _ = transport.push(normals, np)
+    assert np.abs(points).max() > 100
+    np.testing.assert_allclose(jax.jit(jax.vmap(transport.pull))(points), normals, atol=1e-8)
+
+
+def test_axes_that_sway_a_direction_share_its_correction():
+    """Each alone would find the whole shift, so their sum would be twice too far."""
+    twice = jax.tree.map(lambda table: np.repeat(table, 2, axis=0), TRANSPORT[:4])
+    transport = Transport(*twice, BASIS, np.ones(4))
+    normals = np.tile([0.0, 0.0, 1.0, 0.0], (60_000, 1))
+    moved = (transport.refitted(normals).centre - transport.centre)[:, 4].sum(axis=0)
+    expected = BASIS @ (SCALE**2 * transport.stretch(normals, np)[0][0, 2:])
+    np.testing.assert_allclose(moved, expected, rtol=0.002)
 
 
 def test_refitting_leaves_exact_tables_alone():
     refitted = TRANSPORT.refitted(positions(0.0, 1.0))
     for found, expected in zip(refitted, TRANSPORT, strict=True):
-        rows = INNER if len(expected) == SCORES.size else slice(None)
+        rows = INNER if len(expected) == 1 else slice(None)
         np.testing.assert_allclose(found[rows], expected[rows], atol=0.05)
 
 
@@ -58,13 +88,13 @@ def test_refitting_finds_a_known_mean_and_sd():
 def test_refitting_moves_theta_w_most_of_the_way_to_its_known_distribution():
     refitted = TRANSPORT.refitted(positions([-1.0, 0.0, 0.0], 1.0))
     expected = 0.3 * norm.cdf(SCORES) + 0.7 * norm.cdf(SCORES, loc=-1.0)
-    np.testing.assert_allclose(norm.cdf(refitted.normal_score), expected, atol=0.002)
-    np.testing.assert_array_equal(refitted.log_theta_w, TRANSPORT.log_theta_w)
+    np.testing.assert_allclose(norm.cdf(refitted.normal_score[0]), expected, atol=0.002)
+    np.testing.assert_array_equal(refitted.eta, TRANSPORT.eta)
 
 
 def test_stuck_chains_cannot_collapse_the_map():
     refitted = TRANSPORT.refitted(np.zeros((10_000, 3)))
-    variance = np.exp(2 * (refitted.log_scale - TRANSPORT.log_scale))
+    variance = np.exp(2 * (refitted.log_scale - TRANSPORT.log_scale))[0]
     np.testing.assert_allclose(variance[4], 0.7)
     np.testing.assert_allclose(np.delete(variance, 4, axis=0), 1.0)
     assert np.isfinite(refitted.normal_score).all()
@@ -77,7 +107,7 @@ def test_sixty_draws_move_a_node_half_way_in_a_direction_that_the_data_inform(we
     normals = np.tile([0.0, 1.0, 0.0], (60, 1))
     offset = BASIS @ (SCALE * transport.stretch(normals, np)[0][0, 1:])
     moved = transport.refitted(normals).centre - transport.centre
-    np.testing.assert_allclose(moved, np.outer(SCORES == 0, share * offset), atol=1e-12)
+    np.testing.assert_allclose(moved[0], np.outer(SCORES == 0, share * offset), atol=1e-12)
 
 
 def test_a_draws_weight_counts_as_so_many_copies_of_it():
