@@ -9,7 +9,6 @@ import warnings
 import common
 import numpy as np
 import pandas as pd
-from hetgpy import hetGP
 from scipy.stats import norm
 from threadpoolctl import threadpool_limits
 
@@ -49,6 +48,8 @@ def simulate(
 
 def heteroskedastic(runs: np.ndarray) -> np.ndarray:
     """hetGPy's mean and sd of the curve, with its defaults and the same kernel."""
+    from hetgpy import hetGP  # Other benchmarks take this study's data, and need no rival.
+
     model = hetGP()
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")

@@ -59,11 +59,11 @@ class Table(NamedTuple):
     x: Float[np.ndarray, " point"] = np.zeros(0)
 
     @classmethod
-    def of(cls, values: Float[np.ndarray, "draw *entry"]) -> "Table":
-        """The table of these values. An entry that is not finite in some draw is so in all."""
+    def of(cls, values: Float[np.ndarray, " draw *entry"]) -> "Table":
+        """The table of these values. An entry that is not finite in some draw is infinite in all."""
         flat = values.reshape(len(values), -1)
         finite = np.isfinite(flat).all(axis=0)
-        first = np.where(finite, flat[0], flat.max(axis=0) + np.inf)
+        first = np.where(finite, flat[0], np.inf)
         changes = np.where(finite, flat, 0.0) - np.where(finite, first, 0.0)
         sizes = np.abs(changes).max(axis=0) + np.abs(np.where(finite, first, 0.0)) + 1e-300
         scaled, random = changes / sizes, np.random.default_rng(0)
@@ -87,7 +87,7 @@ class Table(NamedTuple):
         kept = np.r_[True, bends > _ROUNDING * np.abs(values).max(), True]
         return cls.of(values[:, kept])._replace(x=x[kept])
 
-    def at(self, draws: Int[np.ndarray, " draw"]) -> Float[np.ndarray, "draw *entry"]:
+    def at(self, draws: Int[np.ndarray, " draw"]) -> Float[np.ndarray, " draw *entry"]:
         """The values of some draws."""
         changes = self.weights[draws] @ self.basis if self.basis.shape[1] else self.weights[draws]
         return self.first + changes.reshape(len(draws), *self.first.shape)

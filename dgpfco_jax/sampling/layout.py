@@ -206,7 +206,8 @@ def _shapes(model: Callable[[], object]) -> dict[str, tuple[tuple[int, ...], tup
         earlier = sum(math.prod(shape) for shape, _ in shapes.values())
         bijection, shape = bijection_and_shape(site, earlier)
         shapes[site["name"]] = shape, tuple(bijection.forward_shape(shape))
-        return bijection(jnp.zeros(shape))
+        # A slope, since the warp of a flat layer has no range to be scaled by.
+        return bijection(jnp.asarray(np.linspace(0.0, 1.0, math.prod(shape)).reshape(shape)))
 
     models.run(handlers.substitute(model, substitute_fn=record))
     return shapes

@@ -4,8 +4,9 @@ import numpyro
 import pytest
 from helpers import kernel
 from numpyro import distributions as dist
+from numpyro import handlers
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, Gibbs
 from scipy import stats
 from whitening import whitened
 
@@ -15,9 +16,9 @@ X, NOISE = np.linspace(0, 1, 10), np.full(10, 0.05)
 Y = np.array([-1.1, -0.9, -1.0, -0.6, -0.7, 0.2, 1.3, 0.4, 1.5, 0.6])
 
 
-def sample(kernel, warmup, draws, *arguments, chains=8):
+def sample(kernel, warmup, draws, *arguments, chains=8, method="vectorized"):
     def run(key):
-        options = {"num_chains": chains, "chain_method": "vectorized", "progress_bar": False}
+        options = {"num_chains": chains, "chain_method": method, "progress_bar": False}
         mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, **options)
         mcmc.run(key, *arguments)
         return mcmc.get_samples(group_by_chain=True)
@@ -107,3 +108,92 @@ def test_a_density_that_is_nowhere_finite_is_refused(x64):
     arguments = X, np.eye(10) - 50 * (1 - np.eye(10)), Y
     with pytest.raises(dgp.InputError, match="no point of finite density"):
         dgp.EllipticalSlice(dgp.gp_fco).init(jax.random.key(0), 0, None, arguments, {})
+
+
+def test_init_params_of_no_site_are_refused(x64):
+    with pytest.raises(dgp.InputError, match="init_params names theta"):
+        dgp.EllipticalSlice(dgp.gp_fco).init(
+            jax.random.key(0), 0, {"theta": 0.0}, (X, NOISE, Y), {}
+        )
+
+
+@pytest.mark.slow
+def test_sites_that_the_data_say_nothing_of_keep_their_prior(guided):
+    correlated = dist.MultivariateNormal(np.arange(8.0), 0.999 + 0.001 * np.eye(8))
+
+    def model():
+        numpyro.sample("narrow", dist.Normal(1000.0, 0.001))
+        numpyro.sample("wide", dist.Cauchy(5.0, 1e4))
+        numpyro.sample("skewed", dist.Gamma(0.5, 1e-3))
+        numpyro.sample("shares", dist.Dirichlet(np.array([1.0, 5.0, 20.0])))
+        numpyro.sample("correlated", correlated)
+        numpyro.sample(
+            "funnel", dist.Normal(0.0, numpyro.sample("neck", dist.LogNormal(0, 1.5))).expand([5])
+        )
+        numpyro.sample("layer", dgp.MaternProcess(np.linspace(0, 1, 30), 0.5, 0.0))
+        with handlers.scope(prefix="a"):
+            dgp.dgp_fco(X, NOISE, Y)
+
+    draws = sample(dgp.EllipticalSlice(model), 100, 2500)
+    level_sd = np.sqrt(kernel(np.linspace(0, 1, 30), 0.5).mean())
+    uniforms = [
+        stats.norm.cdf(draws["narrow"], 1000.0, 0.001),
+        stats.cauchy.cdf(draws["wide"], 5.0, 1e4),
+        stats.gamma.cdf(draws["skewed"], 0.5, scale=1e3),
+        stats.beta.cdf(draws["shares"][..., 0], 1.0, 25.0),
+        stats.norm.cdf(draws["correlated"][..., 7], 7.0),
+        stats.norm.cdf(np.diff(draws["correlated"])[..., 3], 1.0, 0.002**0.5),
+        stats.norm.cdf(np.log(draws["neck"]), 0.0, 1.5),
+        stats.norm.cdf(draws["funnel"][..., 2] / draws["neck"]),
+        stats.norm.cdf(draws["layer"].mean(axis=-1), 0.0, level_sd),
+    ]
+    for values in uniforms:
+        size = effective_sample_size(values)
+        assert size > 1000
+        assert stats.kstest(values.ravel(), "uniform").statistic < 2.0 / size**0.5
+    assert_agree(guided, moments({name.removeprefix("a/"): v for name, v in draws.items()}))
+
+
+@pytest.mark.slow
+def test_each_curve_under_a_plate_has_its_own_posterior(guided):
+    def model():
+        with numpyro.plate("curves", 2):
+            dgp.dgp_fco(X, np.stack([NOISE / 50, NOISE]), np.stack([np.sin(3 * X), Y]))
+
+    draws = sample(dgp.EllipticalSlice(model), 100, 2000)
+    assert_agree(guided, moments({name: values[:, :, 1] for name, values in draws.items()}))
+
+
+def deeper():
+    """An unknown noise, and a short layer before that of DGP.FCO."""
+    sd = numpyro.sample("sd", dist.LogNormal(-1.5, 0.3))
+    theta = numpyro.sample("theta", dist.Gamma(4.0, 8.0))
+    first = numpyro.sample("first", dgp.MaternProcess(np.linspace(0, 1, 4), theta, 0.0))
+    rise = jax.numpy.cumsum(jax.numpy.exp(first))
+    x = jax.numpy.interp(X, np.linspace(0, 1, 4), (rise - rise[0]) / (rise[-1] - rise[0]))
+    dgp.gp_fco(x, sd**2, Y)
+
+
+def deeper_moments(draws):
+    logs = np.log([draws[name] for name in ("sd", "theta", "theta_s")])
+    values = np.stack([*logs, draws["first"][..., 3] - draws["first"][..., 1], *logs**2], axis=-1)
+    return values.mean(axis=(0, 1)), values.std(axis=(0, 1)) / effective_sample_size(values) ** 0.5
+
+
+@pytest.mark.slow
+def test_alone_and_in_gibbs_a_model_of_ones_own_agrees_with_nuts():
+    expected = deeper_moments(sample(NUTS(deeper, target_accept_prob=0.9), 300, 1000, chains=4))
+    assert_agree(expected, deeper_moments(sample(dgp.EllipticalSlice(deeper), 100, 2000)))
+    # The block's coordinates depend on theta, which NUTS moves.
+    blocks = Gibbs([(dgp.EllipticalSlice(deeper), ["first", "theta_s"]), (NUTS(deeper), None)])
+    assert_agree(expected, deeper_moments(sample(blocks, 200, 1500, method=jax.vmap)))
+
+
+@pytest.mark.slow
+def test_a_chain_is_continued_without_a_new_start(x64, monkeypatch):
+    slicer = dgp.EllipticalSlice(dgp.gp_fco)
+    mcmc = MCMC(slicer, num_warmup=5, num_samples=20, progress_bar=False)
+    mcmc.warmup(jax.random.key(0), X, NOISE, Y)
+    monkeypatch.setattr(slicer, "init", None)
+    mcmc.run(jax.random.key(1), X, NOISE, Y)
+    assert np.unique(mcmc.get_samples()["theta_s"]).size == 20
