@@ -50,6 +50,7 @@ nav:
       - jax.md
   - Any curves:
       - your-data.md
+      - your-model.md
       - emulator.md
       - calibration.md
   - troubleshooting.md
@@ -60,6 +61,7 @@ nav:
       - notebooks/4_your_own_curves.md
       - notebooks/5_cosmic_shear.md
       - notebooks/6_several_fidelities.md
+      - notebooks/7_your_own_model.md
   - The method:
       - model.md
       - noise.md

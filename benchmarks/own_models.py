@@ -9,28 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
+from jax import Array
 from numpyro import distributions as dist
 from simulation import SETTINGS, X, scored, simulate
 
 import dgpfco_jax as dgp
+from dgpfco_jax.gp import Noise
 
 KNOTS = np.linspace(0.0, 1.0, 50)
 
 
-def few_scalars(x, noise, y=None, *, priors=None, mean=0.0):
+def few_scalars(x: Array, noise: Noise, y: Array, *, priors: dgp.Priors, mean: Array) -> None:
     level, slope = (numpyro.sample(name, dist.Normal(0.0, 1.0)) for name in ("level", "slope"))
     factor = numpyro.sample("factor", dist.LogNormal(0.0, 0.5))
     dgp.dgp_fco(x, factor * noise, y, priors=priors, mean=mean + level + slope * (x - 0.5))
 
 
-def unknown_noise(x, noise, y=None, *, priors=None, mean=0.0):
+def unknown_noise(x: Array, noise: Noise, y: Array, *, priors: dgp.Priors, mean: Array) -> None:
     sd = numpyro.sample("scale", dist.LogNormal(0.0, 0.3)) * jnp.sqrt(noise.variances)
     r = jnp.abs(x[:, None] - x) * 5**0.5 / numpyro.sample("length", dist.LogNormal(-3.5, 1.0))
     cov = jnp.outer(sd, sd) * (1 + r + r**2 / 3) * jnp.exp(-r)
     dgp.dgp_fco(x, cov, y, priors=priors, mean=mean)
 
 
-def two_layers(x, noise, y=None, *, priors=None, mean=0.0):
+def two_layers(x: Array, noise: Noise, y: Array, *, priors: dgp.Priors, mean: Array) -> None:
     theta = numpyro.sample("theta_first", dist.Gamma(1.2, 2.0))
     first = numpyro.sample("first", dgp.MaternProcess(KNOTS, theta, 0.0))
     warped = (dgp.monotone_warp(first, x) - first.min()) / jnp.ptp(first)

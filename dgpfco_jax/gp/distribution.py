@@ -58,7 +58,7 @@ def _as_noise(noise: Any, size: int, curves: tuple[int, ...]) -> Noise:
     if noise.shape == (size, size) and curves[-1:] == (size,):
         raise InputError(
             f"with {size} curves of {size} points, a {size} × {size} noise could be one covariance "
-            f"or each curve's variances: give covariances, in the shape (1 or {size}, {size}, {size})"
+            f"or each curve's variances: give covariances, of shape (1 or {size}, {size}, {size})"
         )
     own = noise.shape[: -2 if dense else -1]
     fits = len(own) <= len(curves) and all(

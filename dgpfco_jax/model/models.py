@@ -149,10 +149,11 @@ def restored(described: Mapping[str, Any], is_broad: bool) -> Priors | None:
         return _PLAIN_PRIORS[kind](**ast.literal_eval(values))
 
     try:
-        thetas = [prior(described[name]) for name in ("theta_s", "theta_w")]
+        given: dict[str, Any] = {name: prior(described[name]) for name in ("theta_s", "theta_w")}
     except (KeyError, TypeError, ValueError, SyntaxError):
         return None
-    return (BroadPriors if is_broad else Priors)(*thetas, np.asarray(described["latent_mean"]))
+    given["latent_mean"] = np.asarray(described["latent_mean"])
+    return BroadPriors(**given) if is_broad else Priors(**given)
 
 
 def fingerprint(priors: Priors) -> list[object]:

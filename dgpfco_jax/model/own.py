@@ -108,8 +108,8 @@ class OwnModel:
         if len(curve.found) != 1:
             raise InputError(
                 f"the model {self.name!r} must observe y itself in one MaternProcess, but does so "
-                f"in {len(curve.found)}. Pass y on to dgp_fco, gp_fco or numpyro.sample(..., obs=y), "
-                "and put any trend in the mean"
+                f"in {len(curve.found)}. Pass y on to dgp_fco, gp_fco or the `obs` of a site, and "
+                "put any trend in the mean"
             )
         return curve.found[0]
 
@@ -191,8 +191,8 @@ def _check_sites(trace: dict[str, Site], noise: Noise) -> None:
     names = [stored_name(name) for name in (*unknowns, *values)]
     if taken := sorted({name for name in names if name in _RESERVED or names.count(name) > 1}):
         raise InputError(
-            f"rename the site {listing(taken)}: a result keeps {listing(_RESERVED)} for itself, and "
-            "writes '/' as '.'"
+            f"rename the site {listing(taken)}: a result keeps {listing(_RESERVED)} for itself, "
+            "and writes '/' as '.'"
         )
     if params := [name for name, site in trace.items() if site["type"] == "param"]:
         raise InputError(

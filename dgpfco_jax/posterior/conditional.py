@@ -27,7 +27,7 @@ from dgpfco_jax.sampling.programs import Problem, stacked
 
 # The curve's mean and sd, for each draw of the sites.
 Moments: TypeAlias = tuple[Float[np.ndarray, "draw point"], Float[np.ndarray, "draw point"]]
-# The noise variants, which the draws cycle through; or what gives some draws' own problems, stacked.
+# The noise variants, which the draws cycle through; or what stacks some draws' own problems.
 Problems: TypeAlias = list[Problem] | Callable[[Int[np.ndarray, " draw"]], Problem]
 
 # Draws in one compiled call. Its shape is then the same for any number of draws.

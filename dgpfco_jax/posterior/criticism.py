@@ -100,13 +100,13 @@ def datasets(
             }
         )
 
-    if first.prior is None and priors is None:
-        message = (
-            "the file's record of the priors is too little to draw from, so ArviZ gets no prior"
-        )
+    drawn = {name: fit.prior for name, fit in good.items() if fit.prior}
+    if not drawn and priors is not None:
+        drawn = {name: _prior_draws(fit, priors, randoms[name]) for name, fit in good.items()}
+    if not drawn:
+        message = "the file says too little of the priors to draw from them, so ArviZ gets no prior"
         warnings.warn(message, FitWarning, stacklevel=3)
         return made
-    drawn = {n: fit.prior or _prior_draws(fit, priors, randoms[n]) for n, fit in good.items()}
     if any(own.log_density for own in drawn.values()):
         made["log_prior"] = by_site({name: own.log_density for name, own in drawn.items()})
     if count := min(len(own.y) for own in drawn.values()):

@@ -190,7 +190,7 @@ class CurveFit(NamedTuple):
         every: bool = False,
         best: bool = False,
     ) -> tuple[tuple[ModelName, Arrays, conditional.Problems], Int[np.ndarray, " point"]]:
-        """The first arguments of `conditional` for some `chosen` draws, and where x lies on its grid.
+        """The arguments of `conditional` for some `chosen` draws, and where x lies on its grid.
 
         With `best`, x must be among the data's, and the noise may be its best estimate throughout.
         """
@@ -296,7 +296,7 @@ class CurveFit(NamedTuple):
     def warps(
         self, x: Float[np.ndarray, " point"], sites: Arrays | None = None
     ) -> Float[np.ndarray, "draw point"]:
-        """W at x in the user's units, for the `WARP_DRAWS` or for a built-in model's other sites."""
+        """W at the user's x, for the `WARP_DRAWS` or for other sites of a built-in model."""
         unit, sites = self.data.unit_x(x), sites or self.sites
         if self.own is not None:
             self.own.require_reach(x, self.data.x)

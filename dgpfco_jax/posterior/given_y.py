@@ -91,7 +91,7 @@ def predictive(model: Model) -> Model:
 
 def _rows(process: MaternProcess, y: ArrayLike) -> tuple[Array, Noise, Array]:
     """The arguments of `leave_one_out`, with one row for each curve."""
-    *curves, size = np.broadcast_shapes(process.shape(), jnp.shape(y))
+    curves = np.broadcast_shapes(process.shape(), jnp.shape(y))[:-1]
 
     def each(field: Array, axes: int) -> Array:
         own = field.shape[field.ndim - axes :]
@@ -99,7 +99,11 @@ def _rows(process: MaternProcess, y: ArrayLike) -> tuple[Array, Noise, Array]:
 
     noise, dense = process.noise, isinstance(process.noise, DenseNoise)
     axes = jax.tree.unflatten(jax.tree.structure(noise), [2] if dense else [1, 3, 2, 2])
-    return each(process.positions, 1), jax.tree.map(each, noise, axes), each(y - process.loc, 1)
+    return (
+        each(process.positions, 1),
+        jax.tree.map(each, noise, axes),
+        each(jnp.asarray(y) - process.loc, 1),
+    )
 
 
 def log_likelihood(
@@ -144,16 +148,15 @@ def log_likelihood(
 
     def terms(draw: Mapping[str, Array]) -> dict[str, Tree]:
         given = handlers.substitute(model, substitute_fn=functools.partial(value_of, draw))
-        found = {}
+        found: dict[str, Tree] = {}
         for name, site in _data(models.run(given, *args, **kwargs)).items():
             process, value = unbatched(site["fn"]), site["value"]
-            is_process = isinstance(process, MaternProcess)
-            found[name] = _rows(process, value) if is_process else site["fn"].log_prob(value)
-            shapes[name] = (
-                np.broadcast_shapes(process.shape(), jnp.shape(value))
-                if is_process
-                else found[name].shape
-            )
+            if isinstance(process, MaternProcess):
+                found[name] = _rows(process, value)
+                shapes[name] = np.broadcast_shapes(process.shape(), jnp.shape(value))
+            else:
+                found[name] = site["fn"].log_prob(value)
+                shapes[name] = found[name].shape
         return found
 
     def densities(found: Tree) -> np.ndarray:

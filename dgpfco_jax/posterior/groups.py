@@ -69,7 +69,7 @@ def by_site(each: Mapping[str, Arrays], draw: Int[np.ndarray, " draw"] | None = 
         chains, draws, *own = np.max([values.shape for values in found.values()], axis=0)
         joined = np.full((len(each), chains, draws, *own), np.nan)
         for i, values in found.items():
-            joined[i, *map(slice, values.shape)] = values
+            joined[i][tuple(slice(size) for size in values.shape)] = values
         is_latent = name.rpartition(".")[2] == "latent" and own == [KNOTS.size]
         dims = ["knot"] if is_latent else [f"{name}_dim_{axis}" for axis in range(len(own))]
         variables[name] = ("chain", "draw", "curve", *dims), np.moveaxis(joined, 0, 2)

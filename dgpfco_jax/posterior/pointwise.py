@@ -44,7 +44,9 @@ def _as_batch(noise: MarkovNoise) -> BatchNoise:
     return BatchNoise(*(field.swapaxes(0, 1) for field in fields))
 
 
-def _groups(noise: Noise, count: int) -> Iterator[tuple[Int[np.ndarray, " draw"], Noise]]:
+def _groups(
+    noise: MarkovNoise, count: int
+) -> Iterator[tuple[Int[np.ndarray, " draw"], MarkovNoise]]:
     """Some draws at a time and their noises, from one noise for each draw or one for all."""
     each, size = noise.observed.shape
     for draws in np.array_split(np.arange(count), min(count, 1 + count * size // _GROUP_POINTS)):

@@ -39,8 +39,8 @@ def new_runs(
         return band.mean, band.sd
     if fit.own is not None and fit.own.cycled:
         raise InputError(
-            "the fit's model changes the noise of the runs' mean, which does not say how single runs "
-            "scatter. `to_arviz` has new copies of that mean"
+            "the fit's model changes the noise of the runs' mean, which does not say how single "
+            "runs scatter. `to_arviz` has new copies of that mean"
         )
     if source is None and len(curve.sources) == 1:
         (source,) = curve.sources

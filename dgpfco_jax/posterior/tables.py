@@ -60,7 +60,7 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, values: Float[np.ndarray, " draw *entry"]) -> "Table":
-        """The table of these values. An entry that is not finite in some draw is infinite in all."""
+        """Their table. An entry that is not finite in some draw becomes infinite in all."""
         flat = values.reshape(len(values), -1)
         finite = np.isfinite(flat).all(axis=0)
         first = np.where(finite, flat[0], np.inf)
@@ -134,24 +134,25 @@ class Tabulated(NamedTuple):
             return DenseNoise(tables["cov"].at(draws))
         if "variance" not in tables:
             return None
-        fields = {name: tables[name].at(draws) for name in _NOISE_FIELDS[MarkovNoise]}
-        return MarkovNoise(**fields, start=self.start)
+        variance, transition, readout, cross = (
+            tables[n].at(draws) for n in _NOISE_FIELDS[MarkovNoise]
+        )
+        return MarkovNoise(variance, transition, readout, cross, self.start)
 
     def require_reach(self, x: Float[np.ndarray, " point"], data: Float[np.ndarray, " n"]) -> None:
-        """Refuse x beyond the tables, and warn if they are guessed at it. Both are in users' units."""
+        """Refuse x beyond the tables, and warn if they are guessed at it. It is in users' units."""
         low = max(table.x[0] for table in self.lines.values())
         high = min(table.x[-1] for table in self.lines.values())
         low, high = data[0] + np.ptp(data) * np.array([low - _ROUNDING, high + _ROUNDING])
         why = (
-            "the model's warp or mean is known only at the data, since it depends on more than each "
-            "point's own x, as x.mean() or an array of the points does"
+            "the model's warp or mean is known only at the data, since it depends on more than "
+            "each point's own x, as x.mean() or an array of the points does"
         )
         if x.min() < low or x.max() > high:
             if self.is_pointwise:
-                why = "a fit keeps a model of your own where it is finite, within one range of the data"
-            raise InputError(
-                f"x = {x.min() if x.min() < low else x.max():g} is outside {low:.6g} to {high:.6g}: {why}"
-            )
+                why = "a fit keeps your model where it is finite, and within one range of the data"
+            beyond = x.min() if x.min() < low else x.max()
+            raise InputError(f"x = {beyond:g} is outside {low:.6g} to {high:.6g}: {why}")
         if not self.is_pointwise and not np.isin(x, data).all():
             warnings.warn(
                 f"{why}. It is interpolated linearly between them", FitWarning, stacklevel=2
@@ -166,7 +167,9 @@ def _process(model: OwnModel, sites: Mapping[str, Numeric], problem: Problem) ->
 
 
 @program(static=1)
-def _at_the_data(model: OwnModel, sites: Arrays, problems: Problem) -> tuple[Arrays, Noise | None]:
+def _at_the_data(
+    model: OwnModel, sites: Arrays, problems: Problem
+) -> tuple[dict[str, Array], Noise | None]:
     def one(sites: Arrays, problem: Problem) -> tuple[dict[str, Array], Noise | None]:
         process = _process(model, sites, problem)
         given = {"inputs": process.given_inputs, "mean": process.loc, "theta": process.given_theta}
@@ -184,7 +187,7 @@ def _elsewhere(
     x: Float[np.ndarray, "run point"],
     mean: Float[np.ndarray, "run point"],
 ) -> tuple[Float[Array, "draw run point"], Float[Array, "draw run point"]]:
-    def one(sites: Arrays, x: Array, mean: Array) -> tuple[Array, Array]:
+    def one(sites: Arrays, x: Numeric, mean: Numeric) -> tuple[Array, Array]:
         process = _process(model, sites, problem._replace(x=x, prior_mean=mean))
         return jnp.asarray(process.given_inputs, float), process.loc
 
@@ -204,7 +207,7 @@ def _fine_runs(size: int) -> Float[np.ndarray, "run point"]:
 def _line(
     runs: Float[np.ndarray, "run point"], values: Float[np.ndarray, "draw run point"], rises: bool
 ) -> tuple[Table, bool]:
-    """A function of x from its runs, and whether any counted. The data come first, then reversed."""
+    """A function of x, and whether its runs counted. The data come first, and then reversed."""
     data, size = values[:, 0], np.abs(values[:, 0]).max()
 
     def same(first: np.ndarray, second: np.ndarray) -> Bool[np.ndarray, "..."]:

@@ -4,8 +4,8 @@
 `guided` or of `paper`, for each axis of the model. Each chain fits its own transport.
 
 Alone, the kernel adapts no further, so warm-up is plain burn-in. `Gibbs` starts every block at a
-draw of the prior, which may lie by a poor mode. So as a block, the kernel begins afresh an eighth of
-the way through the warm-up. It fits its transport again at a quarter and at a half, as the other
+draw of the prior, which may lie by a poor mode. So as a block, the kernel begins afresh an eighth
+of the way through the warm-up. It fits its transport again at a quarter and at a half, as the other
 blocks settle.
 """
 
@@ -69,8 +69,8 @@ class EllipticalSlice(MCMCKernel):
     The model needs an observed `MaternProcess`, and may add up to 2,000 continuous unknowns of any
     names. Use it as `MCMC(EllipticalSlice(dgp_fco), ...)`, with float64 on, or as a block of
     NumPyro's `Gibbs`. `init_params`, if given, set where the search for the mode begins. They are
-    unconstrained. In `Gibbs` they are constrained, and hold for an eighth of the warm-up. Beside the
-    sites, `extra_fields` can collect "loglik", "calls" and "capped", each one number a draw.
+    unconstrained. In `Gibbs` they are constrained, and hold for an eighth of the warm-up. Beside
+    the sites, `extra_fields` can collect "loglik", "calls" and "capped", each one number a draw.
 
     Args:
         model: a NumPyro model function.

@@ -242,7 +242,8 @@ def _read(model: Callable[[], object], shapes: Mapping[str, tuple[int, ...]]) ->
     def parameters(**given: Array) -> list[dict[str, list[Array]]]:
         values = {name_of[key]: value for key, value in given.items()}
         owner = {id(value): name for name, value in values.items()}
-        token = WARPS_MADE.set(made := [])
+        made: list[tuple[Array, ArrayLike]] = []
+        token = WARPS_MADE.set(made)
         try:
             trace = models.run(handlers.substitute(model, values))
         finally:
@@ -300,7 +301,7 @@ def _tabulated(reading: _Reading, sizes: Mapping[str, int]) -> tuple[set[str], s
 
 
 def _coupled(reading: _Reading, unknowns: Mapping[str, Unknown], data: Collection[str]) -> set[str]:
-    """The sites that meet in a side term: those of a prior with parents or axes, or of other data."""
+    """The sites that meet in a side term: a prior with parents or an event, or other data."""
 
     def moving(name: str) -> set[str]:
         """The sites whose coordinates change this one's value."""

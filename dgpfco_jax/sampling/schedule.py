@@ -242,16 +242,17 @@ def schedule(
             growth = max(1, record.iterations // _GROWTH_PARTS)
             yield from record.extend(record.iterations + min(left, growth))
 
-        assert guide.transport is not None  # Only then is there a pilot.
+        transport = guide.transport
+        assert transport is not None  # Only then is there a pilot.
         drawn = record.thinned(_ADAPTING_DRAWS, (POSITION, "loglik"))
         positions, best = drawn[POSITION], drawn["loglik"].mean(axis=1).argmax()
         found_another_mode = np.sum(positions[best].mean(axis=0) ** 2) > _FAR_SQUARED
         is_new_guide = bool(found_another_mode and searches_left > 0)
         if is_new_guide:
-            guide = prepare(np.asarray(guide.transport.push(positions[best], np)[0]))
+            guide = prepare(np.asarray(transport.push(positions[best], np)[0]))
             searches_left -= 1
         else:
-            transport = guide.transport.refitted(np.concatenate(positions))
+            transport = transport.refitted(np.concatenate(positions))
             guide = Guide(transport, random.normal(0.0, _START_SD, guide.starts.shape), 0.0)
         earlier_iterations += record.iterations
         calls += record.calls

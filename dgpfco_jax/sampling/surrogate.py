@@ -66,9 +66,7 @@ _SIDE_STEP = 0.1  # The step of the side terms' central differences.
 # The least curvature of a side term, which keeps the surrogate proper where that is flat or convex.
 # The second is for a site on the real line whose prior gives no scale.
 _MIN_SIDE_CURVATURE, _MIN_UNSCALED_CURVATURE = 0.1, 1e-6
-_MOST_COUPLED = (
-    64  # Cross terms take two rows for each pair of entries. With more they are left out.
-)
+_MOST_COUPLED = 64  # Cross terms cost two rows a pair. With more entries they are left out.
 # The prior of theta_s reaches a point through the log of the latent layer's range, which is far
 # from linear. So the surrogate sees it with a floor on that range, and blurred by this variance.
 # Both matter only with weak data, and were chosen on draws from the prior.
@@ -172,7 +170,7 @@ def _stencil(layout: Layout) -> _Stencil:
 
 
 def _expand_side_terms(
-    probe: Probe, nearby: Float[Numeric, "1+size size"], step: float
+    probe: Probe, nearby: Float[Numeric, "row size"], step: float
 ) -> tuple[Float[Numeric, " size"], Float[Numeric, "size size"]]:
     """Slope and curvature of the side terms, at the first of the points of `_expand`.
 

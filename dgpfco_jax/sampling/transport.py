@@ -95,7 +95,7 @@ class Transport(NamedTuple):
         return stretched, xp.sum(self.tail_weight) * rate + xp.log1p(rank_one)
 
     def _along(self, scores: Float[Numeric, "*draw axis"], xp: ArrayModule) -> Numeric:
-        """How far each axis lies along each interval between nodes: 0 at its start, 1 at its end."""
+        """How far each axis is along each interval between nodes: 0 at its start, 1 at its end."""
         return (scores[..., None] - self.normal_score[:, :-1]) / xp.diff(self.normal_score)
 
     def push(
@@ -121,7 +121,7 @@ class Transport(NamedTuple):
         stretched = jnp.concatenate([scores, rest])
 
         def newton(_: int, guess: Array) -> Array:
-            """The rate of v·exp(−τ·r) falls with r and is convex, so steps from below never pass."""
+            """The rate of v·exp(−τ·r) is convex and falls with r, so no step passes the root."""
             rate, rank_one = self._rate(stretched * jnp.exp(-self.tail_weight * guess), jnp)
             return guess + (rate - guess) / (1.0 + rank_one)
 

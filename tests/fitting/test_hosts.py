@@ -35,7 +35,7 @@ from dgpfco_jax.sampling import programs
 used = set()
 def call(self, *arguments):
     out = self.jitted(*arguments)
-    used.update(out[1].done.devices() if self is programs.advance else ())
+    used.update(out[1].devices() if self is programs.advance else ())
     return out
 type(programs.advance).__call__ = call
 cli.main(["fit", sys.argv[1], "--out", sys.argv[2], "--chunk-size", "1", "--model", "gp"])

@@ -6,6 +6,7 @@ from scipy.stats import multivariate_normal
 import dgpfco_jax as dgp
 from dgpfco_jax.gp import DenseNoise
 from dgpfco_jax.posterior.pointwise import _new_noise, pointwise
+from dgpfco_jax.sampling.programs import stacked
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
@@ -17,7 +18,7 @@ def test_densities_are_the_joint_over_that_of_the_rest(batch, dense):
     if dense:
         fit = fit._replace(data=fit.data._replace(y=fit.data.y[:1], noises=(DenseNoise(noise),)))
     sites = {name: value[:2] for name, value in fit.sites.items()}
-    found = pointwise(fit, sites, np.random.default_rng(0)).log_density[1]
+    found = pointwise(fit, np.arange(2), False, np.random.default_rng(0)).log_density[1]
     cov = kernel(warp(sites["latent"][1], X / 2), sites["theta_s"][1]) + 1e-8 * np.eye(40) + noise
     cov, y = cov * fit.data.scale**2, fit.data.y[0] * fit.data.scale
     for i in (0, 13, 39):
@@ -30,7 +31,7 @@ def test_new_noise_has_the_noises_covariance(batch):
     noise = batch.fits["a"].data.noises[0]
     cov = noise.to_dense()
     for form in (noise, DenseNoise(cov)):
-        drawn = _new_noise(form, 20_000, np.random.default_rng(0))
+        drawn = _new_noise(stacked([form]), 20_000, np.random.default_rng(0))
         np.testing.assert_allclose(np.cov(drawn.T), cov, atol=0.05 * cov.max())
 
 
