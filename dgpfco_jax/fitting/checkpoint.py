@@ -35,13 +35,13 @@ class Checkpoint:
         """This checkpoint, for what a user's model computes."""
         if isinstance(model, str) or self._folder is None:
             return self
-        if model.calls_back:
+        if model.digest.calls_back:
             raise InputError(
                 f"the model {model.name!r} calls Python as it runs, so a checkpoint could not tell "
                 "whether it has changed. Leave out `checkpoint`"
             )
         own = copy.copy(self)
-        own._settings = self._settings, model.digest  # noqa: SLF001
+        own._settings = self._settings, model.digest.text  # noqa: SLF001
         return own
 
     def _file(self, folder: Path, name: str, curve: StandardisedCurve) -> Path:

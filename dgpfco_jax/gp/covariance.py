@@ -1,7 +1,8 @@
 """The two forms of a noise covariance (the paper's Σ_ε).
 
 In both, an infinite variance marks a point that was not observed. The fields are NumPy arrays while
-a fit is prepared and JAX arrays while it runs, so their type is left open.
+a fit is prepared and JAX arrays while it runs, so their type is left open. Leading axes,
+if any, hold the noises of several curves or draws.
 
 A user's model is handed one of these, and may treat it as the matrix that it stands for:
 
@@ -68,19 +69,19 @@ class _Arithmetic:
 class DenseNoise(_Arithmetic, eqx.Module):
     """A general noise covariance, as a matrix. A likelihood costs O(n³)."""
 
-    cov: Float[Any, "n n"]
+    cov: Float[Any, "*each n n"]
 
     def to_dense(self) -> Float[np.ndarray, "n n"]:
         """The (n, n) matrix."""
         return np.asarray(self.cov)
 
     @property
-    def observed(self) -> Bool[Any, " n"]:
+    def observed(self) -> Bool[Any, "*each n"]:
         """Which points carry data."""
         return self.variances < np.inf
 
     @property
-    def variances(self) -> Vector:
+    def variances(self) -> Float[Any, "*each n"]:
         """The diagonal."""
         return self.cov.diagonal(0, -2, -1)
 
@@ -114,15 +115,17 @@ class MarkovNoise(_Arithmetic, eqx.Module):
     cross_j, through a state of size d. A likelihood costs O(n). The `solver` changes no value.
     """
 
-    variance: Float[Any, " n"]
-    transition: Float[Any, "m d d"]
-    readout: Float[Any, "m d"]
-    cross: Float[Any, "m d"]
+    variance: Float[Any, "*each n"]
+    transition: Float[Any, "*band m d d"]
+    readout: Float[Any, "*band m d"]
+    cross: Float[Any, "*band m d"]
     start: int = eqx.field(static=True, default=0)
     solver: LinearSolver = eqx.field(static=True, default="sequential")
 
     @classmethod
-    def diagonal(cls, variance: Vector, solver: LinearSolver = "sequential") -> Self:
+    def diagonal(
+        cls, variance: Float[Numeric, "*each n"], solver: LinearSolver = "sequential"
+    ) -> Self:
         """Independent noise with these (n,) variances."""
         return cls(variance, np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0)), 0, solver)
 
@@ -137,12 +140,12 @@ class MarkovNoise(_Arithmetic, eqx.Module):
         return self.readout.shape[1]
 
     @property
-    def observed(self) -> Bool[Any, " n"]:
+    def observed(self) -> Bool[Any, "*each n"]:
         """Which points carry data."""
         return self.variance < np.inf
 
     @property
-    def variances(self) -> Vector:
+    def variances(self) -> Float[Any, "*each n"]:
         """The diagonal."""
         return self.variance
 

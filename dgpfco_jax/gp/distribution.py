@@ -152,7 +152,7 @@ class MaternProcess(Distribution):
         colour = solver_for(self.noise).colour
         return self._each(lambda t, z, noise: colour(t, z, noise, signal), normal, "(n)")
 
-    def innovations(self, value: ArrayLike) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    def innovations(self, value: ArrayLike) -> tuple[Float[Array, "... n"], Float[Array, "... n"]]:
         """Predict each value from those before it.
 
         Args:
@@ -190,7 +190,7 @@ class MaternProcess(Distribution):
         """
         return self.loc + self._coloured(jax.random.normal(key, self.shape(sample_shape)), 1.0)
 
-    def condition(self, value: ArrayLike) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    def condition(self, value: ArrayLike) -> tuple[Float[Array, "... n"], Float[Array, "... n"]]:
         """The noise-free curve (the paper's S) given observed values.
 
         Args:
@@ -203,7 +203,7 @@ class MaternProcess(Distribution):
         mean, variance = self._each(condition, self._centred(value), "(n),(n)")
         return self.loc + mean, variance
 
-    def sample_conditional(self, key: Array, value: ArrayLike) -> Float[Array, " n"]:
+    def sample_conditional(self, key: Array, value: ArrayLike) -> Float[Array, "... n"]:
         """One joint draw of the noise-free curve given observed values.
 
         By Matheron's rule it is S′ + E[S | value − S′ − e′], for prior draws S′ of the curve about

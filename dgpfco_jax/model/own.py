@@ -7,12 +7,10 @@ what compiled programs and checkpoints are kept under.
 
 import copy
 import dataclasses
-import hashlib
 import inspect
 import math
-import uuid
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -21,6 +19,7 @@ from numpyro import handlers
 from numpyro.distributions import Gamma
 from numpyro.primitives import Messenger
 
+from dgpfco_jax._base.digest import Digest, digest
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import Numeric, Tree
 from dgpfco_jax.gp import DenseNoise, Noise
@@ -74,16 +73,11 @@ class _OfTheCurve(Messenger):
 
 @dataclasses.dataclass(frozen=True)
 class OwnModel:
-    """A function with `dgp_fco`'s signature, and its priors. Two are equal if their digests are.
-
-    Attributes:
-        calls_back: it calls Python as it runs, so the digest cannot see all, and is random.
-    """
+    """A function with `dgp_fco`'s signature, and its priors. Two are equal if their digests are."""
 
     function: Model = dataclasses.field(compare=False)
     priors: Priors = dataclasses.field(compare=False)
-    digest: str = ""
-    calls_back: bool = False
+    digest: Digest = dataclasses.field(default_factory=Digest)
 
     def __post_init__(self) -> None:
         try:
@@ -147,38 +141,34 @@ class OwnModel:
                 }
         return terms
 
-    def traced(self, examples: Sequence[Arguments], shift: float = 0.0) -> "OwnModel":
-        """This model with its digest, for arguments of these shapes, and the mean shifted so far.
+    def traced(self, examples: Sequence[Arguments], scale: float = 1.0) -> "OwnModel":
+        """This model with its digest, for arguments of these shapes, and the mean so scaled.
 
         Raises:
             InputError: if `fit` cannot use the model. The message says what it needs.
         """
 
         def terms(vector: Array, examples: Sequence[Arguments]) -> Tree:
-            each = [(*rest, mean + shift if shift else mean) for *rest, mean in examples]
+            each = [(*rest, mean if scale == 1.0 else scale * mean) for *rest, mean in examples]
             return [self._terms(vector, arguments) for arguments in each]  # type: ignore[arg-type]
 
         try:
-            traced: Any = jax.jit(terms).trace(np.zeros(MAX_UNKNOWNS), examples)
+            return dataclasses.replace(self, digest=digest(terms, np.zeros(MAX_UNKNOWNS), examples))
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise InputError(
                 f"the model {self.name!r} is compiled, so it must use jax.numpy, and not NumPy or "
                 "`if`, on its arguments and sites"
             ) from error
-        text = f"{jax.tree.structure(traced.out_info)} {traced.lower().as_text()}"
-        calls_back = "callback" in text.partition("module @")[2]
-        digest = uuid.uuid4().hex if calls_back else hashlib.sha256(text.encode()).hexdigest()
-        return dataclasses.replace(self, digest=digest, calls_back=calls_back)
 
     def require_use(self, example: Arguments, *, priors: bool, mean: bool) -> None:
         """Refuse priors or a prior mean that were given to `fit`, if the model drops them."""
         if not (priors or mean):
             return
-        digest = self.traced([example]).digest
-        others = Priors(Gamma(7.3, 3.1), Gamma(6.1, 2.3), 0.37)
-        if priors and dataclasses.replace(self, priors=others).traced([example]).digest == digest:
+        others = dataclasses.replace(self, priors=Priors(Gamma(7.3, 3.1), Gamma(6.1, 2.3), 0.37))
+        plain = self.traced([example])
+        if priors and others.traced([example]) == plain:
             raise InputError(f"priors were given, but the model {self.name!r} does not use them")
-        if mean and self.traced([example], shift=1.0).digest == digest:
+        if mean and self.traced([example], scale=3.0) == plain:
             raise InputError(
                 f"prior_mean was given, but the model {self.name!r} does not use its `mean`"
             )

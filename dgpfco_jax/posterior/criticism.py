@@ -90,7 +90,8 @@ def datasets(
         "log_likelihood": by_draw(log_density, draw),
         "posterior_predictive": by_draw(copies, draw),
         "observed_data": xr.Dataset({"y": ("point", y)}, points),
-        "constant_data": xr.Dataset({"x": ("point", x)}, {"point": points["point"]}),
+        # `plot_lm` gives y the name of this variable, so it cannot be that of the coordinate.
+        "constant_data": xr.Dataset({"inputs": ("point", x)}, {"point": points["point"]}),
     }
     if not is_pointwise:
         made["log_likelihood"] = by_site(

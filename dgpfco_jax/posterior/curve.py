@@ -143,7 +143,7 @@ class CurveFit(NamedTuple):
         is_tabulated = self.own is None or self.own.scored == self.trace["loglik"].size
         return bool(self.all_sites) and is_tabulated
 
-    def chosen(self, index: Int[np.ndarray, " draw"], every: bool) -> Arrays:
+    def chosen(self, index: Int[np.ndarray, "*draw"], every: bool) -> Arrays:
         """Some of the `WARP_DRAWS` of the sites, or some of `every` draw, chains end to end."""
         if every and self.all_sites:
             return {name: np.concatenate(v)[index] for name, v in self.all_sites.items()}

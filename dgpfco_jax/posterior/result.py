@@ -315,7 +315,7 @@ class Result(Described):
             (chain, draw, curve, ...). `summary` has the curves themselves, on (curve, x).
 
             `observed_data` has ȳ as y, on a dimension `point` with the coordinates curve and x, and
-            `constant_data` has that x. `posterior_predictive` has new copies of ȳ, on
+            `constant_data` has that x as `inputs`. `posterior_predictive` has new copies of ȳ, on
             (chain, draw, point). `prior` and `prior_predictive` have draws of the sites and of ȳ
             from the prior, and `log_prior` the densities of the sites that have no parents.
 

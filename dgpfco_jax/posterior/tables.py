@@ -18,7 +18,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 from numpyro import handlers
 
 from dgpfco_jax._base.compiling import program
@@ -184,8 +184,8 @@ def _elsewhere(
     model: OwnModel,
     sites: Arrays,
     problem: Problem,
-    x: Float[np.ndarray, "run point"],
-    mean: Float[np.ndarray, "run point"],
+    x: Float[Numeric, "run point"],
+    mean: Float[Numeric, "run point"],
 ) -> tuple[Float[Array, "draw run point"], Float[Array, "draw run point"]]:
     def one(sites: Arrays, x: Numeric, mean: Numeric) -> tuple[Array, Array]:
         process = _process(model, sites, problem._replace(x=x, prior_mean=mean))
@@ -210,7 +210,7 @@ def _line(
     """A function of x, and whether its runs counted. The data come first, and then reversed."""
     data, size = values[:, 0], np.abs(values[:, 0]).max()
 
-    def same(first: np.ndarray, second: np.ndarray) -> Bool[np.ndarray, "..."]:
+    def same(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return (np.abs(first - second) <= _ROUNDING * size).all(axis=(0, -1))
 
     counts = same(values[..., [0, -1]], data[:, None, [0, -1]])

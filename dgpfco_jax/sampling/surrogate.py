@@ -105,7 +105,7 @@ class _Quadratic(NamedTuple):
 
 
 class _Gaussians(NamedTuple):
-    """Prior times surrogate at some η: m, the lower Cholesky factor of P, log e, and K's diagonal."""
+    """Prior times surrogate at some η: m, P's lower Cholesky factor, log e, and K's diagonal."""
 
     mean: Float[Numeric, "eta rest"]
     precision_root: Float[Numeric, "eta rest rest"]

@@ -17,7 +17,7 @@ EXAMPLE = X / 2, MarkovNoise.diagonal(np.full(40, 0.01)), TRUTH, 0 * X
 
 
 def digest(function, priors=None):
-    return OwnModel(function, priors or dgp.Priors()).traced([EXAMPLE]).digest
+    return OwnModel(function, priors or dgp.Priors()).traced([EXAMPLE]).digest.text
 
 
 def test_the_digest_follows_all_that_the_function_reads_and_not_its_identity(x64):
@@ -41,6 +41,22 @@ def test_the_digest_follows_all_that_the_function_reads_and_not_its_identity(x64
         settings[key] = value
         digests.append(digest(model))
     assert len(set(digests)) == len(digests)
+
+
+def test_no_program_is_reused_once_an_array_that_it_may_point_at_has_changed(x64):
+    def with_table(table):
+        def model(x, noise, y=None, *, priors=None, mean=0.0):
+            dgp.gp_fco(x, noise, y, mean=jnp.interp(x, np.linspace(0, 1, 5000), table[::2]))
+
+        return OwnModel(model, dgp.Priors()).traced([EXAMPLE])
+
+    table = np.zeros(10_000)
+    first = with_table(table)
+    assert with_table(np.zeros(10_000)) == first
+    table[:] = 1.0
+    again = with_table(np.zeros(10_000))
+    assert again != first
+    assert again.digest.text == first.digest.text
 
 
 def calling_back(x, noise, y=None, *, priors=None, mean=0.0):

@@ -28,7 +28,7 @@ def test_the_prior_groups_are_the_prior(batch, tree):
         )
     new = (tree["prior_predictive"]["y"][0, :, 20] - fit.data.centre) / fit.data.scale
     assert stats.kstest(new, "norm").pvalue > 0.001
-    np.testing.assert_array_equal(tree["constant_data"]["x"], X)
+    np.testing.assert_array_equal(tree["constant_data"]["inputs"], X)
     np.testing.assert_array_equal(tree["posterior"]["latent"][:, :, 0], fit.all_sites["latent"])
 
 

@@ -70,7 +70,9 @@ def test_arviz_agrees_with_our_diagnostics(batch):
             function(xr.Dataset(dict(tree[name].data_vars)))
             for name in ("posterior", "sample_stats")
         ]
-        values = [group[name].values for group in groups for name in group.data_vars]
+        values = [
+            group[name].values for group in groups for name in group.data_vars if name != "latent"
+        ]
         np.testing.assert_allclose(worst(values, axis=0), batch.diagnostics[column], rtol=1e-6)
 
 

@@ -82,7 +82,9 @@ def test_arviz_gets_every_site_converged_and_each_points_density(own):
     assert set(posterior.data_vars) == set(tree["prior"].data_vars) == {*sampled, "trend"}
     assert own.converged
     assert all(arviz.ess(tree)[name].min() >= 400 for name in sampled)
-    assert float(PRIOR_SD * posterior["a.sd"].mean()) == pytest.approx(0.15, abs=0.03)
+    assert float(PRIOR_SD * posterior["a.sd"].mean()) == pytest.approx(
+        np.nanstd(Y - TRUTH), abs=0.02
+    )
 
     sites = {name: posterior[name].to_numpy()[2, 77, 1] for name in sampled}
     mean, cov = joint(fit, sites, X[seen])
