@@ -62,18 +62,22 @@ class Table(NamedTuple):
     def of(cls, values: Float[np.ndarray, " draw *entry"]) -> "Table":
         """Their table. An entry that is not finite in some draw becomes infinite in all."""
         flat = values.reshape(len(values), -1)
-        finite = np.isfinite(flat).all(axis=0)
-        first = np.where(finite, flat[0], np.inf)
-        changes = np.where(finite, flat, 0.0) - np.where(finite, first, 0.0)
-        sizes = np.abs(changes).max(axis=0) + np.abs(np.where(finite, first, 0.0)) + 1e-300
-        scaled, random = changes / sizes, np.random.default_rng(0)
+        low, high = flat.min(axis=0), flat.max(axis=0)
+        finite = np.isfinite(low) & np.isfinite(high)
+        first, varies = np.where(finite, flat[0], np.inf), finite & (low < high)
+        sizes = np.maximum(-low, high)[varies]
+        scaled, random = (flat[:, varies] - first[varies]) / sizes, np.random.default_rng(0)
         for rank in (rank for rank in _RANKS if rank < min(flat.shape) / 1.5):
-            span, _ = np.linalg.qr(scaled @ random.standard_normal((flat.shape[1], rank)))
-            turn, lengths, basis = np.linalg.svd(span.T @ scaled, full_matrices=False)
+            span, _ = np.linalg.qr(scaled @ random.standard_normal((sizes.size, rank)))
+            turn, lengths, rows = np.linalg.svd(span.T @ scaled, full_matrices=False)
             used = lengths > 0.1 * _ROUNDING
             weights = span @ (turn * lengths)[:, used]
-            if np.abs(weights @ basis[used] - scaled).max() <= _ROUNDING:
-                return cls(first.reshape(values.shape[1:]), weights, basis[used] * sizes)
+            if np.abs(weights @ rows[used] - scaled).max(initial=0.0) <= _ROUNDING:
+                basis = np.zeros((used.sum(), first.size))
+                basis[:, varies] = rows[used] * sizes
+                return cls(first.reshape(values.shape[1:]), weights, basis)
+        changes = np.zeros(flat.shape)
+        changes[:, varies] = flat[:, varies] - first[varies]
         return cls(first.reshape(values.shape[1:]), changes, np.zeros((0, 0)))
 
     @classmethod

@@ -18,7 +18,7 @@ sampling does. tests/sampling/test_diagnostics.py holds them to ArviZ's values.
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -62,45 +62,55 @@ def _score_table(size: int) -> Float[np.ndarray, " rank"]:
     return ndtri((ranks - 0.375) / (size + 0.25))
 
 
-def _normal_scores(draws: Float[np.ndarray, "chain draw"]) -> Float[np.ndarray, "chain draw"]:
-    _, distinct_index, ties = np.unique(draws, return_inverse=True, return_counts=True)
-    twice_mean_rank = 2 * ties.cumsum() - ties + 1
-    distinct_scores = _score_table(draws.size)[twice_mean_rank - 2]
-    return distinct_scores[distinct_index].reshape(draws.shape)
+_Draws: TypeAlias = Float[np.ndarray, "*entry chain draw"]
+_Each: TypeAlias = Float[np.ndarray, "*entry"] | float
 
 
-def _rhat(scores: Float[np.ndarray, "chain draw"]) -> float:
-    n = scores.shape[1]
-    within = scores.var(axis=1, ddof=1).mean()
-    between = scores.mean(axis=1).var(ddof=1)
-    if within > 0:
-        return float(np.sqrt((n - 1) / n + between / within))
-    return np.inf
+def _normal_scores(draws: _Draws) -> tuple[_Draws, Float[np.ndarray, "*entry 1 1"]]:
+    """The scores, and the median."""
+    size = draws.shape[-2] * draws.shape[-1]
+    order = draws.reshape(-1, size).argsort(axis=1)
+    order += size * np.arange(len(order))[:, None]
+    ordered = draws.ravel()[order]
+    # Equal draws lie together, and share the mean of their first and last places.
+    is_new = np.diff(ordered, prepend=np.nan) != 0
+    starts = np.flatnonzero(is_new)
+    ties = np.diff(starts, append=draws.size)
+    scores = np.empty(draws.size)
+    scores[order.ravel()] = np.repeat(_score_table(size)[2 * (starts % size) + ties - 1], ties)
+    median = ordered[:, size // 2 - 1 : size // 2 + 1].mean(axis=1)
+    return scores.reshape(draws.shape), median.reshape(*draws.shape[:-2], 1, 1)
 
 
-def _ess(scores: Float[np.ndarray, "chain draw"]) -> float:
-    n, means = scores.shape[1], scores.mean(axis=1)
-    power = np.abs(np.fft.rfft(scores - means[:, None], 2 * n)) ** 2
-    autocov = np.fft.irfft(power.mean(axis=0))[:n] / n
-    if not autocov[0] > _STUCK_VARIANCE:
-        return 0.0
-    within = autocov[0] * n / (n - 1)
-    rho = 1.0 - (within - autocov) / (autocov[0] + means.var(ddof=1))
-    rho[0] = 1.0
-    pair_count = (n - 1) // 2
-    pairs = rho[: 2 * pair_count].reshape(-1, 2).sum(axis=1)
-    not_positive = np.flatnonzero(pairs <= 0)
-    stop = not_positive[0] if not_positive.size else pair_count - 1
-    monotone = np.minimum.accumulate(pairs[:stop])
+def _rhat(scores: _Draws) -> _Each:
+    n = scores.shape[-1]
+    within = scores.var(axis=-1, ddof=1).mean(axis=-1)
+    between = scores.mean(axis=-1).var(axis=-1, ddof=1)
+    return np.where(within > 0, np.sqrt((n - 1) / n + between / within), np.inf)
+
+
+def _ess(scores: _Draws) -> _Each:
+    (chains, n), means = scores.shape[-2:], scores.mean(axis=-1, keepdims=True)
+    size, waves = chains * n, np.fft.rfft(scores - means, 2 * n)
+    autocov = np.fft.irfft(np.mean(waves.real**2 + waves.imag**2, axis=-2))[..., :n] / n
+    variance = autocov[..., :1]
+    rho = 1.0 - (variance * n / (n - 1) - autocov) / (variance + means.var(axis=-2, ddof=1))
+    rho[..., 0] = 1.0
+    count = max(1, (n - 1) // 2)
+    pairs = rho[..., : 2 * count - 2 : 2] + rho[..., 1 : 2 * count - 2 : 2]
+    monotone = np.maximum(np.minimum.accumulate(pairs, axis=-1), 0.0)
     # As in ArviZ, the next even lag counts if it is positive, and ESS is at most N·log10 N.
-    tau = 2.0 * monotone.sum() - 1.0 + max(rho[2 * stop], 0.0)
-    return float(scores.size / max(tau, 1.0 / np.log10(scores.size)))
+    after = np.take_along_axis(rho, 2 * np.sum(monotone > 0, axis=-1, keepdims=True), -1)
+    tau = 2.0 * monotone.sum(axis=-1) - 1.0 + np.maximum(after[..., 0], 0.0)
+    has_moved = variance[..., 0] > _STUCK_VARIANCE
+    return np.where(has_moved, size / np.maximum(tau, 1.0 / np.log10(size)), 0.0)
 
 
-def diagnose(draws: Float[np.ndarray, "chain draw"]) -> tuple[float, float]:
-    """R-hat and the bulk effective sample size of one quantity."""
-    half = draws.shape[1] // 2
-    split = np.concatenate([draws[:, :half], draws[:, -half:]])
-    bulk = _normal_scores(split)
-    folded = _normal_scores(np.abs(split - np.median(split)))
-    return max(_rhat(bulk), _rhat(folded)), _ess(bulk)
+def diagnose(draws: _Draws) -> tuple[_Each, _Each]:
+    """R-hat and the bulk effective sample size of each entry."""
+    half = draws.shape[-1] // 2
+    split = np.concatenate([draws[..., :half], draws[..., -half:]], axis=-2)
+    bulk, median = _normal_scores(split)
+    folded, _ = _normal_scores(np.abs(split - median))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.maximum(_rhat(bulk), _rhat(folded))[()], _ess(bulk)[()]

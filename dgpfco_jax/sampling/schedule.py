@@ -28,7 +28,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dgpfco_jax._base.types import Arrays
-from dgpfco_jax.sampling.diagnostics import MIN_ESS, Diagnostics, diagnose
+from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics, diagnose
 from dgpfco_jax.sampling.guided import WEIGHTED_DRAWS, Guide
 
 # The quantities whose convergence is tested in the built-in models, where they have them.
@@ -64,6 +64,8 @@ _STORED_RUNS = 8
 _MIN_DIAGNOSED = 4
 # An entry that varies by no more than this share of its size, over all chains, is constant.
 _FIXED = 1e-13
+# Entries that are tested in one call.
+_TESTED = 16
 
 
 class Budget(NamedTuple):
@@ -124,6 +126,7 @@ class _Record:
         self._parts: list[list[Arrays]] = [[] for _ in run.guide.starts]
         self._counts = np.zeros(len(self._parts), int)
         self._stride = 1
+        self.suspects = np.zeros(0, int)  # The entries that failed the last test.
 
     def extend(self, iterations: int) -> Generator[Run, Block, None]:
         """Ask for blocks until every chain has so many iterations."""
@@ -149,6 +152,11 @@ class _Record:
             self._counts[chain] += steps.size
 
     @property
+    def names(self) -> set[str]:
+        """The sites, `loglik` and `POSITION`."""
+        return self._parts[0][0].keys() - {CALLS}
+
+    @property
     def calls(self) -> int:
         """The likelihood calls of all chains, up to their last stored iteration."""
         last = (self.iterations - 1) // self._stride
@@ -160,7 +168,7 @@ class _Record:
         burn_in = min(1, self.iterations - 1) if self._is_trusted else _burn_in(self.iterations)
         first, last = -(-burn_in // self._stride), (self.iterations - 1) // self._stride
         index = np.linspace(first, last, min(count, last - first + 1)).round().astype(int)
-        wanted = self._parts[0][0].keys() - {CALLS} if names is None else names
+        wanted = self.names if names is None else names
         return {
             name: np.stack([_joined(parts, name)[index] for parts in self._parts])
             for name in self._parts[0][0]
@@ -180,22 +188,30 @@ def shortest_run(draws: int) -> int:
 def _worst_rhat_and_ess(
     record: _Record, draws: int, watched: Collection[str] | None, is_last: bool
 ) -> tuple[float, float]:
-    """The worst of all entries. Unless this test is the last, it ends at the first that fails."""
+    """The worst of all entries. Unless this test is the last, it ends soon after one fails."""
     if draws < _MIN_DIAGNOSED:
         return np.inf, 0.0
-    kept = record.thinned(draws, watched)
-    kept.pop(POSITION, None)
+    kept = record.thinned(draws, watched or record.names - {POSITION})
+    flat = [v.reshape(*v.shape[:2], -1) for v in sorted(kept.values(), key=np.size)]
+    entries = np.moveaxis(np.concatenate(flat, axis=2), 2, 0)
+    is_left = np.ones(len(entries), bool)
+    is_left[record.suspects] = False
+    others = np.flatnonzero(is_left)
     worst_rhat, least_ess = 0.0, np.inf
-    for values in sorted(kept.values(), key=np.size):
-        for entry in np.moveaxis(values.reshape(*values.shape[:2], -1), -1, 0):
-            # What a constraint fixes, or a likelihood that no site moves, has nothing to converge.
-            if watched is None and np.ptp(entry) <= _FIXED * np.abs(entry).max():
-                continue
-            rhat, ess = diagnose(entry)
-            worst_rhat, least_ess = max(rhat, worst_rhat), min(ess, least_ess)
-            if not is_last and not Diagnostics(rhat, ess, 0, 0).converged:
-                return worst_rhat, least_ess
-    return (worst_rhat, least_ess) if worst_rhat else (np.inf, 0.0)
+    for index in (record.suspects, *np.split(others, range(_TESTED, others.size, _TESTED))):
+        part = entries[index]
+        # What a constraint fixes, or a likelihood that no site moves, has nothing to converge.
+        is_fixed = np.ptp(part, axis=(1, 2)) <= _FIXED * np.abs(part[:, 0, 0])
+        if watched is None:
+            index, part = index[~is_fixed], part[~is_fixed]
+        if not index.size:
+            continue
+        rhat, ess = diagnose(part)
+        worst_rhat, least_ess = max(np.max(rhat), worst_rhat), min(np.min(ess), least_ess)
+        if not is_last and (failed := index[(rhat > MAX_RHAT) | (ess < MIN_ESS)]).size:
+            record.suspects = failed
+            break
+    return (float(worst_rhat), float(least_ess)) if worst_rhat else (np.inf, 0.0)
 
 
 def schedule(

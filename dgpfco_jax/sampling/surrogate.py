@@ -74,7 +74,9 @@ _RANGE_FLOOR = 1.0
 _RANGE_VARIANCE = 0.7
 
 # The search.
-_ASCENT_STEPS, _OWN_ASCENT_STEPS = 10, 24  # The second is for a model with sites of the user's own.
+_ASCENT_STEPS = 10
+# With sites of the user's own there are up to so many more, while the last one moved this far.
+_SPARE_STEPS, _SETTLED_SDS = 14, 1.5
 _ASCENT_WEIGHT = 0.7  # The share of each new expansion in the blend, in the ascent.
 SEARCH_NORMALS = 4  # Each gives two averaging steps, about opposite draws.
 # Averaging step i gives its expansion the share 1 / (_AVERAGE_START + _AVERAGE_GROWTH·i). A growth
@@ -114,12 +116,16 @@ class _Gaussians(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """Where the search stands, the Gaussian's width there, and the surrogate so far."""
+    """Where the search stands, the Gaussian's width there, and the surrogate so far.
+
+    `moved` is how far the last step aimed to go, in units of that width.
+    """
 
     point: Float[Numeric, " size"]
     precision_root: Float[Numeric, "rest rest"]
     eta_sd: Float[Numeric, " axis"]
     quadratic: _Quadratic
+    moved: Numeric
 
 
 def _cholesky(matrix: Numeric, xp: ArrayModule) -> Numeric:
@@ -258,14 +264,20 @@ def _gaussians(
 
 
 def _refine(
-    probe: Probe, search: _Search, weight: Numeric | float, normal: Float[Numeric, " rest"]
+    probe: Probe,
+    search: _Search,
+    weight: Numeric | float,
+    normal: Float[Numeric, " rest"],
+    is_spare: Numeric,
 ) -> _Search:
     """Blend in the expansion at a draw from the current Gaussian, and move towards the new mean.
 
-    A step that gives no finite point is dropped.
+    A step that gives no finite point is dropped, and so is a spare one once the search has settled.
     """
     xp, point, layout = probe.xp, search.point, probe.layout
-    axes = layout.axes
+    axes, is_wanted = layout.axes, ~is_spare | (search.moved > _SETTLED_SDS)
+    if xp is np and not is_wanted:
+        return search
     offset = _solve(search.precision_root, normal, xp, transposed=True)
     fresh = _expand(probe, point + xp.append(np.zeros(axes), offset))
     quadratic = jax.tree.map(lambda old, new: old + weight * (new - old), search.quadratic, fresh)
@@ -280,11 +292,12 @@ def _refine(
     # An entry of unknown scale is measured by its own size, so that it can go far in a few steps.
     side_units = (1.0 + xp.abs(point) * _stencil(layout).is_unscaled)[axes + layout.knots :]
     units = xp.append(xp.sqrt(xp.maximum(near.prior_variance[0], 1.0)), side_units)
-    move *= xp.minimum(1.0, _MAX_MOVE / xp.abs(move / units).max(initial=0.0))
     root = near.precision_root[0]
-    moved = _Search(point + xp.append(eta_move, move), root, eta_curvature**-0.5, quadratic)
-    finite = xp.isfinite(moved.point).all()
-    return jax.tree.map(lambda new, old: xp.where(finite, new, old), moved, search)
+    moved = xp.sqrt(xp.sum((move @ root) ** 2) + xp.sum(eta_slope**2 / eta_curvature))
+    move *= xp.minimum(1.0, _MAX_MOVE / xp.abs(move / units).max(initial=0.0))
+    after = _Search(point + xp.append(eta_move, move), root, eta_curvature**-0.5, quadratic, moved)
+    is_taken = is_wanted & xp.isfinite(after.point).all()
+    return jax.tree.map(lambda new, old: xp.where(is_taken, new, old), after, search)
 
 
 def _along_each_axis(
@@ -377,14 +390,16 @@ def fit_transport(
     xp, layout = probe.xp, probe.layout
     size, rest = layout.size, layout.size - layout.axes
     has_own_sites = any(site.kind not in ("theta", "process") for site in layout.unknowns)
-    ascent = _OWN_ASCENT_STEPS if has_own_sites else _ASCENT_STEPS
+    ascent = _ASCENT_STEPS + _SPARE_STEPS * has_own_sites
     pairs = (normals[:, None] * np.array([[1.0], [-1.0]])).reshape(-1, rest)
     averaging = 1.0 / (_AVERAGE_START + _AVERAGE_GROWTH * np.arange(len(pairs)))
     weights = np.append(np.full(ascent, _ASCENT_WEIGHT), averaging)
     weights[0] = 1.0  # The first expansion has nothing to be blended with.
-    inputs = weights, xp.concatenate([np.zeros((ascent, rest)), pairs])
+    is_spare = np.isin(np.arange(weights.size), np.arange(_ASCENT_STEPS, ascent))
+    inputs = weights, xp.concatenate([np.zeros((ascent, rest)), pairs]), is_spare
 
     flat = _Quadratic(xp.zeros((size, size)), xp.zeros(size))
-    search = _Search(layout.to_point(start, xp), xp.eye(rest), xp.ones(layout.axes), flat)
+    point = layout.to_point(start, xp)
+    search = _Search(point, xp.eye(rest), xp.ones(layout.axes), flat, xp.zeros(()))
     search, _ = probe.scan(lambda now, given: (_refine(probe, now, *given), None), search, inputs)
     return _tabulate(probe, search)

@@ -18,5 +18,11 @@ def test_matches_arviz(memory, shift):
     assert diagnose(draws.round(2)) == pytest.approx(expected, rel=1e-6)
 
 
+def test_many_entries_get_what_each_gets_alone():
+    draws = np.random.default_rng(1).standard_normal((5, 4, 101)).cumsum(axis=-1)
+    draws[1], draws[2], draws[3] = draws[1].round(), draws[1].round().max(), np.sin(99 * draws[3])
+    np.testing.assert_allclose(np.transpose(diagnose(draws)), list(map(diagnose, draws)))
+
+
 def test_a_stuck_chain_never_passes():
     assert diagnose(np.ones((4, 100))) == (np.inf, 0.0)

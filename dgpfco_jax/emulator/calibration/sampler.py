@@ -138,7 +138,7 @@ def sample(problem: Problem, most_draws: int, seed: int, progress: bool) -> Chai
                 continue
             kept.append(block)
             positions, stats = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *kept)
-            rhats, sizes = zip(*map(diagnose, np.moveaxis(positions, -1, 0)), strict=True)
+            rhats, sizes = map(np.asarray, diagnose(np.moveaxis(positions, -1, 0)))
             chains = Chains({}, stats, max(rhats), min(sizes))
             if len(kept) * BLOCK >= most_draws or (chains.converged and len(kept) >= _LEAST_BLOCKS):
                 break
