@@ -37,9 +37,8 @@ def _log_power(c: Cosmology, k: np.ndarray, z: float) -> tuple[np.ndarray, np.nd
     """log10 P, and how far each k is from linear, from 0 to 1."""
     linear = np.exp(analytic.log_linear(c, k) + 2.0 * analytic.log_growth(c, np.array([z])))
     evolved = linear / (0.5 + linear)
-    rise = (
-        1.0 + (linear / 0.9) ** 2.2 * analytic.matter_share(c, -np.log1p(z), np) ** -0.15
-    ) ** 0.72
+    share = analytic.matter_share(c, np.asarray(-np.log1p(z)), np)
+    rise = (1.0 + (linear / 0.9) ** 2.2 * share**-0.15) ** 0.72
     delta = (
         linear
         * (1.0 + analytic.wiggles(c, k) * (1.0 - 0.5 * evolved))

@@ -240,7 +240,7 @@ def _filtered(state: _State, point: _Point, update: _Update) -> _Filtered:
     return _Filtered(
         mean=state.s[0] + share * update.error,
         variance=variance - share * with_error,
-        link_s=apply(update.curve, matern.STATE_CROSS[:, None] - state.ss[0])
+        link_s=apply(update.curve, jnp.subtract(matern.STATE_CROSS[:, None], state.ss[0]))
         - share * update.gain_s,
         link_n=-apply(point.transition, state.sn[0]) - share * update.gain_n,
         gain_s=update.gain_s * weight,

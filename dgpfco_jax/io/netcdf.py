@@ -34,7 +34,7 @@ Saved = Result | Emulator | PowerEmulator
 def _pack_fit(result: Result) -> tuple[Metadata, Arrays]:
     """Each of the curves' arrays is flattened and joined end to end, beside a table of shapes."""
     curves = [to_arrays(fit) for fit in result.fits.values()]
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for key in dict.fromkeys(key for curve in curves for key in curve):
         rank = next(curve[key].ndim for curve in curves if key in curve)
         arrays[key] = np.concatenate([curve[key].ravel() for curve in curves if key in curve])

@@ -181,9 +181,9 @@ def _check_data(x: ArrayLike, noise: Noise | ArrayLike, y: ArrayLike | None) -> 
     """Refuse what would give a wrong density or NaN, as far as it is not traced."""
     if not is_traced(x) and not _is_ascending_in_unit_range(np.asarray(x)):
         raise InputError("the model needs x as an ascending vector scaled to [0, 1]")
-    if y is None or is_traced(y) or np.isfinite(y).all():
+    if y is None or is_traced(y) or np.isfinite(np.asarray(y)).all():
         return
-    may_mark_gaps = is_traced(noise) or isinstance(noise, Noise) or np.isinf(noise).any()
+    may_mark_gaps = is_traced(noise) or isinstance(noise, Noise) or np.inf in np.asarray(noise)
     if not may_mark_gaps:
         raise InputError("y must be finite; leave a gap out, or give it an infinite noise variance")
 

@@ -123,8 +123,8 @@ def _range_of(sources: Sequence[Source]) -> float:
 def align(curves: Mapping[str, Sequence[Source]], pool: bool) -> Batch:
     """The batch of curves whose sources agree in their names, kinds and order."""
     grids = [np.unique(grid_of(sources)) for sources in curves.values()]
-    sizes = np.array([grid.size for grid in grids])
-    x = np.column_stack([np.pad(grid, (0, sizes.max() - grid.size), "edge") for grid in grids])
+    sizes = [grid.size for grid in grids]
+    x = np.column_stack([np.pad(grid, (0, max(sizes) - grid.size), "edge") for grid in grids])
     unit = np.array([_range_of(sources) for sources in curves.values()])
     if pool:
         unit = np.full(unit.size, np.median(unit))
@@ -137,4 +137,4 @@ def align(curves: Mapping[str, Sequence[Source]], pool: bool) -> Batch:
         _side_by_side(source, [columns[j] for columns in by_curve])
         for j, source in enumerate(first_curve)
     ]
-    return Batch(list(curves), x, sizes, unit, aligned)
+    return Batch(list(curves), x, np.array(sizes), unit, aligned)

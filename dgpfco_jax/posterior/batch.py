@@ -102,7 +102,7 @@ def fit_curves(
         return [fit.summarised(own) for fit, own in zip(fits.values(), found, strict=True)]
 
     def end(name: str, fit: CurveFit | str) -> None:
-        if not isinstance(fit, str) and not np.isfinite(fit.summary).all():
+        if not isinstance(fit, str) and not np.isfinite(np.array(fit.summary)).all():
             fit = "its posterior is not finite"
         finish(
             name,

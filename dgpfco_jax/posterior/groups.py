@@ -66,7 +66,7 @@ def by_site(each: Mapping[str, Arrays], draw: Int[np.ndarray, " draw"] | None = 
     variables = {}
     for name in dict.fromkeys(name for sites in each.values() for name in sites):
         found = {i: sites[name] for i, sites in enumerate(each.values()) if name in sites}
-        chains, draws, *own = np.max([values.shape for values in found.values()], axis=0)
+        chains, draws, *own = map(max, zip(*(v.shape for v in found.values()), strict=True))
         joined = np.full((len(each), chains, draws, *own), np.nan)
         for i, values in found.items():
             joined[i][tuple(slice(size) for size in values.shape)] = values

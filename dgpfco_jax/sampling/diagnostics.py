@@ -89,7 +89,7 @@ def _rhat(scores: _Draws) -> _Each:
     return np.where(within > 0, np.sqrt((n - 1) / n + between / within), np.inf)
 
 
-def _ess(scores: _Draws) -> _Each:
+def _ess(scores: _Draws) -> Float[np.ndarray, "*entry"]:
     (chains, n), means = scores.shape[-2:], scores.mean(axis=-1, keepdims=True)
     size, waves = chains * n, np.fft.rfft(scores - means, 2 * n)
     autocov = np.fft.irfft(np.mean(waves.real**2 + waves.imag**2, axis=-2))[..., :n] / n
@@ -113,4 +113,4 @@ def diagnose(draws: _Draws) -> tuple[_Each, _Each]:
     bulk, median = _normal_scores(split)
     folded, _ = _normal_scores(np.abs(split - median))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.maximum(_rhat(bulk), _rhat(folded))[()], _ess(bulk)[()]
+        return np.maximum(_rhat(bulk), _rhat(folded)), _ess(bulk)[()]

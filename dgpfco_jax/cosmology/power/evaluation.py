@@ -86,7 +86,8 @@ def evaluate(
         own = own_parameters(model.domain, named, model.theory, request)
         check_k_and_z(model.domain, own, own_k, own_z, request)
     if is_known:
-        overflows = request.extrapolate and not all(np.isfinite(out).all() for out in outputs)
+        are_finite = (np.isfinite(np.asarray(out)).all() for out in outputs)
+        overflows = request.extrapolate and not all(are_finite)
         if overflows or not valid.all():
             raise InputError(
                 "the prediction is not finite: these inputs are too far outside the valid range"

@@ -51,7 +51,7 @@ def point_at(domain: Domain, theory: Theory | None, params: np.ndarray) -> Point
 def theory_values(theory: Theory, point: Point, x: np.ndarray, z: ArrayLike) -> TheoryValues:
     """Theory at cosmologies, log10 k in 1/Mpc, and redshifts."""
     assert point.solved is not None
-    return TheoryAt.of(theory, np.log1p(z), np).with_k(x, np).values(point.solved, np)
+    return TheoryAt.of(theory, np.log1p(np.asarray(z)), np).with_k(x, np).values(point.solved, np)
 
 
 def _levels(
