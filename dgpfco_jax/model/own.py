@@ -9,7 +9,7 @@ import copy
 import dataclasses
 import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import jax
@@ -40,6 +40,11 @@ Arguments: TypeAlias = tuple[Numeric, Noise, Numeric, Numeric]
 def stored_name(site: str) -> str:
     """A site's name in a result. netCDF and xarray allow no slash, which `handlers.scope` makes."""
     return site.replace("/", ".")
+
+
+def process_of(trace: Mapping[str, Site], y: Numeric) -> MaternProcess:
+    """The distribution of the site that observes y."""
+    return next(s["fn"] for s in trace.values() if s["type"] == "sample" and s["value"] is y)
 
 
 class _OfTheCurve(Messenger):
@@ -94,8 +99,8 @@ class OwnModel:
 
     def __call__(
         self, x: Numeric, noise: Noise, y: Numeric, *, priors: object = None, mean: ArrayLike = 0.0
-    ) -> MaternProcess:
-        """Run the model with its own priors, which the digest has seen. Returns y's process."""
+    ) -> None:
+        """Run the model with its own priors, which the digest has seen."""
         curve = _OfTheCurve(noise, y)
         with curve:
             self.function(x, noise, y, priors=self.priors, mean=mean)
@@ -105,7 +110,6 @@ class OwnModel:
                 f"in {len(curve.found)}. Pass y on to dgp_fco, gp_fco or the `obs` of a site, and "
                 "put any trend in the mean"
             )
-        return curve.found[0]
 
     def _terms(self, vector: Array, arguments: Arguments) -> dict[str, Tree]:
         """All that the model computes from a vector of unknowns, short of our own filter."""

@@ -3,14 +3,12 @@
 All curves' observed points lie end to end on one dimension, since ArviZ allows no gaps.
 """
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Int
 
-from dgpfco_jax._base.errors import FitWarning
 from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax.model.models import Priors, theta_s_prior, theta_w_prior
 from dgpfco_jax.posterior import prior
@@ -21,6 +19,10 @@ from dgpfco_jax.posterior.pointwise import pointwise
 _THINNED = (
     "This fit is large, so it keeps only some draws of {names}. They are in the group "
     "'posterior_thinned', with the same draws of the other sites. A fit of a few curves keeps all."
+)
+_NO_PRIOR = (
+    "There are no draws of the prior, since it is improper, has a `factor`, or is of a kind that a "
+    "saved file does not hold."
 )
 
 
@@ -104,13 +106,9 @@ def datasets(
     drawn = {name: fit.prior for name, fit in good.items() if fit.prior}
     if not drawn and priors is not None:
         drawn = {name: _prior_draws(fit, priors, randoms[name]) for name, fit in good.items()}
-    if not drawn:
-        message = "the file says too little of the priors to draw from them, so ArviZ gets no prior"
-        warnings.warn(message, FitWarning, stacklevel=3)
-        return made
     if any(own.log_density for own in drawn.values()):
         made["log_prior"] = by_site({name: own.log_density for name, own in drawn.items()})
-    if count := min(len(own.y) for own in drawn.values()):
+    if count := min((len(own.y) for own in drawn.values()), default=0):
         sites = {n: {k: v[None, :count] for k, v in own.sites.items()} for n, own in drawn.items()}
         new = [
             fit.data.centre + fit.data.scale * own.y[:count, np.searchsorted(fit.data.x, part.x)]
@@ -120,4 +118,6 @@ def datasets(
             "prior": by_site(sites),
             "prior_predictive": by_draw(np.hstack(new), np.arange(count)),
         }
+    else:
+        made["observed_data"].attrs["note"] = _NO_PRIOR
     return made

@@ -119,7 +119,8 @@ def pointwise(
         warp, theta, mean = (fit.own.best[name].at(rows) for name in ("inputs", "theta", "mean"))
         noise = fit.own.noise(rows, best=True) or noise
     seen = noise.observed.all(axis=0)
-    log_density = leave_one_out(np.sqrt(5.0 / theta) * warp, noise, curve.y[0] - mean + 0.0 * warp)
+    residuals = np.broadcast_to(curve.y[0] - mean, warp.shape)
+    log_density = leave_one_out(np.sqrt(5.0 / theta) * warp, noise, residuals)
     copies = fit.draws_at(index, curve.x[seen], random, every)
     copies += curve.scale * _new_noise(noise, index.size, random)[:, seen]
     observed = curve.centre + curve.scale * curve.y[0, seen]

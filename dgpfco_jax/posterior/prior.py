@@ -12,13 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from numpyro import handlers
+from numpyro.distributions import Unit
 
 from dgpfco_jax._base.compiling import in_parts, program
 from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.model import models
 from dgpfco_jax.model.models import Priors, Site
-from dgpfco_jax.model.own import FitModel
+from dgpfco_jax.model.own import FitModel, process_of
+from dgpfco_jax.model.sites import unbatched
 from dgpfco_jax.sampling.programs import Problem
 
 # Draws of the prior in a small fit and in a large one. The second is also those of one call.
@@ -56,9 +58,10 @@ def _simulated(
     def one(seed: Array) -> tuple[dict[str, Array], Array]:
         for_sites, for_y = jax.random.split(jax.random.key(seed))
         trace = models.run(handlers.seed(problem.bound(model, priors), for_sites))
-        observed = (s for s in trace.values() if s["type"] == "sample" and s["value"] is problem.y)
+        if any(isinstance(unbatched(site.get("fn")), Unit) for site in trace.values()):
+            raise NotImplementedError("draws would ignore a factor")
         sites = _values(trace, "sample") | _values(trace, "deterministic")
-        return sites, next(observed)["fn"].sample(for_y)
+        return sites, process_of(trace, problem.y).sample(for_y)
 
     return jax.vmap(one)(seeds)
 
@@ -67,7 +70,7 @@ def _simulated(
 def simulated(
     model: FitModel, priors: Priors, problem: Problem, count: int, random: np.random.Generator
 ) -> tuple[Arrays, Float[np.ndarray, "draw point"]]:
-    """Draws of the sites and of y from the prior; none if it is improper."""
+    """Draws of the sites and of y from the prior; none if it is improper, or has a `factor`."""
     seeds = random.integers(2**62, size=count)
     try:
         return in_parts(lambda part: _simulated(model, priors, problem, part), FEW_DRAWS, seeds)

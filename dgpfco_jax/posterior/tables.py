@@ -6,8 +6,8 @@ curve's posterior then comes from `conditional`, as for the built-in models.
 
 W and the mean are wanted at any x. The model is run on a fine grid, n points at a time, since it
 may hold arrays of that length. Each run keeps the data's first and last x. The values count only if
-those two stay the same, and if the data's own x, reversed, give the same values reversed. Otherwise
-they are no function of x alone, and are known only at the data.
+those two stay the same, and if the data's own x keep their values when they are reversed, and when
+every other one is moved. Otherwise they are no function of x alone, and are known only at the data.
 """
 
 import functools
@@ -27,7 +27,7 @@ from dgpfco_jax._base.types import Arrays, Numeric
 from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model import models
-from dgpfco_jax.model.own import OwnModel
+from dgpfco_jax.model.own import OwnModel, process_of
 from dgpfco_jax.model.warp import KNOTS
 from dgpfco_jax.posterior.conditional import in_lanes
 from dgpfco_jax.sampling.programs import Problem, stacked
@@ -87,8 +87,10 @@ class Table(NamedTuple):
         """The table of lines through these points, less those at which no line bends."""
         x, distinct = np.unique(x, return_index=True)
         values = values[:, distinct]
-        bends = np.abs(np.diff(np.diff(values) / np.diff(x))).max(axis=0)
-        kept = np.r_[True, bends > _ROUNDING * np.abs(values).max(), True]
+        bends, sizes = np.abs(np.diff(np.diff(values) / np.diff(x))), np.abs(values)
+        # A line may be vast at one end, so a bend is judged by its own place and the usual size.
+        rounding = _ROUNDING * (sizes[:, 1:-1] + np.median(sizes[:, (x >= 0.0) & (x <= 1.0)][0]))
+        kept = np.r_[True, (bends > rounding).any(axis=0), True]
         return cls.of(values[:, kept])._replace(x=x[kept])
 
     def at(self, draws: Int[np.ndarray, " draw"]) -> Float[np.ndarray, " draw *entry"]:
@@ -164,10 +166,7 @@ class Tabulated(NamedTuple):
 
 
 def _process(model: OwnModel, sites: Mapping[str, Numeric], problem: Problem) -> MaternProcess:
-    trace = models.run(handlers.substitute(problem.bound(model), dict(sites)))
-    return next(
-        s["fn"] for s in trace.values() if s["type"] == "sample" and s["value"] is problem.y
-    )
+    return process_of(models.run(handlers.substitute(problem.bound(model), dict(sites))), problem.y)
 
 
 @program(static=1)
@@ -208,10 +207,19 @@ def _fine_runs(size: int) -> Float[np.ndarray, "run point"]:
     return np.pad(np.sort(np.vstack(parts)), ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
 
 
+def _checking_runs(x: Float[np.ndarray, " point"]) -> Float[np.ndarray, "4 point"]:
+    """The data's x; those within, reversed; the odd ones moved; and the even ones moved."""
+    runs = np.tile(x, (4, 1))
+    runs[1, 1:-1] = x[-2:0:-1]
+    moved = x[1:-1] - 0.4 * np.diff(x)[:-1]
+    runs[2, 1:-1:2], runs[3, 2:-1:2] = moved[::2], moved[1::2]
+    return runs
+
+
 def _line(
     runs: Float[np.ndarray, "run point"], values: Float[np.ndarray, "draw run point"], rises: bool
 ) -> tuple[Table, bool]:
-    """A function of x, and whether its runs counted. The data come first, and then reversed."""
+    """A function of x, and whether its runs counted. Those of `_checking_runs` come first."""
     data, size = values[:, 0], np.abs(values[:, 0]).max()
 
     def same(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -219,6 +227,7 @@ def _line(
 
     counts = same(values[..., [0, -1]], data[:, None, [0, -1]])
     counts &= same(values[:, 1, -2:0:-1], data[:, 1:-1])
+    counts &= same(values[:, 2, ::2], data[:, ::2]) & same(values[:, 3, 1::2], data[:, 1::2])
     within = (runs.min(axis=1) >= 0.0) & (runs.max(axis=1) <= 1.0)
     is_pointwise = bool(counts[within].all())
     counts &= is_pointwise
@@ -239,7 +248,7 @@ def _line(
 
 def _lines(model: OwnModel, sites: Arrays, problem: Problem) -> tuple[dict[str, Table], bool]:
     x = np.asarray(problem.x)
-    runs = np.vstack([x, np.r_[x[0], x[-2:0:-1], x[-1]], _fine_runs(x.size)])
+    runs = np.vstack([_checking_runs(x), _fine_runs(x.size)])
     given = np.interp(runs, x, problem.prior_mean)
     inputs, mean = jax.device_get(_elsewhere(model, sites, problem, runs, given))
     found = {"inputs": inputs, "mean": mean}
@@ -262,7 +271,7 @@ def tabulate(
     """The tables for the draws that the posterior averages over, and for all, if those are given.
 
     Raises:
-        FloatingPointError: if the process is not finite, or its inputs fall.
+        FloatingPointError: if the process is not finite, its inputs fall, or it sees no data.
     """
 
     def cycle(draws: Int[np.ndarray, " draw"]) -> Problem:
@@ -275,6 +284,11 @@ def tabulate(
     if (np.diff(inputs) < -_ROUNDING * np.abs(inputs).max()).any():
         raise FloatingPointError(
             "the inputs of its MaternProcess must ascend, but the model's fall"
+        )
+    if noise is not None and not noise.observed.any(axis=-1).all():
+        raise FloatingPointError(
+            "the model's noise is not finite at any point. The given noise is infinite at a gap, "
+            "so take `noise.variances` only where `noise.observed`"
         )
     each = sum(leaf[0].size for leaf in jax.tree.leaves(noise))
     if all_sites is None or each * len(next(iter(all_sites.values()))) > _MOST_NOISE:

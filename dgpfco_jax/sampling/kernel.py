@@ -11,6 +11,7 @@ blocks settle.
 
 import copy
 import functools
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -23,7 +24,7 @@ from numpyro.infer.mcmc import MCMCKernel
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
-from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax._base.types import Tree
 from dgpfco_jax.model import models
 from dgpfco_jax.model.models import Model
@@ -79,8 +80,8 @@ class EllipticalSlice(MCMCKernel):
 
     Raises:
         InputError: if the scheme is unknown. `MCMC.run` raises it if float64 is off; if the model
-            has a discrete site, a subsample, too many unknowns or no observed `MaternProcess`; if
-            `init_params` names another site; or if no point of finite density is found.
+            has a discrete site, a subsample, a site within `scan`, too many unknowns or no observed
+            `MaternProcess`; or if no point of finite density is found.
     """
 
     def __init__(self, model: Model, *, scheme: SchemeName = "guided") -> None:
@@ -145,10 +146,11 @@ class EllipticalSlice(MCMCKernel):
         """Fit the surrogate and start a chain."""
         target = self._target(model_args, model_kwargs)
         if others := sorted(set(init_params or {}) - set(target.layout.sites)):
-            raise InputError(
-                f"init_params names {listing(others)}, but the sites that are sampled are "
-                f"{listing(target.layout.sites)}"
+            message = (
+                f"init_params names {listing(others)}, which is not used: the sites that are "
+                f"sampled are {listing(target.layout.sites)}"
             )
+            warnings.warn(message, FitWarning, stacklevel=2)
 
         def one(key: PRNGKeyArray, given: _Start) -> KernelState:
             prepare_key, step_key = jax.random.split(key)
@@ -176,8 +178,11 @@ class EllipticalSlice(MCMCKernel):
     ) -> KernelState:
         """For `Gibbs`: the same draw, after other blocks have moved."""
         target = self._target(model_args, model_kwargs)
-        chain = SCHEMES[self._scheme].at(target, state.shared, target.unconstrained(state.z))
-        return state._replace(chain=chain, loglik=chain.draw.loglik)
+        vector, (now, later) = target.unconstrained(state.z), jax.random.split(state.rng_key)
+        if not target.layout.having("axis"):  # The idle entry is no site, so it is drawn afresh.
+            vector = vector.at[0].set(jax.random.normal(now))
+        chain = SCHEMES[self._scheme].at(target, state.shared, vector)
+        return state._replace(chain=chain, loglik=chain.draw.loglik, rng_key=later)
 
     def _adapted(self, target: Target, state: KernelState) -> KernelState:
         """A new transport and start, if they are due. Under `vmap`, a `cond` would always run."""

@@ -209,7 +209,12 @@ def _shapes(model: Callable[[], object]) -> dict[str, tuple[tuple[int, ...], tup
         # A slope, since the warp of a flat layer has no range to be scaled by.
         return bijection(jnp.asarray(np.linspace(0.0, 1.0, math.prod(shape)).reshape(shape)))
 
-    models.run(handlers.substitute(model, substitute_fn=record))
+    trace = models.run(handlers.substitute(model, substitute_fn=record))
+    if looped := [name for name in shapes if jnp.shape(trace[name]["value"]) != shapes[name][1]]:
+        raise InputError(
+            f"site {listing(looped)} is sampled within `scan`, which this kernel cannot follow. "
+            "Sample all steps as one site, and use `jax.lax.scan` on its value"
+        )
     return shapes
 
 

@@ -62,8 +62,9 @@ def test_a_loaded_fit_has_its_own_priors(tmp_path):
     loaded = dgp.load(tmp_path / "fit.nc")
     assert float(loaded.to_arviz()["prior"]["theta_s"].mean()) == pytest.approx(0.05, rel=0.05)
     loaded.settings["priors"]["theta_s"] = "Unheard {}"
-    with pytest.warns(dgp.FitWarning, match="ArviZ gets no prior"):
-        assert "log_likelihood" in loaded.to_arviz()
+    tree = loaded.to_arviz()
+    assert {"log_likelihood", "prior"} & set(tree.children) == {"log_likelihood"}
+    assert "no draws of the prior" in tree["observed_data"].attrs["note"]
 
 
 def test_a_prior_that_its_record_does_not_fix_is_not_guessed():

@@ -145,6 +145,44 @@ def test_a_changed_function_gets_no_old_result_and_an_array_of_the_points_is_int
         result.predict(2.1)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_large_fit_with_correlated_noise_and_idle_changes_is_the_built_in_one():
+    def idle(x, noise, y=None, *, priors=None, mean=0.0):
+        factor = numpyro.sample("factor", dist.LogNormal(0.0, 1e-4))
+        numpyro.factor("penalty", -(factor**2))
+        dgp.gp_fco(x, factor * noise, y, priors=priors, mean=mean)
+
+    cov = 0.01 * np.exp(-np.abs(X[:, None] - X) / 0.16)
+    runs = TRUTH + np.random.default_rng(0).multivariate_normal(0 * X, cov, (17, 8))
+    runs[3, :, 10:14] = np.nan
+    own, plain = (dgp.fit(X, runs, model=model) for model in (idle, "gp"))
+    assert own.fits["3"].own.cycled["readout"].first.size
+    new = np.linspace(-0.2, 2.2, 33)
+    ours, theirs = own.predict(new), plain.predict(new)
+    np.testing.assert_allclose((ours.mean - theirs.mean) / theirs.sd, 0.0, atol=0.1)
+    np.testing.assert_allclose(ours.sd, theirs.sd, rtol=0.1)
+    tree = own.to_arviz()
+    assert "prior" not in tree.children
+    assert "`factor`" in tree["observed_data"].attrs["note"]
+
+
+@pytest.mark.slow
+def test_a_normalised_mean_is_known_only_at_the_data_and_a_curve_can_fail_alone():
+    def model(x, noise, y=None, *, priors=None, mean=0.0):
+        bump = x * (1 - x) / jnp.max(x * (1 - x))
+        level = numpyro.sample("level", dist.Normal()) * bump
+        dgp.gp_fco(x, noise.variances.mean(), y, priors=priors, mean=level)
+
+    runs = replicates(2)
+    runs[1, :, 5] = np.nan
+    with pytest.warns(dgp.FitWarning, match="noise.observed"):
+        result = dgp.fit(X, runs, model=model)
+    assert result.diagnostics.converged.tolist() == [True, False]
+    with pytest.warns(dgp.FitWarning, match="known only at the data"):
+        result[0].predict(0.51)
+
+
 @pytest.mark.parametrize("rank", [0, 3, 40, 128])
 def test_a_table_is_exact_and_as_small_as_its_rank(rank):
     random = np.random.default_rng(rank)
@@ -154,6 +192,13 @@ def test_a_table_is_exact_and_as_small_as_its_rank(rank):
     table = Table.of(values.reshape(128, 100, 3))
     np.testing.assert_allclose(table.at(np.arange(128)).reshape(128, -1), values, rtol=1e-6)
     assert table.weights.shape[1] == (rank if rank < 64 else 300)
+
+
+def test_a_line_that_is_vast_beyond_the_data_is_kept_within_them():
+    x = np.linspace(-1.0, 2.0, 301)
+    values = np.exp(-x / np.array([[0.02], [0.025]]))
+    found = Table.along(x, values).between(np.arange(2), x[100:200])
+    np.testing.assert_allclose(found, values[:, 100:200], atol=1e-9)
 
 
 def test_a_line_keeps_only_the_points_where_it_bends():

@@ -6,8 +6,10 @@ from helpers import kernel
 from numpyro import distributions as dist
 from numpyro import handlers
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS, Gibbs
+from numpyro.infer import MCMC, NUTS, DiscreteGibbs, Gibbs
+from numpyro.infer.util import log_density
 from scipy import stats
+from scipy.special import softmax
 from whitening import whitened
 
 import dgpfco_jax as dgp
@@ -110,9 +112,9 @@ def test_a_density_that_is_nowhere_finite_is_refused(x64):
         dgp.EllipticalSlice(dgp.gp_fco).init(jax.random.key(0), 0, None, arguments, {})
 
 
-def test_init_params_of_no_site_are_refused(x64):
-    with pytest.raises(dgp.InputError, match="init_params names theta"):
-        dgp.EllipticalSlice(dgp.gp_fco).init(
+def test_init_params_of_no_site_are_named(x64):
+    with pytest.warns(dgp.FitWarning, match="init_params names theta"):
+        dgp.EllipticalSlice(dgp.gp_fco, scheme="paper").init(
             jax.random.key(0), 0, {"theta": 0.0}, (X, NOISE, Y), {}
         )
 
@@ -187,6 +189,51 @@ def test_alone_and_in_gibbs_a_model_of_ones_own_agrees_with_nuts():
     # The block's coordinates depend on theta, which NUTS moves.
     blocks = Gibbs([(dgp.EllipticalSlice(deeper), ["first", "theta_s"]), (NUTS(deeper), None)])
     assert_agree(expected, deeper_moments(sample(blocks, 200, 1500, method=jax.vmap)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["guided", "paper"])
+def test_a_sweep_of_gibbs_keeps_exact_draws_exact(x64, scheme):
+    """GP.FCO has one site, so its posterior is a sum on a grid."""
+    grid, arguments = np.linspace(-16.0, 4.0, 2001), ((X, NOISE, Y), {})
+    log_posterior = jax.vmap(lambda s: log_density(dgp.gp_fco, *arguments, {"theta_s": s})[0])
+    mass = softmax(jax.jit(log_posterior)(np.exp(grid)) + grid)
+    below = mass.cumsum() - mass / 2
+    slicer = dgp.EllipticalSlice(dgp.gp_fco, scheme=scheme)
+    first = slicer.init(jax.random.key(1), 0, None, *arguments)
+
+    def sweeps(given):
+        state = first._replace(z={"theta_s": given[0]}, rng_key=given[1])
+        return jax.lax.fori_loop(
+            0, 4, lambda _, now: slicer.sample(slicer.refresh(now, *arguments), *arguments), state
+        ).z["theta_s"]
+
+    exact = np.exp(np.interp(np.random.default_rng(0).uniform(size=10_000), below, grid))
+    after = jax.lax.map(sweeps, (exact, jax.random.split(jax.random.key(2), exact.size)))
+    assert np.corrcoef(np.log([exact, after]))[0, 1] < 0.8
+    assert stats.kstest(np.interp(np.log(after), grid, below), "uniform").pvalue > 0.001
+
+
+@pytest.mark.slow
+def test_in_gibbs_another_block_may_be_discrete():
+    def model():
+        is_noisy = numpyro.sample("is_noisy", dist.Bernoulli(0.3))
+        dgp.gp_fco(X, NOISE * (1 + 3 * is_noisy), Y)
+
+    blocks = Gibbs([(DiscreteGibbs(model), ["is_noisy"]), (dgp.EllipticalSlice(model), None)])
+    found = sample(blocks, 40, 4000, chains=1, method="sequential")["is_noisy"] * 1.0
+    grid = np.linspace(-16.0, 4.0, 401)
+
+    def evidence(is_noisy):
+        def joint(theta):
+            return log_density(model, (), {}, {"theta_s": theta, "is_noisy": is_noisy})[0]
+
+        with jax.enable_x64(True):
+            return np.exp(jax.jit(jax.vmap(joint))(np.exp(grid)) + grid).sum()
+
+    odds = evidence(1) / evidence(0)
+    error = found.std() / effective_sample_size(found) ** 0.5
+    assert found.mean() == pytest.approx(odds / (1 + odds), abs=4 * error)
 
 
 @pytest.mark.slow

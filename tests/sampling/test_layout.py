@@ -7,6 +7,7 @@ import numpyro
 import pytest
 from numpyro import distributions as dist
 from numpyro import handlers
+from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import log_density
 
 import dgpfco_jax as dgp
@@ -107,6 +108,10 @@ def subsampled():
         pass
 
 
+def looped():
+    scan(lambda last, _: (numpyro.sample("walk", dist.Normal(last)), None), 0.0, None, length=4)
+
+
 def lengthscale_of_each_point():
     theta = numpyro.sample("theta", dist.HalfNormal().expand([6]))
     numpyro.sample("y", dgp.MaternProcess(X, theta, 0.1), obs=Y)
@@ -118,6 +123,7 @@ def lengthscale_of_each_point():
         (with_site(lambda: numpyro.sample("k", dist.Poisson(2.0))), "'k' is discrete"),
         (with_site(lambda: numpyro.sample("v", dist.Normal().expand([2000]))), "2,001 unknowns"),
         (with_site(subsampled), "'rows' takes a subsample"),
+        (with_site(looped), "walk is sampled within `scan`"),
         (handlers.condition(with_site(list), {"theta_s": 0.1}), "no site left"),
         (plated(17), "can follow 16"),
         (lengthscale_of_each_point, r"data of shape \(6,\), but curves of \(6, 6\)"),
