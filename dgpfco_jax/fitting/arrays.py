@@ -72,6 +72,7 @@ def to_arrays(fit: CurveFit) -> Arrays:
     # And these with format version 4, for a user's model.
     if fit.own is not None and fit.prior is not None:
         arrays["own_settings"] = [fit.own.start, fit.own.is_pointwise]
+        arrays["other_mode"] = _codes([fit.other_mode])
         for part in _TABLES:
             for name, table in getattr(fit.own, part).items():
                 arrays |= {f"own_{part}_{name}_{key}": v for key, v in table._asdict().items()}
@@ -146,6 +147,7 @@ def from_arrays(arrays: Arrays) -> CurveFit:
         odd_runs=odd_runs,
         own=own,
         prior=prior,
+        other_mode=text("other_mode") if own else "",
     )
 
 

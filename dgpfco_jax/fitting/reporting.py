@@ -6,8 +6,9 @@ import numpy as np
 
 from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax.curves.suite import Suite
+from dgpfco_jax.posterior.curve import CurveFit
 from dgpfco_jax.posterior.result import Result
-from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS
+from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS, diagnose
 from dgpfco_jax.sampling.schedule import shortest_run
 
 # A warning names at most this many curves.
@@ -57,6 +58,17 @@ def warn_of_odd_runs(result: Result, suite: Suite) -> None:
         warnings.warn(message, FitWarning, stacklevel=4)
 
 
+def _slowest_site(fit: CurveFit) -> str:
+    """The site of least effective sample size, among those whose draws are all kept."""
+
+    def least(values: np.ndarray) -> float:
+        sizes = np.ravel(diagnose(np.moveaxis(values, (0, 1), (-2, -1)))[1])
+        return sizes[sizes > 0].min(initial=np.inf)  # What never moves has nothing to converge.
+
+    sites = fit.all_sites or fit.trace
+    return min(sites, key=lambda name: least(sites[name]))
+
+
 def report_problems(result: Result) -> None:
     """Warn of curves that failed or did not converge, and raise if all failed."""
     table = result.diagnostics
@@ -70,7 +82,15 @@ def report_problems(result: Result) -> None:
         named = listing(causes, _MOST_NAMED)
         message = f"{len(causes)} of {len(table)} curves failed, and hold NaN: {named}"
         warnings.warn(message, FitWarning, stacklevel=4)
-    stuck = table[~table.converged].drop(failed.index)
+    split = {name: fit.other_mode for name, fit in result.fits.items() if fit.other_mode}
+    if split:
+        message = (
+            f"the site {listing(sorted(set(split.values())))} has another mode of like weight, "
+            f"which the chains of {listing(split, _MOST_NAMED)} did not visit. Give it a prior "
+            "that holds only one"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+    stuck = table[~table.converged].drop([*failed.index, *split])
     if len(stuck):
         names = (
             f"{row.Index} (R-hat {row.rhat:.3f}, ESS {row.ess:.0f})" for row in stuck.itertuples()
@@ -79,6 +99,11 @@ def report_problems(result: Result) -> None:
         advice = (
             "Raise max_iterations. If a curve has a jump, split it there, or use the model 'gp'"
         )
+        if (first := result.fits[stuck.index[0]]).own and kept >= 2 * MIN_ESS:
+            advice = (
+                f"The slowest site of {stuck.index[0]} is {_slowest_site(first)}. Raise "
+                "max_iterations, or narrow the priors of your own sites"
+            )
         if kept < 2 * MIN_ESS:
             capped = shortest_run(result.settings["draws"] + 1) > result.settings["max_iterations"]
             limit = "max_iterations, and draws if you lowered it" if capped else "draws"

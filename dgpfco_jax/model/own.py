@@ -22,7 +22,7 @@ from numpyro.primitives import Messenger
 from dgpfco_jax._base.digest import Digest, digest
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import Numeric, Tree
-from dgpfco_jax.gp import DenseNoise, Noise
+from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model.models import MODELS, Model, ModelName, Priors, Site, run
 from dgpfco_jax.model.sites import MAX_UNKNOWNS, bijection_and_shape, is_unknown, unbatched
@@ -86,7 +86,9 @@ class OwnModel:
 
     def __post_init__(self) -> None:
         try:
-            inspect.signature(self.function).bind("x", "noise", "y", priors=None, mean=0.0)
+            given = inspect.signature(self.function).bind("x", "noise", "y", priors=None, mean=0.0)
+            if any(given.arguments.get(name, name) != name for name in ("x", "noise", "y")):
+                raise TypeError("its arguments are in another order")
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"the model {self.name!r} must have the signature of dgp_fco, {SIGNATURE}: {error}"
@@ -158,10 +160,17 @@ class OwnModel:
 
         try:
             return dataclasses.replace(self, digest=digest(terms, np.zeros(MAX_UNKNOWNS), examples))
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        except (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError) as error:
             raise InputError(
-                f"the model {self.name!r} is compiled, so it must use jax.numpy, and not NumPy or "
-                "`if`, on its arguments and sites"
+                f"the model {self.name!r} is compiled, so it must use jax.numpy, and not NumPy, "
+                "`if` or a mask as an index, on its arguments and sites"
+            ) from error
+        except TypeError as error:
+            if not any(kind.__name__ in str(error) for kind in (DenseNoise, MarkovNoise)):
+                raise
+            raise InputError(
+                f"the model {self.name!r} uses `noise` as an array. It can be multiplied, divided "
+                "and added to, and `noise.variances` is its diagonal"
             ) from error
 
     def require_use(self, example: Arguments, *, priors: bool, mean: bool) -> None:
@@ -183,10 +192,11 @@ def _check_sites(trace: dict[str, Site], noise: Noise) -> None:
     values = {n: s for n, s in trace.items() if s["type"] == "deterministic"}
     unknowns = [n for n, s in trace.items() if s["type"] == "sample" and not s["is_observed"]]
     names = [stored_name(name) for name in (*unknowns, *values)]
-    if taken := sorted({name for name in names if name in _RESERVED or names.count(name) > 1}):
+    kept = {*_RESERVED, *(f"{name}_dim_{axis}" for name in names for axis in range(8))}
+    if taken := sorted({name for name in names if name in kept or names.count(name) > 1}):
         raise InputError(
-            f"rename the site {listing(taken)}: a result keeps {listing(_RESERVED)} for itself, "
-            "and writes '/' as '.'"
+            f"rename the site {listing(taken)}: a result keeps {listing(_RESERVED)} and each "
+            "site's dimensions for itself, and writes '/' as '.'"
         )
     if params := [name for name, site in trace.items() if site["type"] == "param"]:
         raise InputError(

@@ -35,6 +35,9 @@ _SHORT = 64
 _LITTLE_WORK = 2000
 # The run number whose key serves the draws of the prior. The sampler uses those from −1.
 _PRIOR_STREAM = -2
+_NEEDED = (
+    "The inputs of a MaternProcess must ascend, and its mean must be finite at every x, 0 included"
+)
 
 
 def shapes(
@@ -115,7 +118,7 @@ def fit_curves(
         sampled = []
         for name, outcome in outcomes.items():
             if isinstance(outcome, str):
-                end(name, outcome)
+                end(name, outcome if isinstance(model, str) else f"{outcome}. {_NEEDED}")
             else:
                 sampled.append((name, outcome))
         for first in range(0, len(sampled), at_once):

@@ -90,6 +90,7 @@ class CurveFit(NamedTuple):
         odd_runs: the runs that are unlike the others, but were kept.
         sequential: the fit was told to use that solver, so predictions do so on any device.
         own, prior: what is kept of a user's model, and of its prior.
+        other_mode: a site of that model which has a mode that the chains missed, or "".
     """
 
     data: StandardisedCurve
@@ -105,6 +106,7 @@ class CurveFit(NamedTuple):
     sequential: bool = False
     own: Tabulated | None = None
     prior: PriorDraws | None = None
+    other_mode: str = ""
 
     @classmethod
     def failed(
@@ -125,7 +127,8 @@ class CurveFit(NamedTuple):
         index = evenly_spaced(values.pop("loglik").size)
         sites = {name: np.concatenate(v)[index] for name, v in values.items()}
         blank = _blank_band(curve.grid.size)
-        return cls(curve, trace, sites, blank, kept.diagnostics, all_sites=values)
+        fit = cls(curve, trace, sites, blank, kept.diagnostics)
+        return fit._replace(all_sites=values, other_mode=kept.other_mode)
 
     @property
     def converged(self) -> bool:

@@ -156,7 +156,10 @@ class Tabulated(NamedTuple):
         )
         if x.min() < low or x.max() > high:
             if self.is_pointwise:
-                why = "a fit keeps your model where it is finite, and within one range of the data"
+                why = (
+                    "a fit keeps your model where it is finite, and within one range of the data; "
+                    "or within the data, unless it is linear in `mean`"
+                )
             beyond = x.min() if x.min() < low else x.max()
             raise InputError(f"x = {beyond:g} is outside {low:.6g} to {high:.6g}: {why}")
         if not self.is_pointwise and not np.isin(x, data).all():
@@ -217,7 +220,10 @@ def _checking_runs(x: Float[np.ndarray, " point"]) -> Float[np.ndarray, "4 point
 
 
 def _line(
-    runs: Float[np.ndarray, "run point"], values: Float[np.ndarray, "draw run point"], rises: bool
+    runs: Float[np.ndarray, "run point"],
+    values: Float[np.ndarray, "draw run point"],
+    rises: bool,
+    goes_beyond: bool,
 ) -> tuple[Table, bool]:
     """A function of x, and whether its runs counted. Those of `_checking_runs` come first."""
     data, size = values[:, 0], np.abs(values[:, 0]).max()
@@ -230,7 +236,7 @@ def _line(
     counts &= same(values[:, 2, ::2], data[:, ::2]) & same(values[:, 3, 1::2], data[:, 1::2])
     within = (runs.min(axis=1) >= 0.0) & (runs.max(axis=1) <= 1.0)
     is_pointwise = bool(counts[within].all())
-    counts &= is_pointwise
+    counts &= is_pointwise & (within | goes_beyond)
     counts[0] = True
     x, distinct = np.unique(runs[counts], return_index=True)
     values = values[:, counts].reshape(len(values), -1)[:, distinct]
@@ -251,12 +257,19 @@ def _lines(model: OwnModel, sites: Arrays, problem: Problem) -> tuple[dict[str, 
     runs = np.vstack([_checking_runs(x), _fine_runs(x.size)])
     given = np.interp(runs, x, problem.prior_mean)
     inputs, mean = jax.device_get(_elsewhere(model, sites, problem, runs, given))
-    found = {"inputs": inputs, "mean": mean}
+    found, is_linear = {"inputs": inputs, "mean": mean}, True
     if np.ptp(given) > 0:
-        raised = np.asarray(_elsewhere(model, sites, problem, runs, given + 1.0)[1])
-        found["gain"] = raised - mean
-        found["mean"] = mean - found["gain"] * given
-    lines = {name: _line(runs, values, name == "inputs") for name, values in found.items()}
+        raised, lowered = (
+            jax.device_get(_elsewhere(model, sites, problem, runs, given + change))
+            for change in (1.0, -2.0)
+        )
+        gain = raised[1] - mean
+        # Only then does the gain hold beyond the data, where the prior mean has other values.
+        is_linear = np.allclose(lowered[1][:, 0], (mean - 2.0 * gain)[:, 0])
+        is_linear &= np.allclose(raised[0][:, 0], inputs[:, 0])
+        if is_linear:
+            found |= {"gain": gain, "mean": mean - gain * given}
+    lines = {name: _line(runs, v, name == "inputs", is_linear) for name, v in found.items()}
     return {name: line[0] for name, line in lines.items()}, all(line[1] for line in lines.values())
 
 

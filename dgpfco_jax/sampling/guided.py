@@ -47,10 +47,10 @@ class Guide(NamedTuple):
     effective_draws: Numeric | float
 
 
-def _log_weights(
+def log_weights(
     probe: Probe, transport: Transport, normals: Float[Numeric, "draw size"]
 ) -> Float[Numeric, " draw"]:
-    """log L at each u, less the largest. NaN counts as no weight."""
+    """log L at each u of one round. NaN counts as no weight."""
     xp = probe.xp
     points, log_jacobian = transport.push(normals, xp)
     parts = probe.layout.to_unconstrained(points, xp=xp).reshape(_PARTS, _PART, -1)
@@ -58,8 +58,7 @@ def _log_weights(
         lambda _, rows: (None, probe.at_rows("innovations", *rows)[-1]), None, (parts,)
     )
     log_ratio = log_density.ravel() + log_jacobian + 0.5 * xp.sum(normals**2, axis=1)
-    log_ratio = xp.where(xp.isfinite(log_ratio), log_ratio, -np.finfo(float).max)
-    return log_ratio - log_ratio.max()
+    return xp.where(xp.isfinite(log_ratio), log_ratio, -np.finfo(float).max)
 
 
 def normals_to_prepare(size: int) -> tuple[int, int]:
@@ -79,17 +78,18 @@ def prepare(
 
     def weigh(transport: Transport, given: tuple[Numeric]) -> tuple[Transport, tuple]:
         (draws,) = given
-        log_weights = _log_weights(probe, transport, draws)
-        weights = xp.exp(log_weights)
+        logs = log_weights(probe, transport, draws)
+        logs -= logs.max()
+        weights = xp.exp(logs)
         weights *= weights.sum() / xp.sum(weights**2)  # They now add up to the effective draws.
-        return transport.refitted(draws, weights, xp), (transport, log_weights, weights.sum())
+        return transport.refitted(draws, weights, xp), (transport, logs, weights.sum())
 
     first = fit_transport(probe, start, normals[:SEARCH_NORMALS, 2 + probe.layout.axes :])
     _, found = probe.scan(weigh, first, (rounds[..., 2:],))
-    transport, log_weights, effective_draws = jax.tree.map(lambda leaf: leaf[-1], found)
+    transport, logs, effective_draws = jax.tree.map(lambda leaf: leaf[-1], found)
     # A race of exponential times, each over its draw's weight, samples without replacement.
     times = xp.sum(rounds[-1, :, :2] ** 2, axis=1)
-    winners = xp.argsort(xp.log(times) - log_weights)[np.arange(chains) % times.size]
+    winners = xp.argsort(xp.log(times) - logs)[np.arange(chains) % times.size]
     return Guide(transport, rounds[-1, winners, 2:], effective_draws)
 
 

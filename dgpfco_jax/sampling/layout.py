@@ -127,6 +127,11 @@ class Layout:
         return [site for site in self.having("axis") if not site.is_root] + self.having("side")
 
     @functools.cached_property
+    def own_sites(self) -> list[Unknown]:
+        """The sites of a kind that the built-in models lack."""
+        return [site for site in self.unknowns if site.kind not in ("theta", "process")]
+
+    @functools.cached_property
     def axes(self) -> int:
         """The entries of η."""
         return max(1, sum(site.size for site in self.having("axis")))

@@ -32,10 +32,11 @@ from dgpfco_jax._base.threads import for_thread, in_threads
 from dgpfco_jax._base.types import Numeric, Tree
 from dgpfco_jax.sampling import SCHEMES, programs
 from dgpfco_jax.sampling.guided import Guide, normals_to_prepare
+from dgpfco_jax.sampling.modes import find_modes, site_of_missed_mode
 from dgpfco_jax.sampling.pace import Pace
 from dgpfco_jax.sampling.programs import Problem, Slots, stacked
 from dgpfco_jax.sampling.sampler import Sampler
-from dgpfco_jax.sampling.schedule import Block, KeptDraws, Run, Schedule, schedule
+from dgpfco_jax.sampling.schedule import POSITION, Block, KeptDraws, Run, Schedule, schedule
 from dgpfco_jax.sampling.target import Probe, Quantity
 from dgpfco_jax.sampling.transport import Transport
 
@@ -54,6 +55,7 @@ class _Curve:
     """A curve that is being sampled.
 
     Attributes:
+        missed: `site_of_missed_mode`, for this curve's modes.
         slot: where the last launch holds its chains, or −1 if they are to start afresh.
     """
 
@@ -61,6 +63,7 @@ class _Curve:
     problem: Problem
     plan: Schedule
     run: Run
+    missed: Callable[[Guide, np.ndarray], str]
     slot: int = -1
 
     def receive(self, block: Block) -> KeptDraws | str | None:
@@ -68,7 +71,11 @@ class _Curve:
         try:
             run = self.plan.send(block)
         except StopIteration as end:
-            return end.value
+            kept: KeptDraws = end.value
+            if site := self.missed(self.run.guide, np.concatenate(kept.values[POSITION])):
+                # Chains that had started in both modes would never have met.
+                return KeptDraws(kept.values, kept.diagnostics._replace(rhat=np.inf), site)
+            return kept
         except FloatingPointError as error:
             return str(error)
         if run is not self.run:
@@ -124,16 +131,17 @@ class Job:
 
     def _probe(self, problem: Problem) -> Probe:
         """A curve's posterior for a search in NumPy, which takes rows in calls of a fixed size."""
-        model, priors, on_device = self.sampler.model, self.sampler.priors, jax.device_put(problem)
+        model, priors = self.sampler.model, self.sampler.priors
+        on_device = functools.cache(lambda: jax.device_put(problem))
         usual = min(_MOST_ROWS, _ROW_STEP * math.ceil((self.layout.size + 1) / _ROW_STEP))
 
         @functools.cache
         def compiled(quantity: Quantity, width: int) -> Callable[[np.ndarray], Tree]:
             rows = np.zeros((width, self.layout.size))
             function = programs.at_rows.compile(
-                model, self.layout, quantity, priors, on_device, rows
+                model, self.layout, quantity, priors, on_device(), rows
             )
-            return functools.partial(function, priors, on_device)
+            return functools.partial(function, priors, on_device())
 
         def at_rows(quantity: Quantity, rows: Numeric) -> Tree:
             width = _PRIOR_ROWS if quantity == "latent_prior" else usual
@@ -171,16 +179,26 @@ class Job:
         for name, (problem, random), guide in zip(
             names, each, self._prepare(each, self.layout.start()), strict=True
         ):
+            from_start = functools.partial(self._prepare_one, problem, random)
+            with np.errstate(all="ignore"):
+                modes = find_modes(self._probe(problem), guide, from_start, random)
+            guide = modes[0].guide if modes else guide
             again = functools.partial(self._prepare_again, problem, random)
             plan = schedule(guide, again, self.sampler.budget, random, self.sampler.watched)
-            curves.append(_Curve(name, problem, plan, next(plan)))
+            missed = functools.partial(site_of_missed_mode, self.layout, modes)
+            curves.append(_Curve(name, problem, plan, next(plan), missed))
         return curves
+
+    def _prepare_one(
+        self, problem: Problem, random: np.random.Generator, start: np.ndarray
+    ) -> Guide:
+        return self._prepare([(problem, random)], start)[0]
 
     def _prepare_again(
         self, problem: Problem, random: np.random.Generator, points: np.ndarray
     ) -> Guide:
         start = np.median(self.layout.to_unconstrained(points, xp=np), axis=0)
-        return self._prepare([(problem, random)], start)[0]
+        return self._prepare_one(problem, random, start)
 
 
 class _Worker:

@@ -100,10 +100,14 @@ class Block(NamedTuple):
 
 
 class KeptDraws(NamedTuple):
-    """The `values` of a `Block` on leading axes (chain, draw), and how the sampling went."""
+    """The `values` of a `Block` on leading axes (chain, draw), and how the sampling went.
+
+    `other_mode` names a site that has a mode which the draws missed, if there is one.
+    """
 
     values: Arrays
     diagnostics: Diagnostics
+    other_mode: str = ""
 
 
 Schedule: TypeAlias = Generator[Run, Block, KeptDraws]

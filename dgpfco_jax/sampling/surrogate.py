@@ -389,8 +389,7 @@ def fit_transport(
     """
     xp, layout = probe.xp, probe.layout
     size, rest = layout.size, layout.size - layout.axes
-    has_own_sites = any(site.kind not in ("theta", "process") for site in layout.unknowns)
-    ascent = _ASCENT_STEPS + _SPARE_STEPS * has_own_sites
+    ascent = _ASCENT_STEPS + (_SPARE_STEPS if layout.own_sites else 0)
     pairs = (normals[:, None] * np.array([[1.0], [-1.0]])).reshape(-1, rest)
     averaging = 1.0 / (_AVERAGE_START + _AVERAGE_GROWTH * np.arange(len(pairs)))
     weights = np.append(np.full(ascent, _ASCENT_WEIGHT), averaging)

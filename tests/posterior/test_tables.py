@@ -183,6 +183,19 @@ def test_a_normalised_mean_is_known_only_at_the_data_and_a_curve_can_fail_alone(
         result[0].predict(0.51)
 
 
+@pytest.mark.slow
+def test_a_model_that_is_not_linear_in_its_mean_is_kept_within_the_data():
+    def model(x, noise, y=None, *, priors=None, mean=0.0):
+        dgp.gp_fco(x, noise, y, mean=numpyro.sample("gain", dist.Normal()) * mean**2)
+
+    options = {"chains": 40, "draws": 20, "max_iterations": 40}
+    with pytest.warns(dgp.FitWarning, match="slowest site of 0 is (gain|theta_s)"):
+        result = dgp.fit(X, replicates(1)[0], model=model, prior_mean=prior_mean, **options)
+    assert result.predict(X[5] + 1e-7).mean == pytest.approx(result.mean[5], abs=1e-5)
+    with pytest.raises(dgp.InputError, match="unless it is linear in `mean`"):
+        result.predict(2.1)
+
+
 @pytest.mark.parametrize("rank", [0, 3, 40, 128])
 def test_a_table_is_exact_and_as_small_as_its_rank(rank):
     random = np.random.default_rng(rank)
