@@ -149,18 +149,18 @@ class Tabulated(NamedTuple):
         """Refuse x beyond the tables, and warn if they are guessed at it. It is in users' units."""
         low = max(table.x[0] for table in self.lines.values())
         high = min(table.x[-1] for table in self.lines.values())
-        low, high = data[0] + np.ptp(data) * np.array([low - _ROUNDING, high + _ROUNDING])
+        low, high, slack = np.ptp(data) * np.array([low, high, _ROUNDING]) + [data[0], data[0], 0]
         why = (
             "the model's warp or mean is known only at the data, since it depends on more than "
             "each point's own x, as x.mean() or an array of the points does"
         )
-        if x.min() < low or x.max() > high:
+        if x.min() < low - slack or x.max() > high + slack:
             if self.is_pointwise:
                 why = (
                     "a fit keeps your model where it is finite, and within one range of the data; "
                     "or within the data, unless it is linear in `mean`"
                 )
-            beyond = x.min() if x.min() < low else x.max()
+            beyond = x.min() if x.min() < low - slack else x.max()
             raise InputError(f"x = {beyond:g} is outside {low:.6g} to {high:.6g}: {why}")
         if not self.is_pointwise and not np.isin(x, data).all():
             warnings.warn(

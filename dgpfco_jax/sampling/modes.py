@@ -74,6 +74,17 @@ def _other_peaks(probe: Probe, guide: Guide) -> Float[np.ndarray, "peak size"]:
     return rows[is_peak][np.argsort(-density[is_peak])[:_PEAKS]]
 
 
+def _distinct(found: list[Mode], entries: Int[np.ndarray, " entry"]) -> list[Mode]:
+    """Each mode once, the heaviest first."""
+    modes: list[Mode] = []
+    for mode in sorted(found, key=lambda mode: -mode.log_mass):
+        apart = ((np.abs(mode.centre - old.centre) / old.sd)[entries].max() for old in modes)
+        if all(sds > _SAME_SDS for sds in apart):
+            modes.append(mode)
+    return modes
+
+
+@np.errstate(all="ignore")
 def find_modes(
     probe: Probe,
     guide: Guide,
@@ -84,30 +95,34 @@ def find_modes(
 
     `prepare` makes a guide by a search from some unconstrained sites.
     """
-    entries, modes = _swept(probe.layout), []
+    entries = _swept(probe.layout)
+    modes: list[Mode] = []
     for _ in range(_ROUNDS if entries.size and guide.transport else 0):
         if not (starts := _other_peaks(probe, guide)).size:
             break
         found = [_weighed(probe, prepare(start), random) for start in starts]
-        found += modes or [_weighed(probe, guide, random)]
-        modes = []
-        for mode in sorted(found, key=lambda mode: -mode.log_mass):
-            apart = ((np.abs(mode.centre - old.centre) / old.sd)[entries].max() for old in modes)
-            if all(sds > _SAME_SDS for sds in apart):
-                modes.append(mode)
+        modes = _distinct(found + (modes or [_weighed(probe, guide, random)]), entries)
         if modes[0].guide is guide:
             break
         guide = modes[0].guide
     return modes
 
 
+@np.errstate(all="ignore")
 def site_of_missed_mode(
-    layout: Layout, modes: list[Mode], guide: Guide, positions: Float[np.ndarray, "draw size"]
+    probe: Probe,
+    modes: list[Mode],
+    random: np.random.Generator,
+    guide: Guide,
+    positions: Float[np.ndarray, "draw size"],
 ) -> str:
     """The site that most sets apart a heavy mode from these draws under this guide, or ""."""
-    if len(modes) < 2:
+    if not modes:
         return ""
+    layout = probe.layout
     entries, draws = _swept(layout), _unconstrained(layout, guide, positions)
+    # The chains may have gone on to a mode that no sweep saw.
+    modes = _distinct([*modes, _weighed(probe, guide, random)], entries)
     apart = np.array([((draws - mode.centre) / mode.sd)[:, entries] ** 2 for mode in modes])
     visits = np.bincount(apart.sum(axis=2).argmin(axis=0), minlength=len(modes)) / len(draws)
     shares = softmax([mode.log_mass for mode in modes])

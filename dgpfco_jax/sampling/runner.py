@@ -180,12 +180,11 @@ class Job:
             names, each, self._prepare(each, self.layout.start()), strict=True
         ):
             from_start = functools.partial(self._prepare_one, problem, random)
-            with np.errstate(all="ignore"):
-                modes = find_modes(self._probe(problem), guide, from_start, random)
+            modes = find_modes(probe := self._probe(problem), guide, from_start, random)
             guide = modes[0].guide if modes else guide
             again = functools.partial(self._prepare_again, problem, random)
             plan = schedule(guide, again, self.sampler.budget, random, self.sampler.watched)
-            missed = functools.partial(site_of_missed_mode, self.layout, modes)
+            missed = functools.partial(site_of_missed_mode, probe, modes, random)
             curves.append(_Curve(name, problem, plan, next(plan), missed))
         return curves
 
