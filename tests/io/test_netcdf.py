@@ -101,3 +101,17 @@ def test_version_3_files_open_and_give_the_values_they_were_released_with():
     np.testing.assert_allclose(generic.predict({"a": 0.3}), expected["emulator"], rtol=1e-5)
     found = boost.predict(expected["point"], [0.02, 1.0], h_units=True)
     np.testing.assert_allclose(found, expected["power"], rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_version_4_files_open_and_give_the_values_they_were_saved_with():
+    expected = json.loads((RELEASED / "v4_expected.json").read_text())
+    own, generic, boost = (dgp.load(RELEASED / f"v4_{n}.nc") for n in ("fit", "emulator", "power"))
+    np.testing.assert_allclose(own.predict([0.25, 0.9]), expected["fit"], rtol=1e-6)
+    tree = own.to_arviz()
+    assert set(tree["prior"].data_vars) == {"trend.slope", "factor", "rise", "theta_s"}
+    np.testing.assert_allclose(tree["posterior"]["rise"].mean(("chain", "draw")), expected["rise"])
+    assert float(tree["log_likelihood"]["y"].mean()) == pytest.approx(expected["log_likelihood"])
+    np.testing.assert_allclose(generic.predict({"a": 0.3}), expected["emulator"], rtol=1e-5)
+    found = boost.predict(expected["point"], [0.02, 1.0], h_units=True)
+    np.testing.assert_allclose(found, expected["power"], rtol=1e-5)
