@@ -37,7 +37,7 @@ class Mode(NamedTuple):
 
 
 def _swept(layout: Layout) -> Int[np.ndarray, " entry"]:
-    entries = []
+    entries: list[int] = []
     for site in sorted(layout.own_sites, key=lambda site: site.size):
         if len(entries) + site.size <= _MOST_ENTRIES:
             entries += list(np.flatnonzero(layout.entries([site])))
