@@ -63,7 +63,7 @@ def test_a_loaded_fit_has_its_own_priors(tmp_path):
     assert float(loaded.to_arviz()["prior"]["theta_s"].mean()) == pytest.approx(0.05, rel=0.05)
     loaded.settings["priors"]["theta_s"] = "Unheard {}"
     tree = loaded.to_arviz()
-    assert {"log_likelihood", "prior"} & set(tree.children) == {"log_likelihood"}
+    assert (hasattr(tree, "log_likelihood"), hasattr(tree, "prior")) == (True, False)
     assert "no draws of the prior" in tree["observed_data"].attrs["note"]
 
 

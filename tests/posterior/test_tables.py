@@ -163,7 +163,7 @@ def test_a_large_fit_with_correlated_noise_and_idle_changes_is_the_built_in_one(
     np.testing.assert_allclose((ours.mean - theirs.mean) / theirs.sd, 0.0, atol=0.1)
     np.testing.assert_allclose(ours.sd, theirs.sd, rtol=0.1)
     tree = own.to_arviz()
-    assert "prior" not in tree.children
+    assert not hasattr(tree, "prior")
     assert "`factor`" in tree["observed_data"].attrs["note"]
 
 
