@@ -61,6 +61,11 @@ class Interval(NamedTuple):
         """The share of the true values inside their intervals."""
         return np.mean((self.lower <= truth) & (truth <= self.upper))
 
+    def widened(self, error: np.ndarray) -> "Interval":
+        """With an independent error of this half width."""
+        below, above = (np.hypot(end - self.mean, error) for end in (self.lower, self.upper))
+        return Interval(self.mean, self.mean - below, self.mean + above)
+
     def rms(self, truth: np.ndarray) -> float:
         """The root mean square error."""
         return np.sqrt(np.mean((self.mean - truth) ** 2))
@@ -86,7 +91,7 @@ def spline(x: np.ndarray, runs: np.ndarray) -> np.ndarray:
     return np.array([make_smoothing_spline(x, mean)(x) for mean in runs.mean(axis=1)])
 
 
-def fitted(samples: Study, **options: object) -> dict[tuple[str, int], Interval]:
+def fits(samples: Study, **options: object) -> dict[tuple[str, int], dgp.Result]:
     """Every sample of every set, in one call."""
     names = {key: [f"{key}, {i}" for i in range(len(one.runs))] for key, one in samples.items()}
     curves = {
@@ -95,8 +100,14 @@ def fitted(samples: Study, **options: object) -> dict[tuple[str, int], Interval]
         for name, runs in zip(names[key], one.runs, strict=True)
     }
     fit = dgp.fit(curves, **QUICK, **options)
-    parts = {key: fit[its_names] for key, its_names in names.items()}
-    return {key: Interval(part.mean, part.lower, part.upper) for key, part in parts.items()}
+    return {key: fit[its_names] for key, its_names in names.items()}
+
+
+def fitted(samples: Study, **options: object) -> dict[tuple[str, int], Interval]:
+    return {
+        key: Interval(fit.mean, fit.lower, fit.upper)
+        for key, fit in fits(samples, **options).items()
+    }
 
 
 def _compare(title: str, samples: Study) -> None:
@@ -131,6 +142,57 @@ def scores(seed: int, count: int = 60) -> None:
 def held_out(seed: int, count: int = 60) -> None:
     """On the sets that chose nothing."""
     _compare("against_mean_held_out", study(count, seed, sets.HELD_OUT))
+
+
+def _weights(x: np.ndarray, random: np.random.Generator, count: int) -> dict[str, np.ndarray]:
+    """The (count, n) weights of each kind of quantity, between random x."""
+    change, area, ranges = np.zeros((3, count, x.size))
+    for i in range(count):
+        change[i, np.sort(random.choice(x.size, 2, replace=False))] = -1.0, 1.0
+        first, last = np.sort(random.choice(x.size, 2, replace=False))
+        # Over the range's width, so that short ranges count as much in the score.
+        halves = np.diff(x[first : last + 1]) / 2.0 / (x[last] - x[first])
+        area[i, first : last + 1] = np.append(halves, 0.0) + np.append(0.0, halves)
+        a, b, c, d = np.sort(random.choice(x.size, 4, replace=False))
+        ranges[i, a : b + 1], ranges[i, c : d + 1] = -1.0 / (b + 1 - a), 1.0 / (d + 1 - c)
+    return {"change": change, "area": area, "two ranges": ranges}
+
+
+def contrasts(seed: int, count: int = 20) -> None:
+    """The change between two x, the area over a range, and the difference of two ranges' means.
+
+    The truth is a mean of few other runs, so each interval is also scored with that error added.
+    """
+    samples = {
+        (name, runs): sets.samples(name, runs, count, seed)
+        for name, runs in itertools.product((*sets.REAL, *sets.HELD_OUT), (5, 10, 30))
+        if len(sets.population(name)[1]) >= runs + 10
+    }
+    random, rows = np.random.default_rng(seed), []
+    for (name, runs), fit in fits(samples).items():
+        (x, values, curves), draws = samples[name, runs], fit.draws(512)
+        everyone = sets.population(name)[1]
+        for quantity, weights in _weights(x, random, 40).items():
+            truth, drawn = curves @ weights.T, draws @ weights.T
+            ours = Interval(drawn.mean(axis=0), *np.quantile(drawn, [0.025, 0.975], axis=0))
+            plain = student(values @ weights.T)
+            error = 1.96 * np.std(everyone @ weights.T, axis=0) / np.sqrt(len(everyone) - runs)
+            row = {"held out": name in sets.HELD_OUT, "set": name, "runs": runs}
+            rows.append(
+                row
+                | {
+                    "quantity": quantity,
+                    "coverage": ours.coverage(truth),
+                    "Student's": plain.coverage(truth),
+                    "interval score": ours.score(truth).mean() / plain.score(truth).mean(),
+                    "with the truth's error": ours.widened(error).coverage(truth),
+                    "Student's with it": plain.widened(error).coverage(truth),
+                }
+            )
+    table = pd.DataFrame(rows)
+    for title, keys in (("_by_set", ["set", "quantity"]), ("", ["held out", "quantity", "runs"])):
+        means = table.groupby(keys, sort=not title)[list(table.columns[4:])].mean()
+        common.table(f"against_mean_contrasts{title}", means.reset_index())
 
 
 def _alarms(samples: sets.Samples) -> np.ndarray:
@@ -230,7 +292,7 @@ def constants(seed: int, count: int = 12) -> None:
         common.table("against_mean_constants", rows)
 
 
-PARTS = {part.__name__: part for part in (scores, held_out, alarms, dirty, constants)}
+PARTS = {part.__name__: part for part in (scores, held_out, contrasts, alarms, dirty, constants)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,8 +1,8 @@
 """Check that the columns of a table, or the files of a folder, really are replicates.
 
 Every reader of tables makes the same three checks. The names must not say that a column is
-something else. No column may be a constant or a count. And the runs must not fall into groups that
-stay far apart, as those of two redshifts do. One odd run among several passes: it is still a run.
+something else. No column may be a stray constant or a count. And the runs must not fall into
+groups that stay far apart, as those of two redshifts do. One odd run among several is still a run.
 """
 
 import re
@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.errors import FitWarning, InputError, listing
-from dgpfco_jax.curves.source import Source
+from dgpfco_jax.curves.source import Source, stray_constant
 
 # Names of columns that hold an error, a weight, a summary, or what a code writes beside a spectrum.
 _NO_REPLICATE = re.compile(
@@ -75,10 +75,11 @@ def check_replicate_values(
     varies = [run.size > 1 and np.ptp(run) > 0 for run in runs]
     whole = [run.size > 0 and np.mean(run == np.round(run)) >= _MOSTLY for run in runs]
     measured = values[np.array(varies) & ~np.array(whole)]
+    constant = stray_constant(values)
     for i, run in enumerate(runs):
         if run.size < max(_MIN_POINTS, x.size / 2):
             continue
-        if not varies[i] and any(varies):
+        if i == constant:
             what = f"is {run[0]:g} throughout, unlike the others"
         elif whole[i] and _is_count(values[i], measured):
             what = "holds rising whole numbers, as a count of modes or of rows does"

@@ -16,6 +16,10 @@ SourceKind: TypeAlias = Literal["exact", "sd", "cov", "replicated", "single"]
 
 # Fewer equal values could be chance, in rounded data.
 _MIN_FLAT_POINTS = 8
+# A constant run is ordinary if other runs have its value at this many x. One may be a fixed start.
+_MIN_PLACES = 2
+# Values that differ by this share of their size are one value, reached by different arithmetic.
+_ROUNDING = 1e-14
 # A correlation matrix may differ from its transpose by this much, as one read from a file does.
 _MAX_ASYMMETRY = 1e-6
 
@@ -53,8 +57,8 @@ class Source:
 
     Raises:
         InputError: the shapes do not agree; x is not finite; a valid value is infinite, or there is
-            none; one run is constant among others that vary; more than one kind of noise is given;
-            or that noise is not positive (definite).
+            none; one run is constant, at a value that the others do not take, unless it is a count
+            of zero; more than one kind of noise is given; or that noise is not positive (definite).
     """
 
     def __init__(
@@ -149,15 +153,11 @@ class Source:
 
     def _check_flat_runs(self) -> None:
         """Refuse a constant run among others that vary, since it is a count or a fill value."""
-        used = self.used
-        spread = np.ma.array(self.values, mask=~used).ptp(axis=1).filled(0.0)
-        long_enough = used.sum(axis=1) >= max(_MIN_FLAT_POINTS, self.inside.sum() / 2)
-        flat = (spread == 0) & long_enough
-        if flat.any() and spread.any():
-            run = flat.argmax()
+        values = np.where(self.used, self.values, np.nan)[:, self.inside]
+        if (run := stray_constant(values)) is not None:
             raise InputError(
-                f"replicate {run} is {self.values[run, used[run]][0]:g} throughout, unlike the "
-                "others. Remove it if it is not a run, or mark it missing with NaN"
+                f"replicate {run} is {np.nanmax(values[run]):g} throughout, unlike the others. "
+                "Remove it if it is not a run, or mark it missing with NaN"
             )
 
     def _positive(self, given: ArrayLike, what: str) -> Float[np.ndarray, "replicate n"]:
@@ -201,6 +201,35 @@ class Source:
                 "sample covariance of few runs, pass the runs and leave the noise to be estimated"
             ) from None
         return 0.5 * (cov + cov.T)
+
+
+def resolution(values: np.ndarray) -> float:
+    """The least step between values. Counts and rounded values may tie, and so show no scatter."""
+    distinct = np.unique(values[np.isfinite(values)])
+    steps = np.diff(distinct)
+    steps = steps[steps > _ROUNDING * np.abs(distinct[1:])]
+    return float(steps.min()) if steps.size else 0.0
+
+
+def stray_constant(values: Float[np.ndarray, "replicate point"]) -> int | None:
+    """The first run that is constant, at a value that is not ordinary among the runs that vary.
+
+    Zero is ordinary among counts. So is any value at which other runs rest, as at a limit.
+    """
+    runs = np.ma.masked_invalid(values)
+    varies = runs.ptp(axis=1).filled(0.0) > 0
+    long_enough = runs.count(axis=1) >= max(_MIN_FLAT_POINTS, values.shape[1] / 2)
+    flat = np.flatnonzero(~varies & long_enough)
+    if not flat.size or not varies.any():
+        return None
+    others = runs[varies].compressed()
+    are_counts = np.all((others >= 0) & (others == np.round(others)))
+    for run in flat:
+        value = runs[run].max()
+        places = (values[varies] == value).any(axis=0).sum()
+        if places < _MIN_PLACES and not (value == 0 and are_counts):
+            return int(run)
+    return None
 
 
 def _range(

@@ -48,9 +48,9 @@ class Suite(Mapping[str, tuple[Source, ...]]):
         attrs: text and numbers that go with the fit, such as `x_label`, `y_label`, `redshift`.
 
     Raises:
-        InputError: there are no curves, or a name is used twice; a curve is constant, has values
-            at fewer than four x, or has two sources of one name; the design does not have one
-            finite row for each curve; or `held_out` names a curve that is not there.
+        InputError: there are no curves, all are constant, or a name is used twice; a curve has
+            values at fewer than four x, or has two sources of one name; the design does not have
+            one finite row for each curve; or `held_out` names a curve that is not there.
     """
 
     def __init__(
@@ -74,6 +74,9 @@ class Suite(Mapping[str, tuple[Source, ...]]):
                 )
         if not self._curves:
             raise InputError("there are no curves")
+        if all(map(why_blank, self._curves.values())):
+            name, sources = next(iter(self._curves.items()))
+            raise InputError(f"curve {name!r}: {why_blank(sources)}")
         self.design = None if design is None else _matched(design, list(self._curves))
         self.held_out = tuple(map(str, [held_out] if isinstance(held_out, str) else held_out))
         if self.held_out:
@@ -163,10 +166,14 @@ def _checked(sources: Sequence[Source]) -> tuple[Source, ...]:
     seen = np.unique(np.concatenate([source.x[source.used.any(axis=0)] for source in sources]))
     if seen.size < checks.MIN_POINTS:
         raise InputError(f"it has values at {seen.size} distinct x, but needs {checks.MIN_POINTS}")
-    values = np.concatenate([source.values[source.used] for source in sources])
-    if values.min() == values.max():
-        raise InputError(f"it is constant ({values[0]:g}), so there is no curve to fit")
     return tuple(sources)
+
+
+def why_blank(sources: Sequence[Source]) -> str:
+    """Why a curve with one value throughout cannot be fitted. For any other curve it is ""."""
+    values = np.concatenate([source.values[source.used] for source in sources])
+    is_blank = values.min() == values.max()
+    return f"it is constant ({values[0]:g}), so there is no curve to fit" if is_blank else ""
 
 
 def _matched(design: pd.DataFrame, names: list[str]) -> pd.DataFrame:

@@ -212,14 +212,16 @@ class Emulator(Described, Float64Module[CurveModel]):
         Args:
             params: as in a call, whose errors it also raises.
             count: how many draws.
-            seed: fixes the draws.
-            key: a JAX random key, in place of the seed. It may be traced, and gives a JAX array.
+            seed: with the emulator and the parameters, it fixes the draws. Calls that differ in
+                any of the three are independent.
+            key: a JAX random key, in place of the seed. It alone fixes the random numbers, so the
+                draws vary smoothly with the parameters. It may be traced, and gives a JAX array.
 
         Returns:
             The (count, ..., n) draws.
         """
         checked = self._checked(params)
-        normal = inputs.normals(checked, [self.model.gp.mode_count], count, seed, key)
+        normal = inputs.normals(checked, self.model, [self.model.gp.mode_count], count, seed, key)
         return run(self, CurveModel.draws, checked, normal)[0]
 
     def describe(self) -> tuple[str, dict[str, str]]:

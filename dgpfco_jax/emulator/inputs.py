@@ -1,6 +1,7 @@
 """Parameters given by position or by name."""
 
 import contextlib
+import hashlib
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
@@ -13,7 +14,7 @@ from jaxtyping import Float
 from dgpfco_jax._base import checks, units
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, listing
-from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
 from dgpfco_jax.emulator.labels import Columns, Params, columns_of, is_ordered
 
 # Checked parameters: a (..., p) array; or, if they were named, p arrays that broadcast together.
@@ -133,9 +134,18 @@ def _is_key(value: object) -> bool:
 
 
 def normals(
-    params: Checked, modes: Sequence[int], count: int, seed: Seed, key: jax.Array | None
+    params: Checked,
+    model: Tree,
+    modes: Sequence[int],
+    count: int,
+    seed: Seed,
+    key: jax.Array | None,
 ) -> Float[Numeric, "draw *batch mode"]:
-    """The standard normals behind draws at these parameters, for some groups of modes."""
+    """The standard normals behind a model's draws at these parameters, for some groups of modes.
+
+    A key alone decides them. A seed is joined by the model and the parameters, so that separate
+    calls are independent even if nobody has thought of their seeds.
+    """
     if _is_key(count):
         raise InputError("pass the random key by name, as key=")
     shape = checks.whole(count, "count", 1), *batch_shape(params)
@@ -149,8 +159,26 @@ def normals(
         return jax.random.normal(key, (*shape, sum(modes)))
     if is_traced(seed):
         raise InputError("the seed is being traced; pass key=jax.random.key(seed) in its place")
-    random = np.random.default_rng(checks.whole(seed, "seed", 0))
-    return np.concatenate([random.standard_normal((*shape, size)) for size in modes], axis=-1)
+    seed = checks.whole(seed, "seed", 0)
+
+    def drawn(params: Checked, marks: list[Numeric]) -> np.ndarray:
+        rows = np.stack(np.broadcast_arrays(*params), -1) if isinstance(params, list) else params
+        # Neither the order in which parameters are named nor JAX's precision may matter.
+        with np.errstate(over="ignore"):
+            values = np.concatenate([np.sort(rows).ravel(), *marks]).astype("<f4") + np.float32(0)
+        random = np.random.default_rng([seed, *hashlib.sha256(values.tobytes()).digest()])
+        return np.concatenate([random.standard_normal((*shape, n), np.float32) for n in modes], -1)
+
+    known = params, [leaf.ravel()[-2:] for leaf in jax.tree.leaves(model)]
+    if not is_traced(known):
+        return drawn(*known).astype(float)
+    like = jax.ShapeDtypeStruct((*shape, sum(modes)), np.float32)
+    return jax.pure_callback(
+        lambda *args: drawn(*jax.tree.map(np.asarray, args)),
+        like,
+        *jax.lax.stop_gradient(known),
+        vmap_method="sequential",
+    )
 
 
 def by_name(params: Checked, names: Sequence[str]) -> dict[str, Numeric]:

@@ -17,7 +17,7 @@ from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.threads import progress_bar
 from dgpfco_jax.curves.inputs import as_suite
 from dgpfco_jax.curves.source import Source
-from dgpfco_jax.curves.suite import Suite
+from dgpfco_jax.curves.suite import Suite, why_blank
 from dgpfco_jax.fitting import hosts
 from dgpfco_jax.fitting.checkpoint import Checkpoint
 from dgpfco_jax.fitting.reporting import report_problems, warn_of_odd_runs, warn_of_outliers
@@ -95,8 +95,9 @@ def fit(
     """Fit one smooth curve, with its uncertainty, to each set of noisy replicates.
 
     Each curve is sampled until R-hat ≤ 1.01 and the bulk effective sample size ≥ 400. A
-    `FitWarning` names any that reach `max_iterations` first, or that fail. Under "joint", a curve
-    whose sources are all exact is interpolated by the one-layer model, with no sampling.
+    `FitWarning` names any that reach `max_iterations` first, or that fail, as a constant curve
+    does. Under "joint", a curve whose sources are all exact is interpolated by the one-layer model,
+    with no sampling.
 
     Args:
         x: (n,) inputs, or one grid for each curve. Alone, it is the data: a `Suite`, a list of
@@ -104,7 +105,7 @@ def fit(
         curves: (replicate, n), (curve, replicate, n), a ragged list of the first, or a mapping
             from names to them. NaN marks a gap. One row of values is taken for scatter, with
             independent errors.
-        seed: with a curve's name, it fixes that curve's random stream.
+        seed: with a curve's name and data, it fixes that curve's random stream.
         noise: "joint" learns each source's covariance; "paper" is the paper's recipe, which
             also makes the paper's priors the default.
         noise_sd: the known sd of one replicate: a number, (n,) or (curve, n).
@@ -196,6 +197,11 @@ def fit(
     robust = bool(robust) and noise == "joint"
     suite, outliers = screen_suite(suite) if robust else (suite, {})
     standardised = combine_suite(suite, noise, pool)
+    blank = {
+        name: CurveFit.failed(standardised.pop(name), sampler.model, budget, why)
+        for name in suite
+        if (why := why_blank(suite[name]))
+    }
     means = {
         name: trend(curve) if isinstance(prior_mean, str) else prior_mean
         for name, curve in standardised.items()
@@ -215,6 +221,7 @@ def fit(
         sampler.model.require_use(example, priors=has_priors, mean=prior_mean is not None)
     solver = _fused_if_it_works(standardised) if solver == "fused" else solver
     fits = _sample(standardised, exact, sampler, store, solver, chunk_size, progress)
+    fits = {name: blank.get(name) or fits[name] for name in suite}
     fits |= {name: fits[name]._replace(outliers=found) for name, found in outliers.items()}
     for name in suite if robust else ():
         fits[name] = fits[name]._replace(odd_runs=odd_runs(suite[name]))

@@ -35,15 +35,31 @@ def log_density(t: Vector, y: Vector, noise: DenseNoise) -> Float[Array, ""]:
     return innovation_log_density(*innovations(t, y, noise))
 
 
+def _given(
+    t: Vector, y: Vector, noise: DenseNoise, cross: Float[Numeric, "n n"], variance: float
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """Mean and variance, given y, of values that have this covariance with it."""
+    factor = _factor(matern.covariance(t), noise)
+    half = solve_triangular(factor, cross * noise.observed[:, None], lower=True)
+    return solve_triangular(factor, y, lower=True) @ half, variance - jnp.sum(half**2, axis=0)
+
+
 def condition(
     t: Vector, y: Vector, noise: DenseNoise
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Mean and variance of the curve given y."""
-    kernel = matern.covariance(t)
-    factor = _factor(kernel, noise)
-    half = solve_triangular(factor, kernel * noise.observed[:, None], lower=True)
-    mean = solve_triangular(factor, y, lower=True) @ half
-    return mean, jnp.diagonal(kernel) - jnp.sum(half**2, axis=0)
+    return _given(t, y, noise, matern.covariance(t), 1.0 + matern.NUGGET)
+
+
+def condition_smooth(
+    t: Vector, y: Vector, noise: DenseNoise, derivative: int
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """The same for the curve without its nugget, or for the slope of that in t."""
+    lag = jnp.subtract(t[:, None], t)
+    r = jnp.abs(lag)
+    if derivative:
+        return _given(t, y, noise, lag * (1.0 + r) * jnp.exp(-r) / 3.0, 1.0 / 3.0)
+    return _given(t, y, noise, matern.correlation(r), 1.0)
 
 
 def colour(t: Vector, normal: Vector, noise: DenseNoise, signal: float) -> Float[Array, " n"]:

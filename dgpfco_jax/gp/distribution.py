@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution, constraints
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.precision import require_float64
-from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise, device_solver, matern, solver_for
+from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise, device_solver, matern, paths, solver_for
 
 # Inputs may fall by this share of their range, which is rounding, and still count as ascending.
 _ROUNDING = 1e-12
@@ -134,16 +134,19 @@ class MaternProcess(Distribution):
         """The (n, n) covariance of the curve alone."""
         return jnp.vectorize(matern.covariance, signature="(n)->(n,n)")(self.positions)
 
-    def _each(self, solve: Callable[[Array, Array, Noise], Any], values: Array, gives: str) -> Any:
-        """Apply a solver's function to each curve. `gives` names the axes of what it returns."""
+    def _each(self, solve: Callable[..., Any], values: Array, gives: str, *tables: Array) -> Any:
+        """Apply a solver's function to each curve. `gives` names the axes of what it returns.
+
+        Any `tables` have a row for each point, and are its further arguments.
+        """
         noise = self.noise
         field, axes = ("cov", "(n,n)") if isinstance(noise, DenseNoise) else ("variance", "(n)")
 
-        def one(positions: Array, values: Array, own: Any) -> Any:
-            return solve(positions, values, dataclasses.replace(noise, **{field: own}))
+        def one(positions: Array, values: Array, own: Any, *rest: Array) -> Any:
+            return solve(positions, values, dataclasses.replace(noise, **{field: own}), *rest)
 
-        each = jnp.vectorize(one, signature=f"(n),(n),{axes}->{gives}")
-        return each(self.positions, values, getattr(noise, field))
+        each = jnp.vectorize(one, signature=f"(n),(n),{axes}{',(n,k)' * len(tables)}->{gives}")
+        return each(self.positions, values, getattr(noise, field), *tables)
 
     def _centred(self, value: ArrayLike) -> Array:
         return jnp.where(self.noise.observed, value - self.loc, 0.0)
@@ -206,8 +209,7 @@ class MaternProcess(Distribution):
     def sample_conditional(self, key: Array, value: ArrayLike) -> Float[Array, "... n"]:
         """One joint draw of the noise-free curve given observed values.
 
-        By Matheron's rule it is S′ + E[S | value − S′ − e′], for prior draws S′ of the curve about
-        its mean, and e′ of the noise.
+        The draw is smooth: the 1e-8 on the diagonal counts as noise.
 
         Args:
             key: a JAX random key.
@@ -217,14 +219,11 @@ class MaternProcess(Distribution):
             (n,) values.
         """
         shape = np.broadcast_shapes(self.shape(), np.shape(value))
-        first, second = jax.random.normal(key, (2, *shape))
-        solver = self.noise.solver if isinstance(self.noise, MarkovNoise) else device_solver()
-        silent = MarkovNoise.diagonal(jnp.zeros(self.event_shape), solver)
-        colour = solver_for(silent).colour
-        curve = self._each(lambda t, z, _: colour(t, z, silent, 1.0), first, "(n)")
-        return curve + self.condition(value - curve - self._coloured(second, 0.0))[0]
+        normal = jax.random.normal(key, (*shape, paths.NORMALS))
+        return self.loc + self._each(paths.draw, self._centred(value), "(n)", normal)
 
 
 def noise_draw(process: MaternProcess, key: Array, shape: tuple[int, ...]) -> Float[Array, "... n"]:
-    """New noise for curves of this shape."""
-    return process._coloured(jax.random.normal(key, shape), 0.0)  # noqa: SLF001
+    """New noise for curves of this shape, nugget included."""
+    first, second = jax.random.normal(key, (2, *shape))
+    return process._coloured(first, 0.0) + matern.NUGGET**0.5 * second  # noqa: SLF001

@@ -232,17 +232,22 @@ def colour(t: Vector, normal: Vector, noise: MarkovNoise, signal: float) -> Floa
     return _colouring(signal)(t, normal, noise)
 
 
-def _filtered(state: _State, point: _Point, update: _Update) -> _Filtered:
+def _filtered(
+    state: _State, point: _Point, update: _Update, derivative: int, nugget: float
+) -> _Filtered:
+    def read(rows: Array) -> Array:
+        return rows[1] - rows[0] if derivative else rows[0]
+
     weight = 1.0 / update.variance
-    variance = 1.0 + matern.NUGGET - state.ss[0, 0]
-    with_error = variance - dot(state.sn[0], point.readout)
+    # What earlier points leave of its covariance with the curve's states.
+    left = read(jnp.asarray(matern.STATE_COVARIANCE[..., None])) - read(state.ss)
+    with_error = left[0] + nugget - dot(read(state.sn), point.readout)
     share = with_error * weight
     return _Filtered(
-        mean=state.s[0] + share * update.error,
-        variance=variance - share * with_error,
-        link_s=apply(update.curve, jnp.subtract(matern.STATE_CROSS[:, None], state.ss[0]))
-        - share * update.gain_s,
-        link_n=-apply(point.transition, state.sn[0]) - share * update.gain_n,
+        mean=read(state.s) + share * update.error,
+        variance=read(left) + nugget - share * with_error,
+        link_s=apply(update.curve, left) - share * update.gain_s,
+        link_n=-apply(point.transition, read(state.sn)) - share * update.gain_n,
         gain_s=update.gain_s * weight,
         gain_n=update.gain_n * weight,
         score=update.error * weight,
@@ -279,15 +284,27 @@ def _smoother_step(
     return here, (mean, variance)
 
 
-@over_lanes
-def _condition(t: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
-    points = _segments(t, y, noise)
-    segments = list(zip(points, _filter(points, _filtered), strict=True))
-    return _joined(_scan(_smoother_step, segments, reverse=True))
+@functools.cache
+def _conditioning(derivative: int, nugget: float) -> Callable[..., tuple[Array, Array]]:
+    pick = functools.partial(_filtered, derivative=derivative, nugget=nugget)
+
+    def run(t: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
+        points = _segments(t, y, noise)
+        segments = list(zip(points, _filter(points, pick), strict=True))
+        return _joined(_scan(_smoother_step, segments, reverse=True))
+
+    return over_lanes(run)
 
 
 def condition(
     t: Vector, y: Vector, noise: MarkovNoise
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Mean and variance of the curve given y."""
-    return _condition(t, y, noise)
+    return _conditioning(0, matern.NUGGET)(t, y, noise)
+
+
+def condition_smooth(
+    t: Vector, y: Vector, noise: MarkovNoise, derivative: int
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """The same for the curve without its nugget, or for the slope of that in t."""
+    return _conditioning(derivative, 0.0)(t, y, noise)

@@ -41,6 +41,7 @@ b̂_s = 0. The parameters are set to their posterior mode. Where that is unsure,
 computed for draws of them, the *variants*, which the posterior of S averages over. Before all this,
 wild values are replaced and wild runs left out. Where a curve has only one source, each run's
 offset and gain are taken out too, and their error is added to the posterior of S: see `levels`.
+The runs' own covariance then takes over from the model as they grow many: see `departures`.
 
 The modules
 -----------
@@ -48,7 +49,9 @@ The path of the data:
 
     outliers        wild values and runs, which `fit` sets aside first
     spikes          the same, where there are under three runs
+    ties            the least error of a mean of runs that read the same
     levels          each run's offset and gain, and the error of their mean
+    departures      the runs' own covariance, for where the model does not describe them
     combining       the entry point, `combine_suite`: a suite to standardised curves
     aligning        sources put on their curve's grid, and curves side by side, as a `batch`
     joint, paper    a batch to ȳ and Σ_ε
@@ -78,6 +81,7 @@ time, and the others score the model as a whole:
 
     benchmarks/against_mean.py  lone curves of 3, 5 or 10 real or simulated runs, clean and dirty,
                                 beside their plain mean
+    benchmarks/questions.py     changes, areas, slopes and whole curves; and runs that tie
     benchmarks/noise.py         pools with biases, single runs and shared phases: error and coverage
                                 on synthetic suites, and held-out runs of Mira-Titan
     benchmarks/simulation.py    lone curves of 5 or 15 replicates, against their truth

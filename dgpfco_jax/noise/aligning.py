@@ -21,6 +21,7 @@ from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import grid_of
 from dgpfco_jax.noise.batch import GIVE_NOISE, AlignedSource, Batch
+from dgpfco_jax.noise.ties import floor_of
 
 # An exact source's sd, as a share of the curve's range: of the order of the model's nugget.
 # benchmarks/noise.py and camb_suite.py check it, on suites whose theory is exact.
@@ -48,6 +49,7 @@ class _Column(NamedTuple):
 
     mean: Float[np.ndarray, " point"]
     variance: Float[np.ndarray, " point"]
+    floor: Float[np.ndarray, " point"]
     full_mean: Float[np.ndarray, " point"]
     values: Float[np.ndarray, "replicate point"]
     cov: Float[np.ndarray, "valid valid"]
@@ -77,8 +79,8 @@ def _column(source: Source, grid: Float[np.ndarray, " point"], size: int, unit: 
 
     values = np.full((len(runs), grid.size), np.nan)
     values[:, at] = runs[:, used]
-    valid_mean = np.zeros(grid.size)
-    valid_mean[at] = mean[used]
+    valid_mean, floor = np.zeros((2, grid.size))
+    valid_mean[at], floor[at] = mean[used], (floor_of(source)[used] / unit) ** 2
     full_mean = np.interp(grid, x[has_data], mean[has_data], left=np.nan, right=np.nan)
 
     variance, cov = np.full(grid.size, np.inf), np.zeros((0, 0))
@@ -98,7 +100,7 @@ def _column(source: Source, grid: Float[np.ndarray, " point"], size: int, unit: 
                 f"the replicates of source {source.name!r} are identical, so they show no noise. "
                 f"Keep one and {GIVE_NOISE}"
             )
-    return _Column(valid_mean, variance, full_mean, values, cov)
+    return _Column(valid_mean, variance, floor, full_mean, values, cov)
 
 
 def _side_by_side(source: Source, columns: Sequence[_Column]) -> AlignedSource:
@@ -110,6 +112,7 @@ def _side_by_side(source: Source, columns: Sequence[_Column]) -> AlignedSource:
         mean=np.column_stack([column.mean for column in columns]),
         counts=np.column_stack([np.isfinite(column.values).sum(axis=0) for column in columns]),
         variance=np.column_stack([column.variance for column in columns]),
+        floor=np.column_stack([column.floor for column in columns]),
         full_mean=np.column_stack([column.full_mean for column in columns]),
         values=[column.values for column in columns],
         cov=[column.cov for column in columns],

@@ -8,6 +8,7 @@ If one run has the covariance C, and n_i runs have a value at point i, their mea
     Σ_ij = C_ij / √(n_i·n_j) + 1[i = j]·C_ii·(1/n_i − 1/max n).
 
 Without gaps that is C / n. The second term allows for the jump of the mean where a run drops out.
+Any floor of `ties` is added to the diagonal.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -54,6 +55,7 @@ class AlignedSource(NamedTuple):
         mean: the mean of the runs, zero where `counts` is.
         counts: how many runs have a valid value.
         variance: of that mean, where the noise is given; otherwise infinite.
+        floor: the least variance of that mean, where the runs tie: see `ties`.
         full_mean: the mean also outside the valid range, interpolated; NaN beyond the source's x.
         values: each curve's valid values, NaN elsewhere.
         cov: each curve's covariance of the mean at its valid points, if given as a matrix.
@@ -65,6 +67,7 @@ class AlignedSource(NamedTuple):
     mean: Float[np.ndarray, "point curve"]
     counts: Int[np.ndarray, "point curve"]
     variance: Float[np.ndarray, "point curve"]
+    floor: Float[np.ndarray, "point curve"]
     full_mean: Float[np.ndarray, "point curve"]
     values: list[Float[np.ndarray, "_replicate point"]]
     cov: list[Float[np.ndarray, "_valid _valid"]]
@@ -80,6 +83,7 @@ class AlignedSource(NamedTuple):
             mean=self.mean[:, index],
             counts=self.counts[:, index],
             variance=self.variance[:, index],
+            floor=self.floor[:, index],
             full_mean=self.full_mean[:, index],
             values=[self.values[i] for i in index],
             cov=[self.cov[i] for i in index],
@@ -92,8 +96,9 @@ class AlignedSource(NamedTuple):
     def averaged(self, run: BatchNoise) -> Estimate:
         """The mean of the runs, with its covariance Σ if each has the noise `run`."""
         count = np.maximum(collapsed(self.counts), 1.0)
-        jumps = BatchNoise.white(run.variance * (1.0 / count - 1.0 / count.max(axis=0)))
-        return Estimate(self.mean, run.times(count**-0.5).plus(jumps).only(self.seen))
+        jumps = run.variance * (1.0 / count - 1.0 / count.max(axis=0))
+        white = BatchNoise.white(jumps + collapsed(self.floor))
+        return Estimate(self.mean, run.times(count**-0.5).plus(white).only(self.seen))
 
 
 class Batch(NamedTuple):

@@ -14,14 +14,16 @@ import numpy as np
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax._base.threads import in_threads
 from dgpfco_jax.curves.source import Source
-from dgpfco_jax.curves.suite import Recipe, Suite, grid_of
+from dgpfco_jax.curves.suite import Recipe, Suite, grid_of, why_blank
 from dgpfco_jax.gp import MarkovNoise
 from dgpfco_jax.noise import joint, levels, paper
 from dgpfco_jax.noise.aligning import align
 from dgpfco_jax.noise.batch import CHUNK_POINTS, GIVE_NOISE
+from dgpfco_jax.noise.departures import find_departures
 from dgpfco_jax.noise.joint.learning import ShownBias
 from dgpfco_jax.noise.joint.scatter import is_doubtful, is_scatter, with_learnt_sd
 from dgpfco_jax.noise.standardised import StandardisedCurve, standardise
+from dgpfco_jax.noise.ties import with_floor
 
 NoiseModel: TypeAlias = Literal["joint", "paper"]
 NOISE_MODELS: tuple[NoiseModel, ...] = get_args(NoiseModel)
@@ -158,23 +160,43 @@ def _with_level_errors(
     return done
 
 
+def _with_departures(
+    curve: StandardisedCurve, sources: Sequence[Source], taken: levels.Levels | None
+) -> StandardisedCurve:
+    """Add the runs' own covariance, if the curve has just one source, of unbiased replicates."""
+    noise, (source, *others) = curve.noises[0], sources
+    has_plain_runs = not others and source.kind == "replicated" and not source.biased
+    if not (has_plain_runs and isinstance(noise, MarkovNoise) and np.isfinite(curve.y).all()):
+        return curve
+    batch = align({"": sources}, pool=False)
+    runs, floor = batch.sources[0].values[0], np.sqrt(batch.sources[0].floor[:, 0])
+    coefficients = None if taken is None else taken.coefficients
+    with np.errstate(all="ignore"):
+        found = find_departures(
+            batch.unit * runs, coefficients, batch.unit * floor, noise, curve.scale
+        )
+    return curve._replace(departures=found)
+
+
 def combine_suite(suite: Suite, model: NoiseModel, pool: bool) -> dict[str, StandardisedCurve]:
     """Every curve's ȳ and Σ_ε, by name.
 
     With `pool`, curves with like sources learn together. A `FitWarning` names the curves that are
-    left with a bias.
+    left with a bias. A blank curve, which has one value throughout, gets NaN.
 
     Raises:
         InputError: a source's noise is neither given nor can be learnt, a curve's ȳ is constant, or
             the curves of a pool suit no one noise model.
     """
-    curves = {name: list(sources) for name, sources in suite.items()}
+    curves = {name: list(sources) for name, sources in suite.items() if not why_blank(sources)}
     scatter_sds = {}
-    for name, sources in suite.items() if model == "joint" else ():
-        for i, source in enumerate(sources):
-            if is_scatter(source, sources):
-                with np.errstate(all="ignore"), about(f"curve {name!r}"):
+    for name in curves if model == "joint" else ():
+        for i, source in enumerate(suite[name]):
+            with np.errstate(all="ignore"), about(f"curve {name!r}"):
+                if is_scatter(source, suite[name]):
                     curves[name][i], scatter_sds[name, source] = with_learnt_sd(source)
+                else:
+                    curves[name][i] = with_floor(source)
     if doubtful := dict.fromkeys(name for name, source in scatter_sds if is_doubtful(source)):
         message = (
             f"one run is taken for scatter with independent errors, but looks smoother in "
@@ -183,11 +205,10 @@ def combine_suite(suite: Suite, model: NoiseModel, pool: bool) -> dict[str, Stan
         )
         warnings.warn(message, FitWarning, stacklevel=4)
 
-    level_errors = {}
+    taken = {}
     for name in curves if model == "joint" else ():
-        curves[name], error = levels.without_levels(curves[name])
-        if error is not None:
-            level_errors[name] = error
+        curves[name], taken[name] = levels.without_levels(curves[name])
+    level_errors = {name: level.error for name, level in taken.items() if level is not None}
 
     batches = _batches(curves, pool)
     parts = in_threads(lambda some: _combine_or_fail(some, model, suite.recipe, pool, {}), batches)
@@ -195,6 +216,7 @@ def combine_suite(suite: Suite, model: NoiseModel, pool: bool) -> dict[str, Stan
     _warn_of_unlearnt(parts, pool)
     found = {name: curve for part in parts for name, curve in part.curves.items()}
     found |= _with_level_errors(found, level_errors, pool)
+    found |= {name: _with_departures(found[name], curves[name], taken[name]) for name in taken}
     # Scatter reports the sd of one value, even where x repeats or there is none.
     for (name, source), sd in scatter_sds.items():
         if reported := found[name].sources.get(source.name):
@@ -202,4 +224,4 @@ def combine_suite(suite: Suite, model: NoiseModel, pool: bool) -> dict[str, Stan
             at_grid = np.interp(found[name].x, x, sd[source.inside][first], np.nan, np.nan)
             offset = np.where(np.isnan(at_grid), np.nan, np.nan_to_num(reported.offset))
             found[name].sources[source.name] = reported._replace(offset=offset, sd=at_grid)
-    return {name: found[name] for name in suite}
+    return {name: found.get(name) or _failed(sources) for name, sources in suite.items()}

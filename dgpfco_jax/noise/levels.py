@@ -49,6 +49,11 @@ _MOST_LENT = 8.0
 _UPPER_95 = 0.975
 
 
+def inflations(freedom: float, components: int) -> Float[np.ndarray, " component"]:
+    """The variances of normals whose mixture is Student's t: even quantiles of ν/χ²."""
+    return freedom / chdtri(freedom, (np.arange(components) + 0.5) / components)
+
+
 class LevelError(NamedTuple):
     """The error of the runs' mean level, in the user's units.
 
@@ -62,51 +67,35 @@ class LevelError(NamedTuple):
     scale: Float[np.ndarray, "2 2"]
     freedom: float
 
-    def _regressors(self, curve: Float[np.ndarray, " point"]) -> Float[np.ndarray, "point 2"]:
+    def regressors(
+        self, curve: Float[np.ndarray, " point"], derivative: int = 0
+    ) -> Float[np.ndarray, "point 2"]:
+        """What a unit offset and gain do to a curve; or to its slope, if `curve` is that."""
+        if derivative:
+            return np.column_stack([np.zeros(curve.size), curve])
         return np.column_stack([np.ones(curve.size), curve - self.centre])
-
-    def _inflations(self, components: int) -> Float[np.ndarray, " component"]:
-        """The variances of normals whose mixture is Student's t: even quantiles of ν/χ²."""
-        return self.freedom / chdtri(self.freedom, (np.arange(components) + 0.5) / components)
 
     def squared_scale(self, curve: Float[np.ndarray, " point"]) -> Float[np.ndarray, " point"]:
         """The t's squared scale at each point of a curve."""
-        regressors = self._regressors(curve)
+        regressors = self.regressors(curve)
         return np.maximum(np.vecdot(regressors @ self.scale, regressors), 0.0)
 
     def covariance(self, curve: Float[np.ndarray, " point"]) -> Float[np.ndarray, "point point"]:
         """The covariance of a normal error along the curve that has the t's 95% intervals."""
-        regressors = self._regressors(curve)
+        regressors = self.regressors(curve)
         widening = stdtrit(self.freedom, _UPPER_95) / ndtri(_UPPER_95)
         return np.asarray(widening**2 * regressors @ self.scale @ regressors.T)
 
-    def variances(
-        self, curve: Float[np.ndarray, " point"], components: int
-    ) -> Float[np.ndarray, "component point"]:
-        """The error along a curve, as the variances of a mixture of normals."""
-        return self._inflations(components)[:, None] * self.squared_scale(curve)
-
-    def normal_draws(
-        self, curve: Float[np.ndarray, " point"], count: int, random: np.random.Generator
-    ) -> Float[np.ndarray, "draw point"]:
-        """Draws of the error along a curve, if its covariance were known to be the scale matrix."""
+    def modes(
+        self, curve: Float[np.ndarray, " point"], derivative: int = 0
+    ) -> Float[np.ndarray, "2 point"]:
+        """Two curves whose outer products add up to the t's scale matrix along a curve."""
         # An offset and a gain may differ in size by any factor, so each is made a unit first.
         sd = np.sqrt(self.scale.diagonal())
         unit = np.where(sd > 0, sd, 1.0)
-        correlation = self.scale / unit / unit[:, None]
-        levels = sd * random.multivariate_normal(np.zeros(2), correlation, count)
-        return levels @ self._regressors(curve).T
-
-    def draws(
-        self,
-        curve: Float[np.ndarray, " point"],
-        count: int,
-        components: int,
-        random: np.random.Generator,
-    ) -> Float[np.ndarray, "draw point"]:
-        """Draws of the error along a curve, from the mixture that `variances` gives."""
-        inflations = np.resize(random.permutation(self._inflations(components)), count)
-        return np.sqrt(inflations)[:, None] * self.normal_draws(curve, count, random)
+        variances, axes = np.linalg.eigh(self.scale / unit / unit[:, None])
+        root = sd[:, None] * axes * np.sqrt(np.maximum(variances, 0.0))
+        return (self.regressors(curve, derivative) @ root).T
 
 
 def _weights(residuals: Float[np.ndarray, "run point"]) -> Float[np.ndarray, " point"]:
@@ -129,9 +118,10 @@ def _regressed(
 
 
 class Levels(NamedTuple):
-    """Each run's level, as a curve; and the error of their mean."""
+    """Each run's level, as a curve and as its offset and gain; and the error of their mean."""
 
     of_runs: Float[np.ndarray, "run point"]
+    coefficients: Float[np.ndarray, "run 2"]
     error: LevelError
 
 
@@ -157,14 +147,15 @@ def fit_levels(values: Float[np.ndarray, "run point"]) -> Levels | None:
         coefficients = _regressed(residuals / spread, shape[compared])
         offsets, gains = spread * coefficients[:, 0], coefficients[:, 1]
         fitted = offsets[:, None] + gains[:, None] * (mean - centre)
-    of_runs = np.zeros(values.shape)
-    of_runs[np.ix_(runs, points)] = fitted
+    of_runs, both = np.zeros(values.shape), np.zeros((len(values), 2))
+    of_runs[np.ix_(runs, points)], both[runs] = fitted, np.column_stack([offsets, gains])
     count = len(present)
-    return Levels(of_runs, LevelError(float(centre), np.cov(offsets, gains) / count, count - 1.0))
+    error = LevelError(float(centre), np.cov(offsets, gains) / count, count - 1.0)
+    return Levels(of_runs, both, error)
 
 
-def without_levels(sources: Sequence[Source]) -> tuple[list[Source], LevelError | None]:
-    """A curve's sources with the runs' levels taken out, and the error of their mean level.
+def without_levels(sources: Sequence[Source]) -> tuple[list[Source], Levels | None]:
+    """A curve's sources with the runs' levels taken out, and the levels that were.
 
     Sources that this does not suit come back as they are, with `None`.
     """
@@ -175,10 +166,15 @@ def without_levels(sources: Sequence[Source]) -> tuple[list[Source], LevelError 
     found = fit_levels(np.where(source.used, source.values, np.nan)[:, order])
     if found is None:
         return [source], None
+    taken = Levels(
+        (1.0 - _SHARE_LEFT) * found.of_runs,
+        (1.0 - _SHARE_LEFT) * found.coefficients,
+        found.error._replace(scale=(1.0 - _SHARE_LEFT**2) * found.error.scale),
+    )
     levelled = copy.copy(source)
     levelled.values = source.values.copy()
-    levelled.values[:, order] -= (1.0 - _SHARE_LEFT) * found.of_runs
-    return [levelled], found.error._replace(scale=(1.0 - _SHARE_LEFT**2) * found.error.scale)
+    levelled.values[:, order] -= taken.of_runs
+    return [levelled], taken
 
 
 def pooled(

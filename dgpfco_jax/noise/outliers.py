@@ -45,9 +45,9 @@ from jaxtyping import Bool, Float
 from scipy.ndimage import binary_dilation, median_filter, uniform_filter1d
 from scipy.special import chdtri, fdtrc
 
-from dgpfco_jax.curves.source import Source
+from dgpfco_jax.curves.source import Source, resolution
 from dgpfco_jax.curves.suite import Suite, with_sources
-from dgpfco_jax.noise.spikes import SD_PER_MAD, resolution, spikes
+from dgpfco_jax.noise.spikes import SD_PER_MAD, spikes
 
 # The limits of the two tests of a value, in sds.
 _FAR_FROM_MEDIAN = 5.0
@@ -324,6 +324,9 @@ def _screened(source: Source, curve: Sequence[Source]) -> tuple[Source, list[Out
             wild = _wild_values(runs)
         runs = _mended(x, runs, wild)
     runs = _without_spikes(source, curve, x, runs)
+    # A replacement must not make coarse readings look fine.
+    if step := resolution(given):
+        runs = np.where(runs == given, given, given + step * np.round((runs - given) / step))
     found = [Outlier(source.name, run) for run in left_out]
     for run, i in np.argwhere(np.isfinite(runs) & (runs != given)):
         found.append(Outlier(source.name, int(run), x[i], given[run, i], runs[run, i]))

@@ -17,6 +17,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import median_filter
 
+from dgpfco_jax.curves.source import resolution
+
 # The limit of the first test. The second has half of it, or this share of the spike.
 _SPIKE = 8.0
 _LEFT_SHARE = 0.125
@@ -26,12 +28,6 @@ _SIDES = (9, 17)
 SD_PER_MAD = 1.4826
 
 Series = Float[np.ndarray, " point"]
-
-
-def resolution(values: np.ndarray) -> float:
-    """The least step between values. Counts and rounded values may tie, and so show no scatter."""
-    steps = np.diff(np.unique(values[np.isfinite(values)]))
-    return float(steps.min()) if steps.size else 0.0
 
 
 def _departures(x: Series, y: Series) -> Series:

@@ -18,6 +18,7 @@ from jaxtyping import Float, Shaped
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.gp import Noise
 from dgpfco_jax.noise.batch import Batch
+from dgpfco_jax.noise.departures import Departures
 from dgpfco_jax.noise.levels import LevelError
 from dgpfco_jax.noise.markov.batch_noise import BatchNoise, Estimate
 from dgpfco_jax.noise.markov.compression import compress
@@ -51,6 +52,7 @@ class StandardisedCurve(NamedTuple):
         prior_mean: the paper's μ_S.
         sources: in the user's units.
         level_error: the error of the runs' mean level, if `noises` leave that out.
+        departures: the runs' own covariance, where it is to replace a share of the model's.
     """
 
     grid: Float[np.ndarray, " given"]
@@ -61,6 +63,7 @@ class StandardisedCurve(NamedTuple):
     prior_mean: Float[np.ndarray, " point"]
     sources: dict[str, SourceNoise]
     level_error: LevelError | None = None
+    departures: Departures | None = None
 
     def rescaled(self, scale: float) -> "StandardisedCurve":
         """The same data in units of `scale`, which is the curve's prior sd."""

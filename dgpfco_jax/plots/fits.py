@@ -14,12 +14,15 @@ from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator.training import NORMAL_95
 from dgpfco_jax.plots import style
+from dgpfco_jax.posterior.bands import Band
 from dgpfco_jax.posterior.result import Result
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS
 
 # The most runs of a source that are drawn, and the most unconverged curves that are named.
 _MOST_RUNS = 50
 _MOST_NAMED = 10
+# A slope or a simultaneous band is also drawn at this many even x.
+_FINE_POINTS = 200
 # The height of the first bar that marks a valid range, and the gap to the next, in axes heights.
 _BAR_HEIGHT, _BAR_GAP = 0.02, 0.025
 
@@ -141,11 +144,13 @@ def fit(
     result: Result,
     curve: str | int = 0,
     *,
-    centred: bool = True,
+    centred: bool | None = None,
     truth: ArrayLike | None = None,
+    derivative: int = 0,
+    simultaneous: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot a fit's 95% band, with the mean of the runs (ȳ) that it smooths.
+    """Plot a fit's 95% band, with the mean of the runs (ȳ) that it smooths; or its slope's band.
 
     Crosses along the bottom mark the x of wild values, and the legend names the wild runs.
 
@@ -153,44 +158,55 @@ def fit(
         result: a fit.
         curve: the name or position of one of its curves.
         centred: subtract the posterior mean from everything, so that a narrow band can be seen.
-        truth: the true curve, (n,), or those of the whole batch, shaped like `result.mean`.
+            The default is yes for the curve, and no for its slope.
+        truth: the true curve or slope, (n,), or those of the whole batch, like `result.mean`.
+        derivative: 1 for the slope. The dots are then the slopes of ȳ between neighbouring x.
+        simultaneous: add the wider band that holds the whole curve or slope at once.
         ax: the axes to draw on. The default is those of a new figure.
 
     Returns:
         The axes.
 
     Raises:
-        InputError: if an argument has the wrong type, the curve is unknown or its fit failed, or
-            the truth has the wrong shape.
+        InputError: if an argument has the wrong type, the curve is unknown or its fit failed, the
+            truth has the wrong shape, or the derivative is not 0 or 1.
         IndexError: if the position is out of range.
     """
     one, order = _one_curve(result, curve)
-    x = one.x[order]
-    base = one.mean if centred else 0.0
-    ax = style.labelled(
-        ax,
-        result.attrs,
-        f"difference from posterior mean [{style.unit(result.attrs)}]" if centred else None,
-    )
-    ax.fill_between(
-        x,
-        (one.lower - base)[order],
-        (one.upper - base)[order],
-        color=style.SKY,
-        alpha=0.6,
-        linewidth=0,
-        label="95% interval",
-    )
-    observed = (one.observed - base)[order]
-    ax.plot(x, observed, ".", color=style.GREY, markersize=3, label="mean of the runs")
-    ax.plot(x, (one.mean - base)[order], color=style.BLUE, linewidth=1.2, label="posterior mean")
+    own = at = one.x[order]
+    x, band = own, Band(one.mean[order], one.sd[order], one.lower[order], one.upper[order])
+    if derivative or simultaneous:
+        x = np.union1d(own, np.linspace(own[0], own[-1], _FINE_POINTS))
+        band = one.predict(x, derivative=derivative)
+    observed = one.observed[order]
+    if derivative:
+        at, first = np.unique(own[np.isfinite(observed)], return_index=True)
+        observed = np.diff(observed[np.isfinite(observed)][first]) / np.diff(at)
+        at = 0.5 * (at[1:] + at[:-1])
+    centred = not derivative if centred is None else centred
+    base = band.mean if centred else np.zeros(x.size)
+    label, unit = "slope" if derivative else None, style.unit(result.attrs)
+    if centred:
+        label = "difference from posterior mean " + ("slope" if derivative else f"[{unit}]")
+    ax = style.labelled(ax, result.attrs, label)
+    shown = [(band, 0.6, "95% interval")]
+    if simultaneous:
+        whole = one.predict(x, derivative=derivative, simultaneous=simultaneous)
+        shown.insert(0, (whole, 0.25, "95% simultaneous band"))
+    for (_, _, lower, upper), alpha, name in shown:
+        ax.fill_between(
+            x, lower - base, upper - base, color=style.SKY, alpha=alpha, linewidth=0, label=name
+        )
+    observed = observed - np.interp(at, x, base)
+    ax.plot(at, observed, ".", color=style.GREY, markersize=3, label="mean of the runs")
+    ax.plot(x, band.mean - base, color=style.BLUE, linewidth=1.2, label="posterior mean")
     if truth is not None:
-        true = _own_truth(truth, result, one) - base
-        ax.plot(x, true[order], "--", color=style.RED, linewidth=1.2, label="truth")
+        true = _own_truth(truth, result, one)[order] - np.interp(own, x, base)
+        ax.plot(own, true, "--", color=style.RED, linewidth=1.2, label="truth")
     wild = one.outliers
-    if len(at := wild.x.dropna()):
-        low, frame = np.full(len(at), _BAR_HEIGHT), ax.get_xaxis_transform()
-        ax.plot(at, low, "x", transform=frame, color=style.RED, label="wild value set aside")
+    if len(places := wild.x.dropna()):
+        low, frame = np.full(len(places), _BAR_HEIGHT), ax.get_xaxis_transform()
+        ax.plot(places, low, "x", transform=frame, color=style.RED, label="wild value set aside")
     if len(left_out := wild.run[wild.x.isna()]):
         ax.plot([], [], " ", label=f"left out: run {listing(left_out, 5)}")
     _title(ax, one)

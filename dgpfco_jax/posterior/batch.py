@@ -102,7 +102,7 @@ def fit_curves(
             return [_own_fit(n, curves[n], padded(n), k, job, is_small) for n, k in kept.items()]
         fits = {name: CurveFit.sampled(curves[name], draws) for name, draws in kept.items()}
         found = moments(model, {name: fit.sites for name, fit in fits.items()})
-        return [fit.summarised(own) for fit, own in zip(fits.values(), found, strict=True)]
+        return [fits[n].summarised(padded(n), own) for n, own in zip(fits, found, strict=True)]
 
     def end(name: str, fit: CurveFit | str) -> None:
         if not isinstance(fit, str) and not np.isfinite(np.array(fit.summary)).all():
@@ -156,7 +156,7 @@ def _own_fit(
     top = tuple(s.name for s in job.layout.unknowns if s.is_root and s.kind != "process")
     log_prior, deterministic = prior.statistics(model, top, priors, variants[0], sites)
     count = prior.MANY_DRAWS if is_small else prior.FEW_DRAWS
-    random = np.random.default_rng(job.sampler.stream(name, _PRIOR_STREAM))
+    random = np.random.default_rng(job.sampler.stream(name, _PRIOR_STREAM, variants[0]))
     prior_sites, prior_y = prior.simulated(model, priors, variants[0], count, random)
 
     every = {site: np.concatenate(values) for site, values in sites.items()}

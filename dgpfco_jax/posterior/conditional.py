@@ -8,6 +8,7 @@ With m_d and s_d its mean and sd at a point, the posterior there has the distrib
 F(v) = the mean over d of Φ((v − m_d) / s_d).
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -20,6 +21,7 @@ from scipy.special import ndtr, ndtri
 from dgpfco_jax._base.compiling import in_parts, program
 from dgpfco_jax._base.precision import in_float64
 from dgpfco_jax._base.types import Arrays, Tree
+from dgpfco_jax.gp import paths
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.model.models import MODELS, ModelName, run
 from dgpfco_jax.model.own import FitModel
@@ -72,14 +74,36 @@ def _moments_of_many(
     return jax.tree.map(lambda values: values.reshape(curves, -1, points), found)
 
 
-@program(static=1)
-def _draws(
-    model: ModelName, sites: Arrays, problems: Problem, seeds: Int[Array, " draw"]
-) -> Float[Array, "draw point"]:
-    def one(sites: Arrays, problem: Problem, seed: Array) -> Array:
-        return _process(model, sites, problem).sample_conditional(jax.random.key(seed), problem.y)
+@program(static=2)
+def _smooth_moments(
+    derivative: int, model: ModelName, sites: Arrays, problems: Problem
+) -> tuple[Float[Array, "draw point"], Float[Array, "draw point"]]:
+    def one(sites: Arrays, problem: Problem) -> tuple[Array, Array]:
+        process = _process(model, sites, problem)
+        given = process.positions, problem.y - process.loc, process.noise
+        mean, variance = paths.condition(*given, derivative)
+        return mean if derivative else process.loc + mean, variance
 
-    return jax.vmap(one)(sites, problems, seeds)
+    return jax.vmap(one)(sites, problems)
+
+
+@program(static=2)
+def _draws(
+    derivative: int,
+    model: ModelName,
+    sites: Arrays,
+    problems: Problem,
+    seeds: Int[Array, " draw"],
+    factors: Float[Array, " draw"],
+) -> Float[Array, "draw point"]:
+    def one(sites: Arrays, problem: Problem, seed: Array, factor: Array) -> Array:
+        process = _process(model, sites, problem)
+        given = process.positions, problem.y - process.loc, process.noise
+        normal = jax.random.normal(jax.random.key(seed), (problem.y.size, paths.NORMALS))
+        values = paths.draw(*given, normal, derivative, factor)
+        return values if derivative else process.loc + values
+
+    return jax.vmap(one)(sites, problems, seeds, factors)
 
 
 @program(static=1)
@@ -113,9 +137,16 @@ def _with_sd(mean: np.ndarray, variance: np.ndarray) -> Moments:
     return mean, np.sqrt(np.maximum(variance, _MIN_VARIANCE))
 
 
-def moments(model: ModelName, sites: Arrays, variants: Problems) -> Moments:
-    """The curve's mean and sd for each draw of the sites."""
-    return _with_sd(*in_lanes(_moments, model, sites, variants))
+def moments(
+    model: ModelName, sites: Arrays, variants: Problems, derivative: int | None = None
+) -> Moments:
+    """The curve's mean and sd for each draw of the sites.
+
+    With a `derivative` of 0 they are those of the smooth curve of `paths`. With 1 they are those of
+    its slope in t, less the prior mean's.
+    """
+    compiled = _moments if derivative is None else functools.partial(_smooth_moments, derivative)
+    return _with_sd(*in_lanes(compiled, model, sites, variants))
 
 
 @in_float64
@@ -132,10 +163,16 @@ def moments_of_many(
 
 
 def draws(
-    model: ModelName, sites: Arrays, variants: Problems, seeds: Int[np.ndarray, " draw"]
+    model: ModelName,
+    sites: Arrays,
+    variants: Problems,
+    seeds: Int[np.ndarray, " draw"],
+    derivative: int = 0,
+    noise_factor: float = 1.0,
 ) -> Float[np.ndarray, "draw point"]:
-    """One joint draw of the curve for each draw of the sites."""
-    return in_lanes(_draws, model, sites, variants, seeds)
+    """One joint draw of that smooth curve or slope for each draw of the sites."""
+    factors = np.full(seeds.size, noise_factor)
+    return in_lanes(functools.partial(_draws, derivative), model, sites, variants, seeds, factors)
 
 
 def whitened(

@@ -77,7 +77,7 @@ def datasets(
     if every := all(fit.scores_every_draw for fit in good.values()):
         chains, draws = first.trace["loglik"].shape
         index, draw = np.arange(chains * draws).reshape(chains, draws), np.arange(draws)
-    randoms = {name: np.random.default_rng([seed, *map(ord, name)]) for name in good}
+    randoms = {name: fit.random(name, seed) for name, fit in good.items()}
     parts = [pointwise(fit, index.ravel(), every, randoms[name]) for name, fit in good.items()]
     x, y, log_density, copies = (np.concatenate(field, -1) for field in zip(*parts, strict=True))
     curve = np.repeat(np.array(list(good), object), [part.x.size for part in parts])

@@ -14,32 +14,23 @@ from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.gp import LinearSolver, MarkovNoise, device_solver
 from dgpfco_jax.model.models import ModelName
 from dgpfco_jax.model.own import FitModel
-from dgpfco_jax.model.warp import KNOTS, monotone_warp
+from dgpfco_jax.model.warp import KNOTS, log_slope_offset, monotone_warp
 from dgpfco_jax.noise.outliers import OddRun, Outlier
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.posterior import conditional
+from dgpfco_jax.posterior.bands import WARP_DRAWS, Band, Posterior, Slopes
 from dgpfco_jax.posterior.prior import PriorDraws
 from dgpfco_jax.posterior.prior_mean import PriorFunction
-from dgpfco_jax.posterior.tables import Tabulated
+from dgpfco_jax.posterior.tables import Table, Tabulated, slope_of
 from dgpfco_jax.sampling.diagnostics import Diagnostics
 from dgpfco_jax.sampling.programs import Problem, Shape, stacked
+from dgpfco_jax.sampling.sampler import stream
 from dgpfco_jax.sampling.schedule import POSITION, WATCHED, Budget, KeptDraws
 
 # The probability of the interval that a fit keeps.
 LEVEL = 0.95
-# Draws of the warp behind the curve's posterior. Each gives a whole Gaussian, so few are enough.
-WARP_DRAWS = 128
 # Every fit keeps all draws of a site that has at most this many entries.
 _TRACED_ENTRIES = 16
-
-
-class Band(NamedTuple):
-    """A posterior mean and sd, and the ends of a central interval."""
-
-    mean: Float[np.ndarray, "*curve point"]
-    sd: Float[np.ndarray, "*curve point"]
-    lower: Float[np.ndarray, "*curve point"]
-    upper: Float[np.ndarray, "*curve point"]
 
 
 def _blank_band(size: int) -> Band:
@@ -230,44 +221,99 @@ class CurveFit(NamedTuple):
 
         return ("gp", {"theta_s": own.best["theta"].at(rows)[:, 0]}, problems_of), where
 
-    def _band(
-        self, moments: conditional.Moments, where: Int[np.ndarray, " wanted"], level: float
-    ) -> Band:
-        means, sds = (values[:, where] for values in moments)
-        centre, scale = self.data.centre, self.data.scale
-        if (level_error := self.data.level_error) is not None:
-            added = level_error.variances(centre + scale * means.mean(axis=0), len(means))
-            sds = np.sqrt(sds**2 + added / scale**2)
-        mean, sd = conditional.mixture_moments(means, sds)
-        lower = conditional.mixture_quantile(means, sds, 0.5 - level / 2)
-        upper = conditional.mixture_quantile(means, sds, 0.5 + level / 2)
-        return Band(
-            centre + scale * mean, scale * sd, centre + scale * lower, centre + scale * upper
+    def random(self, name: str, seed: int) -> np.random.Generator:
+        """The curve's own stream, which no fit of other data shares."""
+        label = f"{seed}/{name}/{self.data.centre / self.data.scale:.6f}/{self.data.scale:.6e}"
+        return np.random.default_rng(stream(label, problems(self.data)[0]))
+
+    def _posterior(self, x: Float[np.ndarray, " point"]) -> Posterior:
+        """The posterior of the paper's S."""
+        given, where = self._given(x, np.arange(WARP_DRAWS))
+        at_data = np.searchsorted(np.union1d(self.data.x, x), self.data.x)
+        # A model that states its own noise is not overruled by the runs.
+        data = self.data._replace(departures=None) if self.own and self.own.cycled else self.data
+        return Posterior(data, *given, where, at_data)
+
+    def _warp_table(self) -> Table:
+        if self.own is not None:
+            return self.own.lines["inputs"]
+        warps = np.tile(KNOTS, (WARP_DRAWS, 1))
+        if (latent := self.sites.get("latent")) is not None:
+            warps[:, 1:] = np.exp(latent[:, 1:] + log_slope_offset(latent, xp=np)).cumsum(axis=1)
+        return Table(np.zeros(KNOTS.size), warps, np.zeros((0, 0)), KNOTS)
+
+    def _mean_at(self, unit: Float[np.ndarray, " point"]) -> Float[np.ndarray, "#draw point"]:
+        """The standardised mean of y's process, at x scaled to [0, 1]."""
+        own = self.data.x
+        x = np.where(unit == 1.0, own[-1], own[0] + unit * np.ptp(own))
+        grid = np.union1d(own, x)
+        given = self._prior_mean(grid)[None, np.searchsorted(grid, x)]
+        if self.own is None:
+            return given
+        lines = {name: t.between(np.arange(WARP_DRAWS), unit) for name, t in self.own.lines.items()}
+        return lines["mean"] + lines.get("gain", 0.0) * given
+
+    def _smooth_posterior(self, x: Float[np.ndarray, " point"], derivative: int) -> Posterior:
+        """That of the curve without its nugget, on a warp without corners; or that of its slope."""
+        plain, grid = self._posterior(x), self.data.unit_x(np.union1d(self.data.x, x))
+        theta = plain.sites["theta_s"]
+        warps, rates = self._warp_table().rounded(grid)
+
+        def problems_of(draws: Int[np.ndarray, " draw"]) -> Problem:
+            problem = plain.problem(draws)
+            padding = (0, 0), (0, problem.y.shape[1] - grid.size)
+            return problem._replace(x=np.pad(warps[draws], padding, "edge"))
+
+        slopes, width = None, np.ptp(self.data.x)
+        if derivative:
+            position = np.sqrt(5.0 / theta)[:, None] * rates[:, plain.wanted]
+            slopes = Slopes(position, slope_of(self._mean_at, grid[plain.wanted]), width)
+        return dataclasses.replace(
+            plain,
+            model="gp",
+            sites={"theta_s": theta},
+            problems=problems_of,
+            is_smooth=True,
+            slopes=slopes,
         )
 
-    def summarised(self, moments: conditional.Moments) -> "CurveFit":
-        """This fit with its summary added, from the mean and sd of the curve for each draw."""
-        where = np.searchsorted(self.data.x, self.data.grid)
-        return self._replace(summary=self._band(moments, where, LEVEL))
+    def summarised(self, variants: list[Problem], moments: conditional.Moments) -> "CurveFit":
+        """This fit with its summary added, from its padded problems and their moments."""
+        where, at_data = np.searchsorted(self.data.x, self.data.grid), np.arange(self.data.x.size)
+        given = self.model, self.sites, variants
+        posterior = Posterior(self.data, *given, where, at_data, solved=moments)
+        return self._replace(summary=posterior.band(LEVEL))
 
-    def summarise(self, x: Float[np.ndarray, " point"], level: float) -> Band:
-        """The posterior at x, in the user's units."""
+    def summarise(
+        self,
+        x: Float[np.ndarray, " point"],
+        level: float,
+        derivative: int = 0,
+        simultaneous: bool = False,
+    ) -> Band:
+        """The posterior of the curve or of its slope at x, in the user's units."""
         if self.failure:
             return _blank_band(x.size)
-        given, where = self._given(x, np.arange(WARP_DRAWS))
-        return self._band(conditional.moments(*given), where, level)
+        posterior = self._smooth_posterior(x, 1) if derivative else self._posterior(x)
+        band = posterior.band(level)
+        if not simultaneous:
+            return band
+        smooth = posterior if derivative else self._smooth_posterior(x, 0)
+        half = smooth.critical_value(level, self.random("", 0)) * band.sd
+        lower, upper = np.fmin(band.lower, band.mean - half), np.fmax(band.upper, band.mean + half)
+        return band._replace(lower=lower, upper=upper)
 
     def draws(
         self,
         x: Float[np.ndarray, " point"],
         count: int,
         random: np.random.Generator,
+        derivative: int = 0,
     ) -> Float[np.ndarray, "draw point"]:
-        """`count` joint draws of the curve."""
+        """`count` joint draws of the smooth curve, or of its slope."""
         if self.failure:
             return np.full((count, x.size), np.nan)
-        index = np.resize(random.permutation(WARP_DRAWS), count)
-        return self.draws_at(index, x, random)
+        return self._smooth_posterior(x, derivative).draws(count, random)
 
     def draws_at(
         self,
@@ -276,14 +322,10 @@ class CurveFit(NamedTuple):
         random: np.random.Generator,
         every: bool = False,
     ) -> Float[np.ndarray, "draw point"]:
-        """One joint draw of the curve for each of some `chosen` draws of the sites."""
+        """The model's own draw of the curve for some `chosen` draws, with no level error."""
         given, where = self._given(x, index, every, best=every)
         values = conditional.draws(*given, random.integers(2**62, size=index.size))
-        draws = self.data.centre + self.data.scale * values[:, where]
-        if (level_error := self.data.level_error) is not None:
-            mean = self.summarise(x, LEVEL).mean
-            draws += level_error.draws(mean, len(draws), WARP_DRAWS, random)
-        return draws
+        return self.data.centre + self.data.scale * values[:, where]
 
     def whitened(self) -> Float[np.ndarray, "draw distinct_x"]:
         """Standardised one-step errors of ȳ; NaN where unobserved."""

@@ -61,10 +61,10 @@ def interpolated(
     below = np.append(0.0, np.cumsum(density[1:] + density[:-1]))  # The trapezoid rule.
 
     chains, draws, _ = sampler.budget
-    ranks = np.random.default_rng(sampler.stream(name, 0)).permutation(chains * draws)
+    ranks = np.random.default_rng(sampler.stream(name, 0, problem)).permutation(chains * draws)
     probability = (ranks.reshape(chains, draws) + 0.5) / ranks.size
     drawn = np.interp(probability, below / below[-1], fine)
     values = {"theta_s": np.exp(drawn), "loglik": np.interp(drawn, fine, loglik)}
     diagnostics = Diagnostics(rhat=1.0, ess=np.inf, iterations=0, likelihood_calls=2 * _GRID_POINTS)
     fit = CurveFit.sampled(curve, KeptDraws(values, diagnostics))
-    return fit.summarised(conditional.moments("gp", fit.sites, variants))
+    return fit.summarised(variants, conditional.moments("gp", fit.sites, variants))

@@ -19,9 +19,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise, matern
+from dgpfco_jax.noise.levels import inflations
 from dgpfco_jax.noise.markov.batch_noise import BatchNoise
 from dgpfco_jax.noise.markov.filtering import apply, inverse_parts, smooth
-from dgpfco_jax.posterior.curve import CurveFit
+from dgpfco_jax.posterior.curve import WARP_DRAWS, CurveFit
 from dgpfco_jax.sampling.programs import stacked
 
 # The filter takes draws in groups of about this many points in all, to bound the memory.
@@ -125,5 +126,9 @@ def pointwise(
     copies += curve.scale * _new_noise(noise, index.size, random)[:, seen]
     observed = curve.centre + curve.scale * curve.y[0, seen]
     if curve.level_error is not None:
-        copies += curve.level_error.normal_draws(observed, index.size, random)
+        # The true curve's level is unsure, and a new mean of runs has a level of its own.
+        inflation = inflations(curve.level_error.freedom, WARP_DRAWS)
+        variance = 1.0 + np.resize(random.permutation(inflation), (index.size, 1))
+        weights = np.sqrt(variance) * random.standard_normal((index.size, 2))
+        copies += weights @ curve.level_error.modes(observed)
     return Pointwise(curve.x[seen], observed, log_density[:, seen] - np.log(curve.scale), copies)

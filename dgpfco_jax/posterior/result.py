@@ -25,6 +25,9 @@ Curves: TypeAlias = Float[np.ndarray, "*curve point"]
 # The same for each of several draws.
 CurveDraws: TypeAlias = Float[np.ndarray, "draw *curve point"]
 
+# The highest level of a simultaneous band, which takes 30,000 draws.
+_MOST_SIMULTANEOUS = 0.999
+
 
 class Result(Described):
     """The posterior of one curve or of a batch, made by `fit`.
@@ -174,34 +177,58 @@ class Result(Described):
         """Whether every curve has R-hat ≤ 1.01 and a bulk effective sample size ≥ 400."""
         return all(fit.converged for fit in self.fits.values())
 
-    def predict(self, x: ArrayLike | None = None, *, level: float = LEVEL) -> Band:
-        """The posterior at any x, with a central interval at any level.
+    def predict(
+        self,
+        x: ArrayLike | None = None,
+        *,
+        level: float = LEVEL,
+        derivative: int = 0,
+        simultaneous: bool = False,
+    ) -> Band:
+        """The posterior of the curve or of its slope at any x, with an interval at any level.
 
         Args:
             x: (m,) inputs in your units, for every curve. The default is each curve's own x.
                 For spectra, x is log10 k.
             level: the probability that the interval holds.
+            derivative: 1 for the slope, in your units of y over those of x.
+            simultaneous: widen each curve's band until it holds at all of x at once. That takes
+                2,048 draws, and more for a level above 0.985. The mean and sd do not change.
 
         Returns:
             A named tuple of `mean`, `sd`, `lower` and `upper`, each (m,) or (curve, m).
 
         Raises:
-            InputError: if x is not a finite vector of 1 to 100,000 points, or the level is not
-                between 0 and 1; or if x is beyond the data of a loaded fit whose `prior_mean` was
-                a function; or, for a model of your own, further from the data than their range.
+            InputError: if x is not a finite vector of 1 to 100,000 points, the derivative is not 0
+                or 1, or the level is not between 0 and 1, or above 0.999 for a simultaneous band;
+                or if x is beyond the data of a loaded fit whose `prior_mean` was a function; or,
+                for a model of your own, further from the data than their range.
         """
         if not 0.0 < level < 1.0:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-        points_of = _points(x)
-        return Band(*self._each(lambda fit: fit.summarise(points_of(fit), level)))
+        checks.instance(simultaneous, "simultaneous", bool, np.bool_)
+        if simultaneous and level > _MOST_SIMULTANEOUS:
+            raise InputError(
+                f"a simultaneous band rests on draws, so its level must be at most "
+                f"{_MOST_SIMULTANEOUS}, not {level!r}"
+            )
+        points_of, order = _points(x), _order(derivative)
+        return Band(
+            *self._each(lambda fit: fit.summarise(points_of(fit), level, order, simultaneous))
+        )
 
-    def draws(self, count: int = 100, x: ArrayLike | None = None, *, seed: int = 0) -> CurveDraws:
-        """Joint draws of the smooth curve (the paper's S), without noise.
+    def draws(
+        self, count: int = 100, x: ArrayLike | None = None, *, seed: int = 0, derivative: int = 0
+    ) -> CurveDraws:
+        """Joint draws of the smooth curve (the paper's S), without noise, or of its slope.
 
         Args:
             count: how many.
             x: (m,) inputs in your units, for every curve. The default is each curve's own x.
-            seed: with a curve's name, it fixes that curve's draws.
+            seed: with a curve's name and data, it fixes that curve's draws. So fits of different
+                data have independent draws, whatever their seeds.
+            derivative: 1 for the slopes of the very curves that 0 gives, for the same count, x and
+                seed.
 
         Returns:
             An array of shape (count, m) or (count, curve, m).
@@ -210,15 +237,13 @@ class Result(Described):
             InputError: if x is not a finite vector of 1 to 100,000 points, count is not a whole
                 number from 1, or seed is not one from 0; or as in `predict`.
         """
-        points_of = _points(x)
+        points_of, order = _points(x), _order(derivative)
         count = checks.whole(count, "count", 1)
         seed = checks.whole(seed, "seed", 0)
-
-        def one(name: str, fit: CurveFit) -> np.ndarray:
-            random = np.random.default_rng([seed, *map(ord, name)])
-            return fit.draws(points_of(fit), count, random)
-
-        return self._joined(one(name, fit) for name, fit in self.fits.items())
+        return self._joined(
+            fit.draws(points_of(fit), count, fit.random(name, seed), order)
+            for name, fit in self.fits.items()
+        )
 
     def warps(self, x: ArrayLike | None = None) -> CurveDraws:
         """The 128 draws of the warp (the paper's W) that the posterior averages over.
@@ -364,6 +389,12 @@ class Result(Described):
         if (model := self.settings["model"]) not in MODELS:
             return f"Fit of {curves} by the model {model}", facts
         return f"{model.upper()}.FCO fit of {curves}", facts
+
+
+def _order(derivative: int) -> int:
+    if (order := checks.whole(derivative, "derivative", 0)) > 1:
+        raise InputError(f"derivative must be 0 for the curve or 1 for its slope, not {order}")
+    return order
 
 
 def _points(x: ArrayLike | None) -> Callable[[CurveFit], np.ndarray]:

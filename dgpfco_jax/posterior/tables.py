@@ -12,7 +12,7 @@ every other one is moved. Otherwise they are no function of x alone, and are kno
 
 import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from numpyro import handlers
+from scipy.interpolate import PchipInterpolator
 
 from dgpfco_jax._base.compiling import program
 from dgpfco_jax._base.errors import FitWarning, InputError
@@ -106,6 +107,30 @@ class Table(NamedTuple):
         share = (x - self.x[after - 1]) / np.diff(self.x)[after - 1]
         values = self.at(draws)
         return values[:, after - 1] * (1.0 - share) + values[:, after] * share
+
+    def rounded(
+        self, x: Float[np.ndarray, " point"]
+    ) -> tuple[Float[np.ndarray, "draw point"], Float[np.ndarray, "draw point"]]:
+        """The values and slopes of rising lines, with their corners in [0, 1] rounded off.
+
+        That is the monotone cubic through them at the knots and at the table's own points.
+        """
+        draws, within = np.arange(len(self.weights)), (x >= 0.0) & (x <= 1.0)
+        nodes = np.unique(np.round(np.append(KNOTS, self.x.clip(0.0, 1.0)), 12))
+        cubic = PchipInterpolator(nodes, self.between(draws, nodes), axis=1)
+        values, slopes = self.between(draws, x), slope_of(functools.partial(self.between, draws), x)
+        values[:, within], slopes[:, within] = cubic(x[within]), cubic(x[within], 1)
+        return values, slopes
+
+
+def slope_of(
+    line: Callable[[np.ndarray], np.ndarray], x: Float[np.ndarray, " point"]
+) -> Float[np.ndarray, "*draw point"]:
+    """A function's slope by differences, which reach neither past x nor past [0, 1]."""
+    step = _WITHIN[1]
+    low = np.maximum(x - step, np.minimum(x, 0.0))
+    high = np.minimum(x + step, np.maximum(x, 1.0))
+    return (line(high) - line(low)) / (high - low)
 
 
 class Tabulated(NamedTuple):

@@ -115,7 +115,7 @@ class Job:
         """Deal the slots out to these curves in turn, so that none is idle."""
         stream, numbers = self.sampler.stream, np.arange(self.pace.slots, dtype=np.int32)
         rank, lead = np.divmod(numbers, len(curves))
-        each = [(stream(name, run.number), problem, run.guide) for name, problem, run in curves]
+        each = [(stream(name, run.number, data), data, run.guide) for name, data, run in curves]
         streams, problems, guides = stacked([each[i] for i in lead])
         return Slots(streams, problems, guides, lead, rank)
 
@@ -173,8 +173,10 @@ class Job:
             names = [self._waiting.popleft() for _ in range(count)]
         if not names:
             return []
-        streams = [self.sampler.stream(name, _PREPARING) for name in names]
-        each = list(zip(map(self.problem, names), map(np.random.default_rng, streams), strict=True))
+        each = [
+            (problem, np.random.default_rng(self.sampler.stream(name, _PREPARING, problem)))
+            for name, problem in zip(names, map(self.problem, names), strict=True)
+        ]
         curves = []
         for name, (problem, random), guide in zip(
             names, each, self._prepare(each, self.layout.start()), strict=True

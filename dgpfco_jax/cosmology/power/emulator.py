@@ -285,8 +285,10 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
 
         Args:
             count: how many draws.
-            seed: fixes the draws. See `PowerEmulator` for the other arguments.
-            key: a JAX random key, in place of the seed. It may be traced, and gives a JAX array.
+            seed: with the emulator and the parameters, it fixes the draws. Calls that differ in
+                any of the three are independent. See `PowerEmulator` for the other arguments.
+            key: a JAX random key, in place of the seed. It alone fixes the random numbers, so the
+                draws vary smoothly with the parameters. It may be traced, and gives a JAX array.
 
         Returns:
             The (count, ..., n) draws of P.

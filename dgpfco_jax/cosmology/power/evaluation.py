@@ -3,7 +3,6 @@
 `evaluate` settles names and units with the `domain`, and runs `Arithmetic` in NumPy or in JAX.
 """
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -30,8 +29,7 @@ def draw_normals(
     model: PowerModel, count: int, seed: Seed, key: Array | None
 ) -> Callable[[Checked], Numeric]:
     """A function that gives the standard normals of `count` draws, for some parameters."""
-    modes = mode_counts(model)
-    return functools.partial(inputs.normals, modes=modes, count=count, seed=seed, key=key)
+    return lambda params: inputs.normals(params, model, mode_counts(model), count, seed, key)
 
 
 def covariance_along_k(

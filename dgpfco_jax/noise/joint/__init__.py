@@ -141,6 +141,7 @@ def _chunks(batch: Batch, model: JointModel) -> list[Int[np.ndarray, " _chunk"]]
         batch.x,
         *(source.counts for source in batch.sources),
         *(source.variance for source in batch.sources),
+        *(source.floor for source in batch.sources),
         *(run_model.params.T for run_model in model.run_models.values()),
         *(bias.own_sd + bias.common_sd for bias in model.biases.values()),
     ]

@@ -96,7 +96,8 @@ class JointModel(NamedTuple):
         if source.name not in self.run_models:
             return BatchNoise.white(collapsed(np.nan_to_num(source.variance, posinf=0.0)))
         runs = collapsed(source.counts.max(axis=0, keepdims=True))
-        return self.run_models[source.name].noise(batch).times(runs**-0.5)
+        floor = BatchNoise.white(collapsed(source.floor))
+        return self.run_models[source.name].noise(batch).times(runs**-0.5).plus(floor)
 
 
 class _SingleRun(NamedTuple):

@@ -10,7 +10,7 @@ of that likelihood times the priors of `_PRIORS`: one fit for each curve, or one
 Interpolated runs are extremely smooth. A plain fit would match that smoothness at the cost of the
 slow variation, which matters more to the curve's error. So the fit is *blurred*: with D the share
 `BLUR` of the local variance, C + D is fitted to residuals to which white noise of variance D is
-added.
+added. Where runs tie, D also holds their floor, so that C is not dragged towards zero.
 
 In a pool, let q_c be the mean square of curve c's whitened residuals. Then
 
@@ -202,7 +202,9 @@ def fit_replicates(batch: Batch, source: AlignedSource, pool: bool) -> RunModel:
     residuals = _gather(batch, source, batch.position(span), pool)
     moments = _moments(residuals)
     prior = _prior(moments)
-    blur = BLUR * moments.local_variance * residuals.seen
+    floor = source.floor * source.counts
+    floor = np.minimum(floor.mean(axis=1, keepdims=True) if pool else floor, moments.variance)
+    blur = (BLUR * moments.local_variance + floor[:, residuals.draws.owner]) * residuals.seen
 
     def blurred_noise(params: np.ndarray, groups: np.ndarray) -> BatchNoise:
         noise = run_noise(params, residuals.u[:, None, groups], floor=False)

@@ -12,6 +12,9 @@ S and v are estimated in turn, from a v that is flat.
 2. Given S, q_i = residual² / w_i has the mean v_i. A step of Fisher scoring for log v is then a
    regression of log v_i + q_i / v_i − 1 on x, with the precisions w_i / 2.
 
+Equal values in a row show no noise. So, as in `ties`, each q_i among them gains s²/12, for the
+usual step s by which such a stretch ends.
+
 Repeats of an x need no rule of their own: they keep whole degrees of freedom. The source is then
 given the sd √E[v], and is fitted as any source of known noise is.
 
@@ -26,7 +29,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import binary_dilation, binary_opening, uniform_filter1d
 
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.curves.source import Source
@@ -124,13 +127,22 @@ def _residuals(u: Vector, y: Vector, variance: Vector) -> tuple[Vector, Vector]:
     return variance * weighted**2 / diagonal, variance * diagonal
 
 
+def _tie_variance(y: Vector) -> Vector:
+    """What each q gains."""
+    steps = np.abs(np.diff(y))
+    equal = binary_opening(steps == 0, np.ones(2))
+    ends = steps[binary_dilation(equal) & ~equal]
+    in_a_stretch = np.append(equal, False) | np.append(False, equal)
+    return in_a_stretch * (np.median(ends) ** 2 / 12.0 if ends.size else 0.0)
+
+
 def _log_variance(u: Vector, y: Vector) -> Smooth:
     """The posterior of log v, for ascending u in [0, 1] and y of unit sd."""
     basis = cosines(u)
     log_variance = np.full(u.size, np.log(0.5 * np.mean(np.diff(y) ** 2)))
     for _ in range(_ROUNDS):
         squares, freedom = _residuals(u, y, np.exp(log_variance))
-        squares = np.maximum(squares, _LEAST_VARIANCE)
+        squares = np.maximum(squares + _tie_variance(y), _LEAST_VARIANCE)
         weighted = basis.T * freedom / 2.0
         for _ in range(_SCORING_STEPS):
             working = log_variance + np.minimum(squares / np.exp(log_variance) - 1.0, _MAX_RISE)
