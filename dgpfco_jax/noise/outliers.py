@@ -48,6 +48,7 @@ from scipy.special import chdtri, fdtrc
 from dgpfco_jax.curves.source import Source, resolution
 from dgpfco_jax.curves.suite import Suite, with_sources
 from dgpfco_jax.noise.spikes import SD_PER_MAD, spikes
+from dgpfco_jax.noise.ties import usual_step
 
 # The limits of the two tests of a value, in sds.
 _FAR_FROM_MEDIAN = 5.0
@@ -152,6 +153,12 @@ def _running_median(
     return median_filter(np.pad(values, half, "reflect"), window)[half:-half]
 
 
+def _least_sd(runs: Runs) -> Float[np.ndarray, " point"]:
+    """The runs' resolution; or, where most of them tie, the step by which they usually differ."""
+    most_tie = _median(np.abs(runs - _median(runs))) == 0
+    return np.where(most_tie, usual_step(runs), resolution(runs))
+
+
 def _robust_sd(runs: Runs) -> Float[np.ndarray, " point"]:
     """σ, at points that all have three or more values."""
     count, _, variance = _moments(runs)
@@ -160,7 +167,7 @@ def _robust_sd(runs: Runs) -> Float[np.ndarray, " point"]:
     robust = SD_PER_MAD * _median(np.abs(runs - _median(runs))) * count / (count - 1)
     scatter = np.where((count >= _MANY_RUNS) & (robust > 0), robust, plain)
     smoothed = [_running_median(scatter, window) for window in _WINDOWS]
-    return np.maximum(np.max(smoothed, axis=0), resolution(runs))
+    return np.maximum(np.max(smoothed, axis=0), _least_sd(runs))
 
 
 def _wild_values(runs: Runs) -> Flags:
@@ -190,7 +197,7 @@ def _mended(x: Float[np.ndarray, " point"], runs: Runs, wild: Flags) -> Runs:
     return mended
 
 
-def _smooth_sd(variance: Float[np.ndarray, " point"], least: float) -> Float[np.ndarray, " point"]:
+def _smooth_sd(variance: Float[np.ndarray, " point"], least: float | np.ndarray) -> Float[np.ndarray, " point"]:
     means = [uniform_filter1d(variance, window, mode="mirror") for window in _WINDOWS]
     return np.sqrt(np.maximum(np.max(means, axis=0), least**2))
 
@@ -221,7 +228,7 @@ def _departure(run: Float[np.ndarray, " point"], others: Runs) -> _Departure:
     both = np.isfinite(run) & (count > 1)
     if both.sum() < _MIN_POINTS:
         return _Departure()
-    mean, freedom, least = mean[both], np.median(count[both]) - 1.0, resolution(others)
+    mean, freedom, least = mean[both], np.median(count[both]) - 1.0, _least_sd(others)[both]
     sd = _smooth_sd(variance[both], least)
     departure = (run[both] - mean) / np.sqrt(1.0 + 1.0 / count[both])
     # Row 0 is the run, and the rest are the others.

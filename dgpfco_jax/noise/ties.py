@@ -3,14 +3,16 @@
 Runs that read the same show no noise, but cannot show that there is none. So the mean of n runs
 gets a *floor*: independent noise whose variance is the sum of two parts.
 
-1. Along a stretch of ties, the next run may yet differ by a step s, so the mean is unsure by s / n.
-   s is the usual range of the runs at the nearest x where they differ.
-2. Rounding to the resolution q leaves an error that no number of runs averages out, unless they
+1. Where the runs tie, the next may yet differ by a step s, so the mean is unsure by s / n. Along a
+   stretch of ties, s is the usual range of the runs at the nearest x where they differ. At a lone
+   tie it is the data's resolution q.
+2. Rounding to q leaves an error that no number of runs averages out, unless they
    scatter by about q. If they scatter by σ·q before rounding, its variance b, and theirs, are
 
        b = q²·∑_k exp(−(2π·k·σ)²) / (2·(π·k)²),      (σ² + 1/12)·q² − b.
 
-   The second gives σ. The m neighbours that round alike share that error, so each gets m·b.
+   The second gives σ. Neighbours that round alike share much of that error. So if m > 4 of them
+   do, each gets m·b/4.
 
 Counts that tie at zero are not rounded, and nor are answers that are all yes. So only x whose mean
 is clear of the data's least and greatest value have a say in σ.
@@ -22,14 +24,19 @@ import copy
 
 import numpy as np
 from jaxtyping import Float
-from scipy.ndimage import binary_opening, median_filter, uniform_filter1d
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import binary_opening, uniform_filter1d
 
 from dgpfco_jax.curves.source import Source, resolution
 
-# Fewer ties in a row are chance, and their neighbours show the noise.
-_STRETCH = 3
+# Ties in a row. A lone one may be chance, or a fixed start.
+_STRETCH = 2
+# A run that barely leaves a limit, by this share of s, does not end the stretch.
+_NEARLY = 0.2
 # s is a median over this many x.
-_STEP_WINDOW = 5
+_STEP_WINDOW = 9
+# So many neighbours that round alike count as independent.
+_SHARING = 4.0
 # The runs' variance is averaged over this share of the x, and at least this many.
 _WINDOW_SHARE, _LEAST_WINDOW = 0.25, 9
 
@@ -54,18 +61,26 @@ def floor_of(source: Source) -> Float[np.ndarray, " distinct"]:
     return source.floor[first] if isinstance(source, TiedSource) else np.zeros(x.size)
 
 
+def usual_step(runs: Runs) -> Points:
+    """s, for runs at ascending x. It is never under their resolution."""
+    spread = np.fmax.reduce(runs) - np.fmin.reduce(runs)
+    if not (differ := np.flatnonzero(spread > 0)).size:
+        return np.full(spread.size, resolution(runs))
+    window = min(_STEP_WINDOW, differ.size)
+    usual = np.median(sliding_window_view(spread[differ], window), axis=1)
+    return np.interp(np.arange(spread.size), differ[window // 2 :][: usual.size], usual)
+
+
 def _unseen_step(runs: Runs) -> Points:
-    """s / n, for runs in units of q."""
-    spread = np.nanmax(runs, axis=0) - np.nanmin(runs, axis=0)
-    differ, step = np.flatnonzero(spread), np.ones(spread.size)
-    if differ.size:
-        usual = median_filter(spread[differ], _STEP_WINDOW, mode="nearest")
-        step = np.interp(np.arange(spread.size), differ, usual)
-    return binary_opening(spread == 0, np.ones(_STRETCH)) * step / np.isfinite(runs).sum(axis=0)
+    """s / n at ties and zero elsewhere, for runs in units of q."""
+    step, spread = usual_step(runs), np.nanmax(runs, axis=0) - np.nanmin(runs, axis=0)
+    stretches = binary_opening(spread < _NEARLY * step, np.ones(_STRETCH))
+    has_ties = (np.diff(np.sort(runs, axis=0), axis=0) == 0).any(axis=0)
+    return np.where(stretches & has_ties, step, spread == 0) / np.isfinite(runs).sum(axis=0)
 
 
 def _rounding_variance(runs: Runs) -> Points:
-    """m·b, for runs in units of q."""
+    """The second part, for runs in units of q."""
     mean, low, high = np.nanmean(runs, axis=0), np.nanmin(runs), np.nanmax(runs)
     # Two values are a yes and a no only if they are numbered as such.
     are_two_readings = high - low < 1.5 < min(abs(low), abs(high))
@@ -77,7 +92,7 @@ def _rounding_variance(runs: Runs) -> Points:
     near = uniform_filter1d(scatter, window)
     variance = np.interp(np.interp(np.arange(mean.size), clear, near), _SCATTER, _ROUNDING, right=0)
     alike = np.cumsum(np.diff(np.round(mean - low), prepend=0.0) != 0)
-    return np.asarray(variance * np.bincount(alike)[alike])
+    return variance * np.maximum(1.0, np.bincount(alike)[alike] / _SHARING)
 
 
 def with_floor(source: Source) -> Source:
