@@ -115,3 +115,18 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles]
+
+
+@pytest.mark.slow
+def test_the_questions_of_the_girls_get_the_answers_that_the_page_gives(data, printed_by):
+    code = "\n".join(blocks(ROOT / "docs/questions.md", "py"))
+    code = code.replace('"growth_girls.csv"', repr(str(data / "replicates/growth_girls.csv")))
+    lines = printed_by("warnings.filterwarnings('ignore', 'some runs are odd')", code).splitlines()
+    promised = re.findall(r"^print.*  # (.*)", code, re.M)
+    assert len(promised) == 7
+
+    def numbers(line):
+        return np.array(line.replace("True", "1").replace("False", "0").strip("[]").split(), float)
+
+    for line, answer in zip(lines, promised, strict=True):
+        np.testing.assert_allclose(numbers(line), numbers(answer), atol=0.11, rtol=0.02)

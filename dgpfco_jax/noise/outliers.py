@@ -197,7 +197,9 @@ def _mended(x: Float[np.ndarray, " point"], runs: Runs, wild: Flags) -> Runs:
     return mended
 
 
-def _smooth_sd(variance: Float[np.ndarray, " point"], least: float | np.ndarray) -> Float[np.ndarray, " point"]:
+def _smooth_sd(
+    variance: Float[np.ndarray, " point"], least: float | np.ndarray
+) -> Float[np.ndarray, " point"]:
     means = [uniform_filter1d(variance, window, mode="mirror") for window in _WINDOWS]
     return np.sqrt(np.maximum(np.max(means, axis=0), least**2))
 

@@ -216,3 +216,17 @@ def test_curves_in_columns_are_told_to_transpose():
         dgp.Emulator.fit(UNIT, simulator(UNIT).T, x=X)
     with pytest.raises(dgp.InputError, match=r"have 30 points$"):
         dgp.Emulator.fit(UNIT, simulator(UNIT), x=X[1:])
+
+
+def test_separate_calls_and_emulators_draw_independently(emulator):
+    other = dgp.Emulator.fit(UNIT * SCALE + SHIFT, 1.01 * simulator(UNIT))
+    here, near = NEW[0] * SCALE + SHIFT, (NEW[0] + 1e-3) * SCALE + SHIFT
+    first = emulator.draws(here, 2000)
+    for second in (emulator.draws(near, 2000), other.draws(here, 2000)):
+        assert abs(np.corrcoef(first[:, 9], second[:, 9])[0, 1]) < 0.08
+    named = dict(zip("cba", here[::-1], strict=True))
+    np.testing.assert_array_equal(emulator.draws(named, 2000), first)
+    traced = eqx.filter_jit(jax.vmap(lambda e, p: e.draws(p, 2000), (None, 0)))
+    mapped = traced(emulator, jnp.array([near, here]))
+    np.testing.assert_allclose(mapped[1], first, atol=0.05 * first.std(axis=0).max())
+    assert np.isfinite(jax.grad(lambda p: emulator.draws(p, 3).sum())(jnp.array(here))).all()

@@ -109,3 +109,15 @@ def test_convergence_parts_good_stuck_and_failed_curves(batch, ax):
     named = {text.get_text(): text.xy for text in ax.texts}
     assert named == {"apart": (500, 1.2), "slow": (50, 1.005)}
     assert ax.get_title() == "failed: lost"
+
+
+def test_fit_shows_the_slope_and_the_simultaneous_band(shuffled, ax):
+    plots.fit(shuffled, "b", derivative=1, simultaneous=True, ax=ax)
+    x, mean = labelled(ax, "posterior mean").get_data()
+    whole = shuffled["b"].predict(x, derivative=1, simultaneous=True)
+    assert_allclose(mean, whole.mean)
+    outline = labelled(ax, "95% simultaneous band").get_paths()[0].vertices[:, 1]
+    assert_allclose([outline.min(), outline.max()], [whole.lower.min(), whole.upper.max()])
+    dots = labelled(ax, "mean of the runs").get_ydata()
+    assert_allclose(dots, np.diff(replicates(3)[1].mean(axis=0)) / np.diff(X), atol=1e-9)
+    assert ax.get_ylabel() == "slope"

@@ -187,3 +187,11 @@ def test_second_derivatives_match_finite_differences(power, double):
     with jax.enable_x64(double):
         found = np.array(jax.jit(jax.hessian(lambda p: jnp.log(power(p, 0.21, 0.4))))(ARRAY))
     np.testing.assert_allclose(steps @ found @ steps, expected, atol=0.01 * np.abs(expected).max())
+
+
+def test_separate_cosmologies_draw_independently_and_one_jointly_over_z(power):
+    def draws(params, z):
+        return power.draws(params, 2000, z=z)[:, -1]
+
+    assert abs(np.corrcoef(draws(NEW[0], 0.5), draws(NEW[1], 0.5))[0, 1]) < 0.08
+    assert np.corrcoef(draws(NEW[0], 0.5), draws(NEW[0], 0.51))[0, 1] > 0.9
