@@ -50,6 +50,7 @@ nav:
       - jax.md
   - Any curves:
       - your-data.md
+      - questions.md
       - your-model.md
       - emulator.md
       - calibration.md

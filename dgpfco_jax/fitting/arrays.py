@@ -71,8 +71,9 @@ def to_arrays(fit: CurveFit) -> Arrays:
         arrays["odd_sources"] = _codes(one.source for one in fit.odd_runs)
         arrays["odd_runs"] = [one[1:] for one in fit.odd_runs]
     # And these with format version 4.
-    if curve.departures is not None:
-        arrays |= {f"departures_{key}": v for key, v in curve.departures._asdict().items()}
+    if (runs := curve.departures) is not None:
+        arrays["departures"] = [runs.share, runs.freedom]
+        arrays |= {f"departures_{key}": getattr(runs, key) for key in Departures._fields[2:]}
     if fit.own is not None and fit.prior is not None:
         arrays["own_settings"] = [fit.own.start, fit.own.is_pointwise]
         arrays["other_mode"] = _codes([fit.other_mode])
@@ -120,9 +121,9 @@ def from_arrays(arrays: Arrays) -> CurveFit:
     if "level_error" in arrays:
         centre, freedom, *matrix = arrays["level_error"]
         curve = curve._replace(level_error=LevelError(centre, np.reshape(matrix, (2, 2)), freedom))
-    if fields := group("departures_"):
-        share, freedom = (fields.pop(key).item() for key in ("share", "freedom"))
-        curve = curve._replace(departures=Departures(share, freedom, **fields))
+    if "departures" in arrays:
+        share, freedom = arrays["departures"]
+        curve = curve._replace(departures=Departures(share, freedom, **group("departures_")))
     mean, sd, lower, upper = arrays["summary"]
     rhat, ess, iterations, calls = arrays["stats"]
     outliers: tuple[Outlier, ...] = ()

@@ -149,7 +149,7 @@ class MarkovNoise(_Arithmetic, eqx.Module):
         """The diagonal."""
         return self.variance
 
-    def with_variances(self, variances: Vector) -> "MarkovNoise":
+    def with_variances(self, variances: Float[Numeric, "*each n"]) -> "MarkovNoise":
         """The same but for its diagonal."""
         return dataclasses.replace(self, variance=variances)
 

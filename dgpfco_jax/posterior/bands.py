@@ -67,7 +67,7 @@ class Posterior:
     sites: Arrays
     problems: conditional.Problems
     wanted: Int[np.ndarray, " wanted"]
-    at_data: Int[np.ndarray, " point"]
+    at_data: Int[np.ndarray, " datum"]
     is_smooth: bool = False
     slopes: Slopes | None = None
     solved: conditional.Moments | None = None

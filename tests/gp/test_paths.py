@@ -42,7 +42,7 @@ def test_moments_and_draws_are_those_of_dense_algebra(derivative, dense):
 
 def test_a_draws_slope_is_that_of_its_values_at_any_spacing():
     t = np.cumsum([0.0, 1e-6, 0.0, 100.0, 1e-4, 0.5, 1e-8])
-    states = np.asarray(paths.prior_states(t, np.random.default_rng(0).standard_normal((3, 7))))
+    states = np.asarray(paths.prior_states(t, jax.random.normal(jax.random.key(0), (3, 7))))
     values, slopes = states[:, 0], states[:, 1] - states[:, 0]
     near = [0, 3, 5]
     np.testing.assert_allclose(np.diff(values)[near] / np.diff(t)[near], slopes[near], atol=1e-3)

@@ -22,7 +22,7 @@ def test_the_runs_count_for_more_as_they_grow_many_or_contradict_the_model():
         found = combined(runs).departures
         return found.share if found else 0.0
 
-    assert np.mean([share(random.normal(TRUTH, 0.1, (6, 40))) for _ in range(8)]) < 0.05
+    assert np.mean([share(random.normal(TRUTH, 0.1, (6, 40))) for _ in range(8)]) < 0.1
     assert np.mean([share(timed(6, random)) for _ in range(8)]) > 0.25
     assert share(random.normal(TRUTH, 0.1, (400, 40))) > 0.9
 

@@ -64,8 +64,9 @@ def test_coarse_runs_that_never_differ_are_fitted():
 
 @pytest.mark.filterwarnings("ignore::dgpfco_jax.FitWarning")
 def test_scatter_of_counts_does_not_collapse():
-    fit = dgp.fit(X, 1.0 * np.random.default_rng(3).poisson(RATE / 4), max_iterations=200)
-    assert np.max(np.abs(fit.mean - RATE / 4) / fit.sd) < 5
+    rate = 0.03 + 4 * CHANCE**2
+    fit = dgp.fit(X, 1.0 * np.random.default_rng(3).poisson(rate, (4, 1, 40)), max_iterations=200)
+    assert np.max(np.abs(fit.mean - rate) / fit.sd) < 5
 
 
 def test_a_run_without_a_count_is_data():

@@ -116,7 +116,8 @@ def test_fit_shows_the_slope_and_the_simultaneous_band(shuffled, ax):
     x, mean = labelled(ax, "posterior mean").get_data()
     whole = shuffled["b"].predict(x, derivative=1, simultaneous=True)
     assert_allclose(mean, whole.mean)
-    outline = labelled(ax, "95% simultaneous band").get_paths()[0].vertices[:, 1]
+    (band,) = [one for one in ax.collections if one.get_label() == "95% simultaneous band"]
+    outline = band.get_paths()[0].vertices[:, 1]
     assert_allclose([outline.min(), outline.max()], [whole.lower.min(), whole.upper.max()])
     dots = labelled(ax, "mean of the runs").get_ydata()
     assert_allclose(dots, np.diff(replicates(3)[1].mean(axis=0)) / np.diff(X), atol=1e-9)

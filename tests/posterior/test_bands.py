@@ -13,7 +13,7 @@ def shifted(runs, seed=0):
     random = np.random.default_rng(seed)
     late, offset = random.standard_normal((2, runs, 1))
     return (
-        np.tanh(8 * (X - 1 - 0.06 * late)) + X + 0.3 * offset + random.normal(0, 0.02, (runs, 40))
+        np.tanh(3 * (X - 1 - 0.15 * late)) + X + 0.3 * offset + random.normal(0, 0.05, (runs, 40))
     )
 
 
