@@ -175,7 +175,11 @@ def _with_departures(
         found = find_departures(
             batch.unit * runs, coefficients, batch.unit * floor, noise, curve.scale
         )
-    return curve._replace(departures=found)
+    if found is None:
+        return curve
+    # The shifts of `variants` make up for the model too, and so fade as the runs take over.
+    y = curve.y[0] + np.sqrt(1.0 - found.share**2) * (curve.y - curve.y[0])
+    return curve._replace(y=y, departures=found)
 
 
 def combine_suite(suite: Suite, model: NoiseModel, pool: bool) -> dict[str, StandardisedCurve]:

@@ -19,7 +19,7 @@ def shifted(runs, seed=0):
 
 @pytest.fixture(scope="module")
 def timing():
-    return dgp.fit(X, shifted(120), robust=False)
+    return dgp.fit(X, shifted(500), robust=False)
 
 
 def test_fits_of_different_data_share_no_random_numbers():
@@ -53,9 +53,9 @@ def test_draws_have_the_bands_mean_and_sd(timing, derivative):
 
 
 def test_many_runs_come_to_their_own_covariance(timing):
-    runs, draws = shifted(120), timing.draws(3000)
+    runs, draws = shifted(500), timing.draws(3000)
     for weights in (np.eye(40)[30] - np.eye(40)[19], np.eye(40)[19], np.repeat([1, -1], 20)):
-        own = (runs @ weights).std(ddof=1) / np.sqrt(120)
+        own = (runs @ weights).std(ddof=1) / np.sqrt(500)
         assert (draws @ weights).std() == pytest.approx(own, rel=0.15)
 
 
