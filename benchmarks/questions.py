@@ -16,10 +16,13 @@ import dgpfco_jax as dgp
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
+# The waves of a curve that is as rough as the model expects.
+_WAVES = np.arange(1.0, 60.0)
 CURVES: dict[str, Curve] = {
     "sine": lambda x: np.sin(6.0 * x),
     "chirp": lambda x: np.sin(12.0 * x**2) + 2.0 * x,
     "peak": lambda x: 2.0 * np.exp(-(((x - 0.4) / 0.1) ** 2)),
+    "rough": lambda x: np.sin(np.pi * x[..., None] * _WAVES + _WAVES**2) @ (8 / (4 + _WAVES**3)),
     "growth": lambda x: 3.0 * np.sqrt(x + 0.1) + 0.3 * np.tanh(12.0 * (x - 0.6)),
 }
 _SHIFTS, _SHIFT_WEIGHTS = np.polynomial.hermite_e.hermegauss(21)
@@ -68,6 +71,23 @@ def bands(seed: int, count: int) -> None:
     common.table("questions_bands", means.reset_index())
 
 
+def timing(seed: int, count: int) -> None:
+    """A change along runs that differ by little but their timing."""
+    x, random, rows = np.linspace(0.0, 10.0, 40), np.random.default_rng(seed), []
+    weights = np.eye(40)[24] - np.eye(40)[12]
+    truth = (np.exp(-0.5 * 0.4**2) * np.sin(x) + 0.3 * x) @ weights
+    for runs in (3, 5, 10, 30):
+        moved = x + random.normal(0.0, 0.4, (5 * count, runs, 1))
+        values = random.normal(np.sin(moved) + 0.3 * moved, 0.03)
+        drawn = dgp.fit(x, values, **QUICK).draws(512) @ weights
+        ours = Interval(*np.quantile(drawn, [0.5, 0.025, 0.975], axis=0))
+        plain = student(values @ weights)
+        rows.append(
+            {"runs": runs, "ours": ours.coverage(truth), "Student's": plain.coverage(truth)}
+        )
+    common.table("questions_timing", rows)
+
+
 def _tied(u: np.ndarray) -> dict[str, tuple[np.ndarray, Callable]]:
     """The truth of each kind, and what makes its runs. A limit is part of the truth."""
     rate = 20.0 * np.exp(-(((u - 0.5) / 0.075) ** 2)) + 0.05
@@ -114,7 +134,7 @@ def ties(seed: int, count: int) -> None:
     common.table("questions_ties", summary.reset_index())
 
 
-PARTS = {part.__name__: part for part in (bands, ties)}
+PARTS = {part.__name__: part for part in (bands, timing, ties)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -214,7 +214,8 @@ def resolution(values: np.ndarray) -> float:
 def stray_constant(values: Float[np.ndarray, "replicate point"]) -> int | None:
     """The first run that is constant, at a value that is not ordinary among the runs that vary.
 
-    Zero is ordinary among counts. So is any value at which other runs rest, as at a limit.
+    Zero is ordinary among counts. So is any value at which other runs rest, as at a limit. But it
+    must adjoin their other values, as a fill value does not, unless it is most of theirs.
     """
     runs = np.ma.masked_invalid(values)
     varies = runs.ptp(axis=1).filled(0.0) > 0
@@ -227,7 +228,10 @@ def stray_constant(values: Float[np.ndarray, "replicate point"]) -> int | None:
     for run in flat:
         value = runs[run].max()
         places = (values[varies] == value).any(axis=0).sum()
-        if places < _MIN_PLACES and not (value == 0 and are_counts):
+        rest = others[others != value]
+        adjoins = np.abs(rest - value).min() <= np.ptp(rest) or not np.ptp(rest)
+        is_usual = places >= _MIN_PLACES or (value == 0 and are_counts)
+        if not (is_usual and (adjoins or 2 * rest.size <= others.size)):
             return int(run)
     return None
 

@@ -12,6 +12,9 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about, counted, listing
 from dgpfco_jax.curves.source import Source
 
+# Means that differ by this share of their size are equal, but for rounding.
+_ROUNDING = 1e-13
+
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
@@ -170,10 +173,15 @@ def _checked(sources: Sequence[Source]) -> tuple[Source, ...]:
 
 
 def why_blank(sources: Sequence[Source]) -> str:
-    """Why a curve with one value throughout cannot be fitted. For any other curve it is ""."""
+    """Why a curve with one value or one mean throughout cannot be fitted; else ""."""
     values = np.concatenate([source.values[source.used] for source in sources])
-    is_blank = values.min() == values.max()
-    return f"it is constant ({values[0]:g}), so there is no curve to fit" if is_blank else ""
+    if values.min() == values.max():
+        return f"it is constant ({values[0]:g}), so there is no curve to fit"
+    if len(sources) == 1 and (source := sources[0]).sd is None:
+        means = np.ma.array(source.values, mask=~source.used).mean(axis=0).compressed()
+        if np.ptp(means) <= _ROUNDING * abs(means[0]):
+            return f"its mean is constant ({means[0]:g}), so there is no curve to fit"
+    return ""
 
 
 def _matched(design: pd.DataFrame, names: list[str]) -> pd.DataFrame:

@@ -32,6 +32,8 @@ _KEPT_ATTRS = ("transform", "spectrum", "redshift", "x_label", "y_label")
 _POOR = 0.5
 # With fewer runs, most left-out runs need extrapolation, so that error would mislead.
 _RUNS_TO_JUDGE = 10
+# A range that starts this many of its widths from zero is far from it.
+_FAR_FROM_ZERO = 100.0
 
 
 class Emulator(Described, Float64Module[CurveModel]):
@@ -221,7 +223,11 @@ class Emulator(Described, Float64Module[CurveModel]):
             The (count, ..., n) draws.
         """
         checked = self._checked(params)
-        normal = inputs.normals(checked, self.model, [self.model.gp.mode_count], count, seed, key)
+        model, values = self.model, inputs.by_name(checked, self.names).values()
+        # Single precision tells parameters such as dates apart only from their range's start.
+        origins = model.low * (abs(model.low) > _FAR_FROM_ZERO * (model.high - model.low))
+        moved = [value - origin for value, origin in zip(values, origins, strict=True)]
+        normal = inputs.normals(moved, model, [model.gp.mode_count], count, seed, key)
         return run(self, CurveModel.draws, checked, normal)[0]
 
     def describe(self) -> tuple[str, dict[str, str]]:

@@ -163,9 +163,9 @@ def normals(
 
     def drawn(params: Checked, marks: list[Numeric]) -> np.ndarray:
         rows = np.stack(np.broadcast_arrays(*params), -1) if isinstance(params, list) else params
-        # Neither the order in which parameters are named nor JAX's precision may matter.
-        with np.errstate(over="ignore"):
-            values = np.concatenate([np.sort(rows).ravel(), *marks]).astype("<f4") + np.float32(0)
+        # In single precision, so that JAX's does not matter; but with any exponent.
+        parts = np.frexp(np.concatenate([np.ravel(rows), *marks]).astype(float))
+        values = np.concatenate(parts).astype("<f4") + np.float32(0)
         random = np.random.default_rng([seed, *hashlib.sha256(values.tobytes()).digest()])
         return np.concatenate([random.standard_normal((*shape, n), np.float32) for n in modes], -1)
 

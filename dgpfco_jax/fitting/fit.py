@@ -120,9 +120,10 @@ def fit(
             exact curves too, and may have up to 2,000 continuous unknowns.
         priors: for x scaled to [0, 1]. Under "joint", theta_s is LogNormal(−4, 2) unless given.
         prior_mean: the curve's prior mean in your units: a number, a function of x, or values on
-            the grid, which are interpolated linearly. The default is the mean of the data. Only a
-            function reaches beyond the data, and only until the fit is saved. "trend" is a
-            parabola through each curve's data, which suits a steep curve with a rough, noisy end.
+            the grid, which are interpolated linearly, but by a spline in draws and slopes. The
+            default is the mean of the data. Only a function reaches beyond the data, and only until
+            the fit is saved. "trend" is a parabola through each curve's data, which suits a steep
+            curve with a rough, noisy end.
         prior_sd: the curve's prior sd in your units. The default is twice the sd of the data, or
             once under "paper".
         scheme: "guided", or the paper's slowly mixing "paper".

@@ -16,7 +16,7 @@ w is the weight of Ledoit and Wolf (2004), on the means of k stretches of x. Let
 distance between the runs' covariance of those and the model's, in the model's units. By chance it
 would be k·(k + 1)/ν. The model is worth ν₀ runs, and
 
-    w = max(0, ν − ν₀) / (ν + 2),      ν₀ = min(20, 1.5·k·(k + 1) / U).
+    w = max(0, ν − ν₀) / (ν + 1),      ν₀ = min(20, 1.5·k·(k + 1) / U).
 
 So w is zero where a few runs agree with the model, and tends to one with many runs.
 
@@ -32,7 +32,7 @@ from scipy.linalg import eigvalsh, null_space
 from dgpfco_jax.gp import MarkovNoise
 
 # The three numbers in the formula for w.
-_SPARE_FREEDOM = 2.0
+_SPARE_FREEDOM = 1.0
 _MOST_WORTH = 20.0
 _MARGIN = 1.5
 _STRETCHES = 8

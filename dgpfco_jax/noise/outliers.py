@@ -48,7 +48,7 @@ from scipy.special import chdtri, fdtrc
 from dgpfco_jax.curves.source import Source, resolution
 from dgpfco_jax.curves.suite import Suite, with_sources
 from dgpfco_jax.noise.spikes import SD_PER_MAD, spikes
-from dgpfco_jax.noise.ties import usual_step
+from dgpfco_jax.noise.ties import as_read, usual_step
 
 # The limits of the two tests of a value, in sds.
 _FAR_FROM_MEDIAN = 5.0
@@ -155,6 +155,7 @@ def _running_median(
 
 def _least_sd(runs: Runs) -> Float[np.ndarray, " point"]:
     """The runs' resolution; or, where most of them tie, the step by which they usually differ."""
+    runs = as_read(runs)
     most_tie = _median(np.abs(runs - _median(runs))) == 0
     return np.where(most_tie, usual_step(runs), resolution(runs))
 
@@ -334,7 +335,7 @@ def _screened(source: Source, curve: Sequence[Source]) -> tuple[Source, list[Out
         runs = _mended(x, runs, wild)
     runs = _without_spikes(source, curve, x, runs)
     # A replacement must not make coarse readings look fine.
-    if step := resolution(given):
+    if step := resolution(as_read(given)):
         runs = np.where(runs == given, given, given + step * np.round((runs - given) / step))
     found = [Outlier(source.name, run) for run in left_out]
     for run, i in np.argwhere(np.isfinite(runs) & (runs != given)):

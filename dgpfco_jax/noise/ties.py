@@ -35,6 +35,9 @@ _STRETCH = 2
 _NEARLY = 0.2
 # s is a median over this many x.
 _STEP_WINDOW = 9
+# A run is coarse if at most this share of its values are distinct, and each is within this share
+# of a step from a whole number of steps.
+_MOST_DISTINCT, _OFF_SCALE = 0.75, 0.01
 # So many neighbours that round alike count as independent.
 _SHARING = 4.0
 # The runs' variance is averaged over this share of the x, and at least this many.
@@ -59,6 +62,23 @@ def floor_of(source: Source) -> Float[np.ndarray, " distinct"]:
     """The sd of a source's floor at its distinct x, ascending. It is zero where no runs tie."""
     x, first = np.unique(source.x, return_index=True)
     return source.floor[first] if isinstance(source, TiedSource) else np.zeros(x.size)
+
+
+def as_read(runs: Runs) -> Runs:
+    """Coarse runs on one scale again, if each has since had its own offset, gain or precision."""
+    seen = np.isfinite(runs)
+    rows = [run[own] for run, own in zip(runs, seen, strict=True) if own.any()]
+    if any(np.unique(row).size > _MOST_DISTINCT * row.size or not np.ptp(row) for row in rows):
+        return runs
+    steps = np.array([resolution(run) for run in runs])[:, None]
+    if (step := float(np.median(steps[steps > 0]))) < 2.0 * resolution(runs):
+        return runs
+    levels = (runs - np.fmin.reduce(runs, axis=1, keepdims=True)) / np.where(steps, steps, np.nan)
+    if np.nanmax(np.abs(levels - np.round(levels))) > _OFF_SCALE:
+        return runs
+    levels = np.ma.masked_invalid(np.round(levels))
+    offsets = np.round(np.ma.median(levels - levels[seen.sum(axis=1).argmax()], axis=1))
+    return np.asarray(step * (levels - offsets[:, None]).filled(np.nan) + np.nanmin(runs))
 
 
 def usual_step(runs: Runs) -> Points:
@@ -97,10 +117,13 @@ def _rounding_variance(runs: Runs) -> Points:
 
 def with_floor(source: Source) -> Source:
     """A replicated source with its floor. Any other, and one that needs none, is left as it is."""
+    if source.kind != "replicated":
+        return source
     order = np.argsort(source.x, kind="stable")
     order = order[source.used.sum(axis=0)[order] > 1]
-    runs = np.where(source.used, source.values, np.nan)[:, order]
-    if source.kind != "replicated" or not (np.diff(np.sort(runs, axis=0), axis=0) == 0).any():
+    given = np.where(source.used, source.values, np.nan)[:, order]
+    runs = as_read(given)
+    if not (np.diff(np.sort(runs, axis=0), axis=0) == 0).any():
         return source
     if not (unit := resolution(runs)):
         return source
@@ -110,7 +133,7 @@ def with_floor(source: Source) -> Source:
     )
     if not floor.any():
         return source
-    if (np.nanmax(runs, axis=0) > np.nanmin(runs, axis=0)).any():
+    if (np.nanmax(given, axis=0) > np.nanmin(given, axis=0)).any():
         tied = TiedSource.__new__(TiedSource)
         tied.__dict__.update(vars(source), floor=floor)
         return tied

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.interpolate import CubicSpline
 
 from dgpfco_jax._base.errors import FitWarning
 from dgpfco_jax._base.precision import in_float64
@@ -243,11 +244,16 @@ class CurveFit(NamedTuple):
         return Table(np.zeros(KNOTS.size), warps, np.zeros((0, 0)), KNOTS)
 
     def _mean_at(self, unit: Float[np.ndarray, " point"]) -> Float[np.ndarray, "#draw point"]:
-        """The standardised mean of y's process, at x scaled to [0, 1]."""
+        """The standardised mean of y's process, at x scaled to [0, 1].
+
+        Values that were given on the grid are joined by a spline, so that they have a slope.
+        """
         own = self.data.x
         x = np.where(unit == 1.0, own[-1], own[0] + unit * np.ptp(own))
         grid = np.union1d(own, x)
         given = self._prior_mean(grid)[None, np.searchsorted(grid, x)]
+        if self.prior_function is None and np.ptp(self.data.prior_mean) > 0:
+            given = CubicSpline(self.data.unit_x(own), self.data.prior_mean)(unit.clip(0, 1))[None]
         if self.own is None:
             return given
         lines = {name: t.between(np.arange(WARP_DRAWS), unit) for name, t in self.own.lines.items()}
@@ -258,11 +264,13 @@ class CurveFit(NamedTuple):
         plain, grid = self._posterior(x), self.data.unit_x(np.union1d(self.data.x, x))
         theta = plain.sites["theta_s"]
         warps, rates = self._warp_table().rounded(grid)
+        means = np.broadcast_to(self._mean_at(grid), warps.shape)
 
         def problems_of(draws: Int[np.ndarray, " draw"]) -> Problem:
             problem = plain.problem(draws)
             padding = (0, 0), (0, problem.y.shape[1] - grid.size)
-            return problem._replace(x=np.pad(warps[draws], padding, "edge"))
+            inputs, mean = (np.pad(values[draws], padding, "edge") for values in (warps, means))
+            return problem._replace(x=inputs, prior_mean=mean)
 
         slopes, width = None, np.ptp(self.data.x)
         if derivative:

@@ -127,7 +127,7 @@ def slope_of(
     line: Callable[[np.ndarray], np.ndarray], x: Float[np.ndarray, " point"]
 ) -> Float[np.ndarray, "*draw point"]:
     """A function's slope by differences, which reach neither past x nor past [0, 1]."""
-    step = _WITHIN[1]
+    step = _WITHIN[1] * np.maximum(np.abs(x), 1.0)
     low = np.maximum(x - step, np.minimum(x, 0.0))
     high = np.minimum(x + step, np.maximum(x, 1.0))
     return (line(high) - line(low)) / (high - low)

@@ -230,3 +230,11 @@ def test_separate_calls_and_emulators_draw_independently(emulator):
     mapped = traced(emulator, jnp.array([near, here]))
     np.testing.assert_allclose(mapped[1], first, atol=0.05 * first.std(axis=0).max())
     assert np.isfinite(jax.grad(lambda p: emulator.draws(p, 3).sum())(jnp.array(here))).all()
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(0.0, 1.0), (2460000.0, 0.1), (0.0, 1e45)])
+def test_draws_at_swapped_or_nearly_equal_parameters_are_independent(origin, unit):
+    emulator = dgp.Emulator.fit(origin + unit * UNIT, simulator(UNIT))
+    places = origin + unit * np.array([[0.6, 0.5, 0.5], [0.5, 0.6, 0.5]])
+    first, second = (emulator.draws(place, 2000)[:, 9] for place in places)
+    assert abs(np.corrcoef(first, second)[0, 1]) < 0.08

@@ -6,6 +6,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import dgpfco_jax as dgp
+from dgpfco_jax.noise.outliers import screen
 from dgpfco_jax.noise.ties import floor_of, with_floor
 
 RATE, CHANCE = 20 * np.exp(-(((X - 1) / 0.15) ** 2)) + 0.05, expit(5 * (X - 1))
@@ -50,6 +51,37 @@ def test_the_floor_is_the_error_that_rounding_leaves_in_a_mean_of_many_runs(sd):
     runs = 0.1 * np.round(random.normal(truth, sd, (2000, 400)))
     error = runs.mean(axis=0) - 0.1 * truth
     assert np.median(floor(runs, x)) == pytest.approx(error.std(), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda runs: np.vstack([runs[:1].astype("f4"), runs[1:]]),
+        lambda runs: runs - runs.mean(axis=1, keepdims=True),
+        lambda runs: runs / runs.mean(axis=1, keepdims=True) * 2,
+    ],
+    ids=["float32", "centred", "normalised"],
+)
+def test_ties_outlast_a_change_of_each_run(change):
+    runs = KINDS["rounded"][1](np.random.default_rng(0), (5, 40)) / 10
+    np.testing.assert_allclose(floor(change(runs)), floor(runs), rtol=0.02)
+    assert not screen([dgp.Source(X, change(runs))])[1]
+
+
+def test_fill_values_and_dead_runs_are_still_refused():
+    filled, counts = replicates(1)[0], 1.0 * np.random.default_rng(0).poisson(200, (2, 40))
+    filled[:3] = filled[4, 4:6] = -999
+    counts[0] = 0
+    for runs in (filled, counts):
+        with pytest.raises(dgp.InputError, match="throughout, unlike the others"):
+            dgp.Source(X, runs)
+
+
+def test_a_curve_whose_mean_is_constant_fails_alone():
+    plate = replicates(2)
+    plate[0] = np.arange(6)[:, None] == 2
+    with pytest.warns(dgp.FitWarning, match="1 of 2 curves failed.*its mean is constant"):
+        assert np.isfinite(dgp.fit(X, plate).mean).all(axis=1).tolist() == [False, True]
 
 
 def test_zero_counts_are_not_taken_for_rounding():

@@ -94,6 +94,16 @@ def test_slopes_are_in_the_users_units_and_hold_the_prior_means():
     assert result.predict([2000.0], derivative=1).mean == pytest.approx(0.008, rel=0.01)
 
 
+def test_a_prior_mean_of_values_has_the_slope_of_their_function():
+    function, values = (
+        dgp.fit(X, replicates(1)[0] + 9 * np.sin(5 * X), prior_mean=mean).predict(
+            FINE, derivative=1
+        )
+        for mean in (lambda x: 9 * np.sin(5 * x), 9 * np.sin(5 * X))
+    )
+    np.testing.assert_allclose((values.mean - function.mean) / function.sd, 0.0, atol=0.3)
+
+
 @pytest.mark.parametrize("derivative", [0, 1])
 def test_a_simultaneous_band_holds_that_share_of_new_draws(batch, derivative):
     fit, options = batch["a"], {"derivative": derivative}

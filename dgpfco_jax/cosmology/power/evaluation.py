@@ -70,7 +70,10 @@ def evaluate(
     assert own_z is not None
     named = model.domain.named(params)
     inputs.check_broadcast(inputs.batch_shape(named.values), own_z.shape)
-    normal = None if normals is None else normals(named.values)
+    normal = None
+    if normals is not None:  # The order in which the caller names the parameters must not matter.
+        by_name = inputs.by_name(named.values, named.names)
+        normal = normals([by_name[name] for name in sorted(by_name)])
 
     arithmetic = Arithmetic(output, request, named.names)
     *outputs, valid = run(holder, arithmetic, named.values, normal, k, z)
