@@ -57,7 +57,7 @@ def spoilt(value):
         (X, [["a"] * 40] * 2, {}, "real numbers"),
         (X, RUNS[0] * 1j, {}, "complex"),
         (X, np.ones((3, 40)), {}, "constant"),
-        (X, {"good": RUNS[0], "flat": np.ones((3, 40))}, {}, "'flat'.*constant"),
+        (X, {"flat": np.ones((3, 40)), "dark": np.zeros((3, 40))}, {}, "'flat'.*constant"),
         (X, RUNS[0, :, :, None], {}, r"replicates of one curve, drop the last axis"),
         (X, RUNS.mT, {}, r"np.moveaxis\(curves, 1, -1\)"),
         (X, np.sin(X), {}, "one replicate and no noise given"),

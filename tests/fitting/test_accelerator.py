@@ -66,7 +66,7 @@ def test_the_sequential_solver_on_an_accelerator_is_batched_and_kept(batch, monk
     found = pace.Pace.of(Shape(351, NoiseBand(0, 351, 3)), 117, SAMPLER, None)
     assert (found.slots, found.is_batched) == (117, True)
 
-    def stop(_model, _sites, variants):
+    def stop(_model, _sites, variants, _derivative):
         raise StopIteration(gp.solver_for(variants[0].noise))
 
     monkeypatch.setattr(gp, "on_accelerator", lambda: True)

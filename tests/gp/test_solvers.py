@@ -92,9 +92,15 @@ def test_draws_have_the_right_covariance(x64, solver):
     keys = jax.random.split(jax.random.key(0), count)
     given_y = jax.jit(jax.vmap(lambda key: process.sample_conditional(key, y)))(keys)
     prior = jax.jit(lambda key: process.sample(key, (count,)))(keys[0])
-    for draws, (mean, expected) in ((given_y, condition(w, theta, cov, y)), (prior, (0, total))):
-        white = np.linalg.solve(np.linalg.cholesky(expected), (np.asarray(draws) - mean).T)
-        np.testing.assert_allclose(white @ white.T / count, np.eye(N), atol=0.05)
+    # Given y the nugget counts as noise. Equal inputs then make the covariance singular.
+    gain = np.linalg.solve(total, kernel(w, theta)).T
+    smooth = gain @ y, kernel(w, theta) - gain @ kernel(w, theta)
+    for draws, (mean, expected) in ((given_y, smooth), (prior, (0, total))):
+        variances, axes = np.linalg.eigh(expected)
+        along, varies = axes.T @ (np.asarray(draws) - mean).T, variances > 1e-13
+        white = along[varies] / np.sqrt(variances[varies, None])
+        np.testing.assert_allclose(white @ white.T / count, np.eye(len(white)), atol=0.05)
+        np.testing.assert_allclose(along[~varies], 0.0, atol=2e-6)
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@ import numpy as np
 from helpers import TRUTH, X
 from replicate_sets import samples
 
-from dgpfco_jax import Source, Suite
+from dgpfco_jax import Source, Suite, fit
 from dgpfco_jax.noise.combining import combine_suite
 from dgpfco_jax.posterior.conditional import mixture_quantile
 
@@ -14,10 +14,11 @@ def half_width(curve):
 
 def test_the_band_widens_on_the_flanks_of_a_moving_peak():
     x, runs, _ = samples("shifted peak", 10, 8, seed=0)
-    curves = combine_suite(Suite({i: Source(x, r) for i, r in enumerate(runs)}), "joint", False)
+    result = fit(x, runs, model="gp", robust=False)
+    curves = {name: one.data for name, one in result.fits.items()}
     flanks = np.isin(x, [8.5, 11.5])
     wanted = 1.96 * runs.std(axis=1, ddof=1) / np.sqrt(10)
-    found = np.array([half_width(curve) for curve in curves.values()])
+    found = (result.upper - result.lower) / 2
     modelled = np.array([1.96 * c.scale * np.sqrt(c.noises[0].variance) for c in curves.values()])
     assert np.median((modelled / wanted)[:, flanks]) < 0.7
     assert 0.8 < np.median((found / wanted)[:, flanks]) < 1.1

@@ -159,7 +159,12 @@ def test_a_large_fit_with_correlated_noise_and_idle_changes_is_the_built_in_one(
     own, plain = (dgp.fit(X, runs, model=model) for model in (idle, "gp"))
     assert own.fits["3"].own.cycled["readout"].first.size
     new = np.linspace(-0.2, 2.2, 33)
-    ours, theirs = own.predict(new), plain.predict(new)
+    # The runs' own covariance does not overrule a model that states its noise.
+    fits = {n: f._replace(data=f.data._replace(departures=None)) for n, f in plain.fits.items()}
+    ours, theirs = (
+        own.predict(new),
+        dgp.Result(fits, True, plain.settings, None, (), {}).predict(new),
+    )
     np.testing.assert_allclose((ours.mean - theirs.mean) / theirs.sd, 0.0, atol=0.1)
     np.testing.assert_allclose(ours.sd, theirs.sd, rtol=0.1)
     tree = own.to_arviz()

@@ -110,6 +110,16 @@ def test_it_keeps_its_own_k_and_can_be_pickled(emulator):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(spectrum))(ARRAY), spectrum(ARRAY))
 
 
+@pytest.mark.parametrize("is_double", [False, True])
+def test_it_can_be_passed_into_float32_once_a_trace_has_captured_it(is_double):
+    spectrum = jax.tree.map(np.copy, THEORY.on_grid(K, 0.5))
+    with jax.enable_x64(is_double):
+        captured = jax.jit(lambda point: spectrum(point))
+        expected = np.asarray(captured(BY_A_S))
+    found = jax.jit(lambda spectrum, point: spectrum(point))(spectrum, BY_A_S)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
 def test_passed_into_float32_it_keeps_float64s_accuracy(emulator):
     spectrum, point = emulator.on_grid(K, Z, kind="total"), jnp.asarray(ARRAY)
     expected = spectrum(np.asarray(point))
