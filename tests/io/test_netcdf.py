@@ -108,6 +108,9 @@ def test_version_4_files_open_and_give_the_values_they_were_saved_with():
     expected = json.loads((RELEASED / "v4_expected.json").read_text())
     own, generic, boost = (dgp.load(RELEASED / f"v4_{n}.nc") for n in ("fit", "emulator", "power"))
     np.testing.assert_allclose(own.predict([0.25, 0.9]), expected["fit"], rtol=1e-6)
+    runs = dgp.load(RELEASED / "v4_runs.nc")  # It holds the runs' own covariance.
+    bands = [runs.predict([0.25, 0.9], derivative=order) for order in (0, 1)]
+    np.testing.assert_allclose(bands, expected["runs"], rtol=1e-6)
     tree = own.to_arviz()
     assert set(tree["prior"].data_vars) == {"trend.slope", "factor", "rise", "theta_s"}
     np.testing.assert_allclose(tree["posterior"]["rise"].mean(("chain", "draw")), expected["rise"])
