@@ -81,7 +81,7 @@ time, and the others score the model as a whole:
 
     benchmarks/against_mean.py  lone curves of 3, 5 or 10 real or simulated runs, clean and dirty,
                                 beside their plain mean
-    benchmarks/questions.py     changes, areas, slopes and whole curves; and runs that tie
+    benchmarks/questions.py     slopes, whole curves, and runs that tie, against their truth
     benchmarks/noise.py         pools with biases, single runs and shared phases: error and coverage
                                 on synthetic suites, and held-out runs of Mira-Titan
     benchmarks/simulation.py    lone curves of 5 or 15 replicates, against their truth

@@ -20,7 +20,7 @@ would be k·(k + 1)/ν. The model is worth ν₀ runs, and
 
 So w is zero where a few runs agree with the model, and tends to one with many runs.
 
-benchmarks/questions.py checks the constants.
+The part `contrasts` of benchmarks/against_mean.py checks the constants.
 """
 
 from typing import NamedTuple
