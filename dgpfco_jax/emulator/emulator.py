@@ -225,8 +225,8 @@ class Emulator(Described, Float64Module[CurveModel]):
         checked = self._checked(params)
         model, values = self.model, inputs.by_name(checked, self.names).values()
         # Single precision tells parameters such as dates apart only from their range's start.
-        widths: Numeric = model.high - model.low
-        origins = model.low * (abs(model.low) > _FAR_FROM_ZERO * widths)
+        far = _FAR_FROM_ZERO * (model.high - model.low)
+        origins = model.low * ((model.low > far) | (model.low < -far))
         moved = [value - origin for value, origin in zip(values, origins, strict=True)]
         normal = inputs.normals(moved, model, [model.gp.mode_count], count, seed, key)
         return run(self, CurveModel.draws, checked, normal)[0]
