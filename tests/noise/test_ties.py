@@ -89,12 +89,14 @@ def test_zero_counts_are_not_taken_for_rounding():
     assert floor(runs)[0] == pytest.approx(1 / 100)
 
 
+@pytest.mark.slow
 def test_coarse_runs_that_never_differ_are_fitted():
     fit = dgp.fit(X, np.tile(np.round(20 + SIGNAL), (4, 1)))
     assert np.max(np.abs(fit.mean - 20 - SIGNAL) / fit.sd) < 3
 
 
 @pytest.mark.filterwarnings("ignore::dgpfco_jax.FitWarning")
+@pytest.mark.slow
 def test_scatter_of_counts_does_not_collapse():
     rate = 0.03 + 4 * CHANCE**2
     fit = dgp.fit(X, 1.0 * np.random.default_rng(3).poisson(rate, (4, 1, 40)), max_iterations=200)
@@ -110,6 +112,7 @@ def test_a_run_without_a_count_is_data():
 
 
 @pytest.mark.parametrize("options", [{}, {"pool": True}, {"noise": "paper"}], ids=str)
+@pytest.mark.slow
 def test_a_blank_curve_fails_alone(options, tmp_path):
     plate = replicates(3)
     plate[0] = 0.0

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from helpers import TRUTH, X
 from replicate_sets import samples
 
@@ -12,6 +13,7 @@ def half_width(curve):
     return curve.scale * (mixture_quantile(curve.y, sd, 0.975) - curve.y[0])
 
 
+@pytest.mark.slow
 def test_the_band_widens_on_the_flanks_of_a_moving_peak():
     x, runs, _ = samples("shifted peak", 10, 8, seed=0)
     result = fit(x, runs, model="gp", robust=False)

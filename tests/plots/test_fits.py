@@ -111,6 +111,7 @@ def test_convergence_parts_good_stuck_and_failed_curves(batch, ax):
     assert ax.get_title() == "failed: lost"
 
 
+@pytest.mark.slow
 def test_fit_shows_the_slope_and_the_simultaneous_band(shuffled, ax):
     plots.fit(shuffled, "b", derivative=1, simultaneous=True, ax=ax)
     x, mean = labelled(ax, "posterior mean").get_data()

@@ -31,6 +31,7 @@ def test_fits_of_different_data_share_no_random_numbers():
     np.testing.assert_array_equal(dgp.fit(X, replicates(2)[0]).draws(1000), a)
 
 
+@pytest.mark.slow
 def test_slopes_are_those_of_the_draws_and_show_no_knots(timing):
     values, slopes = (timing.draws(40, FINE, derivative=order) for order in (0, 1))
     midway = 0.5 * (slopes[:, 1:] + slopes[:, :-1])
@@ -94,6 +95,7 @@ def test_slopes_are_in_the_users_units_and_hold_the_prior_means():
     assert result.predict([2000.0], derivative=1).mean == pytest.approx(0.008, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_prior_mean_of_values_has_the_slope_of_their_function():
     function, values = (
         dgp.fit(X, replicates(1)[0] + 9 * np.sin(5 * X), prior_mean=mean).predict(
