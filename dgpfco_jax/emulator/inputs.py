@@ -134,7 +134,7 @@ def _is_key(value: object) -> bool:
 
 
 def normals(
-    params: Checked,
+    params: list[Numeric],
     model: Tree,
     modes: Sequence[int],
     count: int,
@@ -161,8 +161,8 @@ def normals(
         raise InputError("the seed is being traced; pass key=jax.random.key(seed) in its place")
     seed = checks.whole(seed, "seed", 0)
 
-    def drawn(params: Checked, marks: list[Numeric]) -> np.ndarray:
-        rows = np.stack(np.broadcast_arrays(*params), -1) if isinstance(params, list) else params
+    def drawn(params: list[Numeric], marks: list[Numeric]) -> np.ndarray:
+        rows = np.stack(np.broadcast_arrays(*params), -1)
         # In single precision, so that JAX's does not matter; but with any exponent.
         parts = np.frexp(np.concatenate([np.ravel(rows), *marks]).astype(float))
         values = np.concatenate(parts).astype("<f4") + np.float32(0)

@@ -21,11 +21,11 @@ _Array = TypeVar("_Array", np.ndarray, jax.Array)
 
 # The paper's, on the kernel's diagonal.
 NUGGET = 1e-8
-# The state's covariances with f.
-STATE_CROSS = np.array([1.0, 1.0, 2.0 / 3.0])
 # The state's covariance, and the rows that read f and its slope D·f from it.
 STATE_COVARIANCE = np.array([[3.0, 3.0, 2.0], [3.0, 4.0, 4.0], [2.0, 4.0, 8.0]]) / 3.0
 READOUTS = np.array([[1.0, 0.0, 0.0], [-1.0, 1.0, 0.0]])
+# The state's covariances with f.
+STATE_CROSS = STATE_COVARIANCE[0]
 
 
 def correlation(r: _Array, xp: ArrayModule = jnp) -> _Array:

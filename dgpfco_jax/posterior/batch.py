@@ -91,8 +91,9 @@ def fit_curves(
     def padded(name: str) -> list[Problem]:
         return [shape.pad(problem) for problem in problems(curves[name])]
 
-    def moments(model: ModelName, sites: Mapping[str, Arrays]) -> list[conditional.Moments]:
-        each = [(sites[name], padded(name)) for name in sites]
+    def moments(
+        model: ModelName, each: list[tuple[Arrays, list[Problem]]]
+    ) -> list[conditional.Moments]:
         if pace.is_batched:
             return conditional.moments_of_many(model, each, turns, at_once)
         return [conditional.moments(model, *curve) for curve in each]
@@ -100,9 +101,11 @@ def fit_curves(
     def summarised(kept: Mapping[str, KeptDraws]) -> list[CurveFit | str]:
         if not isinstance(model, str):
             return [_own_fit(n, curves[n], padded(n), k, job, is_small) for n, k in kept.items()]
-        fits = {name: CurveFit.sampled(curves[name], draws) for name, draws in kept.items()}
-        found = moments(model, {name: fit.sites for name, fit in fits.items()})
-        return [fits[n].summarised(padded(n), own) for n, own in zip(fits, found, strict=True)]
+        each = [(CurveFit.sampled(curves[n], draws), padded(n)) for n, draws in kept.items()]
+        found = moments(model, [(fit.sites, variants) for fit, variants in each])
+        return [
+            fit.summarised(variants, own) for (fit, variants), own in zip(each, found, strict=True)
+        ]
 
     def end(name: str, fit: CurveFit | str) -> None:
         if not isinstance(fit, str) and not np.isfinite(np.array(fit.summary)).all():
@@ -128,7 +131,7 @@ def fit_curves(
 
     def warm() -> None:
         if isinstance(model, str):
-            moments(model, {names[0]: blank_sites(model)})
+            moments(model, [(blank_sites(model), padded(names[0]))])
         else:
             prior.simulated(model, sampler.priors, padded(names[0])[0], 1, np.random.default_rng(0))
 

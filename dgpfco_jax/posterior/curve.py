@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.interpolate import CubicSpline
 
 from dgpfco_jax._base.errors import FitWarning
 from dgpfco_jax._base.precision import in_float64
@@ -248,6 +247,8 @@ class CurveFit(NamedTuple):
 
         Values that were given on the grid are joined by a spline, so that they have a slope.
         """
+        from scipy.interpolate import CubicSpline  # Slow to import, and no fit needs it.
+
         own = self.data.x
         x = np.where(unit == 1.0, own[-1], own[0] + unit * np.ptp(own))
         grid = np.union1d(own, x)

@@ -20,7 +20,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from numpyro import handlers
-from scipy.interpolate import PchipInterpolator
 
 from dgpfco_jax._base.compiling import program
 from dgpfco_jax._base.errors import FitWarning, InputError
@@ -115,6 +114,8 @@ class Table(NamedTuple):
 
         That is the monotone cubic through them at the knots and at the table's own points.
         """
+        from scipy.interpolate import PchipInterpolator  # Slow to import, and no fit needs it.
+
         draws, within = np.arange(len(self.weights)), (x >= 0.0) & (x <= 1.0)
         nodes = np.unique(np.round(np.append(KNOTS, self.x.clip(0.0, 1.0)), 12))
         cubic = PchipInterpolator(nodes, self.between(draws, nodes), axis=1)

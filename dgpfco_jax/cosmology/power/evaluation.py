@@ -18,7 +18,7 @@ from dgpfco_jax.cosmology.power.range_errors import check_k_and_z, own_parameter
 from dgpfco_jax.cosmology.power.uncertainty import mode_counts
 from dgpfco_jax.emulator import inputs
 from dgpfco_jax.emulator._jax import Float64Module, array_module, run
-from dgpfco_jax.emulator.inputs import Checked, Seed
+from dgpfco_jax.emulator.inputs import Seed
 from dgpfco_jax.emulator.labels import Params
 
 # A `PowerEmulator`, or an `OnGrid`.
@@ -27,7 +27,7 @@ Holder = Float64Module[PowerModel] | Float64Module[Gridded]
 
 def draw_normals(
     model: PowerModel, count: int, seed: Seed, key: Array | None
-) -> Callable[[Checked], Numeric]:
+) -> Callable[[list[Numeric]], Numeric]:
     """A function that gives the standard normals of `count` draws, for some parameters."""
     return lambda params: inputs.normals(params, model, mode_counts(model), count, seed, key)
 
@@ -62,7 +62,7 @@ def evaluate(
     request: Request,
     k: Numeric | None = None,
     z: Numeric | None = None,
-    normals: Callable[[Checked], Numeric] | None = None,
+    normals: Callable[[list[Numeric]], Numeric] | None = None,
 ) -> tuple[Numeric, ...]:
     """Compute the wanted output, or raise an error that says which input is out of range."""
     held = holder.model
