@@ -26,7 +26,7 @@ from jax.experimental import topologies
 import dgpfco_jax as dgp
 from dgpfco_jax import gp
 from dgpfco_jax._base.compiling import Program
-from dgpfco_jax.sampling import pace, programs
+from dgpfco_jax.sampling import programs, runner
 
 STAGES = {"prepare_many": "guides", "advance": "sampling", "_moments_of_many": "summaries"}
 CARD = "NVIDIA H100 80GB HBM3"
@@ -82,9 +82,9 @@ def calls_of_a_fit(suite: dgp.Suite, solver: str) -> tuple[collections.Counter, 
 
     with (
         mock.patch.multiple(Program, __call__=counted, compile=lambda *_: None),
-        mock.patch.object(pace, "on_accelerator", return_value=True),
+        mock.patch.object(runner, "on_accelerator", return_value=True),
         mock.patch.object(gp.fused, "fault", return_value=None),
-        mock.patch.dict(gp.SOLVERS, {solver: gp.markov}),
+        mock.patch.dict(gp.SOLVERS, {solver: gp.sequential}),
     ):
         assert dgp.fit(suite, solver=solver, progress=False).converged
     jax.clear_caches()  # They hold the stand-in.

@@ -29,14 +29,14 @@ MISS_RATE = 0.05
 
 # Other values to try for constants of `dgpfco_jax`. Some of them switch a mechanism off.
 ALTERNATIVES: dict[str, tuple] = {
-    "noise.levels._MIN_POINTS": (np.inf,),
-    "noise.levels._SHARE_LEFT": (0.03, 0.3),
-    "noise.levels._WINDOW": (3, 10_000),
-    "noise.joint.variants._MODEL_WORTH": (0.01, 8.0, 1e9),
-    "noise.joint.variants._UNSURE_ALONE": (np.inf,),
+    "noise.departures._MIN_POINTS": (np.inf,),
+    "noise.departures._SHARE_LEFT": (0.03, 0.3),
+    "noise.departures._WINDOW": (3, 10_000),
+    "noise.joint.learning._MODEL_WORTH": (0.01, 8.0, 1e9),
+    "noise.joint.learning._UNSURE_ALONE": (np.inf,),
     "noise.joint.run_noise._WHITE_FLOOR": (0.0, 0.1),
-    "noise.joint.replicates.BLUR": (0.03, 0.3),
-    "noise.joint.replicates._LEARNT_SD": ((),),
+    "noise.joint.run_noise.BLUR": (0.03, 0.3),
+    "noise.joint.run_noise._LEARNT_SD": ((),),
     "noise.outliers._WILD_DISTANCE": (4.0, 9.0),
     "noise.outliers._WILD_CHANCE": (1e-7, 1e-3),
     "noise.outliers._LEAST_DISTANCE": (1.5, 4.0),

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 import dgpfco_jax as dgp
-from dgpfco_jax.io.suites import camb
+from dgpfco_jax.io.suites import public
 
 MODELS = {"GP.FCO": "gp", "DGP.FCO": "dgp"}
 NOISES = ("paper", "joint")
@@ -32,10 +32,10 @@ def compare(label: str, suite: dgp.Suite, truth: np.ndarray, noise: str) -> list
 
 def emulation(result: dgp.Result) -> list[dict]:
     folder = common.data("camb")
-    train, test = camb.design(folder)
+    train, test = public.camb_design(folder)
     x = np.linspace(np.nanmin(result.x, axis=1).max(), np.nanmax(result.x, axis=1).min(), 400)
     true_train, true_test = (
-        np.array([camb.truth(folder, name, h, x) for name, h in design.h.items()])
+        np.array([public.camb_truth(folder, name, h, x) for name, h in design.h.items()])
         for design in (train, test)
     )
     band, rows = result.predict(x), []
@@ -70,7 +70,7 @@ def main() -> None:
     suite = dgp.load_suite(folder)
     result = dgp.fit(suite)
     grids = zip(suite.design.h.items(), result.x, strict=True)
-    truth = np.array([camb.truth(folder, name, h, x) for (name, h), x in grids])
+    truth = np.array([public.camb_truth(folder, name, h, x) for (name, h), x in grids])
     rows = on_prepared_inputs()
     for noise in NOISES:
         rows += compare("leak-free", suite, truth, noise)

@@ -19,7 +19,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import dgpfco_jax as dgp
-from dgpfco_jax._base.threads import cores
+from dgpfco_jax._base.devices import cores
 
 ROOT = Path(__file__).parents[1]
 OUT = Path(os.environ.get("DGPFCO_OUT", Path(__file__).parent / "out"))

@@ -3,7 +3,7 @@
 import numpy as np
 import pyccl
 
-from dgpfco_jax.cosmology.conventions import EV_PER_OMEGA_NU
+from dgpfco_jax.cosmology.parameters import EV_PER_OMEGA_NU
 
 
 def cosmicemu(

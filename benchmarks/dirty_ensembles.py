@@ -7,7 +7,7 @@ import numpy as np
 from common import data, table
 from ensemble_sets import REAL, SIMULATORS
 
-from dgpfco_jax.emulator.ensembles.wild_runs import judged
+from dgpfco_jax.emulator.outliers import judged
 
 SIZES, CLEAN_DRAWS, DIRTY_DRAWS = (20, 35, 50), 15, 2
 

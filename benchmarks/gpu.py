@@ -29,7 +29,7 @@ import jax
 import numpy as np
 
 import dgpfco_jax as dgp
-from dgpfco_jax.cli.commands.time_solvers import made_up_noises
+from dgpfco_jax.cli.devices import made_up_noises
 from dgpfco_jax.gp import fused
 
 # The seconds that each side may take. What the card leaves goes to the CPU.

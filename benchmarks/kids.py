@@ -19,7 +19,7 @@ from scipy.stats import gaussian_kde
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
-from dgpfco_jax.cosmology.conventions import EV_PER_OMEGA_NU
+from dgpfco_jax.cosmology.parameters import EV_PER_OMEGA_NU
 from dgpfco_jax.plots import style
 
 CHAINS, WARM_UP, DRAWS = 2, 300, 700

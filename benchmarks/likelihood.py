@@ -6,7 +6,7 @@ import numpy as np
 import tinygp
 
 import dgpfco_jax as dgp
-from dgpfco_jax.gp.matern import NUGGET
+from dgpfco_jax.gp.kalman import NUGGET
 
 POINTS = 351
 

@@ -20,12 +20,12 @@ from scipy.stats import gmean, qmc
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
-from dgpfco_jax.cosmology.parameters import Space
+from dgpfco_jax.cosmology.power.emulator import theory_emulator
 from dgpfco_jax.cosmology.power.physics import chosen_physics
-from dgpfco_jax.cosmology.power.theory_alone import theory_emulator
-from dgpfco_jax.emulator.multifidelity import scale_factors, training
-from dgpfco_jax.io.suites import goku, mf_box
-from dgpfco_jax.io.suites.finished import Finished
+from dgpfco_jax.cosmology.ranges import Space
+from dgpfco_jax.emulator import multifidelity, scale_factors
+from dgpfco_jax.io.suites import public
+from dgpfco_jax.io.suites.public import Finished
 
 SEEDS, TEST_RUNS = (10, 11, 12), 100
 RIVALS = {"plain regression": plain_regression, "SMT": smt_kriging}
@@ -34,7 +34,7 @@ GOKU_SWITCH, MF_BOX_SWITCH = 1.5, 5.5
 # Each constant is also tried at half and at twice its value.
 CONSTANTS = [
     *((scale_factors, name) for name in ("_CLOSE_SD", "_INDEPENDENT_POINTS", "_STRETCH")),
-    *((training, name) for name in ("_TOTAL_RATE", "_BASELINE_WEIGHT")),
+    *((multifidelity, name) for name in ("_TOTAL_RATE", "_BASELINE_WEIGHT")),
 ]
 
 
@@ -134,16 +134,20 @@ class Spectra(NamedTuple):
 def mf_box_spectra(rows: slice) -> Spectra:
     """At z = 0, with the 60 cheap runs of each of two boxes."""
     root = common.data("mf-box")
-    every, test = (mf_box.level(root, name, [0.0], mf_box.MAX_K) for name in mf_box.COSTLY)
+    every, test = (
+        public.mf_box_level(root, name, [0.0], public.MF_BOX_MAX_K) for name in public.MF_BOX_COSTLY
+    )
     costly = every._replace(design=every.design[rows], power=every.power[rows])
-    cheap = [mf_box.level(root, name, [0.0]) for name in mf_box.CHEAP[:2]]
+    cheap = [public.mf_box_level(root, name, [0.0]) for name in public.MF_BOX_CHEAP[:2]]
     return Spectra(costly, cheap, test, MF_BOX_SWITCH)
 
 
 def goku_spectra(z: tuple[float, ...]) -> Spectra:
     """The wide design, tested on the narrow one's costly runs, both as they are published."""
-    wide, test = common.data("goku-wide"), goku.costly(common.data("goku-narrow"), z)
-    return Spectra(goku.costly(wide, z), list(goku.cheaper(wide, z).values()), test, GOKU_SWITCH)
+    wide, test = common.data("goku-wide"), public.goku_costly(common.data("goku-narrow"), z)
+    return Spectra(
+        public.goku_costly(wide, z), list(public.goku_cheaper(wide, z).values()), test, GOKU_SWITCH
+    )
 
 
 def scores(error: np.ndarray, sd: np.ndarray | None = None) -> dict[str, float]:
@@ -168,8 +172,8 @@ def suite_rows() -> Iterator[dict[str, object]]:
     for count in (3, 6, 24):
         yield from compared(f"MF-Box, {count} costly", mf_box_spectra(slice(-count, None)))
     yield from compared("Goku, z = 0", goku_spectra((0.0,)))
-    found = goku_spectra(goku.REDSHIFTS).errors()
-    for i, z in enumerate(goku.REDSHIFTS):
+    found = goku_spectra(public.GOKU_REDSHIFTS).errors()
+    for i, z in enumerate(public.GOKU_REDSHIFTS):
         yield {"suite": f"Goku, all z, at {z:g}", "method": "ours", **scores(*found[:, :, i])}
 
 
@@ -177,7 +181,7 @@ def with_kept_pilots(train: Callable[..., Any]) -> Callable[..., Any]:
     """The constants that are varied play no part in emulating a cheap set."""
     kept = {}
 
-    def once(name: str, level: training.Level, options: Any) -> Any:
+    def once(name: str, level: multifidelity.Level, options: Any) -> Any:
         key = hashlib.sha256(level.curves.tobytes() + level.span.tobytes()).digest()
         if key not in kept:
             kept[key] = train(name, level, options)
@@ -230,8 +234,8 @@ def unit_rows() -> list[dict[str, object]]:
 
 def main() -> None:
     warnings.filterwarnings("ignore", module="smt")
-    once = with_kept_pilots(training.emulate_low_fidelity)
-    with mock.patch.object(training, "emulate_low_fidelity", once):
+    once = with_kept_pilots(multifidelity.emulate_low_fidelity)
+    with mock.patch.object(multifidelity, "emulate_low_fidelity", once):
         function_tables(function_rows())
         common.table("mf_box_units", unit_rows())
         common.table("multifidelity", list(suite_rows()))

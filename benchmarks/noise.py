@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import dgpfco_jax as dgp
-from dgpfco_jax.cosmology import synthetic
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN
+from dgpfco_jax.cosmology import mira_titan
+from dgpfco_jax.cosmology.ranges import MIRA_TITAN
 from dgpfco_jax.plots import style
 
 NOISES = ("paper", "joint")
@@ -18,14 +18,14 @@ NEW = MIRA_TITAN.from_unit(np.random.default_rng(0).random((200, 8)))
 def against_truth(seeds: list[int], shared: float) -> pd.DataFrame:
     rows = []
     for seed in seeds:
-        made = synthetic.simulate(seed=seed, shared=shared)
+        made = mira_titan.simulate(seed=seed, shared=shared)
         truth = made.truth(0.0)
         for noise in NOISES:
             fit = dgp.fit(made.suite(0.0), noise=noise, seed=seed, progress=False)
             covered, error = (fit.lower <= truth) & (truth <= fit.upper), fit.mean - truth
             emulator = dgp.cosmology.PowerEmulator.fit(fit, progress=False)
             power, sd = emulator.predict(NEW)
-            missed = dgp.cosmology.from_power(emulator.k, power)[1] - synthetic.true_curves(
+            missed = dgp.cosmology.from_power(emulator.k, power)[1] - mira_titan.true_curves(
                 NEW, 0.0
             )
             rows += [

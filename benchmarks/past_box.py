@@ -14,11 +14,11 @@ import pandas as pd
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
 from dgpfco_jax.cosmology import PowerEmulator, mira_titan
-from dgpfco_jax.cosmology.parameters import Space
+from dgpfco_jax.cosmology.power.emulator import theory_emulator
 from dgpfco_jax.cosmology.power.physics import chosen_physics
-from dgpfco_jax.cosmology.power.theory_alone import theory_emulator
-from dgpfco_jax.io.suites import goku, mf_box
-from dgpfco_jax.io.suites.finished import Finished
+from dgpfco_jax.cosmology.ranges import Space
+from dgpfco_jax.io.suites import public
+from dgpfco_jax.io.suites.public import Finished
 
 # The middle box keeps this share of the range of each of its three parameters.
 MIDDLE = 0.75
@@ -51,14 +51,17 @@ def fitted_suite(fits: list[dgp.Result]) -> Suite:
 
 def goku_suite(redshifts: tuple[float, ...] = (0.0, 1.0)) -> Suite:
     root = common.data("goku-wide")
-    cheap = list(goku.cheaper(root, redshifts).values())
-    return Suite(goku.costly(root, redshifts), cheap, ("Omega_m", "A_s", "h"), True, "total")
+    cheap = list(public.goku_cheaper(root, redshifts).values())
+    return Suite(public.goku_costly(root, redshifts), cheap, ("Omega_m", "A_s", "h"), True, "total")
 
 
 def mf_box_suite(redshifts: tuple[float, ...] = (0.0, 1.0)) -> Suite:
     """Its 24 costly runs and its 10 test runs together."""
     root = common.data("mf-box")
-    one, other = (mf_box.level(root, name, redshifts, mf_box.MAX_K) for name in mf_box.COSTLY)
+    one, other = (
+        public.mf_box_level(root, name, redshifts, public.MF_BOX_MAX_K)
+        for name in public.MF_BOX_COSTLY
+    )
     design = pd.concat([one.design, other.design], ignore_index=True)
     costly = one._replace(design=design, power=np.concatenate([one.power, other.power]))
     return Suite(costly, [], ("Omega_m", "A_s", "h"), True, "total")

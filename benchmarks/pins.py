@@ -69,7 +69,7 @@ def sloped(x: Any, noise: Any, y: Any = None, *, priors: Any = None, mean: Any =
     dgp.dgp_fco(x, noise, y, priors=priors, mean=mean + slope * (x - 0.5))
 
 
-def answers(result: dgp.Result) -> list[object]:
+def answers(result: dgp.Result, source: str | None) -> list[object]:
     """What can be asked of a fit, once it has been saved and loaded."""
     dgp.save(result, "fit.nc")
     one, at = dgp.load("fit.nc")[0], np.linspace(result[0].x[0], result[0].x[-1], 7)
@@ -77,7 +77,8 @@ def answers(result: dgp.Result) -> list[object]:
     groups = {name: xr.Dataset(tree[name].data_vars) for name in ("posterior", "log_likelihood")}
     bands = one.predict(at), one.predict(at, derivative=1, simultaneous=True)
     tables = result.diagnostics, result.outliers, result.check(), result.to_frame()
-    return [*bands, *tables, groups, one.draws(3, at), one.predict_runs(), repr(result)]
+    new_runs = one.predict_runs(source)
+    return [*bands, *tables, groups, one.draws(3, at), new_runs, repr(result)]
 
 
 def fits() -> Cases:
@@ -105,7 +106,8 @@ def fits() -> Cases:
         "mismatched": ((X[1:], runs(3)), {}),
         "unknown noise": ((X, runs(3)), {"noise": "pink"}),
     }.items():
-        yield name, lambda a=arguments, o=options: answers(dgp.fit(*a, **o, **QUIET))
+        source = {"sources": "many", "spectra": "low"}.get(name)
+        yield name, lambda a=arguments, o=options, s=source: answers(dgp.fit(*a, **o, **QUIET), s)
     for path in sorted(RELEASED.glob("*fit.nc")):
         yield path.name, lambda path=path: dgp.load(path)[0].draws(3)
 
@@ -131,7 +133,7 @@ def emulators() -> Cases:
     yield "plain", partial(trained, design, curves)
     yield "paper", partial(trained, design, curves, preset="paper")
     yield "logarithm", partial(trained, design, curves, log=True)
-    yield "dirty", partial(trained, design, dirty)
+    yield "dirty", partial(trained, design, dirty, skip_failed=True)
     yield "cheaper", partial(trained, design[:6], curves[:6], cheaper=dgp.Runs(many, 0.9 * cheap))
     yield "baseline", partial(trained, design, curves, baseline=lambda p: jnp.sin(2.5 * X))
     yield "too few", partial(trained, design[:1], curves[:1])
@@ -146,7 +148,8 @@ def calibrations() -> Cases:
     design, curves = simulated(24)
     emulator, theory = dgp.Emulator.fit(design, curves, x=X, **QUIET), dgp.load_emulator("hmcode")
     spectrum = theory.on_grid(np.geomspace(0.05, 2.0, 10), 0.3)
-    power, fixed = spectrum(PLANCK), changed({"Omega_m": None, "A_s": None})
+    truth = {name: 0.6 * low + 0.4 * high for name, (low, high) in theory.bounds.items()}
+    power, fixed = spectrum(truth), {n: truth[n] for n in truth if n not in ("omega_m", "sigma_8")}
 
     def posterior(*arguments: Any, **options: Any) -> list[object]:
         found = dgp.calibrate(*arguments, **options, **QUIET)

@@ -15,9 +15,9 @@ from hetgpy import hetGP
 from scipy import stats
 
 import dgpfco_jax as dgp
-from dgpfco_jax.cosmology import analytic, synthetic
-from dgpfco_jax.cosmology.parameters import mira_titan_cosmology
-from dgpfco_jax.io.suites import camb
+from dgpfco_jax.cosmology import analytic, mira_titan
+from dgpfco_jax.cosmology.ranges import mira_titan_cosmology
+from dgpfco_jax.io.suites import public
 
 # The curve's summary settles long before R-hat does, and there are thousands of curves here.
 NEIGHBOURS = 10
@@ -89,7 +89,7 @@ def steep(seed: int) -> None:
         for some in random.permutation(low.values)[:12].reshape(3, 4, -1):
             grids.append(low.x[seen])
             runs.append(some[:, seen])
-            truth.append(camb.truth(folder, name, params.h, low.x[seen]))
+            truth.append(public.camb_truth(folder, name, params.h, low.x[seen]))
             theory.append(_without_wiggles(params, low.x[seen]))
     means = {"plain mean": [r.mean(axis=0) for r in runs]}
     means["default"] = dgp.fit(grids, runs, **QUICK).mean
@@ -112,7 +112,7 @@ def steep(seed: int) -> None:
 
 def sharing(seed: int) -> None:
     """The synthetic suite again, with priors centred on its first fit's training curves."""
-    made = synthetic.simulate(seed=seed)
+    made = mira_titan.simulate(seed=seed)
     suite, truth = made.suite(0.0), made.truth(0.0)
     first = dgp.fit(suite, **QUICK)
     train = first[[name for name in first.names if name not in first.held_out]]

@@ -14,8 +14,8 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 from whitening import whitened
 
 import dgpfco_jax as dgp
-from dgpfco_jax.model.warp import KNOTS
-from dgpfco_jax.posterior.curve import problems
+from dgpfco_jax.fitting.curve import problems
+from dgpfco_jax.models import KNOTS
 from dgpfco_jax.sampling.diagnostics import diagnose
 
 

@@ -21,10 +21,9 @@ import pandas as pd
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cli
-from dgpfco_jax.cli.commands import run
-from dgpfco_jax.cosmology import synthetic
+from dgpfco_jax.cli import run
+from dgpfco_jax.cosmology import mira_titan
 from dgpfco_jax.fitting import fit
-from dgpfco_jax.io.suites import synthetic as on_disk
 
 SIZES = ("117x351", "1170x351", "117x3510", "1170x3510")
 # The function behind each stage. What `Run.fit` spends outside the others is its reading.
@@ -74,10 +73,10 @@ class Meter:
 
 def write(curves: int, points: int, folder: Path) -> None:
     """A suite that holds out 6 curves in 117, on a finer copy of the usual grid."""
-    held_out, own = curves * 6 // 117, synthetic.K
+    held_out, own = curves * 6 // 117, mira_titan.K
     grid = np.interp(np.linspace(0, own.size - 1, points), np.arange(own.size), own)
-    with mock.patch.object(synthetic, "K", grid), mock.patch.object(on_disk, "K", grid):
-        on_disk.write(synthetic.simulate(curves - held_out, held_out), folder)
+    with mock.patch.object(mira_titan, "K", grid), mock.patch.object(run, "K", grid):
+        run.write(mira_titan.simulate(curves - held_out, held_out), folder)
 
 
 def measure(size: str, folder: Path) -> list[dict[str, object]]:

@@ -16,7 +16,7 @@ from suites import goku_network
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
 from dgpfco_jax.cosmology import mira_titan
-from dgpfco_jax.cosmology.conventions import EV_PER_OMEGA_NU
+from dgpfco_jax.cosmology.parameters import EV_PER_OMEGA_NU
 
 REDSHIFTS = sorted(mira_titan.STEPS)
 # In 1/Mpc. Below this range the runs are noisy, and above it Goku ends at the lowest h.

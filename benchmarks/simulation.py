@@ -13,7 +13,7 @@ from scipy.stats import norm
 from threadpoolctl import threadpool_limits
 
 import dgpfco_jax as dgp
-from dgpfco_jax.gp import matern
+from dgpfco_jax.gp import kalman
 
 X = np.linspace(0.0, 4.0, 41)
 SETTINGS = list(itertools.product(["f1", "f2"], "AB", [5, 15]))
@@ -42,7 +42,7 @@ def simulate(
         theta = 0.01
     else:
         sd, theta = np.sqrt(0.1) * 1.5 ** (-X / 2), 0.05
-    root = sd[:, None] * np.linalg.cholesky(matern.covariance(X * np.sqrt(5 / theta), np))
+    root = sd[:, None] * np.linalg.cholesky(kalman.covariance(X * np.sqrt(5 / theta), np))
     return truth, truth[:, None] + random.standard_normal((count, replicates, X.size)) @ root.T
 
 

@@ -12,8 +12,8 @@ import scipy.linalg
 from threadpoolctl import threadpool_limits
 
 import dgpfco_jax as dgp
-from dgpfco_jax._base.threads import cores
-from dgpfco_jax.gp import matern
+from dgpfco_jax._base.devices import cores
+from dgpfco_jax.gp import kalman
 
 PAPER_LIKELIHOODS, POINTS = 17_400, 351
 # Run on a chosen number of cores, this prints the likelihood calls a second of a compiled fit.
@@ -39,7 +39,7 @@ def dense_likelihood_seconds() -> float:
     t, noise = np.linspace(0.0, 20.0, POINTS), 1e-4 * np.eye(POINTS)
 
     def likelihood() -> float:
-        cov = matern.correlation(np.abs(t[:, None] - t), np) + noise
+        cov = kalman.correlation(np.abs(t[:, None] - t), np) + noise
         root = scipy.linalg.cholesky(cov, lower=True, check_finite=False)
         white = scipy.linalg.solve_triangular(root, np.sin(t), lower=True, check_finite=False)
         return -np.log(root.diagonal()).sum() - 0.5 * white @ white

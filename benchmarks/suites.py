@@ -15,8 +15,8 @@ from scipy.interpolate import CubicSpline
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
-from dgpfco_jax.io.shipped.goku_building import GokuRuns, corrected_runs
-from dgpfco_jax.io.suites import goku
+from dgpfco_jax._build.goku import GokuRuns, corrected_runs
+from dgpfco_jax.io.suites import public
 
 COSMOLOGIES, FOLDS = 60, 6
 RANGES = {"omega_m": (0.13, 0.155), "omega_b": (0.0215, 0.0235), "h": (0.64, 0.72)}
@@ -38,7 +38,7 @@ def cross_validation_rows() -> Iterator[dict[str, object]]:
     found = cosmology.cross_validate(*given, **arguments, folds=FOLDS, progress=False)
     percent, covered = 100 * np.abs(10.0**found.error - 1), np.abs(found.error) < 1.96 * found.sd
     is_wide = np.char.startswith(found.names, "wide")
-    for i, z in enumerate(goku.REDSHIFTS):
+    for i, z in enumerate(public.GOKU_REDSHIFTS):
         row = {"z": z, "error [%]": percent[:, i].mean(), "wide": percent[is_wide, i].mean()}
         row |= {"narrow": percent[~is_wide, i].mean(), "worst": percent[:, i].max()}
         yield row | {"coverage": covered[:, i].mean()}
@@ -94,7 +94,7 @@ def goku_network(points: pd.DataFrame, k: np.ndarray = K, z: np.ndarray = Z) -> 
     """log10 P from GokuNEmu, in h-units, on axes (z, cosmology, k)."""
     import gokunemu
 
-    rows = points[list(goku.NAMES)].to_numpy()
+    rows = points[list(public.GOKU_NAMES)].to_numpy()
     own_k, power = gokunemu.MatterPowerEmulator().get_matter_power(rows, redshifts=z)
     return CubicSpline(np.log(own_k), np.log10(power), axis=-1)(np.log(k)).swapaxes(0, 1)
 

@@ -14,11 +14,10 @@ from camb_reference import camb_spectra
 from scipy.optimize import minimize_scalar
 
 from dgpfco_jax.cosmology import PowerEmulator, camb_emulator
-from dgpfco_jax.cosmology.conventions import EV_PER_OMEGA_NU, Cosmology
-from dgpfco_jax.cosmology.parameters import GOKU, MIRA_TITAN, NAMES
-from dgpfco_jax.cosmology.power.theory_alone import theory_emulator
-from dgpfco_jax.cosmology.theory.shipped import ten_parameter_theory
-from dgpfco_jax.cosmology.theory.wide_design import TEN_PARAMETERS
+from dgpfco_jax.cosmology.parameters import EV_PER_OMEGA_NU, Cosmology
+from dgpfco_jax.cosmology.power.emulator import theory_emulator
+from dgpfco_jax.cosmology.ranges import GOKU, MIRA_TITAN, NAMES
+from dgpfco_jax.cosmology.theory.shipped import TEN_PARAMETERS, ten_parameter_theory
 
 WIDE_RUNS, MIRA_TITAN_RUNS, BEYOND_RUNS, TEN_PARAMETER_RUNS, SEED = 40, 40, 12, 15, 2027
 SUITE_K, SUITE_Z = np.geomspace(1e-3, 5.0, 351), [0.0, 0.434, 1.006, 2.02]

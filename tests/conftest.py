@@ -12,8 +12,8 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import dgpfco_jax as dgp
-from dgpfco_jax._base.atomic import private_cache_folder
-from dgpfco_jax.cosmology import PowerEmulator, synthetic
+from dgpfco_jax._base.files import private_cache_folder
+from dgpfco_jax.cosmology import PowerEmulator, mira_titan
 from dgpfco_jax.gp import fused, parallel
 
 OFFLINE = Path(__file__).parent / "offline"
@@ -138,7 +138,7 @@ def batch():
 
 @pytest.fixture(scope="session")
 def simulation():
-    return synthetic.simulate(40, 4, (0.0, 0.5, 1.0), seed=11)
+    return mira_titan.simulate(40, 4, (0.0, 0.5, 1.0), seed=11)
 
 
 @pytest.fixture(scope="session")

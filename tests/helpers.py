@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN
-from dgpfco_jax.cosmology.power.theory_alone import theory_emulator
+from dgpfco_jax.cosmology.power.emulator import theory_emulator
+from dgpfco_jax.cosmology.ranges import MIRA_TITAN
 from dgpfco_jax.cosmology.theory.shipped import shipped_theory
-from dgpfco_jax.noise.markov.batch_noise import BatchNoise
+from dgpfco_jax.noise.markov import BatchNoise
 
 ROOT = Path(__file__).parents[1]
 X = np.linspace(0.0, 2.0, 40)

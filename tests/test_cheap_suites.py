@@ -5,7 +5,7 @@ import pytest
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import PowerEmulator, to_power
-from dgpfco_jax.io.suites import goku, mf_box
+from dgpfco_jax.io.suites import public
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*far from what the others predict")
 
@@ -20,14 +20,17 @@ def test_goku_is_read_in_megaparsecs(data):
     np.testing.assert_allclose(k / h, 10 ** np.loadtxt(folder / "kf.txt"))
     expected = 10 ** np.loadtxt(folder / "train_output_fidelity_1.txt")[3]
     np.testing.assert_allclose(power * h**3, expected)
-    assert [len(runs.design) for runs in goku.cheaper(data / "goku-wide", [1.0]).values()] == [
-        564
-    ] * 2
+    assert [
+        len(runs.design) for runs in public.goku_cheaper(data / "goku-wide", [1.0]).values()
+    ] == [564] * 2
 
 
 def test_three_costly_runs_of_mf_box_are_enough(data):
-    costly, test = (mf_box.level(data / "mf-box", n, [0.0], mf_box.MAX_K) for n in mf_box.COSTLY)
-    cheap = [mf_box.level(data / "mf-box", name, [0.0]) for name in mf_box.CHEAP[:2]]
+    costly, test = (
+        public.mf_box_level(data / "mf-box", n, [0.0], public.MF_BOX_MAX_K)
+        for n in public.MF_BOX_COSTLY
+    )
+    cheap = [public.mf_box_level(data / "mf-box", name, [0.0]) for name in public.MF_BOX_CHEAP[:2]]
     emulator = PowerEmulator.from_spectra(
         costly.design[-3:],
         costly.k,
@@ -46,8 +49,10 @@ def test_three_costly_runs_of_mf_box_are_enough(data):
 def test_gokus_wide_design_predicts_the_costly_runs_of_its_narrow_one(data):
     """Two of those have a fault of their own at high k and z = 0, of up to 6%."""
     z = (0.0, 0.2, 1.0)
-    costly, test = (goku.costly(data / name, z) for name in ("goku-wide", "goku-narrow"))
-    cheaper = [dgp.Runs(r.design, r.power) for r in goku.cheaper(data / "goku-wide", z).values()]
+    costly, test = (public.goku_costly(data / name, z) for name in ("goku-wide", "goku-narrow"))
+    cheaper = [
+        dgp.Runs(r.design, r.power) for r in public.goku_cheaper(data / "goku-wide", z).values()
+    ]
     emulator = PowerEmulator.from_spectra(
         *costly[:3], z=z, h_units=True, spectrum="total", cheaper=cheaper, theory=True
     )

@@ -7,7 +7,7 @@ from helpers import ROOT, TRUTH, X, python, replicates, xla_flags
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cli.parser import make_parser
-from dgpfco_jax.io.suites.toml_keys import read_description
+from dgpfco_jax.io.suites.description import read_description
 
 README, CHANGELOG = ROOT / "README.md", ROOT / "CHANGELOG.md"
 MANUAL = sorted((ROOT / "docs").glob("*.md"))

@@ -10,22 +10,24 @@ LAYERS = [
     "curves",
     "gp",
     "noise",
-    "model",
+    "models",
     "sampling",
-    "posterior",
     "fitting",
     "emulator",
+    "calibration",
     "cosmology",
     "cosmology.power",
     "cosmology.lensing",
-    "cosmology.adapters",
-    "io.text",
+    "cosmology.likelihood",
+    "io.tables",
     "io",
+    "adapters",
+    "_build",
     "plots",
     "cli",
 ]
-# These only gather the public names of what lies below them.
-FRONTS = {"__init__.py", "__main__.py", "cosmology/__init__.py"}
+# These only gather names from other layers, at the paths that users know.
+FRONTS = {"__init__.py", "__main__.py", "cosmology/__init__.py", "io/cosmosis_module.py"}
 FILES = sorted({path.relative_to(PACKAGE).as_posix() for path in PACKAGE.rglob("*.py")} - FRONTS)
 
 
@@ -65,17 +67,17 @@ def test_imports_run_one_way():
         "import dgpfco_jax",
         "import dgpfco_jax.io.netcdf",
         "from dgpfco_jax import plots",
-        "from dgpfco_jax.cosmology import adapters",
-        "def late():\n    from dgpfco_jax.io.text.table import Table",
+        "from dgpfco_jax.cosmology import likelihood",
+        "def late():\n    from dgpfco_jax.io.tables.table import Table",
     ],
 )
 def test_an_upward_import_is_seen(line):
     assert upward_imports("cosmology/power/emulator.py", line)
 
 
-def test_only_the_front_lies_loose():
+def test_only_the_front_and_the_models_lie_loose():
     loose = {path.name for path in PACKAGE.iterdir() if path.is_file()}
-    assert loose == {"__init__.py", "__init__.pyi", "__main__.py", "py.typed"}
+    assert loose == {"__init__.py", "__init__.pyi", "__main__.py", "models.py", "py.typed"}
 
 
 def test_the_tests_mirror_the_package():

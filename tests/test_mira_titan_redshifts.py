@@ -10,7 +10,7 @@ import pytest
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
 from dgpfco_jax.cosmology import PowerEmulator, mira_titan
-from dgpfco_jax.posterior.curve import problems
+from dgpfco_jax.fitting.curve import problems
 from dgpfco_jax.sampling.programs import Shape
 
 TESTED = list(mira_titan.TEST_NAMES)

@@ -2,14 +2,64 @@
 
 import contextlib
 import operator
+import re
+import unicodedata
 import warnings
 from collections.abc import Collection
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from dgpfco_jax._base import units
 from dgpfco_jax._base.errors import InputError, listing
+
+# Match names however they are spelt.
+
+
+def key(name: str) -> str:
+    """A name without case, spaces or punctuation, so that `Sigma 8` matches `sigma_8`."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+# Read astropy's quantities and columns by their own methods, without importing astropy.
+
+# A value that may be a quantity, and an astropy unit or its name.
+MaybeQuantity: TypeAlias = Any
+Unit: TypeAlias = Any
+
+
+def unit_of(value: MaybeQuantity) -> Unit | None:
+    """A quantity's unit, or `None` for plain numbers."""
+    unit = getattr(value, "unit", None)
+    return unit if hasattr(unit, "decompose") else None
+
+
+def bare(value: MaybeQuantity) -> MaybeQuantity:
+    """A quantity's numbers, in its own unit. Anything else is returned as it is."""
+    return value if unit_of(value) is None else value.value
+
+
+def unit_factor(unit: Unit, wanted: Unit, what: str) -> float:
+    """The factor that converts numbers from one unit to another."""
+    try:
+        return float(unit.to(wanted))
+    except (TypeError, ValueError):
+        target = str(wanted) or "plain numbers"
+        raise InputError(f"{what} is in {unit}, which cannot be converted to {target}") from None
+
+
+def in_unit(value: MaybeQuantity, wanted: Unit, what: str) -> MaybeQuantity:
+    """A quantity's numbers in the wanted unit. Plain numbers are taken to be in it."""
+    unit = unit_of(value)
+    return value if unit is None else np.asanyarray(value.value) * unit_factor(unit, wanted, what)
+
+
+def in_megaparsecs(unit: Unit, power: int, what: str) -> tuple[float, bool]:
+    """The factor that converts a power of a length unit to Mpc or Mpc/h, and whether it has h."""
+    parts = unit.decompose()
+    little_h = next((base for base in parts.bases if base.name == "littleh"), None)
+    plain = unit if little_h is None else unit * little_h**power
+    return unit_factor(plain, f"Mpc^{power}", what), little_h is not None
+
 
 # Anything that a user passes where numbers are expected. The checks below validate it.
 Numbers: TypeAlias = Any
@@ -27,15 +77,15 @@ TOLERANCE = 1e-6
 
 def _without_unit(value: Numbers, what: str) -> Numbers:
     """Drop an astropy unit, with a warning. Callers that know the wanted unit convert first."""
-    unit = units.unit_of(value)
+    unit = unit_of(value)
     if unit is None or unit.is_equivalent(""):
-        return units.converted(value, "", what)
+        return in_unit(value, "", what)
     warnings.warn(
         f"{what} is in {unit}, and its numbers are used as they are: nothing here has a unit to "
         "convert them to. Pass plain numbers, in the units of the data",
         stacklevel=4,
     )
-    return units.bare(value)
+    return bare(value)
 
 
 def numbers(value: Numbers, what: str) -> np.ndarray:

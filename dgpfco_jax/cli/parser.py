@@ -11,7 +11,7 @@ from typing import Any
 
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.version import __version__
-from dgpfco_jax.io.catalogue import DOWNLOADS
+from dgpfco_jax.io.download import DOWNLOADS
 
 
 def _add_data(parser: argparse.ArgumentParser) -> None:
@@ -296,7 +296,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 # A command's function is in the module of its own name, but for these.
-_MODULES = {"cross-validate": "train", "build-theory": "build", "build-goku": "build"}
+_MODULES = {"run": "run", "demo": "run", "time-solvers": "devices"}
 
 
 def _call(command: str, **options: Any) -> None:
@@ -309,15 +309,15 @@ def _call(command: str, **options: Any) -> None:
     if command == "cosmosis-module":
         print(resources.files("dgpfco_jax.io") / "cosmosis_module.py")
         return
-    from dgpfco_jax.cli.commands import setup
+    from dgpfco_jax.cli import devices
 
-    setup.keep_compilation_cache()
+    devices.keep_compilation_cache()
     hosts = [options.pop(name, None) for name in ("coordinator", "processes", "process_id")]
     distributed = options.pop("distributed", False) or hosts != [None] * 3
     function = command.replace("-", "_")
-    module = _MODULES.get(command, function)
-    with setup.among_hosts(*hosts) if distributed else contextlib.nullcontext():
-        getattr(importlib.import_module(f"dgpfco_jax.cli.commands.{module}"), function)(**options)
+    module = _MODULES.get(command, "commands")
+    with devices.among_hosts(*hosts) if distributed else contextlib.nullcontext():
+        getattr(importlib.import_module(f"dgpfco_jax.cli.{module}"), function)(**options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,15 +1,13 @@
 """Matter power spectra: parameter names, units, k and z on top of the statistical core."""
 
-from dgpfco_jax.cosmology.adapters.ccl import to_ccl, to_pk2d_cb
-from dgpfco_jax.cosmology.adapters.likelihood import spectrum_model
+from dgpfco_jax.adapters.ccl import to_ccl, to_pk2d_cb
 from dgpfco_jax.cosmology.expansion import background
 from dgpfco_jax.cosmology.lensing import shear_spectra
+from dgpfco_jax.cosmology.likelihood import spectrum_model
+from dgpfco_jax.cosmology.mira_titan import synthetic_suite
 from dgpfco_jax.cosmology.power.analysis import cross_validate, sensitivity, validate
-from dgpfco_jax.cosmology.power.emulator import PowerEmulator
-from dgpfco_jax.cosmology.power.theory_alone import camb_emulator
-from dgpfco_jax.cosmology.spectrum import from_power, to_power
-from dgpfco_jax.cosmology.suite import power_suite
-from dgpfco_jax.cosmology.synthetic import synthetic_suite
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator, camb_emulator
+from dgpfco_jax.cosmology.spectrum import from_power, power_suite, to_power
 
 __all__ = [
     "PowerEmulator",

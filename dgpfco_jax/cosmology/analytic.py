@@ -9,7 +9,7 @@ amplitude must be sigma_8.
 import numpy as np
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
-from dgpfco_jax.cosmology.conventions import T_CMB, Cosmology
+from dgpfco_jax.cosmology.parameters import T_CMB, Cosmology
 
 # The CMB's temperature over 2.7 K, squared. The numbers in the formulas are the published fits'.
 _THETA2 = (T_CMB / 2.7) ** 2

@@ -20,11 +20,11 @@ from jaxtyping import Float
 from numpy.polynomial import chebyshev, laguerre, legendre
 from numpy.typing import ArrayLike
 
-from dgpfco_jax._base import units
+from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, listing, row_error
 from dgpfco_jax._base.types import ArrayModule, Numeric
-from dgpfco_jax.cosmology.conventions import (
+from dgpfco_jax.cosmology.parameters import (
     DEFAULTS,
     N_EFF,
     QUANTITIES,
@@ -33,14 +33,14 @@ from dgpfco_jax.cosmology.conventions import (
     Cosmology,
     by_quantity,
     is_feedback,
+    mistyped,
     standard,
     units_of,
 )
-from dgpfco_jax.cosmology.mistakes import mistyped
-from dgpfco_jax.cosmology.parameters import NAMES
-from dgpfco_jax.emulator import inputs
+from dgpfco_jax.cosmology.ranges import NAMES
+from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator._jax import array_module, nan_unless
-from dgpfco_jax.emulator.labels import Params, columns_of
+from dgpfco_jax.emulator.parameters import Params, columns_of
 
 # In km/s.
 SPEED_OF_LIGHT = 299_792.458
@@ -152,17 +152,17 @@ def named_values(params: Params) -> dict[str, Numeric]:
     """Pick a user's cosmological parameters, and check their names and for mistakes of units."""
     columns = columns_of(params, NAMES)
     if columns is None:
-        columns = inputs.by_name(inputs.parameters(params, NAMES), NAMES)
+        columns = parameters.by_name(parameters.parameters(params, NAMES), NAMES)
     columns = {name: value for name, value in columns.items() if not is_feedback(name)}
     if unknown := [name for name in columns if not standard(name)]:
-        raise inputs.name_faults(list(QUANTITY_OF), unknown, [])
+        raise parameters.name_faults(list(QUANTITY_OF), unknown, [])
     stated = by_quantity(columns)
     needed = ["h", "matter"]
     if standard(stated.get("matter", "")) in ("omega_cdm", "Omega_cdm"):
         needed.append("baryons")
     if missing := [" or ".join(QUANTITIES[q]) for q in needed if q not in stated]:
         raise InputError(f"missing parameters: {listing(missing)}")
-    values = dict(zip(columns, inputs.broadcastable(columns, units_of(columns)), strict=True))
+    values = dict(zip(columns, parameters.broadcastable(columns, units_of(columns)), strict=True))
     known = {name: np.asarray(v, float) for name, v in values.items() if not is_traced(v)}
     for name, value in known.items():
         if (bad := ~np.isfinite(value)).any():
@@ -216,8 +216,8 @@ def background(params: Params, z: ArrayLike) -> Background:
         InputError: if a parameter is unknown, missing or impossible, or z is negative. A traced
             value cannot raise, and gives NaN.
     """
-    values, z = named_values(params), inputs.array(units.converted(z, "", "z"), "z")
-    inputs.check_broadcast(inputs.batch_shape(list(values.values())), z.shape)
+    values, z = named_values(params), parameters.array(checks.in_unit(z, "", "z"), "z")
+    parameters.check_broadcast(parameters.batch_shape(list(values.values())), z.shape)
     xp = array_module((values, z))
     with np.errstate(all="ignore"):
         cosmology = completed(values, xp)

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.emulator._jax import Part
-from dgpfco_jax.gp import matern
+from dgpfco_jax.gp import kalman
 
 # In ln(1 + z). Chosen by leaving redshifts out, on Mira-Titan's training cosmologies and on a
 # synthetic suite.
@@ -72,7 +72,7 @@ def spline_variance(nodes: Numeric, weights: Numeric, at: Numeric, xp: ArrayModu
     """
 
     def variogram(distance: Numeric) -> Numeric:
-        return 1.0 - matern.correlation(np.sqrt(5.0) / _LENGTHSCALE * xp.abs(distance), xp)
+        return 1.0 - kalman.correlation(np.sqrt(5.0) / _LENGTHSCALE * xp.abs(distance), xp)
 
     to_nodes = xp.sum(weights * variogram(at[..., None] - nodes), axis=-1)
     among_nodes = xp.sum(weights @ variogram(nodes[:, None] - nodes) * weights, axis=-1)

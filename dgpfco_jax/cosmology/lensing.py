@@ -27,14 +27,14 @@ from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology import expansion
-from dgpfco_jax.cosmology.conventions import Cosmology, standard
 from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT
 from dgpfco_jax.cosmology.interpolation import Stencil, hermite
+from dgpfco_jax.cosmology.parameters import Cosmology, standard
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
-from dgpfco_jax.cosmology.theory.grid import K_RANGE
-from dgpfco_jax.emulator import inputs
+from dgpfco_jax.cosmology.theory.model import K_RANGE
+from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator._jax import array_module
-from dgpfco_jax.emulator.labels import Params
+from dgpfco_jax.emulator.parameters import Params
 
 # P in Mpc³ on axes (z, k), from parameters, k in 1/Mpc, and z.
 Spectrum: TypeAlias = Callable[[Params, np.ndarray, Numeric], Numeric]
@@ -150,7 +150,7 @@ def _cosmology(source: PowerEmulator | Spectrum, params: Params) -> dict[str, Nu
     if not isinstance(source, PowerEmulator):
         return dict(expansion.named_values(params))
     named = source.domain.named(params)
-    columns = inputs.by_name(named.values, named.names)
+    columns = parameters.by_name(named.values, named.names)
     return source.domain.with_fixed({name: v for name, v in columns.items() if standard(name)})
 
 
@@ -187,15 +187,15 @@ def shear_spectra(
     if not callable(emulator):
         raise InputError(f"emulator must be a PowerEmulator, not {type(emulator).__name__}")
     named = {"ell": ell, "z": z, "dndz": dndz, "intrinsic_alignment": intrinsic_alignment}
-    ell, z, dndz, alignment = (inputs.array(value, name) for name, value in named.items())
+    ell, z, dndz, alignment = (parameters.array(value, name) for name, value in named.items())
     ell, dndz = (ell[None] if ell.ndim == 0 else ell), (dndz[None] if dndz.ndim == 1 else dndz)
     _check(ell, z, dndz, alignment)
 
     z_module = jnp if is_traced(z) else np
     redshifts = z_module.expm1(z_module.log1p(z_module.asarray(z, float)[-1]) * _TABLE)
     if not isinstance(emulator, PowerEmulator):
-        table = inputs.array(emulator(params, _K, redshifts), "the spectrum")
-    elif inputs.batch_shape(emulator.domain.named(params).values):
+        table = parameters.array(emulator(params, _K, redshifts), "the spectrum")
+    elif parameters.batch_shape(emulator.domain.named(params).values):
         raise InputError("params must be one cosmology; for a batch, use jax.vmap")
     elif is_traced(params):
         table = emulator.on_grid(_K, redshifts, kind="total", extend=True)(params)

@@ -1,307 +1,274 @@
-"""Parameter spaces: where an emulator is valid, and what to say when a point is not."""
+"""Cosmological parameters by their many names, and the conversions between them.
+
+A cosmology is eleven quantities, most of which go by several names:
+
+    h             h, or H0 = 100·h
+    baryons       omega_b = Ω_b·h², or Omega_b
+    neutrinos     omega_nu, Omega_nu, or m_nu = 93.14 eV × omega_nu, the sum of three equal masses
+    matter        omega_m, with neutrinos; Omega_m; or omega_cdm or Omega_cdm, the cold part alone
+    amplitude     sigma_8 of total matter, S8 = sigma_8·√(Omega_m / 0.3), A_s, or ln(10¹⁰·A_s)
+    n_s, w_0, w_a, N_eff, alpha_s, Omega_k
+
+`log_T_AGN`, the strength of baryonic feedback, may come with them, but is not part of one.
+"""
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float
 
-from dgpfco_jax._base.checks import TOLERANCE, within
-from dgpfco_jax._base.errors import InputError, row_error
-from dgpfco_jax._base.names import key
-from dgpfco_jax._base.types import ArrayModule, Attrs, Numeric
-from dgpfco_jax.cosmology.conventions import Cosmology, standard
-from dgpfco_jax.cosmology.mistakes import absurd_above, absurd_below, likely_mistake
+from dgpfco_jax._base.checks import key
+from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax._base.types import ArrayModule, Numeric
 
-# Mira-Titan's parameters.
-NAMES = ("omega_m", "omega_b", "sigma_8", "h", "n_s", "w_0", "w_a", "omega_nu")
-# Where omega_m can be taken for Ωh².
-_OMEGA_M = (0.05, 0.25)
-# Where h can be taken for H0 / 100.
-_HUBBLE = (0.3, 1.2)
-# omega_cdm is the sum of these parameters, each times its sign.
-_COLD_SIGNS = {"omega_m": 1.0, "omega_b": -1.0, "omega_nu": -1.0}
-# A range is rounded to about one in this many of the nearest power of ten.
-_STEPS_A_RANGE = 20
-TO_EXTRAPOLATE = "To go beyond it, pass extrapolate=True (--extrapolate on the command line)"
+EV_PER_OMEGA_NU = 93.14
+N_EFF = 3.046
+T_CMB = 2.7255
+# A_s, n_s and alpha_s are those at this k, in 1/Mpc.
+PIVOT = 0.05
+_S8_OMEGA_M = 0.3
+_A_S_UNIT = 1e-10
+
+# Each quantity's names, the first of which is used in messages.
+QUANTITIES = {
+    "h": ("h", "H0"),
+    "baryons": ("omega_b", "Omega_b"),
+    "neutrinos": ("m_nu", "omega_nu", "Omega_nu"),
+    "matter": ("omega_m", "Omega_m", "omega_cdm", "Omega_cdm"),
+    "amplitude": ("sigma_8", "S8", "A_s", "ln10A_s"),
+    **{name: (name,) for name in ("n_s", "w_0", "w_a", "N_eff", "alpha_s", "Omega_k")},
+}
+QUANTITY_OF = {name: quantity for quantity, names in QUANTITIES.items() for name in names}
+# What a design that does not name a quantity is taken to have.
+DEFAULTS = {"m_nu": 0.0, "w_0": -1.0, "w_a": 0.0, "N_eff": N_EFF, "alpha_s": 0.0, "Omega_k": 0.0}
+# A caller may leave these out, even where an emulator varies them.
+OPTIONAL = {name: DEFAULTS[name] for name in ("N_eff", "alpha_s", "Omega_k")}
+
+_UNITS = {"H0": "km / (s Mpc)", "m_nu": "eV"}
+
+# Other codes' spellings, without case or punctuation.
+_ALIASES = {
+    "hubble": "h",
+    "ombh2": "omega_b",
+    "omnuh2": "omega_nu",
+    "ommh2": "omega_m",
+    "omch2": "omega_cdm",
+    "omegac": "omega_cdm",
+    "omega0": "Omega_m",
+    "scalaramp": "A_s",
+    "loga": "ln10A_s",
+    "ln1010as": "ln10A_s",
+    "ln1e10as": "ln10A_s",
+    "w": "w_0",
+    "nnu": "N_eff",
+    "nrun": "alpha_s",
+    "omk": "Omega_k",
+}
+_BY_KEY = {key(name): name for name in QUANTITY_OF if not name.startswith("Omega")}
+_BY_KEY |= _ALIASES | {"omegak": "Omega_k"}
+
+FEEDBACK = "log_T_AGN"
+# Ours and CosmoSIS's; that of CAMB, and so of Cobaya and pyccl; and CLASS's.
+_FEEDBACK_KEYS = {key(name) for name in (FEEDBACK, "HMCode_logT_AGN", "log10T_heat_hmcode")}
 
 
-def check_omegas(names: Mapping[str, str]) -> None:
-    """Refuse to read a column Omega_x (Ω) as the parameter omega_x (Ωh²), or the reverse.
+@functools.cache
+def is_feedback(name: str) -> bool:
+    """Whether a spelling means `FEEDBACK`."""
+    return key(name) in _FEEDBACK_KEYS
 
-    `names` takes each column to its parameter. A header with capitals throughout may stand for
-    small omegas, since it is then a matter of style, and the range of omega_m exposes a mistake.
+
+@functools.cache
+def standard(name: str) -> str | None:
+    """The name in `QUANTITIES` that a spelling means, if any.
+
+    Case is ignored, but that `Omega` is Ω and `omega` is Ωh². `OMEGA` says neither, and is `omega`.
     """
-    omegas = {column: name for column, name in names.items() if key(name).startswith("omega")}
-    if all(column[0] == "O" and name[0] == "o" for column, name in omegas.items()):
-        return
-    for column, name in omegas.items():
-        if {column[0], name[0]} == {"O", "o"}:
-            raise InputError(
-                f"column {column!r} is not the parameter {name}: Omega is Ω, and omega is Ωh². "
-                "Convert it if need be, and rename it"
-            )
+    found = _BY_KEY.get(key(name))
+    if found and found.startswith("omega") and name.strip().startswith("Omega"):
+        return found.capitalize()
+    return found
 
 
-def standard_names(design: pd.DataFrame) -> pd.DataFrame:
-    """The design, with the eight parameters of `NAMES` spelt as they are there, if it has them."""
-    standard = {key(name): name for name in NAMES}
-    if sorted(map(key, design.columns)) == sorted(standard):
-        names = {column: standard[key(column)] for column in design.columns}
-        check_omegas(names)
-        renamed = design.rename(columns=names)
-        # Larger values are of Ω, and keep their own names.
-        if renamed.omega_m.between(*_OMEGA_M).all():
-            return renamed
-    return design.rename(columns={"H": "h"})
+def units_of(names: Iterable[str]) -> dict[str, str]:
+    """The units that quantities are converted to, for the cosmological names among these."""
+    return {name: _UNITS.get(meant, "") for name in names if (meant := standard(name))}
 
 
-def mira_titan_cosmology(params: Float[Numeric, "... 8"], xp: ArrayModule = np) -> Cosmology:
-    """The cosmology of parameters in the order of `NAMES`. Its fields have the shape (..., 1)."""
-    return Cosmology.of({name: params[..., i : i + 1] for i, name in enumerate(NAMES)}, xp)
+def by_quantity(names: Iterable[str]) -> dict[str, str]:
+    """Which of these names gives each quantity. Those that are not cosmological are ignored."""
+    found: dict[str, str] = {}
+    for name in names:
+        if meant := standard(name):
+            quantity = QUANTITY_OF[meant]
+            if found.setdefault(quantity, name) != name:
+                raise InputError(
+                    f"{found[quantity]} and {name} both set the {quantity}; give only one of "
+                    f"{listing(QUANTITIES[quantity])}"
+                )
+    return found
 
 
-def hubble(design: pd.DataFrame | None) -> dict[str, float]:
-    """The h of each cosmology that has one, and not H0 in its place."""
-    spelt = {} if design is None else {standard(name): design[name] for name in design}
-    h = spelt["H0"] / 100.0 if "H0" in spelt and "h" not in spelt else spelt.get("h")
-    return {} if h is None else h[h.between(0.05, 5.0)].to_dict()
+class Cosmology(NamedTuple):
+    """One statement of a cosmology, in arrays that broadcast together. The omegas are Ωh².
 
-
-def _rounded_outwards(low: float, high: float) -> tuple[float, float]:
-    if high <= low:
-        return low, high
-    step = 10.0 ** round(math.log10(high - low)) / _STEPS_A_RANGE
-    steps = math.floor(low / step + TOLERANCE), math.ceil(high / step - TOLERANCE)
-    return float(f"{steps[0] * step:.12g}"), float(f"{steps[1] * step:.12g}")
-
-
-class Space(NamedTuple):
-    """A box, and up to two joint bounds.
-
-    Attributes:
-        joint: where w_0 and w_a are known for what they are, a range of (−w_0 − w_a)^¼.
-        cold: a range of omega_cdm, in a space that has omega_m, omega_b and omega_nu.
+    `amplitude` is sigma_8, or else A_s: only theory takes the one to the other.
     """
 
-    names: tuple[str, ...]
-    low: tuple[float, ...]
-    high: tuple[float, ...]
-    joint: tuple[float, ...] = ()
-    cold: tuple[float, ...] = ()
+    omega_m: Numeric
+    omega_b: Numeric
+    omega_nu: Numeric
+    h: Numeric
+    n_s: Numeric
+    w_0: Numeric
+    w_a: Numeric
+    N_eff: Numeric
+    alpha_s: Numeric
+    Omega_k: Numeric
+    amplitude: Numeric
+    by_sigma_8: bool
 
     @classmethod
-    def of(cls, design: pd.DataFrame, declared: object) -> "Space":
-        """The space that a suite declares, or else the one that its design fills."""
-        if declared == "mira-titan":
-            return MIRA_TITAN
-        joint: tuple[float, ...] = ()
-        if set(design.columns) == set(NAMES):
-            design, early = design[list(NAMES)], -design.w_0 - design.w_a
-            physical = (
-                (design.omega_m > design.omega_b)
-                & design.omega_m.between(*_OMEGA_M)
-                & design.h.between(*_HUBBLE)
-            )
-            if ((early > 0) & physical & (design.omega_b > 0) & (design.omega_nu >= 0)).all():
-                joint = (float(early.min() ** 0.25), float(early.max() ** 0.25))
-        return cls(tuple(design.columns), tuple(design.min()), tuple(design.max()), joint)
+    def of(cls, values: Mapping[str, Numeric | float], xp: ArrayModule) -> "Cosmology":
+        """A cosmology from one value for each quantity, by any of its names.
 
-    @classmethod
-    def restored(cls, saved: Attrs) -> "Space":
-        """The space whose fields were saved as JSON."""
-        return cls(**{field: tuple(values) for field, values in saved.items()})
+        Other names are ignored.
 
-    def rounded(self) -> "Space":
-        """This box, widened to round numbers, since a design never quite fills its box."""
-        low, high = zip(*map(_rounded_outwards, self.low, self.high), strict=True)
-        return self._replace(low=low, high=high)
-
-    @property
-    def bounds(self) -> dict[str, tuple[float, float]]:
-        """The box."""
-        return dict(zip(self.names, zip(self.low, self.high, strict=True), strict=True))
-
-    @property
-    def has_the_eight(self) -> bool:
-        """Whether its parameters are those of `NAMES`, with values that the analytic forms take."""
-        return self.names == NAMES and bool(self.joint)
-
-    def lies_within(self, other: "Space") -> bool:
-        """Whether another space of the same parameters holds all of this one."""
-        if self.names != other.names or len(self.joint) != len(other.joint):
-            return False
-        ends = np.array([self.low, self.high])
-        in_box = within(ends, np.array(other.low), np.array(other.high)).all()
-        return bool(in_box and (not self.joint or within(np.array(self.joint), *other.joint).all()))
-
-    @property
-    def dark_energy(self) -> tuple[str, str]:
-        """The space's own spellings of w_0 and w_a."""
-        spelt = {standard(name): name for name in self.names}
-        return spelt["w_0"], spelt["w_a"]
-
-    @property
-    def middle(self) -> np.ndarray:
-        """A valid point, far from the edges."""
-        return _middle(self)
-
-    def columns(self, params: Float[Numeric, "... parameter"]) -> dict[str, Numeric]:
-        """Each parameter's (..., 1) values."""
-        return {name: params[..., i : i + 1] for i, name in enumerate(self.names)}
-
-    @property
-    def sum_range(self) -> tuple[float, float]:
-        """The valid range of w_0 + w_a."""
-        return -(self.joint[1] ** 4), 0.0 - self.joint[0] ** 4
-
-    def _holds_sum(self, total: Numeric, extrapolate: bool) -> Numeric:
-        return total < 0 if extrapolate else (total < 0) & within(total, *self.sum_range)
-
-    def _holds_cold(self, omega_cdm: Numeric, extrapolate: bool) -> Numeric:
-        return omega_cdm > 0 if extrapolate else within(omega_cdm, *self.cold)
-
-    def contains(self, params: Numeric, extrapolate: bool) -> Numeric:
-        """Whether each (..., p) point is valid, or, to extrapolate, at least meaningful."""
-        least, most = _limits(self, extrapolate)
-        inside = ((params >= least) & (params <= most)).all(axis=-1)
-        if self.joint:
-            w_0, w_a = (params[..., self.names.index(name)] for name in self.dark_energy)
-            inside &= self._holds_sum(w_0 + w_a, extrapolate)
-        if self.cold:
-            matter, baryons, neutrinos = (params[..., self.names.index(n)] for n in _COLD_SIGNS)
-            inside &= self._holds_cold(matter - baryons - neutrinos, extrapolate)
-        return inside
-
-    def interval(
-        self, name: str, others: Mapping[str, Numeric | float], xp: ArrayModule = np
-    ) -> tuple[Numeric | float, Numeric | float]:
-        """The valid range of one parameter, given those of the others that are known."""
-        low, high = self.bounds[name]
-        if self.cold and name in _COLD_SIGNS:
-            least, most = self._cold_interval(name, others)
-            return xp.maximum(low, least), xp.minimum(high, most)
-        if not self.joint or name not in self.dark_energy:
-            return low, high
-        (partner,) = set(self.dark_energy) - {name}
-        if partner not in others:
-            return low, high
-        least, most = self.sum_range
-        return xp.maximum(low, least - others[partner]), xp.minimum(high, most - others[partner])
-
-    def _cold_interval(
-        self, name: str, others: Mapping[str, Numeric | float]
-    ) -> tuple[Numeric | float, Numeric | float]:
-        """The range of omega_m, omega_b or omega_nu that keeps omega_cdm within its bounds."""
-        least: Numeric | float = self.cold[0]
-        most: Numeric | float = self.cold[1]
-        for other, sign in _COLD_SIGNS.items():
-            if other != name:
-                low, high = sorted(sign * end for end in self.bounds[other])
-                least = least - (sign * others[other] if other in others else high)
-                most = most - (sign * others[other] if other in others else low)
-        return (least, most) if _COLD_SIGNS[name] > 0 else (-most, -least)
-
-    def from_unit(
-        self, unit: Float[np.ndarray, "*batch parameter"]
-    ) -> Float[np.ndarray, "*batch parameter"]:
-        """Map the unit cube onto the valid region.
-
-        Each parameter's range depends on earlier ones.
+        N_eff, alpha_s and Omega_k have their defaults unless they are given.
         """
-        values: dict[str, Numeric] = {}
-        for name, share in zip(self.names, np.moveaxis(unit, -1, 0), strict=True):
-            low, high = self.interval(name, values)
-            values[name] = low + share * (high - low)
-        return np.stack(list(values.values()), axis=-1)
+        values = {**OPTIONAL, **values}
+        given = {meant: xp.asarray(v) for name, v in values.items() if (meant := standard(name))}
+        h = given["h"] if "h" in given else given["H0"] / 100.0
+        for species in ("b", "nu", "m", "cdm"):
+            if f"Omega_{species}" in given:
+                given[f"omega_{species}"] = given[f"Omega_{species}"] * h**2
+        if "m_nu" in given:
+            given["omega_nu"] = given["m_nu"] / EV_PER_OMEGA_NU
+        if "omega_cdm" in given:
+            given["omega_m"] = given["omega_cdm"] + given["omega_b"] + given["omega_nu"]
+        if "S8" in given:
+            given["sigma_8"] = given["S8"] * h * xp.sqrt(_S8_OMEGA_M / given["omega_m"])
+        if "ln10A_s" in given:
+            given["A_s"] = _A_S_UNIT * xp.exp(given["ln10A_s"])
+        by_sigma_8 = "sigma_8" in given
+        given |= {"h": h, "amplitude": given["sigma_8" if by_sigma_8 else "A_s"]}
+        return cls._make([*(given[field] for field in cls._fields[:-1]), by_sigma_8])
 
-    def check(self, values: Mapping[str, np.ndarray], extrapolate: bool) -> None:
-        """Raise for the first invalid value among those given."""
-        bounds = self.bounds
-        for name, value in values.items():
-            low, high = bounds[name]
-            least, most = _limits(self, extrapolate)[:, self.names.index(name)]
-            valid = (value >= least) & (value <= most)
-            if not valid.all():
-                first = float(value[~valid][0])
-                can_guess = math.isfinite(first) and low < high
-                guess = likely_mistake(name, first, low, high) if can_guess else None
-                raise row_error(
-                    ~valid,
-                    f"{name} = {first:.7g}",
-                    f" is outside the valid range [{low:g}, {high:g}]",
-                    name=name,
-                    advice=guess or self._advice(name, first),
-                    is_guess=guess is not None,
-                )
-        if self.joint and values.keys() >= set(self.dark_energy):
-            w_0, w_a = np.broadcast_arrays(*(values[name] for name in self.dark_energy))
-            if (bad := ~self._holds_sum(w_0 + w_a, extrapolate)).any():
-                w_0, w_a = w_0[bad][0], w_a[bad][0]
-                least, most = self.sum_range
-                roots = f"{self.joint[0]:g} ≤ (−w_0 − w_a)^¼ ≤ {self.joint[1]:g}"
-                raise row_error(
-                    bad,
-                    f"w_0 + w_a = {w_0 + w_a:.6g}",
-                    f", from w_0 = {w_0:g} and w_a = {w_a:g}, is outside the valid range "
-                    f"[{least:.5g}, {most:.5g}]: {roots if most else 'it must be below zero'}",
-                    name="w_0 + w_a",
-                )
-        if self.cold and values.keys() >= set(_COLD_SIGNS):
-            cold = np.asarray(sum(sign * values[name] for name, sign in _COLD_SIGNS.items()))
-            if (bad := ~self._holds_cold(cold, extrapolate)).any():
-                complaint = " is outside the valid range [{:g}, {:g}]".format(*self.cold)
-                raise row_error(bad, f"omega_cdm = {cold[bad][0]:.6g}", complaint, name="omega_cdm")
+    def broadcast(self, xp: ArrayModule) -> "Cosmology":
+        """This cosmology, with all its arrays broadcast to one shape."""
+        arrays, by_sigma_8 = self[:-1], self.by_sigma_8
+        zero = xp.zeros(np.broadcast_shapes(*{array.shape for array in arrays}))
+        return Cosmology._make([*(array + zero for array in arrays), by_sigma_8])
 
-    def _advice(self, name: str, value: float) -> str:
-        low, high = self.bounds[name]
-        if not np.isfinite(value):
-            return ""
-        if low == high:
-            return "It had that one value in every training run, so its effect is unknown"
-        if not absurd_below(name, low) <= value <= absurd_above(name, high):
-            return "Check its name and its unit"
-        why = ""
-        if self == MIRA_TITAN and name == "w_a" and value < low:
-            why = (
-                "CosmicEmu bounds w_a only through (−w_0 − w_a)^¼, but no Mira-Titan run has a "
-                "lower w_a. "
-            )
-        return why + TO_EXTRAPOLATE
+    @property
+    def f_nu(self) -> Numeric:
+        """The neutrinos' share of the matter."""
+        return self.omega_nu / self.omega_m
 
+    @property
+    def growth_index(self) -> Numeric:
+        """Linder's (2005) γ: the growth rate is about Ω_m(a)^γ."""
+        return 0.55 + 0.035 * (1.0 + self.w_0 + 0.5 * self.w_a)
 
-@functools.cache
-def _middle(space: Space) -> np.ndarray:
-    return space.from_unit(np.full(len(space.names), 0.5))
+    def dark_over_matter(self, log_a: Numeric, xp: ArrayModule) -> Numeric:
+        """The density of dark energy over that of matter, at ln a."""
+        today = (1.0 - self.Omega_k) * self.h**2 / self.omega_m - 1.0
+        exponent = (self.w_0 + self.w_a) * log_a + self.w_a * (1.0 - xp.exp(log_a))
+        return today * xp.exp(-3.0 * exponent)
+
+    def value(self, name: str, xp: ArrayModule) -> Numeric:
+        """A parameter by its standard name. It cannot convert between sigma_8 and A_s."""
+        if name.startswith("Omega") and name != "Omega_k":
+            return self.value(name.lower(), xp) / self.h**2
+        match name:
+            case "H0":
+                return 100.0 * self.h
+            case "m_nu":
+                return EV_PER_OMEGA_NU * self.omega_nu
+            case "omega_cdm":
+                return self.omega_m - self.omega_b - self.omega_nu
+            case "S8":
+                return self.amplitude * xp.sqrt(self.omega_m / _S8_OMEGA_M) / self.h
+            case "ln10A_s":
+                return xp.log(self.amplitude / _A_S_UNIT)
+            case "sigma_8" | "A_s":
+                return self.amplitude
+        return getattr(self, name)
 
 
-@functools.cache
-def _limits(space: Space, extrapolate: bool) -> Float[np.ndarray, "2 parameter"]:
-    """The lowest and highest valid values: the box; or, to extrapolate, all but plain mistakes."""
-    ends = np.array([space.low, space.high])
-    box = ends + TOLERANCE * np.abs(ends).max(axis=0) * np.array([[-1.0], [1.0]])
-    if not extrapolate:
-        return box
-    bounds = space.bounds.items()
-    slips = np.array([(absurd_below(n, low), absurd_above(n, high)) for n, (low, high) in bounds])
-    largest = np.finfo(float).max
-    return np.where(ends[0] < ends[1], np.clip(slips.T, -largest, largest), box)
+def is_sigma_8(name: str) -> bool:
+    """Whether the name of an amplitude is sigma_8 or S8, and not A_s or its logarithm."""
+    return standard(name) in ("sigma_8", "S8")
 
 
-MIRA_TITAN = Space(
-    NAMES,
-    low=(0.12, 0.0215, 0.7, 0.55, 0.85, -1.3, -1.73, 0.0),
-    high=(0.155, 0.0235, 0.9, 0.85, 1.05, -0.7, 1.28, 0.01),
-    joint=(0.3, 1.29),
-)
+# Values that are out of range because they are of another quantity, or in another unit.
 
-# The wide box of Yang, Bird and Ho (arXiv:2501.06296). No run has w_0 + w_a above −0.2.
-GOKU = Space(
-    ("Omega_m", "Omega_b", "h", "A_s", "n_s", "w_0", "w_a", "m_nu", "N_eff", "alpha_s"),
-    low=(0.22, 0.04, 0.6, 1e-9, 0.8, -1.3, -3.0, 0.0, 2.2, -0.05),
-    high=(0.4, 0.055, 0.76, 3e-9, 1.1, 0.25, 0.5, 0.6, 4.5, 0.05),
-    joint=(0.2**0.25, 4.3**0.25),
-)
+# With h² between these, an Ω would be an Ωh² in range.
+_PLAUSIBLE_H_SQUARED = (0.25, 0.8)
+# A value above these, and above the valid range, is a mistake even with `extrapolate=True`.
+_ABSURD = {
+    "h": 20.0,
+    "omega_m": 0.25,
+    "omega_cdm": 0.2,
+    "omega_b": 0.035,
+    "omega_nu": 0.03,
+    "A_s": 1e-6,
+    "sigma_8": 10.0,
+}
+# The same limits at the low end.
+_ABSURDLY_LOW = {"h": 0.05, "H0": 5.0, "ln10A_s": 1e-3}
+# The Ωh² of real cosmologies. An Ω that is too low, and in such a range, was meant as Ωh².
+_USUAL = {"omega_b": (0.018, 0.028), "omega_m": (0.1, 0.17), "omega_cdm": (0.08, 0.15)}
+
+
+def absurd_above(name: str, high: float) -> float:
+    """The highest value of a parameter that `extrapolate=True` accepts."""
+    absurd = _ABSURD.get(standard(name) or "", math.inf)
+    return absurd if absurd > high else math.inf
+
+
+def absurd_below(name: str, low: float) -> float:
+    """The lowest value of a parameter that `extrapolate=True` accepts."""
+    absurd = _ABSURDLY_LOW.get(standard(name) or "", -math.inf)
+    return absurd if absurd < low else -math.inf
+
+
+def likely_mistake(name: str, value: float, low: float, high: float) -> str | None:
+    """A sentence on what a value that is out of range was probably meant as; or `None`."""
+    meant, is_absurd = standard(name) or "", value > absurd_above(name, high)
+    if meant == "h" and is_absurd:
+        return f"It looks like H0: h is H0 / 100 = {value / 100:g}"
+    if meant == "H0" and 0 < value < absurd_below(name, low):
+        return f"It looks like h: call it h, or give H0 in km/s/Mpc, as {100 * value:g}"
+    if meant == "ln10A_s" and 0 < value < absurd_below(name, low):
+        return "It looks like A_s itself: call it A_s, since this is ln(10¹⁰·A_s), about 3"
+    if meant.startswith("Omega") and meant.lower() in _USUAL:
+        least, most = _USUAL[meant.lower()]
+        if least <= value <= most and value < low:
+            return f"It looks like Ωh²: {name} is Ω, so call it {meant.lower()}"
+    if meant == "A_s" and is_absurd:
+        return "It looks like 10⁹·A_s or ln(10¹⁰·A_s): A_s is about 2.1e-9, and the log is ln10A_s"
+    if meant == "omega_nu" and is_absurd:
+        return (
+            f"It looks like a mass in eV: omega_nu is the sum of the masses over {EV_PER_OMEGA_NU} "
+            f"eV, so {value / EV_PER_OMEGA_NU:.4g}; or give it as m_nu"
+        )
+    least, most = (value * squared for squared in _PLAUSIBLE_H_SQUARED)
+    if meant.startswith("omega") and (is_absurd or (value > high >= least and most >= low)):
+        return f"It looks like Ω: {name} is Ωh², so multiply by h²"
+    return None
+
+
+def mistyped(typed: Mapping[str, np.ndarray]) -> tuple[np.ndarray, str, str] | None:
+    """Find the first value that looks like another quantity than its name says.
+
+    It returns where that value is, "name = value", and what it may have been meant as.
+    """
+    for name, values in typed.items():
+        for value in (float(values.min()), float(values.max())):
+            # With no range to compare with, only what is implausible anywhere counts.
+            if mistake := likely_mistake(name, value, math.inf, -math.inf):
+                return values == value, f"{name} = {value:.7g}", mistake
+    return None

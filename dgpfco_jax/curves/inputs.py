@@ -13,8 +13,7 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax.curves import replicates
 from dgpfco_jax.curves.source import Source
-from dgpfco_jax.curves.suite import Suite
-from dgpfco_jax.curves.units import in_common_units
+from dgpfco_jax.curves.suite import Suite, in_common_units
 
 # An argument as a user gave it: an array, a nested and perhaps ragged list, a mapping, or a pandas
 # or xarray object.

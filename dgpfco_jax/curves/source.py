@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from dgpfco_jax._base import checks, units
+from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about
 
 # Where a source's noise comes from: it has none; it is given as sds or as a matrix; or it is
@@ -79,13 +79,13 @@ class Source:
         self.exact = bool(exact)
         self.biased = bool(biased)
         with about(None if self.name == "runs" else f"source {self.name!r}"):
-            self.units = x_unit, unit = units.unit_of(x), units.unit_of(values)
-            self.x = checks.finite(units.bare(x), "x")
-            self.values = np.atleast_2d(checks.numbers(units.bare(values), "the values"))
+            self.units = x_unit, unit = checks.unit_of(x), checks.unit_of(values)
+            self.x = checks.finite(checks.bare(x), "x")
+            self.values = np.atleast_2d(checks.numbers(checks.bare(values), "the values"))
             self.valid = _range(valid, x_unit)
             if unit is not None:
-                sd, cov = units.converted(sd, unit, "sd"), units.converted(cov, unit**2, "cov")
-                precision = units.converted(precision, unit**-2, "precision")
+                sd, cov = checks.in_unit(sd, unit, "sd"), checks.in_unit(cov, unit**2, "cov")
+                precision = checks.in_unit(precision, unit**-2, "precision")
             self._check_values()
             self.run_names = None if run_names is None else tuple(map(str, run_names))
             if self.run_names is not None and len(self.run_names) != len(self.values):
@@ -237,11 +237,11 @@ def stray_constant(values: Float[np.ndarray, "replicate point"]) -> int | None:
 
 
 def _range(
-    valid: tuple[float | None, float | None] | None, unit: units.Unit | None
+    valid: tuple[float | None, float | None] | None, unit: checks.Unit | None
 ) -> tuple[float, float]:
     given: checks.Numbers = (None, None) if valid is None else valid
     if unit is not None and np.iterable(given):
-        given = [units.converted(end, unit, "valid") for end in given]
+        given = [checks.in_unit(end, unit, "valid") for end in given]
     ends = checks.numbers(given, "valid")
     if ends.shape != (2,) or ends[0] > ends[1]:
         raise InputError(f"valid must be (low, high), not {valid!r}")

@@ -27,8 +27,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from dgpfco_jax._base.compiling import is_traced
-from dgpfco_jax._base.devices import on_accelerator
-from dgpfco_jax._base.precision import float64_is_on, in_float64
+from dgpfco_jax._base.devices import float64_is_on, in_float64, on_accelerator
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
 
 Model = TypeVar("Model")

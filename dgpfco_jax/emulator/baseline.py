@@ -15,11 +15,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
+from dgpfco_jax._base.devices import in_float64, in_threads
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax._base.precision import in_float64
-from dgpfco_jax._base.threads import in_threads
 from dgpfco_jax._base.types import ArrayModule, Numeric
-from dgpfco_jax.emulator.labels import Params
+from dgpfco_jax.emulator.parameters import Params
 from dgpfco_jax.emulator.pca_gp import PcaGp
 from dgpfco_jax.emulator.training import Options, build
 

@@ -14,16 +14,15 @@ from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.display import Described, quantities
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing, row_error
 from dgpfco_jax._base.types import Attrs, Numeric
-from dgpfco_jax.emulator import inputs
+from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator._jax import Float64Module, run, with_rounding
 from dgpfco_jax.emulator.baseline import BaselineFunction
 from dgpfco_jax.emulator.data import Curves, Design, TrainingSet, training_set
-from dgpfco_jax.emulator.ensembles.screening import without_failed, without_wild
-from dgpfco_jax.emulator.inputs import Checked, Seed
-from dgpfco_jax.emulator.labels import Params
+from dgpfco_jax.emulator.levels import Cheaper, Levels, Runs
 from dgpfco_jax.emulator.model import CurveModel
-from dgpfco_jax.emulator.multifidelity.levels import Cheaper, Levels, Runs
-from dgpfco_jax.emulator.multifidelity.model import MultiFidelity
+from dgpfco_jax.emulator.multifidelity import MultiFidelity
+from dgpfco_jax.emulator.parameters import Checked, Params, Seed
+from dgpfco_jax.emulator.screening import without_failed, without_wild
 from dgpfco_jax.emulator.training import Options, Preset
 
 # The labels of a fit that an emulator of it keeps.
@@ -154,9 +153,9 @@ class Emulator(Described, Float64Module[CurveModel]):
         return dict(zip(self.names, ends, strict=True))
 
     def _checked(self, params: Params) -> Checked:
-        checked = inputs.parameters(params, self.names, self.units)
+        checked = parameters.parameters(params, self.names, self.units)
         bounds = {} if is_traced(self) else self.bounds
-        for name, values in inputs.known(checked, self.names).items():
+        for name, values in parameters.known(checked, self.names).items():
             if (bad := ~np.isfinite(values)).any():
                 raise row_error(bad, f"parameter {name} is {values[bad][0]}")
             low, high = bounds.get(name, (-np.inf, np.inf))
@@ -223,12 +222,12 @@ class Emulator(Described, Float64Module[CurveModel]):
             The (count, ..., n) draws.
         """
         checked = self._checked(params)
-        model, values = self.model, inputs.by_name(checked, self.names).values()
+        model, values = self.model, parameters.by_name(checked, self.names).values()
         # Single precision tells parameters such as dates apart only from their range's start.
         far = _FAR_FROM_ZERO * (model.high - model.low)
         origins = model.low * ((model.low > far) | (model.low < -far))
         moved = [value - origin for value, origin in zip(values, origins, strict=True)]
-        normal = inputs.normals(moved, model, [model.gp.mode_count], count, seed, key)
+        normal = parameters.normals(moved, model, [model.gp.mode_count], count, seed, key)
         return run(self, CurveModel.draws, checked, normal)[0]
 
     def describe(self) -> tuple[str, dict[str, str]]:

@@ -11,16 +11,15 @@ from jaxtyping import Float
 from dgpfco_jax._base.checks import TOLERANCE
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric
-from dgpfco_jax.emulator import inputs
+from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator._jax import Part, in_chunks, nan_unless
 from dgpfco_jax.emulator.baseline import Baseline, BaselineFunction
 from dgpfco_jax.emulator.data import TrainingSet
-from dgpfco_jax.emulator.ensembles.gaps import without_gaps
-from dgpfco_jax.emulator.inputs import Checked
-from dgpfco_jax.emulator.multifidelity.levels import Levels, reaches, regridded
-from dgpfco_jax.emulator.multifidelity.model import MultiFidelity
-from dgpfco_jax.emulator.multifidelity.training import Level
+from dgpfco_jax.emulator.levels import Levels, reaches, regridded
+from dgpfco_jax.emulator.multifidelity import Level, MultiFidelity
+from dgpfco_jax.emulator.parameters import Checked
 from dgpfco_jax.emulator.pca_gp import curve_covariance, pointwise_sd
+from dgpfco_jax.emulator.screening import without_gaps
 from dgpfco_jax.emulator.training import Options
 
 # At least this share of the runs' variance is taken to be more than their noise.
@@ -171,16 +170,16 @@ class CurveModel(Part):
 
     def mean(self, xp: ArrayModule, params: Checked) -> list[Numeric]:
         """The predicted curves."""
-        return [self._curves(inputs.stacked(params, xp), 0.0, xp)]
+        return [self._curves(parameters.stacked(params, xp), 0.0, xp)]
 
     def mean_and_sd(self, xp: ArrayModule, params: Checked) -> list[Numeric]:
         """The predicted curves, and their sd."""
-        rows = inputs.stacked(params, xp)
+        rows = parameters.stacked(params, xp)
         return [self._nan_if_unknown(rows, values, xp) for values in self.unchecked(rows, xp)]
 
     def covariance(self, xp: ArrayModule, params: Checked) -> list[Numeric]:
         """The covariance of each predicted curve."""
-        rows = inputs.stacked(params, xp)
+        rows = parameters.stacked(params, xp)
         cov = curve_covariance(self.gp.mode_sds(rows, xp), self.gp.error_modes(xp), xp)
         if self.log:
             means = xp.exp(self.on_its_scale(rows, xp) + xp.diagonal(cov, 0, -2, -1) / 2)
@@ -191,6 +190,6 @@ class CurveModel(Part):
         self, xp: ArrayModule, params: Checked, normal: Float[Numeric, "draw *batch mode"]
     ) -> list[Float[Numeric, "draw *batch point"]]:
         """The curves for these standard normals."""
-        rows = inputs.stacked(params, xp)
+        rows = parameters.stacked(params, xp)
         errors = (normal * self.gp.mode_sds(rows, xp)) @ self.gp.error_modes(xp)
         return [self._curves(rows, errors, xp)]

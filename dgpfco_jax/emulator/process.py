@@ -23,7 +23,7 @@ from jaxtyping import Array, Bool, Float
 
 from dgpfco_jax._base.compiling import program
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
-from dgpfco_jax.gp import matern
+from dgpfco_jax.gp import kalman
 
 Kernel: TypeAlias = Literal["matern", "paper", "smooth"]
 
@@ -114,7 +114,7 @@ def correlation(
     """The c above, of rate-weighted separations."""
     if kernel != "matern":
         return xp.exp(-distance)
-    return matern.correlation(xp.sqrt(5.0 * distance + _UNDER_ROOT), xp)
+    return kalman.correlation(xp.sqrt(5.0 * distance + _UNDER_ROOT), xp)
 
 
 def correlation_less_one(

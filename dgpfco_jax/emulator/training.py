@@ -11,9 +11,9 @@ from jaxtyping import Float, Int
 from scipy.ndimage import uniform_filter1d
 
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.threads import in_threads, progress_bar
+from dgpfco_jax._base.devices import in_threads, progress_bar
 from dgpfco_jax.emulator import process
-from dgpfco_jax.emulator.ensembles.replicates import less_replicate_noise, noise_along
+from dgpfco_jax.emulator.data import less_replicate_noise, noise_along
 from dgpfco_jax.emulator.pca_gp import PcaGp, linear_part, scaling, whitening, with_step
 from dgpfco_jax.emulator.process import Kernel, Prior, WeightProcess
 

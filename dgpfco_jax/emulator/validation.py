@@ -9,11 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
+from dgpfco_jax._base.devices import progress_bar
 from dgpfco_jax._base.display import Described, is_logarithmic
 from dgpfco_jax._base.errors import InputError, counted, each_warning_once
-from dgpfco_jax._base.threads import progress_bar
 from dgpfco_jax._base.types import Attrs, Numeric
-from dgpfco_jax.emulator import inputs
+from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator.baseline import BaselineFunction
 from dgpfco_jax.emulator.data import (
     MIN_RUNS,
@@ -25,10 +25,10 @@ from dgpfco_jax.emulator.data import (
     usable,
 )
 from dgpfco_jax.emulator.emulator import Emulator, Rules, levels_of
+from dgpfco_jax.emulator.levels import Cheaper, Levels
 from dgpfco_jax.emulator.model import CurveModel
-from dgpfco_jax.emulator.multifidelity.levels import Cheaper, Levels
 from dgpfco_jax.emulator.training import NORMAL_95, Options, Preset
-from dgpfco_jax.posterior.result import Result
+from dgpfco_jax.fitting.result import Result
 
 # A function that trains on some runs, and returns the mean and sd at a design.
 Predictor = Callable[[Levels, pd.DataFrame], tuple[Numeric, Numeric]]
@@ -147,7 +147,7 @@ def validate(emulator: Emulator, result: Result, *, skip_failed: bool = False) -
     names, x = usable([result], skip_failed, held_out=True), emulator.x
     design = design_of(result).loc[names]
     runs = TrainingSet(design, *on_grid(result, names, x), x, result.attrs)
-    rows = inputs.stacked(inputs.parameters(design, emulator.names), np)
+    rows = parameters.stacked(parameters.parameters(design, emulator.names), np)
     return compared(runs, *emulator.core.unchecked(rows, np))
 
 

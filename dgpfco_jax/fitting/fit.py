@@ -10,40 +10,28 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.atomic import PathLike
-from dgpfco_jax._base.devices import devices, on_accelerator
-from dgpfco_jax._base.errors import FitWarning, InputError, about
-from dgpfco_jax._base.precision import in_float64
-from dgpfco_jax._base.threads import progress_bar
+from dgpfco_jax._base.devices import devices, in_float64, on_accelerator, progress_bar
+from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
+from dgpfco_jax._base.files import PathLike
 from dgpfco_jax.curves.inputs import as_suite
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite, why_blank
 from dgpfco_jax.fitting import hosts
+from dgpfco_jax.fitting.batch import fit_curves, interpolated, shapes
 from dgpfco_jax.fitting.checkpoint import Checkpoint
-from dgpfco_jax.fitting.reporting import report_problems, warn_of_odd_runs, warn_of_outliers
+from dgpfco_jax.fitting.curve import CurveFit, problems
+from dgpfco_jax.fitting.prior import PriorFunction, on_grid, trend
+from dgpfco_jax.fitting.result import Result
 from dgpfco_jax.gp import DenseNoise, MarkovNoise, device_solver, fused
-from dgpfco_jax.model.models import (
-    MODELS,
-    BroadPriors,
-    Model,
-    ModelName,
-    Priors,
-    describe,
-    fingerprint,
-)
-from dgpfco_jax.model.own import SIGNATURE, OwnModel
+from dgpfco_jax.models import MODELS, BroadPriors, Model, ModelName, Priors, describe, fingerprint
 from dgpfco_jax.noise.combining import NOISE_MODELS, combine_suite
 from dgpfco_jax.noise.outliers import odd_runs, screen_suite
 from dgpfco_jax.noise.standardised import StandardisedCurve
-from dgpfco_jax.posterior.batch import fit_curves, shapes
-from dgpfco_jax.posterior.curve import CurveFit, problems
-from dgpfco_jax.posterior.exact import interpolated
-from dgpfco_jax.posterior.prior_mean import PriorFunction, on_grid, trend
-from dgpfco_jax.posterior.result import Result
 from dgpfco_jax.sampling import SCHEMES, SchemeName
-from dgpfco_jax.sampling.programs import Shape
-from dgpfco_jax.sampling.sampler import Sampler
-from dgpfco_jax.sampling.schedule import Budget
+from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS, diagnose
+from dgpfco_jax.sampling.own_model import SIGNATURE, OwnModel
+from dgpfco_jax.sampling.programs import Sampler, Shape
+from dgpfco_jax.sampling.schedule import Budget, shortest_run
 
 # An array for each curve, of any lengths, in a list or by name.
 Ragged: TypeAlias = Sequence[ArrayLike] | Mapping[str, ArrayLike] | Mapping[int, ArrayLike]
@@ -345,3 +333,109 @@ def _for_shape(sampler: Sampler, shape: Shape, curve: StandardisedCurve, dense: 
     if dense:
         examples.append(examples[0]._replace(noise=DenseNoise(examples[0].noise.to_dense())))
     return sampler._replace(model=sampler.model.traced(examples))
+
+
+# What `fit` tells the user when it ends: wild data, odd runs, and curves that went wrong.
+
+# A warning names at most this many curves.
+_MOST_NAMED = 200
+
+
+def _place(suite: Suite, curve: str, source: str, run: int) -> tuple[str, str]:
+    """Words for a run's curve and source; and for the run, with its name if it has one."""
+    sources = {one.name: one for one in suite[curve]}
+    where = f"curve {curve!r}" + (f", source {source!r}" if len(sources) > 1 else "")
+    names = sources[source].run_names
+    return where, f"run {run}" if names is None else f"run {run} [{names[run]}]"
+
+
+def warn_of_outliers(result: Result, suite: Suite) -> None:
+    """Warn of the wild values and runs that were set aside."""
+    places = []
+    for name, fit in result.fits.items():
+        for one in fit.outliers:
+            where, run = _place(suite, name, one.source, one.run)
+            what = (
+                f"all of {run}"
+                if np.isnan(one.x)
+                else f"{run} at x = {one.x:.4g}, y = {one.value:.4g}"
+            )
+            places.append(f"({where}, {what})")
+    if places:
+        message = (
+            f"wild values or runs were set aside: {listing(places)}. Runs count from 0, and the "
+            "result's `outliers` lists them. To keep them, pass robust=False or --no-robust"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+
+
+def warn_of_odd_runs(result: Result, suite: Suite) -> None:
+    """Warn of the runs that are unlike the others, but were kept."""
+    places = []
+    for name, fit in result.fits.items():
+        for one in fit.odd_runs:
+            where, run = _place(suite, name, one.source, one.run)
+            places.append(f"({where}, {run}, {one.distance:.1f} sd from the others)")
+    if places:
+        message = (
+            f"some runs are odd, but were kept: {listing(places)}. Runs count from 0, and the "
+            "result's `odd_runs` lists them. Remove any that you know to be faulty"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+
+
+def _slowest_site(fit: CurveFit) -> str:
+    """The site of least effective sample size, among those whose draws are all kept."""
+
+    def least(values: np.ndarray) -> float:
+        sizes = np.ravel(diagnose(np.moveaxis(values, (0, 1), (-2, -1)))[1])
+        return sizes[sizes > 0].min(initial=np.inf)  # What never moves has nothing to converge.
+
+    sites = fit.all_sites or fit.trace
+    return min(sites, key=lambda name: least(sites[name]))
+
+
+def report_problems(result: Result) -> None:
+    """Warn of curves that failed or did not converge, and raise if all failed."""
+    table = result.diagnostics
+    failed = table.failure[table.failure != ""]
+    causes = [f"{name} ({why})" for name, why in failed.items()]
+    if len(failed) == len(table):
+        raise InputError(
+            f"no curve could be fitted: {listing(causes)}. Check the noise and the priors"
+        )
+    if causes:
+        named = listing(causes, _MOST_NAMED)
+        message = f"{len(causes)} of {len(table)} curves failed, and hold NaN: {named}"
+        warnings.warn(message, FitWarning, stacklevel=4)
+    split = {name: fit.other_mode for name, fit in result.fits.items() if fit.other_mode}
+    if split:
+        message = (
+            f"the site {listing(sorted(set(split.values())))} has another mode of like weight, "
+            f"which the chains of {listing(split, _MOST_NAMED)} did not visit. Give it a prior "
+            "that holds only one"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+    stuck = table[~table.converged].drop([*failed.index, *split])
+    if len(stuck):
+        names = (
+            f"{row.Index} (R-hat {row.rhat:.3f}, ESS {row.ess:.0f})" for row in stuck.itertuples()
+        )
+        kept = result.settings["chains"] * result.settings["draws"]
+        advice = (
+            "Raise max_iterations. If a curve has a jump, split it there, or use the model 'gp'"
+        )
+        if (first := result.fits[stuck.index[0]]).own and kept >= 2 * MIN_ESS:
+            advice = (
+                f"The slowest site of {stuck.index[0]} is {_slowest_site(first)}. Raise "
+                "max_iterations, or narrow the priors of your own sites"
+            )
+        if kept < 2 * MIN_ESS:
+            capped = shortest_run(result.settings["draws"] + 1) > result.settings["max_iterations"]
+            limit = "max_iterations, and draws if you lowered it" if capped else "draws"
+            advice = f"Only {kept} draws of each curve are kept, in all its chains: raise {limit}"
+        message = (
+            f"{len(stuck)} of {len(table)} curves did not reach R-hat ≤ {MAX_RHAT} and ESS ≥ "
+            f"{MIN_ESS:.0f}: {listing(names, _MOST_NAMED)}. {advice}"
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)

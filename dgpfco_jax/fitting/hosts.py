@@ -13,10 +13,10 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from dgpfco_jax._base.devices import experimental
 from dgpfco_jax._base.errors import listing
-from dgpfco_jax._base.experimental import experimental
-from dgpfco_jax.fitting.arrays import from_bytes, to_bytes
-from dgpfco_jax.posterior.curve import CurveFit
+from dgpfco_jax.fitting.checkpoint import from_bytes, to_bytes
+from dgpfco_jax.fitting.curve import CurveFit
 
 _ALONE = contextvars.ContextVar("alone", default=False)
 

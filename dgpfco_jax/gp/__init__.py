@@ -14,7 +14,7 @@ from typing import Any, Literal, Protocol, TypeAlias
 from jaxtyping import Array
 
 from dgpfco_jax._base.devices import on_accelerator
-from dgpfco_jax.gp import dense, fused, markov, parallel
+from dgpfco_jax.gp import dense, fused, parallel, sequential
 from dgpfco_jax.gp.covariance import DenseNoise, LinearSolver, MarkovNoise, Noise, Vector
 
 
@@ -36,7 +36,7 @@ class Solver(Protocol):
 
 SolverName: TypeAlias = Literal[LinearSolver, "dense"]
 SOLVERS: dict[SolverName, Any] = {
-    "sequential": markov,
+    "sequential": sequential,
     "parallel": parallel,
     "fused": fused,
     "dense": dense,

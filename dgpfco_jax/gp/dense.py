@@ -9,9 +9,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from dgpfco_jax._base.types import Numeric
-from dgpfco_jax.gp import matern
+from dgpfco_jax.gp import kalman
 from dgpfco_jax.gp.covariance import DenseNoise, Vector
-from dgpfco_jax.gp.density import innovation_log_density
+from dgpfco_jax.gp.kalman import innovation_log_density
 
 
 def _factor(kernel: Float[Numeric, "n n"], noise: DenseNoise) -> Float[Array, "n n"]:
@@ -25,7 +25,7 @@ def innovations(
     t: Vector, y: Vector, noise: DenseNoise
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Error and variance of predicting each y from those before it."""
-    factor = _factor(matern.covariance(t), noise)
+    factor = _factor(kalman.covariance(t), noise)
     sd = jnp.diagonal(factor)
     return sd * solve_triangular(factor, y, lower=True), jnp.where(noise.observed, sd**2, jnp.inf)
 
@@ -39,7 +39,7 @@ def _given(
     t: Vector, y: Vector, noise: DenseNoise, cross: Float[Numeric, "n n"], variance: float
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Mean and variance, given y, of values that have this covariance with it."""
-    factor = _factor(matern.covariance(t), noise)
+    factor = _factor(kalman.covariance(t), noise)
     half = solve_triangular(factor, cross * noise.observed[:, None], lower=True)
     return solve_triangular(factor, y, lower=True) @ half, variance - jnp.sum(half**2, axis=0)
 
@@ -48,7 +48,7 @@ def condition(
     t: Vector, y: Vector, noise: DenseNoise
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Mean and variance of the curve given y."""
-    return _given(t, y, noise, matern.covariance(t), 1.0 + matern.NUGGET)
+    return _given(t, y, noise, kalman.covariance(t), 1.0 + kalman.NUGGET)
 
 
 def condition_smooth(
@@ -59,9 +59,9 @@ def condition_smooth(
     r = jnp.abs(lag)
     if derivative:
         return _given(t, y, noise, lag * (1.0 + r) * jnp.exp(-r) / 3.0, 1.0 / 3.0)
-    return _given(t, y, noise, matern.correlation(r), 1.0)
+    return _given(t, y, noise, kalman.correlation(r), 1.0)
 
 
 def colour(t: Vector, normal: Vector, noise: DenseNoise, signal: float) -> Float[Array, " n"]:
     """Turn standard normals into a draw with covariance signal·K + noise."""
-    return _factor(signal * matern.covariance(t), noise) @ (normal * noise.observed)
+    return _factor(signal * kalman.covariance(t), noise) @ (normal * noise.observed)

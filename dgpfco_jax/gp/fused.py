@@ -19,12 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dgpfco_jax.gp import markov, matern, parallel
+from dgpfco_jax.gp import kalman, parallel, sequential
 from dgpfco_jax.gp.covariance import MarkovNoise, Vector
 
 LANES = 128
-_CURVE_STATES = matern.STATE_CROSS.size
-_STATE_CROSS = matern.STATE_CROSS.tolist()
+_CURVE_STATES = kalman.STATE_CROSS.size
+_STATE_CROSS = kalman.STATE_CROSS.tolist()
 # The kernels may differ from `markov` by this much, on a problem whose values are all of order one.
 _TOLERANCE = 1e-9
 
@@ -87,7 +87,7 @@ def _read_point(step: Any, table: Any, i: Any) -> _Point:
     d, decay = _noise_states(table), jnp.exp(-step)
     variance, *noise = (table[i, j] for j in range(table.shape[-1]))
     *own_rows, readout, cross = (noise[d * j : d * (j + 1)] for j in range(d + 2))
-    curve = matern.transition_rows(step, decay)
+    curve = kalman.transition_rows(step, decay)
     rows = [[None] * j + row[j:] + [None] * d for j, row in enumerate(curve)]
     rows += [[None] * _CURVE_STATES + row for row in own_rows]
     return _Point(rows, [1.0, None, None, *readout], variance, cross)
@@ -98,7 +98,7 @@ def _forward(state: _State, point: _Point, y: Any) -> tuple[_State, Any, Any, _E
     s = _CURVE_STATES
     known = [_dot(point.readout, column) for column in state.matrix]
     left = [cross - part for cross, part in zip(_STATE_CROSS, known[:s], strict=True)]
-    variance = left[0] + matern.NUGGET + (point.variance - _dot(point.readout[s:], known[s:]))
+    variance = left[0] + kalman.NUGGET + (point.variance - _dot(point.readout[s:], known[s:]))
     error = y - _dot(point.readout, state.vector)
     gain = _times(point.transition, left + known[s:])
     gain[s:] = [cross - part for cross, part in zip(point.cross, gain[s:], strict=True)]
@@ -146,7 +146,7 @@ def _smoother(
         point = _read_point(load(steps, i), table, i)
         after, error, variance, scaled = _forward(state, point, load(y, i))
         explained = state.matrix[0]
-        own = 1.0 + matern.NUGGET - explained[0]
+        own = 1.0 + kalman.NUGGET - explained[0]
         with_error = own - _dot(point.readout[s:], explained[s:])
         cross = _STATE_CROSS + [0.0] * (size - s)
         onward = _times(point.transition, [c - p for c, p in zip(cross, explained, strict=True)])
@@ -282,6 +282,8 @@ def fault(states: int, device: jax.Device) -> str | None:
         found = solved(innovations, condition)
     except Exception as error:  # An experimental compiler may raise anything.
         return f"it could not be compiled ({type(error).__name__}: {error!s:.200})"
-    if not np.allclose(found, solved(markov.innovations, markov.condition), 0.0, _TOLERANCE):
+    if not np.allclose(
+        found, solved(sequential.innovations, sequential.condition), 0.0, _TOLERANCE
+    ):
         return "it disagrees with the sequential filter"
     return None

@@ -32,10 +32,34 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dgpfco_jax._base.types import Tree
-from dgpfco_jax.gp import elimination, matern
+from dgpfco_jax.gp import kalman
 from dgpfco_jax.gp.covariance import MarkovNoise, Vector
 
-_CURVE_STATES = matern.STATE_CROSS.size
+# Solve many tiny linear systems at once, by Gauss–Jordan elimination with row pivoting.
+#
+# It is written out in array operations, which fuse. For matrices of order six, `jnp.linalg.solve`
+# takes more kernels.
+
+
+def solve(
+    matrix: Float[Array, "system n n"], right: Float[Array, "system n column"]
+) -> tuple[Float[Array, "system n column"], Float[Array, "system 1 1"]]:
+    """matrix⁻¹·right, and the absolute value of the determinant."""
+    order = matrix.shape[-1]
+    rows = np.arange(order)[:, None]
+    work, determinant = jnp.concatenate([matrix, right], axis=-1), jnp.ones(())
+    # Each pass clears the first column that is left, and drops it.
+    for j in range(order):
+        largest = j + jnp.argmax(jnp.abs(work[:, j:, :1]), axis=1, keepdims=True)
+        pivot_row = jnp.take_along_axis(work, largest, axis=1, mode="promise_in_bounds")
+        pivot, scaled_row = pivot_row[..., :1], pivot_row[..., 1:] / pivot_row[..., :1]
+        swapped = jnp.where(rows == largest, work[:, j, None], work)
+        work = jnp.where(rows == j, scaled_row, swapped[..., 1:] - swapped[..., :1] * scaled_row)
+        determinant *= jnp.abs(pivot)
+    return work, determinant
+
+
+_CURVE_STATES = kalman.STATE_CROSS.size
 
 
 class _System(NamedTuple):
@@ -81,14 +105,14 @@ def _system(t: Vector, noise: MarkovNoise, signal: float) -> _System:
     Outside the noise's band, its states are zero.
     """
     step = jnp.diff(t, append=t[-1:])
-    curve = jnp.moveaxis(jnp.array(matern.transition_rows(step, jnp.exp(-step))), -1, 0)
+    curve = jnp.moveaxis(jnp.array(kalman.transition_rows(step, jnp.exp(-step))), -1, 0)
     band, first, last = (noise.start, t.size - noise.stop), (0, noise.states), (_CURVE_STATES, 0)
     transition = jnp.pad(curve, [(0, 0), first, first])
     transition += jnp.pad(noise.transition, [band, last, last])
     readout = jnp.pad(noise.readout, [band, last]).at[:, 0].set(1.0)
-    curve_cross = jnp.pad(signal * curve @ matern.STATE_CROSS, [(0, 0), first])
+    curve_cross = jnp.pad(signal * curve @ kalman.STATE_CROSS, [(0, 0), first])
     cross = curve_cross + jnp.pad(noise.cross, [band, last])
-    variance = signal * (1.0 + matern.NUGGET) + jnp.asarray(noise.variance)
+    variance = signal * (1.0 + kalman.NUGGET) + jnp.asarray(noise.variance)
     columns = readout[..., None], cross[..., None], variance[:, None, None], curve_cross[..., None]
     return _System(transition, *columns)
 
@@ -102,7 +126,7 @@ def _symmetric(matrix: Array) -> Array:
 def _join_stretches(first: _Stretch, second: _Stretch) -> _Stretch:
     states = first.transition.shape[-1]
     right_sides = first.transition, first.explained, first.mean - first.explained @ second.score
-    solved, determinant = elimination.solve(
+    solved, determinant = solve(
         jnp.eye(states) - first.explained @ second.information,
         jnp.concatenate(right_sides, axis=-1),
     )
@@ -215,7 +239,7 @@ def condition(
 
     # The curve is the first state. Given earlier points it has this variance, and this covariance
     # with the error.
-    curve_variance = 1.0 + matern.NUGGET - explained[:, :1, :1]
+    curve_variance = 1.0 + kalman.NUGGET - explained[:, :1, :1]
     of_noise = np.s_[:, _CURVE_STATES:]
     with_error = curve_variance - explained[of_noise][..., :1].mT @ readout[of_noise]
     share = with_error / variance

@@ -1,8 +1,8 @@
 """The module that a CosmoSIS ini file names. `dgpfco cosmosis-module` prints this file's path."""
 
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.cosmology.adapters.cosmosis import Block, CosmosisTheory, option
-from dgpfco_jax.io.trained import power_emulator
+from dgpfco_jax.adapters.cosmosis import Block, CosmosisTheory, option
+from dgpfco_jax.io.load import power_emulator
 
 
 def setup(options: Block) -> CosmosisTheory:

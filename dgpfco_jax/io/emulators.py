@@ -8,7 +8,6 @@ from dgpfco_jax._base.checks import within
 from dgpfco_jax._base.errors import FitWarning
 from dgpfco_jax._base.types import Arrays, Attrs
 from dgpfco_jax.cosmology.interpolation import Grid
-from dgpfco_jax.cosmology.parameters import Space
 from dgpfco_jax.cosmology.power import kinds
 from dgpfco_jax.cosmology.power.domain import Domain, Reach
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
@@ -16,10 +15,11 @@ from dgpfco_jax.cosmology.power.model import PowerModel
 from dgpfco_jax.cosmology.power.physics import default_physics
 from dgpfco_jax.cosmology.power.simulations import Simulations, slope_in_z
 from dgpfco_jax.cosmology.power.training import exact_name, point_at, theory_values
+from dgpfco_jax.cosmology.ranges import Space
 from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.model import CurveModel
-from dgpfco_jax.emulator.multifidelity.model import MultiFidelity
+from dgpfco_jax.emulator.multifidelity import MultiFidelity
 from dgpfco_jax.emulator.pca_gp import PcaGp, linear_part
 
 _THEORY = "theory_"

@@ -10,18 +10,18 @@ import pandas as pd
 import xarray as xr
 
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.atomic import PathLike, replacing
 from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.files import PathLike, replacing
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax._base.version import __version__
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.emulator.baseline import BaselineFunction
 from dgpfco_jax.emulator.emulator import Emulator
-from dgpfco_jax.fitting.arrays import from_arrays, to_arrays
+from dgpfco_jax.fitting import groups
+from dgpfco_jax.fitting.checkpoint import from_arrays, to_arrays
+from dgpfco_jax.fitting.result import Result
 from dgpfco_jax.io import emulators
-from dgpfco_jax.io.text.decoding import existing_file
-from dgpfco_jax.posterior import groups
-from dgpfco_jax.posterior.result import Result
+from dgpfco_jax.io.tables.decoding import existing_file
 
 FORMAT_VERSION = 4
 _FORMAT = "dgpfco_jax"

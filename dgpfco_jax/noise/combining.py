@@ -11,17 +11,16 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
+from dgpfco_jax._base.devices import in_threads
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
-from dgpfco_jax._base.threads import in_threads
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Recipe, Suite, grid_of, why_blank
 from dgpfco_jax.gp import MarkovNoise
-from dgpfco_jax.noise import joint, levels, paper
-from dgpfco_jax.noise.aligning import align
-from dgpfco_jax.noise.batch import CHUNK_POINTS, GIVE_NOISE
+from dgpfco_jax.noise import departures, joint, paper
+from dgpfco_jax.noise.batch import CHUNK_POINTS, GIVE_NOISE, align
 from dgpfco_jax.noise.departures import find_departures
 from dgpfco_jax.noise.joint.learning import ShownBias
-from dgpfco_jax.noise.joint.scatter import is_doubtful, is_scatter, with_learnt_sd
+from dgpfco_jax.noise.joint.smoothing import is_doubtful, is_scatter, with_learnt_sd
 from dgpfco_jax.noise.standardised import StandardisedCurve, standardise
 from dgpfco_jax.noise.ties import with_floor
 
@@ -140,7 +139,7 @@ def _warn_of_unlearnt(parts: Sequence[_Part], pool: bool) -> None:
 
 
 def _with_level_errors(
-    curves: Mapping[str, StandardisedCurve], errors: Mapping[str, levels.LevelError], pool: bool
+    curves: Mapping[str, StandardisedCurve], errors: Mapping[str, departures.LevelError], pool: bool
 ) -> dict[str, StandardisedCurve]:
     """Add each curve's level error, and put the levels' variance back in the sd of one run."""
     # A curve that failed has no sources.
@@ -150,7 +149,7 @@ def _with_level_errors(
     if pool:
         spreads = {name: curves[name].scale for name in errors}
         noises = {name: float(np.nanmean(noise.sd)) for name, (_, noise) in run_noise.items()}
-        errors = levels.pooled(errors, spreads, noises)
+        errors = departures.pooled(errors, spreads, noises)
     done = {}
     for name, error in errors.items():
         curve, (source, noise) = curves[name], run_noise[name]
@@ -161,7 +160,7 @@ def _with_level_errors(
 
 
 def _with_departures(
-    curve: StandardisedCurve, sources: Sequence[Source], taken: levels.Levels | None
+    curve: StandardisedCurve, sources: Sequence[Source], taken: departures.Levels | None
 ) -> StandardisedCurve:
     """Add the runs' own covariance, if the curve has just one source, of unbiased replicates."""
     noise, (source, *others) = curve.noises[0], sources
@@ -211,7 +210,7 @@ def combine_suite(suite: Suite, model: NoiseModel, pool: bool) -> dict[str, Stan
 
     taken = {}
     for name in curves if model == "joint" else ():
-        curves[name], taken[name] = levels.without_levels(curves[name])
+        curves[name], taken[name] = departures.without_levels(curves[name])
     level_errors = {name: level.error for name, level in taken.items() if level is not None}
 
     batches = _batches(curves, pool)

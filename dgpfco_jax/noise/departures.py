@@ -23,13 +23,214 @@ So w is zero where a few runs agree with the model, and tends to one with many r
 The part `contrasts` of benchmarks/against_mean.py checks the constants.
 """
 
+import copy
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import eigvalsh, null_space
+from scipy.ndimage import uniform_filter1d
+from scipy.special import chdtri, ndtri, stdtrit
 
+from dgpfco_jax.curves.source import Source
 from dgpfco_jax.gp import MarkovNoise
+
+# The offset and gain of each run, and the error that they leave in the mean of a few runs.
+#
+# Run r is taken to be
+#
+#     y_r(x) = S(x) + a_r + g_r·(S(x) − c) + e_r(x),
+#
+# where c is the mean of the data. The offset a_r and the gain g_r are the run's *level*. They are
+# normal with mean zero and an unknown 2 × 2 covariance, and e_r is the noise of `run_noise`.
+#
+# However many points they have, n runs give only n levels. Nor can smoothing remove their mean,
+# which looks just like the curve. So the levels are taken out of the runs before the noise is
+# learnt, and the error of their mean is added to the posterior of the curve afterwards. With L the
+# sample covariance of the levels, that error is
+#
+#     (ā, ḡ) ~ Student's t with n − 1 degrees of freedom, and the scale matrix L / n.
+#
+# In a pool, the other curves lend each curve some degrees of freedom. Where a curve has several
+# sources, they are compared with each other. The levels then stay in their noise, and `variants`
+# allows for their few degrees of freedom.
+#
+# benchmarks/against_mean.py checks the constants. A narrower window, or a larger share left, gives
+# a slightly better interval score there, but pulls in the end of growth curves.
+
+# A run with fewer values is given no level: two numbers would take up too much of its noise.
+_MIN_POINTS = 8
+# This share of each level stays in its run, so that runs which differ by nothing else have a noise.
+_SHARE_LEFT = 0.1
+# The regression weights each x by one over the runs' variance, averaged over this many points.
+_WINDOW = 7
+# That variance is taken to be at least this share of its mean.
+_LEAST_VARIANCE = 1e-4
+# With gaps, the mean of the runs depends on their levels. So both are estimated this many times.
+_PASSES = 3
+# The most degrees of freedom that a pool lends. Real curves differ in how much their levels vary.
+_MOST_LENT = 8.0
+# The quantile at which a 95% interval ends.
+_UPPER_95 = 0.975
+
+
+def inflations(freedom: float, components: int) -> Float[np.ndarray, " component"]:
+    """The variances of normals whose mixture is Student's t: even quantiles of ν/χ²."""
+    return freedom / chdtri(freedom, (np.arange(components) + 0.5) / components)
+
+
+class LevelError(NamedTuple):
+    """The error of the runs' mean level, in the user's units.
+
+    Attributes:
+        centre: c.
+        scale: the scale matrix of (ā, ḡ).
+        freedom: its degrees of freedom.
+    """
+
+    centre: float
+    scale: Float[np.ndarray, "2 2"]
+    freedom: float
+
+    def regressors(
+        self, curve: Float[np.ndarray, " point"], derivative: int = 0
+    ) -> Float[np.ndarray, "point 2"]:
+        """What a unit offset and gain do to a curve; or to its slope, if `curve` is that."""
+        if derivative:
+            return np.column_stack([np.zeros(curve.size), curve])
+        return np.column_stack([np.ones(curve.size), curve - self.centre])
+
+    def squared_scale(self, curve: Float[np.ndarray, " point"]) -> Float[np.ndarray, " point"]:
+        """The t's squared scale at each point of a curve."""
+        regressors = self.regressors(curve)
+        return np.maximum(np.vecdot(regressors @ self.scale, regressors), 0.0)
+
+    def covariance(self, curve: Float[np.ndarray, " point"]) -> Float[np.ndarray, "point point"]:
+        """The covariance of a normal error along the curve that has the t's 95% intervals."""
+        regressors = self.regressors(curve)
+        widening = stdtrit(self.freedom, _UPPER_95) / ndtri(_UPPER_95)
+        return np.asarray(widening**2 * regressors @ self.scale @ regressors.T)
+
+    def modes(
+        self, curve: Float[np.ndarray, " point"], derivative: int = 0
+    ) -> Float[np.ndarray, "2 point"]:
+        """Two curves whose outer products add up to the t's scale matrix along a curve."""
+        # An offset and a gain may differ in size by any factor, so each is made a unit first.
+        sd = np.sqrt(self.scale.diagonal())
+        unit = np.where(sd > 0, sd, 1.0)
+        variances, axes = np.linalg.eigh(self.scale / unit / unit[:, None])
+        root = sd[:, None] * axes * np.sqrt(np.maximum(variances, 0.0))
+        return (self.regressors(curve, derivative) @ root).T
+
+
+def _weights(residuals: Float[np.ndarray, "run point"]) -> Float[np.ndarray, " point"]:
+    """One over the runs' local variance. The points are in ascending x, each with two values."""
+    variance = np.nansum(residuals**2, axis=0) / (np.isfinite(residuals).sum(axis=0) - 1)
+    local = uniform_filter1d(variance, _WINDOW, mode="nearest")
+    return 1.0 / np.maximum(local / local.mean(), _LEAST_VARIANCE)
+
+
+def _regressed(
+    residuals: Float[np.ndarray, "run point"], shape: Float[np.ndarray, " point"]
+) -> Float[np.ndarray, "run 2"]:
+    """Each run's weighted regression on 1 and `shape`, less the mean of those of all runs."""
+    weights = np.isfinite(residuals) * _weights(residuals)
+    regressors = np.column_stack([np.ones(shape.size), shape])
+    gram = np.einsum("rp,pi,pj->rij", weights, regressors, regressors)
+    moments = (weights * np.nan_to_num(residuals)) @ regressors
+    levels = (np.linalg.pinv(gram, hermitian=True) @ moments[..., None])[..., 0]
+    return levels - levels.mean(axis=0)
+
+
+class Levels(NamedTuple):
+    """Each run's level, as a curve and as its offset and gain; and the error of their mean."""
+
+    of_runs: Float[np.ndarray, "run point"]
+    coefficients: Float[np.ndarray, "run 2"]
+    error: LevelError
+
+
+def fit_levels(values: Float[np.ndarray, "run point"]) -> Levels | None:
+    """The levels of runs in ascending x, with NaN at gaps.
+
+    The result is `None` if a run is too short, or if the runs or their mean do not vary.
+    """
+    seen = np.isfinite(values)
+    runs, points = seen.any(axis=1), seen.any(axis=0)
+    compared = seen[:, points].sum(axis=0) > 1
+    present = values[np.ix_(runs, points)]
+    if np.isfinite(present[:, compared]).sum(axis=1).min() < _MIN_POINTS:
+        return None
+    fitted = np.zeros(present.shape)
+    for _ in range(_PASSES):
+        mean = np.nanmean(present - fitted, axis=0)
+        centre, spread = mean.mean(), mean.std()
+        residuals = (present - mean)[:, compared]
+        if not (0 < spread < np.inf and np.nanmax(np.abs(residuals)) > 0):
+            return None
+        shape = (mean - centre) / spread
+        coefficients = _regressed(residuals / spread, shape[compared])
+        offsets, gains = spread * coefficients[:, 0], coefficients[:, 1]
+        fitted = offsets[:, None] + gains[:, None] * (mean - centre)
+    of_runs, both = np.zeros(values.shape), np.zeros((len(values), 2))
+    of_runs[np.ix_(runs, points)], both[runs] = fitted, np.column_stack([offsets, gains])
+    count = len(present)
+    error = LevelError(float(centre), np.cov(offsets, gains) / count, count - 1.0)
+    return Levels(of_runs, both, error)
+
+
+def without_levels(sources: Sequence[Source]) -> tuple[list[Source], Levels | None]:
+    """A curve's sources with the runs' levels taken out, and the levels that were.
+
+    Sources that this does not suit come back as they are, with `None`.
+    """
+    if len(sources) > 1 or sources[0].kind != "replicated":
+        return list(sources), None
+    (source,) = sources
+    order = np.argsort(source.x, kind="stable")
+    found = fit_levels(np.where(source.used, source.values, np.nan)[:, order])
+    if found is None:
+        return [source], None
+    taken = Levels(
+        (1.0 - _SHARE_LEFT) * found.of_runs,
+        (1.0 - _SHARE_LEFT) * found.coefficients,
+        found.error._replace(scale=(1.0 - _SHARE_LEFT**2) * found.error.scale),
+    )
+    levelled = copy.copy(source)
+    levelled.values = source.values.copy()
+    levelled.values[:, order] -= taken.of_runs
+    return [levelled], taken
+
+
+def pooled(
+    errors: Mapping[str, LevelError], spreads: Mapping[str, float], noises: Mapping[str, float]
+) -> dict[str, LevelError]:
+    """Each curve's error, moderated by the pool's as in Smyth (2004).
+
+    Args:
+        errors: by name.
+        spreads: each curve's sd along x, by which its gain becomes a size like its offset.
+        noises: each curve's noise sd, of one run. Levels are compared as multiples of it.
+    """
+    units, covariances = {}, {}
+    for name, error in errors.items():
+        unit = noises[name] * np.array([1.0, 1.0 / spreads[name]])
+        units[name] = np.outer(unit, unit) / (error.freedom + 1.0)
+        covariances[name] = error.scale / units[name]
+    total_freedom = sum(error.freedom for error in errors.values())
+    total = sum(error.freedom * covariances[name] for name, error in errors.items())
+
+    moderated = dict(errors)
+    for name, error in errors.items():
+        if (others_freedom := total_freedom - error.freedom) > 0:
+            own = error.freedom * covariances[name]
+            lent = min(others_freedom, _MOST_LENT)
+            freedom = error.freedom + lent
+            covariance = (own + lent * (total - own) / others_freedom) / freedom
+            moderated[name] = LevelError(error.centre, covariance * units[name], freedom)
+    return moderated
+
 
 # The three numbers in the formula for w.
 _SPARE_FREEDOM = 1.0

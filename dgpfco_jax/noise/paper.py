@@ -34,11 +34,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dgpfco_jax._base.checks import MAX_DENSE_POINTS
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.curves.suite import Recipe
-from dgpfco_jax.gp.matern import NUGGET
+from dgpfco_jax.gp.kalman import NUGGET
 from dgpfco_jax.noise.batch import AlignedSource, Batch, Values, same_for_all
-from dgpfco_jax.noise.markov.batch_noise import BatchNoise, Estimate
-from dgpfco_jax.noise.markov.fisher_scoring import NoiseDraws, Prior, posterior_mode
-from dgpfco_jax.noise.markov.merging import merge_all
+from dgpfco_jax.noise.markov import BatchNoise, Estimate
+from dgpfco_jax.noise.merging import merge_all
+from dgpfco_jax.noise.scoring import NoiseDraws, Prior, posterior_mode
 from dgpfco_jax.noise.standardised import Combined, SourceNoise
 
 # The estimate of 1 / c may be negative by chance, so it is held above this.

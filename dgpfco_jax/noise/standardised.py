@@ -18,10 +18,9 @@ from jaxtyping import Float, Shaped
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.gp import Noise
 from dgpfco_jax.noise.batch import Batch
-from dgpfco_jax.noise.departures import Departures
-from dgpfco_jax.noise.levels import LevelError
-from dgpfco_jax.noise.markov.batch_noise import BatchNoise, Estimate
-from dgpfco_jax.noise.markov.compression import compress
+from dgpfco_jax.noise.departures import Departures, LevelError
+from dgpfco_jax.noise.markov import BatchNoise, Estimate
+from dgpfco_jax.noise.merging import compress
 
 # Σ_ε is compressed to this many states, since the sampler's cost grows as their cube. On Mira-Titan
 # three leave the noise within 0.1 nat (Kullback–Leibler) of the exact combination, and two only

@@ -10,8 +10,8 @@ from scipy.ndimage import gaussian_filter
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.emulator.calibration.posterior import Calibration
-from dgpfco_jax.emulator.calibration.priors import refuse_unknown
+from dgpfco_jax.calibration.model import refuse_unknown
+from dgpfco_jax.calibration.posterior import Calibration
 from dgpfco_jax.emulator.training import NORMAL_95
 from dgpfco_jax.plots import style
 

@@ -13,9 +13,9 @@ from dgpfco_jax.curves.inputs import LONE_NAME
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator.training import NORMAL_95
+from dgpfco_jax.fitting.conditional import Band
+from dgpfco_jax.fitting.result import Result
 from dgpfco_jax.plots import style
-from dgpfco_jax.posterior.bands import Band
-from dgpfco_jax.posterior.result import Result
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS
 
 # The most runs of a source that are drawn, and the most unconverged curves that are named.

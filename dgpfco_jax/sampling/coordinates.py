@@ -26,7 +26,7 @@ from numpyro.distributions import Distribution, biject_to, constraints, transfor
 
 from dgpfco_jax.gp import DenseNoise
 from dgpfco_jax.gp.distribution import MaternProcess
-from dgpfco_jax.model.sites import unbatched
+from dgpfco_jax.sampling.own_model import unbatched
 
 Frame: TypeAlias = Literal["whitened", "scaled", "residual", "centred", "shifted", "plain"]
 

@@ -22,12 +22,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
 
+from dgpfco_jax import models
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax._base.types import Tree
-from dgpfco_jax.model import models
-from dgpfco_jax.model.models import Model
+from dgpfco_jax.models import Model
 from dgpfco_jax.sampling import SCHEMES, SchemeName, elliptical
 from dgpfco_jax.sampling.guided import Guide, normals_to_prepare
 from dgpfco_jax.sampling.target import Target

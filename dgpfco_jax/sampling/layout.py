@@ -36,18 +36,17 @@ from numpyro import distributions as dist
 from numpyro import handlers
 from numpyro.ops.provenance import eval_provenance
 
+from dgpfco_jax import models
 from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.devices import require_float64
 from dgpfco_jax._base.errors import InputError, listing
-from dgpfco_jax._base.precision import require_float64
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.gp import solver_name
 from dgpfco_jax.gp.distribution import MaternProcess
-from dgpfco_jax.model import models
-from dgpfco_jax.model.models import Site
-from dgpfco_jax.model.sites import bijection_and_shape, is_unknown, unbatched
-from dgpfco_jax.model.warp import WARPS_MADE, log_slope_offset
+from dgpfco_jax.models import WARPS_MADE, Site, log_slope_offset
 from dgpfco_jax.sampling import coordinates
 from dgpfco_jax.sampling.coordinates import Frame
+from dgpfco_jax.sampling.own_model import bijection_and_shape, is_unknown, unbatched
 
 # The search for a guide factorises matrices of the vector's size, twice for each axis in each step.
 MAX_AXES = 16

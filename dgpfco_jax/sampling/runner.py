@@ -27,18 +27,66 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dgpfco_jax._base.compiling import in_parts
-from dgpfco_jax._base.devices import devices
-from dgpfco_jax._base.threads import for_thread, in_threads
+from dgpfco_jax._base.devices import cores, devices, for_thread, in_threads, on_accelerator
 from dgpfco_jax._base.types import Numeric, Tree
+from dgpfco_jax.gp import fused, sequential
+from dgpfco_jax.models import KNOTS
 from dgpfco_jax.sampling import SCHEMES, programs
 from dgpfco_jax.sampling.guided import Guide, normals_to_prepare
 from dgpfco_jax.sampling.modes import find_modes, site_of_missed_mode
-from dgpfco_jax.sampling.pace import Pace
-from dgpfco_jax.sampling.programs import Problem, Slots, stacked
-from dgpfco_jax.sampling.sampler import Sampler
+from dgpfco_jax.sampling.programs import Problem, Sampler, Shape, Slots, stacked
 from dgpfco_jax.sampling.schedule import POSITION, Block, KeptDraws, Run, Schedule, schedule
 from dgpfco_jax.sampling.target import Probe, Quantity
 from dgpfco_jax.sampling.transport import Transport
+
+# The sizes of a fit's batches, chosen for a CPU's cores or for accelerators.
+
+# The likelihoods that a core evaluates side by side. XLA does not vectorise fewer, and more are
+# hardly cheaper. benchmarks/likelihood.py times batches of several sizes.
+_CPU_LANES = 16
+# The paper's scheme has no use for spare lanes. So with at most this many curves for each core,
+# they go one at a time.
+_FEW_CURVES = 2
+# The likelihoods in one expansion of the surrogate: about one for each site.
+_SOLVES_TO_PREPARE = KNOTS.size + 2
+
+
+class Pace(NamedTuple):
+    """The sizes of a fit's batches.
+
+    Attributes:
+        workers: threads, each of which drives a core or a device.
+        slots: how many curves a worker samples at once.
+        tries: how many angles each chain of a slot tries in one step.
+        prepared: curves that are prepared in one call.
+        ahead: blocks that are launched before the last one has been looked at.
+        is_batched: the guides and the summaries too are found on the device, many in one call.
+    """
+
+    workers: int
+    slots: int
+    tries: int = 1
+    prepared: int = 1
+    ahead: int = 0
+    is_batched: bool = False
+
+    @classmethod
+    def of(cls, shape: Shape, curves: int, sampler: Sampler, most: int | None) -> "Pace":
+        """The sizes for the devices in use. `most` is the user's limit on the slots, if any."""
+        chains, is_guided = sampler.budget.chains, sampler.scheme == "guided"
+        workers = min(curves, max(len(devices()), 1 if on_accelerator() else cores()))
+        share = math.ceil(curves / workers)
+        if shape.solver == "sequential" and not on_accelerator():
+            can_fill = is_guided or curves > _FEW_CURVES * workers
+            has_lanes = sequential.VECTORISED and shape.band is not None and can_fill
+            usual = math.ceil(_CPU_LANES / chains) if has_lanes else 1
+            return cls(workers, min(most or usual, max(usual, share)))
+        # The fused solver's threads come in blocks, which cost the same however many are used.
+        tries = max(1, fused.LANES // chains) if shape.is_fused and is_guided else 1
+        slots = min(most or shape.curves_at_once(chains * tries, share), share)
+        prepared = shape.curves_at_once(_SOLVES_TO_PREPARE, slots)
+        return cls(workers, slots, tries, prepared, ahead=1, is_batched=True)
+
 
 # By name, the draws of some curves that have ended, or why they failed.
 Outcomes: TypeAlias = dict[str, KeptDraws | str]

@@ -17,15 +17,15 @@ from jaxtyping import Array, ArrayLike, Float
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
+from dgpfco_jax import models
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
-from dgpfco_jax.gp.density import innovation_log_density
 from dgpfco_jax.gp.distribution import MaternProcess
-from dgpfco_jax.model import models
-from dgpfco_jax.model.models import Site
-from dgpfco_jax.model.sites import is_unknown, unbatched
+from dgpfco_jax.gp.kalman import innovation_log_density
+from dgpfco_jax.models import Site
 from dgpfco_jax.sampling import coordinates
 from dgpfco_jax.sampling.coordinates import Step
 from dgpfco_jax.sampling.layout import Layout, Unknown, find_layout
+from dgpfco_jax.sampling.own_model import is_unknown, unbatched
 
 # The methods of a `Target` that the search for a guide calls.
 Quantity: TypeAlias = Literal["innovations", "side_terms", "latent_prior"]

@@ -42,7 +42,7 @@ def _reference() -> str:
         for item in (getattr(module, name) for name in sorted(module.__all__, key=str.lower)):
             if not inspect.ismodule(item):
                 lines.append(f"::: {item.__module__}.{item.__name__}{options}")
-    lines += ["## For Cobaya", f"::: dgpfco_jax.io.cobaya.CobayaTheory{options}"]
+    lines += ["## For Cobaya", f"::: dgpfco_jax.adapters.cobaya.CobayaTheory{options}"]
     return "\n\n".join(lines)
 
 

@@ -10,10 +10,10 @@ from numpyro.distributions import Gamma
 
 import dgpfco_jax as dgp
 from dgpfco_jax import Priors
-from dgpfco_jax._base import program_cache
-from dgpfco_jax._base.atomic import private_cache_folder
+from dgpfco_jax._base import compiling
+from dgpfco_jax._base.files import private_cache_folder
 from dgpfco_jax.gp import MarkovNoise
-from dgpfco_jax.model.models import BroadPriors
+from dgpfco_jax.models import BroadPriors
 from dgpfco_jax.sampling.programs import blanks
 
 # It prints how often the function was traced, and a value that needs LAPACK.
@@ -79,18 +79,18 @@ def test_programs_are_private_under_any_umask_and_others_are_not_run(tmp_path, m
     monkeypatch.setenv("DGPFCO_CACHE", str(tmp_path))
     before = os.umask(0o002)
     try:
-        program_cache.write("one", 1)
-        program_cache.write("two", 2)
+        compiling.write_cached("one", 1)
+        compiling.write_cached("two", 2)
         folder = private_cache_folder("jax")
     finally:
         os.umask(before)
-    one, two = (tmp_path / "programs" / program_cache._name(name) for name in ("one", "two"))
+    one, two = (tmp_path / "programs" / compiling._name(name) for name in ("one", "two"))
     assert [path.stat().st_mode & 0o077 for path in (one, two, folder)] == [0, 0, 0]
-    assert program_cache.read("one") == 1
+    assert compiling.read_cached("one") == 1
     two.write_bytes(one.read_bytes())
     one.chmod(0o664)
     folder.chmod(0o775)
-    assert program_cache.read("one") is program_cache.read("two") is None
+    assert compiling.read_cached("one") is compiling.read_cached("two") is None
     assert private_cache_folder("jax") is None
 
 
@@ -112,13 +112,13 @@ print(source_digest())
 
 
 def test_a_librarys_version_is_the_imported_one(monkeypatch):
-    before = program_cache._name("one")
-    installed = program_cache.metadata.version
+    before = compiling._name("one")
+    installed = compiling.metadata.version
     upgraded = lambda name: "99" if name in sys.modules else installed(name)  # noqa: E731
-    monkeypatch.setattr(program_cache.metadata, "version", upgraded)
-    assert program_cache._name("one") == before
+    monkeypatch.setattr(compiling.metadata, "version", upgraded)
+    assert compiling._name("one") == before
     monkeypatch.setattr(np, "__version__", "99")
-    assert program_cache._name("one") != before
+    assert compiling._name("one") != before
 
 
 @pytest.mark.slow

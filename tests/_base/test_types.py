@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import jaxtyping
 import pytest
 
-from dgpfco_jax.gp.density import innovation_log_density
+from dgpfco_jax.gp.kalman import innovation_log_density
 
 
 def test_shapes_are_checked_while_the_tests_run():

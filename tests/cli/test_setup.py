@@ -4,7 +4,7 @@ import jax
 import pytest
 
 from dgpfco_jax import InputError
-from dgpfco_jax.cli.commands import setup
+from dgpfco_jax.cli import devices
 
 SLURM = {"SLURM_LOCALID": "3"}
 OPEN_MPI = {
@@ -22,11 +22,11 @@ def join(monkeypatch):
                 raise error
             asked.extend([*arguments, cluster_detection_method])
 
-        monkeypatch.setattr(setup.os, "environ", environment)
+        monkeypatch.setattr(devices.os, "environ", environment)
         monkeypatch.setattr(jax.distributed, "initialize", initialize)
         monkeypatch.setattr(jax.config, "update", lambda *_: None)
         try:
-            with setup.among_hosts(*(*given, None, None, None)[:3]):
+            with devices.among_hosts(*(*given, None, None, None)[:3]):
                 return asked
         finally:
             monkeypatch.undo()

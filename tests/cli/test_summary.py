@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dgpfco_jax as dgp
-from dgpfco_jax.cli.summary import verdicts
+from dgpfco_jax.cli.report import verdicts
 
 
 @pytest.mark.parametrize(("missed", "tone"), [(1, "good"), (3, "bad")])

@@ -6,7 +6,7 @@ from scipy.interpolate import CubicSpline
 
 from dgpfco_jax import InputError, cosmology
 from dgpfco_jax.cosmology import analytic, interpolation
-from dgpfco_jax.cosmology.parameters import mira_titan_cosmology
+from dgpfco_jax.cosmology.ranges import mira_titan_cosmology
 
 C = mira_titan_cosmology(np.array(list(M000.values())))
 

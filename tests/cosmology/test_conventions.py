@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dgpfco_jax as dgp
-from dgpfco_jax.cosmology.conventions import QUANTITIES
+from dgpfco_jax.cosmology.parameters import QUANTITIES
 
 K, H = np.array([0.01, 0.1, 1.0]), 0.674
 OWN = dict(omega_m=0.143, omega_b=0.0224, sigma_8=0.81, h=H, n_s=0.965, w_0=-0.9, w_a=-0.2)

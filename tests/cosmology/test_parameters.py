@@ -3,7 +3,7 @@ import pytest
 from helpers import M000
 
 import dgpfco_jax as dgp
-from dgpfco_jax.cosmology.parameters import NAMES, check_omegas, standard_names
+from dgpfco_jax.cosmology.ranges import NAMES, check_omegas, standard_names
 
 DESIGN = pd.DataFrame([M000])
 

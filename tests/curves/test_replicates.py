@@ -4,7 +4,7 @@ import pytest
 from helpers import kernel
 
 import dgpfco_jax as dgp
-from dgpfco_jax.cosmology import synthetic
+from dgpfco_jax.cosmology import mira_titan
 from dgpfco_jax.curves.inputs import as_suite
 from dgpfco_jax.curves.replicates import doubt_replicates
 
@@ -122,7 +122,7 @@ def test_correlated_noise_raises_no_alarm(count, theta):
 
 
 def test_the_demo_raises_no_alarm():
-    suite = synthetic.simulate(10, 1, (0.0,), seed=3).suite(0.0)
+    suite = mira_titan.simulate(10, 1, (0.0,), seed=3).suite(0.0)
     assert doubts(source for sources in suite.values() for source in sources) == []
 
 

@@ -7,12 +7,10 @@ from helpers import X, python, replicates
 
 import dgpfco_jax as dgp
 from dgpfco_jax import gp
-from dgpfco_jax.posterior import batch as batching
-from dgpfco_jax.posterior import curve
-from dgpfco_jax.posterior.curve import CurveFit
-from dgpfco_jax.sampling import pace
-from dgpfco_jax.sampling.programs import NoiseBand, Shape
-from dgpfco_jax.sampling.sampler import Sampler
+from dgpfco_jax.fitting import batch, curve
+from dgpfco_jax.fitting.curve import CurveFit
+from dgpfco_jax.sampling import runner
+from dgpfco_jax.sampling.programs import NoiseBand, Sampler, Shape
 from dgpfco_jax.sampling.schedule import Budget
 
 SAMPLER = Sampler("dgp", "guided", dgp.Priors(), Budget(4, 400, 1000), 0)
@@ -20,8 +18,8 @@ RUNS = dict(zip("abcde", replicates(5)[..., ::4], strict=True))
 
 
 def test_launching_ahead_changes_no_draw(batch, monkeypatch):
-    usual = pace.Pace.of
-    monkeypatch.setattr(pace.Pace, "of", lambda *args: usual(*args)._replace(ahead=1))
+    usual = runner.Pace.of
+    monkeypatch.setattr(runner.Pace, "of", lambda *args: usual(*args)._replace(ahead=1))
     ahead = dgp.fit(X, dict(zip("abc", replicates(3), strict=True)))
     np.testing.assert_array_equal(ahead.mean, batch.mean)
     assert ahead.diagnostics.equals(batch.diagnostics)
@@ -31,8 +29,8 @@ def test_an_error_in_the_summaries_ends_a_fit_that_launches_ahead(batch, monkeyp
     def broken(*_):
         raise MemoryError("no room")
 
-    usual = pace.Pace.of
-    monkeypatch.setattr(pace.Pace, "of", lambda *args: usual(*args)._replace(ahead=1))
+    usual = runner.Pace.of
+    monkeypatch.setattr(runner.Pace, "of", lambda *args: usual(*args)._replace(ahead=1))
     monkeypatch.setattr(CurveFit, "summarised", broken)
     with pytest.raises(MemoryError, match="no room"):
         dgp.fit(X, replicates(3))
@@ -41,9 +39,9 @@ def test_an_error_in_the_summaries_ends_a_fit_that_launches_ahead(batch, monkeyp
 @pytest.mark.parametrize(
     ("solver", "accelerated", "expected"),
     [
-        ("auto", False, gp.markov),
+        ("auto", False, gp.sequential),
         ("auto", True, gp.parallel),
-        ("sequential", True, gp.markov),
+        ("sequential", True, gp.sequential),
         ("parallel", False, gp.parallel),
         ("dense", True, gp.dense),
     ],
@@ -55,15 +53,15 @@ def test_the_solver_follows_the_device_unless_it_is_named(
         raise StopIteration(gp.solver_for(job.example.noise), job.pace.ahead)
 
     monkeypatch.setattr(gp, "on_accelerator", lambda: accelerated)
-    monkeypatch.setattr(batching.runner, "run", stop)
+    monkeypatch.setattr(batch.runner, "run", stop)
     with pytest.raises(StopIteration) as stopped:
         dgp.fit(X[::4], RUNS, solver=solver, noise_sd=0.1)
-    assert stopped.value.args == (expected, expected is not gp.markov)
+    assert stopped.value.args == (expected, expected is not gp.sequential)
 
 
 def test_the_sequential_solver_on_an_accelerator_is_batched_and_kept(batch, monkeypatch):
-    monkeypatch.setattr(pace, "on_accelerator", lambda: True)
-    found = pace.Pace.of(Shape(351, NoiseBand(0, 351, 3)), 117, SAMPLER, None)
+    monkeypatch.setattr(runner, "on_accelerator", lambda: True)
+    found = runner.Pace.of(Shape(351, NoiseBand(0, 351, 3)), 117, SAMPLER, None)
     assert (found.slots, found.is_batched) == (117, True)
 
     def stop(_model, _sites, variants, _derivative):
@@ -71,7 +69,7 @@ def test_the_sequential_solver_on_an_accelerator_is_batched_and_kept(batch, monk
 
     monkeypatch.setattr(gp, "on_accelerator", lambda: True)
     monkeypatch.setattr(curve.conditional, "moments", stop)
-    for solver, expected in (("sequential", gp.markov), ("auto", gp.parallel)):
+    for solver, expected in (("sequential", gp.sequential), ("auto", gp.parallel)):
         result = dgp.Result(batch.fits, True, {**batch.settings, "solver": solver}, None, (), {})
         with pytest.raises(StopIteration) as stopped:
             result.fits["a"].summarise(X, 0.9)
@@ -80,11 +78,11 @@ def test_the_sequential_solver_on_an_accelerator_is_batched_and_kept(batch, monk
 
 @pytest.mark.parametrize(("solver", "usual"), [("sequential", 4), ("parallel", 1)])
 def test_chunk_size_is_a_limit_that_a_few_curves_do_not_fill(monkeypatch, solver, usual):
-    monkeypatch.setattr(pace, "cores", lambda: 2)
-    monkeypatch.setattr(pace.lanes, "VECTORISED", True)
+    monkeypatch.setattr(runner, "cores", lambda: 2)
+    monkeypatch.setattr(runner.lanes, "VECTORISED", True)
     shape = Shape(351, NoiseBand(0, 351, 3), solver)
     cases = [(2, 100), (40, 100), (400, 100), (40, 1)]
-    slots = [pace.Pace.of(shape, curves, SAMPLER, most).slots for curves, most in cases]
+    slots = [runner.Pace.of(shape, curves, SAMPLER, most).slots for curves, most in cases]
     assert slots == [usual, 20, 100, 1]
 
 
@@ -92,7 +90,7 @@ def test_where_the_fused_solver_cannot_be_compiled_the_fit_says_so_once(monkeypa
     def stop(job, *_, **__):
         raise StopIteration(gp.solver_for(job.example.noise))
 
-    monkeypatch.setattr(batching.runner, "run", stop)
+    monkeypatch.setattr(batch.runner, "run", stop)
     with (
         jax.default_device(jax.devices("cpu")[0]),
         pytest.warns(dgp.FitWarning, match="'fused' cannot be used.*not be compiled") as warned,
@@ -108,7 +106,7 @@ def test_where_the_fused_solver_cannot_be_compiled_the_fit_says_so_once(monkeypa
 def test_it_fits_to_the_same_posterior_as_the_cpus_path(monkeypatch, fused_on_cpu, solver):
     """One worker has three slots, so that batches are refilled and padded."""
     usual = dgp.fit(X[::4], RUNS, solver="sequential")
-    monkeypatch.setattr(pace, "cores", lambda: 1)
+    monkeypatch.setattr(runner, "cores", lambda: 1)
     forced = dgp.fit(X[::4], RUNS, solver=solver, chunk_size=3)
     assert forced.settings["solver"] == solver
     assert forced.converged

@@ -53,7 +53,7 @@ PROCESS = """
 import os, sys, time
 import jax
 from dgpfco_jax import cli
-from dgpfco_jax.cli.commands import setup
+from dgpfco_jax.cli import devices as setup
 from dgpfco_jax.fitting.checkpoint import Checkpoint
 setup._SILENT_SECONDS, save = 6, Checkpoint.save
 def saving(self, name, fit):

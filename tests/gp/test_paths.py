@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from helpers import kernel, random_chain
 
-from dgpfco_jax.gp import DenseNoise, paths
+from dgpfco_jax.gp import DenseNoise, distribution
 
 pytestmark = pytest.mark.usefixtures("x64")
 STEP = 1e-4
@@ -31,18 +31,18 @@ def test_moments_and_draws_are_those_of_dense_algebra(derivative, dense):
     gain = np.linalg.solve(total, cross[:, seen].T).T
     mean, posterior = gain @ y[seen], own - gain @ cross[:, seen].T
 
-    found = jax.jit(paths.condition, static_argnums=3)(t, y, noise, derivative)
+    found = jax.jit(distribution.condition, static_argnums=3)(t, y, noise, derivative)
     np.testing.assert_allclose(found, [mean, posterior.diagonal()], atol=1e-6)
     # A draw is linear in its normals, so unit vectors give its covariance exactly.
-    units = np.eye(n * paths.NORMALS).reshape(-1, n, paths.NORMALS)
-    draw = jax.jit(jax.vmap(lambda normal: paths.draw(t, y, noise, normal, derivative)))
+    units = np.eye(n * distribution.NORMALS).reshape(-1, n, distribution.NORMALS)
+    draw = jax.jit(jax.vmap(lambda normal: distribution.draw(t, y, noise, normal, derivative)))
     root = draw(units) - found[0]
     np.testing.assert_allclose(root.T @ root, posterior, atol=1e-6)
 
 
 def test_a_draws_slope_is_that_of_its_values_at_any_spacing():
     t = np.cumsum([0.0, 1e-6, 0.0, 100.0, 1e-4, 0.5, 1e-8])
-    states = np.asarray(paths.prior_states(t, jax.random.normal(jax.random.key(0), (3, 7))))
+    states = np.asarray(distribution.prior_states(t, jax.random.normal(jax.random.key(0), (3, 7))))
     values, slopes = states[:, 0], states[:, 1] - states[:, 0]
     near = [0, 3, 5]
     np.testing.assert_allclose(np.diff(values)[near] / np.diff(t)[near], slopes[near], atol=1e-3)

@@ -4,10 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
 
-from dgpfco_jax.noise.markov.batch_noise import BatchNoise, Estimate
-from dgpfco_jax.noise.markov.compression import compress
-from dgpfco_jax.noise.markov.filtering import whiten
-from dgpfco_jax.noise.markov.merging import merge_all
+from dgpfco_jax.noise.markov import BatchNoise, Estimate, whiten
+from dgpfco_jax.noise.merging import compress, merge_all
 
 N = 25
 

@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dgpfco_jax import Source, Suite
-from dgpfco_jax.cosmology import synthetic
+from dgpfco_jax.cosmology import mira_titan
 from dgpfco_jax.noise import paper
-from dgpfco_jax.noise.aligning import align
+from dgpfco_jax.noise.batch import align
 from dgpfco_jax.noise.combining import combine_suite
 from dgpfco_jax.noise.joint.learning import learn_joint_model
 
@@ -83,9 +83,9 @@ def test_a_noisier_curve_in_a_pool_keeps_its_own_level():
 
 @pytest.mark.parametrize("shared", [0.0, 0.7])
 def test_joint_learns_the_faults_of_a_simulation(shared):
-    made = synthetic.simulate(60, 0, seed=21, shared=shared)
+    made = mira_titan.simulate(60, 0, seed=21, shared=shared)
     batch = align(made.suite(0.0), pool=True)
-    (model, _), k = learn_joint_model(batch, True, {}), synthetic.K
+    (model, _), k = learn_joint_model(batch, True, {}), mira_titan.K
     errors = made.runs[0.0][:, -1] - made.runs[0.0][:, 1:-1].mean(axis=1)
     same = np.corrcoef(errors[:, 60:190]) > 0.8
     found = model.patterns["high", 0].members if model.patterns else np.zeros(60, bool)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import dgpfco_jax as dgp
 from dgpfco_jax.noise.combining import combine_suite
-from dgpfco_jax.noise.levels import fit_levels
+from dgpfco_jax.noise.departures import fit_levels
 
 QUICK = dict(max_iterations=300, progress=False)
 quick_look = pytest.mark.filterwarnings("ignore::dgpfco_jax.FitWarning")

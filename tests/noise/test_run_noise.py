@@ -4,10 +4,10 @@ from numpy.polynomial.legendre import legval
 from scipy.special import expit
 
 import dgpfco_jax as dgp
+from dgpfco_jax.noise import scoring
 from dgpfco_jax.noise.combining import combine_suite
 from dgpfco_jax.noise.joint.run_noise import run_noise
-from dgpfco_jax.noise.markov import fisher_scoring
-from dgpfco_jax.noise.markov.batch_noise import BatchNoise
+from dgpfco_jax.noise.markov import BatchNoise
 
 
 def test_the_covariance_is_the_one_that_the_module_states():
@@ -34,6 +34,6 @@ def test_filtering_a_pools_rows_in_blocks_changes_no_noise(monkeypatch):
         {name: dgp.Source(X, runs) for name, runs in zip("abc", replicates(3), strict=True)}
     )
     whole = combine_suite(suite, "joint", pool=True)["a"].noises[0]
-    monkeypatch.setattr(fisher_scoring, "_ROW_BLOCK_NUMBERS", 2000)
+    monkeypatch.setattr(scoring, "_ROW_BLOCK_NUMBERS", 2000)
     in_blocks = combine_suite(suite, "joint", pool=True)["a"].noises[0]
     np.testing.assert_allclose(in_blocks.variance, whole.variance, rtol=1e-6)

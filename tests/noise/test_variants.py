@@ -4,8 +4,8 @@ from helpers import TRUTH, X
 from replicate_sets import samples
 
 from dgpfco_jax import Source, Suite, fit
+from dgpfco_jax.fitting.conditional import mixture_quantile
 from dgpfco_jax.noise.combining import combine_suite
-from dgpfco_jax.posterior.conditional import mixture_quantile
 
 
 def half_width(curve):

@@ -7,13 +7,12 @@ from accelerator import launches
 from helpers import X, random_chain
 
 import dgpfco_jax as dgp
+from dgpfco_jax.fitting import conditional
+from dgpfco_jax.fitting.curve import blank_sites
 from dgpfco_jax.gp import DenseNoise, MarkovNoise
-from dgpfco_jax.posterior import conditional
-from dgpfco_jax.posterior.curve import blank_sites
 from dgpfco_jax.sampling import guided, programs, runner
-from dgpfco_jax.sampling.pace import Pace
-from dgpfco_jax.sampling.programs import NoiseBand, Shape, stacked
-from dgpfco_jax.sampling.sampler import Sampler
+from dgpfco_jax.sampling.programs import NoiseBand, Sampler, Shape, stacked
+from dgpfco_jax.sampling.runner import Pace
 from dgpfco_jax.sampling.schedule import CALLS, Budget, Run
 from dgpfco_jax.sampling.transport import Transport
 

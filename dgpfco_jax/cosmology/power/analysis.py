@@ -17,10 +17,10 @@ from dgpfco_jax.cosmology.power.physics import TheoryChoice
 from dgpfco_jax.cosmology.power.training import Plan
 from dgpfco_jax.emulator import sensitivity as generic
 from dgpfco_jax.emulator.data import Design, TrainingSet
-from dgpfco_jax.emulator.multifidelity.levels import Cheaper, Levels, Runs
+from dgpfco_jax.emulator.levels import Cheaper, Levels, Runs
 from dgpfco_jax.emulator.training import Options, Preset
 from dgpfco_jax.emulator.validation import Validation, compared, out_of_fold
-from dgpfco_jax.posterior.result import Result
+from dgpfco_jax.fitting.result import Result
 
 
 def _predicted(

@@ -14,11 +14,11 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from dgpfco_jax._base import checks, units
+from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax.cosmology import mira_titan, spectrum
-from dgpfco_jax.cosmology.conventions import units_of
-from dgpfco_jax.cosmology.parameters import hubble, standard_names
+from dgpfco_jax.cosmology.parameters import units_of
+from dgpfco_jax.cosmology.ranges import hubble, standard_names
 from dgpfco_jax.emulator.data import (
     Design,
     TrainingSet,
@@ -29,8 +29,8 @@ from dgpfco_jax.emulator.data import (
     on_grid,
     usable,
 )
-from dgpfco_jax.emulator.multifidelity.levels import regridded
-from dgpfco_jax.posterior.result import Result
+from dgpfco_jax.emulator.levels import regridded
+from dgpfco_jax.fitting.result import Result
 
 # Two values of log10 k are one node if they differ by less than this, as text files round them.
 _SAME_NODE = 1e-4
@@ -156,7 +156,9 @@ def _plain_design(params: Design, power: ArrayLike) -> pd.DataFrame:
     frame, found = design_frame(params)
     design = matched_design(frame, power)
     for name, wanted in units_of(found).items():
-        design = design.assign(**{name: design[name] * units.factor(found[name], wanted, name)})
+        design = design.assign(
+            **{name: design[name] * checks.unit_factor(found[name], wanted, name)}
+        )
     return standard_names(design)
 
 
@@ -164,9 +166,9 @@ def _in_megaparsecs(
     value: ArrayLike, length_power: int, h_units: bool, h: np.ndarray | None, what: str
 ) -> np.ndarray:
     """Numbers without h, on axes (cosmology, ...). A quantity's own unit decides over `h_units`."""
-    if (unit := units.unit_of(value)) is not None:
-        factor, h_units = units.in_megaparsecs(unit, length_power, what)
-        value = units.bare(value) * factor
+    if (unit := checks.unit_of(value)) is not None:
+        factor, h_units = checks.in_megaparsecs(unit, length_power, what)
+        value = checks.bare(value) * factor
     numbers = checks.numbers(value, what)
     if not h_units:
         return numbers
@@ -192,7 +194,7 @@ def from_arrays(
     log_h, redshifts = _log_h(design), np.atleast_1d(checks.finite(z, "z"))
     h = None if log_h is None else 10.0**log_h
     if spectrum.ratio_named(name):
-        values = checks.numbers(units.converted(power, "", f"the {name}"), "the power")
+        values = checks.numbers(checks.in_unit(power, "", f"the {name}"), "the power")
     else:
         values = _in_megaparsecs(power, 3, h_units, h, "the power")
     values = values.reshape(len(design), -1, np.shape(power)[-1])
@@ -223,10 +225,10 @@ def from_arrays(
     errors = np.zeros(y.shape)
     if sd is not None:
         with about("sd"):
-            given = units.converted(sd, units.unit_of(power) or "", "it")
+            given = checks.in_unit(sd, checks.unit_of(power) or "", "it")
             relative = checks.broadcast(
                 checks.finite(given, "it"), np.shape(power)
-            ) / checks.numbers(units.bare(power), "the power")
+            ) / checks.numbers(checks.bare(power), "the power")
         errors = np.abs(np.nan_to_num(relative, posinf=0.0)).reshape(y.shape) / spectrum.LN10
 
     order = np.argsort(redshifts)

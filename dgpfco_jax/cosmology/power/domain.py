@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from dgpfco_jax._base import checks, units
+from dgpfco_jax._base import checks
 from dgpfco_jax._base.checks import TOLERANCE, within
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric
-from dgpfco_jax.cosmology.conventions import (
+from dgpfco_jax.cosmology.parameters import (
     FEEDBACK,
     OPTIONAL,
     QUANTITIES,
@@ -28,14 +28,13 @@ from dgpfco_jax.cosmology.conventions import (
     standard,
     units_of,
 )
-from dgpfco_jax.cosmology.parameters import Space
 from dgpfco_jax.cosmology.power.kinds import KINDS, LINEAR_KINDS, MEANINGS, Convention, Kind
 from dgpfco_jax.cosmology.power.region import Region, has_value
+from dgpfco_jax.cosmology.ranges import Space
 from dgpfco_jax.cosmology.spectrum import Ratio
 from dgpfco_jax.cosmology.theory.model import Theory
-from dgpfco_jax.emulator import inputs
-from dgpfco_jax.emulator.inputs import Checked
-from dgpfco_jax.emulator.labels import Columns, Params, columns_of
+from dgpfco_jax.emulator import parameters
+from dgpfco_jax.emulator.parameters import Checked, Columns, Params, columns_of
 
 _NEEDS_THEORY = (
     "needs theory, and this emulator has none: its parameters are not Mira-Titan's, or reach "
@@ -208,11 +207,11 @@ class Domain(NamedTuple):
         if columns is not None and self.fixed is not None:
             given = tuple(columns)
             is_foreign = not all(standard(name) or name in own for name in given)
-            if not (is_foreign and inputs.fits_by_position(params, columns, own)):
+            if not (is_foreign and parameters.fits_by_position(params, columns, own)):
                 names = _checked_names(given, own, self.theory is not None)
                 ordered = {name: columns[name] for name in names}
-                return Named(names, inputs.broadcastable(ordered, units_of(names)))
-        return Named(own, inputs.parameters(params, own, units_of(own)))
+                return Named(names, parameters.broadcastable(ordered, units_of(names)))
+        return Named(own, parameters.parameters(params, own, units_of(own)))
 
     def _named_with_feedback(self, columns: Columns, heat: Sequence[str]) -> Named:
         if len(heat) > 1:
@@ -222,7 +221,7 @@ class Domain(NamedTuple):
         others = {name: value for name, value in columns.items() if name not in heat}
         names = _checked_names(tuple(others), self.space.names, self.theory is not None)
         ordered = {**{name: others[name] for name in names}, FEEDBACK: columns[heat[0]]}
-        return Named(tuple(ordered), inputs.broadcastable(ordered, units_of(names)))
+        return Named(tuple(ordered), parameters.broadcastable(ordered, units_of(names)))
 
     def _why_no_feedback(self) -> str:
         if own := list(filter(is_feedback, self.space.names)):
@@ -281,12 +280,12 @@ class Domain(NamedTuple):
     def wavenumbers(self, k: ArrayLike | None, request: Request) -> tuple[Numeric | None, Request]:
         """k as numbers, and the request with its unit. A quantity's unit decides over `h_units`."""
         in_h_units = request.k_in_h_units or request.h_units
-        if (unit := units.unit_of(k)) is not None:
-            factor, in_h_units = units.in_megaparsecs(unit, -1, "k")
-            k = units.bare(k) * factor
+        if (unit := checks.unit_of(k)) is not None:
+            factor, in_h_units = checks.in_megaparsecs(unit, -1, "k")
+            k = checks.bare(k) * factor
         if (request.h_units or in_h_units) and (k is None or not self.knows_h):
             raise InputError("h_units needs k, in h/Mpc, and a parameter named h")
-        found = None if k is None else inputs.array(k, "k")
+        found = None if k is None else parameters.array(k, "k")
         if found is not None and found.ndim > 1:
             raise InputError(f"k must be a number or a vector, but has shape {found.shape}")
         return found, request._replace(k_in_h_units=in_h_units)
@@ -348,7 +347,7 @@ def _checked_names(given: tuple[str, ...], own: tuple[str, ...], theory: bool) -
         if quantity not in stated | OPTIONAL
     ]
     if unknown or missing:
-        raise inputs.name_faults(own, unknown, missing)
+        raise parameters.name_faults(own, unknown, missing)
     if not theory and is_sigma_8(stated["amplitude"]) != is_sigma_8(needed["amplitude"]):
         raise InputError(
             f"converting {stated['amplitude']} to {needed['amplitude']} needs theory, and this "

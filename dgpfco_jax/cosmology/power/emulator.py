@@ -1,6 +1,6 @@
 """`PowerEmulator`: the emulator of matter power spectra that users call and train."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import equinox as eqx
@@ -8,26 +8,27 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from dgpfco_jax._base import units
+from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.display import Described
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import Numeric
-from dgpfco_jax.cosmology.power.domain import Domain, Request
-from dgpfco_jax.cosmology.power.evaluation import covariance_along_k, draw_normals, evaluate
+from dgpfco_jax.cosmology.power.call import OnGrid, covariance_along_k, draw_normals, evaluate
+from dgpfco_jax.cosmology.power.domain import Domain, Reach, Request
 from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.cosmology.power.model import PowerModel
-from dgpfco_jax.cosmology.power.on_grid import OnGrid
-from dgpfco_jax.cosmology.power.physics import TheoryChoice
+from dgpfco_jax.cosmology.power.physics import TheoryChoice, theory_over
 from dgpfco_jax.cosmology.power.training import Plan
-from dgpfco_jax.emulator import inputs
+from dgpfco_jax.cosmology.ranges import Space
+from dgpfco_jax.cosmology.theory.model import Theory
+from dgpfco_jax.cosmology.theory.shipped import shipped_theory
+from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator._jax import Float64Module, with_rounding
 from dgpfco_jax.emulator.data import Design
-from dgpfco_jax.emulator.inputs import Seed
-from dgpfco_jax.emulator.labels import Params
-from dgpfco_jax.emulator.multifidelity.levels import Cheaper, Runs
+from dgpfco_jax.emulator.levels import Cheaper, Runs
+from dgpfco_jax.emulator.parameters import Params, Seed
 from dgpfco_jax.emulator.training import Options, Preset
-from dgpfco_jax.posterior.result import Result
+from dgpfco_jax.fitting.result import Result
 
 
 class PowerEmulator(Described, Float64Module[PowerModel]):
@@ -379,4 +380,57 @@ def _settled(
     wavenumbers, request = domain.wavenumbers(k, domain.resolved(request))
     if wavenumbers is None and domain.trained.in_h_units:
         wavenumbers = emulator.k
-    return request, wavenumbers, inputs.array(units.converted(z, "", "z"), "z")
+    return request, wavenumbers, parameters.array(checks.in_unit(z, "", "z"), "z")
+
+
+# Theory as an emulator of its own, which needs no simulations.
+
+_SPECTRUM = "HMcode-2020 total matter"
+
+
+def camb_emulator(
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    *,
+    fixed: Mapping[str, float] | None = None,
+    progress: bool = True,
+) -> PowerEmulator:
+    """CAMB's linear spectra and HMcode-2020, emulated: differentiable, and with no data needed.
+
+    It covers 10⁻⁴ ≤ k ≤ 100 /Mpc and 0 ≤ z ≤ 10. Its sd is its error against CAMB, and says nothing
+    of HMcode's own error of some per cent.
+
+    Args:
+        bounds: each parameter's (low, high). The default region holds the priors of lensing
+            surveys, and its emulator comes with the package. Any other runs CAMB for some minutes,
+            once.
+        fixed: with `bounds`, the values of parameters that do not vary. The defaults are flat ΛCDM
+            with massless neutrinos.
+        progress: show a bar while CAMB runs.
+
+    Returns:
+        An emulator whose default kind is "total", and which `theory=` accepts.
+
+    Raises:
+        InputError: if a quantity is missing or given twice, or its range is implausible.
+        ImportError: if `bounds` are given, and CAMB is not installed.
+    """
+    if bounds is None:
+        if fixed:
+            raise InputError("fixed= needs bounds= too: the package's own theory cannot be changed")
+        theory = shipped_theory()
+    else:
+        checks.instance(bounds, "bounds", Mapping)
+        ends = checks.finite(list(bounds.values()), "bounds")
+        if ends.shape[1:] != (2,) or np.any(ends[:, 0] > ends[:, 1]):
+            raise InputError(f"bounds must give (low, high) for each parameter, not {bounds}")
+        low, high = ends.T.tolist()
+        theory = theory_over(Space(tuple(bounds), tuple(low), tuple(high)), fixed or {}, progress)
+    return theory_emulator(theory)
+
+
+def theory_emulator(theory: Theory) -> PowerEmulator:
+    """The emulator that is this theory, and nothing else."""
+    reach = Reach.of(theory)
+    redshifts = tuple(np.expm1(np.asarray(theory.grid.log_z)).round(9).tolist())
+    domain = Domain(theory.space, redshifts, reach, "theory", "total", reach, theory.fixed)
+    return PowerEmulator(_SPECTRUM, PowerModel(domain, theory, None))

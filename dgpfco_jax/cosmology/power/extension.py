@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
-from dgpfco_jax.cosmology.parameters import Space
+from dgpfco_jax.cosmology.ranges import Space
 
 # Rising values, of which only the first and the last count.
 Nodes: TypeAlias = Numeric | tuple[np.ndarray | float, np.ndarray | float]

@@ -13,7 +13,7 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 from jaxtyping import Float
 
-from dgpfco_jax._base.names import key
+from dgpfco_jax._base.checks import key
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.mira_titan import SPECTRUM as SCALED_CB
 from dgpfco_jax.cosmology.theory.model import cold_boost, total_over_cb

@@ -18,12 +18,12 @@ from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology import analytic, spectrum
-from dgpfco_jax.cosmology.conventions import Cosmology, standard
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN, Space, mira_titan_cosmology
+from dgpfco_jax.cosmology.parameters import Cosmology, standard
 from dgpfco_jax.cosmology.power import extension, kinds
 from dgpfco_jax.cosmology.power.domain import Domain, Request
 from dgpfco_jax.cosmology.power.place import Needs, Place
 from dgpfco_jax.cosmology.power.simulations import Simulations
+from dgpfco_jax.cosmology.ranges import MIRA_TITAN, Space, mira_titan_cosmology
 from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.cosmology.theory import feedback
 from dgpfco_jax.cosmology.theory.model import Solved, Theory

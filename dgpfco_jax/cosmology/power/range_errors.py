@@ -7,21 +7,21 @@ import numpy as np
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, RowError, row_error
 from dgpfco_jax._base.types import Numeric
-from dgpfco_jax.cosmology.conventions import (
+from dgpfco_jax.cosmology.parameters import (
     FEEDBACK,
     QUANTITY_OF,
     Cosmology,
     by_quantity,
     is_sigma_8,
+    mistyped,
     standard,
 )
-from dgpfco_jax.cosmology.mistakes import mistyped
-from dgpfco_jax.cosmology.parameters import TO_EXTRAPOLATE
 from dgpfco_jax.cosmology.power.domain import Domain, Named, Request, restated
 from dgpfco_jax.cosmology.power.region import AT_THE_END, check_fixed
+from dgpfco_jax.cosmology.ranges import TO_EXTRAPOLATE
 from dgpfco_jax.cosmology.theory import feedback
 from dgpfco_jax.cosmology.theory.model import Theory
-from dgpfco_jax.emulator import inputs
+from dgpfco_jax.emulator import parameters
 
 WIDER = (
     "This emulator's theory reaches no further. Train it again to get the package's wide theory, "
@@ -34,7 +34,7 @@ def own_parameters(
     domain: Domain, named: Named, theory: Theory | None, request: Request
 ) -> dict[str, np.ndarray]:
     """An emulator's own parameters and any feedback, unless they are traced. A bad one raises."""
-    names, given, heat = named.names, inputs.known(named.values, named.names), {}
+    names, given, heat = named.names, parameters.known(named.values, named.names), {}
     if domain.has_feedback(names):
         heat = {FEEDBACK: given.pop(FEEDBACK)} if FEEDBACK in given else {}
         feedback.RANGE.check(heat, request.extrapolate)

@@ -8,8 +8,8 @@ import numpy as np
 
 from dgpfco_jax._base.errors import RowError, row_error
 from dgpfco_jax._base.types import ArrayModule, Numeric
-from dgpfco_jax.cosmology.conventions import QUANTITY_OF, Cosmology, standard
-from dgpfco_jax.cosmology.parameters import Space
+from dgpfco_jax.cosmology.parameters import QUANTITY_OF, Cosmology, standard
+from dgpfco_jax.cosmology.ranges import Space
 from dgpfco_jax.cosmology.theory.model import Solved
 
 AT_THE_END = "That is as far as theory reaches"

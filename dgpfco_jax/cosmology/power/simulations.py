@@ -9,7 +9,7 @@ from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology import interpolation
 from dgpfco_jax.cosmology.interpolation import Grid, Interpolator, Stencil, Surface
 from dgpfco_jax.emulator._jax import Part
-from dgpfco_jax.emulator.multifidelity.model import MultiFidelity
+from dgpfco_jax.emulator.multifidelity import MultiFidelity
 
 # Keeps the derivative of the spline's sd finite at a node, where that sd is zero.
 _LEAST_VARIANCE = 1e-24

@@ -14,20 +14,24 @@ from dgpfco_jax._base.checks import within
 from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax.cosmology import mira_titan, spectrum
 from dgpfco_jax.cosmology.interpolation import Grid
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN, Space
 from dgpfco_jax.cosmology.power import data, kinds
 from dgpfco_jax.cosmology.power.domain import Domain, Reach, Request
 from dgpfco_jax.cosmology.power.model import Point, PowerModel, plain_baseline, solve, suite_inputs
-from dgpfco_jax.cosmology.power.physics import Physics, TheoryChoice, chosen_physics
-from dgpfco_jax.cosmology.power.plausibility import check_against_theory
+from dgpfco_jax.cosmology.power.physics import (
+    Physics,
+    TheoryChoice,
+    check_against_theory,
+    chosen_physics,
+)
 from dgpfco_jax.cosmology.power.simulations import Simulations, slope_in_z
+from dgpfco_jax.cosmology.ranges import MIRA_TITAN, Space
 from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.cosmology.theory.values import TheoryAt, TheoryValues
 from dgpfco_jax.emulator.data import TrainingSet, design_of
-from dgpfco_jax.emulator.multifidelity.levels import Cheaper, Levels, Runs, reaches, regridded
-from dgpfco_jax.emulator.multifidelity.training import Level
+from dgpfco_jax.emulator.levels import Cheaper, Levels, Runs, reaches, regridded
+from dgpfco_jax.emulator.multifidelity import Level
 from dgpfco_jax.emulator.training import Options
-from dgpfco_jax.posterior.result import Result
+from dgpfco_jax.fitting.result import Result
 
 # Random points, crowded towards the edges, at which the range of theory's inputs is found.
 _SPAN_POINTS = 256

@@ -22,7 +22,7 @@ from dgpfco_jax.cosmology.power.model import (
 )
 from dgpfco_jax.cosmology.power.place import Place
 from dgpfco_jax.cosmology.power.simulations import ErrorsAt
-from dgpfco_jax.cosmology.theory import errors
+from dgpfco_jax.cosmology.theory import values as errors
 
 # The most errors of each sort that a prediction has.
 _FURTHER_MODES, _LAST_MODES = 4, 2

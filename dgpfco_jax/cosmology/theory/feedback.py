@@ -11,15 +11,13 @@ from jaxtyping import Float
 
 from dgpfco_jax._base.errors import RowError, row_error
 from dgpfco_jax._base.types import ArrayModule, Numeric
-from dgpfco_jax.cosmology.conventions import FEEDBACK, Cosmology
 from dgpfco_jax.cosmology.interpolation import Stencil
-from dgpfco_jax.cosmology.parameters import Space
-from dgpfco_jax.cosmology.theory.epochs import Epochs
-from dgpfco_jax.cosmology.theory.errors import learnt_sd
+from dgpfco_jax.cosmology.parameters import FEEDBACK, Cosmology
+from dgpfco_jax.cosmology.ranges import Space
 from dgpfco_jax.cosmology.theory.model import Networks, Solved, Theory
 from dgpfco_jax.cosmology.theory.network import NetworkAt
-from dgpfco_jax.cosmology.theory.shipped import shipped_theory
-from dgpfco_jax.cosmology.theory.wide_design import LOG_T_AGN, REGION
+from dgpfco_jax.cosmology.theory.shipped import LOG_T_AGN, REGION, shipped_theory
+from dgpfco_jax.cosmology.theory.values import Epochs, learnt_sd
 
 RANGE = Space((FEEDBACK,), LOG_T_AGN[:1], LOG_T_AGN[1:])
 # It holds for the package's densities, h and n_s, and for its sigma_8 or any lower one, which is

@@ -7,9 +7,50 @@ from importlib import resources
 
 import numpy as np
 
-from dgpfco_jax._base.atomic import PathLike, replacing
+from dgpfco_jax._base.files import PathLike, replacing
+from dgpfco_jax.cosmology.parameters import OPTIONAL, Cosmology
+from dgpfco_jax.cosmology.ranges import GOKU, NAMES, Space
 from dgpfco_jax.cosmology.theory.model import Theory
-from dgpfco_jax.cosmology.theory.wide_design import TEN_PARAMETERS
+
+# The regions of the theory that comes with the package.
+#
+# `REGION` has eight parameters. `TEN_PARAMETERS` adds N_eff and the running. The theory holds in
+# Goku's box too.
+
+FIXED = dict(OPTIONAL)
+# It holds the priors of lensing surveys, Mira-Titan's region, and any w_0 + w_a < 0 in its box.
+WIDE = Space(
+    ("omega_cdm", "omega_b", "sigma_8", "h", "n_s", "w_0", "w_a", "m_nu"),
+    low=(0.04, 0.014, 0.4, 0.55, 0.8, -1.6, -2.0, 0.0),
+    high=(0.30, 0.035, 1.4, 0.91, 1.15, -0.4, 1.3, 1.0),
+    joint=(0.0, 3.6**0.25),
+)
+
+
+def with_bounds(space: Space, **changed: tuple[float, float]) -> Space:
+    """A space with some ranges changed or added."""
+    bounds = space.bounds | changed
+    low, high = zip(*bounds.values(), strict=True)
+    return space._replace(names=tuple(bounds), low=low, high=high)
+
+
+def with_ten_parameters(space: Space) -> Space:
+    """A space with Goku's ranges of N_eff and the running added."""
+    return with_bounds(space, N_eff=GOKU.bounds["N_eff"], alpha_s=GOKU.bounds["alpha_s"])
+
+
+def _in_mira_titans_names(space: Space) -> Space:
+    ends = Cosmology.of(
+        dict(zip(space.names, np.array([space.low, space.high]).T, strict=True)), np
+    )
+    low, high = np.array([ends.value(name, np) for name in NAMES]).T.tolist()
+    return Space(NAMES, tuple(low), tuple(high), space.joint, space.bounds["omega_cdm"])
+
+
+REGION = _in_mira_titans_names(WIDE)
+TEN_PARAMETERS = with_ten_parameters(REGION)
+LOG_T_AGN = (7.0, 8.6)
+
 
 FILE_NAME = "wide.npz"
 # The arrays whose names hold one of these need no more than single precision.

@@ -8,18 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from dgpfco_jax._base.checks import key
 from dgpfco_jax._base.errors import InputError, about
-from dgpfco_jax._base.names import key
 from dgpfco_jax.cosmology import spectrum
 from dgpfco_jax.curves import replicates
-from dgpfco_jax.io import aliasing, codes
-from dgpfco_jax.io.formats import nbodykit
-from dgpfco_jax.io.formats.file_types import read_table
-from dgpfco_jax.io.formats.selection import Selection
-from dgpfco_jax.io.suites.orientation import with_runs_in_columns
-from dgpfco_jax.io.suites.toml_keys import SourceKeys, SuiteKeys
-from dgpfco_jax.io.suites.x_column import time_after_counter, with_numeric_x
-from dgpfco_jax.io.text.table import Table
+from dgpfco_jax.io import tables
+from dgpfco_jax.io.suites import codes
+from dgpfco_jax.io.suites.description import SourceKeys, SuiteKeys
+from dgpfco_jax.io.tables import read_table
+from dgpfco_jax.io.tables.layout import time_after_counter, with_numeric_x, with_runs_in_columns
+from dgpfco_jax.io.tables.table import Selection, Table
 
 _ADVICE = (
     "Name the file's format, or list the columns of values in the key y and give an sd with "
@@ -141,7 +139,7 @@ def _doubt_tail(
         return {}
     mean = np.ma.masked_invalid(power).mean(axis=0).filled(np.nan)
     modes = codes.mode_counts(table, keys.format)
-    found = aliasing.find_tail(k, mean, modes, float(k[inside].max()))
+    found = codes.find_tail(k, mean, modes, float(k[inside].max()))
     if found is None:
         return {}
     sign, cut = found
@@ -170,14 +168,14 @@ def _doubt_shot_noise(
 ) -> dict[str, str]:
     """Warn if nbodykit's shot noise matters and was not subtracted, since it stays in the power."""
     undecided = keys.shot_noise is None and keys.shot_noise_column is None
-    if not undecided or nbodykit.SHOT_NOISE not in table.header:
+    if not undecided or tables.SHOT_NOISE not in table.header:
         return {}
-    noise = table.numbers(table.column(nbodykit.SHOT_NOISE))[0]
+    noise = table.numbers(table.column(tables.SHOT_NOISE))[0]
     if not (noise > _NOTABLE_SHOT_NOISE * power).any():
         return {}
     return {
         "shot noise": f"{table.path}: its power includes a shot noise of {noise:.4g}. Subtract it "
-        f'with shot_noise_column = "{nbodykit.SHOT_NOISE}", or keep it with shot_noise = 0'
+        f'with shot_noise_column = "{tables.SHOT_NOISE}", or keep it with shot_noise = 0'
     }
 
 

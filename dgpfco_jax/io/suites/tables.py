@@ -1,23 +1,24 @@
 """Curves, and parameters to predict at, from one table."""
 
+import re
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from dgpfco_jax._base.checks import key, within
 from dgpfco_jax._base.errors import InputError, about, listing
-from dgpfco_jax._base.names import key
+from dgpfco_jax.cosmology.parameters import standard
 from dgpfco_jax.curves.inputs import LONG_COLUMNS, from_long
 from dgpfco_jax.curves.replicates import check_replicate_names
 from dgpfco_jax.curves.suite import Suite
-from dgpfco_jax.io.formats.file_types import read_table
-from dgpfco_jax.io.formats.selection import Selection
-from dgpfco_jax.io.suites.design import naming, read_design
-from dgpfco_jax.io.suites.orientation import RunsIn, with_runs_in_columns
-from dgpfco_jax.io.suites.toml_keys import DesignKeys
-from dgpfco_jax.io.suites.x_column import with_x
-from dgpfco_jax.io.text import decoding
-from dgpfco_jax.io.text.table import Table
+from dgpfco_jax.io.suites.described import naming, read_design
+from dgpfco_jax.io.suites.description import DesignKeys
+from dgpfco_jax.io.tables import decoding, read_table
+from dgpfco_jax.io.tables.layout import RunsIn, with_runs_in_columns, with_x
+from dgpfco_jax.io.tables.table import Selection, Table
 
 
 def _labels(table: Table, column: int) -> list[str]:
@@ -116,3 +117,102 @@ def read_curves(
         design = _design_of(list(curves), design)
     with about(path):
         return Suite(curves, design=design, attrs={"x_label": x_label} if x_label else None)
+
+
+# The tables of one measured curve, and of its covariance.
+
+# What each of the arguments of `calibrate` may be called in a header.
+_HEADINGS = {
+    "x": ("x",),
+    "observed": ("y", "observed", "value", "mean"),
+    "sd": ("sd", "sigma", "error", "err"),
+}
+# Without a header, the number of columns says what they are.
+_BY_WIDTH = {1: ("observed",), 2: ("x", "observed"), 3: ("x", "observed", "sd")}
+_IGNORED = ("", "name", "row", "id", "curve", "lower", "upper")
+
+
+def read_measurement(path: Path) -> dict[str, np.ndarray]:
+    """Read the columns x, y and sd, as arguments of `calibrate`. An empty cell is a gap."""
+    table = read_table(path)
+    if table.header and table.width > 1:
+        found = {n: j for n, names in _HEADINGS.items() if (j := table.find(*names)) is not None}
+        others = [name for j, name in enumerate(table.header) if j not in found.values()]
+        # A column that is ignored may be the x or the sd, under another name.
+        unread = [name for name in others if key(name) not in _IGNORED]
+        if "observed" not in found or (unread and len(found) < len(_HEADINGS)):
+            raise InputError(
+                f"{path}: its columns must be named x, y and sd, of which only y is needed, but "
+                f"they are {listing(table.header)}"
+            )
+    elif table.width in _BY_WIDTH:
+        found = {name: j for j, name in enumerate(_BY_WIDTH[table.width])}
+    else:
+        raise InputError(f"{path}: without a header, it must have y; x and y; or x, y and sd")
+    return {name: table.numbers(j, gaps=name != "x") for name, j in found.items()}
+
+
+def read_covariance(path: Path, size: int) -> np.ndarray:
+    """Read a square covariance matrix. A first column of labels is ignored."""
+    table = read_table(path)
+    labels = table.width - size
+    if len(table.rows) != size or labels not in (0, 1):
+        header = f", under the header {listing(table.header, 3)}" if table.header else ""
+        raise InputError(
+            f"{path}: it has {len(table.rows)} rows and {table.width} columns{header}, but must be "
+            f"the covariance of {size} values"
+        )
+    return np.array([table.numbers(j, gaps=True) for j in range(labels, table.width)]).T
+
+
+# A table of the parameters at which to predict.
+
+_LABEL_COLUMNS = ("", "name", "row", "id", "curve")
+
+
+def _is_other_omega(heading: str, name: str) -> bool:
+    """Whether two names that differ only in their spelling are Ω and Ωh²."""
+    return key(name).startswith("omega") and {heading[:5], name[:5]} == {"Omega", "omega"}
+
+
+def _capitals_are_a_style(
+    table: Table, found: Mapping[str, int], bounds: Mapping[str, tuple[float, float]]
+) -> bool:
+    """Whether every omega has a capital, and yet the values of Ωh², as an Ω could not."""
+    omegas = {name: j for name, j in found.items() if name.startswith("omega")}
+    return any(standard(name) in ("omega_m", "omega_cdm", "omega_b") for name in omegas) and all(
+        _is_other_omega(table.header[j], name) and within(table.numbers(j), *bounds[name]).all()
+        for name, j in omegas.items()
+    )
+
+
+def read_points(
+    path: Path, bounds: Mapping[str, tuple[float, float]], with_z: bool
+) -> tuple[Table, dict[str, np.ndarray]]:
+    """Columns by a header, or in order as in CosmicEmu's `xstar.dat`, with z last.
+
+    A column that is one of the parameters in `bounds` gets that name, and any other keeps its own.
+    """
+    table = read_table(path)
+    wanted = [*bounds, "z"] if with_z else list(bounds)
+    if not table.header:
+        if table.width != len(wanted):
+            raise InputError(
+                f"{path}: it has no header and {table.width} columns, but needs these "
+                f"{len(wanted)}: {listing(wanted, 100)}"
+            )
+        return table, {name: table.numbers(j) for j, name in enumerate(wanted)}
+    found = {name: j for name in bounds if (j := table.find(name)) is not None}
+    if _capitals_are_a_style(table, found, bounds):
+        message = f"{path}: its Omegas have the values of Ωh², and are read so; write them as omega"
+        warnings.warn(message, stacklevel=2)
+    else:
+        found = {name: j for name, j in found.items() if not _is_other_omega(table.header[j], name)}
+    if with_z and (j := table.find("z", "redshift")) is not None:
+        found["z"] = j
+    for j, heading in enumerate(table.header):
+        if j not in found.values() and key(heading) not in _LABEL_COLUMNS:
+            name = re.sub(r"\s+[(\[].*", "", heading)  # Without a unit in brackets.
+            if found.setdefault(name, j) != j:
+                raise InputError(f"{path}: two columns are named {name!r}")
+    return table, {name: table.numbers(j) for name, j in found.items()}

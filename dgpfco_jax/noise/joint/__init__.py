@@ -22,10 +22,17 @@ from jaxtyping import Bool, Float, Int
 from dgpfco_jax._base import checks
 from dgpfco_jax.gp import DenseNoise
 from dgpfco_jax.noise.batch import CHUNK_POINTS, AlignedSource, Batch, same_for_all
-from dgpfco_jax.noise.joint.learning import JointModel, LearntBiases, ShownBias, learn_joint_model
-from dgpfco_jax.noise.joint.variants import VARIANTS, drawn, unsure_curves
-from dgpfco_jax.noise.markov.batch_noise import Estimate
-from dgpfco_jax.noise.markov.merging import merge_all
+from dgpfco_jax.noise.joint.learning import (
+    VARIANTS,
+    JointModel,
+    LearntBiases,
+    ShownBias,
+    drawn,
+    learn_joint_model,
+    unsure_curves,
+)
+from dgpfco_jax.noise.markov import Estimate
+from dgpfco_jax.noise.merging import merge_all
 from dgpfco_jax.noise.standardised import Combined, SourceNoise
 
 # Curves that have one noise between them cost almost nothing each, so a chunk holds this many

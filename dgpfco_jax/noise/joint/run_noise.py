@@ -24,13 +24,15 @@ benchmarks/simulation.py, noise.py and camb_suite.py check the constants.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.polynomial.legendre import legvander
+from scipy.ndimage import uniform_filter1d
 from scipy.special import expit, exprel
 
-from dgpfco_jax.gp import matern
-from dgpfco_jax.noise.batch import Batch, CurveIndex, Span, collapsed
-from dgpfco_jax.noise.markov.batch_noise import BatchNoise
+from dgpfco_jax.gp import kalman
+from dgpfco_jax.noise.batch import AlignedSource, Batch, CurveIndex, Span, Values, collapsed
+from dgpfco_jax.noise.markov import BatchNoise, whiten
+from dgpfco_jax.noise.scoring import NoiseDraws, Prior, packed, posterior_mode
 
 # Each parameter's place in a vector of them.
 LEVEL = 0
@@ -86,7 +88,7 @@ def run_noise(
     white_share = np.exp(2.0 * params[..., WHITE])
     if floor:
         step = np.diff(t, axis=0)
-        smoothness = matern.correlation(np.concatenate([step[:1], step]), np)
+        smoothness = kalman.correlation(np.concatenate([step[:1], step]), np)
         white_share = white_share + _WHITE_FLOOR * smoothness
     correlated = short_range.plus(slow)
     return correlated.with_variance(correlated.variance + white_share * sd**2)
@@ -125,3 +127,217 @@ def capped_root(
     root = np.linalg.cholesky(np.nan_to_num(cov) + _JITTER * np.eye(cov.shape[-1]))
     sd = np.linalg.norm(root, axis=-1, keepdims=True)
     return root * np.minimum(1.0, _MAX_VARIANT_SD / sd)
+
+
+# Fit the parameters of `run_noise` to a replicated source, and each curve's noise factor φ.
+#
+# The residuals of n runs about their mean, scaled to have one run's variance,
+#
+#     e_r = (y_r − ȳ_s)·√(n / (n − 1)),
+#
+# are taken for draws from N(0, C), each worth (n − 1) / n of an independent draw. The fit is the
+# mode of that likelihood times the priors of `_PRIORS`: one fit for each curve, or one for a pool.
+#
+# Interpolated runs are extremely smooth. A plain fit would match that smoothness at the cost of the
+# slow variation, which matters more to the curve's error. So the fit is *blurred*: with D the share
+# `BLUR` of the local variance, C + D is fitted to residuals to which white noise of variance D is
+# added. Where runs tie, D also holds their floor, so that C is not dragged towards zero.
+#
+# In a pool, let q_c be the mean square of curve c's whitened residuals. Then
+#
+#     log φ_c = ½·κ·log(q_c / mean q),      κ = max(0, 1 − Var(log q by chance) / Var(log q)),
+#
+# so that differences between curves are shrunk as far as chance explains them.
+#
+# benchmarks/simulation.py checks the constants on lone curves. benchmarks/noise.py and
+# camb_suite.py check them on pools, which alone have φ.
+
+# Each parameter's normal prior: its place, mean and sd. Two means are offsets: LEVEL's from the log
+# of the residuals' root mean square, and RATE's from the log of the number of points.
+_PRIORS: tuple[tuple[int | slice, float, float], ...] = (
+    (LEVEL, 0.0, 10.0),  # All but flat.
+    (SLOPE, 0.0, 5.0),
+    (BENDS, 0.0, 1.0),
+    (RATE, 1.0, 2.0),  # Neighbouring points are e apart in t, and correlate about 0.4.
+    (RATE_SLOPE, 0.0, 3.0),
+    (WHITE, -2.5, 1.5),  # The white part has 8% of the short-range part's sd.
+    (SLOW, -2.5, 1.5),  # So has the slow part.
+    (SLOW_SLOPE, 0.0, 1.0),
+    (SLOW_RATE, -1.0, 1.5),  # The slow part's two ends correlate about 0.7.
+    (DAMPING, 2.5, 1.2),  # ζ = 0.92, which is near Matérn 5/2.
+)
+# For these sets the sd above is a ceiling, and the data choose it. So the noise's size and
+# correlation length change along x only where the data demand it.
+_LEARNT_SD = (slice(SLOPE, SLOPE + 1), BENDS, slice(RATE_SLOPE, RATE_SLOPE + 1))
+
+# The search starts with WHITE and SLOW at this value. Its RATE is that of the step in t, among
+# these, at which Matérn 5/2 has the residuals' correlation between neighbours.
+_START_LOG_SHARE = -1.5
+_START_STEPS = np.geomspace(6.0, 0.02, 50)
+
+# The white noise that is added while fitting, as a share of the local variance.
+BLUR = 0.1
+# The local variance is a running mean over one of this many parts of the grid, and at least over
+# `_MIN_WINDOW` points.
+_WINDOWS = 16
+_MIN_WINDOW = 3
+# Runs with unlike gaps need a filter each. A curve uses only the layouts of gaps, up to this many,
+# that hold the most values.
+_MAX_GAP_LAYOUTS = 32
+# The chance variation of q is measured between alternate stretches of this many points.
+_STRETCH_POINTS = 4
+
+
+def _residuals(source: AlignedSource, curve: int) -> Float[np.ndarray, "replicate point"]:
+    """The e_r of one curve. They are NaN at gaps, and where only one run has a value."""
+    count = source.counts[:, curve]
+    inflation = np.sqrt(count / np.where(count > 1, count - 1, np.nan))
+    residuals = (source.values[curve] - source.mean[:, curve]) * inflation
+    return residuals[~np.isnan(residuals).all(axis=1)]
+
+
+class _Group(NamedTuple):
+    """Residuals that have one owner, one grid and the same gaps, while they are gathered."""
+
+    owner: int
+    u: Float[np.ndarray, " point"]
+    seen: Bool[np.ndarray, " point"]
+    rows: list[Float[np.ndarray, "_row point"]]
+    worths: list[float]
+
+
+class _Residuals(NamedTuple):
+    """All of a source's residuals, with each group's positions and observed points."""
+
+    draws: NoiseDraws
+    u: Float[np.ndarray, "point group"]
+    seen: Bool[np.ndarray, "point group"]
+
+    def sum_by_owner(
+        self, array: Float[np.ndarray, "point group"]
+    ) -> Float[np.ndarray, "point owner"]:
+        total = np.zeros((self.draws.owner.max() + 1, len(array)))
+        np.add.at(total, self.draws.owner, array.T)
+        return total.T
+
+
+def _gather(batch: Batch, source: AlignedSource, u: Values, pool: bool) -> _Residuals:
+    """Group the residuals, so that one pass of the filter serves all that have one covariance."""
+    u = np.broadcast_to(u, batch.x.shape)
+    found: dict[tuple[int, bytes, bytes], _Group] = {}
+    for curve, owner in enumerate(batch.owners(pool)):
+        residuals = _residuals(source, curve)
+        worth = 1.0 - 1.0 / source.counts[:, curve].max()
+        layouts, layout_of_run, runs = np.unique(
+            ~np.isnan(residuals), axis=0, return_inverse=True, return_counts=True
+        )
+        fullest_first = np.argsort(-runs * layouts.sum(axis=1), kind="stable")
+        for j in fullest_first[:_MAX_GAP_LAYOUTS]:
+            key = owner, u[:, curve].tobytes(), layouts[j].tobytes()
+            group = found.setdefault(key, _Group(owner, u[:, curve], layouts[j], [], []))
+            group.rows.append(np.nan_to_num(residuals[layout_of_run.ravel() == j]) * np.sqrt(worth))
+            group.worths.append(runs[j] * worth)
+    groups = list(found.values())
+    draws = NoiseDraws(
+        values=packed([np.concatenate(group.rows) for group in groups]),
+        counts=np.array([sum(group.worths) for group in groups]),
+        owner=np.array([group.owner for group in groups]),
+    )
+    return _Residuals(
+        draws,
+        np.column_stack([group.u for group in groups]),
+        np.column_stack([group.seen for group in groups]),
+    )
+
+
+class _Moments(NamedTuple):
+    """Plain summaries of the residuals, which centre the priors and start the search."""
+
+    variance: Float[np.ndarray, " owner"]
+    local_variance: Float[np.ndarray, "point group"]
+    neighbour_correlation: Float[np.ndarray, " owner"]
+    log_points: Float[np.ndarray, " owner"]
+
+
+def _moments(residuals: _Residuals) -> _Moments:
+    values = residuals.draws.values
+    squares = residuals.sum_by_owner(np.vecdot(values, values))
+    counts = residuals.sum_by_owner(residuals.seen * residuals.draws.counts)
+    variance = squares.sum(axis=0) / counts.sum(axis=0)
+
+    window = max(_MIN_WINDOW, len(values) // _WINDOWS)
+    odd_window = window if window % 2 else window + 1
+    near_squares = uniform_filter1d(squares, odd_window, axis=0)
+    near_counts = uniform_filter1d(counts, odd_window, axis=0)
+    # The two floors keep the variance finite and positive where the source has no data.
+    local = np.maximum(near_squares / np.maximum(near_counts, 1e-3), 1e-10 * variance)
+    local = local[:, residuals.draws.owner]
+
+    scaled = values / np.sqrt(local)[..., None]
+    with_next = residuals.sum_by_owner(np.vecdot(scaled[1:], scaled[:-1])).sum(axis=0)
+    with_self = residuals.sum_by_owner(np.vecdot(scaled, scaled)).sum(axis=0)
+    return _Moments(variance, local, with_next / with_self, np.log((counts > 0).sum(axis=0)))
+
+
+def _prior(moments: _Moments) -> Prior:
+    mean = np.zeros((moments.variance.size, PARAMETER_COUNT))
+    sd = np.zeros(PARAMETER_COUNT)
+    for place, its_mean, its_sd in _PRIORS:
+        mean[:, place], sd[place] = its_mean, its_sd
+    mean[:, LEVEL] += 0.5 * np.log(moments.variance)
+    mean[:, RATE] += moments.log_points
+    return Prior(mean, sd, learnt_sd=_LEARNT_SD)
+
+
+def _start(moments: _Moments, prior: Prior) -> Float[np.ndarray, "owner 13"]:
+    correlations = kalman.correlation(_START_STEPS, np)
+    step = np.interp(moments.neighbour_correlation, correlations, _START_STEPS)
+    start = prior.mean.copy()
+    start[:, RATE] = moments.log_points + np.log(step)
+    start[:, [WHITE, SLOW]] = _START_LOG_SHARE
+    return start
+
+
+def fit_replicates(batch: Batch, source: AlignedSource, pool: bool) -> RunModel:
+    """The noise of one run of a replicated source."""
+    span = batch.span(source, pool)
+    residuals = _gather(batch, source, batch.position(span), pool)
+    moments = _moments(residuals)
+    prior = _prior(moments)
+    floor = source.floor * source.counts
+    floor = np.minimum(floor.mean(axis=1, keepdims=True) if pool else floor, moments.variance)
+    blur = (BLUR * moments.local_variance + floor[:, residuals.draws.owner]) * residuals.seen
+
+    def blurred_noise(params: np.ndarray, groups: np.ndarray) -> BatchNoise:
+        noise = run_noise(params, residuals.u[:, None, groups], floor=False)
+        variance = noise.variance + blur[:, None, groups]
+        return noise.with_variance(np.where(residuals.seen[:, None, groups], variance, np.inf))
+
+    draws = residuals.draws.plus_white(blur)
+    params, cov = posterior_mode(blurred_noise, draws, _start(moments, prior), prior)
+    owner = batch.owners(pool)
+    return RunModel(params[owner], capped_root(cov)[owner], span)
+
+
+def curve_factors(
+    batch: Batch, source: AlignedSource, model: RunModel
+) -> Float[np.ndarray, " curve"]:
+    """φ: each curve's noise sd over the pool's."""
+    residuals = [np.nan_to_num(_residuals(source, curve)) for curve in range(len(batch.names))]
+    white = whiten(packed(residuals), model.noise(batch).only(source.seen))
+    squares = np.vecdot(white, white) / np.maximum(source.counts, 1)
+    replicated = source.counts > 1
+    level = squares.sum(axis=0) / replicated.sum(axis=0)  # q
+
+    def log_level_at(points: np.ndarray) -> np.ndarray:
+        count = np.maximum(replicated[points].sum(axis=0), 1)
+        return np.log(squares[points].sum(axis=0) / count + 1e-300)
+
+    # Alternate stretches are nearly independent. Each half has twice the chance variance of the
+    # whole, so their difference has four times that.
+    stretch = np.arange(len(white)) // _STRETCH_POINTS
+    odd = stretch % 2 == 1
+    by_chance = np.var(log_level_at(odd) - log_level_at(~odd)) / 4.0
+    log_level = np.log(level / level.mean())
+    kept = max(0.0, 1.0 - by_chance / max(log_level.var(), 1e-12))  # κ
+    return np.exp(0.5 * kept * log_level)

@@ -8,7 +8,7 @@ from scipy.stats import qmc
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
 from dgpfco_jax.cosmology import PowerEmulator
-from dgpfco_jax.emulator.multifidelity import levels
+from dgpfco_jax.emulator import levels
 
 THEORY = cosmology.camb_emulator()
 K, Z = np.geomspace(0.05, 3.0, 40), [1.0, 0.0]

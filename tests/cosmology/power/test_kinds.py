@@ -11,7 +11,7 @@ from scipy.stats import qmc
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
 from dgpfco_jax.cosmology import PowerEmulator, camb_emulator
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
+from dgpfco_jax.cosmology.ranges import MIRA_TITAN, NAMES
 
 THEORY = camb_emulator()
 K, Z = np.geomspace(0.001, 1.0, 60), np.array([0.0, 0.5, 1.0])

@@ -14,7 +14,7 @@ from scipy.stats import qmc
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import PowerEmulator, camb_emulator
 from dgpfco_jax.cosmology.interpolation import Grid, Stencil
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
+from dgpfco_jax.cosmology.ranges import MIRA_TITAN, NAMES
 from dgpfco_jax.cosmology.theory.model import LinearTheory
 
 THEORY = camb_emulator()

@@ -5,7 +5,7 @@ from helpers import M000, in_mira_titans_box
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN
+from dgpfco_jax.cosmology.ranges import MIRA_TITAN
 
 THEORY, K, Z = cosmology.camb_emulator(), np.geomspace(0.01, 3.0, 30), np.array([0.0, 0.2, 1.0])
 UNIT = np.random.default_rng(1).uniform(0.15, 0.85, (24, 8))

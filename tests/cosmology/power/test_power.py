@@ -7,8 +7,8 @@ from helpers import M000
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
-from dgpfco_jax.cosmology import synthetic
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN
+from dgpfco_jax.cosmology import mira_titan
+from dgpfco_jax.cosmology.ranges import MIRA_TITAN
 
 POINT = {**M000, "omega_nu": 0.003}
 ARRAY, K = np.array(list(POINT.values())), np.array([0.013, 0.21, 1.7])
@@ -17,7 +17,7 @@ NEW = MIRA_TITAN.from_unit(np.random.default_rng(0).uniform(0.1, 0.9, (250, 8)))
 
 @pytest.mark.parametrize("z", [0.0, 0.27, 1.0])
 def test_predicts_the_true_spectra_at_and_between_redshifts(power, z):
-    error = cosmology.from_power(power.k, power(NEW, z=z))[1] - synthetic.true_curves(NEW, z)
+    error = cosmology.from_power(power.k, power(NEW, z=z))[1] - mira_titan.true_curves(NEW, z)
     assert np.sqrt(np.mean(error**2)) < 0.005
 
 
@@ -109,7 +109,7 @@ def test_draws_have_the_predicted_sd(power):
 @pytest.mark.slow
 def test_sensitivity_is_that_of_the_true_spectra(power):
     def truth(unit):
-        return synthetic.true_curves(MIRA_TITAN.from_unit(unit), 0.0)[:, ::100]
+        return mira_titan.true_curves(MIRA_TITAN.from_unit(unit), 0.0)[:, ::100]
 
     found = cosmology.sensitivity(power, power.k[::100], samples=512)
     expected = dgp.sensitivity(truth, dict.fromkeys(power.names, (0, 1)), samples=512)
@@ -153,7 +153,7 @@ def test_derivatives_at_an_invalid_point_are_nan_and_not_zero(power, double):
 def test_the_sd_covers_a_wide_gap_between_redshifts(spectra):
     ends = cosmology.PowerEmulator.fit(spectra[::2])
     (mean, sd), at_node = ends.predict(NEW, z=0.5), ends.predict(NEW, z=1.0)[1]
-    error = cosmology.from_power(ends.k, mean)[1] - synthetic.true_curves(NEW, 0.5)
+    error = cosmology.from_power(ends.k, mean)[1] - mira_titan.true_curves(NEW, 0.5)
     assert np.mean(np.abs(error) < 1.96 * at_node) < 0.7
     assert np.mean(np.abs(error) < 1.96 * sd) > 0.9
     assert np.mean(sd**2) < 9 * np.mean(error**2)

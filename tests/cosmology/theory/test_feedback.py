@@ -4,7 +4,7 @@ from helpers import M000, ROOT
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import PowerEmulator, camb_emulator
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
+from dgpfco_jax.cosmology.ranges import MIRA_TITAN, NAMES
 
 THEORY, K, HEAT = camb_emulator(), np.array([0.01, 0.3, 1.0, 4.0]), {"log_T_AGN": 8.0}
 DESIGN = dict(

@@ -8,8 +8,8 @@ from theory import WIDE, wide_points
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import PowerEmulator, camb_emulator
-from dgpfco_jax.cosmology.parameters import MIRA_TITAN, NAMES
-from dgpfco_jax.cosmology.theory import run_cache
+from dgpfco_jax.cosmology.ranges import MIRA_TITAN, NAMES
+from dgpfco_jax.cosmology.theory import building
 
 K, Z = np.geomspace(1e-3, 5.0, 120), [0.0, 0.7, 2.02]
 PLANCK = dict(omega_m=0.143, omega_b=0.0224, omega_nu=0.06 / 93.14, h=0.674, n_s=0.965)
@@ -140,7 +140,7 @@ def test_theory_for_other_parameters_is_built_once_and_serves_a_suite(monkeypatc
     for kind in ("linear", "total"):
         assert rms(built(point, K, Z, kind=kind) / expected[kind] - 1) < 2e-3
 
-    monkeypatch.delattr(run_cache, "run_camb")
+    monkeypatch.delattr(building, "run_camb")
     unit = np.random.default_rng(0).random((40, 4))
     unit[:2] = [[0.0], [1.0]]
     design = {

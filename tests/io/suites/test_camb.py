@@ -4,7 +4,7 @@ import pytest
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cli
-from dgpfco_jax.io.suites import camb
+from dgpfco_jax.io.suites import public
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +31,7 @@ def test_the_reader_gives_the_papers_grids_and_values(data, prepared, tmp_path):
     assert fit.converged
     np.testing.assert_allclose(fit.x, prepared["log10_k"], atol=1e-9)
     truth = [
-        camb.truth(data / "camb", n, h, x)
+        public.camb_truth(data / "camb", n, h, x)
         for (n, h), x in zip(fit.design.h.items(), fit.x, strict=True)
     ]
     np.testing.assert_allclose(truth, prepared["truth"], atol=1e-9)

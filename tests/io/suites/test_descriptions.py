@@ -10,7 +10,7 @@ import pytest
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import to_power
-from dgpfco_jax.io import aliasing
+from dgpfco_jax.io.suites import codes
 
 CASES = Path(__file__).parent / "cases"
 K = np.linspace(0.05, 1.0, 20)
@@ -189,14 +189,14 @@ def test_real_spectra_have_no_tail(data):
     for file in (data / "camb/pow64").glob("*/*.dat"):
         k, linear = np.loadtxt(file, unpack=True)
         for top in (0.07, 0.13, 0.3, np.inf):
-            assert aliasing.find_tail(k[k < top], linear[k < top], None, np.inf) is None
+            assert codes.find_tail(k[k < top], linear[k < top], None, np.inf) is None
 
 
 def test_the_tails_of_real_hacc_files_are_found(data):
     for file in (data / "camb/pows/M001").glob("*/*/output/*"):
         k, measured, _, modes, _ = np.loadtxt(file, unpack=True)
-        assert 2.0 < aliasing.find_tail(k, measured, modes, np.inf)[1] <= k[modes.argmax()]
-        assert aliasing.find_tail(k, measured, modes, 2.0) is None
+        assert 2.0 < codes.find_tail(k, measured, modes, np.inf)[1] <= k[modes.argmax()]
+        assert codes.find_tail(k, measured, modes, 2.0) is None
 
 
 @pytest.mark.parametrize("keys", ["shot_noise = 200", "shot_noise_column = 3"])

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import dgpfco_jax as dgp
-from dgpfco_jax.cosmology import from_power, synthetic
-from dgpfco_jax.io.suites.synthetic import write as write_synthetic
+from dgpfco_jax.cli.run import write as write_synthetic
+from dgpfco_jax.cosmology import from_power, mira_titan
 
 H = {"a": 0.6, "b": 0.8}
 K = np.geomspace(0.01, 1.0, 12)
@@ -98,7 +98,7 @@ def test_names_are_neither_patterns_nor_paths(tmp_path, row, cause):
 
 
 def test_the_demos_files_read_back_as_its_suite(tmp_path):
-    made = synthetic.simulate(3, 1, (0.0, 0.5), seed=2)
+    made = mira_titan.simulate(3, 1, (0.0, 0.5), seed=2)
     read, suite = dgp.load_suite(write_synthetic(made, tmp_path), 0.5), made.suite(0.5)
     assert (read.held_out, read.attrs) == (suite.held_out, suite.attrs)
     np.testing.assert_allclose(read.design, suite.design)

@@ -1,0 +1,130 @@
+"""Where files can be written, and how to write one whole or not at all."""
+
+import contextlib
+import os
+import stat
+import sys
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import filelock
+import platformdirs
+
+from dgpfco_jax._base.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def writable_folder(path: PathLike) -> Path:
+    """Make the folder if it is missing, and check that a file can be written in it."""
+    folder = Path(path).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        why = (
+            "a file is in the way"
+            if isinstance(error, FileExistsError | NotADirectoryError)
+            else error.strerror
+        )
+        raise InputError(f"cannot write in the folder {folder}: {why}") from None
+    return folder
+
+
+def writable_file(path: PathLike) -> Path:
+    """Check, before the work starts, that the result can be written to this path."""
+    file = Path(path).expanduser()
+    writable_folder(file.parent)
+    if len(os.fsencode(file.name)) > 240:
+        raise InputError(f"cannot write {file}: its name is too long")
+    if os.fspath(path).endswith(os.sep) or (file.exists() and not file.is_file()):
+        raise InputError(
+            f"cannot write {path}: it is a folder or a device, and a file name is needed"
+        )
+    return file
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path, which takes the place of `path` once it is safely on disk."""
+    file = writable_file(path).resolve()
+    scratch = file.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(file)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def cache_folder(name: str = "", read_only: bool = False) -> Path | None:
+    """A folder in DGPFCO_CACHE, or in the user's cache.
+
+    It is `None` if the cache is off or unusable.
+    """
+    root = os.environ.get("DGPFCO_CACHE", platformdirs.user_cache_dir("dgpfco_jax"))
+    if not root:
+        return None
+    try:
+        folder = Path(root).expanduser() / name
+        return folder if read_only else writable_folder(folder)
+    except InputError:
+        return None
+
+
+def is_private(status: os.stat_result) -> bool:
+    """Whether a file or a folder is this user's, and no one else may write to it."""
+    if not hasattr(os, "getuid"):
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def private_cache_folder(name: str) -> Path | None:
+    """A folder in the cache that only this user can enter; `None` if there can be none."""
+    if (root := cache_folder()) is None:
+        return None
+    folder = root / (f"{name}-{os.getuid()}" if hasattr(os, "getuid") else name)
+    try:
+        folder.mkdir(stat.S_IRWXU, exist_ok=True)
+        return folder if is_private(folder.stat()) else None
+    except OSError:
+        return None
+
+
+# Let one process at a time work in a folder, where its file system allows that.
+
+
+def _has_locks(folder: Path) -> bool:
+    """Whether the folder's file system has locks.
+
+    Some network file systems have none, and older versions of filelock would wait for ever there.
+    """
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    try:
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def locked(folder: Path, before_waiting: Callable[[], None]) -> Iterator[bool]:
+    """Hold the folder's lock, and yield True; or yield False if it cannot be locked."""
+    if not _has_locks(folder):
+        yield False
+        return
+    lock = filelock.FileLock(folder / "lock")
+    try:
+        held = lock.acquire(timeout=0)
+    except filelock.Timeout:
+        before_waiting()
+        held = lock.acquire()
+    with held:
+        yield True

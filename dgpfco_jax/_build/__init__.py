@@ -1,0 +1,1 @@
+"""What builds the files that come with the package. Only the commands `build-…` import it."""

@@ -1,0 +1,291 @@
+"""Build the theory that comes with the package, from the runs of `wide_design`.
+
+Linear theory is a Gaussian process, with a second for Mira-Titan's region. The boost and the
+feedback are networks.
+
+Three more networks learn how each one's error varies over the region, and are then calibrated on
+held-out runs. `benchmarks/theory.py` checks it on fresh runs.
+"""
+
+from typing import NamedTuple
+import numpy as np
+from dgpfco_jax.cosmology.ranges import GOKU
+from dgpfco_jax.cosmology.ranges import MIRA_TITAN
+from dgpfco_jax.cosmology.ranges import Space
+from dgpfco_jax.cosmology.theory.building import Job
+from dgpfco_jax.cosmology.theory.building import camb_design
+from dgpfco_jax.cosmology.theory.model import K_RANGE
+from dgpfco_jax.cosmology.theory.model import SHALLOW_K
+from dgpfco_jax.cosmology.theory.shipped import FIXED
+from dgpfco_jax.cosmology.theory.shipped import LOG_T_AGN
+from dgpfco_jax.cosmology.theory.shipped import WIDE
+from dgpfco_jax.cosmology.theory.shipped import with_bounds
+from dgpfco_jax.cosmology.theory.shipped import with_ten_parameters
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+import numpy as np
+from jaxtyping import Float
+from scipy.ndimage import uniform_filter1d
+from dgpfco_jax._base.devices import in_float64
+from dgpfco_jax.cosmology.parameters import FEEDBACK
+from dgpfco_jax.cosmology.parameters import Cosmology
+from dgpfco_jax.cosmology.interpolation import Grid
+from dgpfco_jax.cosmology.ranges import MIRA_TITAN
+from dgpfco_jax.cosmology.ranges import NAMES
+from dgpfco_jax.cosmology.theory.building import NEUTRINOS, Tables, emulated
+from dgpfco_jax.cosmology.theory.building import CambRun
+from dgpfco_jax.cosmology.theory.building import Job
+from dgpfco_jax.cosmology.theory.values import EPOCH_INPUTS
+from dgpfco_jax.cosmology.theory.values import Epochs
+from dgpfco_jax.cosmology.theory.model import REDSHIFTS
+from dgpfco_jax.cosmology.theory.model import SHALLOW_K
+from dgpfco_jax.cosmology.theory.model import X
+from dgpfco_jax.cosmology.theory.model import LinearTheory, Networks, Theory
+from dgpfco_jax.cosmology.theory.network import Network
+from dgpfco_jax._build.networks import Examples
+from dgpfco_jax._build.networks import Shape
+from dgpfco_jax._build.networks import laplace_loss
+from dgpfco_jax._build.networks import rms_error
+from dgpfco_jax._build.networks import train_network
+from dgpfco_jax.cosmology.theory.building import run_all
+from dgpfco_jax.cosmology.theory.shipped import FIXED
+from dgpfco_jax.cosmology.theory.shipped import REGION
+from dgpfco_jax.emulator.training import NORMAL_95, Options
+
+# The runs of CAMB that cover the theory's regions.
+
+# In this corner of Goku's box dark energy stunts growth, and sigma_8 falls below 0.1. Only deep
+# runs give HMcode's boost there.
+_STUNTED = with_bounds(GOKU, Omega_m=(0.22, 0.32), w_0=(-0.1, 0.25))._replace(
+    joint=(GOKU.joint[0], 0.7**0.25)
+)
+
+_VARIANTS = 8
+# The runs reach this share of the range of log_T_AGN past its ends.
+_HEAT_MARGIN = 0.03
+# The design crowds towards this (−w_0 − w_a)^¼. Nearer to zero, the spectrum no longer changes.
+_NEAREST_ROOT = 0.15
+
+
+class Runs(NamedTuple):
+    """How many runs cover a region, and how many of those are deep (see `building`)."""
+
+    total: int
+    deep: int
+
+
+_WIDE_RUNS, _MIRA_TITAN_RUNS = Runs(1024, 192), Runs(384, 32)
+_WIDE_TESTS, _MIRA_TITAN_TESTS = Runs(80, 80), Runs(16, 16)
+_GOKU_RUNS, _TEN_PARAMETER_RUNS, _TEN_PARAMETER_TESTS = Runs(288, 24), Runs(128, 16), Runs(14, 14)
+_STUNTED_RUNS = Runs(24, 24)
+
+
+def _jobs(space: Space, runs: Runs, seed: int, even: bool) -> list[Job]:
+    design = camb_design(space, FIXED, runs.total, seed, _VARIANTS, even)
+    random = np.random.default_rng(seed)
+    shares = random.uniform(-_HEAT_MARGIN, 1.0 + _HEAT_MARGIN, (runs.total, _VARIANTS))
+    heat = LOG_T_AGN[0] + shares * (LOG_T_AGN[1] - LOG_T_AGN[0])
+    return [
+        Job(variants, K_RANGE[1] if run < runs.deep else SHALLOW_K, heat[run].tolist())
+        for run, variants in enumerate(design)
+    ]
+
+
+class Design(NamedTuple):
+    """The runs of CAMB.
+
+    Attributes:
+        wide: over both regions, and Goku's box.
+        mira_titan: over that suite's, which needs more accuracy.
+        held_out: further runs, spread evenly over each, on which the emulator's error is measured.
+    """
+
+    wide: list[Job]
+    mira_titan: list[Job]
+    held_out: list[Job]
+
+
+def wide_design() -> Design:
+    """The runs of CAMB behind the package's theory."""
+    crowded = WIDE._replace(joint=(_NEAREST_ROOT, WIDE.joint[1]))
+    return Design(
+        _jobs(crowded, _WIDE_RUNS, seed=0, even=False)
+        + _jobs(GOKU, _GOKU_RUNS, seed=4, even=False)
+        + _jobs(_STUNTED, _STUNTED_RUNS, seed=8, even=False)
+        + _jobs(with_ten_parameters(crowded), _TEN_PARAMETER_RUNS, seed=5, even=False),
+        _jobs(MIRA_TITAN, _MIRA_TITAN_RUNS, seed=1, even=False),
+        _jobs(WIDE, _WIDE_TESTS, seed=2, even=True)
+        + _jobs(MIRA_TITAN, _MIRA_TITAN_TESTS, seed=3, even=True)
+        + _jobs(GOKU, _TEN_PARAMETER_TESTS, seed=6, even=True)
+        + _jobs(with_ten_parameters(WIDE), _TEN_PARAMETER_TESTS, seed=7, even=True),
+    )
+
+
+_TRANSFER = Options("smooth", components=80, shared=True)
+_REFINED = _TRANSFER._replace(components=32)
+_TAIL = Options("smooth", components=12, shared=True, quick=True)
+# The neutrinos' share of a spectrum is small, and needs only one run in this many.
+_NEUTRINO_STRIDE = 3
+_BOOST, _FEEDBACK = Shape((80, 80, 80, 48), 70_000), Shape((64, 64, 64, 32), 28_000)
+_ERROR = Shape((32, 16), 3_000)
+
+# `early` has an infinite slope where w_0 + w_a is zero, and the matter shares say the same.
+_BOOST_INPUTS = ~np.isin(EPOCH_INPUTS, ["early"])
+_LINEAR_INPUTS = _BOOST_INPUTS & ~np.isin(
+    EPOCH_INPUTS, ["n_s", "level", "slope", "bend", "level then"]
+)
+# Only what keeps its meaning at another N_eff, running or dark energy.
+_FEEDBACK_INPUTS = np.isin(
+    [*EPOCH_INPUTS, FEEDBACK],
+    [
+        *("log omega_m", "baryon share", "f_nu", "h", "log growth", "slope", "bend"),
+        *("level then", "log matter share then", "log_z", FEEDBACK),
+    ],
+)
+
+# Each point counts by the root of its share of log k. Those beyond the shallow runs count less, as
+# do the redshifts beyond `_SURVEY_Z`. Mira-Titan's region counts more.
+_TAIL_SHARE, _SURVEY_Z, _EARLY_CHANCE, _MIRA_TITAN_CHANCE = 0.3, 2.7, 0.4, 2.0
+_SHARES = np.sqrt(np.gradient(X)) * np.where(np.log10(SHALLOW_K) < X, _TAIL_SHARE, 1.0)
+# HMcode extrapolates a shallow run's linear spectrum. Its boost is then right only while the sd of
+# the density, in the smallest of theory's windows, is above this. Below, it is up to 7% off.
+_LEAST_SHALLOW_SD = 1.2
+# The held-out runs lie on the grid, and so show no error of interpolation. To allow for that, the
+# 95% intervals are made to cover this share of them. The factor is averaged over this many k.
+_COVERED, _CALIBRATION_POINTS = 0.975, 31
+
+Curves = Float[np.ndarray, "variant redshift point"]
+
+
+class Sample(NamedTuple):
+    """The networks' training data, for each variant of each run at each redshift."""
+
+    inputs: Float[np.ndarray, "variant redshift input"]
+    heated_inputs: Float[np.ndarray, "variant redshift more"]
+    chances: Float[np.ndarray, "variant redshift"]
+    log_boost: Curves
+    log_feedback: Curves
+
+    @classmethod
+    def of(
+        cls, jobs: Sequence[Job], runs: CambRun, tables: Tables, linear: LinearTheory
+    ) -> "Sample":
+        """The inputs are those that a prediction will have, from the emulated linear theory."""
+        variants = Cosmology._make([*(field[:, None] for field in tables.variants[:-1]), False])
+        solved = linear.solve(variants, np)
+        inputs = np.asarray(Epochs.of(linear, linear.grid.log_z, np).inputs(solved, np))
+        heat = np.ravel([job.log_T_AGN for job in jobs])[:, None, None] + 0.0 * inputs[..., :1]
+
+        level, slope, bend = (
+            inputs[..., EPOCH_INPUTS.index(n)] for n in ("level then", "slope", "bend")
+        )
+        is_low = np.exp(0.5 * level + 0.25 * (slope + bend)) < _LEAST_SHALLOW_SD
+        is_wrong = is_low & np.isnan(tables.log_boost[..., -1])
+        params = np.concatenate([solved.value(name, np) for name in NAMES], axis=-1)
+        chances = np.where(MIRA_TITAN.contains(params, False), _MIRA_TITAN_CHANCE, 1.0)
+        return cls(
+            inputs,
+            np.concatenate([inputs, heat], axis=-1),
+            chances * np.where(REDSHIFTS > _SURVEY_Z, _EARLY_CHANCE, 1.0),
+            np.where(is_wrong[..., None], np.nan, tables.log_boost),
+            runs.log_feedback.reshape(tables.log_boost.shape),
+        )
+
+    def examples(self, inputs: np.ndarray, curves: Curves) -> Examples:
+        """The training examples, with one row for each variant and redshift."""
+        rows = self.chances.size
+        return Examples(
+            inputs.reshape(rows, -1), curves.reshape(rows, -1), self.chances.ravel(), _SHARES
+        )
+
+
+def _curve_network(examples: Examples, used: np.ndarray, shape: Shape, progress: bool) -> Network:
+    centre = np.nanmean(examples.curves, axis=0)
+    return train_network(examples, used, shape, rms_error, centre, progress)
+
+
+def _errors_of(network: Network, examples: Examples) -> Examples:
+    return examples._replace(curves=np.asarray(network.mean(examples.inputs, np)) - examples.curves)
+
+
+def _error_network(both: Sequence[Examples], used: np.ndarray, progress: bool) -> Network:
+    """Train a network for ln(sd) on the training errors, and scale it on held-out ones."""
+    errors, held_out = both
+    centre = np.log(np.nanmean(np.abs(errors.curves), axis=0))
+    network = train_network(errors, used, _ERROR, laplace_loss, centre, progress)
+    scores = np.abs(held_out.curves) / np.exp(network.mean(held_out.inputs, np))
+    log_factor = np.log(np.nanquantile(scores, _COVERED, axis=0) / NORMAL_95)
+    log_factor = uniform_filter1d(log_factor, _CALIBRATION_POINTS, mode="nearest")
+    return dataclasses.replace(network, centre=network.centre + log_factor)
+
+
+def _transfer(linear: LinearTheory, tables: Tables) -> np.ndarray:
+    weights = linear.transfer_weights(tables.cosmologies, tables.inputs, np)
+    found = linear.transfer.centre + weights @ linear.transfer.basis
+    return np.reshape(found, tables.log_transfer.shape)
+
+
+def _with_tails(tables: Tables) -> np.ndarray:
+    """The transfer functions, with each shallow run's tail emulated from the many deep runs."""
+    curves = tables.log_transfer.copy()
+    deep, reach = np.isfinite(curves).all(axis=(1, 2)), np.isfinite(curves).all(axis=(0, 1)).sum()
+    last = curves[..., reach - 1 : reach]
+    tail = emulated(tables.inputs[deep], curves[deep, :, reach:] - last[deep], _TAIL)
+    rise = np.reshape(tail.mean(tables.inputs, np), (*curves.shape[:2], -1))
+    curves[~deep, :, reach:] = (last + rise)[~deep]
+    return curves
+
+
+def _linear_theory(tables: Tables, is_refined: np.ndarray) -> tuple[LinearTheory, np.ndarray]:
+    """Emulate linear theory, and return each run's leave-one-out error too.
+
+    The runs marked `is_refined` train the emulator of Mira-Titan's region.
+    """
+    curves = _with_tails(tables).reshape(len(is_refined), -1)
+    transfer = emulated(tables.inputs[~is_refined], curves[~is_refined], _TRANSFER)
+    # The components are orthogonal. Scaled to unit size, each counts as it does in the curves.
+    sizes = np.linalg.norm(transfer.basis, axis=1)
+    along = (curves[is_refined] - transfer.centre) @ transfer.basis.T / sizes
+    refined = emulated(tables.inputs[is_refined], along, _REFINED).mapped(lambda part: part / sizes)
+    some = slice(None, None, _NEUTRINO_STRIDE)
+    neutrinos = emulated(tables.inputs[some], tables.neutrinos[some], NEUTRINOS)
+    means = (gp.mean_only() for gp in (transfer, neutrinos, refined))
+    linear = LinearTheory(Grid.of(X, REDSHIFTS), *means)
+
+    left_out = np.empty(curves.shape)
+    left_out[~is_refined] = transfer.left_out_errors()
+    left_out[is_refined] = refined.left_out_errors() @ transfer.basis
+    unfitted = _transfer(linear, tables) - tables.log_transfer
+    return linear, np.hypot(left_out.reshape(unfitted.shape), unfitted)
+
+
+@in_float64
+def build_wide_theory(design: Design, progress: bool) -> Theory:
+    """Run CAMB, where the cache does not hold the runs, and emulate it."""
+    training, held_out = design.wide + design.mira_titan, design.held_out
+    runs, test_runs = run_all(training, progress), run_all(held_out, progress)
+    tables, test_tables = Tables.of(training, runs), Tables.of(held_out, test_runs)
+    linear, left_out = _linear_theory(tables, np.arange(len(training)) >= len(design.wide))
+    sample = Sample.of(training, runs, tables, linear)
+    test = Sample.of(held_out, test_runs, test_tables, linear)
+
+    predicted = _transfer(linear, test_tables)
+    linear_errors = [
+        one.examples(one.inputs, np.repeat(errors, runs.A_s.shape[1], axis=0))
+        for one, errors in ((sample, left_out), (test, predicted - test_tables.log_transfer))
+    ]
+    linear_error = _error_network(linear_errors, _LINEAR_INPUTS, progress)
+
+    boosts = [one.examples(one.inputs, one.log_boost) for one in (sample, test)]
+    boost = _curve_network(boosts[0], _BOOST_INPUTS, _BOOST, progress)
+    boost_error = _error_network([_errors_of(boost, e) for e in boosts], _BOOST_INPUTS, progress)
+
+    ratios = [one.examples(one.heated_inputs, one.log_feedback) for one in (sample, test)]
+    feedback = _curve_network(ratios[0], _FEEDBACK_INPUTS, _FEEDBACK, progress)
+    ratio_errors = [_errors_of(feedback, examples) for examples in ratios]
+    feedback_error = _error_network(ratio_errors, _FEEDBACK_INPUTS, progress)
+
+    networks = Networks(linear_error, boost_error, feedback, feedback_error)
+    fixed = tuple(FIXED.items())
+    return Theory(linear, boost, REGION, fixed, networks=networks)

@@ -1,0 +1,106 @@
+"""An emulator for the Core Cosmology Library, which is an optional extra."""
+
+import warnings
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, Literal
+
+import numpy as np
+
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax.adapters.provider import SCALE_FACTORS, Admission, WholeTable, require_theory
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
+from dgpfco_jax.emulator.parameters import Params
+
+# CCL's own objects, whose library may not be installed.
+Pk2D = Any
+
+
+def _import_pyccl() -> ModuleType:
+    try:
+        import pyccl
+    except ImportError as error:
+        raise ImportError("this needs pyccl: pip install pyccl") from error
+    return pyccl
+
+
+def _admission(emulator: PowerEmulator, extend: bool) -> Admission:
+    return Admission(emulator, extend, warnings.warn, "extend=False")
+
+
+def to_pk2d_cb(emulator: PowerEmulator, params: Params, *, extend: bool = True) -> Pk2D:
+    """One cosmology's spectrum as a `pyccl.Pk2D`, in 1/Mpc and Mpc³. Needs the `ccl` extra.
+
+    It holds what the emulator was trained on. For Mira-Titan that is f_cb²·P_cb, and not the total
+    matter spectrum that CCL's lensing kernels expect: for that, use `to_ccl`.
+
+    Args:
+        emulator: with theory, which carries it to every k and z; or else trained at two redshifts
+            or more, beyond which CCL would extrapolate badly, as a warning says.
+        params: one cosmology.
+        extend: as in `to_ccl`.
+
+    Returns:
+        The table.
+
+    Raises:
+        InputError: if the parameters are a batch, or out of range.
+    """
+    checks.instance(emulator, "emulator", PowerEmulator)
+    pyccl, params = _import_pyccl(), _admission(emulator, extend).admitted(params)
+    if emulator.domain.theory and emulator.domain.convention:
+        return pyccl.Pk2D(**WholeTable.of(emulator, None).for_pk2d(params))
+    first, last = emulator.domain.trained.z
+    if first == last:
+        raise InputError("a Pk2D needs an emulator that was trained at two redshifts or more")
+    warnings.warn(
+        f"this table ends at z = {last:g} and k = {emulator.k[-1]:.3g} /Mpc, and CCL extrapolates "
+        "beyond, by tens of per cent. An emulator trained with theory=True reaches every k and z",
+        stacklevel=2,
+    )
+    a = np.linspace(1.0 / (1.0 + last), 1.0 / (1.0 + first), SCALE_FACTORS)
+    power = np.asarray(emulator(params, z=1.0 / a - 1.0), float)
+    return pyccl.Pk2D(a_arr=a, lk_arr=np.log(emulator.k), pk_arr=np.log(power), is_logp=True)
+
+
+def to_ccl(
+    emulator: PowerEmulator,
+    *,
+    kind: Literal["total", "linear"] | None = None,
+    others: Mapping[str, float] | None = None,
+    extend: bool = True,
+) -> Any:
+    """An emulator as a `pyccl.EmulatorPk`, for `pyccl.Cosmology(matter_power_spectrum=...)`.
+
+    It takes A_s or sigma8, and is carried to every k and z on theory. CCL's neutrinos are replaced
+    by three of equal mass with the same sum. From the normal hierarchy that changes P by up to 0.8%
+    at the least sum, 0.06 eV, and by under 0.1% from 0.12 eV. One massive species, CCL's
+    `mass_split="single"`, differs by 0.8% at 0.06 eV and 3% at 0.3 eV, and gives a warning.
+
+    Baryonic feedback is asked for as it is of CCL's CAMB: with `extra_parameters={"camb":
+    {"halofit_version": "mead2020_feedback", "HMCode_logT_AGN": 7.8}}`.
+
+    Args:
+        emulator: one that has theory.
+        kind: "total" or "linear". The default is the linear spectrum where CCL takes it as its
+            `transfer_function`, and otherwise the nonlinear one.
+        others: the values of any parameters that are not cosmological, such as log_T_AGN.
+        extend: take cosmologies beyond the suite's box too, as far as theory reaches, with one
+            warning. False refuses them.
+
+    Returns:
+        The `EmulatorPk`. It raises an `InputError` that names the cause for a cosmology that the
+        emulator does not cover: one out of range, or with curvature, another N_eff or T_CMB,
+        modified gravity, or HMcode-2016's feedback.
+
+    Raises:
+        InputError: if the emulator has no theory.
+        ImportError: if pyccl is not installed.
+    """
+    checks.one_of(kind, "kind", (None, "total", "linear"))
+    require_theory(emulator, kind or "total")
+    _import_pyccl()
+    from dgpfco_jax.adapters.ccl_emulator import CclEmulator
+
+    return CclEmulator(emulator, kind, dict(others or {}), _admission(emulator, extend))

@@ -1,0 +1,240 @@
+"""Sample a calibration's posterior, which may be narrow and have several modes.
+
+1. `tempering` gives a population of rough draws.
+2. NUTS chains start from it. After each step a chain also tries some jumps, each the difference of
+   two of the population, as in differential evolution. Those take it from one mode to another.
+3. The chains run in blocks, until R-hat and the effective sample size pass.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro.infer import NUTS
+from numpyro.infer.hmc import HMCState
+from numpyro.infer.util import constrain_fn, potential_energy
+
+from dgpfco_jax._base.compiling import program
+from dgpfco_jax._base.devices import in_threads, progress_bar
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.types import Arrays
+from dgpfco_jax.calibration.model import Problem, calibration_model
+from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS, diagnose
+
+# Rough draws of a calibration's posterior, by sequential Monte Carlo.
+#
+# A *population* starts from the priors' box, which in NumPyro's unconstrained space is a standard
+# logistic density. The *misfit* is the posterior's energy less that of the box. Its power rises
+# from zero to one in stages, and after each stage the population is resampled and moved.
+
+# The population's size, its moves in each stage, and a cap on the stages.
+_POPULATION, _MOVES, _MOST_STAGES = 512, 6, 200
+# Each stage of tempering keeps this effective sample size, as a share of the population.
+_KEPT_SHARE, _BISECTIONS = 0.5, 80
+# A move is the difference of two members, times a factor that is log-uniform over this range.
+_MOVE_FACTORS = 0.02, 1.0
+# Positions are evaluated this many at a time, so that one program serves.
+_ROWS = 128
+
+
+def posterior_energy(problem: Problem, position: Float[Array, " site"]) -> Float[Array, ""]:
+    """Minus the log density; infinite where the emulator has no value."""
+    sites = dict(zip(problem.sites, position, strict=True))
+    value = potential_energy(calibration_model, (problem,), {}, sites)
+    return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+
+@program(static=0)
+def _evaluate(problem: Problem, positions: Float[Array, "row site"]) -> tuple[Array, Arrays]:
+    def one(position: Array) -> tuple[Array, Arrays]:
+        sites = dict(zip(problem.sites, position, strict=True))
+        values = constrain_fn(calibration_model, (problem,), {}, sites, return_deterministic=True)
+        return posterior_energy(problem, position), values
+
+    return jax.lax.map(one, positions)
+
+
+def evaluated(
+    problem: Problem, positions: Float[np.ndarray, "row site"]
+) -> tuple[np.ndarray, Arrays]:
+    """The energy at any number of positions, and the model's sites."""
+    index = np.resize(np.arange(len(positions)), (math.ceil(len(positions) / _ROWS), _ROWS))
+    parts = in_threads(lambda part: _evaluate.jitted(problem, positions[part]), index)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(positions)], *parts)
+
+
+def _box_energy(positions: Float[np.ndarray, "row site"]) -> Float[np.ndarray, " row"]:
+    return np.sum(np.logaddexp(0.0, positions) + np.logaddexp(0.0, -positions), axis=1)
+
+
+def _weights(misfit: np.ndarray, step: float) -> np.ndarray:
+    weights = np.exp(-step * (misfit - misfit.min()))
+    return weights / weights.sum()
+
+
+def _next_step(misfit: Float[np.ndarray, " row"], most: float) -> float:
+    """The rise in the misfit's power that keeps that effective sample size, by bisection."""
+
+    def leaves_enough(step: float) -> bool:
+        return 1.0 / np.sum(_weights(misfit, step) ** 2) >= _KEPT_SHARE * np.isfinite(misfit).sum()
+
+    if leaves_enough(most):
+        return most
+    low, high = 0.0, most
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if leaves_enough(middle) else (low, middle)
+    return high
+
+
+def population(problem: Problem, random: np.random.Generator) -> Float[np.ndarray, "row site"]:
+    """Rough draws of the posterior."""
+    positions = random.logistic(size=(_POPULATION, len(problem.sites)))
+    _evaluate.jitted(problem, positions[:_ROWS])  # Compiles, on one thread.
+    misfit = evaluated(problem, positions)[0] - _box_energy(positions)
+    if not np.isfinite(misfit).any():
+        raise InputError("the data have no finite likelihood anywhere within the priors")
+    power, (least, most) = 0.0, np.log(_MOVE_FACTORS)
+    for _ in range(_MOST_STAGES):
+        step = _next_step(misfit, 1.0 - power)
+        is_last, power = step == 1.0 - power, power + step
+        chosen = random.choice(_POPULATION, _POPULATION, p=_weights(misfit, step))
+        positions, misfit = positions[chosen], misfit[chosen]
+        for _ in range(_MOVES):
+            factor = np.exp(random.uniform(least, most, (_POPULATION, 1)))
+            apart = random.permutation(positions) - random.permutation(positions)
+            moved = positions + factor * apart
+            its_misfit = evaluated(problem, moved)[0] - _box_energy(moved)
+            rise = power * (its_misfit - misfit) + _box_energy(moved) - _box_energy(positions)
+            taken = rise < random.exponential(size=_POPULATION)
+            positions[taken], misfit[taken] = moved[taken], its_misfit[taken]
+        if is_last:
+            break
+    return positions
+
+
+# The chains advance this many steps at a time. Some blocks warm up, and at least some are kept.
+CHAINS, BLOCK = 4, 100
+_WARM_UP_BLOCKS, _LEAST_BLOCKS = 3, 3
+# The jumps after each step, and the settings of NUTS.
+_JUMPS, _TREE_DEPTH, _ACCEPTANCE = 4, 8, 0.85
+# Added to the population's variances, in case all its members coincide.
+_LEAST_VARIANCE = 1e-16
+
+
+class Chains(NamedTuple):
+    """The model's `sites` and the sampler's `stats`, on axes (chain, draw), and how they mixed."""
+
+    sites: Arrays
+    stats: Arrays
+    rhat: float
+    ess: float
+
+    @property
+    def converged(self) -> bool:
+        """Whether the worst R-hat and effective sample size pass."""
+        return bool(self.rhat <= MAX_RHAT and self.ess >= MIN_ESS)
+
+
+class _Frame(NamedTuple):
+    """The chains' coordinates, in which the `population` has no mean and a unit covariance."""
+
+    centre: Float[np.ndarray | Array, " site"]
+    root: Float[np.ndarray | Array, "site site"]
+    population: Float[np.ndarray | Array, "row site"]
+
+    @classmethod
+    def of(cls, positions: Float[np.ndarray, "row site"]) -> "_Frame":
+        centre = positions.mean(axis=0)
+        cov = np.atleast_2d(np.cov(positions.T)) + _LEAST_VARIANCE * np.eye(centre.size)
+        root = np.linalg.cholesky(cov)
+        return cls(centre, root, np.linalg.solve(root, (positions - centre).T).T)
+
+
+def _kernel(problem: Problem, frame: _Frame) -> tuple[NUTS, Callable[[Array], Array]]:
+    def energy(point: Array) -> Array:
+        return posterior_energy(problem, frame.centre + frame.root @ point)
+
+    kernel = NUTS(
+        potential_fn=energy,
+        dense_mass=True,
+        target_accept_prob=_ACCEPTANCE,
+        max_tree_depth=_TREE_DEPTH,
+    )
+    return kernel, energy
+
+
+@program(static=0)
+def _start(problem: Problem, frame: _Frame, key: Array, point: Array) -> HMCState:
+    return _kernel(problem, frame)[0].init(key, _WARM_UP_BLOCKS * BLOCK, point)
+
+
+@program(static=0)
+def _advance(
+    problem: Problem, frame: _Frame, state: HMCState
+) -> tuple[HMCState, tuple[Array, Arrays]]:
+    """Advance a chain by one block, and return its positions and the statistics of NUTS."""
+    kernel, energy = _kernel(problem, frame)
+    kernel.init(state.rng_key, _WARM_UP_BLOCKS * BLOCK, state.z)  # This sets the kernel up.
+
+    def jump(_: Array, state: HMCState) -> HMCState:
+        key, for_pair, for_test = jax.random.split(state.rng_key, 3)
+        first, second = jax.random.choice(for_pair, frame.population, (2,))
+        moved = state.z + first - second
+        value, gradient = jax.value_and_grad(energy)(moved)
+        is_taken = value - state.potential_energy < jax.random.exponential(for_test)
+        there = state._replace(z=moved, z_grad=gradient, potential_energy=value)
+        return jax.lax.cond(is_taken, lambda: there, lambda: state)._replace(rng_key=key)
+
+    def step(state: HMCState, _: None) -> tuple[HMCState, tuple[Array, Arrays]]:
+        # During the warm-up a chain adapts to its own mode, and does not jump.
+        jumps = jnp.where(state.i < _WARM_UP_BLOCKS * BLOCK, 0, _JUMPS)
+        state = jax.lax.fori_loop(0, jumps, jump, kernel.sample(state, (), {}))
+        stats = {
+            "lp": -state.potential_energy,
+            "energy": state.energy,
+            "diverging": state.diverging,
+            "n_steps": state.num_steps,
+        }
+        return state, (frame.centre + frame.root @ state.z, stats)
+
+    return jax.lax.scan(step, state, length=BLOCK)
+
+
+def _blocks(problem: Problem, seed: int) -> Iterator[tuple[np.ndarray, Arrays]]:
+    """The chains' positions and stats, a block at a time, the warm-up included."""
+    frame = _Frame.of(population(problem, np.random.default_rng(seed)))
+    keys = jax.random.split(jax.random.key(seed), CHAINS)
+    states = [_start.jitted(problem, frame, keys[i], frame.population[i]) for i in range(CHAINS)]
+    _advance.jitted.lower(problem, frame, states[0]).compile()  # Once, and not on every thread.
+
+    def advance(state: HMCState) -> tuple[HMCState, tuple[Array, Arrays]]:
+        return jax.block_until_ready(_advance.jitted(problem, frame, state))
+
+    while True:
+        ends = in_threads(advance, states)
+        states = [state for state, _ in ends]
+        yield jax.tree.map(lambda *chains: np.stack(chains), *(block for _, block in ends))
+
+
+def sample(problem: Problem, most_draws: int, seed: int, progress: bool) -> Chains:
+    """Run until the chains converge, or each has `most_draws`."""
+    problem, kept = jax.device_put(problem), []
+    with progress_bar(_WARM_UP_BLOCKS + _LEAST_BLOCKS, "calibrating", "block", progress) as bar:
+        for number, block in enumerate(_blocks(problem, seed)):
+            bar.total = max(bar.total, number + 1)
+            bar.update()
+            if number < _WARM_UP_BLOCKS:
+                continue
+            kept.append(block)
+            positions, stats = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *kept)
+            rhats, sizes = map(np.asarray, diagnose(np.moveaxis(positions, -1, 0)))
+            chains = Chains({}, stats, max(rhats), min(sizes))
+            if len(kept) * BLOCK >= most_draws or (chains.converged and len(kept) >= _LEAST_BLOCKS):
+                break
+    _, sites = evaluated(problem, np.concatenate(positions))
+    return chains._replace(sites={name: v.reshape(CHAINS, -1) for name, v in sites.items()})

@@ -1,0 +1,213 @@
+"""An emulator as calibration sees it: a curve and its modes of error, at the data's x."""
+
+import functools
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from dgpfco_jax._base.checks import within
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.calibration.observations import Observations
+from dgpfco_jax.emulator._jax import Part
+from dgpfco_jax.emulator.emulator import Emulator
+from dgpfco_jax.emulator.model import CurveModel
+
+Values = Mapping[str, Numeric | float]
+# A value between the grid's points is interpolated from this many of them.
+_STENCIL = 4
+# An emulator's errors have heavier tails than a normal's, and are largest along the very directions
+# that the parameters move a curve in. So its sd is widened by this. See benchmarks/calibrating.py.
+WIDENING = 1.5
+
+
+class Prediction(NamedTuple):
+    """A curve, whose error is a sum of independent multiples of `modes`, with these sds."""
+
+    curve: Float[Numeric, " point"]
+    sds: Float[Numeric, " mode"]
+    modes: Float[Numeric, "mode point"]
+
+
+class Target(Part):
+    """What calibration needs of an emulator."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    attrs: tuple[tuple[str, str], ...] = eqx.field(static=True)
+
+    @property
+    def grid(self) -> Float[np.ndarray, " point"]:
+        """The x of the emulator's curves."""
+        raise NotImplementedError
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """Each parameter's range in the design."""
+        raise NotImplementedError
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether `predicted` gives the natural logarithm of the curve."""
+        raise NotImplementedError
+
+    @property
+    def has_fixed_modes(self) -> bool:
+        """Whether the parameters change only the sds of the modes, in the data's units."""
+        return False
+
+    @property
+    def independent_variance(self) -> Float[np.ndarray, " point"]:
+        """The variance of the error that is independent between points, and not in `predicted`."""
+        return np.zeros(self.grid.size)
+
+    def valid(self, name: str, others: Values, xp: ArrayModule) -> tuple[Numeric | float, ...]:
+        """The range in which a parameter can be used, given those of the others that are known."""
+        raise NotImplementedError
+
+    def check(self, fixed: Values) -> None:
+        """Refuse fixed values that cannot be used."""
+        raise NotImplementedError
+
+    def check_data(self, data: Observations) -> None:
+        """Refuse data that are another quantity than the emulator predicts."""
+        own = dict(self.attrs)
+        for key in ("transform", "spectrum", "redshift"):
+            if key in data.attrs and key in own and str(data.attrs[key]) != own[key]:
+                raise InputError(
+                    f"the fit's {key} is {data.attrs[key]}, but the emulator's is {own[key]}"
+                )
+
+    def predicted(self, values: Values, xp: ArrayModule) -> Prediction:
+        """The curve and its modes of error, on the emulator's grid."""
+        raise NotImplementedError
+
+
+def _shrinkage(modes: Float[np.ndarray, "mode point"], runs: int) -> float:
+    """How far to shrink a sample covariance towards its diagonal (Chen et al. 2010, eq. 23)."""
+    modes = modes[:, np.abs(modes).max(axis=0, initial=0.0) > 0]
+    if (points := modes.shape[1]) < 2:
+        return 0.0
+    modes = modes / np.abs(modes).max(axis=0)
+    modes = modes / np.linalg.norm(modes, axis=0)
+    squares, factor = np.sum((modes @ modes.T) ** 2), 1.0 - 2.0 / points
+    noise = (factor * squares + points**2) / (runs + factor)
+    return float(noise / max(squares - points, noise))
+
+
+class CurveTarget(Target):
+    """An `Emulator`, which extrapolates.
+
+    The components that it dropped are a sample covariance of its runs. That covariance is zero in
+    directions which the runs happened to miss, so it is shrunk towards its diagonal.
+    """
+
+    model: CurveModel
+    shares: Float[Numeric, " mode"]
+
+    @classmethod
+    def of(cls, emulator: Emulator) -> "CurveTarget":
+        """Wrap an emulator, and find how much of each mode's variance counts as independent."""
+        shares = []
+        for term in emulator.core.gp.terms:
+            of_rest = _shrinkage(np.asarray(term.rest), len(term.design))
+            shares += [0.0] * len(term.basis) + [of_rest] * len(term.rest)
+        return cls(emulator.names, tuple(emulator.attrs.items()), emulator.core, np.array(shares))
+
+    @property
+    def independent_variance(self) -> Float[np.ndarray, " point"]:
+        """See `Target`."""
+        return np.asarray(WIDENING**2 * self.shares @ self.model.gp.error_modes(np) ** 2)
+
+    @property
+    def grid(self) -> Float[np.ndarray, " point"]:
+        """See `Target`."""
+        return np.asarray(self.model.x)
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """See `Target`."""
+        ends = zip(self.model.low.tolist(), self.model.high.tolist(), strict=True)
+        return dict(zip(self.names, ends, strict=True))
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """See `Target`."""
+        return self.model.log
+
+    @property
+    def has_fixed_modes(self) -> bool:
+        """See `Target`."""
+        return not self.model.log
+
+    def valid(self, name: str, others: Values, xp: ArrayModule) -> tuple[Numeric | float, ...]:
+        """See `Target`."""
+        return -np.inf, np.inf
+
+    def check(self, fixed: Values) -> None:
+        """See `Target`."""
+        for name, (low, high) in self.bounds.items():
+            if low == high and not within(fixed.get(name, low), low, high):
+                raise InputError(f"{name} was {low:g} in every training run, and must stay so")
+
+    def predicted(self, values: Values, xp: ArrayModule) -> Prediction:
+        """See `Target`."""
+        row, gp = xp.array([values[name] for name in self.names]), self.model.gp
+        mean = self.model.on_its_scale(row, xp)
+        sds = WIDENING * gp.mode_sds(row, xp) * xp.sqrt(1.0 - self.shares)
+        return Prediction(mean, sds, gp.error_modes(xp))
+
+
+@functools.singledispatch
+def target_of(emulator: object, named: Collection[str]) -> Target:
+    """An emulator's target, given the parameters that the user has `named`."""
+    raise InputError(
+        "emulator must be an Emulator, or the on_grid(k, z) of a PowerEmulator, not a "
+        f"{type(emulator).__name__}"
+    )
+
+
+@target_of.register
+def _(emulator: Emulator, named: Collection[str]) -> Target:
+    return CurveTarget.of(emulator)
+
+
+class Reading(NamedTuple):
+    """Interpolation to the data's x: each value is a weighted sum of a few of the grid's."""
+
+    nodes: Int[Numeric, "point stencil"]
+    weights: Float[Numeric, "point stencil"]
+
+    @classmethod
+    def of_rows(cls, rows: Int[np.ndarray, " point"]) -> "Reading":
+        """Pick these points of the grid."""
+        return cls(rows[:, None], np.ones((rows.size, 1)))
+
+    @classmethod
+    def at(cls, x: Float[np.ndarray, " point"], grid: Float[np.ndarray, " own"]) -> "Reading":
+        """Interpolate to any x within the grid, by the cubic through the nearest points."""
+        if np.array_equal(x, grid):
+            return cls.of_rows(np.arange(x.size))
+        nodes, first = np.unique(grid, return_index=True)
+        if nodes.size < grid.size:
+            raise InputError("the emulator's x repeat, so give data on its own grid, NaN for gaps")
+        if (outside := ~within(x, nodes[0], nodes[-1])).any():
+            raise InputError(
+                f"x = {x[outside][0]:g} is outside the emulator's grid, {nodes[0]:g} to "
+                f"{nodes[-1]:g}"
+            )
+        size = min(_STENCIL, nodes.size)
+        start = np.clip(np.searchsorted(nodes, x) - size // 2, 0, nodes.size - size)
+        index = start[:, None] + np.arange(size)
+        weights = np.ones(index.shape)
+        for own in range(size):  # Lagrange's formula.
+            for other in set(range(size)) - {own}:
+                node = nodes[index[:, other]]
+                weights[:, own] *= (x - node) / (nodes[index[:, own]] - node)
+        return cls(first[index], weights)
+
+    def __call__(self, values: Float[Numeric, "*batch own"]) -> Float[Numeric, "*batch point"]:
+        """Interpolate values that are on the grid."""
+        return (values[..., self.nodes] * self.weights).sum(axis=-1)

@@ -1,0 +1,357 @@
+"""`dgpfco fit`."""
+
+import tempfile
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from dgpfco_jax import plots
+from dgpfco_jax._base.checks import within
+from dgpfco_jax._base.display import quantities
+from dgpfco_jax._base.errors import InputError, RowError, listing
+from dgpfco_jax._base.files import replacing, writable_file, writable_folder
+from dgpfco_jax._base.types import Numeric
+from dgpfco_jax._build import goku
+from dgpfco_jax._build.theory import build_wide_theory, wide_design
+from dgpfco_jax.calibration import calibrate as calibration
+from dgpfco_jax.calibration.posterior import Calibration
+from dgpfco_jax.cosmology.power.domain import Request
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
+from dgpfco_jax.cosmology.power.kinds import Kind
+from dgpfco_jax.cosmology.spectrum import X_LABEL_IN_H_UNITS, are_spectra, to_power
+from dgpfco_jax.cosmology.theory import shipped
+from dgpfco_jax.curves.suite import Suite
+from dgpfco_jax.emulator.emulator import Emulator
+from dgpfco_jax.emulator.validation import Validation
+from dgpfco_jax.fitting import checkpoint
+from dgpfco_jax.fitting import fit as fitting
+from dgpfco_jax.fitting.result import Result
+from dgpfco_jax.io import load, netcdf
+from dgpfco_jax.io.load import (
+    SHIPPED,
+    cross_validated,
+    pools_by_default,
+    power_emulator,
+    public_folder,
+    trained,
+)
+from dgpfco_jax.io.suites import load_suite
+from dgpfco_jax.io.suites.tables import read_covariance, read_measurement, read_points
+from dgpfco_jax.io.tables.layout import RunsIn
+from dgpfco_jax.io.tables.table import Table, write_csv
+from dgpfco_jax.plots.calibrations import corner_axes
+
+# Where a command may write.
+
+
+def output_file(out: str, kind: str, *inputs: str | None) -> Path:
+    """Check the path of a "fit", an "emulator" or a "table".
+
+    It may not be one of the inputs, nor hold a saved object of another kind.
+    """
+    file = writable_file(out)
+    if not file.exists():
+        return file
+    if any(given and Path(given).exists() and file.samefile(given) for given in inputs):
+        raise InputError(f"{out} is also an input, and would be overwritten")
+    if (saved := netcdf.kind_at(file)) not in (None, kind):
+        raise InputError(f"{out} holds a saved {saved}, which the {kind} would overwrite")
+    return file
+
+
+def checkpoint_of(file: Path) -> Path:
+    """The folder that keeps an output's finished curves until the output is written."""
+    return file.with_name(f"{file.name}.checkpoint")
+
+
+def fit_suite(suite: Suite, folder: Path, options: dict[str, Any]) -> Result:
+    """Fit with a checkpoint."""
+    pool = pools_by_default(suite) if options.get("pool") is None else options["pool"]
+    if jax.process_index() == 0:
+        print(suite, flush=True)
+    return fitting.fit(suite, **{**options, "pool": pool}, checkpoint=folder)
+
+
+def _table(result: Result) -> pd.DataFrame:
+    """The fitted curves; and, for spectra, the same as k in 1/Mpc and P in Mpc³."""
+    table = result.to_frame()
+    if are_spectra(result.attrs):
+        k, (power, lower, upper) = to_power(table["x"], table[["mean", "lower", "upper"]].T)
+        table = table.assign(k=k, power=power, power_lower=lower, power_upper=upper)
+    return table
+
+
+def fit(
+    data: str,
+    out: str,
+    redshift: float | None,
+    design: str | None,
+    csv: str | None,
+    x: str | int | None = None,
+    runs_in: RunsIn | None = None,
+    **options: Any,
+) -> None:
+    """Fit every curve of one redshift, and save the result."""
+    file = output_file(out, "fit", data, design)
+    table = output_file(csv, "table", data, design) if csv else None
+    if table and table.resolve() == file.resolve():
+        raise InputError("--out and --csv name the same file")
+    suite = load_suite(data, redshift, design=design, x=x, runs_in=runs_in)
+    result = fit_suite(suite, checkpoint_of(file), options)
+    if jax.process_index() == 0:
+        netcdf.save(result, file)
+        if table:
+            write_csv(_table(result), table)
+        checkpoint.discard(checkpoint_of(file))
+        print(f"{result}\nwrote {file}" + (f" and {table}" if table else ""))
+
+
+# `dgpfco train` and `cross-validate`.
+
+
+def _load_fits(paths: Sequence[str]) -> list[Result]:
+    results = [netcdf.load(path) for path in paths]
+    for path, result in zip(paths, results, strict=True):
+        if not isinstance(result, Result):
+            raise InputError(f"{path}: it is an emulator, and a fit is needed")
+    if len(results) > 1 and not all(are_spectra(result.attrs) for result in results):
+        raise InputError(
+            "several fit files are for spectra at several redshifts; other curves take one"
+        )
+    return results
+
+
+def write_validation(found: Validation, folder: Path, stem: str) -> None:
+    """Tables of error by k (or x) and by curve."""
+    by_x = found.by_x().reset_index()
+    axis = "k" if are_spectra(found.attrs) else "x"
+    if are_spectra(found.attrs):
+        column = "k [h/Mpc]" if found.attrs["x_label"] == X_LABEL_IN_H_UNITS else "k"
+        by_x = by_x.assign(x=10.0**by_x.x).rename(columns={"x": column})
+    write_csv(by_x, folder / f"{stem}_by_{axis}.csv")
+    write_csv(found.by_curve().reset_index(), folder / f"{stem}_by_curve.csv")
+
+
+def train(fits: list[str], out: str, **options: Any) -> None:
+    """Train on the training curves of some fit files."""
+    file = output_file(out, "emulator", *fits)
+    emulator = trained(_load_fits(fits), **options)
+    netcdf.save(emulator, file)
+    print(f"{emulator}\nwrote {file}")
+
+
+def cross_validate(fits: list[str], out: str, **options: Any) -> None:
+    """Cross-validate on the training curves of some fit files."""
+    folder = writable_folder(out)
+    found = cross_validated(_load_fits(fits), **options)
+    write_validation(found, folder, "cross_validation")
+    print(f"{found}\nwrote its tables in {folder}")
+
+
+# `dgpfco predict`.
+
+Points = Mapping[str, np.ndarray]
+
+
+def _wavenumbers(emulator: PowerEmulator, extend: bool) -> np.ndarray:
+    """The k to predict at: the emulator's grid, and with `extend` theory's grid beyond its ends."""
+    k, theory = emulator.k, emulator.core.theory
+    if not extend or theory is None:
+        return k
+    wide = 10.0 ** np.asarray(theory.grid.x)
+    below, above = wide < k[0], wide > k[-1]
+    return np.concatenate([wide[below], k, wide[above]])
+
+
+def _spectra(emulator: PowerEmulator, points: Points, request: Request) -> dict[str, Numeric]:
+    params = {name: values for name, values in points.items() if name != "z"}
+    z = points.get("z", np.zeros(len(next(iter(points.values())))))
+    k = _wavenumbers(emulator, request.extend)
+    power, sd = emulator.predict(
+        params, k, z, kind=request.kind, extend=request.extend, extrapolate=request.extrapolate
+    )
+    h = np.asarray(emulator.domain.hubble(params) if request.h_units else 1.0).reshape(-1, 1)
+    volume = h**3 if emulator.domain.has_unit(request) else 1.0
+    return {"z": z[:, None], "k": k / h, "power": power * volume, "sd_dex": sd}
+
+
+def predictions(
+    emulator: Emulator | PowerEmulator, points: Points, request: Request
+) -> pd.DataFrame:
+    """A long table of predictions, for columns of parameters and, for spectra, z."""
+    if isinstance(emulator, Emulator):
+        mean, sd = emulator.predict(points)
+        columns = {"x": emulator.x, "mean": mean, "sd": sd}
+    else:
+        columns = _spectra(emulator, points, request)
+    whole = np.broadcast_arrays(*columns.values())
+    rows = np.indices(whole[0].shape)[0]
+    return pd.DataFrame(
+        {"row": rows.ravel()} | {name: a.ravel() for name, a in zip(columns, whole, strict=True)}
+    )
+
+
+def _warn_outside(emulator: Emulator, table: Table, points: Points) -> None:
+    """Warn of rows outside the design's range, where an `Emulator` extrapolates."""
+    for name, (low, high) in emulator.bounds.items():
+        outside = ~within(points[name], low, high)
+        if outside.any():
+            lines = listing(np.array(table.lines)[outside])
+            warnings.warn(
+                f"{table.path}, line {lines}: {name} is outside the design's range [{low:g}, "
+                f"{high:g}], so the prediction is extrapolated",
+                stacklevel=1,
+            )
+
+
+def _meaning(emulator: Emulator | PowerEmulator, request: Request) -> list[str]:
+    """Sentences that say what the table's columns hold, and in which units."""
+    if isinstance(emulator, Emulator):
+        return [f"{name} is {label}" for name, label in quantities(emulator.attrs).items()]
+    k_unit, power_unit = ("h/Mpc", "(Mpc/h)^3") if request.h_units else ("1/Mpc", "Mpc^3")
+    what = emulator.domain.meaning(request.kind) or emulator.spectrum
+    unit = f", in {power_unit}" if emulator.domain.has_unit(request) else ""
+    return [f"power is {what}{unit}", f"k is in {k_unit}"]
+
+
+def predict(
+    emulator: str,
+    params: str,
+    out: str,
+    kind: Kind | None,
+    h_units: bool,
+    extend: bool,
+    extrapolate: bool,
+) -> None:
+    """Predict at each row of a table."""
+    file = output_file(out, "table", emulator, params)
+    is_shipped = emulator in SHIPPED and not Path(emulator).is_file()
+    loaded = power_emulator(emulator) if is_shipped else netcdf.load(emulator)
+    request = Request(kind, h_units, extrapolate, extend)
+    if isinstance(loaded, Result):
+        raise InputError(f"{emulator}: it is a fit; make an emulator of it with `dgpfco train`")
+    spectra = isinstance(loaded, PowerEmulator)
+    if h_units and not (spectra and loaded.domain.knows_h):
+        raise InputError("--h-units needs an emulator of spectra with a parameter named h")
+    if (kind or extend) and not spectra:
+        raise InputError("--kind and --extend need an emulator of spectra")
+    table, points = read_points(Path(params), loaded.bounds, spectra)
+    try:
+        predicted = predictions(loaded, points, request)
+    except RowError as error:
+        raise table.fault(error.index[0] if error.index else 0, error.cause) from None
+    except InputError as error:
+        raise InputError(f"{params}: {error}") from None
+    if isinstance(loaded, Emulator) and not extrapolate:
+        _warn_outside(loaded, table, points)
+    write_csv(predicted, file)
+    print(f"wrote {file}", *_meaning(loaded, request), sep="; ")
+
+
+# `dgpfco calibrate`.
+
+_OUTPUTS = "draws.csv", "summary.csv", "curve.csv", "corner.png", "curve.png"
+_DOTS_PER_INCH = 130
+
+
+def _by_name(settings: list[str], form: str) -> dict[str, list[float]]:
+    """Parse options of the form NAME=LOW,HIGH or NAME=VALUE into a mapping."""
+    found = {}
+    for setting in settings:
+        name, _, text = setting.rpartition("=")
+        try:
+            numbers = list(map(float, text.split(",")))
+        except ValueError:
+            numbers = []
+        if not name or len(numbers) != len(form.split(",")):
+            raise InputError(f"{setting!r} is not of the form {form}")
+        if name in found:
+            raise InputError(f"{name} is set twice")
+        found[name] = numbers
+    return found
+
+
+def _data(observed: str, sd: float | None, cov: str | None) -> dict[str, Any]:
+    """The arguments of `calibrate` that are the data. A flag takes the place of a column."""
+    saved = netcdf.kind_at(Path(observed))
+    if saved == "emulator":
+        raise InputError(f"{observed}: it is an emulator, but the measured curve belongs here")
+    if saved:
+        if sd is not None or cov is not None:
+            raise InputError(
+                f"{observed} is a fit, which already has its error: omit --sd and --cov"
+            )
+        return {"observed": netcdf.load(observed)}
+    data = read_measurement(Path(observed))
+    if cov is not None:
+        return data | {"sd": None, "cov": read_covariance(Path(cov), data["observed"].size)}
+    if sd is None and "sd" not in data:
+        raise InputError(f"{observed} has no column sd, so give --sd or --cov")
+    return data if sd is None else data | {"sd": sd}
+
+
+def _write(posterior: Calibration, files: dict[str, Path]) -> None:
+    mean, sd = posterior.predict()
+    write_csv(posterior.draws, files["draws.csv"])
+    write_csv(posterior.summary().reset_index(), files["summary.csv"])
+    write_csv(pd.DataFrame({"x": posterior.grid, "mean": mean, "sd": sd}), files["curve.csv"])
+    corner, curve = Figure(layout="constrained"), Figure(layout="constrained")
+    plots.corner(posterior, ax=corner_axes(corner, len(posterior.free)))
+    plots.calibration(posterior, ax=curve.subplots())
+    for figure, name in ((corner, "corner.png"), (curve, "curve.png")):
+        with replacing(files[name]) as scratch:
+            figure.savefig(scratch, format="png", dpi=_DOTS_PER_INCH)
+
+
+def calibrate(
+    emulator: str,
+    observed: str,
+    out: str,
+    sd: float | None,
+    cov: str | None,
+    fix: list[str],
+    prior: list[str],
+    **options: Any,
+) -> None:
+    """Calibrate a saved emulator to a table or a fit, and write the draws and two figures."""
+    fixed = {name: value for name, (value,) in _by_name(fix, "NAME=VALUE").items()}
+    priors = _by_name(prior, "NAME=LOW,HIGH")
+    loaded = netcdf.load(emulator)
+    if not isinstance(loaded, Emulator):
+        raise InputError(
+            f"{emulator}: this command needs a saved Emulator, and not a fit or a PowerEmulator. "
+            "For spectra, call calibrate(emulator.on_grid(k, z), ...) in Python"
+        )
+    data, folder = _data(observed, sd, cov), writable_folder(out)
+    files = {n: output_file(str(folder / n), "table", emulator, observed, cov) for n in _OUTPUTS}
+    posterior = calibration.calibrate(loaded, **data, priors=priors, fixed=fixed, **options)
+    _write(posterior, files)
+    print(f"{posterior}\nwrote {', '.join(_OUTPUTS)} in {folder}")
+
+
+# `dgpfco build-theory` and `build-goku`, which make the files that come with the package.
+
+
+def build_theory(out: str, progress: bool) -> None:
+    """Make the file of the theory that comes with the package."""
+    file = writable_file(out)
+    shipped.write(build_wide_theory(wide_design(), progress), file)
+    print(f"wrote {file}")
+
+
+def build_goku(out: str, base_url: str | None, progress: bool) -> None:
+    """Make the file of the package's Goku emulator, from data that are fetched if need be."""
+    file = writable_file(out)
+    with tempfile.TemporaryDirectory() as scratch:
+        wide, narrow = (
+            public_folder(name, Path(scratch) / name, base_url, progress)
+            for name in ("goku-wide", "goku-narrow")
+        )
+        load.write_goku(goku.build_goku(wide, narrow, progress), file)
+    print(f"wrote {file}")

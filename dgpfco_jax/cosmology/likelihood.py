@@ -1,0 +1,191 @@
+"""Recover cosmological parameters from a measured spectrum, with `calibrate` or in NumPyro."""
+
+import functools
+from collections.abc import Collection, Mapping
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+from numpyro import distributions as dist
+
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.calibration.model import (
+    LowRankNormal,
+    Modes,
+    Noise,
+    refuse_unknown,
+    sample_parameters,
+)
+from dgpfco_jax.calibration.observations import Observations, measurement_error
+from dgpfco_jax.calibration.target import Prediction, Target, Values, target_of
+from dgpfco_jax.cosmology.parameters import FEEDBACK, standard
+from dgpfco_jax.cosmology.power.call import OnGrid, error_modes, k_vector
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator
+from dgpfco_jax.cosmology.power.kinds import Kind
+from dgpfco_jax.cosmology.power.range_errors import check_k_and_z
+from dgpfco_jax.cosmology.ranges import Space
+from dgpfco_jax.cosmology.spectrum import LN10
+from dgpfco_jax.cosmology.theory import feedback
+from dgpfco_jax.emulator import parameters
+
+# A measured spectrum whose sd is below this share of its power was probably given its sd in dex.
+_LEAST_ERROR = 1e-4
+
+
+class SpectrumTarget(Target):
+    """Spectra at fixed k and z, as calibration sees them. The valid ranges cannot be left."""
+
+    spectrum: OnGrid
+
+    @classmethod
+    def of(cls, spectrum: OnGrid, named: Collection[str]) -> "SpectrumTarget":
+        """The target for a spectrum.
+
+        It has baryonic feedback if the user has named that parameter.
+        """
+        domain = spectrum.model.power.domain
+        if spectrum.model.z.ndim:
+            raise InputError("a measured spectrum is at one redshift, so z must be a number")
+        further = (FEEDBACK,) if domain.takes_feedback and FEEDBACK in named else ()
+        labels = ("x_label", "k [h/Mpc]" if spectrum.request.h_units else "k [1/Mpc]")
+        return cls(
+            tuple(dict.fromkeys((*domain.space.names, *further))),
+            (labels, ("y_label", "P")),
+            spectrum,
+        )
+
+    def _space(self, name: str) -> Space:
+        space = self.spectrum.model.power.domain.space
+        return space if name in space.names else feedback.RANGE
+
+    @property
+    def grid(self) -> Float[np.ndarray, " point"]:
+        """See `Target`."""
+        return np.asarray(k_vector(self.spectrum.model.power, self.spectrum.model.k, np))
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """See `Target`."""
+        return {name: self._space(name).bounds[name] for name in self.names}
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """See `Target`."""
+        return True
+
+    def valid(self, name: str, others: Values, xp: ArrayModule) -> tuple[Numeric | float, ...]:
+        """See `Target`."""
+        return self._space(name).interval(name, others, xp)
+
+    def check(self, fixed: Values) -> None:
+        """Refuse values out of range, and k that would be so at either end of the range of h."""
+        model, k, z, _ = self.spectrum.model
+        space = model.domain.space
+        known = {n: np.array(space.bounds[n]) for n in space.names if standard(n) in ("h", "H0")}
+        known = {name: ends for name, ends in known.items() if name not in fixed}
+        known |= {n: np.asarray(value, float) for n, value in fixed.items() if not is_traced(value)}
+        feedback.RANGE.check({n: v for n, v in known.items() if n not in space.names}, False)
+        space.check({n: v for n, v in known.items() if n in space.names}, extrapolate=False)
+        check_k_and_z(model.domain, known, k, z, self.spectrum.request)
+
+    def check_data(self, data: Observations) -> None:
+        """Refuse data that seem to be in logarithms, and not in the spectrum's own units."""
+        if data.attrs.get("transform") or np.median(data.values) <= 0:
+            raise InputError(
+                "observed must be the power itself, and not its logarithm or a fit of it"
+            )
+        is_one_number = data.values.size > 1 and not np.ptp(data.sd)
+        if is_one_number or np.median(data.sd / np.abs(data.values)) < _LEAST_ERROR:
+            raise InputError(
+                "the error must be in the units of the power, and not in dex: for 2% at each k, "
+                "pass sd=0.02 * observed"
+            )
+
+    def in_dex(self, values: Values) -> tuple[Numeric, Numeric]:
+        """log10 P, and its modes of error, each of unit sd."""
+        mean, errors = error_modes(self.spectrum, values)
+        return mean.reshape(-1), errors.reshape(len(errors), -1)
+
+    def predicted(self, values: Values, xp: ArrayModule) -> Prediction:
+        """See `Target`."""
+        mean, errors = self.in_dex({name: values[name] for name in self.names})
+        return Prediction(LN10 * mean, xp.ones(len(errors)), LN10 * errors)
+
+
+target_of.register(OnGrid, SpectrumTarget.of)
+
+
+def spectrum_model(
+    emulator: PowerEmulator,
+    k: ArrayLike,
+    power: ArrayLike | None = None,
+    *,
+    sd_dex: ArrayLike | None = None,
+    cov_dex: ArrayLike | None = None,
+    z: float = 0.0,
+    kind: Kind | None = None,
+    h_units: bool = False,
+    extend: bool = False,
+    fixed: Mapping[str, float] | None = None,
+    priors: Mapping[str, dist.Distribution] | None = None,
+) -> None:
+    """log10 P ~ Normal(emulator's mean, measurement's covariance + emulator's covariance).
+
+    Each free parameter is a site, uniform over its valid range (w_a over what w_0 leaves it), so
+    NUTS never leaves the valid region. The observed site is `log10_power`.
+
+    Args:
+        emulator: of spectra.
+        k: (n,) wavenumbers.
+        power: (n,) the measured spectrum; `None` to simulate one.
+        sd_dex: the independent errors of log10 P, a number or (n,).
+        cov_dex: or their (n, n) covariance.
+        z: the redshift.
+        kind: which spectrum was measured, such as "total". The default is what the emulator was
+            trained on: for Mira-Titan, f_cb²·P_cb.
+        extend: carry the emulator beyond its suite's k and z on theory.
+        h_units: k is in h/Mpc and the power in (Mpc/h)³.
+        fixed: parameters held at known values, by the emulator's own `names`.
+        priors: densities that multiply the uniform priors, by name. If either of the two names
+            log_T_AGN, the spectrum has baryonic feedback.
+
+    Raises:
+        InputError: if a parameter is unknown, an input is out of range, or the measurement or its
+            error is not positive.
+    """
+    checks.instance(emulator, "emulator", PowerEmulator)
+    values: Values = fixed or {}
+    priors = priors or {}
+    spectrum = emulator.on_grid(k, z, kind=kind, h_units=h_units, extend=extend)
+    target = SpectrumTarget.of(spectrum, [*values, *priors])
+    refuse_unknown([*values, *priors], target.names)
+    request, wavenumbers = spectrum.request, spectrum.model.k
+    if wavenumbers is None:
+        raise InputError("give the k at which the spectrum was measured")
+    if (unit := checks.unit_of(power)) is not None:
+        factor, in_h_units = checks.in_megaparsecs(unit, 3, "power")
+        if in_h_units != request.h_units:
+            raise InputError(f"power is in {unit}, so pass h_units={in_h_units}")
+        power = checks.bare(power) * factor
+    size = wavenumbers.size
+    if power is not None:
+        power = parameters.array(power, "power")
+        if power.shape != wavenumbers.shape or not (
+            is_traced(power) or (checks.finite(power, "power") > 0).all()
+        ):
+            raise InputError(f"power must hold a positive value for each of the {size} values of k")
+    target.check(values)
+    values = {name: low for name, (low, high) in target.bounds.items() if low == high} | {**values}
+    values = sample_parameters(
+        target.names, functools.partial(target.valid, xp=jnp), values, priors
+    )
+
+    mean, errors = target.in_dex(values)
+    noise = Noise.of(measurement_error(sd_dex, cov_dex, np.ones(size, bool), ("sd_dex", "cov_dex")))
+    data = LowRankNormal(mean, np.ones(len(errors)), Modes.of(errors, noise), noise)
+    numpyro.sample("log10_power", data, obs=None if power is None else jnp.log10(power))

@@ -1,0 +1,292 @@
+"""One call of a `PowerEmulator` or an `OnGrid`, from its arguments to its answer.
+
+`evaluate` settles names and units with the `domain`, and runs `Arithmetic` in NumPy or in JAX.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeAlias
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.cosmology.power.domain import Request
+from dgpfco_jax.cosmology.power.model import PowerModel, log_power, solve
+from dgpfco_jax.cosmology.power.place import Needs, Place
+from dgpfco_jax.cosmology.power.range_errors import check_k_and_z, own_parameters
+from dgpfco_jax.cosmology.power.uncertainty import Uncertainty, mode_counts
+from dgpfco_jax.cosmology.spectrum import LN10
+from dgpfco_jax.emulator import parameters
+from dgpfco_jax.emulator._jax import (
+    Float64Module,
+    array_module,
+    in_chunks,
+    nan_unless,
+    run,
+    with_rounding,
+)
+from dgpfco_jax.emulator.parameters import Checked, Params, Seed
+
+# One call of an emulator of spectra, on NumPy or JAX arrays, once its names and units are settled.
+#
+# It solves the cosmology and calls `log_power`, both of which are in `model`.
+
+# "power": P. "sd": P, and the sd of log10 P. "draws": draws of P, for given standard normals.
+# "modes": log10 P, and its independent errors. "valid": only whether each point is in range.
+Output: TypeAlias = Literal["power", "sd", "draws", "modes", "valid"]
+
+# For a batch of more cosmologies than this, it pays to interpolate the tables' components first.
+_MANY_COSMOLOGIES = 32
+
+
+class Gridded(NamedTuple):
+    """A model with the k and z of `on_grid`.
+
+    If any of them is traced, `place` is found per call.
+    """
+
+    power: PowerModel
+    k: Numeric | None
+    z: Numeric
+    place: Place | None
+
+
+def k_vector(model: PowerModel, k: Numeric | None, xp: ArrayModule) -> Numeric:
+    """k as a vector, or else the model's own grid."""
+    return 10.0**model.x if k is None else xp.atleast_1d(k)
+
+
+@dataclasses.dataclass(frozen=True)
+class Arithmetic:
+    """One sort of call, on arrays. Its last output is one where a point is valid, or else zero."""
+
+    output: Output
+    request: Request
+    names: tuple[str, ...]
+
+    def __call__(
+        self,
+        model: PowerModel | Gridded,
+        xp: ArrayModule,
+        params: Checked,
+        normal: Numeric | None,
+        k: Numeric | None,
+        z: Numeric,
+    ) -> list[Numeric]:
+        """Run the call, for checked parameters and for any standard normals of a draw."""
+        model, k, z, place = model if isinstance(model, Gridded) else (model, k, z, None)
+        # `OnGrid` has checked the k and z of its place, unless they need each cosmology's h.
+        is_checked = place is not None and not model.domain.power_of_h(self.request)
+        given, points = parameters.stacked(params, xp), k_vector(model, k, xp)
+        adds_axis = self.output in ("draws", "modes")
+        needs = Needs(adds_axis or self.output == "sd", model.domain.has_feedback(self.names))
+
+        def locate(z: Numeric) -> Place | None:
+            if self.output == "valid":
+                return None
+            return model.place(self.request, points, z, needs, xp)
+
+        def at(given: Numeric, z: Numeric, place: Place | None) -> list[Numeric]:
+            *outputs, valid = self._outputs(model, given, points, z, place, normal, is_checked, xp)
+            is_one_k = k is not None and k.ndim == 0
+            return [*(out[..., 0] if is_one_k else out for out in outputs), valid]
+
+        # A large batch is worked on in chunks, which share one place unless each has its own z.
+        batch = given.shape[:-1]
+        is_batch = math.prod(batch) > _MANY_COSMOLOGIES and not adds_axis
+        before_z = batch[: max(0, len(batch) - z.ndim)]
+        if is_batch and math.prod(before_z) < math.prod(batch):
+
+            def with_own_z(given: Numeric, z: Numeric) -> list[Numeric]:
+                return at(given, z[..., 0], locate(z[..., 0]))
+
+            return in_chunks(with_own_z, xp, given, z[..., None])
+        if place is None:
+            place = locate(z)
+            place = place.precomputed(xp) if place and is_batch else place
+        else:
+            place = place.only(needs)
+        if not is_batch:
+            return at(given, z, place)
+        rows, z_axes = given.reshape(*before_z, -1), (None,) * z.ndim
+        return in_chunks(lambda rows: at(rows[..., *z_axes, :], z, place), xp, rows)
+
+    def _outputs(
+        self,
+        model: PowerModel,
+        given: Numeric,
+        k: Numeric,
+        z: Numeric,
+        place: Place | None,
+        normal: Numeric | None,
+        is_checked: bool,
+        xp: ArrayModule,
+    ) -> list[Numeric]:
+        domain, request = model.domain, self.request
+        point = solve(model, request, self.names, given, xp, ranges_only=self.output == "valid")
+        if is_checked:
+            valid = point.valid & np.ones((*z.shape, 1), bool)
+        else:
+            valid = point.valid & domain.holds_z(z, request)[..., None]
+            valid = valid & domain.holds_k(k, point.log_h, request, xp)
+        all_valid = 1.0 * xp.all(valid, axis=-1)
+        if place is None or self.output == "valid":
+            return [all_valid]
+
+        place = place.with_k(domain, request, point.log_h, point.for_suite.log_h, xp)
+        found = log_power(model, request, point, place, xp)
+        mean = found.log_power
+        if request.h_units and domain.has_unit(request):
+            mean = mean + 3.0 * point.log_h
+        if self.output == "power":
+            outputs = [xp.exp(LN10 * mean)]
+        else:
+            error = Uncertainty.of(model, request, point, place, found, xp)
+            if self.output == "modes":
+                outputs = [mean, error.modes(xp)]
+            elif normal is None:
+                outputs = [xp.exp(LN10 * mean), error.sd(xp)]
+            else:
+                outputs = [xp.exp(LN10 * (mean + error.errors(normal, xp)))]
+        if xp is np:  # An invalid point is about to raise.
+            return [*outputs, all_valid]
+        moved = xp.sum(given, axis=-1, keepdims=True) + z[..., None] + k
+        return [*(nan_unless(valid, out, moved, xp) for out in outputs), all_valid]
+
+
+# A `PowerEmulator`, or an `OnGrid`.
+Holder = Float64Module[PowerModel] | Float64Module[Gridded]
+
+
+def draw_normals(
+    model: PowerModel, count: int, seed: Seed, key: Array | None
+) -> Callable[[list[Numeric]], Numeric]:
+    """A function that gives the standard normals of `count` draws, for some parameters."""
+    return lambda params: parameters.normals(params, model, mode_counts(model), count, seed, key)
+
+
+def covariance_along_k(
+    holder: Holder,
+    params: Params,
+    request: Request,
+    k: Numeric | None = None,
+    z: Numeric | None = None,
+) -> Numeric:
+    """The covariance of log10 P: the draws' correlations, times the sds that `predict` gives.
+
+    For one k, given as a number, it is the variance.
+    """
+    _, sd = evaluate(holder, "sd", params, request, k, z)
+    own_k = holder.model.k if isinstance(holder.model, Gridded) else k
+    if own_k is not None and not own_k.ndim:
+        return sd**2
+    _, errors = evaluate(holder, "modes", params, request, k, z)
+    xp = array_module(errors)
+    errors = errors * sd / xp.sqrt(xp.sum(errors**2, axis=0) + xp.finfo(errors.dtype).tiny)
+    # In float32 a GPU would otherwise round the factors to three digits (TF32).
+    precision = {} if xp is np else {"precision": "highest"}
+    return xp.einsum("m...i,m...j->...ij", errors, errors, **precision)
+
+
+def evaluate(
+    holder: Holder,
+    output: Output,
+    params: Params,
+    request: Request,
+    k: Numeric | None = None,
+    z: Numeric | None = None,
+    normals: Callable[[list[Numeric]], Numeric] | None = None,
+) -> tuple[Numeric, ...]:
+    """Compute the wanted output, or raise an error that says which input is out of range."""
+    held = holder.model
+    model, own_k, own_z = held[:3] if isinstance(held, Gridded) else (held, k, z)
+    assert own_z is not None
+    named = model.domain.named(params)
+    parameters.check_broadcast(parameters.batch_shape(named.values), own_z.shape)
+    normal = None
+    if normals is not None:  # The order in which the caller names the parameters must not matter.
+        by_name = parameters.by_name(named.values, named.names)
+        normal = normals([by_name[name] for name in sorted(by_name)])
+
+    arithmetic = Arithmetic(output, request, named.names)
+    *outputs, valid = run(holder, arithmetic, named.values, normal, k, z)
+    if output == "valid":
+        return (valid,)
+    is_known = not is_traced(outputs)
+    if not is_known or not valid.all():
+        if not is_traced(held):  # The checks need theory in float64, wherever it is kept.
+            core = holder.core
+            model = core.power if isinstance(core, Gridded) else core
+        own = own_parameters(model.domain, named, model.theory, request)
+        check_k_and_z(model.domain, own, own_k, own_z, request)
+    if is_known:
+        are_finite = (np.isfinite(np.asarray(out)).all() for out in outputs)
+        overflows = request.extrapolate and not all(are_finite)
+        if overflows or not valid.all():
+            raise InputError(
+                "the prediction is not finite: these inputs are too far outside the valid range"
+            )
+    return tuple(outputs)
+
+
+# An emulator of spectra with its k and z fixed, for the many calls of a likelihood.
+
+
+class OnGrid(Float64Module[Gridded]):
+    """Spectra at fixed k and z, from `PowerEmulator.on_grid`. Its methods take only parameters."""
+
+    request: Request = eqx.field(static=True)
+
+    __hash__ = Float64Module.__hash__
+
+    def __init__(
+        self, emulator: Float64Module[PowerModel], request: Request, k: Numeric | None, z: Numeric
+    ) -> None:
+        check_k_and_z(emulator.model.domain, {}, k, z, request)
+        model, place = emulator.model, None
+        if not is_traced((model, k, z)):
+            model, k, z = emulator.core, k if k is None else np.array(k, float), np.array(z, float)
+            needs = Needs(errors=True, feedback=model.domain.takes_feedback)
+            place = model.place(request, k_vector(model, k, np), z, needs, np).precomputed(np)
+        where, rounding = with_rounding((k, z, place))
+        self.request = request
+        self.model, self.rounding = Gridded(model, *where), Gridded(emulator.rounding, *rounding)
+
+    def __repr__(self) -> str:
+        model, k, z, _ = self.model
+        size = model.x.size if k is None else k.size
+        return f"OnGrid({size} k, {z.size} z, kind={self.request.kind!r})"
+
+    def __call__(self, params: Params) -> Numeric:
+        """P(k, z), of shape (..., n)."""
+        return evaluate(self, "power", params, self.request)[0]
+
+    def predict(self, params: Params) -> tuple[Numeric, Numeric]:
+        """P(k, z), and the sd of its log10 in dex."""
+        power, sd = evaluate(self, "sd", params, self.request)
+        return power, sd
+
+    def covariance(self, params: Params) -> Numeric:
+        """The (..., n, n) covariance of log10 P, in dex²."""
+        return covariance_along_k(self, params, self.request)
+
+    def draws(
+        self, params: Params, count: int = 100, *, seed: Seed = 0, key: Array | None = None
+    ) -> Numeric:
+        """The (count, ..., n) draws of P."""
+        normals = draw_normals(self.model.power, count, seed, key)
+        return evaluate(self, "draws", params, self.request, normals=normals)[0]
+
+    def is_valid(self, params: Params) -> Numeric:
+        """Whether each (...) prediction is within range at every k."""
+        return evaluate(self, "valid", params, self.request)[0] > 0
+
+
+def error_modes(spectrum: OnGrid, params: Params) -> tuple[Numeric, ...]:
+    """log10 P, and its (mode, ..., n) independent errors."""
+    return evaluate(spectrum, "modes", params, spectrum.request)

@@ -1,0 +1,311 @@
+"""Parameter spaces: where an emulator is valid, and what to say when a point is not."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from dgpfco_jax._base.checks import TOLERANCE, key, within
+from dgpfco_jax._base.errors import InputError, row_error
+from dgpfco_jax._base.types import ArrayModule, Attrs, Numeric
+from dgpfco_jax.cosmology.parameters import (
+    Cosmology,
+    absurd_above,
+    absurd_below,
+    likely_mistake,
+    standard,
+)
+
+# Mira-Titan's parameters.
+NAMES = ("omega_m", "omega_b", "sigma_8", "h", "n_s", "w_0", "w_a", "omega_nu")
+# Where omega_m can be taken for Ωh².
+_OMEGA_M = (0.05, 0.25)
+# Where h can be taken for H0 / 100.
+_HUBBLE = (0.3, 1.2)
+# omega_cdm is the sum of these parameters, each times its sign.
+_COLD_SIGNS = {"omega_m": 1.0, "omega_b": -1.0, "omega_nu": -1.0}
+# A range is rounded to about one in this many of the nearest power of ten.
+_STEPS_A_RANGE = 20
+TO_EXTRAPOLATE = "To go beyond it, pass extrapolate=True (--extrapolate on the command line)"
+
+
+def check_omegas(names: Mapping[str, str]) -> None:
+    """Refuse to read a column Omega_x (Ω) as the parameter omega_x (Ωh²), or the reverse.
+
+    `names` takes each column to its parameter. A header with capitals throughout may stand for
+    small omegas, since it is then a matter of style, and the range of omega_m exposes a mistake.
+    """
+    omegas = {column: name for column, name in names.items() if key(name).startswith("omega")}
+    if all(column[0] == "O" and name[0] == "o" for column, name in omegas.items()):
+        return
+    for column, name in omegas.items():
+        if {column[0], name[0]} == {"O", "o"}:
+            raise InputError(
+                f"column {column!r} is not the parameter {name}: Omega is Ω, and omega is Ωh². "
+                "Convert it if need be, and rename it"
+            )
+
+
+def standard_names(design: pd.DataFrame) -> pd.DataFrame:
+    """The design, with the eight parameters of `NAMES` spelt as they are there, if it has them."""
+    standard = {key(name): name for name in NAMES}
+    if sorted(map(key, design.columns)) == sorted(standard):
+        names = {column: standard[key(column)] for column in design.columns}
+        check_omegas(names)
+        renamed = design.rename(columns=names)
+        # Larger values are of Ω, and keep their own names.
+        if renamed.omega_m.between(*_OMEGA_M).all():
+            return renamed
+    return design.rename(columns={"H": "h"})
+
+
+def mira_titan_cosmology(params: Float[Numeric, "... 8"], xp: ArrayModule = np) -> Cosmology:
+    """The cosmology of parameters in the order of `NAMES`. Its fields have the shape (..., 1)."""
+    return Cosmology.of({name: params[..., i : i + 1] for i, name in enumerate(NAMES)}, xp)
+
+
+def hubble(design: pd.DataFrame | None) -> dict[str, float]:
+    """The h of each cosmology that has one, and not H0 in its place."""
+    spelt = {} if design is None else {standard(name): design[name] for name in design}
+    h = spelt["H0"] / 100.0 if "H0" in spelt and "h" not in spelt else spelt.get("h")
+    return {} if h is None else h[h.between(0.05, 5.0)].to_dict()
+
+
+def _rounded_outwards(low: float, high: float) -> tuple[float, float]:
+    if high <= low:
+        return low, high
+    step = 10.0 ** round(math.log10(high - low)) / _STEPS_A_RANGE
+    steps = math.floor(low / step + TOLERANCE), math.ceil(high / step - TOLERANCE)
+    return float(f"{steps[0] * step:.12g}"), float(f"{steps[1] * step:.12g}")
+
+
+class Space(NamedTuple):
+    """A box, and up to two joint bounds.
+
+    Attributes:
+        joint: where w_0 and w_a are known for what they are, a range of (−w_0 − w_a)^¼.
+        cold: a range of omega_cdm, in a space that has omega_m, omega_b and omega_nu.
+    """
+
+    names: tuple[str, ...]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    joint: tuple[float, ...] = ()
+    cold: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, design: pd.DataFrame, declared: object) -> "Space":
+        """The space that a suite declares, or else the one that its design fills."""
+        if declared == "mira-titan":
+            return MIRA_TITAN
+        joint: tuple[float, ...] = ()
+        if set(design.columns) == set(NAMES):
+            design, early = design[list(NAMES)], -design.w_0 - design.w_a
+            physical = (
+                (design.omega_m > design.omega_b)
+                & design.omega_m.between(*_OMEGA_M)
+                & design.h.between(*_HUBBLE)
+            )
+            if ((early > 0) & physical & (design.omega_b > 0) & (design.omega_nu >= 0)).all():
+                joint = (float(early.min() ** 0.25), float(early.max() ** 0.25))
+        return cls(tuple(design.columns), tuple(design.min()), tuple(design.max()), joint)
+
+    @classmethod
+    def restored(cls, saved: Attrs) -> "Space":
+        """The space whose fields were saved as JSON."""
+        return cls(**{field: tuple(values) for field, values in saved.items()})
+
+    def rounded(self) -> "Space":
+        """This box, widened to round numbers, since a design never quite fills its box."""
+        low, high = zip(*map(_rounded_outwards, self.low, self.high), strict=True)
+        return self._replace(low=low, high=high)
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The box."""
+        return dict(zip(self.names, zip(self.low, self.high, strict=True), strict=True))
+
+    @property
+    def has_the_eight(self) -> bool:
+        """Whether its parameters are those of `NAMES`, with values that the analytic forms take."""
+        return self.names == NAMES and bool(self.joint)
+
+    def lies_within(self, other: "Space") -> bool:
+        """Whether another space of the same parameters holds all of this one."""
+        if self.names != other.names or len(self.joint) != len(other.joint):
+            return False
+        ends = np.array([self.low, self.high])
+        in_box = within(ends, np.array(other.low), np.array(other.high)).all()
+        return bool(in_box and (not self.joint or within(np.array(self.joint), *other.joint).all()))
+
+    @property
+    def dark_energy(self) -> tuple[str, str]:
+        """The space's own spellings of w_0 and w_a."""
+        spelt = {standard(name): name for name in self.names}
+        return spelt["w_0"], spelt["w_a"]
+
+    @property
+    def middle(self) -> np.ndarray:
+        """A valid point, far from the edges."""
+        return _middle(self)
+
+    def columns(self, params: Float[Numeric, "... parameter"]) -> dict[str, Numeric]:
+        """Each parameter's (..., 1) values."""
+        return {name: params[..., i : i + 1] for i, name in enumerate(self.names)}
+
+    @property
+    def sum_range(self) -> tuple[float, float]:
+        """The valid range of w_0 + w_a."""
+        return -(self.joint[1] ** 4), 0.0 - self.joint[0] ** 4
+
+    def _holds_sum(self, total: Numeric, extrapolate: bool) -> Numeric:
+        return total < 0 if extrapolate else (total < 0) & within(total, *self.sum_range)
+
+    def _holds_cold(self, omega_cdm: Numeric, extrapolate: bool) -> Numeric:
+        return omega_cdm > 0 if extrapolate else within(omega_cdm, *self.cold)
+
+    def contains(self, params: Numeric, extrapolate: bool) -> Numeric:
+        """Whether each (..., p) point is valid, or, to extrapolate, at least meaningful."""
+        least, most = _limits(self, extrapolate)
+        inside = ((params >= least) & (params <= most)).all(axis=-1)
+        if self.joint:
+            w_0, w_a = (params[..., self.names.index(name)] for name in self.dark_energy)
+            inside &= self._holds_sum(w_0 + w_a, extrapolate)
+        if self.cold:
+            matter, baryons, neutrinos = (params[..., self.names.index(n)] for n in _COLD_SIGNS)
+            inside &= self._holds_cold(matter - baryons - neutrinos, extrapolate)
+        return inside
+
+    def interval(
+        self, name: str, others: Mapping[str, Numeric | float], xp: ArrayModule = np
+    ) -> tuple[Numeric | float, Numeric | float]:
+        """The valid range of one parameter, given those of the others that are known."""
+        low, high = self.bounds[name]
+        if self.cold and name in _COLD_SIGNS:
+            least, most = self._cold_interval(name, others)
+            return xp.maximum(low, least), xp.minimum(high, most)
+        if not self.joint or name not in self.dark_energy:
+            return low, high
+        (partner,) = set(self.dark_energy) - {name}
+        if partner not in others:
+            return low, high
+        least, most = self.sum_range
+        return xp.maximum(low, least - others[partner]), xp.minimum(high, most - others[partner])
+
+    def _cold_interval(
+        self, name: str, others: Mapping[str, Numeric | float]
+    ) -> tuple[Numeric | float, Numeric | float]:
+        """The range of omega_m, omega_b or omega_nu that keeps omega_cdm within its bounds."""
+        least: Numeric | float = self.cold[0]
+        most: Numeric | float = self.cold[1]
+        for other, sign in _COLD_SIGNS.items():
+            if other != name:
+                low, high = sorted(sign * end for end in self.bounds[other])
+                least = least - (sign * others[other] if other in others else high)
+                most = most - (sign * others[other] if other in others else low)
+        return (least, most) if _COLD_SIGNS[name] > 0 else (-most, -least)
+
+    def from_unit(
+        self, unit: Float[np.ndarray, "*batch parameter"]
+    ) -> Float[np.ndarray, "*batch parameter"]:
+        """Map the unit cube onto the valid region.
+
+        Each parameter's range depends on earlier ones.
+        """
+        values: dict[str, Numeric] = {}
+        for name, share in zip(self.names, np.moveaxis(unit, -1, 0), strict=True):
+            low, high = self.interval(name, values)
+            values[name] = low + share * (high - low)
+        return np.stack(list(values.values()), axis=-1)
+
+    def check(self, values: Mapping[str, np.ndarray], extrapolate: bool) -> None:
+        """Raise for the first invalid value among those given."""
+        bounds = self.bounds
+        for name, value in values.items():
+            low, high = bounds[name]
+            least, most = _limits(self, extrapolate)[:, self.names.index(name)]
+            valid = (value >= least) & (value <= most)
+            if not valid.all():
+                first = float(value[~valid][0])
+                can_guess = math.isfinite(first) and low < high
+                guess = likely_mistake(name, first, low, high) if can_guess else None
+                raise row_error(
+                    ~valid,
+                    f"{name} = {first:.7g}",
+                    f" is outside the valid range [{low:g}, {high:g}]",
+                    name=name,
+                    advice=guess or self._advice(name, first),
+                    is_guess=guess is not None,
+                )
+        if self.joint and values.keys() >= set(self.dark_energy):
+            w_0, w_a = np.broadcast_arrays(*(values[name] for name in self.dark_energy))
+            if (bad := ~self._holds_sum(w_0 + w_a, extrapolate)).any():
+                w_0, w_a = w_0[bad][0], w_a[bad][0]
+                least, most = self.sum_range
+                roots = f"{self.joint[0]:g} ≤ (−w_0 − w_a)^¼ ≤ {self.joint[1]:g}"
+                raise row_error(
+                    bad,
+                    f"w_0 + w_a = {w_0 + w_a:.6g}",
+                    f", from w_0 = {w_0:g} and w_a = {w_a:g}, is outside the valid range "
+                    f"[{least:.5g}, {most:.5g}]: {roots if most else 'it must be below zero'}",
+                    name="w_0 + w_a",
+                )
+        if self.cold and values.keys() >= set(_COLD_SIGNS):
+            cold = np.asarray(sum(sign * values[name] for name, sign in _COLD_SIGNS.items()))
+            if (bad := ~self._holds_cold(cold, extrapolate)).any():
+                complaint = " is outside the valid range [{:g}, {:g}]".format(*self.cold)
+                raise row_error(bad, f"omega_cdm = {cold[bad][0]:.6g}", complaint, name="omega_cdm")
+
+    def _advice(self, name: str, value: float) -> str:
+        low, high = self.bounds[name]
+        if not np.isfinite(value):
+            return ""
+        if low == high:
+            return "It had that one value in every training run, so its effect is unknown"
+        if not absurd_below(name, low) <= value <= absurd_above(name, high):
+            return "Check its name and its unit"
+        why = ""
+        if self == MIRA_TITAN and name == "w_a" and value < low:
+            why = (
+                "CosmicEmu bounds w_a only through (−w_0 − w_a)^¼, but no Mira-Titan run has a "
+                "lower w_a. "
+            )
+        return why + TO_EXTRAPOLATE
+
+
+@functools.cache
+def _middle(space: Space) -> np.ndarray:
+    return space.from_unit(np.full(len(space.names), 0.5))
+
+
+@functools.cache
+def _limits(space: Space, extrapolate: bool) -> Float[np.ndarray, "2 parameter"]:
+    """The lowest and highest valid values: the box; or, to extrapolate, all but plain mistakes."""
+    ends = np.array([space.low, space.high])
+    box = ends + TOLERANCE * np.abs(ends).max(axis=0) * np.array([[-1.0], [1.0]])
+    if not extrapolate:
+        return box
+    bounds = space.bounds.items()
+    slips = np.array([(absurd_below(n, low), absurd_above(n, high)) for n, (low, high) in bounds])
+    largest = np.finfo(float).max
+    return np.where(ends[0] < ends[1], np.clip(slips.T, -largest, largest), box)
+
+
+MIRA_TITAN = Space(
+    NAMES,
+    low=(0.12, 0.0215, 0.7, 0.55, 0.85, -1.3, -1.73, 0.0),
+    high=(0.155, 0.0235, 0.9, 0.85, 1.05, -0.7, 1.28, 0.01),
+    joint=(0.3, 1.29),
+)
+
+# The wide box of Yang, Bird and Ho (arXiv:2501.06296). No run has w_0 + w_a above −0.2.
+GOKU = Space(
+    ("Omega_m", "Omega_b", "h", "A_s", "n_s", "w_0", "w_a", "m_nu", "N_eff", "alpha_s"),
+    low=(0.22, 0.04, 0.6, 1e-9, 0.8, -1.3, -3.0, 0.0, 2.2, -0.05),
+    high=(0.4, 0.055, 0.76, 3e-9, 1.1, 0.25, 0.5, 0.6, 4.5, 0.05),
+    joint=(0.2**0.25, 4.3**0.25),
+)

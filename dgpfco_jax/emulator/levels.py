@@ -1,0 +1,192 @@
+"""The runs of each fidelity: as users give them, checked, and handed to training."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
+from dgpfco_jax.emulator.data import Curves, Design, TrainingSet, enough
+from dgpfco_jax.emulator.multifidelity import Level, MultiFidelity, train_multifidelity
+from dgpfco_jax.emulator.training import Options
+from dgpfco_jax.fitting.result import Result
+
+# Two runs are of one point if each parameter agrees to this share of its range, as rounded copies
+# do. A grid reaches a point that lies this share of its own range past its end.
+_SAME_POINT, _SAME_X = 1e-3, 1e-5
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Runs:
+    """A cheaper set of runs, for `cheaper=`, with its own design, grid, range and noise.
+
+    Args:
+        params: its design, with the costly runs' parameters, in any form that `Emulator.fit` takes.
+            Alone, a `Result` that has a design.
+        curves: (m, n), likewise, or a `Result`. For `PowerEmulator.from_spectra` they are P(k), in
+            that call's units and at its redshifts. A run with a value that is not finite is left
+            out, with a warning. A point that is missing in every run is ignored.
+        x: its (n,) grid, or its k. The default is that of the costly runs.
+        sd: its noise, in the units of the curves: a number, (n,), or shaped like them.
+        name: for messages.
+    """
+
+    params: Design
+    curves: Curves | None = None
+    _: dataclasses.KW_ONLY
+    x: ArrayLike | None = None
+    sd: ArrayLike | None = None
+    name: str | None = None
+
+    def __repr__(self) -> str:
+        count = len(self.params if self.curves is None else self.curves)
+        return f"Runs({f'{self.name!r}, ' if self.name else ''}{count} curves)"
+
+
+Cheaper = Sequence[Runs | Result] | Runs | Result
+
+
+def _by_name(cheaper: Cheaper) -> dict[str, Runs]:
+    """Each set by a name for messages. A fit stands for the set of its curves."""
+    sets = {}
+    for number, given in enumerate(cheaper if isinstance(cheaper, list | tuple) else [cheaper]):
+        fits = given if isinstance(given, list | tuple) else [given]
+        is_fitted = bool(fits) and all(isinstance(fit, Result) for fit in fits)
+        if not is_fitted:
+            checks.instance(given, f"cheaper[{number}]", Runs, Result)
+        runs = given if isinstance(given, Runs) else Runs(given)
+        sets[f"cheaper[{number}]" + (f" ({runs.name})" if runs.name else "")] = runs
+    return sets
+
+
+def _without_gaps(runs: TrainingSet, name: str) -> TrainingSet:
+    """Drop the points that no run has, and then the runs that still lack a value."""
+    axes = tuple(range(runs.curves.ndim - 1))
+    present = np.isfinite(runs.curves).any(axis=axes)
+    runs = runs._replace(
+        curves=runs.curves[..., present], sd=runs.sd[..., present], x=runs.x[present]
+    )
+    whole = np.isfinite(runs.curves).reshape(len(runs.curves), -1).all(axis=1)
+    if not whole.all():
+        lost = listing(runs.design.index[~whole])
+        message = f"{name}: these runs have values that cannot be used, and are left out: {lost}"
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return runs.take(np.flatnonzero(whole))
+
+
+def _in_terms_of(costly: TrainingSet, runs: TrainingSet) -> TrainingSet:
+    """A set with its parameters in the order, and in the units, of the costly runs'."""
+    names, design = list(costly.design.columns), runs.design
+    unnamed = all(map(str.isdigit, design.columns))
+    if unnamed and design.shape[1] == len(names):
+        design = design.set_axis(names, axis=1)
+    if set(design.columns) != set(names):
+        raise InputError(
+            f"its parameters are {listing(design.columns)}, but the costly runs have "
+            f"{listing(names)}"
+        )
+    for name in costly.units.keys() & runs.units.keys():
+        design = design.assign(
+            **{name: design[name] * checks.unit_factor(runs.units[name], costly.units[name], name)}
+        )
+    return runs._replace(design=design[names])
+
+
+def _apart_from(runs: TrainingSet, design: pd.DataFrame) -> TrainingSet:
+    """A set without its runs at the points of a design, which are being tested."""
+    own, tested = runs.design.to_numpy(), design[runs.design.columns].to_numpy()
+    close = np.abs(own[:, None] - tested) <= _SAME_POINT * np.ptp(np.vstack([own, tested]), axis=0)
+    return runs.take(np.flatnonzero(~close.all(axis=-1).any(axis=1)))
+
+
+class Levels(NamedTuple):
+    """The high-fidelity runs, and each low-fidelity set by name, still on its own grid."""
+
+    high: TrainingSet
+    low: Mapping[str, TrainingSet]
+
+    @classmethod
+    def of(
+        cls, high: TrainingSet, cheaper: Cheaper, read: Callable[[Runs], TrainingSet]
+    ) -> "Levels":
+        """Check the argument `cheaper`.
+
+        `read` turns one set, as it was given, into a training set.
+        """
+        low = {}
+        for name, runs in _by_name(cheaper).items():
+            with about(name):
+                low[name] = _in_terms_of(high, _without_gaps(read(runs), name))
+        return cls(high, low)
+
+    @property
+    def design(self) -> pd.DataFrame:
+        """The parameters of every run."""
+        return pd.concat([runs.design for runs in (self.high, *self.low.values())])
+
+    def without(self, tested: pd.DataFrame) -> "Levels":
+        """These levels, without the low-fidelity runs at the parameters that are being tested."""
+        return Levels(self.high, {n: _apart_from(runs, tested) for n, runs in self.low.items()})
+
+    def without_held_out(self, *given: object) -> "Levels":
+        """These levels, without the low-fidelity runs at a fit's held-out parameters."""
+        fit = next((item for item in given if isinstance(item, Result)), None)
+        if fit is None or fit.design is None or set(fit.design) != set(self.high.design):
+            return self
+        return self.without(fit.design.loc[list(fit.held_out)]) if fit.held_out else self
+
+    def train(
+        self,
+        to_level: Callable[[TrainingSet], Level],
+        options: Options,
+        span: np.ndarray | None = None,
+    ) -> MultiFidelity:
+        """Train the multi-fidelity model.
+
+        `to_level` gives the curves of a set that are emulated, on the high-fidelity grid.
+        """
+        if not np.ptp(self.high.curves, axis=0).any():
+            raise InputError("all the curves are the same, so there is nothing to emulate")
+        enough(len(self.high.design))
+        high, low = to_level(self.high)._replace(span=span), {}
+        for name, runs in self.low.items():
+            with about(name):
+                enough(len(runs.design))
+                low[name] = to_level(runs)
+        return train_multifidelity(high, low, options)
+
+
+def reaches(
+    grid: Float[np.ndarray, " own"], x: Float[np.ndarray, " point"]
+) -> Bool[np.ndarray, " point"]:
+    """Which x lie within a grid."""
+    slack = _SAME_X * np.ptp(grid)
+    inside = (x >= grid.min() - slack) & (x <= grid.max() + slack)
+    if not inside.any():
+        raise InputError(
+            f"its x runs from {grid.min():g} to {grid.max():g}, and does not overlap that of the "
+            f"costly runs, {x.min():g} to {x.max():g}"
+        )
+    return inside
+
+
+def regridded(
+    values: Float[np.ndarray, "*batch own"],
+    grid: Float[np.ndarray, " own"],
+    x: Float[np.ndarray, " point"],
+) -> Float[np.ndarray, "*batch point"]:
+    """Values moved to x by a cubic spline, and zero beyond their grid."""
+    from scipy.interpolate import CubicSpline  # Slow to import, and needed only in training.
+
+    if np.array_equal(grid, x):
+        return values
+    nodes, first = np.unique(grid, return_index=True)
+    if nodes.size < 2:
+        raise InputError("it has one point, which is not the costly runs' grid")
+    return CubicSpline(nodes, values[..., first], axis=-1)(x) * reaches(grid, x)

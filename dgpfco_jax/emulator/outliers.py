@@ -1,0 +1,235 @@
+"""Find the runs of an ensemble that are far from what the others predict.
+
+An emulator that is trained on a wild run bends to fit it, and so hides it. The *suspects* are
+therefore picked by their leave-one-out errors under a fixed covariance, and then predicted by a
+pilot that has not seen them. A suspect's *excess* is its error over the largest leave-one-out error
+that any other run has nearby on the curve. Suspects with little excess are put back, and the rest
+are judged again.
+
+A correct run at the edge of the design may behave unlike all others. Such a run needs a far larger
+excess to be left out, unless its error has a step, as an unfilled tail or a spike has, or most of
+its curve lies far outside the others' range. An odd run is also wild if it is the only one that
+ends in a constant fill value.
+
+A large set of cheap runs can afford to lose more runs, and has its own search:
+`multifidelity.outliers`. `benchmarks/dirty_ensembles.py` checks the constants.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.ndimage import maximum_filter1d
+
+from dgpfco_jax._base.devices import in_float64
+from dgpfco_jax.emulator.pca_gp import plain_covariance, scaling
+from dgpfco_jax.emulator.pilots import Pilot
+from dgpfco_jax.emulator.scale_factors import SD_PER_MEDIAN, smoothed
+from dgpfco_jax.emulator.training import Hints
+
+# With fewer complete runs than this, no run is judged.
+_LEAST_RUNS = 12
+# This share of the runs are suspects at first, and at least so many.
+_SUSPECT_SHARE, _LEAST_SUSPECTS = 0.1, 3
+# "Nearby" is within a window of this share of the curve.
+_WINDOW = 0.3
+# An error below this share of the curves' range is harmless, as is one below so many given sds.
+_HARMLESS, _GIVEN_SDS = 0.002, 3.0
+# The excess that makes a run odd, that makes it wild, and that makes it wild even at the edge.
+_ODD, _WILD, _WILD_ANYWHERE = 5.0, 15.0, 1000.0
+# An error has a step if the excess of its differences along x is this many times its own.
+_STEP = 5.0
+# A value is far outside the other runs' range if it is this many times that range beyond it.
+_FAR = 2.0
+# The edge holds this share of the runs, by distance from the middle, and each parameter's ends.
+_EDGE_SHARE = 0.25
+# The usual error is this quantile of the runs' errors.
+_USUAL = 0.75
+
+
+class Verdicts(NamedTuple):
+    """Which runs are odd, and which of those are wild beyond doubt."""
+
+    odd: Bool[np.ndarray, " run"]
+    wild: Bool[np.ndarray, " run"]
+
+
+def _nearby(values: Float[np.ndarray, "*batch point"]) -> Float[np.ndarray, "*batch point"]:
+    """The largest value near each point. It is never zero."""
+    width = max(1, int(_WINDOW * values.shape[-1]))
+    return maximum_filter1d(values, width, mode="nearest") + np.finfo(float).tiny
+
+
+def _with_steps(curves: Float[np.ndarray, "run point"]) -> Float[np.ndarray, "run 2 point"]:
+    """Curves, and their differences along x."""
+    return np.stack([curves, np.diff(curves, prepend=curves[:, :1])], axis=1)
+
+
+def _suspects(inputs: np.ndarray, curves: Float[np.ndarray, "run point"]) -> list[int]:
+    """The runs with the largest errors. Each is left out before the next is looked for."""
+    precision = np.linalg.inv(plain_covariance(inputs))
+    dual = precision @ _with_steps(curves - np.median(curves, axis=0)).reshape(len(curves), -1)
+    left, found = list(range(len(curves))), []
+    for _ in range(max(_LEAST_SUSPECTS, int(_SUSPECT_SHARE * len(curves)))):
+        errors = np.abs(dual[left]) / np.sqrt(precision.diagonal()[left, None])
+        usual = _nearby(np.quantile(errors, _USUAL, axis=0).reshape(2, -1)).ravel()
+        with np.errstate(over="ignore"):
+            run = left.pop(int(np.argmax((errors / usual).max(axis=1))))
+        found.append(run)
+        step = precision[run, :, None] / precision[run, run]
+        dual, precision = dual - step * dual[run], precision - step * precision[run]
+    return found
+
+
+def _excess(
+    inputs: Float[np.ndarray, "run input"],
+    curves: Float[np.ndarray, "run point"],
+    sd: Float[np.ndarray, "run point"],
+    trusted: Bool[np.ndarray, " run"],
+    seed: int,
+) -> Float[np.ndarray, "run 2"]:
+    """The excess of each run's values, and of its differences along x.
+
+    It is zero for trusted runs.
+    """
+    hints = Hints(np.array([inputs.min(axis=0), inputs.max(axis=0)]))
+    pilot = Pilot.of(
+        inputs[trusted], curves[trusted, None], sd[trusted, None], seed, hints, adaptive=True
+    )
+    errors = np.abs(_with_steps(curves - pilot.mean(inputs)))
+    others = np.abs(_with_steps(pilot.gp.left_out_errors() * pilot.unit))
+    # A remote run is expected to have larger errors than any of the others.
+    own_sds = np.asarray(pilot.gp.mode_sds(inputs, np)[:, 0] / pilot.gp.spread[0])
+    others_sds = np.sum(pilot.whiten**2, axis=0) ** -0.5
+    per_sd = _nearby((others / others_sds[:, None, None]).max(axis=0))
+    largest = np.maximum(_nearby(others.max(axis=0)), own_sds[:, None, None] * per_sd)
+    harmless = _HARMLESS * _nearby(np.ptp(_with_steps(curves[trusted]), axis=0))
+    with np.errstate(over="ignore"):
+        excess = np.nan_to_num(errors / (largest + harmless + _GIVEN_SDS * sd[:, None]))
+    return np.where(trusted[:, None], 0.0, excess.max(axis=-1))
+
+
+def _at_edge(inputs: Float[np.ndarray, "run input"]) -> Bool[np.ndarray, " run"]:
+    low, high = inputs.min(axis=0), inputs.max(axis=0)
+    middle, factor = scaling(low, high)
+    distance = np.linalg.norm((inputs - middle) * factor, axis=1)
+    is_end = ((inputs == low) | (inputs == high)) & (high > low)
+    return np.asarray(is_end.any(axis=1) | (distance > np.quantile(distance, 1.0 - _EDGE_SHARE)))
+
+
+def _is_padded(curves: Float[np.ndarray, "run point"]) -> Bool[np.ndarray, " run"]:
+    """Whether a curve drops to one exact value and keeps it, as an output that was padded does."""
+    steps = np.diff(curves)
+    before, last = steps[:, :-3], steps[:, 1:-2]
+    # A curve that runs into a floor takes a last step in the same direction, and not much larger.
+    drops = np.abs(last - before) > np.abs(before)
+    stays = (steps[:, 2:-1] == 0) & (steps[:, 3:] == 0)
+    return np.asarray((drops & stays).any(axis=1))
+
+
+@in_float64
+def judged(
+    inputs: Float[np.ndarray, "run input"],
+    curves: Float[np.ndarray, "run point"],
+    sd: Float[np.ndarray, "run point"],
+    seed: int,
+) -> Verdicts:
+    """The verdict on each run. One with gaps, which hold NaN, is judged on what it has."""
+    complete = np.isfinite(curves).all(axis=1)
+    if complete.sum() < _LEAST_RUNS:
+        return Verdicts(*np.zeros((2, len(curves)), bool))
+    trusted = complete.copy()
+    trusted[np.flatnonzero(complete)[_suspects(inputs[complete], curves[complete])]] = False
+    if not np.ptp(curves[trusted], axis=0).any():
+        return Verdicts(*np.zeros((2, len(curves)), bool))
+    while True:
+        of_values, of_steps = _excess(inputs, curves, sd, trusted, seed).T
+        excess = np.maximum(of_values, of_steps)
+        odd = excess > _ODD
+        if not odd.any() or np.array_equal(trusted, complete & ~odd):
+            break
+        trusted = complete & ~odd
+    low, high = curves[trusted].min(axis=0), curves[trusted].max(axis=0)
+    is_far = np.mean(np.maximum(low - curves, curves - high) > _FAR * (high - low), axis=1) > 0.5
+    is_plain = ~_at_edge(inputs) | (of_steps / _STEP > of_values) | is_far
+    is_padded = _is_padded(curves)
+    limit = np.where(is_plain, _WILD, _WILD_ANYWHERE)
+    return Verdicts(odd, odd & ((excess > limit) | (is_padded & ~is_padded[trusted].any())))
+
+
+# Find the wild runs in a set of low-fidelity runs.
+#
+# For runs of covariance C, leaving run i out gives the error (C⁻¹·y)ᵢ / (C⁻¹)ᵢᵢ, of variance
+# 1 / (C⁻¹)ᵢᵢ. A large error alone does not make a run wild, since a clean one may lie where the
+# curves change fastest. But a clean run improves the predictions of its neighbours, and a wild one
+# makes them worse.
+
+
+class _Limit(NamedTuple):
+    """A limit on an error: a number of robust sds, and also a share of the curves' spread."""
+
+    sds: float
+    share: float
+
+    def is_exceeded(self, scores: np.ndarray, errors: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return (scores > self.sds) & (errors > self.share * spread)
+
+
+# An emulator's errors have heavy tails, so the first wild run must be beyond doubt. Others may then
+# be found with a lower limit at the points where it is wild, since wild runs mask each other.
+_BEYOND_DOUBT, _SUSPECT = _Limit(15.0, 0.02), _Limit(4.0, 0.5)
+# Errors are averaged over this share of a curve.
+_AVERAGED_SHARE = 0.02
+# A run's fault lies at the points where its error is at least this share of its worst.
+_AT_WORST = 0.5
+# One search takes errors down to this share of the worst, which may have spoilt C.
+_SEARCH_DEPTH = 0.1
+
+
+def _spoils_others(run: int, dual: Float[np.ndarray, " run"], precision: np.ndarray) -> bool:
+    """Whether the other runs' errors at one point are smaller without this run."""
+    # A run that is already left out has no precision.
+    others = (precision.diagonal() > 0) & (np.arange(len(dual)) != run)
+    own, shared = precision.diagonal()[others], precision[run, others]
+    step = shared / precision[run, run]
+    without = (dual[others] - step * dual[run]) / (own - step * shared)
+    return np.abs(without).sum() < np.abs(dual[others] / own).sum()
+
+
+def wild_runs(
+    curves: Float[np.ndarray, "run point"],
+    whiten: Float[np.ndarray, "run run"],
+    curve_length: int,
+    most: int,
+    faulty: Bool[np.ndarray, " point"],
+) -> tuple[Bool[np.ndarray, " run"], Bool[np.ndarray, " point"]]:
+    """Find up to `most` wild runs, the worst first.
+
+    Also return the points at which any run so far is `faulty`.
+
+    `whiten` is a root of C⁻¹.
+    """
+    centred = curves - np.median(curves, axis=0)
+    spread = np.median(np.abs(centred), axis=0)
+    precision = whiten.T @ whiten
+    dual = precision @ smoothed(centred.T, curve_length, _AVERAGED_SHARE).T
+    wild, cleared = np.zeros((2, len(curves)), bool)
+    least = 0.0
+    while wild.sum() < most:
+        own = np.where(wild, np.inf, precision.diagonal())[:, None]
+        errors, sizes = np.abs(dual) / own, np.abs(dual) / np.sqrt(own)
+        scores = sizes / (SD_PER_MEDIAN * np.median(sizes[~wild], axis=0) + np.finfo(float).tiny)
+        is_sure = _BEYOND_DOUBT.is_exceeded(scores, errors, spread)
+        is_suspect = _SUSPECT.is_exceeded(scores, errors, spread)
+        scores = np.where((is_sure | is_suspect & faulty) & ~cleared[:, None], scores, 0.0)
+        run, point = map(int, np.unravel_index(scores.argmax(), scores.shape))
+        if scores[run, point] <= least:
+            break
+        if not _spoils_others(run, dual[:, point], precision):
+            cleared[run] = True
+            continue
+        wild[run], least = True, max(least, _SEARCH_DEPTH * scores[run, point])
+        faulty = faulty | is_sure[run] & (scores[run] > _AT_WORST * scores[run, point])
+        step = precision[run, :, None] / precision[run, run]
+        dual, precision = dual - step * dual[run], precision - step * precision[run]
+    return wild, faulty

@@ -1,0 +1,280 @@
+"""Parameters given by position or by name."""
+
+import contextlib
+import dataclasses
+import hashlib
+import types
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
+
+# Read parameter names from any labelled container, so that none is read by position.
+
+# Parameters as users give them: a (..., p) array, or anything that names its values.
+Params: TypeAlias = Any
+# Each parameter's values by its name, in the order given.
+Columns: TypeAlias = dict[str, Any]
+
+_PARAMETER_DIMENSIONS = ("parameter", "parameters", "param", "params")
+
+
+def _pairs(names: Collection[object], values: Collection[object]) -> Columns:
+    labels = list(map(str, names))
+    if repeated := sorted({label for label in labels if labels.count(label) > 1}):
+        raise InputError(f"repeated parameters: {listing(repeated)}")
+    return dict(zip(labels, values, strict=True))
+
+
+def parameter_dimension(array: xr.DataArray, names: Collection[str] = ()) -> str | None:
+    """The dimension whose coordinate names the parameters, if one does."""
+    worded = [dim for dim in array.dims if dim in array.coords and array[dim].dtype.kind in "OUT"]
+    matching = [dim for dim in worded if set(array[dim].values) & set(names)]
+    called_so = [dim for dim in worded if dim in _PARAMETER_DIMENSIONS]
+    last = [dim for dim in worded if dim == array.dims[-1]]
+    return next((str(dim) for dim in (*matching, *called_so, *last)), None)
+
+
+def _of_rows(rows: list[Columns | None]) -> Columns | None:
+    """Join rows that each name their values."""
+    first = rows[0]
+    if first is None:
+        return None
+    for number, row in enumerate(rows):
+        if row is None or row.keys() != first.keys():
+            raise InputError(
+                f"row {number} of the parameters does not have the names of row 0: {listing(first)}"
+            )
+
+    def joined(name: str) -> object:
+        values = [row[name] for row in rows if row is not None]
+        unit = checks.unit_of(values[0])
+        if unit is None:
+            return values
+        return np.array([checks.in_unit(value, unit, name) for value in values]) * unit
+
+    return {name: joined(name) for name in first}
+
+
+def columns_of(params: Params, names: Collection[str] = ()) -> Columns | None:
+    """The values by name, or `None` if they have no names. `names` are those that are expected."""
+    if isinstance(params, xr.Dataset):
+        return _pairs(list(params), xr.broadcast(*params.values()))
+    if isinstance(params, xr.DataArray):
+        if (dim := parameter_dimension(params, names)) is None:
+            return None
+        return _pairs(params[dim].values, list(params.transpose(dim, ...).data))
+    if isinstance(params, pd.DataFrame | pd.Series) and isinstance(params.keys(), pd.RangeIndex):
+        return None
+    if isinstance(params, Mapping | pd.DataFrame | pd.Series):
+        pairs = list(params.items())
+        return _pairs([name for name, _ in pairs], [value for _, value in pairs])
+    if isinstance(params, tuple) and hasattr(params, "_asdict"):
+        # `DataFrame.itertuples` puts each row's label first.
+        return {name: value for name, value in params._asdict().items() if name != "Index"}
+    if isinstance(params, types.SimpleNamespace):
+        return vars(params).copy()
+    if dataclasses.is_dataclass(params):
+        return {field.name: getattr(params, field.name) for field in dataclasses.fields(params)}
+    if isinstance(params, list | tuple) and params:
+        is_named = columns_of(params[0], names) is not None
+        return _of_rows([columns_of(row, names) for row in params]) if is_named else None
+    # Record arrays; and the tables of astropy, Arrow and Polars.
+    found = getattr(getattr(params, "dtype", None), "names", None)
+    for attribute in ("colnames", "column_names", "columns"):
+        found = found or getattr(params, attribute, None)
+    return {name: params[name] for name in found} if found else None
+
+
+def is_ordered(params: Params) -> bool:
+    """Whether a labelled container is also an array, so that it could be read by position."""
+    row = params[0] if isinstance(params, list) and params else params
+    return isinstance(row, tuple | xr.DataArray)
+
+
+# Checked parameters: a (..., p) array; or, if they were named, p arrays that broadcast together.
+Checked: TypeAlias = Numeric | list[Numeric]
+# A whole number. A JAX random key that is passed in its place is used as `key`.
+Seed: TypeAlias = int | jax.Array
+
+
+def array(value: checks.Numbers, what: str) -> Numeric:
+    """JAX arrays as they are, and anything else as float64 NumPy."""
+    if isinstance(value, jax.Array):
+        return value
+    if isinstance(value, float):
+        return np.array(value)
+    return jnp.asarray(value) if is_traced(value) else checks.numbers(value, what)
+
+
+def name_faults(given: Sequence[str], unknown: Sequence[str], missing: Sequence[str]) -> InputError:
+    """The error that says which parameter names are missing or unknown."""
+    faults = {"unknown": unknown, "missing": missing}
+    found = [f"{kind} parameters: {listing(which)}" for kind, which in faults.items() if which]
+    confused = {name.lower() for name in unknown} & {name.lower() for name in missing}
+    hint = ". Omega is Ω, and omega is Ωh²" if any(n.startswith("omega") for n in confused) else ""
+    return InputError(f"{'; '.join(found)}. The parameters are {listing(given, 100)}{hint}")
+
+
+def _common_shape(arrays: Sequence[Numeric]) -> tuple[int, ...]:
+    shapes = {values.shape for values in arrays}
+    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+
+
+def broadcastable(columns: Columns, unit_by_name: Mapping[str, str]) -> list[Numeric]:
+    """Named values as arrays that broadcast together, with quantities in their parameter's unit."""
+    arrays = []
+    for name, value in columns.items():
+        if name in unit_by_name:
+            value = checks.in_unit(value, unit_by_name[name], name)
+        arrays.append(array(value, name))
+    with contextlib.suppress(ValueError):
+        _common_shape(arrays)
+        return arrays
+    shapes = (f"{name} {values.shape}" for name, values in zip(columns, arrays, strict=True))
+    raise InputError(f"the parameters' shapes do not broadcast: {listing(shapes, 100)}")
+
+
+def _by_position(params: Params, names: Sequence[str]) -> Numeric:
+    values = array(params, "the parameters")
+    if len(names) == 1 and not values.ndim:
+        return values[None]
+    if values.shape[-1:] != (len(names),):
+        raise InputError(
+            f"the parameters have shape {values.shape}, but the last axis must hold "
+            f"{len(names)}: {listing(names, 100)}"
+        )
+    return values
+
+
+def fits_by_position(params: Params, columns: Columns, names: Sequence[str]) -> bool:
+    """Whether an array with other labels has the right length, and no known name out of place."""
+    if not is_ordered(params) or len(columns) != len(names):
+        return False
+    pairs = zip(columns, names, strict=True)
+    return all(label == name or label not in names for label, name in pairs)
+
+
+def parameters(
+    params: Params, names: Sequence[str], unit_by_name: Mapping[str, str] | None = None
+) -> Checked:
+    """Parameters in the order of `names`."""
+    columns = columns_of(params, names)
+    if columns is None:
+        return _by_position(params, names)
+    unknown = [name for name in columns if name not in names]
+    missing = [name for name in names if name not in columns]
+    if unknown and fits_by_position(params, columns, names):
+        if not all(map(str.isdigit, names)):
+            message = f"the labels {listing(unknown)} are taken, in order, for {listing(missing)}"
+            warnings.warn(message, stacklevel=4)
+        columns = dict(zip(names, columns.values(), strict=True))
+    elif unknown or missing:
+        raise name_faults(names, unknown, missing)
+    return broadcastable({name: columns[name] for name in names}, unit_by_name or {})
+
+
+def stacked(params: Checked, xp: ArrayModule) -> Float[Numeric, "*batch parameter"]:
+    """The parameters as one array."""
+    if not isinstance(params, list):
+        return params
+    return xp.stack(xp.broadcast_arrays(*params), -1) if batch_shape(params) else xp.array(params)
+
+
+def batch_shape(params: Checked) -> tuple[int, ...]:
+    """The shape of the batch of parameters."""
+    if isinstance(params, list):
+        return _common_shape(params)
+    return params.shape[:-1]
+
+
+def check_broadcast(batch: tuple[int, ...], z_shape: tuple[int, ...]) -> None:
+    """Refuse redshifts that do not fit a batch of parameters."""
+    try:
+        np.broadcast_shapes(batch, z_shape)
+    except ValueError:
+        raise InputError(
+            f"z has shape {z_shape}, which does not broadcast against the batch {batch}; for "
+            "every z with every cosmology, pass z[:, None]"
+        ) from None
+
+
+def _is_key(value: object) -> bool:
+    """Whether a value is one JAX random key, of the new sort or the old."""
+    if not isinstance(value, jax.Array):
+        return False
+    if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return value.shape == ()
+    return value.dtype == np.uint32 and value.shape == (2,)
+
+
+def normals(
+    params: list[Numeric],
+    model: Tree,
+    modes: Sequence[int],
+    count: int,
+    seed: Seed,
+    key: jax.Array | None,
+) -> Float[Numeric, "draw *batch mode"]:
+    """The standard normals behind a model's draws at these parameters, for some groups of modes.
+
+    A key alone decides them. A seed is joined by the model and the parameters, so that separate
+    calls are independent even if nobody has thought of their seeds.
+    """
+    if _is_key(count):
+        raise InputError("pass the random key by name, as key=")
+    shape = checks.whole(count, "count", 1), *batch_shape(params)
+    if key is None and isinstance(seed, jax.Array) and _is_key(seed):
+        key = seed
+    if key is not None:
+        if not _is_key(key):
+            raise InputError(
+                f"key must be one JAX random key, as jax.random.key(0) is, not {key!r}"
+            )
+        return jax.random.normal(key, (*shape, sum(modes)))
+    if is_traced(seed):
+        raise InputError("the seed is being traced; pass key=jax.random.key(seed) in its place")
+    seed = checks.whole(seed, "seed", 0)
+
+    def drawn(params: list[Numeric], marks: list[Numeric]) -> np.ndarray:
+        rows = np.stack(np.broadcast_arrays(*params), -1)
+        # In single precision, so that JAX's does not matter; but with any exponent.
+        parts = np.frexp(np.concatenate([np.ravel(rows), *marks]).astype(float))
+        values = np.concatenate(parts).astype("<f4") + np.float32(0)
+        random = np.random.default_rng([seed, *hashlib.sha256(values.tobytes()).digest()])
+        return np.concatenate([random.standard_normal((*shape, n), np.float32) for n in modes], -1)
+
+    known = params, [leaf.ravel()[-2:] for leaf in jax.tree.leaves(model)]
+    if not is_traced(known):
+        return drawn(*known).astype(float)
+    like = jax.ShapeDtypeStruct((*shape, sum(modes)), np.float32)
+    return jax.pure_callback(
+        lambda *args: drawn(*jax.tree.map(np.asarray, args)),
+        like,
+        *jax.lax.stop_gradient(known),
+        vmap_method="sequential",
+    )
+
+
+def by_name(params: Checked, names: Sequence[str]) -> dict[str, Numeric]:
+    """Each parameter's values."""
+    if isinstance(params, list):
+        return dict(zip(names, params, strict=True))
+    return {name: params[..., i] for i, name in enumerate(names)}
+
+
+def known(params: Checked, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """The values that are not being traced, and so can be checked."""
+    pairs = by_name(params, names).items()
+    return {name: np.asarray(values, float) for name, values in pairs if not is_traced(values)}

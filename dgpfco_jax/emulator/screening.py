@@ -1,0 +1,144 @@
+"""Which runs of an ensemble are trained on, with a warning that names each of the others."""
+
+import warnings
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dgpfco_jax._base.devices import in_float64
+from dgpfco_jax._base.errors import FitWarning, InputError, listing
+from dgpfco_jax.emulator.data import MIN_RUNS, TrainingSet, enough
+from dgpfco_jax.emulator.outliers import judged
+from dgpfco_jax.emulator.pca_gp import plain_covariance
+from dgpfco_jax.emulator.pilots import Pilot
+from dgpfco_jax.emulator.training import Hints
+
+
+def _name(runs: TrainingSet, which: np.ndarray, what: str) -> None:
+    if which.any():
+        warnings.warn(f"{what}: {listing(runs.design.index[which])}", FitWarning, stacklevel=5)
+
+
+def without_failed(runs: TrainingSet, skip_failed: bool) -> TrainingSet:
+    """Leave out the runs that have no finite value. The gaps of the others hold NaN."""
+    present = np.isfinite(runs.curves)
+    if present.all():
+        return runs
+    if not skip_failed:
+        run, point = np.argwhere(~present)[0].tolist()
+        raise InputError(
+            f"the curves must be finite, but the value at {[run, point]} is "
+            f"{runs.curves[run, point]}. If these runs failed or stopped early, skip_failed=True "
+            f"uses what they have: {listing(runs.design.index[~present.all(axis=1)])}"
+        )
+    failed, partial = ~present.any(axis=1), present.any(axis=1) & ~present.all(axis=1)
+    enough(int(np.sum(~failed)))
+    if (rare := present.sum(axis=0) < MIN_RUNS).any():
+        raise InputError(
+            f"fewer than {MIN_RUNS} runs have a value at x = "
+            f"{listing((f'{x:g}' for x in runs.x[rare]), 5)}. Leave those points out"
+        )
+    _name(runs, failed, "these runs have no finite value, and are left out")
+    _name(runs, partial, "these runs have gaps, which are filled in from the other runs")
+    runs = runs._replace(curves=np.where(present, runs.curves, np.nan))
+    return runs.take(np.flatnonzero(~failed))
+
+
+def without_wild(runs: TrainingSet, seed: int) -> TrainingSet:
+    """Leave out the runs that are wild beyond doubt, and warn of those that are only odd."""
+    # One wild replicate would give its run a large sd and so hide it. Such sds are ignored.
+    sd = runs.sd if runs.replicate_errors is None else np.zeros(runs.sd.shape)
+    odd, wild = judged(runs.design.to_numpy(), runs.curves, sd, seed)
+    far = "these runs are far from what the others predict"
+    _name(runs, wild, f"{far}, and are left out (robust=False keeps them)")
+    _name(runs, odd & ~wild, f"{far}, but may be sound, and are kept. Check them")
+    return runs.take(np.flatnonzero(~wild))
+
+
+# Fill the gaps of runs that stopped early, so that what they have can be trained on.
+#
+# A missing value is predicted in two steps. The runs that have it, or *donors*, give a Gaussian
+# process's prediction at the run's parameters. Where the run has values, that prediction's error is
+# known. So a ridge regression, fitted to the donors' leave-one-out errors, carries it into the gap.
+# The regression's own error is the filled value's sd, which training treats as noise.
+
+# The regression's penalty is the best of these shares of its largest squared singular value.
+_PENALTIES = np.logspace(-8, 2, 11)
+# A gap is split in two while too few runs cover all of it: under this share of those that cover any
+# of it.
+_DONOR_SHARE = 0.5
+# Only this many donors are used: the nearest.
+_MOST_DONORS = 150
+
+
+def _ridge(
+    known: Float[np.ndarray, "donor had"],
+    wanted: Float[np.ndarray, "donor lacked"],
+    own: Float[np.ndarray, " had"],
+) -> tuple[Float[np.ndarray, " lacked"], Float[np.ndarray, " lacked"]]:
+    """The regression of `wanted` on `known`, at `own`, and its leave-one-out RMS error."""
+    unit = np.abs(known).max(axis=0) + np.finfo(float).tiny
+    left, singular, right = np.linalg.svd(known / unit, full_matrices=False)
+    size = np.abs(wanted).max() + np.finfo(float).tiny
+    scores = left.T @ wanted / size
+    fits = []
+    for penalty in _PENALTIES * singular[0] ** 2 + np.finfo(float).tiny:
+        gain = singular / (singular**2 + penalty)
+        leverage = left**2 @ (gain * singular)
+        residuals = wanted / size - left @ ((gain * singular)[:, None] * scores)
+        error = np.sqrt(np.mean((residuals / (1.0 - leverage[:, None])) ** 2, axis=0))
+        fits.append((size * (right @ (own / unit) * gain) @ scores, size * error))
+    return min(fits, key=lambda fit: fit[1].mean())
+
+
+def _stretches(present: Bool[np.ndarray, "run point"], gap: np.ndarray) -> list[np.ndarray]:
+    """The points of a gap, in stretches that each have enough donors."""
+    have = present[:, gap]
+    if have.all(axis=1).sum() >= _DONOR_SHARE * have.any(axis=1).sum():
+        return [gap]
+    return [part for half in np.array_split(gap, 2) for part in _stretches(present, half)]
+
+
+def _refilled(
+    curves: Float[np.ndarray, "run point"],
+    present: Bool[np.ndarray, "run point"],
+    cov: Float[np.ndarray, "run run"],
+) -> tuple[Float[np.ndarray, "run point"], Float[np.ndarray, "run point"]]:
+    """Fill the gaps again, starting from an earlier filling. Also return the new values' sd."""
+    centred = curves - curves.mean(axis=0)
+    filled, sd = curves.copy(), np.zeros(curves.shape)
+    distances = cov.diagonal() - 2.0 * cov
+    for run in np.flatnonzero(~present.all(axis=1)):
+        for gap in _stretches(present, np.flatnonzero(~present[run])):
+            donors = np.flatnonzero(present[:, gap].all(axis=1))
+            donors = donors[np.argsort(distances[run, donors])[:_MOST_DONORS]]
+            precision = np.linalg.inv(cov[np.ix_(donors, donors)])
+            dual = precision @ centred[donors]
+            left_out = dual / precision.diagonal()[:, None]
+            error = centred[run] - cov[run, donors] @ dual
+            had = present[run]
+            carried, sd[run, gap] = _ridge(left_out[:, had], left_out[:, gap], error[had])
+            filled[run, gap] += carried - error[gap]
+    return filled, sd
+
+
+@in_float64
+def without_gaps(
+    inputs: Float[np.ndarray, "run input"],
+    curves: Float[np.ndarray, "run point"],
+    sd: Float[np.ndarray, "run point"],
+    seed: int,
+) -> tuple[Float[np.ndarray, "run point"], Float[np.ndarray, "run point"]]:
+    """The curves with their NaN filled in, and their sd.
+
+    A rough first filling trains the pilot emulator that makes the second.
+    """
+    present = np.isfinite(curves)
+    if present.all():
+        return curves, sd
+    curves = np.where(present, curves, np.nanmedian(curves, axis=0))
+    curves, _ = _refilled(curves, present, plain_covariance(inputs))
+    pilot = Pilot.of(inputs, curves[:, None], sd[:, None], seed, Hints(), adaptive=True)
+    root = np.linalg.inv(pilot.whiten)
+    curves, filled_sd = _refilled(curves, present, root @ root.T)
+    return curves, np.where(present, sd, filled_sd)

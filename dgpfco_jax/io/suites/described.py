@@ -1,0 +1,344 @@
+"""Read the files of a suite that a TOML file describes."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.checks import key
+from dgpfco_jax._base.errors import InputError, about, listing
+from dgpfco_jax.cosmology import mira_titan, spectrum
+from dgpfco_jax.cosmology.ranges import NAMES, hubble, standard_names
+from dgpfco_jax.curves import replicates
+from dgpfco_jax.curves.source import Source
+from dgpfco_jax.curves.suite import Suite
+from dgpfco_jax.emulator.levels import Runs
+from dgpfco_jax.fitting.result import Result
+from dgpfco_jax.io.suites import codes, description
+from dgpfco_jax.io.suites.description import DesignKeys, Snapshot, SourceKeys, SuiteKeys
+from dgpfco_jax.io.suites.runs import FileRuns, read_runs
+from dgpfco_jax.io.tables import decoding, read_table
+from dgpfco_jax.io.tables.table import Position, Selection, Table
+
+# A design: the parameters behind each curve, with or without a header and a column of names.
+
+
+def _name_columns(table: Table, columns: list[str] | None) -> None:
+    """Give the table the header that the description does."""
+    if columns is None:
+        if not table.header:
+            raise InputError(
+                f"{table.path}: a design needs a header that names its parameters, or the key "
+                "columns under [design] in a TOML file"
+            )
+        return
+    if len(columns) != table.width:
+        raise InputError(
+            f"{table.path}: it has {table.width} columns, but the key columns names {len(columns)}"
+        )
+    given, own = list(map(key, columns)), list(map(key, table.header))
+    if any(name in own and own[j] != name for j, name in enumerate(given)):
+        raise InputError(
+            f"{table.path}: its header is {listing(table.header)}, but the key columns has another "
+            "order; leave that key out"
+        )
+    table.header = list(columns)
+
+
+def _column_of_names(table: Table, keys: DesignKeys, is_curve: Callable[[str], bool]) -> int | None:
+    """The column that holds the curves' names, if any.
+
+    It is the declared one, or one with such a heading, or else the first unless that holds a
+    parameter.
+    """
+    if keys.name is not None:
+        return None if keys.name is False else table.column(keys.name)
+    if (headed := table.find("name", "curve")) is not None:
+        return headed
+    cells = [row[0] for row in table.rows]
+    if not table.holds_numbers(0) or all(map(str.isdigit, cells)) or any(map(is_curve, cells)):
+        return 0
+    return None
+
+
+def read_design(path: Path, keys: DesignKeys, is_curve: Callable[[str], bool]) -> pd.DataFrame:
+    """The parameters by name. Without a column of names, rows are numbered, and the index unnamed.
+
+    Args:
+        path: the table.
+        keys: what a description says of it.
+        is_curve: whether there are data under a name, since names may look like 0.25.
+    """
+    table = read_table(path, Selection(keys.dataset))
+    _name_columns(table, keys.columns)
+    at = _column_of_names(table, keys, is_curve)
+    if at is None:
+        index = [str(row) for row in range(keys.count_from, keys.count_from + len(table.rows))]
+    else:
+        index = table.names(at)
+        hint = "; if it holds a parameter, set name = false" if table.holds_numbers(at) else ""
+        table.refuse(pd.Index(index).duplicated(), at, f"a name that is used twice{hint}")
+    others = [name for j, name in enumerate(table.header) if j != at and key(name)]
+    chosen = {name: table.column(name) for name in keys.parameters or others}
+    if not chosen:
+        raise InputError(f"{path}: it has no column of parameters")
+    with about(path):
+        labels = list(map(decoding.legible, chosen))
+    design = pd.DataFrame(
+        np.column_stack([table.numbers(j) for j in chosen.values()]), index, labels
+    )
+    return design.rename_axis(None if at is None else table.label(at))
+
+
+def naming(design: pd.DataFrame) -> str:
+    """How a design that was read got its names, for a message that says they do not match."""
+    if design.index.name is None:
+        return f"It has no column of names, so its rows are called {listing(design.index, 3)}"
+    return f"Its names are taken from {design.index.name}"
+
+
+_ADVICE = "Narrow the keys files and y to runs of one kind, at one redshift"
+# Replicates' x may differ by this share of their range, as they do when printed to few digits.
+_SAME_X = 1e-5
+
+
+def _run_names(runs: list[FileRuns]) -> list[str]:
+    """Each run's file, and its column if the file has several."""
+    return [
+        f"{label} of {run.table.path}" if len(run.labels) > 1 else str(run.table.path)
+        for run in runs
+        for label in run.labels
+    ]
+
+
+def _source(runs: list[FileRuns], keys: SourceKeys) -> Source:
+    """Replicates from several files must have the same x, though they may differ past `valid`."""
+    first, size = runs[0], min(run.x.size for run in runs)
+    longest = max(runs, key=lambda run: run.x.size)
+    for run in runs:
+        if np.any(longest.x[run.x.size :] <= first.valid[1]):
+            raise run.table.fault(
+                -1, f"it ends before {longest.table.path.name}, another replicate: is it truncated?"
+            )
+        apart = np.abs(run.x[:size] - first.x[:size]) > _SAME_X * np.ptp(first.x)
+        if apart.any():
+            raise run.table.fault(
+                int(apart.argmax()),
+                f"its x differs from that of {first.table.path.name}; runs on other grids need a "
+                "source of their own",
+            )
+    values = np.vstack([run.values[:, :size] for run in runs])
+    sd = None
+    if first.sd is not None:
+        sd = np.vstack([run.sd[:, :size] for run in runs if run.sd is not None])
+    elif len(values) == 1 and first.code_sd is not None and not keys.exact:
+        sd = first.code_sd
+    with about(first.table.path):
+        noise = sd if keys.sd is None else keys.sd
+        return Source(
+            first.x[:size],
+            values,
+            name=keys.name,
+            valid=first.valid,
+            sd=noise,
+            exact=keys.exact,
+            biased=keys.biased,
+            run_names=_run_names(runs),
+        )
+
+
+def _doubts(source: Source, runs: list[FileRuns], keys: SourceKeys) -> dict[str, str]:
+    """Warnings about a source, by kind. Data that are surely wrong raise instead."""
+    labels = _run_names(runs)
+    noiseless = keys.format in codes.THEORY_FORMATS
+    apart = replicates.doubt_replicates(source, labels, _ADVICE, noiseless)
+    doubts = {kind: doubt for run in reversed(runs) for kind, doubt in run.doubts.items()}
+    if apart:
+        doubts["runs"] = f"source {keys.name!r}: {apart[0]}"
+    return doubts
+
+
+def _snapshots(suite: SuiteKeys, keys: SourceKeys) -> dict[float, Snapshot]:
+    redshifts = list(map(float, suite.redshifts or [0.0]))
+    return {
+        z: Snapshot(z, keys.labels[i] if keys.labels else None) for i, z in enumerate(redshifts)
+    }
+
+
+def _files(
+    folder: Path, suite: SuiteKeys, keys: SourceKeys, design: pd.DataFrame, redshift: float
+) -> dict[str, list[Path]]:
+    """Each curve's files."""
+    snapshots = _snapshots(suite, keys)
+    snapshot, every = snapshots[redshift], list(snapshots.values())
+    found = {name: description.matches(folder, keys.files, name, snapshot) for name in design.index}
+    if missing := [name for name, files in found.items() if not files]:
+        tried = description.spellings(keys.files, missing[0], snapshot, escape=False)[0]
+        raise InputError(
+            f"the design does not match the curves: no file matches {keys.files!r} for "
+            f"{listing(missing)}, such as {tried}. {naming(design)}; the keys name and count_from "
+            "change that"
+        )
+    if "name" in description.pattern_fields(keys.files):
+        description.check_owners(found)
+    for name, files in found.items():
+        for file in files:
+            description.check_redshift(file, keys.files, name, snapshot, every)
+    return {name: [folder / file for file in files] for name, files in found.items()}
+
+
+def _selection(
+    suite: SuiteKeys, keys: SourceKeys, names: pd.Index, name: str, redshift: float
+) -> Selection:
+    """The part of a file that holds one curve."""
+    snapshots = _snapshots(suite, keys)
+    dataset = keys.dataset
+    if dataset is not None:
+        dataset = description.spellings(dataset, name, snapshots[redshift], escape=False)[0]
+    wanted = [*keys.y_list, keys.sd_column, keys.shot_noise_column]
+    return Selection(
+        dataset,
+        curves=True,
+        x=keys.x,
+        columns=tuple(which for which in wanted if isinstance(which, str) and keys.y_list),
+        by_number=keys.format != "table" or any(isinstance(j, int) for j in [keys.x, *wanted]),
+        axes=tuple(keys.axes or ()),
+        curve=Position(names.get_loc(name), len(names)),
+        redshift=Position(list(snapshots).index(redshift), len(snapshots)),
+        oriented=keys.runs_in is not None,
+    )
+
+
+def _design(path: Path, suite: SuiteKeys, redshift: float) -> pd.DataFrame:
+    def has_files(name: str) -> bool:
+        return any(
+            description.matches(path.parent, keys.files, name, _snapshots(suite, keys)[redshift])
+            for keys in suite.source
+            if "{name}" in keys.files
+        )
+
+    return read_design(path.parent / suite.design.file, suite.design, has_files)
+
+
+def read_described(path: Path, suite: SuiteKeys, redshift: float) -> Suite:
+    """Every curve of the design, at one redshift."""
+    design = _design(path, suite, redshift)
+    checks.at_most(len(design), checks.MAX_CURVES, f"curves in {suite.design.file}")
+    attrs: dict[str, str | float] = {
+        "transform": suite.transform,
+        "x_label": f"log10 {suite.x_label}" if suite.transform == "loglog" else suite.x_label,
+        "y_label": suite.y_label if suite.transform == "none" else f"log10 {suite.y_label}",
+    }
+    if suite.transform == "power":
+        attrs = spectrum.attrs(redshift, suite.spectrum)
+        with about(path.parent / suite.design.file):
+            design = standard_names(design)
+    if suite.design.space:
+        if set(design.columns) != set(NAMES):
+            raise InputError(
+                f"{path}: the space {suite.design.space!r} needs the parameters {listing(NAMES)}"
+            )
+        attrs["space"] = suite.design.space
+    h = hubble(design)
+    curves: dict[str, list[Source]] = {name: [] for name in design.index}
+    doubts = collections.defaultdict(list)
+    for keys in suite.source:
+        where = f"{path}, source {keys.name!r}"
+        with about(where):
+            files = _files(path.parent, suite, keys, design, redshift)
+        for name, paths in files.items():
+            part = _selection(suite, keys, design.index, name, redshift)
+            runs = [read_runs(file, part, suite, keys, h.get(name), redshift) for file in paths]
+            curves[name].append(_source(runs, keys))
+            with about(where):
+                for kind, doubt in _doubts(curves[name][-1], runs, keys).items():
+                    doubts[keys.name, kind].append(doubt)
+    for alike in doubts.values():
+        replicates.warn_of(alike)
+    recipe = mira_titan.RECIPE if suite.paper_recipe else None
+    with about(path):
+        return Suite(
+            curves, design=design, held_out=suite.design.held_out or (), attrs=attrs, _recipe=recipe
+        )
+
+
+# The sources of a TOML suite that are cheaper sets, each on its own design.
+
+Fit = Callable[[Suite], Result]
+
+
+def _lone_runs_exact(suite: Suite) -> Suite:
+    """Mark as exact each curve that is one run with no noise given, so that it is not sampled."""
+
+    def finished(sources: Sequence[Source]) -> Sequence[Source]:
+        first = sources[0]
+        if len(sources) > 1 or len(first.values) > 1 or first.kind != "single":
+            return sources
+        return [Source(first.x, first.values, name=first.name, valid=first.valid, exact=True)]
+
+    curves = {name: finished(sources) for name, sources in suite.items()}
+    return Suite(
+        curves,
+        design=suite.design,
+        held_out=suite.held_out,
+        attrs=suite.attrs,
+        _recipe=suite.recipe,
+    )
+
+
+def read_costly(path: Path, keys: SuiteKeys, redshift: float) -> Suite:
+    """The suite of the sources that are not cheaper."""
+    own = [source for source in keys.source if not source.cheaper]
+    suite = read_described(path, dataclasses.replace(keys, source=own), redshift)
+    return _lone_runs_exact(suite) if len(own) < len(keys.source) else suite
+
+
+def _as_they_are(suites: Sequence[Suite], name: str) -> Runs | None:
+    """Use a set's curves without a fit, if each is one run and their grids have one size."""
+    sources = [[curve[0] for curve in suite.values()] for suite in suites]
+    every = [source for row in sources for source in row]
+    if any(len(s.values) > 1 or s.inside.sum() != every[0].inside.sum() for s in every):
+        return None
+
+    def gathered(field: Callable[[Source], np.ndarray]) -> np.ndarray:
+        """One field of every source, on axes (curve, redshift, point)."""
+        return np.array([[field(s)[s.inside] for s in row] for row in sources]).swapaxes(0, 1)
+
+    x, y = gathered(lambda s: s.x), gathered(lambda s: s.values[0])
+    sd = np.nan_to_num(gathered(lambda s: np.zeros(s.x.size) if s.sd is None else s.sd[0]))
+    if not spectrum.are_spectra(suites[0].attrs):
+        if not (x == x[0]).all():
+            return None
+        return Runs(suites[0].design, y[:, 0], x=x[0, 0], sd=sd[:, 0], name=name)
+    if not (x == x[:, :1]).all():
+        return None
+    power = 10.0 ** spectrum.log_power(x, y)
+    errors = np.nan_to_num(sd * spectrum.LN10 * power)
+    return Runs(suites[0].design, power, x=10.0 ** x[:, 0], sd=errors, name=name)
+
+
+def read_cheaper(
+    path: Path, keys: SuiteKeys, redshifts: Sequence[float]
+) -> Callable[[Fit], list[Runs]]:
+    """Read every cheaper source.
+
+    It returns a function that turns them into `Runs`, and is given the function that fits any noisy
+    ones.
+    """
+    read = {}
+    for source in (source for source in keys.source if source.cheaper):
+        design = source.design or dataclasses.replace(keys.design, held_out=None)
+        own = dataclasses.replace(keys, source=[source], design=design, paper_recipe=None)
+        read[source.name] = [_lone_runs_exact(read_described(path, own, z)) for z in redshifts]
+
+    def fitted(suites: list[Suite], name: str, fit: Fit) -> Runs:
+        results = list(map(fit, suites))
+        return Runs(results if spectrum.are_spectra(results[0].attrs) else results[0], name=name)
+
+    return lambda fit: [
+        _as_they_are(suites, name) or fitted(suites, name, fit) for name, suites in read.items()
+    ]

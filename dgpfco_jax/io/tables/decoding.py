@@ -1,0 +1,153 @@
+"""Bytes to text, and text to numbers, as people's tools write them."""
+
+import codecs
+import contextlib
+import contextvars
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import InputError, about
+from dgpfco_jax._base.files import PathLike
+
+# UTF-32's mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Invisible characters are dropped, odd spaces become plain ones, and so does the minus sign.
+_TIDY = {0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2212: "-"}
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "--", "–", "—"}
+# Digits with any marks between them, then an exponent as C or Fortran writes it; or infinity.
+_NUMBER = re.compile(
+    r"[+-]?(?:(?:\d[\d.,']*|[.,]\d+)(?:[ed][+-]?\d+|[+-]\d{3})?|inf|infinity)", re.I | re.A
+)
+_OTHER_MARK = {".": ",", ",": "."}
+# Numbers with their thousands grouped, such as 1,234.5, by their decimal mark.
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+(?:\{mark}\d*)?")
+    for mark, other in _OTHER_MARK.items()
+}
+# Such as 1,234, whose mark may be a decimal one or group thousands.
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# Where an "e" belongs in Fortran's 1D3 and 1.0-100.
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))")
+# UTF-16 without its mark is recognised from this many bytes.
+_SNIFFED_BYTES = 200
+_RECORDED: contextvars.ContextVar[set[Path]] = contextvars.ContextVar("recorded")
+
+
+@contextlib.contextmanager
+def recording_files() -> Iterator[set[Path]]:
+    """Collect the files that are read inside."""
+    token = _RECORDED.set(files := set[Path]())
+    try:
+        yield files
+    finally:
+        _RECORDED.reset(token)
+
+
+def existing_file(path: PathLike, limit: int) -> Path:
+    """The path, if it is a file of a size within `limit`."""
+    file = Path(path).expanduser()
+    with about(file):
+        if not file.is_file():
+            raise InputError(
+                "it is a folder, and a file is needed" if file.is_dir() else "no such file"
+            )
+        checks.at_most(file.stat().st_size, limit, "bytes")
+    _RECORDED.get(set()).add(file.absolute())
+    return file
+
+
+def _encoding(data: bytes) -> str:
+    """The encoding that a byte-order mark names; or UTF-16 if many bytes are zero; or UTF-8."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    head = data[:_SNIFFED_BYTES]
+    if head.count(0) <= len(head) / 4:
+        return "utf-8"
+    zeros_come_second = head[1::2].count(0) > head[::2].count(0)
+    return "utf-16-le" if zeros_come_second else "utf-16-be"
+
+
+def tidy(text: str) -> str:
+    """Text without invisible characters, and with plain spaces and minus signs."""
+    return text.translate(_TIDY) if not text.isascii() or "\x1a" in text else text
+
+
+def read_text(path: PathLike) -> str:
+    """A file's text, with plain newlines. Bytes of an unknown code page become lone surrogates."""
+    file = existing_file(path, checks.MAX_TEXT_BYTES)
+    data = file.read_bytes()
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+    except UnicodeDecodeError:
+        raise InputError(
+            f"{file}: it looks like {encoding} text, but is truncated or damaged"
+        ) from None
+    if "\0" in text:
+        raise InputError(
+            f"{file}: it is not a text file, and its format is unknown; save it as CSV"
+        )
+    text = tidy(text)
+    return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
+
+
+def legible(text: str) -> str:
+    """Refuse text whose letters came from an unknown code page."""
+    if re.search("[\udc80-\udcff]", text):
+        shown = text.encode(errors="surrogateescape")
+        raise InputError(f"{shown!r} is in an unknown code page; save the file as UTF-8")
+    return text
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell looks like a number, under either decimal mark."""
+    if _NUMBER.fullmatch(cell):
+        return True
+    return " " in cell and any(pattern.fullmatch(cell) for pattern in _GROUPED.values())
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or says so."""
+    return cell.lower() in _MISSING
+
+
+def decimal_mark(cells: list[str]) -> str:
+    """The decimal mark that these cells use."""
+    commas = [cell for cell in cells if "," in cell and is_number(cell)]
+    if not commas:
+        return "."
+    clear = [cell for cell in cells if is_number(cell) and not _EITHER_WAY.fullmatch(cell)]
+    # A cell votes for its last mark, unless that repeats, and so groups thousands.
+    last_marks = [(cell, max(".,", key=cell.rfind)) for cell in clear]
+    votes = [mark for cell, mark in last_marks if cell.count(mark) == 1]
+    if not votes:
+        raise InputError(
+            f"{commas[0]!r} may have a decimal comma or a thousands separator; "
+            "save the numbers with decimal points and no grouping"
+        )
+    return max(".,", key=votes.count)
+
+
+def to_number(cell: str, mark: str) -> float:
+    """A cell's value, or NaN if it is missing. Fortran's 1D3 and 1.0-100 are understood."""
+    if is_missing(cell):
+        return float("nan")
+    plain = re.sub(rf"[^\d+\-{mark}]", "", cell) if _GROUPED[mark].fullmatch(cell) else cell
+    if _OTHER_MARK[mark] in plain and is_number(cell):
+        raise InputError(
+            f"{cell!r} does not use the decimal mark {mark!r} of the file's other numbers"
+        )
+    try:
+        if _NUMBER.fullmatch(plain):
+            return float(_FORTRAN_EXPONENT.sub("e", plain.replace(",", ".")))
+    except ValueError:
+        pass
+    raise InputError(f"{cell!r} is not a number")

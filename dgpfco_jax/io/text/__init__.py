@@ -1,1 +1,0 @@
-"""Tables in text files, read as people save them and written for other programs."""

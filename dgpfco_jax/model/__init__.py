@@ -1,1 +1,0 @@
-"""DGP.FCO and GP.FCO as NumPyro model functions: the one statement of the density."""

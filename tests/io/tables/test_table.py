@@ -1,0 +1,116 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dgpfco_jax import InputError
+from dgpfco_jax._base import checks, files
+from dgpfco_jax.io.tables.parsing import read_table
+from dgpfco_jax.io.tables.table import write_csv
+
+
+@pytest.fixture(scope="module")
+def file(tmp_path_factory):
+    return tmp_path_factory.mktemp("tables") / "table.csv"
+
+
+@settings(max_examples=400)
+@given(
+    seed=st.integers(0, 2**32),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    dialect=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", " ."]),
+    exponent=st.sampled_from("eED"),
+    above=st.lists(st.sampled_from(["Results of run 7", "# made on 2024-01-02", ""]), max_size=3),
+    between=st.sampled_from([None, "", "# a comment"]),
+    case=st.sampled_from([str.lower, str.upper]),
+    quoted=st.booleans(),
+)
+def test_files_as_people_save_them(
+    file, seed, encoding, newline, dialect, exponent, above, between, case, quoted
+):
+    random = np.random.default_rng(seed)
+    values = random.standard_normal((random.integers(2, 12), 3)) * 10.0 ** random.integers(-9, 9, 3)
+    cells = [
+        [f"{v:.16e}".replace("e", exponent).replace(".", dialect[1]) for v in r] for r in values
+    ]
+    rows = [list(map(case, ["k", "low", "high"])), *cells]
+    lines = [dialect[0].join(f'"{cell}"' if quoted else cell for cell in row) for row in rows]
+    lines[2:2] = [] if between is None else [between]
+    file.write_bytes(newline.join([*above, *lines, ""]).encode(encoding))
+    table = read_table(file)
+    found = [table.numbers(table.column(name)) for name in ("k", "low", "high")]
+    np.testing.assert_array_equal(np.transpose(found), values)
+
+
+@settings(max_examples=400)
+@given(
+    content=st.binary(max_size=60) | st.text('0123456789.,;e-x" \t\n#', max_size=60).map(str.encode)
+)
+def test_any_bytes_give_finite_numbers_or_a_message_with_the_file(file, content):
+    file.write_bytes(content)
+    try:
+        table = read_table(file)
+        outcome = all(np.isfinite(table.numbers(j)).all() for j in range(table.width))
+    except InputError as error:
+        outcome = file.name in str(error)
+    assert outcome
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "no rows"),
+        (b"x,y,z\n1,2,3\n4,5,6\n7,8", "line 4.*truncated"),
+        (b"x,y\n" + b"1,2.5000e-01\n" * 9 + b"2,3.10", "line 11.*truncated"),
+        (b"x,y\n1,2\n2,oops\n3,4\n", "line 3, column 'y'.*'oops' is not a number"),
+        (b"x,y\n1,2\n#DIV/0!,#REF!\n3,4\n", "line 3.*not a number"),
+        (b'x,y\n"a\nb",2\n', "line 2.*spans two lines"),
+        (b"x,y\n1,2\n2,inf\n", "line 3.*finite"),
+        (b"x;y\n1;1,234\n2;5,678\n", "decimal comma or a thousands separator"),
+        (b"x;y\n1;1,5\n2;2,5\n3;3.5\n", "line 4.*decimal mark"),
+        (b"PK\x03\x04\x00\x00" + b"spreadsheet" * 30, "not a text file"),
+        ("x,y\n1,2\n".encode("utf-16")[:-1], "truncated"),
+    ],
+)
+def test_faults_are_named(file, content, cause):
+    file.write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        read_table(file).numbers(1)
+
+
+@pytest.mark.parametrize("units", ["-,m,", "[s],(kg),", "h/Mpc,(Mpc/h)^3,"])
+def test_a_row_of_units_and_a_column_of_remarks_are_passed_over(file, units):
+    file.write_text(f"k,P,Remarks\n{units}\n1,2,checked\n3,4,\n")
+    table = read_table(file)
+    assert (table.header, table.rows) == (["k", "P"], [["1", "2"], ["3", "4"]])
+
+
+def test_a_markdown_fence_is_passed_over(file):
+    file.write_text("```csv\nk,P\n1,2\n3,4\n```\n")
+    assert read_table(file).rows == [["1", "2"], ["3", "4"]]
+
+
+def test_a_huge_file_is_refused_unread(file, monkeypatch):
+    monkeypatch.setattr(checks, "MAX_TEXT_BYTES", 5)
+    file.write_text("x,y\n1,2\n")
+    with pytest.raises(InputError, match="8 bytes exceed the limit of 5"):
+        read_table(file)
+
+
+def test_names_stay_text_in_a_csv(file):
+    write_csv(pd.DataFrame({"curve": ["=1+1", "a,b"], "y": [-1.0, 2.0]}), file)
+    assert file.read_text() == 'curve,y\n\'=1+1,-1.0\n"a,b",2.0\n'
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    def write():
+        with files.replacing(tmp_path / "kept") as scratch:
+            scratch.write_text("half")
+            raise KeyboardInterrupt
+
+    (tmp_path / "kept").write_text("old")
+    with pytest.raises(KeyboardInterrupt):
+        write()
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"kept": "old"}
