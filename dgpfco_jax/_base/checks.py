@@ -12,8 +12,6 @@ import numpy as np
 
 from dgpfco_jax._base.errors import InputError, listing
 
-# Match names however they are spelt.
-
 
 def key(name: str) -> str:
     """A name without case, spaces or punctuation, so that `Sigma 8` matches `sigma_8`."""
@@ -51,14 +49,6 @@ def in_unit(value: MaybeQuantity, wanted: Unit, what: str) -> MaybeQuantity:
     """A quantity's numbers in the wanted unit. Plain numbers are taken to be in it."""
     unit = unit_of(value)
     return value if unit is None else np.asanyarray(value.value) * unit_factor(unit, wanted, what)
-
-
-def in_megaparsecs(unit: Unit, power: int, what: str) -> tuple[float, bool]:
-    """The factor that converts a power of a length unit to Mpc or Mpc/h, and whether it has h."""
-    parts = unit.decompose()
-    little_h = next((base for base in parts.bases if base.name == "littleh"), None)
-    plain = unit if little_h is None else unit * little_h**power
-    return unit_factor(plain, f"Mpc^{power}", what), little_h is not None
 
 
 # Anything that a user passes where numbers are expected. The checks below validate it.

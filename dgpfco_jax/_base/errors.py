@@ -4,7 +4,7 @@ import contextlib
 import re
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dgpfco_jax._base.types import Numeric
@@ -41,6 +41,11 @@ class RowError(InputError):
     def cause(self) -> str:
         """The message, without the row."""
         return f"{self.fact}. {self.advice}" if self.advice else self.fact
+
+    def reworded(self, **parts: Any) -> "RowError":
+        """This error, with some of the arguments of `row_error` replaced."""
+        kept = vars(self).copy()
+        return row_error(**{"where": kept.pop("index"), **kept, **parts})
 
 
 class FitWarning(UserWarning):

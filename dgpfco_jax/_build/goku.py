@@ -23,8 +23,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from dgpfco_jax.cosmology.power.emulator import PowerEmulator
-from dgpfco_jax.cosmology.power.emulator import theory_emulator
+from dgpfco_jax.cosmology.power.emulator import PowerEmulator, theory_emulator
 from dgpfco_jax.cosmology.theory.shipped import ten_parameter_theory
 from dgpfco_jax.emulator.levels import Runs
 from dgpfco_jax.io.suites import public
@@ -51,7 +50,8 @@ class GokuRuns(NamedTuple):
         """Read the runs of the named designs as they are published, and join them."""
         z = public.GOKU_REDSHIFTS
         found = {
-            n: [public.goku_costly(at, z), *public.goku_cheaper(at, z).values()] for n, at in folders.items()
+            n: [public.goku_costly(at, z), *public.goku_cheaper(at, z).values()]
+            for n, at in folders.items()
         }
         levels = []
         for parts in zip(*found.values(), strict=True):

@@ -7,57 +7,52 @@ Three more networks learn how each one's error varies over the region, and are t
 held-out runs. `benchmarks/theory.py` checks it on fresh runs.
 """
 
-from typing import NamedTuple
-import numpy as np
-from dgpfco_jax.cosmology.ranges import GOKU
-from dgpfco_jax.cosmology.ranges import MIRA_TITAN
-from dgpfco_jax.cosmology.ranges import Space
-from dgpfco_jax.cosmology.theory.building import Job
-from dgpfco_jax.cosmology.theory.building import camb_design
-from dgpfco_jax.cosmology.theory.model import K_RANGE
-from dgpfco_jax.cosmology.theory.model import SHALLOW_K
-from dgpfco_jax.cosmology.theory.shipped import FIXED
-from dgpfco_jax.cosmology.theory.shipped import LOG_T_AGN
-from dgpfco_jax.cosmology.theory.shipped import WIDE
-from dgpfco_jax.cosmology.theory.shipped import with_bounds
-from dgpfco_jax.cosmology.theory.shipped import with_ten_parameters
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
+
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
-from dgpfco_jax._base.devices import in_float64
-from dgpfco_jax.cosmology.parameters import FEEDBACK
-from dgpfco_jax.cosmology.parameters import Cosmology
-from dgpfco_jax.cosmology.interpolation import Grid
-from dgpfco_jax.cosmology.ranges import MIRA_TITAN
-from dgpfco_jax.cosmology.ranges import NAMES
-from dgpfco_jax.cosmology.theory.building import NEUTRINOS, Tables, emulated
-from dgpfco_jax.cosmology.theory.building import CambRun
-from dgpfco_jax.cosmology.theory.building import Job
-from dgpfco_jax.cosmology.theory.values import EPOCH_INPUTS
-from dgpfco_jax.cosmology.theory.values import Epochs
-from dgpfco_jax.cosmology.theory.model import REDSHIFTS
-from dgpfco_jax.cosmology.theory.model import SHALLOW_K
-from dgpfco_jax.cosmology.theory.model import X
-from dgpfco_jax.cosmology.theory.model import LinearTheory, Networks, Theory
-from dgpfco_jax.cosmology.theory.network import Network
-from dgpfco_jax._build.networks import Examples
-from dgpfco_jax._build.networks import Shape
-from dgpfco_jax._build.networks import laplace_loss
-from dgpfco_jax._build.networks import rms_error
-from dgpfco_jax._build.networks import train_network
-from dgpfco_jax.cosmology.theory.building import run_all
-from dgpfco_jax.cosmology.theory.shipped import FIXED
-from dgpfco_jax.cosmology.theory.shipped import REGION
-from dgpfco_jax.emulator.training import NORMAL_95, Options
 
-# The runs of CAMB that cover the theory's regions.
+from dgpfco_jax._base.devices import in_float64
+from dgpfco_jax._build.networks import Examples, Shape, laplace_loss, rms_error, train_network
+from dgpfco_jax.cosmology.interpolation import Grid
+from dgpfco_jax.cosmology.parameters import FEEDBACK
+from dgpfco_jax.cosmology.ranges import GOKU, MIRA_TITAN, NAMES, Space
+from dgpfco_jax.cosmology.theory.building import (
+    NEUTRINOS,
+    CambRun,
+    Job,
+    Tables,
+    camb_design,
+    emulated,
+    run_all,
+)
+from dgpfco_jax.cosmology.theory.model import (
+    K_RANGE,
+    REDSHIFTS,
+    SHALLOW_K,
+    LinearTheory,
+    Networks,
+    Theory,
+    X,
+)
+from dgpfco_jax.cosmology.theory.network import Network
+from dgpfco_jax.cosmology.theory.shipped import (
+    FEEDBACK_RANGE,
+    FIXED,
+    REGION,
+    WIDE,
+    with_ten_parameters,
+)
+from dgpfco_jax.cosmology.theory.values import EPOCH_INPUTS, Epochs
+from dgpfco_jax.emulator.training import NORMAL_95, Options
 
 # In this corner of Goku's box dark energy stunts growth, and sigma_8 falls below 0.1. Only deep
 # runs give HMcode's boost there.
-_STUNTED = with_bounds(GOKU, Omega_m=(0.22, 0.32), w_0=(-0.1, 0.25))._replace(
+_STUNTED = GOKU.with_bounds(GOKU.bounds | {"Omega_m": (0.22, 0.32), "w_0": (-0.1, 0.25)})._replace(
     joint=(GOKU.joint[0], 0.7**0.25)
 )
 
@@ -68,31 +63,35 @@ _HEAT_MARGIN = 0.03
 _NEAREST_ROOT = 0.15
 
 
-class Runs(NamedTuple):
+class _Counts(NamedTuple):
     """How many runs cover a region, and how many of those are deep (see `building`)."""
 
     total: int
     deep: int
 
 
-_WIDE_RUNS, _MIRA_TITAN_RUNS = Runs(1024, 192), Runs(384, 32)
-_WIDE_TESTS, _MIRA_TITAN_TESTS = Runs(80, 80), Runs(16, 16)
-_GOKU_RUNS, _TEN_PARAMETER_RUNS, _TEN_PARAMETER_TESTS = Runs(288, 24), Runs(128, 16), Runs(14, 14)
-_STUNTED_RUNS = Runs(24, 24)
+_WIDE_RUNS, _MIRA_TITAN_RUNS = _Counts(1024, 192), _Counts(384, 32)
+_WIDE_TESTS, _MIRA_TITAN_TESTS = _Counts(80, 80), _Counts(16, 16)
+_GOKU_RUNS, _TEN_PARAMETER_RUNS, _TEN_PARAMETER_TESTS = (
+    _Counts(288, 24),
+    _Counts(128, 16),
+    _Counts(14, 14),
+)
+_STUNTED_RUNS = _Counts(24, 24)
 
 
-def _jobs(space: Space, runs: Runs, seed: int, even: bool) -> list[Job]:
+def _jobs(space: Space, runs: _Counts, seed: int, even: bool) -> list[Job]:
     design = camb_design(space, FIXED, runs.total, seed, _VARIANTS, even)
     random = np.random.default_rng(seed)
     shares = random.uniform(-_HEAT_MARGIN, 1.0 + _HEAT_MARGIN, (runs.total, _VARIANTS))
-    heat = LOG_T_AGN[0] + shares * (LOG_T_AGN[1] - LOG_T_AGN[0])
+    heat = FEEDBACK_RANGE.from_unit(shares[..., None])[..., 0]
     return [
         Job(variants, K_RANGE[1] if run < runs.deep else SHALLOW_K, heat[run].tolist())
         for run, variants in enumerate(design)
     ]
 
 
-class Design(NamedTuple):
+class WideDesign(NamedTuple):
     """The runs of CAMB.
 
     Attributes:
@@ -106,10 +105,10 @@ class Design(NamedTuple):
     held_out: list[Job]
 
 
-def wide_design() -> Design:
+def wide_design() -> WideDesign:
     """The runs of CAMB behind the package's theory."""
     crowded = WIDE._replace(joint=(_NEAREST_ROOT, WIDE.joint[1]))
-    return Design(
+    return WideDesign(
         _jobs(crowded, _WIDE_RUNS, seed=0, even=False)
         + _jobs(GOKU, _GOKU_RUNS, seed=4, even=False)
         + _jobs(_STUNTED, _STUNTED_RUNS, seed=8, even=False)
@@ -172,7 +171,7 @@ class Sample(NamedTuple):
         cls, jobs: Sequence[Job], runs: CambRun, tables: Tables, linear: LinearTheory
     ) -> "Sample":
         """The inputs are those that a prediction will have, from the emulated linear theory."""
-        variants = Cosmology._make([*(field[:, None] for field in tables.variants[:-1]), False])
+        variants = jax.tree.map(lambda field: field[:, None], tables.variants)
         solved = linear.solve(variants, np)
         inputs = np.asarray(Epochs.of(linear, linear.grid.log_z, np).inputs(solved, np))
         heat = np.ravel([job.log_T_AGN for job in jobs])[:, None, None] + 0.0 * inputs[..., :1]
@@ -261,7 +260,7 @@ def _linear_theory(tables: Tables, is_refined: np.ndarray) -> tuple[LinearTheory
 
 
 @in_float64
-def build_wide_theory(design: Design, progress: bool) -> Theory:
+def build_wide_theory(design: WideDesign, progress: bool) -> Theory:
     """Run CAMB, where the cache does not hold the runs, and emulate it."""
     training, held_out = design.wide + design.mira_titan, design.held_out
     runs, test_runs = run_all(training, progress), run_all(held_out, progress)

@@ -1,1 +1,1 @@
-"""An emulator of spectra as other libraries expect it."""
+"""An emulator inside pyccl, Cobaya or CosmoSIS: a `provider`, and each host's names for it."""

@@ -9,12 +9,13 @@ import numpy as np
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.adapters.provider import SCALE_FACTORS, Admission, WholeTable, require_theory
+from dgpfco_jax.adapters.provider import SCALE_FACTORS, Provider
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.emulator.parameters import Params
 
 # CCL's own objects, whose library may not be installed.
 Pk2D = Any
+_CUT = "extend=False"
 
 
 def _import_pyccl() -> ModuleType:
@@ -23,10 +24,6 @@ def _import_pyccl() -> ModuleType:
     except ImportError as error:
         raise ImportError("this needs pyccl: pip install pyccl") from error
     return pyccl
-
-
-def _admission(emulator: PowerEmulator, extend: bool) -> Admission:
-    return Admission(emulator, extend, warnings.warn, "extend=False")
 
 
 def to_pk2d_cb(emulator: PowerEmulator, params: Params, *, extend: bool = True) -> Pk2D:
@@ -47,10 +44,10 @@ def to_pk2d_cb(emulator: PowerEmulator, params: Params, *, extend: bool = True) 
     Raises:
         InputError: if the parameters are a batch, or out of range.
     """
-    checks.instance(emulator, "emulator", PowerEmulator)
-    pyccl, params = _import_pyccl(), _admission(emulator, extend).admitted(params)
-    if emulator.domain.theory and emulator.domain.convention:
-        return pyccl.Pk2D(**WholeTable.of(emulator, None).for_pk2d(params))
+    provider, pyccl = Provider(emulator, None, extend, warnings.warn, _CUT), _import_pyccl()
+    cosmology = provider.admit(params)
+    if emulator.domain.can_extend:
+        return pyccl.Pk2D(**cosmology.whole_table(None))
     first, last = emulator.domain.trained.z
     if first == last:
         raise InputError("a Pk2D needs an emulator that was trained at two redshifts or more")
@@ -60,7 +57,7 @@ def to_pk2d_cb(emulator: PowerEmulator, params: Params, *, extend: bool = True) 
         stacklevel=2,
     )
     a = np.linspace(1.0 / (1.0 + last), 1.0 / (1.0 + first), SCALE_FACTORS)
-    power = np.asarray(emulator(params, z=1.0 / a - 1.0), float)
+    power = np.asarray(emulator(cosmology.params, z=1.0 / a - 1.0), float)
     return pyccl.Pk2D(a_arr=a, lk_arr=np.log(emulator.k), pk_arr=np.log(power), is_logp=True)
 
 
@@ -99,8 +96,8 @@ def to_ccl(
         ImportError: if pyccl is not installed.
     """
     checks.one_of(kind, "kind", (None, "total", "linear"))
-    require_theory(emulator, kind or "total")
+    provider = Provider(emulator, kind or "total", extend, warnings.warn, _CUT)
     _import_pyccl()
     from dgpfco_jax.adapters.ccl_emulator import CclEmulator
 
-    return CclEmulator(emulator, kind, dict(others or {}), _admission(emulator, extend))
+    return CclEmulator(provider, kind, dict(others or {}))

@@ -7,11 +7,14 @@ import numpy as np
 import pyccl
 
 from dgpfco_jax._base.errors import InputError, listing
-from dgpfco_jax.adapters.provider import CAMB_LOG_T_AGN, Admission, WholeTable, finer_k
+from dgpfco_jax.adapters.provider import CAMB_LOG_T_AGN, Admitted, Provider
 from dgpfco_jax.cosmology.parameters import T_CMB, is_feedback
-from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
 
+# CCL's names, and ours. Its amplitude is whichever of the last two is not NaN.
+_NAMES = {"Omega_c": "Omega_cdm", "w0": "w_0", "wa": "w_a", "Neff": "N_eff"}
+_NAMES |= {name: name for name in ("Omega_b", "Omega_k", "h", "n_s", "m_nu")}
+_NAMES |= {"A_s": "A_s", "sigma8": "sigma_8"}
 # The temperatures must be these to within this share: CCL's own T_CMB has been 2.725.
 _TEMPERATURES, _TEMPERATURE_RTOL = {"T_CMB": T_CMB, "T_ncdm": 0.71611}, 5e-4
 # A species heavier than an equal share by this much, in eV, changes P by over 0.5% (see
@@ -63,24 +66,19 @@ def _feedback(cosmo: pyccl.Cosmology) -> dict[str, float]:
 class CclEmulator(pyccl.EmulatorPk):
     """Gives CCL an emulator's spectrum for any of its cosmologies."""
 
-    def __init__(
-        self,
-        emulator: PowerEmulator,
-        kind: Kind | None,
-        others: Mapping[str, float],
-        admission: Admission,
-    ) -> None:
-        self.emulator, self.kind, self.others = emulator, kind, others
-        self._admission = admission
-        self._tables: dict[Kind, WholeTable] = {}
+    def __init__(self, provider: Provider, kind: Kind | None, others: Mapping[str, float]) -> None:
+        self._provider, self.emulator, self.kind, self.others = (
+            provider,
+            provider.emulator,
+            kind,
+            others,
+        )
 
     def __repr__(self) -> str:
         return f"to_ccl({self.emulator.describe()[0]}, kind={self.kind!r}, others={self.others})"
 
     def _kind_for(self, cosmo: pyccl.Cosmology) -> Kind:
-        """The linear spectrum if this is the cosmology's `transfer_function`, or else the total
-        one.
-        """
+        """The linear spectrum if this is the `transfer_function`, or else the total one."""
         if getattr(cosmo, "lin_pk_emu", None) is not self:
             return self.kind or "total"
         if self.kind == "total" or (self.kind is None and cosmo.nl_pk_emu is self):
@@ -90,37 +88,22 @@ class CclEmulator(pyccl.EmulatorPk):
             )
         return "linear"
 
-    def _parameters(self, cosmo: pyccl.Cosmology, kind: Kind) -> dict[str, float]:
+    def _admit(self, cosmo: pyccl.Cosmology, kind: Kind) -> Admitted:
         _check_physics(cosmo)
-        by_sigma_8 = not np.isfinite(cosmo["A_s"])
-        params = {
-            "Omega_cdm": cosmo["Omega_c"],
-            "Omega_b": cosmo["Omega_b"],
-            "h": cosmo["h"],
-            "n_s": cosmo["n_s"],
-            **({"sigma_8": cosmo["sigma8"]} if by_sigma_8 else {"A_s": cosmo["A_s"]}),
-            "m_nu": float(np.sum(cosmo["m_nu"])),
-            "w_0": cosmo["w0"],
-            "w_a": cosmo["wa"],
-            "N_eff": cosmo["Neff"],
-            "Omega_k": cosmo["Omega_k"],
-            **self.others,
-        }
+        params = {ours: float(np.sum(cosmo[theirs])) for theirs, ours in _NAMES.items()}
+        del params["sigma_8" if np.isfinite(params["A_s"]) else "A_s"]
+        params |= self.others
         if kind != "linear" and (heat := _feedback(cosmo)):
             if any(map(is_feedback, params)):
                 raise InputError("the feedback is set both in others and in extra_parameters")
             params |= heat
-        return self._admission.admitted(params)
+        return self._provider.admit(params)
 
     def _get_pk_at_a(self, cosmo: pyccl.Cosmology, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        k, z = finer_k(self.emulator), 1.0 / np.asarray(a) - 1.0
-        kind = self._kind_for(cosmo)
-        params = self._parameters(cosmo, kind)
+        k, z, kind = self._provider.k.copy(), 1.0 / np.asarray(a) - 1.0, self._kind_for(cosmo)
+        params = self._admit(cosmo, kind).params
         return k, np.asarray(self.emulator(params, k, z, kind=kind, extend=True))
 
     def _get_pk2d(self, cosmo: pyccl.Cosmology) -> pyccl.Pk2D:
         kind = self._kind_for(cosmo)
-        params = self._parameters(cosmo, kind)
-        if kind not in self._tables:
-            self._tables[kind] = WholeTable.of(self.emulator, kind)
-        return pyccl.Pk2D(**self._tables[kind].for_pk2d(params))
+        return pyccl.Pk2D(**self._admit(cosmo, kind).whole_table(kind))

@@ -1,14 +1,15 @@
 """An emulator as a Cobaya `Theory`. Importing this needs Cobaya, which is an optional extra."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Iterable, Mapping, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from cobaya.log import LoggedError
 from cobaya.theories.cosmo.boltzmannbase import PowerSpectrumInterpolator
-from cobaya.theory import Provider, Theory
+from cobaya.theory import Theory
 from cobaya.tools import str_to_list
 from numpy.typing import ArrayLike
 
@@ -21,15 +22,8 @@ from dgpfco_jax.adapters.cobaya_host import (
     model_being_built,
     refuse_other_codes,
 )
-from dgpfco_jax.adapters.provider import (
-    THREE_NEUTRINOS,
-    Admission,
-    background_at,
-    derived,
-    finer_k,
-    require_theory,
-)
-from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT, Background
+from dgpfco_jax.adapters.provider import THREE_NEUTRINOS, Admitted, Provider
+from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT
 from dgpfco_jax.cosmology.parameters import (
     DEFAULTS,
     FEEDBACK,
@@ -37,10 +31,9 @@ from dgpfco_jax.cosmology.parameters import (
     by_quantity,
     is_feedback,
 )
-from dgpfco_jax.cosmology.power.call import OnGrid
-from dgpfco_jax.cosmology.power.emulator import PowerEmulator
+from dgpfco_jax.cosmology.power.domain import Reach
 from dgpfco_jax.cosmology.power.kinds import Kind
-from dgpfco_jax.cosmology.power.region import has_value
+from dgpfco_jax.cosmology.ranges import has_value
 from dgpfco_jax.io.load import power_emulator
 
 _PRODUCTS = ("Pk_grid", "Pk_interpolator")
@@ -69,25 +62,65 @@ _UNLESS_GIVEN = {name: value for name, value in DEFAULTS.items() if name != "m_n
 _LOG_Z_STEP, _LEAST_REDSHIFTS = 0.05, 4
 
 
-class EmulatorTheory(Theory):
-    """Serves spectra and the background. A subclass says where the emulator comes from."""
+class CobayaTheory(Theory):
+    """Serves Cobaya's `Pk_grid` and `Pk_interpolator`, linear or not, of total matter or of cb.
+
+    Unless another code does, it also serves `Hubble`, `comoving_radial_distance` and
+    `angular_diameter_distance`. The parameter `HMCode_logT_AGN` adds baryonic feedback.
+
+    A point out of range is rejected, and the chain goes on. Any cosmological parameter may be
+    asked for as a derived one. Beside Cobaya's `camb` or `classy`, it takes that code's
+    cosmology. In a YAML file:
+
+        theory:
+          dgpfco_jax.CobayaTheory:
+            emulator: mira-titan
+
+    Attributes:
+        emulator: what `load_emulator` takes; or "hmcode", for `cosmology.camb_emulator()`.
+        extend: take points beyond the suite's box, as far as theory reaches; or reject them.
+    """
 
     speed = 300
+    emulator: str = "mira-titan"
     extend: bool = True
 
-    def find_emulator(self) -> PowerEmulator:
-        """The emulator that the options name."""
-        raise NotImplementedError
+    @classmethod
+    def get_class_options(
+        cls, input_options: Mapping[str, Any] = MappingProxyType({})
+    ) -> dict[str, Any]:
+        """The options' defaults.
+
+        `emulator` has none, or Cobaya's `post` would override the chain's.
+        """
+        options = super().get_class_options(input_options)
+        if cls is CobayaTheory and "emulator" not in (input_options or {}):
+            del options["emulator"]
+        return options
+
+    @contextlib.contextmanager
+    def _logged(self) -> Iterator[None]:
+        """Raise our errors as Cobaya's, which end its run."""
+        try:
+            yield
+        except InputError as error:
+            raise LoggedError(self.log, "%s", error) from None
 
     def initialize(self) -> None:
         """Load the emulator."""
-        self._emulator = self.find_emulator()
-        require_theory(self._emulator, "total")
-        self._k, self._z = finer_k(self._emulator), np.zeros(0)
+        if "emulator" not in vars(self):
+            self.log.warning(
+                "THE OPTION `emulator` IS NOT SET, so %r is taken. Unless it is in the cache, it "
+                "will now be downloaded and trained, which takes minutes. If this run continues a "
+                "chain, as `post` does, stop it and set `emulator` to the chain's own",
+                self.emulator,
+            )
+        with self._logged():
+            self._emulator = power_emulator(self.emulator)
         warn = functools.partial(self.log.warning, "%s")
-        self._admission = Admission(self._emulator, self.extend, warn, "extend: false")
+        self._spectra = Provider(self._emulator, "total", self.extend, warn, "extend: false")
+        self._k, self._z = self._spectra.k, np.zeros(0)
         self._others_provide: set[str] = set()
-        self._spectra: dict[tuple[Kind, bytes], OnGrid] = {}
         self._host: Host | None = None
 
     def get_can_support_params(self) -> list[str]:
@@ -128,19 +161,17 @@ class EmulatorTheory(Theory):
         methods = super().get_can_provide_methods()
         return {name: method for name, method in methods.items() if name not in _BACKGROUND}
 
-    def initialize_with_provider(self, provider: Provider) -> None:
+    def initialize_with_provider(self, provider: Any) -> None:
         """End the run before it starts, unless every code will have the same, whole cosmology."""
         super().initialize_with_provider(provider)
         if self._host is None and (thetas := set(_THETAS) & set(self.input_params)):
             cure = "add camb or classy to the theory block, to turn it into H0"
             raise LoggedError(self.log, "%s needs a Boltzmann code: %s", listing(thetas), cure)
-        try:
+        with self._logged():
             refuse_other_codes(provider.model, self, self._host)
             if self._host is not None:
                 self._host.check_inputs(self.input_params)
             self._emulator.is_valid(self._cosmology(lambda name: 1.0))
-        except InputError as error:
-            raise LoggedError(self.log, "%s", error) from None
         for remark in self._remarks():
             self.log.warning("%s", remark)
 
@@ -175,11 +206,7 @@ class EmulatorTheory(Theory):
             values = {n: v for n, v in values.items() if QUANTITY_OF.get(meant(n)) not in stated}
             # A host's N_eff of 3.044 is the emulator's 3.046.
             fixed = dict(self._emulator.domain.fixed or ())
-            same = {
-                n: fixed[n]
-                for n, v in theirs.items()
-                if n in fixed and has_value(np.array(v), fixed[n])
-            }
+            same = {n: fixed[n] for n, v in theirs.items() if n in fixed and has_value(v, fixed[n])}
             values |= theirs | same
             if not any(map(is_feedback, values)):
                 values |= self._host.feedback(value_of)
@@ -196,8 +223,7 @@ class EmulatorTheory(Theory):
     def must_provide(self, **requirements: Any) -> dict[str, Any] | None:
         """Note the redshifts, refuse what cannot be given, and return what the host must give."""
         super().must_provide(**requirements)
-        reach = self._emulator.domain.theory
-        assert reach is not None
+        reach = Reach.of(self._spectra.theory)
         for name in requirements.keys() & _PRODUCTS:
             wanted = requirements[name]
             z, pairs = np.ravel(wanted["z"]), wanted.get("vars_pairs") or [_TOTAL]
@@ -213,51 +239,39 @@ class EmulatorTheory(Theory):
         self, state: MutableMapping[Any, Any], want_derived: bool = True, **params: float
     ) -> bool:
         """Keep the cosmology, for spectra on demand; or reject it, if it is out of range."""
-        own = self._admission.admitted_or_none(self._cosmology(self.provider.get_param))
+        own = self._spectra.admit_or_reject(self._cosmology(self.provider.get_param))
         if own is None:
             return False
         state["cosmology"] = own
         if self._host is not None:
-            value_of = functools.partial(self._derived, own)
-            try:
-                ours = {name: self.provider.get_param(name) for name in self.input_params}
-                self._host.check_agreement(self.provider, ours, value_of)
-            except InputError as error:
-                raise LoggedError(self.log, "%s", error) from None
+            ours = {name: self.provider.get_param(name) for name in self.input_params}
+            with self._logged():
+                self._host.check_agreement(self.provider, ours, lambda n: own.derived(meant(n)))
         if want_derived:
-            state["derived"] = {name: self._derived(own, name) for name in self.output_params}
+            state["derived"] = {name: own.derived(meant(name)) for name in self.output_params}
         return True
 
-    def _derived(self, cosmology: dict[str, float], name: str) -> float:
-        return derived(self._emulator, cosmology, [meant(name)])[0]
+    @property
+    def _admitted(self) -> Admitted:
+        return self.current_state["cosmology"]
 
     def get_param(self, p: str) -> float:
         """A derived parameter, whether or not the chain keeps it."""
-        return self._derived(self.current_state["cosmology"], p)
-
-    def _background(self, z: ArrayLike) -> Background:
-        return background_at(self._emulator, self.current_state["cosmology"], np.atleast_1d(z))
+        return self._admitted.derived(meant(p))
 
     def get_Hubble(self, z: ArrayLike, units: str = "km/s/Mpc") -> np.ndarray:
         """H(z), in km/s/Mpc or in 1/Mpc."""
         if units not in _HUBBLE_UNITS:
             raise LoggedError(self.log, "H is in %s, not %s", " or ".join(_HUBBLE_UNITS), units)
-        return np.asarray(_HUBBLE_UNITS[units] * self._background(z).hubble)
+        return np.asarray(_HUBBLE_UNITS[units] * self._admitted.background(z).hubble)
 
     def get_comoving_radial_distance(self, z: ArrayLike) -> np.ndarray:
         """The comoving distance, in Mpc."""
-        return np.asarray(self._background(z).comoving_distance)
+        return np.asarray(self._admitted.background(z).comoving_distance)
 
     def get_angular_diameter_distance(self, z: ArrayLike) -> np.ndarray:
         """The angular diameter distance, in Mpc."""
-        return np.asarray(self._background(z).angular_diameter_distance)
-
-    def _power(self, kind: Kind, z: np.ndarray) -> np.ndarray:
-        """The spectra at redshifts which, like the kinds, are the same few at every step."""
-        key = kind, z.tobytes()
-        if key not in self._spectra:
-            self._spectra[key] = self._emulator.on_grid(self._k, z, kind=kind, extend=True)
-        return np.asarray(self._spectra[key](self.current_state["cosmology"]))
+        return np.asarray(self._admitted.background(z).angular_diameter_distance)
 
     def get_Pk_grid(
         self, var_pair: Iterable[str] = _TOTAL, nonlinear: bool = True
@@ -265,7 +279,7 @@ class EmulatorTheory(Theory):
         """k in 1/Mpc, the redshifts that were asked for, and P in Mpc³ on axes (z, k)."""
         kind, state = self._kind(var_pair, nonlinear), self.current_state
         if kind not in state:
-            state[kind] = self._power(kind, self._z)
+            state[kind] = self._admitted.power(kind, self._k, self._z)
         return self._k.copy(), self._z.copy(), state[kind].copy()
 
     def get_Pk_interpolator(
@@ -283,58 +297,11 @@ class EmulatorTheory(Theory):
             z = np.expm1(np.linspace(0.0, top, int(top / _LOG_Z_STEP) + 2))
             z[-1] = max(z[-1], self._z.max())
             state[key] = PowerSpectrumInterpolator(
-                z, self._k, np.log(self._power(kind, z)), extrap_kmin, extrap_kmax, logP=True
+                z,
+                self._k,
+                np.log(self._admitted.power(kind, self._k, z)),
+                extrap_kmin,
+                extrap_kmax,
+                logP=True,
             )
         return state[key]
-
-
-# The Cobaya `Theory` that a YAML file names. Importing this needs Cobaya.
-
-
-class CobayaTheory(EmulatorTheory):
-    """Serves Cobaya's `Pk_grid` and `Pk_interpolator`, linear or not, of total matter or of cb.
-
-    Unless another code does, it also serves `Hubble`, `comoving_radial_distance` and
-    `angular_diameter_distance`. The parameter `HMCode_logT_AGN` adds baryonic feedback.
-
-    A point out of range is rejected, and the chain goes on. Any cosmological parameter may be
-    asked for as a derived one. Beside Cobaya's `camb` or `classy`, it takes that code's
-    cosmology. In a YAML file:
-
-        theory:
-          dgpfco_jax.CobayaTheory:
-            emulator: mira-titan
-
-    Attributes:
-        emulator: what `load_emulator` takes; or "hmcode", for `cosmology.camb_emulator()`.
-        extend: take points beyond the suite's box, as far as theory reaches; or reject them.
-    """
-
-    emulator: str = "mira-titan"
-
-    @classmethod
-    def get_class_options(
-        cls, input_options: Mapping[str, Any] = MappingProxyType({})
-    ) -> dict[str, Any]:
-        """The options' defaults.
-
-        `emulator` has none, or Cobaya's `post` would override the chain's.
-        """
-        options = super().get_class_options(input_options)
-        if cls is CobayaTheory and "emulator" not in (input_options or {}):
-            del options["emulator"]
-        return options
-
-    def find_emulator(self) -> PowerEmulator:
-        """The emulator that the options name."""
-        if "emulator" not in vars(self):
-            self.log.warning(
-                "THE OPTION `emulator` IS NOT SET, so %r is taken. Unless it is in the cache, it "
-                "will now be downloaded and trained, which takes minutes. If this run continues a "
-                "chain, as `post` does, stop it and set `emulator` to the chain's own",
-                self.emulator,
-            )
-        try:
-            return power_emulator(self.emulator)
-        except InputError as error:
-            raise LoggedError(self.log, "%s", error) from None

@@ -10,18 +10,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.adapters.provider import (
-    THREE_NEUTRINOS,
-    Admission,
-    background_at,
-    derived,
-    require_theory,
-)
+from dgpfco_jax.adapters.provider import THREE_NEUTRINOS, Admitted, Provider
 from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT
 from dgpfco_jax.cosmology.parameters import DEFAULTS, FEEDBACK, T_CMB, standard
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
-from dgpfco_jax.cosmology.power.region import has_value
+from dgpfco_jax.cosmology.ranges import has_value
 from dgpfco_jax.cosmology.theory.model import K_RANGE
 
 # A `cosmosis.datablock.DataBlock`.
@@ -79,18 +73,15 @@ class CosmosisTheory:
     """Writes the linear and nonlinear matter spectra, the distances and the growth to a block."""
 
     def __init__(self, emulator: PowerEmulator, options: Block) -> None:
-        require_theory(emulator, "total")
-        self._emulator = emulator
-        self._admission = Admission(emulator, option(options, "extend", True), _say, "extend = F")
+        extend = option(options, "extend", True)
+        self._provider = Provider(emulator, "total", extend, _say, "extend = F")
         self._is_gravity_alone = option(options, "halofit_version", "") == "mead2020"
         grid = {name: option(options, name, default) for name, default in _GRIDS.items()}
         distances = {name: option(options, f"{name}_background", v) for name, v in grid.items()}
         self._k, self._z = np.geomspace(*K_RANGE, grid["nk"]), _redshifts(grid, "the spectra")
         self._distance_z = _redshifts(distances, "the distances")
-        self._spectra = {
-            section: emulator.on_grid(self._k, self._z, kind=kind, extend=True)
-            for section, kind in _SECTIONS.items()
-        }
+        for kind in _SECTIONS.values():  # A grid that is out of range is refused at the start.
+            self._provider.spectrum(kind, self._k, self._z)
 
     def _check(self, block: Block) -> None:
         """Refuse settings that would be ignored, and warn that the neutrinos have equal masses."""
@@ -100,12 +91,12 @@ class CosmosisTheory:
 
         if block.has_value(_COSMOLOGY, "a_s") and block.has_value(_COSMOLOGY, "sigma_8"):
             raise InputError(f"{_COSMOLOGY} holds both A_s and sigma_8; give only one")
-        if not has_value(np.array(value("tcmb", T_CMB)), T_CMB):
+        if not has_value(value("tcmb", T_CMB), T_CMB):
             raise InputError(f"TCMB is not covered: the emulator has {T_CMB}")
         if block.has_value(_HALOES, "a") and not block.has_value(_HALOES, "logt_agn"):
             raise InputError(f"{_HALOES}/A is HMcode-2016's feedback; give logT_AGN in its place")
         if value("num_massive_neutrinos", 1) == 1 and value("mnu", _DEFAULTS["m_nu"]):
-            self._admission.say_once("species", f"{THREE_NEUTRINOS} set num_massive_neutrinos = 3")
+            self._provider.say_once("species", f"{THREE_NEUTRINOS} set num_massive_neutrinos = 3")
 
     def _parameters(self, block: Block) -> dict[str, float]:
         params = {}
@@ -120,14 +111,14 @@ class CosmosisTheory:
         if block.has_value(_HALOES, "logt_agn") and not self._is_gravity_alone:
             params[FEEDBACK] = float(block[_HALOES, "logt_agn"])
         # A suite's parameters that are not cosmological, such as those of its own feedback.
-        for name in (name for name in self._emulator.names if not standard(name)):
+        for name in (name for name in self._provider.emulator.names if not standard(name)):
             if block.has_value(_HALOES, name):
                 params[name] = float(block[_HALOES, name])
         return params
 
-    def _write_background(self, block: Block, cosmology: Mapping[str, float]) -> None:
+    def _write_background(self, block: Block, cosmology: Admitted) -> None:
         z = self._distance_z
-        found = background_at(self._emulator, cosmology, z)
+        found = cosmology.background(z)
         luminosity = found.angular_diameter_distance * (1.0 + z) ** 2
         with np.errstate(divide="ignore"):  # CosmoSIS too has −∞ at z = 0.
             modulus = 5.0 * np.log10(luminosity) + _MODULUS
@@ -150,18 +141,17 @@ class CosmosisTheory:
     def execute(self, block: Block) -> int:
         """CosmoSIS's status: zero, or one for a point that is out of range and so is rejected."""
         self._check(block)
-        cosmology = self._admission.admitted_or_none(self._parameters(block))
+        cosmology = self._provider.admit_or_reject(self._parameters(block))
         if cosmology is None:
             return 1
-        values = derived(self._emulator, cosmology, list(_OUTPUTS.values()))
-        outputs = dict(zip(_OUTPUTS, values, strict=True))
+        outputs = {theirs: cosmology.derived(ours) for theirs, ours in _OUTPUTS.items()}
         outputs["omega_lambda"] = 1.0 - outputs["omega_m"] - outputs["omega_k"]
         for name, value in outputs.items():
             if not block.has_value(_COSMOLOGY, name):
                 block[_COSMOLOGY, name] = value
         h = outputs["h0"]
-        for section, spectrum in self._spectra.items():
-            power = np.ascontiguousarray(spectrum(cosmology)) * h**3
+        for section, kind in _SECTIONS.items():
+            power = np.ascontiguousarray(cosmology.power(kind, self._k, self._z)) * h**3
             block.put_grid(section, "z", self._z, "k_h", self._k / h, "p_k", power)
         self._write_background(block, cosmology)
         return 0

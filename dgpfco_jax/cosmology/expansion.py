@@ -16,7 +16,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 from numpy.polynomial import chebyshev, laguerre, legendre
 from numpy.typing import ArrayLike
 
@@ -32,12 +31,13 @@ from dgpfco_jax.cosmology.parameters import (
     T_CMB,
     Cosmology,
     by_quantity,
+    check_broadcast,
     is_feedback,
     mistyped,
     standard,
     units_of,
 )
-from dgpfco_jax.cosmology.ranges import NAMES
+from dgpfco_jax.cosmology.ranges import NAMES, Condition, all_hold, each_value, require
 from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator._jax import array_module, nan_unless
 from dgpfco_jax.emulator.parameters import Params, columns_of
@@ -148,6 +148,9 @@ def background_of(c: Cosmology, z: Numeric, xp: ArrayModule) -> Background:
         return Background(hubble, distance, a * _transverse(c, distance, xp), _growth(c, z, xp))
 
 
+_compiled = jax.jit(background_of, static_argnames="xp")
+
+
 def named_values(params: Params) -> dict[str, Numeric]:
     """Pick a user's cosmological parameters, and check their names and for mistakes of units."""
     columns = columns_of(params, NAMES)
@@ -182,18 +185,17 @@ def completed(values: Mapping[str, Numeric | float], xp: ArrayModule) -> Cosmolo
     return Cosmology.of(columns, xp).broadcast(xp)
 
 
-def _conditions(c: Cosmology, z: Numeric) -> dict[str, tuple[Numeric, Numeric, str]]:
-    """For each input, its value, whether that is valid, and what it must be."""
-    h, cold, mass = c.h[..., 0], (c.omega_m - c.omega_nu)[..., 0], c.value("m_nu", np)[..., 0]
-    early, species = (c.w_0 + c.w_a)[..., 0], c.N_eff[..., 0]
-    return {
-        "h": (h, h > 0, "positive"),
-        "omega_cdm + omega_b": (cold, cold > 0, "positive"),
-        "m_nu": (mass, mass >= 0, "zero or more"),
-        "N_eff": (species, species >= 0, "zero or more"),
-        "w_0 + w_a": (early, early <= 0, "at most zero, or dark energy rules the early universe"),
-        "z": (z, (z >= 0) & (z < np.inf), "finite, and zero or more"),
-    }
+def _conditions(c: Cosmology, z: Numeric) -> list[Condition]:
+    cold, mass, early = c.omega_m - c.omega_nu, c.value("m_nu", np), c.w_0 + c.w_a
+    rules = "dark energy rules the early universe"
+    return [
+        each_value("h", c.h, c.h > 0, " must be positive"),
+        each_value("omega_cdm + omega_b", cold, cold > 0, " must be positive"),
+        each_value("m_nu", mass, mass >= 0, " must be zero or more"),
+        each_value("N_eff", c.N_eff, c.N_eff >= 0, " must be zero or more"),
+        each_value("w_0 + w_a", early, early <= 0, f" must be at most zero, or {rules}"),
+        each_value("z", z, (z >= 0) & (z < np.inf), " must be finite, and zero or more"),
+    ]
 
 
 def background(params: Params, z: ArrayLike) -> Background:
@@ -217,23 +219,15 @@ def background(params: Params, z: ArrayLike) -> Background:
             value cannot raise, and gives NaN.
     """
     values, z = named_values(params), parameters.array(checks.in_unit(z, "", "z"), "z")
-    parameters.check_broadcast(parameters.batch_shape(list(values.values())), z.shape)
+    check_broadcast(parameters.batch_shape(list(values.values())), z.shape)
     xp = array_module((values, z))
     with np.errstate(all="ignore"):
         cosmology = completed(values, xp)
-        found = _compiled(cosmology[:-1], z) if xp is jnp else background_of(cosmology, z, np)
-    valid = xp.isfinite(sum(found))
-    for name, (value, holds, must_be) in _conditions(cosmology, z).items():
-        if not is_traced(holds) and (bad := ~np.asarray(holds)).any():
-            subject = f"{name} = {np.asarray(value)[bad][0]:g}"
-            raise row_error(bad, subject, f" must be {must_be}", name=name)
-        valid = valid & holds
+        found = (_compiled if xp is jnp else background_of)(cosmology, z, xp)
+    conditions = _conditions(cosmology, z[..., None])
+    require(one for one in conditions if not is_traced(one.holds))
+    valid = xp.isfinite(sum(found)) & all_hold(conditions)[..., 0]
     if not is_traced(valid) and not valid.all():
         raise row_error(~np.asarray(valid), "the universe", " does not expand at every redshift")
     moved = z + sum(values.values())
     return Background._make(nan_unless(valid, part, moved, xp) for part in found)
-
-
-@jax.jit
-def _compiled(fields: tuple[Float[Numeric, "... 1"], ...], z: Numeric) -> Background:
-    return background_of(Cosmology._make([*fields, True]), z, jnp)

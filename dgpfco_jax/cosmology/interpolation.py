@@ -6,14 +6,17 @@ and can be applied to a table's principal components before their weights are kn
 
 from collections.abc import Iterable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
 from dgpfco_jax.emulator._jax import Part
 from dgpfco_jax.gp import kalman
+
+Tables = TypeVar("Tables", bound=Any)
 
 # In ln(1 + z). Chosen by leaving redshifts out, on Mira-Titan's training cosmologies and on a
 # synthetic suite.
@@ -134,7 +137,7 @@ class Surface(NamedTuple):
 
     centre: Numeric
     basis: Numeric | None
-    remaining: Interpolator
+    remaining: Interpolator = Interpolator(None)
 
     @classmethod
     def of(
@@ -144,21 +147,17 @@ class Surface(NamedTuple):
         surface = cls(centre, basis, Interpolator(along_z))
         return surface.precomputed(xp) if along_z.ndim == 1 else surface
 
-    def with_k(self, stencil: Stencil) -> "Surface":
-        """This surface, with the stencil that interpolates it in k."""
-        return Surface(self.centre, self.basis, Interpolator(self.remaining.along_z, stencil))
-
     def precomputed(self, xp: ArrayModule) -> "Surface":
         """This surface, with its components interpolated now, unless they would grow too large."""
         centre = self.remaining(self.centre, xp)
         if self.basis is None:
-            return Surface(centre, None, Interpolator(None))
+            return Surface(centre, None)
         along_z, along_k = self.remaining
         most = max(self.basis.size, 0 if along_k is None else _MOST_NUMBERS)
         if len(self.basis) * centre.size > most:
             return self
         new_axes = () if along_z is None else (None,) * (along_z.ndim - 1)
-        return Surface(centre, self.remaining(self.basis[:, *new_axes], xp), Interpolator(None))
+        return Surface(centre, self.remaining(self.basis[:, *new_axes], xp))
 
     def __call__(self, weights: Float[Numeric, "... component"] | None, xp: ArrayModule) -> Numeric:
         """The table for these weights, whose batch broadcasts against z."""
@@ -177,11 +176,31 @@ class Surface(NamedTuple):
         self, weights: Float[Numeric, "... component"], rank: int, xp: ArrayModule
     ) -> Numeric:
         """Each component times its weight, along a new first axis. The table has `rank` axes."""
-        assert self.basis is not None
-        new_axes = (None,) * (rank + 1 - self.basis.ndim)
-        components = self.remaining(self.basis[:, *new_axes], xp)
+        basis = xp.asarray(self.basis)
+        components = self.remaining(basis[:, *(None,) * (rank + 1 - basis.ndim)], xp)
         weights = weights[(None,) * (rank - weights.ndim)]
         return xp.moveaxis(weights, -1, 0)[..., None] * components
+
+
+def read_at(tables: Tables, x: Numeric, xp: ArrayModule) -> Tables:
+    """A named tuple of surfaces and interpolators on the nodes `tables.x`, read at other x."""
+    stencil = Stencil.of(tables.x, x, xp)
+
+    def moved(part: Tree) -> Tree:
+        if isinstance(part, Surface):
+            return Surface(part.centre, part.basis, moved(part.remaining))
+        return Interpolator(part.along_z, stencil) if isinstance(part, Interpolator) else part
+
+    return tables._make(map(moved, tables))._replace(x=x)
+
+
+def precomputed(tables: Tree, xp: ArrayModule) -> Tree:
+    """A tree with its surfaces' components interpolated now, to speed up many calls."""
+    return jax.tree.map(
+        lambda part: part.precomputed(xp) if isinstance(part, Surface) else part,
+        tables,
+        is_leaf=lambda part: isinstance(part, Surface),
+    )
 
 
 class Grid(Part):

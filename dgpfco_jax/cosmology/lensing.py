@@ -119,11 +119,7 @@ def _limber(
     return spin * (weights @ power)
 
 
-@jax.jit
-def _compiled(fields: tuple[Numeric, ...], *arrays: Numeric) -> Numeric:
-    table, ell, z, dndz, alignment = arrays
-    with jax.default_matmul_precision("highest"):
-        return _limber(Cosmology._make([*fields, True]), table, ell, z, dndz, alignment, jnp)
+_compiled = jax.jit(_limber, static_argnames="xp")
 
 
 def _check(ell: Numeric, z: Numeric, dndz: Numeric, alignment: Numeric) -> None:
@@ -209,4 +205,5 @@ def shear_spectra(
     values, arrays = _cosmology(emulator, params), (table, ell, z, dndz, alignment)
     xp = array_module((values, arrays))
     cosmology = expansion.completed(values, xp)
-    return _compiled(cosmology[:-1], *arrays) if xp is jnp else _limber(cosmology, *arrays, np)
+    with jax.default_matmul_precision("highest"):
+        return (_compiled if xp is jnp else _limber)(cosmology, *arrays, xp)

@@ -25,12 +25,12 @@ from dgpfco_jax.calibration.observations import Observations, measurement_error
 from dgpfco_jax.calibration.target import Prediction, Target, Values, target_of
 from dgpfco_jax.cosmology.parameters import FEEDBACK, standard
 from dgpfco_jax.cosmology.power.call import OnGrid, error_modes, k_vector
+from dgpfco_jax.cosmology.power.conditions import check_k_and_z
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
-from dgpfco_jax.cosmology.power.range_errors import check_k_and_z
 from dgpfco_jax.cosmology.ranges import Space
-from dgpfco_jax.cosmology.spectrum import LN10
-from dgpfco_jax.cosmology.theory import feedback
+from dgpfco_jax.cosmology.spectrum import LN10, in_megaparsecs
+from dgpfco_jax.cosmology.theory.shipped import FEEDBACK_RANGE
 from dgpfco_jax.emulator import parameters
 
 # A measured spectrum whose sd is below this share of its power was probably given its sd in dex.
@@ -61,7 +61,7 @@ class SpectrumTarget(Target):
 
     def _space(self, name: str) -> Space:
         space = self.spectrum.model.power.domain.space
-        return space if name in space.names else feedback.RANGE
+        return space if name in space.names else FEEDBACK_RANGE
 
     @property
     def grid(self) -> Float[np.ndarray, " point"]:
@@ -89,7 +89,7 @@ class SpectrumTarget(Target):
         known = {n: np.array(space.bounds[n]) for n in space.names if standard(n) in ("h", "H0")}
         known = {name: ends for name, ends in known.items() if name not in fixed}
         known |= {n: np.asarray(value, float) for n, value in fixed.items() if not is_traced(value)}
-        feedback.RANGE.check({n: v for n, v in known.items() if n not in space.names}, False)
+        FEEDBACK_RANGE.check({n: v for n, v in known.items() if n not in space.names}, False)
         space.check({n: v for n, v in known.items() if n in space.names}, extrapolate=False)
         check_k_and_z(model.domain, known, k, z, self.spectrum.request)
 
@@ -167,11 +167,12 @@ def spectrum_model(
     request, wavenumbers = spectrum.request, spectrum.model.k
     if wavenumbers is None:
         raise InputError("give the k at which the spectrum was measured")
-    if (unit := checks.unit_of(power)) is not None:
-        factor, in_h_units = checks.in_megaparsecs(unit, 3, "power")
-        if in_h_units != request.h_units:
-            raise InputError(f"power is in {unit}, so pass h_units={in_h_units}")
-        power = checks.bare(power) * factor
+    unit, (power, in_h_units) = (
+        checks.unit_of(power),
+        in_megaparsecs(power, 3, request.h_units, "power"),
+    )
+    if in_h_units != request.h_units:
+        raise InputError(f"power is in {unit}, so pass h_units={in_h_units}")
     size = wavenumbers.size
     if power is not None:
         power = parameters.array(power, "power")

@@ -1,10 +1,13 @@
-"""The Mira-Titan suite (Moran et al. 2023), as the paper uses it: its sources and constants."""
+"""The Mira-Titan suite (Moran et al. 2023), as the paper uses it, and a synthetic one in its image.
+
+The synthetic suite's true spectra are known. Its noise is made as in a simulation, not drawn from
+the model's kernel: each box counts modes in its own bins, and a spline carries them to one grid.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import CubicSpline
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError
@@ -63,11 +66,7 @@ def source(name: str, x: np.ndarray, log_power: np.ndarray) -> Source:
     )
 
 
-# A synthetic suite in Mira-Titan's image, whose true spectra are known.
-#
-# The noise is made as in a simulation, not drawn from the model's kernel: each box counts modes in
-# its own bins, and a spline carries the bins to the common grid.
-
+# The synthetic suite's grid.
 K = np.concatenate(
     [
         np.geomspace(0.001, 0.04, 50, endpoint=False),
@@ -108,6 +107,8 @@ def _runs(
     c: Cosmology, z: float, box: float, reach: float, count: int, phases: list[int]
 ) -> np.ndarray:
     """(count, k) log10 P of runs in one box; NaN where the box has no bins."""
+    from scipy.interpolate import CubicSpline  # Slow to import, and needed only here.
+
     index = np.arange(1.5, reach * box / (2.0 * np.pi) + 2.0)
     k, modes = index * 2.0 * np.pi / box, 2.0 * np.pi * index**2
     random = np.random.default_rng(phases)

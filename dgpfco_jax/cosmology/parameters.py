@@ -10,13 +10,16 @@ A cosmology is eleven quantities, most of which go by several names:
     n_s, w_0, w_a, N_eff, alpha_s, Omega_k
 
 `log_T_AGN`, the strength of baryonic feedback, may come with them, but is not part of one.
+
+A value that is out of range is often of another quantity, or in another unit: see `likely_mistake`.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from dgpfco_jax._base.checks import key
@@ -111,7 +114,9 @@ def by_quantity(names: Iterable[str]) -> dict[str, str]:
     return found
 
 
-class Cosmology(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Cosmology:
     """One statement of a cosmology, in arrays that broadcast together. The omegas are Ωh².
 
     `amplitude` is sigma_8, or else A_s: only theory takes the one to the other.
@@ -128,13 +133,11 @@ class Cosmology(NamedTuple):
     alpha_s: Numeric
     Omega_k: Numeric
     amplitude: Numeric
-    by_sigma_8: bool
+    by_sigma_8: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, values: Mapping[str, Numeric | float], xp: ArrayModule) -> "Cosmology":
-        """A cosmology from one value for each quantity, by any of its names.
-
-        Other names are ignored.
+        """A cosmology from one value for each quantity, by any of its names. Others are ignored.
 
         N_eff, alpha_s and Omega_k have their defaults unless they are given.
         """
@@ -154,13 +157,13 @@ class Cosmology(NamedTuple):
             given["A_s"] = _A_S_UNIT * xp.exp(given["ln10A_s"])
         by_sigma_8 = "sigma_8" in given
         given |= {"h": h, "amplitude": given["sigma_8" if by_sigma_8 else "A_s"]}
-        return cls._make([*(given[field] for field in cls._fields[:-1]), by_sigma_8])
+        return cls(**{name: given[name] for name in _ARRAYS}, by_sigma_8=by_sigma_8)
 
     def broadcast(self, xp: ArrayModule) -> "Cosmology":
         """This cosmology, with all its arrays broadcast to one shape."""
-        arrays, by_sigma_8 = self[:-1], self.by_sigma_8
-        zero = xp.zeros(np.broadcast_shapes(*{array.shape for array in arrays}))
-        return Cosmology._make([*(array + zero for array in arrays), by_sigma_8])
+        shapes = {array.shape for array in jax.tree.leaves(self)}
+        zero = xp.zeros(np.broadcast_shapes(*shapes))
+        return jax.tree.map(lambda array: array + zero, self)
 
     @property
     def f_nu(self) -> Numeric:
@@ -198,12 +201,29 @@ class Cosmology(NamedTuple):
         return getattr(self, name)
 
 
+_ARRAYS = [field.name for field in dataclasses.fields(Cosmology) if not field.metadata]
+
+
+def check_broadcast(batch: tuple[int, ...], z_shape: tuple[int, ...]) -> None:
+    """Refuse redshifts that do not fit a batch of parameters."""
+    try:
+        np.broadcast_shapes(batch, z_shape)
+    except ValueError:
+        raise InputError(
+            f"z has shape {z_shape}, which does not broadcast against the batch {batch}; for "
+            "every z with every cosmology, pass z[:, None]"
+        ) from None
+
+
+def is_amplitude(name: str) -> bool:
+    """Whether a spelling means one of the amplitudes."""
+    return standard(name) in QUANTITIES["amplitude"]
+
+
 def is_sigma_8(name: str) -> bool:
     """Whether the name of an amplitude is sigma_8 or S8, and not A_s or its logarithm."""
     return standard(name) in ("sigma_8", "S8")
 
-
-# Values that are out of range because they are of another quantity, or in another unit.
 
 # With h² between these, an Ω would be an Ωh² in range.
 _PLAUSIBLE_H_SQUARED = (0.25, 0.8)

@@ -2,15 +2,16 @@
 
 import functools
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from dgpfco_jax._base.checks import TOLERANCE, key, within
-from dgpfco_jax._base.errors import InputError, row_error
+from dgpfco_jax._base.errors import InputError, RowError, row_error
 from dgpfco_jax._base.types import ArrayModule, Attrs, Numeric
 from dgpfco_jax.cosmology.parameters import (
     Cosmology,
@@ -30,6 +31,9 @@ _HUBBLE = (0.3, 1.2)
 _COLD_SIGNS = {"omega_m": 1.0, "omega_b": -1.0, "omega_nu": -1.0}
 # A range is rounded to about one in this many of the nearest power of ten.
 _STEPS_A_RANGE = 20
+# A quantity has its fixed value to within this share: enough for N_eff to be 3.044 or 3.046.
+_FIXED_RTOL, _FIXED_ATOL = 1e-3, 1e-12
+_OUTSIDE = " is outside the valid range [{:g}, {:g}]"
 TO_EXTRAPOLATE = "To go beyond it, pass extrapolate=True (--extrapolate on the command line)"
 
 
@@ -83,6 +87,67 @@ def _rounded_outwards(low: float, high: float) -> tuple[float, float]:
     return float(f"{steps[0] * step:.12g}"), float(f"{steps[1] * step:.12g}")
 
 
+class Condition(NamedTuple):
+    """One thing that valid inputs satisfy. A list of these gives both a mask and an error.
+
+    Attributes:
+        holds: (..., m), for a batch of points that each have m values to test. It may be traced.
+        error: words the error, given where it fails.
+    """
+
+    holds: Numeric
+    error: Callable[[np.ndarray], InputError]
+
+    def unless(self, is_exempt: Numeric) -> "Condition":
+        """This condition, for the (..., 1) points that are not exempt from it."""
+        return Condition(self.holds | is_exempt, self.error)
+
+    def reworded(self, reword: Callable[[Any], InputError]) -> "Condition":
+        """This condition, with its error passed through a function."""
+        return Condition(self.holds, lambda fails: reword(self.error(fails)))
+
+
+def all_hold(conditions: Iterable[Condition]) -> Numeric:
+    """Whether each point, of shape (..., 1), satisfies them all."""
+    masks = (one.holds.all(axis=-1, keepdims=True) for one in conditions)
+    return functools.reduce(operator.and_, masks, np.ones(1, bool))
+
+
+def require(conditions: Iterable[Condition], given: Mapping[str, Numeric] | None = None) -> None:
+    """Raise for the first that fails.
+
+    `given` are the values before they were broadcast, so that a lone number is given no row.
+    """
+    for holds, error in conditions:
+        if not holds.all():
+            found = error(~np.asarray(holds))
+            if given and isinstance(found, RowError):
+                own = given.get(found.subject.partition(" = ")[0], holds[..., 0])
+                found = found.reworded(where=found.index[len(found.index) - own.ndim :])
+            raise found
+
+
+def each_value(name: str, values: Numeric, holds: Numeric, complaint: str) -> Condition:
+    """A condition on (..., 1) values, whose error is "NAME = VALUE" and a complaint."""
+
+    def error(fails: np.ndarray) -> InputError:
+        first = np.broadcast_to(values, fails.shape)[fails][0]
+        return row_error(fails[..., 0], f"{name} = {first:g}", complaint, name=name)
+
+    return Condition(holds, error)
+
+
+def has_value(values: Numeric | float, fixed: float) -> Numeric:
+    """Whether a quantity has the value at which it is fixed."""
+    return np.abs(fixed) * _FIXED_RTOL + _FIXED_ATOL >= abs(values - fixed)
+
+
+def stays_fixed(name: str, values: Numeric, fixed: float) -> Condition:
+    """The condition that it has."""
+    complaint = f" is not covered: this emulator has {name} = {fixed:g}"
+    return each_value(name, values, has_value(values, fixed), complaint)
+
+
 class Space(NamedTuple):
     """A box, and up to two joint bounds.
 
@@ -115,14 +180,25 @@ class Space(NamedTuple):
         return cls(tuple(design.columns), tuple(design.min()), tuple(design.max()), joint)
 
     @classmethod
+    def box(cls, bounds: Mapping[str, tuple[float, float]]) -> "Space":
+        """The space with these ranges, and no joint bound."""
+        return cls((), (), ()).with_bounds(bounds)
+
+    def with_bounds(self, bounds: Mapping[str, tuple[float, float]]) -> "Space":
+        """Other parameters or ranges, with each joint bound whose parameters are still there."""
+        low, high = (tuple(ends[i] for ends in bounds.values()) for i in (0, 1))
+        joint = self.joint if {"w_0", "w_a"} <= set(map(standard, bounds)) else ()
+        cold = self.cold if _COLD_SIGNS.keys() <= bounds.keys() else ()
+        return Space(tuple(bounds), low, high, joint, cold)
+
+    @classmethod
     def restored(cls, saved: Attrs) -> "Space":
         """The space whose fields were saved as JSON."""
         return cls(**{field: tuple(values) for field, values in saved.items()})
 
     def rounded(self) -> "Space":
         """This box, widened to round numbers, since a design never quite fills its box."""
-        low, high = zip(*map(_rounded_outwards, self.low, self.high), strict=True)
-        return self._replace(low=low, high=high)
+        return self.with_bounds({n: _rounded_outwards(*ends) for n, ends in self.bounds.items()})
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -145,8 +221,7 @@ class Space(NamedTuple):
     @property
     def dark_energy(self) -> tuple[str, str]:
         """The space's own spellings of w_0 and w_a."""
-        spelt = {standard(name): name for name in self.names}
-        return spelt["w_0"], spelt["w_a"]
+        return _dark_energy(self.names)
 
     @property
     def middle(self) -> np.ndarray:
@@ -162,23 +237,42 @@ class Space(NamedTuple):
         """The valid range of w_0 + w_a."""
         return -(self.joint[1] ** 4), 0.0 - self.joint[0] ** 4
 
-    def _holds_sum(self, total: Numeric, extrapolate: bool) -> Numeric:
-        return total < 0 if extrapolate else (total < 0) & within(total, *self.sum_range)
+    def conditions(self, params: Numeric, extrapolate: bool, last: str = "") -> list[Condition]:
+        """Those of (..., p) points that are valid, or, to extrapolate, at least meaningful.
 
-    def _holds_cold(self, omega_cdm: Numeric, extrapolate: bool) -> Numeric:
-        return omega_cdm > 0 if extrapolate else within(omega_cdm, *self.cold)
+        One parameter may be blamed `last`: a converted amplitude means nothing if others are wrong.
+        """
+        least, most = _limits(self, extrapolate)
+        in_box = (params >= least) & (params <= most)
+        outside = functools.partial(self._outside, params)
+        found = [Condition(in_box | (np.array(self.names) == last) if last else in_box, outside)]
+        if self.joint:
+            w_0, w_a = (params[..., self.names.index(name), None] for name in self.dark_energy)
+            holds = (w_0 + w_a < 0) & (extrapolate or within(w_0 + w_a, *self.sum_range))
+            found.append(Condition(holds, functools.partial(self._bad_sum, w_0, w_a)))
+        if self.cold:
+            matter, baryons, neutrinos = (
+                params[..., self.names.index(n), None] for n in _COLD_SIGNS
+            )
+            cold = matter - baryons - neutrinos
+            holds = cold > 0 if extrapolate else within(cold, *self.cold)
+            found.append(each_value("omega_cdm", cold, holds, _OUTSIDE.format(*self.cold)))
+        return [*found, Condition(in_box, outside)] if last else found
 
     def contains(self, params: Numeric, extrapolate: bool) -> Numeric:
-        """Whether each (..., p) point is valid, or, to extrapolate, at least meaningful."""
-        least, most = _limits(self, extrapolate)
-        inside = ((params >= least) & (params <= most)).all(axis=-1)
-        if self.joint:
-            w_0, w_a = (params[..., self.names.index(name)] for name in self.dark_energy)
-            inside &= self._holds_sum(w_0 + w_a, extrapolate)
-        if self.cold:
-            matter, baryons, neutrinos = (params[..., self.names.index(n)] for n in _COLD_SIGNS)
-            inside &= self._holds_cold(matter - baryons - neutrinos, extrapolate)
-        return inside
+        """Whether each point meets those conditions."""
+        return all_hold(self.conditions(params, extrapolate))[..., 0]
+
+    def conditions_on(self, values: Mapping[str, Numeric], extrapolate: bool) -> list[Condition]:
+        """The conditions on some of the parameters, by name."""
+        if not values:
+            return []
+        part = self.with_bounds({name: self.bounds[name] for name in values})
+        return part.conditions(np.stack(np.broadcast_arrays(*values.values()), -1), extrapolate)
+
+    def check(self, values: Mapping[str, np.ndarray], extrapolate: bool) -> None:
+        """Raise for the first invalid value among those given."""
+        require(self.conditions_on(values, extrapolate), values)
 
     def interval(
         self, name: str, others: Mapping[str, Numeric | float], xp: ArrayModule = np
@@ -212,53 +306,38 @@ class Space(NamedTuple):
     def from_unit(
         self, unit: Float[np.ndarray, "*batch parameter"]
     ) -> Float[np.ndarray, "*batch parameter"]:
-        """Map the unit cube onto the valid region.
-
-        Each parameter's range depends on earlier ones.
-        """
+        """Map the unit cube onto the valid region. Each range depends on earlier parameters."""
         values: dict[str, Numeric] = {}
         for name, share in zip(self.names, np.moveaxis(unit, -1, 0), strict=True):
             low, high = self.interval(name, values)
             values[name] = low + share * (high - low)
         return np.stack(list(values.values()), axis=-1)
 
-    def check(self, values: Mapping[str, np.ndarray], extrapolate: bool) -> None:
-        """Raise for the first invalid value among those given."""
-        bounds = self.bounds
-        for name, value in values.items():
-            low, high = bounds[name]
-            least, most = _limits(self, extrapolate)[:, self.names.index(name)]
-            valid = (value >= least) & (value <= most)
-            if not valid.all():
-                first = float(value[~valid][0])
-                can_guess = math.isfinite(first) and low < high
-                guess = likely_mistake(name, first, low, high) if can_guess else None
-                raise row_error(
-                    ~valid,
-                    f"{name} = {first:.7g}",
-                    f" is outside the valid range [{low:g}, {high:g}]",
-                    name=name,
-                    advice=guess or self._advice(name, first),
-                    is_guess=guess is not None,
-                )
-        if self.joint and values.keys() >= set(self.dark_energy):
-            w_0, w_a = np.broadcast_arrays(*(values[name] for name in self.dark_energy))
-            if (bad := ~self._holds_sum(w_0 + w_a, extrapolate)).any():
-                w_0, w_a = w_0[bad][0], w_a[bad][0]
-                least, most = self.sum_range
-                roots = f"{self.joint[0]:g} ≤ (−w_0 − w_a)^¼ ≤ {self.joint[1]:g}"
-                raise row_error(
-                    bad,
-                    f"w_0 + w_a = {w_0 + w_a:.6g}",
-                    f", from w_0 = {w_0:g} and w_a = {w_a:g}, is outside the valid range "
-                    f"[{least:.5g}, {most:.5g}]: {roots if most else 'it must be below zero'}",
-                    name="w_0 + w_a",
-                )
-        if self.cold and values.keys() >= set(_COLD_SIGNS):
-            cold = np.asarray(sum(sign * values[name] for name, sign in _COLD_SIGNS.items()))
-            if (bad := ~self._holds_cold(cold, extrapolate)).any():
-                complaint = " is outside the valid range [{:g}, {:g}]".format(*self.cold)
-                raise row_error(bad, f"omega_cdm = {cold[bad][0]:.6g}", complaint, name="omega_cdm")
+    def _outside(self, params: Numeric, fails: np.ndarray) -> InputError:
+        column = fails.reshape(-1, len(self.names)).any(axis=0).argmax()
+        name, low, high = self.names[column], self.low[column], self.high[column]
+        first = float(np.broadcast_to(params, fails.shape)[..., column][fails[..., column]][0])
+        can_guess = math.isfinite(first) and low < high
+        guess = likely_mistake(name, first, low, high) if can_guess else None
+        return row_error(
+            fails[..., column],
+            f"{name} = {first:.7g}",
+            _OUTSIDE.format(low, high),
+            name=name,
+            advice=guess or self._advice(name, first),
+            is_guess=guess is not None,
+        )
+
+    def _bad_sum(self, w_0: Numeric, w_a: Numeric, fails: np.ndarray) -> InputError:
+        w_0, w_a, (least, most) = w_0[fails][0], w_a[fails][0], self.sum_range
+        roots = f"{self.joint[0]:g} ≤ (−w_0 − w_a)^¼ ≤ {self.joint[1]:g}"
+        return row_error(
+            fails[..., 0],
+            f"w_0 + w_a = {w_0 + w_a:.6g}",
+            f", from w_0 = {w_0:g} and w_a = {w_a:g}, is outside the valid range "
+            f"[{least:.5g}, {most:.5g}]: {roots if most else 'it must be below zero'}",
+            name="w_0 + w_a",
+        )
 
     def _advice(self, name: str, value: float) -> str:
         low, high = self.bounds[name]
@@ -269,12 +348,18 @@ class Space(NamedTuple):
         if not absurd_below(name, low) <= value <= absurd_above(name, high):
             return "Check its name and its unit"
         why = ""
-        if self == MIRA_TITAN and name == "w_a" and value < low:
+        if name == "w_a" and value < low and self.bounds.items() <= MIRA_TITAN.bounds.items():
             why = (
                 "CosmicEmu bounds w_a only through (−w_0 − w_a)^¼, but no Mira-Titan run has a "
                 "lower w_a. "
             )
         return why + TO_EXTRAPOLATE
+
+
+@functools.cache
+def _dark_energy(names: tuple[str, ...]) -> tuple[str, str]:
+    spelt = {standard(name): name for name in names}
+    return spelt["w_0"], spelt["w_a"]
 
 
 @functools.cache

@@ -87,6 +87,29 @@ def log10_slope(value: Float[np.ndarray, "*shape"] | float) -> Float[np.ndarray,
     return np.asarray(1.0 / (LN10 * value))
 
 
+def in_megaparsecs(
+    value: checks.MaybeQuantity, power: int, h_units: bool, what: str
+) -> tuple[checks.Numbers, bool]:
+    """The numbers of a power of a length, in Mpc or else in Mpc/h; and whether it is the second.
+
+    An astropy quantity's own unit decides over `h_units`.
+    """
+    if (unit := checks.unit_of(value)) is None:
+        return value, h_units
+    little_h = next((base for base in unit.decompose().bases if base.name == "littleh"), None)
+    plain = unit if little_h is None else unit * little_h**power
+    return value.value * checks.unit_factor(plain, f"Mpc^{power}", what), little_h is not None
+
+
+def h_in_unit(has_h: bool, h: np.ndarray | float | None) -> np.ndarray | float:
+    """The h in the unit Mpc/h of such numbers, which must be known; or one, if they are in Mpc."""
+    if not has_h:
+        return 1.0
+    if h is None:
+        raise InputError("h-units need a column h in the design, holding H0 / 100")
+    return h
+
+
 def _log10_or_nan(values: np.ndarray) -> np.ndarray:
     return np.log10(np.where(values > 0, values, np.nan))
 
@@ -154,9 +177,6 @@ def are_spectra(attributes: Attrs) -> bool:
     return attributes.get("transform") == "power" and {"redshift", "spectrum"} <= attributes.keys()
 
 
-# A suite of power spectra, from arrays of k and P.
-
-
 def _without_h(source: Source, h_units: bool, h: float | None, is_ratio: bool) -> Source:
     """Convert a source to 1/Mpc and Mpc³.
 
@@ -165,10 +185,8 @@ def _without_h(source: Source, h_units: bool, h: float | None, is_ratio: bool) -
     factors = []
     length_powers = (-1, 0 if is_ratio else 3)
     for unit, power, what in zip(source.units, length_powers, ("k", "the power"), strict=True):
-        factor, has_h = (1.0, h_units) if unit is None else checks.in_megaparsecs(unit, power, what)
-        if has_h and h is None:
-            raise InputError("h-units need a column h in the design, holding H0 / 100")
-        factors.append(factor * h**-power if has_h and h else factor)
+        factor, has_h = in_megaparsecs(1.0 if unit is None else 1.0 * unit, power, h_units, what)
+        factors.append(factor * h_in_unit(has_h, h) ** -power)
     return rescaled(source, *factors)
 
 

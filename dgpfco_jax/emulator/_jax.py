@@ -12,8 +12,10 @@ no backend and compile nothing. JAX inputs run it compiled. Three things need ca
 - **NaN at invalid points, in derivatives too.** See `nan_unless`.
 """
 
+import dataclasses
 import functools
 import math
+import types
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -80,6 +82,28 @@ def once_in_numpy(method: Callable[[Any, ArrayModule], Tree]) -> Callable[..., T
     return kept
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Method:
+    # A bound method that is a pytree, as Equinox's are, but which `help` takes for a method.
+
+    function: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+    __self__: Any
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        return self.function(self.__self__, *args, **options)
+
+    def __get__(self, *_: object) -> "_Method":
+        return self
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        return types.MethodType(self.function, self.__self__)
+
+    __name__ = property(lambda self: self.function.__name__)
+    __doc__ = property(lambda self: self.function.__doc__)  # type: ignore[assignment]
+
+
 class Float64Module(eqx.Module, Generic[Model]):
     """Holds a tree of float64 arrays, and computes with them in float64 wherever it is passed.
 
@@ -91,6 +115,11 @@ class Float64Module(eqx.Module, Generic[Model]):
 
     model: Model
     rounding: Model
+
+    def __getattribute__(self, name: str) -> Any:
+        found = object.__getattribute__(self, name)
+        is_method = isinstance(found, types.MethodType) and found.__self__ is self
+        return _Method(found.__func__, self) if is_method and not name.startswith("_") else found
 
     def __hash__(self) -> int:
         leaves, structure = jax.tree.flatten(self.model)

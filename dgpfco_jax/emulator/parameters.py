@@ -1,4 +1,4 @@
-"""Parameters given by position or by name."""
+"""Parameters, by position or from any container that names them; and the normals behind draws."""
 
 import contextlib
 import dataclasses
@@ -19,8 +19,6 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
-
-# Read parameter names from any labelled container, so that none is read by position.
 
 # Parameters as users give them: a (..., p) array, or anything that names its values.
 Params: TypeAlias = Any
@@ -197,17 +195,6 @@ def batch_shape(params: Checked) -> tuple[int, ...]:
     if isinstance(params, list):
         return _common_shape(params)
     return params.shape[:-1]
-
-
-def check_broadcast(batch: tuple[int, ...], z_shape: tuple[int, ...]) -> None:
-    """Refuse redshifts that do not fit a batch of parameters."""
-    try:
-        np.broadcast_shapes(batch, z_shape)
-    except ValueError:
-        raise InputError(
-            f"z has shape {z_shape}, which does not broadcast against the batch {batch}; for "
-            "every z with every cosmology, pass z[:, None]"
-        ) from None
 
 
 def _is_key(value: object) -> bool:

@@ -1,22 +1,28 @@
 """Emulators as JSON and plain arrays. The names here are part of the saved format."""
 
+import dataclasses
+import functools
+import hashlib
 import warnings
+from pathlib import Path
 
 import numpy as np
 
 from dgpfco_jax._base.checks import within
 from dgpfco_jax._base.errors import FitWarning
+from dgpfco_jax._base.files import PathLike
 from dgpfco_jax._base.types import Arrays, Attrs
 from dgpfco_jax.cosmology.interpolation import Grid
 from dgpfco_jax.cosmology.power import kinds
 from dgpfco_jax.cosmology.power.domain import Domain, Reach
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
-from dgpfco_jax.cosmology.power.model import PowerModel
+from dgpfco_jax.cosmology.power.model import PowerModel, point_at
 from dgpfco_jax.cosmology.power.physics import default_physics
 from dgpfco_jax.cosmology.power.simulations import Simulations, slope_in_z
-from dgpfco_jax.cosmology.power.training import exact_name, point_at, theory_values
 from dgpfco_jax.cosmology.ranges import Space
 from dgpfco_jax.cosmology.theory.model import Theory
+from dgpfco_jax.cosmology.theory.shipped import read_shipped, ten_parameter_theory, write_shipped
+from dgpfco_jax.cosmology.theory.values import theory_values
 from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.model import CurveModel
 from dgpfco_jax.emulator.multifidelity import MultiFidelity
@@ -25,6 +31,10 @@ from dgpfco_jax.emulator.pca_gp import PcaGp, linear_part
 _THEORY = "theory_"
 # The cosmologies at which an emulator of version 1 is compared with theory, to find its convention.
 _PROBES = 24
+GOKU_CREDIT = (
+    "Goku: Yang, Bird and Ho, arXiv:2501.06296. Copyright (c) 2025 Yanhui Yang, under the MIT "
+    "licence"
+)
 
 
 def _multifidelity(meta: Attrs, arrays: Arrays) -> MultiFidelity:
@@ -100,15 +110,17 @@ def _with_shipped_theory(name: str, core: PowerModel) -> PowerEmulator:
     space, theory, fixed = default_physics(core.domain.space)
     domain = core.domain._replace(fixed=None if fixed is None else tuple(fixed.items()))
     if theory is None or not within(np.array(domain.redshifts), *Reach.of(theory).z).all():
-        return PowerEmulator(name, PowerModel(domain, None, core.simulations))
-    if not kinds.is_linear(name):
-        params = space.from_unit(np.random.default_rng(0).uniform(0.1, 0.9, (_PROBES, 8)))
+        return PowerEmulator(name, PowerModel.of(domain, None, core.simulations))
+    params = space.from_unit(np.random.default_rng(0).uniform(0.1, 0.9, (_PROBES, 8)))
+    if not kinds.is_linear(name) and (solved := point_at(domain, theory, params).solved):
         x, z = np.asarray(core.x), domain.redshifts[0]
-        at = theory_values(theory, point_at(domain, theory, params), x, z)
+        at = theory_values(theory, solved, x, z)
         log_power = np.log10(PowerEmulator(name, core)(params, z=z, extrapolate=True))
         domain = domain._replace(convention=kinds.convention_of(name, x, at, log_power))
     domain = domain._replace(theory=Reach.of(theory))
-    return PowerEmulator(exact_name(name, domain), PowerModel(domain, theory, core.simulations))
+    return PowerEmulator(
+        kinds.exact_name(name, domain.convention), PowerModel.of(domain, theory, core.simulations)
+    )
 
 
 def unpack_power(meta: Attrs, arrays: Arrays, theory: Theory | None = None) -> PowerEmulator:
@@ -133,11 +145,48 @@ def unpack_power(meta: Attrs, arrays: Arrays, theory: Theory | None = None) -> P
         domain = Domain(
             space, z, trained, "analytic" if is_analytic else "none", is_linear=is_linear
         )
-        return _with_shipped_theory(meta["spectrum"], PowerModel(domain, None, simulations))
+        return _with_shipped_theory(meta["spectrum"], PowerModel.of(domain, None, simulations))
     fixed = None if meta["fixed"] is None else tuple((name, value) for name, value in meta["fixed"])
     reach = None if theory is None else Reach.of(theory)
     ratio = meta.get("ratio")  # It came with format version 3.
     domain = Domain(
         space, z, trained, meta["baseline"], meta["convention"], reach, fixed, ratio, is_linear
     )
-    return PowerEmulator(meta["spectrum"], PowerModel(domain, theory, simulations))
+    return PowerEmulator(meta["spectrum"], PowerModel.of(domain, theory, simulations))
+
+
+def _digest(theory: Theory) -> str:
+    return hashlib.sha256(np.asarray(theory.linear.transfer.dual, "<f8").tobytes()).hexdigest()
+
+
+def write_goku(emulator: PowerEmulator, path: PathLike) -> None:
+    """Write a file that can take the place of the package's Goku emulator.
+
+    It lacks the theory, which the package has, and the inverse Cholesky factors of the many cheap
+    runs, which can be computed again.
+    """
+    core = emulator.core
+    meta, arrays = pack_power(
+        PowerEmulator(emulator.spectrum, dataclasses.replace(core, theory=None))
+    )
+    meta = {**meta, "credit": GOKU_CREDIT, "theory_digest": core.theory and _digest(core.theory)}
+    for cheap in range(len(meta["kernels"]) - 1):
+        arrays[f"term{cheap}_whiten"] = arrays[f"term{cheap}_whiten"][:, :0]
+    write_shipped(path, meta, arrays, single=("basis", "rest"))
+
+
+def read_goku(path: PathLike) -> PowerEmulator:
+    """The inverse of `write_goku`."""
+    (meta, arrays), theory = read_shipped(path), ten_parameter_theory()
+    if meta["theory_digest"] != _digest(theory):
+        raise RuntimeError(f"{path} was built on another theory: run `dgpfco build-goku` again")
+    for cheap, kernel in enumerate(meta["kernels"][:-1]):
+        term = PcaGp.restored(arrays, kernel, f"term{cheap}_")
+        arrays[f"term{cheap}_whiten"] = term.whiten_of_exact_runs()
+    return unpack_power(meta, arrays, theory)
+
+
+@functools.cache
+def shipped_goku() -> PowerEmulator:
+    """Load the Goku emulator that comes with the package."""
+    return read_goku(Path(__file__).parent / "shipped/goku.npz")

@@ -1,12 +1,13 @@
 """`load_emulator`: fetch, fit and train once, and from then on read the cache.
 
+`dgpfco run` shares its steps from a suite to an emulator.
+
 Each emulator has a folder in the cache, with its file, a list of the files that it was made from,
 and a checkpoint while it is being made. One process at a time holds the folder's lock. It
 works alone, even under `jax.distributed`, since the others may be waiting for that lock.
 """
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
 import json
@@ -14,90 +15,28 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterable, Sequence
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.files import PathLike, cache_folder, locked, replacing
-from dgpfco_jax._base.types import Arrays
 from dgpfco_jax._base.version import __version__
 from dgpfco_jax.cosmology.power import analysis
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator, camb_emulator
 from dgpfco_jax.cosmology.power.physics import TheoryChoice
 from dgpfco_jax.cosmology.spectrum import are_spectra
-from dgpfco_jax.cosmology.theory.model import Theory
-from dgpfco_jax.cosmology.theory.shipped import ten_parameter_theory
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator import validation
 from dgpfco_jax.emulator.emulator import Emulator
-from dgpfco_jax.emulator.pca_gp import PcaGp
 from dgpfco_jax.emulator.validation import Validation
 from dgpfco_jax.fitting.result import Result
 from dgpfco_jax.io import netcdf
 from dgpfco_jax.io.download import DOWNLOADS, SUITES
-from dgpfco_jax.io.emulators import pack_power, unpack_power
+from dgpfco_jax.io.emulators import shipped_goku
 from dgpfco_jax.io.tables.decoding import recording_files
 
-# The file of the package's Goku emulator: a saved emulator, without what can be recomputed.
-#
-# It lacks the theory, which the package has, and the inverse Cholesky factors of the many cheap
-# runs.
-
-_GOKU = "goku"
-GOKU_CREDIT = (
-    "Goku: Yang, Bird and Ho, arXiv:2501.06296. Copyright (c) 2025 Yanhui Yang, under the MIT "
-    "licence"
-)
-# The arrays whose names end so need no more than single precision.
-_SINGLE = ("basis", "rest")
-
-
-def _digest(theory: Theory) -> str:
-    return hashlib.sha256(np.asarray(theory.linear.transfer.dual, "<f8").tobytes()).hexdigest()
-
-
-def write_goku(emulator: PowerEmulator, path: PathLike) -> None:
-    """Write a file that can take the place of the package's."""
-    core = emulator.core
-    assert core.theory is not None
-    assert core.simulations is not None
-    meta, arrays = pack_power(
-        PowerEmulator(emulator.spectrum, dataclasses.replace(core, theory=None))
-    )
-    meta = {**meta, "credit": GOKU_CREDIT, "theory_digest": _digest(core.theory)}
-    for cheap in range(len(core.simulations.gp.terms) - 1):
-        arrays[f"term{cheap}_whiten"] = arrays[f"term{cheap}_whiten"][:, :0]
-    for name in (name for name in arrays if name.endswith(_SINGLE)):
-        arrays[name] = arrays[name].astype(np.float32)
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez_compressed(file, allow_pickle=False, metadata=json.dumps(meta), **arrays)
-
-
-def read_goku(path: PathLike) -> PowerEmulator:
-    """The inverse of `write`."""
-    with np.load(path) as kept:
-        arrays: Arrays = {n: kept[n].astype(float) for n in kept.files if n != "metadata"}
-        meta = json.loads(str(kept["metadata"]))
-    theory = ten_parameter_theory()
-    if meta["theory_digest"] != _digest(theory):
-        raise RuntimeError(f"{path} was built on another theory: run `dgpfco build-goku` again")
-    for cheap, kernel in enumerate(meta["kernels"][:-1]):
-        term = PcaGp.restored(arrays, kernel, f"term{cheap}_")
-        arrays[f"term{cheap}_whiten"] = term.whiten_of_exact_runs()
-    return unpack_power(meta, arrays, theory)
-
-
-@functools.cache
-def shipped_goku() -> PowerEmulator:
-    """Load the Goku emulator that comes with the package."""
-    with resources.as_file(resources.files(__package__) / "shipped/goku.npz") as path:
-        return read_goku(path)
-
-
-# From a suite on disk to its emulator: the steps that `dgpfco run` and `load_emulator` share.
+# The emulators that come with the package.
+SHIPPED = {"hmcode": camb_emulator, "goku": shipped_goku}
 
 
 def pools_by_default(suite: Suite) -> bool:
@@ -139,11 +78,6 @@ def cross_validated(
     if _are_spectra(results, theory, log):
         return analysis.cross_validate(results, theory=theory, **options)
     return validation.cross_validate(results[0], robust=robust, log=log, **options)
-
-
-# The names of the emulators that come with the package.
-_HMCODE = "hmcode"
-SHIPPED = (_HMCODE, _GOKU)
 
 
 def _say(message: str, progress: bool) -> None:
@@ -217,13 +151,23 @@ def _make(
     return emulator
 
 
+def is_shipped(name: PathLike) -> bool:
+    """Whether a name means an emulator of the package's. Every entry point asks this.
+
+    "hmcode" gives way to a saved emulator or a described suite at that path, and to nothing else.
+    """
+    path = Path(name)
+    is_own = name == "hmcode" and ((path / "suite.toml").is_file() or netcdf.kind_at(path))
+    return isinstance(name, str) and name in SHIPPED and not is_own
+
+
 def load_emulator(
     suite: PathLike, *, base_url: str | None = None, progress: bool = True
 ) -> Emulator | PowerEmulator:
     """Load the emulator of a suite of simulations, and train it first if need be.
 
     "goku" comes with the package, and needs no network. Cite Yang, Bird and Ho, arXiv:2501.06296.
-    So does "hmcode", which is `cosmology.camb_emulator()`, unless a file or folder has that name.
+    So does "hmcode", which is `cosmology.camb_emulator()`, unless you have saved one by that name.
 
     Any other is fetched, fitted and trained on the first call, and kept. For Mira-Titan that takes
     about three minutes after the download, and resumes if it is interrupted. Later calls read the
@@ -244,10 +188,8 @@ def load_emulator(
     Raises:
         InputError: if the suite cannot be found, fetched or read, or has no design.
     """
-    if isinstance(suite, str) and suite == _GOKU:
-        return shipped_goku()
-    if isinstance(suite, str) and suite == _HMCODE and not Path(suite).exists():
-        return camb_emulator()
+    if is_shipped(suite):
+        return SHIPPED[str(suite)]()
     is_public = isinstance(suite, str) and suite in SUITES
     path = Path(suite).expanduser().resolve()
     if not is_public and not path.exists():
@@ -276,11 +218,8 @@ def load_emulator(
 
 
 def power_emulator(name: PathLike) -> PowerEmulator:
-    """Load the spectrum emulator that an adapter's option names.
-
-    The name is anything that `load_emulator` takes, but "hmcode" is never read as a path.
-    """
-    found = camb_emulator() if name == _HMCODE else load_emulator(name)
+    """Load the emulator of spectra that an adapter's option names."""
+    found = load_emulator(name)
     if not isinstance(found, PowerEmulator):
         raise InputError(f"{name} is not an emulator of power spectra")
     return found

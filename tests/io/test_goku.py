@@ -17,7 +17,7 @@ from dgpfco_jax.cli import main
 from dgpfco_jax.cosmology.power.emulator import theory_emulator
 from dgpfco_jax.cosmology.ranges import GOKU
 from dgpfco_jax.cosmology.theory.shipped import ten_parameter_theory
-from dgpfco_jax.io import cosmosis_module, load
+from dgpfco_jax.io import cosmosis_module, emulators
 
 PLANCK = dict(Omega_m=0.315, Omega_b=0.049, h=0.674, A_s=2.1e-9, n_s=0.965, m_nu=0.06)
 PLANCK |= dict(w_0=-1.0, w_a=0.0)
@@ -143,8 +143,8 @@ def test_feedback_and_extend_follow_theory(goku):
 
 def test_its_file_and_a_saved_copy_keep_the_mean_and_the_sd(goku, tmp_path):
     dgp.save(goku, tmp_path / "goku.nc")
-    load.write_goku(goku, tmp_path / "goku.npz")
-    for copy in (dgp.load(tmp_path / "goku.nc"), load.read_goku(tmp_path / "goku.npz")):
+    emulators.write_goku(goku, tmp_path / "goku.npz")
+    for copy in (dgp.load(tmp_path / "goku.nc"), emulators.read_goku(tmp_path / "goku.npz")):
         for found, expected in zip(copy.predict(PLANCK, K), goku.predict(PLANCK, K), strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-9)
 

@@ -1,14 +1,13 @@
-"""`PowerEmulator` and its parts. A call passes through the first five, in order.
+"""`PowerEmulator` and its parts, in the order in which a call passes through them.
 
-    emulator      the class that users call; `on_grid` is the same with k and z fixed
-    evaluation    from a call's arguments to its answer
-    domain        the names, units and ranges
-    arithmetic    the call on arrays, in NumPy or in JAX
-    model         `log_power`: the spectrum, from a model, a cosmology and a place
-    place         the k and z of a call, with the tables of theory and `simulations` prepared there
-    kinds         total matter, P_cb and the rest; `extension`, beyond the suite's k and z
-    uncertainty   the error of a prediction
+    emulator      the class that users call
+    call          from a call's arguments to its answer, in NumPy or in JAX; and `on_grid`
+    domain        the names, units and ranges, and the `kinds` of spectrum
+    conditions    the cosmologies converted, theory solved, and all that they must satisfy
+    model         `log_power`: theory, and the corrections to it
+    corrections   what a correction gives, how the errors add up, and baryonic feedback
+    simulations   the correction that a suite makes, within its ranges and beyond them
 
-To train one, `data` gathers the spectra, `physics` chooses the theory, `plausibility` compares the
-two, and `training` emulates their residual from theory. `analysis` validates it.
+To train one, `data` gathers the spectra, `physics` chooses the theory and compares the two, and
+`training` emulates their departure from theory. `analysis` validates it.
 """

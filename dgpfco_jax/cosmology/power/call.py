@@ -1,6 +1,6 @@
-"""One call of a `PowerEmulator` or an `OnGrid`, from its arguments to its answer.
+"""One call of a `PowerEmulator`, from its arguments to its answer; and `OnGrid`, for many calls.
 
-`evaluate` settles names and units with the `domain`, and runs `Arithmetic` in NumPy or in JAX.
+`evaluate` settles names and units with the `domain`, and runs `_Arithmetic` in NumPy or in JAX.
 """
 
 import dataclasses
@@ -15,11 +15,13 @@ from jaxtyping import Array
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.cosmology.interpolation import precomputed
+from dgpfco_jax.cosmology.parameters import check_broadcast
+from dgpfco_jax.cosmology.power import conditions
+from dgpfco_jax.cosmology.power.corrections import Query, normal_counts
 from dgpfco_jax.cosmology.power.domain import Request
-from dgpfco_jax.cosmology.power.model import PowerModel, log_power, solve
-from dgpfco_jax.cosmology.power.place import Needs, Place
-from dgpfco_jax.cosmology.power.range_errors import check_k_and_z, own_parameters
-from dgpfco_jax.cosmology.power.uncertainty import Uncertainty, mode_counts
+from dgpfco_jax.cosmology.power.model import ModelAt, PowerModel, log_power
+from dgpfco_jax.cosmology.ranges import all_hold
 from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator._jax import (
@@ -32,28 +34,26 @@ from dgpfco_jax.emulator._jax import (
 )
 from dgpfco_jax.emulator.parameters import Checked, Params, Seed
 
-# One call of an emulator of spectra, on NumPy or JAX arrays, once its names and units are settled.
-#
-# It solves the cosmology and calls `log_power`, both of which are in `model`.
-
 # "power": P. "sd": P, and the sd of log10 P. "draws": draws of P, for given standard normals.
 # "modes": log10 P, and its independent errors. "valid": only whether each point is in range.
 Output: TypeAlias = Literal["power", "sd", "draws", "modes", "valid"]
 
 # For a batch of more cosmologies than this, it pays to interpolate the tables' components first.
 _MANY_COSMOLOGIES = 32
+_TODAY = np.zeros(())
 
 
 class Gridded(NamedTuple):
-    """A model with the k and z of `on_grid`.
-
-    If any of them is traced, `place` is found per call.
-    """
+    """A model with the k and z of `on_grid`, and its tables there unless any of them is traced."""
 
     power: PowerModel
     k: Numeric | None
     z: Numeric
-    place: Place | None
+    tables: ModelAt | None
+
+
+# A `PowerEmulator`, or an `OnGrid`.
+Holder = Float64Module[PowerModel] | Float64Module[Gridded]
 
 
 def k_vector(model: PowerModel, k: Numeric | None, xp: ArrayModule) -> Numeric:
@@ -62,7 +62,7 @@ def k_vector(model: PowerModel, k: Numeric | None, xp: ArrayModule) -> Numeric:
 
 
 @dataclasses.dataclass(frozen=True)
-class Arithmetic:
+class _Arithmetic:
     """One sort of call, on arrays. Its last output is one where a point is valid, or else zero."""
 
     output: Output
@@ -79,95 +79,87 @@ class Arithmetic:
         z: Numeric,
     ) -> list[Numeric]:
         """Run the call, for checked parameters and for any standard normals of a draw."""
-        model, k, z, place = model if isinstance(model, Gridded) else (model, k, z, None)
-        # `OnGrid` has checked the k and z of its place, unless they need each cosmology's h.
-        is_checked = place is not None and not model.domain.power_of_h(self.request)
+        model, k, z, tables = model if isinstance(model, Gridded) else (model, k, z, None)
+        # `OnGrid` has checked its k and z, unless they need each cosmology's h.
+        is_checked = tables is not None and not model.domain.power_of_h(self.request)
         given, points = parameters.stacked(params, xp), k_vector(model, k, xp)
         adds_axis = self.output in ("draws", "modes")
-        needs = Needs(adds_axis or self.output == "sd", model.domain.has_feedback(self.names))
+        needs = adds_axis or self.output == "sd", model.domain.has_feedback(self.names)
+        query = model.query(self.request, points, *needs, xp)
 
-        def locate(z: Numeric) -> Place | None:
-            if self.output == "valid":
-                return None
-            return model.place(self.request, points, z, needs, xp)
+        def tables_at(z: Numeric) -> ModelAt | None:
+            return None if self.output == "valid" else model.tables(query, z)
 
-        def at(given: Numeric, z: Numeric, place: Place | None) -> list[Numeric]:
-            *outputs, valid = self._outputs(model, given, points, z, place, normal, is_checked, xp)
+        def at(given: Numeric, z: Numeric, tables: ModelAt | None) -> list[Numeric]:
+            *outputs, valid = self._outputs(
+                model, query, given, points, z, tables, normal, is_checked
+            )
             is_one_k = k is not None and k.ndim == 0
             return [*(out[..., 0] if is_one_k else out for out in outputs), valid]
 
-        # A large batch is worked on in chunks, which share one place unless each has its own z.
+        # A large batch is worked on in chunks, which share their tables unless each has its own z.
         batch = given.shape[:-1]
         is_batch = math.prod(batch) > _MANY_COSMOLOGIES and not adds_axis
         before_z = batch[: max(0, len(batch) - z.ndim)]
         if is_batch and math.prod(before_z) < math.prod(batch):
 
             def with_own_z(given: Numeric, z: Numeric) -> list[Numeric]:
-                return at(given, z[..., 0], locate(z[..., 0]))
+                return at(given, z[..., 0], tables_at(z[..., 0]))
 
             return in_chunks(with_own_z, xp, given, z[..., None])
-        if place is None:
-            place = locate(z)
-            place = place.precomputed(xp) if place and is_batch else place
-        else:
-            place = place.only(needs)
         if not is_batch:
-            return at(given, z, place)
+            return at(given, z, tables or tables_at(z))
+        tables = tables or precomputed(tables_at(z), xp)
         rows, z_axes = given.reshape(*before_z, -1), (None,) * z.ndim
-        return in_chunks(lambda rows: at(rows[..., *z_axes, :], z, place), xp, rows)
+        return in_chunks(lambda rows: at(rows[..., *z_axes, :], z, tables), xp, rows)
 
     def _outputs(
         self,
         model: PowerModel,
+        query: Query,
         given: Numeric,
         k: Numeric,
         z: Numeric,
-        place: Place | None,
+        tables: ModelAt | None,
         normal: Numeric | None,
         is_checked: bool,
-        xp: ArrayModule,
     ) -> list[Numeric]:
-        domain, request = model.domain, self.request
-        point = solve(model, request, self.names, given, xp, ranges_only=self.output == "valid")
+        domain, request, xp = model.domain, self.request, query.xp
+        needs_theory = domain.uses_theory(request) and self.output != "valid"
+        point = conditions.admit(domain, model.theory, request, self.names, given, xp, needs_theory)
+        valid = all_hold(point.conditions) & np.ones((*given.shape[:-1], 1), bool)
         if is_checked:
-            valid = point.valid & np.ones((*z.shape, 1), bool)
+            valid = valid & np.ones((*z.shape, 1), bool)
         else:
-            valid = point.valid & domain.holds_z(z, request)[..., None]
-            valid = valid & domain.holds_k(k, point.log_h, request, xp)
+            valid = valid & conditions.on_z(domain, request, z).holds
+            valid = valid & conditions.on_k(domain, request, k, point.log_h, xp).holds
         all_valid = 1.0 * xp.all(valid, axis=-1)
-        if place is None or self.output == "valid":
+        if tables is None or self.output == "valid":
             return [all_valid]
 
-        place = place.with_k(domain, request, point.log_h, point.for_suite.log_h, xp)
-        found = log_power(model, request, point, place, xp)
-        mean = found.log_power
+        mean, error = log_power(model, query, tables, point)
         if request.h_units and domain.has_unit(request):
             mean = mean + 3.0 * point.log_h
-        if self.output == "power":
+        if error is None:
             outputs = [xp.exp(LN10 * mean)]
+        elif self.output == "modes":
+            outputs = [mean, error.each(xp)]
+        elif normal is None:
+            outputs = [xp.exp(LN10 * mean), error.sd(xp)]
         else:
-            error = Uncertainty.of(model, request, point, place, found, xp)
-            if self.output == "modes":
-                outputs = [mean, error.modes(xp)]
-            elif normal is None:
-                outputs = [xp.exp(LN10 * mean), error.sd(xp)]
-            else:
-                outputs = [xp.exp(LN10 * (mean + error.errors(normal, xp)))]
+            outputs = [xp.exp(LN10 * (mean + error.drawn(normal, xp)))]
         if xp is np:  # An invalid point is about to raise.
             return [*outputs, all_valid]
         moved = xp.sum(given, axis=-1, keepdims=True) + z[..., None] + k
         return [*(nan_unless(valid, out, moved, xp) for out in outputs), all_valid]
 
 
-# A `PowerEmulator`, or an `OnGrid`.
-Holder = Float64Module[PowerModel] | Float64Module[Gridded]
-
-
 def draw_normals(
     model: PowerModel, count: int, seed: Seed, key: Array | None
 ) -> Callable[[list[Numeric]], Numeric]:
     """A function that gives the standard normals of `count` draws, for some parameters."""
-    return lambda params: parameters.normals(params, model, mode_counts(model), count, seed, key)
+    counts = normal_counts(model.corrections)
+    return lambda params: parameters.normals(params, model, counts, count, seed, key)
 
 
 def covariance_along_k(
@@ -175,7 +167,7 @@ def covariance_along_k(
     params: Params,
     request: Request,
     k: Numeric | None = None,
-    z: Numeric | None = None,
+    z: Numeric = _TODAY,
 ) -> Numeric:
     """The covariance of log10 P: the draws' correlations, times the sds that `predict` gives.
 
@@ -199,21 +191,20 @@ def evaluate(
     params: Params,
     request: Request,
     k: Numeric | None = None,
-    z: Numeric | None = None,
+    z: Numeric = _TODAY,
     normals: Callable[[list[Numeric]], Numeric] | None = None,
 ) -> tuple[Numeric, ...]:
     """Compute the wanted output, or raise an error that says which input is out of range."""
     held = holder.model
     model, own_k, own_z = held[:3] if isinstance(held, Gridded) else (held, k, z)
-    assert own_z is not None
     named = model.domain.named(params)
-    parameters.check_broadcast(parameters.batch_shape(named.values), own_z.shape)
+    check_broadcast(parameters.batch_shape(named.values), own_z.shape)
     normal = None
     if normals is not None:  # The order in which the caller names the parameters must not matter.
         by_name = parameters.by_name(named.values, named.names)
         normal = normals([by_name[name] for name in sorted(by_name)])
 
-    arithmetic = Arithmetic(output, request, named.names)
+    arithmetic = _Arithmetic(output, request, named.names)
     *outputs, valid = run(holder, arithmetic, named.values, normal, k, z)
     if output == "valid":
         return (valid,)
@@ -222,8 +213,8 @@ def evaluate(
         if not is_traced(held):  # The checks need theory in float64, wherever it is kept.
             core = holder.core
             model = core.power if isinstance(core, Gridded) else core
-        own = own_parameters(model.domain, named, model.theory, request)
-        check_k_and_z(model.domain, own, own_k, own_z, request)
+        own = conditions.known_parameters(model.domain, model.theory, request, named)
+        conditions.check_k_and_z(model.domain, own, own_k, own_z, request)
     if is_known:
         are_finite = (np.isfinite(np.asarray(out)).all() for out in outputs)
         overflows = request.extrapolate and not all(are_finite)
@@ -232,9 +223,6 @@ def evaluate(
                 "the prediction is not finite: these inputs are too far outside the valid range"
             )
     return tuple(outputs)
-
-
-# An emulator of spectra with its k and z fixed, for the many calls of a likelihood.
 
 
 class OnGrid(Float64Module[Gridded]):
@@ -247,13 +235,15 @@ class OnGrid(Float64Module[Gridded]):
     def __init__(
         self, emulator: Float64Module[PowerModel], request: Request, k: Numeric | None, z: Numeric
     ) -> None:
-        check_k_and_z(emulator.model.domain, {}, k, z, request)
-        model, place = emulator.model, None
+        conditions.check_k_and_z(emulator.model.domain, {}, k, z, request)
+        model, tables = emulator.model, None
         if not is_traced((model, k, z)):
             model, k, z = emulator.core, k if k is None else np.array(k, float), np.array(z, float)
-            needs = Needs(errors=True, feedback=model.domain.takes_feedback)
-            place = model.place(request, k_vector(model, k, np), z, needs, np).precomputed(np)
-        where, rounding = with_rounding((k, z, place))
+            query = model.query(
+                request, k_vector(model, k, np), True, model.domain.takes_feedback, np
+            )
+            tables = precomputed(model.tables(query, z), np)
+        where, rounding = with_rounding((k, z, tables))
         self.request = request
         self.model, self.rounding = Gridded(model, *where), Gridded(emulator.rounding, *rounding)
 

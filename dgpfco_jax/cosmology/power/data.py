@@ -166,15 +166,10 @@ def _in_megaparsecs(
     value: ArrayLike, length_power: int, h_units: bool, h: np.ndarray | None, what: str
 ) -> np.ndarray:
     """Numbers without h, on axes (cosmology, ...). A quantity's own unit decides over `h_units`."""
-    if (unit := checks.unit_of(value)) is not None:
-        factor, h_units = checks.in_megaparsecs(unit, length_power, what)
-        value = checks.bare(value) * factor
-    numbers = checks.numbers(value, what)
-    if not h_units:
-        return numbers
-    if h is None:
-        raise InputError("h-units need a column h in the design, holding H0 / 100")
-    return numbers / h.reshape(-1, *[1] * max(numbers.ndim - 1, 1)) ** length_power
+    numbers, has_h = spectrum.in_megaparsecs(value, length_power, h_units, what)
+    numbers = checks.numbers(numbers, what)
+    by_run = None if h is None else h.reshape(-1, *[1] * max(numbers.ndim - 1, 1))
+    return numbers / spectrum.h_in_unit(has_h, by_run) ** length_power
 
 
 def from_arrays(

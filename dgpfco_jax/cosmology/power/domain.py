@@ -1,15 +1,10 @@
-"""The names, units and ranges of an emulator of spectra: all that is settled before a prediction.
-
-The arithmetic marks each point as valid or not, since a traced value cannot raise. `range_errors`
-is run only to say why a point is not, and for the known values in a trace.
-"""
+"""The names, units and ranges of an emulator of spectra: what is settled before a prediction."""
 
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
@@ -21,18 +16,17 @@ from dgpfco_jax.cosmology.parameters import (
     OPTIONAL,
     QUANTITIES,
     QUANTITY_OF,
-    Cosmology,
     by_quantity,
     is_feedback,
     is_sigma_8,
     standard,
     units_of,
 )
-from dgpfco_jax.cosmology.power.kinds import KINDS, LINEAR_KINDS, MEANINGS, Convention, Kind
-from dgpfco_jax.cosmology.power.region import Region, has_value
+from dgpfco_jax.cosmology.power.kinds import KINDS, LINEAR_KINDS, MEANINGS, Kind
 from dgpfco_jax.cosmology.ranges import Space
-from dgpfco_jax.cosmology.spectrum import Ratio
+from dgpfco_jax.cosmology.spectrum import Ratio, in_megaparsecs
 from dgpfco_jax.cosmology.theory.model import Theory
+from dgpfco_jax.cosmology.theory.values import Convention
 from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator.parameters import Checked, Columns, Params, columns_of
 
@@ -40,15 +34,27 @@ _NEEDS_THEORY = (
     "needs theory, and this emulator has none: its parameters are not Mira-Titan's, or reach "
     "beyond that region. Train it with theory=True"
 )
-# The amplitudes that theory is asked to convert. No valid range reaches beyond them.
-_ANY_AMPLITUDE = {"sigma_8": (0.01, 5.0), "A_s": (1e-13, 1e-3)}
+
+
+class Region(NamedTuple):
+    """The cosmologies over which `extend` carries a suite: a theory's space, and what it fixes."""
+
+    space: Space
+    fixed: tuple[tuple[str, float], ...]
+
+
+@functools.cache
+def _exceeds(region: Space, box: Space) -> bool:
+    """Whether a region is larger than a suite's box, which lies within it."""
+    cosmological = {name: ends for name, ends in box.bounds.items() if standard(name)}
+    return region.bounds != cosmological or region.joint != box.joint
 
 
 class Request(NamedTuple):
     """The switches of a call, which `PowerEmulator` describes. k may come with its own unit.
 
     Attributes:
-        past_box: whether the spectrum is carried past the suite's parameters, on theory.
+        past_box: the region to which the spectrum is carried past the suite's parameters, if any.
     """
 
     kind: Kind | None = None
@@ -56,7 +62,7 @@ class Request(NamedTuple):
     extrapolate: bool = False
     extend: bool = False
     k_in_h_units: bool = False
-    past_box: bool = False
+    past_box: Region | None = None
 
     @property
     def is_linear(self) -> bool:
@@ -78,10 +84,7 @@ class Reach(NamedTuple):
 
     @classmethod
     def of(cls, theory: Theory) -> "Reach":
-        """The ranges of a theory's tables.
-
-        A file of format version 2 keeps the ranges that it had.
-        """
+        """The ranges of a theory's tables. A file of format version 2 keeps those that it had."""
         low, high = np.expm1(np.asarray(theory.grid.log_z)[[0, -1]]).round(9).tolist()
         region = Region(theory.space, theory.fixed) if theory.has_share_sd else None
         return cls((float(theory.grid.x[0]), float(theory.grid.x[-1])), (low, high), False, region)
@@ -126,7 +129,12 @@ class Domain(NamedTuple):
     def region(self) -> Region | None:
         """The region of the emulator's theory, if that is wider than the suite's box."""
         region = self.theory.region if self.theory else None
-        return region if region and region.exceeds(self.space) else None
+        return region if region and _exceeds(region.space, self.space) else None
+
+    @property
+    def can_extend(self) -> bool:
+        """Whether theory can carry its spectra beyond the suite's k and z."""
+        return self.theory is not None and self.convention is not None
 
     @property
     def takes_feedback(self) -> bool:
@@ -179,7 +187,7 @@ class Domain(NamedTuple):
         if self.convention is None and (request.extend or kind not in (None, *LINEAR_KINDS)):
             raise InputError("it was trained on linear spectra, so it has only the linear kinds")
         on_theory = request.extrapolate and self.baseline == "theory" and self.convention
-        past_box = request.extend and self.region is not None
+        past_box = self.region if request.extend else None
         return request._replace(extend=request.extend or bool(on_theory), past_box=past_box)
 
     def reach(self, request: Request) -> Reach:
@@ -194,10 +202,7 @@ class Domain(NamedTuple):
     # Names and units.
 
     def named(self, params: Params) -> Named:
-        """Read a caller's parameters.
-
-        They keep the caller's names until `renamed` converts them.
-        """
+        """Read a caller's parameters. They keep the caller's names until they are admitted."""
         own = self.space.names
         columns = columns_of(params, own)
         if columns and "z" in columns and "z" not in own:
@@ -230,59 +235,14 @@ class Domain(NamedTuple):
             return "cannot be applied to the ratio of spectra that this emulator was trained on"
         return _NEEDS_THEORY
 
-    def space_by_amplitude_of(self, names: tuple[str, ...]) -> Space:
-        """The valid space, in terms of A_s or sigma_8, whichever these names give.
-
-        The space is unchanged if the names also state a fixed quantity that may differ a little,
-        such as N_eff = 3.044. `renamed` then converts the amplitude at that value, by solving
-        theory once more.
-        """
-        if names == self.space.names:
-            return self.space
-        return _by_amplitude_of(names, self.space, self.fixed or ()) or self.space
-
-    def renamed(
-        self,
-        names: tuple[str, ...],
-        given: Float[Numeric, "... given"],
-        wanted: tuple[str, ...],
-        theory: Theory | None,
-        xp: ArrayModule,
-    ) -> Float[Numeric, "... parameter"]:
-        """Parameters under other names. They are NaN where a fixed quantity has another value."""
-        if names == wanted:
-            return given
-        columns = {name: given[..., i : i + 1] for i, name in enumerate(names)}
-        found, stated = self.restated(columns, wanted, theory, xp)
-        params = xp.concatenate(found, axis=-1)
-        for name, values in stated.items():
-            params = xp.where(has_value(values, dict(self.fixed or ())[name]), params, np.nan)
-        return params
-
     def with_fixed(self, given: Mapping[str, Numeric]) -> dict[str, Numeric | float]:
         """The given parameters, plus the fixed quantities that they do not state."""
         covered = by_quantity(given)
         return {**{n: v for n, v in self.fixed or () if QUANTITY_OF[n] not in covered}, **given}
 
-    def restated(
-        self,
-        given: Mapping[str, Numeric],
-        wanted: Sequence[str],
-        theory: Theory | None,
-        xp: ArrayModule,
-    ) -> tuple[list[Numeric], dict[str, Numeric]]:
-        """The wanted parameters, and the value of any fixed quantity that the caller has given."""
-        covered = by_quantity(given)
-        stated = [name for name, _ in self.fixed or () if QUANTITY_OF[name] in covered]
-        found = restated(self.with_fixed(given), [*wanted, *stated], theory, xp)
-        return found[: len(wanted)], dict(zip(stated, found[len(wanted) :], strict=True))
-
     def wavenumbers(self, k: ArrayLike | None, request: Request) -> tuple[Numeric | None, Request]:
         """k as numbers, and the request with its unit. A quantity's unit decides over `h_units`."""
-        in_h_units = request.k_in_h_units or request.h_units
-        if (unit := checks.unit_of(k)) is not None:
-            factor, in_h_units = checks.in_megaparsecs(unit, -1, "k")
-            k = checks.bare(k) * factor
+        k, in_h_units = in_megaparsecs(k, -1, request.k_in_h_units or request.h_units, "k")
         if (request.h_units or in_h_units) and (k is None or not self.knows_h):
             raise InputError("h_units needs k, in h/Mpc, and a parameter named h")
         found = None if k is None else parameters.array(k, "k")
@@ -314,25 +274,6 @@ class Domain(NamedTuple):
         return positive & reach.holds_x(x)
 
 
-def restated(
-    values: Mapping[str, Numeric | float],
-    names: Sequence[str],
-    theory: Theory | None,
-    xp: ArrayModule,
-) -> list[Numeric]:
-    """A cosmology's (..., 1) values under other names. Theory converts A_s to sigma_8, or back."""
-    cosmology = Cosmology.of(values, xp).broadcast(xp)
-    wanted = by_quantity(names).get("amplitude")
-    if wanted is not None and is_sigma_8(wanted) != cosmology.by_sigma_8:
-        assert theory is not None
-        cosmology = theory.linear.solve(cosmology, xp).with_other_amplitude()
-    found = (
-        cosmology.value(meant, xp) if (meant := standard(name)) else xp.asarray(values[name])
-        for name in names
-    )
-    return list(found) if all(map(standard, names)) else list(xp.broadcast_arrays(*found))
-
-
 @functools.cache
 def _checked_names(given: tuple[str, ...], own: tuple[str, ...], theory: bool) -> tuple[str, ...]:
     """The names in the order that they are used in. They must give each of the emulator's own."""
@@ -354,18 +295,3 @@ def _checked_names(given: tuple[str, ...], own: tuple[str, ...], theory: bool) -
             "emulator has none. Train it with theory=True"
         )
     return given
-
-
-@functools.cache
-def _by_amplitude_of(
-    names: tuple[str, ...], space: Space, fixed: tuple[tuple[str, float], ...]
-) -> Space | None:
-    stated, own = by_quantity(names), by_quantity(space.names).get("amplitude")
-    may_differ = any(value != 0 and QUANTITY_OF[name] in stated for name, value in fixed)
-    if own is None or is_sigma_8(own) == is_sigma_8(stated["amplitude"]) or may_differ:
-        return None
-    other = "A_s" if is_sigma_8(own) else "sigma_8"
-    bounds = {other if name == own else name: ends for name, ends in space.bounds.items()}
-    bounds[other] = _ANY_AMPLITUDE[other]
-    low, high = zip(*bounds.values(), strict=True)
-    return space._replace(names=tuple(bounds), low=low, high=high)

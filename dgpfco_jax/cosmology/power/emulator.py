@@ -1,4 +1,4 @@
-"""`PowerEmulator`: the emulator of matter power spectra that users call and train."""
+"""`PowerEmulator`, which users call and train; and `camb_emulator`, which is theory alone."""
 
 from collections.abc import Mapping, Sequence
 from typing import Self
@@ -223,8 +223,8 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         Returns:
             P(k, z), of shape (..., n).
         """
-        request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
-        return evaluate(self, "power", params, *_settled(self, request, k, z))[0]
+        asked = _settled(self, k, z, kind, h_units, extend, extrapolate)
+        return evaluate(self, "power", params, *asked)[0]
 
     def predict(
         self,
@@ -242,8 +242,8 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         Returns:
             P(k, z), and the sd of its log10 in dex, each of shape (..., n).
         """
-        request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
-        power, sd = evaluate(self, "sd", params, *_settled(self, request, k, z))
+        asked = _settled(self, k, z, kind, h_units, extend, extrapolate)
+        power, sd = evaluate(self, "sd", params, *asked)
         return power, sd
 
     def covariance(
@@ -265,8 +265,8 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             Between them, `predict` interpolates the sd and `draws` the errors. On a coarse grid
             such as Goku's, the two sds can then differ by a factor of two or more.
         """
-        request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
-        return covariance_along_k(self, params, *_settled(self, request, k, z))
+        asked = _settled(self, k, z, kind, h_units, extend, extrapolate)
+        return covariance_along_k(self, params, *asked)
 
     def draws(
         self,
@@ -294,9 +294,9 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         Returns:
             The (count, ..., n) draws of P.
         """
-        request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
+        asked = _settled(self, k, z, kind, h_units, extend, extrapolate)
         normals = draw_normals(self.model, count, seed, key)
-        return evaluate(self, "draws", params, *_settled(self, request, k, z), normals)[0]
+        return evaluate(self, "draws", params, *asked, normals)[0]
 
     def is_valid(
         self,
@@ -313,8 +313,8 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         Returns:
             Whether each (...) prediction is within range at every k.
         """
-        request = Request(kind, bool(h_units), extend=bool(extend))
-        return evaluate(self, "valid", params, *_settled(self, request, k, z))[0] > 0
+        asked = _settled(self, k, z, kind, h_units, extend, False)
+        return evaluate(self, "valid", params, *asked)[0] > 0
 
     def on_grid(
         self,
@@ -339,8 +339,8 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             >>> spectrum = emulator.on_grid(k, z, kind="total")  # doctest: +SKIP
             >>> power = jax.jit(spectrum)(params)  # doctest: +SKIP
         """
-        request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
-        return OnGrid(self, *_settled(self, request, k, z))
+        asked = _settled(self, k, z, kind, h_units, extend, extrapolate)
+        return OnGrid(self, *asked)
 
     def describe(self) -> tuple[str, dict[str, str]]:
         """The title and the facts that its repr shows."""
@@ -373,17 +373,22 @@ def theory_choice(theory: TheoryChoice | PowerEmulator) -> TheoryChoice:
 
 
 def _settled(
-    emulator: PowerEmulator, request: Request, k: ArrayLike | None, z: ArrayLike
+    emulator: PowerEmulator,
+    k: ArrayLike | None,
+    z: ArrayLike,
+    kind: Kind | None,
+    h_units: bool,
+    extend: bool,
+    extrapolate: bool,
 ) -> tuple[Request, Numeric | None, Numeric]:
     """Check a request, and convert k and z to numbers. A k of `None` is the suite's own grid."""
     domain = emulator.model.domain
+    request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
     wavenumbers, request = domain.wavenumbers(k, domain.resolved(request))
     if wavenumbers is None and domain.trained.in_h_units:
         wavenumbers = emulator.k
     return request, wavenumbers, parameters.array(checks.in_unit(z, "", "z"), "z")
 
-
-# Theory as an emulator of its own, which needs no simulations.
 
 _SPECTRUM = "HMcode-2020 total matter"
 
@@ -423,8 +428,8 @@ def camb_emulator(
         ends = checks.finite(list(bounds.values()), "bounds")
         if ends.shape[1:] != (2,) or np.any(ends[:, 0] > ends[:, 1]):
             raise InputError(f"bounds must give (low, high) for each parameter, not {bounds}")
-        low, high = ends.T.tolist()
-        theory = theory_over(Space(tuple(bounds), tuple(low), tuple(high)), fixed or {}, progress)
+        box = Space.box(dict(zip(bounds, map(tuple, ends.tolist()), strict=True)))
+        theory = theory_over(box, fixed or {}, progress)
     return theory_emulator(theory)
 
 
@@ -433,4 +438,4 @@ def theory_emulator(theory: Theory) -> PowerEmulator:
     reach = Reach.of(theory)
     redshifts = tuple(np.expm1(np.asarray(theory.grid.log_z)).round(9).tolist())
     domain = Domain(theory.space, redshifts, reach, "theory", "total", reach, theory.fixed)
-    return PowerEmulator(_SPECTRUM, PowerModel(domain, theory, None))
+    return PowerEmulator(_SPECTRUM, PowerModel.of(domain, theory, None))

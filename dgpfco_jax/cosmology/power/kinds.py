@@ -14,13 +14,11 @@ import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.checks import key
-from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.cosmology.mira_titan import SPECTRUM as SCALED_CB
-from dgpfco_jax.cosmology.theory.model import cold_boost, total_over_cb
-from dgpfco_jax.cosmology.theory.values import TheoryValues
+from dgpfco_jax.cosmology.theory.values import Convention, TheoryValues
 
 Kind: TypeAlias = Literal["total", "cb", "linear", "linear_cb", "linear_nu", "boost"]
-Convention: TypeAlias = Literal["total", "cb", "scaled_cb"]
 
 KINDS: tuple[Kind, ...] = get_args(Kind)
 LINEAR_KINDS = ("linear", "linear_cb", "linear_nu")
@@ -53,6 +51,11 @@ def declared(spectrum: str) -> tuple[Convention, ...]:
     return _MEANT.get(key(spectrum)) or _MEANT.get(key(last_word), _ANY)
 
 
+def exact_name(spectrum: str, convention: Convention | None) -> str:
+    """A suite's name for its spectra; or "f_cb^2 P_cb", if they are that and the name hides it."""
+    return SCALED_CB if convention == "scaled_cb" else spectrum
+
+
 def is_linear(spectrum: str) -> bool:
     """Whether a name says that a suite's spectra are linear."""
     return key(spectrum).startswith(("lin", "plin"))
@@ -63,22 +66,6 @@ def is_matter(spectrum: str) -> bool:
     return key(spectrum) in ("p", "pk", "matter", *_MEANT) or is_linear(spectrum)
 
 
-def over_cb(kind: Convention, at: TheoryValues, log_boost: Numeric, xp: ArrayModule) -> Numeric:
-    """log10 of a spectrum over P_cb, given the log10 boost of that."""
-    if kind == "total":
-        return 2.0 * xp.log10(total_over_cb(at.f_nu, at.neutrino_ratio, log_boost, xp))
-    return 2.0 * xp.log10(1.0 - at.f_nu) if kind == "scaled_cb" else xp.zeros(())
-
-
-def boost_of_cb(
-    kind: Convention, at: TheoryValues, over_linear_cb: Numeric, xp: ArrayModule
-) -> Numeric:
-    """The log10 boost of P_cb, from log10 of a spectrum of any kind over the linear P_cb."""
-    if kind == "total":
-        return cold_boost(at.f_nu, at.neutrino_ratio, over_linear_cb, xp)
-    return over_linear_cb - over_cb(kind, at, over_linear_cb, xp)
-
-
 def convention_of(
     spectrum: str, x: Numeric, at: TheoryValues, log_power: Float[Numeric, "run ... point"]
 ) -> Convention:
@@ -86,7 +73,7 @@ def convention_of(
     compared = x.reshape(-1, log_power.shape[-1]).mean(axis=0) <= _COMPARED_UP_TO
     misfit = {}
     for kind in _ANY:
-        departure = boost_of_cb(kind, at, log_power - at.log_cb, np) - at.log_boost
+        departure = at.boost_of_cb(kind, log_power - at.log_cb) - at.log_boost
         misfit[kind] = np.var(departure[..., compared], axis=0).sum()
 
     def best_of(kinds: tuple[Convention, ...]) -> Convention:

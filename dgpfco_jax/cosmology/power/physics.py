@@ -1,9 +1,15 @@
-"""Which theory an emulator of spectra builds on, and the valid region that goes with it."""
+"""Which theory an emulator of spectra builds on, and whether its spectra agree with it.
+
+They are compared on large scales, to find mistakes of units and redshifts. There, every matter
+spectrum is near linear theory, and grows as that does. The comparison is with HMcode, which is the
+same on those scales, and still serves a suite whose k start somewhat higher. Without a theory of
+its own, a suite is compared with the package's, at those of its cosmologies which that reaches.
+"""
 
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,7 +17,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.errors import FitWarning, InputError, about, listing, row_error
+from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax.cosmology import spectrum
 from dgpfco_jax.cosmology.parameters import (
     DEFAULTS,
@@ -23,10 +29,18 @@ from dgpfco_jax.cosmology.parameters import (
     standard,
 )
 from dgpfco_jax.cosmology.power import kinds
+from dgpfco_jax.cosmology.power.conditions import restated
 from dgpfco_jax.cosmology.power.data import grid_shift, in_h_units, redshifts_of
-from dgpfco_jax.cosmology.power.domain import restated
-from dgpfco_jax.cosmology.power.region import has_value
-from dgpfco_jax.cosmology.ranges import GOKU, MIRA_TITAN, Space
+from dgpfco_jax.cosmology.ranges import (
+    GOKU,
+    MIRA_TITAN,
+    Condition,
+    Space,
+    all_hold,
+    each_value,
+    has_value,
+    require,
+)
 from dgpfco_jax.cosmology.theory.building import build_theory
 from dgpfco_jax.cosmology.theory.model import MAX_REDSHIFT, Theory
 from dgpfco_jax.cosmology.theory.shipped import (
@@ -35,7 +49,7 @@ from dgpfco_jax.cosmology.theory.shipped import (
     shipped_theory,
     ten_parameter_theory,
 )
-from dgpfco_jax.cosmology.theory.values import TheoryAt, linear_sd_beyond
+from dgpfco_jax.cosmology.theory.values import theory_values
 from dgpfco_jax.emulator.data import TrainingSet
 
 TheoryChoice: TypeAlias = bool | Literal["camb"] | Mapping[str, float] | Theory | None
@@ -66,12 +80,16 @@ def default_physics(space: Space) -> Physics:
     return Physics(space, shipped_theory() if space.lies_within(MIRA_TITAN) else None, FIXED)
 
 
-def _completed(names: tuple[str, ...], stated: Mapping[str, float]) -> dict[str, float]:
-    """The quantities that are not among some parameters: as stated, or else the defaults."""
-    if unknown := [name for name in stated if not standard(name)]:
+def _refuse_unknown(names: Iterable[str]) -> None:
+    if unknown := [name for name in names if not standard(name)]:
         raise InputError(
             f"theory takes no parameter {listing(unknown)}; it has {listing(QUANTITY_OF, 30)}"
         )
+
+
+def _completed(names: tuple[str, ...], stated: Mapping[str, float]) -> dict[str, float]:
+    """The quantities that are not among some parameters: as stated, or else the defaults."""
+    _refuse_unknown(stated)
     covered = by_quantity([*names, *stated])
     if twice := [name for name in stated if name in names]:
         raise InputError(f"{listing(twice)} is in the design, and so cannot be fixed")
@@ -111,35 +129,22 @@ def _with_joint_bound(space: Space, cosmology: Cosmology) -> Space:
     return space._replace(joint=((math.floor(nearest / digit) * digit) ** 0.25, furthest**0.25))
 
 
-def _cosmological(space: Space) -> Space:
-    """The space, without the parameters that are not cosmological."""
-    bounds = {name: ends for name, ends in space.bounds.items() if standard(name)}
-    low, high = zip(*bounds.values(), strict=True)
-    return Space(tuple(bounds), low, high, space.joint)
-
-
 def _check_covered(theory: Theory, values: Mapping[str, np.ndarray | float]) -> None:
     """Raise unless a theory covers the design. That of ten parameters also covers Goku's box."""
-    if theory.space == TEN_PARAMETERS:
-        with contextlib.suppress(InputError):
-            return _check_within(GOKU, theory, values)
-    return _check_within(theory.space, theory, values)
 
+    def conditions(space: Space) -> list[Condition]:
+        columns = {name: np.asarray(value)[..., None] for name, value in values.items()}
+        with np.errstate(all="ignore"):
+            found = restated(columns, [*space.names, *dict(theory.fixed)], theory, np)
+        fixed = zip(theory.fixed, found[len(space.names) :], strict=True)
+        return space.conditions(np.concatenate(found[: len(space.names)], axis=-1), False) + [
+            each_value(name, own, has_value(own, wanted), f", where it has {wanted:g}")
+            for (name, wanted), own in fixed
+        ]
 
-def _check_within(space: Space, theory: Theory, values: Mapping[str, np.ndarray | float]) -> None:
-    names, fixed = space.names, dict(theory.fixed)
-    everything = [*names, *fixed]
-    columns = {name: np.asarray(value)[..., None] for name, value in values.items()}
-    with np.errstate(all="ignore"):
-        converted = restated(columns, everything, theory, np)
-    found = {name: np.asarray(v)[..., 0] for name, v in zip(everything, converted, strict=True)}
-    with about("the design is outside the theory that was given"):
-        space.check({name: found[name] for name in names}, extrapolate=False)
-        for name, wanted in fixed.items():
-            if (bad := ~has_value(found[name], wanted)).any():
-                raise row_error(
-                    bad, f"{name} = {found[name][bad][0]:g}", f", where it has {wanted:g}"
-                )
+    if theory.space != TEN_PARAMETERS or not all_hold(conditions(GOKU)).all():
+        with about("the design is outside the theory that was given"):
+            require(conditions(theory.space))
 
 
 def _own_physics(
@@ -162,7 +167,8 @@ def _own_physics(
         with contextlib.suppress(InputError):
             _check_covered(theory, values)
             return Physics(space, theory, fixed)
-    return Physics(space, build_theory(_cosmological(space), fixed, progress), fixed)
+    cosmological = space.with_bounds({n: ends for n, ends in space.bounds.items() if standard(n)})
+    return Physics(space, build_theory(cosmological, fixed, progress), fixed)
 
 
 def chosen_physics(
@@ -186,10 +192,7 @@ def chosen_physics(
 
 def theory_over(box: Space, stated: Mapping[str, float], progress: bool) -> Theory:
     """Build theory over a box, leaving out the corner where w_0 + w_a nears zero."""
-    if unknown := [name for name in box.names if not standard(name)]:
-        raise InputError(
-            f"theory takes no parameter {listing(unknown)}; it has {listing(QUANTITY_OF, 30)}"
-        )
+    _refuse_unknown(box.names)
     fixed = _completed(box.names, stated)
     if {"w_0", "w_a"} <= set(map(standard, box.names)):
         lowest, highest = np.sum([box.bounds[name] for name in box.dark_energy], axis=0)
@@ -199,13 +202,6 @@ def theory_over(box: Space, stated: Mapping[str, float], progress: bool) -> Theo
     _check_plausible({**fixed, **dict(zip(box.names, corners.T, strict=True))})
     return build_theory(box, fixed, progress)
 
-
-# Compare training spectra with theory on large scales, to find mistakes of units and redshifts.
-#
-# There, every matter spectrum is near linear theory, and grows as that does. The comparison is with
-# HMcode, which is the same on those scales, and still serves a suite whose k start somewhat higher.
-# Without a theory of its own, a suite is compared with the one that comes with the package, at
-# those of its cosmologies which that reaches.
 
 # log10 of spectra, or of their ratio to theory.
 Logs: TypeAlias = Float[np.ndarray, "run redshift point"]
@@ -280,14 +276,13 @@ def check_against_theory(spectra: TrainingSet, label: str, name: str, physics: P
     logs = spectrum.log_power(x, spectra.curves[:_MOST_RUNS, :, points])
     with np.errstate(all="ignore"):
         solved = (theory.linear if kinds.is_linear(name) else theory).solve(cosmology, np)
-        at = TheoryAt.of(theory, np.log1p(z), np).with_k(x, np)
-        error = linear_sd_beyond(theory, solved, at, np.ones(()), np)
+        error = theory_values(theory, solved, x, z).linear_sd_beyond(np.ones(()))
     reached = (error < _THEORY_ERROR).all(axis=(1, 2))
     if not points.any() or not reached.any():
         return
 
     def expected(x: np.ndarray, z: np.ndarray) -> Logs:
-        values = TheoryAt.of(theory, np.log1p(z), np).with_k(x, np).values(solved, np)
+        values = theory_values(theory, solved, x, z)
         return np.asarray(values.log_boost + (0.0 if ratio else values.log_cb))
 
     with np.errstate(all="ignore"):

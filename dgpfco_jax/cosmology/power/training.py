@@ -12,21 +12,27 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base.checks import within
 from dgpfco_jax._base.errors import InputError, about
-from dgpfco_jax.cosmology import mira_titan, spectrum
+from dgpfco_jax.cosmology import spectrum
 from dgpfco_jax.cosmology.interpolation import Grid
 from dgpfco_jax.cosmology.power import data, kinds
-from dgpfco_jax.cosmology.power.domain import Domain, Reach, Request
-from dgpfco_jax.cosmology.power.model import Point, PowerModel, plain_baseline, solve, suite_inputs
+from dgpfco_jax.cosmology.power.conditions import Point
+from dgpfco_jax.cosmology.power.domain import Domain, Reach
+from dgpfco_jax.cosmology.power.model import PowerModel, point_at
 from dgpfco_jax.cosmology.power.physics import (
     Physics,
     TheoryChoice,
     check_against_theory,
     chosen_physics,
 )
-from dgpfco_jax.cosmology.power.simulations import Simulations, slope_in_z
+from dgpfco_jax.cosmology.power.simulations import (
+    Simulations,
+    plain_baseline,
+    slope_in_z,
+    suite_inputs,
+)
 from dgpfco_jax.cosmology.ranges import MIRA_TITAN, Space
 from dgpfco_jax.cosmology.theory.model import Theory
-from dgpfco_jax.cosmology.theory.values import TheoryAt, TheoryValues
+from dgpfco_jax.cosmology.theory.values import theory_values
 from dgpfco_jax.emulator.data import TrainingSet, design_of
 from dgpfco_jax.emulator.levels import Cheaper, Levels, Runs, reaches, regridded
 from dgpfco_jax.emulator.multifidelity import Level
@@ -39,23 +45,6 @@ _SPAN_POINTS = 256
 # spectrum and not CAMB. That is taken to be so if, up to this log10 k in 1/Mpc, their variance
 # about it is smaller by this factor.
 _LINEAR_UP_TO, _FAR_CLOSER = -1.3, 0.25
-
-
-def exact_name(name: str, domain: Domain) -> str:
-    """A suite's name for its spectra; or "f_cb^2 P_cb", if they are that and the name hides it."""
-    return mira_titan.SPECTRUM if domain.convention == "scaled_cb" else name
-
-
-def point_at(domain: Domain, theory: Theory | None, params: np.ndarray) -> Point:
-    """Cosmologies by an emulator's own names, with any theory solved. They may be out of range."""
-    request = Request(extrapolate=True, extend=theory is not None)
-    return solve(PowerModel(domain, theory, None), request, domain.space.names, params, np)
-
-
-def theory_values(theory: Theory, point: Point, x: np.ndarray, z: ArrayLike) -> TheoryValues:
-    """Theory at cosmologies, log10 k in 1/Mpc, and redshifts."""
-    assert point.solved is not None
-    return TheoryAt.of(theory, np.log1p(np.asarray(z)), np).with_k(x, np).values(point.solved, np)
 
 
 def _levels(
@@ -166,9 +155,12 @@ class Plan(NamedTuple):
             return cls(levels, domain._replace(convention=convention), None)
 
         domain = domain._replace(theory=Reach.of(theory))
-        if not kinds.is_linear(name):
-            point, x = cls(levels, domain, theory).point_and_x(high)
-            values, logs = theory_values(theory, point, x, z), spectrum.log_power(x, high.curves)
+        point, x = cls(levels, domain, theory).point_and_x(high)
+        if point.solved and not kinds.is_linear(name):
+            values, logs = (
+                theory_values(theory, point.solved, x, z),
+                spectrum.log_power(x, high.curves),
+            )
             domain = domain._replace(convention=kinds.convention_of(name, x, values, logs))
         plain = cls(levels, domain, theory)
         on_theory = cls(levels, domain._replace(baseline="theory"), theory)
@@ -187,7 +179,7 @@ class Plan(NamedTuple):
     @property
     def spectrum(self) -> str:
         """The name of the spectrum that the emulator will give by default."""
-        return exact_name(self.levels.high.attrs["spectrum"], self.domain)
+        return kinds.exact_name(self.levels.high.attrs["spectrum"], self.domain.convention)
 
     def point_and_x(self, runs: TrainingSet) -> tuple[Point, np.ndarray]:
         """Cosmologies and log10 k in 1/Mpc, for axes (cosmology, redshift, k)."""
@@ -200,14 +192,14 @@ class Plan(NamedTuple):
         domain, y, z = self.domain, runs.curves, data.redshifts_of(runs)
         point, x = self.point_and_x(runs)
         inputs = np.asarray(suite_inputs(domain, point, np))[:, 0]
-        if self.theory is None or domain.baseline != "theory":
+        if not (self.theory and point.solved and domain.baseline == "theory"):
             left = y - plain_baseline(domain, point, x, np.log1p(z), np)
             return inputs, np.asarray(left), np.zeros((0, *y.shape))
-        at = theory_values(self.theory, point, x, z)
+        at = theory_values(self.theory, point.solved, x, z)
         # What takes the training values to the spectrum over the linear P_cb.
-        to_cb = kinds.over_cb("total", at, np.zeros(()), np) if domain.ratio else -at.log_cb
+        to_cb = at.over_cb("total", 0.0) if domain.ratio else -at.log_cb
         over_linear = spectrum.log_power(x, y) + to_cb
-        boost = kinds.boost_of_cb(domain.convention or "total", at, over_linear, np)
+        boost = at.boost_of_cb(domain.convention or "total", over_linear)
         return inputs, np.asarray(boost), np.asarray(at.log_boost)[None]
 
     def _level(self, runs: TrainingSet) -> Level:
@@ -239,4 +231,4 @@ class Plan(NamedTuple):
         grid = Grid.of(high.x, np.array(self.domain.redshifts))
         baselines = self._emulated(high)[2]
         slope = slope_in_z(gp, grid, baselines[0].mean(axis=0) if len(baselines) else None)
-        return PowerModel(self.domain, self.theory, Simulations(gp, grid, slope))
+        return PowerModel.of(self.domain, self.theory, Simulations(gp, grid, slope))

@@ -1,4 +1,8 @@
-"""Build the theory layer of a user's parameter space, with the package's own emulator.
+"""Build a theory for a parameter space: choose the cosmologies, run CAMB, and emulate it.
+
+CAMB is that of Lewis, Challinor and Lasenby (2000), with HMcode-2020 (Mead et al. 2021). Solving
+for the transfer functions is what costs. So each run is then given several primordial spectra, its
+*variants*, which cost little. Each run is kept in the cache, so that none is done twice.
 
 Reaching k = 100/Mpc costs CAMB six times as much as reaching 12/Mpc, and what lies between is
 smooth and follows from the rest of the curve. So only some runs are *deep*, and the others are
@@ -9,12 +13,14 @@ k > 1/Mpc, whose small haloes feel the missing k.
 """
 
 import contextlib
+import dataclasses
 import hashlib
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -36,8 +42,6 @@ from dgpfco_jax.cosmology.theory.model import (
 )
 from dgpfco_jax.emulator.pca_gp import PcaGp
 from dgpfco_jax.emulator.training import Options, build
-
-# The cosmologies at which CAMB is run, to cover a parameter space.
 
 _VARIANTS = 3
 # What a variant may change.
@@ -127,11 +131,6 @@ def camb_design(
         for run in range(count)
     ]
 
-
-# One run of CAMB (Lewis, Challinor and Lasenby 2000), with HMcode-2020 (Mead et al. 2021).
-#
-# Solving for the transfer functions is what costs. So each run is then given several primordial
-# spectra, its *variants*, which cost little.
 
 # Any A_s will do for finding the one that gives a wanted sigma_8.
 _TRIAL_A_S = 2e-9
@@ -226,7 +225,7 @@ def run_camb(
     try:
         results = camb.get_transfer_functions(settings(variants[0], REDSHIFTS.tolist(), k_max))
     except (camb.CAMBError, ValueError) as error:
-        values = ", ".join(f"{n} = {float(v):.4g}" for n, v in variants[0]._asdict().items())
+        values = ", ".join(f"{n} = {float(v):.4g}" for n, v in vars(variants[0]).items())
         raise InputError(f"CAMB cannot run the cosmology {values}: {error}") from None
 
     def power(of: str, nonlinear: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -277,10 +276,6 @@ def run_camb(
     )
 
 
-# Run CAMB over a design, and keep each run, so that none is done twice.
-#
-# CAMB spreads each run over all cores by itself.
-
 # Raise this when `run_camb` changes what it returns, so that kept runs are not reused.
 _RUN_VERSION = 2
 
@@ -290,7 +285,7 @@ def _kept_run(job: Job) -> CambRun:
     if folder is None:
         return run_camb(*job)
     # Rounded, so that the name is the same on every machine.
-    cosmologies = np.ravel(np.array(job.variants, float))
+    cosmologies = np.array([list(vars(one).values()) for one in job.variants], float).ravel()
     numbers = np.concatenate([cosmologies, X, REDSHIFTS, [job.k_max], job.log_T_AGN])
     text = f"{_RUN_VERSION} {import_camb().__version__} {[f'{n:.9g}' for n in numbers]}"
     file = folder / f"{hashlib.sha256(text.encode()).hexdigest()}.npz"
@@ -305,7 +300,7 @@ def _kept_run(job: Job) -> CambRun:
 
 
 def run_all(jobs: Sequence[Job], progress: bool) -> CambRun:
-    """Every run, joined along a new first axis."""
+    """Every run, joined along a new first axis. CAMB spreads each over all cores by itself."""
     runs = []
     with progress_bar(len(jobs), "running CAMB", "run", progress) as bar:
         for job in jobs:
@@ -344,10 +339,8 @@ def emulated(inputs: np.ndarray, curves: np.ndarray, options: Options) -> PcaGp:
     return build(inputs, curves, np.zeros(curves.shape), options)
 
 
-def _cosmologies(variants: Sequence[Cosmology]) -> Cosmology:
-    """Stack cosmologies into one, whose fields have the shape (variant, 1)."""
-    *fields, by_sigma_8 = np.array(variants, float).T[..., None]
-    return Cosmology._make([*fields, bool(by_sigma_8.all())])
+def _cosmologies(rows: Sequence[Cosmology]) -> Cosmology:
+    return jax.tree.map(lambda *values: np.array(values, float)[:, None], *rows)
 
 
 class Tables(NamedTuple):
@@ -371,7 +364,7 @@ class Tables(NamedTuple):
         """The tables of some finished runs of CAMB."""
         first = _cosmologies([job.variants[0] for job in jobs])
         every = _cosmologies([variant for job in jobs for variant in job.variants])
-        every = every._replace(amplitude=runs.A_s.reshape(-1, 1), by_sigma_8=False)
+        every = dataclasses.replace(every, amplitude=runs.A_s.reshape(-1, 1), by_sigma_8=False)
         # Massless neutrinos have no transfer function. Far inside their free streaming it is nil.
         ratio = np.nan_to_num(runs.neutrinos) * (np.asarray(first.omega_nu)[..., None] > 0)
         f_nu, ratios = every.f_nu[..., None], np.repeat(ratio, runs.A_s.shape[1], axis=0)

@@ -7,6 +7,10 @@
 
 The last line holds in linear theory too. The boost is defined so that it gives HMcode's P_total.
 sigma_8 is integrated from the linear P_total, which is the map between it and A_s.
+
+The tables are emulated from quantities in which a spectrum is simple: see `transfer_inputs`. Those
+need only be roughly what they are called, since the emulator learns the rest. Saved emulators
+depend on them, so changing one needs a new format version. `benchmarks/theory.py` checks them.
 """
 
 import dataclasses
@@ -27,7 +31,6 @@ from dgpfco_jax.emulator._jax import Part, once_in_numpy
 from dgpfco_jax.emulator.pca_gp import PcaGp
 
 # The k and z on which theory is tabulated.
-
 K_RANGE = (1e-4, 100.0)
 # Where a run of CAMB stops, if it is not one of the few that reach the end of the grid.
 SHALLOW_K = 12.0
@@ -49,12 +52,6 @@ def _log_wavenumbers() -> np.ndarray:
 X = _log_wavenumbers()
 REDSHIFTS = np.geomspace(1.0, 1.0 + MAX_REDSHIFT, _REDSHIFT_COUNT) - 1.0
 
-
-# The inputs of the theory's Gaussian processes: quantities in which a spectrum is simple.
-#
-# They need only be roughly what they are called, since the emulator learns the rest. Saved
-# emulators depend on them, so changing one needs a new format version. `benchmarks/theory.py`
-# checks them.
 
 # Growth is integrated over these ln a, from about recombination to today, and kept at these z.
 _LOG_A = -7.0 * np.linspace(1.0, 0.0, 17) ** 2
@@ -162,7 +159,7 @@ class Solved(NamedTuple):
         """The cosmology by sigma_8 if it was given by A_s, and the reverse."""
         by_sigma_8 = not self.cosmology.by_sigma_8
         amplitude = self.sigma_8 if by_sigma_8 else 10.0**self.log_A_s
-        return self.cosmology._replace(amplitude=amplitude, by_sigma_8=by_sigma_8)
+        return dataclasses.replace(self.cosmology, amplitude=amplitude, by_sigma_8=by_sigma_8)
 
     def value(self, name: str, xp: ArrayModule) -> Numeric:
         """Any parameter by its standard name, an amplitude of either sort included."""
@@ -237,10 +234,8 @@ class LinearTheory(Part):
     def solve(self, c: Cosmology, xp: ArrayModule, is_refined: bool = False) -> Solved:
         """Compute everything of linear theory that does not depend on k and z."""
         shape = transfer_inputs(c, xp)
-        transfer, neutrinos = (
-            self.transfer_weights(c, shape, xp, is_refined),
-            self.neutrinos.weights(shape, xp),
-        )
+        transfer = self.transfer_weights(c, shape, xp, is_refined)
+        neutrinos = self.neutrinos.weights(shape, xp)
         # For A_s = 1.
         log_cb = self._today(self.transfer, transfer) + log_tilt(c, self.grid.x)
         in_sphere, smoothed = self._variances(c, log_cb, self._today(self.neutrinos, neutrinos), xp)
@@ -252,7 +247,7 @@ class LinearTheory(Part):
 
 
 class Networks(Part):
-    """The networks of a wide theory, apart from its boost. Each takes the inputs of `epochs`.
+    """The networks of a wide theory, apart from its boost. Each takes the inputs of `Epochs`.
 
     Attributes:
         linear_error, boost_error: ln of the sd of those tables, which varies much over the region.
@@ -276,7 +271,7 @@ class Theory(Part):
         boost: a Gaussian process; or a network, in a theory that has the other `networks` too.
         space: the region.
         fixed: the values of the quantities that it does not vary.
-        has_share_sd: whether its errors include `errors.share_sd`. Files of format version 2
+        has_share_sd: whether its errors include `TheoryValues.share_sd`. Files of format version 2
             keep the sds that they were saved with, which lack it.
     """
 
@@ -340,7 +335,9 @@ class Theory(Part):
         return cls(linear, boost, space, fixed, meta.get("has_share_sd", False), networks)
 
 
-def total_over_cb(f_nu: Numeric, ratio: Numeric, log_boost: Numeric, xp: ArrayModule) -> Numeric:
+def total_over_cb(
+    f_nu: Numeric, ratio: Numeric, log_boost: Numeric | float, xp: ArrayModule
+) -> Numeric:
     """√(P_total / P_cb), where P_cb is the linear one times a boost."""
     return 1.0 - f_nu + f_nu * ratio * xp.exp(-0.5 * LN10 * log_boost)
 

@@ -5,13 +5,11 @@ hundred thousand curves. The last hidden layer gives the weights of a basis, as 
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Arrays, Numeric
-from dgpfco_jax.cosmology.interpolation import Interpolator, Stencil, Surface
 from dgpfco_jax.emulator._jax import Part
 
 _PLAIN_FIELDS = ("middle", "factor", "centre", "basis")
@@ -78,23 +76,3 @@ class Network(Part):
             biases=tuple(arrays[f"{prefix}bias{i}"] for i in layers),
             **{name: arrays[prefix + name] for name in _PLAIN_FIELDS},
         )
-
-
-class NetworkAt(NamedTuple):
-    """A network, ready to be read at some k once `with_k` has set them."""
-
-    network: Network
-    curves: Surface
-
-    @classmethod
-    def of(cls, network: Network) -> "NetworkAt":
-        """The network on its own grid of k."""
-        return cls(network, Surface(network.centre, network.basis, Interpolator(None)))
-
-    def with_k(self, stencil: Stencil) -> "NetworkAt":
-        """The network, interpolated in k by this stencil."""
-        return NetworkAt(self.network, self.curves.with_k(stencil))
-
-    def __call__(self, inputs: Float[Numeric, "... input"], xp: ArrayModule) -> Numeric:
-        """The network's curves at these inputs."""
-        return self.curves(self.network.weights(inputs, xp), xp)

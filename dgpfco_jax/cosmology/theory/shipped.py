@@ -1,21 +1,22 @@
-"""The theory that comes with the package. `dgpfco build-theory` makes its file anew."""
+"""The theory that comes with the package, and its regions. `dgpfco build-theory` makes its file.
+
+`REGION` has eight parameters. `TEN_PARAMETERS` adds N_eff and the running. The theory holds in
+Goku's box too.
+"""
 
 import dataclasses
 import functools
 import json
-from importlib import resources
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from dgpfco_jax._base.files import PathLike, replacing
-from dgpfco_jax.cosmology.parameters import OPTIONAL, Cosmology
+from dgpfco_jax._base.types import Arrays, Attrs
+from dgpfco_jax.cosmology.parameters import FEEDBACK, OPTIONAL, Cosmology
 from dgpfco_jax.cosmology.ranges import GOKU, NAMES, Space
 from dgpfco_jax.cosmology.theory.model import Theory
-
-# The regions of the theory that comes with the package.
-#
-# `REGION` has eight parameters. `TEN_PARAMETERS` adds N_eff and the running. The theory holds in
-# Goku's box too.
 
 FIXED = dict(OPTIONAL)
 # It holds the priors of lensing surveys, Mira-Titan's region, and any w_0 + w_a < 0 in its box.
@@ -27,42 +28,49 @@ WIDE = Space(
 )
 
 
-def with_bounds(space: Space, **changed: tuple[float, float]) -> Space:
-    """A space with some ranges changed or added."""
-    bounds = space.bounds | changed
-    low, high = zip(*bounds.values(), strict=True)
-    return space._replace(names=tuple(bounds), low=low, high=high)
-
-
 def with_ten_parameters(space: Space) -> Space:
     """A space with Goku's ranges of N_eff and the running added."""
-    return with_bounds(space, N_eff=GOKU.bounds["N_eff"], alpha_s=GOKU.bounds["alpha_s"])
+    return space.with_bounds(space.bounds | {n: GOKU.bounds[n] for n in ("N_eff", "alpha_s")})
 
 
 def _in_mira_titans_names(space: Space) -> Space:
-    ends = Cosmology.of(
-        dict(zip(space.names, np.array([space.low, space.high]).T, strict=True)), np
-    )
+    ends = Cosmology.of({name: np.array(ends) for name, ends in space.bounds.items()}, np)
     low, high = np.array([ends.value(name, np) for name in NAMES]).T.tolist()
     return Space(NAMES, tuple(low), tuple(high), space.joint, space.bounds["omega_cdm"])
 
 
 REGION = _in_mira_titans_names(WIDE)
 TEN_PARAMETERS = with_ten_parameters(REGION)
-LOG_T_AGN = (7.0, 8.6)
+FEEDBACK_RANGE = Space.box({FEEDBACK: (7.0, 8.6)})
+# The feedback holds for these densities, h and n_s, and for this sigma_8 or any lower one, which is
+# like an earlier time. Dark energy, N_eff and the running reach it through its inputs alone.
+FEEDBACK_REGION = REGION.with_bounds(
+    {name: REGION.bounds[name] for name in ("omega_m", "omega_b", "omega_nu", "h", "n_s")}
+    | {"sigma_8": (0.0, REGION.bounds["sigma_8"][1])}
+)
 
 
-FILE_NAME = "wide.npz"
-# The arrays whose names hold one of these need no more than single precision.
-_SINGLE = ("basis", "matrix", "bias")
+def write_shipped(path: PathLike, meta: Attrs, arrays: Arrays, single: Sequence[str]) -> None:
+    """Write a file for the package. An array whose name holds a word of `single` is float32."""
+    arrays = {
+        name: array.astype(np.float32) if any(word in name for word in single) else array
+        for name, array in arrays.items()
+    }
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez_compressed(file, allow_pickle=False, metadata=json.dumps(meta), **arrays)
+
+
+def read_shipped(path: PathLike) -> tuple[Attrs, Arrays]:
+    """The inverse of `write_shipped`, in float64."""
+    with np.load(path) as kept:
+        arrays = {name: kept[name].astype(float) for name in kept.files if name != "metadata"}
+        return json.loads(str(kept["metadata"])), arrays
 
 
 @functools.cache
 def shipped_theory() -> Theory:
     """Load the theory that comes with the package."""
-    with resources.files(__package__).joinpath(FILE_NAME).open("rb") as file, np.load(file) as kept:
-        arrays = {name: kept[name].astype(float) for name in kept.files if name != "metadata"}
-        return Theory.restored(json.loads(str(kept["metadata"])), arrays)
+    return Theory.restored(*read_shipped(Path(__file__).with_name("wide.npz")))
 
 
 @functools.cache
@@ -79,8 +87,4 @@ def ten_parameter_theory() -> Theory:
 
 def write(theory: Theory, path: PathLike) -> None:
     """Write a theory in the format of the package's file."""
-    meta, arrays = theory.saved()
-    for name in (name for name in arrays if any(word in name for word in _SINGLE)):
-        arrays[name] = arrays[name].astype(np.float32)
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez_compressed(file, allow_pickle=False, metadata=json.dumps(meta), **arrays)
+    write_shipped(path, *theory.saved(), single=("basis", "matrix", "bias"))

@@ -1,0 +1,205 @@
+"""A *correction* to theory: what any must give, how their errors add up, and baryonic feedback.
+
+Errors are in dex, and are named for their cause. Each is one standard normal times an sd, the same
+normal at every k and z. An emulator of simulations has many more, its `Modes`.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, NamedTuple, Protocol, cast
+
+import numpy as np
+from jaxtyping import Float
+
+from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
+from dgpfco_jax.cosmology.interpolation import Surface, Tables, read_at
+from dgpfco_jax.cosmology.power.conditions import Point
+from dgpfco_jax.cosmology.power.domain import Domain, Request
+from dgpfco_jax.cosmology.theory.model import Networks, Theory
+from dgpfco_jax.cosmology.theory.shipped import shipped_theory
+from dgpfco_jax.cosmology.theory.values import Epochs, TheoryValues, learnt_sd
+from dgpfco_jax.emulator._jax import Part
+
+# After those of the modes, a draw has this many normals for the errors in their order, and then one
+# each for these. So an error keeps its normal when feedback or `extend` is switched on.
+_IN_ORDER, _OWN_NORMAL = 4, ("past_box", "feedback")
+
+
+class Query(NamedTuple):
+    """All that a call asks of a model, but for the cosmologies and the redshifts.
+
+    Attributes:
+        log_k: as it was asked for, in either unit. An invalid k is replaced by a harmless one.
+    """
+
+    domain: Domain
+    theory: Theory | None
+    request: Request
+    log_k: Float[Numeric, " point"]
+    wants_errors: bool
+    has_feedback: bool
+    xp: ArrayModule
+
+    def x(self, log_h: Numeric, in_h_units: bool = False) -> Numeric:
+        """log10 k in 1/Mpc, or else in h/Mpc."""
+        power = int(self.request.k_in_h_units) - int(in_h_units)
+        return self.log_k + power * log_h if power else self.log_k
+
+    def read_early(self, tables: Tables) -> Tables:
+        """Tables whose grid is in 1/Mpc, read at k before h is known, if that can be done."""
+        return tables if self.request.k_in_h_units else read_at(tables, self.log_k, self.xp)
+
+    def read_late(self, tables: Tables, log_h: Numeric) -> Tables:
+        """What `read_early` gave, read at k now, if that needed h."""
+        return read_at(tables, self.x(log_h), self.xp) if self.request.k_in_h_units else tables
+
+
+class Modes(Protocol):
+    """Many independent errors, each with a curve of its own."""
+
+    def sds(self, xp: ArrayModule) -> list[Numeric]:
+        """The sds of parts whose squares add up to their variance."""
+
+    def each(self, zero: Numeric, xp: ArrayModule) -> list[Numeric]:
+        """Each at one sd, along the first axis of some arrays. `zero` is shaped like a spectrum."""
+
+    def drawn(self, normal: Float[Numeric, "draw ... mode"], xp: ArrayModule) -> Numeric:
+        """Their sum, for these standard normals."""
+
+
+class Term(NamedTuple):
+    """What one correction does to log10 P: it adds weight · departure.
+
+    Attributes:
+        errors: the sds of its errors by their cause, if they were asked for; and its `modes`.
+        covers: the share of linear theory's error that those already hold.
+    """
+
+    departure: Numeric
+    weight: Numeric | float = 1.0
+    errors: Mapping[str, Numeric] = {}
+    modes: Modes | None = None
+    covers: Numeric | float = 0.0
+
+
+class Correction(Part):
+    """Something that moves the spectrum away from HMcode's.
+
+    Attributes:
+        is_of_boost: whether it moves the boost of cold matter and baryons, from which every kind of
+            spectrum follows. If not, it is a factor on the finished spectrum.
+    """
+
+    is_of_boost: ClassVar[bool] = False
+
+    @property
+    def mode_count(self) -> int:
+        """How many standard normals its `Modes` take."""
+        return 0
+
+    def applies(self, query: Query) -> bool:
+        """Whether it has any part in the answer."""
+        raise NotImplementedError
+
+    def tables(self, query: Query, log_z: Numeric) -> Tree:
+        """All that can be computed at the query's k, and these ln(1 + z), without a cosmology."""
+        raise NotImplementedError
+
+    def term(self, query: Query, tables: Tree, point: Point, theory: TheoryValues | None) -> Term:
+        """Its effect at some cosmologies, given those tables, and theory's values if it is used."""
+        raise NotImplementedError
+
+
+class Uncertainty(NamedTuple):
+    """A prediction's error: a sum of independent parts.
+
+    Attributes:
+        zero: shaped like the prediction.
+        errors: the sds by the place of their normal, counted from the end.
+        modes: with the count of normals that each takes.
+    """
+
+    zero: Numeric
+    errors: dict[int, Numeric]
+    modes: list[tuple[Modes, int]]
+
+    @classmethod
+    def of(
+        cls, log_power: Numeric, errors: Mapping[str, Numeric], modes: list[tuple[Modes, int]]
+    ) -> "Uncertainty":
+        """Give each named error its normal."""
+        in_order = [sd for cause, sd in errors.items() if cause not in _OWN_NORMAL]
+        placed = dict(enumerate(in_order, -_IN_ORDER - len(_OWN_NORMAL)))
+        own = enumerate(_OWN_NORMAL, -len(_OWN_NORMAL))
+        return cls(0.0 * log_power, placed | {i: errors[c] for i, c in own if c in errors}, modes)
+
+    def sd(self, xp: ArrayModule) -> Numeric:
+        """The sd of the whole."""
+        parts = [*self.errors.values(), *(sd for modes, _ in self.modes for sd in modes.sds(xp))]
+        return xp.sqrt(sum((part**2 for part in parts), np.finfo(float).tiny + self.zero))
+
+    def each(self, xp: ArrayModule) -> Numeric:
+        """The independent errors, each at one sd, along a new first axis."""
+        found = [(self.zero + sd)[None] for sd in self.errors.values()]
+        return xp.concatenate(
+            found + [a for modes, _ in self.modes for a in modes.each(self.zero, xp)]
+        )
+
+    def drawn(self, normal: Float[Numeric, "draw ... mode"], xp: ArrayModule) -> Numeric:
+        """The whole error, for standard normals as `normal_counts` lists them."""
+        # One cosmology keeps its normals at every z, so axes that only z has are put in.
+        only_z = (1,) * max(0, self.zero.ndim + 1 - normal.ndim)
+        normal = normal.reshape(len(normal), *only_z, *normal.shape[1:])
+        total = sum((normal[..., i, None] * sd for i, sd in self.errors.items()), self.zero)
+        for modes, count in self.modes:
+            total, normal = total + modes.drawn(normal[..., :count], xp), normal[..., count:]
+        return total
+
+
+def normal_counts(corrections: Sequence[Correction]) -> tuple[int, ...]:
+    """How many standard normals a draw needs, in groups that are drawn one after another."""
+    return sum(one.mode_count for one in corrections), _IN_ORDER, len(_OWN_NORMAL)
+
+
+class _FeedbackAt(NamedTuple):
+    x: Numeric
+    epochs: Epochs
+    ratio: Surface
+    log_sd: Surface
+
+
+class Feedback(Correction):
+    """Baryonic feedback: HMcode-2020's spectrum with baryons over that without (Mead et al. 2021).
+
+    Its networks take physical inputs alone, so the package's serve an emulator that has another
+    theory, or none. Its error is against CAMB, and does not include HMcode's own.
+    """
+
+    @staticmethod
+    def _networks(query: Query) -> Networks:
+        return cast(Networks, (query.theory and query.theory.networks) or shipped_theory().networks)
+
+    def applies(self, query: Query) -> bool:
+        """See `Correction`."""
+        return query.has_feedback and query.domain.is_nonlinear(query.request)
+
+    def tables(self, query: Query, log_z: Numeric) -> _FeedbackAt:
+        """See `Correction`."""
+        linear, networks = (query.theory or shipped_theory()).linear, self._networks(query)
+        curves = (Surface(n.centre, n.basis) for n in (networks.feedback, networks.feedback_error))
+        epochs = Epochs.of(linear, log_z, query.xp)
+        return query.read_early(_FeedbackAt(linear.grid.x, epochs, *curves))
+
+    def term(
+        self, query: Query, tables: _FeedbackAt, point: Point, theory: TheoryValues | None
+    ) -> Term:
+        """See `Correction`."""
+        xp, networks, at = query.xp, self._networks(query), query.read_late(tables, point.log_h)
+        if point.solved is None or point.log_T_AGN is None:
+            return Term(xp.zeros(()))
+        inputs = at.epochs.inputs(point.solved, xp)
+        inputs = xp.concatenate([inputs, point.log_T_AGN + 0.0 * inputs[..., :1]], axis=-1)
+        term = Term(at.ratio(networks.feedback.weights(inputs, xp), xp), at.epochs.dying_away(xp))
+        if not query.wants_errors:
+            return term
+        log_sd = at.log_sd(networks.feedback_error.weights(inputs, xp), xp)
+        return term._replace(errors={"feedback": learnt_sd(log_sd, xp)})
