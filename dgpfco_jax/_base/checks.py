@@ -1,4 +1,7 @@
-"""Checks on arguments, and the limits on the size of a problem."""
+"""Checks on arguments, and the limits on the size of a problem.
+
+Astropy's quantities and columns are read by their own methods, without importing astropy.
+"""
 
 import contextlib
 import operator
@@ -12,17 +15,26 @@ import numpy as np
 
 from dgpfco_jax._base.errors import InputError, listing
 
+# A value that may be a quantity, and an astropy unit or its name.
+MaybeQuantity: TypeAlias = Any
+Unit: TypeAlias = Any
+# Anything that a user passes where numbers are expected. The checks below validate it.
+Numbers: TypeAlias = Any
+
+MIN_POINTS = 4
+MAX_POINTS = 100_000
+MAX_DENSE_POINTS = 4_000
+MAX_CURVES = 100_000
+MAX_RUNS = 3_000
+MAX_TEXT_BYTES = 2**29
+MAX_SAVED_BYTES = 2**35
+# The ends of a range count as inside it to within float32's rounding.
+TOLERANCE = 1e-6
+
 
 def key(name: str) -> str:
     """A name without case, spaces or punctuation, so that `Sigma 8` matches `sigma_8`."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-# Read astropy's quantities and columns by their own methods, without importing astropy.
-
-# A value that may be a quantity, and an astropy unit or its name.
-MaybeQuantity: TypeAlias = Any
-Unit: TypeAlias = Any
 
 
 def unit_of(value: MaybeQuantity) -> Unit | None:
@@ -49,20 +61,6 @@ def in_unit(value: MaybeQuantity, wanted: Unit, what: str) -> MaybeQuantity:
     """A quantity's numbers in the wanted unit. Plain numbers are taken to be in it."""
     unit = unit_of(value)
     return value if unit is None else np.asanyarray(value.value) * unit_factor(unit, wanted, what)
-
-
-# Anything that a user passes where numbers are expected. The checks below validate it.
-Numbers: TypeAlias = Any
-
-MIN_POINTS = 4
-MAX_POINTS = 100_000
-MAX_DENSE_POINTS = 4_000
-MAX_CURVES = 100_000
-MAX_RUNS = 3_000
-MAX_TEXT_BYTES = 2**29
-MAX_SAVED_BYTES = 2**35
-# The ends of a range count as inside it to within float32's rounding.
-TOLERANCE = 1e-6
 
 
 def _without_unit(value: Numbers, what: str) -> Numbers:

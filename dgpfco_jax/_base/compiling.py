@@ -1,4 +1,9 @@
-"""`jax.jit` for whole programs, with a disk cache and with options that suit a CPU."""
+"""`jax.jit` for whole programs, with a disk cache and with options that suit a CPU.
+
+With the cache, a new process neither traces nor compiles. JAX's own cache is a global setting, and
+still traces. A file here is named by a digest of all that decides its code, and begins with a
+checksum. One that is missing, damaged or cannot be written costs time, and nothing else.
+"""
 
 import contextlib
 import contextvars
@@ -24,8 +29,6 @@ from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.files import cache_folder, is_private, replacing
 from dgpfco_jax._base.types import Tree
 from dgpfco_jax._base.version import source_digest
-
-# A digest of what a function computes, with the constants that it captures.
 
 
 class Digest(NamedTuple):
@@ -86,7 +89,7 @@ def _constants(item: Any) -> Iterator[np.ndarray]:
 
 
 def digest(function: Callable[..., Tree], *args: Tree) -> Digest:
-    """That of a function, for arguments of these shapes. Its outputs' names count too."""
+    """What a function computes for such arguments, with its constants and outputs' names."""
     traced: Any = jax.jit(function).trace(*args)
     lowered = traced.lower().as_text()
     if "python_cpu_callback" in lowered or "python_gpu_callback" in lowered:
@@ -97,12 +100,6 @@ def digest(function: Callable[..., Tree], *args: Tree) -> Digest:
         total.update(_checksum(array))
     return Digest(total.hexdigest(), edition=_CAPTURED.edition(arrays))
 
-
-# Compiled programs on disk, so that a new process neither traces nor compiles them.
-#
-# JAX's own cache is a global setting, and still traces. This one is the package's own. A file is
-# named by a digest of all that decides its code, and begins with a checksum. One that is missing,
-# damaged or cannot be written costs time, and nothing else.
 
 _FOLDER = "programs"
 # The files that were used longest ago make room. A fit of one shape needs about six.

@@ -1,4 +1,7 @@
-"""The devices that work goes to."""
+"""Where and how work runs: devices, double precision, and threads over the cores.
+
+None of it changes a global setting of JAX. XLA does not spread one scan over cores by itself.
+"""
 
 import functools
 import importlib
@@ -29,8 +32,6 @@ def on_accelerator() -> bool:
     return devices()[0].platform != "cpu"
 
 
-# Double precision at entry points, without changing JAX's global settings.
-
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
@@ -59,8 +60,6 @@ def require_float64() -> None:
             "or call `numpyro.enable_x64()` first"
         )
 
-
-# Threads over the cores, with progress. XLA does not spread one scan over cores by itself.
 
 _T = TypeVar("_T")
 
@@ -113,11 +112,8 @@ def progress_bar(total: int, what: str, unit: str, show: bool) -> tqdm:
     )
 
 
-# Optional imports from `jax.experimental`, whose names any release of JAX may change.
-
-
 def experimental(module: str, name: str) -> Any:
-    """`jax.experimental.<module>.<name>`, or `None` if this JAX lacks it."""
+    """`jax.experimental.<module>.<name>`, or `None`, since any release of JAX may drop it."""
     try:
         return getattr(importlib.import_module(f"jax.experimental.{module}"), name, None)
     except ImportError:

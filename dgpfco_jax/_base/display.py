@@ -11,7 +11,7 @@ INTERNAL_MEMBERS = frozenset(
 
 
 def quantities(attrs: Attrs) -> dict[str, str]:
-    """The spectrum, redshift and axis labels that are stated in some curves' `attrs`."""
+    """The labels that are stated in some curves' `attrs`, as a repr shows them."""
     labels = {"spectrum": "spectrum", "redshift": "redshift", "x_label": "x", "y_label": "y"}
     return {name: str(attrs[key]) for key, name in labels.items() if attrs.get(key, name) != name}
 

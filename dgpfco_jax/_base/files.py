@@ -1,4 +1,4 @@
-"""Where files can be written, and how to write one whole or not at all."""
+"""Where files can be written, how to write one whole or not at all, and how to lock a folder."""
 
 import contextlib
 import os
@@ -92,9 +92,6 @@ def private_cache_folder(name: str) -> Path | None:
         return folder if is_private(folder.stat()) else None
     except OSError:
         return None
-
-
-# Let one process at a time work in a folder, where its file system allows that.
 
 
 def _has_locks(folder: Path) -> bool:
