@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from dgpfco_jax._base.devices import progress_bar
 from dgpfco_jax._base.types import Tree
-from dgpfco_jax.cosmology.theory.network import Network
+from dgpfco_jax.cosmology.theory.model import Network
 from dgpfco_jax.emulator.pca_gp import scaling
 
 # Each curve's loss, from the network's values, the targets, and each value's share in its curve.

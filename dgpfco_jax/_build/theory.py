@@ -35,11 +35,11 @@ from dgpfco_jax.cosmology.theory.model import (
     REDSHIFTS,
     SHALLOW_K,
     LinearTheory,
+    Network,
     Networks,
     Theory,
     X,
 )
-from dgpfco_jax.cosmology.theory.network import Network
 from dgpfco_jax.cosmology.theory.shipped import (
     FEEDBACK_RANGE,
     FIXED,

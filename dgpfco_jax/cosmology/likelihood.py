@@ -23,13 +23,13 @@ from dgpfco_jax.calibration.model import (
 )
 from dgpfco_jax.calibration.observations import Observations, measurement_error
 from dgpfco_jax.calibration.target import Prediction, Target, Values, target_of
-from dgpfco_jax.cosmology.parameters import FEEDBACK, standard
+from dgpfco_jax.cosmology.parameters import FEEDBACK, in_megaparsecs, standard
 from dgpfco_jax.cosmology.power.call import OnGrid, error_modes, k_vector
 from dgpfco_jax.cosmology.power.conditions import check_k_and_z
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.cosmology.ranges import Space
-from dgpfco_jax.cosmology.spectrum import LN10, in_megaparsecs
+from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.cosmology.theory.shipped import FEEDBACK_RANGE
 from dgpfco_jax.emulator import parameters
 

@@ -1,4 +1,4 @@
-"""Cosmological parameters by their many names, and the conversions between them.
+"""Cosmological parameters by their many names, and the conversions between them and their units.
 
 A cosmology is eleven quantities, most of which go by several names:
 
@@ -22,6 +22,7 @@ from collections.abc import Iterable, Mapping
 import jax
 import numpy as np
 
+from dgpfco_jax._base import checks
 from dgpfco_jax._base.checks import key
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric
@@ -98,6 +99,29 @@ def standard(name: str) -> str | None:
 def units_of(names: Iterable[str]) -> dict[str, str]:
     """The units that quantities are converted to, for the cosmological names among these."""
     return {name: _UNITS.get(meant, "") for name in names if (meant := standard(name))}
+
+
+def in_megaparsecs(
+    value: checks.MaybeQuantity, power: int, h_units: bool, what: str
+) -> tuple[checks.Numbers, bool]:
+    """The numbers of a power of a length, in Mpc or else in Mpc/h; and whether it is the second.
+
+    An astropy quantity's own unit decides over `h_units`.
+    """
+    if (unit := checks.unit_of(value)) is None:
+        return value, h_units
+    little_h = next((base for base in unit.decompose().bases if base.name == "littleh"), None)
+    plain = unit if little_h is None else unit * little_h**power
+    return value.value * checks.unit_factor(plain, f"Mpc^{power}", what), little_h is not None
+
+
+def h_in_unit(has_h: bool, h: np.ndarray | float | None) -> np.ndarray | float:
+    """The h in the unit Mpc/h of such numbers, which must be known; or one, if they are in Mpc."""
+    if not has_h:
+        return 1.0
+    if h is None:
+        raise InputError("h-units need a column h in the design, holding H0 / 100")
+    return h
 
 
 def by_quantity(names: Iterable[str]) -> dict[str, str]:

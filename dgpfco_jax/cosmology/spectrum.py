@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax._base.types import Attrs, Numeric
+from dgpfco_jax.cosmology.parameters import h_in_unit, in_megaparsecs
 from dgpfco_jax.cosmology.ranges import hubble, standard_names
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite, rescaled
@@ -85,29 +86,6 @@ def fitted_range(low: float, high: float, h: float = 1.0) -> tuple[float, float]
 def log10_slope(value: Float[np.ndarray, "*shape"] | float) -> Float[np.ndarray, "*shape"]:
     """The slope of log10 at a value, which takes a small error of the value to one in dex."""
     return np.asarray(1.0 / (LN10 * value))
-
-
-def in_megaparsecs(
-    value: checks.MaybeQuantity, power: int, h_units: bool, what: str
-) -> tuple[checks.Numbers, bool]:
-    """The numbers of a power of a length, in Mpc or else in Mpc/h; and whether it is the second.
-
-    An astropy quantity's own unit decides over `h_units`.
-    """
-    if (unit := checks.unit_of(value)) is None:
-        return value, h_units
-    little_h = next((base for base in unit.decompose().bases if base.name == "littleh"), None)
-    plain = unit if little_h is None else unit * little_h**power
-    return value.value * checks.unit_factor(plain, f"Mpc^{power}", what), little_h is not None
-
-
-def h_in_unit(has_h: bool, h: np.ndarray | float | None) -> np.ndarray | float:
-    """The h in the unit Mpc/h of such numbers, which must be known; or one, if they are in Mpc."""
-    if not has_h:
-        return 1.0
-    if h is None:
-        raise InputError("h-units need a column h in the design, holding H0 / 100")
-    return h
 
 
 def _log10_or_nan(values: np.ndarray) -> np.ndarray:

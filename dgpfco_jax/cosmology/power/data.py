@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax.cosmology import mira_titan, spectrum
-from dgpfco_jax.cosmology.parameters import units_of
+from dgpfco_jax.cosmology.parameters import h_in_unit, in_megaparsecs, units_of
 from dgpfco_jax.cosmology.ranges import hubble, standard_names
 from dgpfco_jax.emulator.data import (
     Design,
@@ -166,10 +166,10 @@ def _in_megaparsecs(
     value: ArrayLike, length_power: int, h_units: bool, h: np.ndarray | None, what: str
 ) -> np.ndarray:
     """Numbers without h, on axes (cosmology, ...). A quantity's own unit decides over `h_units`."""
-    numbers, has_h = spectrum.in_megaparsecs(value, length_power, h_units, what)
+    numbers, has_h = in_megaparsecs(value, length_power, h_units, what)
     numbers = checks.numbers(numbers, what)
     by_run = None if h is None else h.reshape(-1, *[1] * max(numbers.ndim - 1, 1))
-    return numbers / spectrum.h_in_unit(has_h, by_run) ** length_power
+    return numbers / h_in_unit(has_h, by_run) ** length_power
 
 
 def from_arrays(

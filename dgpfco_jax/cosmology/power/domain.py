@@ -17,6 +17,7 @@ from dgpfco_jax.cosmology.parameters import (
     QUANTITIES,
     QUANTITY_OF,
     by_quantity,
+    in_megaparsecs,
     is_feedback,
     is_sigma_8,
     standard,
@@ -24,7 +25,7 @@ from dgpfco_jax.cosmology.parameters import (
 )
 from dgpfco_jax.cosmology.power.kinds import KINDS, LINEAR_KINDS, MEANINGS, Kind
 from dgpfco_jax.cosmology.ranges import Space
-from dgpfco_jax.cosmology.spectrum import Ratio, in_megaparsecs
+from dgpfco_jax.cosmology.spectrum import Ratio
 from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.cosmology.theory.values import Convention
 from dgpfco_jax.emulator import parameters

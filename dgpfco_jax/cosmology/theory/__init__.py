@@ -2,7 +2,6 @@
 
 model       its arithmetic, as far as that needs no k and z
 values      its spectra at some k and z, and their errors
-network     what stands for the boost's Gaussian process in a wide region
 shipped     the theory that comes with the package, which `_build` makes
 building    a theory of Gaussian processes for a user's region; only this needs CAMB
 """

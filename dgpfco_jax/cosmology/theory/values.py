@@ -15,6 +15,7 @@ from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.cosmology.theory.model import (
     SOLVED_INPUTS,
     LinearTheory,
+    Network,
     Solved,
     Theory,
     X,
@@ -24,7 +25,6 @@ from dgpfco_jax.cosmology.theory.model import (
     total_over_cb,
     transfer_inputs,
 )
-from dgpfco_jax.cosmology.theory.network import Network
 from dgpfco_jax.emulator.pca_gp import PcaGp
 
 # Whose spectrum: all matter's; that of cold matter and baryons; or f_cb² times that.

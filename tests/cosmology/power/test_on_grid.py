@@ -143,7 +143,7 @@ def test_on_a_device_it_still_checks_the_values_that_a_trace_knows():
 def test_its_leaves_are_named_floats_that_can_be_replaced(emulator):
     leaves = {jax.tree_util.keystr(path): a for path, a in jax.tree.leaves_with_path(emulator)}
     assert all(eqx.is_inexact_array(leaf) for leaf in leaves.values())
-    assert ".model.simulations.gp.terms[0].centre" in leaves
+    assert ".model.corrections[0].gp.terms[0].centre" in leaves
     raised = eqx.tree_at(
         lambda e: e.model.simulations.gp.terms[0].centre, emulator, replace_fn=lambda c: c + 0.1
     )
