@@ -19,7 +19,7 @@ from dgpfco_jax._base.devices import in_float64, in_threads
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.emulator.parameters import Params
-from dgpfco_jax.emulator.pca_gp import PcaGp
+from dgpfco_jax.emulator.pca_gp import PcaGp, span_of
 from dgpfco_jax.emulator.training import Options, build
 
 BaselineFunction = Callable[[Params], ArrayLike]
@@ -57,9 +57,9 @@ class Baseline:
                 "baseline must be a function of the parameters, or an Emulator, not a "
                 f"{type(function).__name__}"
             )
-        faults = []
+        faults, (low, high) = [], span_of(design)
         for style in _STYLES:
-            found = cls(function, style, tuple(names), design.min(axis=0), design.max(axis=0), log)
+            found = cls(function, style, tuple(names), low, high, log)
             try:
                 some, one = found.on_rows(design[:3], np), found.on_rows(design[1:2], np)
             except Exception as error:  # The user's code, called in a way that it may not expect.

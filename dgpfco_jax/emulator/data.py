@@ -1,9 +1,14 @@
-"""Checked training data, from arrays or from fits."""
+"""Checked training data, from arrays or from fits.
 
+A design and its curves come in many forms, and leave as one `TrainingSet`. Their rows are matched
+by name or by position, and a stochastic simulator's replicates become each run's mean and its sd.
+"""
+
+import sys
 import types
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -16,105 +21,19 @@ from dgpfco_jax._base.checks import Unit
 from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax._base.types import Attrs
 from dgpfco_jax.emulator.parameters import columns_of, parameter_dimension
-from dgpfco_jax.fitting.result import Result
 
-# A stochastic simulator's replicates: each run's mean, and how its noise counts in training.
+if TYPE_CHECKING:
+    from dgpfco_jax.fitting.result import Result
 
+# Curves on different grids are moved to one of this many points, as in the paper.
+_COMMON_POINTS = 400
+MIN_RUNS = 3
 # A run's variance is pooled with that of the other runs, as if with so many more replicates.
 _POOLED_FREEDOM = 4.0
 # A run whose variance is this many times the median is left out of the pool.
 _MOST_POOLED = 1e3
 # This many replicates are enough to show how their errors are correlated along the curve.
 _SAMPLES = 256
-# A variance is clearly above another if by this many standard errors.
-_CLEARLY = 3.0
-
-
-class Means(NamedTuple):
-    """Each run's mean and its sd, and some replicates' `errors` about their means, in sds."""
-
-    curves: Float[np.ndarray, "run point"]
-    sd: Float[np.ndarray, "run point"]
-    errors: Float[np.ndarray, "sample point"] | None
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
-    shape = np.broadcast_shapes(top.shape, bottom.shape)
-    return np.divide(top, bottom, out=np.full(shape, otherwise), where=bottom > 0)
-
-
-def averaged(values: Float[np.ndarray, "run replicate point"]) -> Means:
-    """Average each run's finite replicates. Where it has none, the mean is NaN."""
-    present = np.isfinite(values)
-    count = present.sum(axis=1)
-    mean = _ratio(np.where(present, values, 0.0).sum(axis=1), count, np.nan)
-    apart = np.where(present, values - mean[:, None], 0.0)
-    if not apart.any():
-        return Means(mean, np.zeros(mean.shape), None)
-    size = np.abs(apart).max()
-    squares, freedom = np.sum((apart / size) ** 2, axis=1), np.maximum(count - 1, 0)
-    of_run = _ratio(squares.sum(axis=1), freedom.sum(axis=1))
-    usual = of_run <= _MOST_POOLED * np.median(of_run[of_run > 0])
-    pooled = _ratio(squares[usual].sum(axis=0), freedom[usual].sum(axis=0))
-    sd = size * np.sqrt((squares + _POOLED_FREEDOM * pooled) / (freedom + _POOLED_FREEDOM))
-
-    errors = _ratio(apart, sd[:, None])[present.any(axis=2) & freedom.any(axis=1)[:, None]]
-    errors = np.random.default_rng(0).permutation(errors)[:_SAMPLES]
-    errors = _ratio(errors, np.sqrt(np.mean(errors**2, axis=0)))
-    return Means(mean, _ratio(sd, np.sqrt(count)), errors)
-
-
-def noise_along(
-    directions: Float[np.ndarray, "mode point"],
-    sd: Float[np.ndarray, "run point"],
-    replicate_errors: Float[np.ndarray, "sample point"] | None,
-) -> Float[np.ndarray, "mode run"]:
-    """The variance of each run's noise, along each of some unit vectors."""
-    if replicate_errors is None:
-        return directions**2 @ sd.T**2
-    return np.transpose([np.mean((replicate_errors * own @ directions.T) ** 2, 0) for own in sd])
-
-
-def _share_kept(
-    variances: Float[np.ndarray, " mode"], noise: float, runs: int, blurring: float
-) -> float:
-    """The share of some modes' variance that is clearly more than noise, and that which blurs."""
-    total = variances.sum() + np.finfo(float).tiny
-    standard_error = np.sqrt(2.0 / runs) * np.linalg.norm(variances / total)
-    real = max(0.0, 1.0 - noise / total * (1.0 + _CLEARLY * standard_error))
-    return min(real + blurring, 1.0)
-
-
-def less_replicate_noise(
-    scatter: Float[np.ndarray, " component"],
-    noise: Float[np.ndarray, " component"],
-    sizes: Float[np.ndarray, " component"],
-    dropped: Float[np.ndarray, " mode"],
-    sd: Float[np.ndarray, "run point"],
-) -> tuple[Float[np.ndarray, " component"], float]:
-    """Take the replicates' noise out of the emulator's variance.
-
-    It returns each component's remaining scatter, and the share of the dropped modes' variance that
-    remains.
-
-    The noise of the runs' means reaches a prediction only through the components, which it blurs.
-
-    Args:
-        scatter, noise: of each component's weight, which has unit variance.
-        sizes, dropped: the variance of the curves in each component, and in each dropped mode.
-        sd: that of the runs' means.
-    """
-    runs = len(sd)
-    blurring = np.sum(np.maximum(1.0 - scatter, 0.0)) / runs
-    pairs = zip(scatter[:, None], noise, strict=True)
-    shares = np.array([_share_kept(own, its_noise, runs, blurring) for own, its_noise in pairs])
-    noise_in_dropped = np.sum(sd**2) / runs - noise @ sizes
-    return scatter * shares, _share_kept(dropped, noise_in_dropped, runs, blurring)
-
-
-# Curves on different grids are moved to one of this many points, as in the paper.
-COMMON_POINTS = 400
-MIN_RUNS = 3
 
 # A design and its curves, in any of the forms that `Emulator.fit` lists.
 Design: TypeAlias = Any
@@ -153,7 +72,21 @@ class TrainingSet(NamedTuple):
         return self._replace(curves=np.log(self.curves), sd=np.nan_to_num(self.sd / self.curves))
 
 
-def usable(results: list[Result], skip_failed: bool, held_out: bool = False) -> list[str]:
+def check_run_count(runs: int) -> None:
+    """Refuse too few training runs, or too many."""
+    checks.at_most(runs, checks.MAX_RUNS, "training runs")
+    if runs < MIN_RUNS:
+        raise InputError(
+            f"an emulator needs at least {MIN_RUNS} training curves, but there are {runs}"
+        )
+
+
+def is_fit(value: object) -> TypeGuard["Result"]:
+    """Whether a value is a `Result`, without importing that class, which would import NumPyro."""
+    return isinstance(value, getattr(sys.modules.get("dgpfco_jax.fitting.result"), "Result", ()))
+
+
+def usable(results: list["Result"], skip_failed: bool, held_out: bool = False) -> list[str]:
     """The training curves, or the held-out ones, that every fit has a result for."""
     names = [name for name in results[0].names if (name in results[0].held_out) == held_out]
     if not names:
@@ -174,7 +107,7 @@ def usable(results: list[Result], skip_failed: bool, held_out: bool = False) -> 
     return [name for name in names if name not in failed]
 
 
-def common_grid(results: list[Result]) -> np.ndarray:
+def common_grid(results: list["Result"]) -> np.ndarray:
     """The fits' grid if they have one, and otherwise an even one over the range they share."""
     grids = [grid for result in results for grid in np.atleast_2d(result.x)]
     if all(np.array_equal(grid, grids[0]) for grid in grids):
@@ -183,11 +116,11 @@ def common_grid(results: list[Result]) -> np.ndarray:
     high = min(map(np.nanmax, grids))
     if low >= high:
         raise InputError("the curves have no range of x in common")
-    return np.linspace(low, high, COMMON_POINTS)
+    return np.linspace(low, high, _COMMON_POINTS)
 
 
 def on_grid(
-    result: Result, names: list[str], x: Float[np.ndarray, " point"]
+    result: "Result", names: list[str], x: Float[np.ndarray, " point"]
 ) -> tuple[Float[np.ndarray, "run point"], Float[np.ndarray, "run point"]]:
     """Posterior means and sds of some curves."""
     chosen = result[names]
@@ -195,7 +128,7 @@ def on_grid(
     return band.mean, band.sd
 
 
-def design_of(result: Result) -> pd.DataFrame:
+def design_of(result: "Result") -> pd.DataFrame:
     """The design that was fitted with the curves."""
     if result.design is None:
         raise InputError(
@@ -237,7 +170,7 @@ def _labels(given: Design, beside: Curves) -> list[str] | None:
 
     A frame's row numbers name its rows only beside a frame that has them in another order.
     """
-    if isinstance(given, Result):
+    if is_fit(given):
         return given.names
     if not isinstance(given, pd.DataFrame):
         return None
@@ -279,12 +212,43 @@ def matched_design(params: Design, curves: Curves) -> pd.DataFrame:
     return design if names is None else design.set_axis(names)
 
 
-def _means_of_replicates(curves: Curves) -> tuple[Curves, Means | None]:
-    """Average curves on axes (run, replicate, x) over their replicates.
+class _Means(NamedTuple):
+    """Each run's mean and its sd, and some replicates' `errors` about their means, in sds."""
 
-    Other curves are unchanged.
-    """
-    if isinstance(curves, Result | pd.DataFrame):
+    curves: Float[np.ndarray, "run point"]
+    sd: Float[np.ndarray, "run point"]
+    errors: Float[np.ndarray, "sample point"] | None
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
+    shape = np.broadcast_shapes(top.shape, bottom.shape)
+    return np.divide(top, bottom, out=np.full(shape, otherwise), where=bottom > 0)
+
+
+def _averaged(values: Float[np.ndarray, "run replicate point"]) -> _Means:
+    """Average each run's finite replicates. Where it has none, the mean is NaN."""
+    present = np.isfinite(values)
+    count = present.sum(axis=1)
+    mean = _ratio(np.where(present, values, 0.0).sum(axis=1), count, np.nan)
+    apart = np.where(present, values - mean[:, None], 0.0)
+    if not apart.any():
+        return _Means(mean, np.zeros(mean.shape), None)
+    size = np.abs(apart).max()
+    squares, freedom = np.sum((apart / size) ** 2, axis=1), np.maximum(count - 1, 0)
+    of_run = _ratio(squares.sum(axis=1), freedom.sum(axis=1))
+    usual = of_run <= _MOST_POOLED * np.median(of_run[of_run > 0])
+    pooled = _ratio(squares[usual].sum(axis=0), freedom[usual].sum(axis=0))
+    sd = size * np.sqrt((squares + _POOLED_FREEDOM * pooled) / (freedom + _POOLED_FREEDOM))
+
+    errors = _ratio(apart, sd[:, None])[present.any(axis=2) & freedom.any(axis=1)[:, None]]
+    errors = np.random.default_rng(0).permutation(errors)[:_SAMPLES]
+    errors = _ratio(errors, np.sqrt(np.mean(errors**2, axis=0)))
+    return _Means(mean, _ratio(sd, np.sqrt(count)), errors)
+
+
+def _means_of_replicates(curves: Curves) -> tuple[Curves, _Means | None]:
+    """Average curves on axes (run, replicate, x) over their replicates. Others are unchanged."""
+    if is_fit(curves) or isinstance(curves, pd.DataFrame):
         return curves, None
     if isinstance(curves, xr.DataArray) and curves.ndim == 3:
         order = list(curves.dims)
@@ -295,7 +259,7 @@ def _means_of_replicates(curves: Curves) -> tuple[Curves, Means | None]:
         curves = curves.transpose(*order)
     is_named = isinstance(curves, Mapping)
     values = checks.numbers(list(curves.values()) if is_named else curves, "the curves")
-    means = averaged(values) if values.ndim == 3 and values.size else None
+    means = _averaged(values) if values.ndim == 3 and values.size else None
     values = values if means is None else means.curves
     if is_named and values.ndim <= 2:
         return pd.DataFrame(values, list(curves)), means
@@ -316,7 +280,7 @@ def training_set(
 
     The curves may still have gaps. A cheaper set with no x takes the grid of the costly runs.
     """
-    if isinstance(params, Result) and curves is None:
+    if is_fit(params) and curves is None:
         params, curves = design_of(params), params
     if curves is None:
         raise InputError("give the parameters and the curves, or one fit that has a design")
@@ -324,19 +288,17 @@ def training_set(
     if means is not None and sd is not None:
         raise InputError("the sd is estimated from the replicates; to give one, pass their means")
     sd, errors = (sd, None) if means is None else (means.sd, means.errors)
-    params, design_units = design_frame(params)
+    params, units = design_frame(params)
     curves = _as_frame(curves)
     x = None if x is None else np.atleast_1d(checks.finite(x, "x"))
-    if isinstance(curves, Result):
+    if is_fit(curves):
         if sd is not None:
             raise InputError("a fit already has an sd; to give another, pass the fit's mean")
         design = matched_design(params, curves)
         names = usable([curves], skip_failed)
-        enough(len(names))
+        check_run_count(len(names))
         x = common_grid([curves]) if x is None else x
-        return TrainingSet(
-            design.loc[names], *on_grid(curves, names, x), x, curves.attrs, design_units
-        )
+        return TrainingSet(design.loc[names], *on_grid(curves, names, x), x, curves.attrs, units)
 
     values = checks.numbers(curves, "the curves")
     sd = checks.numbers(0.0 if sd is None else sd, "sd")
@@ -365,15 +327,6 @@ def training_set(
         hint = ". Each run must be a row, so transpose them" if x.shape == values.shape[:1] else ""
         raise InputError(mismatch + hint)
     design = matched_design(params, curves)
-    enough(len(values))
+    check_run_count(len(values))
     sd = np.broadcast_to(sd, values.shape)
-    return TrainingSet(design, values, sd, x, {}, design_units, errors)
-
-
-def enough(runs: int) -> None:
-    """Refuse too few training runs, or too many."""
-    checks.at_most(runs, checks.MAX_RUNS, "training runs")
-    if runs < MIN_RUNS:
-        raise InputError(
-            f"an emulator needs at least {MIN_RUNS} training curves, but there are {runs}"
-        )
+    return TrainingSet(design, values, sd, x, {}, units, errors)

@@ -1,8 +1,9 @@
 """`Emulator`: predict any curves, such as a simulator's output, from their parameters."""
 
+import functools
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Mapping
+from typing import Self
 
 import equinox as eqx
 import numpy as np
@@ -20,13 +21,12 @@ from dgpfco_jax.emulator.baseline import BaselineFunction
 from dgpfco_jax.emulator.data import Curves, Design, TrainingSet, training_set
 from dgpfco_jax.emulator.levels import Cheaper, Levels, Runs
 from dgpfco_jax.emulator.model import CurveModel
-from dgpfco_jax.emulator.multifidelity import MultiFidelity
 from dgpfco_jax.emulator.parameters import Checked, Params, Seed
 from dgpfco_jax.emulator.screening import without_failed, without_wild
 from dgpfco_jax.emulator.training import Options, Preset
 
-# The labels of a fit that an emulator of it keeps.
-_KEPT_ATTRS = ("transform", "spectrum", "redshift", "x_label", "y_label")
+# Of a fit's attrs, an emulator keeps these, and those that say which quantity the curves are.
+AXIS_LABELS = "x_label", "y_label"
 # An emulator is poor if its leave-one-out error is more than this share of the curves' spread.
 _POOR = 0.5
 # With fewer runs, most left-out runs need extrapolation, so that error would mislead.
@@ -66,7 +66,9 @@ class Emulator(Described, Float64Module[CurveModel]):
         self, names: Iterable[str], core: CurveModel, attrs: Attrs, units: Mapping[str, object]
     ) -> None:
         self.names = tuple(names)
-        self._attrs = tuple((key, str(attrs[key])) for key in _KEPT_ATTRS if key in attrs)
+        stated = quantities({key: attrs[key] for key in attrs if key not in AXIS_LABELS})
+        kept = "transform", *stated, *AXIS_LABELS
+        self._attrs = tuple((key, str(attrs[key])) for key in kept if key in attrs)
         self._units = tuple((name, str(unit)) for name, unit in units.items())
         self.model, self.rounding = with_rounding(core)
 
@@ -125,9 +127,10 @@ class Emulator(Described, Float64Module[CurveModel]):
                 emulator explains little of how the curves vary.
         """
         options = Options.checked(preset, components, seed, progress)
-        rules = Rules(bool(skip_failed), bool(robust) and preset is None, bool(log), options.seed)
-        levels, known = levels_of(params, curves, x, sd, cheaper, baseline, rules)
-        core = CurveModel.trained(levels, known, options, rules.log)
+        levels, train = prepare_training(
+            params, curves, x, sd, cheaper, baseline, skip_failed, robust, bool(log), options
+        )
+        core = train(levels)
         _warn_if_poor(core, levels.high)
         return cls(levels.high.design.columns, core, levels.high.attrs, levels.high.units)
 
@@ -257,39 +260,33 @@ def _warn_if_poor(core: CurveModel, runs: TrainingSet) -> None:
     )
 
 
-class Rules(NamedTuple):
-    """The arguments of `Emulator.fit` that say which runs are trained on, and on what scale."""
-
-    skip_failed: bool
-    robust: bool
-    log: bool
-    seed: int
-
-
-def levels_of(
+def prepare_training(
     params: Design,
     curves: Curves | None,
     x: ArrayLike | None,
     sd: ArrayLike | None,
     cheaper: Cheaper,
     baseline: BaselineFunction | None,
-    rules: Rules,
-) -> tuple[Levels, BaselineFunction | MultiFidelity | None]:
-    """The arguments of `Emulator.fit`, checked: the runs of each fidelity, and the baseline."""
-    high = without_failed(training_set(params, curves, x, sd, rules.skip_failed), rules.skip_failed)
-    high = high.logarithm() if rules.log else high
-    high = without_wild(high, rules.seed) if rules.robust else high
+    skip_failed: bool,
+    robust: bool,
+    log: bool,
+    options: Options,
+) -> tuple[Levels, Callable[[Levels], CurveModel]]:
+    """Check the arguments of `Emulator.fit`. Return the runs, and what trains on any of them."""
+    high = without_failed(training_set(params, curves, x, sd, skip_failed), skip_failed)
+    high = high.logarithm() if log else high
+    high = without_wild(high, options.seed) if robust and options.kernel != "paper" else high
 
     def read(runs: Runs) -> TrainingSet:
-        found = training_set(runs.params, runs.curves, runs.x, runs.sd, rules.skip_failed, high.x)
-        return (found.logarithm() if rules.log else found)._replace(replicate_errors=None)
+        found = training_set(runs.params, runs.curves, runs.x, runs.sd, skip_failed, high.x)
+        return (found.logarithm() if log else found)._replace(replicate_errors=None)
 
     levels = Levels.of(high, cheaper, read).without_held_out(params, curves)
+    train = functools.partial(CurveModel.trained, baseline=baseline, options=options, log=log)
     if not isinstance(baseline, Emulator):
-        return levels, baseline
+        return levels, train
     with about("baseline"):
-        if baseline.core.log != rules.log:
-            raise InputError(
-                f"it was trained with log={baseline.core.log}, so this one must be too"
-            )
-        return levels, baseline.core.as_baseline_of(high, baseline.names)
+        core = baseline.core
+        if core.log != log:
+            raise InputError(f"it was trained with log={core.log}, so this one must be too")
+        return levels, functools.partial(train, baseline=core.as_baseline_of(high, baseline.names))

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
-from dgpfco_jax.emulator.data import Curves, Design, TrainingSet, enough
+from dgpfco_jax.emulator.data import Curves, Design, TrainingSet, check_run_count, is_fit
 from dgpfco_jax.emulator.multifidelity import Level, MultiFidelity, train_multifidelity
 from dgpfco_jax.emulator.training import Options
-from dgpfco_jax.fitting.result import Result
+
+if TYPE_CHECKING:
+    from dgpfco_jax.fitting.result import Result
 
 # Two runs are of one point if each parameter agrees to this share of its range, as rounded copies
 # do. A grid reaches a point that lies this share of its own range past its end.
@@ -49,23 +51,22 @@ class Runs:
         return f"Runs({f'{self.name!r}, ' if self.name else ''}{count} curves)"
 
 
-Cheaper = Sequence[Runs | Result] | Runs | Result
+Cheaper: TypeAlias = "Sequence[Runs | Result] | Runs | Result"
 
 
 def _by_name(cheaper: Cheaper) -> dict[str, Runs]:
     """Each set by a name for messages. A fit stands for the set of its curves."""
     sets = {}
     for number, given in enumerate(cheaper if isinstance(cheaper, list | tuple) else [cheaper]):
-        fits = given if isinstance(given, list | tuple) else [given]
-        is_fitted = bool(fits) and all(isinstance(fit, Result) for fit in fits)
-        if not is_fitted:
-            checks.instance(given, f"cheaper[{number}]", Runs, Result)
-        runs = given if isinstance(given, Runs) else Runs(given)
-        sets[f"cheaper[{number}]" + (f" ({runs.name})" if runs.name else "")] = runs
+        name, fits = f"cheaper[{number}]", given if isinstance(given, list | tuple) else [given]
+        runs = Runs(given) if fits and all(map(is_fit, fits)) else given
+        if not isinstance(runs, Runs):
+            raise InputError(f"{name} must be of type Runs or Result, not {type(given).__name__}")
+        sets[f"{name} ({runs.name})" if runs.name else name] = runs
     return sets
 
 
-def _without_gaps(runs: TrainingSet, name: str) -> TrainingSet:
+def _complete(runs: TrainingSet, name: str) -> TrainingSet:
     """Drop the points that no run has, and then the runs that still lack a value."""
     axes = tuple(range(runs.curves.ndim - 1))
     present = np.isfinite(runs.curves).any(axis=axes)
@@ -92,9 +93,8 @@ def _in_terms_of(costly: TrainingSet, runs: TrainingSet) -> TrainingSet:
             f"{listing(names)}"
         )
     for name in costly.units.keys() & runs.units.keys():
-        design = design.assign(
-            **{name: design[name] * checks.unit_factor(runs.units[name], costly.units[name], name)}
-        )
+        factor = checks.unit_factor(runs.units[name], costly.units[name], name)
+        design = design.assign(**{name: design[name] * factor})
     return runs._replace(design=design[names])
 
 
@@ -115,14 +115,11 @@ class Levels(NamedTuple):
     def of(
         cls, high: TrainingSet, cheaper: Cheaper, read: Callable[[Runs], TrainingSet]
     ) -> "Levels":
-        """Check the argument `cheaper`.
-
-        `read` turns one set, as it was given, into a training set.
-        """
+        """Check the argument `cheaper`. `read` makes a training set of each, as it was given."""
         low = {}
         for name, runs in _by_name(cheaper).items():
             with about(name):
-                low[name] = _in_terms_of(high, _without_gaps(read(runs), name))
+                low[name] = _in_terms_of(high, _complete(read(runs), name))
         return cls(high, low)
 
     @property
@@ -136,7 +133,7 @@ class Levels(NamedTuple):
 
     def without_held_out(self, *given: object) -> "Levels":
         """These levels, without the low-fidelity runs at a fit's held-out parameters."""
-        fit = next((item for item in given if isinstance(item, Result)), None)
+        fit = next(filter(is_fit, given), None)
         if fit is None or fit.design is None or set(fit.design) != set(self.high.design):
             return self
         return self.without(fit.design.loc[list(fit.held_out)]) if fit.held_out else self
@@ -153,11 +150,11 @@ class Levels(NamedTuple):
         """
         if not np.ptp(self.high.curves, axis=0).any():
             raise InputError("all the curves are the same, so there is nothing to emulate")
-        enough(len(self.high.design))
+        check_run_count(len(self.high.design))
         high, low = to_level(self.high)._replace(span=span), {}
         for name, runs in self.low.items():
             with about(name):
-                enough(len(runs.design))
+                check_run_count(len(runs.design))
                 low[name] = to_level(runs)
         return train_multifidelity(high, low, options)
 

@@ -49,13 +49,8 @@ class CurveModel(Part):
         options: Options,
         log: bool,
     ) -> "CurveModel":
-        """Train on checked runs.
-
-        The baseline is a function, or another emulator's `as_baseline_of`.
-        """
-        high = levels.high
-        curves, sd = without_gaps(high.design.to_numpy(), high.curves, high.sd, options.seed)
-        levels = levels._replace(high=high._replace(curves=curves, sd=sd))
+        """Train on checked runs. A baseline is a function, or an emulator's `as_baseline_of`."""
+        levels = levels._replace(high=without_gaps(levels.high, options.seed))
         x, design = levels.high.x, levels.design.to_numpy()
         function = None
         if baseline is not None and not isinstance(baseline, MultiFidelity):
@@ -124,9 +119,8 @@ class CurveModel(Part):
         # The stand-in's centre is the mean of the function over its design.
         if np.abs(curves.mean(axis=0) - stand_in.centre).max() > TOLERANCE * np.abs(curves).max():
             raise InputError("this baseline is not the function that it was trained with")
-        return dataclasses.replace(
-            self, gp=MultiFidelity(tuple(terms), self.gp.scale_factors), baseline=baseline
-        )
+        gp = MultiFidelity(tuple(terms), self.gp.scale_factors)
+        return dataclasses.replace(self, gp=gp, baseline=baseline)
 
     def _scaled_baseline(self, rows: Numeric, xp: ArrayModule) -> Numeric:
         if self.baseline is None:

@@ -5,6 +5,16 @@
 Each scale factor ρ varies along the curve. A *baseline* can be evaluated anywhere, as a function or
 theory can. A set s of low-fidelity runs is emulated, and its ρ is folded into that emulator. So the
 model is a sum of `PcaGp` *terms*, whose errors are independent, and of the scaled baselines.
+It is trained in three steps:
+
+1. Each low-fidelity set gets a pilot emulator, on top of the baselines. That finds any jump in its
+   curves and any wild runs, and is redone until it finds no more.
+2. The high-fidelity runs give the scale factor ρ of each set, and of each baseline.
+3. The discrepancy that those leave is emulated. If they explain little, that is done as if there
+   were no low-fidelity runs.
+
+Designs need not be nested, since the high-fidelity runs meet only emulators of the others.
+`benchmarks/multifidelity.py` checks the constants.
 """
 
 import dataclasses
@@ -20,11 +30,26 @@ from dgpfco_jax._base.errors import FitWarning, listing
 from dgpfco_jax._base.types import ArrayModule, Arrays, Numeric
 from dgpfco_jax.emulator._jax import Part
 from dgpfco_jax.emulator.outliers import wild_runs
-from dgpfco_jax.emulator.pca_gp import PcaGp, scaling
+from dgpfco_jax.emulator.pca_gp import PcaGp, scaling, span_of
 from dgpfco_jax.emulator.pilots import Pilot, find_jump
 from dgpfco_jax.emulator.process import Kernel
 from dgpfco_jax.emulator.scale_factors import Predictors, ScaleFactors, fit_scale_factors, smoothed
 from dgpfco_jax.emulator.training import Hints, Options, build
+
+# The low-fidelity sets already build on the baselines, so beside them those get this prior weight.
+_BASELINE_WEIGHT = 0.3
+# Without such sets, this many runs can show which inputs their discrepancy depends on.
+_RUNS_FOR_RELEVANCE = 30
+# At most this share of a set's runs is wild, or else one. More would be no accident.
+_MOST_WILD, _MOST_PILOTS = 0.2, 6
+# Where the low-fidelity runs are close to the high-fidelity ones, the discrepancy's prior takes
+# their kernel's rates, and expects mostly scatter. Each of these is dropped if its posterior
+# probability is below this.
+_UNLIKELY = 0.1
+# The prior rates of its kernel add up to this, and none is below the second number.
+_TOTAL_RATE, _LEAST_RATE = 2.0, 1e-3
+# Its variance at a point is pooled with that over this share of a curve, as if of so many runs.
+_POOLED_WINDOW, _POOLED_RUNS = 0.03, 4.0
 
 
 def _joined(arrays: Sequence[Numeric], axis: int, xp: ArrayModule) -> Numeric:
@@ -44,7 +69,7 @@ class MultiFidelity(Part):
     @property
     def mode_count(self) -> int:
         """How many standard normals make one draw."""
-        return sum(term.mode_count for term in self.terms)
+        return sum(len(term.basis) + len(term.rest) for term in self.terms)
 
     @property
     def kernels(self) -> list[Kernel]:
@@ -53,9 +78,9 @@ class MultiFidelity(Part):
 
     def facts(self) -> dict[str, str]:
         """The numbers of runs and of components, for a repr."""
-        *cheaper, discrepancy = self.terms
-        sizes = ", ".join(str(len(term.design)) for term in cheaper)
-        return discrepancy.facts() | ({"cheaper curves": sizes} if cheaper else {})
+        *cheaper, costly = (str(len(term.design)) for term in self.terms)
+        facts = {"training curves": costly, "components": str(len(self.terms[-1].basis))}
+        return facts | ({"cheaper curves": ", ".join(cheaper)} if cheaper else {})
 
     @property
     def centre(self) -> Float[Numeric, " point"]:
@@ -104,38 +129,11 @@ class MultiFidelity(Part):
         return cls(tuple(terms), arrays["trust"])
 
 
-# Train a `MultiFidelity` model.
-#
-# 1. Each low-fidelity set gets a pilot emulator, on top of the baselines. That finds any jump in
-#    its curves and any wild runs, and is redone until it finds no more.
-# 2. The high-fidelity runs give the scale factor ρ of each set, and of each baseline.
-# 3. The discrepancy that those leave is emulated. If they explain little, that is done as if there
-#    were no low-fidelity runs.
-#
-# Designs need not be nested, since the high-fidelity runs meet only emulators of the others.
-# `benchmarks/multifidelity.py` checks the constants.
-
-# The low-fidelity sets already build on the baselines, so beside them those get this prior weight.
-_BASELINE_WEIGHT = 0.3
-# Without such sets, this many runs can show which inputs their discrepancy depends on.
-_RUNS_FOR_RELEVANCE = 30
-# At most this share of a set's runs is wild, or else one. More would be no accident.
-_MOST_WILD, _MOST_PILOTS = 0.2, 6
-# Where the low-fidelity runs are close to the high-fidelity ones, the discrepancy's prior takes
-# their kernel's rates, and expects mostly scatter. Each of these is dropped if its posterior
-# probability is below this.
-_UNLIKELY = 0.1
-# The prior rates of its kernel add up to this, and none is below the second number.
-_TOTAL_RATE, _LEAST_RATE = 2.0, 1e-3
-# Its variance at a point is pooled with that over this share of a curve, as if of so many runs.
-_POOLED_WINDOW, _POOLED_RUNS = 0.03, 4.0
-
-
 class Level(NamedTuple):
     """One fidelity level: its runs, and the baselines at them, on the high-fidelity grid.
 
-    Where the runs do not reach, all hold zero. A *cell* is a point of one part of a curve, such as
-    one k at one redshift. `span` is the range of the inputs at which the model will be asked.
+    Where the runs do not reach, all hold zero. A run may give several curves, or *parts*, and a
+    *cell* is a point of one part. `span` is the range of inputs at which the model will be asked.
     """
 
     labels: Sequence[str]
@@ -187,10 +185,7 @@ class LowFidelity(NamedTuple):
 def _scale_factors(
     level: Level, lower: Sequence[LowFidelity], relevance: np.ndarray | float = 1.0
 ) -> ScaleFactors:
-    """The scale factors of the lower levels, and then those of the baselines.
-
-    `relevance` weights the inputs.
-    """
+    """The ρ of the lower levels, and then of the baselines. `relevance` weights the inputs."""
     curves, baselines = level.flat(level.curves), level.flat(level.baselines)
     if not lower and not len(baselines):
         return ScaleFactors(np.zeros((0, curves.shape[1])), np.zeros(curves.shape[1]))
@@ -200,8 +195,8 @@ def _scale_factors(
         np.array([*errors, *np.zeros_like(baselines[:, 0])]),
         np.array([1.0] * len(lower) + [_BASELINE_WEIGHT if lower else 1.0] * len(baselines)),
     )
-    assert level.span is not None
-    design = np.asarray(level.inputs * scaling(*level.span)[1] * np.sqrt(relevance))
+    factor = scaling(*span_of(level.inputs, level.span))[1]
+    design = np.asarray(level.inputs * factor * np.sqrt(relevance))
     return fit_scale_factors(design, curves, predictors, level.length)
 
 
@@ -270,9 +265,7 @@ def _discrepancy(
 def train_multifidelity(high: Level, low: Mapping[str, Level], options: Options) -> MultiFidelity:
     """The model of the high-fidelity runs, given any low-fidelity levels by name."""
     # A few high-fidelity runs may hardly vary an input, and must not take its range for theirs.
-    reach = np.vstack([level.inputs for level in (high, *low.values())])
-    reach = reach if high.span is None else np.vstack([reach, high.span])
-    span = np.array([reach.min(axis=0), reach.max(axis=0)])
+    span = span_of(high.span, high.inputs, *(level.inputs for level in low.values()))
     high = high._replace(span=span)
     lower = []
     with progress_bar(len(low), "emulating cheaper runs", "set", options.progress) as bar:

@@ -1,18 +1,11 @@
-"""Find the runs of an ensemble that are far from what the others predict.
+"""Find the runs that are far from what the others predict, by their leave-one-out errors.
 
-An emulator that is trained on a wild run bends to fit it, and so hides it. The *suspects* are
-therefore picked by their leave-one-out errors under a fixed covariance, and then predicted by a
-pilot that has not seen them. A suspect's *excess* is its error over the largest leave-one-out error
-that any other run has nearby on the curve. Suspects with little excess are put back, and the rest
-are judged again.
+For runs of covariance C, leaving run i out gives the error (C⁻¹·y)ᵢ / (C⁻¹)ᵢᵢ, of variance
+1 / (C⁻¹)ᵢᵢ. Here C⁻¹ is the `precision`, and C⁻¹·y the `dual`. A large error alone does not make a
+run wild, since a clean one may lie where the curves change fastest.
 
-A correct run at the edge of the design may behave unlike all others. Such a run needs a far larger
-excess to be left out, unless its error has a step, as an unfilled tail or a spike has, or most of
-its curve lies far outside the others' range. An odd run is also wild if it is the only one that
-ends in a constant fill value.
-
-A large set of cheap runs can afford to lose more runs, and has its own search:
-`multifidelity.outliers`. `benchmarks/dirty_ensembles.py` checks the constants.
+There are two searches. `judged` is for the costly runs, and `wild_runs` for a large set of cheap
+ones, which can afford to lose more. `benchmarks/dirty_ensembles.py` checks the first's constants.
 """
 
 from typing import NamedTuple
@@ -22,7 +15,7 @@ from jaxtyping import Bool, Float
 from scipy.ndimage import maximum_filter1d
 
 from dgpfco_jax._base.devices import in_float64
-from dgpfco_jax.emulator.pca_gp import plain_covariance, scaling
+from dgpfco_jax.emulator.pca_gp import in_unit_box, plain_covariance, span_of
 from dgpfco_jax.emulator.pilots import Pilot
 from dgpfco_jax.emulator.scale_factors import SD_PER_MEDIAN, smoothed
 from dgpfco_jax.emulator.training import Hints
@@ -54,6 +47,12 @@ class Verdicts(NamedTuple):
     wild: Bool[np.ndarray, " run"]
 
 
+def _without(run: int, dual: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The dual and the precision of the other runs. This run's rows become zero."""
+    step = precision[run, :, None] / precision[run, run]
+    return dual - step * dual[run], precision - step * precision[run]
+
+
 def _nearby(values: Float[np.ndarray, "*batch point"]) -> Float[np.ndarray, "*batch point"]:
     """The largest value near each point. It is never zero."""
     width = max(1, int(_WINDOW * values.shape[-1]))
@@ -76,8 +75,7 @@ def _suspects(inputs: np.ndarray, curves: Float[np.ndarray, "run point"]) -> lis
         with np.errstate(over="ignore"):
             run = left.pop(int(np.argmax((errors / usual).max(axis=1))))
         found.append(run)
-        step = precision[run, :, None] / precision[run, run]
-        dual, precision = dual - step * dual[run], precision - step * precision[run]
+        dual, precision = _without(run, dual, precision)
     return found
 
 
@@ -88,14 +86,12 @@ def _excess(
     trusted: Bool[np.ndarray, " run"],
     seed: int,
 ) -> Float[np.ndarray, "run 2"]:
-    """The excess of each run's values, and of its differences along x.
+    """The *excess* of each run's values, and of its differences along x. A trusted run has none.
 
-    It is zero for trusted runs.
+    That is its error, over the largest leave-one-out error that any trusted run has nearby.
     """
-    hints = Hints(np.array([inputs.min(axis=0), inputs.max(axis=0)]))
-    pilot = Pilot.of(
-        inputs[trusted], curves[trusted, None], sd[trusted, None], seed, hints, adaptive=True
-    )
+    hints = Hints(span_of(inputs))
+    pilot = Pilot.of(inputs[trusted], curves[trusted], sd[trusted], seed, hints, adaptive=True)
     errors = np.abs(_with_steps(curves - pilot.mean(inputs)))
     others = np.abs(_with_steps(pilot.gp.left_out_errors() * pilot.unit))
     # A remote run is expected to have larger errors than any of the others.
@@ -110,9 +106,8 @@ def _excess(
 
 
 def _at_edge(inputs: Float[np.ndarray, "run input"]) -> Bool[np.ndarray, " run"]:
-    low, high = inputs.min(axis=0), inputs.max(axis=0)
-    middle, factor = scaling(low, high)
-    distance = np.linalg.norm((inputs - middle) * factor, axis=1)
+    low, high = span_of(inputs)
+    distance = np.linalg.norm(in_unit_box(inputs), axis=1)
     is_end = ((inputs == low) | (inputs == high)) & (high > low)
     return np.asarray(is_end.any(axis=1) | (distance > np.quantile(distance, 1.0 - _EDGE_SHARE)))
 
@@ -134,7 +129,18 @@ def judged(
     sd: Float[np.ndarray, "run point"],
     seed: int,
 ) -> Verdicts:
-    """The verdict on each run. One with gaps, which hold NaN, is judged on what it has."""
+    """The verdict on each run. One with gaps, which hold NaN, is judged on what it has.
+
+    An emulator that is trained on a wild run bends to fit it, and so hides it. The *suspects* are
+    therefore picked by their leave-one-out errors under a fixed covariance, and then predicted by a
+    pilot that has not seen them. Those with little `_excess` are put back, and the rest are judged
+    again.
+
+    A correct run at the edge of the design may behave unlike all others. Such a run needs a far
+    larger excess to be left out, unless its error has a step, as an unfilled tail or a spike has,
+    or most of its curve lies far outside the others' range. An odd run is also wild if it is the
+    only one that ends in a constant fill value.
+    """
     complete = np.isfinite(curves).all(axis=1)
     if complete.sum() < _LEAST_RUNS:
         return Verdicts(*np.zeros((2, len(curves)), bool))
@@ -155,14 +161,6 @@ def judged(
     is_padded = _is_padded(curves)
     limit = np.where(is_plain, _WILD, _WILD_ANYWHERE)
     return Verdicts(odd, odd & ((excess > limit) | (is_padded & ~is_padded[trusted].any())))
-
-
-# Find the wild runs in a set of low-fidelity runs.
-#
-# For runs of covariance C, leaving run i out gives the error (C⁻¹·y)ᵢ / (C⁻¹)ᵢᵢ, of variance
-# 1 / (C⁻¹)ᵢᵢ. A large error alone does not make a run wild, since a clean one may lie where the
-# curves change fastest. But a clean run improves the predictions of its neighbours, and a wild one
-# makes them worse.
 
 
 class _Limit(NamedTuple):
@@ -203,10 +201,9 @@ def wild_runs(
     most: int,
     faulty: Bool[np.ndarray, " point"],
 ) -> tuple[Bool[np.ndarray, " run"], Bool[np.ndarray, " point"]]:
-    """Find up to `most` wild runs, the worst first.
+    """Up to `most` wild runs, the worst first; and the points at which any so far is `faulty`.
 
-    Also return the points at which any run so far is `faulty`.
-
+    A clean run improves the predictions of its neighbours, and a wild one makes them worse.
     `whiten` is a root of C⁻¹.
     """
     centred = curves - np.median(curves, axis=0)
@@ -230,6 +227,5 @@ def wild_runs(
             continue
         wild[run], least = True, max(least, _SEARCH_DEPTH * scores[run, point])
         faulty = faulty | is_sure[run] & (scores[run] > _AT_WORST * scores[run, point])
-        step = precision[run, :, None] / precision[run, run]
-        dual, precision = dual - step * dual[run], precision - step * precision[run]
+        dual, precision = _without(run, dual, precision)
     return wild, faulty

@@ -40,6 +40,20 @@ def scaling(
     return 0.5 * (low + high), ~constant / (high - low + constant)
 
 
+def span_of(*designs: Float[np.ndarray, "_ input"] | None) -> Float[np.ndarray, "2 input"]:
+    """The least and the greatest of each input, over those designs or spans that are given."""
+    rows = np.vstack([design for design in designs if design is not None])
+    return np.array([rows.min(axis=0), rows.max(axis=0)])
+
+
+def in_unit_box(
+    inputs: Float[np.ndarray, "run input"], span: Float[np.ndarray, "2 input"] | None = None
+) -> Float[np.ndarray, "run input"]:
+    """Inputs after the `scaling` of their own range, joined with any span."""
+    middle, factor = scaling(*span_of(inputs, span))
+    return np.asarray((inputs - middle) * factor)
+
+
 def whitening(cov: Float[np.ndarray, "run run"]) -> Float[np.ndarray, "run run"]:
     """The inverse of its Cholesky factor."""
     return scipy.linalg.solve_triangular(np.linalg.cholesky(cov), np.eye(len(cov)), lower=True)
@@ -47,8 +61,7 @@ def whitening(cov: Float[np.ndarray, "run run"]) -> Float[np.ndarray, "run run"]
 
 def plain_covariance(inputs: Float[np.ndarray, "run input"]) -> Float[np.ndarray, "run run"]:
     """A covariance of some runs that is fitted to nothing, and suits most curves roughly."""
-    middle, factor = scaling(inputs.min(axis=0), inputs.max(axis=0))
-    unit = np.asarray((inputs - middle) * factor)
+    unit = in_unit_box(inputs)
     products = unit @ unit.T
     squares = np.maximum(products.diagonal()[:, None] + products.diagonal() - 2.0 * products, 0.0)
     near = process.correlation(squares / unit.shape[1], "matern", np)
@@ -122,15 +135,6 @@ class PcaGp(Part):
     kernel: Kernel = eqx.field(static=True)
     jump: Float[Numeric, " terms"] | None = None
     curvature: Float[Numeric, " feature"] | None = None
-
-    @property
-    def mode_count(self) -> int:
-        """How many standard normals make one draw."""
-        return len(self.basis) + len(self.rest)
-
-    def facts(self) -> dict[str, str]:
-        """The numbers of runs and of components, for a repr."""
-        return {"training curves": str(len(self.design)), "components": str(len(self.basis))}
 
     @property
     def _is_shared(self) -> bool:
@@ -233,9 +237,8 @@ class PcaGp(Part):
 
     def mapped(self, move: Callable[[np.ndarray], np.ndarray]) -> "PcaGp":
         """This emulator on another grid. `move` is a linear function of values on the last axis."""
-        moved = {
-            name: move(getattr(self, name)) for name in ("centre", "basis", "rest", "calibration")
-        }
+        along_curve = "centre", "basis", "rest", "calibration"
+        moved = {name: move(getattr(self, name)) for name in along_curve}
         return PcaGp.restored(self.arrays() | moved, self.kernel)
 
     def times(self, factor: Float[Numeric, " point"]) -> "PcaGp":

@@ -1,6 +1,7 @@
 """A *pilot emulator* of a set of runs: quick, since all its components share one process.
 
-It is trained on each point of a curve in a unit of its own, so that all points count alike.
+It is trained on each point of a curve in a unit of its own, so that all points count alike. Its
+covariance of the runs also shows any jump in their curves.
 """
 
 from typing import NamedTuple
@@ -17,9 +18,16 @@ _COMPONENTS = 64
 _UNIT_WINDOW, _LEAST_UNIT = 0.02, 0.1
 # With up to this many runs, both kernels are tried, and the optimiser makes this many passes.
 _FEW_RUNS, _PASSES = 200, 3
+# A jump must have this many runs on each side, and explain this share of the sum of squares that
+# the Gaussian process leaves.
+_LEAST_SIDE, _LEAST_SHARE = 10, 0.1
+# By chance, the best place for a jump explains less of the sum of squares than this many runs have.
+_CHANCE_RUNS = 25.0
+# The step is a tanh, whose argument is this at the runs on either side of it.
+_STEEPNESS = 3.0
 
 
-def _units(inputs: np.ndarray, curves: Float[np.ndarray, "run part point"]) -> np.ndarray:
+def _units(inputs: np.ndarray, curves: Float[np.ndarray, "run *part point"]) -> np.ndarray:
     """The unit of each point: the size there of the residuals from a linear fit in the inputs."""
     left = (curves - curves.mean(axis=0)).reshape(len(curves), -1)
     plane = inputs - inputs.mean(axis=0)
@@ -40,8 +48,8 @@ class Pilot(NamedTuple):
     def of(
         cls,
         inputs: Float[np.ndarray, "run input"],
-        curves: Float[np.ndarray, "run part point"],
-        sd: Float[np.ndarray, "run part point"],
+        curves: Float[np.ndarray, "run *part point"],
+        sd: Float[np.ndarray, "run *part point"],
         seed: int,
         hints: Hints,
         adaptive: bool = False,
@@ -85,26 +93,17 @@ class Pilot(NamedTuple):
         return SD_PER_MEDIAN * np.median(np.abs(self.gp.left_out_errors()), axis=0) * self.unit
 
 
-# Find a jump in a simulator's curves, as where it switches method at some value of an input.
-#
-# A smooth kernel must otherwise be short in that input everywhere, and still rings beside the jump.
-# Goku's spectra jump by about 1% where the neutrinos become too light for three masses.
-
-# A jump must have this many runs on each side, and explain this share of the sum of squares that
-# the Gaussian process leaves.
-_LEAST_SIDE, _LEAST_SHARE = 10, 0.1
-# By chance, the best place for a jump explains less of the sum of squares than this many runs have.
-_CHANCE_RUNS = 25.0
-# The step is a tanh, whose argument is this at the runs on either side of it.
-_STEEPNESS = 3.0
-
-
 def find_jump(
     inputs: Float[np.ndarray, "run input"],
     curves: Float[np.ndarray, "run point"],
     whiten: Float[np.ndarray, "run run"],
 ) -> Float[np.ndarray, " terms"] | None:
-    """The `PcaGp.jump` that some curves show, if any. `whiten` is a root of their C⁻¹."""
+    """The `PcaGp.jump` that some curves show, if any. `whiten` is a root of their C⁻¹.
+
+    A simulator's curves jump where it switches method at some value of an input. A smooth kernel
+    must otherwise be short in that input everywhere, and still rings beside the jump. Goku's
+    spectra jump by about 1% where the neutrinos become too light for three masses.
+    """
     runs = len(inputs)
     if runs <= 2 * _LEAST_SIDE:
         return None

@@ -18,7 +18,6 @@ from typing import Literal, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float
 
 from dgpfco_jax._base.compiling import program
@@ -44,28 +43,25 @@ _START_SD = 1.5
 # Beyond this many, inputs are mostly redundant, as theory's are, so each starts at a lower rate.
 MANY_INPUTS, _RATE_OF_MANY = 14, -3.5
 # The mean and sd of each log hyperparameter. They are weak, and matter only with few runs.
+_MATERN = {
+    "rates": (-1.5, 2.5),
+    "amplitude": (1.0, 3.0),
+    "trend": (-1.0, 3.0),
+    "nugget": (-7.0, 5.0),
+    "noise": (0.0, 2.0),
+}
+# The prior of a term that is left out.
+_ABSENT = -100.0, 0.0
 _PRIORS = {
-    "matern": {
-        "rates": (-1.5, 2.5),
-        "amplitude": (1.0, 3.0),
-        "trend": (-1.0, 3.0),
-        "nugget": (-7.0, 5.0),
-        "noise": (0.0, 2.0),
-    },
-    "smooth": {
-        "rates": (-1.5, 2.5),
-        "amplitude": (0.0, 3.0),
-        "trend": (-1.0, 3.0),
-        "nugget": (-12.0, 5.0),
-        "noise": (-100.0, 0.0),
-    },
-    # Maximum likelihood, with a fixed small nugget, and neither trend nor noise.
+    "matern": _MATERN,
+    "smooth": _MATERN | {"amplitude": (0.0, 3.0), "nugget": (-12.0, 5.0), "noise": _ABSENT},
+    # Maximum likelihood, with a fixed small nugget.
     "paper": {
         "rates": (-1.0, 30.0),
         "amplitude": (0.0, 30.0),
-        "trend": (-100.0, 0.0),
+        "trend": _ABSENT,
         "nugget": (-14.0, 0.0),
-        "noise": (-100.0, 0.0),
+        "noise": _ABSENT,
     },
 }
 # With few high-fidelity runs, the prior expects their discrepancy to be mostly scatter.
@@ -157,14 +153,14 @@ class WeightProcess(NamedTuple):
         return smooth + xp.exp(self.trend) * design @ design.T + OFFSET + own * xp.eye(len(design))
 
 
-class Prior(NamedTuple):
+class ProcessPrior(NamedTuple):
     """Normal priors on the log hyperparameters. An sd of zero fixes one at its mean."""
 
     mean: WeightProcess
     sd: WeightProcess
 
     @classmethod
-    def of(cls, kernel: Kernel, inputs: int, sceptical: bool = False) -> "Prior":
+    def of(cls, kernel: Kernel, inputs: int, sceptical: bool = False) -> "ProcessPrior":
         """The priors that go with a kernel."""
         chosen = _PRIORS[kernel] | (_SCEPTICAL if sceptical and kernel == "matern" else {})
         means, sds = {}, {}
@@ -175,13 +171,11 @@ class Prior(NamedTuple):
             means["rates"] = np.full(inputs, _RATE_OF_MANY)
         return cls(WeightProcess(**means), WeightProcess(**sds))
 
-    def with_warp(self) -> "Prior":
+    def with_warp(self) -> "ProcessPrior":
         """This prior, with one on the curvature of each input's warp added."""
         straight = np.zeros(self.mean.rates.shape)
-        return Prior(
-            self.mean._replace(curvature=straight),
-            self.sd._replace(curvature=straight + _CURVATURE_SD),
-        )
+        sd = self.sd._replace(curvature=straight + _CURVATURE_SD)
+        return ProcessPrior(self.mean._replace(curvature=straight), sd)
 
     def starts(self, count: int, random: np.random.Generator) -> list[WeightProcess]:
         """The prior's mean, and random points about it."""
@@ -211,7 +205,7 @@ def _padded(values: np.ndarray, *multiples: int) -> np.ndarray:
 def train(
     kernel: Kernel,
     start: WeightProcess,
-    prior: Prior,
+    prior: ProcessPrior,
     design: Float[np.ndarray, "run input"],
     weights: Float[np.ndarray, " run *component"],
     noise: Float[np.ndarray, " run"],
@@ -235,13 +229,15 @@ def train(
 def _descend(
     kernel: Kernel,
     start: WeightProcess,
-    prior: Prior,
+    prior: ProcessPrior,
     design: Float[Array, "run input"],
     weights: Float[Array, " run *component"],
     noise: Float[Array, " run"],
     is_run: Bool[Array, " run"],
 ) -> tuple[Float[Array, ""], WeightProcess]:
     """`train`, on padded arrays."""
+    import optax  # Slow to import, and needed only in training.
+
     apart = separation(design[:, None], design, kernel)
     rate = optax.cosine_decay_schedule(_FIRST_RATE, _STEPS, _LAST_RATE_SHARE)
     optimiser = optax.adam(rate, b1=_MOMENTUM, b2=_SQUARES_MOMENTUM)

@@ -1,4 +1,7 @@
-"""Which runs of an ensemble are trained on, with a warning that names each of the others."""
+"""Screen the costly runs: leave out those that failed or are wild, and fill the others' gaps.
+
+A warning names each such run. Gaps are filled so that a run that stopped early can be trained on.
+"""
 
 import warnings
 
@@ -7,14 +10,22 @@ from jaxtyping import Bool, Float
 
 from dgpfco_jax._base.devices import in_float64
 from dgpfco_jax._base.errors import FitWarning, InputError, listing
-from dgpfco_jax.emulator.data import MIN_RUNS, TrainingSet, enough
+from dgpfco_jax.emulator.data import MIN_RUNS, TrainingSet, check_run_count
 from dgpfco_jax.emulator.outliers import judged
 from dgpfco_jax.emulator.pca_gp import plain_covariance
 from dgpfco_jax.emulator.pilots import Pilot
 from dgpfco_jax.emulator.training import Hints
 
+# The penalty of `_ridge` is the best of these shares of its largest squared singular value.
+_PENALTIES = np.logspace(-8, 2, 11)
+# A gap is split in two while too few runs cover all of it: under this share of those that cover any
+# of it.
+_DONOR_SHARE = 0.5
+# Only this many donors are used: the nearest.
+_MOST_DONORS = 150
 
-def _name(runs: TrainingSet, which: np.ndarray, what: str) -> None:
+
+def _warn_of(runs: TrainingSet, which: np.ndarray, what: str) -> None:
     if which.any():
         warnings.warn(f"{what}: {listing(runs.design.index[which])}", FitWarning, stacklevel=5)
 
@@ -32,14 +43,14 @@ def without_failed(runs: TrainingSet, skip_failed: bool) -> TrainingSet:
             f"uses what they have: {listing(runs.design.index[~present.all(axis=1)])}"
         )
     failed, partial = ~present.any(axis=1), present.any(axis=1) & ~present.all(axis=1)
-    enough(int(np.sum(~failed)))
+    check_run_count(int(np.sum(~failed)))
     if (rare := present.sum(axis=0) < MIN_RUNS).any():
         raise InputError(
             f"fewer than {MIN_RUNS} runs have a value at x = "
             f"{listing((f'{x:g}' for x in runs.x[rare]), 5)}. Leave those points out"
         )
-    _name(runs, failed, "these runs have no finite value, and are left out")
-    _name(runs, partial, "these runs have gaps, which are filled in from the other runs")
+    _warn_of(runs, failed, "these runs have no finite value, and are left out")
+    _warn_of(runs, partial, "these runs have gaps, which are filled in from the other runs")
     runs = runs._replace(curves=np.where(present, runs.curves, np.nan))
     return runs.take(np.flatnonzero(~failed))
 
@@ -50,25 +61,9 @@ def without_wild(runs: TrainingSet, seed: int) -> TrainingSet:
     sd = runs.sd if runs.replicate_errors is None else np.zeros(runs.sd.shape)
     odd, wild = judged(runs.design.to_numpy(), runs.curves, sd, seed)
     far = "these runs are far from what the others predict"
-    _name(runs, wild, f"{far}, and are left out (robust=False keeps them)")
-    _name(runs, odd & ~wild, f"{far}, but may be sound, and are kept. Check them")
+    _warn_of(runs, wild, f"{far}, and are left out (robust=False keeps them)")
+    _warn_of(runs, odd & ~wild, f"{far}, but may be sound, and are kept. Check them")
     return runs.take(np.flatnonzero(~wild))
-
-
-# Fill the gaps of runs that stopped early, so that what they have can be trained on.
-#
-# A missing value is predicted in two steps. The runs that have it, or *donors*, give a Gaussian
-# process's prediction at the run's parameters. Where the run has values, that prediction's error is
-# known. So a ridge regression, fitted to the donors' leave-one-out errors, carries it into the gap.
-# The regression's own error is the filled value's sd, which training treats as noise.
-
-# The regression's penalty is the best of these shares of its largest squared singular value.
-_PENALTIES = np.logspace(-8, 2, 11)
-# A gap is split in two while too few runs cover all of it: under this share of those that cover any
-# of it.
-_DONOR_SHARE = 0.5
-# Only this many donors are used: the nearest.
-_MOST_DONORS = 150
 
 
 def _ridge(
@@ -104,7 +99,13 @@ def _refilled(
     present: Bool[np.ndarray, "run point"],
     cov: Float[np.ndarray, "run run"],
 ) -> tuple[Float[np.ndarray, "run point"], Float[np.ndarray, "run point"]]:
-    """Fill the gaps again, starting from an earlier filling. Also return the new values' sd."""
+    """Fill the gaps again, starting from an earlier filling. Also return the new values' sd.
+
+    A missing value is predicted in two steps. The runs that have it, or *donors*, give a Gaussian
+    process's prediction at the run's parameters. Where the run has values, that prediction's error
+    is known. So a ridge regression, fitted to the donors' leave-one-out errors, carries it into the
+    gap. The regression's own error is the filled value's sd, which training treats as noise.
+    """
     centred = curves - curves.mean(axis=0)
     filled, sd = curves.copy(), np.zeros(curves.shape)
     distances = cov.diagonal() - 2.0 * cov
@@ -123,22 +124,13 @@ def _refilled(
 
 
 @in_float64
-def without_gaps(
-    inputs: Float[np.ndarray, "run input"],
-    curves: Float[np.ndarray, "run point"],
-    sd: Float[np.ndarray, "run point"],
-    seed: int,
-) -> tuple[Float[np.ndarray, "run point"], Float[np.ndarray, "run point"]]:
-    """The curves with their NaN filled in, and their sd.
-
-    A rough first filling trains the pilot emulator that makes the second.
-    """
-    present = np.isfinite(curves)
+def without_gaps(runs: TrainingSet, seed: int) -> TrainingSet:
+    """Fill in the curves' NaN. A rough first filling trains the pilot that makes the second."""
+    inputs, present = runs.design.to_numpy(), np.isfinite(runs.curves)
     if present.all():
-        return curves, sd
-    curves = np.where(present, curves, np.nanmedian(curves, axis=0))
+        return runs
+    curves = np.where(present, runs.curves, np.nanmedian(runs.curves, axis=0))
     curves, _ = _refilled(curves, present, plain_covariance(inputs))
-    pilot = Pilot.of(inputs, curves[:, None], sd[:, None], seed, Hints(), adaptive=True)
-    root = np.linalg.inv(pilot.whiten)
+    root = np.linalg.inv(Pilot.of(inputs, curves, runs.sd, seed, Hints(), adaptive=True).whiten)
     curves, filled_sd = _refilled(curves, present, root @ root.T)
-    return curves, np.where(present, sd, filled_sd)
+    return runs._replace(curves=curves, sd=np.where(present, runs.sd, filled_sd))

@@ -52,11 +52,8 @@ def sensitivity(
     own = function.bounds if isinstance(function, Emulator) else {}
     bounds = {**own, **(bounds or {})}
     ends = checks.finite(list(bounds.values()), "bounds")
-    if (
-        ends.shape[1:] != (2,)
-        or (ends[:, 0] > ends[:, 1]).any()
-        or (own and len(bounds) > len(own))
-    ):
+    has_unknown = own and len(bounds) > len(own)
+    if has_unknown or ends.shape[1:] != (2,) or (ends[:, 0] > ends[:, 1]).any():
         raise InputError(
             f"bounds must give (low, high) for each of the function's parameters, not {bounds}"
         )
@@ -65,18 +62,15 @@ def sensitivity(
     random = np.random.default_rng(checks.whole(seed, "seed", 0))
 
     def curves(unit: np.ndarray) -> np.ndarray:
-        parts = [
-            np.asarray(function(low + width * rows))
-            for rows in np.split(unit, range(_ROWS_A_CALL, len(unit), _ROWS_A_CALL))
-        ]
+        chunks = np.split(low + width * unit, range(_ROWS_A_CALL, len(unit), _ROWS_A_CALL))
+        parts = [np.asarray(function(rows)) for rows in chunks]
         return checks.finite(np.concatenate(parts).reshape(len(unit), -1), "the function's values")
 
     indices = stats.sobol_indices(
         func=lambda unit: curves(unit.T).T, n=count, dists=[stats.uniform()] * low.size, rng=random
     )
-    base = stats.qmc.Sobol(low.size, rng=random).random(
-        max(count // _EFFECT_THINNING, _MIN_SAMPLES)
-    )
+    thinned = max(count // _EFFECT_THINNING, _MIN_SAMPLES)
+    base = stats.qmc.Sobol(low.size, rng=random).random(thinned)
     levels = np.linspace(0.0, 1.0, _LEVELS)
     mean = curves(base).mean(axis=0)
     effect = [

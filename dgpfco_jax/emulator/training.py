@@ -1,5 +1,8 @@
 """From a design and its curves to a trained `PcaGp`.
 
+`build` finds the principal components, fits a process to their weights, and scales the predicted
+sd so that it covers the leave-one-out errors.
+
 `benchmarks/mira_titan.py` and `ensembles.py` check the constants here, by error and coverage.
 """
 
@@ -12,16 +15,15 @@ from scipy.ndimage import uniform_filter1d
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.devices import in_threads, progress_bar
-from dgpfco_jax.emulator import process
-from dgpfco_jax.emulator.data import less_replicate_noise, noise_along
-from dgpfco_jax.emulator.pca_gp import PcaGp, linear_part, scaling, whitening, with_step
-from dgpfco_jax.emulator.process import Kernel, Prior, WeightProcess
+from dgpfco_jax.emulator import pca_gp, process
+from dgpfco_jax.emulator.pca_gp import PcaGp
+from dgpfco_jax.emulator.process import Kernel, ProcessPrior, WeightProcess
 
 Preset: TypeAlias = Literal["paper"] | None
 
 NORMAL_95 = 1.959964
-PAPER_COMPONENTS = 10
-MAX_COMPONENTS = 32
+_PAPER_COMPONENTS = 10
+_MAX_COMPONENTS = 32
 # Components are kept until they leave less than this share of the curves' variance.
 _UNEXPLAINED = 1e-7
 # A singular value below this share of the largest is rounding error.
@@ -43,6 +45,8 @@ _CALIBRATION_PARTS, _CALIBRATION_RUNS, _MAX_CALIBRATION = 12, 5.0, 1e6
 _OTHER_HYPERPARAMETERS = 3
 # A design spans a direction if its spread there is at least this share of the largest.
 _SPANNED = 0.1
+# A variance is clearly above another if by this many standard errors.
+_CLEARLY = 3.0
 
 
 class Options(NamedTuple):
@@ -110,10 +114,10 @@ _NO_HINTS = Hints()
 def _component_count(singular: Float[np.ndarray, " rank"], options: Options) -> int:
     rank = int(np.sum(singular > _ROUNDING * singular[0]))
     if options.components or options.kernel == "paper":
-        return min(rank, options.components or PAPER_COMPONENTS)
+        return min(rank, options.components or _PAPER_COMPONENTS)
     unexplained = np.cumsum(singular[::-1] ** 2)[::-1]
     needed = int(np.sum(unexplained > _UNEXPLAINED * unexplained[0]))
-    return max(1, min(rank, MAX_COMPONENTS, needed))
+    return max(1, min(rank, _MAX_COMPONENTS, needed))
 
 
 def _processes(
@@ -121,15 +125,14 @@ def _processes(
     weights: Float[np.ndarray, "process run *component"],
     noise: Float[np.ndarray, "process run"],
     options: Options,
-    prior: Prior,
+    prior: ProcessPrior,
 ) -> list[tuple[float, WeightProcess]]:
     """Train each process from several starts, and return the best loss and hyperparameters."""
     random = np.random.default_rng(options.seed)
     most = _SHARED_TRAINING_RUNS if options.shared and not options.quick else _TRAINING_RUNS
     rows = np.sort(random.permutation(len(design))[:most])
-    starts = [
-        prior.starts(1 if options.quick else _STARTS[options.kernel], random) for _ in weights
-    ]
+    count = 1 if options.quick else _STARTS[options.kernel]
+    starts = [prior.starts(count, random) for _ in weights]
     with progress_bar(len(weights), "training", "component", options.progress) as bar:
 
         def best(i: int) -> tuple[float, WeightProcess]:
@@ -148,7 +151,7 @@ def _shared_process(
     weights: Float[np.ndarray, "run component"],
     noise: Float[np.ndarray, " run"],
     options: Options,
-    prior: Prior,
+    prior: ProcessPrior,
 ) -> tuple[Kernel, WeightProcess]:
     """One process for all the components, and its kernel: the likelier, if there is a choice."""
     data = design, weights[None], noise[None]
@@ -199,6 +202,53 @@ def _calibration(
     return np.sqrt(shrunk * (runs + fitted) / (runs - fitted))
 
 
+def _noise_along(
+    directions: Float[np.ndarray, "mode point"],
+    sd: Float[np.ndarray, "run point"],
+    replicate_errors: Float[np.ndarray, "sample point"] | None,
+) -> Float[np.ndarray, "mode run"]:
+    """The variance of each run's noise, along each of some unit vectors."""
+    if replicate_errors is None:
+        return directions**2 @ sd.T**2
+    return np.transpose([np.mean((replicate_errors * own @ directions.T) ** 2, 0) for own in sd])
+
+
+def _share_kept(
+    variances: Float[np.ndarray, " mode"], noise: float, runs: int, blurring: float
+) -> float:
+    """The share of some modes' variance that is clearly more than noise, and that which blurs."""
+    total = variances.sum() + np.finfo(float).tiny
+    standard_error = np.sqrt(2.0 / runs) * np.linalg.norm(variances / total)
+    real = max(0.0, 1.0 - noise / total * (1.0 + _CLEARLY * standard_error))
+    return min(real + blurring, 1.0)
+
+
+def _less_replicate_noise(
+    scatter: Float[np.ndarray, " component"],
+    noise: Float[np.ndarray, " component"],
+    sizes: Float[np.ndarray, " component"],
+    dropped: Float[np.ndarray, " mode"],
+    sd: Float[np.ndarray, "run point"],
+) -> tuple[Float[np.ndarray, " component"], float]:
+    """Take the replicates' noise out of the emulator's variance.
+
+    The noise of the runs' means reaches a prediction only through the components, which it blurs.
+    This returns each component's remaining scatter, and the share of the dropped modes' variance
+    that remains.
+
+    Args:
+        scatter, noise: of each component's weight, which has unit variance.
+        sizes, dropped: the variance of the curves in each component, and in each dropped mode.
+        sd: that of the runs' means.
+    """
+    runs = len(sd)
+    blurring = np.sum(np.maximum(1.0 - scatter, 0.0)) / runs
+    pairs = zip(scatter[:, None], noise, strict=True)
+    shares = np.array([_share_kept(own, its_noise, runs, blurring) for own, its_noise in pairs])
+    noise_in_dropped = np.sum(sd**2) / runs - noise @ sizes
+    return scatter * shares, _share_kept(dropped, noise_in_dropped, runs, blurring)
+
+
 def _constant(low: np.ndarray, high: np.ndarray, design: np.ndarray, curve: np.ndarray) -> PcaGp:
     """An emulator that gives one curve everywhere, without error."""
     nil, one = np.zeros((1, curve.size)), np.ones(1)
@@ -230,31 +280,30 @@ def build(
     options: Options,
     hints: Hints = _NO_HINTS,
 ) -> PcaGp:
-    """Train on checked arrays. The parts of a curve, such as redshifts, are joined end to end."""
+    """Train on checked arrays. A run's curves, or *parts*, are joined end to end."""
     runs, curve_length = len(inputs), curves.shape[-1]
     curves, sd = curves.reshape(runs, -1), sd.reshape(runs, -1)
-    reach = inputs if hints.span is None else np.vstack([inputs, hints.span])
-    low, high = reach.min(axis=0), reach.max(axis=0)
-    middle, factor = scaling(low, high)
-    design = np.asarray((inputs - middle) * factor)
+    low, high = pca_gp.span_of(inputs, hints.span)
+    design, varied = pca_gp.in_unit_box(inputs, hints.span), int(np.sum(high > low))
 
     # Principal components, in units of `size`, whose weights have unit variance.
     centre = curves.mean(axis=0)
     size = np.abs(curves - centre).max()
     if not np.ptp(curves, axis=0).any():
         return _constant(low, high, design, centre)
-    design = np.asarray(with_step(design, inputs, hints.jump, np))
+    design = np.asarray(pca_gp.with_step(design, inputs, hints.jump, np))
     left, singular, right = np.linalg.svd((curves - centre) / size, full_matrices=False)
     kept = _component_count(singular, options)
     weights = left.T * np.sqrt(runs)
     modes = right * singular[:, None] / np.sqrt(runs)
-    noise = noise_along(right[:kept], sd / size, hints.replicate_errors)
+    sd = sd / size
+    noise = _noise_along(right[:kept], sd, hints.replicate_errors)
     noise = noise * (runs / singular[:kept, None] ** 2)
 
-    prior = Prior.of(options.kernel, design.shape[1], options.sceptical)
+    prior = ProcessPrior.of(options.kernel, design.shape[1], options.sceptical)
     if hints.log_rates is not None:
         prior = prior._replace(mean=prior.mean._replace(rates=hints.log_rates))
-    if runs < _ADAPTIVE_RUNS + _ADAPTIVE_RUNS_PER_INPUT * np.sum(high > low):
+    if runs < _ADAPTIVE_RUNS + _ADAPTIVE_RUNS_PER_INPUT * varied:
         options = options._replace(adaptive=False)
 
     # One process for all components settles the kernel and any warp. Then each may get its own.
@@ -278,9 +327,8 @@ def build(
     apart = process.separation(design[:, None], design, options.kernel)
 
     def invert(i: int) -> np.ndarray:
-        return whitening(
-            np.asarray(fitted[i].covariance(design, apart, noise[i], options.kernel, np))
-        )
+        cov = fitted[i].covariance(design, apart, noise[i], options.kernel, np)
+        return pca_gp.whitening(np.asarray(cov))
 
     whiten = np.array(in_threads(invert, range(len(fitted))))
     white = whiten @ weights[:kept, :, None]
@@ -294,21 +342,16 @@ def build(
     precision = np.sum(whiten**2, axis=1)
     errors = (dual / precision).T @ modes[:kept] + weights[kept:].T @ rest
     variance = (spread[:, None] ** 2 / precision).T @ modes[:kept] ** 2 + np.sum(rest**2, axis=0)
-    rates = _free_rates(design, int(np.sum(high > low)))
-    calibration = _calibration(errors, variance, rates, curve_length)
-    scatter = hyperparameters.nugget + hyperparameters.noise * noise.mean(axis=1)
+    calibration = _calibration(errors, variance, _free_rates(design, varied), curve_length)
+    usual_noise = noise.mean(axis=1)
+    scatter = hyperparameters.nugget + hyperparameters.noise * usual_noise
     if hints.replicate_errors is not None:
-        scatter, share_of_rest = less_replicate_noise(
-            scatter,
-            noise.mean(axis=1),
-            singular[:kept] ** 2 / runs,
-            np.sum(rest * modes[kept:], axis=1),
-            sd / size,
-        )
+        sizes, dropped = singular[:kept] ** 2 / runs, np.sum(rest * modes[kept:], axis=1)
+        scatter, share_of_rest = _less_replicate_noise(scatter, usual_noise, sizes, dropped, sd)
         rest = rest * np.sqrt(share_of_rest)
     elif options.kernel != "paper" and options.common_error:
         # Uncertainty that the curves have, but do not show as scatter, is common to them all.
-        common = np.mean((sd / size) ** 2, axis=0) / calibration**2 - variance.mean(axis=0)
+        common = np.mean(sd**2, axis=0) / calibration**2 - variance.mean(axis=0)
         rest = np.vstack([rest, np.sqrt(np.maximum(common, 0.0))])
     return PcaGp(
         low=low,
@@ -323,7 +366,7 @@ def build(
         scatter=scatter,
         spread=spread,
         dual=dual,
-        **linear_part(design, dual, hyperparameters.amplitude, hyperparameters.trend),
+        **pca_gp.linear_part(design, dual, hyperparameters.amplitude, hyperparameters.trend),
         whiten=whiten,
         calibration=calibration,
         kernel=options.kernel,

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,22 +14,15 @@ from dgpfco_jax._base.devices import progress_bar
 from dgpfco_jax._base.display import Described, is_logarithmic
 from dgpfco_jax._base.errors import InputError, counted, each_warning_once
 from dgpfco_jax._base.types import Attrs, Numeric
-from dgpfco_jax.emulator import parameters
+from dgpfco_jax.emulator import data, parameters
 from dgpfco_jax.emulator.baseline import BaselineFunction
-from dgpfco_jax.emulator.data import (
-    MIN_RUNS,
-    Curves,
-    Design,
-    TrainingSet,
-    design_of,
-    on_grid,
-    usable,
-)
-from dgpfco_jax.emulator.emulator import Emulator, Rules, levels_of
+from dgpfco_jax.emulator.data import MIN_RUNS, Curves, Design, TrainingSet
+from dgpfco_jax.emulator.emulator import Emulator, prepare_training
 from dgpfco_jax.emulator.levels import Cheaper, Levels
-from dgpfco_jax.emulator.model import CurveModel
 from dgpfco_jax.emulator.training import NORMAL_95, Options, Preset
-from dgpfco_jax.fitting.result import Result
+
+if TYPE_CHECKING:
+    from dgpfco_jax.fitting.result import Result
 
 # A function that trains on some runs, and returns the mean and sd at a design.
 Predictor = Callable[[Levels, pd.DataFrame], tuple[Numeric, Numeric]]
@@ -84,9 +78,9 @@ class Validation(Described):
 
     def describe(self) -> tuple[str, dict[str, str]]:
         """The title and the facts that its repr shows."""
+        unit = " dex²" if is_logarithmic(self.attrs) else ""
         return f"Validation on {counted(len(self.names), 'curve')}", {
-            "mean squared error": f"{self.mse:.3g}"
-            + (" dex²" if is_logarithmic(self.attrs) else ""),
+            "mean squared error": f"{self.mse:.3g}{unit}",
             "95% coverage": f"{self.coverage:.1%}",
             "worst curve": str(self.by_curve().mse.idxmax()),
         }
@@ -128,7 +122,7 @@ def out_of_fold(
     return compared((runs if targets is None else targets).take(scored), mean[scored], sd[scored])
 
 
-def validate(emulator: Emulator, result: Result, *, skip_failed: bool = False) -> Validation:
+def validate(emulator: Emulator, result: "Result", *, skip_failed: bool = False) -> Validation:
     """Compare an emulator with the fits of the curves that its suite holds out.
 
     Args:
@@ -143,10 +137,11 @@ def validate(emulator: Emulator, result: Result, *, skip_failed: bool = False) -
         InputError: if the fit has no design, or holds no curve out.
     """
     checks.instance(emulator, "emulator", Emulator, hint="; spectra have cosmology.validate")
-    checks.instance(result, "result", Result)
-    names, x = usable([result], skip_failed, held_out=True), emulator.x
-    design = design_of(result).loc[names]
-    runs = TrainingSet(design, *on_grid(result, names, x), x, result.attrs)
+    if not data.is_fit(result):
+        raise InputError(f"result must be of type Result, not {type(result).__name__}")
+    names, x = data.usable([result], skip_failed, held_out=True), emulator.x
+    design = data.design_of(result).loc[names]
+    runs = TrainingSet(design, *data.on_grid(result, names, x), x, result.attrs)
     rows = parameters.stacked(parameters.parameters(design, emulator.names), np)
     return compared(runs, *emulator.core.unchecked(rows, np))
 
@@ -184,14 +179,14 @@ def cross_validate(
         InputError: as `Emulator.fit` does, or if a fold leaves fewer than three curves.
     """
     options = Options.checked(preset, components, seed, progress).for_a_fold()
-    rules = Rules(bool(skip_failed), bool(robust) and preset is None, bool(log), options.seed)
-    levels, known = levels_of(params, curves, x, sd, cheaper, baseline, rules)
+    levels, train = prepare_training(
+        params, curves, x, sd, cheaper, baseline, skip_failed, robust, bool(log), options
+    )
 
     def predictor(training: Levels, design: pd.DataFrame) -> tuple[Numeric, Numeric]:
-        core = CurveModel.trained(training, known, options, rules.log)
-        return core.unchecked(design.to_numpy(), np)
+        return train(training).unchecked(design.to_numpy(), np)
 
     runs = levels.high
-    if rules.log:
+    if log:
         runs = runs._replace(curves=np.exp(runs.curves), sd=runs.sd * np.exp(runs.curves))
     return out_of_fold(levels, predictor, folds, progress, runs)

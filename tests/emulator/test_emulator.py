@@ -1,3 +1,5 @@
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -5,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import python
 from scipy.stats import qmc
 
 import dgpfco_jax as dgp
@@ -238,3 +241,19 @@ def test_draws_at_swapped_or_nearly_equal_parameters_are_independent(origin, uni
     places = origin + unit * np.array([[0.6, 0.5, 0.5], [0.5, 0.6, 0.5]])
     first, second = (emulator.draws(place, 2000)[:, 9] for place in places)
     assert abs(np.corrcoef(first, second)[0, 1]) < 0.08
+
+
+def test_importing_and_calling_an_emulator_imports_neither_numpyro_nor_optax(emulator, tmp_path):
+    (tmp_path / "emulator").write_bytes(pickle.dumps(emulator))
+    code = """
+import importlib, pathlib, pickle, pkgutil, sys
+import jax
+import dgpfco_jax.emulator as folder
+for module in pkgutil.iter_modules(folder.__path__):
+    importlib.import_module(f"{folder.__name__}.{module.name}")
+emulator = pickle.loads(pathlib.Path(sys.argv[1]).read_bytes())
+at = {name: low for name, (low, _) in emulator.bounds.items()}
+emulator(at), emulator.covariance(at), emulator.draws(at, 2), jax.jit(emulator.predict)(at)
+print({"numpyro", "optax", "dgpfco_jax.fitting.result"} & sys.modules.keys())
+"""
+    assert python(code, tmp_path / "emulator") == "set()\n"
