@@ -7,11 +7,8 @@ three errors are normal, and the first two are sums of a few modes.
 
 calibrate     the function that users call
 observations  the data and their error, checked
-priors        each parameter's range and density
 target        an emulator as the model sees it
-likelihood    the normal density of low rank
-model         the NumPyro model
-tempering     rough draws of its posterior
-sampler       NUTS from those, until it converges
+model         the NumPyro model: the priors, the discrepancy, and a normal density of low rank
+sampler       rough draws by tempering, and NUTS from those until it converges
 posterior     `Calibration`, which users get
 """

@@ -11,21 +11,12 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.devices import in_float64
 from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax._base.types import Numeric
-from dgpfco_jax.calibration import observations
-from dgpfco_jax.calibration.model import (
-    LENGTH,
-    SD,
-    Modes,
-    Noise,
-    Prior,
-    Priors,
-    Problem,
-    Simulator,
-    waves,
-)
+from dgpfco_jax.calibration import model
+from dgpfco_jax.calibration.model import DataNoise, InverseProblem, Modes, ParameterPriors
+from dgpfco_jax.calibration.observations import Observations, checked_observations
 from dgpfco_jax.calibration.posterior import Calibration
-from dgpfco_jax.calibration.sampler import sample
-from dgpfco_jax.calibration.target import Reading, Target, target_of
+from dgpfco_jax.calibration.sampler import run_chains
+from dgpfco_jax.calibration.target import EmulatorTarget, Reading, target_of
 from dgpfco_jax.fitting.result import Result
 
 # The emulator is tried at this many points, to find the usual size of its curves and its errors.
@@ -49,7 +40,7 @@ def _by_name(given: Mapping[str, Any] | None, what: str) -> dict[str, Any]:
     return {str(name): value for name, value in given.items()}
 
 
-def _trial_values(target: Target, priors: Priors) -> list[dict[str, Numeric]]:
+def _trial_values(target: EmulatorTarget, priors: ParameterPriors) -> list[dict[str, Numeric]]:
     """Random points of the design's box."""
     random, found = np.random.default_rng(0), []
     for _ in range(_TRIALS):
@@ -73,35 +64,33 @@ def _discrepancy_scale(discrepancy: bool | float | None, curves: Numeric) -> flo
 
 
 def _problem(
-    target: Target,
-    priors: Priors,
-    data: observations.Observations,
+    target: EmulatorTarget,
+    priors: ParameterPriors,
+    data: Observations,
     discrepancy: bool | float | None,
-) -> tuple[Problem, float | None]:
-    """The model's argument, and the scale of any discrepancy."""
-    grid = target.grid
+) -> InverseProblem:
+    """The model's argument."""
     trials = [target.predicted(values, np) for values in _trial_values(target, priors)]
-    reading = Reading.of_rows(data.rows) if data.x is None else Reading.at(data.x, grid)
+    reading = Reading.at(data.x, target.grid) if data.rows is None else Reading.of_rows(data.rows)
     scale = _discrepancy_scale(discrepancy, reading(np.array([one.curve for one in trials])))
-    x = grid[data.rows] if data.x is None else data.x
-    simulator = Simulator(target, reading, None if scale is None else scale * waves(x, grid))
+    simulator = model.Simulator.at(data.x, reading, target, scale)
 
     usual = np.median([one.sds**2 @ one.modes**2 for one in trials], axis=0)
     independent = np.abs(reading(target.independent_variance + _INDEPENDENT_SHARE**2 * usual))
     independent = independent * (data.values**2 if target.is_logarithmic else 1.0)
     is_matrix = data.covariance.ndim == 2
     covariance = data.covariance + (np.diag(independent) if is_matrix else independent)
-    return Problem(simulator, priors, data.values, Noise.of(covariance)), scale
+    return InverseProblem(simulator, priors, data.values, DataNoise.of(covariance))
 
 
-def _precomputed(problem: Problem) -> Problem:
+def _precomputed(problem: InverseProblem) -> InverseProblem:
     """The same problem, with everything that does not depend on the parameters precomputed."""
     simulator, noise = problem.simulator, problem.noise
-    if not simulator.target.has_fixed_modes:
+    if simulator.target.is_logarithmic:  # In the data's units, its modes scale with the curve.
         return problem
     random = np.random.default_rng(0)
     trials = [
-        simulator.predicted(values | {SD: random.uniform(), LENGTH: random.uniform()}, np)
+        simulator.predicted(values | {n: random.uniform() for n in (model.SD, model.LENGTH)}, np)
         for values in _trial_values(simulator.target, problem.priors)
     ]
     _, sds, modes = trials[0]
@@ -115,7 +104,7 @@ def _precomputed(problem: Problem) -> Problem:
     return problem._replace(noise=noise, modes=varying, varying=np.flatnonzero(varies))
 
 
-def _pressed_edges(posterior: Calibration, target: Target) -> list[str]:
+def _pressed_edges(posterior: Calibration, target: EmulatorTarget) -> list[str]:
     found = []
     for name in posterior.free:
         draws, (low, high) = posterior.draws[name], target.bounds[name]
@@ -127,7 +116,7 @@ def _pressed_edges(posterior: Calibration, target: Target) -> list[str]:
     return found
 
 
-def _faults(posterior: Calibration, target: Target) -> list[str]:
+def _faults(posterior: Calibration, target: EmulatorTarget) -> list[str]:
     faults = []
     if not posterior.converged:
         faults.append(
@@ -157,7 +146,7 @@ def calibrate(
     sd: ArrayLike | None = None,
     cov: ArrayLike | None = None,
     x: ArrayLike | None = None,
-    priors: Mapping[str, Prior] | None = None,
+    priors: Mapping[str, model.GivenPrior] | None = None,
     fixed: Mapping[str, float] | None = None,
     discrepancy: bool | float | None = False,
     max_draws: int = 10_000,
@@ -209,13 +198,12 @@ def calibrate(
     priors, fixed = _by_name(priors, "priors"), _by_name(fixed, "fixed")
     max_draws, seed = checks.whole(max_draws, "max_draws", 1), checks.whole(seed, "seed", 0)
     target = target_of(emulator, [*priors, *fixed])
-    checked = Priors.checked(target, priors, fixed)
-    data = observations.checked(observed, x, sd, cov, target.grid)
+    checked = ParameterPriors.checked(target, priors, fixed)
+    data = checked_observations(observed, x, sd, cov, target.grid)
     target.check_data(data)
-    problem, scale = _problem(target, checked, data, discrepancy)
-    posterior = Calibration(
-        problem, data, sample(_precomputed(problem), max_draws, seed, progress), scale
-    )
+    problem = _problem(target, checked, data, discrepancy)
+    chains = run_chains(_precomputed(problem), max_draws, seed, progress)
+    posterior = Calibration(problem, data, chains)
     for fault in _faults(posterior, target):
         warnings.warn(fault, FitWarning, stacklevel=3)
     return posterior

@@ -1,12 +1,14 @@
-"""The NumPyro model of a calibration.
+"""The NumPyro model of a calibration, `calibration_model`, after the three parts that it joins.
 
-The discrepancy δ is a Gaussian process over x, with a squared-exponential kernel. It is written as
-a sum of sine waves (Solin and Särkkä 2020), which are further modes of error. Its sd has a
-half-normal prior, and its length a log-uniform one.
+- Each parameter's prior is a range, over which it is uniform, times any density.
+- The data are a `LowRankNormal`: their error is the measurement's, plus a sum of independent modes.
+- The discrepancy δ is a Gaussian process over x, with a squared-exponential kernel. It is written
+  as a sum of sine waves (Solin and Särkkä 2020), which are further modes of error. Its sd has a
+  half-normal prior, and its length a log-uniform one.
 """
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -20,13 +22,22 @@ from numpyro import distributions as dist
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric
-from dgpfco_jax.calibration.target import Prediction, Reading, Target, Values
+from dgpfco_jax.calibration.target import EmulatorTarget, Reading, UncertainCurve, Values
 from dgpfco_jax.emulator._jax import array_module
 
-# Each parameter's prior: a range, over which it is uniform, times any density.
-
 # A NumPyro distribution, or the ends of a uniform one.
-Prior: TypeAlias = dist.Distribution | Sequence[float]
+GivenPrior: TypeAlias = dist.Distribution | Sequence[float]
+
+# Each diagonal entry is raised by this many roundings, so that dependent modes can be factorised.
+_ROUNDINGS = 100.0
+
+SD, LENGTH = "discrepancy_sd", "discrepancy_length"
+OBSERVED, CHI_SQUARE = "observed", "chi_square"
+# The range of the discrepancy's length, as shares of the range of x.
+_LENGTHS = 0.1, 1.0
+# The waves span this many times the range of x, and there are enough for the shortest length.
+_SPAN, _WAVES = 4.0, 40
+_FREQUENCIES = np.pi * np.arange(1, _WAVES + 1) / _SPAN
 
 
 def refuse_unknown(given: Iterable[str], names: Sequence[str]) -> None:
@@ -38,22 +49,25 @@ def refuse_unknown(given: Iterable[str], names: Sequence[str]) -> None:
 
 
 def sample_parameters(
-    names: Iterable[str],
-    interval: Callable[[str, Values], tuple[Numeric | float, ...]],
+    target: EmulatorTarget,
     fixed: Values,
+    ranges: Mapping[str, Numeric],
     densities: Mapping[str, dist.Distribution],
 ) -> dict[str, Numeric | float]:
-    """Sample each free parameter over its `interval`, which may depend on earlier parameters."""
+    """Sample each free parameter where it is valid, given the earlier ones, and in any range."""
     values = dict(fixed)
-    for name in names:
+    for name in target.names:
         if name not in values:
-            values[name] = numpyro.sample(name, dist.Uniform(*interval(name, values)))
+            low, high = target.valid(name, values, jnp)
+            if name in ranges:
+                low, high = jnp.maximum(ranges[name][0], low), jnp.minimum(ranges[name][1], high)
+            values[name] = numpyro.sample(name, dist.Uniform(low, high))
         if name in densities:
             numpyro.factor(f"{name}_prior", densities[name].log_prob(values[name]))
     return values
 
 
-def _support(name: str, prior: Prior) -> tuple[float, float]:
+def _support(name: str, prior: GivenPrior) -> tuple[float, float]:
     if isinstance(prior, dist.Distribution):
         if prior.batch_shape or prior.event_shape or prior.support.is_discrete:
             raise InputError(f"the prior of {name} must be that of one real number")
@@ -67,7 +81,7 @@ def _support(name: str, prior: Prior) -> tuple[float, float]:
     return low, high
 
 
-def _range(name: str, prior: Prior, target: Target, fixed: Values) -> np.ndarray:
+def _range(name: str, prior: GivenPrior, target: EmulatorTarget, fixed: Values) -> np.ndarray:
     """A prior's range: its own if it is bounded, and otherwise its overlap with the design's."""
     low, high = _support(name, prior)
     is_bounded = np.isfinite([low, high]).all()
@@ -78,7 +92,7 @@ def _range(name: str, prior: Prior, target: Target, fixed: Values) -> np.ndarray
     return ends
 
 
-class Priors(NamedTuple):
+class ParameterPriors(NamedTuple):
     """The fixed parameters' values; each free one's range; and the densities that some have."""
 
     fixed: dict[str, Numeric]
@@ -87,8 +101,8 @@ class Priors(NamedTuple):
 
     @classmethod
     def checked(
-        cls, target: Target, priors: Mapping[str, Prior], fixed: Mapping[str, float]
-    ) -> "Priors":
+        cls, target: EmulatorTarget, priors: Mapping[str, GivenPrior], fixed: Mapping[str, float]
+    ) -> "ParameterPriors":
         """Check the arguments `priors` and `fixed` of `calibrate`."""
         refuse_unknown([*fixed, *priors], target.names)
         if both := [name for name in fixed if name in priors]:
@@ -118,20 +132,6 @@ class Priors(NamedTuple):
         return cls({**values}, ranges, densities)
 
 
-# The density of data whose error is a measurement's noise, plus a sum of independent modes.
-#
-# With the noise whitened, and A the modes times their sds, the covariance is I + AᵀA. For a
-# residual r, the modes' expected multiples are c = (I + AAᵀ)⁻¹·A·r, and
-#
-#     −2·log p = |r − Aᵀc|² + |c|² + log|I + AAᵀ| + constant.
-#
-# That factorises a matrix as large as there are modes. Where there are fewer points than modes, the
-# covariance itself is factorised.
-
-# Each diagonal entry is raised by this many roundings, so that dependent modes can be factorised.
-_ROUNDINGS = 100.0
-
-
 def _times(left: Numeric, right: Numeric) -> Numeric:
     """`left @ right`. In float32 a GPU would otherwise round both to three digits (TF32)."""
     if array_module((left, right)) is np:
@@ -139,26 +139,26 @@ def _times(left: Numeric, right: Numeric) -> Numeric:
     return jnp.matmul(left, right, precision="highest")
 
 
-class Noise(NamedTuple):
+class DataNoise(NamedTuple):
     """A measurement's error. `whiten` is one over its sds, or its inverse Cholesky factor."""
 
     whiten: Float[Numeric, " point"] | Float[Numeric, "point point"]
 
     @classmethod
-    def of(cls, covariance: Float[Numeric, "..."]) -> "Noise":
+    def of(cls, covariance: Float[Numeric, "..."]) -> "DataNoise":
         """The noise with this covariance: a vector of variances, or a matrix."""
         xp = array_module(covariance)
         if covariance.ndim == 1:
             return cls(covariance**-0.5)
         return cls(xp.linalg.inv(xp.linalg.cholesky(covariance)))
 
-    def plus(self, errors: Float[Numeric, "mode point"]) -> "Noise":
+    def plus(self, errors: Float[Numeric, "mode point"]) -> "DataNoise":
         """This noise, plus independent standard normal multiples of the curves `errors`."""
         white = np.asarray(self.whitened(errors))
         # The QR factorisation gives a root of I + AᵀA, without squaring its condition number.
         root = np.linalg.qr(np.vstack([np.eye(white.shape[1]), white]), mode="r")
         root = root.T * np.sign(root.diagonal())
-        return Noise(np.linalg.solve(root, self.whitened(np.eye(len(root))).T))
+        return DataNoise(np.linalg.solve(root, self.whitened(np.eye(len(root))).T))
 
     def whitened(self, values: Float[Numeric, "*batch point"]) -> Float[Numeric, "*batch point"]:
         """Values in units in which the noise is independent, and of unit variance."""
@@ -184,7 +184,7 @@ class Modes(NamedTuple):
     products: Float[Numeric, "mode mode"] | None
 
     @classmethod
-    def of(cls, modes: Float[Numeric, "mode point"], noise: Noise) -> "Modes":
+    def of(cls, modes: Float[Numeric, "mode point"], noise: DataNoise) -> "Modes":
         """Whiten modes that are in the data's units."""
         white = noise.whitened(modes)
         return cls(white, _times(white, white.T) if len(white) < white.shape[1] else None)
@@ -196,7 +196,16 @@ def _root_of_identity_plus(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 class LowRankNormal(dist.Distribution):
-    """Normal about `loc`, with the covariance of the noise plus that of modes with these sds."""
+    """Normal about `loc`, with the covariance of the noise plus that of modes with these sds.
+
+    With the noise whitened, and A the modes times their sds, the covariance is I + AᵀA. For a
+    residual r, the modes' expected multiples are c = (I + AAᵀ)⁻¹·A·r, and
+
+        −2·log p = |r − Aᵀc|² + |c|² + log|I + AAᵀ| + constant.
+
+    That factorises a matrix as large as there are modes. Where there are fewer points than modes,
+    the covariance itself is factorised.
+    """
 
     support = dist.constraints.real_vector
     pytree_data_fields = ("loc", "sds", "modes", "noise")
@@ -206,7 +215,7 @@ class LowRankNormal(dist.Distribution):
         loc: Float[Numeric, " point"],
         sds: Float[Numeric, " mode"],
         modes: Modes,
-        noise: Noise,
+        noise: DataNoise,
     ) -> None:
         self.loc, self.sds, self.modes, self.noise = loc, sds, modes, noise
         super().__init__(event_shape=loc.shape, validate_args=False)
@@ -255,15 +264,6 @@ class LowRankNormal(dist.Distribution):
         return -0.5 * (squares + log_determinant + constant)
 
 
-SD, LENGTH = "discrepancy_sd", "discrepancy_length"
-OBSERVED, CHI_SQUARE = "observed", "chi_square"
-# The range of the discrepancy's length, as shares of the range of x.
-_LENGTHS = 0.1, 1.0
-# The waves span this many times the range of x, and there are enough for the shortest length.
-_SPAN, _WAVES = 4.0, 40
-_FREQUENCIES = np.pi * np.arange(1, _WAVES + 1) / _SPAN
-
-
 def waves(x: Float[np.ndarray, " point"], grid: np.ndarray) -> Float[np.ndarray, "wave point"]:
     """The discrepancy's modes, at some x within a grid."""
     unit = (x - (grid.min() + grid.max()) / 2) / (np.ptp(grid) or 1.0)
@@ -276,13 +276,21 @@ def wave_sds(length: Numeric | float, xp: ArrayModule) -> Float[Numeric, " wave"
 
 
 class Simulator(NamedTuple):
-    """The emulator and any discrepancy, at the data's x. `waves` include the prior's scale."""
+    """The emulator and any discrepancy, at some x. `waves` include the `scale` of its prior."""
 
-    target: Target
+    target: EmulatorTarget
     reading: Reading
     waves: Float[Numeric, "wave point"] | None
+    scale: float | None
 
-    def predicted(self, values: Values, xp: ArrayModule) -> Prediction:
+    @classmethod
+    def at(
+        cls, x: np.ndarray, reading: Reading, target: EmulatorTarget, scale: float | None
+    ) -> "Simulator":
+        """The simulator at the x of a reading. Without a scale, it has no discrepancy."""
+        return cls(target, reading, None if scale is None else scale * waves(x, target.grid), scale)
+
+    def predicted(self, values: Values, xp: ArrayModule) -> UncertainCurve:
         """The curve and its modes of error, in the data's units.
 
         The errors of a logarithm are converted to first order.
@@ -295,10 +303,10 @@ class Simulator(NamedTuple):
         if self.target.is_logarithmic:
             curve = xp.exp(curve)
             modes = modes * curve
-        return Prediction(curve, sds, modes)
+        return UncertainCurve(curve, sds, modes)
 
 
-class Problem(NamedTuple):
+class InverseProblem(NamedTuple):
     """The model's argument.
 
     Where the modes do not depend on the parameters, `modes` has those at the rows `varying`. Any
@@ -306,9 +314,9 @@ class Problem(NamedTuple):
     """
 
     simulator: Simulator
-    priors: Priors
+    priors: ParameterPriors
     observed: Float[Numeric, " point"]
-    noise: Noise
+    noise: DataNoise
     modes: Modes | None = None
     varying: Int[Numeric, " mode"] | None = None
 
@@ -323,15 +331,10 @@ class Problem(NamedTuple):
         return self.free if self.simulator.waves is None else [*self.free, SD, LENGTH]
 
 
-def calibration_model(problem: Problem) -> None:
+def calibration_model(problem: InverseProblem) -> None:
     """observed ~ Normal(curve, covariance of the measurement + emulator + discrepancy)."""
     simulator, priors = problem.simulator, problem.priors
-
-    def interval(name: str, others: Values) -> tuple[Numeric, Numeric]:
-        least, most = simulator.target.valid(name, others, jnp)
-        return jnp.maximum(priors.ranges[name][0], least), jnp.minimum(priors.ranges[name][1], most)
-
-    values = sample_parameters(simulator.target.names, interval, priors.fixed, priors.densities)
+    values = sample_parameters(simulator.target, priors.fixed, priors.ranges, priors.densities)
     if simulator.waves is not None:
         values[SD] = numpyro.sample(SD, dist.HalfNormal())
         values[LENGTH] = numpyro.sample(LENGTH, dist.LogUniform(*_LENGTHS))

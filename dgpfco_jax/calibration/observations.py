@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
@@ -22,16 +22,15 @@ _SINGULAR = 1e-13
 
 
 class Observations(NamedTuple):
-    """The measured values without their gaps. `rows` says where they were in the user's array.
+    """The measured values without their gaps. Those given with no x have `rows` of the grid.
 
-    `covariance` is a vector of variances, or a matrix. Without `x`, the rows are the emulator's.
-    `attrs` are those of a fit.
+    `covariance` is a vector of variances, or a matrix. `attrs` are those of a fit.
     """
 
     values: Float[np.ndarray, " point"]
     covariance: Float[np.ndarray, "..."]
-    x: Float[np.ndarray, " point"] | None
-    rows: np.ndarray
+    x: Float[np.ndarray, " point"]
+    rows: Int[np.ndarray, " point"] | None
     attrs: Attrs
 
     @property
@@ -105,7 +104,7 @@ def _own_x(observed: object) -> ArrayLike | None:
     return None if np.array_equal(observed.index, range(len(observed))) else observed.index
 
 
-def checked(
+def checked_observations(
     observed: ArrayLike | Result,
     x: ArrayLike | None,
     sd: ArrayLike | None,
@@ -132,13 +131,13 @@ def checked(
             f"observed has {values.size} values, but the emulator's curves have {grid.size}. Give "
             "the data's x, or NaN where there are none"
         )
-    points = None if x is None else np.atleast_1d(checks.finite(x, "x"))
-    if points is not None and points.shape != values.shape:
+    points = grid if x is None else np.atleast_1d(checks.finite(x, "x"))
+    if points.shape != values.shape:
         raise InputError(f"x has shape {points.shape}, but observed has {values.size} values")
     used = ~np.isnan(values)
     checks.finite(np.where(used, values, 0.0), "observed")
     if not used.any():
         raise InputError("observed holds nothing but NaN")
     covariance = np.asarray(measurement_error(sd, cov, used, ("sd", "cov")))
-    points = None if points is None else points[used]
-    return Observations(values[used], covariance, points, np.flatnonzero(used), attrs)
+    rows = np.flatnonzero(used) if x is None else None
+    return Observations(values[used], covariance, points[used], rows, attrs)

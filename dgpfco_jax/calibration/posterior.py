@@ -14,7 +14,8 @@ from dgpfco_jax._base.devices import in_float64
 from dgpfco_jax._base.display import Described
 from dgpfco_jax._base.errors import InputError, counted
 from dgpfco_jax._base.types import Arrays
-from dgpfco_jax.calibration.model import CHI_SQUARE, LENGTH, OBSERVED, SD, Problem, Simulator, waves
+from dgpfco_jax.calibration import model
+from dgpfco_jax.calibration.model import InverseProblem, Simulator
 from dgpfco_jax.calibration.observations import Observations
 from dgpfco_jax.calibration.sampler import Chains
 from dgpfco_jax.calibration.target import Reading
@@ -41,17 +42,14 @@ class Calibration(Described):
         attrs: what the curves are, as in the emulator.
     """
 
-    def __init__(
-        self, problem: Problem, data: Observations, chains: Chains, discrepancy: float | None
-    ) -> None:
-        self._problem, self._chains, self._discrepancy = problem, chains, discrepancy
+    def __init__(self, problem: InverseProblem, data: Observations, chains: Chains) -> None:
+        self._problem, self._chains = problem, chains
         target = problem.simulator.target
         self.free = tuple(problem.free)
-        self.has_discrepancy = discrepancy is not None
+        self.has_discrepancy = problem.simulator.scale is not None
         self.converged = chains.converged
-        self.x = target.grid[data.rows] if data.x is None else data.x
-        self.observed, self.sd = data.values, data.sd
-        self.chi_square = float(np.min(chains.sites[CHI_SQUARE]))
+        self.x, self.observed, self.sd = data.x, data.values, data.sd
+        self.chi_square = float(np.min(chains.sites[model.CHI_SQUARE]))
         self.p_value = float(chdtrc(data.values.size, self.chi_square))
         self.attrs = dict(target.attrs)
         self.draws = self._every_draw()[list(target.names)]
@@ -77,13 +75,12 @@ class Calibration(Described):
         return pd.DataFrame(table).rename_axis("parameter")
 
     def _simulator_at(self, x: ArrayLike | None, discrepancy: bool) -> Simulator:
-        target, grid = self._problem.simulator.target, self.grid
+        own, grid = self._problem.simulator, self.grid
         points = grid if x is None else np.atleast_1d(checks.finite(x, "x"))
         if points.ndim != 1:
             raise InputError(f"x must be a vector, but has shape {points.shape}")
-        scale = self._discrepancy
-        modes = None if scale is None else discrepancy * scale * waves(points, grid)
-        return Simulator(target, Reading.at(points, grid), modes)
+        scale = None if own.scale is None else discrepancy * own.scale
+        return Simulator.at(points, Reading.at(points, grid), own.target, scale)
 
     @in_float64
     def predict(
@@ -128,16 +125,16 @@ class Calibration(Described):
             has those of NUTS, and `observed_data` the data.
         """
         sites = {name: self._chains.sites[name] for name in self._problem.sites}
-        if self._discrepancy is not None:
-            sites[SD] = sites[SD] * self._discrepancy
-            sites[LENGTH] = sites[LENGTH] * np.ptp(self.grid)
+        if (scale := self._problem.simulator.scale) is not None:
+            sites[model.SD] = sites[model.SD] * scale
+            sites[model.LENGTH] = sites[model.LENGTH] * np.ptp(self.grid)
 
         def group(arrays: Arrays) -> xr.Dataset:
             chains, draws = self._chains.stats["lp"].shape
             variables = {name: (("chain", "draw"), a.copy()) for name, a in arrays.items()}
             return xr.Dataset(variables, {"chain": range(chains), "draw": range(draws)})
 
-        data = xr.Dataset({OBSERVED: ("point", self.observed)}, {"x": ("point", self.x)})
+        data = xr.Dataset({model.OBSERVED: ("point", self.observed)}, {"x": ("point", self.x)})
         stats = group(self._chains.stats)
         return to_arviz({"posterior": group(sites), "sample_stats": stats, "observed_data": data})
 

@@ -1,6 +1,6 @@
 """Sample a calibration's posterior, which may be narrow and have several modes.
 
-1. `tempering` gives a population of rough draws.
+1. Sequential Monte Carlo gives a population of rough draws.
 2. NUTS chains start from it. After each step a chain also tries some jumps, each the difference of
    two of the population, as in differential evolution. Those take it from one mode to another.
 3. The chains run in blocks, until R-hat and the effective sample size pass.
@@ -22,14 +22,8 @@ from dgpfco_jax._base.compiling import program
 from dgpfco_jax._base.devices import in_threads, progress_bar
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Arrays
-from dgpfco_jax.calibration.model import Problem, calibration_model
+from dgpfco_jax.calibration.model import InverseProblem, calibration_model
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS, diagnose
-
-# Rough draws of a calibration's posterior, by sequential Monte Carlo.
-#
-# A *population* starts from the priors' box, which in NumPyro's unconstrained space is a standard
-# logistic density. The *misfit* is the posterior's energy less that of the box. Its power rises
-# from zero to one in stages, and after each stage the population is resampled and moved.
 
 # The population's size, its moves in each stage, and a cap on the stages.
 _POPULATION, _MOVES, _MOST_STAGES = 512, 6, 200
@@ -40,8 +34,16 @@ _MOVE_FACTORS = 0.02, 1.0
 # Positions are evaluated this many at a time, so that one program serves.
 _ROWS = 128
 
+# The chains advance this many steps at a time. Some blocks warm up, and at least some are kept.
+_CHAINS, _BLOCK = 4, 100
+_WARM_UP_BLOCKS, _LEAST_BLOCKS = 3, 3
+# The jumps after each step, and the settings of NUTS.
+_JUMPS, _TREE_DEPTH, _ACCEPTANCE = 4, 8, 0.85
+# Added to the population's variances, in case all its members coincide.
+_LEAST_VARIANCE = 1e-16
 
-def posterior_energy(problem: Problem, position: Float[Array, " site"]) -> Float[Array, ""]:
+
+def _posterior_energy(problem: InverseProblem, position: Float[Array, " site"]) -> Float[Array, ""]:
     """Minus the log density; infinite where the emulator has no value."""
     sites = dict(zip(problem.sites, position, strict=True))
     value = potential_energy(calibration_model, (problem,), {}, sites)
@@ -49,17 +51,17 @@ def posterior_energy(problem: Problem, position: Float[Array, " site"]) -> Float
 
 
 @program(static=0)
-def _evaluate(problem: Problem, positions: Float[Array, "row site"]) -> tuple[Array, Arrays]:
+def _evaluate(problem: InverseProblem, positions: Float[Array, "row site"]) -> tuple[Array, Arrays]:
     def one(position: Array) -> tuple[Array, Arrays]:
         sites = dict(zip(problem.sites, position, strict=True))
         values = constrain_fn(calibration_model, (problem,), {}, sites, return_deterministic=True)
-        return posterior_energy(problem, position), values
+        return _posterior_energy(problem, position), values
 
     return jax.lax.map(one, positions)
 
 
-def evaluated(
-    problem: Problem, positions: Float[np.ndarray, "row site"]
+def _evaluated(
+    problem: InverseProblem, positions: Float[np.ndarray, "row site"]
 ) -> tuple[np.ndarray, Arrays]:
     """The energy at any number of positions, and the model's sites."""
     index = np.resize(np.arange(len(positions)), (math.ceil(len(positions) / _ROWS), _ROWS))
@@ -91,11 +93,18 @@ def _next_step(misfit: Float[np.ndarray, " row"], most: float) -> float:
     return high
 
 
-def population(problem: Problem, random: np.random.Generator) -> Float[np.ndarray, "row site"]:
-    """Rough draws of the posterior."""
+def _population(
+    problem: InverseProblem, random: np.random.Generator
+) -> Float[np.ndarray, "row site"]:
+    """Rough draws of the posterior, by tempering.
+
+    The population starts from the priors' box, which in NumPyro's unconstrained space is a standard
+    logistic density. The *misfit* is the posterior's energy less that of the box. Its power rises
+    from zero to one in stages, and after each stage the population is resampled and moved.
+    """
     positions = random.logistic(size=(_POPULATION, len(problem.sites)))
     _evaluate.jitted(problem, positions[:_ROWS])  # Compiles, on one thread.
-    misfit = evaluated(problem, positions)[0] - _box_energy(positions)
+    misfit = _evaluated(problem, positions)[0] - _box_energy(positions)
     if not np.isfinite(misfit).any():
         raise InputError("the data have no finite likelihood anywhere within the priors")
     power, (least, most) = 0.0, np.log(_MOVE_FACTORS)
@@ -108,7 +117,7 @@ def population(problem: Problem, random: np.random.Generator) -> Float[np.ndarra
             factor = np.exp(random.uniform(least, most, (_POPULATION, 1)))
             apart = random.permutation(positions) - random.permutation(positions)
             moved = positions + factor * apart
-            its_misfit = evaluated(problem, moved)[0] - _box_energy(moved)
+            its_misfit = _evaluated(problem, moved)[0] - _box_energy(moved)
             rise = power * (its_misfit - misfit) + _box_energy(moved) - _box_energy(positions)
             taken = rise < random.exponential(size=_POPULATION)
             positions[taken], misfit[taken] = moved[taken], its_misfit[taken]
@@ -117,27 +126,17 @@ def population(problem: Problem, random: np.random.Generator) -> Float[np.ndarra
     return positions
 
 
-# The chains advance this many steps at a time. Some blocks warm up, and at least some are kept.
-CHAINS, BLOCK = 4, 100
-_WARM_UP_BLOCKS, _LEAST_BLOCKS = 3, 3
-# The jumps after each step, and the settings of NUTS.
-_JUMPS, _TREE_DEPTH, _ACCEPTANCE = 4, 8, 0.85
-# Added to the population's variances, in case all its members coincide.
-_LEAST_VARIANCE = 1e-16
-
-
 class Chains(NamedTuple):
-    """The model's `sites` and the sampler's `stats`, on axes (chain, draw), and how they mixed."""
+    """The model's `sites` and the sampler's `stats`, on axes (chain, draw), and how they mixed.
+
+    They have `converged` if the worst R-hat and effective sample size pass.
+    """
 
     sites: Arrays
     stats: Arrays
     rhat: float
     ess: float
-
-    @property
-    def converged(self) -> bool:
-        """Whether the worst R-hat and effective sample size pass."""
-        return bool(self.rhat <= MAX_RHAT and self.ess >= MIN_ESS)
+    converged: bool
 
 
 class _Frame(NamedTuple):
@@ -155,9 +154,9 @@ class _Frame(NamedTuple):
         return cls(centre, root, np.linalg.solve(root, (positions - centre).T).T)
 
 
-def _kernel(problem: Problem, frame: _Frame) -> tuple[NUTS, Callable[[Array], Array]]:
+def _kernel(problem: InverseProblem, frame: _Frame) -> tuple[NUTS, Callable[[Array], Array]]:
     def energy(point: Array) -> Array:
-        return posterior_energy(problem, frame.centre + frame.root @ point)
+        return _posterior_energy(problem, frame.centre + frame.root @ point)
 
     kernel = NUTS(
         potential_fn=energy,
@@ -169,17 +168,17 @@ def _kernel(problem: Problem, frame: _Frame) -> tuple[NUTS, Callable[[Array], Ar
 
 
 @program(static=0)
-def _start(problem: Problem, frame: _Frame, key: Array, point: Array) -> HMCState:
-    return _kernel(problem, frame)[0].init(key, _WARM_UP_BLOCKS * BLOCK, point)
+def _start(problem: InverseProblem, frame: _Frame, key: Array, point: Array) -> HMCState:
+    return _kernel(problem, frame)[0].init(key, _WARM_UP_BLOCKS * _BLOCK, point)
 
 
 @program(static=0)
 def _advance(
-    problem: Problem, frame: _Frame, state: HMCState
+    problem: InverseProblem, frame: _Frame, state: HMCState
 ) -> tuple[HMCState, tuple[Array, Arrays]]:
     """Advance a chain by one block, and return its positions and the statistics of NUTS."""
     kernel, energy = _kernel(problem, frame)
-    kernel.init(state.rng_key, _WARM_UP_BLOCKS * BLOCK, state.z)  # This sets the kernel up.
+    kernel.init(state.rng_key, _WARM_UP_BLOCKS * _BLOCK, state.z)  # This sets the kernel up.
 
     def jump(_: Array, state: HMCState) -> HMCState:
         key, for_pair, for_test = jax.random.split(state.rng_key, 3)
@@ -192,7 +191,7 @@ def _advance(
 
     def step(state: HMCState, _: None) -> tuple[HMCState, tuple[Array, Arrays]]:
         # During the warm-up a chain adapts to its own mode, and does not jump.
-        jumps = jnp.where(state.i < _WARM_UP_BLOCKS * BLOCK, 0, _JUMPS)
+        jumps = jnp.where(state.i < _WARM_UP_BLOCKS * _BLOCK, 0, _JUMPS)
         state = jax.lax.fori_loop(0, jumps, jump, kernel.sample(state, (), {}))
         stats = {
             "lp": -state.potential_energy,
@@ -202,14 +201,14 @@ def _advance(
         }
         return state, (frame.centre + frame.root @ state.z, stats)
 
-    return jax.lax.scan(step, state, length=BLOCK)
+    return jax.lax.scan(step, state, length=_BLOCK)
 
 
-def _blocks(problem: Problem, seed: int) -> Iterator[tuple[np.ndarray, Arrays]]:
+def _blocks(problem: InverseProblem, seed: int) -> Iterator[tuple[np.ndarray, Arrays]]:
     """The chains' positions and stats, a block at a time, the warm-up included."""
-    frame = _Frame.of(population(problem, np.random.default_rng(seed)))
-    keys = jax.random.split(jax.random.key(seed), CHAINS)
-    states = [_start.jitted(problem, frame, keys[i], frame.population[i]) for i in range(CHAINS)]
+    frame = _Frame.of(_population(problem, np.random.default_rng(seed)))
+    keys = jax.random.split(jax.random.key(seed), _CHAINS)
+    states = [_start.jitted(problem, frame, keys[i], frame.population[i]) for i in range(_CHAINS)]
     _advance.jitted.lower(problem, frame, states[0]).compile()  # Once, and not on every thread.
 
     def advance(state: HMCState) -> tuple[HMCState, tuple[Array, Arrays]]:
@@ -221,7 +220,7 @@ def _blocks(problem: Problem, seed: int) -> Iterator[tuple[np.ndarray, Arrays]]:
         yield jax.tree.map(lambda *chains: np.stack(chains), *(block for _, block in ends))
 
 
-def sample(problem: Problem, most_draws: int, seed: int, progress: bool) -> Chains:
+def run_chains(problem: InverseProblem, most_draws: int, seed: int, progress: bool) -> Chains:
     """Run until the chains converge, or each has `most_draws`."""
     problem, kept = jax.device_put(problem), []
     with progress_bar(_WARM_UP_BLOCKS + _LEAST_BLOCKS, "calibrating", "block", progress) as bar:
@@ -233,8 +232,10 @@ def sample(problem: Problem, most_draws: int, seed: int, progress: bool) -> Chai
             kept.append(block)
             positions, stats = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *kept)
             rhats, sizes = map(np.asarray, diagnose(np.moveaxis(positions, -1, 0)))
-            chains = Chains({}, stats, max(rhats), min(sizes))
-            if len(kept) * BLOCK >= most_draws or (chains.converged and len(kept) >= _LEAST_BLOCKS):
+            rhat, ess = max(rhats), min(sizes)
+            converged = bool(rhat <= MAX_RHAT and ess >= MIN_ESS)
+            if len(kept) * _BLOCK >= most_draws or (converged and len(kept) >= _LEAST_BLOCKS):
                 break
-    _, sites = evaluated(problem, np.concatenate(positions))
-    return chains._replace(sites={name: v.reshape(CHAINS, -1) for name, v in sites.items()})
+    _, sites = _evaluated(problem, np.concatenate(positions))
+    sites = {name: values.reshape(_CHAINS, -1) for name, values in sites.items()}
+    return Chains(sites, stats, rhat, ess, converged)

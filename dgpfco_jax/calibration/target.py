@@ -13,7 +13,7 @@ from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.calibration.observations import Observations
 from dgpfco_jax.emulator._jax import Part
-from dgpfco_jax.emulator.emulator import Emulator
+from dgpfco_jax.emulator.emulator import AXIS_LABELS, Emulator
 from dgpfco_jax.emulator.model import CurveModel
 
 Values = Mapping[str, Numeric | float]
@@ -24,7 +24,7 @@ _STENCIL = 4
 WIDENING = 1.5
 
 
-class Prediction(NamedTuple):
+class UncertainCurve(NamedTuple):
     """A curve, whose error is a sum of independent multiples of `modes`, with these sds."""
 
     curve: Float[Numeric, " point"]
@@ -32,8 +32,8 @@ class Prediction(NamedTuple):
     modes: Float[Numeric, "mode point"]
 
 
-class Target(Part):
-    """What calibration needs of an emulator."""
+class EmulatorTarget(Part):
+    """What calibration needs of an emulator. By default it may be used beyond its design."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     attrs: tuple[tuple[str, str], ...] = eqx.field(static=True)
@@ -50,13 +50,8 @@ class Target(Part):
 
     @property
     def is_logarithmic(self) -> bool:
-        """Whether `predicted` gives the natural logarithm of the curve."""
+        """Whether `predicted` gives the curve's natural logarithm. If not, its modes are fixed."""
         raise NotImplementedError
-
-    @property
-    def has_fixed_modes(self) -> bool:
-        """Whether the parameters change only the sds of the modes, in the data's units."""
-        return False
 
     @property
     def independent_variance(self) -> Float[np.ndarray, " point"]:
@@ -65,22 +60,21 @@ class Target(Part):
 
     def valid(self, name: str, others: Values, xp: ArrayModule) -> tuple[Numeric | float, ...]:
         """The range in which a parameter can be used, given those of the others that are known."""
-        raise NotImplementedError
+        return -np.inf, np.inf
 
     def check(self, fixed: Values) -> None:
         """Refuse fixed values that cannot be used."""
-        raise NotImplementedError
+        for name, (low, high) in self.bounds.items():
+            if low == high and not within(fixed.get(name, low), low, high):
+                raise InputError(f"{name} was {low:g} in every training run, and must stay so")
 
     def check_data(self, data: Observations) -> None:
         """Refuse data that are another quantity than the emulator predicts."""
-        own = dict(self.attrs)
-        for key in ("transform", "spectrum", "redshift"):
-            if key in data.attrs and key in own and str(data.attrs[key]) != own[key]:
-                raise InputError(
-                    f"the fit's {key} is {data.attrs[key]}, but the emulator's is {own[key]}"
-                )
+        for key, own in self.attrs:
+            if key not in AXIS_LABELS and str(given := data.attrs.get(key, own)) != own:
+                raise InputError(f"the fit's {key} is {given}, but the emulator's is {own}")
 
-    def predicted(self, values: Values, xp: ArrayModule) -> Prediction:
+    def predicted(self, values: Values, xp: ArrayModule) -> UncertainCurve:
         """The curve and its modes of error, on the emulator's grid."""
         raise NotImplementedError
 
@@ -97,8 +91,8 @@ def _shrinkage(modes: Float[np.ndarray, "mode point"], runs: int) -> float:
     return float(noise / max(squares - points, noise))
 
 
-class CurveTarget(Target):
-    """An `Emulator`, which extrapolates.
+class CurveTarget(EmulatorTarget):
+    """An `Emulator`.
 
     The components that it dropped are a sample covariance of its runs. That covariance is zero in
     directions which the runs happened to miss, so it is shrunk towards its diagonal.
@@ -108,7 +102,7 @@ class CurveTarget(Target):
     shares: Float[Numeric, " mode"]
 
     @classmethod
-    def of(cls, emulator: Emulator) -> "CurveTarget":
+    def of(cls, emulator: Emulator, named: Collection[str]) -> "CurveTarget":
         """Wrap an emulator, and find how much of each mode's variance counts as independent."""
         shares = []
         for term in emulator.core.gp.terms:
@@ -118,50 +112,35 @@ class CurveTarget(Target):
 
     @property
     def independent_variance(self) -> Float[np.ndarray, " point"]:
-        """See `Target`."""
+        """See `EmulatorTarget`."""
         return np.asarray(WIDENING**2 * self.shares @ self.model.gp.error_modes(np) ** 2)
 
     @property
     def grid(self) -> Float[np.ndarray, " point"]:
-        """See `Target`."""
+        """See `EmulatorTarget`."""
         return np.asarray(self.model.x)
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        """See `Target`."""
+        """See `EmulatorTarget`."""
         ends = zip(self.model.low.tolist(), self.model.high.tolist(), strict=True)
         return dict(zip(self.names, ends, strict=True))
 
     @property
     def is_logarithmic(self) -> bool:
-        """See `Target`."""
+        """See `EmulatorTarget`."""
         return self.model.log
 
-    @property
-    def has_fixed_modes(self) -> bool:
-        """See `Target`."""
-        return not self.model.log
-
-    def valid(self, name: str, others: Values, xp: ArrayModule) -> tuple[Numeric | float, ...]:
-        """See `Target`."""
-        return -np.inf, np.inf
-
-    def check(self, fixed: Values) -> None:
-        """See `Target`."""
-        for name, (low, high) in self.bounds.items():
-            if low == high and not within(fixed.get(name, low), low, high):
-                raise InputError(f"{name} was {low:g} in every training run, and must stay so")
-
-    def predicted(self, values: Values, xp: ArrayModule) -> Prediction:
-        """See `Target`."""
+    def predicted(self, values: Values, xp: ArrayModule) -> UncertainCurve:
+        """See `EmulatorTarget`."""
         row, gp = xp.array([values[name] for name in self.names]), self.model.gp
         mean = self.model.on_its_scale(row, xp)
         sds = WIDENING * gp.mode_sds(row, xp) * xp.sqrt(1.0 - self.shares)
-        return Prediction(mean, sds, gp.error_modes(xp))
+        return UncertainCurve(mean, sds, gp.error_modes(xp))
 
 
 @functools.singledispatch
-def target_of(emulator: object, named: Collection[str]) -> Target:
+def target_of(emulator: object, named: Collection[str]) -> EmulatorTarget:
     """An emulator's target, given the parameters that the user has `named`."""
     raise InputError(
         "emulator must be an Emulator, or the on_grid(k, z) of a PowerEmulator, not a "
@@ -169,9 +148,7 @@ def target_of(emulator: object, named: Collection[str]) -> Target:
     )
 
 
-@target_of.register
-def _(emulator: Emulator, named: Collection[str]) -> Target:
-    return CurveTarget.of(emulator)
+target_of.register(Emulator, CurveTarget.of)
 
 
 class Reading(NamedTuple):

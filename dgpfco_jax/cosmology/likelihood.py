@@ -1,6 +1,5 @@
 """Recover cosmological parameters from a measured spectrum, with `calibrate` or in NumPyro."""
 
-import functools
 from collections.abc import Collection, Mapping
 
 import jax.numpy as jnp
@@ -15,14 +14,14 @@ from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.calibration.model import (
+    DataNoise,
     LowRankNormal,
     Modes,
-    Noise,
     refuse_unknown,
     sample_parameters,
 )
 from dgpfco_jax.calibration.observations import Observations, measurement_error
-from dgpfco_jax.calibration.target import Prediction, Target, Values, target_of
+from dgpfco_jax.calibration.target import EmulatorTarget, UncertainCurve, Values, target_of
 from dgpfco_jax.cosmology.parameters import FEEDBACK, standard
 from dgpfco_jax.cosmology.power.call import OnGrid, error_modes, k_vector
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
@@ -37,27 +36,22 @@ from dgpfco_jax.emulator import parameters
 _LEAST_ERROR = 1e-4
 
 
-class SpectrumTarget(Target):
+class SpectrumTarget(EmulatorTarget):
     """Spectra at fixed k and z, as calibration sees them. The valid ranges cannot be left."""
 
     spectrum: OnGrid
+    is_logarithmic = True
 
     @classmethod
     def of(cls, spectrum: OnGrid, named: Collection[str]) -> "SpectrumTarget":
-        """The target for a spectrum.
-
-        It has baryonic feedback if the user has named that parameter.
-        """
+        """The target for a spectrum, with baryonic feedback if the user has named its parameter."""
         domain = spectrum.model.power.domain
         if spectrum.model.z.ndim:
             raise InputError("a measured spectrum is at one redshift, so z must be a number")
         further = (FEEDBACK,) if domain.takes_feedback and FEEDBACK in named else ()
         labels = ("x_label", "k [h/Mpc]" if spectrum.request.h_units else "k [1/Mpc]")
-        return cls(
-            tuple(dict.fromkeys((*domain.space.names, *further))),
-            (labels, ("y_label", "P")),
-            spectrum,
-        )
+        names = tuple(dict.fromkeys((*domain.space.names, *further)))
+        return cls(names, (labels, ("y_label", "P")), spectrum)
 
     def _space(self, name: str) -> Space:
         space = self.spectrum.model.power.domain.space
@@ -65,21 +59,16 @@ class SpectrumTarget(Target):
 
     @property
     def grid(self) -> Float[np.ndarray, " point"]:
-        """See `Target`."""
+        """See `EmulatorTarget`."""
         return np.asarray(k_vector(self.spectrum.model.power, self.spectrum.model.k, np))
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        """See `Target`."""
+        """See `EmulatorTarget`."""
         return {name: self._space(name).bounds[name] for name in self.names}
 
-    @property
-    def is_logarithmic(self) -> bool:
-        """See `Target`."""
-        return True
-
     def valid(self, name: str, others: Values, xp: ArrayModule) -> tuple[Numeric | float, ...]:
-        """See `Target`."""
+        """See `EmulatorTarget`."""
         return self._space(name).interval(name, others, xp)
 
     def check(self, fixed: Values) -> None:
@@ -111,10 +100,10 @@ class SpectrumTarget(Target):
         mean, errors = error_modes(self.spectrum, values)
         return mean.reshape(-1), errors.reshape(len(errors), -1)
 
-    def predicted(self, values: Values, xp: ArrayModule) -> Prediction:
-        """See `Target`."""
+    def predicted(self, values: Values, xp: ArrayModule) -> UncertainCurve:
+        """See `EmulatorTarget`."""
         mean, errors = self.in_dex({name: values[name] for name in self.names})
-        return Prediction(LN10 * mean, xp.ones(len(errors)), LN10 * errors)
+        return UncertainCurve(LN10 * mean, xp.ones(len(errors)), LN10 * errors)
 
 
 target_of.register(OnGrid, SpectrumTarget.of)
@@ -181,11 +170,10 @@ def spectrum_model(
             raise InputError(f"power must hold a positive value for each of the {size} values of k")
     target.check(values)
     values = {name: low for name, (low, high) in target.bounds.items() if low == high} | {**values}
-    values = sample_parameters(
-        target.names, functools.partial(target.valid, xp=jnp), values, priors
-    )
+    values = sample_parameters(target, values, {}, priors)
 
     mean, errors = target.in_dex(values)
-    noise = Noise.of(measurement_error(sd_dex, cov_dex, np.ones(size, bool), ("sd_dex", "cov_dex")))
+    error = measurement_error(sd_dex, cov_dex, np.ones(size, bool), ("sd_dex", "cov_dex"))
+    noise = DataNoise.of(error)
     data = LowRankNormal(mean, np.ones(len(errors)), Modes.of(errors, noise), noise)
     numpyro.sample("log10_power", data, obs=None if power is None else jnp.log10(power))

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from dgpfco_jax.calibration.model import LowRankNormal, Modes, Noise, wave_sds, waves
+from dgpfco_jax.calibration.model import DataNoise, LowRankNormal, Modes, wave_sds, waves
 from dgpfco_jax.calibration.target import Reading
 
 
@@ -16,7 +16,7 @@ def test_it_is_the_dense_normal(x64, count, correlated):
     loc, modes, more = random.normal(size=6), *random.normal(size=(2, count, 6))
     sds, variances = random.uniform(0.1, 3, count), random.uniform(0.5, 2, 6)
     cov = np.diag(variances) + correlated * 0.4
-    noise = Noise.of(cov if correlated else variances)
+    noise = DataNoise.of(cov if correlated else variances)
     if correlated:
         noise, cov = noise.plus(more), cov + more.T @ more
     cov = cov + modes.T * sds**2 @ modes
