@@ -26,6 +26,9 @@ _FINE_POINTS = 200
 # The height of the first bar that marks a valid range, and the gap to the next, in axes heights.
 _BAR_HEIGHT, _BAR_GAP = 0.02, 0.025
 
+# The curve that is subtracted from the runs, as a function of x.
+_Base = Callable[[np.ndarray], np.ndarray]
+
 
 def _one_curve(result: Result, curve: str | int) -> tuple[Result, Int[np.ndarray, " point"]]:
     """One curve, and the order that sorts its x."""
@@ -37,13 +40,17 @@ def _one_curve(result: Result, curve: str | int) -> tuple[Result, Int[np.ndarray
     return one, np.argsort(one.x, kind="stable")
 
 
-def _title(ax: Axes, one: Result) -> None:
-    style.title(ax, one.attrs, None if one.names == [LONE_NAME] else one.names[0])
+def _titled(ax: Axes, one: Result) -> Axes:
+    return style.titled(ax, one.attrs, None if one.names == [LONE_NAME] else one.names[0])
 
 
-def _mark_outliers(
-    ax: Axes, one: Result, runs: Sequence[Source], base: Callable[[np.ndarray], np.ndarray]
-) -> None:
+def _valid_runs(source: Source, base: _Base) -> tuple[np.ndarray, np.ndarray]:
+    """A source's x in its valid range, ascending, and its runs there less `base`."""
+    order = np.flatnonzero(source.inside)[np.argsort(source.x[source.inside])]
+    return source.x[order], source.values[:, order] - base(source.x[order])
+
+
+def _mark_outliers(ax: Axes, one: Result, runs: Sequence[Source], base: _Base) -> None:
     """Mark wild values with crosses and wild runs with dashes, after subtracting `base`."""
     by_name, table = {source.name: source for source in runs}, one.outliers
     table = table[table.source.isin(by_name)]
@@ -52,10 +59,8 @@ def _mark_outliers(
         x = values.x.to_numpy()
         ax.plot(x, values.value.to_numpy() - base(x), "x", color=style.RED, label="wild value")
     for i, (name, run) in enumerate(zip(whole.source, whole.run, strict=True)):
-        source = by_name[name]
-        order = np.flatnonzero(source.inside)[np.argsort(source.x[source.inside])]
-        x, label = source.x[order], None if i else "wild run"
-        ax.plot(x, source.values[run, order] - base(x), "--", color=style.RED, label=label)
+        x, drawn = _valid_runs(by_name[name], base)
+        ax.plot(x, drawn[run], "--", color=style.RED, label=None if i else "wild run")
 
 
 def _own_truth(truth: ArrayLike, result: Result, one: Result) -> Float[np.ndarray, " point"]:
@@ -99,9 +104,8 @@ def sources(
         attrs, runs = suite.attrs, suite.select(curve)[curve]
     else:
         attrs, runs = {}, Suite({"given": suite})["given"]
-    ax = style.labelled(
-        ax, attrs, None if about is None else f"run − posterior mean [{style.unit(attrs)}]"
-    )
+    label = None if about is None else f"run − posterior mean [{style.unit(attrs)}]"
+    ax = style.labelled(ax, attrs, label)
 
     def base(x: np.ndarray) -> np.ndarray:
         if about is None:
@@ -110,34 +114,18 @@ def sources(
         return np.interp(x, one.x[ascending], one.mean[ascending])
 
     for i, source in enumerate(runs):
-        order = np.flatnonzero(source.inside)[np.argsort(source.x[source.inside])]
-        x = source.x[order]
-        values = source.values[:_MOST_RUNS, order] - base(x)
-        look = style.line(i)
-        many = len(values) > 1
-        lines = ax.plot(
-            x,
-            values.T,
-            color=look["color"],
-            linewidth=0.5 if many else 1.4,
-            alpha=0.6 if many else 1.0,
-        )
-        name = style.plain(source.name)
-        lines[0].set_label(f"{name} × {len(source.values)}" if many else name)
-        ax.plot(
-            x[[0, -1]],
-            [_BAR_HEIGHT + _BAR_GAP * i] * 2,
-            color=look["color"],
-            linewidth=4,
-            solid_capstyle="butt",
-            transform=ax.get_xaxis_transform(),
-        )
+        x, values = _valid_runs(source, base)
+        colour, name, many = style.line(i)["color"], style.plain(source.name), len(values) > 1
+        width, alpha = (0.5, 0.6) if many else (1.4, 1.0)
+        lines = ax.plot(x, values[:_MOST_RUNS].T, color=colour, linewidth=width, alpha=alpha)
+        lines[0].set_label(f"{name} × {len(values)}" if many else name)
+        bar, frame = [_BAR_HEIGHT + _BAR_GAP * i] * 2, ax.get_xaxis_transform()
+        ax.plot(x[[0, -1]], bar, color=colour, linewidth=4, solid_capstyle="butt", transform=frame)
     if about is not None:
         _mark_outliers(ax, about[curve], runs, base)
     ax.plot([], [], color=style.GREY, linewidth=4, label="valid ranges")
     ax.margins(y=0.12)
-    style.title(ax, attrs, curve if isinstance(suite, Suite) else None)
-    return style.legend(ax)
+    return style.titled(ax, attrs, curve if isinstance(suite, Suite) else None)
 
 
 def fit(
@@ -209,8 +197,7 @@ def fit(
         ax.plot(places, low, "x", transform=frame, color=style.RED, label="wild value set aside")
     if len(left_out := wild.run[wild.x.isna()]):
         ax.plot([], [], " ", label=f"left out: run {listing(left_out, 5)}")
-    _title(ax, one)
-    return style.legend(ax)
+    return _titled(ax, one)
 
 
 def warps(result: Result, curve: str | int = 0, *, ax: Axes | None = None) -> Axes:
@@ -236,8 +223,7 @@ def warps(result: Result, curve: str | int = 0, *, ax: Axes | None = None) -> Ax
     lines = ax.plot(x, scaled.T, color=style.BLUE, alpha=0.2, linewidth=0.7)
     lines[0].set_label("posterior draws")
     ax.plot(x[[0, -1]], [0, 1], "--", color=style.GREY, label="no warp")
-    _title(ax, one)
-    return style.legend(ax)
+    return _titled(ax, one)
 
 
 def residuals(result: Result, curve: str | int = 0, *, ax: Axes | None = None) -> Axes:
@@ -259,8 +245,7 @@ def residuals(result: Result, curve: str | int = 0, *, ax: Axes | None = None) -
     ax = style.labelled(ax, result.attrs, "whitened residual [sd]")
     ax.axhspan(-NORMAL_95, NORMAL_95, color=style.SKY, alpha=0.3, linewidth=0, label="95% expected")
     ax.plot(one.x[order], one.residuals()[order], ".", color=style.BLUE, markersize=4)
-    _title(ax, one)
-    return style.legend(ax)
+    return _titled(ax, one)
 
 
 def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -286,26 +271,14 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     ax = style.labelled(ax, {}, "worst R-hat [no unit]", "least bulk effective sample size [draws]")
     ax.axhline(MAX_RHAT, color=style.GREY, linestyle="--", linewidth=1, label="thresholds")
     ax.axvline(MIN_ESS, color=style.GREY, linestyle="--", linewidth=1)
-    ax.plot(
-        good.ess,
-        good.rhat,
-        "o",
-        color=style.BLUE,
-        markersize=4,
-        alpha=0.7,
-        label=f"converged ({len(good)})",
-    )
+    label = f"converged ({len(good)})"
+    ax.plot(good.ess, good.rhat, "o", color=style.BLUE, markersize=4, alpha=0.7, label=label)
     ax.plot(bad.ess, bad.rhat, "x", color=style.RED, label=f"not converged ({len(bad)})")
     for name, row in bad.nlargest(_MOST_NAMED, "rhat").iterrows():
-        ax.annotate(
-            style.plain(name),
-            (row.ess, row.rhat),
-            xytext=(4, 2),
-            textcoords="offset points",
-            fontsize="x-small",
-        )
-    style.title(ax, result.attrs)
+        text, at = style.plain(name), (row.ess, row.rhat)
+        ax.annotate(text, at, xytext=(4, 2), textcoords="offset points", fontsize="x-small")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    style.titled(ax, result.attrs)
     if failed.size:
         ax.set_title(f"failed: {style.plain(listing(failed, 5))}", color=style.RED)
-    ax.ticklabel_format(axis="y", useOffset=False)
-    return style.legend(ax)
+    return ax
