@@ -1,4 +1,7 @@
-"""`dgpfco fit`."""
+"""The commands that start from saved fits or emulators, and those that build the shipped files.
+
+What only `calibrate` or a build needs is imported there, so that `predict` does not wait for it.
+"""
 
 import tempfile
 import warnings
@@ -6,48 +9,31 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from dgpfco_jax import plots
 from dgpfco_jax._base.checks import within
 from dgpfco_jax._base.display import quantities
 from dgpfco_jax._base.errors import InputError, RowError, listing
 from dgpfco_jax._base.files import replacing, writable_file, writable_folder
 from dgpfco_jax._base.types import Numeric
-from dgpfco_jax._build import goku
-from dgpfco_jax._build.theory import build_wide_theory, wide_design
-from dgpfco_jax.calibration import calibrate as calibration
-from dgpfco_jax.calibration.posterior import Calibration
 from dgpfco_jax.cosmology.power.domain import Request
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
-from dgpfco_jax.cosmology.spectrum import X_LABEL_IN_H_UNITS, are_spectra, to_power
+from dgpfco_jax.cosmology.spectrum import X_LABEL_IN_H_UNITS, are_spectra
 from dgpfco_jax.cosmology.theory import shipped
-from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.validation import Validation
-from dgpfco_jax.fitting import checkpoint
-from dgpfco_jax.fitting import fit as fitting
 from dgpfco_jax.fitting.result import Result
 from dgpfco_jax.io import load, netcdf
-from dgpfco_jax.io.load import (
-    SHIPPED,
-    cross_validated,
-    pools_by_default,
-    power_emulator,
-    public_folder,
-    trained,
-)
-from dgpfco_jax.io.suites import load_suite
+from dgpfco_jax.io.load import SHIPPED, cross_validated, power_emulator, public_folder, trained
 from dgpfco_jax.io.suites.tables import read_covariance, read_measurement, read_points
-from dgpfco_jax.io.tables.layout import RunsIn
 from dgpfco_jax.io.tables.table import Table, write_csv
-from dgpfco_jax.plots.calibrations import corner_axes
 
-# Where a command may write.
+Points = Mapping[str, np.ndarray]
+
+_CALIBRATED = "draws.csv", "summary.csv", "curve.csv", "corner.png", "curve.png"
+_DOTS_PER_INCH = 130
 
 
 def output_file(out: str, kind: str, *inputs: str | None) -> Path:
@@ -63,56 +49,6 @@ def output_file(out: str, kind: str, *inputs: str | None) -> Path:
     if (saved := netcdf.kind_at(file)) not in (None, kind):
         raise InputError(f"{out} holds a saved {saved}, which the {kind} would overwrite")
     return file
-
-
-def checkpoint_of(file: Path) -> Path:
-    """The folder that keeps an output's finished curves until the output is written."""
-    return file.with_name(f"{file.name}.checkpoint")
-
-
-def fit_suite(suite: Suite, folder: Path, options: dict[str, Any]) -> Result:
-    """Fit with a checkpoint."""
-    pool = pools_by_default(suite) if options.get("pool") is None else options["pool"]
-    if jax.process_index() == 0:
-        print(suite, flush=True)
-    return fitting.fit(suite, **{**options, "pool": pool}, checkpoint=folder)
-
-
-def _table(result: Result) -> pd.DataFrame:
-    """The fitted curves; and, for spectra, the same as k in 1/Mpc and P in Mpc³."""
-    table = result.to_frame()
-    if are_spectra(result.attrs):
-        k, (power, lower, upper) = to_power(table["x"], table[["mean", "lower", "upper"]].T)
-        table = table.assign(k=k, power=power, power_lower=lower, power_upper=upper)
-    return table
-
-
-def fit(
-    data: str,
-    out: str,
-    redshift: float | None,
-    design: str | None,
-    csv: str | None,
-    x: str | int | None = None,
-    runs_in: RunsIn | None = None,
-    **options: Any,
-) -> None:
-    """Fit every curve of one redshift, and save the result."""
-    file = output_file(out, "fit", data, design)
-    table = output_file(csv, "table", data, design) if csv else None
-    if table and table.resolve() == file.resolve():
-        raise InputError("--out and --csv name the same file")
-    suite = load_suite(data, redshift, design=design, x=x, runs_in=runs_in)
-    result = fit_suite(suite, checkpoint_of(file), options)
-    if jax.process_index() == 0:
-        netcdf.save(result, file)
-        if table:
-            write_csv(_table(result), table)
-        checkpoint.discard(checkpoint_of(file))
-        print(f"{result}\nwrote {file}" + (f" and {table}" if table else ""))
-
-
-# `dgpfco train` and `cross-validate`.
 
 
 def _load_fits(paths: Sequence[str]) -> list[Result]:
@@ -131,7 +67,7 @@ def write_validation(found: Validation, folder: Path, stem: str) -> None:
     """Tables of error by k (or x) and by curve."""
     by_x = found.by_x().reset_index()
     axis = "k" if are_spectra(found.attrs) else "x"
-    if are_spectra(found.attrs):
+    if axis == "k":
         column = "k [h/Mpc]" if found.attrs["x_label"] == X_LABEL_IN_H_UNITS else "k"
         by_x = by_x.assign(x=10.0**by_x.x).rename(columns={"x": column})
     write_csv(by_x, folder / f"{stem}_by_{axis}.csv")
@@ -152,11 +88,6 @@ def cross_validate(fits: list[str], out: str, **options: Any) -> None:
     found = cross_validated(_load_fits(fits), **options)
     write_validation(found, folder, "cross_validation")
     print(f"{found}\nwrote its tables in {folder}")
-
-
-# `dgpfco predict`.
-
-Points = Mapping[str, np.ndarray]
 
 
 def _wavenumbers(emulator: PowerEmulator, extend: bool) -> np.ndarray:
@@ -254,12 +185,6 @@ def predict(
     print(f"wrote {file}", *_meaning(loaded, request), sep="; ")
 
 
-# `dgpfco calibrate`.
-
-_OUTPUTS = "draws.csv", "summary.csv", "curve.csv", "corner.png", "curve.png"
-_DOTS_PER_INCH = 130
-
-
 def _by_name(settings: list[str], form: str) -> dict[str, list[float]]:
     """Parse options of the form NAME=LOW,HIGH or NAME=VALUE into a mapping."""
     found = {}
@@ -277,7 +202,7 @@ def _by_name(settings: list[str], form: str) -> dict[str, list[float]]:
     return found
 
 
-def _data(observed: str, sd: float | None, cov: str | None) -> dict[str, Any]:
+def _observations(observed: str, sd: float | None, cov: str | None) -> dict[str, Any]:
     """The arguments of `calibrate` that are the data. A flag takes the place of a column."""
     saved = netcdf.kind_at(Path(observed))
     if saved == "emulator":
@@ -296,19 +221,6 @@ def _data(observed: str, sd: float | None, cov: str | None) -> dict[str, Any]:
     return data if sd is None else data | {"sd": sd}
 
 
-def _write(posterior: Calibration, files: dict[str, Path]) -> None:
-    mean, sd = posterior.predict()
-    write_csv(posterior.draws, files["draws.csv"])
-    write_csv(posterior.summary().reset_index(), files["summary.csv"])
-    write_csv(pd.DataFrame({"x": posterior.grid, "mean": mean, "sd": sd}), files["curve.csv"])
-    corner, curve = Figure(layout="constrained"), Figure(layout="constrained")
-    plots.corner(posterior, ax=corner_axes(corner, len(posterior.free)))
-    plots.calibration(posterior, ax=curve.subplots())
-    for figure, name in ((corner, "corner.png"), (curve, "curve.png")):
-        with replacing(files[name]) as scratch:
-            figure.savefig(scratch, format="png", dpi=_DOTS_PER_INCH)
-
-
 def calibrate(
     emulator: str,
     observed: str,
@@ -320,6 +232,12 @@ def calibrate(
     **options: Any,
 ) -> None:
     """Calibrate a saved emulator to a table or a fit, and write the draws and two figures."""
+    from matplotlib.figure import Figure
+
+    from dgpfco_jax import plots
+    from dgpfco_jax.calibration import calibrate as calibration
+    from dgpfco_jax.plots.calibrations import corner_axes
+
     fixed = {name: value for name, (value,) in _by_name(fix, "NAME=VALUE").items()}
     priors = _by_name(prior, "NAME=LOW,HIGH")
     loaded = netcdf.load(emulator)
@@ -328,18 +246,28 @@ def calibrate(
             f"{emulator}: this command needs a saved Emulator, and not a fit or a PowerEmulator. "
             "For spectra, call calibrate(emulator.on_grid(k, z), ...) in Python"
         )
-    data, folder = _data(observed, sd, cov), writable_folder(out)
-    files = {n: output_file(str(folder / n), "table", emulator, observed, cov) for n in _OUTPUTS}
+    data, folder = _observations(observed, sd, cov), writable_folder(out)
+    files = {n: output_file(str(folder / n), "table", emulator, observed, cov) for n in _CALIBRATED}
     posterior = calibration.calibrate(loaded, **data, priors=priors, fixed=fixed, **options)
-    _write(posterior, files)
-    print(f"{posterior}\nwrote {', '.join(_OUTPUTS)} in {folder}")
 
-
-# `dgpfco build-theory` and `build-goku`, which make the files that come with the package.
+    mean, sd_of_mean = posterior.predict()
+    curve_table = pd.DataFrame({"x": posterior.grid, "mean": mean, "sd": sd_of_mean})
+    write_csv(posterior.draws, files["draws.csv"])
+    write_csv(posterior.summary().reset_index(), files["summary.csv"])
+    write_csv(curve_table, files["curve.csv"])
+    corner, curve = Figure(layout="constrained"), Figure(layout="constrained")
+    plots.corner(posterior, ax=corner_axes(corner, len(posterior.free)))
+    plots.calibration(posterior, ax=curve.subplots())
+    for figure, name in ((corner, "corner.png"), (curve, "curve.png")):
+        with replacing(files[name]) as scratch:
+            figure.savefig(scratch, format="png", dpi=_DOTS_PER_INCH)
+    print(f"{posterior}\nwrote {', '.join(_CALIBRATED)} in {folder}")
 
 
 def build_theory(out: str, progress: bool) -> None:
     """Make the file of the theory that comes with the package."""
+    from dgpfco_jax._build.theory import build_wide_theory, wide_design
+
     file = writable_file(out)
     shipped.write(build_wide_theory(wide_design(), progress), file)
     print(f"wrote {file}")
@@ -347,6 +275,8 @@ def build_theory(out: str, progress: bool) -> None:
 
 def build_goku(out: str, base_url: str | None, progress: bool) -> None:
     """Make the file of the package's Goku emulator, from data that are fetched if need be."""
+    from dgpfco_jax._build import goku
+
     file = writable_file(out)
     with tempfile.TemporaryDirectory() as scratch:
         wide, narrow = (

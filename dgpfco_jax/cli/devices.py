@@ -1,4 +1,4 @@
-"""Settings of the whole process, which only the command line may change."""
+"""The hosts and devices of a command: joining other processes, and `dgpfco time-solvers`."""
 
 import contextlib
 import dataclasses
@@ -17,14 +17,12 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import program
 from dgpfco_jax._base.devices import devices, in_float64, on_accelerator, progress_bar
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax._base.files import private_cache_folder
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.fitting import hosts
 from dgpfco_jax.gp import DenseNoise, Noise, device_solver, fused
 from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.noise.markov import BatchNoise
 
-_MIN_CACHED_SECONDS = 0.3
 # A process that sends no heartbeat for this long has ended. A busy one still sends them.
 _SILENT_SECONDS = 60
 # The number of processes and the rank, as Open MPI gives them, and as MPICH and Intel MPI do.
@@ -32,13 +30,15 @@ _MPI_VARIABLES = (("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("PMI_SIZE",
 _OPEN_MPI_TASK = "OMPI_COMM_WORLD_LOCAL_RANK"
 _GPU_VARIABLES = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
 
-
-def keep_compilation_cache() -> None:
-    """Keep compiled programs in DGPFCO_CACHE or the user's cache folder; "" turns it off."""
-    # JAX runs what it finds there, so the folder is private. Having none costs only time.
-    if not os.environ.get("JAX_COMPILATION_CACHE_DIR") and (folder := private_cache_folder("jax")):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _MIN_CACHED_SECONDS)
+# `time-solvers` takes the best of some rounds, with this many chains for each curve.
+_CHAINS = 4
+_ROUNDS = 3
+# The made-up noise has three states, as the default model's has: a Matérn part of this sd and this
+# many kernel units a point, and a white part.
+_NOISE_SD, _NOISE_STEP, _WHITE_SD = 0.01, 0.5, 0.003
+_THETAS = (0.01, 0.1)
+# The dense solver is left out where its matrices would hold more numbers than this, 0.8 GB of them.
+_MOST_ENTRIES = 100_000_000
 
 
 def _launched() -> tuple[int | None, int | None]:
@@ -59,7 +59,10 @@ def _own_gpu() -> list[int] | None:
     return [int(os.environ[_OPEN_MPI_TASK])] if _OPEN_MPI_TASK in os.environ else None
 
 
-def _check_hosts(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    """Start `jax.distributed`, which finds what is not given from Slurm or Open MPI."""
+    if processes is None and process_id is None and coordinator is not None:
+        processes, process_id = _launched()
     if coordinator is not None and not re.fullmatch(r".+:\d+", coordinator):
         raise InputError(f"--coordinator must be HOST:PORT, not {coordinator!r}")
     if processes is not None and process_id is not None and not 0 <= process_id < processes:
@@ -67,27 +70,19 @@ def _check_hosts(coordinator: str | None, processes: int | None, process_id: int
             f"--process-id counts from 0, and must be below --processes; they are {process_id} "
             f"and {processes}"
         )
-
-
-def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Start `jax.distributed`, which finds what is not given from Slurm or Open MPI."""
-    if processes is None and process_id is None and coordinator is not None:
-        processes, process_id = _launched()
-    _check_hosts(coordinator, processes, process_id)
     local = coordinator is not None and coordinator.startswith(("127.", "localhost:"))
     # Otherwise JAX aborts every process when one ends, before any can save its work or say why.
     jax.config.update("jax_enable_recoverability", True)
     given = None not in (coordinator, processes, process_id)
+    # Open MPI 5 would need mpi4py, even to tell JAX nothing new.
+    detection = "deactivate" if given and _OPEN_MPI_TASK in os.environ else None
     try:
         jax.distributed.initialize(
             coordinator,
             processes,
             process_id,
             _own_gpu(),
-            # Open MPI 5 would need mpi4py, even to tell JAX nothing new.
-            cluster_detection_method="deactivate"
-            if given and _OPEN_MPI_TASK in os.environ
-            else None,
+            cluster_detection_method=detection,
             coordinator_bind_address=coordinator if local else None,
             heartbeat_timeout_seconds=_SILENT_SECONDS,
         )
@@ -117,18 +112,6 @@ def among_hosts(
         hosts.leave()
         raise
     hosts.leave()
-
-
-# `dgpfco time-solvers`: which solver suits this device.
-
-_CHAINS = 4
-_ROUNDS = 3
-# The made-up noise has three states, as the default model's has: a Matérn part of this sd and this
-# many kernel units a point, and a white part.
-_NOISE_SD, _NOISE_STEP, _WHITE_SD = 0.01, 0.5, 0.003
-_THETAS = (0.01, 0.1)
-# The dense solver is left out where its matrices would hold more numbers than this, 0.8 GB of them.
-_MOST_ENTRIES = 100_000_000
 
 
 @program(static=0)

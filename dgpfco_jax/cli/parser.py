@@ -1,8 +1,13 @@
-"""The `dgpfco` command. It only parses and calls, and imports JAX only once it must."""
+"""The `dgpfco` command. It only parses and calls, and imports JAX only once it must.
+
+So the choices of its options are spelt out here, and not taken from the modules that own them.
+"""
 
 import argparse
 import contextlib
+import functools
 import importlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,281 +16,198 @@ from typing import Any
 
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.version import __version__
-from dgpfco_jax.io.download import DOWNLOADS
+
+_DOWNLOADS = ("mira-titan", "camb", "mf-box", "goku-wide", "goku-narrow", "kids-1000")
+# A command's function is in `commands`, but for these.
+_MODULES = {"fit": "run", "run": "run", "demo": "run", "time-solvers": "devices"}
+_MIN_CACHED_SECONDS = 0.3
+
+
+def _count(parser: argparse.ArgumentParser, name: str, default: int, words: str) -> None:
+    """An option that takes a whole number."""
+    words += f" (default: {default})"
+    parser.add_argument(name, type=int, default=default, metavar="N", help=words)
+
+
+def _switch(parser: argparse.ArgumentParser, name: str, words: str, default: object = None) -> None:
+    """An option that has a form with --no-."""
+    parser.add_argument(name, action=argparse.BooleanOptionalAction, default=default, help=words)
+
+
+def _flag(parser: argparse.ArgumentParser, name: str, words: str) -> None:
+    parser.add_argument(name, action="store_true", help=words)
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.isdigit() else text
 
 
 def _add_data(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    add, table = parser.add_argument, "for a table of curves:"
+    add(
         "data",
         metavar="DATA",
         help="the Mira-Titan or CAMB folder, a suite's TOML file, or a table of curves (text, "
         ".xlsx, .npy, .npz or HDF5)",
     )
-    parser.add_argument(
-        "--design", metavar="CSV", help="for a table of curves: the parameters behind each"
-    )
-    parser.add_argument(
-        "--x",
-        type=lambda text: int(text) if text.isdigit() else text,
-        metavar="COLUMN",
-        help="for a table of curves: the name of its x, or its number from 1",
-    )
-    parser.add_argument(
-        "--runs-in",
-        choices=["columns", "rows"],
-        help="for a table of curves: where each run is (default: as the table shows)",
-    )
-    parser.add_argument(
-        "--pool",
-        action=argparse.BooleanOptionalAction,
-        help="learn one noise model from all curves (default: yes, except for a table)",
-    )
+    add("--design", metavar="CSV", help=f"{table} the parameters behind each")
+    words = f"{table} the name of its x, or its number from 1"
+    add("--x", type=_column, metavar="COLUMN", help=words)
+    words = f"{table} where each run is (default: as the table shows)"
+    add("--runs-in", choices=["columns", "rows"], help=words)
+    words = "learn one noise model from all curves (default: yes, except for a table)"
+    _switch(parser, "--pool", words)
 
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
-    unset: dict[str, Any] = {"default": argparse.SUPPRESS}
-    parser.add_argument(
-        "--noise", choices=["joint", "paper"], help="the noise model (default: joint)", **unset
-    )
-    parser.add_argument(
-        "--model", choices=["dgp", "gp"], help="with or without the warp (default: dgp)", **unset
-    )
-    parser.add_argument(
-        "--prior-mean",
-        choices=["trend"],
-        help="use a parabola through each curve as its prior mean (default: a constant)",
-        **unset,
-    )
-    parser.add_argument(
-        "--robust",
-        action=argparse.BooleanOptionalAction,
-        help="set wild values and runs aside (default: yes)",
-        **unset,
-    )
-    parser.add_argument(
-        "--max-iterations",
-        type=int,
-        metavar="N",
-        help="the most iterations of each chain (default: 50000)",
-        **unset,
-    )
-    parser.add_argument(
+    # An option that is not given is not passed on, and so has the default of `fit`.
+    add = functools.partial(parser.add_argument, default=argparse.SUPPRESS)
+    add_count = functools.partial(add, type=int, metavar="N")
+    add("--noise", choices=["joint", "paper"], help="the noise model (default: joint)")
+    add("--model", choices=["dgp", "gp"], help="with or without the warp (default: dgp)")
+    words = "use a parabola through each curve as its prior mean (default: a constant)"
+    add("--prior-mean", choices=["trend"], help=words)
+    _switch(parser, "--robust", "set wild values and runs aside (default: yes)", argparse.SUPPRESS)
+    add_count("--max-iterations", help="the most iterations of each chain (default: 50000)")
+    add(
         "--solver",
         choices=["auto", "sequential", "parallel", "fused", "dense"],
         help="sequential suits a CPU, parallel an accelerator, and fused an NVIDIA GPU, if it "
         "passes its check there (default: auto, which is one of the first two)",
-        **unset,
     )
-    parser.add_argument(
-        "--chunk-size",
-        type=int,
-        metavar="N",
-        help="how many curves each core or device samples at once",
-        **unset,
-    )
+    add_count("--chunk-size", help="how many curves each core or device samples at once")
 
 
-def _add_training(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--theory",
-        action=argparse.BooleanOptionalAction,
-        help="build on linear theory and HMcode, which outside Mira-Titan's region runs CAMB "
-        "(default: as the suite says)",
-    )
-    parser.add_argument("--preset", choices=["paper"], help="the paper's emulator in place of ours")
-    parser.add_argument(
-        "--skip-failed", action="store_true", help="leave out curves whose fit failed"
-    )
-
-
-def _add_calibration(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "emulator", metavar="EMULATOR.nc", help="a saved emulator, but not one of power spectra"
-    )
-    parser.add_argument(
-        "observed",
-        metavar="OBSERVED",
-        help="a table with the columns x, y and sd, of which only y is needed; or the FIT.nc of "
-        "one curve",
-    )
-    error = parser.add_mutually_exclusive_group()
-    error.add_argument("--sd", type=float, help="the error of every value, in place of a column")
-    error.add_argument(
-        "--cov", metavar="TABLE", help="or the values' covariance, as a square table"
-    )
-    parser.add_argument(
-        "--fix", action="append", default=[], metavar="NAME=VALUE", help="may be repeated"
-    )
-    parser.add_argument(
-        "--prior",
-        action="append",
-        default=[],
-        metavar="NAME=LOW,HIGH",
-        help="a uniform prior in place of the design's range; may be repeated",
-    )
-    parser.add_argument(
-        "--discrepancy",
-        type=float,
-        nargs="?",
-        const=True,
-        metavar="SIZE",
-        help="allow for a smooth bias of the simulator, of about this size",
-    )
-
-
-def make_parser() -> argparse.ArgumentParser:
-    """The parser of every command."""
-    parser = argparse.ArgumentParser(
-        prog="dgpfco",
-        description="Fuse noisy, correlated curves with DGP.FCO, and emulate them.",
-        allow_abbrev=False,
-    )
-    parser.add_argument("--version", action="version", version=f"dgpfco_jax {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(
-        name: str, words: str, out: str | None, seeded: bool = True, **default: Any
-    ) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=words, description=words, allow_abbrev=False)
-        if out:
-            sub.add_argument(
-                "--out",
-                metavar=out,
-                required=not default,
-                help="where to write (default: %(default)s)" if default else "where to write",
-                **default,
-            )
-        if seeded:
-            sub.add_argument(
-                "--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)"
-            )
-        if name != "predict":
-            sub.add_argument(
-                "--no-progress", dest="progress", action="store_false", help="show no progress bars"
-            )
-        return sub
-
-    demo = command(
-        "demo", "make a synthetic suite with known truth, and run on it", "DIR", default="demo"
-    )
-    demo.add_argument(
-        "--train", type=int, default=111, metavar="N", help="training cosmologies (default: 111)"
-    )
-    demo.add_argument(
-        "--test", type=int, default=6, metavar="N", help="held-out cosmologies (default: 6)"
-    )
-
-    download = command(
-        "download", "fetch a public suite or survey; run it again to resume", None, seeded=False
-    )
-    download.add_argument("suite", choices=list(DOWNLOADS))
-    download.add_argument(
-        "folder", metavar="DIR", help="the folder that will hold the suite's files"
-    )
-
-    run = command("run", "fit, train, validate and report", "DIR")
-    run.add_argument(
-        "--redshift",
-        type=float,
-        action="append",
-        metavar="Z",
-        help="which of the suite's redshifts; may be repeated (default: all)",
-    )
-
-    fit = command("fit", "fit every curve of one redshift; an interrupted fit resumes", "FIT.nc")
-    fit.add_argument(
-        "--redshift",
-        type=float,
-        metavar="Z",
-        help="which of the suite's redshifts (default: 0, or the only one)",
-    )
-    fit.add_argument("--csv", metavar="OUT.csv", help="also write the fitted curves as a table")
-    hosts = fit.add_argument_group("several hosts, through jax.distributed")
-    hosts.add_argument(
+def _add_hosts(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("several hosts, through jax.distributed").add_argument
+    add(
         "--distributed",
         action="store_true",
         help="find the other processes: under srun and Open MPI 4, and under Open MPI 5 with "
         "mpi4py and JAX 0.12",
     )
-    hosts.add_argument(
-        "--coordinator",
-        metavar="HOST:PORT",
-        help="the address of process 0; under mpirun, nothing more is needed",
-    )
-    hosts.add_argument("--processes", type=int, metavar="N", help="how many there are")
-    hosts.add_argument("--process-id", type=int, metavar="I", help="this one's number, from 0")
+    words = "the address of process 0; under mpirun, nothing more is needed"
+    add("--coordinator", metavar="HOST:PORT", help=words)
+    add("--processes", type=int, metavar="N", help="how many there are")
+    add("--process-id", type=int, metavar="I", help="this one's number, from 0")
 
-    train = command("train", "train an emulator on the training curves", "EMULATOR.nc")
-    validate = command("cross-validate", "an emulator's error by k and by cosmology", "DIR")
-    validate.add_argument(
-        "--folds", type=int, default=6, metavar="N", help="row i is in fold i mod N (default: 6)"
-    )
 
-    predict = command(
-        "predict",
-        "predict with error bars (for Mira-Titan, f_cb^2 P_cb by default)",
-        "OUT.csv",
-        seeded=False,
-    )
-    predict.add_argument("emulator", metavar="EMULATOR.nc", help="a file, or else goku or hmcode")
-    predict.add_argument(
+def _add_fits(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("fits", nargs="+", metavar="FIT.nc", help="one for each redshift")
+    words = "for curves other than spectra: leave out wild runs (default: yes)"
+    _switch(parser, "--robust", words, default=True)
+    _flag(parser, "--log", "emulate the logarithm of positive curves")
+
+
+def _add_training(parser: argparse.ArgumentParser) -> None:
+    words = "build on linear theory and HMcode, which outside Mira-Titan's region runs CAMB"
+    _switch(parser, "--theory", f"{words} (default: as the suite says)")
+    parser.add_argument("--preset", choices=["paper"], help="the paper's emulator in place of ours")
+    _flag(parser, "--skip-failed", "leave out curves whose fit failed")
+
+
+def _add_prediction(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("emulator", metavar="EMULATOR.nc", help="a file, or else goku or hmcode")
+    add(
         "params",
         metavar="PARAMS",
         help="a table whose header names the parameters and z (default 0), or CosmicEmu's "
         "xstar.dat. For Mira-Titan: omega_m omega_b sigma_8 h n_s w_0 w_a omega_nu z, with the "
         "omegas as Omega h^2; a header may name them otherwise, as in Omega_m H0 A_s m_nu",
     )
-    predict.add_argument(
-        "--h-units",
-        action="store_true",
-        help="write k in h/Mpc and power in (Mpc/h)^3, not 1/Mpc and Mpc^3",
-    )
-    predict.add_argument(
-        "--kind",
-        choices=["total", "cb", "linear", "linear_cb", "linear_nu", "boost"],
-        help="which spectrum (default: the one that it was trained on)",
-    )
-    predict.add_argument(
-        "--extend",
-        action="store_true",
-        help="continue with HMcode beyond the suite's k, z and parameters",
-    )
-    predict.add_argument("--extrapolate", action="store_true", help="go beyond the valid ranges")
+    _flag(parser, "--h-units", "write k in h/Mpc and power in (Mpc/h)^3, not 1/Mpc and Mpc^3")
+    kinds = ["total", "cb", "linear", "linear_cb", "linear_nu", "boost"]
+    add("--kind", choices=kinds, help="which spectrum (default: the one that it was trained on)")
+    _flag(parser, "--extend", "continue with HMcode beyond the suite's k, z and parameters")
+    _flag(parser, "--extrapolate", "go beyond the valid ranges")
 
-    _add_calibration(
-        command("calibrate", "the posterior of an emulator's parameters, given a curve", "DIR")
+
+def _add_calibration(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("emulator", metavar="EMULATOR.nc", help="a saved emulator, but not one of power spectra")
+    add(
+        "observed",
+        metavar="OBSERVED",
+        help="a table with the columns x, y and sd, of which only y is needed; or the FIT.nc of "
+        "one curve",
     )
+    add_error = parser.add_mutually_exclusive_group().add_argument
+    add_error("--sd", type=float, help="the error of every value, in place of a column")
+    add_error("--cov", metavar="TABLE", help="or the values' covariance, as a square table")
+    add("--fix", action="append", default=[], metavar="NAME=VALUE", help="may be repeated")
+    words = "a uniform prior in place of the design's range; may be repeated"
+    add("--prior", action="append", default=[], metavar="NAME=LOW,HIGH", help=words)
+    words = "allow for a smooth bias of the simulator, of about this size"
+    add("--discrepancy", type=float, nargs="?", const=True, metavar="SIZE", help=words)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """The parser of every command."""
+    words = "Fuse noisy, correlated curves with DGP.FCO, and emulate them."
+    parser = argparse.ArgumentParser(prog="dgpfco", description=words, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"dgpfco_jax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, words: str, out: str | None, seeded: bool = True, default: str | None = None
+    ) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=words, description=words, allow_abbrev=False)
+        if out:
+            text = "where to write" + (f" (default: {default})" if default else "")
+            sub.add_argument("--out", metavar=out, required=not default, default=default, help=text)
+        if seeded:
+            _count(sub, "--seed", 0, "the random seed")
+        if name != "predict":
+            quiet = "show no progress bars"
+            sub.add_argument("--no-progress", dest="progress", action="store_false", help=quiet)
+        return sub
+
+    words = "make a synthetic suite with known truth, and run on it"
+    demo = command("demo", words, "DIR", default="demo")
+    _count(demo, "--train", 111, "training cosmologies")
+    _count(demo, "--test", 6, "held-out cosmologies")
+
+    words = "fetch a public suite or survey; run it again to resume"
+    fetch = command("download", words, None, seeded=False)
+    fetch.add_argument("suite", choices=_DOWNLOADS)
+    fetch.add_argument("folder", metavar="DIR", help="the folder that will hold the suite's files")
+
+    run = command("run", "fit, train, validate and report", "DIR")
+    words = "which of the suite's redshifts; may be repeated (default: all)"
+    run.add_argument("--redshift", type=float, action="append", metavar="Z", help=words)
+
+    fit = command("fit", "fit every curve of one redshift; an interrupted fit resumes", "FIT.nc")
+    words = "which of the suite's redshifts (default: 0, or the only one)"
+    fit.add_argument("--redshift", type=float, metavar="Z", help=words)
+    fit.add_argument("--csv", metavar="OUT.csv", help="also write the fitted curves as a table")
+    _add_hosts(fit)
+
+    train = command("train", "train an emulator on the training curves", "EMULATOR.nc")
+    validate = command("cross-validate", "an emulator's error by k and by cosmology", "DIR")
+    _count(validate, "--folds", 6, "row i is in fold i mod N")
+
+    words = "predict with error bars (for Mira-Titan, f_cb^2 P_cb by default)"
+    _add_prediction(command("predict", words, "OUT.csv", seeded=False))
+    words = "the posterior of an emulator's parameters, given a curve"
+    _add_calibration(command("calibrate", words, "DIR"))
 
     words = "run CAMB, and make the file of the theory that comes with the package"
     command("build-theory", words, "THEORY.npz", seeded=False)
     words = "make the file of the Goku emulator that comes with the package"
     goku = command("build-goku", words, "GOKU.npz", seeded=False)
-    for sub in (download, goku):
+    for sub in (fetch, goku):
         sub.add_argument("--base-url", metavar="URL", help="a mirror that serves URL/COMMIT/PATH")
 
     words = "print the path of the module that stands in for CosmoSIS's camb"
     commands.add_parser("cosmosis-module", help=words, description=words)
 
     timing = command("time-solvers", "time each solver on this device", None, seeded=False)
-    timing.add_argument(
-        "--curves", type=int, default=117, metavar="N", help="of four chains each (default: 117)"
-    )
-    timing.add_argument(
-        "--points", type=int, default=351, metavar="N", help="on each curve (default: 351)"
-    )
+    _count(timing, "--curves", 117, "of four chains each")
+    _count(timing, "--points", 351, "on each curve")
 
-    for sub in (train, validate):
-        sub.add_argument("fits", nargs="+", metavar="FIT.nc", help="one for each redshift")
-        sub.add_argument(
-            "--robust",
-            action=argparse.BooleanOptionalAction,
-            default=True,
-            help="for curves other than spectra: leave out wild runs (default: yes)",
-        )
-        sub.add_argument(
-            "--log", action="store_true", help="emulate the logarithm of positive curves"
-        )
     for add, subs in (
+        (_add_fits, (train, validate)),
         (_add_data, (run, fit)),
         (_add_fitting, (demo, run, fit)),
         (_add_training, (demo, run, train, validate)),
@@ -295,29 +217,37 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
-# A command's function is in the module of its own name, but for these.
-_MODULES = {"run": "run", "demo": "run", "time-solvers": "devices"}
+def _keep_compilation_cache() -> None:
+    """Keep compiled programs in DGPFCO_CACHE or the user's cache folder; "" turns it off."""
+    import jax
+
+    from dgpfco_jax._base.files import private_cache_folder
+
+    # JAX runs what it finds there, so the folder is private. Having none costs only time.
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR") and (folder := private_cache_folder("jax")):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _MIN_CACHED_SECONDS)
 
 
 def _call(command: str, **options: Any) -> None:
     if command == "download":
         from dgpfco_jax.io import download
 
-        print(DOWNLOADS[options["suite"]].credit, flush=True)
+        print(download.DOWNLOADS[options["suite"]].credit, flush=True)
         print(f"{options['suite']} is in {download.download(**options)}")
         return
     if command == "cosmosis-module":
         print(resources.files("dgpfco_jax.io") / "cosmosis_module.py")
         return
-    from dgpfco_jax.cli import devices
-
-    devices.keep_compilation_cache()
+    _keep_compilation_cache()
     hosts = [options.pop(name, None) for name in ("coordinator", "processes", "process_id")]
-    distributed = options.pop("distributed", False) or hosts != [None] * 3
-    function = command.replace("-", "_")
-    module = _MODULES.get(command, "commands")
-    with devices.among_hosts(*hosts) if distributed else contextlib.nullcontext():
-        getattr(importlib.import_module(f"dgpfco_jax.cli.{module}"), function)(**options)
+    with contextlib.ExitStack() as stack:
+        if options.pop("distributed", False) or hosts != [None] * 3:
+            from dgpfco_jax.cli.devices import among_hosts
+
+            stack.enter_context(among_hosts(*hosts))
+        module = importlib.import_module(f"dgpfco_jax.cli.{_MODULES.get(command, 'commands')}")
+        getattr(module, command.replace("-", "_"))(**options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

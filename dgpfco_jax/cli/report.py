@@ -1,12 +1,11 @@
-"""One self-contained HTML page on a run."""
+"""One self-contained HTML page on a run. It opens with verdicts on whether to trust the run."""
 
 import base64
 import html
 import io
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,11 +23,28 @@ from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator.validation import Validation
 from dgpfco_jax.fitting.result import Result
 
-# The sentences that open a report: whether to trust the run, and how accurate it is.
-
 _WORST_SHOWN = 3
 # Intervals that are meant to cover 95% are not to be trusted below this.
 _LEAST_COVERAGE = 0.9
+# How many curves, evenly spaced through the suite, get a figure.
+_SHOWN_FITS = 6
+_SHOWN_OUTLIERS = 200
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff }
+body { max-width: 72em; margin: 2em auto; padding: 0 1em }
+h2 { border-bottom: 1px solid #ccc; margin-top: 1.8em }
+table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums }
+th, td { text-align: left; padding: 0.2em 1.4em 0.2em 0; border-bottom: 1px solid #eee }
+.scroll { overflow-x: auto }
+.figures { display: grid; gap: 1em }
+.figures { grid-template-columns: repeat(auto-fill, minmax(min(28em, 100%), 1fr)) }
+figure { margin: 0 } img { width: 100% } figcaption { font-size: 0.85em; color: #555 }
+p { overflow-wrap: anywhere }
+.good, .bad, .note { padding: 0.6em 1em; border-left: 0.4em solid }
+.good { border-color: #009E73; background: #e8f6f1 }
+.bad { border-color: #D55E00; background: #fbefe6 }
+.note { border-color: #0072B2; background: #e6f1f7 }
+"""
 
 
 class Verdict(NamedTuple):
@@ -85,34 +101,6 @@ def verdicts(results: Sequence[Result], validations: Mapping[str, Validation]) -
     return found
 
 
-# How many curves, evenly spaced through the suite, get a figure.
-_SHOWN_FITS = 6
-_SHOWN_OUTLIERS = 200
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff }
-body { max-width: 72em; margin: 2em auto; padding: 0 1em }
-h2 { border-bottom: 1px solid #ccc; margin-top: 1.8em }
-table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums }
-th, td { text-align: left; padding: 0.2em 1.4em 0.2em 0; border-bottom: 1px solid #eee }
-.scroll { overflow-x: auto }
-.figures { display: grid; gap: 1em }
-.figures { grid-template-columns: repeat(auto-fill, minmax(min(28em, 100%), 1fr)) }
-figure { margin: 0 } img { width: 100% } figcaption { font-size: 0.85em; color: #555 }
-p { overflow-wrap: anywhere }
-.good, .bad, .note { padding: 0.6em 1em; border-left: 0.4em solid }
-.good { border-color: #009E73; background: #e8f6f1 }
-.bad { border-color: #D55E00; background: #fbefe6 }
-.note { border-color: #0072B2; background: #e6f1f7 }
-"""
-
-
-class _Drawing(NamedTuple):
-    """A figure's caption, and a function that draws it on the keyword argument `ax`."""
-
-    caption: str
-    draw: Callable[..., Axes]
-
-
 def _paragraph(text: str, kind: str = "") -> str:
     return f'<p class="{kind}">{html.escape(text)}</p>'
 
@@ -124,93 +112,71 @@ def _table(frame: pd.DataFrame) -> str:
     return f'<div class="scroll">{table}</div>'
 
 
-def _figures(drawings: Sequence[_Drawing]) -> str:
-    parts = []
-    for caption, draw in drawings:
-        figure = Figure(figsize=(6.4, 3.8), layout="constrained")
-        buffer = io.BytesIO()
-        text = html.escape(caption)
-        draw(ax=figure.subplots())
-        with warnings.catch_warnings():
-            # A name in a script that the font lacks is still legible in the caption.
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
-        encoded = base64.b64encode(buffer.getvalue()).decode()
-        image = f'<img alt="{text}" src="data:image/png;base64,{encoded}">'
-        parts.append(f"<figure>{image}<figcaption>{text}</figcaption></figure>")
-    return f'<div class="figures">{"".join(parts)}</div>'
+def _figure(caption: str, plot: Callable[..., Axes], *arguments: Any, **options: Any) -> str:
+    """Draw one of the package's plots, as an image inside the page."""
+    figure, buffer = Figure(figsize=(6.4, 3.8), layout="constrained"), io.BytesIO()
+    plot(*arguments, **options, ax=figure.subplots())
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks is still legible in the caption.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    text, encoded = html.escape(caption), base64.b64encode(buffer.getvalue()).decode()
+    image = f'<img alt="{text}" src="data:image/png;base64,{encoded}">'
+    return f"<figure>{image}<figcaption>{text}</figcaption></figure>"
 
 
-def _diagnostics(results: Sequence[Result]) -> pd.DataFrame:
-    tables = [result.diagnostics.reset_index() for result in results]
-    if "redshift" in results[0].attrs:
-        tables = [
-            table.assign(z=result.attrs["redshift"])
-            for table, result in zip(tables, results, strict=True)
-        ]
-    return pd.concat(tables)
+def _gallery(figures: Sequence[str]) -> str:
+    return f'<div class="figures">{"".join(figures)}</div>'
 
 
-def _overview_row(result: Result) -> dict[str, object]:
-    row: dict[str, object] = {}
-    if "redshift" in result.attrs:
-        row["z"] = result.attrs["redshift"]
-    row |= {"curves": len(result), "held out": len(result.held_out)}
-    _, facts = result.describe()
-    stated_elsewhere = quantities(result.attrs)
-    return row | {label: fact for label, fact in facts.items() if label not in stated_elsewhere}
+def _redshift(result: Result) -> dict[str, object]:
+    """The column z of a table, for a result that has a redshift."""
+    return {"z": result.attrs["redshift"]} if "redshift" in result.attrs else {}
 
 
 def _overview(results: Sequence[Result]) -> list[str]:
-    rows = [_overview_row(result) for result in results]
+    rows = []
+    for result in results:
+        _, facts = result.describe()
+        stated_elsewhere = quantities(result.attrs)
+        row = _redshift(result) | {"curves": len(result), "held out": len(result.held_out)}
+        rows.append(row | {label: facts[label] for label in facts if label not in stated_elsewhere})
     return ["<h2>What was fitted</h2>", _table(pd.DataFrame(rows).fillna(""))]
 
 
-def _convergence(results: Sequence[Result], table: pd.DataFrame) -> list[str]:
-    worst = min(results, key=lambda result: result.diagnostics.converged.sum())
+def _convergence(results: Sequence[Result]) -> list[str]:
+    table = pd.concat(one.diagnostics.reset_index().assign(**_redshift(one)) for one in results)
     bad = table[~table.converged].drop(columns="converged")
-    first = worst.diagnostics.query("failure == ''").index[0]
-    drawings = [
-        _Drawing(
-            "A curve has converged when it lies below and to the right of the dashed lines.",
-            partial(plots.convergence, worst),
-        ),
-        _Drawing(
-            f"Whitened residuals of {first}. A pattern, or the wrong spread, shows a "
-            "wrong noise model.",
-            partial(plots.residuals, worst, first),
-        ),
-    ]
     # Exact curves are not sampled, and have no diagnostics to show.
     table = table[~np.isinf(table.ess)]
     if table.empty:
         return []
+    worst = min(results, key=lambda result: result.diagnostics.converged.sum())
+    first = worst.diagnostics.query("failure == ''").index[0]
+    rule = "A curve has converged when it lies below and to the right of the dashed lines."
+    advice = "A pattern, or the wrong spread, shows a wrong noise model."
+    figures = [
+        _figure(rule, plots.convergence, worst),
+        _figure(f"Whitened residuals of {first}. {advice}", plots.residuals, worst, first),
+    ]
     return [
         "<h2>Convergence</h2>",
         *([_paragraph("These did not converge, or failed:"), _table(bad)] if len(bad) else []),
-        _figures(drawings),
+        _gallery(figures),
         f"<details><summary>Diagnostics of every fit</summary>{_table(table)}</details>",
     ]
 
 
 def _outliers(results: Sequence[Result], suite: Suite) -> list[str]:
     """The section on wild values and runs. Its figures are of the first result."""
-    tables = [
-        result.outliers.assign(z=result.attrs["redshift"])
-        if "redshift" in result.attrs
-        else result.outliers
-        for result in results
-        if len(result.outliers)
-    ]
+    tables = [one.outliers.assign(**_redshift(one)) for one in results if len(one.outliers)]
     if not tables:
         return []
     table, first = pd.concat(tables), results[0]
     names = [name for name in first.outliers.curve.unique() if not first.fits[name].failure]
-    drawings = [
-        _Drawing(
-            f"The sources of {name}, about its fit. What is red was set aside.",
-            partial(plots.sources, suite, name, about=first),
-        )
+    caption = "The sources of {}, about its fit. What is red was set aside.".format
+    figures = [
+        _figure(caption(name), plots.sources, suite, name, about=first)
         for name in names[:_SHOWN_FITS]
     ]
     words = (
@@ -219,42 +185,27 @@ def _outliers(results: Sequence[Result], suite: Suite) -> list[str]:
     )
     if len(table) > _SHOWN_OUTLIERS:
         words += f" These are the first {_SHOWN_OUTLIERS} of {len(table)}."
-    return [
-        "<h2>Wild values and runs</h2>",
-        _paragraph(words, "bad"),
-        _table(table[:_SHOWN_OUTLIERS]),
-        _figures(drawings),
-    ]
+    shown = _table(table[:_SHOWN_OUTLIERS])
+    return ["<h2>Wild values and runs</h2>", _paragraph(words, "bad"), shown, _gallery(figures)]
 
 
 def _fits(result: Result, suite: Suite, truth: np.ndarray | None) -> list[str]:
     fitted = result.diagnostics.query("failure == ''").index
     names = fitted[np.unique(np.linspace(0, len(fitted) - 1, _SHOWN_FITS).astype(int))]
     first = names[0]
-    drawings = [
-        _Drawing(
-            f"The sources of {first}. The bars mark their valid ranges.",
-            partial(plots.sources, suite, first),
-        ),
-        _Drawing(f"The fit of {first}.", partial(plots.fit, result, first, centred=False)),
-        _Drawing(
-            f"The sources of {first}, about its fit.",
-            partial(plots.sources, suite, first, about=result),
-        ),
-        _Drawing(
-            f"Warps of {first}: steep where the curve varies quickly.",
-            partial(plots.warps, result, first),
-        ),
+    sources, warps = f"The sources of {first}", f"Warps of {first}"
+    figures = [
+        _figure(f"{sources}. The bars mark their valid ranges.", plots.sources, suite, first),
+        _figure(f"The fit of {first}.", plots.fit, result, first, centred=False),
+        _figure(f"{sources}, about its fit.", plots.sources, suite, first, about=result),
+        _figure(f"{warps}: steep where the curve varies quickly.", plots.warps, result, first),
     ]
     for name in names:
-        draw = partial(plots.fit, result, name, truth=truth)
-        drawings.append(_Drawing(f"The fit of {name}, about its mean.", draw))
+        caption = f"The fit of {name}, about its mean."
+        figures.append(_figure(caption, plots.fit, result, name, truth=truth))
     where = f" at z = {result.attrs['redshift']:g}" if "redshift" in result.attrs else ""
-    return [
-        "<h2>The fits</h2>",
-        _paragraph(f"{len(names)} of the {len(result)} curves{where}."),
-        _figures(drawings),
-    ]
+    words = f"{len(names)} of the {len(result)} curves{where}."
+    return ["<h2>The fits</h2>", _paragraph(words), _gallery(figures)]
 
 
 def _emulator(validations: Mapping[str, Validation]) -> list[str]:
@@ -268,26 +219,22 @@ def _emulator(validations: Mapping[str, Validation]) -> list[str]:
         }
         for name, validation in validations.items()
     ]
-    drawings = []
-    for name, validation in validations.items():
-        drawings += [
-            _Drawing(f"Errors: {name}.", partial(plots.held_out, validation)),
-            _Drawing(
-                f"Error along the curve, and the emulator's own estimate of it: {name}.",
-                partial(plots.error_by_x, validation),
-            ),
-        ]
+    drawn: dict[str, Callable[..., Axes]] = {
+        "Errors": plots.held_out,
+        "Error along the curve, and the emulator's own estimate of it": plots.error_by_x,
+    }
+    figures = [
+        _figure(f"{caption}: {name}.", plot, validation)
+        for name, validation in validations.items()
+        for caption, plot in drawn.items()
+    ]
     unit = plots.style.unit(next(iter(validations.values())).attrs)
     words = (
         "Each prediction is compared with the fit of a curve that the emulator was not trained on. "
         f"Errors are in {unit}."
     )
-    return [
-        "<h2>Emulator accuracy and coverage</h2>",
-        _paragraph(words),
-        _table(pd.DataFrame(rows)),
-        _figures(drawings),
-    ]
+    heading = "<h2>Emulator accuracy and coverage</h2>"
+    return [heading, _paragraph(words), _table(pd.DataFrame(rows)), _gallery(figures)]
 
 
 def write_report(
@@ -310,13 +257,12 @@ def write_report(
         notes: remarks to show at the top.
         truth: the true curves of the first result, shaped like its `mean`, if they are known.
     """
-    table = _diagnostics(results)
     body = [
         f"<h1>{html.escape(title)}</h1>",
         *(_paragraph(*verdict) for verdict in verdicts(results, validations)),
         *(_paragraph(note, "note") for note in notes),
         *_overview(results),
-        *_convergence(results, table),
+        *_convergence(results),
         *_outliers(results, suite),
         *_fits(results[0], suite, truth),
         *(_emulator(validations) if validations else []),
@@ -326,11 +272,6 @@ def write_report(
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{html.escape(title)}</title><style>{_STYLE}</style>"
     )
+    lines = ["<!DOCTYPE html>", f'<html lang="en"><head>{head}</head><body>', *body]
     with replacing(path) as scratch:
-        scratch.write_text(
-            f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n'
-            + "\n".join(body)
-            + "\n</body></html>\n",
-            "utf-8",
-            "replace",
-        )
+        scratch.write_text("\n".join([*lines, "</body></html>\n"]), "utf-8", "replace")

@@ -1,8 +1,13 @@
-"""`dgpfco run`: fit, train, validate and report."""
+"""The commands that fit curves.
+
+`dgpfco fit` does only that. `dgpfco run` goes on to train, validate and report. `dgpfco demo` runs
+on a synthetic suite, which it writes to disk as an example of one that a TOML file describes.
+"""
 
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -10,7 +15,6 @@ from dgpfco_jax._base.display import is_logarithmic
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.files import replacing, writable_file, writable_folder
 from dgpfco_jax.cli import commands
-from dgpfco_jax.cli.commands import checkpoint_of, fit_suite
 from dgpfco_jax.cli.report import write_report
 from dgpfco_jax.cosmology import mira_titan, spectrum
 from dgpfco_jax.cosmology.mira_titan import LOW_RUNS, K, Simulation
@@ -24,19 +28,93 @@ from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.levels import Runs
 from dgpfco_jax.emulator.validation import Validation, validate
 from dgpfco_jax.fitting import checkpoint
+from dgpfco_jax.fitting import fit as fitting
 from dgpfco_jax.fitting.result import Result
 from dgpfco_jax.io import netcdf
-from dgpfco_jax.io.load import cross_validated, trained
-from dgpfco_jax.io.suites import find
+from dgpfco_jax.io.load import cross_validated, pools_by_default, trained
+from dgpfco_jax.io.suites import find, load_suite
 from dgpfco_jax.io.tables.layout import RunsIn
 from dgpfco_jax.io.tables.table import write_csv
 
-HELD_OUT = "held-out curves"
+_HELD_OUT = "held-out curves"
 _FOLDS = 6
 _OUTPUTS = (
     "fit.nc", "fit_z*.nc", "emulator.nc", "cross_validation_by_*.csv", "held_out_*.csv",
     "predictions.csv",
 )  # fmt: skip
+
+_SYNTHETIC = "These data are synthetic: analytic spectra with simulated noise, not Mira-Titan."
+_HEADING = "# A synthetic suite made by `dgpfco demo`."
+_DESCRIPTION = """
+# Copy this file to describe your own.
+transform = "power"      # columns are k and P(k); the fit is of log10(k^1.5 P / 2 pi^2)
+units = "1/Mpc"          # or "h/Mpc"
+spectrum = "synthetic P_cb"
+redshifts = {redshifts}
+paper_recipe = "mira-titan"  # `--noise paper` uses the published constants; leave out for yours
+
+[design]
+file = "design.csv"      # a column of names, and one for each parameter
+held_out = {held_out}
+space = "mira-titan"     # leave out to take the valid ranges from the design
+"""
+_SOURCE = """
+[[source]]
+name = "{name}"
+files = "spectra/{{name}}_z{{z}}.csv"
+x = "k"
+y = "{name}*"
+valid = [{low:g}, {high:g}]
+exact = {exact}
+biased = {biased}
+"""
+
+
+def _checkpoint_of(file: Path) -> Path:
+    """The folder that keeps an output's finished curves until the output is written."""
+    return file.with_name(f"{file.name}.checkpoint")
+
+
+def _fit_suite(suite: Suite, folder: Path, options: dict[str, Any]) -> Result:
+    """Fit with a checkpoint."""
+    pool = pools_by_default(suite) if options.get("pool") is None else options["pool"]
+    if jax.process_index() == 0:
+        print(suite, flush=True)
+    return fitting.fit(suite, **{**options, "pool": pool}, checkpoint=folder)
+
+
+def _fitted_curves(result: Result) -> pd.DataFrame:
+    """The fitted curves; and, for spectra, the same as k in 1/Mpc and P in Mpc³."""
+    table = result.to_frame()
+    if spectrum.are_spectra(result.attrs):
+        k, (mean, low, high) = spectrum.to_power(table["x"], table[["mean", "lower", "upper"]].T)
+        table = table.assign(k=k, power=mean, power_lower=low, power_upper=high)
+    return table
+
+
+def fit(
+    data: str,
+    out: str,
+    redshift: float | None,
+    design: str | None,
+    csv: str | None,
+    x: str | int | None,
+    runs_in: RunsIn | None,
+    **options: Any,
+) -> None:
+    """Fit every curve of one redshift, and save the result."""
+    file = commands.output_file(out, "fit", data, design)
+    table = commands.output_file(csv, "table", data, design) if csv else None
+    if table and table.resolve() == file.resolve():
+        raise InputError("--out and --csv name the same file")
+    suite = load_suite(data, redshift, design=design, x=x, runs_in=runs_in)
+    result = _fit_suite(suite, _checkpoint_of(file), options)
+    if jax.process_index() == 0:
+        netcdf.save(result, file)
+        if table:
+            write_csv(_fitted_curves(result), table)
+        checkpoint.discard(_checkpoint_of(file))
+        print(f"{result}\nwrote {file}" + (f" and {table}" if table else ""))
 
 
 def _emulator_notes(emulator: Emulator | PowerEmulator, cheaper: list[Runs]) -> list[str]:
@@ -74,7 +152,7 @@ class Run:
         self.validations: dict[str, Validation] = {}
         self.notes: list[str] = []
         self._page = writable_file(self.folder / "report.html")
-        self._checkpoint = checkpoint_of(self.folder / "fit")
+        self._checkpoint = _checkpoint_of(self.folder / "fit")
         self._fitting = options
         self._training: dict[str, Any] = {"preset": preset, "skip_failed": skip_failed}
         self._training["robust"] = options.get("robust", True)
@@ -107,12 +185,12 @@ class Run:
             self._theory = found.theory()
         self.suite = suites[0]
         for z, suite in zip(wanted, suites, strict=True):
-            result = fit_suite(suite, self._checkpoint, self._fitting)
+            result = _fit_suite(suite, self._checkpoint, self._fitting)
             name = f"fit_z{z:g}.nc" if "redshift" in suite.attrs else "fit.nc"
             netcdf.save(result, self.folder / name)
             print(result, flush=True)
             self.results.append(result)
-        self._cheaper = cheaper(lambda suite: fit_suite(suite, self._checkpoint, self._fitting))
+        self._cheaper = cheaper(lambda suite: _fit_suite(suite, self._checkpoint, self._fitting))
 
     def emulate(self) -> None:
         """Train and validate. If that is refused, the report on the fits is still worth having."""
@@ -156,7 +234,7 @@ class Run:
             points = points.merge(pd.DataFrame({"z": emulator.redshifts}), "cross")
         else:
             found = validate(emulator, self.results[0], skip_failed=True)
-        self.validations[HELD_OUT] = found
+        self.validations[_HELD_OUT] = found
         commands.write_validation(found, self.folder, "held_out")
         write_csv(points, self.folder / "held_out_params.csv")
         table = commands.predictions(
@@ -188,8 +266,8 @@ def run(
     out: str,
     redshift: list[float] | None,
     design: str | None,
-    x: str | int | None = None,
-    runs_in: RunsIn | None = None,
+    x: str | int | None,
+    runs_in: RunsIn | None,
     **options: Any,
 ) -> None:
     """Fit, train, validate and write the report."""
@@ -197,34 +275,6 @@ def run(
     job.fit(data, redshift, design, x, runs_in)
     job.emulate()
     job.report(f"DGP.FCO run on {Path(data).resolve().name}")
-
-
-# Write the synthetic suite to disk, as an example of a suite that a TOML file describes.
-
-HEADING = "# A synthetic suite made by `dgpfco demo`."
-_DESCRIPTION = """
-# Copy this file to describe your own.
-transform = "power"      # columns are k and P(k); the fit is of log10(k^1.5 P / 2 pi^2)
-units = "1/Mpc"          # or "h/Mpc"
-spectrum = "synthetic P_cb"
-redshifts = {redshifts}
-paper_recipe = "mira-titan"  # `--noise paper` uses the published constants; leave out for yours
-
-[design]
-file = "design.csv"      # a column of names, and one for each parameter
-held_out = {held_out}
-space = "mira-titan"     # leave out to take the valid ranges from the design
-"""
-_SOURCE = """
-[[source]]
-name = "{name}"
-files = "spectra/{{name}}_z{{z}}.csv"
-x = "k"
-y = "{name}*"
-valid = [{low:g}, {high:g}]
-exact = {exact}
-biased = {biased}
-"""
 
 
 def write(simulation: Simulation, folder: Path) -> Path:
@@ -240,7 +290,7 @@ def write(simulation: Simulation, folder: Path) -> Path:
             pd.DataFrame({"k": K, **dict(zip(simulation.design.index, truth, strict=True))}),
             folder / f"truth_z{z:g}.csv",
         )
-    text = HEADING + _DESCRIPTION.format(
+    text = _HEADING + _DESCRIPTION.format(
         redshifts=list(simulation.runs), held_out=str(simulation.held_out).replace("'", '"')
     )
     for name, kind in mira_titan.SOURCES.items():
@@ -251,16 +301,11 @@ def write(simulation: Simulation, folder: Path) -> Path:
     return folder / "suite.toml"
 
 
-# `dgpfco demo`.
-
-_SYNTHETIC = "These data are synthetic: analytic spectra with simulated noise, not Mira-Titan."
-
-
 def demo(out: str, train: int, test: int, **options: Any) -> None:
     """Make a synthetic suite, run on it, and score the results against the truth."""
     job = Run(out, **options)
     description = job.folder / "suite" / "suite.toml"
-    if description.exists() and not description.read_bytes().startswith(HEADING.encode()):
+    if description.exists() and not description.read_bytes().startswith(_HEADING.encode()):
         raise InputError(
             f"{description} is not the demo's, and would be overwritten; choose another --out"
         )
@@ -277,7 +322,7 @@ def demo(out: str, train: int, test: int, **options: Any) -> None:
         f"Fits against the synthetic truth: RMS error {np.nanmean(error**2) ** 0.5:.2g} dex, "
         f"95% coverage {covered:.1%}. The weighted mean of the runs has {unsmoothed:.2g} dex."
     )
-    if tested := job.validations.get(HELD_OUT):
+    if tested := job.validations.get(_HELD_OUT):
         rows = [result.names.index(name) for name in tested.names]
         true = Validation(tested.names, tested.x, tested.error[:, 0] + error[rows], tested.sd[:, 0])
         job.notes.append(

@@ -20,7 +20,9 @@ from dgpfco_jax.curves.suite import Suite, in_common_units
 UserInput: TypeAlias = Any
 
 LONE_NAME = "0"
-LONG_COLUMNS = ("curve", "source", "replicate", "x", "y", "sd")
+# The columns of a long table: those that say whose a value is, and the others.
+LONG_LABELS = ("curve", "source", "replicate")
+LONG_COLUMNS = (*LONG_LABELS, "x", "y", "sd")
 _REDSHIFT_COLUMNS = ("z", "redshift")
 
 
@@ -70,14 +72,16 @@ def as_suite(
     return in_common_units(Suite(sources)), batched
 
 
+def _as_names(labels: list[Hashable]) -> list[Hashable] | None:
+    """The labels of some runs, unless they only count them from 0."""
+    return None if labels == list(range(len(labels))) else labels
+
+
 def _run_names(runs: UserInput) -> list[Hashable] | None:
-    """The labels of a table's or a DataArray's runs, unless they only count them from 0."""
-    labels = None
-    if isinstance(runs, pd.DataFrame):
-        labels = runs.index.tolist()
-    elif isinstance(runs, xr.DataArray) and runs.ndim == 2:
-        labels = runs[runs.dims[0]].values.tolist()
-    return None if labels is None or labels == list(range(len(labels))) else labels
+    """The names of a table's or a DataArray's runs."""
+    if isinstance(runs, xr.DataArray) and runs.ndim == 2:
+        return _as_names(runs[runs.dims[0]].values.tolist())
+    return _as_names(runs.index.tolist()) if isinstance(runs, pd.DataFrame) else None
 
 
 def _doubts(source: Source, labels: list[str], where: str) -> list[str]:
@@ -196,7 +200,7 @@ def _is_long(frame: object) -> bool:
     if not isinstance(frame, pd.DataFrame):
         return False
     columns = set(_lower(frame).columns)
-    return {"x", "y"} <= columns and bool(columns & {"curve", "source", "replicate", "sd"})
+    return {"x", "y"} <= columns and bool(columns & {*LONG_LABELS, "sd"})
 
 
 def _from_wide(frame: pd.DataFrame) -> _Unpacked:
@@ -204,7 +208,7 @@ def _from_wide(frame: pd.DataFrame) -> _Unpacked:
     if frame.columns.nlevels == 2:
         names = frame.columns.unique(0).tolist()
         return _Unpacked(names, frame.index, [frame[name].T for name in names])
-    if reserved := set(_lower(frame).columns) & {"curve", "source", "replicate"}:
+    if reserved := set(_lower(frame).columns) & set(LONG_LABELS):
         raise InputError(
             f"the table has a column {min(reserved)!r}, so it is read in long format, with one "
             "value in each row. That needs columns x and y"
@@ -222,7 +226,7 @@ def from_long(frame: pd.DataFrame) -> dict[str, list[Source]]:
     """Sources from a table with a row for each value, and columns among `LONG_COLUMNS`."""
     frame = _lower(frame)
     labels = {"curve": LONE_NAME, "source": "runs"}
-    for column in ("curve", "source", "replicate"):
+    for column in LONG_LABELS:
         if column in frame and frame[column].isna().any():
             raise InputError(f"row {frame.index[frame[column].isna()][0]} has no {column}")
     frame = frame.assign(**{key: label for key, label in labels.items() if key not in frame})
@@ -239,8 +243,7 @@ def from_long(frame: pd.DataFrame) -> dict[str, list[Source]]:
             label = rows["replicate"] if "replicate" in rows else rows.groupby("x").cumcount()
             run, runs = pd.factorize(label.to_numpy())
             replicates.check_replicate_names(runs)
-            run_names = None if runs.tolist() == list(range(len(runs))) else runs.tolist()
-            source = _pivoted(rows, run, str(name), run_names)
+            source = _pivoted(rows, run, str(name), _as_names(runs.tolist()))
             doubts += _doubts(source, [f"run {label!r}" for label in runs.tolist()], where)
         curves.setdefault(str(curve), []).append(source)
     replicates.warn_of(doubts)

@@ -19,7 +19,7 @@ _MIN_FLAT_POINTS = 8
 # A constant run is ordinary if other runs have its value at this many x. One may be a fixed start.
 _MIN_PLACES = 2
 # Values that differ by this share of their size are one value, reached by different arithmetic.
-_ROUNDING = 1e-14
+_SAME_VALUE = 1e-14
 # A correlation matrix may differ from its transpose by this much, as one read from a file does.
 _MAX_ASYMMETRY = 1e-6
 
@@ -207,7 +207,7 @@ def resolution(values: np.ndarray) -> float:
     """The least step between values. Counts and rounded values may tie, and so show no scatter."""
     distinct = np.unique(values[np.isfinite(values)])
     steps = np.diff(distinct)
-    steps = steps[steps > _ROUNDING * np.abs(distinct[1:])]
+    steps = steps[steps > _SAME_VALUE * np.abs(distinct[1:])]
     return float(steps.min()) if steps.size else 0.0
 
 

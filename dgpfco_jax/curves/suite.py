@@ -1,4 +1,4 @@
-"""A batch of named curves, with the design that produced them."""
+"""A batch of named curves, with the design that produced them, and their common units."""
 
 import dataclasses
 import warnings
@@ -14,7 +14,7 @@ from dgpfco_jax._base.errors import InputError, about, counted, listing
 from dgpfco_jax.curves.source import Source
 
 # Means that differ by this share of their size are equal, but for rounding.
-_ROUNDING = 1e-13
+_SAME_MEAN = 1e-13
 
 
 @dataclasses.dataclass(frozen=True)
@@ -180,7 +180,7 @@ def why_blank(sources: Sequence[Source]) -> str:
         return f"it is constant ({values[0]:g}), so there is no curve to fit"
     if len(sources) == 1 and (source := sources[0]).sd is None:
         means = np.ma.array(source.values, mask=~source.used).mean(axis=0).compressed()
-        if np.ptp(means) <= _ROUNDING * abs(means[0]):
+        if np.ptp(means) <= _SAME_MEAN * abs(means[0]):
             return f"its mean is constant ({means[0]:g}), so there is no curve to fit"
     return ""
 
@@ -198,9 +198,6 @@ def _matched(design: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(checks.finite(design.loc[names], "the design"), names, design.columns)
 
 
-# Bring sources that were given as astropy quantities to common units.
-
-
 def rescaled(source: Source, x_factor: float, y_factor: float) -> Source:
     """A source of plain numbers, with its x and its values multiplied by these."""
     return Source(
@@ -216,7 +213,7 @@ def rescaled(source: Source, x_factor: float, y_factor: float) -> Source:
     )
 
 
-def _first(given: list[checks.Unit | None], what: str) -> checks.Unit | None:
+def _first_unit(given: list[checks.Unit | None], what: str) -> checks.Unit | None:
     known = [unit for unit in given if unit is not None]
     if known and len(known) < len(given):
         warnings.warn(
@@ -227,10 +224,10 @@ def _first(given: list[checks.Unit | None], what: str) -> checks.Unit | None:
 
 
 def in_common_units(suite: Suite) -> Suite:
-    """The suite in the units of its first source that has any."""
+    """The suite in the units of its first source that was given as astropy quantities."""
     every = [source for sources in suite.values() for source in sources]
-    x_unit = _first([source.units[0] for source in every], "x")
-    y_unit = _first([source.units[1] for source in every], "the values")
+    x_unit = _first_unit([source.units[0] for source in every], "x")
+    y_unit = _first_unit([source.units[1] for source in every], "the values")
     if x_unit is None and y_unit is None:
         return suite
 

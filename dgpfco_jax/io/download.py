@@ -1,4 +1,8 @@
-"""Fetch a public suite, a file at a time, from a host that limits the rate of requests."""
+"""The public suites and surveys, fetched a file at a time from a host that limits requests.
+
+To add one, give it an entry here, a file in `checksums/`, and its name in `cli/parser.py`.
+`requests` is imported late, since loading any emulator looks its name up here.
+"""
 
 import email.utils
 import hashlib
@@ -12,16 +16,16 @@ from concurrent.futures import ThreadPoolExecutor
 from http import HTTPStatus
 from importlib import resources
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import requests
 from tqdm import tqdm
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.files import PathLike, replacing, writable_folder
 
-# The public suites and surveys. To add one, give it an entry here and a file in `checksums/`.
+if TYPE_CHECKING:
+    import requests
 
 
 class PublicData(NamedTuple):
@@ -144,7 +148,7 @@ def _retry_after(headers: Mapping[str, str]) -> float | None:
     )
 
 
-def _wait_asked(reply: requests.Response) -> float | None:
+def _wait_asked(reply: "requests.Response") -> float | None:
     """How long the host wants no requests, or `None` if it does not say that."""
     seconds = None if reply.ok else _retry_after(reply.headers)
     if seconds is None and reply.status_code == HTTPStatus.TOO_MANY_REQUESTS:
@@ -187,7 +191,7 @@ def _is_whole(file: Path, digest: str) -> bool:
         return hashlib.file_digest(stream, "sha256").hexdigest() == digest
 
 
-def _save(reply: requests.Response, digest: str, file: Path) -> None:
+def _save(reply: "requests.Response", digest: str, file: Path) -> None:
     """The file appears only once its checksum is right, with the mode that the umask gives."""
     with replacing(file) as scratch:
         with scratch.open("wb") as stream:
@@ -198,7 +202,7 @@ def _save(reply: requests.Response, digest: str, file: Path) -> None:
             raise _DamagedError("its checksum is wrong")
 
 
-def _try_once(session: requests.Session, url: str, digest: str, file: Path) -> float | None:
+def _try_once(session: "requests.Session", url: str, digest: str, file: Path) -> float | None:
     """Fetch a file; or return the seconds that the host asks to be left alone."""
     with session.get(url, stream=True, timeout=_TIMEOUT_SECONDS) as reply:
         if reply.ok:
@@ -211,7 +215,9 @@ def _try_once(session: requests.Session, url: str, digest: str, file: Path) -> f
         return seconds
 
 
-def _fetch(session: requests.Session, pace: _Pace, url: str, digest: str, file: Path) -> None:
+def _fetch(session: "requests.Session", pace: _Pace, url: str, digest: str, file: Path) -> None:
+    import requests
+
     failures = waits = 0
     while pace.proceed():
         try:
@@ -239,6 +245,8 @@ def download(
     suite: str, folder: PathLike, base_url: str | None = None, progress: bool = True
 ) -> Path:
     """Fetch whichever of a suite's files are missing or damaged."""
+    import requests
+
     base = (base_url or f"{_HOST}/{DOWNLOADS[suite].repository}").rstrip("/")
     if not base.startswith(("http://", "https://")):
         raise InputError(f"the base URL must begin with http:// or https://, not {base!r}")

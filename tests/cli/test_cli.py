@@ -15,15 +15,21 @@ def run(*arguments):
     return cli.main(list(map(str, arguments)))
 
 
-def test_help_does_not_import_jax():
+def test_help_imports_nothing_slow():
     code = """
 import contextlib, sys
 from dgpfco_jax import cli
 with contextlib.suppress(SystemExit):
     cli.main(["fit", "--help"])
-print("jax" in sys.modules)
+print(bool({"jax", "numpy", "requests"} & set(sys.modules)))
 """
     assert python(code).split()[-1] == "False"
+
+
+def test_predicting_imports_only_what_it_needs():
+    loaded = python("import sys, dgpfco_jax.cli.commands; print(*sys.modules)").split()
+    unwanted = ["_build", "calibration.calibrate", "cli.devices", "fitting.fit", "plots"]
+    assert {"requests", *(f"dgpfco_jax.{name}" for name in unwanted)} & set(loaded) == set()
 
 
 @pytest.mark.slow

@@ -65,6 +65,10 @@ def contents(folder):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
 
 
+def test_the_command_offers_every_download():
+    assert tuple(download.DOWNLOADS) == cli.parser._DOWNLOADS
+
+
 def test_bad_replies_are_retried(server, tmp_path, capsys):
     server.faults["STEP499/pk_M001_test.dat"] = ["corrupt", "cut", "error"]
     assert server.run() == 0

@@ -1,4 +1,8 @@
-"""Recognise a suite on disk, and read it."""
+"""Recognise a suite on disk, and read it.
+
+It is one of the `public` suites; or one of a user's `tables`; or files that a TOML `description`
+lists, which `described` gathers from the `runs` in each, as the simulation `codes` write them.
+"""
 
 import functools
 import importlib.util
@@ -18,7 +22,6 @@ from dgpfco_jax.emulator.levels import Runs
 from dgpfco_jax.io.suites import public, tables
 from dgpfco_jax.io.suites.described import Fit, read_cheaper, read_costly
 from dgpfco_jax.io.suites.description import read_description
-from dgpfco_jax.io.suites.public import Finished
 from dgpfco_jax.io.tables.layout import RunsIn
 
 # A redshift means the nearest on disk if it is this close, so that it may be given to two decimals.
@@ -72,8 +75,8 @@ class Found(NamedTuple):
 def _finished(
     place: Path,
     redshifts: list[float],
-    costly: Callable[[Path, Sequence[float]], Finished],
-    cheap: Callable[[Path, Sequence[float]], dict[str, Finished]],
+    costly: Callable[[Path, Sequence[float]], public.Finished],
+    cheap: Callable[[Path, Sequence[float]], dict[str, public.Finished]],
 ) -> Found:
     """A public suite of finished spectra, by the functions that read it."""
 

@@ -5,30 +5,36 @@ hacc          k, P, its error and nModes in either order, P_2
 pylians       k, P, perhaps P_2 and P_4, modes
 nbodykit      k, power, modes, shotnoise
 swift         z, k, P less the shot noise, the shot noise
+
+A file's units and redshift are checked against its header, and its errors taken from its counts of
+modes. `find_tail` finds where a measured spectrum stops being signal.
 """
 
+import json
 import re
-from typing import Literal, TypeAlias, get_args
+from pathlib import Path
+from typing import Literal, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
 from dgpfco_jax._base.checks import key
-from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.io.tables.table import Table
+from dgpfco_jax._base.errors import InputError, about
+from dgpfco_jax._base.files import PathLike
+from dgpfco_jax.io.tables import arrays, decoding, read_table
+from dgpfco_jax.io.tables.table import Selection, Table
 
 Format: TypeAlias = Literal["table", "hacc", "camb", "class", "pylians", "swift", "nbodykit"]
 Units: TypeAlias = Literal["1/Mpc", "h/Mpc"]
-FORMATS: tuple[Format, ...] = get_args(Format)
-UNITS: tuple[Units, ...] = get_args(Units)
 # These codes have no noise, and so no replicates.
 THEORY_FORMATS: tuple[Format, ...] = ("camb", "class")
+SHOT_NOISE = "shotnoise"
 
 # A header's redshift may differ from the suite's by this share of 1 + z.
 _REDSHIFT_TOLERANCE = 5e-3
 # A value within this share of a whole number is one.
-_ROUNDING = 1e-9
+_NEARLY_WHOLE = 1e-9
 
 _WITH_H = re.compile(
     r"\bh[\s_*/]*mpc|mpc[\s)^3³]*[/_]\s*h\b|\bk\s*/\s*h\b|\bh\^?\{?-[13]\}?\s*mpc|h_per_mpc", re.I
@@ -42,6 +48,69 @@ _SWIFT_COLUMNS = 4
 # Its Mpc may differ from that of the user's units by this share.
 _UNIT_TOLERANCE = 1e-3
 
+# A cubic grid's corner, over its Nyquist frequency.
+_CORNER = float(np.sqrt(3.0))
+_MIN_POINTS = 10
+# The spectrum is smoothed by a running median of this many points.
+_WINDOW = 5
+# Its tail is this share of the points.
+_TAIL = 0.1
+# In ln P: the spectrum must first fall this far, and its tail then lie this far above the lowest
+# point. `test_real_spectra_have_no_tail` checks that baryon wiggles do not.
+_MIN_FALL = float(np.log(2.0))
+_MIN_RISE = float(np.log(1.1))
+# The rise must also be this many times the scatter from point to point.
+_MIN_SIGNIFICANCE = 5.0
+# Counts of modes peak at the Nyquist frequency if the last k is √3 times theirs, within this share.
+_CORNER_TOLERANCE = 0.1
+# The Nyquist frequency is at least this share of the k where the rise starts.
+_EARLIEST_NYQUIST = 0.75
+
+
+def _real_part(value: dict[str, list[float]]) -> object:
+    """An auto-spectrum is real, though it is kept as {"__complex__": [real, imaginary]}."""
+    return value["__complex__"][0] if "__complex__" in value else value
+
+
+def _nbodykit_columns(text: str) -> dict[str, np.ndarray]:
+    """Its record array is written as {"__dtype__": fields, "__shape__": …, "__data__": rows}."""
+    saved = json.loads(text, object_hook=_real_part)
+    statistic = saved.get("power", saved)
+    records = statistic.get("data", statistic)
+    names = [field[0] for field in records["__dtype__"]]
+    values = np.array(records["__data__"], float).reshape(-1, len(names))
+    if len(values) != int(records["__shape__"][0]):
+        raise InputError("its power is binned in k and mu; measure it with mode='1d'")
+    columns = {name: values[:, names.index(name)] for name in ("k", "power", "modes")}
+    attrs = {**saved.get("attrs", {}), **statistic.get("attrs", {})}
+    if SHOT_NOISE in attrs:
+        columns[SHOT_NOISE] = np.full(len(values), float(attrs[SHOT_NOISE]))
+    return columns
+
+
+def _read_nbodykit(path: Path) -> Table:
+    """The JSON of `FFTPower.save` or `BinnedStatistic.to_json`, without empty bins or k = 0."""
+    text = decoding.read_text(path)
+    with about(path):
+        try:
+            columns = _nbodykit_columns(text)
+        except InputError:
+            raise
+        except (json.JSONDecodeError, RecursionError) as error:
+            raise InputError(f"it is not valid JSON, and may be truncated: {error}") from None
+        except (AttributeError, LookupError, TypeError, ValueError):
+            raise InputError(
+                "it is JSON, but not nbodykit's, which has a record array of k, power and modes. "
+                "No other JSON is read; save it as CSV"
+            ) from None
+        empty = (columns["modes"] == 0) | (columns["k"] == 0)
+        return arrays.table_of_columns(path, {name: a[~empty] for name, a in columns.items()})
+
+
+def read_file(path: PathLike, selection: Selection | None = None) -> Table:
+    """The table in a file of any general type, or in nbodykit's JSON."""
+    return read_table(path, selection, _read_nbodykit)
+
 
 def k_column(code: Format) -> int:
     """The column of k, from 1. That of P is the next."""
@@ -53,28 +122,24 @@ def same_redshift(stated: float, redshift: float) -> bool:
     return abs(stated - redshift) <= _REDSHIFT_TOLERANCE * (1.0 + redshift)
 
 
-def in_h_units(table: Table, declared: Units | None) -> bool:
-    """Whether a file is in h/Mpc and (Mpc/h)³: as declared or as its header says, never guessed."""
+def units_of(table: Table, declared: Units | None) -> Units:
+    """The unit of a file's k, and so of its P: as declared or as its header says, never guessed."""
     header = " ; ".join([*table.notes, *table.header])
-    patterns = {
+    patterns: dict[Units, object] = {
         "h/Mpc": _WITH_H.search(header),
         "1/Mpc": _WITHOUT_H.search(_WITH_H.sub("", header)),
     }
     stated = [unit for unit, found in patterns.items() if found]
     if len(stated) > 1 and declared is None:
         raise InputError(
-            f"{table.path}: its header names units both with and without h; k and P must agree, "
-            "and `units` say which"
+            "its header names units both with and without h; k and P must agree, and `units` say "
+            "which"
         )
     if not stated and declared is None:
-        raise InputError(
-            f'{table.path}: its header gives no units; declare units = "1/Mpc" or "h/Mpc"'
-        )
+        raise InputError('its header gives no units; declare units = "1/Mpc" or "h/Mpc"')
     if stated and declared not in (None, *stated):
-        raise InputError(
-            f"{table.path}: its header says {stated[0]}, but the suite declares {declared}"
-        )
-    return (declared or stated[0]) == "h/Mpc"
+        raise InputError(f"its header says {stated[0]}, but the suite declares {declared}")
+    return declared or stated[0]
 
 
 def _check_swift(table: Table, redshift: float) -> None:
@@ -116,15 +181,14 @@ def check_contents(table: Table, code: Format, redshift: float, spectrum: str) -
         )
     if any("Fourier scale k" in note for note in table.notes) or code == "swift":
         _check_swift_field(table, spectrum)
-    if code == "table":
-        return
     if code == "swift":
         _check_swift(table, redshift)
+    if code in ("table", "swift"):
         return
     if table.header and not re.match(r"\d*k", key(table.header[0])):
         raise InputError(f"{table.path}: its first column is {table.header[0]!r}, and must be k")
     table.require_rising(0, "k")
-    if code in ("camb", "class") and table.width != 2:
+    if code in THEORY_FORMATS and table.width != 2:
         raise InputError(
             f"{table.path}: it has {table.width} columns, but {code.upper()} writes P(k) in 2; is "
             "it a transfer function?"
@@ -133,7 +197,7 @@ def check_contents(table: Table, code: Format, redshift: float, spectrum: str) -
 
 def _are_counts(values: Float[np.ndarray, " row"]) -> bool:
     # HACC gives some modes a weight of a half.
-    whole = np.abs(values - np.round(2.0 * values) / 2.0) <= _ROUNDING * values
+    whole = np.abs(values - np.round(2.0 * values) / 2.0) <= _NEARLY_WHOLE * values
     return bool(whole.all() and values.max() > 1)
 
 
@@ -176,29 +240,6 @@ def relative_error(table: Table, code: Format) -> Float[np.ndarray, " row"] | No
         return (modes / 2.0 if code == "nbodykit" else modes) ** -0.5
 
 
-# Find where a measured spectrum stops being signal.
-#
-# HACC and Pylians write P(k) out to the corner of their grid, at √3 times its Nyquist frequency.
-# Towards there, aliased power that the deconvolution amplifies turns the falling spectrum upwards.
-
-_CORNER = float(np.sqrt(3.0))
-_MIN_POINTS = 10
-# The spectrum is smoothed by a running median of this many points.
-_WINDOW = 5
-# Its tail is this share of the points.
-_TAIL = 0.1
-# In ln P: the spectrum must first fall this far, and its tail then lie this far above the lowest
-# point. `test_real_spectra_have_no_tail` checks that baryon wiggles do not.
-_MIN_FALL = float(np.log(2.0))
-_MIN_RISE = float(np.log(1.1))
-# The rise must also be this many times the scatter from point to point.
-_MIN_SIGNIFICANCE = 5.0
-# Counts of modes peak at the Nyquist frequency if the last k is √3 times theirs, within this share.
-_CORNER_TOLERANCE = 0.1
-# The Nyquist frequency is at least this share of the k where the rise starts.
-_EARLIEST_NYQUIST = 0.75
-
-
 def _start_of_rise(
     k: Float[np.ndarray, " point"], power: Float[np.ndarray, " point"]
 ) -> float | None:
@@ -227,6 +268,9 @@ def find_tail(
     last_used: float,
 ) -> tuple[str, float] | None:
     """Find an aliased tail that starts below `last_used`.
+
+    HACC and Pylians write P(k) out to the corner of their grid, at √3 times its Nyquist frequency.
+    Towards there, aliased power that the deconvolution amplifies turns the falling spectrum up.
 
     It returns the evidence, in words, and the k to cut at; or `None`.
     """

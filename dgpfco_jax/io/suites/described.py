@@ -1,9 +1,14 @@
-"""Read the files of a suite that a TOML file describes."""
+"""Read the files of a suite that a TOML file describes: its design, and its curves.
+
+A design holds the parameters behind each curve, with or without a header and a column of names. A
+source that is `cheaper` is a set of runs on a design of its own.
+"""
 
 import collections
 import dataclasses
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,16 +20,19 @@ from dgpfco_jax.cosmology import mira_titan, spectrum
 from dgpfco_jax.cosmology.ranges import NAMES, hubble, standard_names
 from dgpfco_jax.curves import replicates
 from dgpfco_jax.curves.source import Source
-from dgpfco_jax.curves.suite import Suite
+from dgpfco_jax.curves.suite import Suite, with_sources
 from dgpfco_jax.emulator.levels import Runs
 from dgpfco_jax.fitting.result import Result
 from dgpfco_jax.io.suites import codes, description
-from dgpfco_jax.io.suites.description import DesignKeys, Snapshot, SourceKeys, SuiteKeys
+from dgpfco_jax.io.suites.description import DesignKeys, SourceKeys, SuiteKeys
 from dgpfco_jax.io.suites.runs import FileRuns, read_runs
-from dgpfco_jax.io.tables import decoding, read_table
 from dgpfco_jax.io.tables.table import Position, Selection, Table
 
-# A design: the parameters behind each curve, with or without a header and a column of names.
+Fit: TypeAlias = Callable[[Suite], Result]
+
+_ADVICE = "Narrow the keys files and y to runs of one kind, at one redshift"
+# Replicates' x may differ by this share of their range, as they do when printed to few digits.
+_SAME_X = 1e-5
 
 
 def _name_columns(table: Table, columns: list[str] | None) -> None:
@@ -59,7 +67,7 @@ def _column_of_names(table: Table, keys: DesignKeys, is_curve: Callable[[str], b
         return None if keys.name is False else table.column(keys.name)
     if (headed := table.find("name", "curve")) is not None:
         return headed
-    cells = [row[0] for row in table.rows]
+    cells = table.cells(0)
     if not table.holds_numbers(0) or all(map(str.isdigit, cells)) or any(map(is_curve, cells)):
         return 0
     return None
@@ -73,7 +81,7 @@ def read_design(path: Path, keys: DesignKeys, is_curve: Callable[[str], bool]) -
         keys: what a description says of it.
         is_curve: whether there are data under a name, since names may look like 0.25.
     """
-    table = read_table(path, Selection(keys.dataset))
+    table = codes.read_file(path, Selection(keys.dataset))
     _name_columns(table, keys.columns)
     at = _column_of_names(table, keys, is_curve)
     if at is None:
@@ -86,11 +94,7 @@ def read_design(path: Path, keys: DesignKeys, is_curve: Callable[[str], bool]) -
     chosen = {name: table.column(name) for name in keys.parameters or others}
     if not chosen:
         raise InputError(f"{path}: it has no column of parameters")
-    with about(path):
-        labels = list(map(decoding.legible, chosen))
-    design = pd.DataFrame(
-        np.column_stack([table.numbers(j) for j in chosen.values()]), index, labels
-    )
+    design = pd.DataFrame(table.matrix(chosen.values()), index, list(chosen))
     return design.rename_axis(None if at is None else table.label(at))
 
 
@@ -99,20 +103,6 @@ def naming(design: pd.DataFrame) -> str:
     if design.index.name is None:
         return f"It has no column of names, so its rows are called {listing(design.index, 3)}"
     return f"Its names are taken from {design.index.name}"
-
-
-_ADVICE = "Narrow the keys files and y to runs of one kind, at one redshift"
-# Replicates' x may differ by this share of their range, as they do when printed to few digits.
-_SAME_X = 1e-5
-
-
-def _run_names(runs: list[FileRuns]) -> list[str]:
-    """Each run's file, and its column if the file has several."""
-    return [
-        f"{label} of {run.table.path}" if len(run.labels) > 1 else str(run.table.path)
-        for run in runs
-        for label in run.labels
-    ]
 
 
 def _source(runs: list[FileRuns], keys: SourceKeys) -> Source:
@@ -131,6 +121,12 @@ def _source(runs: list[FileRuns], keys: SourceKeys) -> Source:
                 f"its x differs from that of {first.table.path.name}; runs on other grids need a "
                 "source of their own",
             )
+    # A run is named by its file, and by its column if the file has several.
+    names = [
+        f"{label} of {run.table.path}" if len(run.labels) > 1 else str(run.table.path)
+        for run in runs
+        for label in run.labels
+    ]
     values = np.vstack([run.values[:, :size] for run in runs])
     sd = None
     if first.sd is not None:
@@ -138,42 +134,33 @@ def _source(runs: list[FileRuns], keys: SourceKeys) -> Source:
     elif len(values) == 1 and first.code_sd is not None and not keys.exact:
         sd = first.code_sd
     with about(first.table.path):
-        noise = sd if keys.sd is None else keys.sd
         return Source(
             first.x[:size],
             values,
             name=keys.name,
             valid=first.valid,
-            sd=noise,
+            sd=sd if keys.sd is None else keys.sd,
             exact=keys.exact,
             biased=keys.biased,
-            run_names=_run_names(runs),
+            run_names=names,
         )
 
 
 def _doubts(source: Source, runs: list[FileRuns], keys: SourceKeys) -> dict[str, str]:
     """Warnings about a source, by kind. Data that are surely wrong raise instead."""
-    labels = _run_names(runs)
     noiseless = keys.format in codes.THEORY_FORMATS
-    apart = replicates.doubt_replicates(source, labels, _ADVICE, noiseless)
+    apart = replicates.doubt_replicates(source, source.run_names or (), _ADVICE, noiseless)
     doubts = {kind: doubt for run in reversed(runs) for kind, doubt in run.doubts.items()}
     if apart:
         doubts["runs"] = f"source {keys.name!r}: {apart[0]}"
     return doubts
 
 
-def _snapshots(suite: SuiteKeys, keys: SourceKeys) -> dict[float, Snapshot]:
-    redshifts = list(map(float, suite.redshifts or [0.0]))
-    return {
-        z: Snapshot(z, keys.labels[i] if keys.labels else None) for i, z in enumerate(redshifts)
-    }
-
-
 def _files(
     folder: Path, suite: SuiteKeys, keys: SourceKeys, design: pd.DataFrame, redshift: float
 ) -> dict[str, list[Path]]:
     """Each curve's files."""
-    snapshots = _snapshots(suite, keys)
+    snapshots = suite.snapshots(keys)
     snapshot, every = snapshots[redshift], list(snapshots.values())
     found = {name: description.matches(folder, keys.files, name, snapshot) for name in design.index}
     if missing := [name for name, files in found.items() if not files]:
@@ -195,20 +182,22 @@ def _selection(
     suite: SuiteKeys, keys: SourceKeys, names: pd.Index, name: str, redshift: float
 ) -> Selection:
     """The part of a file that holds one curve."""
-    snapshots = _snapshots(suite, keys)
+    snapshots = suite.snapshots(keys)
     dataset = keys.dataset
     if dataset is not None:
         dataset = description.spellings(dataset, name, snapshots[redshift], escape=False)[0]
     wanted = [*keys.y_list, keys.sd_column, keys.shot_noise_column]
+    cuts = {
+        "curve": Position(names.get_loc(name), len(names)),
+        "redshift": Position(list(snapshots).index(redshift), len(snapshots)),
+    }
     return Selection(
         dataset,
         curves=True,
         x=keys.x,
         columns=tuple(which for which in wanted if isinstance(which, str) and keys.y_list),
         by_number=keys.format != "table" or any(isinstance(j, int) for j in [keys.x, *wanted]),
-        axes=tuple(keys.axes or ()),
-        curve=Position(names.get_loc(name), len(names)),
-        redshift=Position(list(snapshots).index(redshift), len(snapshots)),
+        axes={axis: cuts.get(axis) for axis in keys.axes or ()},
         oriented=keys.runs_in is not None,
     )
 
@@ -216,7 +205,7 @@ def _selection(
 def _design(path: Path, suite: SuiteKeys, redshift: float) -> pd.DataFrame:
     def has_files(name: str) -> bool:
         return any(
-            description.matches(path.parent, keys.files, name, _snapshots(suite, keys)[redshift])
+            description.matches(path.parent, keys.files, name, suite.snapshots(keys)[redshift])
             for keys in suite.source
             if "{name}" in keys.files
         )
@@ -224,7 +213,7 @@ def _design(path: Path, suite: SuiteKeys, redshift: float) -> pd.DataFrame:
     return read_design(path.parent / suite.design.file, suite.design, has_files)
 
 
-def read_described(path: Path, suite: SuiteKeys, redshift: float) -> Suite:
+def _read_suite(path: Path, suite: SuiteKeys, redshift: float) -> Suite:
     """Every curve of the design, at one redshift."""
     design = _design(path, suite, redshift)
     checks.at_most(len(design), checks.MAX_CURVES, f"curves in {suite.design.file}")
@@ -252,7 +241,8 @@ def read_described(path: Path, suite: SuiteKeys, redshift: float) -> Suite:
             files = _files(path.parent, suite, keys, design, redshift)
         for name, paths in files.items():
             part = _selection(suite, keys, design.index, name, redshift)
-            runs = [read_runs(file, part, suite, keys, h.get(name), redshift) for file in paths]
+            tables = (codes.read_file(file, part) for file in paths)
+            runs = [read_runs(table, suite, keys, h.get(name), redshift) for table in tables]
             curves[name].append(_source(runs, keys))
             with about(where):
                 for kind, doubt in _doubts(curves[name][-1], runs, keys).items():
@@ -260,40 +250,25 @@ def read_described(path: Path, suite: SuiteKeys, redshift: float) -> Suite:
     for alike in doubts.values():
         replicates.warn_of(alike)
     recipe = mira_titan.RECIPE if suite.paper_recipe else None
+    held_out = map(str, suite.design.held_out or ())
     with about(path):
-        return Suite(
-            curves, design=design, held_out=suite.design.held_out or (), attrs=attrs, _recipe=recipe
-        )
-
-
-# The sources of a TOML suite that are cheaper sets, each on its own design.
-
-Fit = Callable[[Suite], Result]
+        return Suite(curves, design=design, held_out=held_out, attrs=attrs, _recipe=recipe)
 
 
 def _lone_runs_exact(suite: Suite) -> Suite:
     """Mark as exact each curve that is one run with no noise given, so that it is not sampled."""
-
-    def finished(sources: Sequence[Source]) -> Sequence[Source]:
-        first = sources[0]
-        if len(sources) > 1 or len(first.values) > 1 or first.kind != "single":
-            return sources
-        return [Source(first.x, first.values, name=first.name, valid=first.valid, exact=True)]
-
-    curves = {name: finished(sources) for name, sources in suite.items()}
-    return Suite(
-        curves,
-        design=suite.design,
-        held_out=suite.held_out,
-        attrs=suite.attrs,
-        _recipe=suite.recipe,
-    )
+    exact = {
+        name: [Source(first.x, first.values, name=first.name, valid=first.valid, exact=True)]
+        for name, (first, *others) in suite.items()
+        if not others and len(first.values) == 1 and first.kind == "single"
+    }
+    return with_sources(suite, exact)
 
 
 def read_costly(path: Path, keys: SuiteKeys, redshift: float) -> Suite:
     """The suite of the sources that are not cheaper."""
     own = [source for source in keys.source if not source.cheaper]
-    suite = read_described(path, dataclasses.replace(keys, source=own), redshift)
+    suite = _read_suite(path, dataclasses.replace(keys, source=own), redshift)
     return _lone_runs_exact(suite) if len(own) < len(keys.source) else suite
 
 
@@ -333,7 +308,7 @@ def read_cheaper(
     for source in (source for source in keys.source if source.cheaper):
         design = source.design or dataclasses.replace(keys.design, held_out=None)
         own = dataclasses.replace(keys, source=[source], design=design, paper_recipe=None)
-        read[source.name] = [_lone_runs_exact(read_described(path, own, z)) for z in redshifts]
+        read[source.name] = [_lone_runs_exact(_read_suite(path, own, z)) for z in redshifts]
 
     def fitted(suites: list[Suite], name: str, fit: Fit) -> Runs:
         results = list(map(fit, suites))

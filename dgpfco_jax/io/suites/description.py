@@ -1,4 +1,8 @@
-"""The TOML file that describes a suite: its keys, checked."""
+"""The TOML file that describes a suite: its keys, and its patterns of file names, checked.
+
+The fields of `SuiteKeys`, `DesignKeys` and `SourceKeys` are the keys, and their annotations say
+what each may hold. A pattern such as `{name}/run*_z{z:.3f}.dat` finds each curve's files.
+"""
 
 import dataclasses
 import difflib
@@ -8,17 +12,16 @@ import math
 import re
 import tomllib
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar, get_args
+from types import NoneType, UnionType
+from typing import Any, Literal, NamedTuple, Union, get_args, get_origin
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax.io.suites import codes
-from dgpfco_jax.io.tables.decoding import legible, read_text
+from dgpfco_jax.io.tables.decoding import read_text
 from dgpfco_jax.io.tables.layout import RunsIn
-from dgpfco_jax.io.tables.table import Axis
-
-# Find each curve's files from a pattern such as `{name}/run*_z{z:.3f}.dat`.
 
 _FIELD = re.compile(r"\{(name|z|label)(?::([^{}]*))?\}")
 # A redshift that a wildcard follows, or follows after a dot.
@@ -37,33 +40,23 @@ def pattern_fields(pattern: str) -> set[str]:
     return {name for name, _ in _FIELD.findall(pattern)}
 
 
-def _formatted(field: re.Match[str], value: str | float | None) -> str:
-    spec = field[2] or ""
-    try:
-        return format(int(str(value)) if spec.endswith("d") else value, spec)
-    except ValueError:
-        raise InputError(
-            f"{field[0]} cannot be filled with {value!r}; formats are Python's, as in {{z:.3f}} "
-            "and {name:04d}"
-        ) from None
-
-
 def spellings(pattern: str, name: str, snapshot: Snapshot, escape: bool = True) -> list[str]:
     """The pattern filled in. A bare {z} may be spelt 1 or 1.0. Names and labels stay text."""
 
-    def filled(bare_z: str) -> str:
-        def fill(field: re.Match[str]) -> str:
-            values: dict[str, str | float | None] = {
-                "name": name,
-                "z": snapshot.z,
-                "label": snapshot.label,
-            }
-            text = bare_z if field[0] == "{z}" else _formatted(field, values[field[1]])
-            return glob.escape(text) if escape else text
+    def fill(field: re.Match[str], bare_z: str) -> str:
+        value, spec = {"name": name, **snapshot._asdict()}[field[1]], field[2] or ""
+        try:
+            text = format(int(str(value)) if spec.endswith("d") else value, spec)
+        except ValueError:
+            raise InputError(
+                f"{field[0]} cannot be filled with {value!r}; formats are Python's, as in "
+                "{z:.3f} and {name:04d}"
+            ) from None
+        text = bare_z if field[0] == "{z}" else text
+        return glob.escape(text) if escape else text
 
-        return _FIELD.sub(fill, pattern)
-
-    return list(dict.fromkeys(filled(z) for z in (f"{snapshot.z:g}", repr(snapshot.z))))
+    forms = (f"{snapshot.z:g}", repr(snapshot.z))
+    return list(dict.fromkeys(_FIELD.sub(partial(fill, bare_z=z), pattern) for z in forms))
 
 
 def matches(folder: Path, pattern: str, name: str, snapshot: Snapshot) -> list[str]:
@@ -125,63 +118,44 @@ def check_owners(found: dict[str, list[str]]) -> None:
                 )
 
 
-_Section = TypeVar("_Section")
-Transform: TypeAlias = Literal["none", "log", "loglog", "power"]
-
-
-def _key(
-    *types: type,
-    default: object = None,
-    choices: tuple[str, ...] = (),
-    items: tuple[type, ...] = (),
-) -> Any:
-    """A field for a key: its TOML types, those of a list's items, and its choices if it has any."""
-    return dataclasses.field(
-        default=default, metadata={"types": types, "choices": choices, "items": items}
-    )
-
-
-_REQUIRED = dataclasses.MISSING
-
-
 @dataclasses.dataclass(frozen=True)
 class DesignKeys:
     """The table `[design]`."""
 
-    file: str = _key(str, default=_REQUIRED)
-    dataset: str | None = _key(str)
-    columns: list[str] | None = _key(list, items=(str,))
-    name: str | int | None = _key(str, int, bool)
-    count_from: int = _key(int, default=0)
-    parameters: list[str] | None = _key(list, items=(str,))
-    held_out: list[str] | None = _key(list, items=(str, int))
-    space: Literal["mira-titan"] | None = _key(str, choices=("mira-titan",))
+    file: str
+    dataset: str | None = None
+    columns: list[str] | None = None
+    name: str | int | bool | None = None
+    count_from: int = 0
+    parameters: list[str] | None = None
+    held_out: list[str | int] | None = None
+    space: Literal["mira-titan"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class SourceKeys:
-    """One table `[[source]]`. `read_description` turns any `design` into `DesignKeys`."""
+    """One table `[[source]]`. Its own `design` may be given as the name of the file alone."""
 
-    files: str = _key(str, default=_REQUIRED)
-    name: str = _key(str, default="runs")
-    format: codes.Format = _key(str, default="table", choices=codes.FORMATS)
-    labels: list[str | int] | None = _key(list, items=(str, int))
-    dataset: str | None = _key(str)
-    axes: list[Axis] | None = _key(list, items=(str,), choices=get_args(Axis))
-    runs_in: RunsIn | None = _key(str, choices=get_args(RunsIn))
-    x: str | int | None = _key(str, int)
-    y: str | int | list[str | int] | None = _key(str, int, list, items=(str, int))
-    sd: float | None = _key(float, int)
-    sd_column: str | int | None = _key(str, int)
-    shot_noise: float | None = _key(float, int)
-    shot_noise_column: str | int | None = _key(str, int)
-    units: codes.Units | None = _key(str, choices=codes.UNITS)
-    valid: list[float] | None = _key(list, items=(float, int))
-    valid_units: codes.Units | None = _key(str, choices=codes.UNITS)
-    exact: bool = _key(bool, default=False)
-    biased: bool = _key(bool, default=False)
-    cheaper: bool = _key(bool, default=False)
-    design: Any = _key(str, dict)
+    files: str
+    name: str = "runs"
+    format: codes.Format = "table"
+    labels: list[str | int] | None = None
+    dataset: str | None = None
+    axes: list[Literal["curve", "redshift", "replicate", "x"]] | None = None
+    runs_in: RunsIn | None = None
+    x: str | int | None = None
+    y: str | int | list[str | int] | None = None
+    sd: float | int | None = None
+    sd_column: str | int | None = None
+    shot_noise: float | int | None = None
+    shot_noise_column: str | int | None = None
+    units: codes.Units | None = None
+    valid: list[float | int] | None = None
+    valid_units: codes.Units | None = None
+    exact: bool = False
+    biased: bool = False
+    cheaper: bool = False
+    design: DesignKeys | None = None
 
     @property
     def y_list(self) -> list[str | int]:
@@ -193,61 +167,71 @@ class SourceKeys:
 
 @dataclasses.dataclass(frozen=True)
 class SuiteKeys:
-    """The top level. `design` and `source` are raw tables until `read_description` checks them."""
+    """The top level."""
 
-    design: Any = _key(dict, default=_REQUIRED)
-    source: Any = _key(list, default=_REQUIRED, items=(dict,))
-    transform: Transform = _key(str, default="none", choices=get_args(Transform))
-    units: codes.Units | None = _key(str, choices=codes.UNITS)
-    redshifts: list[float] | None = _key(list, items=(float, int))
-    spectrum: str = _key(str, default="P")
-    paper_recipe: Literal["mira-titan"] | None = _key(str, choices=("mira-titan",))
-    theory: bool | dict[str, float] | None = _key(bool, dict)
-    x_label: str = _key(str, default="x")
-    y_label: str = _key(str, default="y")
+    design: DesignKeys
+    source: list[SourceKeys]
+    transform: Literal["none", "log", "loglog", "power"] = "none"
+    units: codes.Units | None = None
+    redshifts: list[float | int] | None = None
+    spectrum: str = "P"
+    paper_recipe: Literal["mira-titan"] | None = None
+    theory: bool | dict[str, float] | None = None
+    x_label: str = "x"
+    y_label: str = "y"
+
+    def snapshots(self, source: SourceKeys) -> dict[float, Snapshot]:
+        """What a source's files call each redshift."""
+        redshifts = enumerate(map(float, self.redshifts or [0.0]))
+        return {z: Snapshot(z, source.labels[i] if source.labels else None) for i, z in redshifts}
 
 
-def _check_value(
-    name: str,
-    value: object,
-    types: tuple[type, ...],
-    items: tuple[type, ...],
-    choices: tuple[str, ...],
-) -> None:
-    """Hold a value to what `_key` was given. Types must match exactly, since a bool is an int."""
-    if items == (dict,) and type(value) is dict:
+def _toml_types(annotation: Any) -> dict[type, tuple[Any, ...]]:
+    """The types that an annotation allows, with a string's choices, or a list's kind of item."""
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin in (Union, UnionType):
+        options = [_toml_types(one) for one in arguments if one is not NoneType]
+        return {kind: detail for option in options for kind, detail in option.items()}
+    if dataclasses.is_dataclass(annotation) or origin is dict:
+        return {dict: ()}
+    return {str if origin is Literal else origin or annotation: arguments}
+
+
+def _check_value(name: str, value: object, annotation: Any) -> None:
+    """Hold a value to its key's annotation. Types must match exactly, since a bool is an int."""
+    types = _toml_types(annotation)
+    items = _toml_types(*types[list]) if list in types else {}
+    if dict in items and type(value) is dict:
         raise InputError(f"write [[{name}]], with double brackets, for each {name}")
-    wrong_items = type(value) is list and any(type(item) not in items for item in value)
-    if type(value) not in types or wrong_items:
-        kinds = [f"list of {items[0].__name__}" if t is list else t.__name__ for t in types]
+    values, allowed = (value, items) if type(value) is list else ([value], types)
+    if type(value) not in types or any(type(one) not in allowed for one in values):
+        kinds = [
+            f"list of {next(iter(items)).__name__}" if t is list else t.__name__ for t in types
+        ]
         raise InputError(f"{name} must be a {' or '.join(kinds)}, not {value!r}")
-    for item in value if type(value) is list else [value]:
-        if type(item) is str:
-            legible(item)
-        if name == "format" and item not in choices:
-            raise InputError(
-                f"the format {item!r} is unknown; the formats are {listing(choices)}. Text, .xlsx, "
-                ".npy, .npz and HDF5 files are all tables, and are told apart by their content"
-            )
-        if choices:
-            checks.one_of(item, name, choices)
+    choices = allowed.get(str, ())
+    if name == "format" and value not in choices:
+        raise InputError(
+            f"the format {value!r} is unknown; the formats are {listing(choices)}. Text, .xlsx, "
+            ".npy, .npz and HDF5 files are all tables, and are told apart by their content"
+        )
+    for one in values if choices else []:
+        checks.one_of(one, name, choices)
 
 
-def _section(kind: type[_Section], given: dict[str, object]) -> _Section:
-    fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+def _check_keys(section: type, given: dict[str, Any], **other_annotations: Any) -> None:
+    """Check a TOML table against the fields of a section."""
+    fields = dataclasses.fields(section)
+    known = {field.name: field.type for field in fields} | other_annotations
     for name, value in given.items():
-        if name not in fields:
-            close = difflib.get_close_matches(name.lower(), fields, 1)
-            raise InputError(
-                f"unknown key {name!r}; "
-                + (f"did you mean {close[0]!r}?" if close else f"the keys are {listing(fields)}")
-            )
-        _check_value(name, value, **fields[name].metadata)
-    if missing := [
-        name for name, field in fields.items() if field.default is _REQUIRED and name not in given
-    ]:
+        if name not in known:
+            close = difflib.get_close_matches(name.lower(), known, 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"the keys are {listing(known)}"
+            raise InputError(f"unknown key {name!r}; {hint}")
+        _check_value(name, value, known[name])
+    required = (field.name for field in fields if field.default is dataclasses.MISSING)
+    if missing := [name for name in required if name not in given]:
         raise InputError(f"it needs {listing(missing)}")
-    return kind(**given)
 
 
 def _check_places(suite: SuiteKeys, source: SourceKeys) -> None:
@@ -276,74 +260,74 @@ def _check_places(suite: SuiteKeys, source: SourceKeys) -> None:
             )
 
 
-def _has_shot_noise(source: SourceKeys) -> bool:
-    return source.shot_noise is not None or source.shot_noise_column is not None
-
-
-def _check_shot_noise(source: SourceKeys) -> None:
-    if source.shot_noise is not None and source.shot_noise_column is not None:
+def _check_source(suite: SuiteKeys, source: SourceKeys) -> None:
+    _check_places(suite, source)
+    shot_noises = [source.shot_noise is not None, source.shot_noise_column is not None]
+    if all(shot_noises):
         raise InputError("give only one of shot_noise and shot_noise_column")
     if not 0 <= (source.shot_noise or 0) < math.inf:
         raise InputError(f"shot_noise is a power to subtract, and cannot be {source.shot_noise}")
     if source.format == "swift" and (source.shot_noise or source.shot_noise_column):
         raise InputError("SWIFT has subtracted its shot noise already, so leave that key out")
-
-
-def _check_source(suite: SuiteKeys, source: SourceKeys) -> None:
-    _check_places(suite, source)
-    _check_shot_noise(source)
-    if source.valid is not None:
-        is_range = len(source.valid) == 2 and source.valid[0] < source.valid[1]
-        if not is_range:
-            raise InputError(f"valid must be [low, high], not {source.valid}")
-    noises_given = [source.sd is not None, source.sd_column is not None, source.exact]
-    if sum(noises_given) > 1:
+    if (valid := source.valid) is not None and not (len(valid) == 2 and valid[0] < valid[1]):
+        raise InputError(f"valid must be [low, high], not {valid}")
+    noises = [source.sd is not None, source.sd_column is not None, source.exact]
+    if sum(noises) > 1:
         raise InputError("give only one of sd, sd_column and exact")
     for_spectra = source.format != "table" or source.units or suite.units or source.valid_units
-    if (for_spectra or _has_shot_noise(source)) and suite.transform != "power":
+    if (for_spectra or any(shot_noises)) and suite.transform != "power":
         raise InputError(
             'format, units and shot noise are for spectra, which need transform = "power"'
         )
 
 
-def _design(given: str | dict[str, object]) -> DesignKeys:
-    design = _section(DesignKeys, {"file": given} if isinstance(given, str) else given)
-    if design.name is True:
-        raise InputError("name must be a column, or false if no column holds names")
-    return design
-
-
-def _check_levels(suite: SuiteKeys, sources: list[SourceKeys]) -> None:
-    cheaper = [source.name for source in sources if source.cheaper]
-    if any(source.design and not source.cheaper for source in sources):
+def _check_levels(suite: SuiteKeys) -> None:
+    cheaper = [source.name for source in suite.source if source.cheaper]
+    if any(source.design and not source.cheaper for source in suite.source):
         raise InputError("only a source with cheaper = true may have a design of its own")
-    if sources and len(cheaper) == len(sources):
+    if cheaper and len(cheaper) == len(suite.source):
         raise InputError("every source is cheaper; the costly runs must be a source too")
     if len(set(cheaper)) < len(cheaper):
         raise InputError("two cheaper sources have the same name; give each its own")
-    if any(source.cheaper and source.biased for source in sources):
+    if any(source.cheaper and source.biased for source in suite.source):
         raise InputError("a cheaper source's bias is always learnt, so leave out biased")
     if suite.theory and suite.transform != "power":
         raise InputError('theory is for spectra, which need transform = "power"')
 
 
+def _design_keys(given: str | dict[str, Any]) -> DesignKeys:
+    keys: dict[str, Any] = {"file": given} if isinstance(given, str) else given
+    _check_keys(DesignKeys, keys)
+    if keys.get("name") is True:
+        raise InputError("name must be a column, or false if no column holds names")
+    return DesignKeys(**keys)
+
+
+def _source_keys(suite: SuiteKeys, given: dict[str, Any]) -> SourceKeys:
+    _check_keys(SourceKeys, given, design=str | DesignKeys)
+    if "design" in given:
+        given["design"] = _design_keys(given["design"])
+    source = SourceKeys(**given)
+    _check_source(suite, source)
+    return source
+
+
 def read_description(path: Path) -> SuiteKeys:
-    """Parse and check it. `design` becomes `DesignKeys`, and `source` a list of `SourceKeys`."""
+    """Parse and check it."""
     text = read_text(path)
     with about(path):
         try:
-            suite = _section(SuiteKeys, tomllib.loads(text))
+            given = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"it is not valid TOML: {error}") from None
+        _check_keys(SuiteKeys, given)
         with about("[design]"):
-            design = _design(suite.design)
-        sources = []
-        for number, given in enumerate(suite.source, 1):
+            design = _design_keys(given.pop("design"))
+        sources = given.pop("source")
+        # Each source is checked against the top level before it joins it.
+        suite = SuiteKeys(design, [], **given)
+        for number, source in enumerate(sources, 1):
             with about(f"[[source]] {number}"):
-                source = _section(SourceKeys, given)
-                _check_source(suite, source)
-                if source.design is not None:
-                    source = dataclasses.replace(source, design=_design(source.design))
-                sources.append(source)
-        _check_levels(suite, sources)
-    return dataclasses.replace(suite, design=design, source=sources)
+                suite.source.append(_source_keys(suite, source))
+        _check_levels(suite)
+    return suite

@@ -2,7 +2,6 @@
 
 import fnmatch
 import re
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +11,10 @@ from dgpfco_jax._base.checks import key
 from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax.cosmology import spectrum
 from dgpfco_jax.curves import replicates
-from dgpfco_jax.io import tables
 from dgpfco_jax.io.suites import codes
 from dgpfco_jax.io.suites.description import SourceKeys, SuiteKeys
-from dgpfco_jax.io.tables import read_table
-from dgpfco_jax.io.tables.layout import time_after_counter, with_numeric_x, with_runs_in_columns
-from dgpfco_jax.io.tables.table import Selection, Table
+from dgpfco_jax.io.tables.layout import with_numeric_x, with_runs_in_columns, x_of_runs
+from dgpfco_jax.io.tables.table import Table
 
 _ADVICE = (
     "Name the file's format, or list the columns of values in the key y and give an sd with "
@@ -61,27 +58,18 @@ def _matching_columns(table: Table, which: str | int) -> list[int]:
 
 
 def _x_column(table: Table, suite: SuiteKeys, keys: SourceKeys) -> int:
-    """The column of x: the declared one, the code's own, the first, or the one named x."""
-    if keys.x is not None or keys.format != "table" or not table.header:
+    """The column of x: the declared one, the code's own, or the one that its header shows."""
+    if keys.x is not None or keys.format != "table":
         return table.column(codes.k_column(keys.format) if keys.x is None else keys.x)
-    first = key(table.header[0])
-    if suite.transform == "power":
-        return 0 if first.startswith("k") else table.find("k", "k/h", "x") or 0
-    if (time := time_after_counter(table)) is not None:
-        return time
-    # Beside a first column such as the time, x may be what was measured.
-    if first and table.holds_numbers(0) and table.header[0] not in keys.y_list:
-        steps = np.diff(table.numbers(0, gaps=True))
-        if (steps >= 0).all() or (steps <= 0).all():
-            return 0
-    return table.find("x") or 0
+    if suite.transform != "power":
+        return x_of_runs(table, keys.y_list)
+    return 0 if key(table.heading(0)).startswith("k") else table.find("k", "k/h", "x") or 0
 
 
 def _value_columns(table: Table, keys: SourceKeys, x: int) -> list[int]:
     def checked(columns: list[int]) -> list[int]:
         with about(table.path):
-            names = [table.header[j] for j in columns] if table.header else []
-            replicates.check_replicate_names(names, _ADVICE)
+            replicates.check_replicate_names(map(table.heading, columns), _ADVICE)
         return columns
 
     if keys.y is None and keys.format == "table":
@@ -107,43 +95,35 @@ def _check_reach(table: Table, x: Float[np.ndarray, " point"], high: float) -> N
         )
 
 
-def _h_factors(
-    table: Table, suite: SuiteKeys, keys: SourceKeys, h: float | None
-) -> tuple[float, float]:
+def _h_factors(units: codes.Units, keys: SourceKeys, h: float | None) -> tuple[float, float]:
     """The h in the units of the file, and in those of the valid range: 1 where they have none."""
-    file_in_h = codes.in_h_units(table, keys.units or suite.units)
-    valid_in_h = keys.valid_units == "h/Mpc"
-    if not (file_in_h or valid_in_h):
+    if "h/Mpc" not in (units, keys.valid_units):
         return 1.0, 1.0
     if h is None:
-        raise InputError(f"{table.path}: h-units need a column h in the design, holding H0 / 100")
+        raise InputError("h-units need a column h in the design, holding H0 / 100")
     if keys.valid and not keys.valid_units:
         raise InputError(
-            f"{table.path}: it is in h-units, so say what valid is in: valid_units = "
-            '"1/Mpc" or "h/Mpc"'
+            'it is in h-units, so say what valid is in: valid_units = "1/Mpc" or "h/Mpc"'
         )
-    return h if file_in_h else 1.0, h if valid_in_h else 1.0
+    return h if units == "h/Mpc" else 1.0, h if keys.valid_units == "h/Mpc" else 1.0
 
 
 def _doubt_tail(
     table: Table,
-    suite: SuiteKeys,
     keys: SourceKeys,
+    units: codes.Units,
     k: Float[np.ndarray, " row"],
     power: Float[np.ndarray, "replicate row"],
     inside: Bool[np.ndarray, " row"],
 ) -> dict[str, str]:
     """Refuse an aliased tail. If the user gave the valid range an upper end, only warn."""
-    has_no_tail = keys.format in codes.THEORY_FORMATS or spectrum.ratio_named(suite.spectrum)
-    if keys.exact or has_no_tail or not inside.any():
+    if keys.exact or keys.format in codes.THEORY_FORMATS or not inside.any():
         return {}
     mean = np.ma.masked_invalid(power).mean(axis=0).filled(np.nan)
-    modes = codes.mode_counts(table, keys.format)
-    found = codes.find_tail(k, mean, modes, float(k[inside].max()))
+    found = codes.find_tail(k, mean, codes.mode_counts(table, keys.format), float(k[inside].max()))
     if found is None:
         return {}
     sign, cut = found
-    units = "h/Mpc" if codes.in_h_units(table, keys.units or suite.units) else "1/Mpc"
     message = (
         f"{table.path}: {sign} {units}, as aliasing makes it near and past the grid's Nyquist "
         f"frequency, and that would be fitted as signal. End valid at {cut:.3g} or lower, with "
@@ -168,14 +148,14 @@ def _doubt_shot_noise(
 ) -> dict[str, str]:
     """Warn if nbodykit's shot noise matters and was not subtracted, since it stays in the power."""
     undecided = keys.shot_noise is None and keys.shot_noise_column is None
-    if not undecided or tables.SHOT_NOISE not in table.header:
+    if not undecided or codes.SHOT_NOISE not in table.header:
         return {}
-    noise = table.numbers(table.column(tables.SHOT_NOISE))[0]
+    noise = table.numbers(table.column(codes.SHOT_NOISE))[0]
     if not (noise > _NOTABLE_SHOT_NOISE * power).any():
         return {}
     return {
         "shot noise": f"{table.path}: its power includes a shot noise of {noise:.4g}. Subtract it "
-        f'with shot_noise_column = "{tables.SHOT_NOISE}", or keep it with shot_noise = 0'
+        f'with shot_noise_column = "{codes.SHOT_NOISE}", or keep it with shot_noise = 0'
     }
 
 
@@ -190,43 +170,42 @@ def _known_sd(
     return sd
 
 
-def read_runs(
-    path: Path,
-    selection: Selection,
-    suite: SuiteKeys,
-    keys: SourceKeys,
-    h: float | None,
-    redshift: float,
-) -> FileRuns:
-    """The runs in one file, of a cosmology with that h."""
-    table = read_table(path, selection)
+def _laid_out(table: Table, suite: SuiteKeys, keys: SourceKeys) -> tuple[Table, int, list[int]]:
+    """The table with a run in each column, its column of x, and those of the runs."""
     if keys.runs_in or (keys.format == "table" and keys.x is None and keys.y is None):
         table = with_runs_in_columns(table, keys.runs_in)
-    at = _x_column(table, suite, keys)
+    x = _x_column(table, suite, keys)
     if suite.transform != "power":
-        table, at, _ = with_numeric_x(
-            table, at, keep_columns=keys.y is not None or keys.sd_column is not None
-        )
-    columns = _value_columns(table, keys, at)
-    if not columns:
-        raise InputError(f"{path}: it has no column of values beside x")
-    x = table.numbers(at)
-    values = np.array([table.numbers(j, gaps=True) for j in columns])
+        are_named = keys.y is not None or keys.sd_column is not None
+        table, x, _ = with_numeric_x(table, x, keep_columns=are_named)
+    if not (columns := _value_columns(table, keys, x)):
+        raise InputError(f"{table.path}: it has no column of values beside x")
+    return table, x, columns
+
+
+def read_runs(
+    table: Table, suite: SuiteKeys, keys: SourceKeys, h: float | None, redshift: float
+) -> FileRuns:
+    """The runs in one file's table, of a cosmology with that h."""
+    table, at, columns = _laid_out(table, suite, keys)
+    x, values = table.numbers(at), np.array([table.numbers(j, gaps=True) for j in columns])
     low, high = map(float, keys.valid or (-np.inf, np.inf))
-    spectra = suite.transform == "power"
+    spectra, is_ratio = suite.transform == "power", spectrum.ratio_named(suite.spectrum)
     file_h, valid_h = 1.0, 1.0
     if spectra:
         codes.check_contents(table, keys.format, redshift, suite.spectrum)
-        file_h, valid_h = _h_factors(table, suite, keys, h)
+        with about(table.path):
+            units = codes.units_of(table, keys.units or suite.units)
+            file_h, valid_h = _h_factors(units, keys, h)
     inside = (x * file_h >= low * valid_h) & (x * file_h <= high * valid_h)
     labels = [table.label(j) for j in columns]
-    with about(path):
+    with about(table.path):
         replicates.check_replicate_values(x[inside], values[:, inside], labels, _ADVICE)
 
     sd = _known_sd(table, keys, inside & ~np.isnan(values).all(axis=0))
     code_sd, doubts, what = None, {}, "the value"
     if spectra:
-        doubts = _doubt_tail(table, suite, keys, x, values, inside)
+        doubts = {} if is_ratio else _doubt_tail(table, keys, units, x, values, inside)
         doubts |= _doubt_shot_noise(table, keys, values[:, inside])
         # A code's error is that of all the power that it measured, the shot noise included.
         relative_error = codes.relative_error(table, keys.format)
@@ -235,21 +214,20 @@ def read_runs(
         values = values - shot_noise
         what = "the power, less its shot noise," if np.any(shot_noise) else "the power"
     if suite.transform in ("power", "loglog"):
-        table.require_positive(at, x, inside, "x")
+        table.require_positive(at, x, "x", inside)
         low, high = spectrum.fitted_range(low, high, valid_h)
     if suite.transform != "none":
         for column, run in zip(columns, values, strict=True):
-            table.require_positive(column, run, inside, what)
+            table.require_positive(column, run, what, inside)
         values = np.where(values > 0, values, np.nan)
         # Each run's error is carried over at its own value.
         sd, code_sd = (e if e is None else e * spectrum.log10_slope(values) for e in (sd, code_sd))
-    if spectra and spectrum.ratio_named(suite.spectrum):
-        x, values = spectrum.to_fitted(x * file_h, values)
-    elif spectra:
-        x, values = spectrum.to_fitted(x, values, file_h)
-    elif suite.transform == "loglog":
-        x, values = np.log10(np.where(x > 0, x, np.nan)), np.log10(values)
-    elif suite.transform == "log":
+    if spectra:
+        # A ratio has no unit, so only its k loses the h.
+        k, power_h = (x * file_h, 1.0) if is_ratio else (x, file_h)
+        x, values = spectrum.to_fitted(k, values, power_h)
+    elif suite.transform != "none":
+        x = np.log10(np.where(x > 0, x, np.nan)) if suite.transform == "loglog" else x
         values = np.log10(values)
 
     kept = np.isfinite(x)

@@ -1,71 +1,24 @@
-"""Recognise a file by its content, whatever its name, and read its table."""
+"""Recognise a file by its content, whatever its name, and read its table.
+
+Text is turned into a `table.Table` by `decoding` and `parsing`, a spreadsheet by `workbook`, and
+NumPy's and HDF5's files by `arrays`. `layout` then finds the x and the runs in a table of curves.
+"""
 
 import codecs
-import json
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal, TypeAlias
 
 import h5py
-import numpy as np
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax._base.files import PathLike
 from dgpfco_jax.io.tables import arrays, decoding, parsing, workbook
-from dgpfco_jax.io.tables.arrays import table_of_columns
-from dgpfco_jax.io.tables.decoding import read_text
 from dgpfco_jax.io.tables.table import Selection, Table
 
-# A spectrum in the JSON of nbodykit's `FFTPower.save` or `BinnedStatistic.to_json`.
-#
-# Its record array is written as {"__dtype__": fields, "__shape__": …, "__data__": rows}, and a
-# complex number as {"__complex__": [real, imaginary]}.
-
-SHOT_NOISE = "shotnoise"
-_FIELDS = ("k", "power", "modes")
-
-
-def _real_part(value: dict[str, list[float]]) -> object:
-    """An auto-spectrum is real, though it is kept as complex."""
-    return value["__complex__"][0] if "__complex__" in value else value
-
-
-def _columns(text: str) -> dict[str, np.ndarray]:
-    saved = json.loads(text, object_hook=_real_part)
-    statistic = saved.get("power", saved)
-    records = statistic.get("data", statistic)
-    names = [field[0] for field in records["__dtype__"]]
-    values = np.array(records["__data__"], float).reshape(-1, len(names))
-    if len(values) != int(records["__shape__"][0]):
-        raise InputError("its power is binned in k and mu; measure it with mode='1d'")
-    columns = {name: values[:, names.index(name)] for name in _FIELDS}
-    attrs = {**saved.get("attrs", {}), **statistic.get("attrs", {})}
-    if SHOT_NOISE in attrs:
-        columns[SHOT_NOISE] = np.full(len(values), float(attrs[SHOT_NOISE]))
-    return columns
-
-
-def read(path: Path) -> Table:
-    """The columns k, power, modes and perhaps shotnoise, without empty bins or that of k = 0."""
-    text = read_text(path)
-    with about(path):
-        try:
-            columns = _columns(text)
-        except InputError:
-            raise
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise InputError(f"it is not valid JSON, and may be truncated: {error}") from None
-        except (AttributeError, LookupError, TypeError, ValueError):
-            raise InputError(
-                "it is JSON, but not nbodykit's, which has a record array of k, power and modes. "
-                "No other JSON is read; save it as CSV"
-            ) from None
-        empty = (columns["modes"] == 0) | (columns["k"] == 0)
-        return table_of_columns(path, {name: a[~empty] for name, a in columns.items()})
-
-
-Kind: TypeAlias = Literal["text", "json", "xlsx", "npy", "npz", "hdf5"]
+_FileType: TypeAlias = Literal["text", "json", "xlsx", "npy", "npz", "hdf5"]
 
 _READABLE = "a text table, .xlsx, .npy, .npz or HDF5"
 # How some files begin that cannot be read here.
@@ -93,7 +46,7 @@ def _foreign(what: str) -> InputError:
     return InputError(f"it is {what}, a format that is not read; save it as {_READABLE}")
 
 
-def _zipped_kind(file: Path) -> Kind:
+def _zipped_type(file: Path) -> _FileType:
     try:
         with zipfile.ZipFile(file) as archive:
             names = archive.namelist()
@@ -109,7 +62,7 @@ def _zipped_kind(file: Path) -> Kind:
     raise _foreign("an OpenDocument file" if "mimetype" in names else "a zip archive")
 
 
-def _kind(file: Path) -> Kind:
+def _file_type(file: Path) -> _FileType:
     with file.open("rb") as stream:
         head = stream.read(_SNIFFED_BYTES)
     if head.startswith(b"\x93NUMPY"):
@@ -118,7 +71,7 @@ def _kind(file: Path) -> Kind:
     if head.startswith(b"\x89HDF") or (not head.startswith(b"MATLAB ") and h5py.is_hdf5(file)):
         return "hdf5"
     if head.startswith(b"PK\x03\x04"):
-        return _zipped_kind(file)
+        return _zipped_type(file)
     for start, what in _FOREIGN.items():
         if head.startswith(start):
             raise _foreign(what)
@@ -127,19 +80,26 @@ def _kind(file: Path) -> Kind:
     return "json" if plain.startswith((b'{"', b"[{", b"[[")) else "text"
 
 
-def read_table(path: PathLike, selection: Selection | None = None) -> Table:
-    """The table in a text file, a workbook, a file of arrays, or nbodykit's JSON."""
+def read_table(
+    path: PathLike,
+    selection: Selection | None = None,
+    read_json: Callable[[Path], Table] | None = None,
+) -> Table:
+    """The table in a text file, a workbook or a file of arrays.
+
+    JSON has no one form for a table, so it is read only by a function that the caller gives.
+    """
     file, selection = decoding.existing_file(path, checks.MAX_SAVED_BYTES), selection or Selection()
     with about(file):
-        kind = _kind(file)
+        kind = _file_type(file)
         if selection.dataset is not None and kind not in ("xlsx", "npz", "hdf5"):
             raise InputError("it holds one table, so leave out the key dataset")
         if selection.axes and kind not in ("npz", "hdf5"):
             raise InputError("the key axes is for .npz and HDF5 files, which hold x beside y")
-    if kind == "text":
-        return parsing.read_table(file)
-    if kind == "json":
-        return read(file)
+        if kind == "json" and read_json is None:
+            raise _foreign("JSON")
     if kind == "xlsx":
-        return workbook.read(file, selection.dataset)
-    return arrays.read(file, kind, selection)
+        return workbook.read_sheet(file, selection.dataset)
+    if kind in ("npy", "npz", "hdf5"):
+        return arrays.read_arrays(file, kind, selection)
+    return read_json(file) if read_json and kind == "json" else parsing.read_delimited(file)

@@ -2,6 +2,9 @@
 
 One matrix, or one record array, is a table as it stands. Several named arrays are its columns, and
 a matrix among them gives a column for each replicate: `power[1]`, `power[2]` and so on.
+
+Shapes are read at once, and values on demand. HDF5's links are followed. Values are decoded as
+netCDF's conventions say, by xarray: they are scaled and shifted, and fill values become gaps.
 """
 
 import collections
@@ -19,23 +22,22 @@ from typing import IO, Literal, NamedTuple, TypeAlias
 import h5py
 import numpy as np
 import xarray as xr
+from numpy.lib import format as npy
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.checks import key
 from dgpfco_jax._base.errors import InputError, about, listing
-from dgpfco_jax.io.tables.decoding import existing_file
+from dgpfco_jax.io.tables.decoding import existing_file, to_text
+from dgpfco_jax.io.tables.layout import could_be_x
 from dgpfco_jax.io.tables.table import Selection, Table
 
-# The arrays of a .npy, .npz or HDF5 file: their shapes at once, and their values on demand.
-#
-# HDF5's links are followed. Values are decoded as netCDF's conventions say, by xarray: they are
-# scaled and shifted, and fill values become gaps.
-
 Index: TypeAlias = tuple[int | slice, ...]
+_ArrayFile: TypeAlias = Literal["npy", "npz", "hdf5"]
 
 # The most values that are read from one array, and from all the arrays of one file.
-_MAX_VALUES, MAX_TOTAL_VALUES = 2**24, 2**26
+_MAX_VALUES, _MAX_TOTAL_VALUES = 2**24, 2**26
 _DAMAGE = (OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error, tokenize.TokenError)
+_NAMES_OF_X = ("x", "k")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _GAP_MARKS = ("_FillValue", "missing_value")
 # How netCDF names the empty array of a dimension that has no coordinate.
@@ -65,10 +67,14 @@ class Stored(NamedTuple):
         """The number of axes."""
         return len(self.shape)
 
-    def read(self, name: str, index: Index = ()) -> np.ndarray:
-        """Read the values at an index. The name is for messages."""
+    def require_readable(self, name: str) -> None:
+        """Raise its fault, if it has one. The name is for the message."""
         if self.fault:
             raise InputError(f"{name!r} {self.fault}")
+
+    def read(self, name: str, index: Index = ()) -> np.ndarray:
+        """Read the values at an index. The name is for messages."""
+        self.require_readable(name)
         cut = [size for size, at in zip(self.shape, index, strict=False) if isinstance(at, int)]
         checks.at_most(math.prod(self.shape) // math.prod(cut), _MAX_VALUES, f"values in {name!r}")
         return self.load(index)
@@ -80,13 +86,10 @@ def _unreadable(name: str, fault: str) -> Stored:
 
 def _numpy_array(name: str, open_stream: Callable[[], IO[bytes]]) -> Stored:
     with open_stream() as stream:
-        is_first_version = np.lib.format.read_magic(stream) == (1, 0)
-        header = (
-            np.lib.format.read_array_header_1_0
-            if is_first_version
-            else np.lib.format.read_array_header_2_0
-        )
-        shape, _, dtype = header(stream)
+        if npy.read_magic(stream) == (1, 0):
+            shape, _, dtype = npy.read_array_header_1_0(stream)
+        else:
+            shape, _, dtype = npy.read_array_header_2_0(stream)
     if dtype.hasobject:
         raise InputError(
             "it holds pickled Python objects, which are never loaded; save arrays of numbers"
@@ -94,7 +97,7 @@ def _numpy_array(name: str, open_stream: Callable[[], IO[bytes]]) -> Stored:
 
     def load(index: Index) -> np.ndarray:
         with open_stream() as stream:
-            return np.asarray(np.lib.format.read_array(stream, allow_pickle=False)[index])
+            return np.asarray(npy.read_array(stream, allow_pickle=False)[index])
 
     return Stored(shape, load, name)
 
@@ -124,29 +127,20 @@ def _decoded(dataset: h5py.Dataset, index: Index) -> np.ndarray:
     return np.where(is_gap, np.nan, xr.decode_cf(packed)["values"].to_numpy())
 
 
-def _missing_source(dataset: h5py.Dataset) -> str | None:
-    """A file that a virtual dataset is made from, and that is gone. HDF5 would give zeros."""
+def _hdf5_array(name: str, dataset: h5py.Dataset) -> Stored:
+    # If a file that a virtual dataset is made from is gone, HDF5 would give zeros.
     folder = Path(dataset.file.filename).parent
-    names = [source.file_name for source in dataset.virtual_sources()] if dataset.is_virtual else []
-    gone = (n for n in names if n != "." and not (folder / n).exists() and not Path(n).exists())
-    return next(gone, None)
+    for source in dataset.virtual_sources() if dataset.is_virtual else []:
+        if not ((folder / source.file_name).exists() or Path(source.file_name).exists()):
+            fault = f"is made from the file {source.file_name}, which cannot be found"
+            return _unreadable(name, fault)
+    attrs, load = dataset.attrs, functools.partial(_decoded, dataset)
+    units = tuple(_text(attrs[label]) for label in attrs if label.lower() in ("unit", "units"))
+    return Stored(dataset.shape or (), load, dataset, units, dataset.is_scale)
 
 
 def _is_bare_dimension(dataset: h5py.Dataset) -> bool:
     return _text(dataset.attrs.get("NAME", "")).startswith(_BARE_DIMENSION)
-
-
-def _hdf5_array(name: str, dataset: h5py.Dataset) -> Stored:
-    if gone := _missing_source(dataset):
-        return _unreadable(name, f"is made from the file {gone}, which cannot be found")
-    attrs = dataset.attrs
-    return Stored(
-        dataset.shape or (),
-        functools.partial(_decoded, dataset),
-        dataset,
-        tuple(_text(attrs[key]) for key in attrs if key.lower() in ("unit", "units")),
-        dataset.is_scale,
-    )
 
 
 def _hdf5_arrays(
@@ -172,7 +166,7 @@ def _hdf5_arrays(
 
 
 @contextlib.contextmanager
-def opened(path: Path, kind: Literal["npy", "npz", "hdf5"]) -> Iterator[dict[str, Stored]]:
+def _opened(path: Path, kind: _ArrayFile) -> Iterator[dict[str, Stored]]:
     """Every array of a file, by its path in it."""
     try:
         if kind == "hdf5":
@@ -192,9 +186,6 @@ def opened(path: Path, kind: Literal["npy", "npz", "hdf5"]) -> Iterator[dict[str
         raise
     except _DAMAGE as error:
         raise InputError(f"it is truncated or damaged ({error})") from None
-
-
-_NAMES_OF_X = ("x", "k")
 
 
 def _within(stored: Mapping[str, Stored], dataset: str | None) -> dict[str, Stored]:
@@ -218,10 +209,8 @@ def _cells(name: str, column: np.ndarray) -> list[str]:
         column = column.real
     if column.ndim != 1 or column.dtype.kind not in "fiuSUO":
         raise InputError(f"{name!r} must be a column of real numbers, but holds {column.dtype}")
-    return [
-        cell.decode(errors="surrogateescape") if isinstance(cell, bytes) else str(cell)
-        for cell in column.tolist()
-    ]
+    decode = functools.cache(to_text)  # Labels repeat.
+    return [decode(cell) if isinstance(cell, bytes) else str(cell) for cell in column.tolist()]
 
 
 def table_of_columns(path: Path, columns: Mapping[str, np.ndarray], named: bool = True) -> Table:
@@ -236,13 +225,7 @@ def table_of_columns(path: Path, columns: Mapping[str, np.ndarray], named: bool 
 
 def _runs_along_rows(matrix: np.ndarray, x: int) -> bool:
     """Whether a matrix was saved as [x, y, …]. That is told by where x rises, or else by shape."""
-
-    def holds_x(lines: np.ndarray) -> bool:
-        if not 0 <= x < len(lines) or lines.shape[1] < checks.MIN_POINTS:
-            return False
-        return bool((lines[x, 1:] > lines[x, :-1]).all() or (lines[x, 1:] < lines[x, :-1]).all())
-
-    in_a_row, in_a_column = holds_x(matrix), holds_x(matrix.T)
+    in_a_row, in_a_column = (0 <= x < len(a) and could_be_x(a[x]) for a in (matrix, matrix.T))
     return in_a_row if in_a_row != in_a_column else matrix.shape[1] > matrix.shape[0]
 
 
@@ -278,24 +261,21 @@ def _name_of_x(arrays: Mapping[str, Stored], x: str | int | None) -> str:
 
 
 def _cut(name: str, array: Stored, selection: Selection) -> np.ndarray:
-    """Read one curve at one redshift from a stacked array, with x as its last axis."""
-    index: list[int | slice] = []
-    for axis, size in zip(selection.axes, array.shape, strict=True):
-        position = {"curve": selection.curve, "redshift": selection.redshift}.get(axis)
+    """Read one curve from a stacked array, with x as its last axis."""
+    for (axis, position), size in zip(selection.axes.items(), array.shape, strict=True):
         if position and size != position.length:
             raise InputError(
                 f"{name!r} has {size} entries on its axis {axis!r}, but the suite has "
                 f"{position.length}; check axes against its shape {array.shape}"
             )
-        index.append(position.entry if position else slice(None))
-    left = [axis for axis in selection.axes if axis in ("replicate", "x")]
-    return np.moveaxis(array.read(name, tuple(index)), left.index("x"), -1)
+    index = tuple(at.entry if at else slice(None) for at in selection.axes.values())
+    whole = [axis for axis, at in selection.axes.items() if at is None]
+    return np.moveaxis(array.read(name, index), whole.index("x"), -1)
 
 
 def _spread(name: str, array: Stored, length: int, selection: Selection) -> dict[str, np.ndarray]:
     """Split an array into columns of the given length."""
-    if array.fault:
-        raise InputError(f"{name!r} {array.fault}")
+    array.require_readable(name)
     if array.ndim == len(selection.axes):
         values = _cut(name, array, selection)
     elif array.ndim > 2 or array.shape == (length, length):
@@ -317,25 +297,20 @@ def _runs_beside(arrays: Mapping[str, Stored], x_name: str, length: int) -> list
     """The arrays with an axis as long as x. One that has two names counts once."""
     names, seen = [], {arrays[x_name].identity}
     for name, array in arrays.items():
-        if array.fault:
-            raise InputError(f"{name!r} {array.fault}")
+        array.require_readable(name)
         if length in array.shape and array.identity not in seen and not array.is_coordinate:
             names.append(name)
             seen.add(array.identity)
     return names
 
 
-def _values_wanted(array: Stored, selection: Selection) -> int:
-    """How many of an array's values make one curve at one redshift."""
-    if array.ndim != len(selection.axes):
-        return math.prod(array.shape)
-    axes = zip(selection.axes, array.shape, strict=True)
-    return math.prod(size for axis, size in axes if axis in ("replicate", "x"))
-
-
 def _check_total(arrays: Iterable[Stored], selection: Selection) -> None:
-    total = sum(_values_wanted(array, selection) for array in arrays)
-    checks.at_most(total, MAX_TOTAL_VALUES, "values, in all of its arrays together,")
+    """Limit the values that would be read: of a stacked array, those of one curve."""
+    total = 0
+    for array in arrays:
+        cuts = selection.axes.values() if array.ndim == len(selection.axes) else [None] * array.ndim
+        total += math.prod(size for size, at in zip(array.shape, cuts, strict=True) if at is None)
+    checks.at_most(total, _MAX_TOTAL_VALUES, "values, in all of its arrays together,")
 
 
 def _curve_columns(arrays: Mapping[str, Stored], selection: Selection) -> dict[str, np.ndarray]:
@@ -347,11 +322,10 @@ def _curve_columns(arrays: Mapping[str, Stored], selection: Selection) -> dict[s
         )
     x_name = _name_of_x(arrays, selection.x)
     x = arrays[x_name]
-    if x.fault:
-        raise InputError(f"{x_name!r} {x.fault}")
+    x.require_readable(x_name)
     if x.ndim not in (1, len(selection.axes)):
         raise InputError(f"{x_name!r} has shape {x.shape}, but x must have one axis")
-    length = x.shape[0 if x.ndim == 1 else selection.axes.index("x")]
+    length = x.shape[0 if x.ndim == 1 else list(selection.axes).index("x")]
     others = [name for name in arrays if name != x_name]
     names = [] if selection.columns else _runs_beside(arrays, x_name, length)
     for wanted in selection.columns:
@@ -381,9 +355,9 @@ def _parameter_columns(arrays: Mapping[str, Stored]) -> dict[str, np.ndarray]:
     return {name: array.read(name) for name, array in chosen.items()}
 
 
-def read(path: Path, kind: Literal["npy", "npz", "hdf5"], selection: Selection) -> Table:
+def read_arrays(path: Path, kind: _ArrayFile, selection: Selection) -> Table:
     """The table that a file's arrays make. The units that HDF5 datasets state are its notes."""
-    with about(path), opened(path, kind) as stored:
+    with about(path), _opened(path, kind) as stored:
         arrays = _within(stored, selection.dataset)
         if len(arrays) == 1 and not selection.axes:
             ((name, array),) = arrays.items()

@@ -1,23 +1,23 @@
 """Bytes to text, and text to numbers, as people's tools write them."""
 
-import codecs
 import contextlib
 import contextvars
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
+
+import charset_normalizer
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax._base.files import PathLike
 
-# UTF-32's mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# What spreadsheets write. Latin-1 is Windows-1252 with its five unused bytes allowed.
+_NARROW = ["ascii", "utf_8", "cp1252", "latin_1"]
+# In these, every digit and delimiter has a zero byte.
+_WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]
+_UNPRINTABLE = bytes(range(ord("\t")))
 # Invisible characters are dropped, odd spaces become plain ones, and so does the minus sign.
 _TIDY = {0xFEFF: None, 0x200B: None, 0x1A: None, 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2212: "-"}
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "--", "–", "—"}
@@ -35,8 +35,6 @@ _GROUPED = {
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # Where an "e" belongs in Fortran's 1D3 and 1.0-100.
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))")
-# UTF-16 without its mark is recognised from this many bytes.
-_SNIFFED_BYTES = 200
 _RECORDED: contextvars.ContextVar[set[Path]] = contextvars.ContextVar("recorded")
 
 
@@ -63,16 +61,22 @@ def existing_file(path: PathLike, limit: int) -> Path:
     return file
 
 
-def _encoding(data: bytes) -> str:
-    """The encoding that a byte-order mark names; or UTF-16 if many bytes are zero; or UTF-8."""
-    for mark, name in _MARKS:
-        if data.startswith(mark):
-            return name
-    head = data[:_SNIFFED_BYTES]
-    if head.count(0) <= len(head) / 4:
-        return "utf-8"
-    zeros_come_second = head[1::2].count(0) > head[::2].count(0)
-    return "utf-16-le" if zeros_come_second else "utf-16-be"
+def _ascii_share(text: str) -> float:
+    return len(text.encode("ascii", "ignore").translate(None, _UNPRINTABLE)) / max(len(text), 1)
+
+
+def to_text(data: bytes) -> str:
+    """Decode bytes. Of the readings that they allow, the one that is most nearly ASCII is taken.
+
+    The library's own ranking is made for prose, and takes a short table's "µg" for "Âµg" or for
+    Chinese. So it judges only a few bytes, and rejects nothing that can be decoded.
+    """
+    allowed = _NARROW + _WIDE if b"\0" in data else _NARROW
+    readings = charset_normalizer.from_bytes(
+        data, chunk_size=16, threshold=math.inf, cp_isolation=allowed, preemptive_behaviour=False
+    )
+    by_preference = sorted(readings, key=lambda reading: allowed.index(reading.encoding))
+    return max(map(str, by_preference), key=_ascii_share)
 
 
 def tidy(text: str) -> str:
@@ -81,30 +85,15 @@ def tidy(text: str) -> str:
 
 
 def read_text(path: PathLike) -> str:
-    """A file's text, with plain newlines. Bytes of an unknown code page become lone surrogates."""
+    """A file's text, with plain newlines."""
     file = existing_file(path, checks.MAX_TEXT_BYTES)
-    data = file.read_bytes()
-    encoding = _encoding(data)
-    try:
-        text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
-    except UnicodeDecodeError:
-        raise InputError(
-            f"{file}: it looks like {encoding} text, but is truncated or damaged"
-        ) from None
+    text = tidy(to_text(file.read_bytes()))
     if "\0" in text:
         raise InputError(
-            f"{file}: it is not a text file, and its format is unknown; save it as CSV"
+            f"{file}: it is not a text file, and its format is unknown; or it is UTF-16 text that "
+            "is truncated or damaged. Save it as CSV"
         )
-    text = tidy(text)
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
-
-
-def legible(text: str) -> str:
-    """Refuse text whose letters came from an unknown code page."""
-    if re.search("[\udc80-\udcff]", text):
-        shown = text.encode(errors="surrogateescape")
-        raise InputError(f"{shown!r} is in an unknown code page; save the file as UTF-8")
-    return text
 
 
 def is_number(cell: str) -> bool:

@@ -38,16 +38,12 @@ _NEXT_ROWS = 8
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    if '"' not in line:
-        line = re.sub(r"\s#\s.*", "", line) if "#" in line else line
-        return (
-            line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
-        )
-    line = line.strip().replace("\t", " ") if delimiter == " " else line
-    return [
-        cell.strip()
-        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    ]
+    if '"' in line:
+        line = line.strip().replace("\t", " ") if delimiter == " " else line
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        return [cell.strip() for cell in cells]
+    line = re.sub(r"\s#\s.*", "", line) if "#" in line else line
+    return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -69,7 +65,8 @@ def _delimiter(lines: list[str]) -> str:
     return max(candidates, key=merit)
 
 
-def _has_number(cells: list[str]) -> bool:
+def has_number(cells: list[str]) -> bool:
+    """Whether any cell of a row looks like a number."""
     return any(map(decoding.is_number, cells))
 
 
@@ -81,7 +78,7 @@ def _number_format(cell: str) -> str:
 
 def _check_ending(table: Table) -> None:
     """Refuse a last number that is shorter than its column's format, as in a truncated file."""
-    formats = [_number_format(row[-1]) for row in table.rows]
+    formats = list(map(_number_format, table.cells(-1)))
     earlier = formats[:-1]
     one_format = len(earlier) >= _ROWS_FOR_A_FORMAT and len(set(earlier)) == 1
     if one_format and len(formats[-1]) < len(earlier[0]) and table.holds_numbers(-1):
@@ -92,7 +89,7 @@ def _check_ending(table: Table) -> None:
 
 def _usual_width(rows: list[list[str]]) -> int:
     """The commonest length of the rows that look like data; the greatest, if several are."""
-    data = rows if len(rows) <= 2 else [row for row in rows if _has_number(row[:_LEADING_CELLS])]
+    data = rows if len(rows) <= 2 else [row for row in rows if has_number(row[:_LEADING_CELLS])]
     widths = collections.Counter(map(len, data))
     return max(widths, key=lambda width: (widths[width], width), default=len(rows[-1]))
 
@@ -129,17 +126,17 @@ def _header_row(rows: list[list[str]], width: int) -> tuple[int | None, int]:
     candidates = [i for i in candidates if i not in units]
     if not candidates:
         return None, first
-    worded = [i for i in candidates if not _has_number(rows[i])]
+    worded = [i for i in candidates if not has_number(rows[i])]
     header = worded[-1] if worded else candidates[0]
     # Whatever lies between the header and the data is data too, so that a bad row is reported.
-    between = [i for i in range(header + 1, first) if i not in units and _has_number(rows[i])]
+    between = [i for i in range(header + 1, first) if i not in units and has_number(rows[i])]
     return header, between[0] if between else first
 
 
 def _commented_header(notes: list[str], delimiter: str, width: int) -> list[str]:
     """The last comment that has a word for each column, if there is one."""
     rows = [_split(note, delimiter) for note in notes]
-    headers = [cells for cells in rows if len(cells) == width and not _has_number(cells)]
+    headers = [cells for cells in rows if len(cells) == width and not has_number(cells)]
     return headers[-1] if headers else []
 
 
@@ -167,14 +164,11 @@ def _check_widths(table: Table, width: int) -> None:
             )
 
 
-def _drop_idle_columns(table: Table, width: int) -> None:
+def _without_idle_columns(table: Table, width: int) -> Table:
     """Drop the columns that are empty or hold remarks."""
-    names = table.header or [""] * width
-    used = [j for j in range(width) if names[j] or any(row[j] for row in table.rows)]
-    used = [j for j in used if key(names[j]) not in _REMARKS]
-    if len(used) < max(map(len, table.rows)):
-        table.header = [table.header[j] for j in used] if table.header else []
-        table.rows = [[row[j] for j in used] for row in table.rows]
+    used = [j for j in range(width) if table.heading(j) or any(row[j] for row in table.rows)]
+    used = [j for j in used if key(table.heading(j)) not in _REMARKS]
+    return table.select(used) if len(used) < max(map(len, table.rows)) else table
 
 
 def _follows(value: float, later: list[str], mark: str) -> bool:
@@ -246,13 +240,13 @@ def table_of_rows(
     _check_widths(table, width)
     if may_be_cut:
         _check_ending(table)
-    _drop_idle_columns(table, width)
+    table = _without_idle_columns(table, width)
     if _has_numbered_header(table):
         del table.rows[0], table.lines[0]
     return table
 
 
-def read_table(path: PathLike) -> Table:
+def read_delimited(path: PathLike) -> Table:
     """Read a delimited table. Titles, comments, remarks and what is empty are ignored."""
     content, path = decoding.read_text(path), Path(path)
     notes, numbered = _lines(path, content)

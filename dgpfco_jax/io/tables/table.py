@@ -1,11 +1,12 @@
-"""A table that was read from a file, whose errors name the line and the column."""
+"""A table whose errors name the line and the column; which one to read; and writing one."""
 
 import dataclasses
 import functools
 import re
 import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,11 @@ from dgpfco_jax._base.checks import key
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax._base.files import PathLike, replacing
 from dgpfco_jax.io.tables import decoding
+
+
+def without_unit(heading: str) -> str:
+    """A heading without a unit in brackets. The brackets of "P(k)" follow no space, and stay."""
+    return re.sub(r"\s+[(\[].*", "", heading)
 
 
 @dataclasses.dataclass
@@ -49,7 +55,7 @@ class Table:
     def find(self, *names: str) -> int | None:
         """The column with one of these names, if there is one. A unit in brackets is ignored."""
         wanted = set(map(key, names))
-        spelt = [{key(name), key(re.sub(r"\s+[(\[].*", "", name))} for name in self.header]
+        spelt = [{key(name), key(without_unit(name))} for name in self.header]
         found = [i for i, keys in enumerate(spelt) if keys & wanted]
         if len(found) > 1:
             raise InputError(
@@ -65,13 +71,27 @@ class Table:
             raise InputError(f"{self.path}: there is no column {which!r}; it has {have}")
         return found
 
+    def heading(self, column: int) -> str:
+        """A column's name, or "" if it has none."""
+        return self.header[column] if self.header else ""
+
+    def cells(self, column: int) -> list[str]:
+        """A column as it was written."""
+        return [row[column] for row in self.rows]
+
+    def select(self, columns: Sequence[int]) -> "Table":
+        """The table of these columns alone."""
+        header = [self.header[j] for j in columns] if self.header else []
+        rows = [[row[j] for j in columns] for row in self.rows]
+        return dataclasses.replace(self, header=header, rows=rows)
+
     def label(self, column: int) -> str:
         """A column's name for a message."""
         return f"column {self.header[column]!r}" if self.header else f"column {column + 1}"
 
     def holds_numbers(self, column: int) -> bool:
         """Whether most of a column's filled cells are numbers."""
-        cells = [row[column] for row in self.rows if not decoding.is_missing(row[column])]
+        cells = [cell for cell in self.cells(column) if not decoding.is_missing(cell)]
         return 2 * sum(map(decoding.is_number, cells)) >= len(cells)
 
     @functools.cached_property
@@ -84,7 +104,7 @@ class Table:
 
     def numbers(self, column: int, gaps: bool = False) -> Float[np.ndarray, " row"]:
         """A column's values. With `gaps`, missing cells are NaN; otherwise they are refused."""
-        cells, mark = [row[column] for row in self.rows], self.decimal_mark
+        cells, mark = self.cells(column), self.decimal_mark
         # Python's own parser is much faster, but knows no decimal comma and would take 1_0 for 10.
         try:
             if mark != "." or "_" in "".join(cells):
@@ -99,23 +119,12 @@ class Table:
         self.refuse(bad, column, "where a finite number is needed")
         return values
 
-    def log10(
-        self,
-        column: int,
-        values: Float[np.ndarray, " row"],
-        inside: Bool[np.ndarray, " row"] | bool,
-        what: str,
-    ) -> Float[np.ndarray, " row"]:
-        """log10 of a column's values, which must be positive `inside`; NaN where they are not."""
-        self.require_positive(column, values, inside, what)
-        return np.log10(np.where(values > 0, values, np.nan))
+    def matrix(self, columns: Iterable[int] | None = None) -> Float[np.ndarray, "row column"]:
+        """The values of some columns, or of all."""
+        return np.column_stack([self.numbers(j) for j in columns or range(self.width)])
 
     def require_positive(
-        self,
-        column: int,
-        values: Float[np.ndarray, " row"],
-        inside: Bool[np.ndarray, " row"] | bool,
-        what: str,
+        self, column: int, values: np.ndarray, what: str, inside: np.ndarray | bool = True
     ) -> None:
         """Refuse a column whose values are not all positive `inside`."""
         self.refuse(inside & (values <= 0), column, f"but {what} must be positive where it is used")
@@ -126,19 +135,11 @@ class Table:
         self.refuse(falls, column, f"but {what} must increase")
 
     def names(self, column: int) -> list[str]:
-        """A column as text."""
-        for row, cells in enumerate(self.rows):
-            if not cells[column]:
-                raise self.fault(row, f"{self.label(column)} is empty")
-        with about(self.path):
-            return [
-                unicodedata.normalize("NFC", decoding.legible(row[column])) for row in self.rows
-            ]
-
-
-# Which table to read, from a file that may hold several.
-
-Axis: TypeAlias = Literal["curve", "redshift", "replicate", "x"]
+        """A column as text, of which no cell may be empty."""
+        cells = self.cells(column)
+        if "" in cells:
+            raise self.fault(cells.index(""), f"{self.label(column)} is empty")
+        return [unicodedata.normalize("NFC", cell) for cell in cells]
 
 
 class Position(NamedTuple):
@@ -149,7 +150,7 @@ class Position(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """The default is the file's only table, as it stands.
+    """Which table to read from a file. The default is its only one, as it stands.
 
     Attributes:
         dataset: a workbook's sheet; or a group or an array of a .npz or HDF5 file.
@@ -157,9 +158,8 @@ class Selection(NamedTuple):
         x: the column of x, if it was named or numbered.
         columns: the other columns that are wanted, as names or patterns. Empty means all.
         by_number: some columns will be taken by their place, as a code's format does.
-        axes: what each axis of the arrays of values stands for.
-        curve: where to cut the axis of curves.
-        redshift: where to cut the axis of redshifts.
+        axes: the axes of the arrays of values, in order, each with where to cut it. The one named
+            "x", and one of replicates, are kept whole.
         oriented: the user has said which way the runs lie, so a matrix is not to be turned.
     """
 
@@ -168,13 +168,8 @@ class Selection(NamedTuple):
     x: str | int | None = None
     columns: tuple[str, ...] = ()
     by_number: bool = False
-    axes: tuple[Axis, ...] = ()
-    curve: Position = Position(0, 1)
-    redshift: Position = Position(0, 1)
+    axes: Mapping[str, Position | None] = {}
     oriented: bool = False
-
-
-# Write tables for other programs to read.
 
 
 def _inert(cell: object) -> object:

@@ -65,12 +65,12 @@ def _sheets(path: Path, formulas: bool) -> tuple[dict[str, Cells], set[str]]:
     return sheets, hidden
 
 
+def _holds_a_table(cells: Cells) -> bool:
+    return sum(map(parsing.has_number, cells)) >= _MIN_ROWS
+
+
 def _is_filled(cells: Cells) -> bool:
     return any(cell not in ("", _EMPTY_RESULT) for row in cells for cell in row)
-
-
-def _holds_a_table(cells: Cells) -> bool:
-    return sum(any(map(decoding.is_number, row)) for row in cells) >= _MIN_ROWS
 
 
 def _chosen(path: Path, sheets: dict[str, Cells], hidden: set[str], wanted: str | None) -> str:
@@ -120,7 +120,7 @@ def _check_computed(path: Path, sheet: str, cells: Cells) -> None:
             )
 
 
-def read(path: Path, sheet: str | None) -> Table:
+def read_sheet(path: Path, sheet: str | None) -> Table:
     """The table on a sheet, or on the only one that has a table."""
     sheets, hidden = _sheets(path, formulas=False)
     name = _chosen(path, sheets, hidden, sheet)

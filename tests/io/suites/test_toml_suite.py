@@ -73,11 +73,10 @@ def test_faults_are_named(tmp_path, options, cause):
         dgp.load_suite(write(tmp_path, **options))
 
 
-def test_an_unknown_code_page_is_refused(tmp_path):
+def test_a_description_from_windows_keeps_its_letters(tmp_path):
     file = write(tmp_path, top='spectrum = "Pé"') / "suite.toml"
     file.write_bytes(file.read_text().encode("cp1252"))
-    with pytest.raises(dgp.InputError, match="save the file as UTF-8"):
-        dgp.load_suite(tmp_path)
+    assert dgp.load_suite(tmp_path).attrs["spectrum"] == "Pé"
 
 
 def test_bad_power_outside_the_valid_range_is_no_fault(tmp_path):

@@ -101,6 +101,13 @@ def test_a_truncated_file_is_refused(tmp_path, name, share):
         dgp.load_suite(file)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_names_that_an_array_holds_as_bytes_keep_their_letters(tmp_path, encoding):
+    names = ["µg", "é", "éé", "plain"]
+    np.savez(tmp_path / "a.npz", name=[name.encode(encoding) for name in names], h=[1, 2, 3, 4])
+    assert read_table(tmp_path / "a.npz").names(0) == names
+
+
 def test_a_sheet_may_be_named(tmp_path):
     workbook(tmp_path / "two.xlsx", first=ROWS, second=ROWS[:5])
     assert len(read_table(tmp_path / "two.xlsx", Selection("Second")).rows) == 4

@@ -1,12 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
-from dgpfco_jax import InputError
+from dgpfco_jax import InputError, load_suite
 from dgpfco_jax._base import checks, files
-from dgpfco_jax.io.tables.parsing import read_table
+from dgpfco_jax.io.tables.decoding import read_text, to_text
+from dgpfco_jax.io.tables.parsing import read_delimited
 from dgpfco_jax.io.tables.table import write_csv
 
 
@@ -39,9 +40,50 @@ def test_files_as_people_save_them(
     lines = [dialect[0].join(f'"{cell}"' if quoted else cell for cell in row) for row in rows]
     lines[2:2] = [] if between is None else [between]
     file.write_bytes(newline.join([*above, *lines, ""]).encode(encoding))
-    table = read_table(file)
+    table = read_delimited(file)
     found = [table.numbers(table.column(name)) for name in ("k", "low", "high")]
     np.testing.assert_array_equal(np.transpose(found), values)
+
+
+UNICODE = [f"utf-{form}" for form in ["8", "8-sig", "16", "16-le", "16-be", "32", "32-le", "32-be"]]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", *UNICODE])
+@pytest.mark.parametrize("name", ["µg", "é", "Müller", "20 °C", "±1", "5 €", "œ’s"])
+def test_a_short_file_keeps_its_names(file, name, encoding):
+    file.write_bytes(f"x,{name},b\r\n1,2,3\r\n2,4,4\r\n3,5,6\r\n4,7,7\r\n".encode(encoding))
+    ((source,),) = load_suite(file).values()
+    assert source.run_names == (name, "b")
+
+
+@settings(max_examples=400)
+@given(
+    names=st.lists(st.text("abP µéüß°±²€–", min_size=1, max_size=6), max_size=4),
+    rows=st.lists(st.lists(st.floats().map(repr), min_size=1, max_size=3), min_size=1, max_size=9),
+    delimiter=st.sampled_from(",;\t "),
+    encoding=st.sampled_from(["cp1252", *UNICODE]),
+)
+def test_a_table_is_the_same_text_in_every_encoding(file, names, rows, delimiter, encoding):
+    text = "\n".join(map(delimiter.join, [names, *rows]))
+    data = text.encode(encoding)
+    # A few pairs of letters, such as "ß°", are valid UTF-8 too.
+    assume(encoding != "cp1252" or "\ufffd" in data.decode(errors="replace") or text.isascii())
+    file.write_bytes(data)
+    assert read_text(file) == text
+
+
+@settings(max_examples=400)
+@given(st.text(st.characters(codec="utf-8", exclude_characters="\0\ufeff")))
+@example("Âµg")
+@example("# coding: cp1252\nx,µg")
+def test_valid_utf8_is_never_taken_for_anything_else(text):
+    assert to_text(text.encode()) == text
+
+
+def test_a_comment_in_another_code_page_does_no_harm(file):
+    file.write_bytes("# 測定、１回目\nx,y\n1,2\n3,4\n".encode("shift_jis"))
+    table = read_delimited(file)
+    assert (table.header, table.rows) == (["x", "y"], [["1", "2"], ["3", "4"]])
 
 
 @settings(max_examples=400)
@@ -51,7 +93,7 @@ def test_files_as_people_save_them(
 def test_any_bytes_give_finite_numbers_or_a_message_with_the_file(file, content):
     file.write_bytes(content)
     try:
-        table = read_table(file)
+        table = read_delimited(file)
         outcome = all(np.isfinite(table.numbers(j)).all() for j in range(table.width))
     except InputError as error:
         outcome = file.name in str(error)
@@ -72,31 +114,34 @@ def test_any_bytes_give_finite_numbers_or_a_message_with_the_file(file, content)
         (b"x;y\n1;1,5\n2;2,5\n3;3.5\n", "line 4.*decimal mark"),
         (b"PK\x03\x04\x00\x00" + b"spreadsheet" * 30, "not a text file"),
         ("x,y\n1,2\n".encode("utf-16")[:-1], "truncated"),
+        ("x,y\n1,2\n".encode("utf-32")[:-1], "truncated"),
+        (np.random.default_rng(0).bytes(4000), "not a text file"),
+        (np.linspace(0.0, 1.0, 50).tobytes(), "not a text file"),
     ],
 )
 def test_faults_are_named(file, content, cause):
     file.write_bytes(content)
     with pytest.raises(InputError, match=cause):
-        read_table(file).numbers(1)
+        read_delimited(file).numbers(1)
 
 
 @pytest.mark.parametrize("units", ["-,m,", "[s],(kg),", "h/Mpc,(Mpc/h)^3,"])
 def test_a_row_of_units_and_a_column_of_remarks_are_passed_over(file, units):
     file.write_text(f"k,P,Remarks\n{units}\n1,2,checked\n3,4,\n")
-    table = read_table(file)
+    table = read_delimited(file)
     assert (table.header, table.rows) == (["k", "P"], [["1", "2"], ["3", "4"]])
 
 
 def test_a_markdown_fence_is_passed_over(file):
     file.write_text("```csv\nk,P\n1,2\n3,4\n```\n")
-    assert read_table(file).rows == [["1", "2"], ["3", "4"]]
+    assert read_delimited(file).rows == [["1", "2"], ["3", "4"]]
 
 
 def test_a_huge_file_is_refused_unread(file, monkeypatch):
     monkeypatch.setattr(checks, "MAX_TEXT_BYTES", 5)
     file.write_text("x,y\n1,2\n")
     with pytest.raises(InputError, match="8 bytes exceed the limit of 5"):
-        read_table(file)
+        read_delimited(file)
 
 
 def test_names_stay_text_in_a_csv(file):
