@@ -1,7 +1,24 @@
-"""Posterior predictive checks, and predictions of new runs."""
+"""Posterior predictive checks, new runs, and the densities and copies of ȳ that ArviZ needs.
+
+Given a draw of the sites, ȳ ~ N(μ_S, K(W; θ_S) + Σ_ε). Its points are correlated, so its
+likelihood is no product over them. What leave-one-out needs in its place is each point's density
+given all the others (Bürkner, Gabry and Vehtari, 2021). With P that covariance's inverse and
+a = P·(ȳ − μ_S),
+
+    ȳ_i | the rest ~ N(ȳ_i − a_i / P_ii, 1 / P_ii).
+
+A copy of ȳ is a draw of the curve S given the data, plus new noise from N(0, Σ_ε), plus the mean
+level of new runs. Densities and new noise use the best estimate of Σ_ε, as the sampler does, and
+take O(n) where the noise is in Markov form.
+
+`predictive` and `log_likelihood` give the same for a model that NumPyro's `MCMC` has sampled. The
+curve is integrated out of a model, so it is no site. NumPyro's `Predictive` therefore makes other
+curves that share only the sites with ours, and its `log_likelihood` has one term for all of y.
+"""
 
 import functools
 from collections.abc import Iterator, Mapping
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -21,10 +38,16 @@ from dgpfco_jax.fitting.curve import LEVEL, WARP_DRAWS, CurveFit
 from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise, kalman
 from dgpfco_jax.gp.distribution import MaternProcess, noise_draw
 from dgpfco_jax.models import Model, Site
+from dgpfco_jax.noise.batch import chunked
 from dgpfco_jax.noise.departures import inflations
-from dgpfco_jax.noise.markov import BatchNoise, apply, inverse_parts, smooth
+from dgpfco_jax.noise.markov import BatchNoise, colour, inverse_parts
 from dgpfco_jax.sampling.own_model import is_unknown, unbatched
 from dgpfco_jax.sampling.programs import stacked
+
+# The filter takes draws in groups of about this many points in all, to bound the memory.
+_GROUP_POINTS = 50_000
+# The draws that are evaluated at once hold about this many numbers.
+_GROUP_NUMBERS = 10_000_000
 
 
 def check(whitened: Float[np.ndarray, "draw point"]) -> dict[str, float]:
@@ -74,23 +97,6 @@ def new_runs(
     return band.mean + offset, np.hypot(band.sd, sd / np.sqrt(count))
 
 
-# Leave-one-out densities and new copies of ȳ, for each draw: what ArviZ's loo and ppc need.
-#
-# Given a draw of the sites, ȳ ~ N(μ_S, K(W; θ_S) + Σ_ε). Its points are correlated, so its
-# likelihood is no product over them. What leave-one-out needs in its place is each point's density
-# given all the others (Bürkner, Gabry and Vehtari, 2021). With P that covariance's inverse and a =
-# P·(ȳ − μ_S),
-#
-#     ȳ_i | the rest ~ N(ȳ_i − a_i / P_ii, 1 / P_ii).
-#
-# A copy of ȳ is a draw of the curve S given the data, plus new noise from N(0, Σ_ε), plus the mean
-# level of new runs. Densities and new noise use the best estimate of Σ_ε, as the sampler does, and
-# take O(n) where the noise is in Markov form.
-
-# The filter takes draws in groups of about this many points in all, to bound the memory.
-_GROUP_POINTS = 50_000
-
-
 class Pointwise(NamedTuple):
     """At a curve's observed x, ascending, and in the user's units."""
 
@@ -100,21 +106,14 @@ class Pointwise(NamedTuple):
     copies: Float[np.ndarray, "draw seen"]
 
 
-def _as_batch(noise: MarkovNoise) -> BatchNoise:
-    size = noise.variance.shape[-1]
-    whole = noise.placed(np.arange(size), size, (0, size, noise.readout.shape[-1]))
-    fields = whole.variance, whole.transition, whole.readout, whole.cross
-    return BatchNoise(*(field.swapaxes(0, 1) for field in fields))
-
-
-def _groups(
-    noise: MarkovNoise, count: int
-) -> Iterator[tuple[Int[np.ndarray, " draw"], MarkovNoise]]:
-    """Some draws at a time and their noises, from one noise for each draw or one for all."""
+def _groups(noise: MarkovNoise, count: int) -> Iterator[tuple[np.ndarray, BatchNoise]]:
+    """Some draws at a time and their noises with the nugget, from one for each draw or for all."""
     each, size = noise.observed.shape
-    for draws in np.array_split(np.arange(count), min(count, 1 + count * size // _GROUP_POINTS)):
-        own = draws if each > 1 else np.zeros(1, int)
-        yield draws, jax.tree.map(lambda field, own=own: field[own], noise)
+    for draws in chunked(np.arange(count), _GROUP_POINTS // size):
+        own = jax.tree.map(itemgetter(draws if each > 1 else slice(None)), noise)
+        whole = own.placed(np.arange(size), size, (0, size, noise.readout.shape[-1]))
+        fields = whole.variance + kalman.NUGGET, whole.transition, whole.readout, whole.cross
+        yield draws, BatchNoise(*(field.swapaxes(0, 1) for field in fields))
 
 
 def _matrices(noise: DenseNoise, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -138,10 +137,9 @@ def leave_one_out(
             inverse = np.linalg.inv(kalman.covariance(t[draw, seen], np) + cov)
             parts[:, draw, seen] = inverse @ y[draw, seen], inverse.diagonal()
     else:
-        nugget = BatchNoise.white(np.full((1, 1), kalman.NUGGET))
         for draws, own in _groups(noise, len(t)):
-            total = BatchNoise.matern(t[draws].T, np.ones(1)).plus(_as_batch(own).plus(nugget))
-            parts[:, draws] = inverse_parts(smooth(y[draws].T, total)).mT
+            total = BatchNoise.matern(t[draws].T, np.ones(1)).plus(own)
+            parts[:, draws] = inverse_parts(y[draws].T, total).mT
     weighted, diagonal = np.where(noise.observed, parts, np.nan)
     return 0.5 * (np.log(diagonal / (2.0 * np.pi)) - weighted**2 / diagonal)
 
@@ -156,16 +154,9 @@ def _new_noise(
         for draw, (seen, cov) in enumerate(_matrices(noise, len(noise.cov))):
             own = np.ix_(seen, np.arange(count) if shared else [draw])
             values[own] = np.linalg.cholesky(cov + kalman.NUGGET * np.eye(len(cov))) @ values[own]
-        return values.T
-    # The filter run backwards: from independent innovations to the noise.
-    for draws, some in _groups(noise, count):
-        batch = _as_batch(some).plus(BatchNoise.white(np.full((1, 1), kalman.NUGGET)))
-        passes = smooth(np.zeros((len(values), 1)), batch)
-        innovations = values[:, draws] / np.sqrt(np.where(some.observed.T, passes.precision, 1.0))
-        state = np.zeros((draws.size, batch.states))
-        for i, innovation in enumerate(innovations):
-            values[i, draws] = innovation + np.vecdot(state, batch.readout[i])
-            state = apply(batch.transition[i], state) + passes.gain[i] * innovation[:, None]
+    else:
+        for draws, some in _groups(noise, count):
+            values[:, draws] = colour(values[:, draws], some)
     return values.T
 
 
@@ -194,16 +185,6 @@ def pointwise(
         weights = np.sqrt(variance) * random.standard_normal((index.size, 2))
         copies += weights @ curve.level_error.modes(observed)
     return Pointwise(curve.x[seen], observed, log_density[:, seen] - np.log(curve.scale), copies)
-
-
-# For a model that NumPyro's `MCMC` has sampled: the curve, new data and densities, all given y.
-#
-# The curve is integrated out of a model, so it is no site, and y is one draw of n correlated
-# values. NumPyro's `Predictive` therefore makes other curves that share only the sites with ours,
-# and its `log_likelihood` has one term for all of y.
-
-# The draws that are evaluated at once hold about this many numbers.
-_GROUP_NUMBERS = 10_000_000
 
 
 def _is_data(site: Site) -> bool:
@@ -341,10 +322,10 @@ def log_likelihood(
 
     count = int(np.prod(batch))
     one = jax.eval_shape(terms, {name: values[0] for name, values in flat.items()})
-    step = max(1, min(count, _GROUP_NUMBERS // sum(leaf.size for leaf in jax.tree.leaves(one))))
+    step = _GROUP_NUMBERS // sum(leaf.size for leaf in jax.tree.leaves(one))
     compiled, parts = jax.jit(jax.vmap(terms)), []
-    for first in range(0, count, step):
-        found = jax.device_get(compiled({n: v[first : first + step] for n, v in flat.items()}))
+    for draws in chunked(np.arange(count), step):
+        found = jax.device_get(compiled({name: values[draws] for name, values in flat.items()}))
         parts.append({name: densities(own) for name, own in found.items()})
     return {
         name: np.concatenate([part[name] for part in parts]).reshape(*batch, *shape)

@@ -3,13 +3,16 @@
 Positions `t` are in kernel units, √(5/θ)·W, and ascend. There are four solvers, with the interface
 of `Solver`, and the form of the noise picks one:
 
-    markov      O(n), one point after another, for a CPU
+    sequential  O(n), one point after another, for a CPU
     parallel    O(n) in O(log n) steps, for an accelerator
     fused       O(n) in one launch, for an NVIDIA GPU
     dense       O(n³), for any covariance
+
+They take the kernel from `kalman` and the noise from `covariance`. `distribution` puts them behind
+a NumPyro distribution, and is the only module here that imports NumPyro.
 """
 
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol
 
 from jaxtyping import Array
 
@@ -34,8 +37,7 @@ class Solver(Protocol):
         """Turn standard normals into a draw with covariance signal·K + noise."""
 
 
-SolverName: TypeAlias = Literal[LinearSolver, "dense"]
-SOLVERS: dict[SolverName, Any] = {
+SOLVERS: dict[str, Any] = {
     "sequential": sequential,
     "parallel": parallel,
     "fused": fused,
@@ -43,7 +45,7 @@ SOLVERS: dict[SolverName, Any] = {
 }
 
 
-def solver_name(noise: Noise) -> SolverName:
+def solver_name(noise: Noise) -> Literal[LinearSolver, "dense"]:
     """The solver of this noise."""
     return "dense" if isinstance(noise, DenseNoise) else noise.solver
 

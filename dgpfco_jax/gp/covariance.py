@@ -28,10 +28,30 @@ Vector: TypeAlias = Float[Numeric, " n"]
 LinearSolver: TypeAlias = Literal["sequential", "parallel", "fused"]
 
 
+def from_earlier(
+    transition: Float[np.ndarray, " point *#each state state"],
+    readout: Float[np.ndarray, " point *#each state"],
+    cross: Float[np.ndarray, " point *#each state"],
+    values: Float[np.ndarray, " point *#each column"],
+) -> Float[np.ndarray, " point *#each column"]:
+    """The part below the diagonal of a `MarkovNoise`'s band, times `values`, in O(n)."""
+    product = np.zeros(values.shape)
+    state = np.zeros((*values.shape[1:-1], readout.shape[-1], values.shape[-1]))
+    for i, row in enumerate(values[..., None, :]):
+        product[i] = (readout[i][..., None, :] @ state)[..., 0, :]
+        state = transition[i] @ state + cross[i][..., None] * row
+    return product
+
+
 class _Arithmetic:
     """The operators of both forms. Gaps stay gaps."""
 
     __array_ufunc__ = None  # NumPy then leaves `array * noise` to us.
+
+    @property
+    def observed(self: Any) -> Bool[Any, "*each n"]:
+        """Which points carry data."""
+        return self.variances < np.inf
 
     def _each(self: Any, values: ArrayLike, what: str) -> Array:
         size = self.observed.shape[-1]
@@ -44,7 +64,9 @@ class _Arithmetic:
 
     def __mul__(self: Any, factor: ArrayLike) -> "Noise":
         factors = self._each(factor, "can be multiplied by a number, or by one for each point")
-        return self.without_gaps().times(factors).with_gaps(self.observed)
+        # A finite stand-in for the gaps keeps the derivatives from being NaN.
+        finite = self.with_variances(jnp.where(self.observed, self.variances, 1.0))
+        return finite.times(factors).with_gaps(self.observed)
 
     def __truediv__(self, divisor: ArrayLike) -> "Noise":
         return self * (1.0 / jnp.asarray(divisor))
@@ -56,10 +78,6 @@ class _Arithmetic:
         return self.with_variances(self.variances + self._each(extra, what))
 
     __rmul__, __radd__ = __mul__, __add__
-
-    def without_gaps(self: Any) -> "Noise":
-        """A finite stand-in, whose derivatives are not NaN."""
-        return self.with_variances(jnp.where(self.observed, self.variances, 1.0))
 
     def with_gaps(self: Any, observed: Bool[Any, " n"]) -> "Noise":
         """This noise, with no data wherever `observed` is false."""
@@ -74,11 +92,6 @@ class DenseNoise(_Arithmetic, eqx.Module):
     def to_dense(self) -> Float[np.ndarray, "n n"]:
         """The (n, n) matrix."""
         return np.asarray(self.cov)
-
-    @property
-    def observed(self) -> Bool[Any, "*each n"]:
-        """Which points carry data."""
-        return self.variances < np.inf
 
     @property
     def variances(self) -> Float[Any, "*each n"]:
@@ -140,11 +153,6 @@ class MarkovNoise(_Arithmetic, eqx.Module):
         return self.readout.shape[1]
 
     @property
-    def observed(self) -> Bool[Any, "*each n"]:
-        """Which points carry data."""
-        return self.variance < np.inf
-
-    @property
     def variances(self) -> Float[Any, "*each n"]:
         """The diagonal."""
         return self.variance
@@ -160,7 +168,7 @@ class MarkovNoise(_Arithmetic, eqx.Module):
         return dataclasses.replace(self, variance=self.variance * factors, **fields)
 
     def matrix(self) -> Float[Array, "n n"]:
-        """The (n, n) matrix, in JAX. It is built as in `to_dense`."""
+        """The (n, n) matrix, in JAX. The recursion is that of `from_earlier`."""
         count, size = self.stop - self.start, len(self.variance)
 
         def row(carried: Array, point: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -174,15 +182,15 @@ class MarkovNoise(_Arithmetic, eqx.Module):
 
     def to_dense(self) -> Float[np.ndarray, "n n"]:
         """The (n, n) matrix."""
-        cov = np.diag(np.asarray(self.variance, float))
-        carried = np.zeros((self.states, 0))
-        # Column k of `carried` is the present state's covariance with point k of the band.
-        for j, i in enumerate(range(self.start, self.stop)):
-            with_earlier = np.asarray(self.readout[j]) @ carried
-            cov[i, self.start : i] = with_earlier
-            cov[self.start : i, i] = with_earlier
-            carried = np.column_stack([np.asarray(self.transition[j]) @ carried, self.cross[j]])
-        return cov
+        below = self.below_diagonal(np.eye(len(self.variance)))
+        return below + below.T + np.diag(self.variance)
+
+    def below_diagonal(self, values: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n k"]:
+        """The part of the matrix that lies below its diagonal, times `values`."""
+        product, band = np.zeros(values.shape), slice(self.start, self.stop)
+        fields = jax.device_get((self.transition, self.readout, self.cross, values[band]))
+        product[band] = from_earlier(*fields)
+        return product
 
     def scaled(self, factor: float) -> "MarkovNoise":
         """This covariance times `factor`."""

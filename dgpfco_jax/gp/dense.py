@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.gp import kalman
 from dgpfco_jax.gp.covariance import DenseNoise, Vector
-from dgpfco_jax.gp.kalman import innovation_log_density
 
 
 def _factor(kernel: Float[Numeric, "n n"], noise: DenseNoise) -> Float[Array, "n n"]:
@@ -32,7 +31,7 @@ def innovations(
 
 def log_density(t: Vector, y: Vector, noise: DenseNoise) -> Float[Array, ""]:
     """The log density of y."""
-    return innovation_log_density(*innovations(t, y, noise))
+    return kalman.innovation_log_density(*innovations(t, y, noise))
 
 
 def _given(

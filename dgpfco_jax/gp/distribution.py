@@ -1,4 +1,13 @@
-"""A Matérn 5/2 curve plus noise, as a NumPyro distribution."""
+"""A Matérn 5/2 curve plus noise as a NumPyro distribution, and smooth draws of that curve.
+
+The kernel's nugget is white, so a draw that held it would have no slope. In `condition` and `draw`
+it counts as noise. A draw of the prior follows the state of `kalman`, which gains the covariance
+
+    Q_ij = (16/3)·∫₀^r u^(4−i−j)·exp(−2u) du / ((2 − i)!·(2 − j)!)
+
+over a distance r. By Matheron's rule, S′ + E[S | y − S′ − e′] is then a draw given y, for prior
+draws S′ of the curve and e′ of the noise. All of that runs one point after another, on any device.
+"""
 
 import dataclasses
 import math
@@ -14,27 +23,8 @@ from numpyro.distributions import Distribution, constraints
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.devices import require_float64
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.gp import (
-    DenseNoise,
-    MarkovNoise,
-    Noise,
-    dense,
-    device_solver,
-    kalman,
-    sequential,
-    solver_for,
-)
-from dgpfco_jax.gp.covariance import Vector
-
-# The curve as a smooth function: without the kernel's nugget, and with its slope.
-#
-# The nugget is white, so a draw that held it would have no slope. Here it counts as noise. A draw
-# of the prior follows the state of `matern`, which gains the covariance
-#
-#     Q_ij = (16/3)·∫₀^r u^(4−i−j)·exp(−2u) du / ((2 − i)!·(2 − j)!)
-#
-# over a distance r. By Matheron's rule, S′ + E[S | y − S′ − e′] is then a draw given y, for prior
-# draws S′ of the curve and e′ of the noise. All of it runs one point after another, on any device.
+from dgpfco_jax.gp import dense, device_solver, kalman, sequential, solver_for
+from dgpfco_jax.gp.covariance import DenseNoise, MarkovNoise, Noise, Vector
 
 # The standard normals that a draw takes at each point: for the state, the noise and the nugget.
 NORMALS = 5
@@ -42,6 +32,13 @@ NORMALS = 5
 _SERIES_TERMS = 18
 # Over this distance the state forgets all, to double precision.
 _FORGOTTEN = 40.0
+# Inputs may fall by this share of their range, which is rounding, and still count as ascending.
+_MOST_FALL = 1e-12
+
+
+def _smooth_solver(noise: Noise) -> Any:
+    """The solver of smooth curves. Of those that take O(n), only `sequential` has slopes."""
+    return dense if isinstance(noise, DenseNoise) else sequential
 
 
 def condition(
@@ -49,9 +46,7 @@ def condition(
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Mean and variance, given y, of the curve or of its slope in t."""
     y = jnp.where(noise.observed, y, 0.0)
-    if isinstance(noise, DenseNoise):
-        return dense.condition_smooth(t, y, noise, derivative)
-    return sequential.condition_smooth(t, y, noise, derivative)
+    return _smooth_solver(noise).condition_smooth(t, y, noise, derivative)
 
 
 def _moment(power: int, r: Array) -> Array:
@@ -98,22 +93,14 @@ def draw(
     `noise_factor` multiplies e′, and so the part of the draw's error that the noise causes.
     """
     states = prior_states(t, normal.T[:3])
-    solver: Any = dense if isinstance(noise, DenseNoise) else sequential
-    error = noise_factor * solver.colour(t, normal[:, 3], noise, 0.0)
+    error = noise_factor * _smooth_solver(noise).colour(t, normal[:, 3], noise, 0.0)
     error += math.sqrt(kalman.NUGGET) * normal[:, 4]
     rest, _ = condition(t, y - states[:, 0] - error, noise, derivative)
     return states @ kalman.READOUTS[derivative] + rest
 
 
-# Inputs may fall by this share of their range, which is rounding, and still count as ascending.
-_ROUNDING = 1e-12
-
-
 def _check_known(inputs: ArrayLike, theta: ArrayLike) -> None:
-    """Refuse inputs out of order, for which the filter would be wrong.
-
-    Traced ones are not checked.
-    """
+    """Refuse inputs out of order, for which the filter would be wrong, unless they are traced."""
     shape = np.shape(inputs)
     if not shape or (len(shape) > 1 and shape[-1] == 1):
         raise InputError(
@@ -121,7 +108,7 @@ def _check_known(inputs: ArrayLike, theta: ArrayLike) -> None:
         )
     if not is_traced(inputs):
         known = np.asarray(inputs)
-        if np.any(np.diff(known) < -_ROUNDING * np.ptp(known)):
+        if np.any(np.diff(known) < -_MOST_FALL * np.ptp(known)):
             raise InputError(
                 "the inputs of a MaternProcess must ascend; sort them, and y with them"
             )
@@ -200,10 +187,8 @@ class MaternProcess(Distribution):
         _check_known(inputs, theta)
         self.given_inputs, self.given_theta = inputs, theta
         *each, size = np.shape(inputs)
-        if np.shape(mean)[-1:] not in ((), (1,), (size,)) or np.shape(mean) == (size, 1) != (
-            *np.shape(theta),
-            1,
-        ):
+        is_column = np.shape(mean) == (size, 1) and np.shape(theta) != (size,)
+        if is_column or np.shape(mean)[-1:] not in ((), (1,), (size,)):
             raise InputError(
                 f"the mean has shape {np.shape(mean)}, but must be a number or {size} values"
             )
@@ -239,7 +224,7 @@ class MaternProcess(Distribution):
         return each(self.positions, values, getattr(noise, field), *tables)
 
     def _centred(self, value: ArrayLike) -> Array:
-        return jnp.where(self.noise.observed, value - self.loc, 0.0)
+        return jnp.where(self.noise.observed, jnp.asarray(value) - self.loc, 0.0)
 
     def _coloured(self, normal: Array, signal: float) -> Array:
         colour = solver_for(self.noise).colour
@@ -267,9 +252,7 @@ class MaternProcess(Distribution):
         Returns:
             (...) log densities.
         """
-        return self._each(
-            solver_for(self.noise).log_density, self._centred(jnp.asarray(value)), "()"
-        )
+        return self._each(solver_for(self.noise).log_density, self._centred(value), "()")
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... n"]:
         """Draw noisy curves.

@@ -1,8 +1,8 @@
 """The filter, and the filter with its smoother, each as one launch on an NVIDIA GPU.
 
-The arithmetic and the symbols are those of `markov`. Here each entry of a matrix is a value of its
-own, which a thread holds in a register, so a thread takes one problem through all its points. The
-kernels are written for Pallas's Mosaic GPU back end, which needs JAX 0.11.
+The arithmetic and the symbols are those of `sequential`. Here each entry of a matrix is a value of
+its own, which a thread holds in a register, so a thread takes one problem through all its points.
+The kernels are written for Pallas's Mosaic GPU back end, which needs JAX 0.11.
 
 A block of 128 threads ("lanes") shares one noise. So `vmap` adds lanes where the noise is the same,
 and blocks where it is not. Draws and derivatives are left to `parallel`.
@@ -25,7 +25,7 @@ from dgpfco_jax.gp.covariance import MarkovNoise, Vector
 LANES = 128
 _CURVE_STATES = kalman.STATE_CROSS.size
 _STATE_CROSS = kalman.STATE_CROSS.tolist()
-# The kernels may differ from `markov` by this much, on a problem whose values are all of order one.
+# The kernels may differ from `sequential` by this much, where all values are of order one.
 _TOLERANCE = 1e-9
 
 # A vector's entries, each with a value for every lane. `None` is a zero that is never multiplied.
@@ -261,7 +261,7 @@ def condition(
 def fault(states: int, device: jax.Device) -> str | None:
     """Why the kernels cannot serve a noise with so many states on this device, or `None`.
 
-    They are tried against `markov` on made-up problems, with a gap, in several blocks.
+    They are tried against `sequential` on made-up problems, with a gap, in several blocks.
     """
     random, noises, points = np.random.default_rng(0), 2, 9
     t, y = random.random((2, noises, LANES + 1, points))

@@ -1,4 +1,4 @@
-"""The Matérn 5/2 kernel, as a function of distance and as a three-state Markov process.
+"""What all solvers share: the Matérn 5/2 kernel, its three states, and a filter's log density.
 
     k(r) = (1 + r + r²/3)·exp(−r),      r = √(5/θ)·|a − b|.
 
@@ -26,6 +26,9 @@ STATE_COVARIANCE = np.array([[3.0, 3.0, 2.0], [3.0, 4.0, 4.0], [2.0, 4.0, 8.0]])
 READOUTS = np.array([[1.0, 0.0, 0.0], [-1.0, 1.0, 0.0]])
 # The state's covariances with f.
 STATE_CROSS = STATE_COVARIANCE[0]
+# Logarithms are slow, so variances are multiplied in groups first. A product of four variances
+# between the nugget and 1e70 cannot overflow or underflow.
+_LOG_GROUP = 4
 
 
 def correlation(r: _Array, xp: ArrayModule = jnp) -> _Array:
@@ -44,19 +47,10 @@ def transition_rows(step: _Array, decay: _Array) -> list[list[_Array]]:
     return [[decay, first, 0.5 * first * step], [zero, decay, first], [zero, zero, decay]]
 
 
-# A Gaussian log density from one-step errors ε and their variances f:
-#
-# −½·∑ (log(2π·f_i) + ε_i² / f_i).
-
-# Logarithms are slow, so variances are multiplied in groups first. A product of four variances
-# between the nugget and 1e70 cannot overflow or underflow.
-_LOG_GROUP = 4
-
-
 def innovation_log_density(
     error: Float[Array, " n"], variance: Float[Array, " n"]
 ) -> Float[Array, ""]:
-    """Normal log density from one-step errors; points of infinite variance count for nothing."""
+    """−½·∑(log 2πf + ε²/f) of one-step errors ε. An infinite variance f counts for nothing."""
     seen = variance != jnp.inf
     variance = jnp.where(seen, variance, 1.0 / (2.0 * np.pi))
     padded = jnp.pad(

@@ -1,7 +1,7 @@
-"""The filter and smoother of `markov` in O(log n) steps of O(n) work in all, for accelerators.
+"""The filter and smoother of `sequential` in O(log n) steps of O(n) work in all, for a GPU.
 
-It follows Särkkä and García-Fernández (2021), but tracks the explained covariance, as `markov`
-does, whose symbols it uses. A *stretch* of points takes the filter's (m, P) at its start to
+It follows Särkkä and García-Fernández (2021), but tracks the explained covariance, in the symbols
+of `sequential`. A *stretch* of points takes the filter's (m, P) at its start to
 
     m′ = b + F·(I − P·N)⁻¹·(m − P·r),      P′ = Q + F·(I − P·N)⁻¹·P·Fᵀ
 
@@ -34,30 +34,6 @@ from jaxtyping import Array, Float
 from dgpfco_jax._base.types import Tree
 from dgpfco_jax.gp import kalman
 from dgpfco_jax.gp.covariance import MarkovNoise, Vector
-
-# Solve many tiny linear systems at once, by Gauss–Jordan elimination with row pivoting.
-#
-# It is written out in array operations, which fuse. For matrices of order six, `jnp.linalg.solve`
-# takes more kernels.
-
-
-def solve(
-    matrix: Float[Array, "system n n"], right: Float[Array, "system n column"]
-) -> tuple[Float[Array, "system n column"], Float[Array, "system 1 1"]]:
-    """matrix⁻¹·right, and the absolute value of the determinant."""
-    order = matrix.shape[-1]
-    rows = np.arange(order)[:, None]
-    work, determinant = jnp.concatenate([matrix, right], axis=-1), jnp.ones(())
-    # Each pass clears the first column that is left, and drops it.
-    for j in range(order):
-        largest = j + jnp.argmax(jnp.abs(work[:, j:, :1]), axis=1, keepdims=True)
-        pivot_row = jnp.take_along_axis(work, largest, axis=1, mode="promise_in_bounds")
-        pivot, scaled_row = pivot_row[..., :1], pivot_row[..., 1:] / pivot_row[..., :1]
-        swapped = jnp.where(rows == largest, work[:, j, None], work)
-        work = jnp.where(rows == j, scaled_row, swapped[..., 1:] - swapped[..., :1] * scaled_row)
-        determinant *= jnp.abs(pivot)
-    return work, determinant
-
 
 _CURVE_STATES = kalman.STATE_CROSS.size
 
@@ -117,6 +93,28 @@ def _system(t: Vector, noise: MarkovNoise, signal: float) -> _System:
     return _System(transition, *columns)
 
 
+def _solve(
+    matrix: Float[Array, "system n n"], right: Float[Array, "system n column"]
+) -> tuple[Float[Array, "system n column"], Float[Array, "system 1 1"]]:
+    """matrix⁻¹·right, and the absolute value of the determinant.
+
+    Gauss–Jordan elimination with row pivoting is written out in array operations, which fuse. For
+    matrices of order six, `jnp.linalg.solve` takes more kernels.
+    """
+    order = matrix.shape[-1]
+    rows = np.arange(order)[:, None]
+    work, determinant = jnp.concatenate([matrix, right], axis=-1), jnp.ones(())
+    # Each pass clears the first column that is left, and drops it.
+    for j in range(order):
+        largest = j + jnp.argmax(jnp.abs(work[:, j:, :1]), axis=1, keepdims=True)
+        pivot_row = jnp.take_along_axis(work, largest, axis=1, mode="promise_in_bounds")
+        pivot, scaled_row = pivot_row[..., :1], pivot_row[..., 1:] / pivot_row[..., :1]
+        swapped = jnp.where(rows == largest, work[:, j, None], work)
+        work = jnp.where(rows == j, scaled_row, swapped[..., 1:] - swapped[..., :1] * scaled_row)
+        determinant *= jnp.abs(pivot)
+    return work, determinant
+
+
 def _symmetric(matrix: Array) -> Array:
     return 0.5 * (matrix + matrix.mT)
 
@@ -126,7 +124,7 @@ def _symmetric(matrix: Array) -> Array:
 def _join_stretches(first: _Stretch, second: _Stretch) -> _Stretch:
     states = first.transition.shape[-1]
     right_sides = first.transition, first.explained, first.mean - first.explained @ second.score
-    solved, determinant = solve(
+    solved, determinant = _solve(
         jnp.eye(states) - first.explained @ second.information,
         jnp.concatenate(right_sides, axis=-1),
     )

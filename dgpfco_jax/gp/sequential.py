@@ -1,9 +1,9 @@
 """The exact O(n) solver: a Kalman filter and smoother over the curve's and the noise's states.
 
 The filter tracks the covariance that past points explain, in place of the one that remains, so
-it needs no process noise. Every array inside has a trailing lane axis (see `lanes`).
+it needs no process noise.
 
-The state stacks the curve's three (see `matern`) and the noise's (see `MarkovNoise`). So y, their
+The state stacks the curve's three (see `kalman`) and the noise's (see `MarkovNoise`). So y, their
 sum, has a variance v_i, a readout h_i, a block-diagonal transition A_i and a cross c_i. With m_i
 the state's mean given earlier points, and P_i the covariance of that mean, both zero at first,
 
@@ -16,6 +16,10 @@ The smoother runs backwards from zero, with L_i = A_i − k_i·h_iᵀ / f_i:
 
 Later points add ℓ_iᵀ·r_{i+1} to the curve's filtered mean at i, and take ℓ_iᵀ·N_{i+1}·ℓ_i from its
 variance. The link ℓ_i is the curve's covariance with the next state, given the data up to i.
+
+The recursion runs over many independent problems ("lanes") at once. Three things decide its speed
+on a CPU: the lanes are the last axis, so that loops vectorise; intermediate results are kept, not
+recomputed; and the whole scan is one compiled kernel. None of them changes a result, on any device.
 """
 
 import functools
@@ -32,13 +36,6 @@ from dgpfco_jax._base.devices import experimental
 from dgpfco_jax._base.types import Tree
 from dgpfco_jax.gp import kalman
 from dgpfco_jax.gp.covariance import MarkovNoise, Vector
-from dgpfco_jax.gp.kalman import innovation_log_density
-
-# Make XLA run a short recursion quickly over many independent problems ("lanes").
-#
-# Three things decide the speed on a CPU: the lanes are the last axis, so that loops vectorise;
-# intermediate results are kept, not recomputed; and the whole scan is one compiled kernel.
-# None of them changes a result, on any device.
 
 # Whether XLA vectorises the loops over lanes. Where it does not, a lane costs as much in any batch.
 VECTORISED = jax.__version_info__ >= (0, 11)
@@ -341,40 +338,39 @@ def _joined(parts: list[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
 
-@over_lanes
-def _innovations(t: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
-    def pick(state: _State, point: _Point, update: _Update) -> tuple[Array, Array]:
-        return update.error, update.variance
+@functools.cache
+def _laned(function: Callable[..., Tree], **settings: float) -> Callable[..., Tree]:
+    """`over_lanes` of a function with these settings. It is made once, and so traced once."""
+    return over_lanes(functools.partial(function, **settings))
 
-    return _joined(_filter(_segments(t, y, noise), pick))
+
+def _innovations(t: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
+    points = _segments(t, y, noise)
+    return _joined(_filter(points, lambda state, point, update: (update.error, update.variance)))
 
 
 def innovations(
     t: Vector, y: Vector, noise: MarkovNoise
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Error and variance of predicting each y from those before it."""
-    return _innovations(t, y, noise)
+    return _laned(_innovations)(t, y, noise)
 
 
 def log_density(t: Vector, y: Vector, noise: MarkovNoise) -> Float[Array, ""]:
     """The log density of y."""
-    return innovation_log_density(*innovations(t, y, noise))
+    return kalman.innovation_log_density(*innovations(t, y, noise))
 
 
-@functools.cache
-def _colouring(signal: float) -> Callable[..., Array]:
+def _colour(t: Array, normal: Array, noise: MarkovNoise, signal: float) -> Array:
     def pick(state: _State, point: _Point, update: _Update) -> Array:
         return update.forecast + update.error
 
-    def run(t: Array, normal: Array, noise: MarkovNoise) -> Array:
-        return _joined(_filter(_segments(t, normal, noise), pick, signal, simulate=True))
-
-    return over_lanes(run)
+    return _joined(_filter(_segments(t, normal, noise), pick, signal, simulate=True))
 
 
 def colour(t: Vector, normal: Vector, noise: MarkovNoise, signal: float) -> Float[Array, " n"]:
     """Turn standard normals into a draw with covariance signal·K + noise."""
-    return _colouring(signal)(t, normal, noise)
+    return _laned(_colour, signal=signal)(t, normal, noise)
 
 
 def _filtered(
@@ -429,27 +425,21 @@ def _smoother_step(
     return here, (mean, variance)
 
 
-@functools.cache
-def _conditioning(derivative: int, nugget: float) -> Callable[..., tuple[Array, Array]]:
-    pick = functools.partial(_filtered, derivative=derivative, nugget=nugget)
-
-    def run(t: Array, y: Array, noise: MarkovNoise) -> tuple[Array, Array]:
-        points = _segments(t, y, noise)
-        segments = list(zip(points, _filter(points, pick), strict=True))
-        return _joined(_scan(_smoother_step, segments, reverse=True))
-
-    return over_lanes(run)
+def _condition(t: Array, y: Array, noise: MarkovNoise, derivative: int, nugget: float) -> Tree:
+    points = _segments(t, y, noise)
+    filtered = _filter(points, functools.partial(_filtered, derivative=derivative, nugget=nugget))
+    return _joined(_scan(_smoother_step, list(zip(points, filtered, strict=True)), reverse=True))
 
 
 def condition(
     t: Vector, y: Vector, noise: MarkovNoise
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Mean and variance of the curve given y."""
-    return _conditioning(0, kalman.NUGGET)(t, y, noise)
+    return _laned(_condition, derivative=0, nugget=kalman.NUGGET)(t, y, noise)
 
 
 def condition_smooth(
     t: Vector, y: Vector, noise: MarkovNoise, derivative: int
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The same for the curve without its nugget, or for the slope of that in t."""
-    return _conditioning(derivative, 0.0)(t, y, noise)
+    return _laned(_condition, derivative=derivative, nugget=0.0)(t, y, noise)

@@ -40,38 +40,30 @@ A lone curve has φ = 1 and no pattern, and a bias of the first form is only cou
 b̂_s = 0. The parameters are set to their posterior mode. Where that is unsure, ȳ and Σ_ε are also
 computed for draws of them, the *variants*, which the posterior of S averages over. Before all this,
 wild values are replaced and wild runs left out. Where a curve has only one source, each run's
-offset and gain are taken out too, and their error is added to the posterior of S: see `levels`.
-The runs' own covariance then takes over from the model as they grow many: see `departures`.
+offset and gain are taken out too, and their error is added to the posterior of S. The runs' own
+covariance then takes over from the model as they grow many. Both are in `departures`.
 
 The modules
 -----------
 The path of the data:
 
     outliers        wild values and runs, which `fit` sets aside first
-    spikes          the same, where there are under three runs
-    ties            the least error of a mean of runs that read the same
-    levels          each run's offset and gain, and the error of their mean
-    departures      the runs' own covariance, for where the model does not describe them
     combining       the entry point, `combine_suite`: a suite to standardised curves
-    aligning        sources put on their curve's grid, and curves side by side, as a `batch`
+    ties            the least error of a mean of runs that read the same
+    departures      each run's offset and gain, and the runs' own covariance
+    batch           sources put on their curve's grid, and curves side by side
     joint, paper    a batch to ȳ and Σ_ε
     standardised    that result for one curve, as the deep Gaussian process sees it
 
 The parts of `joint`:
 
-    learning        the order in which the parts are learnt
-    run_noise       C_s, and what its 13 parameters mean
-    replicates      their priors, their fit to replicates, and φ
-    single_run      C_s of a source with one run
-    shared_phases   families, ω, p̂_s and E_s
-    bias            b̂_s and B_s, for a rise
-    free_bias       the same, for any shape
-    exact_bias      the same, between exact sources
-    scatter         the noise of values that form no runs
-    smoothing       the smooth functions of those two
-    variants        draws of a noise that is unsure
+    learning        the order in which the parts are learnt, and the variants
+    run_noise       C_s, the fit of its 13 parameters to replicates, and φ
+    single_run      C_s of a source with one run; families, ω, p̂_s and E_s
+    bias            b̂_s and B_s
+    smoothing       smooth functions of any shape, and the noise of values that form no runs
 
-Their algebra is in `markov`.
+Both models have their O(n) algebra from `markov` and `merging`, and their fits from `scoring`.
 
 The constants
 -------------

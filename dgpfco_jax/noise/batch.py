@@ -1,9 +1,18 @@
 """Curves with the same kinds of sources, side by side on axes (point, curve).
 
 A source's position is u = (x − first) / (last − first), for the first and last x at which it has
-data: in that curve, or in any curve of a pool.
+data: in that curve, or in any curve of a pool. Values are divided by the curve's range, or a pool's
+median range, so that any units are safe.
 
-If one run has the covariance C, and n_i runs have a value at point i, their mean is given
+A source's values y_r at one x, over its runs and any repeats of that x, are averaged:
+
+    ȳ_s = ∑ w_r·y_r / ∑ w_r,      w_r = 1 / sd_r² if the source has an `sd`, and 1 otherwise.
+
+If the noise is given, that mean's is known. It has the variance 1 / ∑ w_r under `sd`. Under `cov`
+it has the covariance M·(cov ∘ n)·Mᵀ, where n_ij counts the runs with a value at both i and j, and
+M sums the repeats of each x and divides by ∑ w_r.
+
+If one run has the learnt covariance C, and n_i runs have a value at point i, their mean is given
 
     Σ_ij = C_ij / √(n_i·n_j) + 1[i = j]·C_ii·(1/n_i − 1/max n).
 
@@ -20,8 +29,8 @@ from jaxtyping import Bool, Float, Int, Shaped
 from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax.curves.source import Source, SourceKind
 from dgpfco_jax.curves.suite import grid_of
-from dgpfco_jax.noise.markov import BatchNoise, Estimate
-from dgpfco_jax.noise.ties import floor_of
+from dgpfco_jax.noise.markov import BatchNoise
+from dgpfco_jax.noise.ties import Points, Runs, floor_of
 
 # A value, or a flag, at each point of each curve. One column may stand for all: see `collapsed`.
 Values: TypeAlias = Float[np.ndarray, " point #curve"]
@@ -35,10 +44,20 @@ Span: TypeAlias = Float[np.ndarray, "2 curve"]
 CHUNK_POINTS = 12_000
 # A single run must overlap a replicated source at this many points for its noise to be learnt.
 _MIN_PARTNER_OVERLAP = 4
+# An exact source's sd, as a share of the curve's range: of the order of the model's nugget.
+# benchmarks/noise.py and camb_suite.py check it, on suites whose theory is exact.
+_EXACT_SD = 3e-5
+# Replicates whose relative differences are all below this are copies, but for rounding.
+_COPIES_WITHIN = 1e-14
 
 GIVE_NOISE = (
     "give its noise: noise_sd or noise_cov in fit; sd, cov or exact in a Source; or a column sd"
 )
+
+
+def chunked(index: Int[np.ndarray, " item"], most: int) -> list[Int[np.ndarray, " _chunk"]]:
+    """Items in chunks of at most so many, and at least one."""
+    return np.split(index, range(max(1, most), index.size, max(1, most)))
 
 
 def same_for_all(array: Shaped[np.ndarray, "point curve"]) -> bool:
@@ -80,6 +99,20 @@ class AlignedSource(NamedTuple):
         """Where the source has data."""
         return collapsed(self.counts > 0)
 
+    @property
+    def runs(self) -> Int[np.ndarray, " curve"]:
+        """The most runs that have a value at one point."""
+        return self.counts.max(axis=0)
+
+    def squares(self) -> Float[np.ndarray, "point curve"]:
+        """The runs' sum of squares about their mean."""
+        pairs = zip(self.values, self.mean.T, strict=True)
+        return np.column_stack([np.nansum((runs - mean) ** 2, axis=0) for runs, mean in pairs])
+
+    def given_variance(self) -> Float[np.ndarray, "point curve"]:
+        """That of one run, where the noise is given."""
+        return self.variance * np.maximum(self.counts, 1)
+
     def take(self, index: CurveIndex) -> "AlignedSource":
         """This source for the curves at `index`."""
         return self._replace(
@@ -92,16 +125,12 @@ class AlignedSource(NamedTuple):
             cov=[self.cov[i] for i in index],
         )
 
-    def given(self) -> Estimate:
-        """The mean with its given variances."""
-        return Estimate(self.mean, BatchNoise.white(collapsed(self.variance)))
-
-    def averaged(self, run: BatchNoise) -> Estimate:
-        """The mean of the runs, with its covariance Σ if each has the noise `run`."""
+    def averaged(self, run: BatchNoise) -> BatchNoise:
+        """The covariance Σ of the runs' mean, if each has the noise `run`."""
         count = np.maximum(collapsed(self.counts), 1.0)
         jumps = run.variance * (1.0 / count - 1.0 / count.max(axis=0))
         white = BatchNoise.white(jumps + collapsed(self.floor))
-        return Estimate(self.mean, run.times(count**-0.5).plus(white).only(self.seen))
+        return run.times(count**-0.5).plus(white).only(self.seen)
 
 
 class Batch(NamedTuple):
@@ -183,65 +212,24 @@ class Batch(NamedTuple):
         )
 
 
-# Put each source on its curve's grid, and the curves side by side as a `Batch`.
-#
-# A source's values y_r at one x, over its runs and any repeats of that x, are averaged:
-#
-#     ȳ_s = ∑ w_r·y_r / ∑ w_r,      w_r = 1 / sd_r² if the source has an `sd`, and 1 otherwise.
-#
-# If the noise is given, that mean's is known. It has the variance 1 / ∑ w_r under `sd`. Under `cov`
-# it has the covariance M·(cov ∘ n)·Mᵀ, where n_ij counts the runs with a value at both i and j, and
-# M sums the repeats of each x and divides by ∑ w_r.
-#
-# Values are divided by the curve's range, or a pool's median range, so that any units are safe.
+def _distinct(source: Source, place: Int[np.ndarray, " given"], unit: float) -> tuple[Runs, Runs]:
+    """The runs with the repeats of each x averaged, or NaN; and the ∑ w of each such average.
 
-# An exact source's sd, as a share of the curve's range: of the order of the model's nugget.
-# benchmarks/noise.py and camb_suite.py check it, on suites whose theory is exact.
-_EXACT_SD = 3e-5
-# Replicates whose relative differences are all below this are copies, but for rounding.
-_ROUNDING = 1e-14
-
-
-class _Distinct(NamedTuple):
-    """A source with the repeats of each x averaged within each run.
-
-    Attributes:
-        place: where each of the source's own x is in `x`.
-        runs: NaN where `weight` is zero.
+    `place` says where each of the source's x is among the distinct ones.
     """
-
-    x: Float[np.ndarray, " distinct"]
-    place: Int[np.ndarray, " given"]
-    runs: Float[np.ndarray, "replicate distinct"]
-    weight: Float[np.ndarray, "replicate distinct"]
-
-
-class _Column(NamedTuple):
-    """One curve's part of an `AlignedSource`."""
-
-    mean: Float[np.ndarray, " point"]
-    variance: Float[np.ndarray, " point"]
-    floor: Float[np.ndarray, " point"]
-    full_mean: Float[np.ndarray, " point"]
-    values: Float[np.ndarray, "replicate point"]
-    cov: Float[np.ndarray, "valid valid"]
-
-
-def _distinct(source: Source, unit: float) -> _Distinct:
-    x, place = np.unique(source.x, return_inverse=True)
     weight = np.ones(source.values.shape) if source.sd is None else (unit / source.sd) ** 2
     # Outside the valid range no sd is kept.
     weight = np.where(np.isnan(source.values), 0.0, np.where(source.inside, weight, 1.0))
-    total, weighted = np.zeros((2, len(weight), x.size))
+    total, weighted = np.zeros((2, len(weight), place.max() + 1))
     np.add.at(total.T, place, weight.T)
     np.add.at(weighted.T, place, (np.nan_to_num(source.values) / unit * weight).T)
-    runs = np.divide(weighted, total, out=np.full(total.shape, np.nan), where=total > 0)
-    return _Distinct(x, place, runs, total)
+    return np.divide(weighted, total, out=np.full(total.shape, np.nan), where=total > 0), total
 
 
-def _column(source: Source, grid: Float[np.ndarray, " point"], size: int, unit: float) -> _Column:
-    """A source on a padded grid, whose first `size` points are the curve's."""
-    x, place, runs, weight = _distinct(source, unit)
+def _aligned(source: Source, grid: Points, size: int, unit: float) -> AlignedSource:
+    """One curve's source on a padded grid, whose first `size` points are the curve's."""
+    x, place = np.unique(source.x, return_inverse=True)
+    runs, weight = _distinct(source, place, unit)
     total = weight.sum(axis=0)
     has_data = total > 0
     mean = np.nansum(runs * weight, axis=0) / np.where(has_data, total, 1.0)
@@ -266,28 +254,27 @@ def _column(source: Source, grid: Float[np.ndarray, " point"], size: int, unit: 
         cov = average @ (source.cov / unit / unit * (seen.T @ seen)) @ average.T
         variance[at] = cov.diagonal()
     elif source.kind == "replicated":
-        differs = np.abs(runs - mean)[:, used] > _ROUNDING * np.abs(mean[used])
+        differs = np.abs(runs - mean)[:, used] > _COPIES_WITHIN * np.abs(mean[used])
         if not differs.any():
             raise InputError(
                 f"the replicates of source {source.name!r} are identical, so they show no noise. "
                 f"Keep one and {GIVE_NOISE}"
             )
-    return _Column(valid_mean, variance, floor, full_mean, values, cov)
+    counts = np.isfinite(values).sum(axis=0)
+    columns = (array[:, None] for array in (valid_mean, counts, variance, floor, full_mean))
+    return AlignedSource._make([source.name, source.kind, source.biased, *columns, [values], [cov]])
 
 
-def _side_by_side(source: Source, columns: Sequence[_Column]) -> AlignedSource:
-    """Every curve's column of the source that is named and described as `source` is."""
-    return AlignedSource(
-        source.name,
-        source.kind,
-        source.biased,
-        mean=np.column_stack([column.mean for column in columns]),
-        counts=np.column_stack([np.isfinite(column.values).sum(axis=0) for column in columns]),
-        variance=np.column_stack([column.variance for column in columns]),
-        floor=np.column_stack([column.floor for column in columns]),
-        full_mean=np.column_stack([column.full_mean for column in columns]),
-        values=[column.values for column in columns],
-        cov=[column.cov for column in columns],
+def _side_by_side(curves: Sequence[AlignedSource]) -> AlignedSource:
+    """The same source of several curves, as one."""
+    return curves[0]._replace(
+        mean=np.hstack([one.mean for one in curves]),
+        counts=np.hstack([one.counts for one in curves]),
+        variance=np.hstack([one.variance for one in curves]),
+        floor=np.hstack([one.floor for one in curves]),
+        full_mean=np.hstack([one.full_mean for one in curves]),
+        values=[one.values[0] for one in curves],
+        cov=[one.cov[0] for one in curves],
     )
 
 
@@ -306,10 +293,6 @@ def align(curves: Mapping[str, Sequence[Source]], pool: bool) -> Batch:
     by_curve = []
     for i, (name, sources) in enumerate(curves.items()):
         with about(f"curve {name!r}"):
-            by_curve.append([_column(source, x[:, i], sizes[i], unit[i]) for source in sources])
-    first_curve = next(iter(curves.values()))
-    aligned = [
-        _side_by_side(source, [columns[j] for columns in by_curve])
-        for j, source in enumerate(first_curve)
-    ]
+            by_curve.append([_aligned(source, x[:, i], sizes[i], unit[i]) for source in sources])
+    aligned = [_side_by_side(same) for same in zip(*by_curve, strict=True)]
     return Batch(list(curves), x, np.array(sizes), unit, aligned)

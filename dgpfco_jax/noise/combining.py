@@ -6,6 +6,7 @@ if another batch of the pool has shown it.
 """
 
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
@@ -17,9 +18,8 @@ from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Recipe, Suite, grid_of, why_blank
 from dgpfco_jax.gp import MarkovNoise
 from dgpfco_jax.noise import departures, joint, paper
-from dgpfco_jax.noise.batch import CHUNK_POINTS, GIVE_NOISE, align
-from dgpfco_jax.noise.departures import find_departures
-from dgpfco_jax.noise.joint.learning import ShownBias
+from dgpfco_jax.noise.batch import CHUNK_POINTS, GIVE_NOISE, align, chunked
+from dgpfco_jax.noise.joint.learning import LearntBiases, ShownBias
 from dgpfco_jax.noise.joint.smoothing import is_doubtful, is_scatter, with_learnt_sd
 from dgpfco_jax.noise.standardised import StandardisedCurve, standardise
 from dgpfco_jax.noise.ties import with_floor
@@ -31,68 +31,44 @@ _Curves: TypeAlias = Mapping[str, Sequence[Source]]
 
 
 class _Part(NamedTuple):
-    """Some combined curves, the biases that they show, and the (source, curve) with none learnt."""
+    """Some combined curves, and what they say of their sources' biases."""
 
     curves: dict[str, StandardisedCurve]
-    shown: dict[str, ShownBias]
-    unlearnt: list[tuple[str, str]]
+    learnt: LearntBiases
 
 
-def _failed(sources: Sequence[Source]) -> StandardisedCurve:
-    """A curve of NaN, which the sampler reports by name."""
-    grid = grid_of(sources)
-    size = np.unique(grid).size
-    return StandardisedCurve(
-        grid,
-        centre=0.0,
-        scale=1.0,
-        y=np.full((1, size), np.nan),
-        noises=(MarkovNoise.diagonal(np.ones(size)),),
-        prior_mean=np.zeros(size),
-        sources={},
-    )
-
-
-def _combine_batch(
-    curves: _Curves, model: NoiseModel, recipe: Recipe, pool: bool, known: Mapping[str, ShownBias]
+# The error state is each thread's own.
+@np.errstate(all="ignore")
+def _combine(
+    curves: _Curves, recipe: Recipe | None, pool: bool, known: Mapping[str, ShownBias]
 ) -> _Part:
-    batch, part = align(curves, pool), _Part({}, {}, [])
-    if model == "joint":
-        variants, learnt = joint.combine(batch, pool, known)
-        part.shown.update(learnt.shown)
-        for source, unlearnt in learnt.unlearnt.items():
-            part.unlearnt.extend((source, batch.names[i]) for i in np.flatnonzero(unlearnt))
-    else:
-        variants = [[only] for only in paper.combine(batch, recipe, pool)]
-    for name, unit, its_variants in zip(batch.names, batch.unit, variants, strict=True):
-        with about(f"curve {name!r}"):
-            part.curves[name] = standardise(grid_of(curves[name]), unit, its_variants)
-    return part
-
-
-def _combine_or_fail(
-    curves: _Curves, model: NoiseModel, recipe: Recipe, pool: bool, known: Mapping[str, ShownBias]
-) -> _Part:
-    """Combine a batch.
+    """Combine a batch by the paper's recipe, or without one by the `joint` model.
 
     Outside a pool, a curve whose arithmetic fails becomes NaN, and the others are unaffected.
     """
+    found: dict[str, StandardisedCurve] = {}
+    batch, learnt = align(curves, pool), LearntBiases({}, [])
     try:
-        with np.errstate(all="ignore"):
-            return _combine_batch(curves, model, recipe, pool, known)
+        if recipe is None:
+            combination, learnt = joint.combine(batch, pool, known)
+        else:
+            combination = paper.combine(batch, recipe, pool)
     except np.linalg.LinAlgError:
         if len(curves) == 1:
-            return _Part({name: _failed(sources) for name, sources in curves.items()}, {}, [])
+            return _Part({n: StandardisedCurve.failed(grid_of(curves[n])) for n in curves}, learnt)
         if pool:
             raise InputError(
                 "no one noise model suits these curves; check their units, or pass pool=False"
             ) from None
-    one_by_one = _Part({}, {}, [])
-    for name, sources in curves.items():
-        part = _combine_or_fail({name: sources}, model, recipe, pool, known)
-        one_by_one.curves.update(part.curves)
-        one_by_one.unlearnt.extend(part.unlearnt)
-    return one_by_one
+        for name, sources in curves.items():
+            alone = _combine({name: sources}, recipe, pool, known)
+            found |= alone.curves
+            learnt.unlearnt.extend(alone.learnt.unlearnt)
+        return _Part(found, learnt)
+    for i, (name, sources) in enumerate(curves.items()):
+        with about(f"curve {name!r}"):
+            found[name] = standardise(batch, combination, i, grid_of(sources))
+    return _Part(found, learnt)
 
 
 def _batches(suite: _Curves, pool: bool) -> list[_Curves]:
@@ -106,36 +82,40 @@ def _batches(suite: _Curves, pool: bool) -> list[_Curves]:
     batches: list[_Curves] = []
     for (size, _), curves in alike.items():
         names = list(curves)
-        width = len(names) if pool else max(1, CHUNK_POINTS // size)
-        for first in range(0, len(names), width):
-            batches.append({name: curves[name] for name in names[first : first + width]})
+        for some in chunked(np.arange(len(names)), len(names) if pool else CHUNK_POINTS // size):
+            batches.append({names[i]: curves[names[i]] for i in some})
     return batches
 
 
-def _with_shown_biases(batches: Sequence[_Curves], parts: list[_Part], recipe: Recipe) -> None:
-    """Combine again the batches that could not learn a bias, if another batch has learnt it.
+def _combine_all(
+    curves: _Curves, recipe: Recipe | None, pool: bool
+) -> dict[str, StandardisedCurve]:
+    """Combine every batch, and warn of the biases that are left.
 
-    The batch with the most curves supplies the bias.
+    A batch that could not learn a bias is combined again, with that of the batch that has shown it
+    in the most curves.
     """
-    shown = [item for part in parts for item in part.shown.items()]
+    batches = _batches(curves, pool)
+    parts = in_threads(lambda some: _combine(some, recipe, pool, {}), batches)
+    shown = [item for part in parts for item in part.learnt.shown.items()]
     best = dict(sorted(shown, key=lambda item: item[1].curves))
-    for i, curves in enumerate(batches):
-        biased = {source.name for source in next(iter(curves.values())) if source.biased}
-        if known := {name: best[name] for name in biased & best.keys() - parts[i].shown.keys()}:
-            parts[i] = _combine_or_fail(curves, "joint", recipe, True, known)
-
-
-def _warn_of_unlearnt(parts: Sequence[_Part], pool: bool) -> None:
-    by_source: dict[str, list[str]] = {}
-    for source, name in (pair for part in parts for pair in part.unlearnt):
-        by_source.setdefault(source, []).append(name)
-    for source, names in by_source.items():
+    found: dict[str, StandardisedCurve] = {}
+    unlearnt = defaultdict(list)
+    for some, part in zip(batches, parts, strict=True):
+        biased = {source.name for source in next(iter(some.values())) if source.biased}
+        if known := {name: best[name] for name in biased & best.keys() - part.learnt.shown.keys()}:
+            part = _combine(some, recipe, pool, known)
+        found |= part.curves
+        for source, name in part.learnt.unlearnt:
+            unlearnt[source].append(name)
+    for source, names in unlearnt.items():
         message = (
             f"the bias of source {source!r} could not be learnt for {listing(names)}, so their "
             "fits keep it, and their intervals do not allow for it. Add an unbiased source "
             "that overlaps it, in the curve itself or in two others"
         )
-        warnings.warn(message + ("" if pool else " with pool=True"), FitWarning, stacklevel=5)
+        warnings.warn(message + ("" if pool else " with pool=True"), FitWarning, stacklevel=6)
+    return found
 
 
 def _with_level_errors(
@@ -160,25 +140,62 @@ def _with_level_errors(
 
 
 def _with_departures(
-    curve: StandardisedCurve, sources: Sequence[Source], taken: departures.Levels | None
+    curve: StandardisedCurve, source: Source, taken: departures.Levels | None
 ) -> StandardisedCurve:
-    """Add the runs' own covariance, if the curve has just one source, of unbiased replicates."""
-    noise, (source, *others) = curve.noises[0], sources
-    has_plain_runs = not others and source.kind == "replicated" and not source.biased
-    if not (has_plain_runs and isinstance(noise, MarkovNoise) and np.isfinite(curve.y).all()):
+    """Add the runs' own covariance to a curve whose one source is of replicates, unless biased."""
+    noise = curve.noises[0]
+    if source.biased or not (isinstance(noise, MarkovNoise) and np.isfinite(curve.y).all()):
         return curve
-    batch = align({"": sources}, pool=False)
-    runs, floor = batch.sources[0].values[0], np.sqrt(batch.sources[0].floor[:, 0])
+    batch = align({"": [source]}, pool=False)
+    (aligned,) = batch.sources
+    runs, floor = batch.unit * aligned.values[0], batch.unit * np.sqrt(aligned.floor[:, 0])
     coefficients = None if taken is None else taken.coefficients
-    with np.errstate(all="ignore"):
-        found = find_departures(
-            batch.unit * runs, coefficients, batch.unit * floor, noise, curve.scale
-        )
+    found = departures.find_departures(runs, coefficients, floor, noise, curve.scale)
     if found is None:
         return curve
-    # The shifts of `variants` make up for the model too, and so fade as the runs take over.
+    # The shifts of the variants make up for the model too, and so fade as the runs take over.
     y = curve.y[0] + np.sqrt(1.0 - found.share**2) * (curve.y - curve.y[0])
     return curve._replace(y=y, departures=found)
+
+
+def _report_scatter(curve: StandardisedCurve, source: Source, sd: np.ndarray) -> None:
+    """Make scatter report the sd of one value, even where x repeats or there is none."""
+    if reported := curve.sources.get(source.name):
+        x, first = np.unique(source.x[source.inside], return_index=True)
+        at_grid = np.interp(curve.x, x, sd[source.inside][first], np.nan, np.nan)
+        offset = np.where(np.isnan(at_grid), np.nan, np.nan_to_num(reported.offset))
+        curve.sources[source.name] = reported._replace(offset=offset, sd=at_grid)
+
+
+def _combine_jointly(given: _Curves, pool: bool) -> dict[str, StandardisedCurve]:
+    """The `joint` model, with the steps that it takes before and after the combination."""
+    curves, scatter_sds = {name: list(sources) for name, sources in given.items()}, {}
+    for name, sources in given.items():
+        for i, source in enumerate(sources):
+            with about(f"curve {name!r}"):
+                if is_scatter(source, sources):
+                    curves[name][i], scatter_sds[name, source] = with_learnt_sd(source)
+                else:
+                    curves[name][i] = with_floor(source)
+    if doubtful := dict.fromkeys(name for name, source in scatter_sds if is_doubtful(source)):
+        message = (
+            f"one run is taken for scatter with independent errors, but looks smoother in "
+            f"{listing(f'curve {name!r}' for name in doubtful)}. Correlated errors would pass for "
+            f"the curve, and its intervals be too narrow. Add replicates, or {GIVE_NOISE}"
+        )
+        warnings.warn(message, FitWarning, stacklevel=5)
+
+    taken = {}
+    for name, sources in curves.items():
+        if len(sources) == 1 and sources[0].kind == "replicated":
+            sources[0], taken[name] = departures.without_levels(sources[0])
+    found = _combine_all(curves, None, pool)
+    errors = {name: levels.error for name, levels in taken.items() if levels is not None}
+    found |= _with_level_errors(found, errors, pool)
+    found |= {name: _with_departures(found[name], curves[name][0], taken[name]) for name in taken}
+    for (name, source), sd in scatter_sds.items():
+        _report_scatter(found[name], source, sd)
+    return found
 
 
 def combine_suite(suite: Suite, model: NoiseModel, pool: bool) -> dict[str, StandardisedCurve]:
@@ -191,40 +208,10 @@ def combine_suite(suite: Suite, model: NoiseModel, pool: bool) -> dict[str, Stan
         InputError: a source's noise is neither given nor can be learnt, a curve's ȳ is constant, or
             the curves of a pool suit no one noise model.
     """
-    curves = {name: list(sources) for name, sources in suite.items() if not why_blank(sources)}
-    scatter_sds = {}
-    for name in curves if model == "joint" else ():
-        for i, source in enumerate(suite[name]):
-            with np.errstate(all="ignore"), about(f"curve {name!r}"):
-                if is_scatter(source, suite[name]):
-                    curves[name][i], scatter_sds[name, source] = with_learnt_sd(source)
-                else:
-                    curves[name][i] = with_floor(source)
-    if doubtful := dict.fromkeys(name for name, source in scatter_sds if is_doubtful(source)):
-        message = (
-            f"one run is taken for scatter with independent errors, but looks smoother in "
-            f"{listing(f'curve {name!r}' for name in doubtful)}. Correlated errors would pass for "
-            f"the curve, and its intervals be too narrow. Add replicates, or {GIVE_NOISE}"
-        )
-        warnings.warn(message, FitWarning, stacklevel=4)
-
-    taken = {}
-    for name in curves if model == "joint" else ():
-        curves[name], taken[name] = departures.without_levels(curves[name])
-    level_errors = {name: level.error for name, level in taken.items() if level is not None}
-
-    batches = _batches(curves, pool)
-    parts = in_threads(lambda some: _combine_or_fail(some, model, suite.recipe, pool, {}), batches)
-    _with_shown_biases(batches, parts, suite.recipe)
-    _warn_of_unlearnt(parts, pool)
-    found = {name: curve for part in parts for name, curve in part.curves.items()}
-    found |= _with_level_errors(found, level_errors, pool)
-    found |= {name: _with_departures(found[name], curves[name], taken[name]) for name in taken}
-    # Scatter reports the sd of one value, even where x repeats or there is none.
-    for (name, source), sd in scatter_sds.items():
-        if reported := found[name].sources.get(source.name):
-            x, first = np.unique(source.x[source.inside], return_index=True)
-            at_grid = np.interp(found[name].x, x, sd[source.inside][first], np.nan, np.nan)
-            offset = np.where(np.isnan(at_grid), np.nan, np.nan_to_num(reported.offset))
-            found[name].sources[source.name] = reported._replace(offset=offset, sd=at_grid)
-    return {name: found.get(name) or _failed(sources) for name, sources in suite.items()}
+    curves = {name: sources for name, sources in suite.items() if not why_blank(sources)}
+    with np.errstate(all="ignore"):
+        if model == "joint":
+            found = _combine_jointly(curves, pool)
+        else:
+            found = _combine_all(curves, suite.recipe, pool)
+    return {n: found.get(n) or StandardisedCurve.failed(grid_of(suite[n])) for n in suite}

@@ -1,5 +1,27 @@
-"""How the runs really differ, for where the noise model does not describe them.
+"""How the runs of a curve's only source differ, beyond what the noise model says.
 
+Levels
+------
+Run r is taken to be
+
+    y_r(x) = S(x) + a_r + g_r·(S(x) − c) + e_r(x),
+
+where c is the mean of the data. The offset a_r and the gain g_r are the run's *level*. They are
+normal with mean zero and an unknown 2 × 2 covariance, and e_r is the noise of `run_noise`.
+
+However many points they have, n runs give only n levels. Nor can smoothing remove their mean,
+which looks just like the curve. So the levels are taken out of the runs before the noise is
+learnt, and the error of their mean is added to the posterior of the curve afterwards. With L the
+sample covariance of the levels, that error is
+
+    (ā, ḡ) ~ Student's t with n − 1 degrees of freedom, and the scale matrix L / n.
+
+In a pool, the other curves lend each curve some degrees of freedom. Where a curve has several
+sources, they are compared with each other. The levels then stay in their noise, and the variants
+of `learning` allow for their few degrees of freedom.
+
+Departures
+----------
 Runs may differ in ways that no offset, gain or stationary noise gives, as in their timing. The
 model's mean is then still good, but its error is not what the model says. Given the warp, that mean
 is H·ȳ for a linear smoother H, and the posterior covariance has two parts:
@@ -20,11 +42,12 @@ would be k·(k + 1)/ν. The model is worth ν₀ runs, and
 
 So w is zero where a few runs agree with the model, and tends to one with many runs.
 
-The part `contrasts` of benchmarks/against_mean.py checks the constants.
+benchmarks/against_mean.py checks the constants, and its part `contrasts` those of w. For levels, a
+narrower window or a larger share left scores slightly better, but pulls in the end of a
+growth curve.
 """
 
-import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -35,29 +58,7 @@ from scipy.special import chdtri, ndtri, stdtrit
 
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.gp import MarkovNoise
-
-# The offset and gain of each run, and the error that they leave in the mean of a few runs.
-#
-# Run r is taken to be
-#
-#     y_r(x) = S(x) + a_r + g_r·(S(x) − c) + e_r(x),
-#
-# where c is the mean of the data. The offset a_r and the gain g_r are the run's *level*. They are
-# normal with mean zero and an unknown 2 × 2 covariance, and e_r is the noise of `run_noise`.
-#
-# However many points they have, n runs give only n levels. Nor can smoothing remove their mean,
-# which looks just like the curve. So the levels are taken out of the runs before the noise is
-# learnt, and the error of their mean is added to the posterior of the curve afterwards. With L the
-# sample covariance of the levels, that error is
-#
-#     (ā, ḡ) ~ Student's t with n − 1 degrees of freedom, and the scale matrix L / n.
-#
-# In a pool, the other curves lend each curve some degrees of freedom. Where a curve has several
-# sources, they are compared with each other. The levels then stay in their noise, and `variants`
-# allows for their few degrees of freedom.
-#
-# benchmarks/against_mean.py checks the constants. A narrower window, or a larger share left, gives
-# a slightly better interval score there, but pulls in the end of growth curves.
+from dgpfco_jax.noise.ties import Points, Runs, ascending, changed
 
 # A run with fewer values is given no level: two numbers would take up too much of its noise.
 _MIN_POINTS = 8
@@ -71,6 +72,13 @@ _LEAST_VARIANCE = 1e-4
 _PASSES = 3
 # The most degrees of freedom that a pool lends. Real curves differ in how much their levels vary.
 _MOST_LENT = 8.0
+# The three numbers in the formula for w.
+_SPARE_FREEDOM = 1.0
+_MOST_WORTH = 20.0
+_MARGIN = 1.5
+_STRETCHES = 8
+# Of more runs, only so many principal components are kept. The rest count as independent noise.
+_MOST_ROWS = 32
 # The quantile at which a 95% interval ends.
 _UPPER_95 = 0.975
 
@@ -78,6 +86,11 @@ _UPPER_95 = 0.975
 def inflations(freedom: float, components: int) -> Float[np.ndarray, " component"]:
     """The variances of normals whose mixture is Student's t: even quantiles of ν/χ²."""
     return freedom / chdtri(freedom, (np.arange(components) + 0.5) / components)
+
+
+def widening(freedom: float) -> float:
+    """Student's 95% interval over the normal's."""
+    return stdtrit(freedom, _UPPER_95) / ndtri(_UPPER_95)
 
 
 class LevelError(NamedTuple):
@@ -93,28 +106,23 @@ class LevelError(NamedTuple):
     scale: Float[np.ndarray, "2 2"]
     freedom: float
 
-    def regressors(
-        self, curve: Float[np.ndarray, " point"], derivative: int = 0
-    ) -> Float[np.ndarray, "point 2"]:
+    def regressors(self, curve: Points, derivative: int = 0) -> Float[np.ndarray, "point 2"]:
         """What a unit offset and gain do to a curve; or to its slope, if `curve` is that."""
         if derivative:
             return np.column_stack([np.zeros(curve.size), curve])
         return np.column_stack([np.ones(curve.size), curve - self.centre])
 
-    def squared_scale(self, curve: Float[np.ndarray, " point"]) -> Float[np.ndarray, " point"]:
+    def squared_scale(self, curve: Points) -> Points:
         """The t's squared scale at each point of a curve."""
         regressors = self.regressors(curve)
         return np.maximum(np.vecdot(regressors @ self.scale, regressors), 0.0)
 
-    def covariance(self, curve: Float[np.ndarray, " point"]) -> Float[np.ndarray, "point point"]:
+    def covariance(self, curve: Points) -> Float[np.ndarray, "point point"]:
         """The covariance of a normal error along the curve that has the t's 95% intervals."""
         regressors = self.regressors(curve)
-        widening = stdtrit(self.freedom, _UPPER_95) / ndtri(_UPPER_95)
-        return np.asarray(widening**2 * regressors @ self.scale @ regressors.T)
+        return np.asarray(widening(self.freedom) ** 2 * regressors @ self.scale @ regressors.T)
 
-    def modes(
-        self, curve: Float[np.ndarray, " point"], derivative: int = 0
-    ) -> Float[np.ndarray, "2 point"]:
+    def modes(self, curve: Points, derivative: int = 0) -> Float[np.ndarray, "2 point"]:
         """Two curves whose outer products add up to the t's scale matrix along a curve."""
         # An offset and a gain may differ in size by any factor, so each is made a unit first.
         sd = np.sqrt(self.scale.diagonal())
@@ -124,18 +132,15 @@ class LevelError(NamedTuple):
         return (self.regressors(curve, derivative) @ root).T
 
 
-def _weights(residuals: Float[np.ndarray, "run point"]) -> Float[np.ndarray, " point"]:
-    """One over the runs' local variance. The points are in ascending x, each with two values."""
-    variance = np.nansum(residuals**2, axis=0) / (np.isfinite(residuals).sum(axis=0) - 1)
+def _regressed(residuals: Runs, shape: Points) -> Float[np.ndarray, "run 2"]:
+    """Each run's weighted regression on 1 and `shape`, less the mean of those of all runs.
+
+    The points are in ascending x, and each has at least two values.
+    """
+    seen = np.isfinite(residuals)
+    variance = np.nansum(residuals**2, axis=0) / (seen.sum(axis=0) - 1)
     local = uniform_filter1d(variance, _WINDOW, mode="nearest")
-    return 1.0 / np.maximum(local / local.mean(), _LEAST_VARIANCE)
-
-
-def _regressed(
-    residuals: Float[np.ndarray, "run point"], shape: Float[np.ndarray, " point"]
-) -> Float[np.ndarray, "run 2"]:
-    """Each run's weighted regression on 1 and `shape`, less the mean of those of all runs."""
-    weights = np.isfinite(residuals) * _weights(residuals)
+    weights = seen / np.maximum(local / local.mean(), _LEAST_VARIANCE)
     regressors = np.column_stack([np.ones(shape.size), shape])
     gram = np.einsum("rp,pi,pj->rij", weights, regressors, regressors)
     moments = (weights * np.nan_to_num(residuals)) @ regressors
@@ -146,12 +151,12 @@ def _regressed(
 class Levels(NamedTuple):
     """Each run's level, as a curve and as its offset and gain; and the error of their mean."""
 
-    of_runs: Float[np.ndarray, "run point"]
+    of_runs: Runs
     coefficients: Float[np.ndarray, "run 2"]
     error: LevelError
 
 
-def fit_levels(values: Float[np.ndarray, "run point"]) -> Levels | None:
+def fit_levels(values: Runs) -> Levels | None:
     """The levels of runs in ascending x, with NaN at gaps.
 
     The result is `None` if a run is too short, or if the runs or their mean do not vary.
@@ -180,27 +185,19 @@ def fit_levels(values: Float[np.ndarray, "run point"]) -> Levels | None:
     return Levels(of_runs, both, error)
 
 
-def without_levels(sources: Sequence[Source]) -> tuple[list[Source], Levels | None]:
-    """A curve's sources with the runs' levels taken out, and the levels that were.
-
-    Sources that this does not suit come back as they are, with `None`.
-    """
-    if len(sources) > 1 or sources[0].kind != "replicated":
-        return list(sources), None
-    (source,) = sources
-    order = np.argsort(source.x, kind="stable")
-    found = fit_levels(np.where(source.used, source.values, np.nan)[:, order])
-    if found is None:
-        return [source], None
+def without_levels(source: Source) -> tuple[Source, Levels | None]:
+    """Replicates with their levels taken out, and the levels that were, if they have any."""
+    order, runs = ascending(source)
+    if (found := fit_levels(runs)) is None:
+        return source, None
     taken = Levels(
         (1.0 - _SHARE_LEFT) * found.of_runs,
         (1.0 - _SHARE_LEFT) * found.coefficients,
         found.error._replace(scale=(1.0 - _SHARE_LEFT**2) * found.error.scale),
     )
-    levelled = copy.copy(source)
-    levelled.values = source.values.copy()
-    levelled.values[:, order] -= taken.of_runs
-    return [levelled], taken
+    values = source.values.copy()
+    values[:, order] -= taken.of_runs
+    return changed(source, values=values), taken
 
 
 def pooled(
@@ -232,15 +229,6 @@ def pooled(
     return moderated
 
 
-# The three numbers in the formula for w.
-_SPARE_FREEDOM = 1.0
-_MOST_WORTH = 20.0
-_MARGIN = 1.5
-_STRETCHES = 8
-# Of more runs, only so many principal components are kept. The rest count as independent noise.
-_MOST_ROWS = 32
-
-
 class Departures(NamedTuple):
     """The runs' own covariance of their mean, as rows whose outer products add up to it.
 
@@ -256,19 +244,7 @@ class Departures(NamedTuple):
     freedom: float
     levels: Float[np.ndarray, "row 2"]
     residuals: Float[np.ndarray, "row point"]
-    floor: Float[np.ndarray, " point"]
-
-
-def _covariance(
-    noise: MarkovNoise, sums: Float[np.ndarray, "point sum"]
-) -> Float[np.ndarray, "sum sum"]:
-    """That of some weighted sums of the noise, in O(n)."""
-    below, state = np.zeros(sums.shape), np.zeros((noise.states, sums.shape[1]))
-    for j, i in enumerate(range(noise.start, noise.stop)):
-        below[i] = noise.readout[j] @ state
-        state = noise.transition[j] @ state + np.outer(noise.cross[j], sums[i])
-    half = sums.T @ (below + 0.5 * np.where(noise.observed, noise.variance, 0.0)[:, None] * sums)
-    return np.asarray(half + half.T)
+    floor: Points
 
 
 def _model_worth(
@@ -284,14 +260,17 @@ def _model_worth(
         means[points, i] = 1.0 / points.size
     means = means @ null_space(taken_out @ means) if len(taken_out) else means
     own, count = rows @ means, means.shape[1]
-    distance = np.sum((eigvalsh(own.T @ own, _covariance(noise, means)) - 1.0) ** 2)
+    diagonal = np.where(noise.observed, noise.variance, 0.0)[:, None]
+    # This and its transpose add up to the model's covariance of the means.
+    half = means.T @ (noise.below_diagonal(means) + 0.5 * diagonal * means)
+    distance = np.sum((eigvalsh(own.T @ own, half + half.T) - 1.0) ** 2)
     return min(_MOST_WORTH, _MARGIN * count * (count + 1.0) / distance)
 
 
 def find_departures(
-    runs: Float[np.ndarray, "run point"],
+    runs: Runs,
     levels: Float[np.ndarray, "run 2"] | None,
-    floor: Float[np.ndarray, " point"],
+    floor: Points,
     noise: MarkovNoise,
     scale: float,
 ) -> Departures | None:

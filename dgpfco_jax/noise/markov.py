@@ -1,4 +1,4 @@
-"""Noise covariances of a batch of curves, in a Markov form that takes O(n) numbers.
+"""Noise covariances of a batch of curves, in a Markov form of O(n) numbers, and their filter.
 
 The noise e at points i > j has
 
@@ -10,6 +10,30 @@ Cov(x_{j+1}, e_j), the `transition` A_i carries the state from point i to the ne
 
 The form is closed under sums (the states are stacked), pointwise scaling, and generalised least
 squares (see `merging`).
+
+The Kalman filter
+-----------------
+Let m_i be the mean of the state given the noise e at points before i, and P_i the covariance of
+that mean: the part of the state's covariance that the past explains. From m = 0 and P = 0,
+
+    ε_i = e_i − h_iᵀ·m_i                        the one-step error, or innovation
+    f_i = v_i − h_iᵀ·P_i·h_i                    its variance
+    g_i = (c_i − A_i·P_i·h_i) / f_i             the gain
+    m_{i+1} = A_i·m_i + g_i·ε_i
+    P_{i+1} = A_i·P_i·A_iᵀ + f_i·g_i·g_iᵀ
+
+The ε_i are independent, so the log-likelihood is −½·∑(log 2πf_i + ε_i²/f_i). An unobserved point
+has 1/f_i = 0, and changes nothing.
+
+A backward pass (Durbin and Koopman's state smoother) sums what points i and later say about the
+state's error x_i − m_i. From r = 0 and N = 0 past the last point,
+
+    L_i = A_i − g_i·h_iᵀ                        carries that error to the next point
+    r_i = h_i·ε_i / f_i + L_iᵀ·r_{i+1}          the score
+    N_i = h_i·h_iᵀ / f_i + L_iᵀ·N_{i+1}·L_i     the information
+
+With Σ the noise's covariance, they give (Σ⁻¹·e)_i = ε_i / f_i − g_iᵀ·r_{i+1} and
+(Σ⁻¹)_ii = 1 / f_i + g_iᵀ·N_{i+1}·g_i.
 """
 
 from typing import NamedTuple
@@ -18,6 +42,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dgpfco_jax.gp import MarkovNoise, kalman
+from dgpfco_jax.gp.covariance import from_earlier
 
 
 class BatchNoise(NamedTuple):
@@ -112,6 +137,10 @@ class BatchNoise(NamedTuple):
         """The covariance with another diagonal."""
         return self._replace(variance=variance)
 
+    def plus_white(self, variance: Float[np.ndarray, "..."] | float) -> "BatchNoise":
+        """The sum with independent noise, whose variance must broadcast to this one's."""
+        return self.with_variance(self.variance + variance)
+
     def plus(self, other: "BatchNoise") -> "BatchNoise":
         """The sum of two independent noises. Its state is this one's, then the other's."""
         variance = self.variance + other.variance
@@ -155,35 +184,20 @@ class Estimate(NamedTuple):
     y: Float[np.ndarray, " point #curve"]
     noise: BatchNoise
 
+    @property
+    def seen(self) -> Bool[np.ndarray, "point curve"]:
+        """Where each curve is observed."""
+        return np.broadcast_to(np.isfinite(self.noise.variance), self.y.shape)
+
+    def take(self, curves: np.ndarray) -> "Estimate":
+        """The estimate of these curves."""
+        fields = self.noise.broadcast(self.y.shape)
+        return Estimate(self.y[:, curves], BatchNoise(*(field[:, curves] for field in fields)))
+
 
 def _steps(t: Float[np.ndarray, " point *curve"]) -> Float[np.ndarray, " point *curve"]:
     """The distance from each point to the next; zero for the last."""
     return np.diff(t, axis=0, append=t[-1:])
-
-
-# The Kalman filter of a noise in Markov form, with v, A, h and c as in `batch_noise`.
-#
-# Let m_i be the mean of the state given the noise e at points before i, and P_i the covariance of
-# that mean: the part of the state's covariance that the past explains. From m = 0 and P = 0,
-#
-#     ε_i = e_i − h_iᵀ·m_i                        the one-step error, or innovation
-#     f_i = v_i − h_iᵀ·P_i·h_i                    its variance
-#     g_i = (c_i − A_i·P_i·h_i) / f_i             the gain
-#     m_{i+1} = A_i·m_i + g_i·ε_i
-#     P_{i+1} = A_i·P_i·A_iᵀ + f_i·g_i·g_iᵀ
-#
-# The ε_i are independent, so the log-likelihood is −½·∑(log 2πf_i + ε_i²/f_i). An unobserved point
-# has 1/f_i = 0, and changes nothing.
-#
-# A backward pass (Durbin and Koopman's state smoother) sums what points i and later say about the
-# state's error x_i − m_i. From r = 0 and N = 0 past the last point,
-#
-#     L_i = A_i − g_i·h_iᵀ                        carries that error to the next point
-#     r_i = h_i·ε_i / f_i + L_iᵀ·r_{i+1}          the score
-#     N_i = h_i·h_iᵀ / f_i + L_iᵀ·N_{i+1}·L_i     the information
-#
-# With Σ the noise's covariance, they give (Σ⁻¹·e)_i = ε_i / f_i − g_iᵀ·r_{i+1} and
-# (Σ⁻¹)_ii = 1 / f_i + g_iᵀ·N_{i+1}·g_i.
 
 
 class Smoothed(NamedTuple):
@@ -237,8 +251,11 @@ def smooth(values: Float[np.ndarray, " point #curve"], noise: BatchNoise) -> Smo
     return Smoothed(mean, explained, error, precision, gain, error_transition, score, information)
 
 
-def inverse_parts(passes: Smoothed) -> Float[np.ndarray, "2 point curve"]:
+def inverse_parts(
+    values: Float[np.ndarray, "point curve"], noise: BatchNoise
+) -> Float[np.ndarray, "2 point curve"]:
     """Σ⁻¹·e, and the diagonal of Σ⁻¹."""
+    passes = smooth(values, noise)
     weighted = passes.error * passes.precision - np.vecdot(passes.gain, passes.score[1:])
     diagonal = passes.precision + np.vecdot(passes.gain, apply(passes.information[1:], passes.gain))
     return np.array(np.broadcast_arrays(weighted, diagonal))
@@ -277,3 +294,22 @@ def whiten(
     """ε / √f: draws of the noise made independent unit normals, and zero where unobserved."""
     error, precision = innovations(rows, noise)
     return error * np.sqrt(precision)[..., None]
+
+
+def colour(
+    normal: Float[np.ndarray, "point curve"], noise: BatchNoise
+) -> Float[np.ndarray, "point curve"]:
+    """Undo `whiten`: make unit normals into draws of the noise. Those at gaps mean nothing."""
+    passes = smooth(np.zeros((len(normal), 1)), noise)
+    error = normal / np.sqrt(np.where(passes.precision == 0, 1.0, passes.precision))
+    forecast = from_earlier(noise.transition, noise.readout, passes.gain, error[..., None])
+    return error + forecast[..., 0]
+
+
+def log_likelihoods(
+    values: Float[np.ndarray, " point #curve"], noise: BatchNoise
+) -> Float[np.ndarray, " curve"]:
+    """The log-likelihood of one draw of the noise for each curve, but for a constant."""
+    error, precision = innovations(values[..., None], noise)
+    log_precision = np.log(np.where(precision == 0, 1.0, precision))
+    return 0.5 * np.sum(log_precision - precision * error[..., 0] ** 2, axis=0)

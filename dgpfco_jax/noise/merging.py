@@ -12,7 +12,7 @@ data as (a, b), and d does not depend on S. All that d can tell is the error u, 
 
 Both u and d are noises in Markov form over the stacked states of e_a and e_b, with one transition
 A. Write v^u, h^u and c^u for the fields of u, and h for the readout of d. Filter and smooth d, for
-ε, f, g, m, P, L, r and N as in `filtering`. The innovations ε_j are independent, so
+ε, f, g, m, P, L, r and N as in `markov`. The innovations ε_j are independent, so
 
     E[u_i | d] = ∑_j Cov(u_i, ε_j)·ε_j / f_j,
 
@@ -32,7 +32,8 @@ v^u less the last column. Off the diagonal, at i > j, the same split gives
 
     V_ij = (h^u_i − h_i·s_i / f_i − L_iᵀ·N_{i+1}·ℓ_i)ᵀ·L_{i−1} ⋯ L_{j+1}·ℓ_j.
 
-That is again Markov form: the bracket is the readout, L the transition and ℓ the cross.
+That is again Markov form: the bracket is the readout, L the transition and ℓ the cross. Its
+state is as large as both of its inputs', so `compress` makes it smaller.
 """
 
 from collections.abc import Sequence
@@ -41,29 +42,27 @@ import numpy as np
 
 from dgpfco_jax.noise.markov import BatchNoise, Estimate, apply, outer, smooth
 
-# Fewer states for a noise in Markov form, by balanced stochastic truncation.
-#
-# At each point, P (see `filtering`) is what the past knows of the state, and N is how much the
-# state matters to the future. With P = R·Rᵀ, decompose
-#
-#     Rᵀ·N·R = U·Λ·Uᵀ.
-#
-# Each eigenvalue is ρ² / (1 − ρ²), for a canonical correlation ρ between the past and the future.
-# Keep the largest. Then T = R·U maps the new state to the old, T⁺ = Λ⁻¹·Tᵀ·N maps the old to the
-# new, and the fields of `batch_noise` become
-#
-#     A_i → T⁺_{i+1}·A_i·T_i,      h_i → T_iᵀ·h_i,      c_i → T⁺_{i+1}·c_i.
-#
-# The variances stay exact, and the covariance stays positive definite.
-
 # A state with a smaller sd is taken for empty: its variance is about to underflow.
 _LEAST_SD = 1e-150
 # An eigenvalue is rounding error if it is below this, or below this share of the largest.
 _NEGLIGIBLE = 1e-10
+# Each merge adds its inputs' states. Beyond this many, the least useful are dropped first, which
+# bounds the cost of many sources.
+_WORKING_STATES = 12
 
 
 def compress(noise: BatchNoise, states: int) -> BatchNoise:
-    """The noise with at most `states` states."""
+    """The noise with at most `states` states, by balanced stochastic truncation.
+
+    At each point, P is what the past knows of the state, and N is how much the state matters to the
+    future. With P = R·Rᵀ, decompose Rᵀ·N·R = U·Λ·Uᵀ. Each eigenvalue is ρ² / (1 − ρ²), for a
+    canonical correlation ρ between the past and the future. Keep the largest. Then T = R·U maps the
+    new state to the old, T⁺ = Λ⁻¹·Tᵀ·N maps the old to the new, and the noise's fields become
+
+        A_i → T⁺_{i+1}·A_i·T_i,      h_i → T_iᵀ·h_i,      c_i → T⁺_{i+1}·c_i.
+
+    The variances stay exact, and the covariance stays positive definite.
+    """
     if noise.states <= states:
         return noise
     passes = smooth(np.zeros(noise.variance.shape), noise)
@@ -84,11 +83,6 @@ def compress(noise: BatchNoise, states: int) -> BatchNoise:
         apply(to_old[:-1].mT, noise.readout),
         apply(to_new[1:], noise.cross),
     )
-
-
-# Each merge adds its inputs' states. Beyond this many, the least useful are dropped first, which
-# bounds the cost of many sources.
-_WORKING_STATES = 12
 
 
 def merge(a: Estimate, b: Estimate) -> Estimate:

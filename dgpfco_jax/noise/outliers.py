@@ -30,13 +30,23 @@ Real runs differ in ways that are significant and yet ordinary, as a busy day do
 leave those out would narrow the band about a biased mean. So a run that is only far and unlikely is
 an **odd run**, which is kept and named.
 
-As in Rosner's test, the farthest runs are taken out in turn, so that one cannot hide another. Where
-there are one or two runs, only `spikes` are found.
+As in Rosner's test, the farthest runs are taken out in turn, so that one cannot hide another.
+
+One or two runs have no majority, so only spikes are found there. Let d_i be the departure of a
+series from the straight line between points i − 1 and i + 1, and σ_i a robust sd of d on the
+noisier side of i. A **spike** has
+
+    |d_i| > 8·σ_i,      and, once it is put on that line,      |d_{i±1}| < max(4·σ_i, |d_i| / 8).
+
+The second test spares a step, a corner, and a peak that is wider than one point. Where other runs
+have the same x, the series is a run less their mean, so a feature that they share is not seen;
+and the spike is that run's only if the run itself has half of it. Where no other run reaches, the
+series is the run, unless its noise is given: nothing then says that it has no narrow feature.
 
 benchmarks/against_mean.py checks the constants, by the scores on clean and on dirty data.
+tests/noise/test_outliers.py checks those of spikes, on pairs of runs.
 """
 
-import copy
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -47,68 +57,7 @@ from scipy.special import chdtri, fdtrc
 
 from dgpfco_jax.curves.source import Source, resolution
 from dgpfco_jax.curves.suite import Suite, with_sources
-from dgpfco_jax.noise.ties import as_read, usual_step
-
-# Find wild values among one or two runs, where there is no majority to compare them with.
-#
-# Let d_i be the departure of a series from the straight line between points i − 1 and i + 1, and
-# σ_i a robust sd of d on the noisier side of i. A **spike** has
-#
-#     |d_i| > 8·σ_i,      and, once it is put on that line,      |d_{i±1}| < max(4·σ_i, |d_i| / 8).
-#
-# The second test spares a step, a corner, and a peak that is wider than one point. Where other runs
-# have the same x, the series is a run less their mean, so a feature that they share is not seen;
-# and the spike is that run's only if the run itself has half of it. Where no other run reaches, the
-# series is the run, unless its noise is given: nothing then says that it has no narrow feature.
-#
-# tests/noise/test_outliers.py checks the constants, on pairs of runs.
-
-# The limit of the first test. The second has half of it, or this share of the spike.
-_SPIKE = 8.0
-_LEFT_SHARE = 0.125
-# σ is the largest of the medians over these numbers of points, on either side.
-_SIDES = (9, 17)
-# The sd of a normal over its median absolute deviation.
-SD_PER_MAD = 1.4826
-
-Series = Float[np.ndarray, " point"]
-
-
-def _departures(x: Series, y: Series) -> Series:
-    """d. At each end, it is the departure from the one neighbour."""
-    width = x[2:] - x[:-2]
-    share = np.divide(x[1:-1] - x[:-2], width, out=np.full(width.size, 0.5), where=width > 0)
-    inner = y[1:-1] - y[:-2] - share * (y[2:] - y[:-2])
-    return np.concatenate([[y[0] - y[1]], inner, [y[-1] - y[-2]]])
-
-
-def spikes(x: Series, run: Series, others: Series | None = None) -> Series:
-    """The height of each spike of a run with no gaps, and zero elsewhere.
-
-    `others` is the mean of other runs at the same x. Without them, the two ends are not judged.
-    """
-    heights = np.zeros(x.size)
-    if x.size < max(_SIDES):
-        return heights
-    series = run if others is None else run - others
-    off, own = _departures(x, series), _departures(x, run)
-    medians = [
-        median_filter(np.abs(off), size, mode="mirror", origin=side * (size // 2))
-        for side in (-1, 1)
-        for size in _SIDES
-    ]
-    limit = _SPIKE * np.maximum(SD_PER_MAD * np.max(medians, axis=0), resolution(run))
-    if others is None:
-        limit[[0, -1]] = np.inf
-    for i in np.flatnonzero((np.abs(off) > limit) & (own * off > 0.5 * off**2)):
-        near = slice(max(i - 2, 0), i + 3)
-        without = series[near] - off[i] * (np.arange(x.size)[near] == i)
-        # The ends of this stretch are not the series' own, and so are left out.
-        left = np.abs(_departures(x[near], without)[1:-1]).max()
-        if left < max(0.5 * limit[i], _LEFT_SHARE * abs(off[i])):
-            heights[i] = off[i]
-    return heights
-
+from dgpfco_jax.noise.ties import Points, Runs, as_read, ascending, changed, usual_step
 
 # The limits of the two tests of a value, in sds.
 _FAR_FROM_MEDIAN = 5.0
@@ -148,11 +97,16 @@ _FAR_AMONG_MANY = 7.0
 _WINDOWS = (7, 31)
 # Runs are compared only if they have at least this many x in common.
 _MIN_POINTS = 8
-
+# The limit of a spike's first test. The second has half of it, or this share of the spike.
+_SPIKE = 8.0
+_LEFT_SHARE = 0.125
+# σ_i is the largest of the medians over these numbers of points, on either side.
+_SIDES = (9, 17)
+# The sd of a normal over its median absolute deviation.
+_SD_PER_MAD = 1.4826
 # Within this many points of the other runs' end, a spike must also stand out in its own run.
 _NEAR_END = 4
 
-Runs: TypeAlias = Float[np.ndarray, "run point"]
 Flags: TypeAlias = Bool[np.ndarray, "run point"]
 
 
@@ -174,7 +128,7 @@ class OddRun(NamedTuple):
     distance: float
 
 
-class _Departure(NamedTuple):
+class _Verdict(NamedTuple):
     """How one run differs from the others: √F, the chance for any of the runs, and its state."""
 
     distance: float = 0.0
@@ -190,11 +144,15 @@ class _Departure(NamedTuple):
         return self.distance > _ODD_DISTANCE and self.chance < _ODD_CHANCE
 
 
-def _median(runs: Runs) -> Float[np.ndarray, " point"]:
+def _median(runs: Runs) -> Points:
     """The median at each point, over the values that are there."""
     count = np.isfinite(runs).sum(axis=0)
     middle = np.stack([np.maximum(count - 1, 0) // 2, count // 2])
     return np.take_along_axis(np.sort(runs, axis=0), middle, axis=0).mean(axis=0)
+
+
+def _median_deviation(runs: Runs) -> Points:
+    return _median(np.abs(runs - _median(runs)))
 
 
 def _moments(runs: Runs) -> Float[np.ndarray, "3 point"]:
@@ -205,27 +163,24 @@ def _moments(runs: Runs) -> Float[np.ndarray, "3 point"]:
     return np.array([count, mean, variance])
 
 
-def _running_median(
-    values: Float[np.ndarray, " point"], window: int
-) -> Float[np.ndarray, " point"]:
+def _running_median(values: Points, window: int) -> Points:
     """The ends are mirrored here, since SciPy errs if the values are just under half a window."""
     half = window // 2
     return median_filter(np.pad(values, half, "reflect"), window)[half:-half]
 
 
-def _least_sd(runs: Runs) -> Float[np.ndarray, " point"]:
+def _least_sd(runs: Runs) -> Points:
     """The runs' resolution; or, where most of them tie, the step by which they usually differ."""
     runs = as_read(runs)
-    most_tie = _median(np.abs(runs - _median(runs))) == 0
-    return np.where(most_tie, usual_step(runs), resolution(runs))
+    return np.where(_median_deviation(runs) == 0, usual_step(runs), resolution(runs))
 
 
-def _robust_sd(runs: Runs) -> Float[np.ndarray, " point"]:
+def _robust_sd(runs: Runs) -> Points:
     """σ, at points that all have three or more values."""
     count, _, variance = _moments(runs)
     # Either is scaled so that its median, for normal values, is about their sd.
     plain = np.sqrt(variance * (count - 1) / chdtri(count - 1, 0.5))
-    robust = SD_PER_MAD * _median(np.abs(runs - _median(runs))) * count / (count - 1)
+    robust = _SD_PER_MAD * _median_deviation(runs) * count / (count - 1)
     scatter = np.where((count >= _MANY_RUNS) & (robust > 0), robust, plain)
     smoothed = [_running_median(scatter, window) for window in _WINDOWS]
     return np.maximum(np.max(smoothed, axis=0), _least_sd(runs))
@@ -245,7 +200,7 @@ def _wild_values(runs: Runs) -> Flags:
     return wild
 
 
-def _mended(x: Float[np.ndarray, " point"], runs: Runs, wild: Flags) -> Runs:
+def _mended(x: Points, runs: Runs, wild: Flags) -> Runs:
     """The runs with their wild values replaced."""
     sound, mended = np.where(wild, np.nan, runs), runs.copy()
     total, count = np.nansum(sound, axis=0), np.isfinite(sound).sum(axis=0)
@@ -258,9 +213,7 @@ def _mended(x: Float[np.ndarray, " point"], runs: Runs, wild: Flags) -> Runs:
     return mended
 
 
-def _smooth_sd(
-    variance: Float[np.ndarray, " point"], least: float | np.ndarray
-) -> Float[np.ndarray, " point"]:
+def _smooth_sd(variance: Points, least: float | np.ndarray) -> Points:
     means = [uniform_filter1d(variance, window, mode="mirror") for window in _WINDOWS]
     return np.sqrt(np.maximum(np.max(means, axis=0), least**2))
 
@@ -271,7 +224,7 @@ def _independent_values(rows: Runs) -> float:
     return float(np.fmax(1.0, rows.shape[1] * (1.0 - lag_one**2) / (1.0 + lag_one**2)))
 
 
-def _is_broken(run: Float[np.ndarray, " point"], others: Runs) -> bool:
+def _is_broken(run: Points, others: Runs) -> bool:
     """Whether a run is on another scale than each of the others, or is dead."""
     curve = np.nanmean(others, axis=0)
     others = np.where(np.isnan(others), curve, others)
@@ -285,12 +238,12 @@ def _is_broken(run: Float[np.ndarray, " point"], others: Runs) -> bool:
     return bool(too_large or too_small or is_dead)
 
 
-def _departure(run: Float[np.ndarray, " point"], others: Runs) -> _Departure:
+def _judged(run: Points, others: Runs) -> _Verdict:
     """The test of one run."""
     count, mean, variance = _moments(others)
     both = np.isfinite(run) & (count > 1)
     if both.sum() < _MIN_POINTS:
-        return _Departure()
+        return _Verdict()
     mean, freedom, least = mean[both], np.median(count[both]) - 1.0, _least_sd(others)[both]
     sd = _smooth_sd(variance[both], least)
     departure = (run[both] - mean) / np.sqrt(1.0 + 1.0 / count[both])
@@ -298,7 +251,7 @@ def _departure(run: Float[np.ndarray, " point"], others: Runs) -> _Departure:
     rows = np.vstack([departure, np.nan_to_num(others[:, both] - mean)]) / sd
     distance = float(np.sqrt(np.mean(rows[0] ** 2)))
     if not _LEAST_DISTANCE < distance < np.inf:
-        return _Departure()
+        return _Verdict()
 
     axes, _ = np.linalg.qr(np.column_stack([1.0 / sd, (mean - mean.mean()) / sd]))
     level = rows @ axes
@@ -310,10 +263,10 @@ def _departure(run: Float[np.ndarray, " point"], others: Runs) -> _Departure:
     values = min(_independent_values(shape[:1]), _independent_values(shape[1:]))
     p_shape = fdtrc(values, freedom * values, np.mean(shape[0] ** 2))
     chance = float(np.fmin(p_level, p_shape)) * (len(others) + 1)
-    return _Departure(distance, chance, _is_broken(run[both], others[:, both]))
+    return _Verdict(distance, chance, _is_broken(run[both], others[:, both]))
 
 
-def _farthest(runs: Runs) -> list[tuple[int, _Departure]]:
+def _farthest(runs: Runs) -> list[tuple[int, _Verdict]]:
     """The runs that are worth a test, farthest first, each against those that are nearer."""
     present = np.isfinite(runs).sum(axis=1)
     square = np.nansum((runs - _median(runs)) ** 2, axis=1) / np.maximum(present, 1)
@@ -322,18 +275,17 @@ def _farthest(runs: Runs) -> list[tuple[int, _Departure]]:
     minority = order[: (order.size - 1) // 2]
     suspects = minority[square[minority] > _SUSPECT * np.median(square[order])]
     return [
-        (int(run), _departure(runs[run], runs[order[rank + 1 :]]))
-        for rank, run in enumerate(suspects)
+        (int(run), _judged(runs[run], runs[order[rank + 1 :]])) for rank, run in enumerate(suspects)
     ]
 
 
 def _wild_runs(runs: Runs) -> list[int]:
     """The runs to leave out: the last of the farthest that is wild, and all before it."""
     farthest, found = _farthest(runs), 0
-    for count, (_, departure) in enumerate(farthest, 1):
+    for count, (_, verdict) in enumerate(farthest, 1):
         # Once two of a handful of runs are taken out, the rest often agree closely by chance.
         can_be_told = count == 1 or len(runs) - count >= _ENOUGH_LEFT
-        if departure.broken or (departure.is_wild and can_be_told):
+        if verdict.broken or (verdict.is_wild and can_be_told):
             found = count
     most = max(2, int(_MOST_RUNS_SHARE * np.isfinite(runs).any(axis=1).sum()))
     return sorted(run for run, _ in farthest[:found]) if found <= most else []
@@ -345,10 +297,40 @@ def _has_majority(source: Source) -> bool:
     return len(source.values) >= _MIN_RUNS and alike
 
 
-def _ascending(source: Source) -> tuple[np.ndarray, Runs]:
-    """The places of a source's valid x in ascending order, and its values there."""
-    order = np.flatnonzero(source.inside)[np.argsort(source.x[source.inside], kind="stable")]
-    return order, source.values[:, order]
+def _off_line(x: Points, y: Points) -> Points:
+    """d. At each end, it is the departure from the one neighbour."""
+    width = x[2:] - x[:-2]
+    share = np.divide(x[1:-1] - x[:-2], width, out=np.full(width.size, 0.5), where=width > 0)
+    inner = y[1:-1] - y[:-2] - share * (y[2:] - y[:-2])
+    return np.concatenate([[y[0] - y[1]], inner, [y[-1] - y[-2]]])
+
+
+def _spikes(x: Points, run: Points, others: Points | None = None) -> Points:
+    """The height of each spike of a run with no gaps, and zero elsewhere.
+
+    `others` is the mean of other runs at the same x. Without them, the two ends are not judged.
+    """
+    heights = np.zeros(x.size)
+    if x.size < max(_SIDES):
+        return heights
+    series = run if others is None else run - others
+    off, own = _off_line(x, series), _off_line(x, run)
+    medians = [
+        median_filter(np.abs(off), size, mode="mirror", origin=side * (size // 2))
+        for side in (-1, 1)
+        for size in _SIDES
+    ]
+    limit = _SPIKE * np.maximum(_SD_PER_MAD * np.max(medians, axis=0), resolution(run))
+    if others is None:
+        limit[[0, -1]] = np.inf
+    for i in np.flatnonzero((np.abs(off) > limit) & (own * off > 0.5 * off**2)):
+        near = slice(max(i - 2, 0), i + 3)
+        without = series[near] - off[i] * (np.arange(x.size)[near] == i)
+        # The ends of this stretch are not the series' own, and so are left out.
+        left = np.abs(_off_line(x[near], without)[1:-1]).max()
+        if left < max(0.5 * limit[i], _LEFT_SHARE * abs(off[i])):
+            heights[i] = off[i]
+    return heights
 
 
 def _without_spikes(source: Source, curve: Sequence[Source], x: np.ndarray, runs: Runs) -> Runs:
@@ -361,7 +343,7 @@ def _without_spikes(source: Source, curve: Sequence[Source], x: np.ndarray, runs
     beside, reached = np.full(x.size, np.nan), np.zeros(x.size, bool)
     for other in curve:
         if other is not source:
-            order, values = _ascending(other)
+            order, values = ascending(other)
             its_x, median = other.x[order], _median(values)
             place = np.minimum(np.searchsorted(its_x, x), its_x.size - 1)
             beside = np.where(np.isnan(beside) & (its_x[place] == x), median[place], beside)
@@ -373,10 +355,10 @@ def _without_spikes(source: Source, curve: Sequence[Source], x: np.ndarray, runs
         others = np.where(fellows > 0, (total - run) / fellows, beside)
         paired, heights = seen[i] & np.isfinite(others), np.zeros(x.size)
         alone = np.zeros(x.size)
-        alone[seen[i]] = spikes(x[seen[i]], run[seen[i]])
+        alone[seen[i]] = _spikes(x[seen[i]], run[seen[i]])
         if source.kind == "single":
             heights[~reached] = alone[~reached]
-        heights[paired] = spikes(x[paired], run[paired], others[paired])
+        heights[paired] = _spikes(x[paired], run[paired], others[paired])
         # Where the others end and the run goes on, they say nothing of its noise on that side.
         near_their_end = binary_dilation(seen[i] & ~paired, iterations=_NEAR_END)
         heights[near_their_end & (alone == 0)] = 0.0
@@ -385,7 +367,7 @@ def _without_spikes(source: Source, curve: Sequence[Source], x: np.ndarray, runs
 
 
 def _screened(source: Source, curve: Sequence[Source]) -> tuple[Source, list[Outlier]]:
-    order, given = _ascending(source)
+    order, given = ascending(source)
     x, runs, left_out = source.x[order], given.copy(), []
     if _has_majority(source):
         wild = _wild_values(runs)
@@ -402,11 +384,10 @@ def _screened(source: Source, curve: Sequence[Source]) -> tuple[Source, list[Out
         found.append(Outlier(source.name, int(run), x[i], given[run, i], runs[run, i]))
     if not found:
         return source, []
-    cleaned = copy.copy(source)
-    cleaned.values = source.values.copy()
-    cleaned.values[:, order] = runs
-    cleaned.values[left_out] = np.nan
-    return cleaned, found
+    values = source.values.copy()
+    values[:, order] = runs
+    values[left_out] = np.nan
+    return changed(source, values=values), found
 
 
 def screen(curve: Sequence[Source]) -> tuple[list[Source], list[Outlier]]:
@@ -431,7 +412,7 @@ def odd_runs(curve: Sequence[Source]) -> tuple[OddRun, ...]:
     found = []
     for source in curve:
         if _has_majority(source) and not source.exact:
-            _, runs = _ascending(source)
+            _, runs = ascending(source)
             with np.errstate(all="ignore"):
                 farthest = sorted(_farthest(runs))
             found += [OddRun(source.name, run, one.distance) for run, one in farthest if one.is_odd]

@@ -38,8 +38,8 @@ from dgpfco_jax.gp.kalman import NUGGET
 from dgpfco_jax.noise.batch import AlignedSource, Batch, Values, same_for_all
 from dgpfco_jax.noise.markov import BatchNoise, Estimate
 from dgpfco_jax.noise.merging import merge_all
-from dgpfco_jax.noise.scoring import NoiseDraws, Prior, posterior_mode
-from dgpfco_jax.noise.standardised import Combined, SourceNoise
+from dgpfco_jax.noise.scoring import NoiseDraws, Prior, packed, posterior_mode
+from dgpfco_jax.noise.standardised import Combination, Combined, SourceNoise
 
 # The estimate of 1 / c may be negative by chance, so it is held above this.
 _LEAST_VARIANCE_RATIO = 0.01
@@ -53,9 +53,7 @@ _MIN_LOESS_POINTS = 35
 
 def _regressed_precision(batch: Batch, source: AlignedSource, pool: bool) -> Values:
     """One run's precision, from a straight line through the log variance of the replicates."""
-    squares = np.column_stack(
-        [np.nansum((runs - source.mean[:, i]) ** 2, axis=0) for i, runs in enumerate(source.values)]
-    )
+    squares = source.squares()
     used = (source.counts > 1) & (squares > 0)
     log_variance = np.log(np.where(used, squares, 1.0) / np.maximum(source.counts - 1, 1))
     u = np.broadcast_to(batch.position(batch.span(source, pool)), used.shape)
@@ -81,7 +79,7 @@ def _run_precisions(batch: Batch, recipe: Recipe, pool: bool) -> dict[str, Value
         elif source.kind == "single":
             partner = batch.partner(source)
             gap, both = batch.gap(source, partner)
-            excess = gap**2 * precision[partner.name] - 1.0 / partner.counts.max(axis=0)
+            excess = gap**2 * precision[partner.name] - 1.0 / partner.runs
             variance_ratio = np.average(excess, weights=both, axis=None if pool else 0)
             ratio = recipe.ratio or 1.0 / np.maximum(variance_ratio, _LEAST_VARIANCE_RATIO)
             precision[name] = precision[partner.name] * ratio
@@ -90,7 +88,7 @@ def _run_precisions(batch: Batch, recipe: Recipe, pool: bool) -> dict[str, Value
                 f"noise='paper' cannot use the covariance of source {name!r}; use 'joint'"
             )
         else:
-            precision[name] = 1.0 / (source.variance * np.maximum(source.counts, 1))
+            precision[name] = 1.0 / source.given_variance()
     return precision
 
 
@@ -124,10 +122,9 @@ def _fit_matern(
 ) -> BatchNoise:
     """C of step 3, for σ = `scale`, from the residuals about `smooth` or the replicates' mean."""
     centre = source.mean if smooth is None else smooth
-    residuals = np.zeros((*centre.shape, max(map(len, source.values))))
-    for i, runs in enumerate(source.values):
-        residuals[:, i, : len(runs)] = np.nan_to_num((runs - centre[:, i]) / scale[:, i]).T
-    count = source.counts.max(axis=0)
+    by_curve = zip(source.values, centre.T, scale.T, strict=True)
+    residuals = packed([np.nan_to_num((runs - mean) / sd) for runs, mean, sd in by_curve])
+    count = source.runs
     complete = source.counts == count
     # In units of the mean spacing, near enough, so that a rate of 1 is a fair start.
     position = (batch.x - batch.x[0]) / np.ptp(batch.x, axis=0) * batch.sizes
@@ -147,8 +144,8 @@ def _fit_matern(
     return BatchNoise.matern(position * rate, sd * scale)
 
 
-def combine(batch: Batch, recipe: Recipe, pool: bool) -> list[Combined]:
-    """Every curve's weighted mean and noise."""
+def combine(batch: Batch, recipe: Recipe, pool: bool) -> Combination:
+    """Every curve's weighted mean and noise, with no other variant."""
     suits_loess = same_for_all(batch.x) and _MIN_LOESS_POINTS <= len(batch.x) <= MAX_DENSE_POINTS
     if recipe.span and not suits_loess:
         raise InputError(
@@ -173,14 +170,14 @@ def combine(batch: Batch, recipe: Recipe, pool: bool) -> list[Combined]:
             noise = BatchNoise.white(1.0 / weights[source.name])
             run_sd = precision[source.name] ** -0.5
         if recipe.correlated and source.kind == "replicated":
-            runs = source.counts.max(axis=0)
-            variance = noise.variance * runs if recipe.window > 1 else run_sd**2
+            variance = noise.variance * source.runs if recipe.window > 1 else run_sd**2
             scale = np.sqrt(np.where(source.counts > 0, variance, 1.0))
             run = _fit_matern(batch, source, smooth, scale)
-            noise = run.only(source.seen) if recipe.per_run else source.averaged(run).noise
+            noise = run.only(source.seen) if recipe.per_run else source.averaged(run)
             run_sd = np.sqrt(run.variance)
         noises.append(noise)
         sources[source.name] = SourceNoise(np.zeros(y.shape), run_sd)
     # Only the covariance is that of generalised least squares: ȳ keeps the weights of step 2.
     merged = merge_all([Estimate(np.zeros(y.shape), noise) for noise in noises])
-    return Combined.split(batch, Estimate(y, merged.noise), sources)
+    variants = [[only] for only in Combined.split(batch, Estimate(y, merged.noise))]
+    return Combination(variants, sources)

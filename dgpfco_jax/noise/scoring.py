@@ -1,7 +1,7 @@
 """Fit the parameters θ of many noise models at once, by Fisher scoring in O(n).
 
 Rows r of pure noise, worth m independent draws in all, have the innovations ε_ri and their
-variances f_i (see `filtering`). The log-likelihood and the information are
+variances f_i (see `markov`). The log-likelihood and the information are
 
     ℓ(θ) = −½·∑_i (m·log f_i + ∑_r ε_ri² / f_i),
     I(θ) = ∑_i (∑_r ∇ε_ri·∇ε_riᵀ / f_i + ½·m·∇log f_i·∇log f_iᵀ),
@@ -23,6 +23,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from dgpfco_jax.noise.batch import chunked
 from dgpfco_jax.noise.markov import BatchNoise, innovations, observed_span
 
 # The step of the forward differences.
@@ -65,16 +66,6 @@ class NoiseDraws(NamedTuple):
     counts: Float[np.ndarray, " group"]
     owner: Int[np.ndarray, " group"]
 
-    def plus_white(self, variance: Float[np.ndarray, "point group"]) -> "NoiseDraws":
-        """These draws, as if each also had white noise of this variance.
-
-        The likelihood sees only the sum of the rows' outer products, so further rows can stand for
-        that noise. Their signs are fixed, so that the fit depends on the data alone.
-        """
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(self.values), 1, _WHITE_ROWS))
-        rows = signs * np.sqrt(variance * self.counts / _WHITE_ROWS)[..., None]
-        return self._replace(values=np.concatenate([self.values, rows], axis=-1))
-
 
 def packed(groups: Sequence[np.ndarray]) -> Float[np.ndarray, "point group row"]:
     """Groups of (row, point) draws in one array.
@@ -114,14 +105,11 @@ def _sums_over_rows(
     """∑ ε², the products of the changes of ε / √f between trials, and 1 / f."""
     points, groups, rows = values.shape
     trials = noise.variance.shape[1]
-    squares, products = (
-        np.zeros((points, trials, groups)),
-        np.zeros((groups, trials - 1, trials - 1)),
-    )
+    squares = np.zeros((points, trials, groups))
+    products = np.zeros((groups, trials - 1, trials - 1))
     seen = observed_span(noise)
-    at_once = max(1, _ROW_BLOCK_NUMBERS // squares.size)
-    for first in range(0, rows, at_once):
-        error, precision = innovations(values[:, None, :, first : first + at_once], noise)
+    for some in chunked(np.arange(rows), _ROW_BLOCK_NUMBERS // squares.size):
+        error, precision = innovations(values.take(some, axis=-1)[:, None], noise)
         error = error[seen]
         squares[seen] += np.vecdot(error, error)
         shift = error[:, 1:] - error[:, :1]
@@ -144,9 +132,8 @@ def _likelihood(
     # Trial 0 is at the parameters, and trial 1 + j is a little further along the jth.
     offsets = _DIFFERENCE * np.eye(size + 1, size, -1)[:, None]
     points, _, rows = draws.values.shape
-    width = max(1, _BLOCK_NUMBERS // ((size + 1) * points * (rows + _NUMBERS_PER_POINT)))
-    wanted = np.flatnonzero(active[draws.owner])
-    for groups in np.split(wanted, range(width, wanted.size, width)):
+    width = _BLOCK_NUMBERS // ((size + 1) * points * (rows + _NUMBERS_PER_POINT))
+    for groups in chunked(np.flatnonzero(active[draws.owner]), width):
         owner, count = draws.owner[groups], draws.counts[groups]
         noise = noise_of(params[owner] + offsets, groups)
         squares, shift_products, precision = _sums_over_rows(draws.values[:, groups], noise)
@@ -216,3 +203,25 @@ def posterior_mode(
         largest = np.abs(move).max(axis=1)
         trial = best + move * (step_share * _MAX_MOVE / np.maximum(largest, _MAX_MOVE))[:, None]
     return np.where(np.isfinite(value)[:, None], best, np.nan), cov
+
+
+def blurred_mode(
+    noise_of: NoiseFunction,
+    draws: NoiseDraws,
+    blur: Float[np.ndarray, "point group"],
+    start: Parameters,
+    prior: Prior,
+) -> tuple[Parameters, Matrices]:
+    """`posterior_mode`, with white noise of the variance `blur` added to the model and the draws.
+
+    The likelihood sees only the sum of the rows' outer products, so further rows can stand for that
+    noise. Their signs are fixed, so that the fit depends on the data alone.
+    """
+
+    def blurred(params: np.ndarray, groups: np.ndarray) -> BatchNoise:
+        return noise_of(params, groups).plus_white(blur[:, None, groups])
+
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(blur), 1, _WHITE_ROWS))
+    rows = signs * np.sqrt(blur * draws.counts / _WHITE_ROWS)[..., None]
+    draws = draws._replace(values=np.concatenate([draws.values, rows], axis=-1))
+    return posterior_mode(blurred, draws, start, prior)

@@ -9,14 +9,13 @@ As in the paper, the centre is the mean of ȳ over its observed points, and the 
 (n − 1). Every variant of the noise takes those of the best estimate.
 """
 
-from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Shaped
 
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.gp import Noise
+from dgpfco_jax.gp import MarkovNoise, Noise
 from dgpfco_jax.noise.batch import Batch
 from dgpfco_jax.noise.departures import Departures, LevelError
 from dgpfco_jax.noise.markov import BatchNoise, Estimate
@@ -27,7 +26,7 @@ from dgpfco_jax.noise.merging import compress
 # within 4. benchmarks/noise.py and mira_titan.py check the fits that result.
 _STATES = 3
 # A curve whose sd is under this share of its mean is constant, but for rounding.
-_ROUNDING = 1e-13
+_CONSTANT_WITHIN = 1e-13
 
 
 class SourceNoise(NamedTuple):
@@ -64,6 +63,13 @@ class StandardisedCurve(NamedTuple):
     level_error: LevelError | None = None
     departures: Departures | None = None
 
+    @classmethod
+    def failed(cls, grid: Float[np.ndarray, " given"]) -> "StandardisedCurve":
+        """A curve of NaN, with no sources, which the sampler reports by name."""
+        size = np.unique(grid).size
+        y, noise = np.full((1, size), np.nan), MarkovNoise.diagonal(np.ones(size))
+        return cls(grid, 0.0, 1.0, y, (noise,), prior_mean=np.zeros(size), sources={})
+
     def rescaled(self, scale: float) -> "StandardisedCurve":
         """The same data in units of `scale`, which is the curve's prior sd."""
         factor = self.scale / scale
@@ -91,12 +97,9 @@ class Combined(NamedTuple):
 
     y: Float[np.ndarray, " point"]
     noise: Noise
-    sources: dict[str, SourceNoise]
 
     @classmethod
-    def split(
-        cls, batch: Batch, total: Estimate, sources: Mapping[str, SourceNoise]
-    ) -> list["Combined"]:
+    def split(cls, batch: Batch, total: Estimate) -> list["Combined"]:
         """Each curve of a batch. One whose arithmetic failed gets NaN values and a unit noise."""
         sound = np.isfinite(total.noise.cross).all(axis=(0, 2))
         sound &= (total.noise.variance > 0).all(axis=0)
@@ -108,49 +111,40 @@ class Combined(NamedTuple):
         )
         noise = compress(noise, _STATES)
         y = np.where(sound, total.y, np.nan)
-        return [
-            cls.of(batch, curve, y[:size, curve], noise.curve(curve, size), sources)
-            for curve, size in enumerate(batch.sizes)
-        ]
+        return [cls(y[:size, i], noise.curve(i, size)) for i, size in enumerate(batch.sizes)]
 
-    @classmethod
-    def of(
-        cls,
-        batch: Batch,
-        curve: int,
-        y: Float[np.ndarray, " point"],
-        noise: Noise,
-        sources: Mapping[str, SourceNoise],
-    ) -> "Combined":
-        """The combined data of one curve, with its own column of `sources`."""
-        own, column = {}, np.s_[: y.size, curve]
-        for source in batch.sources:
-            seen = source.counts[column] > 0
-            offset, sd = sources[source.name]
-            own[source.name] = SourceNoise(
-                np.where(seen, offset[column], np.nan), np.where(seen, sd[column], np.nan)
-            )
-        return cls(y, noise, own)
+
+class Combination(NamedTuple):
+    """What a noise model makes of a batch: each curve's variants, and each source's noise."""
+
+    variants: list[list[Combined]]
+    sources: dict[str, SourceNoise]
 
 
 def standardise(
-    grid: Float[np.ndarray, " given"], unit: float, variants: Sequence[Combined]
+    batch: Batch, combination: Combination, curve: int, grid: Float[np.ndarray, " given"]
 ) -> StandardisedCurve:
-    """A curve's variants, ready to fit.
+    """One curve of a batch, ready to fit.
 
     Raises:
         InputError: ȳ is constant.
     """
-    best = variants[0]
-    seen = best.y[best.noise.observed]
+    variants, sources = combination.variants[curve], combination.sources
+    best, unit = variants[0], batch.unit[curve]
+    # An overflow may leave no finite variance.
+    if not (seen := best.y[best.noise.observed]).size:
+        return StandardisedCurve.failed(grid)
     centre, scale = seen.mean(), seen.std(ddof=1)
-    if scale <= _ROUNDING * abs(centre):
+    if scale <= _CONSTANT_WITHIN * abs(centre):
         raise InputError(f"its mean is constant ({centre * unit:g}), so there is no curve to fit")
+    # So may a curve that is tiny beside the others of its pool.
+    if np.isinf(scale**-2.0):
+        return StandardisedCurve.failed(grid)
     y = np.array([np.where(v.noise.observed, (v.y - centre) / scale, 0.0) for v in variants])
     noises = tuple(variant.noise.scaled(scale**-2.0) for variant in variants)
-    sources = {
-        name: SourceNoise(source.offset * unit, source.sd * unit)
-        for name, source in best.sources.items()
-    }
+    own, column = {}, np.s_[: best.y.size, curve]
+    for source in batch.sources:
+        units = np.where(source.counts[column] > 0, unit, np.nan)
+        own[source.name] = SourceNoise(*(part[column] * units for part in sources[source.name]))
     prior_mean = np.zeros(y.shape[1])
-    return StandardisedCurve(grid, centre * unit, scale * unit, y, noises, prior_mean, sources)
+    return StandardisedCurve(grid, centre * unit, scale * unit, y, noises, prior_mean, own)

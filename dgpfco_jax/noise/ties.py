@@ -21,9 +21,10 @@ The part `ties` of benchmarks/questions.py checks the constants.
 """
 
 import copy
+from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import binary_opening, uniform_filter1d
 
@@ -45,23 +46,34 @@ _WINDOW_SHARE, _LEAST_WINDOW = 0.25, 9
 
 # b and the runs' variance, over q², on a grid of σ. Past its end b is taken to be zero.
 _SIGMA, _K = np.linspace(0.0, 0.5, 51), np.arange(1, 200)[:, None]
-_ROUNDING = np.sum(np.exp(-((2.0 * np.pi * _K * _SIGMA) ** 2)) / (2.0 * (np.pi * _K) ** 2), axis=0)
-_SCATTER = _SIGMA**2 + _ROUNDING[0] - _ROUNDING
+_B = np.sum(np.exp(-((2.0 * np.pi * _K * _SIGMA) ** 2)) / (2.0 * (np.pi * _K) ** 2), axis=0)
+_SCATTER = _SIGMA**2 + _B[0] - _B
 
-Runs = Float[np.ndarray, "run point"]
-Points = Float[np.ndarray, " point"]
+Runs: TypeAlias = Float[np.ndarray, "run point"]
+Points: TypeAlias = Float[np.ndarray, " point"]
 
 
-class TiedSource(Source):
-    """A source, with the sd of its floor at each of its x."""
+def ascending(source: Source) -> tuple[Int[np.ndarray, " point"], Runs]:
+    """The places of a source's valid x in ascending order, and its values there."""
+    order = np.flatnonzero(source.inside)[np.argsort(source.x[source.inside], kind="stable")]
+    return order, source.values[:, order]
 
-    floor: Float[np.ndarray, " n"]
+
+def changed(source: Source, **fields: np.ndarray) -> Source:
+    """A copy of a source with other `values`, an `sd`, or a `floor`. Nothing is checked again."""
+    new = copy.copy(source)
+    vars(new).update(fields)
+    return new
 
 
 def floor_of(source: Source) -> Float[np.ndarray, " distinct"]:
     """The sd of a source's floor at its distinct x, ascending. It is zero where no runs tie."""
-    x, first = np.unique(source.x, return_index=True)
-    return source.floor[first] if isinstance(source, TiedSource) else np.zeros(x.size)
+    _, first = np.unique(source.x, return_index=True)
+    return getattr(source, "floor", np.zeros(source.x.size))[first]
+
+
+def _has_ties(runs: Runs) -> Bool[np.ndarray, " point"]:
+    return (np.diff(np.sort(runs, axis=0), axis=0) == 0).any(axis=0)
 
 
 def as_read(runs: Runs) -> Runs:
@@ -95,8 +107,7 @@ def _unseen_step(runs: Runs) -> Points:
     """s / n at ties and zero elsewhere, for runs in units of q."""
     step, spread = usual_step(runs), np.nanmax(runs, axis=0) - np.nanmin(runs, axis=0)
     stretches = binary_opening(spread < _NEARLY * step, np.ones(_STRETCH))
-    has_ties = (np.diff(np.sort(runs, axis=0), axis=0) == 0).any(axis=0)
-    return np.where(stretches & has_ties, step, spread == 0) / np.isfinite(runs).sum(axis=0)
+    return np.where(stretches & _has_ties(runs), step, spread == 0) / np.isfinite(runs).sum(axis=0)
 
 
 def _rounding_variance(runs: Runs) -> Points:
@@ -110,7 +121,7 @@ def _rounding_variance(runs: Runs) -> Points:
     window = max(_LEAST_WINDOW, int(_WINDOW_SHARE * mean.size))
     scatter = np.minimum(np.nanvar(runs[:, clear], axis=0, ddof=1), window)
     near = uniform_filter1d(scatter, window)
-    variance = np.interp(np.interp(np.arange(mean.size), clear, near), _SCATTER, _ROUNDING, right=0)
+    variance = np.interp(np.interp(np.arange(mean.size), clear, near), _SCATTER, _B, right=0)
     alike = np.cumsum(np.diff(np.round(mean - low), prepend=0.0) != 0)
     return variance * np.maximum(1.0, np.bincount(alike)[alike] / _SHARING)
 
@@ -119,13 +130,11 @@ def with_floor(source: Source) -> Source:
     """A replicated source with its floor. Any other, and one that needs none, is left as it is."""
     if source.kind != "replicated":
         return source
-    order = np.argsort(source.x, kind="stable")
+    order, _ = ascending(source)
     order = order[source.used.sum(axis=0)[order] > 1]
-    given = np.where(source.used, source.values, np.nan)[:, order]
+    given = source.values[:, order]
     runs = as_read(given)
-    if not (np.diff(np.sort(runs, axis=0), axis=0) == 0).any():
-        return source
-    if not (unit := resolution(runs)):
+    if not (_has_ties(runs).any() and (unit := resolution(runs))):
         return source
     floor = np.zeros(source.x.size)
     floor[order] = unit * np.hypot(
@@ -134,13 +143,9 @@ def with_floor(source: Source) -> Source:
     if not floor.any():
         return source
     if (np.nanmax(given, axis=0) > np.nanmin(given, axis=0)).any():
-        tied = TiedSource.__new__(TiedSource)
-        tied.__dict__.update(vars(source), floor=floor)
-        return tied
+        return changed(source, floor=floor)
     # Runs that never differ are copies, unless their few values show them to be coarse readings.
     if 2 * np.unique(runs[np.isfinite(runs)]).size > order.size:
         return source
-    known = copy.copy(source)
-    floor = np.where(floor > 0, floor, floor.max())
-    known.sd = np.where(source.used, floor * np.sqrt(source.used.sum(axis=0)), np.nan)
-    return known
+    sd = np.where(floor > 0, floor, floor.max()) * np.sqrt(source.used.sum(axis=0))
+    return changed(source, sd=np.where(source.used, sd, np.nan))

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
 
-from dgpfco_jax.noise.markov import BatchNoise, Estimate, whiten
+from dgpfco_jax.noise.markov import BatchNoise, Estimate, colour, whiten
 from dgpfco_jax.noise.merging import compress, merge_all
 
 N = 25
@@ -34,6 +34,7 @@ def test_whitening_is_a_cholesky_solve(seed):
     root = np.linalg.cholesky(cov[np.ix_(seen, seen)])
     np.testing.assert_allclose(white[seen], np.linalg.solve(root, rows[seen, 0]), atol=1e-6)
     assert not white[~seen].any()
+    np.testing.assert_allclose(colour(white, noise)[seen], rows[seen, 0], atol=1e-6)
 
 
 @given(seed=st.integers(0, 2**32))

@@ -118,3 +118,16 @@ def test_a_large_offset_of_each_run_is_not_shrunk():
     found = [np.mean(one.sources["runs"].sd) for one in seen.values()]
     expected = np.hypot(offsets.std(axis=1, ddof=1)[:, 0], 0.02)
     assert np.median(found / expected) == pytest.approx(1.0, abs=0.12)
+
+
+@pytest.mark.parametrize("model", ["joint", "paper"])
+def test_a_curve_whose_weights_overflow_fails_with_no_warning(model):
+    y, _ = observed([Source(X, 1e150 * replicates(1)[0], sd=1e-10)], model)
+    assert np.isnan(y).all()
+
+
+@pytest.mark.parametrize("pool", [False, True])
+def test_curves_of_extremely_unlike_sizes_give_no_warning_and_fail_only_in_a_pool(pool):
+    large, small = replicates(2)
+    curves = combine_suite(Suite({0: Source(X, 1e160 * large), 1: Source(X, small)}), "joint", pool)
+    assert [np.isfinite(curve.y).all() for curve in curves.values()] == [True, not pool]

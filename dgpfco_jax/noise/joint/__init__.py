@@ -1,27 +1,26 @@
 """The `joint` noise model: each source's own covariance, combined by generalised least squares.
 
-With the parts that `learning` gives, and the symbols of this package's docstring,
-
-    z_s = ȳ_s − b̂_s − p̂_s,      Σ_s = ω·C_s / n_s + B_s,
-    V = (∑_s Σ_s⁻¹)⁻¹,      ȳ = V·∑_s Σ_s⁻¹·z_s,      Σ_ε = φ²·(V + ∑_s E_s).
-
-`merging` does that in O(n). Sources whose C_s is given as a matrix then join the result for the
-others, in dense algebra.
-
-Few replicates leave C_s unsure. Then ȳ and Σ_ε are computed again for draws of it, with all else as
-it was learnt: see `variants`.
+The formulas are in the docstring of `noise`, and `learning` gives their parts. `merging` combines
+the sources in O(n). Those whose C_s is given as a matrix then join the result for the others, in
+dense algebra. Where few replicates leave C_s unsure, ȳ and Σ_ε are computed again for each variant.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from dgpfco_jax._base import checks
 from dgpfco_jax.gp import DenseNoise
-from dgpfco_jax.noise.batch import CHUNK_POINTS, AlignedSource, Batch, same_for_all
+from dgpfco_jax.noise.batch import (
+    CHUNK_POINTS,
+    AlignedSource,
+    Batch,
+    chunked,
+    collapsed,
+    same_for_all,
+)
 from dgpfco_jax.noise.joint.learning import (
     VARIANTS,
     JointModel,
@@ -31,111 +30,92 @@ from dgpfco_jax.noise.joint.learning import (
     learn_joint_model,
     unsure_curves,
 )
-from dgpfco_jax.noise.markov import Estimate
+from dgpfco_jax.noise.markov import BatchNoise, Estimate
 from dgpfco_jax.noise.merging import merge_all
-from dgpfco_jax.noise.standardised import Combined, SourceNoise
+from dgpfco_jax.noise.standardised import Combination, Combined, SourceNoise
 
 # Curves that have one noise between them cost almost nothing each, so a chunk holds this many
 # times more of them.
 _SAME_NOISE_CHUNKS = 30
 
 
-class _DenseEstimate(NamedTuple):
-    """An estimate of one curve, with its covariance at the points that it has."""
-
-    y: Float[np.ndarray, " point"]
-    seen: Bool[np.ndarray, " point"]
-    cov: Float[np.ndarray, "seen seen"]
-
-
 def _inverse(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
     return scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix), np.eye(len(matrix)))
 
 
-def _merge_dense(estimates: Sequence[_DenseEstimate]) -> _DenseEstimate:
+def _dense(y: np.ndarray, seen: np.ndarray, cov: Float[np.ndarray, "seen seen"]) -> Combined:
+    return Combined(y, DenseNoise(cov).placed(np.flatnonzero(seen), y.size))
+
+
+def _merge_dense(estimates: Sequence[Combined]) -> Combined:
     if len(estimates) == 1:
         return estimates[0]
     n = estimates[0].y.size
     precision, weighted = np.zeros((n, n)), np.zeros(n)
-    for y, seen, cov in estimates:
-        inverse = _inverse(cov)
+    for y, noise in estimates:
+        seen = noise.observed
+        inverse = _inverse(noise.to_dense()[np.ix_(seen, seen)])
         precision[np.ix_(seen, seen)] += inverse
         weighted[seen] += inverse @ y[seen]
     seen = precision.diagonal() > 0
     cov = _inverse(precision[np.ix_(seen, seen)])
     y = np.zeros(n)
     y[seen] = cov @ weighted[seen]
-    return _DenseEstimate(y, seen, cov)
+    return _dense(y, seen, cov)
 
 
 def _with_dense_sources(
-    batch: Batch,
-    model: JointModel,
-    curve: int,
-    others: Estimate | None,
-    sources: Mapping[str, SourceNoise],
+    batch: Batch, model: JointModel, curve: int, others: Estimate | None
 ) -> Combined:
     """One curve's sources whose covariance is a matrix, merged with the `others`' estimate."""
-    n, estimates = batch.sizes[curve], []
+    n = batch.sizes[curve]
     checks.at_most(n, checks.MAX_DENSE_POINTS, "points with a dense covariance")
-    if others is not None:
-        noise = others.noise.curve(curve, n)
-        seen = noise.observed
-        cov = noise.to_dense()[np.ix_(seen, seen)]
-        estimates.append(_DenseEstimate(others.y[:n, curve], seen, cov))
+    estimates = [Combined(others.y[:n, curve], others.noise.curve(curve, n))] if others else []
     for source in batch.of_kind("cov"):
         seen = source.counts[:n, curve] > 0
         bias = model.biases[source.name].for_one_curve()
         cov = source.cov[curve] + bias.noise.curve(curve, n).to_dense()[np.ix_(seen, seen)]
-        estimates.append(_DenseEstimate((source.mean - bias.y)[:n, curve], seen, cov))
-    y, seen, cov = _merge_dense(estimates)
-    return Combined.of(batch, curve, y, DenseNoise(cov).placed(np.flatnonzero(seen), n), sources)
+        estimates.append(_dense((source.mean - bias.y)[:n, curve], seen, cov))
+    return _merge_dense(estimates)
 
 
-def _source_estimate(
-    batch: Batch, model: JointModel, source: AlignedSource
-) -> tuple[Estimate, SourceNoise]:
-    """z_s with Σ_s; and, to report, the source's bias and the sd of one of its runs."""
+def _source_estimate(batch: Batch, model: JointModel, source: AlignedSource) -> Estimate:
+    """z_s with Σ_s."""
     bias = model.biases[source.name].for_one_curve()
     offset = bias.y - model.shifts.get(source.name, 0.0)
     if source.name in model.run_models:
         run = model.run_models[source.name].noise(batch)
-        run_sd = np.sqrt(run.variance) * model.factor
         if (pattern := model.pattern(source.name)) is not None:
             run = run.times(np.sqrt(pattern.own_share))
             offset = offset + pattern.values
-        mean = source.averaged(run)
+        noise = source.averaged(run)
     else:
-        mean = source.given()
-        run_sd = np.sqrt(source.variance * np.maximum(source.counts, 1))
-    noise = mean.noise.plus(bias.noise).only(source.seen)
-    estimate = Estimate((mean.y - offset) * source.seen, noise)
-    return estimate, SourceNoise(np.broadcast_to(bias.y, batch.x.shape), run_sd)
+        noise = BatchNoise.white(collapsed(source.variance))
+    return Estimate((source.mean - offset) * source.seen, noise.plus(bias.noise).only(source.seen))
+
+
+def _source_noise(batch: Batch, model: JointModel, source: AlignedSource) -> SourceNoise:
+    """The source's bias and the sd of one of its runs, to report."""
+    if source.name in model.run_models:
+        sd = np.sqrt(model.run_models[source.name].noise(batch).variance) * model.factor
+    else:
+        sd = np.sqrt(source.given_variance())
+    return SourceNoise(model.biases[source.name].offset, sd)
 
 
 def _combine_chunk(batch: Batch, model: JointModel) -> list[Combined]:
     """ȳ and Σ_ε of curves that are members of the same families."""
-    estimates, sources = [], {}
-    for source in batch.sources:
-        estimate, sources[source.name] = _source_estimate(batch, model, source)
-        if source.kind != "cov":
-            estimates.append(estimate)
     total = None
-    if estimates:
-        total = merge_all(estimates)
-        for source in batch.sources:
+    if sources := [source for source in batch.sources if source.kind != "cov"]:
+        total = merge_all([_source_estimate(batch, model, source) for source in sources])
+        for source in sources:
             if (pattern := model.pattern(source.name)) is not None:
                 total = Estimate(total.y, total.noise.plus(pattern.error))
     if total is None or batch.of_kind("cov"):
         # Where any noise is given, φ is 1.
-        curves = range(len(batch.names))
-        return [_with_dense_sources(batch, model, curve, total, sources) for curve in curves]
-    return [
-        combined._replace(noise=combined.noise.scaled(factor**2))
-        for combined, factor in zip(
-            Combined.split(batch, total, sources), model.factor, strict=True
-        )
-    ]
+        return [_with_dense_sources(batch, model, i, total) for i in range(len(batch.names))]
+    curves = zip(Combined.split(batch, total), model.factor, strict=True)
+    return [Combined(y, noise.scaled(factor**2)) for (y, noise), factor in curves]
 
 
 def _chunks(batch: Batch, model: JointModel) -> list[Int[np.ndarray, " _chunk"]]:
@@ -154,12 +134,8 @@ def _chunks(batch: Batch, model: JointModel) -> list[Int[np.ndarray, " _chunk"]]
     ]
     same_noise = all(map(same_for_all, what_sets_the_noise))
     points = CHUNK_POINTS * _SAME_NOISE_CHUNKS if same_noise else CHUNK_POINTS
-    width = max(1, points // len(batch.x))
-    chunks = []
-    for code in np.unique(membership):
-        curves = np.flatnonzero(membership == code)
-        chunks += np.split(curves, range(width, curves.size, width))
-    return chunks
+    alike = (np.flatnonzero(membership == code) for code in np.unique(membership))
+    return [chunk for curves in alike for chunk in chunked(curves, points // len(batch.x))]
 
 
 def _combine_under(batch: Batch, model: JointModel) -> list[Combined]:
@@ -173,7 +149,7 @@ def _combine_under(batch: Batch, model: JointModel) -> list[Combined]:
 
 def combine(
     batch: Batch, pool: bool, known: Mapping[str, ShownBias]
-) -> tuple[list[list[Combined]], LearntBiases]:
+) -> tuple[Combination, LearntBiases]:
     """Each curve's best estimate, and then, if its noise is unsure, variants of it."""
     model, learnt = learn_joint_model(batch, pool, known)
     variants = [[best] for best in _combine_under(batch, model)]
@@ -182,8 +158,8 @@ def combine(
     if unsure.size:
         index = np.repeat(unsure, VARIANTS - 1)
         repeated = batch.take(index)
-        draws = drawn(repeated, model.take(index), pooled)
-        found = _combine_under(repeated, draws)
+        found = _combine_under(repeated, drawn(repeated, model.take(index), pooled))
         for curve, variant in zip(index, found, strict=True):
             variants[curve].append(variant)
-    return variants, learnt
+    sources = {source.name: _source_noise(batch, model, source) for source in batch.sources}
+    return Combination(variants, sources), learnt

@@ -1,6 +1,8 @@
-"""The bias of a source that drifts from the truth towards its highest x.
+"""The bias of a source, from its gap to a reference: a rise, a free shape, or a regression.
 
-With u scaled so that the source spans [0, 1], its gap to a reference source is
+A rise
+------
+The source drifts from the truth towards its highest x. With u scaled so that it spans [0, 1],
 
     gap = b + noise,      b(u) = α·exp(γ·(u − 1)) + β.
 
@@ -22,18 +24,46 @@ A source may only *touch* its reference, ending where that begins, as theory doe
 compared on its values just past its valid range. That says nothing of its far end, so β = 0, γ is
 steep, and the misfit grows towards that end.
 
-Where the gap plainly has another shape, `free_bias` takes over.
+A free bias
+-----------
+A smooth bias of any shape serves the curves that have no reference. In those that have, it takes
+the place of the rise only where that plainly fails: see `contradicts`. Curve c's gap is
 
-benchmarks/noise.py checks the constants, on pools with a source of either kind. None checks the
-bias of a lone curve.
+    gap_c = b + d_c + noise,      Cov(d_c(u), d_c(u′)) = τ(u)·τ(u′)·exp(−λ·|u − u′|).
+
+The common part b is the process of `smoothing`, and d_c is the curve's own departure from it.
+They are estimated in turn, from d = 0:
+
+1. b, by generalised least squares.
+2. τ², as the local mean square of the residuals beyond what their noise explains, plus what that
+   noise could hide; and λ, by its likelihood on a grid.
+
+As M curves say little of τ, it is widened by the ratio of Student's 95% point, with M − 1, to the
+normal's. One curve cannot show d at all, and b̂ then holds its reference's own noise; so its
+error is doubled, and it is given to no other curve.
+
+Between exact sources
+---------------------
+With no noise to average away, nothing is smoothed: runs that share their phases share even their
+wiggles. At each x, the gaps of the M curves that have both are regressed on the biased value y:
+
+    gap = a + β·(y − ȳ) + d,      Var(new gap) = s²·(1 + 1/M + (y − ȳ)² / ∑(y_c − ȳ)²).
+
+Here s² is the residuals' variance, averaged over neighbouring x, and widened by the ratio of
+Student's 95% point to the normal's. The error is taken to move the whole curve together, since
+the fit would otherwise smooth real wiggles away as noise. Beyond the compared x, the free bias
+holds.
+
+benchmarks/noise.py checks a rise's constants, on pools with a source that overlaps or touches. None
+checks the bias of a lone curve. benchmarks/replicates.py checks a free bias's, on suites with a
+bump, a wave and a tilt. tests/noise/test_free_bias.py checks the regression against a known truth.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import gaussian_filter1d
-from scipy.special import ndtri, stdtrit
 
 from dgpfco_jax.noise.batch import (
     AlignedSource,
@@ -41,11 +71,13 @@ from dgpfco_jax.noise.batch import (
     CurveIndex,
     Mask,
     Values,
+    chunked,
     collapsed,
     same_for_all,
 )
+from dgpfco_jax.noise.departures import widening
 from dgpfco_jax.noise.joint.smoothing import TERMS, Smooth, cosines
-from dgpfco_jax.noise.markov import BatchNoise, Estimate, innovations, whiten
+from dgpfco_jax.noise.markov import BatchNoise, Estimate, log_likelihoods, whiten
 
 # The grid of γ: from nearly a straight line, to a rise within the last tenth of the range.
 _STEEPNESS = np.geomspace(0.5, 20.0, 23)
@@ -65,6 +97,30 @@ _LEAST_SPREAD = 0.1
 _ERROR_RATE = 0.5
 # A pool in which fewer curves can be compared treats each as a lone curve.
 _MIN_POOL = 4
+
+# A free bias's τ² is kept at these u, and averaged over so many of them to either side.
+_NODES = np.linspace(0.0, 1.0, 41)
+_NODE_SPREAD = 2.0
+# A spread of about this over √M, as a share of the noise's variance, would go unseen. It is added.
+_HIDDEN = 0.7
+# The grid of λ.
+_RATES = np.geomspace(0.03, 100.0, 8)
+# The error of b̂ is given the exponential correlation that is right at this distance in u.
+_LAG = 0.05
+_LONE_INFLATION = 2.0
+# The rise fails if it is this many sds out, at more than this share of the compared points.
+_OUT_BY = 2.0
+_OUT_SHARE = 0.1
+# Step 1 takes this many curves at a time, to bound the memory.
+_CHUNK_CURVES = 32
+
+# With fewer curves, the regression has β = 0.
+_MIN_CURVES_FOR_SLOPE = 5
+# Its variances are averaged with a normal weight, whose sd is this share of the points.
+_SPREAD = 0.03
+
+# The regressors at each γ.
+_Terms: TypeAlias = Float[np.ndarray, " point #curve steepness term"]
 
 
 class Bias(NamedTuple):
@@ -123,7 +179,7 @@ def comparable_points(
     return both & (u >= 0) & (u <= 1 + _MARGIN), True
 
 
-def _terms(u: Values, touches: bool) -> Float[np.ndarray, " point #curve steepness term"]:
+def _terms(u: Values, touches: bool) -> _Terms:
     """The regressors of α at each γ, and that of β unless the source only touches its reference."""
     steepness = _STEEPNESS[_STEEPNESS >= _LEAST_TOUCHING_STEEPNESS] if touches else _STEEPNESS
     rise = np.exp(steepness * (np.minimum(u, 1.0 + _MARGIN)[..., None] - 1.0))
@@ -131,7 +187,7 @@ def _terms(u: Values, touches: bool) -> Float[np.ndarray, " point #curve steepne
 
 
 def _normal_equations(
-    terms: Float[np.ndarray, " point #curve steepness term"], gap: Estimate
+    terms: _Terms, gap: Estimate
 ) -> tuple[
     Float[np.ndarray, "curve steepness term"], Float[np.ndarray, "curve steepness term term"]
 ]:
@@ -146,7 +202,7 @@ def _normal_equations(
 
 
 def _posterior(
-    terms: Float[np.ndarray, " point #curve steepness term"],
+    terms: _Terms,
     score: Float[np.ndarray, "#curve steepness term"],
     information: Float[np.ndarray, "#curve steepness term term"],
 ) -> tuple[Values, Values, Float[np.ndarray, "#curve steepness"]]:
@@ -161,10 +217,10 @@ def _posterior(
     return np.vecdot(fitted, weight), np.vecdot(fitted**2 + variance, weight), weight
 
 
-def fit_bias(
+def fit_rise(
     gap: Estimate, u: Values, touches: bool, worth: Float[np.ndarray, " curve"], pool: bool
 ) -> Bias:
-    """The bias of a source.
+    """The bias of a source, as a rise.
 
     Args:
         gap: the source less its reference, with the noise of that difference.
@@ -198,44 +254,6 @@ def fit_bias(
     spread = np.sqrt(max(amplitudes.var(ddof=1) - np.mean(1.0 / precision), 0.0))  # τ
     own_sd = np.maximum(spread * terms[..., best, 0], _LEAST_SPREAD * np.abs(mean))
     return Bias(everywhere(mean), everywhere(common_sd), everywhere(own_sd), t, t)
-
-
-# A smooth bias of any shape, from the curves that have both a biased source and a reference.
-#
-# With u scaled so that the biased source spans [0, 1], curve c's gap to the reference is
-#
-#     gap_c = b + d_c + noise,      Cov(d_c(u), d_c(u′)) = τ(u)·τ(u′)·exp(−λ·|u − u′|).
-#
-# The common part b is the process of `smoothing`, and d_c is the curve's own departure from it.
-# They are estimated in turn, from d = 0:
-#
-# 1. b, by generalised least squares.
-# 2. τ², as the local mean square of the residuals beyond what their noise explains, plus what that
-#    noise could hide; and λ, by its likelihood on a grid.
-#
-# As M curves say little of τ, it is widened by the ratio of Student's 95% point, with M − 1, to the
-# normal's. One curve cannot show d at all, and b̂ then holds its reference's own noise; so its
-# error is doubled, and it is given to no other curve.
-#
-# This bias serves the curves that have no reference. In those that have, it takes the place of the
-# rise of `bias` only where that plainly fails: see `contradicts`. benchmarks/replicates.py checks
-# the constants, on suites with a bump, a wave and a tilt.
-
-# τ² is kept at these u, and averaged over so many of them to either side.
-_NODES = np.linspace(0.0, 1.0, 41)
-_NODE_SPREAD = 2.0
-# A spread of about this over √M, as a share of the noise's variance, would go unseen. It is added.
-_HIDDEN = 0.7
-# The grid of λ.
-_RATES = np.geomspace(0.03, 100.0, 8)
-# The error of b̂ is given the exponential correlation that is right at this distance in u.
-_LAG = 0.05
-_LONE_INFLATION = 2.0
-# The rise fails if it is this many sds out, at more than this share of the compared points.
-_OUT_BY = 2.0
-_OUT_SHARE = 0.1
-# Step 1 takes this many curves at a time, to bound the memory.
-_CHUNK_CURVES = 32
 
 
 class FreeBias(NamedTuple):
@@ -283,41 +301,35 @@ def _fit_common(gap: Estimate, u: Values, worth: Float[np.ndarray, " curve"]) ->
         score, information = white_gap.sum(axis=1) @ white, worth.sum() * white.T @ white
     else:
         score, information = np.zeros(TERMS), np.zeros((TERMS, TERMS))
-        noise, u = gap.noise.broadcast(gap.y.shape), np.broadcast_to(u, gap.y.shape)
-        for first in range(0, worth.size, _CHUNK_CURVES):
-            some = np.s_[:, first : first + _CHUNK_CURVES]
-            white = whiten(cosines(u[some]), BatchNoise(*(field[some] for field in noise)))
-            score += np.tensordot(white_gap[some], white, 2)
-            information += np.tensordot(white * worth[some[1], None], white, ((0, 1), (0, 1)))
-    seen = np.broadcast_to(np.isfinite(gap.noise.variance), gap.y.shape)
-    size = np.sqrt(np.mean((gap.y**2 + gap.noise.variance)[seen]))
+        u = np.broadcast_to(u, gap.y.shape)
+        for some in chunked(np.arange(worth.size), _CHUNK_CURVES):
+            white = whiten(cosines(u[:, some]), gap.take(some).noise)
+            score += np.tensordot(white_gap[:, some], white, 2)
+            information += np.tensordot(white * worth[some, None], white, ((0, 1), (0, 1)))
+    size = np.sqrt(np.mean((gap.y**2 + gap.noise.variance)[gap.seen]))
     return Smooth.fit(score, information, float(size))
 
 
 def _fit_own(
-    residual: Values, noise: BatchNoise, u: Values, curves: int
+    gap: Estimate, common: Smooth, u: Values, curves: int
 ) -> tuple[Float[np.ndarray, " node"], float]:
     """Step 2: τ and λ."""
-    seen = np.broadcast_to(np.isfinite(noise.variance), residual.shape)
-    squares = (residual**2 * curves / (curves - 1.0))[seen]
+    residual, seen = gap.y - common.at(u)[0], gap.seen
     node = np.rint(np.broadcast_to(u, seen.shape)[seen].clip(0, 1) * (_NODES.size - 1)).astype(int)
-    total, explained, count = (
-        gaussian_filter1d(np.bincount(node, weights, _NODES.size), _NODE_SPREAD, mode="constant")
-        for weights in (
-            squares,
-            np.broadcast_to(noise.variance, seen.shape)[seen],
-            np.ones(node.size),
-        )
-    )
+
+    def near_nodes(values: np.ndarray | float) -> np.ndarray:
+        sums = np.bincount(node, np.broadcast_to(values, seen.shape)[seen], _NODES.size)
+        return gaussian_filter1d(sums, _NODE_SPREAD, mode="constant")
+
+    total = near_nodes(residual**2 * curves / (curves - 1.0))
+    explained, count = near_nodes(gap.noise.variance), near_nodes(1.0)
     near = count > 0
     hidden = _HIDDEN / np.sqrt(curves) * explained
     variance = (np.maximum(total - explained, 0.0) + hidden)[near] / count[near]
     own_sd = np.sqrt(np.interp(_NODES, _NODES[near], variance))
 
     def log_likelihood(rate: float) -> float:
-        error, precision = innovations(residual[..., None], _with_own(noise, u, own_sd, rate))
-        precision = np.broadcast_to(precision, seen.shape)[seen]
-        return np.sum(np.log(precision) - precision * error[seen, 0] ** 2)
+        return log_likelihoods(residual, _with_own(gap.noise, u, own_sd, rate)).sum()
 
     return own_sd, float(max(_RATES, key=log_likelihood))
 
@@ -325,46 +337,24 @@ def _fit_own(
 def fit_free_bias(
     batch: Batch, gap: Estimate, span: Float[np.ndarray, " 2"], worth: Float[np.ndarray, " curve"]
 ) -> FreeBias:
-    """One bias for all curves of a batch that has one unit. The arguments are as in `fit_bias`."""
+    """One bias for all curves of a batch that has one unit. The arguments are as in `fit_rise`."""
     u = batch.position(span[:, None])
-    seen = np.broadcast_to(np.isfinite(gap.noise.variance), gap.y.shape)
-    curves = int(seen.any(axis=0).sum())
+    curves = int(gap.seen.any(axis=0).sum())
     common, own_sd, rate = _fit_common(gap, u, worth), np.zeros(_NODES.size), 0.0
     if curves > 1:
-        own_sd, rate = _fit_own(gap.y - common.at(u)[0], gap.noise, u, curves)
+        own_sd, rate = _fit_own(gap, common, u, curves)
         common = _fit_common(Estimate(gap.y, _with_own(gap.noise, u, own_sd, rate)), u, worth)
-        own_sd, rate = _fit_own(gap.y - common.at(u)[0], gap.noise, u, curves)
-        own_sd = own_sd * stdtrit(curves - 1, 0.975) / ndtri(0.975)
+        own_sd, rate = _fit_own(gap, common, u, curves)
+        own_sd = own_sd * widening(curves - 1)
     return FreeBias(span, float(batch.unit[0]), common, own_sd, rate, curves)
 
 
 def contradicts(free: Bias, rise: Bias, gap: Estimate) -> bool:
     """Whether the free bias, or its spread among curves, rules out the exponential form."""
-    seen = np.broadcast_to(np.isfinite(gap.noise.variance), gap.y.shape)
     allowed = rise.common_sd**2 + rise.own_sd**2
     misplaced = (free.offset - rise.offset) ** 2 > _OUT_BY**2 * (allowed + free.common_sd**2)
     too_varied = free.own_sd**2 > _OUT_BY**2 * allowed + gap.noise.variance
-    return bool((misplaced | too_varied)[seen].mean() > _OUT_SHARE)
-
-
-# The bias between two exact sources, for the curves that have only the biased one.
-#
-# With no noise to average away, nothing is smoothed: runs that share their phases share even their
-# wiggles. At each x, the gaps of the M curves that have both are regressed on the biased value y:
-#
-#     gap = a + β·(y − ȳ) + d,      Var(new gap) = s²·(1 + 1/M + (y − ȳ)² / ∑(y_c − ȳ)²).
-#
-# Here s² is the residuals' variance, averaged over neighbouring x, and widened by the ratio of
-# Student's 95% point to the normal's. The error is taken to move the whole curve together, since
-# the fit would otherwise smooth real wiggles away as noise. Beyond the compared x, `free_bias`
-# holds.
-#
-# tests/noise/test_free_bias.py checks the error and the sd against a known truth.
-
-# With fewer curves, β = 0.
-_MIN_CURVES_FOR_SLOPE = 5
-# Variances are averaged with a normal weight, whose sd is this share of the points.
-_SPREAD = 0.03
+    return bool((misplaced | too_varied)[gap.seen].mean() > _OUT_SHARE)
 
 
 class ExactBias(NamedTuple):
@@ -410,10 +400,10 @@ def regressed(
     batch: Batch, source: AlignedSource, gap: Estimate, free: FreeBias
 ) -> ExactBias | FreeBias:
     """The regression, if all curves are compared at the same x; and otherwise `free` itself."""
-    seen = np.isfinite(gap.noise.variance)
-    if not (same_for_all(batch.x) and same_for_all(seen)):
+    if not (same_for_all(batch.x) and same_for_all(gap.seen)):
         return free
-    gaps, values = gap.y[seen[:, 0]], source.full_mean[seen[:, 0]]
+    seen = gap.seen[:, 0]
+    gaps, values = gap.y[seen], source.full_mean[seen]
     mean, centre = gaps.mean(axis=1), values.mean(axis=1)
     gaps, values = gaps - mean[:, None], values - centre[:, None]
     squares, sloped = np.vecdot(values, values), free.curves >= _MIN_CURVES_FOR_SLOPE
@@ -423,6 +413,6 @@ def regressed(
     slope = np.vecdot(gaps, values) * leverage
     freedom = free.curves - 1 - sloped
     variance = np.sum((gaps - slope[:, None] * values) ** 2, axis=1) / freedom
-    variance *= (stdtrit(freedom, 0.975) / ndtri(0.975)) ** 2
+    variance *= widening(freedom) ** 2
     table = np.array([mean, slope, centre, variance, leverage])
-    return ExactBias(free, source.name, batch.x[seen[:, 0], 0], table)
+    return ExactBias(free, source.name, batch.x[seen, 0], table)

@@ -1,23 +1,52 @@
-"""Learn the parts of the `joint` noise model from a batch, each given those before it.
+"""Learn the parts of the `joint` noise model from a batch, and draw variants where it is unsure.
 
-1. C_s of each replicated source, from its residuals, and each curve's factor φ (`replicates`).
-2. C_s of each single run, from its gap to a replicated source (`single_run`). In a pool with one
-   grid, also the families that share phases, and their ω (`shared_phases`).
+Each part is learnt given those before it:
+
+1. C_s of each replicated source, from its residuals, and each curve's factor φ (`run_noise`).
+2. C_s of each single run, from its gap to a replicated source. In a pool with one grid, also the
+   families that share phases, and their ω (`single_run`).
 3. b̂_s and B_s of each biased source, from its gap to a reference (`bias`):
 
        gap = ȳ_s − (ȳ_ref − b̂_ref),      of covariance C_s / n_s + C_ref / n_ref.
 
-   That is a rise, unless a bias of any shape (`free_bias`) contradicts it. Step 2 will then have
-   taken some of the bias for noise, so steps 2 and 3 are taken again with it removed. A source that
-   overlaps no reference takes the free bias that other curves have shown, if there is one.
-4. Each family's pattern p̂ and its error E (`shared_phases`).
+   That is a rise, unless a free bias contradicts it. Step 2 will then have taken some of the bias
+   for noise, so steps 2 and 3 are taken again with it removed. A source that overlaps no reference
+   takes the free bias that other curves have shown, if there is one.
+4. Each family's pattern p̂ and its error E (`single_run`).
+
+Variants
+--------
+Few runs leave the noise unsure, so the posterior of the curve averages over draws of it. These
+*variants* come in pairs, the first of which is the best estimate. Pair k has two changes.
+
+1. The parameters of each C_s are drawn from the normal approximation to their posterior.
+2. The mean of each replicated source is moved up by δ_k(u) in one of the pair, and down by as
+   much in the other. That widens the posterior, and leaves its mean where it was.
+
+The second allows for what the parameters miss. Let c(u) be the model's variance of one run, and
+s²(u) the plain variance of the n runs near u, with ν = n − 1 degrees of freedom. For M curves
+that learn together, the model is taken to be worth ν₀ = 2·M values there, and the two are
+averaged:
+
+    v = (ν₀·c + ν·s²) / (ν₀ + ν).
+
+Let l(u) be the part of s² that the runs' levels explain, or all of it where runs are too short
+to tell. That part has only M·ν degrees of freedom. The model already has a normal error of
+variance c / n, and δ_k makes up the difference:
+
+    δ_k² = max(0, t_k²·l + z_k²·max(0, v − l) − z_k²·c) / n,
+
+where the t_k and z_k are evenly spaced quantiles of |t| and of a unit normal's size. So δ widens
+the band where the runs scatter more than a smooth model can follow, as on a moving peak's flanks.
+
+benchmarks/against_mean.py checks the constants.
 """
 
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from scipy.ndimage import convolve1d
 from scipy.special import ndtri, stdtrit
 
@@ -29,19 +58,12 @@ from dgpfco_jax.noise.joint.bias import (
     FreeBias,
     comparable_points,
     contradicts,
-    fit_bias,
     fit_free_bias,
+    fit_rise,
     regressed,
 )
-from dgpfco_jax.noise.joint.run_noise import RunModel, curve_factors, fit_replicates
-from dgpfco_jax.noise.joint.single_run import (
-    Comparison,
-    Members,
-    Pattern,
-    estimate_pattern,
-    find_families,
-    refit_with_families,
-)
+from dgpfco_jax.noise.joint.run_noise import LEVEL, RunModel, curve_factors, fit_replicates
+from dgpfco_jax.noise.joint.single_run import Members, Pattern, SingleRun, learn_single_run
 from dgpfco_jax.noise.markov import BatchNoise, Estimate
 
 # In a smaller pool, every curve has φ = 1.
@@ -49,21 +71,32 @@ _MIN_CURVES_FOR_FACTORS = 3
 # Added to a gap's variance, which may otherwise be zero.
 _JITTER = 1e-12
 
+# The widest pair stands for the outer eighth of the errors, which a 95% interval rests on.
+_PAIRS = 8
+VARIANTS = 2 * _PAIRS
+# A curve has variants if the log sd of a source's noise is less sure than this. A pool would store
+# them for every curve, so it waits until they add about 1% to the variance.
+_UNSURE_ALONE = 0.01
+_UNSURE_IN_POOL = 0.08
+# ν₀, for each curve that the model was learnt from.
+_MODEL_WORTH = 2.0
+# s² / c is averaged over neighbours with these weights, so that δ is smooth along x.
+_NEIGHBOURS = np.array([1.0, 2.0, 3.0, 2.0, 1.0])
 
 # A bias that some curves have shown, and that others can take.
 ShownBias: TypeAlias = FreeBias | ExactBias
 
 
 class LearntBiases(NamedTuple):
-    """What a batch can tell other batches, and the user, of its biased sources. Each is by name.
+    """What a batch can tell other batches, and the user, of its biased sources.
 
     Attributes:
-        shown: the bias of a source that overlaps a reference in two or more pooled curves.
-        unlearnt: the curves in which nothing is known of a source's bias.
+        shown: by name, the bias of a source that overlaps a reference in two or more pooled curves.
+        unlearnt: the names of a source and a curve, wherever nothing is known of that bias.
     """
 
     shown: dict[str, ShownBias]
-    unlearnt: dict[str, Bool[np.ndarray, " curve"]]
+    unlearnt: list[tuple[str, str]]
 
 
 class JointModel(NamedTuple):
@@ -74,7 +107,7 @@ class JointModel(NamedTuple):
         biases: by name, for every source.
         patterns: by the source's name and a running number.
         factor: φ.
-        shifts: in `variants` only: by name, what is added to a source's mean.
+        shifts: in variants only: by name, what is added to a source's mean.
     """
 
     run_models: dict[str, RunModel]
@@ -104,20 +137,9 @@ class JointModel(NamedTuple):
         """C_s / n_s at every point, as if no run had gaps. A given noise is zero off its points."""
         if source.name not in self.run_models:
             return BatchNoise.white(collapsed(np.nan_to_num(source.variance, posinf=0.0)))
-        runs = collapsed(source.counts.max(axis=0, keepdims=True))
+        runs = collapsed(source.runs[None])
         floor = BatchNoise.white(collapsed(source.floor))
         return self.run_models[source.name].noise(batch).times(runs**-0.5).plus(floor)
-
-
-class _SingleRun(NamedTuple):
-    """What step 2 learns of a source with one run."""
-
-    source: AlignedSource
-    partner: AlignedSource
-    compared: Comparison
-    run_model: RunModel
-    families: list[Members]
-    own_share: float
 
 
 class _Reference(NamedTuple):
@@ -145,48 +167,22 @@ def _learn_factors(
     return curve_factors(batch, largest, run_models[largest.name])
 
 
-def _learn_single_run(
-    batch: Batch,
-    source: AlignedSource,
-    run_models: dict[str, RunModel],
-    removed: Mapping[str, Bias],
-    pool: bool,
-) -> _SingleRun:
-    partner, owner = batch.partner(source), batch.owners(pool)
-    compared = as_given = Comparison.of(batch, source, partner, run_models[partner.name])
-    for name, sign in ((source.name, -1.0), (partner.name, 1.0)):
-        if name in removed:
-            gap = compared.gap + sign * removed[name].offset * compared.both
-            compared = compared._replace(gap=gap)
-    families, own_share = [], 1.0
-    if pool and compared.uniform:
-        changes = compared.fit_together(compared.gap.T)
-        families = find_families(compared, changes)
-        if families:
-            changes, own_share = refit_with_families(compared, families)
-    else:
-        changes = compared.fit_each(owner)
-    run_model = compared.run_model(changes, owner)
-    return _SingleRun(source, partner, as_given, run_model, families, own_share)
-
-
 def _compare(
     batch: Batch, model: JointModel, source: AlignedSource, reference: AlignedSource, pool: bool
 ) -> _Reference:
     where, touches = comparable_points(batch, source, reference, pool)
     noise = model.mean_noise(batch, source).plus(model.mean_noise(batch, reference))
-    noise = noise.with_variance(noise.variance + _JITTER).only(collapsed(where))
+    noise = noise.plus_white(_JITTER).only(collapsed(where))
     gap = source.full_mean - reference.mean + model.biases[reference.name].offset
     return _Reference(reference.name, Estimate(np.where(where, gap, 0.0), noise), touches)
 
 
 def _free_in_each(batch: Batch, source: AlignedSource, gap: Estimate, rise: Bias) -> Bias:
     """The biases of curves outside a pool: each one's rise, or a free bias if the data need it."""
-    noise, spans, columns = gap.noise.broadcast(gap.y.shape), batch.span(source, False), []
+    spans, columns = batch.span(source, False), []
     for index in np.arange(len(batch.names))[:, None]:
-        one, bias = batch.take(index), rise.take(index)
-        its_gap = Estimate(gap.y[:, index], BatchNoise(*(field[:, index] for field in noise)))
-        if np.isfinite(its_gap.noise.variance).any():
+        one, bias, its_gap = batch.take(index), rise.take(index), gap.take(index)
+        if its_gap.seen.any():
             free = fit_free_bias(one, its_gap, spans[:, index[0]], np.ones(1)).on(one)
             bias = free if contradicts(free, bias, its_gap) else bias
         columns.append(bias)
@@ -205,15 +201,10 @@ def _add_biases(
     Those that reach the highest x go first: so low-resolution runs are corrected by the
     high-resolution run, and theory by them. The names returned are those whose bias is no rise.
     """
-
-    def last_x(source: AlignedSource) -> float:
-        _, last = batch.span(source, pool=True)
-        return last[0]
-
-    learnt, freed = LearntBiases({}, {}), []
+    learnt, freed = LearntBiases({}, []), []
     trusted = [source for source in batch.sources if not source.biased]
     biased = [source for source in batch.sources if source.biased]
-    for source in sorted(biased, key=last_x, reverse=True):
+    for source in sorted(biased, key=lambda source: -batch.span(source, pool=True)[1, 0]):
         name, span = source.name, batch.span(source, pool)
         options = [_compare(batch, model, source, other, pool) for other in trusted]
         reference = max(options, key=_Reference.merit, default=None)
@@ -223,15 +214,14 @@ def _add_biases(
             freed.append(name)
             continue
         if reference is None:
-            learnt.unlearnt[name] = np.ones(len(batch.names), bool)
+            learnt.unlearnt.extend((name, curve) for curve in batch.names)
             continue
         gap = reference.gap
-        compared = np.broadcast_to(np.isfinite(gap.noise.variance), gap.y.shape).any(axis=0)
         # A family has one error between its members, so together they count as one curve.
         worth = np.ones(len(batch.names))
         for members in families.get(reference.name, []) + families.get(name, []):
             worth[members] = 1.0 / members.sum()
-        rise = bias = fit_bias(gap, batch.position(span), reference.touches, worth, pool)
+        rise = bias = fit_rise(gap, batch.position(span), reference.touches, worth, pool)
         if not reference.touches and pool:
             free = fit_free_bias(batch, gap, span[:, 0], worth)
             if contradicts(free.on(batch), rise, gap):
@@ -244,24 +234,20 @@ def _add_biases(
         if not np.array_equal(bias.offset, rise.offset):
             freed.append(name)
         model.biases[name] = bias
-        learnt.unlearnt[name] = ~compared & ~bias.offset.any(axis=0)
+        unlearnt = ~gap.seen.any(axis=0) & ~bias.offset.any(axis=0)
+        learnt.unlearnt.extend((name, batch.names[i]) for i in np.flatnonzero(unlearnt))
     return learnt, freed
 
 
-def _learn_pattern(
-    batch: Batch, model: JointModel, single: _SingleRun, members: Members
-) -> Pattern:
+def _learn_pattern(batch: Batch, model: JointModel, single: SingleRun, members: Members) -> Pattern:
     """Estimate a family's pattern. Its members have one noise model, so the first one's is used."""
     first = members.argmax(keepdims=True)
     its_batch, its_model = batch.take(first), model.take(first)
-    return estimate_pattern(
-        single.compared,
+    return single.pattern(
         members,
-        single.own_share,
         run=its_model.mean_noise(its_batch, single.source.take(first)),
         partner_mean=its_model.mean_noise(its_batch, single.partner.take(first)),
         partner_bias=its_model.biases[single.partner.name].on_average(),
-        seen=single.source.seen,
     )
 
 
@@ -274,10 +260,10 @@ def learn_joint_model(
     }
     factor = _learn_factors(batch, replicated, pool)
 
-    removed: dict[str, Bias] = {}
+    removed: dict[str, np.ndarray] = {}
     for _ in range(2):
         singles = [
-            _learn_single_run(batch, source, replicated, removed, pool)
+            learn_single_run(batch, source, replicated, removed, pool)
             for source in batch.of_kind("single")
         ]
         run_models = replicated | {single.source.name: single.run_model for single in singles}
@@ -287,7 +273,7 @@ def learn_joint_model(
         learnt, freed = _add_biases(batch, model, families, known, pool)
         if not (singles and freed):
             break
-        removed = {name: model.biases[name] for name in freed}
+        removed = {name: model.biases[name].offset for name in freed}
 
     for single in singles:
         # A pattern cannot be told from the run's own bias, and needs the same points in all curves.
@@ -299,50 +285,12 @@ def learn_joint_model(
     return model, learnt
 
 
-# Draws of a noise that few runs leave unsure, for the posterior of the curve to average over.
-#
-# The *variants* come in pairs, the first of which is the best estimate. Pair k has two changes.
-#
-# 1. The parameters of each C_s are drawn from the normal approximation to their posterior.
-# 2. The mean of each replicated source is moved up by δ_k(u) in one of the pair, and down by as
-#    much in the other. That widens the posterior, and leaves its mean where it was.
-#
-# The second allows for what the parameters miss. Let c(u) be the model's variance of one run, and
-# s²(u) the plain variance of the n runs near u, with ν = n − 1 degrees of freedom. For M curves
-# that learn together, the model is taken to be worth ν₀ = 2·M values there, and the two are
-# averaged:
-#
-#     v = (ν₀·c + ν·s²) / (ν₀ + ν).
-#
-# Let l(u) be the part of s² that the runs' `levels` explain, or all of it where runs are too short
-# to tell. That part has only M·ν degrees of freedom. The model already has a normal error of
-# variance c / n, and δ_k makes up the difference:
-#
-#     δ_k² = max(0, t_k²·l + z_k²·max(0, v − l) − z_k²·c) / n,
-#
-# where the t_k and z_k are evenly spaced quantiles of |t| and of a unit normal's size. So δ widens
-# the band where the runs scatter more than a smooth model can follow, as on a moving peak's flanks.
-#
-# benchmarks/against_mean.py checks the constants.
-
-# The widest pair stands for the outer eighth of the errors, which a 95% interval rests on.
-_PAIRS = 8
-VARIANTS = 2 * _PAIRS
-# A curve has variants if the log sd of a source's noise is less sure than this. A pool would store
-# them for every curve, so it waits until they add about 1% to the variance.
-_UNSURE_ALONE = 0.01
-_UNSURE_IN_POOL = 0.08
-# ν₀, for each curve that the model was learnt from.
-_MODEL_WORTH = 2.0
-# s² / c is averaged over neighbours with these weights, so that δ is smooth along x.
-_NEIGHBOURS = np.array([1.0, 2.0, 3.0, 2.0, 1.0])
-
-
 def unsure_curves(batch: Batch, model: JointModel, pooled: int) -> Int[np.ndarray, " unsure"]:
     """The curves that need variants, where `pooled` curves learn together."""
     doubt = np.zeros(len(batch.names))
     for run_model in model.run_models.values():
-        doubt = np.maximum(doubt, run_model.level_sd())
+        # The posterior sd of LEVEL is the relative error of the noise's sd.
+        doubt = np.maximum(doubt, np.linalg.norm(run_model.cov_root[:, LEVEL], axis=-1))
     return np.flatnonzero(doubt > (_UNSURE_IN_POOL if pooled > 1 else _UNSURE_ALONE))
 
 
@@ -350,18 +298,12 @@ def _plain_over_model(
     source: AlignedSource, variance: Float[np.ndarray, "point curve"]
 ) -> tuple[Float[np.ndarray, "point curve"], Float[np.ndarray, "point curve"]]:
     """s² / c and ν, each averaged over neighbours. Both are zero away from the replicates."""
-    squares = np.column_stack(
-        [
-            np.nansum((runs - mean) ** 2, axis=0)
-            for runs, mean in zip(source.values, source.mean.T, strict=True)
-        ]
-    )
 
     def near(values: np.ndarray) -> np.ndarray:
         return convolve1d(1.0 * values, _NEIGHBOURS, axis=0, mode="constant")
 
     freedom = near(np.maximum(source.counts - 1, 0))
-    ratio = near(squares / variance) / np.maximum(freedom, 1.0)
+    ratio = near(source.squares() / variance) / np.maximum(freedom, 1.0)
     return ratio, freedom / np.maximum(near(source.counts > 0), 1.0)
 
 

@@ -1,4 +1,4 @@
-"""The covariance C of one run's noise, as a function of 13 parameters.
+"""The covariance C of one run's noise, as a function of 13 parameters; and their fit to replicates.
 
 Let u be x scaled so that the replicates span [0, 1], and ū be u clipped to [0, 1]. Then
 
@@ -18,13 +18,35 @@ polynomials P_j bend that line. The rate dt/du is one over the correlation lengt
 correlation of `BatchNoise.damped`, which tends to Matérn 5/2 as ζ tends to 1. Beyond the
 replicates, σ follows its line and the slow part keeps its last size.
 
-benchmarks/simulation.py, noise.py and camb_suite.py check the constants.
+The fit
+-------
+The residuals of n runs about their mean, scaled to have one run's variance,
+
+    e_r = (y_r − ȳ_s)·√(n / (n − 1)),
+
+are taken for draws from N(0, C), each worth (n − 1) / n of an independent draw. The fit is the
+mode of that likelihood times the priors of `_PRIORS`: one fit for each curve, or one for a pool.
+
+Interpolated runs are extremely smooth. A plain fit would match that smoothness at the cost of the
+slow variation, which matters more to the curve's error. So the fit is *blurred*: with D the share
+`BLUR` of the local variance, C + D is fitted to residuals to which white noise of variance D is
+added. Where runs tie, D also holds their floor, so that C is not dragged towards zero.
+
+In a pool, let q_c be the mean square of curve c's whitened residuals. Its noise factor φ_c has
+
+    log φ_c = ½·κ·log(q_c / mean q),      κ = max(0, 1 − Var(log q by chance) / Var(log q)),
+
+so that differences between curves are shrunk as far as chance explains them.
+
+benchmarks/simulation.py checks the constants on lone curves. benchmarks/noise.py and
+camb_suite.py check them on pools, which alone have φ.
 """
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpy.polynomial.legendre import legvander
 from scipy.ndimage import uniform_filter1d
 from scipy.special import expit, exprel
@@ -32,7 +54,7 @@ from scipy.special import expit, exprel
 from dgpfco_jax.gp import kalman
 from dgpfco_jax.noise.batch import AlignedSource, Batch, CurveIndex, Span, Values, collapsed
 from dgpfco_jax.noise.markov import BatchNoise, whiten
-from dgpfco_jax.noise.scoring import NoiseDraws, Prior, packed, posterior_mode
+from dgpfco_jax.noise.scoring import Matrices, NoiseDraws, Parameters, Prior, blurred_mode, packed
 
 # Each parameter's place in a vector of them.
 LEVEL = 0
@@ -64,93 +86,6 @@ _MAX_EXPONENT = 50.0
 _MAX_VARIANT_SD = 0.5
 # Lets a singular covariance be factored.
 _JITTER = 1e-12
-
-
-def run_noise(
-    params: Float[np.ndarray, "*#curve 13"],
-    u: Float[np.ndarray, " point *#curve"],
-    floor: bool = True,
-) -> BatchNoise:
-    """C at positions u. Fits of the parameters leave out the white `floor`: see `replicates`."""
-    centred = u - 0.5
-    clipped = np.clip(u, 0.0, 1.0) - 0.5
-    bends = np.vecdot(legvander(2.0 * clipped, _BEND_DEGREE)[..., 2:], params[..., BENDS])
-    sd = np.exp(params[..., LEVEL] + params[..., SLOPE] * centred + bends)
-    # The integral of dt/du from u = ½, since exprel(z) = (exp(z) − 1) / z.
-    exponent = np.clip(params[..., RATE_SLOPE] * centred, -_MAX_EXPONENT, _MAX_EXPONENT)
-    t = np.exp(params[..., RATE]) * centred * exprel(exponent)
-    damping = _LEAST_DAMPING + _DAMPING_RANGE * expit(params[..., DAMPING])
-    short_range = BatchNoise.damped(t, sd, damping)
-
-    slow_sd = np.exp(params[..., LEVEL] + params[..., SLOW] + params[..., SLOW_SLOPE] * clipped)
-    slow = BatchNoise.exponential(np.exp(params[..., SLOW_RATE]) * u, slow_sd)
-
-    white_share = np.exp(2.0 * params[..., WHITE])
-    if floor:
-        step = np.diff(t, axis=0)
-        smoothness = kalman.correlation(np.concatenate([step[:1], step]), np)
-        white_share = white_share + _WHITE_FLOOR * smoothness
-    correlated = short_range.plus(slow)
-    return correlated.with_variance(correlated.variance + white_share * sd**2)
-
-
-class RunModel(NamedTuple):
-    """The fitted noise of one source's runs, in each curve.
-
-    Attributes:
-        params: the posterior mode.
-        cov_root: times unit normals, it gives a draw's departure from `params`.
-        span: the x at which u is 0 and 1.
-    """
-
-    params: Float[np.ndarray, "curve 13"]
-    cov_root: Float[np.ndarray, "curve 13 normal"]
-    span: Span
-
-    def take(self, index: CurveIndex) -> "RunModel":
-        """The noise of the curves at `index`."""
-        return RunModel(self.params[index], self.cov_root[index], self.span[:, index])
-
-    def noise(self, batch: Batch) -> BatchNoise:
-        """C at every point of the batch."""
-        return run_noise(collapsed(self.params.T).T, batch.position(self.span))
-
-    def level_sd(self) -> Float[np.ndarray, " curve"]:
-        """The posterior sd of LEVEL, which is the relative error of the noise's sd."""
-        return np.linalg.norm(self.cov_root[:, LEVEL], axis=-1)
-
-
-def capped_root(
-    cov: Float[np.ndarray, "owner parameter parameter"],
-) -> Float[np.ndarray, "owner parameter parameter"]:
-    """A Cholesky factor of the parameters' covariance, with each sd at most `_MAX_VARIANT_SD`."""
-    root = np.linalg.cholesky(np.nan_to_num(cov) + _JITTER * np.eye(cov.shape[-1]))
-    sd = np.linalg.norm(root, axis=-1, keepdims=True)
-    return root * np.minimum(1.0, _MAX_VARIANT_SD / sd)
-
-
-# Fit the parameters of `run_noise` to a replicated source, and each curve's noise factor φ.
-#
-# The residuals of n runs about their mean, scaled to have one run's variance,
-#
-#     e_r = (y_r − ȳ_s)·√(n / (n − 1)),
-#
-# are taken for draws from N(0, C), each worth (n − 1) / n of an independent draw. The fit is the
-# mode of that likelihood times the priors of `_PRIORS`: one fit for each curve, or one for a pool.
-#
-# Interpolated runs are extremely smooth. A plain fit would match that smoothness at the cost of the
-# slow variation, which matters more to the curve's error. So the fit is *blurred*: with D the share
-# `BLUR` of the local variance, C + D is fitted to residuals to which white noise of variance D is
-# added. Where runs tie, D also holds their floor, so that C is not dragged towards zero.
-#
-# In a pool, let q_c be the mean square of curve c's whitened residuals. Then
-#
-#     log φ_c = ½·κ·log(q_c / mean q),      κ = max(0, 1 − Var(log q by chance) / Var(log q)),
-#
-# so that differences between curves are shrunk as far as chance explains them.
-#
-# benchmarks/simulation.py checks the constants on lone curves. benchmarks/noise.py and
-# camb_suite.py check them on pools, which alone have φ.
 
 # Each parameter's normal prior: its place, mean and sd. Two means are offsets: LEVEL's from the log
 # of the residuals' root mean square, and RATE's from the log of the number of points.
@@ -188,6 +123,62 @@ _MAX_GAP_LAYOUTS = 32
 _STRETCH_POINTS = 4
 
 
+def run_noise(
+    params: Float[np.ndarray, "*#curve 13"],
+    u: Float[np.ndarray, " point *#curve"],
+    floor: bool = True,
+) -> BatchNoise:
+    """C at positions u. Fits of the parameters are blurred, and so leave out the white `floor`."""
+    centred = u - 0.5
+    clipped = np.clip(u, 0.0, 1.0) - 0.5
+    bends = np.vecdot(legvander(2.0 * clipped, _BEND_DEGREE)[..., 2:], params[..., BENDS])
+    sd = np.exp(params[..., LEVEL] + params[..., SLOPE] * centred + bends)
+    # The integral of dt/du from u = ½, since exprel(z) = (exp(z) − 1) / z.
+    exponent = np.clip(params[..., RATE_SLOPE] * centred, -_MAX_EXPONENT, _MAX_EXPONENT)
+    t = np.exp(params[..., RATE]) * centred * exprel(exponent)
+    damping = _LEAST_DAMPING + _DAMPING_RANGE * expit(params[..., DAMPING])
+    short_range = BatchNoise.damped(t, sd, damping)
+
+    slow_sd = np.exp(params[..., LEVEL] + params[..., SLOW] + params[..., SLOW_SLOPE] * clipped)
+    slow = BatchNoise.exponential(np.exp(params[..., SLOW_RATE]) * u, slow_sd)
+
+    white_share = np.exp(2.0 * params[..., WHITE])
+    if floor:
+        step = np.diff(t, axis=0)
+        smoothness = kalman.correlation(np.concatenate([step[:1], step]), np)
+        white_share = white_share + _WHITE_FLOOR * smoothness
+    return short_range.plus(slow).plus_white(white_share * sd**2)
+
+
+class RunModel(NamedTuple):
+    """The fitted noise of one source's runs, in each curve.
+
+    Attributes:
+        params: the posterior mode.
+        cov_root: times unit normals, it gives a draw's departure from `params`.
+        span: the x at which u is 0 and 1.
+    """
+
+    params: Float[np.ndarray, "curve 13"]
+    cov_root: Float[np.ndarray, "curve 13 normal"]
+    span: Span
+
+    def take(self, index: CurveIndex) -> "RunModel":
+        """The noise of the curves at `index`."""
+        return RunModel(self.params[index], self.cov_root[index], self.span[:, index])
+
+    def noise(self, batch: Batch) -> BatchNoise:
+        """C at every point of the batch."""
+        return run_noise(collapsed(self.params.T).T, batch.position(self.span))
+
+
+def capped_root(cov: Matrices) -> Matrices:
+    """A Cholesky factor of the parameters' covariance, with each sd at most `_MAX_VARIANT_SD`."""
+    root = np.linalg.cholesky(np.nan_to_num(cov) + _JITTER * np.eye(cov.shape[-1]))
+    sd = np.linalg.norm(root, axis=-1, keepdims=True)
+    return root * np.minimum(1.0, _MAX_VARIANT_SD / sd)
+
+
 def _residuals(source: AlignedSource, curve: int) -> Float[np.ndarray, "replicate point"]:
     """The e_r of one curve. They are NaN at gaps, and where only one run has a value."""
     count = source.counts[:, curve]
@@ -196,125 +187,97 @@ def _residuals(source: AlignedSource, curve: int) -> Float[np.ndarray, "replicat
     return residuals[~np.isnan(residuals).all(axis=1)]
 
 
-class _Group(NamedTuple):
-    """Residuals that have one owner, one grid and the same gaps, while they are gathered."""
+def _gather(
+    batch: Batch, source: AlignedSource, u: Values, pool: bool
+) -> tuple[NoiseDraws, Float[np.ndarray, "point group"], Bool[np.ndarray, "point group"]]:
+    """The residuals in groups, with each group's positions and observed points.
 
-    owner: int
-    u: Float[np.ndarray, " point"]
-    seen: Bool[np.ndarray, " point"]
-    rows: list[Float[np.ndarray, "_row point"]]
-    worths: list[float]
-
-
-class _Residuals(NamedTuple):
-    """All of a source's residuals, with each group's positions and observed points."""
-
-    draws: NoiseDraws
-    u: Float[np.ndarray, "point group"]
-    seen: Bool[np.ndarray, "point group"]
-
-    def sum_by_owner(
-        self, array: Float[np.ndarray, "point group"]
-    ) -> Float[np.ndarray, "point owner"]:
-        total = np.zeros((self.draws.owner.max() + 1, len(array)))
-        np.add.at(total, self.draws.owner, array.T)
-        return total.T
-
-
-def _gather(batch: Batch, source: AlignedSource, u: Values, pool: bool) -> _Residuals:
-    """Group the residuals, so that one pass of the filter serves all that have one covariance."""
+    A group has one owner, one grid and the same gaps, so one pass of the filter serves it.
+    """
     u = np.broadcast_to(u, batch.x.shape)
-    found: dict[tuple[int, bytes, bytes], _Group] = {}
+    rows: dict[tuple[int, bytes, bytes], list[np.ndarray]] = defaultdict(list)
+    counts: dict[tuple[int, bytes, bytes], float] = defaultdict(float)
     for curve, owner in enumerate(batch.owners(pool)):
         residuals = _residuals(source, curve)
         worth = 1.0 - 1.0 / source.counts[:, curve].max()
         layouts, layout_of_run, runs = np.unique(
             ~np.isnan(residuals), axis=0, return_inverse=True, return_counts=True
         )
+        weighted = np.nan_to_num(residuals) * np.sqrt(worth)
         fullest_first = np.argsort(-runs * layouts.sum(axis=1), kind="stable")
         for j in fullest_first[:_MAX_GAP_LAYOUTS]:
-            key = owner, u[:, curve].tobytes(), layouts[j].tobytes()
-            group = found.setdefault(key, _Group(owner, u[:, curve], layouts[j], [], []))
-            group.rows.append(np.nan_to_num(residuals[layout_of_run.ravel() == j]) * np.sqrt(worth))
-            group.worths.append(runs[j] * worth)
-    groups = list(found.values())
-    draws = NoiseDraws(
-        values=packed([np.concatenate(group.rows) for group in groups]),
-        counts=np.array([sum(group.worths) for group in groups]),
-        owner=np.array([group.owner for group in groups]),
-    )
-    return _Residuals(
-        draws,
-        np.column_stack([group.u for group in groups]),
-        np.column_stack([group.seen for group in groups]),
+            group = owner, u[:, curve].tobytes(), layouts[j].tobytes()
+            rows[group].append(weighted[layout_of_run.ravel() == j])
+            counts[group] += runs[j] * worth
+    owners, grids, seen = zip(*rows, strict=True)
+    values = packed([np.concatenate(own) for own in rows.values()])
+    return (
+        NoiseDraws(values, np.array(list(counts.values())), np.array(owners)),
+        np.column_stack([np.frombuffer(grid) for grid in grids]),
+        np.column_stack([np.frombuffer(points, bool) for points in seen]),
     )
 
 
-class _Moments(NamedTuple):
-    """Plain summaries of the residuals, which centre the priors and start the search."""
+def _by_owner(
+    draws: NoiseDraws, array: Float[np.ndarray, " point group"]
+) -> Float[np.ndarray, " point owner"]:
+    """The sum over each owner's groups."""
+    total = np.zeros((draws.owner.max() + 1, len(array)))
+    np.add.at(total, draws.owner, array.T)
+    return total.T
 
-    variance: Float[np.ndarray, " owner"]
-    local_variance: Float[np.ndarray, "point group"]
-    neighbour_correlation: Float[np.ndarray, " owner"]
-    log_points: Float[np.ndarray, " owner"]
 
-
-def _moments(residuals: _Residuals) -> _Moments:
-    values = residuals.draws.values
-    squares = residuals.sum_by_owner(np.vecdot(values, values))
-    counts = residuals.sum_by_owner(residuals.seen * residuals.draws.counts)
-    variance = squares.sum(axis=0) / counts.sum(axis=0)
-
-    window = max(_MIN_WINDOW, len(values) // _WINDOWS)
+def _local_variance(
+    squares: Float[np.ndarray, "point owner"], counts: Float[np.ndarray, "point owner"]
+) -> Float[np.ndarray, "point owner"]:
+    """The squares' running mean. Two floors keep it finite and positive away from the data."""
+    window = max(_MIN_WINDOW, len(squares) // _WINDOWS)
     odd_window = window if window % 2 else window + 1
-    near_squares = uniform_filter1d(squares, odd_window, axis=0)
-    near_counts = uniform_filter1d(counts, odd_window, axis=0)
-    # The two floors keep the variance finite and positive where the source has no data.
-    local = np.maximum(near_squares / np.maximum(near_counts, 1e-3), 1e-10 * variance)
-    local = local[:, residuals.draws.owner]
-
-    scaled = values / np.sqrt(local)[..., None]
-    with_next = residuals.sum_by_owner(np.vecdot(scaled[1:], scaled[:-1])).sum(axis=0)
-    with_self = residuals.sum_by_owner(np.vecdot(scaled, scaled)).sum(axis=0)
-    return _Moments(variance, local, with_next / with_self, np.log((counts > 0).sum(axis=0)))
+    near_squares, near_counts = uniform_filter1d([squares, counts], odd_window, axis=1)
+    overall = squares.sum(axis=0) / counts.sum(axis=0)
+    return np.maximum(near_squares / np.maximum(near_counts, 1e-3), 1e-10 * overall)
 
 
-def _prior(moments: _Moments) -> Prior:
-    mean = np.zeros((moments.variance.size, PARAMETER_COUNT))
-    sd = np.zeros(PARAMETER_COUNT)
+def _prior_and_start(
+    variance: Float[np.ndarray, " owner"],
+    points: Int[np.ndarray, " owner"],
+    correlation: Float[np.ndarray, " owner"],
+) -> tuple[Prior, Parameters]:
+    """Both, from the residuals' variance, number of points, and correlation between neighbours."""
+    mean, sd = np.zeros((variance.size, PARAMETER_COUNT)), np.zeros(PARAMETER_COUNT)
     for place, its_mean, its_sd in _PRIORS:
         mean[:, place], sd[place] = its_mean, its_sd
-    mean[:, LEVEL] += 0.5 * np.log(moments.variance)
-    mean[:, RATE] += moments.log_points
-    return Prior(mean, sd, learnt_sd=_LEARNT_SD)
-
-
-def _start(moments: _Moments, prior: Prior) -> Float[np.ndarray, "owner 13"]:
-    correlations = kalman.correlation(_START_STEPS, np)
-    step = np.interp(moments.neighbour_correlation, correlations, _START_STEPS)
-    start = prior.mean.copy()
-    start[:, RATE] = moments.log_points + np.log(step)
+    mean[:, LEVEL] += 0.5 * np.log(variance)
+    mean[:, RATE] += np.log(points)
+    step = np.interp(correlation, kalman.correlation(_START_STEPS, np), _START_STEPS)
+    start = mean.copy()
+    start[:, RATE] = np.log(points) + np.log(step)
     start[:, [WHITE, SLOW]] = _START_LOG_SHARE
-    return start
+    return Prior(mean, sd, learnt_sd=_LEARNT_SD), start
 
 
 def fit_replicates(batch: Batch, source: AlignedSource, pool: bool) -> RunModel:
     """The noise of one run of a replicated source."""
     span = batch.span(source, pool)
-    residuals = _gather(batch, source, batch.position(span), pool)
-    moments = _moments(residuals)
-    prior = _prior(moments)
+    draws, u, seen = _gather(batch, source, batch.position(span), pool)
+    squares = _by_owner(draws, np.vecdot(draws.values, draws.values))
+    counts = _by_owner(draws, seen * draws.counts)
+    variance = squares.sum(axis=0) / counts.sum(axis=0)
+    local = _local_variance(squares, counts)[:, draws.owner]
+
+    scaled = draws.values / np.sqrt(local)[..., None]
+    with_next = _by_owner(draws, np.vecdot(scaled[1:], scaled[:-1])).sum(axis=0)
+    with_self = _by_owner(draws, np.vecdot(scaled, scaled)).sum(axis=0)
+    prior, start = _prior_and_start(variance, (counts > 0).sum(axis=0), with_next / with_self)
+
+    def noise_of(params: np.ndarray, groups: np.ndarray) -> BatchNoise:
+        noise = run_noise(params, u[:, None, groups], floor=False)
+        return noise.with_variance(np.where(seen[:, None, groups], noise.variance, np.inf))
+
     floor = source.floor * source.counts
-    floor = np.minimum(floor.mean(axis=1, keepdims=True) if pool else floor, moments.variance)
-    blur = (BLUR * moments.local_variance + floor[:, residuals.draws.owner]) * residuals.seen
-
-    def blurred_noise(params: np.ndarray, groups: np.ndarray) -> BatchNoise:
-        noise = run_noise(params, residuals.u[:, None, groups], floor=False)
-        variance = noise.variance + blur[:, None, groups]
-        return noise.with_variance(np.where(residuals.seen[:, None, groups], variance, np.inf))
-
-    draws = residuals.draws.plus_white(blur)
-    params, cov = posterior_mode(blurred_noise, draws, _start(moments, prior), prior)
+    floor = np.minimum(floor.mean(axis=1, keepdims=True) if pool else floor, variance)
+    blur = (BLUR * local + floor[:, draws.owner]) * seen
+    params, cov = blurred_mode(noise_of, draws, blur, start, prior)
     owner = batch.owners(pool)
     return RunModel(params[owner], capped_root(cov)[owner], span)
 
