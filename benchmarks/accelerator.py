@@ -8,18 +8,21 @@ how often each program is called. The sequential filter does its arithmetic, whi
 numbers but for rounding. XLA then compiles each program for an H100, and its kernels are counted:
 each fusion, copy or library call is one, and a loop counts for every trip. No time is measured.
 It takes a quarter of an hour.
+
+`--short` only counts the calls, for one small curve. It needs neither data nor CUDA.
 """
 
+import argparse
 import collections
 import functools
 import re
-import sys
 from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
 import common
 import jax
+import numpy as np
 import pandas as pd
 from jax.experimental import topologies
 
@@ -71,9 +74,10 @@ def launches(text: str) -> int:
     return count(re.findall(r"^ENTRY %?([\w.\-]+)", text, re.M)[0])
 
 
-def calls_of_a_fit(suite: dgp.Suite, solver: str) -> tuple[collections.Counter, dict]:
+def calls_of_a_fit(suite: dgp.Suite | dgp.Source, solver: str) -> tuple[collections.Counter, dict]:
     """How often each program is called, and its last arguments."""
     counts, arguments = collections.Counter(), {}
+    stand_in = mock.Mock(wraps=gp.sequential)
 
     def counted(program: Program, *args: object) -> object:
         counts[program] += 1
@@ -82,18 +86,31 @@ def calls_of_a_fit(suite: dgp.Suite, solver: str) -> tuple[collections.Counter, 
 
     with (
         mock.patch.multiple(Program, __call__=counted, compile=lambda *_: None),
-        mock.patch.object(runner, "on_accelerator", return_value=True),
-        mock.patch.object(gp.fused, "fault", return_value=None),
-        mock.patch.dict(gp.SOLVERS, {solver: gp.sequential}),
+        mock.patch.object(runner, "on_accelerator", return_value=True) as on_accelerator,
+        mock.patch.object(gp.fused, "fault", return_value=None) as fault,
+        mock.patch.dict(gp.SOLVERS, {solver: stand_in}),
     ):
         assert dgp.fit(suite, solver=solver, progress=False).converged
     jax.clear_caches()  # They hold the stand-in.
+    assert on_accelerator.called, "patching on_accelerator has no effect"
+    assert fault.called or solver != "fused", "patching fused.fault has no effect"
+    assert stand_in.method_calls, "patching SOLVERS has no effect"
+    called = {program.function.__name__ for program in counts}
+    assert called == set(STAGES), f"the programs that were called are {called}"
     return counts, arguments
 
 
-def main() -> None:
+def short() -> None:
+    x = np.linspace(0.0, 1.0, 12)
+    runs = np.sin(4.0 * x) + np.random.default_rng(0).normal(0.0, 0.1, (6, x.size))
+    counts, _ = calls_of_a_fit(dgp.Source(x, runs, sd=0.1), "fused")
+    rows = [{"stage": STAGES[one.function.__name__], "calls": n} for one, n in counts.items()]
+    common.table("accelerator_short", rows)
+
+
+def main(solvers: list[str]) -> None:
     suite, rows = dgp.load_suite(common.data("mira-titan")), []
-    for solver in sys.argv[1:] or ("parallel", "fused"):
+    for solver in solvers:
         counts, arguments = calls_of_a_fit(suite, solver)
         for program, calls in counts.items():
             static = sum(isinstance(argument, str | int) for argument in arguments[program])
@@ -113,5 +130,12 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("solvers", nargs="*", default=["parallel", "fused"])
+    parser.add_argument("--short", action="store_true", help="try the patches, on one curve")
+    options = parser.parse_args()
     jax.config.update("jax_platforms", "cpu")
-    main()
+    if options.short:
+        short()
+    else:
+        main(options.solvers)

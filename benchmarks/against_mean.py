@@ -1,6 +1,7 @@
 """The default fit of a few replicates, beside their mean with Student's interval and a spline.
 
 Every set of `replicate_sets` is tried at 3, 5 and 10 runs. Each part can run alone.
+`--short` tries only the patches of `constants`, on a few simulated curves.
 """
 
 import argparse
@@ -26,6 +27,9 @@ NAMES = (*sets.REAL, *sets.SIMULATED)
 # The curve's summary settles long before R-hat does, and there are thousands of curves here.
 QUICK = {"max_iterations": 200, "progress": False}
 MISS_RATE = 0.05
+# The sets and numbers of runs of `--short`. With the default seed, two damaged samples of each
+# reach every constant below: they have a run on another scale, a dead run and a merely wild one.
+SHORT = (("gain", 5), ("smooth runs", 5))
 
 # Other values to try for constants of `dgpfco_jax`. Some of them switch a mechanism off.
 ALTERNATIVES: dict[str, tuple] = {
@@ -247,13 +251,13 @@ def dirty(seed: int, count: int = 8) -> None:
     common.table("against_mean_dirty", summary.reset_index())
 
 
-def constants(seed: int, count: int = 12) -> None:
+def constants(seed: int, count: int = 12, short: bool = False) -> None:
     """Vary each constant alone, and choose its value with each set left out in turn.
 
     A third of the samples are damaged. The loss of a set is the log of its interval score over
     Student's on the undamaged runs, averaged over the numbers of runs.
     """
-    clean = study(count, seed)
+    clean = {key: sets.samples(*key, 2, seed) for key in SHORT} if short else study(count, seed)
     faults = [*sets.FAULTS, *[None] * (2 * len(sets.FAULTS))]
     samples = {key: sets.damaged(one, faults, seed) for key, one in clean.items()}
 
@@ -271,7 +275,8 @@ def constants(seed: int, count: int = 12) -> None:
         module_name, constant = path.rsplit(".", 1)
         module = importlib.import_module(f"dgpfco_jax.{module_name}")
         tried = {f"{getattr(module, constant)} (ours)": present}
-        for value in values:
+        common.require_read(module, constant, losses)
+        for value in values[:1] if short else values:
             with mock.patch.object(module, constant, value):
                 tried[str(value)] = losses()
         change = pd.DataFrame(tried).sub(present, axis=0)
@@ -289,7 +294,10 @@ def constants(seed: int, count: int = 12) -> None:
                     "change, left out": left_out,
                 }
             )
-        common.table("against_mean_constants", rows)
+        if not short:  # After each constant, since the whole takes long.
+            common.table("against_mean_constants", rows)
+    if short:
+        common.table("against_mean_short", rows)
 
 
 PARTS = {part.__name__: part for part in (scores, held_out, contrasts, alarms, dirty, constants)}
@@ -298,7 +306,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
     parser.add_argument("--seed", type=int, default=2028)
+    parser.add_argument("--short", action="store_true", help="try the patches, with no real data")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    for part in arguments.parts or PARTS:
-        PARTS[part](arguments.seed)
+    if arguments.short:
+        constants(arguments.seed, short=True)
+    else:
+        for part in arguments.parts or PARTS:
+            PARTS[part](arguments.seed)

@@ -11,7 +11,9 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -24,14 +26,13 @@ from dgpfco_jax._base.devices import cores
 ROOT = Path(__file__).parents[1]
 OUT = Path(os.environ.get("DGPFCO_OUT", Path(__file__).parent / "out"))
 BANDS = {"k < 0.04": (0.0, 0.0399), "0.04–0.25": (0.0399, 0.25), "k > 0.25": (0.25, np.inf)}
+_SETUP = "benchmarks/README.md"
 
 
 def data(name: str) -> Path:
     """A public suite. A benchmark that lacks it ends, and says why."""
     if not os.environ.get("DGPFCO_DATA"):
-        print(
-            f"skipped the rest: it needs {name}, and DGPFCO_DATA is not set (see docs/results.md)"
-        )
+        print(f"skipped the rest: it needs {name}, and DGPFCO_DATA is not set (see {_SETUP})")
         sys.exit(0)
     return Path(os.environ["DGPFCO_DATA"]) / name
 
@@ -41,7 +42,7 @@ def reference(name: str, purpose: str) -> Path | None:
     folder = os.environ.get("DGPFCO_REFERENCE")
     if folder and (Path(folder) / name).exists():
         return Path(folder) / name
-    print(f"skipped {purpose}: DGPFCO_REFERENCE has no {name} (see docs/results.md)", flush=True)
+    print(f"skipped {purpose}: DGPFCO_REFERENCE has no {name} (see {_SETUP})", flush=True)
     return None
 
 
@@ -69,6 +70,20 @@ def checkout(revision: str) -> Iterator[str]:
 def with_cache(folder: Path | str) -> dict[str, str]:
     """The environment of a process that finds compiled code in this folder alone."""
     return {**os.environ, "DGPFCO_CACHE": str(folder), "JAX_COMPILATION_CACHE_DIR": ""}
+
+
+def require_read(module: ModuleType, constant: str, work: Callable[[], Any]) -> None:
+    """End the benchmark unless patching this constant reaches `work`, which has run before.
+
+    A patch is lost on a copy that another module imported, or that compiled code holds. Every value
+    would then score alike. So the constant is replaced by one that no arithmetic accepts.
+    """
+    with mock.patch.object(module, constant, object()):
+        try:
+            work()
+        except TypeError:
+            return
+    sys.exit(f"patching {module.__name__}.{constant} has no effect")
 
 
 def seconds(function: Callable[[], Any]) -> float:

@@ -2,8 +2,12 @@
 
 For spectra, the error is the mean of |P / P_true − 1|. For a test function, it is the RMS error
 over the sd of the curves. It needs SMT.
+
+`--short` tries only the patches of the constants, on made-up spectra. It needs no data, nor SMT.
 """
 
+import argparse
+import contextlib
 import functools
 import hashlib
 import warnings
@@ -150,6 +154,22 @@ def goku_spectra(z: tuple[float, ...]) -> Spectra:
     )
 
 
+def made_up_spectra() -> Spectra:
+    """HMcode's spectra with a smooth change, and cheap runs that lose power at high k."""
+    hmcode, k = cosmology.camb_emulator(), np.geomspace(0.05, 2.0, 12)
+    bounds = {"Omega_m": (0.28, 0.34), "sigma_8": (0.75, 0.85), "h": (0.65, 0.72)}
+    bounds |= {"Omega_b": (0.045, 0.052), "n_s": (0.94, 0.99)}
+    unit = qmc.Halton(len(bounds), rng=SEEDS[0]).random(20)
+    design = pd.DataFrame(qmc.scale(unit, *np.transpose([*bounds.values()])), columns=[*bounds])
+    power = hmcode(design.assign(m_nu=0.0, w_0=-1.0, w_a=0.0), k, h_units=True)
+    power *= 1.0 + 0.02 * unit[:, :1] * k
+
+    def runs(rows: slice, loss: float = 0.0) -> Finished:
+        return Finished(design[rows], k, power[rows, None] * (1.0 - loss * k), (0.0,))
+
+    return Spectra(runs(slice(4)), [runs(slice(20), 0.03)], runs(slice(4, 8)), np.inf)
+
+
 def scores(error: np.ndarray, sd: np.ndarray | None = None) -> dict[str, float]:
     percent = 100 * np.abs(10.0**error - 1)
     covered = np.nan if sd is None else np.mean(np.abs(error) <= 1.96 * sd)
@@ -177,9 +197,10 @@ def suite_rows() -> Iterator[dict[str, object]]:
         yield {"suite": f"Goku, all z, at {z:g}", "method": "ours", **scores(*found[:, :, i])}
 
 
-def with_kept_pilots(train: Callable[..., Any]) -> Callable[..., Any]:
+@contextlib.contextmanager
+def kept_pilots() -> Iterator[None]:
     """The constants that are varied play no part in emulating a cheap set."""
-    kept = {}
+    train, kept = multifidelity.emulate_low_fidelity, {}
 
     def once(name: str, level: multifidelity.Level, options: Any) -> Any:
         key = hashlib.sha256(level.curves.tobytes() + level.span.tobytes()).digest()
@@ -187,7 +208,20 @@ def with_kept_pilots(train: Callable[..., Any]) -> Callable[..., Any]:
             kept[key] = train(name, level, options)
         return kept[key]
 
-    return once
+    with mock.patch.object(multifidelity, "emulate_low_fidelity", once):
+        yield
+    assert kept, "patching emulate_low_fidelity has no effect"
+
+
+def varied(errors: Callable[[], dict[str, float]], factors: tuple[float, ...]) -> pd.DataFrame:
+    """The errors with our constants, and then with each in turn times each factor."""
+    found = {"as they are": errors()}
+    for module, constant in CONSTANTS:
+        common.require_read(module, constant, errors)
+        for factor in factors:
+            with mock.patch.object(module, constant, factor * getattr(module, constant)):
+                found[f"{constant} × {factor}"] = errors()
+    return pd.DataFrame(found).T
 
 
 def left_out_rows() -> Iterator[dict[str, object]]:
@@ -202,12 +236,7 @@ def left_out_rows() -> Iterator[dict[str, object]]:
         ),
         "Goku, z = 0": lambda: scores(wide.errors()[0])["error [%]"],
     }
-    found = {"as they are": {name: score() for name, score in suites.items()}}
-    for module, constant in CONSTANTS:
-        for factor in (0.5, 2.0):
-            with mock.patch.object(module, constant, factor * getattr(module, constant)):
-                found[f"{constant} × {factor}"] = {name: score() for name, score in suites.items()}
-    table = pd.DataFrame(found).T
+    table = varied(lambda: {name: score() for name, score in suites.items()}, (0.5, 2.0))
     for name in suites:
         chosen = np.log(table.drop(columns=name)).sum(axis=1).idxmin()
         row = {"left out": name, "the others choose": chosen, "its error": table[name][chosen]}
@@ -232,10 +261,19 @@ def unit_rows() -> list[dict[str, object]]:
     return [*rows, {"given as": "plain curves", **scores(mean - truth, sd)}]
 
 
+def short() -> None:
+    spectra = made_up_spectra()
+    problem = spectra.problem()
+    rival = scores(plain_regression(problem) - problem.test.curves)
+    with kept_pilots():
+        table = varied(lambda: scores(*spectra.errors()), (2.0,))
+    table.loc["plain regression"] = rival
+    common.table("multifidelity_short", table.reset_index(names="method"))
+
+
 def main() -> None:
     warnings.filterwarnings("ignore", module="smt")
-    once = with_kept_pilots(multifidelity.emulate_low_fidelity)
-    with mock.patch.object(multifidelity, "emulate_low_fidelity", once):
+    with kept_pilots():
         function_tables(function_rows())
         common.table("mf_box_units", unit_rows())
         common.table("multifidelity", list(suite_rows()))
@@ -243,4 +281,9 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--short", action="store_true", help="try the patches, with no real data")
+    if parser.parse_args().short:
+        short()
+    else:
+        main()

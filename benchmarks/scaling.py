@@ -2,12 +2,15 @@
 
 The suites are synthetic, and the settings are the defaults. Name sizes such as 1170x3510 (curves by
 points) to run only those. Memory is read from /proc, and so needs Linux.
+
+`--short` tries only the patches: on a small suite, with the usual cache.
 """
 
+import argparse
 import contextlib
 import multiprocessing
+import os
 import re
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -26,6 +29,8 @@ from dgpfco_jax.cosmology import mira_titan
 from dgpfco_jax.fitting import fit
 
 SIZES = ("117x351", "1170x351", "117x3510", "1170x3510")
+# The fewest curves of which one is held out.
+SHORT = "20x40"
 # The function behind each stage. What `Run.fit` spends outside the others is its reading.
 STAGES = {
     "read": (run.Run, "fit"),
@@ -71,12 +76,14 @@ class Meter:
         return measured
 
 
-def write(curves: int, points: int, folder: Path) -> None:
-    """A suite that holds out 6 curves in 117, on a finer copy of the usual grid."""
+def write(size: str, folder: Path) -> None:
+    """A suite that holds out 6 curves in 117, on a copy of the usual grid with so many points."""
+    curves, points = map(int, size.split("x"))
     held_out, own = curves * 6 // 117, mira_titan.K
     grid = np.interp(np.linspace(0, own.size - 1, points), np.arange(own.size), own)
     with mock.patch.object(mira_titan, "K", grid), mock.patch.object(run, "K", grid):
         run.write(mira_titan.simulate(curves - held_out, held_out), folder)
+    assert len(pd.read_csv(folder / "truth_z0.csv")) == points, "patching K has no effect"
 
 
 def measure(size: str, folder: Path) -> list[dict[str, object]]:
@@ -85,8 +92,9 @@ def measure(size: str, folder: Path) -> list[dict[str, object]]:
         for stage, (owner, name) in STAGES.items():
             timed = meter.around(stage, getattr(owner, name))
             patches.enter_context(mock.patch.object(owner, name, timed))
-        patches.enter_context(mock.patch.dict("os.environ", DGPFCO_CACHE=""))
         assert cli.main(["run", str(folder), "--out", str(folder / "out"), "--no-progress"]) == 0
+    missed = [stage for stage, seconds in meter.seconds.items() if not seconds]
+    assert not missed, f"patching has no effect on the stages {missed}"
     print(size, "converged:", dgp.load(folder / "out/fit_z0.nc").diagnostics.converged.mean())
     return [
         {"size": size, "stage": stage, "seconds": meter.seconds[stage], "GB": gigabytes}
@@ -94,17 +102,31 @@ def measure(size: str, folder: Path) -> list[dict[str, object]]:
     ]
 
 
-def main() -> None:
+def short() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        write(SHORT, Path(folder))
+        common.table("scaling_short", measure(SHORT, Path(folder)))
+
+
+def main(sizes: list[str]) -> None:
     context = multiprocessing.get_context("spawn")
-    for size in sys.argv[1:] or SIZES:
+    os.environ["DGPFCO_CACHE"] = ""  # For the processes below.
+    for size in sizes:
         with (
             tempfile.TemporaryDirectory() as folder,
             ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool,
         ):
-            pool.submit(write, *map(int, size.split("x")), Path(folder)).result()
+            pool.submit(write, size, Path(folder)).result()
             rows = pd.DataFrame(pool.submit(measure, size, Path(folder)).result())
         common.table(f"scaling_{size}", rows)
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sizes", nargs="*", default=SIZES, help="curves by points, as in 117x351")
+    parser.add_argument("--short", action="store_true", help="try the patches, on a small suite")
+    arguments = parser.parse_args()
+    if arguments.short:
+        short()
+    else:
+        main(arguments.sizes)
