@@ -4,7 +4,7 @@ use_directory_urls: false  # So that the built pages also open as files.
 hooks: [docs/site/pages.py, docs/site/mathematics.py]
 exclude_docs: site/*.py
 extra_css: [site/style.css]
-watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, notebooks]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, benchmarks/README.md, notebooks]
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 
 theme:
@@ -69,6 +69,7 @@ nav:
       - sampler.md
       - results.md
       - performance.md
+      - benchmarks/README.md
       - citing.md
   - Reference:
       - api.md

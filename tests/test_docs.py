@@ -11,7 +11,8 @@ from dgpfco_jax.io.suites.description import read_description
 
 README, CHANGELOG = ROOT / "README.md", ROOT / "CHANGELOG.md"
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
-PAGES = [README, CHANGELOG, *MANUAL]
+BENCHMARKS = ROOT / "benchmarks/README.md"
+PAGES = [README, CHANGELOG, BENCHMARKS, *MANUAL]
 
 
 def blocks(page, language):
@@ -75,6 +76,12 @@ def test_each_headline_figure_names_the_script_that_measures_it():
     assert [name for name in scripts if not (ROOT / "benchmarks" / name).exists()] == []
 
 
+def test_the_benchmarks_page_lists_every_script():
+    listed = re.findall(r"^\| `(\w+\.py)` \|", BENCHMARKS.read_text("utf-8"), re.M)
+    files = BENCHMARKS.parent.glob("*.py")
+    assert set(listed) == {file.name for file in files if '"__main__"' in file.read_text("utf-8")}
+
+
 def test_the_changelog_begins_with_this_version():
     assert re.search(r"^## (.*)", CHANGELOG.read_text("utf-8"), re.M)[1] == dgp.__version__
 
@@ -107,7 +114,7 @@ def test_the_toml_examples_are_valid(tmp_path):
     assert found == [("camb", False), ("hacc", False), ("table", False), ("table", True)]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page

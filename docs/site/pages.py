@@ -1,4 +1,4 @@
-"""The pages of the site that are not in `docs`: the README, the notebooks and the reference."""
+"""The pages of the site that are not in `docs`: the READMEs, the notebooks and the reference."""
 
 import inspect
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ from dgpfco_jax._base.display import INTERNAL_MEMBERS
 
 _ROOT = Path(__file__).parents[2]
 _OUTSIDE_DOCS = ("CHANGELOG.md", "CONTRIBUTING.md", "LICENSE", "dgpfco_jax/io/shipped/GOKU_LICENSE")
+_BENCHMARKS = "benchmarks/README.md"
 _INTERNAL = f"^(_(?!_call__)|({'|'.join(sorted(INTERNAL_MEMBERS))})$)"
 
 
@@ -51,6 +52,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     made: dict[str, str | bytes] = {
         "index.md": _from_root("README.md"),
         **{name: _from_root(name) for name in _OUTSIDE_DOCS},
+        _BENCHMARKS: (_ROOT / _BENCHMARKS).read_text("utf-8").replace("](../docs/", "](../"),
         "reference.md": _reference(),
     }
     for path in sorted((_ROOT / "notebooks").glob("*.ipynb")):
@@ -58,3 +60,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     for name, content in made.items():
         files.append(File.generated(config, name, content=content))
     return files
+
+
+def on_page_markdown(markdown: str, **_: object) -> str:
+    """On the site, the benchmarks' page lies within `docs`."""
+    return markdown.replace(f"](../{_BENCHMARKS}", f"]({_BENCHMARKS}")
