@@ -1,6 +1,6 @@
 """A measured curve and its error, checked."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,10 @@ from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import Attrs, Numeric
 from dgpfco_jax.emulator import parameters
-from dgpfco_jax.fitting.result import Result
+from dgpfco_jax.emulator.data import is_fit
+
+if TYPE_CHECKING:
+    from dgpfco_jax.fitting.result import Result
 
 # A covariance may be this far from symmetric, in units of correlation, through rounding.
 _ASYMMETRY = 1e-4
@@ -73,7 +76,7 @@ def measurement_error(
     return (error + error.T) / 2 if sd is None else error**2
 
 
-def _of_fit(result: Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _of_fit(result: "Result") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A fit's x, its combined runs, and the covariance that it learnt for their error.
 
     The smooth curve is not used. Its error depends on the truth, which a likelihood's must not.
@@ -105,15 +108,15 @@ def _own_x(observed: object) -> ArrayLike | None:
 
 
 def checked_observations(
-    observed: ArrayLike | Result,
+    observed: "ArrayLike | Result",
     x: ArrayLike | None,
     sd: ArrayLike | None,
     cov: ArrayLike | None,
     grid: Float[np.ndarray, " own"],
 ) -> Observations:
     """Check the data arguments of `calibrate`, for an emulator on this grid."""
-    is_own, attrs = x is None, observed.attrs if isinstance(observed, Result) else {}
-    if isinstance(observed, Result):
+    is_own, attrs = x is None, observed.attrs if is_fit(observed) else {}
+    if is_fit(observed):
         if not (x is None and sd is None and cov is None):
             raise InputError("a fit already has its x and error; to give others, pass its mean")
         x, observed, cov = _of_fit(observed)

@@ -7,7 +7,7 @@ import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,13 +22,16 @@ from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.cosmology.spectrum import X_LABEL_IN_H_UNITS, are_spectra
 from dgpfco_jax.cosmology.theory import shipped
+from dgpfco_jax.emulator.data import is_fit
 from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.validation import Validation
-from dgpfco_jax.fitting.result import Result
-from dgpfco_jax.io import load, netcdf
-from dgpfco_jax.io.load import SHIPPED, cross_validated, power_emulator, public_folder, trained
+from dgpfco_jax.io import emulators, netcdf
+from dgpfco_jax.io.load import cross_validated, is_shipped, load_emulator, public_folder, trained
 from dgpfco_jax.io.suites.tables import read_covariance, read_measurement, read_points
 from dgpfco_jax.io.tables.table import Table, write_csv
+
+if TYPE_CHECKING:
+    from dgpfco_jax.fitting.result import Result
 
 Points = Mapping[str, np.ndarray]
 
@@ -51,10 +54,10 @@ def output_file(out: str, kind: str, *inputs: str | None) -> Path:
     return file
 
 
-def _load_fits(paths: Sequence[str]) -> list[Result]:
+def _load_fits(paths: Sequence[str]) -> list["Result"]:
     results = [netcdf.load(path) for path in paths]
     for path, result in zip(paths, results, strict=True):
-        if not isinstance(result, Result):
+        if not is_fit(result):
             raise InputError(f"{path}: it is an emulator, and a fit is needed")
     if len(results) > 1 and not all(are_spectra(result.attrs) for result in results):
         raise InputError(
@@ -162,10 +165,10 @@ def predict(
 ) -> None:
     """Predict at each row of a table."""
     file = output_file(out, "table", emulator, params)
-    is_shipped = emulator in SHIPPED and not Path(emulator).is_file()
-    loaded = power_emulator(emulator) if is_shipped else netcdf.load(emulator)
+    is_name = is_shipped(emulator) and not Path(emulator).is_file()
+    loaded = load_emulator(emulator) if is_name else netcdf.load(emulator)
     request = Request(kind, h_units, extrapolate, extend)
-    if isinstance(loaded, Result):
+    if is_fit(loaded):
         raise InputError(f"{emulator}: it is a fit; make an emulator of it with `dgpfco train`")
     spectra = isinstance(loaded, PowerEmulator)
     if h_units and not (spectra and loaded.domain.knows_h):
@@ -283,5 +286,5 @@ def build_goku(out: str, base_url: str | None, progress: bool) -> None:
             public_folder(name, Path(scratch) / name, base_url, progress)
             for name in ("goku-wide", "goku-narrow")
         )
-        load.write_goku(goku.build_goku(wide, narrow, progress), file)
+        emulators.write_goku(goku.build_goku(wide, narrow, progress), file)
     print(f"wrote {file}")

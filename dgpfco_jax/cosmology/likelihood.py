@@ -1,25 +1,17 @@
 """Recover cosmological parameters from a measured spectrum, with `calibrate` or in NumPyro."""
 
 from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-from numpyro import distributions as dist
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
-from dgpfco_jax.calibration.model import (
-    DataNoise,
-    LowRankNormal,
-    Modes,
-    refuse_unknown,
-    sample_parameters,
-)
 from dgpfco_jax.calibration.observations import Observations, measurement_error
 from dgpfco_jax.calibration.target import EmulatorTarget, UncertainCurve, Values, target_of
 from dgpfco_jax.cosmology.parameters import FEEDBACK, in_megaparsecs, standard
@@ -31,6 +23,9 @@ from dgpfco_jax.cosmology.ranges import Space
 from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.cosmology.theory.shipped import FEEDBACK_RANGE
 from dgpfco_jax.emulator import parameters
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 # A measured spectrum whose sd is below this share of its power was probably given its sd in dex.
 _LEAST_ERROR = 1e-4
@@ -121,7 +116,7 @@ def spectrum_model(
     h_units: bool = False,
     extend: bool = False,
     fixed: Mapping[str, float] | None = None,
-    priors: Mapping[str, dist.Distribution] | None = None,
+    priors: Mapping[str, "Distribution"] | None = None,
 ) -> None:
     """log10 P ~ Normal(emulator's mean, measurement's covariance + emulator's covariance).
 
@@ -147,19 +142,21 @@ def spectrum_model(
         InputError: if a parameter is unknown, an input is out of range, or the measurement or its
             error is not positive.
     """
+    import numpyro  # A prediction needs neither of these, and they are slow to import.
+
+    from dgpfco_jax.calibration import model
+
     checks.instance(emulator, "emulator", PowerEmulator)
     values: Values = fixed or {}
     priors = priors or {}
     spectrum = emulator.on_grid(k, z, kind=kind, h_units=h_units, extend=extend)
     target = SpectrumTarget.of(spectrum, [*values, *priors])
-    refuse_unknown([*values, *priors], target.names)
+    model.refuse_unknown([*values, *priors], target.names)
     request, wavenumbers = spectrum.request, spectrum.model.k
     if wavenumbers is None:
         raise InputError("give the k at which the spectrum was measured")
-    unit, (power, in_h_units) = (
-        checks.unit_of(power),
-        in_megaparsecs(power, 3, request.h_units, "power"),
-    )
+    unit = checks.unit_of(power)
+    power, in_h_units = in_megaparsecs(power, 3, request.h_units, "power")
     if in_h_units != request.h_units:
         raise InputError(f"power is in {unit}, so pass h_units={in_h_units}")
     size = wavenumbers.size
@@ -171,10 +168,10 @@ def spectrum_model(
             raise InputError(f"power must hold a positive value for each of the {size} values of k")
     target.check(values)
     values = {name: low for name, (low, high) in target.bounds.items() if low == high} | {**values}
-    values = sample_parameters(target, values, {}, priors)
+    values = model.sample_parameters(target, values, {}, priors)
 
     mean, errors = target.in_dex(values)
     error = measurement_error(sd_dex, cov_dex, np.ones(size, bool), ("sd_dex", "cov_dex"))
-    noise = DataNoise.of(error)
-    data = LowRankNormal(mean, np.ones(len(errors)), Modes.of(errors, noise), noise)
+    noise = model.DataNoise.of(error)
+    data = model.LowRankNormal(mean, np.ones(len(errors)), model.Modes.of(errors, noise), noise)
     numpyro.sample("log10_power", data, obs=None if power is None else jnp.log10(power))

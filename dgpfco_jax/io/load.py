@@ -16,7 +16,7 @@ import sys
 import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.files import PathLike, cache_folder, locked, replacing
@@ -29,11 +29,13 @@ from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator import validation
 from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.validation import Validation
-from dgpfco_jax.fitting.result import Result
 from dgpfco_jax.io import netcdf
 from dgpfco_jax.io.download import DOWNLOADS, SUITES
 from dgpfco_jax.io.emulators import shipped_goku
 from dgpfco_jax.io.tables.decoding import recording_files
+
+if TYPE_CHECKING:
+    from dgpfco_jax.fitting.result import Result
 
 # The emulators that come with the package.
 SHIPPED = {"hmcode": camb_emulator, "goku": shipped_goku}
@@ -45,7 +47,7 @@ def pools_by_default(suite: Suite) -> bool:
 
 
 def _are_spectra(
-    results: Sequence[Result], theory: TheoryChoice | PowerEmulator, log: bool
+    results: "Sequence[Result]", theory: TheoryChoice | PowerEmulator, log: bool
 ) -> bool:
     if theory and not are_spectra(results[0].attrs):
         raise InputError("theory is for power spectra, and these curves are not marked as such")
@@ -55,7 +57,7 @@ def _are_spectra(
 
 
 def trained(
-    results: Sequence[Result],
+    results: "Sequence[Result]",
     theory: TheoryChoice = None,
     robust: bool = True,
     log: bool = False,
@@ -68,7 +70,7 @@ def trained(
 
 
 def cross_validated(
-    results: Sequence[Result],
+    results: "Sequence[Result]",
     theory: TheoryChoice | PowerEmulator = None,
     robust: bool = True,
     log: bool = False,

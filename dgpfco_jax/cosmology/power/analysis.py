@@ -1,6 +1,7 @@
 """Validation and sensitivity of an emulator of spectra. Errors are in dex, and x is log10 k."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,9 @@ from dgpfco_jax.emulator.data import Design, TrainingSet
 from dgpfco_jax.emulator.levels import Cheaper, Levels, Runs
 from dgpfco_jax.emulator.training import Options, Preset
 from dgpfco_jax.emulator.validation import Validation, compared, out_of_fold
-from dgpfco_jax.fitting.result import Result
+
+if TYPE_CHECKING:
+    from dgpfco_jax.fitting.result import Result
 
 
 def _predicted(
@@ -36,7 +39,7 @@ def _predicted(
 
 
 def cross_validate(
-    results: Result | Sequence[Result] | Design,
+    results: "Result | Sequence[Result] | Design",
     k: ArrayLike | None = None,
     power: ArrayLike | None = None,
     *,
@@ -85,7 +88,7 @@ def cross_validate(
 
 
 def validate(
-    emulator: PowerEmulator, results: Result | Sequence[Result], *, skip_failed: bool = False
+    emulator: PowerEmulator, results: "Result | Sequence[Result]", *, skip_failed: bool = False
 ) -> Validation:
     """Compare an emulator with the fits of the suite's held-out cosmologies.
 

@@ -8,6 +8,7 @@ grid in those units stay on it, since moving them to one in 1/Mpc would scatter 
 
 import warnings
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -25,12 +26,15 @@ from dgpfco_jax.emulator.data import (
     common_grid,
     design_frame,
     design_of,
+    is_fit,
     matched_design,
     on_grid,
     usable,
 )
 from dgpfco_jax.emulator.levels import regridded
-from dgpfco_jax.fitting.result import Result
+
+if TYPE_CHECKING:
+    from dgpfco_jax.fitting.result import Result
 
 # Two values of log10 k are one node if they differ by less than this, as text files round them.
 _SAME_NODE = 1e-4
@@ -82,11 +86,9 @@ def _shared_nodes(grids: Sequence[np.ndarray]) -> np.ndarray | None:
     return first if agree and first.size >= checks.MIN_POINTS else None
 
 
-def _ordered(results: Result | Sequence[Result]) -> list[Result]:
+def _ordered(results: "Result | Sequence[Result]") -> list["Result"]:
     fits = list(results) if isinstance(results, Sequence) else [results]
-    if not (
-        fits and all(isinstance(fit, Result) and spectrum.are_spectra(fit.attrs) for fit in fits)
-    ):
+    if not (fits and all(is_fit(fit) and spectrum.are_spectra(fit.attrs) for fit in fits)):
         raise InputError(
             "this needs fits of power spectra: what `fit` makes of a suite from `load_suite` or "
             "`power_suite`. `PowerEmulator.from_spectra` takes finished spectra, and `Emulator` "
@@ -114,14 +116,14 @@ def _ordered(results: Result | Sequence[Result]) -> list[Result]:
     return fits
 
 
-def _on_h_grid(fit: Result, log_h: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+def _on_h_grid(fit: "Result", log_h: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """The means and sds at nodes in h/Mpc, which every curve has."""
     distance = np.abs(np.nan_to_num(fit.x - log_h, nan=np.inf)[:, None] - nodes[:, None])
     return np.take_along_axis(np.array([fit.mean, fit.sd]), distance.argmin(axis=-1)[None], -1)
 
 
 def from_fits(
-    results: Result | Sequence[Result], skip_failed: bool, held_out: bool = False
+    results: "Result | Sequence[Result]", skip_failed: bool, held_out: bool = False
 ) -> TrainingSet:
     """The training cosmologies of these fits, or the held-out ones."""
     fits = _ordered(results)

@@ -1,7 +1,7 @@
 """`PowerEmulator`, which users call and train; and `camb_emulator`, which is theory alone."""
 
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import numpy as np
@@ -28,7 +28,9 @@ from dgpfco_jax.emulator.data import Design
 from dgpfco_jax.emulator.levels import Cheaper, Runs
 from dgpfco_jax.emulator.parameters import Params, Seed
 from dgpfco_jax.emulator.training import Options, Preset
-from dgpfco_jax.fitting.result import Result
+
+if TYPE_CHECKING:
+    from dgpfco_jax.fitting.result import Result
 
 
 class PowerEmulator(Described, Float64Module[PowerModel]):
@@ -89,7 +91,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
     @classmethod
     def fit(
         cls,
-        results: Result | Sequence[Result],
+        results: "Result | Sequence[Result]",
         *,
         cheaper: Cheaper = (),
         theory: "TheoryChoice | PowerEmulator" = None,

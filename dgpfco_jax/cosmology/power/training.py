@@ -5,7 +5,7 @@ emulated, and HMcode's boost gets a scale factor at each k and z.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,11 +33,13 @@ from dgpfco_jax.cosmology.power.simulations import (
 from dgpfco_jax.cosmology.ranges import MIRA_TITAN, Space
 from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.cosmology.theory.values import theory_values
-from dgpfco_jax.emulator.data import TrainingSet, design_of
+from dgpfco_jax.emulator.data import TrainingSet, design_of, is_fit
 from dgpfco_jax.emulator.levels import Cheaper, Levels, Runs, reaches, regridded
 from dgpfco_jax.emulator.multifidelity import Level
 from dgpfco_jax.emulator.training import Options
-from dgpfco_jax.fitting.result import Result
+
+if TYPE_CHECKING:
+    from dgpfco_jax.fitting.result import Result
 
 # Random points, crowded towards the edges, at which the range of theory's inputs is found.
 _SPAN_POINTS = 256
@@ -61,7 +63,7 @@ def _levels(
         own_k, name = k if runs.x is None else runs.x, high.attrs["spectrum"]
         if runs.curves is None:
             found = data.from_fits(runs.params, skip)
-        elif isinstance(runs.curves, Result):
+        elif is_fit(runs.curves):
             raise InputError("a fit of spectra already has its design, so give the fit alone")
         elif own_k is None:
             raise InputError("it needs its k, as x")
@@ -83,7 +85,7 @@ class Plan(NamedTuple):
     @classmethod
     def from_fits(
         cls,
-        results: Result | Sequence[Result],
+        results: "Result | Sequence[Result]",
         cheaper: Cheaper,
         theory: TheoryChoice,
         skip_failed: bool,
