@@ -78,6 +78,8 @@ def _without_unit(value: Numbers, what: str) -> Numbers:
 
 def numbers(value: Numbers, what: str) -> np.ndarray:
     """A float64 copy of `value`, with NaN for masked or missing entries."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":
+        return value.astype(float)
     value = _without_unit(value, what)
     try:
         if hasattr(value, "isna") and np.any(value.isna()):
@@ -127,7 +129,7 @@ def instance(value: object, what: str, *kinds: type, hint: str = "") -> None:
 
 def within(value: Numbers, low: np.ndarray | float, high: np.ndarray | float) -> Numbers:
     """Whether a value lies in a range; false for NaN."""
-    slack = TOLERANCE * np.maximum(np.abs(low), np.abs(high))
+    slack = TOLERANCE * np.maximum(abs(low), abs(high))
     return (value >= low - slack) & (value <= high + slack)
 
 

@@ -105,6 +105,8 @@ class Stencil(NamedTuple):
 
     def apply(self, values: Float[Numeric, "... node"], xp: ArrayModule) -> Numeric:
         """Interpolate values that are on the nodes."""
+        if xp is np and self.nodes[0].ndim == 1:  # This is three times as quick as indexing.
+            return _weighted_sum(self.weights, (values.take(i, axis=-1) for i in self.nodes))
         if self.nodes[0].ndim == 1:
             return _weighted_sum(self.weights, (values[..., i] for i in self.nodes))
         rank = max(values.ndim, self.nodes[0].ndim)

@@ -185,9 +185,10 @@ class Cosmology:
 
     def broadcast(self, xp: ArrayModule) -> "Cosmology":
         """This cosmology, with all its arrays broadcast to one shape."""
-        shapes = {array.shape for array in jax.tree.leaves(self)}
-        zero = xp.zeros(np.broadcast_shapes(*shapes))
-        return jax.tree.map(lambda array: array + zero, self)
+        arrays = [getattr(self, name) for name in _ARRAYS]
+        zero = xp.zeros(np.broadcast_shapes(*{array.shape for array in arrays}))
+        whole = [array if array.shape == zero.shape else array + zero for array in arrays]
+        return Cosmology(*whole, by_sigma_8=self.by_sigma_8)
 
     @property
     def f_nu(self) -> Numeric:

@@ -33,6 +33,7 @@ _COLD_SIGNS = {"omega_m": 1.0, "omega_b": -1.0, "omega_nu": -1.0}
 _STEPS_A_RANGE = 20
 # A quantity has its fixed value to within this share: enough for N_eff to be 3.044 or 3.046.
 _FIXED_RTOL, _FIXED_ATOL = 1e-3, 1e-12
+_TRUE = np.ones(1, bool)
 _OUTSIDE = " is outside the valid range [{:g}, {:g}]"
 TO_EXTRAPOLATE = "To go beyond it, pass extrapolate=True (--extrapolate on the command line)"
 
@@ -109,8 +110,8 @@ class Condition(NamedTuple):
 
 def all_hold(conditions: Iterable[Condition]) -> Numeric:
     """Whether each point, of shape (..., 1), satisfies them all."""
-    masks = (one.holds.all(axis=-1, keepdims=True) for one in conditions)
-    return functools.reduce(operator.and_, masks, np.ones(1, bool))
+    masks = (m if m.shape[-1] == 1 else m.all(axis=-1, keepdims=True) for m, _ in conditions)
+    return functools.reduce(operator.and_, masks, _TRUE)
 
 
 def require(conditions: Iterable[Condition], given: Mapping[str, Numeric] | None = None) -> None:
@@ -248,7 +249,8 @@ class Space(NamedTuple):
         found = [Condition(in_box | (np.array(self.names) == last) if last else in_box, outside)]
         if self.joint:
             w_0, w_a = (params[..., self.names.index(name), None] for name in self.dark_energy)
-            holds = (w_0 + w_a < 0) & (extrapolate or within(w_0 + w_a, *self.sum_range))
+            total = w_0 + w_a
+            holds = total < 0 if extrapolate else (total < 0) & within(total, *self.sum_range)
             found.append(Condition(holds, functools.partial(self._bad_sum, w_0, w_a)))
         if self.cold:
             matter, baryons, neutrinos = (
