@@ -1,4 +1,4 @@
-"""The model functions and their priors.
+"""The model functions, their priors, their warp, and the names of their sites.
 
 With the curve S integrated out, and K(·; θ) a Matérn 5/2 covariance of squared lengthscale θ:
 
@@ -6,13 +6,20 @@ With the curve S integrated out, and K(·; θ) a Matérn 5/2 covariance of squar
     g ~ N(μ_W, K(knots; θ_W))
     W = monotone_warp(g, x), or W = x in GP.FCO
     ȳ ~ N(μ_S, K(W; θ_S) + Σ_ε)
+
+The latent layer g has its values on evenly spaced knots j = 0, 1, ... The monotone warp has
+
+    W_0 = min g
+    W_j − W_j−1 = (max g − min g) · exp(g_j) / Σ_i≥1 exp(g_i)
+
+at those knots, and is linear between them.
 """
 
 import ast
 import contextvars
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 import equinox as eqx
@@ -26,75 +33,24 @@ from numpyro.distributions import Distribution, Gamma, LogNormal
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.devices import on_accelerator
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax._base.types import ArrayModule, Arrays, Numeric
 from dgpfco_jax.gp import MarkovNoise, Noise, device_solver
 from dgpfco_jax.gp.distribution import MaternProcess
-
-# The monotone warp (the paper's W) of a latent Gaussian process (g) on evenly spaced knots.
-#
-#     W_0 = min g
-#     W_j − W_j−1 = (max g − min g) · exp(g_j) / Σ_i≥1 exp(g_i)
-#
-# at the knots j = 0, 1, ..., and W is linear between them.
-
-KNOTS = np.linspace(0.0, 1.0, 50)
-# While the sampler reads a model, this list gathers each warp that is made, and its latent layer.
-WARPS_MADE: contextvars.ContextVar[list[tuple[Array, ArrayLike]] | None] = contextvars.ContextVar(
-    "warps_made", default=None
-)
-
-
-def monotone_warp(latent: ArrayLike, x: ArrayLike) -> Float[Array, "..."]:
-    """Warp inputs x, scaled to [0, 1], by the running sum of exp(latent).
-
-    The sum is mapped onto [min latent, max latent] and interpolated linearly between the knots.
-    Beyond [0, 1] the end slopes continue.
-
-    Args:
-        latent: (knots,) values of the latent layer (the paper's g), evenly spaced over [0, 1].
-            The models use 50 knots. Leading axes make a batch of warps, as under a `plate`.
-        x: inputs of any shape; for a batch, (n,) or one such row for each warp.
-
-    Returns:
-        The warped inputs (the paper's W), in the shape of x, after the axes of any batch. They
-        never fall as x rises.
-    """
-    warp = jnp.vectorize(_warp, signature="(k),(n)->(n)") if jnp.ndim(latent) > 1 else _warp
-    warped = warp(jnp.asarray(latent), jnp.asarray(x))
-    if (made := WARPS_MADE.get()) is not None:
-        made.append((warped, latent))
-    return warped
-
-
-def _warp(latent: Float[Array, " knot"], x: Array) -> Array:
-    low, high = jnp.min(latent), jnp.max(latent)
-    rise = jnp.exp(latent[1:] - high)
-    rise = rise * ((high - low) / jnp.sum(rise))
-    # A product with a triangle of ones is much faster than `cumsum` on a CPU.
-    base = low + rise @ np.triu(np.ones((rise.size, rise.size)), 1)
-    position = x * rise.size
-    cell = jnp.clip(jnp.floor(position), 0, rise.size - 1)
-    index = cell.astype(jnp.int32)
-    start, slope = (table.at[index].get(mode="promise_in_bounds") for table in (base, rise))
-    return start + slope * (position - cell)
-
-
-def log_slope_offset(
-    latent: Float[Numeric, "*row knot"], floor: float = 0.0, xp: ArrayModule = jnp
-) -> Float[Numeric, "*row 1"]:
-    """The constant that turns latent[1:] into the log of the warp's rise between knots.
-
-    A `floor` on the latent layer's range rounds off the pole where that layer is flat.
-    """
-    low, high = latent.min(axis=-1, keepdims=True), latent.max(axis=-1, keepdims=True)
-    total = xp.exp(latent[..., 1:] - high).sum(axis=-1, keepdims=True)
-    return 0.5 * xp.log((high - low) ** 2 + floor**2) - xp.log(total) - high
-
 
 ModelName: TypeAlias = Literal["dgp", "gp"]
 # A NumPyro model function, and the record that NumPyro keeps of one of its random variables.
 Model: TypeAlias = Callable[..., object]
 Site: TypeAlias = dict[str, Any]
+
+KNOTS = np.linspace(0.0, 1.0, 50)
+# The scalar sites: θ_S, which both models have, and θ_W.
+THETA_S = "theta_s"
+THETAS = THETA_S, "theta_w"
+# While the sampler reads a model, this list gathers each warp that is made, and its latent layer.
+WARPS_MADE: contextvars.ContextVar[list[tuple[Array, ArrayLike]] | None] = contextvars.ContextVar(
+    "warps_made", default=None
+)
+
 
 # The paper's priors are Gamma distributions of one shape, and these rates.
 _GAMMA_SHAPE = 1.2
@@ -126,6 +82,58 @@ _PLAIN_PRIORS = {
 _HANDLERS = threading.RLock()
 
 
+def monotone_warp(latent: ArrayLike, x: ArrayLike) -> Float[Array, "..."]:
+    """Warp inputs x, scaled to [0, 1], by the running sum of exp(latent).
+
+    The sum is mapped onto [min latent, max latent] and interpolated linearly between the knots.
+    Beyond [0, 1] the end slopes continue.
+
+    Args:
+        latent: (knots,) values of the latent layer (the paper's g), evenly spaced over [0, 1].
+            The models use 50 knots. Leading axes make a batch of warps, as under a `plate`.
+        x: inputs of any shape; for a batch, (n,) or one such row for each warp.
+
+    Returns:
+        The warped inputs (the paper's W), in the shape of x, after the axes of any batch. They
+        never fall as x rises.
+    """
+    warp = jnp.vectorize(_warp, signature="(k),(n)->(n)") if jnp.ndim(latent) > 1 else _warp
+    warped = warp(jnp.asarray(latent), jnp.asarray(x))
+    if (made := WARPS_MADE.get()) is not None:
+        made.append((warped, latent))
+    return warped
+
+
+def _start_and_rises(latent: Float[Numeric, " knot *draw"], xp: ArrayModule) -> tuple[Any, Any]:
+    """W_0, and each W_j − W_j−1, as arrays of `xp`."""
+    low, high = xp.min(latent, axis=0), xp.max(latent, axis=0)
+    rise = xp.exp(latent[1:] - high)
+    return low, rise * ((high - low) / xp.sum(rise, axis=0))
+
+
+def _warp(latent: Float[Array, " knot"], x: Array) -> Array:
+    low, rise = _start_and_rises(latent, jnp)
+    # A product with a triangle of ones is much faster than `cumsum` on a CPU.
+    base = low + rise @ np.triu(np.ones((rise.size, rise.size)), 1)
+    position = x * rise.size
+    cell = jnp.clip(jnp.floor(position), 0, rise.size - 1)
+    index = cell.astype(jnp.int32)
+    start, slope = (table.at[index].get(mode="promise_in_bounds") for table in (base, rise))
+    return start + slope * (position - cell)
+
+
+def log_slope_offset(
+    latent: Float[Numeric, "*row knot"], floor: float = 0.0, xp: ArrayModule = jnp
+) -> Float[Numeric, "*row 1"]:
+    """The constant that turns latent[1:] into the log of the warp's rise between knots.
+
+    A `floor` on the latent layer's range rounds off the pole where that layer is flat.
+    """
+    low, high = latent.min(axis=-1, keepdims=True), latent.max(axis=-1, keepdims=True)
+    total = xp.exp(latent[..., 1:] - high).sum(axis=-1, keepdims=True)
+    return 0.5 * xp.log((high - low) ** 2 + floor**2) - xp.log(total) - high
+
+
 class Priors(eqx.Module):
     """Priors of the squared lengthscales, and the latent layer's mean. `None` means the default.
 
@@ -148,7 +156,7 @@ class Priors(eqx.Module):
     latent_mean: ArrayLike = 0.0
 
     def __check_init__(self) -> None:
-        for name in ("theta_s", "theta_w"):
+        for name in THETAS:
             prior = getattr(self, name)
             if prior is None:
                 continue
@@ -172,7 +180,7 @@ class BroadPriors(Priors):
     """
 
 
-def theta_s_prior(priors: Priors, model: ModelName) -> Distribution:
+def _theta_s_prior(priors: Priors, model: ModelName) -> Distribution:
     """The prior of θ_S: the one given, or else the default."""
     if priors.theta_s is not None:
         return priors.theta_s
@@ -181,12 +189,18 @@ def theta_s_prior(priors: Priors, model: ModelName) -> Distribution:
     return Gamma(_GAMMA_SHAPE, _THETA_S_RATE[model])
 
 
-def theta_w_prior(priors: Priors) -> Distribution:
+def _theta_w_prior(priors: Priors) -> Distribution:
     """The prior of θ_W: the one given, or else the default."""
     return priors.theta_w or Gamma(_GAMMA_SHAPE, _THETA_W_RATE)
 
 
-def describe(priors: Priors) -> dict[str, object]:
+def theta_priors(priors: Priors, model: ModelName) -> dict[str, Distribution]:
+    """The priors of a model's squared lengthscales, by the names of their sites."""
+    found = {"theta_s": _theta_s_prior(priors, model)}
+    return found | {"theta_w": _theta_w_prior(priors)} if model == "dgp" else found
+
+
+def describe_priors(priors: Priors) -> dict[str, object]:
     """The priors as plain text and numbers, for the record."""
 
     def text(prior: Distribution | None) -> str:
@@ -202,8 +216,8 @@ def describe(priors: Priors) -> dict[str, object]:
     }
 
 
-def restored(described: Mapping[str, Any], is_broad: bool) -> Priors | None:
-    """The priors that `describe` recorded, unless that was too little to make them again."""
+def restore_priors(described: Mapping[str, Any], is_broad: bool) -> Priors | None:
+    """The priors that `describe_priors` recorded, unless that was too little to make them again."""
 
     def prior(text: str) -> Distribution | None:
         if text == "default":
@@ -212,14 +226,14 @@ def restored(described: Mapping[str, Any], is_broad: bool) -> Priors | None:
         return _PLAIN_PRIORS[kind](**ast.literal_eval(values))
 
     try:
-        given: dict[str, Any] = {name: prior(described[name]) for name in ("theta_s", "theta_w")}
+        given: dict[str, Any] = {name: prior(described[name]) for name in THETAS}
     except (KeyError, TypeError, ValueError, SyntaxError):
         return None
     given["latent_mean"] = np.asarray(described["latent_mean"])
     return BroadPriors(**given) if is_broad else Priors(**given)
 
 
-def fingerprint(priors: Priors) -> list[object]:
+def fingerprint_priors(priors: Priors) -> list[object]:
     """Values that tell priors apart: their log densities over a wide range of θ.
 
     The distributions' own leaves would not do, as NumPyro orders them differently in each process.
@@ -297,10 +311,10 @@ def dgp_fco(
     """
     _check_data(x, noise, y)
     priors = priors or Priors()
-    theta_w: Any = numpyro.sample("theta_w", theta_w_prior(priors))
+    theta_w: Any = numpyro.sample("theta_w", _theta_w_prior(priors))
     latent_prior = MaternProcess(KNOTS, theta_w, _no_noise_at_knots(noise), priors.latent_mean)
     latent: Any = numpyro.sample("latent", latent_prior)
-    theta_s: Any = numpyro.sample("theta_s", theta_s_prior(priors, "dgp"))
+    theta_s: Any = numpyro.sample("theta_s", _theta_s_prior(priors, "dgp"))
     _observe(MaternProcess(monotone_warp(latent, x), theta_s, noise, mean), y)
 
 
@@ -332,7 +346,7 @@ def gp_fco(
     """
     _check_data(x, noise, y)
     priors = priors or Priors()
-    theta_s: Any = numpyro.sample("theta_s", theta_s_prior(priors, "gp"))
+    theta_s: Any = numpyro.sample("theta_s", _theta_s_prior(priors, "gp"))
     _observe(MaternProcess(x, theta_s, noise, mean), y)
 
 
@@ -343,3 +357,25 @@ def run(model: Model, *args: object, **kwargs: object) -> dict[str, Site]:
 
 
 MODELS: dict[ModelName, Model] = {"dgp": dgp_fco, "gp": gp_fco}
+SITE_SHAPES: dict[ModelName, dict[str, tuple[int, ...]]] = {
+    "dgp": {"theta_s": (), "theta_w": (), "latent": KNOTS.shape},
+    "gp": {"theta_s": ()},
+}
+
+
+def model_of(sites: Arrays) -> ModelName:
+    """The model that has these sites."""
+    return "dgp" if "latent" in sites else "gp"
+
+
+def is_on_knots(site: str, shape: Sequence[int]) -> bool:
+    """Whether a site of this name and shape is the latent layer."""
+    return site == "latent" and tuple(shape) == KNOTS.shape
+
+
+def warp_corners(sites: Arrays) -> tuple[Float[np.ndarray, " x"], Float[np.ndarray, "draw x"]]:
+    """The x between which W is linear, and W there for some draws of a model's sites, in NumPy."""
+    if model_of(sites) == "gp":
+        ends = KNOTS[[0, -1]]
+        return ends, np.tile(ends, (len(sites["theta_s"]), 1))
+    return KNOTS, np.vstack(_start_and_rises(sites["latent"].T, np)).cumsum(axis=0).T

@@ -1,24 +1,25 @@
-"""From standardised curves to fitted curves."""
+"""From standardised curves to fitted curves: sampled in batches, or by quadrature if exact."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.types import Arrays
-from dgpfco_jax.fitting import conditional, prior
+from dgpfco_jax.fitting import prior
+from dgpfco_jax.fitting.conditional import WARP_DRAWS, Moments, Processes, moments_of_many
 from dgpfco_jax.fitting.curve import (
     LEVEL,
-    WARP_DRAWS,
     CurveFit,
     blank_sites,
     evenly_spaced,
+    padded_alone,
     problems,
 )
 from dgpfco_jax.fitting.tables import tabulate
 from dgpfco_jax.gp import DenseNoise, LinearSolver
-from dgpfco_jax.models import ModelName, theta_s_prior
+from dgpfco_jax.models import theta_priors
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.sampling import runner
 from dgpfco_jax.sampling.diagnostics import Diagnostics
@@ -40,11 +41,19 @@ _NEEDED = (
     "The inputs of a MaternProcess must ascend, and its mean must be finite at every x, 0 included"
 )
 
+# The points in each of an exact curve's grids. The coarse one runs from a lengthscale far under the
+# finest spacing that a curve may have, to one far over its range. tests/fitting/test_exact.py
+# checks the result against dense quadrature.
+_GRID_POINTS = 64
+_COARSE = np.linspace(np.log(1e-12), np.log(1e5), _GRID_POINTS)
+# The fine grid spans the coarse points whose log density is within this of the highest.
+_LOG_DENSITY_DROP = 12.0
 
-def shapes(
+
+def names_by_shape(
     curves: Mapping[str, StandardisedCurve], solver: LinearSolver, padded: bool = True
-) -> dict[str, Shape]:
-    """The shape each curve is padded to. Curves share one unless their sizes differ twofold.
+) -> dict[Shape, list[str]]:
+    """The curves that are padded to each shape. They share one unless their sizes differ twofold.
 
     A user's model may count on a curve's own length, so its curves are not `padded`.
     """
@@ -55,13 +64,13 @@ def shapes(
         is_dense = isinstance(curve.noises[0], DenseNoise)
         length_class = int(np.log(longest / lengths[name]) / np.log(_LENGTH_RATIO))
         groups.setdefault((is_dense, length_class if padded else curve.x.size), []).append(name)
-    shape_of: dict[str, Shape] = {}
+    found: dict[Shape, list[str]] = {}
     for names in groups.values():
         shape = Shape.holding([noise for name in names for noise in curves[name].noises], solver)
         if padded and len(names) * shape.size <= _LITTLE_WORK:
             shape = shape.rounded()
-        shape_of |= dict.fromkeys(names, shape)
-    return shape_of
+        found.setdefault(shape, []).extend(names)
+    return found
 
 
 def fit_curves(
@@ -69,10 +78,9 @@ def fit_curves(
     shape: Shape,
     sampler: Sampler,
     finish: Callable[[str, CurveFit], None],
-    *,
-    dense: bool = False,
-    chunk_size: int | None = None,
-    is_small: bool = True,
+    dense: bool,
+    chunk_size: int | None,
+    is_small: bool,
 ) -> None:
     """Fit curves of one shape, and hand each to `finish` as soon as it is done.
 
@@ -87,52 +95,44 @@ def fit_curves(
 
     def problem_to_sample(name: str) -> Problem:
         best = shape.pad(problems(curves[name])[0])
-        return best._replace(noise=DenseNoise(best.noise.to_dense())) if dense else best
+        return best.with_dense_noise() if dense else best
 
     def padded(name: str) -> list[Problem]:
         return [shape.pad(problem) for problem in problems(curves[name])]
 
-    def moments(
-        model: ModelName, each: list[tuple[Arrays, list[Problem]]]
-    ) -> list[conditional.Moments]:
+    def moments(each: list[Processes]) -> list[Moments]:
         if pace.is_batched:
-            return conditional.moments_of_many(model, each, turns, at_once)
-        return [conditional.moments(model, *curve) for curve in each]
+            return moments_of_many(each, turns, at_once)
+        return [processes.moments() for processes in each]
 
-    def summarised(kept: Mapping[str, KeptDraws]) -> list[CurveFit | str]:
-        if not isinstance(model, str):
-            return [_own_fit(n, curves[n], padded(n), k, job, is_small) for n, k in kept.items()]
-        each = [(CurveFit.sampled(curves[n], draws), padded(n)) for n, draws in kept.items()]
-        found = moments(model, [(fit.sites, variants) for fit, variants in each])
-        return [
-            fit.summarised(variants, own) for (fit, variants), own in zip(each, found, strict=True)
-        ]
+    def summarised(kept: Mapping[str, KeptDraws]) -> Iterable[CurveFit]:
+        if isinstance(model, OwnModel):
+            return [_own_fit(model, n, curves[n], padded(n), kept[n], job, is_small) for n in kept]
+        fits = {name: CurveFit.sampled(curves[name], draws) for name, draws in kept.items()}
+        each = [Processes(model, fit.sites, padded(name)) for name, fit in fits.items()]
+        return map(CurveFit.summarised, fits.values(), each, moments(each))
 
-    def end(name: str, fit: CurveFit | str) -> None:
-        if not isinstance(fit, str) and not np.isfinite(np.array(fit.summary)).all():
-            fit = "its posterior is not finite"
-        finish(
-            name,
-            CurveFit.failed(curves[name], model, sampler.budget, fit)
-            if isinstance(fit, str)
-            else fit,
-        )
+    def fail(name: str, why: str) -> None:
+        finish(name, CurveFit.failed(curves[name], model, sampler.budget, why))
 
     def summarise(outcomes: runner.Outcomes) -> None:
         sampled = []
         for name, outcome in outcomes.items():
             if isinstance(outcome, str):
-                end(name, outcome if isinstance(model, str) else f"{outcome}. {_NEEDED}")
+                fail(name, outcome if isinstance(model, str) else f"{outcome}. {_NEEDED}")
             else:
                 sampled.append((name, outcome))
         for first in range(0, len(sampled), at_once):
             some = dict(sampled[first : first + at_once])
             for name, fit in zip(some, summarised(some), strict=True):
-                end(name, fit)
+                if fit.failure or np.isfinite(np.array(fit.summary)).all():
+                    finish(name, fit)
+                else:
+                    fail(name, "its posterior is not finite")
 
     def warm() -> None:
         if isinstance(model, str):
-            moments(model, [(blank_sites(model), padded(names[0]))])
+            moments([Processes(model, blank_sites(model), padded(names[0]))])
         else:
             prior.simulated(model, sampler.priors, padded(names[0])[0], 1, np.random.default_rng(0))
 
@@ -141,16 +141,16 @@ def fit_curves(
 
 
 def _own_fit(
+    model: OwnModel,
     name: str,
     curve: StandardisedCurve,
     variants: list[Problem],
     kept: KeptDraws,
     job: runner.Job,
     is_small: bool,
-) -> CurveFit | str:
-    """The whole fit of a curve by a user's model, or why it failed."""
-    model, _, priors, _, _ = job.sampler
-    assert isinstance(model, OwnModel)
+) -> CurveFit:
+    """The whole fit of a curve by a user's model, which may yet fail."""
+    priors = job.sampler.priors
 
     def renamed(sites: Arrays) -> Arrays:
         return {stored_name(site): values for site, values in sites.items()}
@@ -168,45 +168,37 @@ def _own_fit(
     try:
         own = tabulate(model, some, every if is_small else None, variants)
     except FloatingPointError as error:
-        return str(error)
+        return CurveFit.failed(curve, model, job.sampler.budget, str(error))
     fit = CurveFit.sampled(curve, kept._replace(values=renamed(kept.values | deterministic)))
     draws = prior.PriorDraws(renamed(log_prior), renamed(prior_sites), prior_y)
     fit = fit._replace(own=own, prior=draws)
     return fit._replace(summary=fit.summarise(curve.grid, LEVEL))
 
 
-# A curve whose sources are all exact, which needs no sampling.
-#
-# Its values are known at the data, so the model has only to interpolate between them. That is left
-# to the one-layer model, whose posterior has one dimension:
-#
-#     p(log θ_S | ȳ) ∝ p(θ_S)·θ_S·N(ȳ; μ_S, K(x; θ_S) + Σ_ε).
-#
-# It is computed on a coarse grid of log θ_S, and again on a fine one where the mass lies. The draws
-# are its evenly spaced quantiles, in a random order. They have no Monte Carlo error, which is
-# reported as R-hat = 1 and an infinite effective sample size, after no iterations.
-
-# Points in each grid. The coarse one runs from a lengthscale far under the finest spacing that a
-# curve may have, to one far over its range. tests/posterior/test_exact.py checks the result
-# against dense quadrature.
-_GRID_POINTS = 64
-_COARSE = np.linspace(np.log(1e-12), np.log(1e5), _GRID_POINTS)
-# The fine grid spans the coarse points whose log density is within this of the highest.
-_LOG_DENSITY_DROP = 12.0
-
-
-def interpolated(
+def fit_exact(
     name: str, curve: StandardisedCurve, sampler: Sampler, solver: LinearSolver
 ) -> CurveFit:
-    """The fit of an exact curve, in the form of a sampled one."""
-    shape = Shape.holding(curve.noises, solver).rounded()
-    variants = [shape.pad(variant) for variant in problems(curve)]
-    problem, prior = variants[0], theta_s_prior(sampler.priors, "gp")
+    """The fit of a curve whose sources are all exact, in the form of a sampled one.
+
+    Its values are known at the data, so the model has only to interpolate between them. That is
+    left to the one-layer model, whose posterior has one dimension:
+
+        p(log θ_S | ȳ) ∝ p(θ_S)·θ_S·N(ȳ; μ_S, K(x; θ_S) + Σ_ε).
+
+    It is computed on a coarse grid of log θ_S, and again on a fine one where the mass lies. The
+    draws are its evenly spaced quantiles, in a random order. They have no Monte Carlo error, which
+    is reported as R-hat = 1 and an infinite effective sample size, after no iterations.
+    """
+    variants = padded_alone(problems(curve), solver)
+    problem, seen = variants[0], variants[0].noise.observed
+    ((site, prior),) = theta_priors(sampler.priors, "gp").items()
 
     def densities(grid: Float[np.ndarray, " grid"]) -> Float[np.ndarray, "2 grid"]:
         """The log-likelihood, and the log posterior less its highest value."""
         theta = np.exp(grid)
-        loglik = conditional.log_likelihood("gp", {"theta_s": theta}, problem)
+        innovations = Processes.one_layer(theta, [problem]).innovations()
+        error, variance = (part[:, seen] for part in innovations)
+        loglik = -0.5 * np.sum(np.log(2.0 * np.pi * variance) + error**2 / variance, axis=1)
         allowed = np.asarray(prior.support(theta))
         log = np.full(grid.size, -np.inf)
         log[allowed] = (loglik + grid)[allowed] + prior.log_prob(theta[allowed])
@@ -227,7 +219,7 @@ def interpolated(
     ranks = np.random.default_rng(sampler.stream(name, 0, problem)).permutation(chains * draws)
     probability = (ranks.reshape(chains, draws) + 0.5) / ranks.size
     drawn = np.interp(probability, below / below[-1], fine)
-    values = {"theta_s": np.exp(drawn), "loglik": np.interp(drawn, fine, loglik)}
+    values = {site: np.exp(drawn), "loglik": np.interp(drawn, fine, loglik)}
     diagnostics = Diagnostics(rhat=1.0, ess=np.inf, iterations=0, likelihood_calls=2 * _GRID_POINTS)
     fit = CurveFit.sampled(curve, KeptDraws(values, diagnostics))
-    return fit.summarised(variants, conditional.moments("gp", fit.sites, variants))
+    return fit.summarised(Processes("gp", fit.sites, variants))

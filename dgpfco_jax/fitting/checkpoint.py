@@ -1,12 +1,17 @@
-"""Finished curves on disk, each under a hash of its data, the settings and the code."""
+"""A curve's fit as plain float arrays, and a folder of finished curves in that form.
 
-import copy
+The arrays' names are part of the saved format. Text is stored as its code points. In the folder,
+each curve lies under a hash of its data, the settings and the code.
+"""
+
+import dataclasses
 import hashlib
 import io
 import re
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,21 +21,29 @@ from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.files import PathLike, replacing, writable_folder
 from dgpfco_jax._base.types import Arrays, Tree
 from dgpfco_jax._base.version import source_digest
-from dgpfco_jax.fitting.curve import Band, CurveFit
+from dgpfco_jax.fitting.conditional import Band
+from dgpfco_jax.fitting.curve import CurveFit
 from dgpfco_jax.fitting.prior import PriorDraws, PriorFunction
-from dgpfco_jax.fitting.tables import Table, Tabulated
-from dgpfco_jax.gp import DenseNoise, MarkovNoise
+from dgpfco_jax.fitting.tables import Table, Tabulated, noise_fields, noise_from
 from dgpfco_jax.noise.departures import Departures, LevelError
 from dgpfco_jax.noise.outliers import OddRun, Outlier
 from dgpfco_jax.noise.standardised import SourceNoise, StandardisedCurve
 from dgpfco_jax.sampling.diagnostics import Diagnostics
-from dgpfco_jax.sampling.own_model import FitModel
-from dgpfco_jax.sampling.programs import Shape
-
-# One curve's fit as plain float arrays. Their names are part of the saved format.
+from dgpfco_jax.sampling.own_model import FitModel, OwnModel
+from dgpfco_jax.sampling.programs import Shape, stacked
 
 _PLAIN_NAMES, _HEX = ("theta_s", "theta_w", "latent", "loglik"), "0x"
+# Fields that are stored alike. First, those of a curve that are arrays, under their own names.
+_DATA = ("grid", "y", "prior_mean")
+# Those of a fit, and of its prior's draws, that hold an array for each site, and their prefixes.
+_FIT_SITES = {"trace": "trace_", "sites": "site_", "all_sites": "every_"}
+_PRIOR_SITES = {"log_density": "drawn_density_", "sites": "drawn_site_"}
+# Those of a fit that list runs, with the array of the runs' sources and the type of an entry.
+_RUNS = {"outliers": ("outlier_sources", Outlier), "odd_runs": ("odd_sources", OddRun)}
 _TABLES = ("lines", "cycled", "best")
+
+# A finished curve, or what an interrupted write left behind.
+_OUR_FILES = re.compile(r"[0-9a-f]{64}\.npz|\.[0-9a-f]{32}\.partial")
 
 
 def _codes(names: Iterable[str]) -> list[int]:
@@ -38,134 +51,129 @@ def _codes(names: Iterable[str]) -> list[int]:
     return [ord(letter) for letter in "\0".join(names)]
 
 
-def _by_site(prefix: str, sites: Arrays) -> Arrays:
+def _text(codes: np.ndarray) -> str:
+    return "".join(chr(int(code)) for code in codes)
+
+
+def _prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
+    return {prefix + name: values for name, values in arrays.items()}
+
+
+def _under(prefix: str, arrays: Arrays) -> Arrays:
+    return {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
+
+
+def _sites_to_arrays(record: CurveFit | PriorDraws, prefixes: Mapping[str, str]) -> Arrays:
     """A user's name goes in hexadecimal, so that it cannot clash with any other in a file."""
     return {
         prefix + (name if name in _PLAIN_NAMES else _HEX + name.encode().hex()): values
-        for name, values in sites.items()
+        for field, prefix in prefixes.items()
+        for name, values in (getattr(record, field) or {}).items()
     }
+
+
+def _sites_from_arrays(arrays: Arrays, prefixes: Mapping[str, str]) -> dict[str, Any]:
+    def name(key: str) -> str:
+        return bytes.fromhex(key.removeprefix(_HEX)).decode() if key.startswith(_HEX) else key
+
+    return {
+        field: {name(key): values for key, values in _under(prefix, arrays).items()}
+        for field, prefix in prefixes.items()
+    }
+
+
+def _curve_to_arrays(curve: StandardisedCurve) -> dict[str, ArrayLike]:
+    """`level_error` came with format version 3, and `departures` with version 4."""
+    shape = Shape.holding(curve.noises)
+    noises = [noise.placed(np.arange(shape.size), shape.size, shape.band) for noise in curve.noises]
+    arrays: dict[str, ArrayLike] = {
+        **{field: getattr(curve, field) for field in _DATA},
+        "units": [curve.centre, curve.scale],
+        "source_names": _codes(curve.sources),
+        "sources": np.reshape(list(curve.sources.values()), (-1, 2, curve.y.shape[1])),
+        **_prefixed("noise_", stacked([noise_fields(noise) for noise in noises])),
+        "noise_start": [shape.band.start if shape.band else 0],
+    }
+    if (error := curve.level_error) is not None:
+        arrays["level_error"] = [error.centre, error.freedom, *error.scale.ravel()]
+    if (runs := curve.departures) is not None:
+        fields = runs._asdict()
+        arrays["departures"] = [fields.pop("share"), fields.pop("freedom")]
+        arrays |= _prefixed("departures_", fields)
+    return arrays
+
+
+def _curve_from_arrays(arrays: Arrays) -> StandardisedCurve:
+    grid, y, prior_mean = (arrays[field] for field in _DATA)
+    centre, scale = arrays["units"]
+    fields = _under("noise_", arrays)
+    start = int(fields.pop("start")[0])
+    noises = tuple(noise_from({n: v[i] for n, v in fields.items()}, start) for i in range(len(y)))
+    # A curve whose noise model failed has no sources.
+    names = _text(arrays["source_names"]).split("\0") if len(arrays["sources"]) else []
+    sources = dict(zip(names, map(SourceNoise._make, arrays["sources"]), strict=True))
+    curve = StandardisedCurve(grid, centre, scale, y, noises, prior_mean, sources)
+    if "level_error" in arrays:
+        centre, freedom, *matrix = arrays["level_error"]
+        curve = curve._replace(level_error=LevelError(centre, np.reshape(matrix, (2, 2)), freedom))
+    if "departures" in arrays:
+        share, freedom = arrays["departures"]
+        runs = Departures(share, freedom, **_under("departures_", arrays))
+        curve = curve._replace(departures=runs)
+    return curve
 
 
 def to_arrays(fit: CurveFit) -> Arrays:
-    """Everything, by name. Text is stored as its code points."""
-    curve = fit.data
-    shape = Shape.holding(curve.noises)
-    noises = [noise.placed(np.arange(shape.size), shape.size, shape.band) for noise in curve.noises]
-    fields = ["cov"] if shape.band is None else ["variance", "transition", "readout", "cross"]
-    arrays: dict[str, ArrayLike] = {
-        **_by_site("trace_", fit.trace),
-        **_by_site("site_", fit.sites),
-        "summary": fit.summary,
-        "stats": fit.diagnostics,
-        "failure": [ord(letter) for letter in fit.failure],
-        "grid": curve.grid,
-        "units": [curve.centre, curve.scale],
-        "y": curve.y,
-        "prior_mean": curve.prior_mean,
-        "source_names": _codes(curve.sources),
-        "sources": np.reshape(list(curve.sources.values()), (-1, 2, curve.y.shape[1])),
-        **{f"noise_{field}": [getattr(noise, field) for noise in noises] for field in fields},
-        "noise_start": [shape.band.start if shape.band else 0],
-    }
-    # What follows is optional: files of format version 1 have none of it.
+    """Everything, by name.
+
+    Files of format version 1 have no optional field. `odd_runs` came with version 3, and what is
+    kept of a user's model with version 4.
+    """
+    arrays = _curve_to_arrays(fit.data) | _sites_to_arrays(fit, _FIT_SITES)
+    arrays |= {"summary": fit.summary, "stats": fit.diagnostics, "failure": _codes([fit.failure])}
     if fit.prior_function is not None:
         arrays["prior_table"] = fit.prior_function.table
-    arrays |= _by_site("every_", fit.all_sites or {})
-    if fit.outliers:
-        arrays["outlier_sources"] = _codes(one.source for one in fit.outliers)
-        arrays["outliers"] = [one[1:] for one in fit.outliers]
-    # These came with format version 3.
-    if (error := curve.level_error) is not None:
-        arrays["level_error"] = [error.centre, error.freedom, *error.scale.ravel()]
-    if fit.odd_runs:
-        arrays["odd_sources"] = _codes(one.source for one in fit.odd_runs)
-        arrays["odd_runs"] = [one[1:] for one in fit.odd_runs]
-    # And these with format version 4.
-    if (runs := curve.departures) is not None:
-        arrays["departures"] = [runs.share, runs.freedom]
-        arrays |= {f"departures_{key}": getattr(runs, key) for key in Departures._fields[2:]}
+    for field, (sources, _) in _RUNS.items():
+        if runs := getattr(fit, field):
+            arrays[sources] = _codes(one.source for one in runs)
+            arrays[field] = [one[1:] for one in runs]
     if fit.own is not None and fit.prior is not None:
         arrays["own_settings"] = [fit.own.start, fit.own.is_pointwise]
         arrays["other_mode"] = _codes([fit.other_mode])
         for part in _TABLES:
             for name, table in getattr(fit.own, part).items():
-                arrays |= {f"own_{part}_{name}_{key}": v for key, v in table._asdict().items()}
-        arrays |= _by_site("drawn_density_", fit.prior.log_density)
-        arrays |= _by_site("drawn_site_", fit.prior.sites) | {"drawn_y": fit.prior.y}
+                arrays |= _prefixed(f"own_{part}_{name}_", table._asdict())
+        arrays |= _sites_to_arrays(fit.prior, _PRIOR_SITES) | {"drawn_y": fit.prior.y}
     return {name: np.asarray(value, float) for name, value in arrays.items()}
 
 
 def from_arrays(arrays: Arrays) -> CurveFit:
     """The inverse of `to_arrays`."""
 
-    def group(prefix: str) -> Arrays:
-        return {key.removeprefix(prefix): arrays[key] for key in arrays if key.startswith(prefix)}
-
-    def by_site(prefix: str) -> Arrays:
-        return {
-            bytes.fromhex(key.removeprefix(_HEX)).decode() if key.startswith(_HEX) else key: values
-            for key, values in group(prefix).items()
-        }
-
     def tables(part: str) -> dict[str, Table]:
-        fields = group(f"own_{part}_")
-        names = dict.fromkeys(key.partition("_")[0] for key in fields)
-        return {name: Table(*(fields[f"{name}_{key}"] for key in Table._fields)) for name in names}
+        own = _under(f"own_{part}_", arrays)
+        names = dict.fromkeys(key.partition("_")[0] for key in own)
+        return {name: Table(**_under(f"{name}_", own)) for name in names}
 
-    def text(name: str) -> str:
-        return "".join(chr(int(code)) for code in arrays[name])
-
-    fields = group("noise_")
-    start = int(fields.pop("start")[0])
-    variants = [{name: field[i] for name, field in fields.items()} for i in range(len(arrays["y"]))]
-    noises = tuple(
-        DenseNoise(**one) if "cov" in one else MarkovNoise(**one, start=start) for one in variants
-    )
-    # A curve whose noise model failed has no sources.
-    names = text("source_names").split("\0") if len(arrays["sources"]) else []
-    sources = dict(zip(names, map(SourceNoise._make, arrays["sources"]), strict=True))
-    centre, scale = arrays["units"]
-    curve = StandardisedCurve(
-        arrays["grid"], centre, scale, arrays["y"], noises, arrays["prior_mean"], sources
-    )
-    if "level_error" in arrays:
-        centre, freedom, *matrix = arrays["level_error"]
-        curve = curve._replace(level_error=LevelError(centre, np.reshape(matrix, (2, 2)), freedom))
-    if "departures" in arrays:
-        share, freedom = arrays["departures"]
-        curve = curve._replace(departures=Departures(share, freedom, **group("departures_")))
-    mean, sd, lower, upper = arrays["summary"]
     rhat, ess, iterations, calls = arrays["stats"]
-    outliers: tuple[Outlier, ...] = ()
-    if "outliers" in arrays:
-        rows = zip(text("outlier_sources").split("\0"), arrays["outliers"], strict=True)
-        outliers = tuple(Outlier(source, int(run), *rest) for source, (run, *rest) in rows)
-    odd_runs: tuple[OddRun, ...] = ()
-    if "odd_runs" in arrays:
-        rows = zip(text("odd_sources").split("\0"), arrays["odd_runs"], strict=True)
-        odd_runs = tuple(OddRun(source, int(run), distance) for source, (run, distance) in rows)
-    own = prior = None
+    fields = _sites_from_arrays(arrays, _FIT_SITES)
+    fields["all_sites"] = fields["all_sites"] or None
+    fields["diagnostics"] = Diagnostics(rhat, ess, int(iterations), int(calls))
+    fields |= {"summary": Band(*arrays["summary"]), "failure": _text(arrays["failure"])}
+    if "prior_table" in arrays:
+        fields["prior_function"] = PriorFunction(arrays["prior_table"])
+    for field, (sources, kind) in _RUNS.items():
+        if field in arrays:
+            rows = zip(_text(arrays[sources]).split("\0"), arrays[field], strict=True)
+            fields[field] = tuple(kind(source, int(run), *rest) for source, (run, *rest) in rows)
     if "own_settings" in arrays:
         start, is_pointwise = arrays["own_settings"]
-        own = Tabulated(
-            tables("lines"), tables("cycled"), tables("best"), int(start), bool(is_pointwise)
-        )
-        prior = PriorDraws(by_site("drawn_density_"), by_site("drawn_site_"), arrays["drawn_y"])
-    return CurveFit(
-        data=curve,
-        trace=by_site("trace_"),
-        sites=by_site("site_"),
-        summary=Band(mean, sd, lower, upper),
-        diagnostics=Diagnostics(rhat, ess, int(iterations), int(calls)),
-        failure=text("failure"),
-        prior_function=PriorFunction(arrays["prior_table"]) if "prior_table" in arrays else None,
-        outliers=outliers,
-        all_sites=by_site("every_") or None,
-        odd_runs=odd_runs,
-        own=own,
-        prior=prior,
-        other_mode=text("other_mode") if own else "",
-    )
+        parts = {part: tables(part) for part in _TABLES}
+        fields["own"] = Tabulated(**parts, start=int(start), is_pointwise=bool(is_pointwise))
+        fields["other_mode"] = _text(arrays["other_mode"])
+        drawn = _sites_from_arrays(arrays, _PRIOR_SITES)
+        fields["prior"] = PriorDraws(**drawn, y=arrays["drawn_y"])
+    return CurveFit(_curve_from_arrays(arrays), **fields)
 
 
 def to_bytes(fit: CurveFit) -> bytes:
@@ -181,36 +189,34 @@ def from_bytes(data: bytes) -> CurveFit:
         return from_arrays(dict(archive))
 
 
-# A finished curve, or what an interrupted write left behind.
-_OUR_FILES = re.compile(r"[0-9a-f]{64}\.npz|\.[0-9a-f]{32}\.partial")
-
-
+@dataclasses.dataclass(frozen=True)
 class Checkpoint:
-    """A folder of finished curves. With no folder it keeps nothing."""
+    """A folder of finished curves, for a fit's settings. With no folder it keeps nothing."""
 
-    def __init__(self, folder: PathLike | None, settings: Tree) -> None:
-        self._folder = None if folder is None else writable_folder(folder)
-        self._settings = settings
+    folder: Path | None = None
+    settings: Tree = None
+
+    @classmethod
+    def at(cls, folder: PathLike | None, settings: Tree) -> "Checkpoint":
+        """One in a folder that is made if need be."""
+        if folder is None:
+            return cls()
         # Another version of this package or of JAX may give other draws.
-        self._code = None if folder is None else f"{source_digest()} {jax.__version__}"
+        return cls(writable_folder(folder), (source_digest(), jax.__version__, settings))
 
     def of(self, model: FitModel) -> "Checkpoint":
-        """This checkpoint, for what a user's model computes."""
-        if isinstance(model, str) or self._folder is None:
-            return self
-        if model.digest.calls_back:
+        """This checkpoint, for a built-in model or for what a user's model computes."""
+        if isinstance(model, OwnModel) and model.digest.calls_back and self.folder is not None:
             raise InputError(
                 f"the model {model.name!r} calls Python as it runs, so a checkpoint could not tell "
                 "whether it has changed. Leave out `checkpoint`"
             )
-        own = copy.copy(self)
-        own._settings = self._settings, model.digest.text  # noqa: SLF001
-        return own
+        known_by = model if isinstance(model, str) else model.digest.text
+        return Checkpoint(self.folder, (self.settings, known_by))
 
     def _file(self, folder: Path, name: str, curve: StandardisedCurve) -> Path:
-        leaves, structure = jax.tree.flatten((self._settings, name, curve))
-        known = f"{self._code} {structure}"
-        digest = hashlib.sha256(known.encode(errors="replace"))
+        leaves, structure = jax.tree.flatten((self.settings, name, curve))
+        digest = hashlib.sha256(str(structure).encode(errors="replace"))
         for leaf in leaves:
             # As text, since a seed may be too large for any integer type of NumPy.
             array = np.asarray(repr(leaf) if isinstance(leaf, int) else leaf)
@@ -219,17 +225,17 @@ class Checkpoint:
 
     def load(self, name: str, curve: StandardisedCurve) -> CurveFit | None:
         """The curve's fit, if these data and settings have been fitted and the file is whole."""
-        if self._folder is None:
+        if self.folder is None:
             return None
         try:
-            return from_bytes(self._file(self._folder, name, curve).read_bytes())
+            return from_bytes(self._file(self.folder, name, curve).read_bytes())
         except (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
             return None
 
     def save(self, name: str, fit: CurveFit) -> None:
         """Keep a finished curve."""
-        if self._folder is not None:
-            with replacing(self._file(self._folder, name, fit.data)) as scratch:
+        if self.folder is not None:
+            with replacing(self._file(self.folder, name, fit.data)) as scratch:
                 scratch.write_bytes(to_bytes(fit))
 
 

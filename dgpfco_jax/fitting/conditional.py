@@ -6,6 +6,13 @@ For draw d of the sites, with K = K(W; θ_S),
 
 With m_d and s_d its mean and sd at a point, the posterior there has the distribution function
 F(v) = the mean over d of Φ((v − m_d) / s_d).
+
+`Processes` solves for those Gaussians. `Posterior` makes bands and draws of them, for the curve or
+its slope, at any x. It adds the error that the runs leave as wholes: that of their mean level, and
+their departures (see `noise.departures`). That error is a sum of a few curves, the *modes*, whose
+weights are Student's t.
+
+A simultaneous band is the mean ± c·sd, where c is a quantile of the greatest |draw − mean| / sd.
 """
 
 import dataclasses
@@ -16,22 +23,21 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
-from numpyro import handlers
 from scipy.special import ndtr, ndtri
 
-from dgpfco_jax._base.compiling import in_parts, program
+from dgpfco_jax._base.compiling import Program, in_parts, program
 from dgpfco_jax._base.devices import in_float64
 from dgpfco_jax._base.types import Arrays, Tree
 from dgpfco_jax.gp import distribution
-from dgpfco_jax.gp.distribution import MaternProcess
-from dgpfco_jax.models import MODELS, ModelName, run
+from dgpfco_jax.models import THETA_S, ModelName
 from dgpfco_jax.noise.departures import Departures, inflations
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.sampling.own_model import FitModel
 from dgpfco_jax.sampling.programs import Problem, stacked
 
+_ByDraw: TypeAlias = Float[np.ndarray, "draw point"]
 # The curve's mean and sd, for each draw of the sites.
-Moments: TypeAlias = tuple[Float[np.ndarray, "draw point"], Float[np.ndarray, "draw point"]]
+Moments: TypeAlias = tuple[_ByDraw, _ByDraw]
 # The noise variants, which the draws cycle through; or what stacks some draws' own problems.
 Problems: TypeAlias = list[Problem] | Callable[[Int[np.ndarray, " draw"]], Problem]
 
@@ -40,23 +46,33 @@ _LANES = 32
 # The rounding error of a variance that is computed as one minus almost one.
 _MIN_VARIANCE = 1e-15
 # A quantile is found when Φ⁻¹(F) is this close to its goal. Newton's method squares the error, so
-# after its step a larger residual leaves none worth removing. tests/posterior/test_result.py
+# after its step a larger residual leaves none worth removing. tests/fitting/test_result.py
 # checks the probability between the quantiles.
 _NEWTON_TOLERANCE, _BISECTION_TOLERANCE = 0.01, 1e-6
 _MAX_QUANTILE_STEPS = 60
+# Draws of the warp behind the curve's posterior. Each gives a whole Gaussian, so few are enough.
+WARP_DRAWS = 128
+ALL_DRAWS = np.arange(WARP_DRAWS)
+# H·Σ·Hᵀ is the rise of the posterior variance with Σ, over this step.
+_STEP = 0.01
+# c rests on at least so many draws, of which at least so many leave the band. Its error is then
+# about 1%. They are made so many at a time.
+_LEAST_DRAWS, _LEAST_OUTSIDE, _DRAWS_AT_ONCE = 2048, 30, 256
 
 
-def _process(model: ModelName, sites: Arrays, problem: Problem) -> MaternProcess:
-    """The distribution of y, as the model function states it."""
-    given = handlers.substitute(MODELS[model], sites)
-    return run(given, problem.x, problem.noise, problem.y, mean=problem.prior_mean)["y"]["fn"]
-
-
-@program(static=1)
+@program(static=2)
 def _moments(
-    model: ModelName, sites: Arrays, problems: Problem
+    model: ModelName, derivative: int | None, sites: Arrays, problems: Problem
 ) -> tuple[Float[Array, "draw point"], Float[Array, "draw point"]]:
-    return jax.vmap(lambda s, p: _process(model, s, p).condition(p.y))(sites, problems)
+    def one(sites: Arrays, problem: Problem) -> tuple[Array, Array]:
+        process = problem.process(model, sites)
+        if derivative is None:
+            return process.condition(problem.y)
+        given = process.positions, problem.y - process.loc, process.noise
+        mean, variance = distribution.condition(*given, derivative)
+        return mean if derivative else process.loc + mean, variance
+
+    return jax.vmap(one)(sites, problems)
 
 
 @program(static=1)
@@ -69,7 +85,7 @@ def _moments_of_many(
     """
 
     def one(sites: Arrays, problem: Problem) -> tuple[Array, Array]:
-        return _process(model, sites, problem).condition(problem.y)
+        return problem.process(model, sites).condition(problem.y)
 
     curves, turns, points = variants.x.shape
     cycles = {name: v.reshape(curves, -1, turns, *v.shape[2:]) for name, v in sites.items()}
@@ -78,29 +94,16 @@ def _moments_of_many(
 
 
 @program(static=2)
-def _smooth_moments(
-    derivative: int, model: ModelName, sites: Arrays, problems: Problem
-) -> tuple[Float[Array, "draw point"], Float[Array, "draw point"]]:
-    def one(sites: Arrays, problem: Problem) -> tuple[Array, Array]:
-        process = _process(model, sites, problem)
-        given = process.positions, problem.y - process.loc, process.noise
-        mean, variance = distribution.condition(*given, derivative)
-        return mean if derivative else process.loc + mean, variance
-
-    return jax.vmap(one)(sites, problems)
-
-
-@program(static=2)
 def _draws(
-    derivative: int,
     model: ModelName,
+    derivative: int,
     sites: Arrays,
     problems: Problem,
     seeds: Int[Array, " draw"],
     factors: Float[Array, " draw"],
 ) -> Float[Array, "draw point"]:
     def one(sites: Arrays, problem: Problem, seed: Array, factor: Array) -> Array:
-        process = _process(model, sites, problem)
+        process = problem.process(model, sites)
         given = process.positions, problem.y - process.loc, process.noise
         normal = jax.random.normal(jax.random.key(seed), (problem.y.size, distribution.NORMALS))
         values = distribution.draw(*given, normal, derivative, factor)
@@ -113,96 +116,86 @@ def _draws(
 def _innovations(
     model: ModelName, sites: Arrays, problems: Problem
 ) -> tuple[Float[Array, "draw point"], Float[Array, "draw point"]]:
-    return jax.vmap(lambda s, p: _process(model, s, p).innovations(p.y))(sites, problems)
-
-
-@in_float64
-def in_lanes(
-    compiled: Callable[..., Tree],
-    model: FitModel,
-    sites: Arrays,
-    variants: Problems,
-    *per_draw: np.ndarray,
-) -> Tree:
-    """Run any number of draws through one compiled shape."""
-    if not callable(variants):
-        cycle = jax.device_put(stacked([variants[i % len(variants)] for i in range(_LANES)]))
-
-    def lanes(part: tuple[Tree, ...]) -> Tree:
-        draws, own_sites, *rest = part
-        return compiled(model, own_sites, variants(draws) if callable(variants) else cycle, *rest)
-
-    count = len(next(iter(sites.values())))
-    return in_parts(lanes, _LANES, (np.arange(count), sites, *per_draw))
+    return jax.vmap(lambda s, p: p.process(model, s).innovations(p.y))(sites, problems)
 
 
 def _with_sd(mean: np.ndarray, variance: np.ndarray) -> Moments:
     return mean, np.sqrt(np.maximum(variance, _MIN_VARIANCE))
 
 
-def moments(
-    model: ModelName, sites: Arrays, variants: Problems, derivative: int | None = None
-) -> Moments:
-    """The curve's mean and sd for each draw of the sites.
+class Processes(NamedTuple):
+    """The process of y for each of some draws of a model's sites."""
 
-    With a `derivative` of 0 they are those of the smooth curve of `paths`. With 1 they are those of
-    its slope in t, less the prior mean's.
-    """
-    compiled = _moments if derivative is None else functools.partial(_smooth_moments, derivative)
-    return _with_sd(*in_lanes(compiled, model, sites, variants))
+    model: FitModel
+    sites: Arrays
+    problems: Problems
+
+    @classmethod
+    def one_layer(cls, theta: Float[np.ndarray, " draw"], problems: Problems) -> "Processes":
+        """Those of GP.FCO, for draws of θ_S. Any other is one of these, with W in place of x."""
+        return cls("gp", {THETA_S: theta}, problems)
+
+    def problem(self, draws: Int[np.ndarray, " draw"]) -> Problem:
+        """The problems of some draws, stacked."""
+        if callable(self.problems):
+            return self.problems(draws)
+        return stacked([self.problems[draw % len(self.problems)] for draw in draws])
+
+    def changed(self, change: Callable[[Problem, np.ndarray], Problem]) -> "Processes":
+        """The same, but for a function of some draws' stacked problems and of their numbers."""
+        return self._replace(problems=lambda draws: change(self.problem(draws), draws))
+
+    @in_float64
+    def solve(self, compiled: Program, static: tuple[object, ...] = (), *per_draw: Tree) -> Tree:
+        """Run a program of (model, *static, sites, problems, *per_draw), in parts of one shape."""
+        # The count of variants divides the lanes, so each part has the same cycle of them.
+        cycle = None if callable(self.problems) else jax.device_put(self.problem(np.arange(_LANES)))
+
+        def lanes(part: tuple[Tree, ...]) -> Tree:
+            draws, sites, *rest = part
+            return compiled(self.model, *static, sites, cycle or self.problem(draws), *rest)
+
+        count = len(next(iter(self.sites.values())))
+        return in_parts(lanes, _LANES, (np.arange(count), self.sites, *per_draw))
+
+    def moments(self, derivative: int | None = None) -> Moments:
+        """The curve's mean and sd for each draw.
+
+        With a `derivative` of 0 they are those of the smooth curve, for which the nugget counts as
+        noise. With 1 they are those of its slope in t, less the prior mean's.
+        """
+        return _with_sd(*self.solve(_moments, (derivative,)))
+
+    def smooth_draws(
+        self, seeds: Int[np.ndarray, " draw"], derivative: int = 0, noise_factor: float = 1.0
+    ) -> _ByDraw:
+        """One joint draw of that smooth curve or slope for each draw."""
+        return self.solve(_draws, (derivative,), seeds, np.full(seeds.size, noise_factor))
+
+    def innovations(self) -> tuple[_ByDraw, _ByDraw]:
+        """The one-step errors of y, and their variances, which are infinite where unobserved."""
+        return self.solve(_innovations)
 
 
 @in_float64
-def moments_of_many(
-    model: ModelName, curves: list[tuple[Arrays, list[Problem]]], turns: int, width: int
-) -> list[Moments]:
-    """`moments` of up to `width` curves, in one call. Each one's count of variants divides `turns`.
+def moments_of_many(curves: list[Processes], turns: int, width: int) -> list[Moments]:
+    """The `moments` of up to `width` curves of one model, in one call.
 
-    Both numbers set the compiled shape.
+    Each one's count of variants divides `turns`. Both numbers set the compiled shape.
     """
-    each = [(sites, stacked(v * (turns // len(v)))) for sites, v in curves]
-    means, variances = jax.device_get(_moments_of_many(model, *stacked(each, width)))
+    each = [(curve.sites, curve.problem(np.arange(turns))) for curve in curves]
+    means, variances = jax.device_get(_moments_of_many(curves[0].model, *stacked(each, width)))
     return [_with_sd(means[i], variances[i]) for i in range(len(curves))]
 
 
-def smooth_draws(
-    model: ModelName,
-    sites: Arrays,
-    variants: Problems,
-    seeds: Int[np.ndarray, " draw"],
-    derivative: int = 0,
-    noise_factor: float = 1.0,
-) -> Float[np.ndarray, "draw point"]:
-    """One joint draw of that smooth curve or slope for each draw of the sites."""
-    factors = np.full(seeds.size, noise_factor)
-    return in_lanes(functools.partial(_draws, derivative), model, sites, variants, seeds, factors)
-
-
-def whitened(
-    model: ModelName, sites: Arrays, variants: Problems
-) -> Float[np.ndarray, "draw point"]:
-    """Standardised one-step errors of y for each draw of the sites; zero where unobserved."""
-    error, variance = in_lanes(_innovations, model, sites, variants)
-    return error / np.sqrt(variance)
-
-
-def log_likelihood(model: ModelName, sites: Arrays, problem: Problem) -> Float[np.ndarray, " draw"]:
-    """The log density of y for each draw of the sites."""
-    seen = problem.noise.observed
-    error, variance = (part[:, seen] for part in in_lanes(_innovations, model, sites, [problem]))
-    return -0.5 * np.sum(np.log(2.0 * np.pi * variance) + error**2 / variance, axis=1)
-
-
 def mixture_moments(
-    mean: Float[np.ndarray, "draw point"], sd: Float[np.ndarray, "draw point"]
+    mean: _ByDraw, sd: _ByDraw
 ) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"]]:
     """Mean and sd of an equal mixture of normals along the first axis."""
     return mean.mean(axis=0), np.sqrt(mean.var(axis=0) + np.mean(sd**2, axis=0))
 
 
-def mixture_quantile(
-    mean: Float[np.ndarray, "draw point"], sd: Float[np.ndarray, "draw point"], probability: float
-) -> Float[np.ndarray, " point"]:
+def mixture_quantile(mean: _ByDraw, sd: _ByDraw, probability: float) -> Float[np.ndarray, " point"]:
     """A quantile of that mixture, by Newton's method on the probit scale within a bracket."""
     score = ndtri(probability)
     centre, spread = mixture_moments(mean, sd)
@@ -224,24 +217,6 @@ def mixture_quantile(
         if not todo.size:
             break
     return value
-
-
-# The posterior of a curve, or of its slope, at any x: bands and draws.
-#
-# Each of the draws of the warp gives a Gaussian (see `conditional`). The error that the runs leave
-# as wholes is added to it: that of their `levels`, and their `departures`. It is a sum of a few
-# curves, the *modes*, whose weights are Student's t.
-#
-# A simultaneous band is the mean ± c·sd, where c is a quantile of the greatest |draw − mean| / sd.
-
-# Draws of the warp behind the curve's posterior. Each gives a whole Gaussian, so few are enough.
-WARP_DRAWS = 128
-_ALL = np.arange(WARP_DRAWS)
-# H·Σ·Hᵀ is the rise of the posterior variance with Σ, over this step.
-_STEP = 0.01
-# c rests on at least so many draws, of which at least so many leave the band. Its error is then
-# about 1%. They are made so many at a time.
-_LEAST_DRAWS, _LEAST_OUTSIDE, _DRAWS_AT_ONCE = 2048, 30, 256
 
 
 class Band(NamedTuple):
@@ -266,19 +241,17 @@ class Posterior:
     """One curve's posterior at some x, in the user's units.
 
     Attributes:
-        model, sites, problems: the arguments of `conditional`, for the `WARP_DRAWS`.
-        wanted, at_data: where x, and the data, lie on the problems' grid.
+        processes: those of the `WARP_DRAWS`.
+        grid, wanted: the user's x of their points, less the padding; and which are asked for.
         is_smooth: whether the nugget counts as noise.
         slopes: given if it is the slope that is wanted.
-        solved: `conditional.moments` of those arguments, if they are known already.
+        solved: the processes' `moments`, if they are known already.
     """
 
     data: StandardisedCurve
-    model: ModelName
-    sites: Arrays
-    problems: Problems
+    processes: Processes
+    grid: Float[np.ndarray, " grid"]
     wanted: Int[np.ndarray, " wanted"]
-    at_data: Int[np.ndarray, " datum"]
     is_smooth: bool = False
     slopes: Slopes | None = None
     solved: Moments | None = None
@@ -287,25 +260,19 @@ class Posterior:
     def _derivative(self) -> int:
         return int(self.slopes is not None)
 
-    def problem(self, draws: Int[np.ndarray, " draw"]) -> Problem:
-        """The problems of some draws, stacked."""
-        if callable(self.problems):
-            return self.problems(draws)
-        return stacked([self.problems[draw % len(self.problems)] for draw in draws])
-
     def _on_grid(self, values: Float[np.ndarray, "*row point"], size: int) -> np.ndarray:
         """Values in the user's units at the data, standardised and with zeros elsewhere."""
         placed = np.zeros((*values.shape[:-1], size))
-        placed[..., self.at_data] = values / self.data.scale
+        placed[..., np.searchsorted(self.grid, self.data.x)] = values / self.data.scale
         return placed
 
     def _wanted(
-        self, values: Float[np.ndarray, "draw grid"], draws: Int[np.ndarray, " draw"] = _ALL
+        self, values: _ByDraw, draws: Int[np.ndarray, " draw"] = ALL_DRAWS
     ) -> Float[np.ndarray, "draw wanted"]:
         """The solvers' values at the wanted x, with a slope in t made one in the scaled x."""
         return values[:, self.wanted] * (self.slopes.position[draws] if self.slopes else 1.0)
 
-    def _prior_slope(self, draws: Int[np.ndarray, " draw"] = _ALL) -> np.ndarray | float:
+    def _prior_slope(self, draws: Int[np.ndarray, " draw"] = ALL_DRAWS) -> np.ndarray | float:
         return self.slopes.mean[draws % len(self.slopes.mean)] if self.slopes else 0.0
 
     @property
@@ -315,33 +282,26 @@ class Posterior:
             return self.data.centre, self.data.scale
         return 0.0, self.data.scale / self.slopes.width
 
-    def _solve(
-        self, change: Callable[[Problem, Int[np.ndarray, " draw"]], Problem] | None = None
-    ) -> Moments:
-        """Each draw's mean, less any prior slope, and its sd; with its problem changed at need."""
-        means, sds = (None if change else self.solved) or moments(
-            self.model,
-            self.sites,
-            (lambda draws: change(self.problem(draws), draws)) if change else self.problems,
-            self._derivative if self.is_smooth else None,
-        )
+    def _solve(self, processes: Processes, solved: Moments | None = None) -> Moments:
+        """Each draw's mean, less any prior slope, and its sd, at the wanted x."""
+        means, sds = solved or processes.moments(self._derivative if self.is_smooth else None)
         return self._wanted(means), self._wanted(sds)
 
     @functools.cached_property
     def _moments(self) -> Moments:
-        means, sds = self._solve()
+        means, sds = self._solve(self.processes, self.solved)
         return means + self._prior_slope(), sds
 
     def _smoothed(self, departures: Departures) -> Float[np.ndarray, "row wanted"]:
         """H·e for each row. The draws are shared out among the rows, and averaged."""
         rows = len(departures.residuals)
-        row = _ALL * rows // WARP_DRAWS
+        row = ALL_DRAWS * rows // WARP_DRAWS
 
         def with_residuals(problem: Problem, draws: Int[np.ndarray, " draw"]) -> Problem:
             y = self._on_grid(departures.residuals[row[draws]], problem.y.shape[1])
             return problem._replace(y=y, prior_mean=np.zeros(y.shape))
 
-        means, _ = self._solve(with_residuals)
+        means, _ = self._solve(self.processes.changed(with_residuals))
         return np.array([means[row == i].mean(axis=0) for i in range(rows)])
 
     @functools.cached_property
@@ -369,7 +329,7 @@ class Posterior:
                 noise = problem.noise.scaled(1.0 + _STEP)
                 return problem._replace(noise=noise.with_variances(noise.variances - _STEP * floor))
 
-            of_noise = (self._solve(noisier)[1] ** 2 - variances) / _STEP
+            of_noise = (self._solve(self.processes.changed(noisier))[1] ** 2 - variances) / _STEP
             variances = variances - departures.share * np.minimum(of_noise, variances)
         modes, inflation = self._modes
         return np.sqrt(variances + inflation[:, None] * np.sum(modes**2, axis=0))
@@ -391,17 +351,16 @@ class Posterior:
         share = 0.0 if departures is None else departures.share
 
         def problem_of(lanes: Int[np.ndarray, " lane"]) -> Problem:
-            problem = self.problem(index[lanes])
+            problem = self.processes.problem(index[lanes])
             if departures is None:
                 return problem
             unseen = departures.floor * random.standard_normal((lanes.size, departures.floor.size))
             moved = share**0.5 * self._on_grid(unseen, problem.y.shape[1])
             return problem._replace(y=problem.y + moved)
 
-        sites = {name: values[index] for name, values in self.sites.items()}
-        values = smooth_draws(
-            self.model, sites, problem_of, seeds, self._derivative, (1.0 - share) ** 0.5
-        )
+        sites = {name: values[index] for name, values in self.processes.sites.items()}
+        chosen = self.processes._replace(sites=sites, problems=problem_of)
+        values = chosen.smooth_draws(seeds, self._derivative, (1.0 - share) ** 0.5)
         draws = self._wanted(values, index) + self._prior_slope(index)
         if self.data.level_error or departures:
             modes, inflation = self._modes

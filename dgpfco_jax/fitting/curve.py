@@ -4,24 +4,29 @@ import dataclasses
 import warnings
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from dgpfco_jax._base.devices import in_float64
 from dgpfco_jax._base.errors import FitWarning
 from dgpfco_jax._base.types import Arrays
-from dgpfco_jax.fitting import conditional
-from dgpfco_jax.fitting.conditional import WARP_DRAWS, Band, Posterior, Slopes
+from dgpfco_jax.fitting.conditional import (
+    ALL_DRAWS,
+    WARP_DRAWS,
+    Band,
+    Moments,
+    Posterior,
+    Processes,
+    Slopes,
+)
 from dgpfco_jax.fitting.prior import PriorDraws, PriorFunction
 from dgpfco_jax.fitting.tables import Table, Tabulated, slope_of
-from dgpfco_jax.gp import LinearSolver, MarkovNoise, device_solver
-from dgpfco_jax.models import KNOTS, ModelName, log_slope_offset, monotone_warp
+from dgpfco_jax.gp import LinearSolver, MarkovNoise, Noise, device_solver
+from dgpfco_jax.models import SITE_SHAPES, THETA_S, ModelName, model_of, warp_corners
 from dgpfco_jax.noise.outliers import OddRun, Outlier
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.sampling.diagnostics import Diagnostics
 from dgpfco_jax.sampling.own_model import FitModel
-from dgpfco_jax.sampling.programs import Problem, Shape, stacked, stream
+from dgpfco_jax.sampling.programs import Problem, Shape, lengthened, stream
 from dgpfco_jax.sampling.schedule import POSITION, WATCHED, Budget, KeptDraws
 
 # The probability of the interval that a fit keeps.
@@ -49,6 +54,20 @@ def problems(
     return [Problem(unit, noise, values, mean) for noise, values in zip(noises, y, strict=True)]
 
 
+def padded_alone(variants: list[Problem], solver: LinearSolver) -> list[Problem]:
+    """One curve's problems at a rounded size, so that curves on other grids share its programs."""
+    shape = Shape.holding([variant.noise for variant in variants], solver).rounded()
+    return [shape.pad(variant) for variant in variants]
+
+
+def _with_lines(
+    problem: Problem, inputs: Float[np.ndarray, "draw n"], mean: Float[np.ndarray, "draw n"]
+) -> Problem:
+    """Some draws' stacked problems, with each one's own W in place of x, and its own mean."""
+    size = problem.y.shape[1]
+    return problem._replace(x=lengthened(inputs, size), prior_mean=lengthened(mean, size))
+
+
 def evenly_spaced(draws: int) -> Int[np.ndarray, " draw"]:
     """Which of so many draws, with the chains end to end, are the `WARP_DRAWS`."""
     return np.arange(WARP_DRAWS) * draws // WARP_DRAWS
@@ -56,9 +75,7 @@ def evenly_spaced(draws: int) -> Int[np.ndarray, " draw"]:
 
 def blank_sites(model: ModelName) -> Arrays:
     """The sites of `WARP_DRAWS` draws, all NaN."""
-    shapes: dict[str, tuple[int, ...]] = {"theta_s": ()}
-    if model == "dgp":
-        shapes |= {"theta_w": (), "latent": KNOTS.shape}
+    shapes = SITE_SHAPES[model]
     return {name: np.full((WARP_DRAWS, *shape), np.nan) for name, shape in shapes.items()}
 
 
@@ -126,7 +143,7 @@ class CurveFit(NamedTuple):
     @property
     def model(self) -> ModelName:
         """The model of its draws. An exact curve has no warp, whatever its batch has."""
-        return "dgp" if "latent" in self.sites else "gp"
+        return model_of(self.sites)
 
     @property
     def scores_every_draw(self) -> bool:
@@ -166,57 +183,53 @@ class CurveFit(NamedTuple):
         grid = np.union1d(self.data.x, x)
         mean = self._prior_mean(grid)
         variants = [variant._replace(prior_mean=mean) for variant in problems(self.data, grid)]
-        # Sizes are rounded up, so that curves on different grids share compiled programs.
-        shape = Shape.holding([variant.noise for variant in variants], self._solver).rounded()
-        return [shape.pad(variant) for variant in variants], grid
+        return padded_alone(variants, self._solver), grid
 
     @property
     def _solver(self) -> LinearSolver:
         return "sequential" if self.sequential else device_solver()
 
-    def _given(
+    def _processes(
         self,
         x: Float[np.ndarray, " point"],
         index: Int[np.ndarray, " draw"],
         every: bool = False,
         best: bool = False,
-    ) -> tuple[tuple[ModelName, Arrays, conditional.Problems], Int[np.ndarray, " point"]]:
-        """The arguments of `conditional` for some `chosen` draws, and where x lies on its grid.
+    ) -> tuple[Processes, Float[np.ndarray, " grid"]]:
+        """The processes of some `chosen` draws on a grid that includes x, and that grid.
 
         With `best`, x must be among the data's, and the noise may be its best estimate throughout.
         """
         variants, grid = self.problems_including(x)
-        where, own = np.searchsorted(grid, x), self.own
-        if own is None:
-            return (self.model, self.chosen(index, every), variants), where
+        if (own := self.own) is None:
+            return Processes(self.model, self.chosen(index, every), variants), grid
         own.require_reach(x, self.data.x)
-        rows, first = self.scored_rows(index, every), variants[0]
-        at_data = np.searchsorted(grid, self.data.x)
+        rows, at_data = self.scored_rows(index, every), np.searchsorted(grid, self.data.x)
+        unit, prior_mean = np.asarray(variants[0].x), variants[0].prior_mean
+        theta = own.best["theta"].at(rows)[:, 0]
+        given = Processes.one_layer(theta, variants[:1] if best else variants)
 
-        def problems_of(part: Int[np.ndarray, " lane"]) -> Problem:
-            draws = (rows if best else index)[part]
-            base = stacked([variants[0 if best else draw % len(variants)] for draw in draws])
+        def problems_of(lanes: Int[np.ndarray, " lane"]) -> Problem:
+            draws = (rows if best else index)[lanes]
             if best:
-                spread = np.minimum(np.arange(first.x.size), grid.size - 1)
-                inputs, mean = (own.best[name].at(draws)[:, spread] for name in ("inputs", "mean"))
+                inputs, mean = (own.best[name].at(draws) for name in ("inputs", "mean"))
             else:
-                lines = {
-                    name: t.between(draws, np.asarray(first.x)) for name, t in own.lines.items()
-                }
-                inputs, mean = (
-                    lines["inputs"],
-                    lines["mean"] + lines.get("gain", 0.0) * first.prior_mean,
-                )
-            size, noise = first.x.size, own.noise(draws, best)
-            if isinstance(noise, MarkovNoise):
-                states = noise.readout.shape[-1]
-                noise = noise.placed(at_data, size, (0, size if states else 0, states))
-                noise = dataclasses.replace(noise, solver=self._solver)
-            elif noise is not None:
-                noise = noise.placed(at_data, size)
-            return Problem(inputs, base.noise if noise is None else noise, base.y, mean)
+                inputs = own.lines["inputs"].between(draws, unit)
+                mean = own.mean(draws, unit, prior_mean)
+            problem = _with_lines(given.problem(draws), inputs, mean)
+            if (noise := own.noise(draws, best)) is None:
+                return problem
+            return problem._replace(noise=self._placed(noise, at_data, unit.size))
 
-        return ("gp", {"theta_s": own.best["theta"].at(rows)[:, 0]}, problems_of), where
+        return given._replace(problems=problems_of), grid
+
+    def _placed(self, noise: Noise, at_data: Int[np.ndarray, " datum"], size: int) -> Noise:
+        """Some draws' own noises on a padded grid, with any band across all of it."""
+        if not isinstance(noise, MarkovNoise):
+            return noise.placed(at_data, size)
+        states = noise.readout.shape[-1]
+        placed = noise.placed(at_data, size, (0, size if states else 0, states))
+        return dataclasses.replace(placed, solver=self._solver)
 
     def random(self, name: str, seed: int) -> np.random.Generator:
         """The curve's own stream, which no fit of other data shares."""
@@ -225,19 +238,16 @@ class CurveFit(NamedTuple):
 
     def _posterior(self, x: Float[np.ndarray, " point"]) -> Posterior:
         """The posterior of the paper's S."""
-        given, where = self._given(x, np.arange(WARP_DRAWS))
-        at_data = np.searchsorted(np.union1d(self.data.x, x), self.data.x)
+        processes, grid = self._processes(x, ALL_DRAWS)
         # A model that states its own noise is not overruled by the runs.
         data = self.data._replace(departures=None) if self.own and self.own.cycled else self.data
-        return Posterior(data, *given, where, at_data)
+        return Posterior(data, processes, grid, np.searchsorted(grid, x))
 
-    def _warp_table(self) -> Table:
+    def _warp_table(self, sites: Arrays) -> Table:
         if self.own is not None:
             return self.own.lines["inputs"]
-        warps = np.tile(KNOTS, (WARP_DRAWS, 1))
-        if (latent := self.sites.get("latent")) is not None:
-            warps[:, 1:] = np.exp(latent[:, 1:] + log_slope_offset(latent, xp=np)).cumsum(axis=1)
-        return Table(np.zeros(KNOTS.size), warps, np.zeros((0, 0)), KNOTS)
+        x, warps = warp_corners(sites)
+        return Table(np.zeros(x.size), warps, np.zeros((0, 0)), x)
 
     def _mean_at(self, unit: Float[np.ndarray, " point"]) -> Float[np.ndarray, "#draw point"]:
         """The standardised mean of y's process, at x scaled to [0, 1].
@@ -249,45 +259,30 @@ class CurveFit(NamedTuple):
         own = self.data.x
         x = np.where(unit == 1.0, own[-1], own[0] + unit * np.ptp(own))
         grid = np.union1d(own, x)
-        given = self._prior_mean(grid)[None, np.searchsorted(grid, x)]
+        given = self._prior_mean(grid)[np.searchsorted(grid, x)]
         if self.prior_function is None and np.ptp(self.data.prior_mean) > 0:
-            given = CubicSpline(self.data.unit_x(own), self.data.prior_mean)(unit.clip(0, 1))[None]
-        if self.own is None:
-            return given
-        lines = {name: t.between(np.arange(WARP_DRAWS), unit) for name, t in self.own.lines.items()}
-        return lines["mean"] + lines.get("gain", 0.0) * given
+            given = CubicSpline(self.data.unit_x(own), self.data.prior_mean)(unit.clip(0, 1))
+        return given[None] if self.own is None else self.own.mean(ALL_DRAWS, unit, given)
 
     def _smooth_posterior(self, x: Float[np.ndarray, " point"], derivative: int) -> Posterior:
         """That of the curve without its nugget, on a warp without corners; or that of its slope."""
-        plain, grid = self._posterior(x), self.data.unit_x(np.union1d(self.data.x, x))
-        theta = plain.sites["theta_s"]
-        warps, rates = self._warp_table().rounded(grid)
+        plain = self._posterior(x)
+        grid, theta = self.data.unit_x(plain.grid), plain.processes.sites[THETA_S]
+        warps, rates = self._warp_table(self.sites).rounded(grid)
         means = np.broadcast_to(self._mean_at(grid), warps.shape)
-
-        def problems_of(draws: Int[np.ndarray, " draw"]) -> Problem:
-            problem = plain.problem(draws)
-            padding = (0, 0), (0, problem.y.shape[1] - grid.size)
-            inputs, mean = (np.pad(values[draws], padding, "edge") for values in (warps, means))
-            return problem._replace(x=inputs, prior_mean=mean)
-
+        processes = Processes.one_layer(theta, plain.processes.problems).changed(
+            lambda problem, draws: _with_lines(problem, warps[draws], means[draws])
+        )
         slopes, width = None, np.ptp(self.data.x)
         if derivative:
             position = np.sqrt(5.0 / theta)[:, None] * rates[:, plain.wanted]
             slopes = Slopes(position, slope_of(self._mean_at, grid[plain.wanted]), width)
-        return dataclasses.replace(
-            plain,
-            model="gp",
-            sites={"theta_s": theta},
-            problems=problems_of,
-            is_smooth=True,
-            slopes=slopes,
-        )
+        return dataclasses.replace(plain, processes=processes, is_smooth=True, slopes=slopes)
 
-    def summarised(self, variants: list[Problem], moments: conditional.Moments) -> "CurveFit":
-        """This fit with its summary added, from its padded problems and their moments."""
-        where, at_data = np.searchsorted(self.data.x, self.data.grid), np.arange(self.data.x.size)
-        given = self.model, self.sites, variants
-        posterior = Posterior(self.data, *given, where, at_data, solved=moments)
+    def summarised(self, processes: Processes, solved: Moments | None = None) -> "CurveFit":
+        """This fit with its summary added, from its padded processes and any moments of them."""
+        wanted = np.searchsorted(self.data.x, self.data.grid)
+        posterior = Posterior(self.data, processes, self.data.x, wanted, solved=solved)
         return self._replace(summary=posterior.band(LEVEL))
 
     def summarise(
@@ -329,33 +324,27 @@ class CurveFit(NamedTuple):
         every: bool = False,
     ) -> Float[np.ndarray, "draw point"]:
         """The model's own draw of the curve for some `chosen` draws, with no level error."""
-        given, where = self._given(x, index, every, best=every)
-        values = conditional.smooth_draws(*given, random.integers(2**62, size=index.size))
-        return self.data.centre + self.data.scale * values[:, where]
+        processes, grid = self._processes(x, index, every, best=every)
+        values = processes.smooth_draws(random.integers(2**62, size=index.size))
+        return self.data.centre + self.data.scale * values[:, np.searchsorted(grid, x)]
 
     def whitened(self) -> Float[np.ndarray, "draw distinct_x"]:
         """Standardised one-step errors of ȳ; NaN where unobserved."""
         if self.failure:
             return np.full((WARP_DRAWS, self.data.x.size), np.nan)
-        (model, sites, variants), where = self._given(self.data.x, np.arange(WARP_DRAWS), best=True)
-        errors = conditional.whitened(
-            model, sites, variants if callable(variants) else variants[:1]
-        )
-        return np.where(self.data.noises[0].observed, errors[:, where], np.nan)
+        processes, grid = self._processes(self.data.x, ALL_DRAWS, best=True)
+        if isinstance(processes.problems, list):  # The first variant is the best estimate.
+            processes = processes._replace(problems=processes.problems[:1])
+        error, variance = (part[:, : grid.size] for part in processes.innovations())
+        return np.where(self.data.noises[0].observed, error / np.sqrt(variance), np.nan)
 
-    @in_float64
     def warps(
         self, x: Float[np.ndarray, " point"], sites: Arrays | None = None
     ) -> Float[np.ndarray, "draw point"]:
         """W at the user's x, for the `WARP_DRAWS` or for other sites of a built-in model."""
-        unit, sites = self.data.unit_x(x), sites or self.sites
+        if not (sites := sites or self.sites):  # A user's model that failed has none.
+            return np.full((WARP_DRAWS, x.size), np.nan)
         if self.own is not None:
             self.own.require_reach(x, self.data.x)
-            return self.own.lines["inputs"].between(np.arange(WARP_DRAWS), unit)
-        if "latent" in sites:
-            return np.asarray(jax.vmap(monotone_warp, (0, None))(sites["latent"], unit))
-        return (
-            np.tile(unit, (len(sites["theta_s"]), 1))
-            if sites
-            else np.full((WARP_DRAWS, x.size), np.nan)
-        )
+        table = self._warp_table(sites)
+        return table.between(np.arange(len(table.weights)), self.data.unit_x(x))

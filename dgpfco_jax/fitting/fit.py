@@ -1,7 +1,8 @@
-"""`fit`: from users' curves to a `Result`."""
+"""`fit`: from users' curves to a `Result`, with warnings of wild data and of failed curves."""
 
+import itertools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from dgpfco_jax import models
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.devices import devices, in_float64, on_accelerator, progress_bar
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
@@ -17,21 +19,21 @@ from dgpfco_jax.curves.inputs import as_suite
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite, why_blank
 from dgpfco_jax.fitting import hosts
-from dgpfco_jax.fitting.batch import fit_curves, interpolated, shapes
+from dgpfco_jax.fitting.batch import fit_curves, fit_exact, names_by_shape
 from dgpfco_jax.fitting.checkpoint import Checkpoint
 from dgpfco_jax.fitting.curve import CurveFit, problems
-from dgpfco_jax.fitting.prior import PriorFunction, on_grid, trend
+from dgpfco_jax.fitting.prior import PriorFunction, PriorMean, trend, with_prior_mean
 from dgpfco_jax.fitting.result import Result
 from dgpfco_jax.gp import DenseNoise, MarkovNoise, device_solver, fused
-from dgpfco_jax.models import MODELS, BroadPriors, Model, ModelName, Priors, describe, fingerprint
+from dgpfco_jax.models import MODELS, BroadPriors, Model, ModelName, Priors
 from dgpfco_jax.noise.combining import NOISE_MODELS, combine_suite
-from dgpfco_jax.noise.outliers import odd_runs, screen_suite
+from dgpfco_jax.noise.outliers import OddRun, Outlier, odd_runs, screen_suite
 from dgpfco_jax.noise.standardised import StandardisedCurve
-from dgpfco_jax.sampling import SCHEMES, SchemeName
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS, diagnose
-from dgpfco_jax.sampling.own_model import SIGNATURE, OwnModel
+from dgpfco_jax.sampling.own_model import SIGNATURE, FitModel, OwnModel
 from dgpfco_jax.sampling.programs import Sampler, Shape
 from dgpfco_jax.sampling.schedule import Budget, shortest_run
+from dgpfco_jax.sampling.schemes import SCHEMES, SchemeName
 
 # An array for each curve, of any lengths, in a list or by name.
 Ragged: TypeAlias = Sequence[ArrayLike] | Mapping[str, ArrayLike] | Mapping[int, ArrayLike]
@@ -44,7 +46,6 @@ Labelled: TypeAlias = (
     | pd.Series
     | xr.DataArray
 )
-PriorMean: TypeAlias = ArrayLike | Callable[[np.ndarray], ArrayLike]
 SolverName: TypeAlias = Literal["auto", "sequential", "parallel", "fused", "dense"]
 
 # The curve's prior sd over the data's. The paper's shrinks noisy curves towards their mean, and its
@@ -54,6 +55,8 @@ _PRIOR_SD = {"joint": 2.0, "paper": 1.0}
 # curve, and each costs `to_arviz` a solve. It has at most these curves, and points in all; or fewer
 # points, if a noise is a matrix.
 _SMALL_CURVES, _SMALL_POINTS, _SMALL_DENSE = 16, 2000, 400
+# A warning names at most this many curves.
+_MOST_NAMED = 200
 
 
 @in_float64
@@ -167,19 +170,15 @@ def fit(
             raise InputError(f"prior_sd must be one positive number, not {prior_sd!r}")
     priors = Priors() if priors is None else priors
     checks.instance(priors, "priors", Priors)
-    has_priors = describe(priors) != describe(Priors())
+    has_priors = models.describe_priors(priors) != models.describe_priors(Priors())
     if noise == "joint":
         priors = BroadPriors(priors.theta_s, priors.theta_w, priors.latent_mean)
     seed = checks.whole(seed, "seed", 0)
-    sampler = Sampler(
-        OwnModel(model, priors) if callable(model) else model, scheme, priors, budget, seed
-    )
-    is_own = isinstance(sampler.model, OwnModel)
-    label = f"function {sampler.model.name}" if isinstance(sampler.model, OwnModel) else model
+    fit_model: FitModel = OwnModel(model, priors) if callable(model) else model
+    sampler = Sampler(fit_model, scheme, priors, budget, seed)
     chunk_size = None if chunk_size is None else checks.whole(chunk_size, "chunk_size", 1)
-    store = Checkpoint(
-        checkpoint, ("own" if is_own else model, scheme, fingerprint(priors), budget, seed, solver)
-    )
+    fingerprint = models.fingerprint_priors(priors)
+    store = Checkpoint.at(checkpoint, (scheme, fingerprint, budget, seed, solver))
 
     suite, batched = as_suite(x, curves, noise_sd, noise_cov)
     pool = isinstance(x, Suite) if pool is None else bool(pool)
@@ -187,7 +186,7 @@ def fit(
     suite, outliers = screen_suite(suite) if robust else (suite, {})
     standardised = combine_suite(suite, noise, pool)
     blank = {
-        name: CurveFit.failed(standardised.pop(name), sampler.model, budget, why)
+        name: CurveFit.failed(standardised.pop(name), fit_model, budget, why)
         for name in suite
         if (why := why_blank(suite[name]))
     }
@@ -198,16 +197,18 @@ def fit(
     for name, curve in standardised.items():
         with about(f"curve {name!r}"):
             scale = curve.scale * _PRIOR_SD[noise] if prior_sd is None else prior_sd
-            standardised[name] = _with_prior_mean(curve.rescaled(scale), means[name])
+            standardised[name] = curve.rescaled(scale)
+            if (mean := means[name]) is not None:
+                standardised[name] = with_prior_mean(standardised[name], mean)
             if solver == "dense":
                 checks.at_most(
                     curve.x.size, checks.MAX_DENSE_POINTS, "points with the dense solver"
                 )
 
     exact = {name for name in suite if noise == "joint" and all(s.exact for s in suite[name])}
-    if isinstance(sampler.model, OwnModel):
+    if isinstance(fit_model, OwnModel):
         example, exact = problems(next(iter(standardised.values())))[0], set()
-        sampler.model.require_use(example, priors=has_priors, mean=prior_mean is not None)
+        fit_model.require_use(example, priors=has_priors, mean=prior_mean is not None)
     solver = _fused_if_it_works(standardised) if solver == "fused" else solver
     fits = _sample(standardised, exact, sampler, store, solver, chunk_size, progress)
     fits = {name: blank.get(name) or fits[name] for name in suite}
@@ -219,7 +220,7 @@ def fit(
             function = PriorFunction.of(mean, standardised[name].x)
             fits[name] = fits[name]._replace(prior_function=function)
     settings = {
-        "model": label,
+        "model": fit_model if isinstance(fit_model, str) else f"function {fit_model.name}",
         "noise": noise,
         "pool": pool,
         "robust": robust,
@@ -227,33 +228,22 @@ def fit(
         "solver": solver,
         "seed": seed,
         **budget._asdict(),
-        "priors": describe(priors),
+        "priors": models.describe_priors(priors),
         "prior_sd": None if prior_sd is None else float(prior_sd),
         "prior_mean": "default" if prior_mean is None else "given",
     }
     if isinstance(prior_mean, str):
         settings["prior_mean"] = prior_mean
     result = Result(fits, batched, settings, suite.design, suite.held_out, suite.attrs, priors)
-    warn_of_outliers(result, suite)
-    warn_of_odd_runs(result, suite)
-    report_problems(result)
+    for message in itertools.chain(_run_warnings(result, suite), _sampling_warnings(result)):
+        warnings.warn(message, FitWarning, stacklevel=3)
     return result
-
-
-def _with_prior_mean(curve: StandardisedCurve, prior_mean: PriorMean | None) -> StandardisedCurve:
-    if prior_mean is None:
-        return curve
-    _, first_of_each_x = np.unique(curve.grid, return_index=True)
-    at_distinct_x = on_grid(prior_mean, curve.grid)[first_of_each_x]
-    return curve._replace(prior_mean=(at_distinct_x - curve.centre) / curve.scale)
 
 
 def _fused_if_it_works(curves: Mapping[str, StandardisedCurve]) -> SolverName:
     noises = [noise for curve in curves.values() for noise in curve.noises]
-    # The latent layer has a noise of no states.
-    for states in sorted(
-        {0} | {noise.states for noise in noises if isinstance(noise, MarkovNoise)}
-    ):
+    needed = {noise.states for noise in noises if isinstance(noise, MarkovNoise)}
+    for states in sorted(needed | {0}):  # The latent layer has a noise of no states.
         if fault := fused.fault(states, devices()[0]):
             message = (
                 f"solver 'fused' cannot be used on this {devices()[0].device_kind}, so 'parallel' "
@@ -282,17 +272,20 @@ def _sample(
     progress: bool,
 ) -> dict[str, CurveFit]:
     """Fit this host's share of the curves that are not yet done, and gather everyone's."""
-    is_small = _is_small(standardised)
-    mine = hosts.share(list(standardised))
-    dense = solver == "dense"
+    is_small, dense = _is_small(standardised), solver == "dense"
     linear = device_solver() if solver == "auto" or solver == "dense" else solver
     sampled = {name: curve for name, curve in standardised.items() if name not in exact}
-    shape_of = shapes(sampled, linear, padded=isinstance(sampler.model, str))
-    a_curve_of = {shape: standardised[name] for name, shape in shape_of.items()}
-    samplers = {shape: _for_shape(sampler, shape, a_curve_of[shape], dense) for shape in a_curve_of}
-    stores = {name: store.of(samplers[shape].model) for name, shape in shape_of.items()}
-    stores = dict.fromkeys(exact, store) | stores
+    batches = names_by_shape(sampled, linear, padded=isinstance(sampler.model, str))
+    samplers = {
+        shape: _for_shape(sampler, shape, sampled[names[-1]], dense)
+        for shape, names in batches.items()
+    }
+    stores = dict.fromkeys(exact, store.of(sampler.model))
+    for shape, names in batches.items():
+        stores |= dict.fromkeys(names, store.of(samplers[shape].model))
+    mine = hosts.share(list(standardised))
     fits = {name: found for name in mine if (found := stores[name].load(name, standardised[name]))}
+    left = {name: standardised[name] for name in mine if name not in fits}
     with progress_bar(len(mine), "fitting", "curve", progress) as bar:
         bar.update(len(fits))
 
@@ -301,26 +294,13 @@ def _sample(
             stores[name].save(name, fits[name])
             bar.update()
 
-        for name in mine:
-            if name in exact and name not in fits:
-                own = linear if on_accelerator() else "sequential"
-                finish(name, interpolated(name, standardised[name], sampler, own))
-        for shape, its_sampler in samplers.items():
-            todo = {
-                name: standardised[name]
-                for name in mine
-                if name not in fits and shape_of[name] == shape
-            }
-            if todo:
-                fit_curves(
-                    todo,
-                    shape,
-                    its_sampler,
-                    finish,
-                    dense=dense,
-                    chunk_size=chunk_size,
-                    is_small=is_small,
-                )
+        exact_solver = linear if on_accelerator() else "sequential"
+        for name, curve in left.items():
+            if name in exact:
+                finish(name, fit_exact(name, curve, sampler, exact_solver))
+        for shape, names in batches.items():
+            if todo := {name: left[name] for name in names if name in left}:
+                fit_curves(todo, shape, samplers[shape], finish, dense, chunk_size, is_small)
     fits = hosts.gather(fits)
     return {name: fits[name] for name in standardised}
 
@@ -329,59 +309,35 @@ def _for_shape(sampler: Sampler, shape: Shape, curve: StandardisedCurve, dense: 
     """The sampler, with a user's model as it now computes on curves like this one."""
     if isinstance(sampler.model, str):
         return sampler
-    examples = [shape.pad(problems(curve)[0])]
-    if dense:
-        examples.append(examples[0]._replace(noise=DenseNoise(examples[0].noise.to_dense())))
+    example = shape.pad(problems(curve)[0])
+    examples = [example, example.with_dense_noise()] if dense else [example]
     return sampler._replace(model=sampler.model.traced(examples))
 
 
-# What `fit` tells the user when it ends: wild data, odd runs, and curves that went wrong.
+def _run_warnings(result: Result, suite: Suite) -> Iterator[str]:
+    """The warnings of wild values and runs that were set aside, and of odd runs that were kept."""
 
-# A warning names at most this many curves.
-_MOST_NAMED = 200
+    def words(curve: str, one: Outlier | OddRun) -> str:
+        sources = {source.name: source for source in suite[curve]}
+        where = f"curve {curve!r}" + (f", source {one.source!r}" if len(sources) > 1 else "")
+        names = sources[one.source].run_names
+        run = f"run {one.run}" if names is None else f"run {one.run} [{names[one.run]}]"
+        if isinstance(one, OddRun):
+            return f"({where}, {run}, {one.distance:.1f} sd from the others)"
+        if np.isnan(one.x):
+            return f"({where}, all of {run})"
+        return f"({where}, {run} at x = {one.x:.4g}, y = {one.value:.4g})"
 
-
-def _place(suite: Suite, curve: str, source: str, run: int) -> tuple[str, str]:
-    """Words for a run's curve and source; and for the run, with its name if it has one."""
-    sources = {one.name: one for one in suite[curve]}
-    where = f"curve {curve!r}" + (f", source {source!r}" if len(sources) > 1 else "")
-    names = sources[source].run_names
-    return where, f"run {run}" if names is None else f"run {run} [{names[run]}]"
-
-
-def warn_of_outliers(result: Result, suite: Suite) -> None:
-    """Warn of the wild values and runs that were set aside."""
-    places = []
-    for name, fit in result.fits.items():
-        for one in fit.outliers:
-            where, run = _place(suite, name, one.source, one.run)
-            what = (
-                f"all of {run}"
-                if np.isnan(one.x)
-                else f"{run} at x = {one.x:.4g}, y = {one.value:.4g}"
-            )
-            places.append(f"({where}, {what})")
-    if places:
-        message = (
-            f"wild values or runs were set aside: {listing(places)}. Runs count from 0, and the "
+    if wild := [words(name, one) for name, fit in result.fits.items() for one in fit.outliers]:
+        yield (
+            f"wild values or runs were set aside: {listing(wild)}. Runs count from 0, and the "
             "result's `outliers` lists them. To keep them, pass robust=False or --no-robust"
         )
-        warnings.warn(message, FitWarning, stacklevel=4)
-
-
-def warn_of_odd_runs(result: Result, suite: Suite) -> None:
-    """Warn of the runs that are unlike the others, but were kept."""
-    places = []
-    for name, fit in result.fits.items():
-        for one in fit.odd_runs:
-            where, run = _place(suite, name, one.source, one.run)
-            places.append(f"({where}, {run}, {one.distance:.1f} sd from the others)")
-    if places:
-        message = (
-            f"some runs are odd, but were kept: {listing(places)}. Runs count from 0, and the "
+    if odd := [words(name, one) for name, fit in result.fits.items() for one in fit.odd_runs]:
+        yield (
+            f"some runs are odd, but were kept: {listing(odd)}. Runs count from 0, and the "
             "result's `odd_runs` lists them. Remove any that you know to be faulty"
         )
-        warnings.warn(message, FitWarning, stacklevel=4)
 
 
 def _slowest_site(fit: CurveFit) -> str:
@@ -395,8 +351,12 @@ def _slowest_site(fit: CurveFit) -> str:
     return min(sites, key=lambda name: least(sites[name]))
 
 
-def report_problems(result: Result) -> None:
-    """Warn of curves that failed or did not converge, and raise if all failed."""
+def _sampling_warnings(result: Result) -> Iterator[str]:
+    """The warnings of curves that failed or did not converge.
+
+    Raises:
+        InputError: if all failed.
+    """
     table = result.diagnostics
     failed = table.failure[table.failure != ""]
     causes = [f"{name} ({why})" for name, why in failed.items()]
@@ -406,16 +366,14 @@ def report_problems(result: Result) -> None:
         )
     if causes:
         named = listing(causes, _MOST_NAMED)
-        message = f"{len(causes)} of {len(table)} curves failed, and hold NaN: {named}"
-        warnings.warn(message, FitWarning, stacklevel=4)
+        yield f"{len(causes)} of {len(table)} curves failed, and hold NaN: {named}"
     split = {name: fit.other_mode for name, fit in result.fits.items() if fit.other_mode}
     if split:
-        message = (
+        yield (
             f"the site {listing(sorted(set(split.values())))} has another mode of like weight, "
             f"which the chains of {listing(split, _MOST_NAMED)} did not visit. Give it a prior "
             "that holds only one"
         )
-        warnings.warn(message, FitWarning, stacklevel=4)
     stuck = table[~table.converged].drop([*failed.index, *split])
     if len(stuck):
         names = (
@@ -434,8 +392,7 @@ def report_problems(result: Result) -> None:
             capped = shortest_run(result.settings["draws"] + 1) > result.settings["max_iterations"]
             limit = "max_iterations, and draws if you lowered it" if capped else "draws"
             advice = f"Only {kept} draws of each curve are kept, in all its chains: raise {limit}"
-        message = (
+        yield (
             f"{len(stuck)} of {len(table)} curves did not reach R-hat ≤ {MAX_RHAT} and ESS ≥ "
             f"{MIN_ESS:.0f}: {listing(names, _MOST_NAMED)}. {advice}"
         )
-        warnings.warn(message, FitWarning, stacklevel=4)

@@ -1,7 +1,11 @@
-"""Fits as labelled arrays and tables. A saved file holds these groups, and ArviZ reads them."""
+"""Fits as labelled arrays and tables. A saved file holds these groups, and ArviZ reads them.
+
+The groups by which ArviZ criticises a fit are made only when they are asked for. In them all
+curves' observed points lie end to end on one dimension, since ArviZ allows no gaps.
+"""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +16,22 @@ from jaxtyping import Float, Int
 from dgpfco_jax._base.devices import in_float64
 from dgpfco_jax._base.types import Arrays, Attrs
 from dgpfco_jax.fitting import prior
-from dgpfco_jax.fitting.curve import Band, CurveFit, evenly_spaced
+from dgpfco_jax.fitting.conditional import Band
+from dgpfco_jax.fitting.curve import CurveFit, evenly_spaced
 from dgpfco_jax.fitting.predictive import pointwise
-from dgpfco_jax.models import KNOTS, Priors, theta_s_prior, theta_w_prior
+from dgpfco_jax.models import KNOTS, Priors, is_on_knots, theta_priors
 from dgpfco_jax.noise.outliers import OddRun, Outlier
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.sampling.diagnostics import Diagnostics
+
+_THINNED = (
+    "This fit is large, so it keeps only some draws of {names}. They are in the group "
+    "'posterior_thinned', with the same draws of the other sites. A fit of a few curves keeps all."
+)
+_NO_PRIOR = (
+    "There are no draws of the prior, since it is improper, has a `factor`, or is of a kind that a "
+    "saved file does not hold."
+)
 
 
 def padded(arrays: Sequence[np.ndarray]) -> Float[np.ndarray, "... curve point"]:
@@ -47,18 +61,11 @@ def diagnostics(fits: Mapping[str, CurveFit]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(list(fits), name="curve"), columns)
 
 
-def outliers(fits: Mapping[str, CurveFit]) -> pd.DataFrame:
-    """A row for each wild value or run."""
-    rows = [(name, *one) for name, fit in fits.items() for one in fit.outliers]
-    table = pd.DataFrame(rows, columns=["curve", *Outlier._fields])
-    return table.astype({"run": int, "x": float, "value": float, "expected": float})
-
-
-def odd_runs(fits: Mapping[str, CurveFit]) -> pd.DataFrame:
-    """A row for each run that is odd, but was kept."""
-    rows = [(name, *one) for name, fit in fits.items() for one in fit.odd_runs]
-    table = pd.DataFrame(rows, columns=["curve", *OddRun._fields])
-    return table.astype({"run": int, "distance": float})
+def runs(kind: type[Outlier | OddRun], found: Mapping[str, Iterable[tuple]]) -> pd.DataFrame:
+    """A row for each wild value or run of each curve; or for each run that is odd, but was kept."""
+    rows = [(name, *one) for name, own in found.items() for one in own]
+    numbers = {field: hint for field, hint in kind.__annotations__.items() if hint is not str}
+    return pd.DataFrame(rows, columns=["curve", *kind._fields]).astype(numbers)
 
 
 def by_site(each: Mapping[str, Arrays], draw: Int[np.ndarray, " draw"] | None = None) -> xr.Dataset:
@@ -73,7 +80,7 @@ def by_site(each: Mapping[str, Arrays], draw: Int[np.ndarray, " draw"] | None = 
         joined = np.full((len(each), chains, draws, *own), np.nan)
         for i, values in found.items():
             joined[i][tuple(slice(size) for size in values.shape)] = values
-        is_latent = name.rpartition(".")[2] == "latent" and own == [KNOTS.size]
+        is_latent = is_on_knots(name.rpartition(".")[2], own)
         dims = ["knot"] if is_latent else [f"{name}_dim_{axis}" for axis in range(len(own))]
         variables[name] = ("chain", "draw", "curve", *dims), np.moveaxis(joined, 0, 2)
     made = xr.Dataset(variables)
@@ -122,20 +129,6 @@ def to_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
     )
 
 
-# The groups by which ArviZ criticises a fit, which are made only when they are asked for.
-#
-# All curves' observed points lie end to end on one dimension, since ArviZ allows no gaps.
-
-_THINNED = (
-    "This fit is large, so it keeps only some draws of {names}. They are in the group "
-    "'posterior_thinned', with the same draws of the other sites. A fit of a few curves keeps all."
-)
-_NO_PRIOR = (
-    "There are no draws of the prior, since it is improper, has a `factor`, or is of a kind that a "
-    "saved file does not hold."
-)
-
-
 def _some_draws(fit: CurveFit) -> tuple[Int[np.ndarray, "chain draw"], Int[np.ndarray, " draw"]]:
     """As many of the `WARP_DRAWS` from each chain, and those draws' numbers in the first."""
     chains, draws = fit.trace["loglik"].shape
@@ -162,12 +155,8 @@ def with_large_sites(fits: Mapping[str, CurveFit], small: xr.Dataset) -> dict[st
 @in_float64
 def _prior_draws(fit: CurveFit, priors: Priors, random: np.random.Generator) -> prior.PriorDraws:
     """Those of a built-in model."""
-    densities = {"theta_s": theta_s_prior(priors, fit.model), "theta_w": theta_w_prior(priors)}
-    log_density = {
-        name: np.asarray(density.log_prob(fit.trace[name]))
-        for name, density in densities.items()
-        if name in fit.trace
-    }
+    densities = theta_priors(priors, fit.model).items()
+    log_density = {name: np.asarray(own.log_prob(fit.trace[name])) for name, own in densities}
     (problem, *_), _ = fit.problems_including(fit.data.x)
     count = prior.MANY_DRAWS if fit.all_sites else prior.FEW_DRAWS
     return prior.PriorDraws(

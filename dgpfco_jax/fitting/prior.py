@@ -1,6 +1,11 @@
-"""A fit's prior, for ArviZ: draws of the sites and of ȳ, and its density at the posterior's draws.
+"""What a fit keeps of its prior: a mean that was given as a function, and draws for ArviZ.
 
-A built-in model makes them when they are asked for. A user's model makes them during the fit, while
+The posterior at a new x needs the prior mean μ_S there. A file holds no code, so a fit also keeps
+the function's values on a fine grid across its data. Without the function, μ_S is interpolated in
+that table, and is unknown beyond it.
+
+ArviZ needs draws of the sites and of ȳ from the prior, and its density at the posterior's draws. A
+built-in model makes them when they are asked for. A user's model makes them during the fit, while
 the function is at hand.
 """
 
@@ -23,23 +28,22 @@ from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.models import Priors, Site
 from dgpfco_jax.noise.standardised import StandardisedCurve
-from dgpfco_jax.sampling.own_model import FitModel, process_of, unbatched
+from dgpfco_jax.sampling.own_model import FitModel, unbatched
 from dgpfco_jax.sampling.programs import Problem
 
-# A prior mean μ_S that was given as a function of x, and the table that a file keeps of it.
-#
-# The posterior at a new x needs μ_S there. A file holds no code, so a fit also keeps the function's
-# values on a fine grid across its data. Without the function, μ_S is interpolated in that table,
-# and is unknown beyond it.
-
-Function: TypeAlias = Callable[[np.ndarray], ArrayLike]
+MeanFunction: TypeAlias = Callable[[np.ndarray], ArrayLike]
+PriorMean: TypeAlias = ArrayLike | MeanFunction
 
 # The table has this many even points, besides the data's. Linear interpolation then misses a sine
 # of ten periods by 0.05% of its amplitude.
 _TABLE_POINTS = 1025
+# Draws of the prior in a small fit and in a large one. The second is also those of one call.
+MANY_DRAWS, FEW_DRAWS = 512, 64
+# Draws of the posterior in one call.
+_LANES = 400
 
 
-def on_grid(given: ArrayLike | Function, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+def _checked(given: PriorMean, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     """A number, a value for each x or a function, as checked values at x."""
     values = checks.finite(given(x.copy()) if callable(given) else given, "prior_mean")
     if values.shape not in ((), x.shape):
@@ -47,7 +51,14 @@ def on_grid(given: ArrayLike | Function, x: Float[np.ndarray, " n"]) -> Float[np
     return np.broadcast_to(values, x.shape)
 
 
-def trend(curve: StandardisedCurve) -> Function:
+def with_prior_mean(curve: StandardisedCurve, given: PriorMean) -> StandardisedCurve:
+    """A curve with this μ_S, which is in the user's units, and in their order if it has values."""
+    _, first_of_each_x = np.unique(curve.grid, return_index=True)
+    at_distinct_x = _checked(given, curve.grid)[first_of_each_x]
+    return curve._replace(prior_mean=(at_distinct_x - curve.centre) / curve.scale)
+
+
+def trend(curve: StandardisedCurve) -> MeanFunction:
     """The least-squares parabola through a curve's ȳ, continued beyond it along its tangents.
 
     benchmarks/replicates.py scores it on steep curves.
@@ -68,14 +79,14 @@ class PriorFunction(NamedTuple):
     """The table, as rows x and μ_S in the user's units; and the function, until it is saved."""
 
     table: Float[np.ndarray, "2 entry"]
-    function: Function | None = None
+    function: MeanFunction | None = None
 
     @classmethod
-    def of(cls, function: Function, x: Float[np.ndarray, " point"]) -> "PriorFunction | None":
+    def of(cls, function: MeanFunction, x: Float[np.ndarray, " point"]) -> "PriorFunction | None":
         """Tabulate a function across x. One that works only at x itself gives `None`."""
         fine = np.union1d(x, np.linspace(x.min(), x.max(), _TABLE_POINTS))
         try:
-            return cls(np.array([fine, on_grid(function, fine)]), function)
+            return cls(np.array([fine, _checked(function, fine)]), function)
         except (ValueError, TypeError, LookupError):
             return None
 
@@ -90,7 +101,7 @@ class PriorFunction(NamedTuple):
             InputError: the function is not finite there; or it is gone, and x is beyond the table.
         """
         if self.function is not None:
-            return on_grid(self.function, x)
+            return _checked(self.function, x)
         first, last = self.table[0, [0, -1]]
         if x[0] < first or x[-1] > last:
             raise InputError(
@@ -99,12 +110,6 @@ class PriorFunction(NamedTuple):
                 "across its data. Fit again, and predict before saving"
             )
         return np.interp(x, self.table[0], self.table[1])
-
-
-# Draws of the prior in a small fit and in a large one. The second is also those of one call.
-MANY_DRAWS, FEW_DRAWS = 512, 64
-# Draws of the posterior in one call.
-_LANES = 400
 
 
 class PriorDraws(NamedTuple):
@@ -139,7 +144,7 @@ def _simulated(
         if any(isinstance(unbatched(site.get("fn")), Unit) for site in trace.values()):
             raise NotImplementedError("draws would ignore a factor")
         sites = _values(trace, "sample") | _values(trace, "deterministic")
-        return sites, process_of(trace, problem.y).sample(for_y)
+        return sites, problem.process_in(trace).sample(for_y)
 
     return jax.vmap(one)(seeds)
 

@@ -15,8 +15,10 @@ from dgpfco_jax._base.errors import InputError, counted, listing
 from dgpfco_jax._base.types import Attrs
 from dgpfco_jax.curves.suite import require_names
 from dgpfco_jax.fitting import groups, predictive
-from dgpfco_jax.fitting.curve import LEVEL, Band, CurveFit
-from dgpfco_jax.models import MODELS, Priors, restored
+from dgpfco_jax.fitting.conditional import Band
+from dgpfco_jax.fitting.curve import LEVEL, CurveFit
+from dgpfco_jax.models import MODELS, Priors, restore_priors
+from dgpfco_jax.noise.outliers import OddRun, Outlier
 
 # One curve by name or position, or several by a slice, a list of those or a mask.
 Selection: TypeAlias = str | int | np.integer | slice | Iterable[str] | Iterable[int]
@@ -161,7 +163,7 @@ class Result(Described):
         `run` is the row of the source's values, from 0. A wild value was replaced by `expected`. A
         wild run was left out, and has NaN in the last three columns.
         """
-        return groups.outliers(self.fits)
+        return groups.runs(Outlier, {name: fit.outliers for name, fit in self.fits.items()})
 
     @property
     def odd_runs(self) -> pd.DataFrame:
@@ -170,7 +172,7 @@ class Result(Described):
         `run` is the row of the source's values, from 0. `distance` is its RMS departure from the
         mean of the others, in sds of such a departure.
         """
-        return groups.odd_runs(self.fits)
+        return groups.runs(OddRun, {name: fit.odd_runs for name, fit in self.fits.items()})
 
     @property
     def converged(self) -> bool:
@@ -352,7 +354,7 @@ class Result(Described):
         made |= groups.with_large_sites(self.fits, made["posterior"])
         if predictive:
             is_broad = self.settings["noise"] == "joint"
-            priors = self._priors or restored(self.settings["priors"], is_broad)
+            priors = self._priors or restore_priors(self.settings["priors"], is_broad)
             made |= groups.criticism_datasets(self.fits, priors, self.settings["seed"], pointwise)
         return groups.to_arviz(made)
 

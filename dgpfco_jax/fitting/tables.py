@@ -12,25 +12,22 @@ every other one is moved. Otherwise they are no function of x alone, and are kno
 
 import functools
 import warnings
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from numpyro import handlers
 
-from dgpfco_jax import models
 from dgpfco_jax._base.compiling import program
 from dgpfco_jax._base.errors import FitWarning, InputError
 from dgpfco_jax._base.types import Arrays, Numeric
-from dgpfco_jax.fitting.conditional import in_lanes
+from dgpfco_jax.fitting.conditional import Processes
 from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise
-from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.models import KNOTS
-from dgpfco_jax.sampling.own_model import OwnModel, process_of
-from dgpfco_jax.sampling.programs import Problem, stacked
+from dgpfco_jax.sampling.own_model import OwnModel
+from dgpfco_jax.sampling.programs import Problem
 
 # The fine grid, for x scaled to [0, 1]. It holds the knots, so a warp is exact on it. Between its
 # points, a straight line misses a sine of ten periods by 0.05% of its amplitude. It reaches as far
@@ -44,6 +41,18 @@ _RANKS = (12, 64)
 # The most numbers in the noises of all draws. With more, only some draws are tabulated.
 _MOST_NOISE = 40_000_000
 _NOISE_FIELDS = {DenseNoise: ("cov",), MarkovNoise: ("variance", "transition", "readout", "cross")}
+_AT_THE_DATA = {"inputs", "mean", "theta"}
+
+
+def noise_fields(noise: Noise | None) -> Arrays:
+    """The arrays that make a noise, by name."""
+    names = () if noise is None else _NOISE_FIELDS[type(noise)]
+    return {name: getattr(noise, name) for name in names}
+
+
+def noise_from(fields: dict[str, Any], start: int) -> Noise:
+    """The inverse of `noise_fields`. `start` is that of a Markov noise's band."""
+    return DenseNoise(**fields) if "cov" in fields else MarkovNoise(**fields, start=start)
 
 
 class Table(NamedTuple):
@@ -162,14 +171,18 @@ class Tabulated(NamedTuple):
     def noise(self, draws: Int[np.ndarray, " draw"], best: bool) -> Noise | None:
         """Some draws' noises, stacked, or `None` if the model leaves the noise as it was given."""
         tables = self.best if best else self.cycled
-        if "cov" in tables:
-            return DenseNoise(tables["cov"].at(draws))
-        if "variance" not in tables:
-            return None
-        variance, transition, readout, cross = (
-            tables[n].at(draws) for n in _NOISE_FIELDS[MarkovNoise]
-        )
-        return MarkovNoise(variance, transition, readout, cross, self.start)
+        fields = {name: tables[name].at(draws) for name in tables.keys() - _AT_THE_DATA}
+        return noise_from(fields, self.start) if fields else None
+
+    def mean(
+        self,
+        draws: Int[np.ndarray, " draw"],
+        x: Float[np.ndarray, " point"],
+        prior_mean: Float[Numeric, " point"],
+    ) -> Float[np.ndarray, "draw point"]:
+        """Some draws' means at any scaled x, given the prior mean there."""
+        gain = self.lines["gain"].between(draws, x) if "gain" in self.lines else 0.0
+        return self.lines["mean"].between(draws, x) + gain * np.asarray(prior_mean)
 
     def require_reach(self, x: Float[np.ndarray, " point"], data: Float[np.ndarray, " n"]) -> None:
         """Refuse x beyond the tables, and warn if they are guessed at it. It is in users' units."""
@@ -194,16 +207,12 @@ class Tabulated(NamedTuple):
             )
 
 
-def _process(model: OwnModel, sites: Mapping[str, Numeric], problem: Problem) -> MaternProcess:
-    return process_of(models.run(handlers.substitute(problem.bound(model), dict(sites))), problem.y)
-
-
 @program(static=1)
 def _at_the_data(
     model: OwnModel, sites: Arrays, problems: Problem
 ) -> tuple[dict[str, Array], Noise | None]:
     def one(sites: Arrays, problem: Problem) -> tuple[dict[str, Array], Noise | None]:
-        process = _process(model, sites, problem)
+        process = problem.process(model, sites)
         given = {"inputs": process.given_inputs, "mean": process.loc, "theta": process.given_theta}
         noise = None if process.noise is problem.noise else process.noise
         return {name: jnp.atleast_1d(jnp.asarray(v, float)) for name, v in given.items()}, noise
@@ -220,7 +229,7 @@ def _elsewhere(
     mean: Float[Numeric, "run point"],
 ) -> tuple[Float[Array, "draw run point"], Float[Array, "draw run point"]]:
     def one(sites: Arrays, x: Numeric, mean: Numeric) -> tuple[Array, Array]:
-        process = _process(model, sites, problem._replace(x=x, prior_mean=mean))
+        process = problem._replace(x=x, prior_mean=mean).process(model, sites)
         return jnp.asarray(process.given_inputs, float), process.loc
 
     return jax.vmap(jax.vmap(one, (None, 0, 0)), (0, None, None))(sites, x, mean)
@@ -271,10 +280,8 @@ def _line(
     if rises:
         falls = (np.diff(values) < -_ROUNDING * size).any(axis=0)
         bad |= np.where(x < 0.0, np.append(falls, False), np.append(False, falls))
-    reach = (x > x[bad & (x < 0.0)].max(initial=-np.inf)) & (
-        x < x[bad & (x > 1.0)].min(initial=np.inf)
-    )
-    kept = reach & np.isfinite(values).all(axis=0)
+    low, high = x[bad & (x < 0.0)].max(initial=-np.inf), x[bad & (x > 1.0)].min(initial=np.inf)
+    kept = (x > low) & (x < high) & np.isfinite(values).all(axis=0)
     return Table.along(x[kept], values[:, kept]), is_pointwise
 
 
@@ -299,9 +306,8 @@ def _lines(model: OwnModel, sites: Arrays, problem: Problem) -> tuple[dict[str, 
     return {name: line[0] for name, line in lines.items()}, all(line[1] for line in lines.values())
 
 
-def _noise_tables(noise: Noise | None) -> dict[str, Table]:
-    fields = () if noise is None else _NOISE_FIELDS[type(noise)]
-    return {name: Table.of(getattr(noise, name)) for name in fields}
+def _tables(values: Arrays) -> dict[str, Table]:
+    return {name: Table.of(each) for name, each in values.items()}
 
 
 def tabulate(
@@ -312,11 +318,7 @@ def tabulate(
     Raises:
         FloatingPointError: if the process is not finite, its inputs fall, or it sees no data.
     """
-
-    def cycle(draws: Int[np.ndarray, " draw"]) -> Problem:
-        return stacked([variants[draw % len(variants)] for draw in draws])
-
-    given, noise = in_lanes(_at_the_data, model, sites, cycle)
+    given, noise = Processes(model, sites, variants).solve(_at_the_data)
     inputs = given["inputs"]
     if not all(np.isfinite(values).all() for values in given.values()):
         raise FloatingPointError("the inputs, mean or theta of its process are not finite")
@@ -332,9 +334,9 @@ def tabulate(
     each = sum(leaf[0].size for leaf in jax.tree.leaves(noise))
     if all_sites is None or each * len(next(iter(all_sites.values()))) > _MOST_NOISE:
         all_sites = sites
-    given, best = in_lanes(_at_the_data, model, all_sites, variants[:1])
-    tables = {name: Table.of(values) for name, values in given.items()} | _noise_tables(best)
+    given, best = Processes(model, all_sites, variants[:1]).solve(_at_the_data)
     with np.errstate(invalid="ignore"):
         lines, is_pointwise = _lines(model, sites, variants[0])
     start = noise.start if isinstance(noise, MarkovNoise) else 0
-    return Tabulated(lines, _noise_tables(noise), tables, start, is_pointwise)
+    cycled, at_best = _tables(noise_fields(noise)), _tables(given | noise_fields(best))
+    return Tabulated(lines, cycled, at_best, start, is_pointwise)

@@ -1,9 +1,12 @@
-"""Save and load fits and emulators as netCDF: arrays and JSON, with a version and a checksum."""
+"""Save and load fits and emulators as netCDF: arrays and JSON, with a version and a checksum.
+
+The fitting code brings NumPyro, which an emulator does not need. So it is imported only for a fit.
+"""
 
 import hashlib
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,22 +20,24 @@ from dgpfco_jax._base.version import __version__
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.emulator.baseline import BaselineFunction
 from dgpfco_jax.emulator.emulator import Emulator
-from dgpfco_jax.fitting import groups
-from dgpfco_jax.fitting.checkpoint import from_arrays, to_arrays
-from dgpfco_jax.fitting.result import Result
 from dgpfco_jax.io import emulators
 from dgpfco_jax.io.tables.decoding import existing_file
+
+if TYPE_CHECKING:
+    from dgpfco_jax.fitting.result import Result
 
 FORMAT_VERSION = 4
 _FORMAT = "dgpfco_jax"
 
 # What a file says of its contents, as JSON.
 Metadata = dict[str, Any]
-Saved = Result | Emulator | PowerEmulator
+Saved: TypeAlias = "Result | Emulator | PowerEmulator"
 
 
-def _pack_fit(result: Result) -> tuple[Metadata, Arrays]:
+def _pack_fit(result: "Result") -> tuple[Metadata, Arrays]:
     """Each of the curves' arrays is flattened and joined end to end, beside a table of shapes."""
+    from dgpfco_jax.fitting.checkpoint import to_arrays
+
     curves = [to_arrays(fit) for fit in result.fits.values()]
     arrays: dict[str, np.ndarray] = {}
     for key in dict.fromkeys(key for curve in curves for key in curve):
@@ -54,7 +59,10 @@ def _pack_fit(result: Result) -> tuple[Metadata, Arrays]:
     }, arrays
 
 
-def _unpack_fit(meta: Metadata, arrays: Arrays) -> Result:
+def _unpack_fit(meta: Metadata, arrays: Arrays) -> "Result":
+    from dgpfco_jax.fitting.checkpoint import from_arrays
+    from dgpfco_jax.fitting.result import Result
+
     curves: list[Arrays] = [{} for _ in meta["names"]]
     for key in (key for key in arrays if f"{key}_shape" in arrays):
         start = 0
@@ -71,11 +79,25 @@ def _unpack_fit(meta: Metadata, arrays: Arrays) -> Result:
     return Result(fits, meta["batched"], meta["settings"], design, meta["held_out"], meta["attrs"])
 
 
-_KINDS: dict[str, tuple[type, Any, Any]] = {
-    "fit": (Result, _pack_fit, _unpack_fit),
-    "emulator": (Emulator, emulators.pack_generic, emulators.unpack_generic),
-    "power emulator": (PowerEmulator, emulators.pack_power, emulators.unpack_power),
+_KINDS: dict[str, tuple[Any, Any]] = {
+    "fit": (_pack_fit, _unpack_fit),
+    "emulator": (emulators.pack_generic, emulators.unpack_generic),
+    "power emulator": (emulators.pack_power, emulators.unpack_power),
 }
+
+
+def _kind_of(item: object) -> str:
+    if isinstance(item, Emulator):
+        return "emulator"
+    if isinstance(item, PowerEmulator):
+        return "power emulator"
+    from dgpfco_jax.fitting.result import Result
+
+    if isinstance(item, Result):
+        return "fit"
+    raise InputError(
+        f"save takes a fit or an emulator and then a path, not a {type(item).__name__}"
+    )
 
 
 def _checksum(meta: str, arrays: Arrays) -> str:
@@ -96,12 +118,9 @@ def save(item: Saved, path: PathLike) -> None:
     Raises:
         InputError: if the item is none of those, or the file cannot be written.
     """
-    kind = next((name for name, (cls, _, _) in _KINDS.items() if isinstance(item, cls)), None)
-    if kind is None:
-        raise InputError(
-            f"save takes a fit or an emulator and then a path, not a {type(item).__name__}"
-        )
-    described, arrays = _KINDS[kind][1](item)
+    kind = _kind_of(item)
+    pack, _ = _KINDS[kind]
+    described, arrays = pack(item)
     meta = json.dumps(
         described,
         default=lambda value: value.item() if isinstance(value, np.generic) else str(value),
@@ -118,7 +137,9 @@ def save(item: Saved, path: PathLike) -> None:
         {key: ([f"{key}_{i}" for i in range(a.ndim)], a) for key, a in arrays.items()}
     )
     tree = {"/": xr.Dataset(attrs=attrs), "state": state}
-    if isinstance(item, Result):
+    if not isinstance(item, Emulator | PowerEmulator):
+        from dgpfco_jax.fitting import groups
+
         tree |= groups.datasets(item.fits, item.attrs)
         tree["/"].attrs["settings"] = json.dumps(item.settings)
         tree["/"].attrs["comment"] = "The curves are in group 'summary': use xarray.open_datatree"
@@ -185,8 +206,9 @@ def _read(path: PathLike) -> Saved:
             arrays = {str(key): variable.to_numpy() for key, variable in state.items()}
         if _checksum(attrs["metadata"], arrays) != attrs["checksum"]:
             raise ValueError("its checksum does not match")
-        return _KINDS[attrs["kind"]][2](json.loads(attrs["metadata"]), arrays)
-    except InputError:
+        _, unpack = _KINDS[attrs["kind"]]
+        return unpack(json.loads(attrs["metadata"]), arrays)
+    except (InputError, ImportError):
         raise
     except Exception as error:  # HDF5 reports damage with errors of every type.
         raise InputError(f"{file}: it is damaged or truncated ({error})") from None

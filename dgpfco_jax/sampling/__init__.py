@@ -27,14 +27,14 @@ The modules, in the order to read them:
     surrogate    steps 2 and 3: the surrogate, and the tables of T
     transport    T itself, its Jacobian, and its correction
     elliptical   the slice step, for any density
-    guided       step 4: the default scheme
-    paper        the paper's scheme, for comparison
+    schemes      step 4, and the paper's scheme for comparison
     diagnostics  R-hat and the effective sample size
     schedule     step 5: when one curve adapts, samples and stops
     programs     the compiled functions that advance many curves at once
-    pace         how many that is, on each kind of device
-    runner       the threads that call them for `fit`
+    runner       how many that is on each kind of device, and the threads that call them for `fit`
     kernel       either scheme as a kernel for NumPyro's `MCMC`
+    own_model    what is asked of a user's model, and how two of them are told apart
+    modes        the search for other modes along a user's own sites
 
 A "site" is NumPyro's word for a named random variable: here `theta_s`, `theta_w` and `latent`.
 
@@ -44,18 +44,3 @@ test_kernel.py against NUTS, the paper's scheme and quadrature. benchmarks/sampl
 the speed of steps 1 to 4, benchmarks/speed.py that of a whole fit, and benchmarks/hard_curves.py
 what happens where T is poor. All measure the constants together: no benchmark varies one alone.
 """
-
-from types import ModuleType
-from typing import Literal, TypeAlias
-
-from dgpfco_jax.sampling import guided, paper
-
-SchemeName: TypeAlias = Literal["guided", "paper"]
-# A scheme is a module of five functions:
-#   prepare(probe, start, normals, chains) -> Guide                    once a curve
-#   init(target, position) -> state                                    once a chain
-#   at(target, transport, unconstrained) -> state                      when the target changes
-#   randoms(seed, size) -> numbers                                     once an iteration
-#   step(numbers, target, transport, state, skip) -> state, StepInfo   one likelihood call
-# A state has a `position` and a `draw`.
-SCHEMES: dict[SchemeName, ModuleType] = {"guided": guided, "paper": paper}

@@ -1,7 +1,7 @@
 """The elliptical slice samplers as a NumPyro kernel.
 
-`init` fits the transport and picks a start (see `guided`). Each `sample` is one whole iteration of
-`guided` or of `paper`, for each axis of the model. Each chain fits its own transport.
+`init` fits the transport and picks a start (see `schemes`). Each `sample` is one whole iteration of
+either scheme, for each axis of the model. Each chain fits its own transport.
 
 Alone, the kernel adapts no further, so warm-up is plain burn-in. `Gibbs` starts every block at a
 draw of the prior, which may lie by a poor mode. So as a block, the kernel begins afresh an eighth
@@ -28,8 +28,8 @@ from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax._base.types import Tree
 from dgpfco_jax.models import Model
-from dgpfco_jax.sampling import SCHEMES, SchemeName, elliptical
-from dgpfco_jax.sampling.guided import Guide, normals_to_prepare
+from dgpfco_jax.sampling import elliptical
+from dgpfco_jax.sampling.schemes import SCHEMES, SchemeName, normals_to_prepare
 from dgpfco_jax.sampling.target import Target
 
 # In `Gibbs`, the transport is fitted again after one part in so many of the warm-up.
@@ -131,9 +131,14 @@ class EllipticalSlice(MCMCKernel):
     def _target(self, args: _Args, kwargs: _Kwargs | None) -> Target:
         return Target(functools.partial(self._model, *args, **kwargs or {}))
 
-    def _prepare(self, target: Target, start: Float[Array, " size"], key: PRNGKeyArray) -> Guide:
+    def _begin(
+        self, target: Target, start: Float[Array, " size"], key: PRNGKeyArray
+    ) -> tuple[Tree, Tree]:
+        """A state's `shared` and `chain`, by a search from these unconstrained sites."""
+        scheme = SCHEMES[self._scheme]
         normals = jax.random.normal(key, normals_to_prepare(target.layout.size))
-        return SCHEMES[self._scheme].prepare(target.probe(), start, normals, 1)
+        guide = scheme.prepare(target.probe(), start, normals, 1)
+        return guide.transport, scheme.init(target, guide.starts[0])
 
     def init(
         self,
@@ -155,12 +160,11 @@ class EllipticalSlice(MCMCKernel):
         def one(key: PRNGKeyArray, given: _Start) -> KernelState:
             prepare_key, step_key = jax.random.split(key)
             start = target.unconstrained(given or {}, bijected=not self._is_block)
-            guide = self._prepare(target, start, prepare_key)
-            chain = SCHEMES[self._scheme].init(target, guide.starts[0])
+            shared, chain = self._begin(target, start, prepare_key)
             to_adapt = jnp.asarray(
                 np.where(num_warmup >= _WARMUP_PARTS, num_warmup // _WARMUP_PARTS, -1)
             )
-            return self._advance(target, guide.transport, chain, step_key, to_adapt)
+            return self._advance(target, shared, chain, step_key, to_adapt)
 
         if _is_batch(rng_key):
             state = jax.lax.map(lambda pair: one(*pair), (rng_key, init_params))
@@ -191,12 +195,9 @@ class EllipticalSlice(MCMCKernel):
             now, later = jax.random.split(state.rng_key)
             is_first = state.to_adapt[0] == 0
             start = jnp.where(is_first, target.layout.start(), target.unconstrained(state.z))
-            guide = self._prepare(target, start, now)
-            chain = SCHEMES[self._scheme].init(target, guide.starts[0])
+            shared, chain = self._begin(target, start, now)
             to_adapt = jnp.where(state.to_adapt == 0, -1, state.to_adapt)
-            return state._replace(
-                shared=guide.transport, chain=chain, rng_key=later, to_adapt=to_adapt
-            )
+            return state._replace(shared=shared, chain=chain, rng_key=later, to_adapt=to_adapt)
 
         return jax.lax.while_loop(lambda state: jnp.any(state.to_adapt == 0), adapt, state)
 

@@ -46,7 +46,7 @@ from dgpfco_jax.gp.distribution import MaternProcess
 from dgpfco_jax.models import WARPS_MADE, Site, log_slope_offset
 from dgpfco_jax.sampling import coordinates
 from dgpfco_jax.sampling.coordinates import Frame
-from dgpfco_jax.sampling.own_model import bijection_and_shape, is_unknown, unbatched
+from dgpfco_jax.sampling.own_model import Shapes, run_unconstrained, unbatched
 
 # The search for a guide factorises matrices of the vector's size, twice for each axis in each step.
 MAX_AXES = 16
@@ -200,20 +200,10 @@ class Layout:
         return vector
 
 
-def _shapes(model: Callable[[], object]) -> dict[str, tuple[tuple[int, ...], tuple[int, ...]]]:
+def _shapes(model: Callable[[], object]) -> dict[str, Shapes]:
     """The shapes of each unknown's coordinates and value."""
-    shapes: dict[str, tuple[tuple[int, ...], tuple[int, ...]]] = {}
-
-    def record(site: Site) -> ArrayLike | None:
-        if not is_unknown(site):
-            return None
-        earlier = sum(math.prod(shape) for shape, _ in shapes.values())
-        bijection, shape = bijection_and_shape(site, earlier)
-        shapes[site["name"]] = shape, tuple(bijection.forward_shape(shape))
-        # A slope, since the warp of a flat layer has no range to be scaled by.
-        return bijection(jnp.asarray(np.linspace(0.0, 1.0, math.prod(shape)).reshape(shape)))
-
-    trace = models.run(handlers.substitute(model, substitute_fn=record))
+    # Each is a slope, since the warp of a flat layer has no range to be scaled by.
+    trace, shapes = run_unconstrained(model, lambda _, count: jnp.asarray(np.linspace(0, 1, count)))
     if looped := [name for name in shapes if jnp.shape(trace[name]["value"]) != shapes[name][1]]:
         raise InputError(
             f"site {listing(looped)} is sampled within `scan`, which this kernel cannot follow. "
@@ -262,10 +252,8 @@ def _read(model: Callable[[], object], shapes: Mapping[str, tuple[int, ...]]) ->
         reading.sites.update({n: s for n, s in trace.items() if s["type"] == "sample"})
         whole, means, covariances = {}, {}, {}
         for name, site in reading.sites.items():
-            whole[name], process = (
-                (site["fn"], name in values or site["value"]),
-                unbatched(site["fn"]),
-            )
+            whole[name] = site["fn"], name in values or site["value"]
+            process = unbatched(site["fn"])
             if isinstance(process, MaternProcess) and (theta := owner.get(id(process.given_theta))):
                 reading.thetas.add(theta)
                 if name not in values and id(process.given_inputs) in layer_of:

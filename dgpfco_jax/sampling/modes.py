@@ -8,15 +8,16 @@ other peak, and pays only for the sweep.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logit, logsumexp, softmax
 
-from dgpfco_jax.sampling.guided import WEIGHTED_DRAWS, Guide, log_weights
 from dgpfco_jax.sampling.layout import Layout
+from dgpfco_jax.sampling.schemes import WEIGHTED_DRAWS, Guide, log_weights
 from dgpfco_jax.sampling.target import Probe
+from dgpfco_jax.sampling.transport import Transport
 
 # Where a coordinate is swept: evenly, if its prior is uniform.
 _SWEEP = logit((np.arange(112) + 0.5) / 112)
@@ -27,7 +28,7 @@ _SAME_SDS = 2.0  # Searches that end closer than this have found one mode.
 _HEAVY, _OF_ITS_DUE = 0.05, 0.1
 
 
-class Mode(NamedTuple):
+class _Mode(NamedTuple):
     """A guide, its unconstrained centre and width, and the log of the mass that it covers."""
 
     guide: Guide
@@ -44,90 +45,81 @@ def _swept(layout: Layout) -> Int[np.ndarray, " entry"]:
     return np.array(entries, int)
 
 
-def _unconstrained(layout: Layout, guide: Guide, positions: np.ndarray) -> np.ndarray:
-    assert guide.transport is not None
-    return np.asarray(layout.to_unconstrained(guide.transport.push(positions, np)[0], xp=np))
+class ModeSearch:
+    """The search for one curve's modes. It finds none unless a sweep has a second peak."""
 
+    def __init__(self, probe: Probe, random: np.random.Generator) -> None:
+        self._probe, self._layout, self._random = probe, probe.layout, random
+        self._entries = _swept(probe.layout)
+        self._modes: list[_Mode] = []
 
-def _weighed(probe: Probe, guide: Guide, random: np.random.Generator) -> Mode:
-    assert guide.transport is not None
-    normals = random.standard_normal((WEIGHTED_DRAWS // 2, probe.layout.size))
-    low, centre, high = np.percentile(_unconstrained(probe.layout, guide, normals), [16, 50, 84], 0)
-    volume = np.linalg.slogdet(guide.transport.basis)[1]  # The constant that `push` leaves out.
-    log_mass = logsumexp(log_weights(probe, guide.transport, normals)) + volume
-    return Mode(guide, centre, (high - low) / 2.0, float(np.nan_to_num(log_mass, nan=-np.inf)))
+    def _unconstrained(self, transport: Transport, positions: np.ndarray) -> np.ndarray:
+        return np.asarray(self._layout.to_unconstrained(transport.push(positions, np)[0], xp=np))
 
+    def _weighed(self, guide: Guide) -> _Mode:
+        transport = cast(Transport, guide.transport)  # All guides of a scheme have one, or none.
+        normals = self._random.standard_normal((WEIGHTED_DRAWS // 2, self._layout.size))
+        low, centre, high = np.percentile(self._unconstrained(transport, normals), [16, 50, 84], 0)
+        volume = np.linalg.slogdet(transport.basis)[1]  # The constant that `push` leaves out.
+        log_mass = logsumexp(log_weights(self._probe, transport, normals)) + volume
+        return _Mode(guide, centre, (high - low) / 2.0, float(np.nan_to_num(log_mass, nan=-np.inf)))
 
-def _other_peaks(probe: Probe, guide: Guide) -> Float[np.ndarray, "peak size"]:
-    """The highest peaks of the sweeps, less the one that each sweep's own slope leads up to."""
-    layout, entries = probe.layout, _swept(probe.layout)
-    centre = _unconstrained(layout, guide, np.zeros((1, layout.size)))[0]
-    rows = np.tile(centre, (entries.size, _SWEEP.size, 1))
-    rows[np.arange(entries.size), :, entries] = _SWEEP
-    density = probe.at_rows("innovations", rows.reshape(-1, layout.size))[-1]
-    density = np.nan_to_num(density, nan=-np.inf).reshape(entries.size, -1)
-    rises = np.diff(density, prepend=-np.inf, append=-np.inf) > 0
-    # Hills are numbered from the left, and parted where a fall turns into a rise.
-    hill = np.cumsum(~rises[:, :-1] & rises[:, 1:], axis=1)
-    here = np.abs(_SWEEP - centre[entries, None]).argmin(axis=1, keepdims=True)
-    is_peak = rises[:, :-1] & ~rises[:, 1:] & (hill != np.take_along_axis(hill, here, 1))
-    return rows[is_peak][np.argsort(-density[is_peak])[:_PEAKS]]
+    def _other_peaks(self, transport: Transport) -> Float[np.ndarray, "peak size"]:
+        """The highest peaks of the sweeps, less the one that each sweep's own slope leads up to."""
+        size, entries = self._layout.size, self._entries
+        centre = self._unconstrained(transport, np.zeros((1, size)))[0]
+        rows = np.tile(centre, (entries.size, _SWEEP.size, 1))
+        rows[np.arange(entries.size), :, entries] = _SWEEP
+        density = self._probe.at_rows("innovations", rows.reshape(-1, size))[-1]
+        density = np.nan_to_num(density, nan=-np.inf).reshape(entries.size, -1)
+        rises = np.diff(density, prepend=-np.inf, append=-np.inf) > 0
+        # Hills are numbered from the left, and parted where a fall turns into a rise.
+        hill = np.cumsum(~rises[:, :-1] & rises[:, 1:], axis=1)
+        here = np.abs(_SWEEP - centre[entries, None]).argmin(axis=1, keepdims=True)
+        is_peak = rises[:, :-1] & ~rises[:, 1:] & (hill != np.take_along_axis(hill, here, 1))
+        return rows[is_peak][np.argsort(-density[is_peak])[:_PEAKS]]
 
+    def _distinct(self, found: list[_Mode]) -> list[_Mode]:
+        """Each mode once, the heaviest first."""
+        modes: list[_Mode] = []
+        for mode in sorted(found, key=lambda mode: -mode.log_mass):
+            apart = (np.abs(mode.centre - old.centre) / old.sd for old in modes)
+            if all(sds[self._entries].max() > _SAME_SDS for sds in apart):
+                modes.append(mode)
+        return modes
 
-def _distinct(found: list[Mode], entries: Int[np.ndarray, " entry"]) -> list[Mode]:
-    """Each mode once, the heaviest first."""
-    modes: list[Mode] = []
-    for mode in sorted(found, key=lambda mode: -mode.log_mass):
-        apart = ((np.abs(mode.centre - old.centre) / old.sd)[entries].max() for old in modes)
-        if all(sds > _SAME_SDS for sds in apart):
-            modes.append(mode)
-    return modes
+    @np.errstate(all="ignore")
+    def heaviest(
+        self, guide: Guide, prepare: Callable[[Float[np.ndarray, " size"]], Guide]
+    ) -> Guide:
+        """The guide of the heaviest mode, which may be the one that is given.
 
+        `prepare` makes a guide by a search from some unconstrained sites.
+        """
+        for _ in range(_ROUNDS if self._entries.size else 0):
+            if not guide.transport or not (starts := self._other_peaks(guide.transport)).size:
+                break
+            found = [self._weighed(prepare(start)) for start in starts]
+            self._modes = self._distinct(found + (self._modes or [self._weighed(guide)]))
+            if self._modes[0].guide is guide:
+                break
+            guide = self._modes[0].guide
+        return guide
 
-@np.errstate(all="ignore")
-def find_modes(
-    probe: Probe,
-    guide: Guide,
-    prepare: Callable[[Float[np.ndarray, " size"]], Guide],
-    random: np.random.Generator,
-) -> list[Mode]:
-    """The modes, heaviest first, or none if no sweep has a second peak.
-
-    `prepare` makes a guide by a search from some unconstrained sites.
-    """
-    entries = _swept(probe.layout)
-    modes: list[Mode] = []
-    for _ in range(_ROUNDS if entries.size and guide.transport else 0):
-        if not (starts := _other_peaks(probe, guide)).size:
-            break
-        found = [_weighed(probe, prepare(start), random) for start in starts]
-        modes = _distinct(found + (modes or [_weighed(probe, guide, random)]), entries)
-        if modes[0].guide is guide:
-            break
-        guide = modes[0].guide
-    return modes
-
-
-@np.errstate(all="ignore")
-def site_of_missed_mode(
-    probe: Probe,
-    modes: list[Mode],
-    random: np.random.Generator,
-    guide: Guide,
-    positions: Float[np.ndarray, "draw size"],
-) -> str:
-    """The site that most sets apart a heavy mode from these draws under this guide, or ""."""
-    if not modes:
-        return ""
-    layout = probe.layout
-    entries, draws = _swept(layout), _unconstrained(layout, guide, positions)
-    # The chains may have gone on to a mode that no sweep saw.
-    modes = _distinct([*modes, _weighed(probe, guide, random)], entries)
-    apart = np.array([((draws - mode.centre) / mode.sd)[:, entries] ** 2 for mode in modes])
-    visits = np.bincount(apart.sum(axis=2).argmin(axis=0), minlength=len(modes)) / len(draws)
-    shares = softmax([mode.log_mass for mode in modes])
-    missed = np.flatnonzero((shares > _HEAVY) & (visits < _OF_ITS_DUE * shares))
-    if not missed.size:
-        return ""
-    entry = entries[apart[missed[0]].mean(axis=0).argmax()]
-    return next(name for name, part in layout.slices.items() if part.start <= entry < part.stop)
+    @np.errstate(all="ignore")
+    def missed_site(self, guide: Guide, positions: Float[np.ndarray, "draw size"]) -> str:
+        """The site that most sets apart a heavy mode from these draws under this guide, or ""."""
+        if not self._modes or not guide.transport:
+            return ""
+        entries, draws = self._entries, self._unconstrained(guide.transport, positions)
+        # The chains may have gone on to a mode that no sweep saw.
+        modes = self._distinct([*self._modes, self._weighed(guide)])
+        apart = np.array([((draws - mode.centre) / mode.sd)[:, entries] ** 2 for mode in modes])
+        visits = np.bincount(apart.sum(axis=2).argmin(axis=0), minlength=len(modes)) / len(draws)
+        shares = softmax([mode.log_mass for mode in modes])
+        missed = np.flatnonzero((shares > _HEAVY) & (visits < _OF_ITS_DUE * shares))
+        if not missed.size:
+            return ""
+        entry = entries[apart[missed[0]].mean(axis=0).argmax()]
+        slices = self._layout.slices
+        return next(name for name, part in slices.items() if part.start <= entry < part.stop)

@@ -1,4 +1,4 @@
-"""A user's model function, as `fit` runs it: checked, and known by what it computes.
+"""A user's model function: which sites the sampler can take, and how `fit` checks and runs it.
 
 A function's name or identity would not tell two models apart, since it may read variables that
 change between fits. So each fit traces it afresh. The digest of that trace, constants included, is
@@ -9,7 +9,7 @@ import copy
 import dataclasses
 import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -26,12 +26,20 @@ from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import Numeric, Tree
 from dgpfco_jax.gp import DenseNoise, MarkovNoise, Noise
 from dgpfco_jax.gp.distribution import MaternProcess
-from dgpfco_jax.models import MODELS, Model, ModelName, Priors, Site, run
-
-# The sites of a running model that the sampler can take, and why it refuses others.
+from dgpfco_jax.models import Model, ModelName, Priors, Site, run
 
 # The search for a guide factorises matrices of this size.
 MAX_UNKNOWNS = 2000
+SIGNATURE = "(x, noise, y=None, *, priors=None, mean=0.0)"
+# A result's own dimensions and statistics.
+_RESERVED = ("chain", "draw", "curve", "knot", "loglik")
+# A fit holds each of its draws' deterministic values, and noise matrices, in memory at once.
+MAX_DETERMINISTIC, MAX_OWN_MATRIX = 20_000, 500
+
+# x, the noise, y and the mean.
+Arguments: TypeAlias = tuple[Numeric, Noise, Numeric, Numeric]
+# The shapes of an unknown's coordinates, and of its value.
+Shapes: TypeAlias = tuple[tuple[int, ...], tuple[int, ...]]
 
 
 def unbatched(prior: Any) -> Any:
@@ -50,7 +58,7 @@ def is_unknown(site: Site) -> bool:
     return site["type"] == "sample" and not site["is_observed"] and site["value"] is None
 
 
-def bijection_and_shape(site: Site, earlier: int) -> tuple[Transform, tuple[int, ...]]:
+def _bijection_and_shape(site: Site, earlier: int) -> tuple[Transform, tuple[int, ...]]:
     """NumPyro's map from the real line to an unknown, and the shape that it takes.
 
     `earlier` counts the entries of the unknowns before it.
@@ -75,24 +83,29 @@ def bijection_and_shape(site: Site, earlier: int) -> tuple[Transform, tuple[int,
     return bijection, shape
 
 
-SIGNATURE = "(x, noise, y=None, *, priors=None, mean=0.0)"
-# A result's own dimensions and statistics.
-_RESERVED = ("chain", "draw", "curve", "knot", "loglik")
-# A fit holds each of its draws' deterministic values, and noise matrices, in memory at once.
-MAX_DETERMINISTIC, MAX_OWN_MATRIX = 20_000, 500
+def run_unconstrained(
+    model: Callable[[], object], numbers: Callable[[int, int], Array]
+) -> tuple[dict[str, Site], dict[str, Shapes]]:
+    """A model's trace and its unknowns' shapes, with each at NumPyro's map of some real numbers.
 
-# x, the noise, y and the mean.
-Arguments: TypeAlias = tuple[Numeric, Noise, Numeric, Numeric]
+    `numbers` gives those, from the count of entries before the unknown and that of its own.
+    """
+    shapes: dict[str, Shapes] = {}
+
+    def value_of(site: Site) -> ArrayLike | None:
+        if not is_unknown(site):
+            return None
+        earlier = sum(math.prod(shape) for shape, _ in shapes.values())
+        bijection, shape = _bijection_and_shape(site, earlier)
+        shapes[site["name"]] = shape, tuple(bijection.forward_shape(shape))
+        return bijection(numbers(earlier, math.prod(shape)).reshape(shape))
+
+    return run(handlers.substitute(model, substitute_fn=value_of)), shapes
 
 
 def stored_name(site: str) -> str:
     """A site's name in a result. netCDF and xarray allow no slash, which `handlers.scope` makes."""
     return site.replace("/", ".")
-
-
-def process_of(trace: Mapping[str, Site], y: Numeric) -> MaternProcess:
-    """The distribution of the site that observes y."""
-    return next(s["fn"] for s in trace.values() if s["type"] == "sample" and s["value"] is y)
 
 
 class _OfTheCurve(Messenger):
@@ -163,18 +176,10 @@ class OwnModel:
 
     def _terms(self, vector: Array, arguments: Arguments) -> dict[str, Tree]:
         """All that the model computes from a vector of unknowns, short of our own filter."""
-        used = 0
-
-        def next_part(site: Site) -> Array | None:
-            nonlocal used
-            if not is_unknown(site):
-                return None
-            bijection, shape = bijection_and_shape(site, used)
-            used += math.prod(shape)
-            return bijection(vector[used - math.prod(shape) : used].reshape(shape))
-
         x, noise, y, mean = arguments
-        trace = run(handlers.substitute(self, substitute_fn=next_part), x, noise, y, mean=mean)
+        trace, _ = run_unconstrained(
+            lambda: self(x, noise, y, mean=mean), lambda first, count: vector[first : first + count]
+        )
         _check_sites(trace, noise)
         terms = {}
         for name, site in trace.items():
@@ -186,13 +191,8 @@ class OwnModel:
                     density = fn.given_inputs, fn.positions, fn.loc, fn.noise
                 else:
                     density = fn.log_prob(value)
-                terms[name] = {
-                    "observed" if site["is_observed"] else "unknown": (
-                        value,
-                        density,
-                        site["scale"],
-                    )
-                }
+                role = "observed" if site["is_observed"] else "unknown"
+                terms[name] = {role: (value, density, site["scale"])}
         return terms
 
     def traced(self, examples: Sequence[Arguments], scale: float = 1.0) -> "OwnModel":
@@ -266,8 +266,3 @@ def _check_sites(trace: dict[str, Site], noise: Noise) -> None:
 
 # What a fit's programs are told of the model.
 FitModel: TypeAlias = ModelName | OwnModel
-
-
-def function_of(model: FitModel) -> Model:
-    """The model function."""
-    return MODELS[model] if isinstance(model, str) else model

@@ -1,31 +1,35 @@
-"""The compiled programs of a fit: prepare curves, and advance them by a block of steps.
+"""The compiled programs of a fit, which prepare curves and advance them, and what they are given.
 
-They add no mathematics to the schemes. A compiled program serves one shape of array, so curves are
-padded to a common size with points of infinite noise variance, which leave the likelihood alone.
+They add no mathematics to the schemes. A `Problem` is the model's arguments for one curve. A
+compiled program serves one `Shape` of array, so problems are padded to a common size with points of
+infinite noise variance, which leave the likelihood alone. A `Sampler` is the settings that decide
+the draws.
 """
 
 import dataclasses
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt64
+from numpyro import handlers
 
+from dgpfco_jax import models
 from dgpfco_jax._base.compiling import program
-from dgpfco_jax._base.types import Numeric, Tree
-from dgpfco_jax.gp import LinearSolver, MarkovNoise, Noise, fused
-from dgpfco_jax.models import Priors
-from dgpfco_jax.sampling import SCHEMES, SchemeName
+from dgpfco_jax._base.types import Arrays, Numeric, Tree
+from dgpfco_jax.gp import DenseNoise, LinearSolver, MarkovNoise, Noise, fused
+from dgpfco_jax.gp.distribution import MaternProcess
+from dgpfco_jax.models import MODELS, Priors, Site
 from dgpfco_jax.sampling.elliptical import splitmix
-from dgpfco_jax.sampling.guided import Guide
 from dgpfco_jax.sampling.layout import Layout
-from dgpfco_jax.sampling.own_model import FitModel, function_of
+from dgpfco_jax.sampling.own_model import FitModel
 from dgpfco_jax.sampling.schedule import CALLS, POSITION, WATCHED, Block, Budget
+from dgpfco_jax.sampling.schemes import SCHEMES, Guide, SchemeName
 from dgpfco_jax.sampling.target import Quantity, Target
 
 # Steps in one call of `advance`. More would spend less time in Python, and overshoot a curve's
@@ -55,10 +59,28 @@ class Problem(NamedTuple):
 
     def bound(self, model: FitModel, priors: Priors | None = None) -> Callable[[], object]:
         """The model on these arguments."""
+        function = MODELS[model] if isinstance(model, str) else model
         arguments = self.x, self.noise, self.y
-        return functools.partial(
-            function_of(model), *arguments, priors=priors, mean=self.prior_mean
+        return functools.partial(function, *arguments, priors=priors, mean=self.prior_mean)
+
+    def process_in(self, trace: Mapping[str, Site]) -> MaternProcess:
+        """The distribution of the site that observes y, in a run of a model on these arguments."""
+        return next(
+            s["fn"] for s in trace.values() if s["type"] == "sample" and s["value"] is self.y
         )
+
+    def process(self, model: FitModel, sites: Arrays) -> MaternProcess:
+        """The distribution of y given a draw of the sites, as the model function states it."""
+        return self.process_in(models.run(handlers.substitute(self.bound(model), sites)))
+
+    def with_dense_noise(self) -> "Problem":
+        """The same problem, for the dense solver."""
+        return self._replace(noise=DenseNoise(self.noise.to_dense()))
+
+
+def lengthened(values: Float[Numeric, "*row n"], size: int) -> Float[np.ndarray, "*row point"]:
+    """Values at a curve's points, with the last repeated at those that pad it to this size."""
+    return np.asarray(values).take(np.arange(size), axis=-1, mode="clip")
 
 
 class NoiseBand(NamedTuple):
@@ -109,12 +131,8 @@ class Shape(NamedTuple):
 
     def pad(self, problem: Problem) -> Problem:
         """The same problem, with unobserved points added at its last x."""
-        n = problem.x.size
-        x, y, mean = (
-            np.pad(a, (0, self.size - n), "edge")
-            for a in (problem.x, problem.y, problem.prior_mean)
-        )
-        noise = problem.noise.placed(np.arange(n), self.size, self.band)
+        x, y, mean = (lengthened(a, self.size) for a in (problem.x, problem.y, problem.prior_mean))
+        noise = problem.noise.placed(np.arange(problem.x.size), self.size, self.band)
         if isinstance(noise, MarkovNoise):
             noise = dataclasses.replace(noise, solver=self.solver)
         return Problem(x, noise, y, mean)
@@ -137,6 +155,39 @@ def stacked(trees: Sequence[Tree], width: int = 0) -> Tree:
     """Trees of NumPy arrays, joined along a new first axis. Copies of the first fill a `width`."""
     padding = [trees[0]] * (width - len(trees))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees, *padding)
+
+
+def stream(label: str, problem: Problem) -> np.uint64:
+    """A seed from some text and a curve's data, whatever their padding and rounding errors."""
+    seen = np.asarray(problem.noise.observed)
+    with np.errstate(all="ignore"):
+        in_noise_sds = np.asarray(problem.y)[seen] / np.sqrt(problem.noise.variances)[seen]
+    coarse = np.round(in_noise_sds, 1) + 0.0  # The sum turns −0 into 0.
+    digest = hashlib.sha256(label.encode(errors="replace") + coarse.astype("<f8").tobytes())
+    return np.frombuffer(digest.digest()[:8], "<u8")[0]
+
+
+class Sampler(NamedTuple):
+    """The model, and how it is sampled."""
+
+    model: FitModel
+    scheme: SchemeName
+    priors: Priors
+    budget: Budget
+    seed: int
+
+    @property
+    def watched(self) -> tuple[str, ...] | None:
+        """The quantities that must converge. `None` is for every site, as in a user's model."""
+        return WATCHED if isinstance(self.model, str) else None
+
+    def stream(self, name: str, run: int, problem: Problem) -> np.uint64:
+        """The seed of one run on one curve: SHA-256(seed, run's number, curve's name and data).
+
+        So a curve's random numbers depend neither on where it runs nor on the other curves, and
+        separate fits of different data have independent draws.
+        """
+        return stream(f"{self.seed}/{run}/{name}", problem)
 
 
 class Chain(NamedTuple):
@@ -223,7 +274,7 @@ def prepare_many(
     return jax.vmap(one)(problems, normals)
 
 
-def _started(scheme: SchemeName, target: Target, position: Float[Numeric, " size"]) -> Chain:
+def _started(scheme: SchemeName, target: Target, position: Float[Array, " size"]) -> Chain:
     zero = jnp.zeros((), jnp.int32)
     return Chain(SCHEMES[scheme].init(target, position), zero, zero, jnp.array(False))
 
@@ -268,7 +319,6 @@ def advance(
     of a curve's slots tries the next `tries` angles after those of the slots before it.
     """
     chains, size = slots.guides.starts.shape[1:]
-    functions = SCHEMES[scheme]
 
     def target_of(problem: Problem) -> Target:
         return Target(problem.bound(model, priors), layout)
@@ -285,7 +335,7 @@ def advance(
     earlier = blank.unpack(first).iterations
     numbers = (earlier[..., None] + np.arange(BLOCK_STEPS)) * chains + np.arange(chains)[:, None]
     seeds = jax.vmap(splitmix)(slots.streams, numbers).ravel()
-    randoms = jax.vmap(lambda seed: functions.randoms(seed, size))(seeds)
+    randoms = jax.vmap(lambda seed: SCHEMES[scheme].randoms(seed, size))(seeds)
     offsets = BLOCK_STEPS * np.arange(earlier.size).reshape(earlier.shape) - earlier
 
     def try_angles(slot: Slots, offsets: Array, packed: Array) -> tuple[Array, Array]:
@@ -294,7 +344,7 @@ def advance(
         def one(offset: Array, packed: Array, skip: Array) -> tuple[Array, Array]:
             state, iterations, calls, _ = blank.unpack(packed)
             own = jax.tree.map(lambda table: _rows(table, offset + iterations), randoms)
-            state, info = functions.step(own, target, transport, state, skip)
+            state, info = SCHEMES[scheme].step(own, target, transport, state, skip)
             after = Chain(state, iterations + info.done, calls + info.calls, info.done)
             return after.packed(), info.done
 
@@ -310,39 +360,3 @@ def advance(
 
 def _rows(table: Numeric, index: Array) -> Array:
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-# The settings that decide a curve's draws.
-#
-# The seed of a run of chains is SHA-256(seed, run's number, curve's name, curve's data). So a
-# curve's random numbers depend neither on where it runs nor on the other curves, and separate fits
-# of different data have independent draws.
-
-
-def stream(label: str, problem: Problem) -> np.uint64:
-    """A seed from some text and a curve's data, whatever their padding and rounding errors."""
-    seen = np.asarray(problem.noise.observed)
-    with np.errstate(all="ignore"):
-        in_noise_sds = np.asarray(problem.y)[seen] / np.sqrt(problem.noise.variances)[seen]
-    coarse = np.round(in_noise_sds, 1) + 0.0  # The sum turns −0 into 0.
-    digest = hashlib.sha256(label.encode(errors="replace") + coarse.astype("<f8").tobytes())
-    return np.frombuffer(digest.digest()[:8], "<u8")[0]
-
-
-class Sampler(NamedTuple):
-    """The model, and how it is sampled."""
-
-    model: FitModel
-    scheme: SchemeName
-    priors: Priors
-    budget: Budget
-    seed: int
-
-    @property
-    def watched(self) -> tuple[str, ...] | None:
-        """The quantities that must converge. `None` is for every site, as in a user's model."""
-        return WATCHED if isinstance(self.model, str) else None
-
-    def stream(self, name: str, run: int, problem: Problem) -> np.uint64:
-        """The seed of one run on one curve."""
-        return stream(f"{self.seed}/{run}/{name}", problem)

@@ -8,6 +8,8 @@ one curve, and repeats:
 2. Advance all chains of all slots by one block of steps, in one compiled call.
 3. Send each curve's steps to its schedule, which asks for more or ends.
 
+`Pace` sets how many workers and slots there are, to suit a CPU's cores or accelerators.
+
 An accelerator must not wait while the host does step 3. So there the next block is launched first,
 on the guess that every curve will go on. Where a curve ends or starts afresh instead, its part of
 that block is thrown away, and its draws are the same as without the guess.
@@ -31,15 +33,13 @@ from dgpfco_jax._base.devices import cores, devices, for_thread, in_threads, on_
 from dgpfco_jax._base.types import Numeric, Tree
 from dgpfco_jax.gp import fused, sequential
 from dgpfco_jax.models import KNOTS
-from dgpfco_jax.sampling import SCHEMES, programs
-from dgpfco_jax.sampling.guided import Guide, normals_to_prepare
-from dgpfco_jax.sampling.modes import find_modes, site_of_missed_mode
+from dgpfco_jax.sampling import programs
+from dgpfco_jax.sampling.modes import ModeSearch
 from dgpfco_jax.sampling.programs import Problem, Sampler, Shape, Slots, stacked
 from dgpfco_jax.sampling.schedule import POSITION, Block, KeptDraws, Run, Schedule, schedule
+from dgpfco_jax.sampling.schemes import SCHEMES, Guide, normals_to_prepare
 from dgpfco_jax.sampling.target import Probe, Quantity
 from dgpfco_jax.sampling.transport import Transport
-
-# The sizes of a fit's batches, chosen for a CPU's cores or for accelerators.
 
 # The likelihoods that a core evaluates side by side. XLA does not vectorise fewer, and more are
 # hardly cheaper. benchmarks/likelihood.py times batches of several sizes.
@@ -49,6 +49,14 @@ _CPU_LANES = 16
 _FEW_CURVES = 2
 # The likelihoods in one expansion of the surrogate: about one for each site.
 _SOLVES_TO_PREPARE = KNOTS.size + 2
+# The run number whose key serves NumPy's random numbers. Runs of the chains count from 0.
+_PREPARING = -1
+# A call of `at_rows` holds one expansion of the surrogate, if that fits, in a multiple of the rows
+# that XLA vectorises. A row of the layers' prior is a matrix, and the search takes three at a time.
+_MOST_ROWS, _ROW_STEP, _PRIOR_ROWS = 128, 8, 3
+
+# By name, the draws of some curves that have ended, or why they failed.
+Outcomes: TypeAlias = dict[str, KeptDraws | str]
 
 
 class Pace(NamedTuple):
@@ -88,22 +96,11 @@ class Pace(NamedTuple):
         return cls(workers, slots, tries, prepared, ahead=1, is_batched=True)
 
 
-# By name, the draws of some curves that have ended, or why they failed.
-Outcomes: TypeAlias = dict[str, KeptDraws | str]
-
-# The run number whose key serves NumPy's random numbers. Runs of the chains count from 0.
-_PREPARING = -1
-# A call of `at_rows` holds one expansion of the surrogate, if that fits, in a multiple of the rows
-# that XLA vectorises. A row of the layers' prior is a matrix, and the search takes three at a time.
-_MOST_ROWS, _ROW_STEP, _PRIOR_ROWS = 128, 8, 3
-
-
 @dataclasses.dataclass(eq=False)
 class _Curve:
     """A curve that is being sampled.
 
     Attributes:
-        missed: `site_of_missed_mode`, for this curve's modes.
         slot: where the last launch holds its chains, or −1 if they are to start afresh.
     """
 
@@ -111,7 +108,7 @@ class _Curve:
     problem: Problem
     plan: Schedule
     run: Run
-    missed: Callable[[Guide, np.ndarray], str]
+    modes: ModeSearch
     slot: int = -1
 
     def receive(self, block: Block) -> KeptDraws | str | None:
@@ -120,7 +117,8 @@ class _Curve:
             run = self.plan.send(block)
         except StopIteration as end:
             kept: KeptDraws = end.value
-            if site := self.missed(self.run.guide, np.concatenate(kept.values[POSITION])):
+            positions = np.concatenate(kept.values[POSITION])
+            if site := self.modes.missed_site(self.run.guide, positions):
                 # Chains that had started in both modes would never have met.
                 return KeptDraws(kept.values, kept.diagnostics._replace(rhat=np.inf), site)
             return kept
@@ -225,29 +223,27 @@ class Job:
             (problem, np.random.default_rng(self.sampler.stream(name, _PREPARING, problem)))
             for name, problem in zip(names, map(self.problem, names), strict=True)
         ]
-        curves = []
-        for name, (problem, random), guide in zip(
-            names, each, self._prepare(each, self.layout.start()), strict=True
-        ):
-            from_start = functools.partial(self._prepare_one, problem, random)
-            modes = find_modes(probe := self._probe(problem), guide, from_start, random)
-            guide = modes[0].guide if modes else guide
-            again = functools.partial(self._prepare_again, problem, random)
-            plan = schedule(guide, again, self.sampler.budget, random, self.sampler.watched)
-            missed = functools.partial(site_of_missed_mode, probe, modes, random)
-            curves.append(_Curve(name, problem, plan, next(plan), missed))
-        return curves
+        guides = self._prepare(each, self.layout.start())
+        return [
+            self._begin(name, problem, random, guide)
+            for name, (problem, random), guide in zip(names, each, guides, strict=True)
+        ]
 
-    def _prepare_one(
-        self, problem: Problem, random: np.random.Generator, start: np.ndarray
-    ) -> Guide:
-        return self._prepare([(problem, random)], start)[0]
+    def _begin(
+        self, name: str, problem: Problem, random: np.random.Generator, guide: Guide
+    ) -> _Curve:
+        """A curve at the start of its schedule, in its heaviest mode."""
 
-    def _prepare_again(
-        self, problem: Problem, random: np.random.Generator, points: np.ndarray
-    ) -> Guide:
-        start = np.median(self.layout.to_unconstrained(points, xp=np), axis=0)
-        return self._prepare_one(problem, random, start)
+        def from_start(start: np.ndarray) -> Guide:
+            return self._prepare([(problem, random)], start)[0]
+
+        def from_points(points: np.ndarray) -> Guide:
+            return from_start(np.median(self.layout.to_unconstrained(points, xp=np), axis=0))
+
+        modes = ModeSearch(self._probe(problem), random)
+        guide = modes.heaviest(guide, from_start)
+        plan = schedule(guide, from_points, self.sampler.budget, random, self.sampler.watched)
+        return _Curve(name, problem, plan, next(plan), modes)
 
 
 class _Worker:

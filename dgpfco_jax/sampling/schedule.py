@@ -28,11 +28,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dgpfco_jax._base.types import Arrays
+from dgpfco_jax.models import THETAS
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics, diagnose
-from dgpfco_jax.sampling.guided import WEIGHTED_DRAWS, Guide
+from dgpfco_jax.sampling.schemes import WEIGHTED_DRAWS, Guide
 
 # The quantities whose convergence is tested in the built-in models, where they have them.
-WATCHED = ("theta_s", "theta_w", "loglik")
+WATCHED = (*THETAS, "loglik")
 # Where a `Block` has a chain's position, and its run's likelihood calls so far.
 POSITION, CALLS = "__position__", "__calls__"
 

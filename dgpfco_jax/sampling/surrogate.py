@@ -240,8 +240,7 @@ def _gaussians(
     xp, axes, knots = probe.xp, probe.layout.axes, probe.layout.knots
     curvature, rest = quadratic.curvature[axes:, axes:], point.size - axes
 
-    def at(_: None, given: tuple[Numeric, ...]) -> tuple[None, tuple[Numeric, ...]]:
-        prior_mean, prior_cov, log_prior, linear = given
+    def at(prior_mean: Numeric, prior_cov: Numeric, log_prior: Numeric, linear: Numeric) -> Tree:
         prior_root = _cholesky(prior_cov, xp)
         whiten = _solve(prior_root, np.eye(knots, rest), xp)  # Padded with zeros.
         white_prior_mean = whiten[:, :knots] @ prior_mean
@@ -250,16 +249,14 @@ def _gaussians(
         half_log_dets = xp.log(prior_root.diagonal()).sum() + xp.log(root.diagonal()).sum()
         squares = white_mean @ white_mean - white_prior_mean @ white_prior_mean
         log_evidence = log_prior - half_log_dets + 0.5 * squares
-        return None, (_solve(root, white_mean, xp, transposed=True), root, log_evidence)
+        return _solve(root, white_mean, xp, transposed=True), root, log_evidence
 
     rows = xp.concatenate([etas, xp.broadcast_to(point[axes:], (len(etas), rest))], axis=1)
     mean, cov, log_prior = probe.at_rows("latent_prior", rows)
     # Given η, the quadratic has another linear term in z, and a constant.
     linear = quadratic.linear - etas @ quadratic.curvature[:axes]
     constant = 0.5 * xp.sum(etas * (quadratic.linear + linear)[:, :axes], axis=1)
-    _, (centre, root, log_evidence) = probe.scan(
-        at, None, (mean, cov, log_prior + constant, linear[:, axes:])
-    )
+    centre, root, log_evidence = probe.map(at, mean, cov, log_prior + constant, linear[:, axes:])
     return _Gaussians(centre, root, log_evidence, cov.diagonal(0, 1, 2))
 
 
@@ -309,12 +306,11 @@ def _along_each_axis(
 ) -> Tree:
     """What `keep` makes of the Gaussians at each axis's η, with the others at their centre."""
 
-    def one(_: None, given: tuple[Numeric, Numeric]) -> tuple[None, Tree]:
-        is_axis, own = given
+    def one(is_axis: Numeric, own: Numeric) -> Tree:
         rows = probe.xp.where(is_axis, own[:, None], centre)
-        return None, keep(_gaussians(probe, search.quadratic, search.point, rows), own)
+        return keep(_gaussians(probe, search.quadratic, search.point, rows), own)
 
-    return probe.scan(one, None, (np.eye(centre.size, dtype=bool), etas))[1]
+    return probe.map(one, np.eye(centre.size, dtype=bool), etas)
 
 
 def _eta_nodes(probe: Probe, search: _Search) -> Float[Numeric, "axis node"]:
@@ -359,9 +355,8 @@ def _tabulate(probe: Probe, search: _Search) -> Transport:
     basis = _common_basis(first, second, xp)
 
     def mean_and_log_sd(nodes: _Gaussians, _: Numeric) -> Numeric:
-        precision = xp.sum(
-            (nodes.precision_root.mT @ basis) ** 2, axis=1
-        )  # The diagonal of Bᵀ·P·B.
+        # The diagonal of Bᵀ·P·B.
+        precision = xp.sum((nodes.precision_root.mT @ basis) ** 2, axis=1)
         return xp.stack([nodes.mean, -0.5 * xp.log(precision)])
 
     tables = _along_each_axis(probe, search, etas[:, _MEDIAN], etas, mean_and_log_sd)

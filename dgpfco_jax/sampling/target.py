@@ -230,3 +230,7 @@ class Probe(NamedTuple):
             carry, output = step(carry, row)
             outputs.append(output)
         return carry, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
+
+    def map(self, function: Callable[..., Tree], *inputs: Numeric) -> Tree:
+        """The function of each row of the inputs, one row after another, stacked."""
+        return self.scan(lambda _, row: (None, function(*row)), None, inputs)[1]

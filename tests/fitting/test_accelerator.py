@@ -7,7 +7,7 @@ from helpers import X, python, replicates
 
 import dgpfco_jax as dgp
 from dgpfco_jax import gp
-from dgpfco_jax.fitting import batch, curve
+from dgpfco_jax.fitting import batch, conditional
 from dgpfco_jax.fitting.curve import CurveFit
 from dgpfco_jax.sampling import runner
 from dgpfco_jax.sampling.programs import NoiseBand, Sampler, Shape
@@ -64,11 +64,11 @@ def test_the_sequential_solver_on_an_accelerator_is_batched_and_kept(batch, monk
     found = runner.Pace.of(Shape(351, NoiseBand(0, 351, 3)), 117, SAMPLER, None)
     assert (found.slots, found.is_batched) == (117, True)
 
-    def stop(_model, _sites, variants, _derivative):
-        raise StopIteration(gp.solver_for(variants[0].noise))
+    def stop(processes, _derivative):
+        raise StopIteration(gp.solver_for(processes.problems[0].noise))
 
     monkeypatch.setattr(gp, "on_accelerator", lambda: True)
-    monkeypatch.setattr(curve.conditional, "moments", stop)
+    monkeypatch.setattr(conditional.Processes, "moments", stop)
     for solver, expected in (("sequential", gp.sequential), ("auto", gp.parallel)):
         result = dgp.Result(batch.fits, True, {**batch.settings, "solver": solver}, None, (), {})
         with pytest.raises(StopIteration) as stopped:
@@ -79,7 +79,7 @@ def test_the_sequential_solver_on_an_accelerator_is_batched_and_kept(batch, monk
 @pytest.mark.parametrize(("solver", "usual"), [("sequential", 4), ("parallel", 1)])
 def test_chunk_size_is_a_limit_that_a_few_curves_do_not_fill(monkeypatch, solver, usual):
     monkeypatch.setattr(runner, "cores", lambda: 2)
-    monkeypatch.setattr(runner.lanes, "VECTORISED", True)
+    monkeypatch.setattr(runner.sequential, "VECTORISED", True)
     shape = Shape(351, NoiseBand(0, 351, 3), solver)
     cases = [(2, 100), (40, 100), (400, 100), (40, 1)]
     slots = [runner.Pace.of(shape, curves, SAMPLER, most).slots for curves, most in cases]

@@ -10,7 +10,7 @@ from numpyro.distributions import Gamma
 import dgpfco_jax as dgp
 from dgpfco_jax import cli
 from dgpfco_jax.fitting import fit as fitting
-from dgpfco_jax.models import fingerprint
+from dgpfco_jax.models import fingerprint_priors
 
 RUNS = replicates(2)
 
@@ -48,13 +48,13 @@ def test_only_the_same_data_and_settings_are_reused(tmp_path, sampled):
 def test_priors_have_one_fingerprint_in_every_process(x64):
     code = """
 import dgpfco_jax as dgp, numpyro
-from dgpfco_jax.models import fingerprint
+from dgpfco_jax.models import fingerprint_priors
 numpyro.enable_x64()
-print(fingerprint(dgp.Priors(numpyro.distributions.Gamma(2.0, 3.0))))
+print(fingerprint_priors(dgp.Priors(numpyro.distributions.Gamma(2.0, 3.0))))
 """
     theirs = python(code, PYTHONHASHSEED="5").strip()
-    assert theirs == str(fingerprint(dgp.Priors(Gamma(2.0, 3.0))))
-    assert theirs != str(fingerprint(dgp.Priors(Gamma(3.0, 2.0))))
+    assert theirs == str(fingerprint_priors(dgp.Priors(Gamma(2.0, 3.0))))
+    assert theirs != str(fingerprint_priors(dgp.Priors(Gamma(3.0, 2.0))))
 
 
 @pytest.mark.slow

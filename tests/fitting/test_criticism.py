@@ -8,7 +8,7 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import dgpfco_jax as dgp
-from dgpfco_jax.models import describe, restored
+from dgpfco_jax.models import describe_priors, restore_priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
@@ -69,4 +69,4 @@ def test_a_loaded_fit_has_its_own_priors(tmp_path):
 
 def test_a_prior_that_its_record_does_not_fix_is_not_guessed():
     priors = dgp.Priors(theta_s=dist.TruncatedNormal(0.3, 0.1, low=0.0))
-    assert restored(describe(priors), is_broad=True) is None
+    assert restore_priors(describe_priors(priors), is_broad=True) is None

@@ -12,13 +12,14 @@ from numpyro import handlers
 from scipy import stats
 
 import dgpfco_jax as dgp
-from dgpfco_jax.sampling import guided
+from dgpfco_jax.sampling.schemes import SCHEMES, normals_to_prepare
 from dgpfco_jax.sampling.target import Target
 
 pytestmark = pytest.mark.slow
 
 X, NOISE = np.linspace(0, 1, 12), np.full(12, 0.05)
 SETS, STEPS, DRAWS = 384, 4000, 4
+GUIDED = SCHEMES["guided"]
 
 
 def watched(sites, loglik):
@@ -30,8 +31,8 @@ def simulate(key):
     truth = handlers.trace(handlers.seed(dgp.dgp_fco, key)).get_trace(X, NOISE)
     sites = {name: site["value"] for name, site in truth.items()}
     target = Target(lambda: dgp.dgp_fco(X, NOISE, sites["y"]))
-    normals = jax.random.normal(jax.random.fold_in(key, 99), guided.normals_to_prepare(52))
-    guide = guided.prepare(target.probe(), target.layout.start(), normals, 1)
+    normals = jax.random.normal(jax.random.fold_in(key, 99), normals_to_prepare(52))
+    guide = GUIDED.prepare(target.probe(), target.layout.start(), normals, 1)
     return watched(sites, truth["y"]["fn"].log_prob(sites["y"])), sites["y"], guide
 
 
@@ -46,12 +47,12 @@ def chain(key, y, guide, faults):
     def step(carry, _):
         state, iteration = carry
         ellipse = jax.tree.map(lambda table: table[iteration], ellipses)
-        state, info = guided.step(ellipse, target, types.SimpleNamespace(push=push), state)
+        state, info = GUIDED.step(ellipse, target, types.SimpleNamespace(push=push), state)
         return (state, iteration + info.done), (info.done, watched(*state.draw))
 
     seeds = jax.random.bits(key, (STEPS,), "uint64")
-    ellipses = jax.vmap(lambda seed: guided.randoms(seed, 52))(seeds)
-    return jax.lax.scan(step, (guided.init(target, guide.starts[0]), 0), length=STEPS)[1]
+    ellipses = jax.vmap(lambda seed: GUIDED.randoms(seed, 52))(seeds)
+    return jax.lax.scan(step, (GUIDED.init(target, guide.starts[0]), 0), length=STEPS)[1]
 
 
 chains = jax.jit(jax.vmap(chain, (0, 0, 0, None)))

@@ -10,7 +10,7 @@ import dgpfco_jax as dgp
 from dgpfco_jax.fitting import conditional
 from dgpfco_jax.fitting.curve import blank_sites
 from dgpfco_jax.gp import DenseNoise, MarkovNoise
-from dgpfco_jax.sampling import guided, programs, runner
+from dgpfco_jax.sampling import programs, runner, schemes
 from dgpfco_jax.sampling.programs import NoiseBand, Sampler, Shape, stacked
 from dgpfco_jax.sampling.runner import Pace
 from dgpfco_jax.sampling.schedule import CALLS, Budget, Run
@@ -28,9 +28,9 @@ def lowered_for_cuda(solver):
     problem = shape.pad(programs.Problem(x, noise, np.sin(x), 0 * x))
     job = runner.Job(SAMPLER, Pace(1, 2), ["a"], lambda _: problem)
     slots = job.slots(
-        [("a", problem, Run(0, guided.Guide(Transport.blank(52), np.eye(4, 52), 0.0)))]
+        [("a", problem, Run(0, schemes.Guide(Transport.blank(52), np.eye(4, 52), 0.0)))]
     )
-    normals = np.zeros((2, *guided.normals_to_prepare(52)))
+    normals = np.zeros((2, *schemes.normals_to_prepare(52)))
     summarised = stacked([(blank_sites("dgp"), stacked([problem]))] * 2)
     calls = {
         programs.prepare_many: (

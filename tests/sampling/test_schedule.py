@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from dgpfco_jax.sampling.diagnostics import Diagnostics
-from dgpfco_jax.sampling.guided import WEIGHTED_DRAWS, Guide
 from dgpfco_jax.sampling.schedule import CALLS, POSITION, Block, Budget, schedule
+from dgpfco_jax.sampling.schemes import WEIGHTED_DRAWS, Guide
 from dgpfco_jax.sampling.transport import Transport
 
 NODES = np.linspace(-4, 4, 9)[None]
