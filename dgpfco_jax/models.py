@@ -51,7 +51,6 @@ WARPS_MADE: contextvars.ContextVar[list[tuple[Array, ArrayLike]] | None] = conte
     "warps_made", default=None
 )
 
-
 # The paper's priors are Gamma distributions of one shape, and these rates.
 _GAMMA_SHAPE = 1.2
 _THETA_W_RATE = 2.0

@@ -282,7 +282,9 @@ class Posterior:
             return self.data.centre, self.data.scale
         return 0.0, self.data.scale / self.slopes.width
 
-    def _solve(self, processes: Processes, solved: Moments | None = None) -> Moments:
+    def _solve(
+        self, processes: Processes, solved: Moments | None = None
+    ) -> tuple[Float[np.ndarray, "draw wanted"], Float[np.ndarray, "draw wanted"]]:
         """Each draw's mean, less any prior slope, and its sd, at the wanted x."""
         means, sds = solved or processes.moments(self._derivative if self.is_smooth else None)
         return self._wanted(means), self._wanted(sds)
