@@ -80,6 +80,12 @@ def test_only_the_front_and_the_models_lie_loose():
     assert loose == {"__init__.py", "__init__.pyi", "__main__.py", "models.py", "py.typed"}
 
 
+def test_files_are_few_and_none_is_long():
+    lengths = {path: len(path.read_bytes().splitlines()) for path in PACKAGE.rglob("*.py")}
+    assert len(lengths) <= 175
+    assert [path for path, lines in lengths.items() if lines > 500] == []
+
+
 def test_the_tests_mirror_the_package():
     tests = ROOT / "tests"
     folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}

@@ -133,6 +133,12 @@ def within(value: Numbers, low: np.ndarray | float, high: np.ndarray | float) ->
     return (value >= low - slack) & (value <= high + slack)
 
 
+def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """`np.broadcast_shapes`, which takes far longer where all are alike or are those of numbers."""
+    others = set(shapes) - {()}
+    return np.broadcast_shapes(*others) if len(others) > 1 else next(iter(others), ())
+
+
 def at_most(count: int, limit: int, what: str) -> None:
     """Refuse a size beyond its limit."""
     if count > limit:

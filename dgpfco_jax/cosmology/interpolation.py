@@ -42,12 +42,14 @@ def hermite(nodes: Numeric, at: Numeric, xp: ArrayModule) -> tuple[Numeric, list
         cell = np.searchsorted(nodes[1:-1], at, side="right")
     else:  # A search would be a loop, which compiles slowly and cannot be fused.
         cell = xp.sum(at[..., None] >= nodes[1:-1], axis=-1)
-    width = nodes[cell + 1] - nodes[cell]
-    along = (at - nodes[cell]) / width
-    t = xp.where(along < 0, 0.0, xp.where(along > 1, 1.0, along))
-    rise, beyond = t * t * (3.0 - 2.0 * t), along - t
-    left = t * (1.0 - t) ** 2 + xp.where(along < 0, beyond, 0.0)
-    right = t * t * (t - 1.0) + xp.where(along > 1, beyond, 0.0)
+    start = nodes[cell]
+    width = nodes[cell + 1] - start
+    along = (at - start) / width
+    below, above = along < 0, along > 1
+    t = xp.where(below, 0.0, xp.where(above, 1.0, along))
+    square, rest, beyond = t * t, 1.0 - t, along - t
+    rise = square * (3.0 - 2.0 * t)
+    left, right = t * rest**2 + below * beyond, above * beyond - square * rest
     return cell, [1.0 - rise, rise, width * left, width * right]
 
 

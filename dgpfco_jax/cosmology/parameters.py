@@ -186,7 +186,7 @@ class Cosmology:
     def broadcast(self, xp: ArrayModule) -> "Cosmology":
         """This cosmology, with all its arrays broadcast to one shape."""
         arrays = [getattr(self, name) for name in _ARRAYS]
-        zero = xp.zeros(np.broadcast_shapes(*{array.shape for array in arrays}))
+        zero = xp.zeros(checks.common_shape(*(array.shape for array in arrays)))
         whole = [array if array.shape == zero.shape else array + zero for array in arrays]
         return Cosmology(*whole, by_sigma_8=self.by_sigma_8)
 
@@ -208,7 +208,9 @@ class Cosmology:
 
     def value(self, name: str, xp: ArrayModule) -> Numeric:
         """A parameter by its standard name. It cannot convert between sigma_8 and A_s."""
-        if name.startswith("Omega") and name != "Omega_k":
+        if name in _ARRAYS:
+            return getattr(self, name)
+        if name.startswith("Omega"):
             return self.value(name.lower(), xp) / self.h**2
         match name:
             case "H0":
@@ -223,7 +225,7 @@ class Cosmology:
                 return xp.log(self.amplitude / _A_S_UNIT)
             case "sigma_8" | "A_s":
                 return self.amplitude
-        return getattr(self, name)
+        raise KeyError(name)
 
 
 _ARRAYS = [field.name for field in dataclasses.fields(Cosmology) if not field.metadata]
@@ -232,7 +234,7 @@ _ARRAYS = [field.name for field in dataclasses.fields(Cosmology) if not field.me
 def check_broadcast(batch: tuple[int, ...], z_shape: tuple[int, ...]) -> None:
     """Refuse redshifts that do not fit a batch of parameters."""
     try:
-        np.broadcast_shapes(batch, z_shape)
+        checks.common_shape(batch, z_shape)
     except ValueError:
         raise InputError(
             f"z has shape {z_shape}, which does not broadcast against the batch {batch}; for "
@@ -240,11 +242,13 @@ def check_broadcast(batch: tuple[int, ...], z_shape: tuple[int, ...]) -> None:
         ) from None
 
 
+@functools.cache
 def is_amplitude(name: str) -> bool:
     """Whether a spelling means one of the amplitudes."""
     return standard(name) in QUANTITIES["amplitude"]
 
 
+@functools.cache
 def is_sigma_8(name: str) -> bool:
     """Whether the name of an amplitude is sigma_8 or S8, and not A_s or its logarithm."""
     return standard(name) in ("sigma_8", "S8")

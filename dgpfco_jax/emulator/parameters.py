@@ -30,7 +30,8 @@ _PARAMETER_DIMENSIONS = ("parameter", "parameters", "param", "params")
 
 def _pairs(names: Collection[object], values: Collection[object]) -> Columns:
     labels = list(map(str, names))
-    if repeated := sorted({label for label in labels if labels.count(label) > 1}):
+    if len(set(labels)) < len(labels):
+        repeated = sorted({label for label in labels if labels.count(label) > 1})
         raise InputError(f"repeated parameters: {listing(repeated)}")
     return dict(zip(labels, values, strict=True))
 
@@ -67,6 +68,10 @@ def _of_rows(rows: list[Columns | None]) -> Columns | None:
 
 def columns_of(params: Params, names: Collection[str] = ()) -> Columns | None:
     """The values by name, or `None` if they have no names. `names` are those that are expected."""
+    if type(params) is dict:  # The two usual sorts are spared the tests below.
+        return _pairs(params, params.values())
+    if type(params) is np.ndarray and params.dtype.names is None:
+        return None
     if isinstance(params, xr.Dataset):
         return _pairs(list(params), xr.broadcast(*params.values()))
     if isinstance(params, xr.DataArray):
@@ -125,20 +130,15 @@ def name_faults(given: Sequence[str], unknown: Sequence[str], missing: Sequence[
     return InputError(f"{'; '.join(found)}. The parameters are {listing(given, 100)}{hint}")
 
 
-def _common_shape(arrays: Sequence[Numeric]) -> tuple[int, ...]:
-    shapes = {values.shape for values in arrays}
-    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
-
-
 def broadcastable(columns: Columns, unit_by_name: Mapping[str, str]) -> list[Numeric]:
     """Named values as arrays that broadcast together, with quantities in their parameter's unit."""
     arrays = []
     for name, value in columns.items():
-        if name in unit_by_name:
+        if name in unit_by_name and not isinstance(value, float):
             value = checks.in_unit(value, unit_by_name[name], name)
         arrays.append(array(value, name))
     with contextlib.suppress(ValueError):
-        _common_shape(arrays)
+        batch_shape(arrays)
         return arrays
     shapes = (f"{name} {values.shape}" for name, values in zip(columns, arrays, strict=True))
     raise InputError(f"the parameters' shapes do not broadcast: {listing(shapes, 100)}")
@@ -193,7 +193,7 @@ def stacked(params: Checked, xp: ArrayModule) -> Float[Numeric, "*batch paramete
 def batch_shape(params: Checked) -> tuple[int, ...]:
     """The shape of the batch of parameters."""
     if isinstance(params, list):
-        return _common_shape(params)
+        return checks.common_shape(*(values.shape for values in params))
     return params.shape[:-1]
 
 

@@ -16,6 +16,7 @@ from dgpfco_jax import cli
 from dgpfco_jax.fitting import fit as fitting
 from dgpfco_jax.io import download, load
 from dgpfco_jax.io.download import SUITES
+from dgpfco_jax.io.load import power_emulator
 
 K = np.geomspace(0.05, 2.0, 40)
 DESCRIPTION = """
@@ -93,9 +94,14 @@ def test_it_resumes_after_an_interruption_and_works_without_a_cache(suite, monke
 def test_hmcode_is_the_packages_theory_unless_it_is_a_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert eqx.tree_equal(dgp.load_emulator("hmcode"), dgp.cosmology.camb_emulator())
+    (tmp_path / "hmcode").mkdir()  # Such as a chain's output.
+    assert power_emulator("hmcode").names == dgp.cosmology.camb_emulator().names
+    (tmp_path / "hmcode").rmdir()
     rate = np.linspace(1.0, 2.0, 6)
     dgp.save(dgp.Emulator.fit({"rate": rate}, np.outer(rate, [1.0, 2.0, 4.0])), "hmcode")
     assert dgp.load_emulator("hmcode").names == ("rate",)
+    with pytest.raises(dgp.InputError, match="not an emulator of power spectra"):
+        power_emulator("hmcode")
 
 
 def test_a_public_suite_is_fetched_once(suite, monkeypatch):

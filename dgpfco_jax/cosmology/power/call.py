@@ -12,6 +12,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from dgpfco_jax._base.checks import common_shape
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
@@ -127,13 +128,12 @@ class _Arithmetic:
         domain, request, xp = model.domain, self.request, query.xp
         needs_theory = domain.uses_theory(request) and self.output != "valid"
         point = conditions.admit(domain, model.theory, request, self.names, given, xp, needs_theory)
-        valid = all_hold(point.conditions) & np.ones((*given.shape[:-1], 1), bool)
-        if is_checked:
-            valid = valid & np.ones((*z.shape, 1), bool)
-        else:
+        shape = common_shape(given.shape[:-1], z.shape)
+        valid = all_hold(point.conditions) & np.ones((*shape, 1), bool)
+        if not is_checked:
             valid = valid & conditions.on_z(domain, request, z).holds
             valid = valid & conditions.on_k(domain, request, k, point.log_h, xp).holds
-        all_valid = 1.0 * xp.all(valid, axis=-1)
+        all_valid = 1.0 * valid.all(axis=-1)
         if tables is None or self.output == "valid":
             return [all_valid]
 

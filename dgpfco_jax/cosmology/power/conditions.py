@@ -26,7 +26,6 @@ from dgpfco_jax.cosmology.parameters import (
 )
 from dgpfco_jax.cosmology.power.domain import Domain, Named, Region, Request
 from dgpfco_jax.cosmology.ranges import (
-    MIRA_TITAN,
     TO_EXTRAPOLATE,
     Condition,
     Space,
@@ -84,15 +83,14 @@ class _Renaming(NamedTuple):
     Attributes:
         space: its space. But only theory takes A_s to sigma_8 or back, so until that is solved,
             the amplitude stays as it was given.
-        amplitude, given_amplitude: its name for that, if it varies, and the caller's.
-        converts: whether those differ so that theory is needed.
+        amplitude: its name for that, if it varies.
+        converted: the caller's name, if theory must convert it.
         stated: the fixed quantities that the caller gives too.
     """
 
     space: Space
     amplitude: str = ""
-    given_amplitude: str = ""
-    converts: bool = False
+    converted: str = ""
     stated: tuple[tuple[str, float], ...] = ()
 
 
@@ -110,7 +108,7 @@ def _renaming(names: tuple[str, ...], domain: Domain) -> _Renaming:
         other = "A_s" if is_sigma_8(own) else "sigma_8"
         bounds = {other if name == own else name: ends for name, ends in space.bounds.items()}
         space = space.with_bounds(bounds | {other: _ANY_AMPLITUDE[other]})
-    return _Renaming(space, own, given.get("amplitude", ""), converts, stated)
+    return _Renaming(space, own, given["amplitude"] if converts else "", stated)
 
 
 def restated(
@@ -118,8 +116,8 @@ def restated(
     names: Sequence[str],
     theory: Theory | None,
     xp: ArrayModule,
-) -> list[Numeric]:
-    """A cosmology's (..., 1) values under other names. Theory converts A_s to sigma_8, or back."""
+) -> tuple[Cosmology, list[Numeric]]:
+    """A cosmology, and its (..., 1) values by other names. Theory takes A_s to sigma_8, or back."""
     cosmology = Cosmology.of(values, xp).broadcast(xp)
     if theory and any(is_amplitude(n) and is_sigma_8(n) != cosmology.by_sigma_8 for n in names):
         cosmology = theory.linear.solve(cosmology, xp).with_other_amplitude()
@@ -127,7 +125,7 @@ def restated(
         cosmology.value(meant, xp) if (meant := standard(name)) else xp.asarray(values[name])
         for name in names
     )
-    return list(found) if all(map(standard, names)) else list(xp.broadcast_arrays(*found))
+    return cosmology, list(found if all(map(standard, names)) else xp.broadcast_arrays(*found))
 
 
 def in_region(region: Region, of: Cosmology | Solved, xp: ArrayModule) -> list[Condition]:
@@ -166,11 +164,6 @@ def _in_range(
     return [one.unless(in_box) for one in (*others, *(one.reworded(_at_the_end) for one in region))]
 
 
-@functools.cache
-def _in_mira_titan(space: Space) -> bool:
-    return space.lies_within(MIRA_TITAN)
-
-
 def _admit_cosmology(
     domain: Domain,
     theory: Theory | None,
@@ -180,38 +173,36 @@ def _admit_cosmology(
     xp: ArrayModule,
     needs_theory: bool,
 ) -> Point:
-    own, (space, amplitude, given_amplitude, converts, stated) = (
-        domain.space,
-        _renaming(names, domain),
-    )
-    params, fixed, columns = given, [], {n: given[..., i : i + 1] for i, n in enumerate(names)}
+    own, renaming, cosmology, fixed = domain.space, _renaming(names, domain), None, []
+    space, amplitude, params = renaming.space, renaming.amplitude, given
+    columns = {name: given[..., i : i + 1] for i, name in enumerate(names)}
     if names != own.names:
-        found = restated(domain.with_fixed(columns), [*space.names, *dict(stated)], theory, xp)
-        params = xp.concatenate(found[: len(space.names)], axis=-1)
-        pairs = zip(stated, found[len(space.names) :], strict=True)
-        fixed = [stays_fixed(name, values, value) for (name, value), values in pairs]
-    ranges = _in_range(domain, request, space, params, None, amplitude, xp)
-    if xp is not np:  # NaN at an invalid point would spoil the gradient of a sum over valid ones.
-        params = xp.where(all_hold([*fixed, *ranges]), params, space.middle)
+        stated, count = dict(renaming.stated), len(space.names)
+        cosmology, found = restated(domain.with_fixed(columns), [*space.names, *stated], theory, xp)
+        params = xp.concatenate(found[:count], axis=-1)
+        fixed = list(map(stays_fixed, stated, found[count:], stated.values()))
 
-    solved, unsolved = None, []
+    # Conditions on an amplitude that is converted must wait for theory. Under JAX, those that need
+    # not wait come first too: NaN at an invalid point would spoil the gradient of a sum.
+    is_needed = xp is not np or request.extrapolate
+    unsolved = _in_range(domain, request, space, params, None, "", xp) if is_needed else []
+    if xp is not np:
+        params = xp.where(all_hold([*fixed, *unsolved]), params, space.middle)
+    solved = None
     if theory and (needs_theory or request.past_box or space != own):
+        if cosmology is None or fixed or xp is not np:
+            cosmology = cosmology_of(domain, space, params, xp)
         part = theory if needs_theory and not request.is_linear else theory.linear
-        is_refined = _in_mira_titan(own) and not (request.past_box or request.extrapolate)
-        solved = part.solve(cosmology_of(domain, space, params, xp), xp, is_refined)
+        solved = part.solve(cosmology, xp, domain.is_refined(request))
         if space != own:
-            is_converted = np.array(own.names) == amplitude
-            params = xp.where(is_converted, solved.value(standard(amplitude) or "", xp), params)
-        if space != own or request.past_box:
-            ranges, unsolved = (
-                _in_range(domain, request, own, params, solved, amplitude, xp),
-                ranges,
-            )
+            converted = solved.value(standard(amplitude) or "", xp)
+            params = xp.where(np.array(own.names) == amplitude, converted, params)
+
+    ranges = _in_range(domain, request, own, params, solved, amplitude, xp)
     if names != own.names:
         ranges = [one.reworded(functools.partial(_as_given, columns, own)) for one in ranges]
-    if converts and standard(given_amplitude) != "ln10A_s" and not request.extrapolate:
-        typed = columns[given_amplitude]
-        ranges.append(each_value(given_amplitude, typed, typed > 0, " is not positive"))
+    if (name := renaming.converted) and standard(name) != "ln10A_s":
+        ranges.append(each_value(name, columns[name], columns[name] > 0, " is not positive"))
     return Point(params, log_hubble(domain, params, xp), solved, None, [*fixed, *ranges, *unsolved])
 
 
@@ -302,7 +293,7 @@ def known_parameters(
     """An emulator's own parameters, as far as a trace leaves them known. An invalid one raises."""
     own, known = domain.space.names, parameters.known(named.values, named.names)
     names = named.names[:-1] if domain.has_feedback(named.names) else named.names
-    lacks_theory = is_traced(theory) and (request.past_box or _renaming(names, domain).converts)
+    lacks_theory = is_traced(theory) and (request.past_box or _renaming(names, domain).converted)
     if len(known) == len(named.names) and not lacks_theory:
         point = admitted(domain, None if is_traced(theory) else theory, request, named)
         return parameters.by_name(point.params, own)

@@ -24,7 +24,7 @@ from dgpfco_jax.cosmology.parameters import (
     units_of,
 )
 from dgpfco_jax.cosmology.power.kinds import KINDS, LINEAR_KINDS, MEANINGS, Kind
-from dgpfco_jax.cosmology.ranges import Space
+from dgpfco_jax.cosmology.ranges import MIRA_TITAN, Space
 from dgpfco_jax.cosmology.spectrum import Ratio
 from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.cosmology.theory.values import Convention
@@ -49,6 +49,11 @@ def _exceeds(region: Space, box: Space) -> bool:
     """Whether a region is larger than a suite's box, which lies within it."""
     cosmological = {name: ends for name, ends in box.bounds.items() if standard(name)}
     return region.bounds != cosmological or region.joint != box.joint
+
+
+@functools.cache
+def _in_mira_titan(space: Space) -> bool:
+    return space.lies_within(MIRA_TITAN)
 
 
 class Request(NamedTuple):
@@ -195,6 +200,10 @@ class Domain(NamedTuple):
         """The k and z at which a request is valid."""
         on_theory = request.extend or request.is_linear
         return self.theory if self.theory and on_theory else self.trained
+
+    def is_refined(self, request: Request) -> bool:
+        """Whether every valid cosmology lies in Mira-Titan's box, where theory is more accurate."""
+        return not (request.past_box or request.extrapolate) and _in_mira_titan(self.space)
 
     def uses_theory(self, request: Request) -> bool:
         """Whether a request is for more than the spectrum of a suite with a plain baseline."""

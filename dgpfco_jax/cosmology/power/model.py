@@ -71,7 +71,9 @@ class PowerModel(Part):
         domain, xp, theory = self.domain, query.xp, None
         log_z = xp.log1p(xp.where(domain.holds_z(z, query.request), z, domain.redshifts[0]))
         if self.theory and domain.uses_theory(query.request):
-            theory = query.read_early(TheoryAt.of(self.theory, log_z, xp))
+            theory = query.read_early(
+                TheoryAt.of(self.theory, log_z, xp, domain.is_refined(query.request))
+            )
         own = [one.tables(query, log_z) if one.applies(query) else None for one in self.corrections]
         return ModelAt(theory, own)
 

@@ -135,7 +135,7 @@ def _check_covered(theory: Theory, values: Mapping[str, np.ndarray | float]) -> 
     def conditions(space: Space) -> list[Condition]:
         columns = {name: np.asarray(value)[..., None] for name, value in values.items()}
         with np.errstate(all="ignore"):
-            found = restated(columns, [*space.names, *dict(theory.fixed)], theory, np)
+            _, found = restated(columns, [*space.names, *dict(theory.fixed)], theory, np)
         fixed = zip(theory.fixed, found[len(space.names) :], strict=True)
         return space.conditions(np.concatenate(found[: len(space.names)], axis=-1), False) + [
             each_value(name, own, has_value(own, wanted), f", where it has {wanted:g}")

@@ -226,6 +226,7 @@ class _SuiteAt(NamedTuple):
         log_z: ln(1 + z) there; and `past_z`, how far that which was asked for lies past the grid.
         errors: if they are wanted.
         theory: its tables there, with `extend`.
+        kept: the share of C that the spectrum keeps, unless that waits for h.
     """
 
     log_z: Numeric
@@ -233,6 +234,7 @@ class _SuiteAt(NamedTuple):
     curves: _Curves
     errors: _Errors | None
     theory: TheoryAt | None
+    kept: Numeric | None = None
 
 
 class Simulations(Correction):
@@ -295,17 +297,31 @@ class Simulations(Correction):
         if request.k_in_h_units != query.domain.trained.in_h_units:
             return at
         at = self._read_at(query, at, query.log_k)
-        if at.theory is None or request.k_in_h_units:
+        if request.k_in_h_units:
             return at
-        return at._replace(theory=read_at(at.theory, at.curves.x, xp))
+        theory = at.theory and read_at(at.theory, at.curves.x, xp)
+        return at._replace(theory=theory, kept=self._kept(query, at, xp.zeros(())))
+
+    def _past_k(self, query: Query, log_h: Numeric) -> Numeric:
+        return _past(query.x(log_h, query.domain.trained.in_h_units), self.grid.x, query.xp)
+
+    def _kept(self, query: Query, at: _SuiteAt, log_h: Numeric) -> Numeric:
+        """The share of C that a spectrum keeps at its k and z."""
+        xp, kept = query.xp, query.xp.ones(())
+        if query.request.extend:
+            below = xp.minimum(self._past_k(query, log_h), 0.0) / _LOW_K_FADE
+            kept = xp.exp(-(below**2) - (at.past_z / _Z_FADE) ** 2)
+        if query.request.kind is None:
+            return kept
+        along = ramp(query.x(log_h), _ANCHOR_X, xp)
+        return kept * (along * along * (3.0 - 2.0 * along))
 
     def term(self, query: Query, at: _SuiteAt, point: Point, theory: TheoryValues | None) -> Term:
         """See `Correction`. Without theory, the departure is the suite's whole spectrum."""
         domain, request, xp = query.domain, query.request, query.xp
         in_h_units = domain.trained.in_h_units
-        asked = query.x(point.log_h, in_h_units)
         if request.k_in_h_units != in_h_units:
-            at = self._read_at(query, at, asked)
+            at = self._read_at(query, at, query.x(point.log_h, in_h_units))
         near, solved, distance = (
             _evaluated_at(query, point, theory) if theory else (point, None, None)
         )
@@ -315,18 +331,18 @@ class Simulations(Correction):
         if at.curves.scale_factor is None:
             baseline = plain_baseline(domain, near, x, at.log_z, xp)
             departure = spectrum.log_power(x, departure + baseline)
-        past_k = _past(asked, self.grid.x, xp) if request.extend or request.extrapolate else None
         term = Term(departure)
         if theory and solved:
             there = at.theory
             if there and (in_h_units or request.k_in_h_units):
                 there = read_at(there, x, xp)
             departure = _from_hmcode(domain, at.curves, departure, theory, there, solved)
-            kept = _kept(query, point, past_k, at.past_z)
+            kept = self._kept(query, at, point.log_h) if at.kept is None else at.kept
             weight = kept if distance is None else kept * xp.exp(-distance / _BOX_FADE**2)
             term = Term(departure, weight, covers=kept)
         if at.errors is None or not query.wants_errors:
             return term
+        past_k = self._past_k(query, point.log_h)
         errors = _errors_beyond(query, theory, term, past_k, at.past_z, distance)
         modes = _Modes(at.errors, self.gp.mode_sds(inputs, xp), term.weight)
         return term._replace(errors=errors, modes=modes)
@@ -350,29 +366,17 @@ def _from_hmcode(
     return boost - values.log_boost
 
 
-def _kept(query: Query, point: Point, past_k: Numeric | None, past_z: Numeric) -> Numeric | float:
-    """The share of C that a spectrum keeps at its k and z."""
-    xp, kept = query.xp, 1.0
-    if query.request.extend:
-        below = xp.minimum(past_k, 0.0) / _LOW_K_FADE
-        kept = xp.exp(-(below**2) - (past_z / _Z_FADE) ** 2)
-    if query.request.kind is None:
-        return kept
-    along = ramp(query.x(point.log_h), _ANCHOR_X, xp)
-    return kept * (along * along * (3.0 - 2.0 * along))
-
-
 def _errors_beyond(
     query: Query,
     theory: TheoryValues | None,
     term: Term,
-    past_k: Numeric | None,
+    past_k: Numeric,
     past_z: Numeric,
     distance: Numeric | None,
 ) -> dict[str, Numeric]:
     """The sds of the errors that come of going beyond the suite."""
     xp, sds = query.xp, {}
-    if past_k is not None and not query.request.extend:
+    if query.request.extrapolate and not query.request.extend:
         sds["straight_on"] = xp.abs(past_k) * _SLOPE_ERROR + past_k**2 * _BEND_ERROR
     if theory is None:
         return sds

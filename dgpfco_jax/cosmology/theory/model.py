@@ -23,7 +23,7 @@ from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Arrays, Attrs, Numeric
 from dgpfco_jax.cosmology.interpolation import Grid
-from dgpfco_jax.cosmology.parameters import N_EFF, PIVOT, QUANTITY_OF, Cosmology, is_sigma_8
+from dgpfco_jax.cosmology.parameters import N_EFF, PIVOT, Cosmology, is_amplitude, is_sigma_8
 from dgpfco_jax.cosmology.ranges import MIRA_TITAN, Space
 from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.emulator._jax import Part, once_in_numpy
@@ -66,6 +66,8 @@ _LIGHT_NEUTRINOS = 1e-3
 # Keeps the fourth root finite, and differentiable, at invalid points.
 _LEAST_EARLY = 1e-6
 
+_LOG_PIVOT = float(np.log10(PIVOT))
+
 # What `transfer_inputs` gives, in order.
 TRANSFER_INPUTS = (
     *("log omega_m", "omega_b", "baryon share", "log equality", "f_nu", "log omega_nu", "N_eff"),
@@ -93,7 +95,7 @@ def _log_horizon(c: Cosmology, radiation: Numeric, xp: ArrayModule) -> Numeric:
     matter = c.omega_m * (1.0 + c.dark_over_matter(np.log(a), xp)) - c.omega_nu
     baryon_load = 0.75 * c.omega_b / _OMEGA_PHOTONS * a
     steps = 1.0 / xp.sqrt((1.0 + baryon_load) * (matter * a + radiation))
-    return xp.log(xp.sum(steps, axis=-1, keepdims=True))
+    return xp.log(steps.sum(axis=-1, keepdims=True))
 
 
 def log_matter_share(c: Cosmology, log_a: Numeric, xp: ArrayModule) -> Numeric:
@@ -118,7 +120,7 @@ def transfer_inputs(c: Cosmology, xp: ArrayModule) -> Float[Numeric, "... input"
 
 def log_tilt(c: Cosmology, x: Numeric) -> Numeric:
     """log10 of the primordial spectrum over A_s, at x = log10 k."""
-    from_pivot = x - np.log10(PIVOT)
+    from_pivot = x - _LOG_PIVOT
     return from_pivot * (c.n_s - 1.0 + 0.5 * LN10 * c.alpha_s * from_pivot)
 
 
@@ -141,6 +143,7 @@ class Solved(NamedTuple):
 
     Attributes:
         transfer, neutrinos: the weights of those tables' components.
+        refined: the fewer weights that give those of `transfer`, if all lie in Mira-Titan's box.
         inputs: of the boost's Gaussian process, and of those that emulate simulations.
         boost: the weights of the boost's components, once `Theory.solve` has added them. A
             network finds its weights anew at each z, and has none here.
@@ -152,6 +155,7 @@ class Solved(NamedTuple):
     transfer: Float[Numeric, "... component"]
     neutrinos: Float[Numeric, "... component"]
     inputs: Float[Numeric, "... input"]
+    refined: Numeric | None = None
     boost: Numeric | None = None
 
     def with_other_amplitude(self) -> Cosmology:
@@ -162,9 +166,9 @@ class Solved(NamedTuple):
 
     def value(self, name: str, xp: ArrayModule) -> Numeric:
         """Any parameter by its standard name, an amplitude of either sort included."""
-        is_other = (
-            QUANTITY_OF[name] == "amplitude" and is_sigma_8(name) != self.cosmology.by_sigma_8
-        )
+        if name == "sigma_8" and not self.cosmology.by_sigma_8:
+            return self.sigma_8
+        is_other = is_amplitude(name) and is_sigma_8(name) != self.cosmology.by_sigma_8
         return (self.with_other_amplitude() if is_other else self.cosmology).value(name, xp)
 
 
@@ -181,27 +185,26 @@ class LinearTheory(Part):
     refined: PcaGp | None = None
 
     def transfer_weights(
-        self,
-        c: Cosmology,
-        inputs: Float[Numeric, "*batch input"],
-        xp: ArrayModule,
-        is_refined: bool = False,
+        self, c: Cosmology, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
     ) -> Float[Numeric, "*batch component"]:
-        """The transfer function's weights: from `refined` in Mira-Titan's box, and blended outside.
-
-        `is_refined` says that all are known to lie within it, which a trace cannot find out.
-        """
+        """The transfer function's weights: from `refined` in Mira-Titan's box, blended outside."""
         if self.refined is None:
             return self.transfer.weights(inputs, xp)
         fine = self.refined.mean(inputs, xp)
-        if is_refined:
-            return fine
         params = xp.concatenate([c.value(name, xp) for name in _REFINED_NAMES], axis=-1)
         beyond = xp.maximum(xp.maximum(_LOW - params, params - _HIGH), 0.0) / (_HIGH - _LOW)
         share = xp.exp(-xp.sum((beyond / _HANDOVER) ** 2, axis=-1, keepdims=True))
         share = share * (xp.abs(c.N_eff - N_EFF) < _SAME_N_EFF)
         coarse = self.transfer.weights(inputs, xp)
         return coarse + share * (fine - coarse)
+
+    @once_in_numpy
+    def refined_table(self, xp: ArrayModule) -> tuple[Numeric, Numeric] | None:
+        """The transfer function's centre and basis for the fewer weights of `refined`."""
+        transfer, refined = self.transfer, self.refined
+        if refined is None or len(refined.basis) >= len(transfer.basis):
+            return None
+        return transfer.centre + refined.centre @ transfer.basis, refined.basis @ transfer.basis
 
     def _today(self, tables: PcaGp, weights: Numeric) -> Float[Numeric, "... point"]:
         points = self.grid.x.size
@@ -231,9 +234,16 @@ class LinearTheory(Part):
         return (total * sphere**2).sum(axis=-1, keepdims=True), cold @ gaussians
 
     def solve(self, c: Cosmology, xp: ArrayModule, is_refined: bool = False) -> Solved:
-        """Compute everything of linear theory that does not depend on k and z."""
-        shape = transfer_inputs(c, xp)
-        transfer = self.transfer_weights(c, shape, xp, is_refined)
+        """Compute everything of linear theory that does not depend on k and z.
+
+        `is_refined` says that all lie in Mira-Titan's box, which a trace cannot find out.
+        """
+        shape, refined = transfer_inputs(c, xp), None
+        if is_refined and self.refined:
+            refined = self.refined.weights(shape, xp)
+            transfer = self.refined.centre + refined @ self.refined.basis
+        else:
+            transfer = self.transfer_weights(c, shape, xp)
         neutrinos = self.neutrinos.weights(shape, xp)
         # For A_s = 1.
         log_cb = self._today(self.transfer, transfer) + log_tilt(c, self.grid.x)
@@ -242,7 +252,7 @@ class LinearTheory(Part):
         nonlinearity = xp.log(primordial * smoothed) @ _LEVEL_SLOPE_BEND
         inputs = xp.concatenate([shape, c.n_s, c.alpha_s, nonlinearity], axis=-1)
         sigma_8 = xp.sqrt(primordial * in_sphere)
-        return Solved(c, xp.log10(primordial), sigma_8, transfer, neutrinos, inputs)
+        return Solved(c, xp.log10(primordial), sigma_8, transfer, neutrinos, inputs, refined)
 
 
 _PLAIN_FIELDS = ("middle", "factor", "centre", "basis")

@@ -65,12 +65,14 @@ class Epochs(NamedTuple):
     Attributes:
         log_z: ln(1 + z), once it is held.
         too_early: how far it lay past the last redshift.
+        nonlinear_share: the share of a nonlinear effect that is left so early.
         along_z: the weights that read a table there.
         growth, growth_basis: ln of the linear P_cb over today's is growth + weights · growth_basis.
     """
 
     log_z: Numeric
     too_early: Numeric
+    nonlinear_share: Float[Numeric, "... 1"]
     along_z: Float[Numeric, "... redshift"]
     growth: Numeric
     growth_basis: Float[Numeric, "... component"]
@@ -84,11 +86,8 @@ class Epochs(NamedTuple):
         since_then = LN10 * (along_z - np.eye(grid.log_z.size)[0])
         node = slice(_GROWTH_NODE, None, grid.x.size)
         growth = since_then @ transfer.centre[node], since_then @ transfer.basis[:, node].T
-        return cls(log_z - too_early, too_early, along_z, *growth)
-
-    def dying_away(self, xp: ArrayModule) -> Float[Numeric, "... 1"]:
-        """The share of a nonlinear effect that is left, past the last redshift."""
-        return xp.exp(-_BOOST_DECAY * self.too_early)[..., None]
+        share = xp.exp(-_BOOST_DECAY * too_early)[..., None]
+        return cls(log_z - too_early, too_early, share, along_z, *growth)
 
     def inputs(self, solved: Solved, xp: ArrayModule) -> Float[Numeric, "... input"]:
         """The networks' inputs, for cosmologies that broadcast against the redshifts."""
@@ -117,21 +116,25 @@ class TheoryAt(NamedTuple):
     boost: Surface
 
     @classmethod
-    def of(cls, theory: Theory, log_z: Numeric, xp: ArrayModule) -> "TheoryAt":
-        """Theory's tables at these redshifts."""
+    def of(
+        cls, theory: Theory, log_z: Numeric, xp: ArrayModule, is_refined: bool = False
+    ) -> "TheoryAt":
+        """Theory's tables at these redshifts. For `is_refined`, see `LinearTheory.solve`."""
         grid, transfer, neutrinos = theory.grid, theory.linear.transfer, theory.linear.neutrinos
         epochs, boost = Epochs.of(theory.linear, log_z, xp), theory.boost
         held = epochs.along_z
         straight_on = held + epochs.too_early[..., None] * grid.slopes[-1]
+        # Reading this table is much of a call's time. A trace would make the smaller one anew.
+        smaller = theory.linear.refined_table(xp) if is_refined and xp is np else None
         return cls(
             grid.x,
             epochs,
             Interpolator(held),
-            Surface.of(transfer.centre, transfer.basis, straight_on, xp),
+            Surface.of(*(smaller or (transfer.centre, transfer.basis)), straight_on, xp),
             Surface.of(neutrinos.centre, neutrinos.basis, held, xp),
             Surface(boost.centre, boost.basis)  # A network finds its weights anew at each z.
             if isinstance(boost, Network)
-            else Surface.of(boost.centre, boost.basis, held * epochs.dying_away(xp), xp),
+            else Surface.of(boost.centre, boost.basis, held * epochs.nonlinear_share, xp),
         )
 
     def log_boost(self, theory: Theory, solved: Solved, xp: ArrayModule) -> Numeric:
@@ -141,12 +144,13 @@ class TheoryAt(NamedTuple):
         if isinstance(theory.boost, PcaGp):
             return self.boost(solved.boost, xp)
         weights = theory.boost.weights(self.epochs.inputs(solved, xp), xp)
-        return self.epochs.dying_away(xp) * self.boost(weights, xp)
+        return self.epochs.nonlinear_share * self.boost(weights, xp)
 
     def values(self, theory: Theory, solved: Solved, xp: ArrayModule) -> "TheoryValues":
         """Theory's values for some solved cosmologies."""
         primordial = solved.log_A_s + log_tilt(solved.cosmology, self.x)
-        log_cb = primordial + self.transfer(solved.transfer, xp)
+        is_whole = np.shape(self.transfer.basis)[0] == solved.transfer.shape[-1]
+        log_cb = primordial + self.transfer(solved.transfer if is_whole else solved.refined, xp)
         ratio, boost = self.neutrinos(solved.neutrinos, xp), self.log_boost(theory, solved, xp)
         return TheoryValues(theory, solved, self, xp, log_cb, ratio, boost)
 

@@ -1,0 +1,89 @@
+import inspect
+import pydoc
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from helpers import python
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dgpfco_jax as dgp
+from dgpfco_jax.adapters.provider import Provider
+from dgpfco_jax.cosmology.theory.model import LinearTheory
+
+GOKU, K = dgp.load_emulator("goku"), np.array([0.1, 1.0])
+USUAL = dict(omega_m=0.14, omega_b=0.022, h=0.68, sigma_8=0.8, n_s=0.96, m_nu=0.1, w_0=-1, w_a=0)
+RANGES = dict(omega_m=(0.03, 0.4), sigma_8=(-1.0, 1.6), w_a=(-3.5, 1.5), log_T_AGN=(6.8, 8.8))
+CALL_OF_GOKU = """
+import sys
+import dgpfco_jax as dgp
+emulator, files = dgp.load_emulator("goku"), set()
+sys.setprofile(lambda frame, *_: files.add(frame.f_globals["__name__"]))
+emulator.predict({USUAL}, [0.1, 1.0], 0.5, kind="total")
+sys.setprofile(None)
+print(sum(name.startswith("dgpfco_jax") for name in files), {{"numpyro", "optax"}} & set(sys.modules))
+"""
+
+
+@pytest.fixture(scope="module", params=[False, True])
+def spectrum(request):
+    spectrum = GOKU.on_grid(K, 0.5, extend=request.param)
+    return spectrum, jax.jit(spectrum.is_valid)
+
+
+@given(st.fixed_dictionaries({name: st.floats(*ends) for name, ends in RANGES.items()}), st.data())
+def test_a_call_raises_just_where_the_mask_is_false(spectrum, change, data):
+    name, (spectrum, compiled) = data.draw(st.sampled_from(sorted(change))), spectrum
+    params = USUAL | {"log_T_AGN": 7.8, name: change[name]}
+    with jax.enable_x64(True):
+        assert compiled(params) == spectrum.is_valid(params)
+    if spectrum.is_valid(params):
+        assert np.isfinite(spectrum(params)).all()
+    else:
+        with pytest.raises(dgp.InputError, match=r"= .*(outside|not positive)"):
+            spectrum(params)
+
+
+@pytest.mark.parametrize("options", [{}, {"extend": True}, {"extrapolate": True}])
+@pytest.mark.parametrize("stated", [{}, {"Omega_k": 0.0}])
+def test_a_negative_sigma_8_is_not_taken_for_its_size(options, stated):
+    with pytest.raises(dgp.InputError, match=r"sigma_8 = -0\.8"):
+        GOKU(USUAL | stated | {"sigma_8": -0.8}, K, **options)
+
+
+def test_a_lone_number_in_a_batch_is_given_no_row():
+    batch = USUAL | {"h": np.array([0.66, 0.68, 0.9])}
+    with pytest.raises(dgp.InputError, match=r"h = 0\.9 \(row 2\) is outside"):
+        GOKU(batch, K)
+    with pytest.raises(dgp.InputError, match="n_s = 2 is outside"):
+        GOKU(batch | {"h": batch["h"][:2], "n_s": 2.0}, K)
+
+
+def test_a_host_gets_any_derived_parameters_from_one_solution(monkeypatch):
+    solved, solve = [], LinearTheory.solve
+    monkeypatch.setattr(LinearTheory, "solve", lambda *args: solved.append(1) or solve(*args))
+    cosmology = Provider(GOKU, "total", True, print, "").admit(USUAL | {"log_T_AGN": 7.8})
+    found = [cosmology.derived(name) for name in ("sigma_8", "S8", "A_s", "Omega_m")]
+    matter = 0.14 / 0.68**2
+    assert found == pytest.approx(
+        [0.8, 0.8 * (matter / 0.3) ** 0.5, cosmology.params["A_s"], matter]
+    )
+    assert len(solved) == 1
+
+
+def test_goku_is_loaded_and_called_with_few_files_and_no_sampler():
+    count, libraries = python(CALL_OF_GOKU.format(USUAL=USUAL)).split(maxsplit=1)
+    assert 10 < int(count) <= 20
+    assert libraries.strip() == "set()"
+
+
+def test_a_method_shows_its_signature_and_is_still_a_pytree():
+    assert list(inspect.signature(GOKU.predict).parameters)[:3] == ["params", "k", "z"]
+    shown = pydoc.plain(pydoc.render_doc(GOKU.predict))
+    assert "h_units: bool = False" in shown
+    assert "with their uncertainty" in shown
+    method = GOKU.on_grid(K).is_valid
+    assert eqx.filter_jit(lambda test, params: test(params))(method, USUAL)
+    assert len(jax.tree.leaves(method)) > len(jax.tree.leaves(GOKU.model))
