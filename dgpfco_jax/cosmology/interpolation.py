@@ -151,6 +151,11 @@ class Surface(NamedTuple):
         surface = cls(centre, basis, Interpolator(along_z))
         return surface.precomputed(xp) if along_z.ndim == 1 else surface
 
+    @property
+    def components(self) -> int:
+        """How many weights it takes."""
+        return 0 if self.basis is None else len(self.basis)
+
     def precomputed(self, xp: ArrayModule) -> "Surface":
         """This surface, with its components interpolated now, unless they would grow too large."""
         centre = self.remaining(self.centre, xp)

@@ -185,10 +185,10 @@ class Cosmology:
 
     def broadcast(self, xp: ArrayModule) -> "Cosmology":
         """This cosmology, with all its arrays broadcast to one shape."""
-        arrays = [getattr(self, name) for name in _ARRAYS]
-        zero = xp.zeros(checks.common_shape(*(array.shape for array in arrays)))
-        whole = [array if array.shape == zero.shape else array + zero for array in arrays]
-        return Cosmology(*whole, by_sigma_8=self.by_sigma_8)
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        zero = xp.zeros(checks.common_shape(*(array.shape for array in arrays.values())))
+        whole = {name: a if a.shape == zero.shape else a + zero for name, a in arrays.items()}
+        return Cosmology(**whole, by_sigma_8=self.by_sigma_8)
 
     @property
     def f_nu(self) -> Numeric:

@@ -14,7 +14,7 @@ import json
 import os
 import sys
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from dgpfco_jax.fitting.result import Result
 
 # The emulators that come with the package.
-SHIPPED = {"hmcode": camb_emulator, "goku": shipped_goku}
+SHIPPED: dict[str, Callable[[], PowerEmulator]] = {"hmcode": camb_emulator, "goku": shipped_goku}
 
 
 def pools_by_default(suite: Suite) -> bool:

@@ -126,11 +126,12 @@ class TheoryAt(NamedTuple):
         straight_on = held + epochs.too_early[..., None] * grid.slopes[-1]
         # Reading this table is much of a call's time. A trace would make the smaller one anew.
         smaller = theory.linear.refined_table(xp) if is_refined and xp is np else None
+        centre, basis = smaller or (transfer.centre, transfer.basis)
         return cls(
             grid.x,
             epochs,
             Interpolator(held),
-            Surface.of(*(smaller or (transfer.centre, transfer.basis)), straight_on, xp),
+            Surface.of(centre, basis, straight_on, xp),
             Surface.of(neutrinos.centre, neutrinos.basis, held, xp),
             Surface(boost.centre, boost.basis)  # A network finds its weights anew at each z.
             if isinstance(boost, Network)
@@ -149,7 +150,7 @@ class TheoryAt(NamedTuple):
     def values(self, theory: Theory, solved: Solved, xp: ArrayModule) -> "TheoryValues":
         """Theory's values for some solved cosmologies."""
         primordial = solved.log_A_s + log_tilt(solved.cosmology, self.x)
-        is_whole = np.shape(self.transfer.basis)[0] == solved.transfer.shape[-1]
+        is_whole = self.transfer.components == solved.transfer.shape[-1]
         log_cb = primordial + self.transfer(solved.transfer if is_whole else solved.refined, xp)
         ratio, boost = self.neutrinos(solved.neutrinos, xp), self.log_boost(theory, solved, xp)
         return TheoryValues(theory, solved, self, xp, log_cb, ratio, boost)

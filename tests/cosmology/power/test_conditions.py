@@ -20,10 +20,11 @@ CALL_OF_GOKU = """
 import sys
 import dgpfco_jax as dgp
 emulator, files = dgp.load_emulator("goku"), set()
-sys.setprofile(lambda frame, *_: files.add(frame.f_globals["__name__"]))
+sys.setprofile(lambda frame, *_: files.add(frame.f_globals.get("__name__", "")))
 emulator.predict({USUAL}, [0.1, 1.0], 0.5, kind="total")
 sys.setprofile(None)
-print(sum(name.startswith("dgpfco_jax") for name in files), {{"numpyro", "optax"}} & set(sys.modules))
+print(sum(name.startswith("dgpfco_jax") for name in files))
+print({{"numpyro", "optax"}} & set(sys.modules))
 """
 
 
@@ -54,8 +55,8 @@ def test_a_negative_sigma_8_is_not_taken_for_its_size(options, stated):
 
 
 def test_a_lone_number_in_a_batch_is_given_no_row():
-    batch = USUAL | {"h": np.array([0.66, 0.68, 0.9])}
-    with pytest.raises(dgp.InputError, match=r"h = 0\.9 \(row 2\) is outside"):
+    batch = USUAL | {"h": np.array([0.66, 0.68, 0.78])}
+    with pytest.raises(dgp.InputError, match=r"h = 0\.78 \(row 2\) is outside"):
         GOKU(batch, K)
     with pytest.raises(dgp.InputError, match="n_s = 2 is outside"):
         GOKU(batch | {"h": batch["h"][:2], "n_s": 2.0}, K)
