@@ -33,15 +33,15 @@ SIZES = ("117x351", "1170x351", "117x3510", "1170x3510")
 SHORT = "20x40"
 # The function behind each stage. What `Run.fit` spends outside the others is its reading.
 STAGES = {
-    "read": (run.Run, "fit"),
+    "read": (run.Pipeline, "fit"),
     "screen": (fit, "screen_suite"),
     "noise": (fit, "combine_suite"),
     "sample": (fit, "_sample"),
     "save": (run.netcdf, "save"),
     "train": (run, "trained"),
     "cross-validate": (run, "cross_validated"),
-    "test": (run.Run, "_test"),
-    "report": (run.Run, "report"),
+    "test": (run.Pipeline, "_test"),
+    "report": (run.Pipeline, "report"),
 }
 
 

@@ -86,6 +86,12 @@ def test_files_are_few_and_none_is_long():
     assert [path for path, lines in lengths.items() if lines > 500] == []
 
 
+def test_no_two_classes_share_a_name():
+    bodies = (ast.parse((PACKAGE / file).read_text("utf-8")).body for file in FILES)
+    names = [node.name for body in bodies for node in body if isinstance(node, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1 and name[0] != "_"} == set()
+
+
 def test_the_tests_mirror_the_package():
     tests = ROOT / "tests"
     folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}

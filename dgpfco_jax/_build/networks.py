@@ -45,7 +45,7 @@ class Examples(NamedTuple):
     shares: Float[np.ndarray, " point"]
 
 
-class Shape(NamedTuple):
+class Layers(NamedTuple):
     """A network's hidden layers, and how long it is trained."""
 
     widths: tuple[int, ...]
@@ -118,7 +118,7 @@ def _soap() -> optax.GradientTransformation:
 
 
 def _untrained(
-    examples: Examples, used: np.ndarray, shape: Shape, centre: np.ndarray, seed: int
+    examples: Examples, used: np.ndarray, shape: Layers, centre: np.ndarray, seed: int
 ) -> Network:
     middle, factor = scaling(examples.inputs.min(axis=0), examples.inputs.max(axis=0))
     random, sizes = np.random.default_rng(seed), (used.size, *shape.widths)
@@ -134,7 +134,7 @@ def _untrained(
 def train_network(
     examples: Examples,
     used: Bool[np.ndarray, " input"],
-    shape: Shape,
+    shape: Layers,
     loss: Loss,
     centre: Float[np.ndarray, " point"],
     progress: bool,

@@ -17,14 +17,14 @@ from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
 
 from dgpfco_jax._base.devices import in_float64
-from dgpfco_jax._build.networks import Examples, Shape, laplace_loss, rms_error, train_network
+from dgpfco_jax._build.networks import Examples, Layers, laplace_loss, rms_error, train_network
 from dgpfco_jax.cosmology.interpolation import Grid
 from dgpfco_jax.cosmology.parameters import FEEDBACK
 from dgpfco_jax.cosmology.ranges import GOKU, MIRA_TITAN, NAMES, Space
 from dgpfco_jax.cosmology.theory.building import (
     NEUTRINOS,
+    CambJob,
     CambRun,
-    Job,
     Tables,
     camb_design,
     emulated,
@@ -80,13 +80,13 @@ _GOKU_RUNS, _TEN_PARAMETER_RUNS, _TEN_PARAMETER_TESTS = (
 _STUNTED_RUNS = _Counts(24, 24)
 
 
-def _jobs(space: Space, runs: _Counts, seed: int, even: bool) -> list[Job]:
+def _jobs(space: Space, runs: _Counts, seed: int, even: bool) -> list[CambJob]:
     design = camb_design(space, FIXED, runs.total, seed, _VARIANTS, even)
     random = np.random.default_rng(seed)
     shares = random.uniform(-_HEAT_MARGIN, 1.0 + _HEAT_MARGIN, (runs.total, _VARIANTS))
     heat = FEEDBACK_RANGE.from_unit(shares[..., None])[..., 0]
     return [
-        Job(variants, K_RANGE[1] if run < runs.deep else SHALLOW_K, heat[run].tolist())
+        CambJob(variants, K_RANGE[1] if run < runs.deep else SHALLOW_K, heat[run].tolist())
         for run, variants in enumerate(design)
     ]
 
@@ -100,9 +100,9 @@ class WideDesign(NamedTuple):
         held_out: further runs, spread evenly over each, on which the emulator's error is measured.
     """
 
-    wide: list[Job]
-    mira_titan: list[Job]
-    held_out: list[Job]
+    wide: list[CambJob]
+    mira_titan: list[CambJob]
+    held_out: list[CambJob]
 
 
 def wide_design() -> WideDesign:
@@ -126,8 +126,8 @@ _REFINED = _TRANSFER._replace(components=32)
 _TAIL = Options("smooth", components=12, shared=True, quick=True)
 # The neutrinos' share of a spectrum is small, and needs only one run in this many.
 _NEUTRINO_STRIDE = 3
-_BOOST, _FEEDBACK = Shape((80, 80, 80, 48), 70_000), Shape((64, 64, 64, 32), 28_000)
-_ERROR = Shape((32, 16), 3_000)
+_BOOST, _FEEDBACK = Layers((80, 80, 80, 48), 70_000), Layers((64, 64, 64, 32), 28_000)
+_ERROR = Layers((32, 16), 3_000)
 
 # `early` has an infinite slope where w_0 + w_a is zero, and the matter shares say the same.
 _BOOST_INPUTS = ~np.isin(EPOCH_INPUTS, ["early"])
@@ -168,7 +168,7 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(
-        cls, jobs: Sequence[Job], runs: CambRun, tables: Tables, linear: LinearTheory
+        cls, jobs: Sequence[CambJob], runs: CambRun, tables: Tables, linear: LinearTheory
     ) -> "Sample":
         """The inputs are those that a prediction will have, from the emulated linear theory."""
         variants = jax.tree.map(lambda field: field[:, None], tables.variants)
@@ -199,7 +199,7 @@ class Sample(NamedTuple):
         )
 
 
-def _curve_network(examples: Examples, used: np.ndarray, shape: Shape, progress: bool) -> Network:
+def _curve_network(examples: Examples, used: np.ndarray, shape: Layers, progress: bool) -> Network:
     centre = np.nanmean(examples.curves, axis=0)
     return train_network(examples, used, shape, rms_error, centre, progress)
 

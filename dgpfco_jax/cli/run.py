@@ -134,7 +134,7 @@ def _emulator_notes(emulator: Emulator | PowerEmulator, cheaper: list[Runs]) -> 
     return notes
 
 
-class Run:
+class Pipeline:
     """The steps of a run, in order: `fit`, `emulate`, `report`.
 
     Attributes:
@@ -271,7 +271,7 @@ def run(
     **options: Any,
 ) -> None:
     """Fit, train, validate and write the report."""
-    job = Run(out, **options)
+    job = Pipeline(out, **options)
     job.fit(data, redshift, design, x, runs_in)
     job.emulate()
     job.report(f"DGP.FCO run on {Path(data).resolve().name}")
@@ -303,7 +303,7 @@ def write(simulation: Simulation, folder: Path) -> Path:
 
 def demo(out: str, train: int, test: int, **options: Any) -> None:
     """Make a synthetic suite, run on it, and score the results against the truth."""
-    job = Run(out, **options)
+    job = Pipeline(out, **options)
     description = job.folder / "suite" / "suite.toml"
     if description.exists() and not description.read_bytes().startswith(_HEADING.encode()):
         raise InputError(

@@ -16,7 +16,7 @@ from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
 from dgpfco_jax.emulator._jax import Part
 from dgpfco_jax.gp import kalman
 
-Tables = TypeVar("Tables", bound=Any)
+OnNodes = TypeVar("OnNodes", bound=Any)
 
 # In ln(1 + z). Chosen by leaving redshifts out, on Mira-Titan's training cosmologies and on a
 # synthetic suite.
@@ -191,7 +191,7 @@ class Surface(NamedTuple):
         return xp.moveaxis(weights, -1, 0)[..., None] * components
 
 
-def read_at(tables: Tables, x: Numeric, xp: ArrayModule) -> Tables:
+def read_at(tables: OnNodes, x: Numeric, xp: ArrayModule) -> OnNodes:
     """A named tuple of surfaces and interpolators on the nodes `tables.x`, read at other x."""
     stencil = Stencil.of(tables.x, x, xp)
 

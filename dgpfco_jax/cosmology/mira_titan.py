@@ -23,7 +23,7 @@ STEPS = {0.0: 499, 0.101: 453, 0.242: 401, 0.434: 347, 0.656: 300, 1.006: 247, 1
 TEST_NAMES = ("E001", "E002", "E003", "E009", "E010", "M000")
 
 
-class Kind(NamedTuple):
+class SourceKind(NamedTuple):
     """A source's columns in a file, and its valid range of k. No k of the grid lies on an end."""
 
     columns: range
@@ -33,9 +33,9 @@ class Kind(NamedTuple):
 
 
 SOURCES = {
-    "theory": Kind(range(1, 2), (0.0009, 0.0399), exact=True, biased=True),
-    "low": Kind(range(2, 18), (0.0399, 0.25), exact=False, biased=True),
-    "high": Kind(range(18, 19), (0.0399, 5.01), exact=False, biased=False),
+    "theory": SourceKind(range(1, 2), (0.0009, 0.0399), exact=True, biased=True),
+    "low": SourceKind(range(2, 18), (0.0399, 0.25), exact=False, biased=True),
+    "high": SourceKind(range(18, 19), (0.0399, 5.01), exact=False, biased=False),
 }
 
 # Published constants: one low-resolution run's precision, and the high-resolution run's over it.

@@ -24,7 +24,7 @@ from dgpfco_jax._base.version import source_digest
 from dgpfco_jax.fitting.conditional import Band
 from dgpfco_jax.fitting.curve import CurveFit
 from dgpfco_jax.fitting.prior import PriorDraws, PriorFunction
-from dgpfco_jax.fitting.tables import Table, Tabulated, noise_fields, noise_from
+from dgpfco_jax.fitting.tables import ModelTable, Tabulated, noise_fields, noise_from
 from dgpfco_jax.noise.departures import Departures, LevelError
 from dgpfco_jax.noise.outliers import OddRun, Outlier
 from dgpfco_jax.noise.standardised import SourceNoise, StandardisedCurve
@@ -150,10 +150,10 @@ def to_arrays(fit: CurveFit) -> Arrays:
 def from_arrays(arrays: Arrays) -> CurveFit:
     """The inverse of `to_arrays`."""
 
-    def tables(part: str) -> dict[str, Table]:
+    def tables(part: str) -> dict[str, ModelTable]:
         own = _under(f"own_{part}_", arrays)
         names = dict.fromkeys(key.partition("_")[0] for key in own)
-        return {name: Table(**_under(f"{name}_", own)) for name in names}
+        return {name: ModelTable(**_under(f"{name}_", own)) for name in names}
 
     rhat, ess, iterations, calls = arrays["stats"]
     fields = _sites_from_arrays(arrays, _FIT_SITES)

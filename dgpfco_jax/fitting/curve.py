@@ -19,7 +19,7 @@ from dgpfco_jax.fitting.conditional import (
     Slopes,
 )
 from dgpfco_jax.fitting.prior import PriorDraws, PriorFunction
-from dgpfco_jax.fitting.tables import Table, Tabulated, slope_of
+from dgpfco_jax.fitting.tables import ModelTable, Tabulated, slope_of
 from dgpfco_jax.gp import LinearSolver, MarkovNoise, Noise, device_solver
 from dgpfco_jax.models import SITE_SHAPES, THETA_S, ModelName, model_of, warp_corners
 from dgpfco_jax.noise.outliers import OddRun, Outlier
@@ -243,11 +243,11 @@ class CurveFit(NamedTuple):
         data = self.data._replace(departures=None) if self.own and self.own.cycled else self.data
         return Posterior(data, processes, grid, np.searchsorted(grid, x))
 
-    def _warp_table(self, sites: Arrays) -> Table:
+    def _warp_table(self, sites: Arrays) -> ModelTable:
         if self.own is not None:
             return self.own.lines["inputs"]
         x, warps = warp_corners(sites)
-        return Table(np.zeros(x.size), warps, np.zeros((0, 0)), x)
+        return ModelTable(np.zeros(x.size), warps, np.zeros((0, 0)), x)
 
     def _mean_at(self, unit: Float[np.ndarray, " point"]) -> Float[np.ndarray, "#draw point"]:
         """The standardised mean of y's process, at x scaled to [0, 1].

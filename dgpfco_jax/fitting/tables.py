@@ -55,7 +55,7 @@ def noise_from(fields: dict[str, Any], start: int) -> Noise:
     return DenseNoise(**fields) if "cov" in fields else MarkovNoise(**fields, start=start)
 
 
-class Table(NamedTuple):
+class ModelTable(NamedTuple):
     """An array for each draw: `first` + `weights`·`basis`, or `first` + `weights` with no basis.
 
     Attributes:
@@ -68,7 +68,7 @@ class Table(NamedTuple):
     x: Float[np.ndarray, " point"] = np.zeros(0)
 
     @classmethod
-    def of(cls, values: Float[np.ndarray, " draw *entry"]) -> "Table":
+    def of(cls, values: Float[np.ndarray, " draw *entry"]) -> "ModelTable":
         """Their table. An entry that is not finite in some draw becomes infinite in all."""
         flat = values.reshape(len(values), -1)
         low, high = flat.min(axis=0), flat.max(axis=0)
@@ -92,7 +92,7 @@ class Table(NamedTuple):
     @classmethod
     def along(
         cls, x: Float[np.ndarray, " point"], values: Float[np.ndarray, "draw point"]
-    ) -> "Table":
+    ) -> "ModelTable":
         """The table of lines through these points, less those at which no line bends."""
         x, distinct = np.unique(x, return_index=True)
         values = values[:, distinct]
@@ -157,9 +157,9 @@ class Tabulated(NamedTuple):
         is_pointwise: whether the lines are known between the data.
     """
 
-    lines: dict[str, Table]
-    cycled: dict[str, Table]
-    best: dict[str, Table]
+    lines: dict[str, ModelTable]
+    cycled: dict[str, ModelTable]
+    best: dict[str, ModelTable]
     start: int
     is_pointwise: bool
 
@@ -259,7 +259,7 @@ def _line(
     values: Float[np.ndarray, "draw run point"],
     rises: bool,
     goes_beyond: bool,
-) -> tuple[Table, bool]:
+) -> tuple[ModelTable, bool]:
     """A function of x, and whether its runs counted. Those of `_checking_runs` come first."""
     data, size = values[:, 0], np.abs(values[:, 0]).max()
 
@@ -282,10 +282,10 @@ def _line(
         bad |= np.where(x < 0.0, np.append(falls, False), np.append(False, falls))
     low, high = x[bad & (x < 0.0)].max(initial=-np.inf), x[bad & (x > 1.0)].min(initial=np.inf)
     kept = (x > low) & (x < high) & np.isfinite(values).all(axis=0)
-    return Table.along(x[kept], values[:, kept]), is_pointwise
+    return ModelTable.along(x[kept], values[:, kept]), is_pointwise
 
 
-def _lines(model: OwnModel, sites: Arrays, problem: Problem) -> tuple[dict[str, Table], bool]:
+def _lines(model: OwnModel, sites: Arrays, problem: Problem) -> tuple[dict[str, ModelTable], bool]:
     x = np.asarray(problem.x)
     runs = np.vstack([_checking_runs(x), _fine_runs(x.size)])
     given = np.interp(runs, x, problem.prior_mean)
@@ -306,8 +306,8 @@ def _lines(model: OwnModel, sites: Arrays, problem: Problem) -> tuple[dict[str, 
     return {name: line[0] for name, line in lines.items()}, all(line[1] for line in lines.values())
 
 
-def _tables(values: Arrays) -> dict[str, Table]:
-    return {name: Table.of(each) for name, each in values.items()}
+def _tables(values: Arrays) -> dict[str, ModelTable]:
+    return {name: ModelTable.of(each) for name, each in values.items()}
 
 
 def tabulate(

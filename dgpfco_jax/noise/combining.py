@@ -140,7 +140,7 @@ def _with_level_errors(
 
 
 def _with_departures(
-    curve: StandardisedCurve, source: Source, taken: departures.Levels | None
+    curve: StandardisedCurve, source: Source, taken: departures.RunLevels | None
 ) -> StandardisedCurve:
     """Add the runs' own covariance to a curve whose one source is of replicates, unless biased."""
     noise = curve.noises[0]

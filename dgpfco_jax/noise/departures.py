@@ -148,7 +148,7 @@ def _regressed(residuals: Runs, shape: Points) -> Float[np.ndarray, "run 2"]:
     return levels - levels.mean(axis=0)
 
 
-class Levels(NamedTuple):
+class RunLevels(NamedTuple):
     """Each run's level, as a curve and as its offset and gain; and the error of their mean."""
 
     of_runs: Runs
@@ -156,7 +156,7 @@ class Levels(NamedTuple):
     error: LevelError
 
 
-def fit_levels(values: Runs) -> Levels | None:
+def fit_levels(values: Runs) -> RunLevels | None:
     """The levels of runs in ascending x, with NaN at gaps.
 
     The result is `None` if a run is too short, or if the runs or their mean do not vary.
@@ -182,15 +182,15 @@ def fit_levels(values: Runs) -> Levels | None:
     of_runs[np.ix_(runs, points)], both[runs] = fitted, np.column_stack([offsets, gains])
     count = len(present)
     error = LevelError(float(centre), np.cov(offsets, gains) / count, count - 1.0)
-    return Levels(of_runs, both, error)
+    return RunLevels(of_runs, both, error)
 
 
-def without_levels(source: Source) -> tuple[Source, Levels | None]:
+def without_levels(source: Source) -> tuple[Source, RunLevels | None]:
     """Replicates with their levels taken out, and the levels that were, if they have any."""
     order, runs = ascending(source)
     if (found := fit_levels(runs)) is None:
         return source, None
-    taken = Levels(
+    taken = RunLevels(
         (1.0 - _SHARE_LEFT) * found.of_runs,
         (1.0 - _SHARE_LEFT) * found.coefficients,
         found.error._replace(scale=(1.0 - _SHARE_LEFT**2) * found.error.scale),

@@ -11,7 +11,7 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import dgpfco_jax as dgp
-from dgpfco_jax.fitting.tables import Table
+from dgpfco_jax.fitting.tables import ModelTable
 
 NEW = np.array([-0.7, 0.0, 0.333, 0.57, 1.01, 2.0, 2.5])
 SD, PRIOR_SD = 0.1, 2.0
@@ -207,7 +207,7 @@ def test_a_table_is_exact_and_as_small_as_its_rank(rank):
     values = 1.0 + random.normal(size=(128, rank)) @ random.normal(size=(rank, 300))
     values *= np.geomspace(1e-12, 1e3, 300)
     values[:, 7] = np.inf
-    table = Table.of(values.reshape(128, 100, 3))
+    table = ModelTable.of(values.reshape(128, 100, 3))
     np.testing.assert_allclose(table.at(np.arange(128)).reshape(128, -1), values, rtol=1e-6)
     assert table.weights.shape[1] == (rank if rank < 64 else 300)
 
@@ -215,12 +215,12 @@ def test_a_table_is_exact_and_as_small_as_its_rank(rank):
 def test_a_line_that_is_vast_beyond_the_data_is_kept_within_them():
     x = np.linspace(-1.0, 2.0, 301)
     values = np.exp(-x / np.array([[0.02], [0.025]]))
-    found = Table.along(x, values).between(np.arange(2), x[100:200])
+    found = ModelTable.along(x, values).between(np.arange(2), x[100:200])
     np.testing.assert_allclose(found, values[:, 100:200], atol=1e-9)
 
 
 def test_a_line_keeps_only_the_points_where_it_bends():
     x = np.linspace(-1.0, 1.0, 101)
-    table = Table.along(x, np.outer([1.0, -2.0], np.abs(x - 0.2)))
+    table = ModelTable.along(x, np.outer([1.0, -2.0], np.abs(x - 0.2)))
     np.testing.assert_allclose(table.x, [-1.0, 0.2, 1.0])
     np.testing.assert_allclose(table.between(np.array([1]), np.array([-0.55, 0.7])), [[-1.5, -1.0]])

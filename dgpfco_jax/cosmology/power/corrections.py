@@ -1,7 +1,7 @@
 """A *correction* to theory: what any must give, how their errors add up, and baryonic feedback.
 
 Errors are in dex, and are named for their cause. Each is one standard normal times an sd, the same
-normal at every k and z. An emulator of simulations has many more, its `Modes`.
+normal at every k and z. An emulator of simulations has many more, its `ErrorModes`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
-from dgpfco_jax.cosmology.interpolation import Surface, Tables, read_at
+from dgpfco_jax.cosmology.interpolation import OnNodes, Surface, read_at
 from dgpfco_jax.cosmology.power.conditions import Point
 from dgpfco_jax.cosmology.power.domain import Domain, Request
 from dgpfco_jax.cosmology.theory.model import Networks, Theory
@@ -44,16 +44,16 @@ class Query(NamedTuple):
         power = int(self.request.k_in_h_units) - int(in_h_units)
         return self.log_k + power * log_h if power else self.log_k
 
-    def read_early(self, tables: Tables) -> Tables:
+    def read_early(self, tables: OnNodes) -> OnNodes:
         """Tables whose grid is in 1/Mpc, read at k before h is known, if that can be done."""
         return tables if self.request.k_in_h_units else read_at(tables, self.log_k, self.xp)
 
-    def read_late(self, tables: Tables, log_h: Numeric) -> Tables:
+    def read_late(self, tables: OnNodes, log_h: Numeric) -> OnNodes:
         """What `read_early` gave, read at k now, if that needed h."""
         return read_at(tables, self.x(log_h), self.xp) if self.request.k_in_h_units else tables
 
 
-class Modes(Protocol):
+class ErrorModes(Protocol):
     """Many independent errors, each with a curve of its own."""
 
     def sds(self, xp: ArrayModule) -> list[Numeric]:
@@ -77,7 +77,7 @@ class Term(NamedTuple):
     departure: Numeric
     weight: Numeric | float = 1.0
     errors: Mapping[str, Numeric] = {}
-    modes: Modes | None = None
+    modes: ErrorModes | None = None
     covers: Numeric | float = 0.0
 
 
@@ -93,7 +93,7 @@ class Correction(Part):
 
     @property
     def mode_count(self) -> int:
-        """How many standard normals its `Modes` take."""
+        """How many standard normals its `ErrorModes` take."""
         return 0
 
     def applies(self, query: Query) -> bool:
@@ -120,11 +120,11 @@ class Uncertainty(NamedTuple):
 
     zero: Numeric
     errors: dict[int, Numeric]
-    modes: list[tuple[Modes, int]]
+    modes: list[tuple[ErrorModes, int]]
 
     @classmethod
     def of(
-        cls, log_power: Numeric, errors: Mapping[str, Numeric], modes: list[tuple[Modes, int]]
+        cls, log_power: Numeric, errors: Mapping[str, Numeric], modes: list[tuple[ErrorModes, int]]
     ) -> "Uncertainty":
         """Give each named error its normal."""
         in_order = [sd for cause, sd in errors.items() if cause not in _OWN_NORMAL]

@@ -202,19 +202,19 @@ class _Modes(NamedTuple):
         return self.tables.spline_sd * self.tables.z_slope(None, xp)
 
     def sds(self, xp: ArrayModule) -> list[Numeric]:
-        """See `Modes`. Errors at nearby nodes are nearly equal, so their sd is interpolated."""
+        """See `ErrorModes`. Nearby errors are nearly equal, so their sd is interpolated."""
         log_variance = xp.log(self.mode_sds**2 @ self.tables.squares + np.finfo(float).tiny)
         emulated = xp.exp(0.5 * self.tables.held(log_variance, xp))
         return [self.weight * emulated, self.weight * self._between_redshifts(xp)]
 
     def each(self, zero: Numeric, xp: ArrayModule) -> list[Numeric]:
-        """See `Modes`."""
+        """See `ErrorModes`."""
         emulated = self.tables.modes.terms(self.mode_sds, zero.ndim, xp)
         between = zero + self.weight * self._between_redshifts(xp)
         return [zero + self.weight * emulated, between[None]]
 
     def drawn(self, normal: Float[Numeric, "draw ... mode"], xp: ArrayModule) -> Numeric:
-        """See `Modes`."""
+        """See `ErrorModes`."""
         emulated = self.tables.modes(normal[..., :-1] * self.mode_sds, xp)
         return self.weight * (emulated + normal[..., -1:] * self._between_redshifts(xp))
 

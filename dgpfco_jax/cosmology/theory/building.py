@@ -92,7 +92,7 @@ def _points(
     return values
 
 
-class Job(NamedTuple):
+class CambJob(NamedTuple):
     """The arguments of one run of CAMB."""
 
     variants: list[Cosmology]
@@ -280,7 +280,7 @@ def run_camb(
 _RUN_VERSION = 2
 
 
-def _kept_run(job: Job) -> CambRun:
+def _kept_run(job: CambJob) -> CambRun:
     folder = cache_folder("camb")
     if folder is None:
         return run_camb(*job)
@@ -299,7 +299,7 @@ def _kept_run(job: Job) -> CambRun:
     return run
 
 
-def run_all(jobs: Sequence[Job], progress: bool) -> CambRun:
+def run_all(jobs: Sequence[CambJob], progress: bool) -> CambRun:
     """Every run, joined along a new first axis. CAMB spreads each over all cores by itself."""
     runs = []
     with progress_bar(len(jobs), "running CAMB", "run", progress) as bar:
@@ -360,7 +360,7 @@ class Tables(NamedTuple):
     log_boost: Float[np.ndarray, "variant redshift point"]
 
     @classmethod
-    def of(cls, jobs: Sequence[Job], runs: CambRun) -> "Tables":
+    def of(cls, jobs: Sequence[CambJob], runs: CambRun) -> "Tables":
         """The tables of some finished runs of CAMB."""
         first = _cosmologies([job.variants[0] for job in jobs])
         every = _cosmologies([variant for job in jobs for variant in job.variants])
@@ -380,7 +380,9 @@ def build_theory(space: Space, fixed: Mapping[str, float], progress: bool) -> Th
     import_camb()
     count = max(_MIN_RUNS, _RUNS_A_PARAMETER * costly_dimensions(space))
     design = enumerate(camb_design(space, fixed, count, seed=0))
-    jobs = [Job(variants, K_RANGE[1] if i < _DEEP_RUNS else SHALLOW_K) for i, variants in design]
+    jobs = [
+        CambJob(variants, K_RANGE[1] if i < _DEEP_RUNS else SHALLOW_K) for i, variants in design
+    ]
     tables = Tables.of(jobs, run_all(jobs, progress))
     if np.isnan(tables.log_boost[..., 0]).any():
         raise InputError("HMcode fails within these bounds, as it may where w_0 + w_a nears zero")

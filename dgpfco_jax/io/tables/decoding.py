@@ -1,5 +1,6 @@
 """Bytes to text, and text to numbers, as people's tools write them."""
 
+import codecs
 import contextlib
 import contextvars
 import math
@@ -87,7 +88,7 @@ def tidy(text: str) -> str:
 def read_text(path: PathLike) -> str:
     """A file's text, with plain newlines."""
     file = existing_file(path, checks.MAX_TEXT_BYTES)
-    text = tidy(to_text(file.read_bytes()))
+    text = tidy(to_text(file.read_bytes().removeprefix(codecs.BOM_UTF8)))
     if "\0" in text:
         raise InputError(
             f"{file}: it is not a text file, and its format is unknown; or it is UTF-16 text that "

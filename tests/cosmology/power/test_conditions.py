@@ -55,11 +55,11 @@ def test_a_negative_sigma_8_is_not_taken_for_its_size(options, stated):
 
 
 def test_a_lone_number_in_a_batch_is_given_no_row():
-    batch = USUAL | {"h": np.array([0.66, 0.68, 0.78])}
-    with pytest.raises(dgp.InputError, match=r"h = 0\.78 \(row 2\) is outside"):
+    batch = USUAL | {"m_nu": np.array([0.0, 0.1, 0.9])}
+    with pytest.raises(dgp.InputError, match=r"m_nu = 0\.9 \(row 2\) is outside"):
         GOKU(batch, K)
     with pytest.raises(dgp.InputError, match="n_s = 2 is outside"):
-        GOKU(batch | {"h": batch["h"][:2], "n_s": 2.0}, K)
+        GOKU(batch | {"m_nu": batch["m_nu"][:2], "n_s": 2.0}, K)
 
 
 def test_a_host_gets_any_derived_parameters_from_one_solution(monkeypatch):
