@@ -5,6 +5,7 @@ which has its own k. The quick calls take turns, so that a slow spell of the mac
 """
 
 import functools
+import itertools
 import subprocess
 import sys
 from collections.abc import Callable
@@ -51,7 +52,7 @@ def rivals(z: np.ndarray) -> dict[str, Callable[[], object]]:
 def ours(emulator: PowerEmulator, z: np.ndarray) -> dict[str, Callable[[], object]]:
     k, point = emulator.k, jnp.asarray(POINT)
     spectrum = emulator.on_grid(k, z, kind="total")
-    compiled = jax.jit(spectrum)
+    compiled, grids = jax.jit(spectrum), itertools.cycle([k[::-1], k])
     with_gradient = jax.jit(jax.value_and_grad(lambda params: jnp.log(spectrum(params)).sum()))
     np.testing.assert_allclose(compiled(point), emulator(POINT, k, z, kind="total"), rtol=1e-6)
     return {
@@ -60,6 +61,7 @@ def ours(emulator: PowerEmulator, z: np.ndarray) -> dict[str, Callable[[], objec
         "on_grid, jit": lambda: compiled(point),
         "on_grid, jit, with its gradient": lambda: with_gradient(point),
         "plain, named with A_s": lambda: emulator(NAMED, k, z, kind="total"),
+        "plain, named, at new k": lambda: emulator(NAMED, next(grids), z, kind="total"),
     }
 
 

@@ -31,7 +31,7 @@ from dgpfco_jax.fitting import fit
 SIZES = ("117x351", "1170x351", "117x3510", "1170x3510")
 # The fewest curves of which one is held out.
 SHORT = "20x40"
-# The function behind each stage. What `Run.fit` spends outside the others is its reading.
+# The function behind each stage. What `Pipeline.fit` spends outside the others is its reading.
 STAGES = {
     "read": (run.Pipeline, "fit"),
     "screen": (fit, "screen_suite"),

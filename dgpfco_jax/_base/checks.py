@@ -129,7 +129,8 @@ def instance(value: object, what: str, *kinds: type, hint: str = "") -> None:
 
 def within(value: Numbers, low: np.ndarray | float, high: np.ndarray | float) -> Numbers:
     """Whether a value lies in a range; false for NaN."""
-    slack = TOLERANCE * np.maximum(np.abs(low), np.abs(high))
+    larger: Any = max if isinstance(low, float) and isinstance(high, float) else np.maximum
+    slack = TOLERANCE * larger(abs(low), abs(high))
     return (value >= low - slack) & (value <= high + slack)
 
 

@@ -19,7 +19,7 @@ from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.interpolation import precomputed
 from dgpfco_jax.cosmology.parameters import check_broadcast
 from dgpfco_jax.cosmology.power import conditions
-from dgpfco_jax.cosmology.power.corrections import Query, normal_counts
+from dgpfco_jax.cosmology.power.corrections import normal_counts
 from dgpfco_jax.cosmology.power.domain import Request
 from dgpfco_jax.cosmology.power.model import ModelAt, PowerModel, log_power
 from dgpfco_jax.cosmology.ranges import all_hold
@@ -41,6 +41,8 @@ Output: TypeAlias = Literal["power", "sd", "draws", "modes", "valid"]
 
 # For a batch of more cosmologies than this, it pays to interpolate the tables' components first.
 _MANY_COSMOLOGIES = 32
+# The most pairs of k and z whose tables are kept.
+_MOST_KEPT = 100_000
 _TODAY = np.zeros(())
 
 
@@ -60,6 +62,24 @@ Holder = Float64Module[PowerModel] | Float64Module[Gridded]
 def k_vector(model: PowerModel, k: Numeric | None, xp: ArrayModule) -> Numeric:
     """k as a vector, or else the model's own grid."""
     return 10.0**model.x if k is None else xp.atleast_1d(k)
+
+
+def _tables(
+    model: PowerModel,
+    request: Request,
+    k: Numeric,
+    z: Numeric,
+    needs: tuple[bool, bool],
+    xp: ArrayModule,
+) -> ModelAt:
+    """A model's tables. Those of a small call in NumPy are kept until the next."""
+    if xp is not np or k.size * z.size > _MOST_KEPT:
+        return model.tables(request, k, z, needs, xp)
+    last, key = model.last_tables(xp), (request, needs, k.tobytes(), z.tobytes(), z.shape)
+    if (found := last.get(key)) is None:
+        last.clear()
+        last[key] = found = model.tables(request, k, z, needs, xp)
+    return found
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,16 +105,17 @@ class _Arithmetic:
         is_checked = tables is not None and not model.domain.power_of_h(self.request)
         given, points = parameters.stacked(params, xp), k_vector(model, k, xp)
         adds_axis = self.output in ("draws", "modes")
-        needs = adds_axis or self.output == "sd", model.domain.has_feedback(self.names)
-        query = model.query(self.request, points, *needs, xp)
+        needs = self.output != "power", model.domain.has_feedback(self.names)
 
         def tables_at(z: Numeric) -> ModelAt | None:
-            return None if self.output == "valid" else model.tables(query, z)
+            return (
+                None
+                if self.output == "valid"
+                else _tables(model, self.request, points, z, needs, xp)
+            )
 
         def at(given: Numeric, z: Numeric, tables: ModelAt | None) -> list[Numeric]:
-            *outputs, valid = self._outputs(
-                model, query, given, points, z, tables, normal, is_checked
-            )
+            *outputs, valid = self._outputs(model, given, points, z, tables, normal, is_checked, xp)
             is_one_k = k is not None and k.ndim == 0
             return [*(out[..., 0] if is_one_k else out for out in outputs), valid]
 
@@ -117,15 +138,15 @@ class _Arithmetic:
     def _outputs(
         self,
         model: PowerModel,
-        query: Query,
         given: Numeric,
         k: Numeric,
         z: Numeric,
         tables: ModelAt | None,
         normal: Numeric | None,
         is_checked: bool,
+        xp: ArrayModule,
     ) -> list[Numeric]:
-        domain, request, xp = model.domain, self.request, query.xp
+        domain, request = model.domain, self.request
         needs_theory = domain.uses_theory(request) and self.output != "valid"
         point = conditions.admit(domain, model.theory, request, self.names, given, xp, needs_theory)
         shape = common_shape(given.shape[:-1], z.shape)
@@ -137,6 +158,8 @@ class _Arithmetic:
         if tables is None or self.output == "valid":
             return [all_valid]
 
+        has_feedback = point.log_T_AGN is not None
+        query = model.query(request, tables.log_k, self.output != "power", has_feedback, xp)
         mean, error = log_power(model, query, tables, point)
         if request.h_units and domain.has_unit(request):
             mean = mean + 3.0 * point.log_h
@@ -239,10 +262,8 @@ class OnGrid(Float64Module[Gridded]):
         model, tables = emulator.model, None
         if not is_traced((model, k, z)):
             model, k, z = emulator.core, k if k is None else np.array(k, float), np.array(z, float)
-            query = model.query(
-                request, k_vector(model, k, np), True, model.domain.takes_feedback, np
-            )
-            tables = precomputed(model.tables(query, z), np)
+            needs = True, model.domain.takes_feedback
+            tables = precomputed(model.tables(request, k_vector(model, k, np), z, needs, np), np)
         where, rounding = with_rounding((k, z, tables))
         self.request = request
         self.model, self.rounding = Gridded(model, *where), Gridded(emulator.rounding, *rounding)

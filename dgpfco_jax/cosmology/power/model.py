@@ -8,6 +8,7 @@ and every kind of spectrum follows from that and from linear theory (see `kinds`
 is a factor on the result. A new physical effect is one more `Correction`.
 """
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,15 +22,20 @@ from dgpfco_jax.cosmology.power.domain import Domain, Request
 from dgpfco_jax.cosmology.power.simulations import Simulations
 from dgpfco_jax.cosmology.theory.model import Theory, X
 from dgpfco_jax.cosmology.theory.values import TheoryAt, TheoryValues
-from dgpfco_jax.emulator._jax import Part
+from dgpfco_jax.emulator._jax import Part, once_in_numpy
 
 # The least that the neutrinos' transfer function is given as, over the cold matter's.
 _LEAST_NEUTRINO_RATIO = 1e-6
 
 
 class ModelAt(NamedTuple):
-    """A model's tables at some k and z: theory's, and each correction's, where they are used."""
+    """A model's tables at some k and z: theory's, and each correction's, where they are used.
 
+    Attributes:
+        log_k: as in a `Query`.
+    """
+
+    log_k: Float[Numeric, " point"]
     theory: TheoryAt | None
     corrections: list[Tree]
 
@@ -60,22 +66,38 @@ class PowerModel(Part):
         return part.grid.x if part else X
 
     def query(
-        self, request: Request, k: Numeric, wants_errors: bool, has_feedback: bool, xp: ArrayModule
+        self,
+        request: Request,
+        log_k: Numeric,
+        wants_errors: bool,
+        has_feedback: bool,
+        xp: ArrayModule,
     ) -> Query:
-        """A question to it, at a vector of k."""
-        log_k = xp.log10(xp.where((k > 0) & (k < np.inf), k, 1.0))
+        """A question to it."""
         return Query(self.domain, self.theory, request, log_k, wants_errors, has_feedback, xp)
 
-    def tables(self, query: Query, z: Numeric) -> ModelAt:
-        """Everything that does not depend on the cosmology. An invalid z is made harmless."""
-        domain, xp, theory = self.domain, query.xp, None
-        log_z = xp.log1p(xp.where(domain.holds_z(z, query.request), z, domain.redshifts[0]))
-        if self.theory and domain.uses_theory(query.request):
+    def tables(
+        self, request: Request, k: Numeric, z: Numeric, needs: tuple[bool, bool], xp: ArrayModule
+    ) -> ModelAt:
+        """Everything that does not depend on the cosmology. An invalid k or z is made harmless.
+
+        `needs` says whether they must serve the errors, and the feedback.
+        """
+        domain, theory = self.domain, None
+        log_k = xp.log10(xp.where((k > 0) & (k < np.inf), k, 1.0))
+        log_z = xp.log1p(xp.where(domain.holds_z(z, request), z, domain.redshifts[0]))
+        query = self.query(request, log_k, *needs, xp)
+        if self.theory and domain.uses_theory(request):
             theory = query.read_early(
-                TheoryAt.of(self.theory, log_z, xp, domain.is_refined(query.request))
+                TheoryAt.of(self.theory, log_z, xp, domain.is_refined(request))
             )
         own = [one.tables(query, log_z) if one.applies(query) else None for one in self.corrections]
-        return ModelAt(theory, own)
+        return ModelAt(log_k, theory, own)
+
+    @once_in_numpy
+    def last_tables(self, xp: ArrayModule) -> dict[Hashable, ModelAt]:
+        """Room for the tables of one call, by their arguments, since loops repeat their k and z."""
+        return {}
 
 
 def point_at(domain: Domain, theory: Theory | None, params: np.ndarray) -> Point:

@@ -1,4 +1,5 @@
 import inspect
+import itertools
 import pydoc
 
 import equinox as eqx
@@ -60,6 +61,17 @@ def test_a_lone_number_in_a_batch_is_given_no_row():
         GOKU(batch, K)
     with pytest.raises(dgp.InputError, match="n_s = 2 is outside"):
         GOKU(batch | {"m_nu": batch["m_nu"][:2], "n_s": 2.0}, K)
+
+
+def test_a_call_does_not_depend_on_the_one_before():
+    places = (K, 0.5), (K[::-1], 0.5), (K, [0.5]), (K, 0.7)
+    for place, options in itertools.product(places, ({}, {"kind": "cb"}, {"h_units": True})):
+        spectrum = GOKU.on_grid(*place, **options)
+        for params in (USUAL, USUAL | {"log_T_AGN": 8.0}, USUAL | {"h": 0.7}):
+            power, sd = spectrum.predict(params)
+            np.testing.assert_allclose(GOKU(params, *place, **options), power, strict=True)
+            np.testing.assert_allclose(GOKU.predict(params, *place, **options)[1], sd)
+            np.testing.assert_allclose(GOKU(params, *place, **options), power, strict=True)
 
 
 def test_a_host_gets_any_derived_parameters_from_one_solution(monkeypatch):
