@@ -23,6 +23,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -133,6 +134,24 @@ def log_slope_offset(
     return 0.5 * xp.log((high - low) ** 2 + floor**2) - xp.log(total) - high
 
 
+def with_bounds(prior: Distribution) -> Distribution:
+    """A copy of a distribution whose log density is −∞ wherever it has no mass.
+
+    NumPyro's is so only while it validates, which it does not for an argument of `jit`. The true
+    bounds of a transformed distribution or a mixture are those of its parts, so they validate too.
+    """
+
+    def is_part(part: object) -> bool:
+        return isinstance(part, Distribution) and part is not prior
+
+    def bounded(part: Any) -> Any:
+        return with_bounds(part) if is_part(part) else part
+
+    copy = jax.tree.map(bounded, prior, is_leaf=is_part)
+    copy._validate_args = True  # noqa: SLF001  NumPyro offers no way to switch it on again.
+    return copy
+
+
 class Priors(eqx.Module):
     """Priors of the squared lengthscales, and the latent layer's mean. `None` means the default.
 
@@ -182,7 +201,7 @@ class BroadPriors(Priors):
 def _theta_s_prior(priors: Priors, model: ModelName) -> Distribution:
     """The prior of θ_S: the one given, or else the default."""
     if priors.theta_s is not None:
-        return priors.theta_s
+        return with_bounds(priors.theta_s)
     if isinstance(priors, BroadPriors):
         return LogNormal(_BROAD_LOG_MEAN, _BROAD_LOG_SD)
     return Gamma(_GAMMA_SHAPE, _THETA_S_RATE[model])
@@ -190,7 +209,9 @@ def _theta_s_prior(priors: Priors, model: ModelName) -> Distribution:
 
 def _theta_w_prior(priors: Priors) -> Distribution:
     """The prior of θ_W: the one given, or else the default."""
-    return priors.theta_w or Gamma(_GAMMA_SHAPE, _THETA_W_RATE)
+    if priors.theta_w is not None:
+        return with_bounds(priors.theta_w)
+    return Gamma(_GAMMA_SHAPE, _THETA_W_RATE)
 
 
 def theta_priors(priors: Priors, model: ModelName) -> dict[str, Distribution]:

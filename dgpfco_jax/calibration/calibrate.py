@@ -73,6 +73,8 @@ def _problem(
     trials = [target.predicted(values, np) for values in _trial_values(target, priors)]
     reading = Reading.at(data.x, target.grid) if data.rows is None else Reading.of_rows(data.rows)
     scale = _discrepancy_scale(discrepancy, reading(np.array([one.curve for one in trials])))
+    if scale is not None and (taken := {model.SD, model.LENGTH} & set(target.names)):
+        raise InputError(f"the discrepancy has a parameter {min(taken)}, so rename the emulator's")
     simulator = model.Simulator.at(data.x, reading, target, scale)
 
     usual = np.median([one.sds**2 @ one.modes**2 for one in trials], axis=0)
@@ -183,8 +185,8 @@ def calibrate(
             covariance, or a parameter is unknown.
 
     Warns:
-        FitWarning: no parameters fit the data, the posterior piles up at the edge of the design, or
-            the chains did not converge.
+        FitWarning: no parameters fit the data, a prior has no mass in the design, the posterior
+            piles up at its edge, or the chains did not converge.
 
     Example:
         >>> import numpy as np

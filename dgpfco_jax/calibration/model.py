@@ -7,6 +7,7 @@
   half-normal prior, and its length a log-uniform one.
 """
 
+import contextlib
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -20,19 +21,24 @@ from jaxtyping import Array, Float, Int
 from numpyro import distributions as dist
 
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.calibration.target import EmulatorTarget, Reading, UncertainCurve, Values
 from dgpfco_jax.emulator._jax import array_module
+from dgpfco_jax.models import with_bounds
 
 # A NumPyro distribution, or the ends of a uniform one.
 GivenPrior: TypeAlias = dist.Distribution | Sequence[float]
 
 # Each diagonal entry is raised by this many roundings, so that dependent modes can be factorised.
 _ROUNDINGS = 100.0
+# A range has none of a prior's mass if it holds none of so many draws, nor as high a density.
+_PRIOR_DRAWS = 2000
 
 SD, LENGTH = "discrepancy_sd", "discrepancy_length"
-OBSERVED, CHI_SQUARE = "observed", "chi_square"
+# No parameter is likely to have such a name.
+OBSERVED, CHI_SQUARE = "(observed)", "(χ²)"
 # The range of the discrepancy's length, as shares of the range of x.
 _LENGTHS = 0.1, 1.0
 # The waves span this many times the range of x, and there are enough for the shortest length.
@@ -63,16 +69,69 @@ def sample_parameters(
                 low, high = jnp.maximum(ranges[name][0], low), jnp.minimum(ranges[name][1], high)
             values[name] = numpyro.sample(name, dist.Uniform(low, high))
         if name in densities:
-            numpyro.factor(f"{name}_prior", densities[name].log_prob(values[name]))
+            site = f"{name}_prior" if f"{name}_prior" not in target.names else f"(prior of {name})"
+            numpyro.factor(site, with_bounds(densities[name]).log_prob(values[name]))
     return values
+
+
+def _ends(prior: dist.Distribution) -> np.ndarray:
+    """The range that holds all of a distribution. Its `support` may be far wider."""
+    if type(prior) is dist.TransformedDistribution:
+        with contextlib.suppress(NotImplementedError):  # A transform with no sign is not monotone.
+            ends = _ends(prior.base_dist)
+            for transform in prior.transforms:
+                ends = np.asarray(transform(ends))[:: int(np.min(transform.sign)) or 1]
+            if not np.isnan(ends).any():
+                return ends
+    if isinstance(prior, dist.MixtureGeneral):
+        ends = np.array([_ends(part) for part in prior.component_distributions])
+        return np.array([ends.min(), ends.max()])
+    low, high = (getattr(prior.support, end, None) for end in ("lower_bound", "upper_bound"))
+    return np.array(
+        [-np.inf if low is None else np.min(low), np.inf if high is None else np.max(high)]
+    )
+
+
+def _has_mass(prior: dist.Distribution, low: float, high: float) -> bool:
+    """Whether a range meets the region of highest density that holds nearly all of a prior."""
+    try:
+        draws = np.asarray(prior.sample(jax.random.key(0), (_PRIOR_DRAWS,)))
+    except NotImplementedError:  # An improper prior has mass wherever it has density.
+        return True
+    if ((draws >= low) & (draws <= high)).any():
+        return True
+    with warnings.catch_warnings(action="ignore"):  # NumPyro warns of values beyond its support.
+        density = with_bounds(prior).log_prob(
+            np.append(draws, np.linspace(low, high, _PRIOR_DRAWS))
+        )
+    return bool(np.nanmax(density[_PRIOR_DRAWS:]) >= np.nanmin(density[:_PRIOR_DRAWS]))
+
+
+def check_priors(target: EmulatorTarget, priors: Mapping[str, GivenPrior]) -> None:
+    """Refuse what is no prior of one number, and warn of one with no mass in the design."""
+    for name, prior in priors.items():
+        if is_traced(prior):
+            continue
+        with jax.ensure_compile_time_eval():
+            (least, most), (low, high) = _support(name, prior), target.bounds[name]
+            is_met = least < high and most > low
+            if is_met and isinstance(prior, dist.Distribution):
+                is_met = _has_mass(prior, low, high)
+        if not is_met:
+            warnings.warn(
+                f"the prior of {name} has no mass in the emulator's range, {low:g} to {high:g}, so "
+                "the posterior cannot be trusted. Check its unit, or add runs where it lies",
+                FitWarning,
+                stacklevel=5,
+            )
 
 
 def _support(name: str, prior: GivenPrior) -> tuple[float, float]:
     if isinstance(prior, dist.Distribution):
         if prior.batch_shape or prior.event_shape or prior.support.is_discrete:
             raise InputError(f"the prior of {name} must be that of one real number")
-        low = getattr(prior.support, "lower_bound", -np.inf)
-        return float(low), float(getattr(prior.support, "upper_bound", np.inf))
+        low, high = _ends(prior)
+        return float(low), float(high)
     if np.shape(prior) != (2,):
         raise InputError(f"the prior of {name} must be a NumPyro distribution, or (low, high)")
     low, high = checks.finite(prior, f"the prior of {name}")
@@ -128,6 +187,7 @@ class ParameterPriors(NamedTuple):
                 ranges[name] = _range(name, priors.get(name, (low, high)), target, values)
         if not ranges:
             raise InputError("every parameter is fixed, so there is nothing to calibrate")
+        check_priors(target, priors)
         densities = {n: p for n, p in priors.items() if isinstance(p, dist.Distribution)}
         return cls({**values}, ranges, densities)
 

@@ -124,6 +124,8 @@ class Calibration(Described):
             free parameters, and any discrepancy's sd and length in the data's units. `sample_stats`
             has those of NUTS, and `observed_data` the data.
         """
+        if taken := {"chain", "draw"} & set(self.free):
+            raise InputError(f"ArviZ has a dimension named {min(taken)}, so rename that parameter")
         sites = {name: self._chains.sites[name] for name in self._problem.sites}
         if (scale := self._problem.simulator.scale) is not None:
             sites[model.SD] = sites[model.SD] * scale
@@ -134,7 +136,7 @@ class Calibration(Described):
             variables = {name: (("chain", "draw"), a.copy()) for name, a in arrays.items()}
             return xr.Dataset(variables, {"chain": range(chains), "draw": range(draws)})
 
-        data = xr.Dataset({model.OBSERVED: ("point", self.observed)}, {"x": ("point", self.x)})
+        data = xr.Dataset({"observed": ("point", self.observed)}, {"x": ("point", self.x)})
         stats = group(self._chains.stats)
         return to_arviz({"posterior": group(sites), "sample_stats": stats, "observed_data": data})
 

@@ -13,8 +13,6 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev, laguerre, legendre
 from numpy.typing import ArrayLike
@@ -39,7 +37,7 @@ from dgpfco_jax.cosmology.parameters import (
 )
 from dgpfco_jax.cosmology.ranges import NAMES, Condition, all_hold, each_value, require
 from dgpfco_jax.emulator import parameters
-from dgpfco_jax.emulator._jax import array_module, nan_unless
+from dgpfco_jax.emulator._jax import array_module, computed, nan_unless
 from dgpfco_jax.emulator.parameters import Params, columns_of
 
 # In km/s.
@@ -142,13 +140,11 @@ def _growth(c: Cosmology, z: Numeric, xp: ArrayModule) -> Numeric:
 def background_of(c: Cosmology, z: Numeric, xp: ArrayModule) -> Background:
     """The background of cosmologies whose fields are (..., 1), at z that broadcast with `...`."""
     a = 1.0 / (1.0 + z)
-    with jax.default_matmul_precision("highest"):
-        distance = _comoving_distance(c, z, xp)
-        hubble = 100.0 * _rate(c, a[..., None], xp)[..., 0] / a**2
-        return Background(hubble, distance, a * _transverse(c, distance, xp), _growth(c, z, xp))
-
-
-_compiled = jax.jit(background_of, static_argnames="xp")
+    distance, hubble = (
+        _comoving_distance(c, z, xp),
+        100.0 * _rate(c, a[..., None], xp)[..., 0] / a**2,
+    )
+    return Background(hubble, distance, a * _transverse(c, distance, xp), _growth(c, z, xp))
 
 
 def named_values(params: Params) -> dict[str, Numeric]:
@@ -185,7 +181,8 @@ def completed(values: Mapping[str, Numeric | float], xp: ArrayModule) -> Cosmolo
     return Cosmology.of(columns, xp).broadcast(xp)
 
 
-def _conditions(c: Cosmology, z: Numeric) -> list[Condition]:
+def is_possible(c: Cosmology) -> list[Condition]:
+    """The conditions that a cosmology has a background."""
     cold, mass, early = c.omega_m - c.omega_nu, c.value("m_nu", np), c.w_0 + c.w_a
     rules = "dark energy rules the early universe"
     return [
@@ -194,7 +191,6 @@ def _conditions(c: Cosmology, z: Numeric) -> list[Condition]:
         each_value("m_nu", mass, mass >= 0, " must be zero or more"),
         each_value("N_eff", c.N_eff, c.N_eff >= 0, " must be zero or more"),
         each_value("w_0 + w_a", early, early <= 0, f" must be at most zero, or {rules}"),
-        each_value("z", z, (z >= 0) & (z < np.inf), " must be finite, and zero or more"),
     ]
 
 
@@ -223,8 +219,10 @@ def background(params: Params, z: ArrayLike) -> Background:
     xp = array_module((values, z))
     with np.errstate(all="ignore"):
         cosmology = completed(values, xp)
-        found = (_compiled if xp is jnp else background_of)(cosmology, z, xp)
-    conditions = _conditions(cosmology, z[..., None])
+    found = computed(background_of, cosmology, z)
+    is_past = ((z >= 0) & (z < np.inf))[..., None]
+    of_z = each_value("z", z[..., None], is_past, " must be finite, and zero or more")
+    conditions = [*is_possible(cosmology), of_z]
     require(one for one in conditions if not is_traced(one.holds))
     valid = xp.isfinite(sum(found)) & all_hold(conditions)[..., 0]
     if not is_traced(valid) and not valid.all():

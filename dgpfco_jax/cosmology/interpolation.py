@@ -125,7 +125,8 @@ class Interpolator(NamedTuple):
     def __call__(self, table: Float[Numeric, "... cell"], xp: ArrayModule) -> Numeric:
         """Read a table whose last axis runs over (redshift, k)."""
         if self.along_z is not None:
-            by_redshift = table.reshape(*table.shape[:-1], self.along_z.shape[-1], -1)
+            count = self.along_z.shape[-1]
+            by_redshift = table.reshape(*table.shape[:-1], count, table.shape[-1] // count)
             if table.ndim == 1:
                 table = self.along_z @ by_redshift
             else:

@@ -167,6 +167,9 @@ def spectrum_model(
         ):
             raise InputError(f"power must hold a positive value for each of the {size} values of k")
     target.check(values)
+    for name, prior in priors.items():
+        checks.instance(prior, f"the prior of {name}", numpyro.distributions.Distribution)
+    model.check_priors(target, priors)
     values = {name: low for name, (low, high) in target.bounds.items() if low == high} | {**values}
     values = model.sample_parameters(target, values, {}, priors)
 

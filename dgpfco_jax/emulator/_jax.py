@@ -216,6 +216,19 @@ def _compiled(
     return arithmetic(_corrected(model, corrections, jnp), jnp, *_corrected(inputs, (), jnp))
 
 
+def computed(function: Arithmetic, *inputs: Tree) -> tuple[Numeric, ...]:
+    """`function(*inputs, xp)`, which needs no model, run in float64 as `run` would."""
+    if not _has_jax_arrays(inputs):
+        with np.errstate(all="ignore"):
+            return tuple(function(*inputs, np))
+    return in_double(functools.partial(_compiled_function, function), *inputs)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled_function(function: Arithmetic, *inputs: Tree) -> Sequence[Numeric]:
+    return function(*_corrected(inputs, (), jnp), jnp)
+
+
 def in_chunks(
     function: Callable[..., Tree], xp: ArrayModule, *arrays: Float[Numeric, "... _"]
 ) -> Tree:

@@ -134,7 +134,7 @@ class CurveModel(Part):
                     "write it with jax.numpy"
                 ) from None
             curves = self.baseline.stand_in.mean(rows, xp)
-        return self.gp.scale_factors[0] * curves.reshape(*rows.shape[:-1], -1)
+        return self.gp.scale_factors[0] * curves.reshape(*rows.shape[:-1], self.x.size)
 
     def _nan_if_unknown(self, rows: Numeric, values: Numeric, xp: ArrayModule) -> Numeric:
         """Give NaN where a parameter that was constant in training has another value.

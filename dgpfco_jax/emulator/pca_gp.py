@@ -214,7 +214,8 @@ class PcaGp(Part):
         cross = self._covariances(unit, xp)
         # One matrix product for each component, over the whole batch.
         cross = cross.reshape(-1, *cross.shape[-2:]).transpose(2, 1, 0)
-        explained = xp.sum((self.whiten @ cross) ** 2, axis=1).T.reshape(*unit.shape[:-1], -1)
+        explained = xp.sum((self.whiten @ cross) ** 2, axis=1).T
+        explained = explained.reshape(*unit.shape[:-1], len(self.rates))
         squares = xp.sum(unit * unit, axis=-1, keepdims=True)
         prior = self.amplitude + self.trend * squares + process.OFFSET
         sds = self.spread * xp.sqrt(xp.maximum(prior - explained, 0.0) + self.scatter)

@@ -104,13 +104,33 @@ def separation(
     return (squares + _UNDER_POWER) ** (_PAPER_EXPONENT / 2) if kernel == "paper" else squares
 
 
+def _root(distance: Numeric, xp: ArrayModule) -> Numeric:
+    return xp.sqrt(5.0 * distance + _UNDER_ROOT)
+
+
+# Through the root, a second derivative at a training run would be a difference of huge terms. So
+# the Matérn kernel's first two derivatives in the squared distance are given in closed form.
+@jax.custom_jvp
+def _matern(distance: Array) -> Array:
+    return kalman.correlation(_root(distance, jnp), jnp)
+
+
+@jax.custom_jvp
+def _matern_slope(distance: Array) -> Array:
+    return -5.0 / 6.0 * (1.0 + _root(distance, jnp)) * jnp.exp(-_root(distance, jnp))
+
+
+_matern.defjvps(lambda step, _, distance: step * _matern_slope(distance))
+_matern_slope.defjvps(lambda step, _, distance: step * 25.0 / 12.0 * jnp.exp(-_root(distance, jnp)))
+
+
 def correlation(
     distance: Float[Numeric, "*shape"], kernel: Kernel, xp: ArrayModule
 ) -> Float[Numeric, "*shape"]:
     """The c above, of rate-weighted separations."""
     if kernel != "matern":
         return xp.exp(-distance)
-    return kalman.correlation(xp.sqrt(5.0 * distance + _UNDER_ROOT), xp)
+    return kalman.correlation(_root(distance, np), np) if xp is np else _matern(distance)
 
 
 def correlation_less_one(
