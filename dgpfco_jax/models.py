@@ -31,6 +31,7 @@ from jaxtyping import Array, ArrayLike, Float
 from numpyro import handlers
 from numpyro.distributions import Distribution, Gamma, LogNormal
 
+from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.devices import on_accelerator
 from dgpfco_jax._base.errors import InputError
@@ -97,8 +98,14 @@ def monotone_warp(latent: ArrayLike, x: ArrayLike) -> Float[Array, "..."]:
         The warped inputs (the paper's W), in the shape of x, after the axes of any batch. They
         never fall as x rises.
     """
-    warp = jnp.vectorize(_warp, signature="(k),(n)->(n)") if jnp.ndim(latent) > 1 else _warp
-    warped = warp(jnp.asarray(latent), jnp.asarray(x))
+    knots, inputs = (
+        jnp.asarray(a if isinstance(a, jax.Array) or is_traced(a) else checks.numbers(a, name))
+        for name, a in (("latent", latent), ("x", x))
+    )
+    if knots.ndim == 0 or knots.shape[-1] < 2:
+        raise InputError(f"latent needs two knots or more on its last axis, not {knots.shape}")
+    warp = jnp.vectorize(_warp, signature="(k),(n)->(n)") if knots.ndim > 1 else _warp
+    warped = warp(knots, inputs)
     if (made := WARPS_MADE.get()) is not None:
         made.append((warped, latent))
     return warped
@@ -185,7 +192,11 @@ class Priors(eqx.Module):
                 raise InputError(
                     f"the prior of {name} must be on positive numbers, such as a Gamma"
                 )
-        if np.shape(self.latent_mean) not in ((), KNOTS.shape):
+        mean = self.latent_mean
+        if np.shape(mean if is_traced(mean) else checks.finite(mean, "latent_mean")) not in (
+            (),
+            KNOTS.shape,
+        ):
             raise InputError(
                 f"latent_mean must be a number, or {KNOTS.size} values: one for each knot"
             )

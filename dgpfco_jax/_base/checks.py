@@ -8,7 +8,7 @@ import operator
 import re
 import unicodedata
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -103,9 +103,39 @@ def finite(value: Numbers, what: str) -> np.ndarray:
     return array
 
 
+def number(value: Numbers, what: str) -> float:
+    """`value` as one finite number."""
+    array = finite(np.nan if value is None else value, what)
+    if array.ndim:
+        raise InputError(f"{what} must be one number, but has shape {array.shape}")
+    return float(array)
+
+
+def switch(value: object, what: str) -> bool:
+    """`value` as a truth value. Text is none, since "False" would count as true."""
+    if value is None or isinstance(value, bool | int | np.bool_ | np.integer):
+        return bool(value)
+    raise InputError(f"{what} must be True or False, not a {type(value).__name__}")
+
+
+def by_name(value: Any, what: str) -> dict[str, Any]:
+    """Values by name, or none. Parameters that have no names may be known by their numbers."""
+    try:
+        return {str(name): one for name, one in dict({} if value is None else value).items()}
+    except (TypeError, ValueError):
+        kind = type(value).__name__
+        raise InputError(f"{what} must be of type Mapping, by name, not {kind}") from None
+
+
+def names(value: Any, what: str) -> tuple[str, ...]:
+    """One name or several, as text."""
+    instance(value, what, Iterable)
+    return tuple(map(str, [value] if isinstance(value, str) else value))
+
+
 def whole(value: Numbers, what: str, least: int) -> int:
     """`value` as an integer of at least `least`."""
-    if np.ndim(value):
+    if isinstance(value, list | tuple) or np.ndim(value):
         raise InputError(f"{what} must be one whole number, not an array; is the order right?")
     with contextlib.suppress(TypeError):
         if not isinstance(value, bool) and operator.index(value) >= least:

@@ -17,9 +17,16 @@ from dgpfco_jax._base.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: PathLike) -> Path:
+    """A user's path, with any ~ expanded."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"a path is needed, and not a {type(path).__name__}")
+    return Path(path).expanduser()
+
+
 def writable_folder(path: PathLike) -> Path:
     """Make the folder if it is missing, and check that a file can be written in it."""
-    folder = Path(path).expanduser()
+    folder = as_path(path)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -35,7 +42,7 @@ def writable_folder(path: PathLike) -> Path:
 
 def writable_file(path: PathLike) -> Path:
     """Check, before the work starts, that the result can be written to this path."""
-    file = Path(path).expanduser()
+    file = as_path(path)
     writable_folder(file.parent)
     if len(os.fsencode(file.name)) > 240:
         raise InputError(f"cannot write {file}: its name is too long")

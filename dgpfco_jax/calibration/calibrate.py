@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,14 +29,6 @@ _LEAST_CHANCE = 1e-4
 # A posterior piles up at an edge if this share of it lies within so many sds of that edge, or past
 # it. The share is 14% of a uniform density, 24% of a half-normal, and 39% of an exponential.
 _PRESSING_SHARE, _PRESSING_SDS = 0.27, 0.5
-
-
-def _by_name(given: Mapping[str, Any] | None, what: str) -> dict[str, Any]:
-    """Parameters without names are known by their positions, which may be given as numbers."""
-    if given is None:
-        return {}
-    checks.instance(given, what, Mapping, hint=", by parameter")
-    return {str(name): value for name, value in given.items()}
 
 
 def _trial_values(target: EmulatorTarget, priors: ParameterPriors) -> list[dict[str, Numeric]]:
@@ -197,7 +188,7 @@ def calibrate(
         >>> float(posterior.draws["rate"].mean().round(1))
         1.5
     """
-    priors, fixed = _by_name(priors, "priors"), _by_name(fixed, "fixed")
+    priors, fixed = checks.by_name(priors, "priors"), checks.by_name(fixed, "fixed")
     max_draws, seed = checks.whole(max_draws, "max_draws", 1), checks.whole(seed, "seed", 0)
     target = target_of(emulator, [*priors, *fixed])
     checked = ParameterPriors.checked(target, priors, fixed)

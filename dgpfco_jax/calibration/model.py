@@ -132,7 +132,7 @@ def _support(name: str, prior: GivenPrior) -> tuple[float, float]:
             raise InputError(f"the prior of {name} must be that of one real number")
         low, high = _ends(prior)
         return float(low), float(high)
-    if np.shape(prior) != (2,):
+    if np.asarray(prior, object).shape != (2,):
         raise InputError(f"the prior of {name} must be a NumPyro distribution, or (low, high)")
     low, high = checks.finite(prior, f"the prior of {name}")
     if low >= high:

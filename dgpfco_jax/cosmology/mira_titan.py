@@ -198,5 +198,6 @@ def synthetic_suite(
     Raises:
         InputError: if the redshift or a count is out of range.
     """
+    redshift = checks.number(redshift, "redshift")
     made = simulate(train, test, (redshift,), seed)
     return made.suite(redshift), made.truth(redshift)

@@ -316,7 +316,7 @@ def mistyped(typed: Mapping[str, np.ndarray]) -> tuple[np.ndarray, str, str] | N
     It returns where that value is, "name = value", and what it may have been meant as.
     """
     for name, values in typed.items():
-        for value in (float(values.min()), float(values.max())):
+        for value in (float(values.min()), float(values.max())) if values.size else ():
             # With no range to compare with, only what is implausible anywhere counts.
             if mistake := likely_mistake(name, value, math.inf, -math.inf):
                 return values == value, f"{name} = {value:.7g}", mistake

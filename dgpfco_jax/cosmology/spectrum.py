@@ -230,6 +230,7 @@ def power_suite(
     z = checks.finite(redshift, "redshift")
     if z.ndim or z <= -1:
         raise InputError(f"redshift must be one number above −1, not {redshift!r}")
+    checks.instance(spectrum, "spectrum", str)
     given = Suite(curves, design=design, held_out=held_out)
     design = None if given.design is None else standard_names(given.design)
     known = hubble(design)

@@ -87,7 +87,7 @@ class Source:
                 sd, cov = checks.in_unit(sd, unit, "sd"), checks.in_unit(cov, unit**2, "cov")
                 precision = checks.in_unit(precision, unit**-2, "precision")
             self._check_values()
-            self.run_names = None if run_names is None else tuple(map(str, run_names))
+            self.run_names = None if run_names is None else checks.names(run_names, "run_names")
             if self.run_names is not None and len(self.run_names) != len(self.values):
                 raise InputError(
                     f"there are {len(self.run_names)} run_names, for {len(self.values)} runs"

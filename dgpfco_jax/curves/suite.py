@@ -82,11 +82,11 @@ class Suite(Mapping[str, tuple[Source, ...]]):
             name, sources = next(iter(self._curves.items()))
             raise InputError(f"curve {name!r}: {why_blank(sources)}")
         self.design = None if design is None else _matched(design, list(self._curves))
-        self.held_out = tuple(map(str, [held_out] if isinstance(held_out, str) else held_out))
+        self.held_out = checks.names(held_out, "held_out")
         if self.held_out:
             with about("held_out"):
                 require_names(self.held_out, self._curves)
-        self.attrs = dict(attrs or {})
+        self.attrs = checks.by_name(attrs, "attrs")
         self.recipe = _recipe or Recipe()
 
     def __getitem__(self, name: str) -> tuple[Source, ...]:
@@ -186,7 +186,12 @@ def why_blank(sources: Sequence[Source]) -> str:
 
 
 def _matched(design: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    design = pd.DataFrame(design).rename(index=str, columns=str)
+    try:
+        design = pd.DataFrame(design).rename(index=str, columns=str)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"the design must be a table with a row for each curve ({error})"
+        ) from None
     faults = {
         "it repeats": design.index[design.index.duplicated()].tolist(),
         "it repeats the column": design.columns[design.columns.duplicated()].tolist(),

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from dgpfco_jax._base import checks
 from dgpfco_jax._base.checks import within
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.display import Described, quantities
@@ -273,6 +274,8 @@ def prepare_training(
     options: Options,
 ) -> tuple[Levels, Callable[[Levels], CurveModel]]:
     """Check the arguments of `Emulator.fit`. Return the runs, and what trains on any of them."""
+    robust, log = checks.switch(robust, "robust"), checks.switch(log, "log")
+    skip_failed = checks.switch(skip_failed, "skip_failed")
     high = without_failed(training_set(params, curves, x, sd, skip_failed), skip_failed)
     high = high.logarithm() if log else high
     high = without_wild(high, options.seed) if robust and options.kernel != "paper" else high

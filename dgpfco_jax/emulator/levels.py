@@ -62,7 +62,7 @@ def _by_name(cheaper: Cheaper) -> dict[str, Runs]:
         runs = Runs(given) if fits and all(map(is_fit, fits)) else given
         if not isinstance(runs, Runs):
             raise InputError(f"{name} must be of type Runs or Result, not {type(given).__name__}")
-        sets[f"{name} ({runs.name})" if runs.name else name] = runs
+        sets[f"{name} ({runs.name})" if runs.name is not None and str(runs.name) else name] = runs
     return sets
 
 

@@ -49,8 +49,12 @@ def sensitivity(
             "give the bounds of a function that is not an Emulator; for a PowerEmulator, "
             "call cosmology.sensitivity"
         )
+    if not callable(function):
+        raise InputError(
+            f"function must be an Emulator or a function, not {type(function).__name__}"
+        )
     own = function.bounds if isinstance(function, Emulator) else {}
-    bounds = {**own, **(bounds or {})}
+    bounds = {**own, **checks.by_name(bounds, "bounds")}
     ends = checks.finite(list(bounds.values()), "bounds")
     has_unknown = own and len(bounds) > len(own)
     if has_unknown or ends.shape[1:] != (2,) or (ends[:, 0] > ends[:, 1]).any():
@@ -66,9 +70,12 @@ def sensitivity(
         parts = [np.asarray(function(rows)) for rows in chunks]
         return checks.finite(np.concatenate(parts).reshape(len(unit), -1), "the function's values")
 
-    indices = stats.sobol_indices(
-        func=lambda unit: curves(unit.T).T, n=count, dists=[stats.uniform()] * low.size, rng=random
-    )
+    def with_a_copy(unit: np.ndarray) -> np.ndarray:
+        values = curves(unit.T).T  # SciPy fails for one value of one parameter.
+        return np.vstack([values, values[:1]])
+
+    uniform = [stats.uniform()] * low.size
+    indices = stats.sobol_indices(func=with_a_copy, n=count, dists=uniform, rng=random)
     thinned = max(count // _EFFECT_THINNING, _MIN_SAMPLES)
     base = stats.qmc.Sobol(low.size, rng=random).random(thinned)
     levels = np.linspace(0.0, 1.0, _LEVELS)
@@ -78,7 +85,7 @@ def sensitivity(
         for held in np.eye(low.size, dtype=bool)
     ]
     first, total = (
-        np.reshape(index, (mean.size, low.size)).T
+        np.reshape(index, (-1, low.size))[:-1].T
         for index in (indices.first_order, indices.total_order)
     )
     return xr.Dataset(

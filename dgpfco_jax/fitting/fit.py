@@ -164,10 +164,8 @@ def fit(
     ).affordable()
     if isinstance(prior_mean, str):
         checks.one_of(prior_mean, "prior_mean, as a word,", ("trend",))
-    if prior_sd is not None:
-        is_one_number = np.ndim(prior_sd) == 0
-        if not is_one_number or checks.finite(prior_sd, "prior_sd") <= 0:
-            raise InputError(f"prior_sd must be one positive number, not {prior_sd!r}")
+    if prior_sd is not None and ((sd := checks.finite(prior_sd, "prior_sd")).ndim or sd <= 0):
+        raise InputError(f"prior_sd must be one positive number, not {prior_sd!r}")
     priors = Priors() if priors is None else priors
     checks.instance(priors, "priors", Priors)
     has_priors = models.describe_priors(priors) != models.describe_priors(Priors())
@@ -181,8 +179,8 @@ def fit(
     store = Checkpoint.at(checkpoint, (scheme, fingerprint, budget, seed, solver))
 
     suite, batched = as_suite(x, curves, noise_sd, noise_cov)
-    pool = isinstance(x, Suite) if pool is None else bool(pool)
-    robust = bool(robust) and noise == "joint"
+    pool = isinstance(x, Suite) if pool is None else checks.switch(pool, "pool")
+    robust = checks.switch(robust, "robust") and noise == "joint"
     suite, outliers = screen_suite(suite) if robust else (suite, {})
     standardised = combine_suite(suite, noise, pool)
     blank = {

@@ -104,9 +104,13 @@ class Result(Described):
             return self.names[key]
         if isinstance(key, pd.Series) and key.dtype == bool and set(key.index) == set(self.names):
             return list(key.index[key])
-        items: list[Any] = [key] if isinstance(key, str | int | np.integer) else list(key)
+        items: list[Any] = list(key) if np.iterable(key) and not isinstance(key, str) else [key]
         if all(isinstance(item, str) for item in items):
             return items
+        if not all(
+            np.asarray(i, object).ndim == 0 and np.asarray(i).dtype.kind in "iub" for i in items
+        ):
+            raise InputError(f"curves are chosen by names, positions or a mask, not by {key!r:.80}")
         return np.array(self.names, object)[np.asarray(items)].tolist()
 
     def _joined(self, per_curve: Iterable[ArrayLike]) -> Float[np.ndarray, "... point"]:
@@ -206,7 +210,7 @@ class Result(Described):
                 or if x is beyond the data of a loaded fit whose `prior_mean` was a function; or,
                 for a model of your own, further from the data than their range.
         """
-        if not 0.0 < level < 1.0:
+        if not 0.0 < checks.number(level, "level") < 1.0:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
         checks.instance(simultaneous, "simultaneous", bool, np.bool_)
         if simultaneous and level > _MOST_SIMULTANEOUS:

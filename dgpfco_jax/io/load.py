@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax._base.files import PathLike, cache_folder, locked, replacing
+from dgpfco_jax._base.files import PathLike, as_path, cache_folder, locked, replacing
 from dgpfco_jax._base.version import __version__
 from dgpfco_jax.cosmology.power import analysis
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator, camb_emulator
@@ -158,7 +158,7 @@ def is_shipped(name: PathLike) -> bool:
 
     "hmcode" gives way to a saved emulator or a described suite at that path, and to nothing else.
     """
-    path = Path(name)
+    path = as_path(name)
     is_own = name == "hmcode" and ((path / "suite.toml").is_file() or netcdf.kind_at(path))
     return isinstance(name, str) and name in SHIPPED and not is_own
 
@@ -193,7 +193,7 @@ def load_emulator(
     if is_shipped(suite):
         return SHIPPED[str(suite)]()
     is_public = isinstance(suite, str) and suite in SUITES
-    path = Path(suite).expanduser().resolve()
+    path = as_path(suite).resolve()
     if not is_public and not path.exists():
         names = ", ".join([*SHIPPED, *SUITES])
         raise InputError(f"{suite} is neither a path, nor one of the names {names}")

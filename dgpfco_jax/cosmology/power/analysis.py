@@ -77,7 +77,9 @@ def cross_validate(
         plan = Plan.from_fits(results, cheaper, choice, skip_failed, options)
     else:
         runs = Runs(results, power, x=k, sd=sd)
-        plan = Plan.from_arrays(runs, z, bool(h_units), spectrum, cheaper, choice, options)
+        plan = Plan.from_arrays(
+            runs, z, checks.switch(h_units, "h_units"), spectrum, cheaper, choice, options
+        )
 
     # Theory is built once for all folds, since it has seen none of the spectra.
     def predictor(training: Levels, design: pd.DataFrame) -> tuple[Numeric, Numeric]:
@@ -138,7 +140,11 @@ def sensitivity(
     """
     checks.instance(emulator, "emulator", PowerEmulator, hint="; an Emulator has dgp.sensitivity")
     space = emulator.domain.space
-    k = emulator.k if k is None else np.atleast_1d(k)
+    k = (
+        emulator.k
+        if k is None
+        else np.atleast_1d(checks.finite(checks.in_unit(k, "1 / Mpc", "k"), "k"))
+    )
     cube = dict.fromkeys(space.names, (0.0, 1.0))
     power = emulator.on_grid(k, z, kind=kind, extend=extend)
     found = generic.sensitivity(

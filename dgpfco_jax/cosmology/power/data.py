@@ -185,7 +185,7 @@ def from_arrays(
     gaps: bool = False,
 ) -> TrainingSet:
     """Check the arguments of `PowerEmulator.from_spectra`. With `gaps`, a bad power becomes NaN."""
-    if np.ndim(power) not in (2, 3):
+    if checks.numbers(checks.bare(power), "the power").ndim not in (2, 3):
         raise InputError(f"the power has shape {np.shape(power)}, but must be (m, n) or (m, z, n)")
     design = _plain_design(params, power)
     log_h, redshifts = _log_h(design), np.atleast_1d(checks.finite(z, "z"))

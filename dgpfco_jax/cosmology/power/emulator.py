@@ -174,7 +174,9 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         """
         options = Options.checked(preset, components, seed, progress)
         runs, choice = Runs(design, power, x=k, sd=sd), theory_choice(theory)
-        plan = Plan.from_arrays(runs, z, bool(h_units), spectrum, cheaper, choice, options)
+        plan = Plan.from_arrays(
+            runs, z, checks.switch(h_units, "h_units"), spectrum, cheaper, choice, options
+        )
         return cls(plan.spectrum, plan.train(options))
 
     @property
@@ -385,7 +387,12 @@ def _settled(
 ) -> tuple[Request, Numeric | None, Numeric]:
     """Check a request, and convert k and z to numbers. A k of `None` is the suite's own grid."""
     domain = emulator.model.domain
-    request = Request(kind, bool(h_units), bool(extrapolate), bool(extend))
+    request = Request(
+        kind,
+        checks.switch(h_units, "h_units"),
+        checks.switch(extrapolate, "extrapolate"),
+        checks.switch(extend, "extend"),
+    )
     wavenumbers, request = domain.wavenumbers(k, domain.resolved(request))
     if wavenumbers is None and domain.trained.in_h_units:
         wavenumbers = emulator.k
@@ -421,8 +428,9 @@ def camb_emulator(
         InputError: if a quantity is missing or given twice, or its range is implausible.
         ImportError: if `bounds` are given, and CAMB is not installed.
     """
+    stated = checks.by_name(fixed, "fixed")
     if bounds is None:
-        if fixed:
+        if stated:
             raise InputError("fixed= needs bounds= too: the package's own theory cannot be changed")
         theory = shipped_theory()
     else:
@@ -431,7 +439,7 @@ def camb_emulator(
         if ends.shape[1:] != (2,) or np.any(ends[:, 0] > ends[:, 1]):
             raise InputError(f"bounds must give (low, high) for each parameter, not {bounds}")
         box = Space.box(dict(zip(bounds, map(tuple, ends.tolist()), strict=True)))
-        theory = theory_over(box, fixed or {}, progress)
+        theory = theory_over(box, stated, progress)
     return theory_emulator(theory)
 
 

@@ -93,7 +93,7 @@ def _completed(names: tuple[str, ...], stated: Mapping[str, float]) -> dict[str,
     covered = by_quantity([*names, *stated])
     if twice := [name for name in stated if name in names]:
         raise InputError(f"{listing(twice)} is in the design, and so cannot be fixed")
-    fixed = {standard(name) or name: float(checks.finite(v, name)) for name, v in stated.items()}
+    fixed = {standard(name) or name: checks.number(v, name) for name, v in stated.items()}
     fixed |= {name: v for name, v in DEFAULTS.items() if QUANTITY_OF[name] not in covered}
     covered = by_quantity([*names, *fixed])
     if missing := [" or ".join(QUANTITIES[q]) for q in QUANTITIES if q not in covered]:
@@ -176,11 +176,12 @@ def chosen_physics(
 ) -> Physics:
     """The theory and valid region that the argument `theory` asks for."""
     default = default_physics(space)
-    if theory is None or (theory in (True, "camb") and default.theory):
+    is_wanted = isinstance(theory, int | str | np.bool_) and theory in (True, "camb")
+    if theory is None or (is_wanted and default.theory):
         return default
     if theory is False:
         return default._replace(theory=None)
-    if theory in (True, "camb"):
+    if is_wanted:
         return _own_physics(design, space, {}, progress)
     if isinstance(theory, Theory | Mapping):
         return _own_physics(design, space, theory, progress)
