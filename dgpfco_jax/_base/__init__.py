@@ -1,1 +1,1 @@
-"""Small tools that every layer uses. They know nothing of curves, files or cosmology."""
+"""Small tools that every layer uses. They know nothing of curves, formats or cosmology."""

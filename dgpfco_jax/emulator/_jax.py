@@ -87,21 +87,25 @@ def once_in_numpy(method: Callable[[Any, ArrayModule], Tree]) -> Callable[..., T
 class _Method:
     # A bound method that is a pytree, as Equinox's are, but which `help` takes for a method.
 
-    function: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+    __func__: Callable[..., Any] = dataclasses.field(metadata={"static": True})
     __self__: Any
 
     def __call__(self, *args: Any, **options: Any) -> Any:
-        return self.function(self.__self__, *args, **options)
+        return self.__func__(self.__self__, *args, **options)
 
     def __get__(self, *_: object) -> "_Method":
         return self
 
     @property
     def __wrapped__(self) -> Callable[..., Any]:
-        return types.MethodType(self.function, self.__self__)
+        return types.MethodType(self.__func__, self.__self__)
 
-    __name__ = property(lambda self: self.function.__name__)
-    __doc__ = property(lambda self: self.function.__doc__)  # type: ignore[assignment]
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("__name__", "__qualname__"):
+            raise AttributeError(name)
+        return getattr(self.__func__, name)
+
+    __doc__ = property(lambda self: self.__func__.__doc__)  # type: ignore[assignment]
 
 
 class Float64Module(eqx.Module, Generic[Model]):

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import M000
-from scipy.integrate import quad
+from scipy.integrate import cumulative_trapezoid, quad, trapezoid
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import background, camb_emulator, shear_spectra, to_ccl
@@ -14,6 +14,66 @@ Z = np.linspace(0.0, 3.0, 151)
 DNDZ = np.array(
     [np.exp(-0.5 * ((Z - m) / s) ** 2) for m, s in ((0.3, 0.2), (1.0, 0.06), (1.5, 0.4))]
 )
+
+
+def power_law(_, k, z):
+    """Two of them, with a smooth turn."""
+    return 2e6 * k / (1.0 + (k / 0.02) ** 2.2) / (1.0 + z[:, None]) ** 2
+
+
+def direct_sum(z, dndz, alignment=0.0, ell=1000.0, h=0.68):
+    """Limber's integral in a flat universe, by trapezoids, with n(z) linear between its z."""
+    fine = np.union1d(np.linspace(0.0, z[-1], 20_001), z)[1:]
+    n, found = np.interp(fine, z, dndz), background({"Omega_m": 0.3, "h": h}, fine)
+    n, chi, rate = n / trapezoid(n, fine), found.comoving_distance, found.hubble / 299792.458
+
+    def behind(values):
+        return trapezoid(values, fine) - cumulative_trapezoid(values, fine, initial=0.0)
+
+    kernel = 1.5 * 0.3 * (h / 2997.92458) ** 2 * (1 + fine) * (behind(n) - chi * behind(n / chi))
+    kernel -= alignment * 0.013877 * 0.3 / found.growth * n * rate / chi
+    power = power_law(None, (ell + 0.5) / chi, np.zeros(1))[0] / (1 + fine) ** 2
+    spin = (ell + 2) * (ell + 1) * ell * (ell - 1) / (ell + 0.5) ** 4
+    return spin * trapezoid(kernel**2 * power / rate, fine)
+
+
+def ours(z, dndz, alignment=0.0, ell=1000.0, h=0.68):
+    return shear_spectra(power_law, {"Omega_m": 0.3, "h": h}, ell, z, dndz, alignment)[0, 0, 0]
+
+
+@pytest.mark.parametrize("alignment", [0.0, 1.0])
+@pytest.mark.parametrize("gap", [1e-3, 1e-6, 1e-15])
+@pytest.mark.parametrize("points", [2, 150])
+def test_a_sharp_edge_is_a_step(points, gap, alignment):
+    z = np.union1d(np.linspace(0, 3, points), [0.5 - 2 * gap, 0.5 - gap, 0.5, 0.9, 0.9 + gap])
+    dndz = np.exp(-0.5 * ((z - 0.8) / 0.4) ** 2) * ((z >= 0.5) & (z <= 0.9))
+    assert ours(z, dndz, alignment) == pytest.approx(
+        direct_sum(z, dndz, alignment), rel=2e-3, abs=0
+    )
+
+
+@pytest.mark.parametrize("sd", [0.02, 0.002, 0.0002])
+def test_a_narrow_bin_is_not_blurred(sd):
+    z = np.union1d([0.0, 3.0], 1.003 + sd * np.linspace(-7, 7, 141))
+    dndz = np.exp(-0.5 * ((z - 1.003) / sd) ** 2)
+    for alignment in (0.0, 1.0):
+        expected = direct_sum(z, dndz, alignment)
+        assert ours(z, dndz, alignment) == pytest.approx(expected, rel=3e-3, abs=0)
+
+
+@pytest.mark.slow
+def test_its_second_derivative_has_the_curvature_of_the_spectrum(x64):
+    dndz, step = Z * DNDZ[2], 0.01
+    below, here, above = (np.log(direct_sum(Z, dndz, 0, 30.0, 0.7 + d)) for d in (-step, 0, step))
+    found = jax.jit(jax.hessian(lambda h: jnp.log(ours(Z, dndz, 0.0, 30.0, h))))(0.7)
+    assert found == pytest.approx((above - 2 * here + below) / step**2, rel=0.01)
+
+
+@pytest.mark.slow
+def test_traced_redshifts_or_galaxies_that_are_impossible_give_nan():
+    compiled, order = jax.jit(ours), np.r_[0:30, 59:29:-1, 60:151]
+    assert compiled(Z, DNDZ[2]) == pytest.approx(ours(Z, DNDZ[2]), rel=1e-5, abs=0)
+    assert np.isnan([compiled(Z[order], DNDZ[2]), compiled(Z, DNDZ[2] - 0.3)]).all()
 
 
 @pytest.mark.parametrize("curvature", [0.0, 0.3])
@@ -83,7 +143,16 @@ def test_it_works_under_jit_vmap_and_grad_in_every_argument():
         ({"dndz": DNDZ * [[1], [0], [1]]}, "bin 1 of dndz has no galaxies"),
         ({"dndz": DNDZ * np.nan}, "dndz must be finite"),
         ({"z": Z[::-1]}, "z must rise"),
-        ({"z": 4 * Z}, r"is outside the valid range \[0, 10\]"),
+        ({"dndz": DNDZ - 0.2}, "much of bin 0 of dndz is negative"),
+        (
+            {"emulator": THEORY.on_grid(ELL / 100)},
+            r"a function of \(params, k, z\), not this OnGrid",
+        ),
+        ({"emulator": power_law, "params": M000 | {"omega_nu": -0.001}}, "m_nu = .* zero or more"),
+        ({"emulator": power_law, "params": M000 | {"w_a": 1.5}}, "w_0 . w_a = 0.5"),
+        ({"emulator": power_law, "params": M000 | {"h": np.full(64, 0.7)}}, "one cosmology"),
+        ({"z": np.arange(2e5) / 1e5, "dndz": np.ones(200_000)}, "limit of 100,000"),
+        ({"z": 4 * Z}, r"z = 12, which is outside the valid range \[0, 10\]"),
         ({"ell": [0, 10]}, "ell must be one or more"),
         ({"intrinsic_alignment": [1, 2]}, "one for each bin"),
         ({"params": M000 | {"h": [0.6, 0.7]}}, "one cosmology"),

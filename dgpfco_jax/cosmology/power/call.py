@@ -21,7 +21,7 @@ from dgpfco_jax.cosmology.parameters import check_broadcast
 from dgpfco_jax.cosmology.power import conditions
 from dgpfco_jax.cosmology.power.corrections import normal_counts
 from dgpfco_jax.cosmology.power.domain import Request
-from dgpfco_jax.cosmology.power.model import ModelAt, PowerModel, log_power
+from dgpfco_jax.cosmology.power.model import ModelAt, Needs, PowerModel, log_power
 from dgpfco_jax.cosmology.ranges import all_hold
 from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.emulator import parameters
@@ -41,8 +41,8 @@ Output: TypeAlias = Literal["power", "sd", "draws", "modes", "valid"]
 
 # For a batch of more cosmologies than this, it pays to interpolate the tables' components first.
 _MANY_COSMOLOGIES = 32
-# The most pairs of k and z whose tables are kept.
-_MOST_KEPT = 100_000
+# The tables of a call are kept if it has no more k and z than these.
+_MOST_KEPT_K, _MOST_KEPT_Z = 10_000, 200
 _TODAY = np.zeros(())
 
 
@@ -69,11 +69,11 @@ def _tables(
     request: Request,
     k: Numeric,
     z: Numeric,
-    needs: tuple[bool, bool],
+    needs: Needs,
     xp: ArrayModule,
 ) -> ModelAt:
     """A model's tables. Those of a small call in NumPy are kept until the next."""
-    if xp is not np or k.size * z.size > _MOST_KEPT:
+    if xp is not np or k.size > _MOST_KEPT_K or z.size > _MOST_KEPT_Z:
         return model.tables(request, k, z, needs, xp)
     last, key = model.last_tables(xp), (request, needs, k.tobytes(), z.tobytes(), z.shape)
     if (found := last.get(key)) is None:
@@ -105,7 +105,7 @@ class _Arithmetic:
         is_checked = tables is not None and not model.domain.power_of_h(self.request)
         given, points = parameters.stacked(params, xp), k_vector(model, k, xp)
         adds_axis = self.output in ("draws", "modes")
-        needs = self.output != "power", model.domain.has_feedback(self.names)
+        needs = Needs(self.output != "power", model.domain.has_feedback(self.names))
 
         def tables_at(z: Numeric) -> ModelAt | None:
             return (
@@ -262,7 +262,7 @@ class OnGrid(Float64Module[Gridded]):
         model, tables = emulator.model, None
         if not is_traced((model, k, z)):
             model, k, z = emulator.core, k if k is None else np.array(k, float), np.array(z, float)
-            needs = True, model.domain.takes_feedback
+            needs = Needs(errors=True, feedback=model.domain.takes_feedback)
             tables = precomputed(model.tables(request, k_vector(model, k, np), z, needs, np), np)
         where, rounding = with_rounding((k, z, tables))
         self.request = request

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -164,6 +165,23 @@ def _in_range(
     return [one.unless(in_box) for one in (*others, *(one.reworded(_at_the_end) for one in region))]
 
 
+def _converted(
+    domain: Domain, theory: Theory | None, names: tuple[str, ...], given: Numeric, xp: ArrayModule
+) -> tuple[Numeric, Cosmology | None, list[Condition]]:
+    """Parameters in the space of their `_Renaming`, and the conditions on what is fixed.
+
+    Between the two is their cosmology, if that has been found on the way.
+    """
+    if names == domain.space.names:
+        return given, None, []
+    renaming = _renaming(names, domain)
+    wanted, stated = renaming.space.names, dict(renaming.stated)
+    columns = domain.with_fixed({name: given[..., i : i + 1] for i, name in enumerate(names)})
+    cosmology, found = restated(columns, [*wanted, *stated], theory, xp)
+    fixed = list(map(stays_fixed, stated, found[len(wanted) :], stated.values()))
+    return xp.concatenate(found[: len(wanted)], axis=-1), None if fixed else cosmology, fixed
+
+
 def _admit_cosmology(
     domain: Domain,
     theory: Theory | None,
@@ -173,36 +191,38 @@ def _admit_cosmology(
     xp: ArrayModule,
     needs_theory: bool,
 ) -> Point:
-    own, renaming, cosmology, fixed = domain.space, _renaming(names, domain), None, []
-    space, amplitude, params = renaming.space, renaming.amplitude, given
+    own, renaming = domain.space, _renaming(names, domain)
+    as_given, amplitude = renaming.space, renaming.amplitude
     columns = {name: given[..., i : i + 1] for i, name in enumerate(names)}
-    if names != own.names:
-        stated, count = dict(renaming.stated), len(space.names)
-        cosmology, found = restated(domain.with_fixed(columns), [*space.names, *stated], theory, xp)
-        params = xp.concatenate(found[:count], axis=-1)
-        fixed = list(map(stays_fixed, stated, found[count:], stated.values()))
+    params, cosmology, fixed = _converted(domain, theory, names, given, xp)
 
-    # Conditions on an amplitude that is converted must wait for theory. Under JAX, those that need
-    # not wait come first too: NaN at an invalid point would spoil the gradient of a sum.
-    is_needed = xp is not np or request.extrapolate
-    unsolved = _in_range(domain, request, space, params, None, "", xp) if is_needed else []
+    # These need no theory. They are blamed last, since those on the own parameters say more.
+    unsolved = []
+    if (name := renaming.converted) and standard(name) != "ln10A_s":
+        unsolved.append(each_value(name, columns[name], columns[name] > 0, " is not positive"))
+    if xp is not np or request.extrapolate:
+        unsolved += _in_range(domain, request, as_given, params, None, "", xp)
     if xp is not np:
-        params = xp.where(all_hold([*fixed, *unsolved]), params, space.middle)
+        # NaN at an invalid point would spoil the gradient of a sum over the valid ones. So no
+        # derivative passes through its conversion, and theory is given a harmless point instead.
+        is_sound = all_hold([*fixed, *unsolved])
+        shielded = xp.where(is_sound, given, jax.lax.stop_gradient(given))
+        params = xp.where(
+            is_sound, _converted(domain, theory, names, shielded, xp)[0], as_given.middle
+        )
+        cosmology = None
+
     solved = None
-    if theory and (needs_theory or request.past_box or space != own):
-        if cosmology is None or fixed or xp is not np:
-            cosmology = cosmology_of(domain, space, params, xp)
+    if theory and (needs_theory or request.past_box or as_given != own):
         part = theory if needs_theory and not request.is_linear else theory.linear
+        cosmology = cosmology or cosmology_of(domain, as_given, params, xp)
         solved = part.solve(cosmology, xp, domain.is_refined(request))
-        if space != own:
+        if as_given != own:
             converted = solved.value(standard(amplitude) or "", xp)
             params = xp.where(np.array(own.names) == amplitude, converted, params)
-
     ranges = _in_range(domain, request, own, params, solved, amplitude, xp)
     if names != own.names:
         ranges = [one.reworded(functools.partial(_as_given, columns, own)) for one in ranges]
-    if (name := renaming.converted) and standard(name) != "ln10A_s":
-        ranges.append(each_value(name, columns[name], columns[name] > 0, " is not positive"))
     return Point(params, log_hubble(domain, params, xp), solved, None, [*fixed, *ranges, *unsolved])
 
 
@@ -291,20 +311,21 @@ def known_parameters(
     domain: Domain, theory: Theory | None, request: Request, named: Named
 ) -> Mapping[str, Numeric]:
     """An emulator's own parameters, as far as a trace leaves them known. An invalid one raises."""
-    own, known = domain.space.names, parameters.known(named.values, named.names)
-    names = named.names[:-1] if domain.has_feedback(named.names) else named.names
+    known = parameters.known(named.values, named.names)
+    has_feedback = domain.has_feedback(named.names)
+    names = named.names[:-1] if has_feedback else named.names
     lacks_theory = is_traced(theory) and (request.past_box or _renaming(names, domain).converted)
-    if len(known) == len(named.names) and not lacks_theory:
-        point = admitted(domain, None if is_traced(theory) else theory, request, named)
-        return parameters.by_name(point.params, own)
-    if names != named.names and FEEDBACK in known:
+    if known.keys() >= set(names) and not lacks_theory:
+        whole = Named(tuple(known), list(known.values()))
+        point = admitted(domain, None if is_traced(theory) else theory, request, whole)
+        return parameters.by_name(point.params, domain.space.names)
+
+    # Part of a cosmology cannot be converted, or put in theory's terms. So only the box is checked.
+    if has_feedback and FEEDBACK in known:
         FEEDBACK_RANGE.check({FEEDBACK: known.pop(FEEDBACK)}, request.extrapolate)
-    if names != own:
-        return {}
-    if not request.past_box:  # Only a whole cosmology can be put in theory's terms.
-        advise = functools.partial(_with_advice, domain, request)
-        box = domain.space.conditions_on(known, request.extrapolate)
-        require([one.reworded(advise) for one in box], known)
+    known = known if names == domain.space.names else {}
+    box = [] if request.past_box else domain.space.conditions_on(known, request.extrapolate)
+    require([one.reworded(functools.partial(_with_advice, domain, request)) for one in box], known)
     return known
 
 

@@ -128,6 +128,8 @@ class Uncertainty(NamedTuple):
     ) -> "Uncertainty":
         """Give each named error its normal."""
         in_order = [sd for cause, sd in errors.items() if cause not in _OWN_NORMAL]
+        if len(in_order) > _IN_ORDER:
+            raise NotImplementedError(f"give one of the errors {list(errors)} a normal of its own")
         placed = dict(enumerate(in_order, -_IN_ORDER - len(_OWN_NORMAL)))
         own = enumerate(_OWN_NORMAL, -len(_OWN_NORMAL))
         return cls(0.0 * log_power, placed | {i: errors[c] for i, c in own if c in errors}, modes)

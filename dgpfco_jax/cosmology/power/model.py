@@ -5,7 +5,7 @@ Spectra here are log10 P in Mpc³, and boosts are log10 too. For cold matter and
     P_cb = linear P_cb · HMcode's boost · the suite's departure from HMcode,
 
 and every kind of spectrum follows from that and from linear theory (see `kinds`). Baryonic feedback
-is a factor on the result. A new physical effect is one more `Correction`.
+is a factor on the result. Each of the two is a `Correction`.
 """
 
 from collections.abc import Hashable
@@ -26,6 +26,13 @@ from dgpfco_jax.emulator._jax import Part, once_in_numpy
 
 # The least that the neutrinos' transfer function is given as, over the cold matter's.
 _LEAST_NEUTRINO_RATIO = 1e-6
+
+
+class Needs(NamedTuple):
+    """Whether a model's tables must serve its errors, and the feedback."""
+
+    errors: bool
+    feedback: bool
 
 
 class ModelAt(NamedTuple):
@@ -77,12 +84,9 @@ class PowerModel(Part):
         return Query(self.domain, self.theory, request, log_k, wants_errors, has_feedback, xp)
 
     def tables(
-        self, request: Request, k: Numeric, z: Numeric, needs: tuple[bool, bool], xp: ArrayModule
+        self, request: Request, k: Numeric, z: Numeric, needs: Needs, xp: ArrayModule
     ) -> ModelAt:
-        """Everything that does not depend on the cosmology. An invalid k or z is made harmless.
-
-        `needs` says whether they must serve the errors, and the feedback.
-        """
+        """Everything that does not depend on the cosmology. An invalid k or z is made harmless."""
         domain, theory = self.domain, None
         log_k = xp.log10(xp.where((k > 0) & (k < np.inf), k, 1.0))
         log_z = xp.log1p(xp.where(domain.holds_z(z, request), z, domain.redshifts[0]))

@@ -1,6 +1,5 @@
 """Bytes to text, and text to numbers, as people's tools write them."""
 
-import codecs
 import contextlib
 import contextvars
 import math
@@ -15,7 +14,11 @@ from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax._base.files import PathLike
 
 # What spreadsheets write. Latin-1 is Windows-1252 with its five unused bytes allowed.
-_NARROW = ["ascii", "utf_8", "cp1252", "latin_1"]
+_WINDOWS = ["cp1252", "latin_1"]
+_NARROW = ["ascii", "utf_8", *_WINDOWS]
+_FROM_WINDOWS = {
+    0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)
+}
 # In these, every digit and delimiter has a zero byte.
 _WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]
 _UNPRINTABLE = bytes(range(ord("\t")))
@@ -77,7 +80,11 @@ def to_text(data: bytes) -> str:
         data, chunk_size=16, threshold=math.inf, cp_isolation=allowed, preemptive_behaviour=False
     )
     by_preference = sorted(readings, key=lambda reading: allowed.index(reading.encoding))
-    return max(map(str, by_preference), key=_ascii_share)
+    best = max(by_preference, key=lambda reading: _ascii_share(str(reading)))
+    if best.encoding not in _WINDOWS:
+        return str(best)
+    # A line that was pasted into a UTF-8 file must not spoil the rest of it.
+    return data.decode("utf_8", "surrogateescape").translate(_FROM_WINDOWS)
 
 
 def tidy(text: str) -> str:
@@ -88,7 +95,7 @@ def tidy(text: str) -> str:
 def read_text(path: PathLike) -> str:
     """A file's text, with plain newlines."""
     file = existing_file(path, checks.MAX_TEXT_BYTES)
-    text = tidy(to_text(file.read_bytes().removeprefix(codecs.BOM_UTF8)))
+    text = tidy(to_text(file.read_bytes()))
     if "\0" in text:
         raise InputError(
             f"{file}: it is not a text file, and its format is unknown; or it is UTF-16 text that "

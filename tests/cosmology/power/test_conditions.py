@@ -55,6 +55,30 @@ def test_a_negative_sigma_8_is_not_taken_for_its_size(options, stated):
         GOKU(USUAL | stated | {"sigma_8": -0.8}, K, **options)
 
 
+def test_a_known_cosmology_is_checked_while_the_feedback_is_traced():
+    with pytest.raises(dgp.InputError, match="n_s = 2 is outside"):
+        jax.eval_shape(lambda heat: GOKU(USUAL | {"n_s": 2.0, "log_T_AGN": heat}, K), 7.8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stated", [{}, {"N_eff": 3.044, "log_T_AGN": 7.8}])
+def test_no_invalid_point_spoils_the_gradient_of_a_masked_sum(stated, x64):
+    usual = dict(
+        Omega_m=0.3, Omega_b=0.047, h=0.68, A_s=2e-9, n_s=0.96, m_nu=0.1, w_0=-1.0, w_a=0.0
+    )
+    spoilt = [{}, {"A_s": 0.0}, {"h": np.nan}, {"h": 0.0}, {"Omega_m": np.inf}, {"m_nu": -1.0}]
+    batch = {name: np.array([(usual | one)[name] for one in spoilt]) for name in usual}
+    theory = dgp.cosmology.camb_emulator()
+
+    def total(batch, z):
+        power = theory(batch | stated, K, z)
+        return jax.numpy.where(jax.numpy.isfinite(power), power, 0.0).sum()
+
+    slopes, in_z = jax.jit(jax.grad(total, (0, 1)))(batch, 0.4)
+    assert in_z < 0 < slopes["A_s"][0]
+    np.testing.assert_array_equal(np.array(list(slopes.values()))[:, 1:], 0.0)
+
+
 def test_a_lone_number_in_a_batch_is_given_no_row():
     batch = USUAL | {"m_nu": np.array([0.0, 0.1, 0.9])}
     with pytest.raises(dgp.InputError, match=r"m_nu = 0\.9 \(row 2\) is outside"):
@@ -97,6 +121,7 @@ def test_a_method_shows_its_signature_and_is_still_a_pytree():
     shown = pydoc.plain(pydoc.render_doc(GOKU.predict))
     assert "h_units: bool = False" in shown
     assert "with their uncertainty" in shown
+    assert GOKU.predict.__qualname__ == "PowerEmulator.predict"
     method = GOKU.on_grid(K).is_valid
     assert eqx.filter_jit(lambda test, params: test(params))(method, USUAL)
     assert len(jax.tree.leaves(method)) > len(jax.tree.leaves(GOKU.model))
