@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 import pyccl
 
-from dgpfco_jax._base.errors import InputError, listing
-from dgpfco_jax.adapters.provider import CAMB_LOG_T_AGN, Admitted, Provider
+from dgpfco_jax._base.errors import InputError
+from dgpfco_jax.adapters.provider import Admitted, Dialect, Provider
 from dgpfco_jax.cosmology.parameters import T_CMB, is_feedback
 from dgpfco_jax.cosmology.power.kinds import Kind
 
@@ -15,25 +15,25 @@ from dgpfco_jax.cosmology.power.kinds import Kind
 _NAMES = {"Omega_c": "Omega_cdm", "w0": "w_0", "wa": "w_a", "Neff": "N_eff"}
 _NAMES |= {name: name for name in ("Omega_b", "Omega_k", "h", "n_s", "m_nu")}
 _NAMES |= {"A_s": "A_s", "sigma8": "sigma_8"}
-# The temperatures must be these to within this share: CCL's own T_CMB has been 2.725.
-_TEMPERATURES, _TEMPERATURE_RTOL = {"T_CMB": T_CMB, "T_ncdm": 0.71611}, 5e-4
+# The arguments of a `Cosmology`. CCL itself applies its `baryonic_effects` to our table.
+_CCL = Dialect(
+    accepted=" ".join(_NAMES)
+    + """ mass_split mg_parametrization transfer_function matter_power_spectrum baryonic_effects
+    extra_parameters""",
+    usual={"T_CMB": (T_CMB,), "T_ncdm": (0.71611,), "Omega_g": (None,)},
+)
+# What it passes to CAMB. Without a version it asks for HMcode-2016, which takes no temperature.
+_FOR_CAMB = Dialect("kmax lmax AccuracyTarget dark_energy_model", {}, heat_suffices=False)
 # A species heavier than an equal share by this much, in eV, changes P by over 0.5% (see
 # benchmarks/theory.py). No normal or inverted hierarchy is so uneven.
 _UNEVEN_MASS = 0.035
-_CAMB_FEEDBACK = "HMCode_logT_AGN"
 
 
 def _check_physics(cosmo: pyccl.Cosmology) -> None:
-    for name, wanted in _TEMPERATURES.items():
-        if abs(cosmo[name] / wanted - 1.0) > _TEMPERATURE_RTOL:
-            raise InputError(
-                f"{name} = {cosmo[name]:g} is not covered: the emulator has {wanted:g}"
-            )
+    _CCL.refuse_unusual(cosmo.to_dict())
     gravity = cosmo.mg_parametrization
     if getattr(gravity, "mu_0", 1.0) or getattr(gravity, "sigma_0", 1.0):
         raise InputError("modified gravity is not covered: the emulator has general relativity")
-    if cosmo.to_dict().get("Omega_g") is not None:
-        raise InputError("Omega_g is not covered: the emulator's photons follow from T_CMB")
     masses = np.atleast_1d(cosmo["m_nu"])
     if masses.max(initial=0.0) - masses.sum() / 3.0 > _UNEVEN_MASS:
         warnings.warn(
@@ -41,26 +41,6 @@ def _check_physics(cosmo: pyccl.Cosmology) -> None:
             "which may change P by 0.5% or more",
             stacklevel=2,
         )
-
-
-def _feedback(cosmo: pyccl.Cosmology) -> dict[str, float]:
-    """The baryonic feedback in the settings that CCL would pass to CAMB.
-
-    Plain "mead2020" has none.
-    """
-    settings = (cosmo["extra_parameters"] or {}).get("camb", {})
-    version = settings.get("halofit_version", "")
-    if version == "mead2020":
-        return {}
-    asked = [name for name in settings if name.startswith("HMCode_")]
-    if older := [name for name in asked if not is_feedback(name) and "feedback" not in version]:
-        raise InputError(
-            f"{listing(older)} is not covered: the emulator's baryonic feedback is HMcode-2020's. "
-            "Give HMCode_logT_AGN in its place"
-        )
-    if "feedback" in version or asked:
-        return {_CAMB_FEEDBACK: settings.get(_CAMB_FEEDBACK, CAMB_LOG_T_AGN)}
-    return {}
 
 
 class CclEmulator(pyccl.EmulatorPk):
@@ -93,7 +73,10 @@ class CclEmulator(pyccl.EmulatorPk):
         params = {ours: float(np.sum(cosmo[theirs])) for theirs, ours in _NAMES.items()}
         del params["sigma_8" if np.isfinite(params["A_s"]) else "A_s"]
         params |= self.others
-        if kind != "linear" and (heat := _feedback(cosmo)):
+        for_camb = (cosmo["extra_parameters"] or {}).get("camb", {})
+        unlisted = [*_CCL.unlisted(cosmo.to_dict()), *_FOR_CAMB.unlisted(for_camb)]
+        self._provider.report_unused(unlisted, "it knows no such setting of CCL's")
+        if kind != "linear" and (heat := self._provider.feedback(_FOR_CAMB, for_camb)):
             if any(map(is_feedback, params)):
                 raise InputError("the feedback is set both in others and in extra_parameters")
             params |= heat

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -27,6 +27,7 @@ from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT
 from dgpfco_jax.cosmology.parameters import (
     DEFAULTS,
     FEEDBACK,
+    PIVOT,
     QUANTITY_OF,
     by_quantity,
     is_feedback,
@@ -79,11 +80,14 @@ class CobayaTheory(Theory):
     Attributes:
         emulator: what `load_emulator` takes; or "hmcode", for `cosmology.camb_emulator()`.
         extend: take points beyond the suite's box, as far as theory reaches; or reject them.
+        harmless: settings of `camb` or `classy` that would be refused, but that you know to leave
+            the matter spectrum as it is.
     """
 
     speed = 300
     emulator: str = "mira-titan"
     extend: bool = True
+    harmless: Sequence[str] = ()
 
     @classmethod
     def get_class_options(
@@ -91,11 +95,12 @@ class CobayaTheory(Theory):
     ) -> dict[str, Any]:
         """The options' defaults.
 
-        `emulator` has none, or Cobaya's `post` would override the chain's.
+        `emulator` and `harmless` have none, or Cobaya's `post` would override the chain's.
         """
         options = super().get_class_options(input_options)
-        if cls is CobayaTheory and "emulator" not in (input_options or {}):
-            del options["emulator"]
+        for name in ("emulator", "harmless"):
+            if cls is CobayaTheory and name not in (input_options or {}):
+                del options[name]
         return options
 
     @contextlib.contextmanager
@@ -121,6 +126,7 @@ class CobayaTheory(Theory):
         self._spectra = Provider(self._emulator, "total", self.extend, warn, "extend: false")
         self._k, self._z = self._spectra.k, np.zeros(0)
         self._others_provide: set[str] = set()
+        self._derived: set[str] = set()
         self._host: Host | None = None
 
     def get_can_support_params(self) -> list[str]:
@@ -129,7 +135,7 @@ class CobayaTheory(Theory):
         Cobaya asks this first, before it hands out any parameter.
         """
         if (model := model_being_built()) is not None:
-            self._host = host_in(model)
+            self._host, self._derived = host_in(model), set(model.parameterization.derived_params())
             for other in model.theory.values():
                 if other is not self:
                     self._others_provide |= {
@@ -148,7 +154,12 @@ class CobayaTheory(Theory):
         """Any cosmological parameter, as a derived one, unless the host gives it."""
         if self._host is None:
             return list(_NAMES)
-        theirs = set(self._host.theory.get_can_provide_params()) - set(self.provides)
+        # Omega_b and Omega_cdm are also the host's functions of z, unless the chain derives them.
+        theirs = {
+            *self._host.theory.get_can_provide_params(),
+            *self._others_provide - self._derived,
+        }
+        theirs -= set(self.provides)
         return [name for name in _NAMES if name not in theirs]
 
     def get_can_provide(self) -> list[str]:
@@ -170,31 +181,20 @@ class CobayaTheory(Theory):
         with self._logged():
             refuse_other_codes(provider.model, self, self._host)
             if self._host is not None:
+                self._host.check_settings(str_to_list(self.harmless or ()))
                 self._host.check_inputs(self.input_params)
+                self._host.pivot(lambda name: 1.0)
             self._emulator.is_valid(self._cosmology(lambda name: 1.0))
-        for remark in self._remarks():
-            self.log.warning("%s", remark)
-
-    def _remarks(self) -> list[str]:
-        """Warnings about settings of the run that the spectra do not follow."""
         if self._host is None:
-            constants = self.provider.model.parameterization.constant_params()
-            one_species = "mnu" in self.input_params and constants.get("mnu") != 0
-            feedback = []
+            constants = provider.model.parameterization.constant_params()
+            is_unequal = "mnu" in self.input_params and constants.get("mnu") != 0
         else:
-            one_species, feedback = self._host.has_one_species(), self._host.older_feedback()
-        remarks = []
-        if one_species:
-            remarks.append(
-                f"{THREE_NEUTRINOS} give CAMB num_massive_neutrinos: 3; or, in a run without CAMB, "
-                "call the mass m_nu"
+            is_unequal = self._host.has_unequal_neutrinos()
+        if is_unequal:
+            cure = (
+                "give CAMB num_massive_neutrinos: 3; or, in a run without CAMB, call the mass m_nu"
             )
-        if feedback:
-            remarks.append(
-                f"these spectra ignore {listing(feedback)}. Their baryonic feedback is "
-                "HMcode-2020's, which is set by HMCode_logT_AGN"
-            )
-        return remarks
+            self.log.warning("%s %s", THREE_NEUTRINOS, cure)
 
     def _cosmology(self, value_of: Callable[[str], float]) -> dict[str, float]:
         """A value for each quantity: the host's; or else our own input; or else the default."""
@@ -208,8 +208,13 @@ class CobayaTheory(Theory):
             fixed = dict(self._emulator.domain.fixed or ())
             same = {n: fixed[n] for n, v in theirs.items() if n in fixed and has_value(v, fixed[n])}
             values |= theirs | same
-            if not any(map(is_feedback, values)):
-                values |= self._host.feedback(value_of)
+            dialect, settings = self._host.dialect, self._host.settings(value_of)
+            if heat := list(filter(is_feedback, values)):
+                hosts = [name for name in (dialect.heat, *dialect.older) if name in settings]
+                self._spectra.report_unused(hosts, f"its feedback is set by {heat[0]}")
+                settings = {name: settings[name] for name in dialect.versions if name in settings}
+            asked = self._spectra.feedback(dialect, settings)
+            values |= {} if heat else asked
         stated, varied = by_quantity(values), by_quantity(self._emulator.names)
         defaults = {n: v for n, v in _UNLESS_GIVEN.items() if n in varied and n not in stated}
         return values | defaults
@@ -227,6 +232,8 @@ class CobayaTheory(Theory):
         for name in requirements.keys() & _PRODUCTS:
             wanted = requirements[name]
             z, pairs = np.ravel(wanted["z"]), wanted.get("vars_pairs") or [_TOTAL]
+            if units := [option for option in ("hubble_units", "k_hunit") if wanted.get(option)]:
+                raise LoggedError(self.log, "%s is in Mpc, so %s must be false", name, units[0])
             for pair in [pairs] if isinstance(next(iter(pairs)), str) else pairs:
                 self._kind(pair, True)
             if z.min() < reach.z[0] or z.max() > reach.z[1] or wanted["k_max"] > self._k[-1]:
@@ -239,12 +246,14 @@ class CobayaTheory(Theory):
         self, state: MutableMapping[Any, Any], want_derived: bool = True, **params: float
     ) -> bool:
         """Keep the cosmology, for spectra on demand; or reject it, if it is out of range."""
-        own = self._spectra.admit_or_reject(self._cosmology(self.provider.get_param))
+        value_of = self.provider.get_param
+        pivot = PIVOT if self._host is None else self._host.pivot(value_of)
+        own = self._spectra.admit_or_reject(self._cosmology(value_of), pivot)
         if own is None:
             return False
         state["cosmology"] = own
         if self._host is not None:
-            ours = {name: self.provider.get_param(name) for name in self.input_params}
+            ours = {name: value_of(name) for name in self.input_params}
             with self._logged():
                 self._host.check_agreement(self.provider, ours, lambda n: own.derived(meant(n)))
         if want_derived:

@@ -3,6 +3,7 @@
 Both must see one cosmology. So the emulator claims no parameter that the host takes, and reads the
 cosmology back from the host: what that derives, such as H0 from theta, and what it takes by
 default. A parameter that only the emulator understands must be constant, and agree with the host.
+Any other parameter or option of the host's must be on one of the lists here.
 """
 
 import inspect
@@ -18,12 +19,12 @@ from cobaya.theory import Provider, Theory
 from cobaya.tools import str_to_list
 
 from dgpfco_jax._base.errors import InputError, listing
-from dgpfco_jax.adapters.provider import CAMB_LOG_T_AGN
+from dgpfco_jax.adapters.provider import HELIUM, Dialect, checked_pivot
 from dgpfco_jax.cosmology.parameters import (
-    FEEDBACK,
+    PIVOT,
     QUANTITY_OF,
+    T_CMB,
     by_quantity,
-    is_feedback,
     standard,
 )
 
@@ -41,11 +42,78 @@ _CLASS_TAKES = (
 )
 _CLASS_FLUID = {"w0_fld": "w_0", "wa_fld": "w_a"}
 _CLASS_FLUID_ON = ("Omega_Lambda", "Omega_fld")
-_CLASS_NAMES = _CLASS_FLUID | {"ln_A_s_1e10": "ln10A_s"}
+_NAMES = _CLASS_FLUID | {"ln_A_s_1e10": "ln10A_s", "omnuh2_active": "omega_nu"}
 # What each host takes for a quantity that it does not derive, and is not given.
 _CAMB_DEFAULTS, _CLASS_DEFAULTS = {"m_nu": 0.06}, {"omega_b": 0.0223828}
-# The settings by which CAMB and CLASS choose a version of HMcode.
-_HMCODE_VERSIONS = ("halofit_version", "hmcode_version")
+
+# Besides the cosmological parameters, in this order: what we follow; accuracy; what is computed
+# and printed; tensors and the CMB's lensing; and the history of ionisation.
+_CAMB = Dialect(
+    accepted="""
+    pivot_scalar cosmomc_theta thetastar theta_H0_range setter_H0 num_massive_neutrinos
+    neutrino_hierarchy
+    *Boost Accura* Transfer.* DoLateRadTruncation MassiveNuMethod Evolve_* k_* kmax max_eta_k*
+    Want* lmax min_l* max_l* Log_lvalues use_cl_spline_template redshifts z_outputs Source* silent
+    r nt ntrun pivot_tensor parameterization Alens lens_* DoLensing nonlinear OutputNormalization
+    tau *zrei reion* recomb* recfast_* bbn_predictor
+    """,
+    usual={
+        "external_primordial_pk": (False,),
+        "use_non_linear_ratio": (False,),
+        "initial_power_model": ("InitialPowerLaw", None),
+        "non_linear_model": ("Halofit", None),
+        "dark_energy_model": ("fluid", "ppf", "DarkEnergyFluid", "DarkEnergyPPF", None),
+        "scalar_initial_condition": ("initial_adiabatic", 1),
+        "TCMB": (T_CMB,),
+        "YHe": (HELIUM, None),
+        "nrunrun": (0.0,),
+        "cs2": (1.0,),
+        "use_tabulated_w": (False,),
+        "wde_a_array": (None,),
+        "wde_w_array": (None,),
+        "meffsterile": (0.0,),
+        "standard_neutrino_neff": (3.044, 3.046),
+        "share_delta_neff": (False,),
+        "HMCode_wiggle_max_fnu": (0.01,),
+        "Do21cm": (False,),
+    },
+)
+_CLASS = Dialect(
+    accepted="""
+    k_pivot 100*theta_s theta_s_100 N_ur omega_ur N_ncdm m_ncdm omega_ncdm deg_ncdm Omega_Lambda
+    Omega_fld use_ppf gauge
+    tol_* *_tol_* *_trigger_* *_approximation *_sampling* *_step* *_stepsize k_min_* k_max_*
+    k_per_decade_* l_* delta_l_max accurate_lensing hyper_* q_* start_* transfer_neglect_* evolver
+    halofit_* hmcode_m* nonlinear_min_k_max *_Nloga
+    output modes P_k_max_* z_pk z_max_pk *_verbose write_* selection* number_count_* non_diagonal
+    r n_t alpha_t lensing lcmb_* A_L want_lcmb_full_limber
+    tau_reio z_reio reio* helium_fullreio_* recombination recfast_* sBBN_file
+    """,
+    usual={
+        **dict.fromkeys(("P_k_ini type", "Pk_ini_type"), ("analytic_Pk",)),
+        **dict.fromkeys(("feedback model", "feedback_model"), ("emu_dmonly",)),
+        **dict.fromkeys(("beta_s", "ksi_ncdm", "Omega_scf", "Omega_EDE"), (0.0,)),
+        **dict.fromkeys(("Omega_dcdmdr", "omega_dcdmdr", "Gamma_dcdm"), (0.0,)),
+        "ic": ("ad",),
+        "T_cmb": (T_CMB,),
+        "T_ncdm": (0.71611,),
+        "YHe": (HELIUM, "BBN"),
+        "cs2_fld": (1.0,),
+        "fluid_equation_of_state": ("CLP",),
+    },
+    versions=("non_linear", "non linear", "hmcode_version"),
+    heat="log10T_heat_hmcode",
+    older={"c_min": 3.13, "eta_0": 0.603},
+)
+# Options of Cobaya's own, by which another component replaces a part of CAMB.
+_REPLACEMENTS = ("external_primordial_pk", "use_non_linear_ratio")
+# With any of these, Cobaya's CAMB fails or crashes unless something asks it for the perturbations.
+_NEED_TRANSFERS = (
+    *("sigma8", "kmax", "k_per_logint", "redshifts"),
+    *("accurate_massive_neutrino_transfers", "silent"),
+)
+# What stands for the value of a parameter that is not constant.
+_VARIED = "(varied)"
 
 # These quantities do not change the expansion; and these products depend on nothing else.
 _PRIMORDIAL = ("amplitude", "n_s", "alpha_s")
@@ -61,7 +129,10 @@ def meant(name: str) -> str:
 
 
 def _inputs_of(theory: Theory) -> list[str]:
-    return list(theory.get_attr_list_with_helpers("input_params"))
+    """The parameters that it takes from the sampler, or requires of other components."""
+    parts = (theory, *getattr(theory, "_helpers", {}).values())
+    required = [name for part in parts for name in str_to_list(getattr(part, "requires", []))]
+    return [*theory.get_attr_list_with_helpers("input_params"), *required]
 
 
 class Host:
@@ -71,12 +142,40 @@ class Host:
         self.theory, self._model, self._is_camb = theory, model, isinstance(theory, CAMB)
         self.provides = str_to_list(getattr(theory, "provides", []))
         self._derives = _CAMB_DERIVES if self._is_camb else _CLASS_DERIVES
+        self.dialect = _CAMB if self._is_camb else _CLASS
+        self._pivot = "pivot_scalar" if self._is_camb else "k_pivot"
 
     @property
     def _settings(self) -> dict[str, Any]:
         """The host's `extra_args`, with those that CAMB keeps apart for P(k) and for HMcode."""
         parts = ("extra_args", "initial_power_args", "nonlin_args")
         return {n: v for part in parts for n, v in (getattr(self.theory, part, None) or {}).items()}
+
+    def settings(self, value_of: Callable[[str], float] | None = None) -> dict[str, Any]:
+        """Its options and parameters. `value_of` gives the pivot and the feedback, if they vary."""
+        constants, inputs = self._model.parameterization.constant_params(), _inputs_of(self.theory)
+        found = {name: getattr(self.theory, name, False) for name in _REPLACEMENTS if self._is_camb}
+        found |= {self.theory.translate_param(n): constants.get(n, _VARIED) for n in inputs}
+        if value_of is not None:
+            found |= {n: value_of(n) for n in (self._pivot, self.dialect.heat) if n in inputs}
+        return found | self._settings
+
+    def check_settings(self, harmless: Iterable[str]) -> None:
+        """Refuse what would change the host's spectra and not ours, but for the `harmless`."""
+        exempt = {self.theory.translate_param(name) for name in harmless}
+        settings = {name: v for name, v in self.settings().items() if name not in exempt}
+        self.dialect.refuse_unusual(settings)
+        if unlisted := [
+            n for n in self.dialect.unlisted(settings) if self._meant(n) not in QUANTITY_OF
+        ]:
+            raise InputError(
+                f"{self.theory} is given {listing(unlisted)}, which the emulator cannot follow. If "
+                "that leaves the matter spectrum as it is, list it in our option harmless"
+            )
+
+    def pivot(self, value_of: Callable[[str], float]) -> float:
+        """The k, in 1/Mpc, at which it states A_s and n_s."""
+        return checked_pivot(self._pivot, self.settings(value_of).get(self._pivot, PIVOT))
 
     def takes(self, name: str) -> bool:
         """Whether it understands a parameter."""
@@ -99,7 +198,7 @@ class Host:
 
     def _meant(self, name: str) -> str:
         own_name = self.theory.translate_param(name)
-        return _CLASS_NAMES.get(own_name) or meant(own_name)
+        return _NAMES.get(own_name) or meant(own_name)
 
     def _underived(self, names: Iterable[str]) -> dict[str, str]:
         """Map the host's names to ours, for the quantities that the host does not derive."""
@@ -110,8 +209,12 @@ class Host:
     def requirements(self) -> dict[str, Any]:
         """The requirements that let the emulator read the host's cosmology."""
         theirs = _inputs_of(self.theory)
-        names = [*self._derives, *self._underived(theirs), *filter(is_feedback, theirs)]
-        return {**dict.fromkeys(names), "Hubble": {"z": [_REDSHIFT]}}
+        followed = [name for name in (self._pivot, self.dialect.heat) if name in theirs]
+        names = [*self._derives, *self._underived(theirs), *followed]
+        wanted, settings = {**dict.fromkeys(names), "Hubble": {"z": [_REDSHIFT]}}, self.settings()
+        if self._is_camb and settings.get("WantTransfer", settings.keys() & _NEED_TRANSFERS):
+            wanted["sigma8_z"] = {"z": [0.0]}
+        return wanted
 
     def cosmology(self, value_of: Callable[[str], float]) -> dict[str, float]:
         """The host's cosmology by our names. `value_of` looks up a parameter of Cobaya's."""
@@ -119,6 +222,7 @@ class Host:
         values = {ours: settings[name] for name, ours in self._underived(settings).items()}
         given = self._underived(_inputs_of(self.theory)) | self._derives
         values |= {ours: value_of(name) for name, ours in given.items()}
+        values = {name: value for name, value in values.items() if value is not None}
         stated = by_quantity(values)
         defaults = _CAMB_DEFAULTS if self._is_camb else _CLASS_DEFAULTS
         return values | {n: v for n, v in defaults.items() if QUANTITY_OF[n] not in stated}
@@ -187,29 +291,16 @@ class Host:
                 f"{self._cure()}"
             )
 
-    def has_one_species(self) -> bool:
-        """Whether its neutrinos' mass, if they have any, is all in one species."""
-        constants = self._model.parameterization.constant_params()
-        settings = {**self._settings, **constants}
+    def has_unequal_neutrinos(self) -> bool:
+        """Whether its neutrinos' mass, if they have any, is not shared by three equal species."""
+        settings = self.settings()
         if not self._is_camb:
-            return settings.get("N_ncdm") == 1 and settings.get("deg_ncdm", 1) == 1
-        is_split = settings.get("neutrino_hierarchy", "degenerate") != "degenerate"
-        is_one = settings.get("num_massive_neutrinos", 1) == 1 and not is_split
-        return is_one and settings.get("mnu") != 0
-
-    def feedback(self, value_of: Callable[[str], float]) -> dict[str, float]:
-        """The host's log_T_AGN, if it has one. `value_of` looks up a parameter of Cobaya's."""
-        settings = self._settings
-        found = [value_of(name) for name in _inputs_of(self.theory) if is_feedback(name)]
-        found += [value for name, value in settings.items() if is_feedback(name)]
-        if any("feedback" in str(settings.get(name, "")) for name in _HMCODE_VERSIONS):
-            found.append(CAMB_LOG_T_AGN)
-        return {FEEDBACK: found[0]} if found else {}
-
-    def older_feedback(self) -> list[str]:
-        """The names of any HMcode-2016 feedback settings that the host has."""
-        names = (*_inputs_of(self.theory), *self._settings)
-        return [name for name in names if name.startswith("HMCode_") and not is_feedback(name)]
+            masses = str(settings.get("m_ncdm")).replace(" ", "").split(",")
+            is_fewer = settings.get("N_ncdm") in (1, 2) and settings.get("deg_ncdm", 1) in (1, 2)
+            return is_fewer or len(set(masses)) > 1
+        is_split = settings.get("neutrino_hierarchy", "degenerate") not in ("degenerate", 3)
+        is_fewer = settings.get("num_massive_neutrinos", 1) != 3
+        return (is_split or is_fewer) and settings.get("mnu") != 0
 
 
 def model_being_built() -> Model | None:

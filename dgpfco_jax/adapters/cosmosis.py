@@ -3,33 +3,45 @@
 It needs nothing of CosmoSIS but its blocks. Their names have no case, and their `omega_m` is Ω_m.
 """
 
+import math
 import sys
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from dgpfco_jax._base.errors import InputError
-from dgpfco_jax.adapters.provider import THREE_NEUTRINOS, Admitted, Provider
+from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax.adapters.provider import (
+    HELIUM,
+    THREE_NEUTRINOS,
+    Admitted,
+    Dialect,
+    Provider,
+    checked_pivot,
+)
 from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT
-from dgpfco_jax.cosmology.parameters import DEFAULTS, FEEDBACK, T_CMB, standard
+from dgpfco_jax.cosmology.parameters import DEFAULTS, PIVOT, T_CMB, standard
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
-from dgpfco_jax.cosmology.ranges import has_value
 from dgpfco_jax.cosmology.theory.model import K_RANGE
 
 # A `cosmosis.datablock.DataBlock`.
 Block: TypeAlias = Any
 
 OPTIONS = "module_options"
+# The entries of an ini file's [DEFAULT], which CosmoSIS gives to every module.
+_SHARED = "_cosmosis_default_section"
+# The names that messages and tables spell as CosmoSIS's manual does.
+_SPELT = {name.lower(): name for name in ("A_s", "S_8", "TCMB", "YHe", "logT_AGN", "A")}
 _COSMOLOGY, _HALOES = "cosmological_parameters", "halo_model_parameters"
-# For each quantity, CosmoSIS's names and ours. The first that the block holds is taken.
+# For each quantity, CosmoSIS's names and ours. The first that the block holds is taken, and
+# the rest must agree with it.
 _INPUTS = (
     {"h0": "h", "hubble": "H0"},
     {"ombh2": "omega_b", "omega_b": "Omega_b"},
     {"omch2": "omega_cdm", "omega_c": "Omega_cdm", "ommh2": "omega_m", "omega_m": "Omega_m"},
     {"mnu": "m_nu", "omnuh2": "omega_nu", "omega_nu": "Omega_nu"},
-    {"a_s": "A_s", "log1e10as": "ln10A_s", "sigma_8": "sigma_8", "s_8": "S8"}
+    {"A_s": "A_s", "log1e10as": "ln10A_s", "a_s_1e9": "A_s", "sigma_8": "sigma_8", "S_8": "S8"}
     | {"sigma_8_input": "sigma_8", "sigma8_input": "sigma_8", "s_8_input": "S8"},
     {"n_s": "n_s"},
     {"w": "w_0"},
@@ -38,17 +50,56 @@ _INPUTS = (
     {"nrun": "alpha_s"},
     {"omega_k": "Omega_k"},
 )
+_UNITS = {"a_s_1e9": 1e-9}
+# Two names agree to within this share. Versions of `consistency` count the neutrinos' density in
+# several ways, so the quantities that include it may also differ by their share of the matter.
+_RTOL, _WITH_NEUTRINOS = 3e-3, ("Omega_m", "omega_m", "S8")
 # The defaults of CosmoSIS's `camb` module.
 _DEFAULTS = DEFAULTS | {"m_nu": 0.06}
 # What that module adds to the cosmology, where the block lacks it.
 _OUTPUTS = {
     **{"h0": "h", "hubble": "H0", "sigma_8": "sigma_8", "s_8": "S8", "omega_k": "Omega_k"},
+    "a_s": "A_s",
     **{"omega_m": "Omega_m", "omega_b": "Omega_b", "omega_c": "Omega_cdm", "omega_nu": "Omega_nu"},
     **{"ommh2": "omega_m", "ombh2": "omega_b", "omch2": "omega_cdm", "omnuh2": "omega_nu"},
 }
-_SECTIONS: dict[str, Kind] = {"matter_power_lin": "linear", "matter_power_nl": "total"}
+# For each of the option `power_spectra`, the sections and what they hold.
+_SECTIONS: dict[str, dict[str, Kind]] = {
+    "delta_tot": {"matter_power_lin": "linear", "matter_power_nl": "total"},
+    "delta_nonu": {"cdm_baryon_power_lin": "linear_cb", "cdm_baryon_power_nl": "cb"},
+}
 # The options for the grids, under the `camb` module's names.
 _GRIDS = {"zmin": 0.0, "zmax": 3.01, "nz": 150, "nk": 500}
+_LAST_LOG_Z = 1100.0
+# Ours and the `camb` module's: those that we follow; then accuracy; what else is computed, kept or
+# printed; the CMB; and the history of ionisation.
+_OPTIONS = Dialect(
+    accepted="""
+    file emulator extend pivot_scalar neutrino_hierarchy power_spectra nk kmax kmax_extrapolate
+    zmin zmax nz zmid nz_mid zmin_background zmax_background nz_background n_logz zmax_logz
+    *boost accurate_* high_accuracy_default dolateradtruncation k_per_logint kmin use_ppf_w
+    mode nonlinear do_* want_* no_integrate_to_z_0 theta_h0_range share_nonlinear_ratio reuse_*
+    feedback max_printed_errors compatible_camb_version
+    lmax max_eta_k k_eta_fac lens_* min_l_logl_sampling pivot_tensor high_ell_template
+    use_optical_depth include_helium_fullreion tau_* recombination_model
+    """,
+    usual={"use_tabulated_w": (False,), "initial": ("adiabatic",), "min_kh_nonlinear": (0.005,)},
+    heat="logT_AGN",
+    older={"A": 3.13, "eta": 0.603},
+)
+# The values in the sections of the cosmology and of the haloes, besides `_INPUTS`.
+_VALUES = _OPTIONS._replace(
+    accepted="omega_lambda num_massive_neutrinos tau a_lens r r_t nt n_t ntrun",
+    usual={
+        "TCMB": (T_CMB,),
+        "YHe": (HELIUM,),
+        "nrunrun": (0.0,),
+        "cs2_de": (1.0,),
+        "standard_neutrino_neff": (3.044, 3.046),
+    },
+)
+# The mark that `consistency` leaves, and what it ties to the parameters that we read.
+_TIED = ("consistency_module_was_used", "cosmomc_theta", "baryon_fraction", "omlamh2", "k")
 # The distance modulus at 1 Mpc.
 _MODULUS = 25.0
 
@@ -62,59 +113,114 @@ def option(options: Block, name: str, default: Any) -> Any:
     return options[OPTIONS, name] if options.has_value(OPTIONS, name) else default
 
 
+def _section(block: Block, section: str) -> dict[str, Any]:
+    keys = block.keys()
+    return {_SPELT.get(name, name): block[part, name] for part, name in keys if part == section}
+
+
 def _redshifts(grid: Mapping[str, Any], name: str) -> np.ndarray:
     low, high, count = grid["zmin"], grid["zmax"], grid["nz"]
     if not (0 <= low < high and isinstance(count, int) and count > 1):
         raise InputError(f"{name} need 0 ≤ zmin < zmax and a whole nz, not {low}, {high}, {count}")
-    return np.linspace(low, high, count)
+    if "zmid" not in grid and "nz_mid" not in grid:
+        return np.linspace(low, high, count)
+    middle, below = grid.get("zmid", low), grid.get("nz_mid")
+    if not (low < middle < high and isinstance(below, int) and 0 < below < count - 1):
+        raise InputError(f"{name} need zmin < zmid < zmax, and a whole nz_mid below nz − 1")
+    near = np.linspace(low, middle, below, endpoint=False)
+    return np.append(near, np.linspace(middle, high, count - below))
+
+
+def _with_early_redshifts(z: np.ndarray, options: Mapping[str, Any]) -> np.ndarray:
+    """The distances' redshifts, and after them any that are evenly spaced in ln z."""
+    last, count = options.get("zmax_logz", _LAST_LOG_Z), options.get("n_logz", 0)
+    if count and not (isinstance(count, int) and count > 0 and last > z[-1]):
+        raise InputError("the distances need a whole n_logz, and zmax_logz > zmax_background")
+    return np.append(z, np.geomspace(z[-1], last, count)[1:]) if count else z
+
+
+def _stated(values: Mapping[str, Any], names: Mapping[str, str]) -> list[tuple[str, str, float]]:
+    """Each statement of one quantity: CosmoSIS's name, ours, and the value."""
+    return [(n, names[n], _UNITS.get(n, 1.0) * float(values[n])) for n in names if n in values]
 
 
 class CosmosisTheory:
     """Writes the linear and nonlinear matter spectra, the distances and the growth to a block."""
 
     def __init__(self, emulator: PowerEmulator, options: Block) -> None:
-        extend = option(options, "extend", True)
-        self._provider = Provider(emulator, "total", extend, _say, "extend = F")
-        self._is_gravity_alone = option(options, "halofit_version", "") == "mead2020"
-        grid = {name: option(options, name, default) for name, default in _GRIDS.items()}
-        distances = {name: option(options, f"{name}_background", v) for name, v in grid.items()}
+        given = self._options = _section(options, OPTIONS)
+        self._provider = Provider(emulator, "total", given.get("extend", True), _say, "extend = F")
+        _OPTIONS.refuse_unusual(given)
+        shared = _section(options, _SHARED)
+        misplaced = [name for name in (_OPTIONS.heat, *_OPTIONS.older) if name in given]
+        if unlisted := [n for n in (*_OPTIONS.unlisted(given), *misplaced) if n not in shared]:
+            raise InputError(f"this module has no option {listing(unlisted)}")
+        self._pivot = checked_pivot("pivot_scalar", given.get("pivot_scalar", PIVOT))
+        spectra = str(given.get("power_spectra", "delta_tot")).split()
+        if lacking := [name for name in spectra if name not in _SECTIONS]:
+            raise InputError(f"power_spectra may hold {listing(_SECTIONS)}, not {listing(lacking)}")
+        self._sections = {name: kind for one in spectra for name, kind in _SECTIONS[one].items()}
+        beyond = [name for name in ("kmax", "kmax_extrapolate") if given.get(name, 0) > K_RANGE[1]]
+        self._provider.report_unused(beyond, f"its spectra end at k = {K_RANGE[1]:g} /Mpc")
+        grid = _GRIDS | given
+        distances = {name: given.get(f"{name}_background", grid[name]) for name in _GRIDS}
         self._k, self._z = np.geomspace(*K_RANGE, grid["nk"]), _redshifts(grid, "the spectra")
-        self._distance_z = _redshifts(distances, "the distances")
-        for kind in _SECTIONS.values():  # A grid that is out of range is refused at the start.
+        self._distance_z = _with_early_redshifts(_redshifts(distances, "the distances"), given)
+        for kind in self._sections.values():  # A grid that is out of range is refused at the start.
             self._provider.spectrum(kind, self._k, self._z)
 
-    def _check(self, block: Block) -> None:
-        """Refuse settings that would be ignored, and warn that the neutrinos have equal masses."""
-
-        def value(name: str, default: float) -> float:
-            return block[_COSMOLOGY, name] if block.has_value(_COSMOLOGY, name) else default
-
-        if block.has_value(_COSMOLOGY, "a_s") and block.has_value(_COSMOLOGY, "sigma_8"):
-            raise InputError(f"{_COSMOLOGY} holds both A_s and sigma_8; give only one")
-        if not has_value(value("tcmb", T_CMB), T_CMB):
-            raise InputError(f"TCMB is not covered: the emulator has {T_CMB}")
-        if block.has_value(_HALOES, "a") and not block.has_value(_HALOES, "logt_agn"):
-            raise InputError(f"{_HALOES}/A is HMcode-2016's feedback; give logT_AGN in its place")
-        if value("num_massive_neutrinos", 1) == 1 and value("mnu", _DEFAULTS["m_nu"]):
-            self._provider.say_once("species", f"{THREE_NEUTRINOS} set num_massive_neutrinos = 3")
-
-    def _parameters(self, block: Block) -> dict[str, float]:
+    def _parameters(self, values: Mapping[str, Any], haloes: dict[str, Any]) -> dict[str, float]:
         params = {}
         for names in _INPUTS:
             usual = next(iter(names.values()))
-            if theirs := next((name for name in names if block.has_value(_COSMOLOGY, name)), None):
-                params[names[theirs]] = float(block[_COSMOLOGY, theirs])
+            if stated := _stated(values, names):
+                _, ours, value = stated[0]
+                params[ours] = value
             elif usual in _DEFAULTS:
                 params[usual] = _DEFAULTS[usual]
             else:
                 raise InputError(f"{_COSMOLOGY} lacks {' or '.join(names)}")
-        if block.has_value(_HALOES, "logt_agn") and not self._is_gravity_alone:
-            params[FEEDBACK] = float(block[_HALOES, "logt_agn"])
         # A suite's parameters that are not cosmological, such as those of its own feedback.
         for name in (name for name in self._provider.emulator.names if not standard(name)):
-            if block.has_value(_HALOES, name):
-                params[name] = float(block[_HALOES, name])
-        return params
+            if (theirs := _SPELT.get(name.lower(), name.lower())) in haloes:
+                params[name] = float(haloes.pop(theirs))
+        read = {
+            *(name for names in _INPUTS for name in names),
+            *(_TIED if _TIED[0] in values else ()),
+        }
+        unused = [name for name in _VALUES.unlisted(values) if name not in read]
+        unused += [name for name in (_VALUES.heat, *_VALUES.older) if name in values]
+        unused += [name for name in haloes if name not in (_VALUES.heat, *_VALUES.older)]
+        self._provider.report_unused(unused, "sample such a value only if another module reads it")
+        version = {name: self._options.get(name, "") for name in _VALUES.versions}
+        feedback = self._provider.feedback(_VALUES, haloes | version)
+        if feedback and _VALUES.heat not in haloes:
+            raise InputError(f"halofit_version asks for feedback, but {_HALOES} lacks logT_AGN")
+        return params | feedback
+
+    def _check(self, values: Mapping[str, Any], cosmology: Admitted) -> None:
+        """Refuse the values that say otherwise than the cosmology that was taken from them."""
+        _VALUES.refuse_unusual(values)
+        used = cosmology.derived
+        for names in _INPUTS:
+            stated = _stated(values, names)
+            if "omega_m" in names and "omega_lambda" in values:
+                matter = 1.0 - values["omega_lambda"] - used("Omega_k")
+                stated.append(("omega_lambda", "Omega_m", matter))
+            for theirs, ours, value in stated[1:]:
+                slack = used("omega_nu") / used("omega_m") if ours in _WITH_NEUTRINOS else 0.0
+                if math.isclose(value, used(ours), rel_tol=_RTOL + slack):
+                    continue
+                if "mnu" not in names:
+                    raise InputError(
+                        f"{_COSMOLOGY} holds both {stated[0][0]} and {theirs}, by which {ours} is "
+                        f"{used(ours):.4g} and {value:.4g}; give only one"
+                    )
+                # The `camb` module too goes on, since `consistency` may have written this.
+                self._provider.report_unused([theirs], f"it disagrees with {stated[0][0]}")
+        is_split = self._options.get("neutrino_hierarchy", "degenerate") != "degenerate"
+        if (is_split or values.get("num_massive_neutrinos", 1) != 3) and used("m_nu"):
+            self._provider.say_once("species", f"{THREE_NEUTRINOS} set num_massive_neutrinos = 3")
 
     def _write_background(self, block: Block, cosmology: Admitted) -> None:
         z = self._distance_z
@@ -140,17 +246,18 @@ class CosmosisTheory:
 
     def execute(self, block: Block) -> int:
         """CosmoSIS's status: zero, or one for a point that is out of range and so is rejected."""
-        self._check(block)
-        cosmology = self._provider.admit_or_reject(self._parameters(block))
-        if cosmology is None:
+        values = _section(block, _COSMOLOGY)
+        params = self._parameters(values, _section(block, _HALOES))
+        if (cosmology := self._provider.admit_or_reject(params, self._pivot)) is None:
             return 1
+        self._check(values, cosmology)
         outputs = {theirs: cosmology.derived(ours) for theirs, ours in _OUTPUTS.items()}
         outputs["omega_lambda"] = 1.0 - outputs["omega_m"] - outputs["omega_k"]
         for name, value in outputs.items():
             if not block.has_value(_COSMOLOGY, name):
                 block[_COSMOLOGY, name] = value
         h = outputs["h0"]
-        for section, kind in _SECTIONS.items():
+        for section, kind in self._sections.items():
             power = np.ascontiguousarray(cosmology.power(kind, self._k, self._z)) * h**3
             block.put_grid(section, "z", self._z, "k_h", self._k / h, "p_k", power)
         self._write_background(block, cosmology)

@@ -1,20 +1,26 @@
 """The one provider behind the adapters: it admits a cosmology, and serves its products.
 
 Hosts ask for one cosmology at a time, at the same k and z, and spline the tables again.
+
+Each of a host's settings is followed, or known to be harmless, or refused or reported by name. An
+adapter lists its host's names in a `Dialect`. What the hosts share is here: the pivot, the
+nonlinear model, the feedback, and the wording.
 """
 
+import fnmatch
 import functools
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.errors import InputError, RowError
+from dgpfco_jax._base.errors import InputError, RowError, listing
 from dgpfco_jax.cosmology.expansion import Background, background
-from dgpfco_jax.cosmology.parameters import FEEDBACK, is_amplitude, standard
+from dgpfco_jax.cosmology.parameters import FEEDBACK, PIVOT, is_amplitude, standard
 from dgpfco_jax.cosmology.power import conditions
 from dgpfco_jax.cosmology.power.call import OnGrid
 from dgpfco_jax.cosmology.power.domain import Reach, Request
@@ -26,16 +32,105 @@ from dgpfco_jax.emulator.parameters import Params
 
 SCALE_FACTORS = 48
 # What CAMB takes if its feedback is switched on, and no strength is given.
-CAMB_LOG_T_AGN = 7.8
-# Cobaya's and CosmoSIS's CAMB differ from us in this. Each adapter adds how to avoid it.
+_LOG_T_AGN = 7.8
+# HMcode-2016's feedback by CAMB's names, at the values that mean none.
+CAMB_OLDER_FEEDBACK = {"HMCode_A_baryon": 3.13, "HMCode_eta_baryon": 0.603}
+# CAMB's and CLASS's words for a nonlinear model: those that choose no version; HMcode-2020 without
+# feedback; and the versions that read HMcode-2016's feedback.
+_NO_VERSION, _GRAVITY_ALONE = ("", "none", "hmcode"), ("mead2020", "2020")
+_OLDER_VERSIONS = ("mead", "mead2015", "mead2016", "2015", "2016")
+# The range of the helium fraction over which CAMB's spectrum stays within about 0.15% of that at
+# the fraction from nucleosynthesis.
+HELIUM = slice(0.2, 0.3)
+# A setting has its usual value to within this share: T_CMB is often 2.725 or 2.726.
+_USUAL_RTOL = 5e-4
+# The hosts' neutrinos often differ from ours. Each adapter adds how to avoid it.
 THREE_NEUTRINOS = (
-    "the emulator shares the neutrinos' mass between three equal species, but CAMB by default "
-    "gives it all to one. That changes P by 0.8% at 0.06 eV, and by 3% at 0.3 eV. To ask for "
-    "three and silence this,"
+    "the emulator shares the neutrinos' mass between three equal species, but these settings mean "
+    "fewer, or a neutrino_hierarchy. That changes P by 0.8% at 0.06 eV, and with one species, "
+    "CAMB's default, by 3% at 0.3 eV. To ask for three and silence this,"
 )
 # CCL fails before a table's first scale factor unless it has computed the growth. So the table
 # reaches past the CMB, at this many more redshifts. There, the spectrum goes on growing as it did.
 _EARLIEST, _EARLY_REDSHIFTS = 2000.0, 24
+
+
+def _is_usual(value: object, usual: object) -> bool:
+    """Whether a value is the usual one, or lies in the usual range. Words have no case."""
+    if not isinstance(usual, float | slice):
+        return str(getattr(value, "__name__", value)).lower() == str(usual).lower()
+    try:  # CLASS takes a value for each species, with commas between.
+        numbers = [float(part) for part in str(value).split(",")]
+    except ValueError:
+        return False
+    if isinstance(usual, slice):
+        return all(usual.start <= number <= usual.stop for number in numbers)
+    return all(math.isclose(number, usual, rel_tol=_USUAL_RTOL) for number in numbers)
+
+
+@functools.cache
+def _matches(name: str, patterns: str) -> bool:
+    name = name.lower().replace(" ", "_")
+    return any(fnmatch.fnmatchcase(name, pattern) for pattern in patterns.lower().split())
+
+
+class Dialect(NamedTuple):
+    """A host's names for its settings.
+
+    Attributes:
+        accepted: those that its adapter follows, or that cannot change what we provide. They are
+            the shell's patterns, without case, and with spaces between them.
+        usual: those that we cannot follow, each with the values that mean what the emulator has.
+            A `slice` is a range, and `None` is no value.
+        versions: those that choose the nonlinear model. The first that does so decides.
+        heat: the one that is log_T_AGN.
+        older: those of HMcode-2016's feedback, with the values that mean none.
+        heat_suffices: whether `heat` turns the feedback on, where no version is chosen.
+    """
+
+    accepted: str
+    usual: Mapping[str, tuple[object, ...]]
+    versions: tuple[str, ...] = ("halofit_version",)
+    heat: str = "HMCode_logT_AGN"
+    older: Mapping[str, float] = CAMB_OLDER_FEEDBACK
+    heat_suffices: bool = True
+
+    def unlisted(self, names: Iterable[str]) -> list[str]:
+        """Those of the names that are on none of its lists."""
+        listed = {*self.usual, *self.versions, self.heat, *self.older}
+        return [name for name in names if name not in listed and not _matches(name, self.accepted)]
+
+    def refuse_unusual(self, settings: Mapping[str, Any]) -> None:
+        """Refuse a setting that we cannot follow, unless it has a usual value."""
+        for name, usual in self.usual.items():
+            if name in settings and not any(_is_usual(settings[name], one) for one in usual):
+                if (first := usual[0]) is None:
+                    raise InputError(f"{name} is not covered by the emulator: leave it out")
+                has = f"{first.start} to {first.stop}" if isinstance(first, slice) else first
+                raise InputError(
+                    f"{name} = {settings[name]} is not covered: the emulator has {has}"
+                )
+
+
+def checked_pivot(name: str, value: object) -> float:
+    """A host's pivot, which must be a positive number."""
+    if not (isinstance(value, int | float) and 0 < value < math.inf):
+        raise InputError(f"{name} must be a positive number, in 1/Mpc, not {value}")
+    return value
+
+
+def _at_pivot(params: Mapping[str, Any], old: float, new: float) -> dict[str, Any]:
+    """The same primordial spectrum, stated at another pivot. sigma_8 and alpha_s stay the same."""
+    name_of, moved = {standard(name): name for name in params}, dict(params)
+    step, tilt = math.log(new / old), params[name_of["n_s"]]
+    running = params[name_of["alpha_s"]] if "alpha_s" in name_of else 0.0
+    growth = (tilt - 1.0 + 0.5 * running * step) * step
+    moved[name_of["n_s"]] = tilt + running * step
+    if "A_s" in name_of:
+        moved[name_of["A_s"]] *= math.exp(growth)
+    if "ln10A_s" in name_of:
+        moved[name_of["ln10A_s"]] += growth
+    return moved
 
 
 class Provider:
@@ -94,9 +189,45 @@ class Provider:
             self._said.add(subject)
             self._say(message)
 
-    def admit(self, params: Params) -> "Admitted":
-        """One cosmology, which must be in range."""
+    def report_unused(self, names: Iterable[str], why: str) -> None:
+        """Say, once for each, that these settings do nothing."""
+        if new := [name for name in names if f"unused {name}" not in self._said]:
+            self._said.update(f"unused {name}" for name in new)
+            self._say(f"the emulator does not use {listing(new, len(new))}: {why}")
+
+    def feedback(self, dialect: Dialect, settings: Mapping[str, Any]) -> dict[str, float]:
+        """The log_T_AGN that a host's settings ask for, if any. What is not followed is named."""
+        chosen = {name: str(settings.get(name, "")).lower() for name in dialect.versions}
+        option = next((n for n in chosen if chosen[n] not in _NO_VERSION), dialect.versions[-1])
+        version = "" if chosen[option] in _NO_VERSION else chosen[option]
+        heat = [dialect.heat] if dialect.heat in settings else []
+        is_on = "feedback" in version if version else bool(heat) and dialect.heat_suffices
+        older = [n for n, no in dialect.older.items() if not _is_usual(settings.get(n, no), no)]
+        if older and not is_on and version in ("", *_OLDER_VERSIONS):
+            raise InputError(
+                f"{listing(older)} is not covered: the emulator's baryonic feedback is "
+                f"HMcode-2020's, so give {dialect.heat} in its place"
+            )
+        self.report_unused(older, "its baryonic feedback is HMcode-2020's")
+        with_feedback = f"{dialect.versions[-1]} names HMcode-2020 with feedback"
+        if not is_on:
+            self.report_unused(heat, f"there is no feedback unless {with_feedback}")
+            if version not in ("", *_GRAVITY_ALONE):
+                self.report_unused([f"{option} = {version}"], "its nonlinear spectrum is its own")
+            return {}
+        if not version:
+            self.say_once(
+                "feedback",
+                f"{dialect.heat} adds baryonic feedback to the emulator's spectra, though a "
+                f"Boltzmann code adds none unless {with_feedback}. Set that to silence this",
+            )
+        return {FEEDBACK: settings.get(dialect.heat, _LOG_T_AGN)}
+
+    def admit(self, params: Params, pivot: float = PIVOT) -> "Admitted":
+        """One cosmology, which must be in range. Its A_s and n_s are those at `pivot`, in 1/Mpc."""
         domain, theory = self.emulator.domain, self.emulator.core.theory
+        if pivot != PIVOT:
+            params = _at_pivot(domain.with_fixed(dict(params)), pivot, PIVOT)
         point = conditions.admitted(domain, theory, self._request, domain.named(params))
         if point.params.size != len(domain.space.names):
             raise InputError("a table holds one cosmology, but the parameters are a batch")
@@ -110,12 +241,12 @@ class Provider:
                     "times the suite's correction from near the edge, and may be some "
                     f"per cent off. To refuse such cosmologies instead, set {self._cut_option}",
                 )
-        return Admitted(self, point)
+        return Admitted(self, point, pivot)
 
-    def admit_or_reject(self, params: Params) -> "Admitted | None":
+    def admit_or_reject(self, params: Params, pivot: float = PIVOT) -> "Admitted | None":
         """Like `admit`, but gives `None` out of range, so that a chain can reject the point."""
         try:
-            return self.admit(params)
+            return self.admit(params, pivot)
         except RowError as error:
             limit = (
                 error.cause if error.is_guess or error.advice == conditions.WIDER else error.fact
@@ -135,19 +266,26 @@ class Admitted:
         params: by the emulator's own names, with any feedback.
     """
 
-    def __init__(self, provider: Provider, point: conditions.Point) -> None:
+    def __init__(self, provider: Provider, point: conditions.Point, pivot: float) -> None:
         self._provider, self._domain, self._solved = (
             provider,
             provider.emulator.domain,
             point.solved,
         )
-        self._own = np.ravel(point.params)
+        self._own, self._pivot = np.ravel(point.params), pivot
         self.params = dict(zip(self._domain.space.names, self._own.tolist(), strict=True))
         if point.log_T_AGN is not None:
             self.params[FEEDBACK] = point.log_T_AGN.item()
 
     def derived(self, name: str) -> float:
-        """A parameter by its standard name. Theory is solved once at most, for the amplitude."""
+        """A parameter by its standard name, at the host's pivot."""
+        if self._pivot == PIVOT or name not in ("A_s", "ln10A_s", "n_s"):
+            return self._value(name)
+        ours = {one: self._value(one) for one in (name, "n_s", "alpha_s")}
+        return _at_pivot(ours, PIVOT, self._pivot)[name]
+
+    def _value(self, name: str) -> float:
+        """The same, at our pivot. Theory is solved once at most, for the amplitude."""
         if self._solved is None:
             cosmology = conditions.cosmology_of(self._domain, self._domain.space, self._own, np)
             if not is_amplitude(name):

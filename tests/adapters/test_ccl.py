@@ -117,7 +117,7 @@ def test_as_a_transfer_function_it_is_linear():
     [
         (HEATED, {"log_T_AGN": 8.0}),
         ({"halofit_version": "mead2020_feedback"}, {"log_T_AGN": 7.8}),
-        (HEATED | {"halofit_version": "mead2020"}, {}),
+        ({"halofit_version": "mead2020", "kmax": 20.0, "dark_energy_model": "ppf"}, {}),
     ],
 )
 def test_feedback_is_asked_for_as_it_is_of_camb(settings, heat):
@@ -127,6 +127,23 @@ def test_feedback_is_asked_for_as_it_is_of_camb(settings, heat):
     )
     expected = THEORY(PLAIN | dict(m_nu=0, w=-1, wa=0) | heat, K)
     np.testing.assert_allclose(cosmo.nonlin_matter_power(K, 1.0), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("settings", "unused"),
+    [
+        (HEATED | {"halofit_version": "mead2020"}, ["HMCode_logT_AGN"]),
+        (HEATED | {"halofit_version": "takahashi"}, ["HMCode_logT_AGN", "halofit_version"]),
+        ({"HMCode_logT_AGN": 8.0}, ["HMCode_logT_AGN"]),
+        ({"halofit_version": "mead2020", "HMCode_A_baryon": 2.5}, ["HMCode_A_baryon"]),
+        ({"pivot_scalar": 0.002}, ["pivot_scalar"]),
+    ],
+)
+def test_what_ccls_camb_would_not_read_changes_nothing_and_is_named(settings, unused):
+    with pytest.warns(UserWarning, match="does not use") as said:
+        found = universe(extra_parameters={"camb": settings}).nonlin_matter_power(K, 1.0)
+    assert all(f"use {name}" in str(one.message) for name, one in zip(unused, said, strict=True))
+    np.testing.assert_array_equal(found, universe().nonlin_matter_power(K, 1.0))
 
 
 def test_the_older_feedback_is_refused_and_not_ignored():

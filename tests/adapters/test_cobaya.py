@@ -1,5 +1,7 @@
+import inspect
 import re
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -128,6 +130,7 @@ def test_what_cannot_be_given_ends_the_run_before_it_starts():
     cases = {
         "missing parameters: m_nu": lacking,
         "only z = 10": settings(needs={**NEEDS, "z": [12.0]}),
+        "hubble_units must be false": settings(needs={**NEEDS, "hubble_units": True}),
         "no spectrum of": settings(needs={**NEEDS, "vars_pairs": [["Weyl", "Weyl"]]}),
     }
     for cause, info in cases.items():
@@ -270,6 +273,125 @@ def test_cambs_feedback_reaches_the_emulator(camb, given, heat):
     model = model_of(camb | OURS, LCDM | given, {"Pk_grid": SPECTRUM["Pk_interpolator"]})
     model.logpost({})
     assert_spectrum_is(model, **LCDM, log_T_AGN=heat)
+
+
+GRID = {"Pk_grid": SPECTRUM["Pk_interpolator"]}
+SAMPLED = {"prior": {"min": 0.0, "max": 9.0}}
+
+
+def camb_with(**settings):
+    return {"camb": {"extra_args": {"num_massive_neutrinos": 3} | settings}}
+
+
+@pytest.mark.parametrize(
+    ("settings", "heat", "said"),
+    [
+        ({}, {"log_T_AGN": 8.2}, "HMCode_logT_AGN adds baryonic feedback"),
+        ({"halofit_version": "mead2020"}, {}, "does not use HMCode_logT_AGN"),
+        ({"halofit_version": "takahashi"}, {}, "does not use halofit_version = takahashi"),
+        ({"neutrino_hierarchy": "normal"}, {"log_T_AGN": 8.2}, "three equal species"),
+    ],
+)
+def test_the_version_decides_on_a_sampled_temperature(camb, caplog, settings, heat, said):
+    model = model_of(camb_with(**settings) | OURS, LCDM | {"HMCode_logT_AGN": SAMPLED}, GRID)
+    assert said in caplog.text
+    for value in (7.5, 8.2):
+        model.logpost({"HMCode_logT_AGN": value})
+    assert_spectrum_is(model, **LCDM, **heat)
+
+
+def test_the_pivot_is_cambs_with_a_running_too(camb):
+    params = LCDM | {"nrun": -0.02, "ns": 1.03, "sigma8": None}
+    needs = {"Pk_interpolator": {"z": [0.0, 0.5, 1.0, 2.0], "k_max": 2.0}}
+    theirs = model_of(camb_with(pivot_scalar=0.002), params, needs)
+    sigma8 = theirs.logposterior({}).derived[0]
+    k = np.geomspace(1e-3, 0.02, 8)
+    expected = theirs.provider.get_Pk_interpolator(nonlinear=True).P(0.0, k)
+    for settings, more in (({"pivot_scalar": 0.002}, {}), ({}, {"pivot_scalar": 0.002})):
+        theory = camb_with(**settings) | {"dgpfco_jax.CobayaTheory": {"emulator": "goku"}}
+        model = model_of(theory, params | more | {"logA": None}, SPECTRUM)
+        derived = model.logposterior({}, as_dict=True)["derived"]
+        assert derived == pytest.approx({"sigma8": sigma8, "logA": np.log(21)}, rel=2e-3)
+        found = model.provider.get_Pk_interpolator().P(0.0, k)
+        np.testing.assert_allclose(found, expected, rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("settings", "params", "cause"),
+    [
+        ({}, {"TCMB": 2.6}, "TCMB = 2.6 is not covered"),
+        ({}, {"TCMB": SAMPLED}, r"TCMB = \(varied\) is not covered"),
+        ({}, {"yhe": 0.4}, "YHe = 0.4 is not covered"),
+        ({"nrunrun": 0.02}, {}, "nrunrun = 0.02 is not covered"),
+        ({}, {"cs2": 1e-6}, "cs2 = 1e-06 is not covered"),
+        ({"meffsterile": 0.1}, {}, "meffsterile = 0.1 is not covered"),
+        ({"use_tabulated_w": True}, {}, "use_tabulated_w = True is not covered"),
+        ({"dark_energy_model": "AxionEffectiveFluid"}, {}, "dark_energy_model = Axion"),
+        ({"scalar_initial_condition": "initial_iso_CDM"}, {}, "initial_iso_CDM is not covered"),
+        ({"halofit_version": "mead"}, {"HMCode_A_baryon": SAMPLED}, "HMCode_A_baryon is not"),
+        ({"InitPower.ns": 0.9}, {}, "given InitPower.ns, which the emulator cannot follow"),
+        ({"As": 2e-9}, {"As": None, "sigma8": 0.7}, "A_s and sigma_8 both set the amplitude"),
+    ],
+)
+def test_what_camb_alone_would_follow_is_refused_at_the_start(camb, settings, params, cause):
+    with pytest.raises(cobaya.LoggedError, match=cause):
+        model_of(camb_with(**settings) | OURS, LCDM | params, GRID)
+
+
+def test_cambs_amplitude_may_be_sigma8(camb):
+    params = without(LCDM, "As") | {"sigma8": 0.75}
+    model = model_of(camb_with() | OURS, params, GRID)
+    model.logpost({})
+    assert_spectrum_is(model, **params)
+
+
+def test_a_setting_can_be_declared_harmless(camb):
+    ours = {"dgpfco_jax.CobayaTheory": {"emulator": "hmcode", "harmless": ["yhe"]}}
+    model = model_of(camb_with() | ours, LCDM | {"yhe": SAMPLED}, GRID)
+    model.logpost({"yhe": 0.25})
+    assert_spectrum_is(model, **LCDM)
+
+
+def test_every_argument_of_cambs_is_accepted_at_its_default(camb):
+    import camb as code
+
+    whole = code.CAMBparams()
+    setters = [whole.set_cosmology, whole.set_accuracy, whole.set_matter_power, whole.set_for_lmax]
+    setters += [whole.Reion.set_extra_params, whole.Recomb.set_params]
+    setters += [p.set_params for p in (whole.DarkEnergy, whole.InitPower, whole.NonLinearModel)]
+    defaults = {n: p.default for s in setters for n, p in inspect.signature(s).parameters.items()}
+    defaults = without(defaults, *LCDM, "redshifts") | {"lmax": 2500}
+    model = model_of({"camb": {"extra_args": defaults}} | OURS, LCDM, GRID)
+    model.logpost({})
+    assert_spectrum_is(model, **LCDM)
+
+
+@pytest.mark.parametrize("code", ["camb", "classy"])
+def test_cobayas_own_inputs_for_planck_and_des_are_accepted(code):
+    """The host is not initialised, so that neither it nor the data need be installed."""
+    from cobaya.cosmo_input import create_input
+    from cobaya.parameterization import Parameterization
+
+    from dgpfco_jax.adapters import cobaya_host
+
+    info = create_input(preset=f"planck_2018_DES_BAO_SN_{code}")
+    parameters = Parameterization(info["params"], ignore_unused_sampled=True)
+    theory = object.__new__(cobaya_host.CAMB if code == "camb" else cobaya_host.classy)
+    vars(theory).update(theory.get_defaults(), **info["theory"][code], _name=code, _helpers={})
+    theory.input_params = sorted(set(parameters.input_params()) - parameters.dropped_param_set())
+    host = cobaya_host.Host(theory, SimpleNamespace(parameterization=parameters))
+    host.check_settings([])
+    theory.extra_args["unheard_of"] = 1.0
+    with pytest.raises(dgp.InputError, match="is given unheard_of, which"):
+        host.check_settings([])
+
+
+def test_omega_b_is_cambs_function_of_z_or_our_derived_parameter(camb):
+    model = model_of(camb | OURS, LCDM, GRID | {"Omega_b": {"z": [0.0]}})
+    model.logpost({})
+    assert model.provider.get_Omega_b([0.0]) == pytest.approx([0.0224 / 0.68**2])
+    model = model_of(camb | OURS, LCDM | {"Omega_b": None}, GRID)
+    assert model.logposterior({}).derived == pytest.approx([0.0224 / 0.68**2])
 
 
 def test_alone_it_gives_cambs_distances(camb):

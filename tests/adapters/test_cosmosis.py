@@ -68,7 +68,15 @@ def test_it_extends_by_default_and_rejects_what_is_out_of_range(power, tmp_path,
     ("sections", "cause"),
     [
         ({COSMOLOGY: GIVEN | {"a_s": 2e-9}}, "both A_s and sigma_8"),
-        ({COSMOLOGY: GIVEN | {"tcmb": 2.8}}, "TCMB is not covered"),
+        ({COSMOLOGY: GIVEN | {"tcmb": 2.8}}, "TCMB = 2.8 is not covered"),
+        ({COSMOLOGY: GIVEN | {"log1e10as": 3.04}}, "both log1e10as and sigma_8"),
+        ({COSMOLOGY: GIVEN | {"s_8": 0.7}}, "both sigma_8 and S_8"),
+        ({COSMOLOGY: GIVEN | {"sigma_8_input": 0.71}}, "both sigma_8 and sigma_8_input"),
+        ({COSMOLOGY: GIVEN | {"omega_lambda": 0.59}}, "both omega_m and omega_lambda"),
+        ({COSMOLOGY: GIVEN | {"hubble": 68.0}}, "both h0 and hubble"),
+        ({COSMOLOGY: GIVEN | {"nrunrun": 0.02}}, "nrunrun = 0.02 is not covered"),
+        ({COSMOLOGY: GIVEN | {"cs2_de": 0.0}}, "cs2_de = 0.0 is not covered"),
+        ({COSMOLOGY: GIVEN | {"yhe": 0.4}}, "YHe = 0.4 is not covered"),
         ({COSMOLOGY: {"omega_m": 0.3}}, "lacks h0 or hubble"),
         ({COSMOLOGY: GIVEN, "halo_model_parameters": {"a": 3.0}}, "give logT_AGN"),
     ],
@@ -76,6 +84,104 @@ def test_it_extends_by_default_and_rejects_what_is_out_of_range(power, tmp_path,
 def test_what_it_would_ignore_is_refused(sections, cause):
     with pytest.raises(dgp.InputError, match=cause):
         module().execute(block_of(**sections))
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"use_tabulated_w": True}, "use_tabulated_w = True is not covered"),
+        ({"initial": "iso_CDM"}, "initial = iso_CDM is not covered"),
+        ({"power_spectra": "delta_tot weyl"}, "not weyl"),
+        ({"pivot_scalar": 0.0}, "pivot_scalar must be a positive number"),
+        ({"z_max": 4.0}, "no option z_max"),
+        ({"logt_agn": 8.0}, "no option logT_AGN"),
+        ({"zmid": 1.0}, "a whole nz_mid"),
+        ({"n_logz": 5, "zmax_logz": 2.0}, "zmax_logz > zmax_background"),
+    ],
+)
+def test_options_that_it_cannot_follow_are_refused_at_the_start(options, cause):
+    with pytest.raises(dgp.InputError, match=cause):
+        module(**options)
+
+
+@pytest.mark.parametrize(
+    ("version", "heat", "said"),
+    [
+        ("mead2020_feedback", {"log_T_AGN": 8.2}, []),
+        ("", {"log_T_AGN": 8.2}, ["logT_AGN adds baryonic feedback"]),
+        ("mead2020", {}, ["does not use logT_AGN"]),
+        ("takahashi", {}, ["does not use logT_AGN", "does not use halofit_version = takahashi"]),
+    ],
+)
+def test_the_version_decides_on_the_feedback(version, heat, said, capsys):
+    values = GIVEN | {"num_massive_neutrinos": 3}
+    block = block_of(cosmological_parameters=values, halo_model_parameters={"logt_agn": 8.2})
+    assert module(halofit_version=version).execute(block) == 0
+    assert_written(lambda *key: block[key], MEANT | heat)
+    lines = capsys.readouterr().err.splitlines()
+    assert all(words in line for words, line in zip(said, lines, strict=True))
+
+
+def test_feedback_needs_its_temperature():
+    with pytest.raises(dgp.InputError, match="lacks logT_AGN"):
+        module(halofit_version="mead2020_feedback").execute(block_of(**{COSMOLOGY: GIVEN}))
+
+
+def test_values_that_do_nothing_are_named_once(capsys):
+    theory = module(neutrino_hierarchy="normal", kmax_extrapolate=500.0)
+    values = GIVEN | {"w1": 0.1, "omnuh2": 0.004, "num_massive_neutrinos": 3}
+    for _ in range(2):
+        block = block_of(cosmological_parameters=values, halo_model_parameters={"log_t": 8.0})
+        assert theory.execute(block) == 0
+    said = capsys.readouterr().err
+    for words in ("use w1, log_t:", "use omnuh2:", "neutrino_hierarchy", "use kmax_extrapolate:"):
+        assert said.count(words) == 1
+
+
+def test_a_surveys_camb_section_and_values_run_in_silence_after_consistency(capsys):
+    options = dict(emulator="hmcode", file="module.py", mode="power", lmax=2500, feedback=3)
+    options |= dict(accuracyboost=1.1, do_tensors=True, nonlinear="pk", use_ppf_w=True, kmin=1e-4)
+    options |= dict(halofit_version="mead2020", neutrino_hierarchy="degenerate", kmax=50.0)
+    options |= dict(zmid=1.0, nz_mid=4, zmax=3.0, nz=7, nz_background=4, n_logz=3, zmax_logz=300.0)
+    options |= dict(power_spectra="delta_tot delta_nonu", use_tabulated_w=False)
+    shared = {"2pt_file": "data.fits"}
+    theory = cosmosis_module.setup(
+        block_of(module_options=options | shared, _cosmosis_default_section=shared)
+    )
+    omnuh2 = 0.1 * (3.046 / 3) ** 0.75 / 94.064
+    values = GIVEN | dict(num_massive_neutrinos=3, nnu=3.046, tau=0.07, yhe=0.2454, tcmb=2.7255)
+    values |= dict(hubble=70.0, ommh2=0.196, ombh2=0.0245, omch2=0.1715 - omnuh2, omnuh2=omnuh2)
+    values |= dict(omega_nu=omnuh2 / 0.49, omega_c=0.35 - omnuh2 / 0.49, baryon_fraction=0.125)
+    values |= dict(omega_k=0.0, omega_lambda=0.6, s_8=0.7 * (0.4 / 0.3) ** 0.5)
+    block = block_of(cosmological_parameters=values | {"consistency_module_was_used": True})
+    assert theory.execute(block) == 0
+    assert capsys.readouterr().err == ""
+    k, z, power = (block["cdm_baryon_power_nl", name] for name in ("k_h", "z", "p_k"))
+    assert z.tolist() == [0.0, 0.25, 0.5, 0.75, 1.0, 2.0, 3.0]
+    assert block["distances", "z"] == pytest.approx([0, 1, 2, 3, 30, 300])
+    expected = THEORY(MEANT, k[1:-1], z, kind="cb", h_units=True)
+    np.testing.assert_allclose(power[:, 1:-1], expected, rtol=1e-4)
+
+
+def test_the_pivot_is_cambs_whichever_amplitude_is_given():
+    camb = pytest.importorskip("camb", reason="needs the camb extra")
+    shared = dict(ombh2=0.0224, omch2=0.12, mnu=0.0)
+    primordial = dict(As=2.4e-9, ns=0.93, pivot_scalar=0.002)
+    results = camb.get_results(
+        camb.set_params(H0=68.0, **shared, **primordial, redshifts=[0], kmax=2.0, WantCls=False)
+    )
+    theory, sigma_8 = module(pivot_scalar=0.002), results.get_sigma8_0()
+    amplitudes = dict(a_s=2.4e-9, a_s_1e9=2.4, log1e10as=np.log(24.0), sigma_8=sigma_8)
+    for name, amplitude in amplitudes.items():
+        block = block_of(
+            cosmological_parameters=shared | {"h0": 0.68, "n_s": 0.93, name: amplitude}
+        )
+        assert theory.execute(block) == 0
+        k, power = (block["matter_power_lin", name][..., 100:300] for name in ("k_h", "p_k"))
+        expected = results.get_matter_power_interpolator(nonlinear=False).P(0.0, k)
+        np.testing.assert_allclose(power[0], expected, rtol=5e-3)
+        assert block[COSMOLOGY, "a_s"] == pytest.approx(2.4e-9, rel=3e-3, abs=0)
+        assert block[COSMOLOGY, "sigma_8"] == pytest.approx(sigma_8, rel=2e-3)
 
 
 def test_the_manuals_files_hold_names_that_the_module_reads():
