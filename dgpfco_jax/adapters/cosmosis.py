@@ -162,7 +162,7 @@ class CosmosisTheory:
         self._sections = {name: kind for one in spectra for name, kind in _SECTIONS[one].items()}
         beyond = [name for name in ("kmax", "kmax_extrapolate") if given.get(name, 0) > K_RANGE[1]]
         self._provider.report_unused(beyond, f"its spectra end at k = {K_RANGE[1]:g} /Mpc")
-        grid = _GRIDS | given
+        grid: dict[str, Any] = _GRIDS | given
         distances = {name: given.get(f"{name}_background", grid[name]) for name in _GRIDS}
         self._k, self._z = np.geomspace(*K_RANGE, grid["nk"]), _redshifts(grid, "the spectra")
         self._distance_z = _with_early_redshifts(_redshifts(distances, "the distances"), given)
