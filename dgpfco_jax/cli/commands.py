@@ -14,9 +14,18 @@ import pandas as pd
 
 from dgpfco_jax._base.checks import within
 from dgpfco_jax._base.display import quantities
-from dgpfco_jax._base.errors import InputError, RowError, listing
+from dgpfco_jax._base.errors import InputError, RowError, listing, row_error
 from dgpfco_jax._base.files import replacing, writable_file, writable_folder
-from dgpfco_jax._base.types import Numeric
+from dgpfco_jax._base.types import Attrs, Numeric
+from dgpfco_jax.cosmology.parameters import (
+    DEFAULTS,
+    FEEDBACK,
+    QUANTITY_OF,
+    is_amplitude,
+    is_feedback,
+    is_sigma_8,
+    standard,
+)
 from dgpfco_jax.cosmology.power.domain import Request
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
@@ -27,7 +36,14 @@ from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.validation import Validation
 from dgpfco_jax.io import emulators, netcdf
 from dgpfco_jax.io.load import cross_validated, is_shipped, load_emulator, public_folder, trained
-from dgpfco_jax.io.suites.tables import read_covariance, read_measurement, read_points
+from dgpfco_jax.io.suites.tables import (
+    PointTable,
+    fixed_in_chain,
+    read_covariance,
+    read_measurement,
+    read_points,
+    warn_unused,
+)
 from dgpfco_jax.io.tables.table import Table, write_csv
 
 if TYPE_CHECKING:
@@ -37,6 +53,8 @@ Points = Mapping[str, np.ndarray]
 
 _CALIBRATED = "draws.csv", "summary.csv", "curve.csv", "corner.png", "curve.png"
 _DOTS_PER_INCH = 130
+# Two columns of one quantity agree if their spectra do, to this share, at about this many k.
+_AGREEMENT, _COMPARED_POINTS = 0.01, 12
 
 
 def output_file(out: str, kind: str, *inputs: str | None) -> Path:
@@ -131,6 +149,77 @@ def predictions(
     )
 
 
+def _quantity(name: str) -> str:
+    """What a parameter sets, whichever of its names this is."""
+    return FEEDBACK if is_feedback(name) else QUANTITY_OF.get(standard(name) or "", name)
+
+
+def _stated_once(emulator: PowerEmulator, read: PointTable, points: Points) -> Points:
+    """Keep the first column of each quantity. Any other must give the same spectrum."""
+    if set(points) <= {*emulator.names, "z"}:
+        return points
+    # Only theory can convert between sigma_8 and A_s.
+    has_theory = emulator.domain.theory is not None
+    own = [is_sigma_8(name) for name in emulator.names if is_amplitude(name)]
+    foreign = [n for n in points if not has_theory and is_amplitude(n) and is_sigma_8(n) not in own]
+    names = sorted(points, key=foreign.__contains__)
+    first = {_quantity(name): name for name in reversed(names)}
+    kept = {name: points[name] for name in names if name in first.values()}
+    spare = [name for name in names if name not in kept]
+    shown = {name: read.headings.get(name, name) for name in names}
+
+    def spectrum(columns: Points, is_linear: bool) -> np.ndarray:
+        params = {name: values for name, values in columns.items() if name != "z"}
+        k = emulator.k[:: max(1, emulator.k.size // _COMPARED_POINTS)]
+        kind: Kind | None = "linear" if is_linear else None
+        return np.asarray(emulator(params, k, emulator.redshifts[0], kind=kind, extrapolate=True))
+
+    for name in (name for name in spare if name not in foreign):
+        used, is_linear = first[_quantity(name)], has_theory and not is_feedback(name)
+        swapped = {n: values for n, values in kept.items() if n != used} | {name: points[name]}
+        ratio = spectrum(swapped, is_linear) / spectrum(kept, is_linear)
+        gap = np.abs(ratio - 1.0).max(axis=-1)
+        if (apart := np.flatnonzero(~(gap <= _AGREEMENT))).size:
+            row = int(apart[0])
+            stated = " and ".join(f"{shown[n]} = {points[n][row]:g}" for n in (used, name))
+            cause = f"{stated} disagree: their spectra differ by {gap[row]:.1%}. Remove one"
+            raise row_error((row,), cause)
+    warn_unused(read.table, [shown[name] for name in spare], ". Others state the same")
+    return kept
+
+
+def _completed(emulator: Emulator | PowerEmulator, read: PointTable, fix: list[str]) -> Points:
+    """A table's columns; then what --fix sets; then, for a chain, what it held fixed."""
+    spectra, path = isinstance(emulator, PowerEmulator), read.table.path
+    quantity = _quantity if spectra else str
+    values = {name: value for name, (value,) in _by_name(fix, "NAME=VALUE").items()}
+    stated = set(map(quantity, read.columns))
+    if twice := [name for name in values if quantity(name) in stated]:
+        raise InputError(f"{path}: its columns already set {listing(twice)}, so omit that --fix")
+    if read.is_chain:
+        stated |= set(map(quantity, values))
+        needed = set(map(quantity, emulator.names))
+        takes_all = isinstance(emulator, PowerEmulator) and emulator.domain.fixed is not None
+        held = {
+            name: value
+            for name, value in fixed_in_chain(path).items()
+            if quantity(name) in needed or (takes_all and (standard(name) or is_feedback(name)))
+        }
+        # CAMB and CLASS agree on these defaults, and not on that of the neutrinos' mass.
+        usual = {name: DEFAULTS[name] for name in ("w_0", "w_a") if spectra and name in needed}
+        taken = []
+        for name, value in (*held.items(), *usual.items()):
+            if quantity(name) not in stated:
+                stated.add(quantity(name))
+                values[name] = value
+                taken.append(f"{name} = {value:g} ({'as fixed' if name in held else 'assumed'})")
+        if taken:
+            message = f"it has no column for {listing(taken)}. Set other values with --fix"
+            warnings.warn(f"{path}: {message}", stacklevel=1)
+    rows = len(read.table.rows)
+    return read.columns | {name: np.full(rows, value) for name, value in values.items()}
+
+
 def _warn_outside(emulator: Emulator, table: Table, points: Points) -> None:
     """Warn of rows outside the design's range, where an `Emulator` extrapolates."""
     for name, (low, high) in emulator.bounds.items():
@@ -162,6 +251,7 @@ def predict(
     h_units: bool,
     extend: bool,
     extrapolate: bool,
+    fix: list[str],
 ) -> None:
     """Predict at each row of a table."""
     file = output_file(out, "table", emulator, params)
@@ -175,8 +265,11 @@ def predict(
         raise InputError("--h-units needs an emulator of spectra with a parameter named h")
     if (kind or extend) and not spectra:
         raise InputError("--kind and --extend need an emulator of spectra")
-    table, points = read_points(Path(params), loaded.bounds, spectra)
+    read = read_points(Path(params), loaded.bounds, spectra)
+    table, points = read.table, _completed(loaded, read, fix)
     try:
+        if isinstance(loaded, PowerEmulator):
+            points = _stated_once(loaded, read, points)
         predicted = predictions(loaded, points, request)
     except RowError as error:
         raise table.fault(error.index[0] if error.index else 0, error.cause) from None
@@ -184,6 +277,8 @@ def predict(
         raise InputError(f"{params}: {error}") from None
     if isinstance(loaded, Emulator) and not extrapolate:
         _warn_outside(loaded, table, points)
+    if read.weight is not None:
+        predicted["weight"] = read.weight[predicted["row"]]
     write_csv(predicted, file)
     print(f"wrote {file}", *_meaning(loaded, request), sep="; ")
 
@@ -205,7 +300,7 @@ def _by_name(settings: list[str], form: str) -> dict[str, list[float]]:
     return found
 
 
-def _observations(observed: str, sd: float | None, cov: str | None) -> dict[str, Any]:
+def _observations(observed: str, sd: float | None, cov: str | None, attrs: Attrs) -> dict[str, Any]:
     """The arguments of `calibrate` that are the data. A flag takes the place of a column."""
     saved = netcdf.kind_at(Path(observed))
     if saved == "emulator":
@@ -216,7 +311,7 @@ def _observations(observed: str, sd: float | None, cov: str | None) -> dict[str,
                 f"{observed} is a fit, which already has its error: omit --sd and --cov"
             )
         return {"observed": netcdf.load(observed)}
-    data = read_measurement(Path(observed))
+    data = read_measurement(Path(observed), attrs)
     if cov is not None:
         return data | {"sd": None, "cov": read_covariance(Path(cov), data["observed"].size)}
     if sd is None and "sd" not in data:
@@ -249,7 +344,7 @@ def calibrate(
             f"{emulator}: this command needs a saved Emulator, and not a fit or a PowerEmulator. "
             "For spectra, call calibrate(emulator.on_grid(k, z), ...) in Python"
         )
-    data, folder = _observations(observed, sd, cov), writable_folder(out)
+    data, folder = _observations(observed, sd, cov, loaded.attrs), writable_folder(out)
     files = {n: output_file(str(folder / n), "table", emulator, observed, cov) for n in _CALIBRATED}
     posterior = calibration.calibrate(loaded, **data, priors=priors, fixed=fixed, **options)
 

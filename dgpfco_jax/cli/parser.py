@@ -114,8 +114,11 @@ def _add_prediction(parser: argparse.ArgumentParser) -> None:
         metavar="PARAMS",
         help="a table whose header names the parameters and z (default 0), or CosmicEmu's "
         "xstar.dat. For Mira-Titan: omega_m omega_b sigma_8 h n_s w_0 w_a omega_nu z, with the "
-        "omegas as Omega h^2; a header may name them otherwise, as in Omega_m H0 A_s m_nu",
+        "omegas as Omega h^2; a header may name them otherwise, as in Omega_m H0 A_s m_nu. Or "
+        "a chain from Cobaya or GetDist",
     )
+    words = "a parameter, or z, that has no column; may be repeated"
+    add("--fix", action="append", default=[], metavar="NAME=VALUE", help=words)
     _flag(parser, "--h-units", "write k in h/Mpc and power in (Mpc/h)^3, not 1/Mpc and Mpc^3")
     kinds = ["total", "cb", "linear", "linear_cb", "linear_nu", "boost"]
     add("--kind", choices=kinds, help="which spectrum (default: the one that it was trained on)")

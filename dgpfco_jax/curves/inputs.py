@@ -23,7 +23,9 @@ LONE_NAME = "0"
 # The columns of a long table: those that say whose a value is, and the others.
 LONG_LABELS = ("curve", "source", "replicate")
 LONG_COLUMNS = (*LONG_LABELS, "x", "y", "sd")
-_REDSHIFT_COLUMNS = ("z", "redshift")
+REDSHIFT_COLUMNS = ("z", "redshift")
+# What pandas calls an index that has become a column.
+INDEX_COLUMNS = ("", "index", "unnamed: 0")
 
 
 class _Unpacked(NamedTuple):
@@ -56,7 +58,7 @@ def as_suite(
         raise InputError("two curves have the same name")
     sds = _per_curve(sd, len(names), "noise_sd", axes=1) if batched else [sd]
     covs = _per_curve(cov, len(names), "noise_cov", axes=2) if batched else [cov]
-    sources, doubts = {}, []
+    sources, doubts, headed = {}, [], []
     for i, name in enumerate(names):
         where = f"curve {str(name)!r}" if batched else None
         # A table's runs have names, which are checked. An array has none to check.
@@ -68,6 +70,10 @@ def as_suite(
             sources[name] = Source(grids[i], plain, sd=sds[i], cov=covs[i], run_names=run_names)
             if runs is not None:
                 doubts += _doubts(sources[name], [repr(run) for run in runs], where or "the table")
+                # A frame that was not turned has its runs in rows, whose numbers may have gaps.
+                is_serial = values[i] is curves or runs.name == "replicate"
+                headed += replicates.doubt_headings(runs, is_serial)
+    replicates.warn_of(headed)
     replicates.warn_of(doubts)
     return in_common_units(Suite(sources)), batched
 
@@ -247,11 +253,16 @@ def from_long(frame: pd.DataFrame) -> dict[str, list[Source]]:
             doubts += _doubts(source, [f"run {label!r}" for label in runs.tolist()], where)
         curves.setdefault(str(curve), []).append(source)
     replicates.warn_of(doubts)
+    known, said = (*LONG_COLUMNS, *REDSHIFT_COLUMNS, *INDEX_COLUMNS), "".join(doubts[:1])
+    unused = [repr(c) for c in frame.columns if c not in known and f"column {c!r}" not in said]
+    if unused:
+        message = f"a long table is read from the columns {listing(LONG_COLUMNS)}, so these are"
+        replicates.warn_of([f"{message} not used: {listing(unused, len(unused))}"])
     return curves
 
 
 def _check_one_redshift(rows: pd.DataFrame) -> None:
-    for column in set(_REDSHIFT_COLUMNS) & set(rows.columns):
+    for column in set(REDSHIFT_COLUMNS) & set(rows.columns):
         if rows.groupby("x")[column].nunique().max() > 1:
             raise InputError(
                 f"values of different {column} would be averaged as replicates. Keep one "

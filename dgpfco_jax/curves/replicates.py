@@ -1,8 +1,9 @@
 """Check that the columns of a table, or the files of a folder, really are replicates.
 
 Every reader of tables makes the same three checks. The names must not say that a column is
-something else. No column may be a stray constant or a count. And the runs must not fall into
-groups that stay far apart, as those of two redshifts do. One odd run among several is still a run.
+something else. No column may be a stray constant, a count, the edge of a bin or a signed error. And
+the runs must not fall into groups that stay far apart, as those of two redshifts do. One odd run
+among several is still a run.
 """
 
 import re
@@ -10,8 +11,9 @@ import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax.curves.source import Source, stray_constant
 
@@ -19,9 +21,18 @@ from dgpfco_jax.curves.source import Source, stray_constant
 _NO_REPLICATE = re.compile(
     r"err(?:or)?(?:bar)?s?(?![a-z])|uncert|(?<![a-z])(?:sd|se|sem|std|stde?v|stddev|sigma|σ|var"
     r"|variance|precision|weights?|n?_?modes|mean|average|lower|upper|redshift|shot_?noise"
-    r"|p_?(?:shot|noise))(?![a-z])|^(?:totals?|sum|median)$",
+    r"|p_?(?:shot|noise)|stat|statistical|syst?|systematics?|unc|edges?|bin[ _]?width)(?![a-z])"
+    r"|^(?:totals?|sum|median|min|max|d[xy])$|(?:[-+−±]|(?<![a-z])(?:plus|minus))$",
     re.I,
 )
+# A heading's last number, and what comes before and after it.
+_NUMBERED = re.compile(r"(.*?)((?:(?<![^\s=])-)?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(\D*)", re.I)
+_NAMES_A_RUN = re.compile(
+    r"run|rep|seed|sample|subject|trial|well|reali[sz]ation|(?<![a-z])id|sim|phase|batch|#", re.I
+)
+_UNIT = re.compile(r" ?(?:[nµμumck]?(?:[smglM]|V|Hz|Pa)|[hK%]|°.?|min|hours?|days?)(?:/.+)?")
+# Whole numbers that are all multiples of this are settings, and not serial numbers.
+_ROUND = 5
 _SD_ADVICE = "If it is the noise's sd, name the columns x, y and sd; otherwise remove it"
 _GROUP_ADVICE = "Remove any that are not runs of this curve, or put them in another curve or source"
 
@@ -61,16 +72,52 @@ def check_replicate_names(names: Iterable[object], advice: str = _SD_ADVICE) -> 
             )
 
 
+def doubt_headings(names: Iterable[object], are_serial: bool = False) -> list[str]:
+    """A warning that runs are headed by the values of some quantity, in a list; or an empty list.
+
+    With `are_serial`, bare whole numbers are known to name runs.
+    """
+    labels = list(map(str, names))
+    found = [_NUMBERED.fullmatch(re.sub(r"\s+[(\[]\D.*", "", label)) for label in labels]
+    parts = [match.groups() for match in found if match]
+    # pandas tells repeated headings apart as OD600, OD600.1 and so on.
+    is_repeat = labels and labels[0][:1].isalpha() and f"{labels[0]}.1" in labels
+    if is_repeat or len(parts) < max(2, len(labels) - 1) or len({part[0] for part in parts}) > 1:
+        return []
+    (before, _, after), values = parts[0], np.unique([float(p[1].replace(",", ".")) for p in parts])
+    if values.size < 2 or _NAMES_A_RUN.search(before + after):
+        return []
+    is_stated = "=" in before or _UNIT.fullmatch(after) or (values % 1).any()
+    if before:
+        are_settings = not (values % _ROUND).any()
+    else:
+        are_settings = not are_serial and np.ptp(values) >= 2 * (values.size - 1)
+    if not (is_stated or are_settings):
+        return []
+    return [
+        f"the columns {listing(map(repr, labels))} are averaged as replicates, but are headed like "
+        "the values of some quantity. If they are that, make each a curve of its own; if they are "
+        "replicates, call them run1, run2 and so on"
+    ]
+
+
 def check_replicate_values(
     x: Float[np.ndarray, " point"],
     values: Float[np.ndarray, "replicate point"],
     labels: Sequence[str],
     advice: str = "Remove it",
 ) -> None:
-    """Refuse a run that is a constant or a count. Values are checked before any transform."""
+    """Refuse a run that is plainly something else. Values are checked before any transform."""
     if len(values) < 2:
         return
     values = values[:, np.argsort(x, kind="stable")]
+    for is_other, what in (
+        (_are_edges(np.sort(x), values), "lies between each x and the next, as a bin's edge does"),
+        (_are_mirrored(values), "is minus another column, as a signed error is"),
+    ):
+        if is_other.any():
+            label = labels[is_other.argmax()]
+            raise InputError(f"{label} would be averaged as a replicate, but {what}. {advice}")
     runs = [run[np.isfinite(run)] for run in values]
     varies = [run.size > 1 and np.ptp(run) > 0 for run in runs]
     whole = [run.size > 0 and np.mean(run == np.round(run)) >= _MOSTLY for run in runs]
@@ -86,6 +133,27 @@ def check_replicate_values(
         else:
             continue
         raise InputError(f"{labels[i]} would be averaged as a replicate, but {what}. {advice}")
+
+
+def _are_edges(
+    x: Float[np.ndarray, " point"], values: Float[np.ndarray, "replicate point"]
+) -> Bool[np.ndarray, " replicate"]:
+    """Which runs follow a sorted x within a step and on one side, while another is far from it."""
+    if np.unique(x).size < checks.MIN_POINTS:
+        return np.zeros(len(values), bool)
+    earlier, later = values[:, :-1], values[:, 1:]
+    above, below = (((x[:-1] <= part) & (part <= x[1:])).all(axis=1) for part in (earlier, later))
+    is_far = ((values[:, 1:-1] < x[:-2]) | (values[:, 1:-1] > x[2:])).mean(axis=1) > 0.5
+    return (above | below) & is_far.any()
+
+
+def _are_mirrored(values: Float[np.ndarray, "replicate point"]) -> Bool[np.ndarray, " replicate"]:
+    """Which runs are never positive, and are another with its sign changed."""
+    # Adding zero makes −0 and 0 the same bytes.
+    filled = np.nan_to_num(values) + 0.0
+    known = {run.tobytes() for run in filled}
+    is_negative = (filled <= 0).all(axis=1) & ((filled < 0).sum(axis=1) >= checks.MIN_POINTS)
+    return is_negative & np.array([(0.0 - run).tobytes() in known for run in filled])
 
 
 def _is_count(

@@ -1,5 +1,7 @@
 """`dgpfco predict` with parameters as people have them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,3 +61,106 @@ def test_a_kind_beyond_the_suite(predict, power, capsys):
     point = {**M000, "omega_nu": 0.001}
     expected = power.predict(point, found.k, 3.0, kind="total", extend=True, h_units=True)
     np.testing.assert_allclose(found[["power", "sd_dex"]].T, expected, rtol=1e-6)
+
+
+# A cosmology, and what CAMB derives from it.
+SAMPLED = dict(ombh2=0.0223, omch2=0.119, H0=68.0, ns=0.96, logA=3.04)
+HELD = dict(mnu=0.06, w=-1.0, wa=0.0)
+DERIVED = dict(omegam=0.30697, omegamh2=0.14194, As=2.0905e-9, sigma8=0.80560, h=0.68)
+SAMPLERS = dict(weight=3, minuslogpost=510.0)
+shows_warnings = pytest.mark.filterwarnings("default::UserWarning")
+
+
+@pytest.fixture
+def chain(tmp_path):
+    """Predict at two rows, of which the second has a lower ns; or give the status."""
+
+    def run(row, *flags, name="chain.1.txt", header=True):
+        rows = [list(row.values()), list((row | {"ns": row["ns"] - 1e-4}).values())]
+        np.savetxt(tmp_path / name, rows, header="  ".join(row) if header else "")
+        out = tmp_path / "out.csv"
+        status = cli.main(["predict", "hmcode", str(tmp_path / name), "--out", str(out), *flags])
+        return pd.read_csv(out).query("row == 0") if status == 0 else status
+
+    return run
+
+
+def hmcode(**changes):
+    ours = dict(omega_b=0.0223, omega_cdm=0.119, h=0.68, n_s=0.96, ln10A_s=3.04)
+    return dgp.load_emulator("hmcode")(ours | dict(m_nu=0.06, w_0=-1.0, w_a=0.0) | changes)
+
+
+@shows_warnings
+def test_a_cobaya_chain_as_it_stands(chain, tmp_path, capsys):
+    settings = "params:\n  mnu:\n    value: 0.1\n  ns:\n    prior: {min: 0.8, max: 1.2}\n"
+    row = SAMPLERS | SAMPLED | {"A_planck": 1.0, "omegam": 0.30697, "chi2__planck": np.nan}
+    assert chain(row) == 2
+    assert "missing parameters: m_nu" in capsys.readouterr().err
+    np.testing.assert_allclose(chain(row, "--fix", "mnu=0.06").power, hmcode(), rtol=1e-7)
+    assert chain(row, "--fix", "h=0.7") == 2
+    assert "already set h" in capsys.readouterr().err
+
+    pytest.importorskip("yaml")
+    (tmp_path / "chain.updated.yaml").write_text(settings)
+    found, said = chain(row | {"omegam": 0.3079}), capsys.readouterr().err
+    np.testing.assert_allclose(found.power, hmcode(m_nu=0.1), rtol=1e-7)
+    assert set(found.weight) == {3}
+    assert "not used: minuslogpost, A_planck, chi2__planck" in said
+    assert "mnu = 0.1 (as fixed), w_0 = -1 (assumed), w_a = 0 (assumed)" in said
+
+
+@shows_warnings
+def test_a_getdist_chain_as_it_stands(chain, tmp_path, capsys):
+    fractions = dict(omegab=0.0223 / 0.68**2, omegac=0.119 / 0.68**2)
+    row = SAMPLERS | fractions | dict(H0=68.0, ns=0.96, logA=3.04, omegabh2=0.0223)
+    names = "omegab\t\\Omega_b\nomegac  \\Omega_c\nH0\nns n_s\nlogA\nomegabh2*\t\\Omega_b h^2\n"
+    (tmp_path / "base.paramnames").write_text(names)
+    (tmp_path / "base.ranges").write_text("H0 20 N\nmnu 0.06 0.06\nw -0.9 -0.9\ntau 0.05 0.05\n")
+    found = chain(row, name="base_2.txt", header=False)
+    np.testing.assert_allclose(found.power, hmcode(w_0=-0.9), rtol=1e-7)
+    assert chain(row | {"more": 1.0}, name="base_2.txt", header=False) == 2
+    assert "the 6 that base.paramnames names" in capsys.readouterr().err
+
+
+@shows_warnings
+def test_derived_parameters_clash_only_if_they_disagree(chain, capsys):
+    row = SAMPLED | HELD | DERIVED
+    np.testing.assert_allclose(chain(row).power, hmcode(), rtol=1e-7)
+    assert "not used: omegam, omegamh2, As, sigma8, h" in capsys.readouterr().err
+    for name, value in DERIVED.items():
+        assert chain(row | {name: 1.02 * value}) == 2
+        assert re.search(f"line 2: .* and {name} = .* disagree", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize("name", ["Omega_m", "omegam"])
+def test_an_omega_is_no_density_just_because_it_is_in_that_range(chain, name):
+    row = {name: 0.30697} | {n: value for n, value in (SAMPLED | HELD).items() if n != "omch2"}
+    np.testing.assert_allclose(chain(row).power, hmcode(), rtol=1e-3)
+
+
+def test_only_a_chain_may_have_unknown_columns(chain, capsys):
+    assert chain(SAMPLED | HELD | {"tau": 0.05}) == 2
+    assert "unknown parameters: tau" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_refused"),
+    [
+        ("a,1.2\nb,1.9\nc,1.5\nTotal,1.7", True),
+        ("a,1.2\nb,1.9\nc,1.5\n,4.6", True),
+        ("a,1.2\nb,1.9\nc,1.5\nd,4.0", False),
+        ("a,1\nb,2\nc,3", False),
+    ],
+)
+def test_a_row_of_totals_is_refused(tmp_path, capsys, saved_emulator, rows, is_refused):
+    (tmp_path / "params.csv").write_text(f"name,size\n{rows}\n")
+    files = str(saved_emulator), str(tmp_path / "params.csv"), "--out", str(tmp_path / "out.csv")
+    assert cli.main(["predict", *files, "--extrapolate"]) == (2 if is_refused else 0)
+    assert ("row of totals" in capsys.readouterr().err) == is_refused
+
+
+@pytest.fixture(scope="module")
+def saved_emulator(tmp_path_factory):
+    size, path = np.linspace(1.0, 2.0, 5), tmp_path_factory.mktemp("emulator") / "emulator.nc"
+    dgp.save(dgp.Emulator.fit({"size": size}, np.outer(size, [1.0, 2.0])), path)
+    return path

@@ -50,6 +50,11 @@ def named(runs):
         ({"mean": RUNS[0], "std": RUNS[1]}, "'mean' does not look like a replicate"),
         ({"P": RUNS[0], "N": np.round(1e5 * K**2)}, "'N' would .* count of modes"),
         ({**named(RUNS), "i": np.arange(1.0, 41.0)}, "'i' would .* count of modes or of rows"),
+        ({**named(RUNS), "from": 0.95 * K, "to": 1.05 * K}, "'from' would .* a bin's edge"),
+        ({**named(RUNS), "next": np.r_[K[1:], 1.1]}, "'next' would .* a bin's edge"),
+        ({"P": RUNS[0], "up": RUNS[1] / 50, "down": -RUNS[1] / 50}, "'down' would .* signed error"),
+        ({**named(RUNS), "scale +": RUNS[1] / 50}, "'scale \\+' does not look like"),
+        ({**named(RUNS), "syst": RUNS[1] / 50}, "'syst' does not look like"),
     ],
 )
 def test_what_is_no_run_is_refused(load, columns, cause):
@@ -73,6 +78,61 @@ def test_runs_that_stay_far_apart_are_suspect(load, runs):
     ) as caught:
         load(named(runs))
     assert len(caught) == 1
+
+
+WIDE = pytest.mark.parametrize(
+    "load", ["wide frame", "beside x", "wide csv", "toml"], indirect=True
+)
+
+
+@WIDE
+@pytest.mark.parametrize(
+    "names",
+    [
+        [0.1, 0.5, 1.0],
+        [405, 488, 561],
+        ["z=0", "z=1", "z=2"],
+        ["1 mM", "2 mM", "3 mM"],
+        ["20°C", "25°C", "37°C"],
+        ["pk_z0.0", "pk_z0.5", "pk_z1.0"],
+        ["T300", "T350", "T400"],
+        ["control", "10 µM", "20 µM"],
+    ],
+    ids=str,
+)
+def test_columns_headed_by_a_quantitys_values_are_named(load, names):
+    with pytest.warns(dgp.FitWarning, match=f"'{names[-1]}' are averaged .* some quantity"):
+        load(dict(zip(names, RUNS, strict=False)))
+
+
+@WIDE
+@pytest.mark.parametrize(
+    "names",
+    [
+        [1, 2, 4],
+        [2019, 2020, 2021],
+        ["seed=100", "seed=200", "seed=300"],
+        ["M001", "M017", "M040"],
+        ["OD600", "OD600.1", "OD600.2"],
+        ["low", "high", "A1"],
+    ],
+    ids=str,
+)
+def test_the_usual_names_of_runs_raise_no_alarm(load, names):
+    assert len(load(dict(zip(names, RUNS, strict=False))).values) == 3
+
+
+def test_runs_that_follow_x_are_no_edges(load):
+    assert len(load(named(1.05 * K * RUNS / RUNS.mean(axis=0))).values) == 8
+
+
+def test_a_long_tables_other_columns_are_named(tmp_path):
+    frame = pd.DataFrame({"curve": "a", "x": K, "y": RUNS[0], "sd": 1.0, "sys_err": 5.0})
+    frame.to_csv(tmp_path / "a.csv")
+    with pytest.warns(dgp.FitWarning, match="not used: 'sys_err'$"):
+        dgp.load_suite(tmp_path / "a.csv")
+    with pytest.warns(dgp.FitWarning, match="not used: 'sys_err'$"):
+        as_suite(frame.reset_index(), None)
 
 
 @pytest.mark.parametrize("count", [4, 8])

@@ -203,9 +203,13 @@ def read_runs(
         replicates.check_replicate_values(x[inside], values[:, inside], labels, _ADVICE)
 
     sd = _known_sd(table, keys, inside & ~np.isnan(values).all(axis=0))
-    code_sd, doubts, what = None, {}, "the value"
+    # Columns that the description lists are meant as runs, whatever their headings.
+    headed = [] if keys.y else map(table.heading, columns)
+    doubt = replicates.doubt_headings(headed, table.place == "column")
+    doubts = {"headings": f"{table.path}: {doubt[0]}"} if doubt else {}
+    code_sd, what = None, "the value"
     if spectra:
-        doubts = {} if is_ratio else _doubt_tail(table, keys, units, x, values, inside)
+        doubts |= {} if is_ratio else _doubt_tail(table, keys, units, x, values, inside)
         doubts |= _doubt_shot_noise(table, keys, values[:, inside])
         # A code's error is that of all the power that it measured, the shot noise included.
         relative_error = codes.relative_error(table, keys.format)

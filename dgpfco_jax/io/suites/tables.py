@@ -1,24 +1,28 @@
 """What one table can hold: curves, a measured curve, its covariance, or points to predict at."""
 
+import dataclasses
+import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dgpfco_jax._base.checks import key, within
-from dgpfco_jax._base.errors import InputError, about, listing
-from dgpfco_jax.cosmology.parameters import standard
-from dgpfco_jax.curves.inputs import LONG_COLUMNS, from_long
-from dgpfco_jax.curves.replicates import check_replicate_names
+from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
+from dgpfco_jax._base.types import Attrs
+from dgpfco_jax.cosmology.parameters import is_feedback, mistyped, standard
+from dgpfco_jax.curves.inputs import INDEX_COLUMNS, LONG_COLUMNS, REDSHIFT_COLUMNS, from_long
+from dgpfco_jax.curves.replicates import check_replicate_names, doubt_headings
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.io.suites.codes import read_file
 from dgpfco_jax.io.suites.described import naming, read_design
 from dgpfco_jax.io.suites.description import DesignKeys
 from dgpfco_jax.io.tables import decoding
 from dgpfco_jax.io.tables.layout import RunsIn, with_runs_in_columns, with_x
-from dgpfco_jax.io.tables.table import Selection, Table, without_unit
+from dgpfco_jax.io.tables.table import Selection, Table, unit_in, without_unit
 
 # What each of the arguments of `calibrate` may be called in a header.
 _HEADINGS = {
@@ -29,7 +33,54 @@ _HEADINGS = {
 # Without a header, the number of columns says what they are.
 _BY_WIDTH = {1: ("observed",), 2: ("x", "observed"), 3: ("x", "observed", "sd")}
 # Columns that only label the rows.
-_LABEL_COLUMNS = ("", "name", "row", "id", "curve")
+_LABEL_COLUMNS = ("name", "row", "id", "curve", *map(key, INDEX_COLUMNS))
+# What may stand in brackets after an error's name, and is no unit.
+_KIND_OF_ERROR = re.compile(r"|±?1[ -]?(?:σ|sigma|sd)|abs(?:olute)?\.?|stat\.?|total", re.I)
+_TOTAL = re.compile(r"(?:grand|sub)?totals?|sum|summe|gesamt")
+# A row is the sum of the others to within this share, which allows for rounding.
+_SUM_ROUNDING = 1e-3
+
+# The columns that a sampler adds to a chain, without case or punctuation.
+_SAMPLERS = re.compile(r"weights?|(?:minus)?(?:log|ln)(?:post|prior|like|p$|l$).*|chi2.*")
+# In a chain, as in CosmoMC, these small omegas are Ω.
+_FRACTIONS = {"omegam": "Omega_m", "omegab": "Omega_b", "omegac": "Omega_cdm"}
+_FRACTIONS |= {"omeganu": "Omega_nu"}
+# CosmoMC's and CLASS's names that mean the same in any table.
+_SPELLINGS = {"omegabh2": "ombh2", "omegach2": "omch2", "omegamh2": "ommh2", "omeganuh2": "omnuh2"}
+_SPELLINGS |= {"w0_fld": "w_0", "wa_fld": "w_a", "ln_A_s_1e10": "ln10A_s"}
+
+
+def _warn(table: Table, message: str) -> None:
+    warnings.warn(f"{table.path}: {message}", FitWarning, stacklevel=3)
+
+
+def warn_unused(table: Table, names: Sequence[str], advice: str = "") -> None:
+    """Name every column that has no role."""
+    if names:
+        _warn(table, f"these columns are not used: {listing(names, len(names))}{advice}")
+
+
+def _is_label(table: Table, column: int) -> bool:
+    """Whether a column only labels the rows. Without a name, only the first does."""
+    name = key(table.header[column])
+    return name in _LABEL_COLUMNS and bool(name or column == 0)
+
+
+def _sd(table: Table, column: int, of: int) -> np.ndarray:
+    """A column of errors, in the unit of the column that they are the errors `of`."""
+    sd, unit, wanted = table.numbers(column, gaps=True), table.unit(column), table.unit(of)
+    table.refuse(sd < 0, column, "but an sd cannot be negative")
+    if unit == wanted or _KIND_OF_ERROR.fullmatch(unit):
+        return sd
+    if unit == "%":
+        return sd / 100.0 * np.abs(table.numbers(of, gaps=True))
+    stated = f"{table.label(column)} is in {unit}"
+    if wanted:
+        raise InputError(
+            f"{table.path}: {stated}, but {table.label(of)} is in {wanted}. Give both in one unit"
+        )
+    _warn(table, f"{stated}, and {table.label(of)} is taken to be in that too")
+    return sd
 
 
 def _labels(table: Table, column: int) -> list[str]:
@@ -77,6 +128,8 @@ def _long(table: Table, x: int | None) -> pd.DataFrame:
     found, values = _column_roles(table, x)
     with about(table.path):
         check_replicate_names(map(table.heading, values))
+    for doubt in doubt_headings(map(table.heading, values), table.place == "column"):
+        _warn(table, doubt)
     if not table.holds_numbers(found["x"]):
         raise InputError(
             f"{table.path}: {table.label(found['x'])} holds text; name it 'curve' if it "
@@ -86,17 +139,16 @@ def _long(table: Table, x: int | None) -> pd.DataFrame:
     shared |= {name: table.names(found[name]) for name in ("curve", "source") if name in found}
     if "replicate" in found:
         shared["replicate"] = _labels(table, found["replicate"])
-    if "sd" in found:
-        shared["sd"] = sd = table.numbers(found["sd"], gaps=True)
-        table.refuse(sd < 0, found["sd"], "but an sd cannot be negative")
     # Other columns are not fitted, but may show that rows do not belong together.
     for j, name in enumerate(table.header):
         if key(name) and j not in (*values, *found.values()):
-            shared[key(name)] = table.cells(j)
+            shared.setdefault(without_unit(name).lower() or name, table.cells(j))
     frames = []
     for column, name in zip(values, _run_names(table, values), strict=True):
         replicate = {"replicate": name} if len(values) > 1 else {}
-        frames.append(pd.DataFrame({**shared, **replicate, "y": table.numbers(column, gaps=True)}))
+        measured = {"y": table.numbers(column, gaps=True)}
+        measured |= {"sd": _sd(table, found["sd"], column)} if "sd" in found else {}
+        frames.append(pd.DataFrame({**shared, **replicate, **measured}))
     return pd.concat(frames).reset_index(drop=True)
 
 
@@ -125,24 +177,96 @@ def read_curves(
         return Suite(curves, design=design, attrs={"x_label": x_label} if x_label else None)
 
 
-def read_measurement(path: Path) -> dict[str, np.ndarray]:
-    """Read the columns x, y and sd, as arguments of `calibrate`. An empty cell is a gap."""
-    table = read_file(path)
-    if table.header and table.width > 1:
-        found = {n: j for n, names in _HEADINGS.items() if (j := table.find(*names)) is not None}
-        others = [name for j, name in enumerate(table.header) if j not in found.values()]
-        # A column that is ignored may be the x or the sd, under another name.
-        unread = [name for name in others if key(name) not in (*_LABEL_COLUMNS, "lower", "upper")]
-        if "observed" not in found or (unread and len(found) < len(_HEADINGS)):
+def _with_decimal_commas(table: Table) -> Table:
+    """A lone column y, if "12,5" was split into two. Pairs that may be either are refused."""
+    joined = [[",".join(row)] for row in table.rows]
+    are_pairs = all(re.fullmatch(r"-?\d+,\d+(?:[eE][-+]?\d+)?", cell) for (cell,) in joined)
+    if table.header or table.delimiter != "," or not are_pairs:
+        return table
+    whole = dataclasses.replace(table, header=table.notes[-1:], rows=joined)
+    if whole.find(*_HEADINGS["observed"]) is not None:
+        return whole
+    has_name = len(without_unit("".join(whole.header)).split()) == 1
+    is_padded = any(re.match(r"0\d", cell) for cell in table.cells(1))
+    if has_name or is_padded or (np.diff(table.numbers(0)) < 0).any():
+        raise table.fault(
+            0, f"{joined[0][0]!r} may be x and y, or one number; add the header x,y or y"
+        )
+    return table
+
+
+def _index_is_x(table: Table) -> bool:
+    """Whether a first column with no name holds x, and not row numbers."""
+    values = table.numbers(0)
+    if np.array_equal(values, np.arange(values.size)):
+        return False
+    is_x = table.width == 2 or not np.array_equal(values, np.arange(values.size) + 1)
+    # Rows that were picked from a frame keep their numbers.
+    if all(map(str.isdigit, table.cells(0))):
+        taken = "x" if is_x else "row numbers"
+        _warn(table, f"its first column is taken for {taken}. To be sure, name it x or row")
+    return is_x
+
+
+def _measurement_roles(table: Table) -> dict[str, int]:
+    """The columns of x, y and sd. Any other is harmless, or is named in a warning or an error."""
+    if not table.header or table.width == 1:
+        if table.width not in _BY_WIDTH:
             raise InputError(
-                f"{path}: its columns must be named x, y and sd, of which only y is needed, but "
-                f"they are {listing(table.header)}"
+                f"{table.path}: without a header, it must have y; x and y; or x, y and sd"
             )
-    elif table.width in _BY_WIDTH:
-        found = {name: j for j, name in enumerate(_BY_WIDTH[table.width])}
-    else:
-        raise InputError(f"{path}: without a header, it must have y; x and y; or x, y and sd")
-    return {name: table.numbers(j, gaps=name != "x") for name, j in found.items()}
+        return {name: j for j, name in enumerate(_BY_WIDTH[table.width])}
+    found = {n: j for n, names in _HEADINGS.items() if (j := table.find(*names)) is not None}
+    has_index = table.header[0].lower() in INDEX_COLUMNS
+    if has_index and table.width == 2 and not found:
+        found["observed"] = 1
+    is_numbered = has_index and table.holds_numbers(0)
+    if is_numbered and "x" not in found and _index_is_x(table):
+        found["x"] = 0
+    others = [j for j in range(is_numbered, table.width) if j not in found.values()]
+    names = {j: key(without_unit(table.header[j])) for j in others}
+    # A column that is ignored may be the x or the sd, under another name.
+    unread = [j for j in others if not _is_label(table, j) and names[j] not in ("lower", "upper")]
+    if "observed" not in found or (unread and len(found) < len(_HEADINGS)):
+        raise InputError(
+            f"{table.path}: its columns must be named x, y and sd, of which only y is needed, but "
+            f"they are {listing(name or 'one with no name' for name in table.header)}"
+        )
+    unused = []
+    for j, name in names.items():
+        kinds = set(table.cells(j))
+        if name in ("curve", *REDSHIFT_COLUMNS) and 1 < len(kinds) < len(table.rows):
+            raise InputError(
+                f"{table.path}: {table.label(j)} tells several curves apart "
+                f"({listing(sorted(kinds), 3)}), but a measurement is one. Keep the rows of one"
+            )
+        is_harmless = _is_label(table, j) and len(kinds) in (1, len(table.rows))
+        may_be_x = not name and "x" not in found
+        # The table that `dgpfco fit` writes has a band beside the sd.
+        if may_be_x or not (is_harmless or (name in ("lower", "upper") and "sd" in found)):
+            unused.append(table.header[j] or f"column {j + 1}")
+    advice = ". Add any further error to sd in quadrature or give --cov, and keep one curve's rows"
+    warn_unused(table, unused, advice)
+    return found
+
+
+def read_measurement(path: Path, attrs: Attrs | None = None) -> dict[str, np.ndarray]:
+    """Read the columns x, y and sd, as arguments of `calibrate`. An empty cell is a gap.
+
+    `attrs` are those of the emulator, whose labels may give its units.
+    """
+    table = _with_decimal_commas(read_file(path))
+    _refuse_named_totals(table)
+    found = _measurement_roles(table)
+    for name, label in (("x", "x_label"), ("observed", "y_label")):
+        unit = table.unit(found[name]) if name in found else ""
+        if unit and (own := unit_in(str((attrs or {}).get(label, "")))) not in ("", unit):
+            stated = f"{table.label(found[name])} is in {unit}"
+            _warn(table, f"{stated}, but is used as if in the emulator's unit, {own}")
+    return {
+        name: _sd(table, j, found["observed"]) if name == "sd" else table.numbers(j, name != "x")
+        for name, j in found.items()
+    }
 
 
 def read_covariance(path: Path, size: int) -> np.ndarray:
@@ -158,17 +282,25 @@ def read_covariance(path: Path, size: int) -> np.ndarray:
     return np.array([table.numbers(j, gaps=True) for j in range(labels, table.width)]).T
 
 
-def _parameter_columns(table: Table, bounds: Mapping[str, tuple[float, float]]) -> dict[str, int]:
+def _parameter_columns(
+    table: Table, bounds: Mapping[str, tuple[float, float]], is_literal: bool, spectra: bool
+) -> dict[str, int]:
     """The column of each parameter that has one. Case is ignored, except between Ω and Ωh².
 
     Capitals are only a style if every omega has one, and yet the values of Ωh², as an Ω could not.
+    They never are in a header that `is_literal`.
     """
-    found = {name: j for name in bounds if (j := table.find(name)) is not None}
+    exact = {name: j for j, name in enumerate(table.header)}
+    places = {name: exact[name] if name in exact else table.find(name) for name in bounds}
+    found = {name: j for name, j in places.items() if j is not None}
     other_case = [n for n, j in found.items() if {table.header[j][:5], n[:5]} == {"Omega", "omega"}]
     omegas = [name for name in found if name.startswith("omega")]
-    if any(standard(name) in ("omega_m", "omega_cdm", "omega_b") for name in omegas) and all(
-        name in other_case and within(table.numbers(found[name]), *bounds[name]).all()
-        for name in omegas
+    values = {name: table.numbers(found[name]) for name in omegas}
+    if (
+        not is_literal
+        and any(standard(name) in ("omega_m", "omega_cdm", "omega_b") for name in omegas)
+        and all(name in other_case and within(values[name], *bounds[name]).all() for name in omegas)
+        and not (spectra and mistyped(values))
     ):
         message = "its Omegas have the values of Ωh², and are read so; write them as omega"
         warnings.warn(f"{table.path}: {message}", stacklevel=3)
@@ -176,28 +308,151 @@ def _parameter_columns(table: Table, bounds: Mapping[str, tuple[float, float]]) 
     return {name: j for name, j in found.items() if name not in other_case}
 
 
-def read_points(
-    path: Path, bounds: Mapping[str, tuple[float, float]], with_z: bool
-) -> tuple[Table, dict[str, np.ndarray]]:
+def _refuse_named_totals(table: Table) -> None:
+    for j in range(len(table.header)):
+        if _is_label(table, j):
+            is_total = np.array([bool(_TOTAL.fullmatch(key(cell))) for cell in table.cells(j)])
+            table.refuse(is_total, j, "so this is a row of totals. Remove it")
+
+
+def _refuse_sums(
+    table: Table, points: Mapping[str, np.ndarray], bounds: Mapping[str, tuple[float, float]]
+) -> None:
+    """Refuse a last row that is out of range, and is the sum of the others in every parameter."""
+    names = [name for name in bounds if name in points]
+    if len(table.rows) < 3 or all(within(points[name][-1], *bounds[name]) for name in names):
+        return
+    values = np.column_stack([points[name] for name in names])
+    steps = np.diff(values, axis=0)
+    # A scan such as 1, 2, 3 ends in a sum by chance.
+    is_scan = np.allclose(steps, steps[0], atol=0.0)
+    if not is_scan and np.allclose(values[-1], values[:-1].sum(axis=0), _SUM_ROUNDING, 0.0):
+        raise table.fault(-1, "it is the sum of the rows above, so a row of totals. Remove it")
+
+
+def _beside_chain(path: Path, suffix: str) -> Path | None:
+    """A file that goes with a chain: ROOT.suffix, for ROOT.txt, ROOT_1.txt or ROOT.1.txt."""
+    roots = path.stem, re.sub(r"[._]\d+$", "", path.stem)
+    files = (path.expanduser().with_name(root + suffix) for root in roots)
+    return next((file for file in files if file.is_file()), None)
+
+
+def _words(file: Path | None) -> list[list[str]]:
+    lines = decoding.read_text(file).splitlines() if file else []
+    return [words for line in lines if (words := line.split())]
+
+
+def _name_getdist_columns(table: Table) -> None:
+    """Head a chain as its .paramnames file says, in which a star marks what is derived."""
+    if not table.header and (file := _beside_chain(table.path, ".paramnames")):
+        table.header = ["weight", "minuslogpost", *(words[0].rstrip("*") for words in _words(file))]
+        if len(table.header) != table.width:
+            raise InputError(
+                f"{table.path}: it has {table.width} columns, but needs a weight, a log-posterior "
+                f"and the {len(table.header) - 2} that {file.name} names"
+            )
+
+
+def _cobaya_settings(file: Path) -> dict[str, object]:
+    """The parameters' values and the theories' arguments in the input that Cobaya saved."""
+    try:
+        import yaml  # type: ignore[import-untyped]
+    except ImportError:
+        message = f"{file} is not used, though it holds fixed values: pip install pyyaml"
+        warnings.warn(message, FitWarning, stacklevel=2)
+        return {}
+    try:
+        # This loader builds only text, lists and mappings.
+        info = yaml.load(decoding.read_text(file), yaml.BaseLoader)
+        found = {}
+        for theory in (info.get("theory") or {}).values():
+            found |= dict((isinstance(theory, dict) and theory.get("extra_args")) or {})
+        params = info["params"].items()
+        return found | {name: v.get("value") if isinstance(v, dict) else v for name, v in params}
+    except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError):
+        raise InputError(f"{file}: it is damaged, or was not written by Cobaya") from None
+
+
+def fixed_in_chain(path: Path) -> dict[str, float]:
+    """What a chain held fixed, and so has no column for: by GetDist's file, or by Cobaya's."""
+    ranges = _words(_beside_chain(path, ".ranges"))
+    found: dict[str, object] = {w[0]: w[1] for w in ranges if len(w) > 2 and w[1] == w[2]}
+    if file := _beside_chain(path, ".updated.yaml"):
+        found |= _cobaya_settings(file)
+    return {
+        (_SPELLINGS | _FRACTIONS).get(name, name): decoding.to_number(value, ".")
+        for name, value in found.items()
+        if isinstance(value, str) and decoding.is_number(value) and "," not in value
+    }
+
+
+def _respell(table: Table, own: Collection[str], is_chain: bool, spectra: bool) -> bool:
+    """Replace other codes' names by ours, and say whether omegam and its like are Ω.
+
+    Outside a chain they are so beside a name such as omegabh2, or if they cannot be Ωh².
+    """
+    omegas = {name: table.numbers(j) for j, name in enumerate(table.header) if name in _FRACTIONS}
+    has_h2 = any(re.fullmatch(r"omega[a-z]+h2", name) for name in table.header)
+    as_cosmomc = is_chain or (spectra and (has_h2 or mistyped(omegas) is not None))
+    spellings = _SPELLINGS | _FRACTIONS if as_cosmomc else _SPELLINGS
+    ours = {name: new for name, new in spellings.items() if name not in own}
+    if not spectra:
+        ours = {n: new for n, new in ours.items() if n in _FRACTIONS or new in own}
+    table.header = [ours.get(name, name) for name in table.header]
+    return as_cosmomc
+
+
+class PointTable(NamedTuple):
+    """Points to predict at.
+
+    Attributes:
+        columns: the parameters and z, in the table's order.
+        headings: what the file calls each of them.
+        weight: of each row, in a chain that has weights.
+        is_chain: whether a sampler wrote it.
+    """
+
+    table: Table
+    columns: dict[str, np.ndarray]
+    headings: dict[str, str]
+    weight: np.ndarray | None
+    is_chain: bool
+
+
+def read_points(path: Path, bounds: Mapping[str, tuple[float, float]], with_z: bool) -> PointTable:
     """Columns by a header, or in order as in CosmicEmu's `xstar.dat`, with z last.
 
     A column that is one of the parameters in `bounds` gets that name, and any other keeps its own.
+    But of a chain's other columns only the cosmological ones are kept, and only for spectra.
     """
     table = read_file(path)
+    _name_getdist_columns(table)
     wanted = [*bounds, "z"] if with_z else list(bounds)
     if not table.header:
         if table.width != len(wanted):
             raise InputError(
                 f"{path}: it has no header and {table.width} columns, but needs these "
-                f"{len(wanted)}: {listing(wanted, 100)}"
+                f"{len(wanted)}: {listing(wanted, 100)}. A GetDist chain needs its .paramnames file"
             )
-        return table, {name: table.numbers(j) for j, name in enumerate(wanted)}
-    found = _parameter_columns(table, bounds)
-    if with_z and (j := table.find("z", "redshift")) is not None:
+        table.header = wanted
+    _refuse_named_totals(table)
+    own, written = set(map(key, bounds)), table.header
+    is_chain = any(_SAMPLERS.fullmatch(key(name)) and key(name) not in own for name in written)
+    as_cosmomc = _respell(table, bounds, is_chain, with_z)
+    found, weight, unused = _parameter_columns(table, bounds, as_cosmomc, with_z), None, []
+    if with_z and (j := table.find(*REDSHIFT_COLUMNS)) is not None:
         found["z"] = j
     for j, heading in enumerate(table.header):
-        if j not in found.values() and key(heading) not in _LABEL_COLUMNS:
-            name = without_unit(heading)
-            if found.setdefault(name, j) != j:
-                raise InputError(f"{path}: two columns are named {name!r}")
-    return table, {name: table.numbers(j) for name, j in found.items()}
+        name = without_unit(heading)
+        if j in found.values() or _is_label(table, j):
+            continue
+        if is_chain and key(name) in ("weight", "weights"):
+            weight = table.numbers(j)
+        elif not name or (is_chain and not (with_z and (standard(name) or is_feedback(name)))):
+            unused.append(written[j] or f"column {j + 1}")
+        elif found.setdefault(name, j) != j:
+            raise InputError(f"{path}: two columns are named {name!r}")
+    warn_unused(table, unused)
+    columns = {name: table.numbers(found[name]) for name in sorted(found, key=found.__getitem__)}
+    _refuse_sums(table, columns, bounds)
+    return PointTable(table, columns, {n: written[j] for n, j in found.items()}, weight, is_chain)

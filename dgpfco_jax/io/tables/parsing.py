@@ -3,12 +3,14 @@
 import collections
 import csv
 import re
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from dgpfco_jax._base.checks import key
-from dgpfco_jax._base.errors import InputError, about
+from dgpfco_jax._base.errors import FitWarning, InputError, about
 from dgpfco_jax._base.files import PathLike
 from dgpfco_jax.io.tables import decoding
 from dgpfco_jax.io.tables.table import Table
@@ -17,7 +19,10 @@ from dgpfco_jax.io.tables.table import Table
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-ZÜ/0]+[!?](?:$|[\s,;|]))|%|//|!)+")
 # Excel's note of the delimiter, and the fence of a table that was pasted from Markdown.
 _NO_ROW = re.compile(r'"?sep=."?|```\w*\s*')
-_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])\s*"[^"]*$')
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])\s*"(?:[^"]|"")*+$')
+# The end of a quoted cell; and the start of a row of numbers, which no such cell should hold.
+_CLOSE_QUOTE = re.compile(r'(?:[^"]|"")*+"\s*(?:[,;\t|]|$)')
+_STARTS_ROW = re.compile(r'[^",;\t|]*[,;\t|][-+.\d eE]+(?:[,;\t|]|$)')
 _UNIT = re.compile(r"|-|[(\[].*|[^ ]*(?:/|\^|mpc)[^ ]*|[kcm]?[msg]|dex|hz|%", re.I)
 _REMARKS = ("comment", "comments", "description", "note", "notes", "remark", "remarks")
 _DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -110,8 +115,8 @@ def _first_data_row(rows: list[list[str]], judged: list[list[str]], width: int) 
     return len(rows)
 
 
-def _header_row(rows: list[list[str]], width: int) -> tuple[int | None, int]:
-    """Where the header is, if anywhere, and where the data begin."""
+def _header_row(rows: list[list[str]], width: int) -> tuple[int | None, int, list[str]]:
+    """Where the header is, if anywhere; where the data begin; and any row of units."""
     judged = [row for row in rows if len(row) == width][-_JUDGED_ROWS:]
     first = _first_data_row(rows, judged, width)
 
@@ -124,13 +129,15 @@ def _header_row(rows: list[list[str]], width: int) -> tuple[int | None, int]:
     ]
     units = [i for i in candidates[1:] if all(map(_UNIT.fullmatch, rows[i]))]
     candidates = [i for i in candidates if i not in units]
+    # A title starts in the first column, and the header of a pandas Series does not.
+    candidates = candidates or [i for i in range(first) if len(rows[i]) == width and not rows[i][0]]
     if not candidates:
-        return None, first
+        return None, first, []
     worded = [i for i in candidates if not has_number(rows[i])]
     header = worded[-1] if worded else candidates[0]
     # Whatever lies between the header and the data is data too, so that a bad row is reported.
     between = [i for i in range(header + 1, first) if i not in units and has_number(rows[i])]
-    return header, between[0] if between else first
+    return header, between[0] if between else first, rows[units[-1]] if units else []
 
 
 def _commented_header(notes: list[str], delimiter: str, width: int) -> list[str]:
@@ -140,14 +147,32 @@ def _commented_header(notes: list[str], delimiter: str, width: int) -> list[str]
     return headers[-1] if headers else []
 
 
+def _is_open(line: str) -> bool:
+    """Whether a line ends inside a quoted cell."""
+    return line.count('"') % 2 == 1 and bool(_OPEN_QUOTE.search(line))
+
+
+def _records(path: Path, content: str) -> Iterator[tuple[int, str]]:
+    """Each line with its number. A break inside a quoted cell becomes a space."""
+    lines = enumerate(content.split("\n"), 1)
+    for number, line in lines:
+        parts, is_open = [line], _is_open(line) and comment_in(line) is None
+        while is_open:
+            opened, (at, line) = line.rpartition('"')[2], next(lines, (0, ""))
+            if not at or _STARTS_ROW.match(opened) or _STARTS_ROW.match(line):
+                raise InputError(f"{path}, line {number}: a quoted cell is cut off, or not closed")
+            parts.append(line)
+            if end := _CLOSE_QUOTE.match(line):
+                is_open = _is_open(line[end.end() :])
+        yield number, " ".join(parts)
+
+
 def _lines(path: Path, content: str) -> tuple[list[str], list[tuple[int, str]]]:
     """The comments, and the other lines that hold anything, with their numbers."""
     notes, numbered = [], []
-    for number, line in enumerate(content.split("\n"), 1):
+    for number, line in _records(path, content):
         if (comment := comment_in(line)) is not None:
             notes.append(comment)
-        elif line.count('"') % 2 and _OPEN_QUOTE.search(line):
-            raise InputError(f"{path}, line {number}: a quoted cell is cut off, or spans two lines")
         elif re.search(r'[^\s,;|"]', line) and not _NO_ROW.fullmatch(line):
             numbered.append((number, line))
     if not numbered:
@@ -228,15 +253,21 @@ def table_of_rows(
         may_be_cut: the file ends without a newline.
     """
     width = _usual_width(rows)
-    at, first = _header_row(rows, width)
+    at, first, units = _header_row(rows, width)
     if first == len(rows):
         raise InputError(f"{path}: it holds no rows of numbers")
     header = _commented_header(notes, delimiter, width) if at is None else rows[at]
     notes = notes + [delimiter.join(row) for row in rows[:first]]
     kept = [i for i in range(first, len(rows)) if rows[i] != header]
+    has_row_names = all(rows[i][0] == str(n) and rows[i][-1] for n, i in enumerate(kept, 1))
+    if header and len(header) == width - 1 and has_row_names:
+        message = "its header is one name short, so its first column is taken for row numbers"
+        warnings.warn(f"{path}: {message}, as R writes them", FitWarning, stacklevel=2)
+        header, units = ["", *header], ["", *units]
     if header:
         header = header + [""] * (width - len(header))
     table = Table(path, header, [rows[i] for i in kept], [lines[i] for i in kept], notes, place)
+    table.delimiter, table.units = delimiter, dict(zip(header, units, strict=False))
     _check_widths(table, width)
     if may_be_cut:
         _check_ending(table)

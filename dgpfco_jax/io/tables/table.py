@@ -23,11 +23,18 @@ def without_unit(heading: str) -> str:
     return re.sub(r"\s+[(\[].*", "", heading)
 
 
+def unit_in(label: str) -> str:
+    """The unit in a label's last brackets, or its sign of per cent; or "" if it has neither."""
+    found = re.search(r"(?:^|\s)[(\[](.*)[)\]]$|\[(.*)]$|(%)\)?$", label)
+    return unicodedata.normalize("NFKC", "".join(found.groups(""))).strip() if found else ""
+
+
 @dataclasses.dataclass
 class Table:
     """Cells as text, with each row's line number, and the comments and titles in `notes`.
 
-    Outside text files, `lines` number the rows, and `place` is "row".
+    Outside text files, `lines` number the rows, and `place` is "row". `units` holds a row of units,
+    by heading.
     """
 
     path: Path
@@ -36,6 +43,8 @@ class Table:
     lines: list[int]
     notes: list[str]
     place: str = "line"
+    delimiter: str = ""
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def width(self) -> int:
@@ -74,6 +83,11 @@ class Table:
     def heading(self, column: int) -> str:
         """A column's name, or "" if it has none."""
         return self.header[column] if self.header else ""
+
+    def unit(self, column: int) -> str:
+        """The unit that a column's heading or the row of units gives it, or ""."""
+        below = self.units.get(self.heading(column), "").strip("-")
+        return unit_in(self.heading(column)) or unit_in(below) or below
 
     def cells(self, column: int) -> list[str]:
         """A column as it was written."""

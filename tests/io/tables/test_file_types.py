@@ -117,8 +117,8 @@ def test_a_sheet_may_be_named(tmp_path):
 
 def test_a_table_of_parameters_is_never_turned(tmp_path):
     np.save(tmp_path / "points.npy", [[1.0, 2, 3, 4], [5, 6, 7, 8]])
-    _, columns = read_points(tmp_path / "points.npy", dict.fromkeys("abcd", (0, 9)), False)
-    assert columns["b"].tolist() == [2, 6]
+    read = read_points(tmp_path / "points.npy", dict.fromkeys("abcd", (0, 9)), False)
+    assert read.columns["b"].tolist() == [2, 6]
 
 
 @pytest.mark.parametrize(

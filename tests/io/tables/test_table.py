@@ -4,7 +4,7 @@ import pytest
 from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
-from dgpfco_jax import InputError, load_suite
+from dgpfco_jax import FitWarning, InputError, load_suite
 from dgpfco_jax._base import checks, files
 from dgpfco_jax.io.tables.decoding import read_text, to_text
 from dgpfco_jax.io.tables.parsing import read_delimited
@@ -108,7 +108,10 @@ def test_any_bytes_give_finite_numbers_or_a_message_with_the_file(file, content)
         (b"x,y\n" + b"1,2.5000e-01\n" * 9 + b"2,3.10", "line 11.*truncated"),
         (b"x,y\n1,2\n2,oops\n3,4\n", "line 3, column 'y'.*'oops' is not a number"),
         (b"x,y\n1,2\n#DIV/0!,#REF!\n3,4\n", "line 3.*not a number"),
-        (b'x,y\n"a\nb",2\n', "line 2.*spans two lines"),
+        (b'x,y\n"a\nb,2\n', "line 2.*cut off"),
+        (b'x,y,notes\n1,2,same\n3,4,"\n5,6,"\n7,8,\n', "line 3.*not closed"),
+        (b'name,y\na,1\n",2\n",3\n', "line 3.*not closed"),
+        (b'x,y,notes\n1,2,"a\nb"\n3,oops,\n4,5,\n', "line 4, column 'y'"),
         (b"x,y\n1,2\n2,inf\n", "line 3.*finite"),
         (b"x;y\n1;1,234\n2;5,678\n", "decimal comma or a thousands separator"),
         (b"x;y\n1;1,5\n2;2,5\n3;3.5\n", "line 4.*decimal mark"),
@@ -130,6 +133,24 @@ def test_a_row_of_units_and_a_column_of_remarks_are_passed_over(file, units):
     file.write_text(f"k,P,Remarks\n{units}\n1,2,checked\n3,4,\n")
     table = read_delimited(file)
     assert (table.header, table.rows) == (["k", "P"], [["1", "2"], ["3", "4"]])
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+def test_a_quoted_cell_may_hold_line_breaks(file, delimiter, ending):
+    texts = ["two\nlines", 'a ""quote""\n# and no comment', 'ends, "so"\n\nlater', "plain"]
+    frame = pd.DataFrame({"Time\n(s)": [0.5, 1.5, 2.5, 4.0], "a": texts, "b": texts[::-1], "y": 2})
+    frame.to_csv(file, sep=delimiter, lineterminator=ending, index=False)
+    table = read_delimited(file)
+    assert table.header == ["Time (s)", "a", "b", "y"]
+    assert table.rows == [[c.replace("\n", " ") for c in row] for row in frame.astype(str).values]
+
+
+def test_a_header_that_leaves_out_rs_row_names_is_not_shifted(file):
+    file.write_text('"x" "y"\n"1" 0.5 7\n"2" 1.5 9\n')
+    with pytest.warns(FitWarning, match="one name short"):
+        table = read_delimited(file)
+    assert [table.cells(table.column(name)) for name in "xy"] == [["0.5", "1.5"], ["7", "9"]]
 
 
 def test_a_markdown_fence_is_passed_over(file):
