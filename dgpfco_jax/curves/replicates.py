@@ -116,7 +116,7 @@ def check_replicate_values(
         (_are_mirrored(values), "is minus another column, as a signed error is"),
     ):
         if is_other.any():
-            label = labels[is_other.argmax()]
+            label = labels[int(is_other.argmax())]
             raise InputError(f"{label} would be averaged as a replicate, but {what}. {advice}")
     runs = [run[np.isfinite(run)] for run in values]
     varies = [run.size > 1 and np.ptp(run) > 0 for run in runs]

@@ -92,7 +92,9 @@ def hmcode(**changes):
 
 @shows_warnings
 def test_a_cobaya_chain_as_it_stands(chain, tmp_path, capsys):
-    settings = "params:\n  mnu:\n    value: 0.1\n  ns:\n    prior: {min: 0.8, max: 1.2}\n"
+    settings = (
+        "theory: null\nparams:\n  mnu:\n    value: 0.1\n  ns:\n    prior: {min: 0.8, max: 1.2}\n"
+    )
     row = SAMPLERS | SAMPLED | {"A_planck": 1.0, "omegam": 0.30697, "chi2__planck": np.nan}
     assert chain(row) == 2
     assert "missing parameters: m_nu" in capsys.readouterr().err

@@ -353,6 +353,11 @@ def _name_getdist_columns(table: Table) -> None:
             )
 
 
+def _mapping(entry: object) -> dict[str, object]:
+    """An entry of YAML, whose null is an empty mapping."""
+    return entry if isinstance(entry, dict) else {}
+
+
 def _cobaya_settings(file: Path) -> dict[str, object]:
     """The parameters' values and the theories' arguments in the input that Cobaya saved."""
     try:
@@ -364,9 +369,9 @@ def _cobaya_settings(file: Path) -> dict[str, object]:
     try:
         # This loader builds only text, lists and mappings.
         info = yaml.load(decoding.read_text(file), yaml.BaseLoader)
-        found = {}
-        for theory in (info.get("theory") or {}).values():
-            found |= dict((isinstance(theory, dict) and theory.get("extra_args")) or {})
+        found: dict[str, object] = {}
+        for theory in _mapping(info.get("theory")).values():
+            found |= _mapping(_mapping(theory).get("extra_args"))
         params = info["params"].items()
         return found | {name: v.get("value") if isinstance(v, dict) else v for name, v in params}
     except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError):

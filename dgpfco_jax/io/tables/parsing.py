@@ -105,6 +105,8 @@ def _first_data_row(rows: list[list[str]], judged: list[list[str]], width: int) 
     numeric = [j for j, count in enumerate(numbers) if count and 2 * count >= len(judged)]
     lead = numeric[0] if numeric else numbers.index(max(numbers))
     for i, row in enumerate(rows):
+        if width == 1 and i and row[0] != "-" and decoding.is_missing(row[0]):
+            return i  # A lone column may begin with a gap.
         if len(row) <= lead or not decoding.is_number(row[lead]):
             continue
         filled = [cell for cell in row if cell]
@@ -261,8 +263,8 @@ def table_of_rows(
     kept = [i for i in range(first, len(rows)) if rows[i] != header]
     has_row_names = all(rows[i][0] == str(n) and rows[i][-1] for n, i in enumerate(kept, 1))
     if header and len(header) == width - 1 and has_row_names:
-        message = "its header is one name short, so its first column is taken for row numbers"
-        warnings.warn(f"{path}: {message}, as R writes them", FitWarning, stacklevel=2)
+        message = "its header is one name short, and is taken to leave out the first column"
+        warnings.warn(f"{path}: {message}, as R's does", FitWarning, stacklevel=2)
         header, units = ["", *header], ["", *units]
     if header:
         header = header + [""] * (width - len(header))

@@ -97,6 +97,7 @@ MEASURED = pd.DataFrame({"y": Y["observed"], **SD}, TIMES["x"])
         (MEASURED.y.rename(None).to_csv(), TIMES | Y),
         (MEASURED.y.reset_index(drop=True).to_csv(), Y),
         ("y\n12,5\n10,25\n", Y),
+        ("y\nNaN\n1.5\n", {"observed": [np.nan, 1.5]}),
         ("1,10\n2,20\n", {"x": [1, 2], "observed": [10, 20]}),
         ("y (V),sd (%)\n12.5,2\n10.25,4\n", Y | SD),
         ("x,y,sd\ns,m,%\n0.5,12.5,2\n4,10.25,4\n", TIMES | Y | SD),
@@ -105,7 +106,9 @@ MEASURED = pd.DataFrame({"y": Y["observed"], **SD}, TIMES["x"])
     ],
 )
 def test_a_measurement_is_read_as_written(measure, text, expected):
-    assert measure(text) == {name: pytest.approx(values) for name, values in expected.items()}
+    assert measure(text) == {
+        name: pytest.approx(values, nan_ok=True) for name, values in expected.items()
+    }
 
 
 @pytest.mark.parametrize(
