@@ -83,6 +83,7 @@ CALLS = {
         dict(prior=(0, 1)),
     ),
     "load": (dgp.load, dict(path="")),
+    "load_suite": (dgp.load_suite, dict(path="runs.csv") | unset("redshift design x runs_in")),
     "load_emulator": (dgp.load_emulator, dict(suite="goku")),
     "save": (dgp.save, dict(item=EMULATOR, path="saved.nc")),
     "PowerEmulator": (GOKU, dict(params=FLAT, k=K, z=0.5, kind=None, extend=False, h_units=False)),
@@ -115,6 +116,7 @@ def no_long_work(monkeypatch, tmp_path):
         raise AcceptedError
 
     monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"x": X, "first": CURVES[0], "second": CURVES[1]}).to_csv("runs.csv", index=False)
     monkeypatch.setattr(importlib.import_module("dgpfco_jax.fitting.fit"), "_sample", stop)
     monkeypatch.setattr("dgpfco_jax.calibration.calibrate.run_chains", stop)
     monkeypatch.setattr(Levels, "train", stop)

@@ -100,4 +100,4 @@ def to_ccl(
     _import_pyccl()
     from dgpfco_jax.adapters.ccl_emulator import CclEmulator
 
-    return CclEmulator(provider, kind, dict(others or {}))
+    return CclEmulator(provider, kind, checks.by_name(others, "others"))

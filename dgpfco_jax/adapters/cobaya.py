@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax.adapters.cobaya_host import (
-    COSMOMC,
     Host,
     host_in,
     meant,
@@ -25,6 +24,7 @@ from dgpfco_jax.adapters.cobaya_host import (
 from dgpfco_jax.adapters.provider import THREE_NEUTRINOS, Admitted, Provider
 from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT
 from dgpfco_jax.cosmology.parameters import (
+    COSMOMC,
     DEFAULTS,
     FEEDBACK,
     PIVOT,

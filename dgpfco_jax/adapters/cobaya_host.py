@@ -21,15 +21,13 @@ from cobaya.tools import str_to_list
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax.adapters.provider import HELIUM, Dialect, checked_pivot
 from dgpfco_jax.cosmology.parameters import (
+    COSMOMC,
     PIVOT,
     QUANTITY_OF,
     T_CMB,
     by_quantity,
     standard,
 )
-
-# Cobaya follows CosmoMC, in which these small omegas are Ω.
-COSMOMC = {"omegam": "Omega_m", "omegab": "Omega_b", "omegac": "Omega_cdm", "omeganu": "Omega_nu"}
 
 # What each host derives, whatever it was given; and our name for it.
 _CAMB_DERIVES = {"H0": "H0", "ombh2": "omega_b", "omch2": "omega_cdm"}

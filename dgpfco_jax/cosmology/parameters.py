@@ -73,6 +73,9 @@ _ALIASES = {
 _BY_KEY = {key(name): name for name in QUANTITY_OF if not name.startswith("Omega")}
 _BY_KEY |= _ALIASES | {"omegak": "Omega_k"}
 
+# In CosmoMC, and so in Cobaya and GetDist, these small omegas are Ω.
+COSMOMC = {"omegam": "Omega_m", "omegab": "Omega_b", "omegac": "Omega_cdm", "omeganu": "Omega_nu"}
+
 FEEDBACK = "log_T_AGN"
 # Ours and CosmoSIS's; that of CAMB, and so of Cobaya and pyccl; and CLASS's.
 _FEEDBACK_KEYS = {key(name) for name in (FEEDBACK, "HMCode_logT_AGN", "log10T_heat_hmcode")}

@@ -354,7 +354,7 @@ def _of_feedback(error: RowError) -> RowError:
 
 def _as_given(columns: Mapping[str, Numeric], own: Space, error: RowError) -> RowError:
     """Reword a range error in the caller's names: as a likely mistake, or as a converted value."""
-    if (meant := standard(error.name)) is None:
+    if (meant := standard(error.name)) is None or meant in map(standard, columns):
         return error
     unconverted = None, *map(standard, own.names)
     converted = {

@@ -12,11 +12,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple, get_args
 
+import numpy as np
 import pandas as pd
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import FitWarning, InputError, listing
-from dgpfco_jax._base.files import PathLike
+from dgpfco_jax._base.files import PathLike, as_path
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.emulator.levels import Runs
 from dgpfco_jax.io.suites import public, tables
@@ -63,6 +64,7 @@ class Found(NamedTuple):
         """The redshift on disk that a rounded value means. The default is 0, or the only one."""
         if redshift is None:
             redshift = self.redshifts[0] if len(self.redshifts) == 1 else 0.0
+        redshift = checks.number(redshift, "redshift")
         best = min(self.redshifts, key=lambda z: abs(z - redshift))
         if not abs(best - redshift) <= _REDSHIFT_TOLERANCE:
             raise InputError(
@@ -95,7 +97,9 @@ def find(
 ) -> Found:
     """Recognise the suite at a path: a public one, a TOML description or a table."""
     checks.one_of(runs_in, "runs_in", (None, *get_args(RunsIn)))
-    place = Path(path).expanduser()
+    if x is not None:
+        checks.instance(x, "x", str, int, np.integer)
+    place = as_path(path)
     place = place / "suite.toml" if (place / "suite.toml").is_file() else place
     if not place.exists():
         raise InputError(f"{place}: no such file or folder")
