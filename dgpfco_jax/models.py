@@ -16,6 +16,7 @@ at those knots, and is linear between them.
 """
 
 import ast
+import contextlib
 import contextvars
 import threading
 import warnings
@@ -29,7 +30,15 @@ import numpy as np
 import numpyro
 from jaxtyping import Array, ArrayLike, Float
 from numpyro import handlers
-from numpyro.distributions import Distribution, Gamma, LogNormal
+from numpyro.distributions import (
+    Distribution,
+    Gamma,
+    LogNormal,
+    MixtureGeneral,
+    TransformedDistribution,
+    constraints,
+)
+from numpyro.distributions.transforms import AffineTransform
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
@@ -141,6 +150,36 @@ def log_slope_offset(
     return 0.5 * xp.log((high - low) ** 2 + floor**2) - xp.log(total) - high
 
 
+def true_range(prior: Distribution) -> np.ndarray:
+    """The range that holds all of a distribution. Its `support` may be far wider."""
+    if type(prior) is TransformedDistribution:
+        with contextlib.suppress(NotImplementedError):  # A transform with no sign is not monotone.
+            ends = true_range(prior.base_dist)
+            for transform in prior.transforms:
+                ends = np.asarray(transform(ends))[:: int(np.min(transform.sign)) or 1]
+            if not np.isnan(ends).any():
+                return ends
+    if isinstance(prior, MixtureGeneral):
+        ends = np.array([true_range(part) for part in prior.component_distributions])
+        return np.array([ends.min(), ends.max()])
+    low, high = (getattr(prior.support, end, None) for end in ("lower_bound", "upper_bound"))
+    return np.array(
+        [-np.inf if low is None else np.min(low), np.inf if high is None else np.max(high)]
+    )
+
+
+def _with_true_support(prior: Any) -> Any:
+    """A transformed distribution, with its true range as the `support` that a sampler keeps to."""
+    if type(prior) is not TransformedDistribution or prior.shape() or is_traced(prior):
+        return prior
+    with jax.ensure_compile_time_eval():
+        low, high = true_range(prior).tolist()
+    if low < 0 or (low, high) == (0.0, np.inf):
+        return prior
+    domain = constraints.interval(low, high) if high < np.inf else constraints.greater_than(low)
+    return TransformedDistribution(prior, AffineTransform(0.0, 1.0, domain))
+
+
 def with_bounds(prior: Distribution) -> Distribution:
     """A copy of a distribution whose log density is −∞ wherever it has no mass.
 
@@ -176,8 +215,8 @@ class Priors(eqx.Module):
             has another shape.
     """
 
-    theta_s: Distribution | None = None
-    theta_w: Distribution | None = None
+    theta_s: Distribution | None = eqx.field(default=None, converter=_with_true_support)
+    theta_w: Distribution | None = eqx.field(default=None, converter=_with_true_support)
     latent_mean: ArrayLike = 0.0
 
     def __check_init__(self) -> None:

@@ -74,8 +74,14 @@ def assert_derivatives(function, step=2e-4):
     assert second == pytest.approx((above - 2 * here + below) / step**2, rel=2e-2)
 
 
+LONGEST = "Goku past its box", "Goku's sd", "shear"
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=pytest.mark.exhaustive if n in LONGEST else ()) for n in FUNCTIONS],
+)
 def test_they_are_those_of_differences(name, x64):
     assert_derivatives(FUNCTIONS[name])
 

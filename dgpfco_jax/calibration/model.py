@@ -7,7 +7,6 @@
   half-normal prior, and its length a log-uniform one.
 """
 
-import contextlib
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
@@ -26,7 +25,7 @@ from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.calibration.target import EmulatorTarget, Reading, UncertainCurve, Values
 from dgpfco_jax.emulator._jax import array_module
-from dgpfco_jax.models import with_bounds
+from dgpfco_jax.models import true_range, with_bounds
 
 # A NumPyro distribution, or the ends of a uniform one.
 GivenPrior: TypeAlias = dist.Distribution | Sequence[float]
@@ -74,24 +73,6 @@ def sample_parameters(
     return values
 
 
-def _ends(prior: dist.Distribution) -> np.ndarray:
-    """The range that holds all of a distribution. Its `support` may be far wider."""
-    if type(prior) is dist.TransformedDistribution:
-        with contextlib.suppress(NotImplementedError):  # A transform with no sign is not monotone.
-            ends = _ends(prior.base_dist)
-            for transform in prior.transforms:
-                ends = np.asarray(transform(ends))[:: int(np.min(transform.sign)) or 1]
-            if not np.isnan(ends).any():
-                return ends
-    if isinstance(prior, dist.MixtureGeneral):
-        ends = np.array([_ends(part) for part in prior.component_distributions])
-        return np.array([ends.min(), ends.max()])
-    low, high = (getattr(prior.support, end, None) for end in ("lower_bound", "upper_bound"))
-    return np.array(
-        [-np.inf if low is None else np.min(low), np.inf if high is None else np.max(high)]
-    )
-
-
 def _has_mass(prior: dist.Distribution, low: float, high: float) -> bool:
     """Whether a range meets the region of highest density that holds nearly all of a prior."""
     try:
@@ -130,7 +111,7 @@ def _support(name: str, prior: GivenPrior) -> tuple[float, float]:
     if isinstance(prior, dist.Distribution):
         if prior.batch_shape or prior.event_shape or prior.support.is_discrete:
             raise InputError(f"the prior of {name} must be that of one real number")
-        low, high = _ends(prior)
+        low, high = true_range(prior)
         return float(low), float(high)
     if np.asarray(prior, object).shape != (2,):
         raise InputError(f"the prior of {name} must be a NumPyro distribution, or (low, high)")

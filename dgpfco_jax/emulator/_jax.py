@@ -142,23 +142,23 @@ def _is_plain(module: Float64Module) -> bool:
     return all(isinstance(leaf, np.ndarray) and leaf.dtype != np.float32 for leaf in leaves)
 
 
-def _views(module: Float64Module) -> Tree:
-    """The model, with other objects for its NumPy arrays.
+def _views(tree: Tree) -> Tree:
+    """A tree with other objects for its NumPy arrays.
 
     JAX 0.12 remembers an array that a float64 trace has captured, and a float32 `jit` that is then
     passed that same object fails.
     """
-    return jax.tree.map(lambda a: a.view() if isinstance(a, np.ndarray) else a, module.model)
+    return jax.tree.map(lambda a: a.view() if isinstance(a, np.ndarray) else a, tree)
 
 
-_kept_views = _once(_views)
+_kept_views = _once(lambda module: _views(module.model))
 
 
 def run(module: Float64Module, arithmetic: Arithmetic, *inputs: Tree) -> tuple[Numeric, ...]:
     """`arithmetic(model, xp, *inputs)` in float64. JAX inputs give the caller's precision."""
     if _has_jax_arrays(inputs) or (not _is_plain(module) and is_traced(module)):
         errors = [jax.lax.stop_gradient(e) if is_traced(e) else e for e in _corrections(module)]
-        model = _kept_views(module) if _is_plain(module) else _views(module)
+        model = _kept_views(module) if _is_plain(module) else _views(module.model)
         return in_double(functools.partial(_compiled, arithmetic), model, errors, *inputs)
     with np.errstate(all="ignore"):  # Callers check what comes out, and name the cause.
         return tuple(map(np.asarray, arithmetic(module.core, np, *inputs)))
@@ -225,7 +225,7 @@ def computed(function: Arithmetic, *inputs: Tree) -> tuple[Numeric, ...]:
     if not _has_jax_arrays(inputs):
         with np.errstate(all="ignore"):
             return tuple(function(*inputs, np))
-    return in_double(functools.partial(_compiled_function, function), *inputs)
+    return in_double(functools.partial(_compiled_function, function), *_views(inputs))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -129,7 +129,7 @@ class Emulator(Described, Float64Module[CurveModel]):
         """
         options = Options.checked(preset, components, seed, progress)
         levels, train = prepare_training(
-            params, curves, x, sd, cheaper, baseline, skip_failed, robust, bool(log), options
+            params, curves, x, sd, cheaper, baseline, skip_failed, robust, log, options
         )
         core = train(levels)
         _warn_if_poor(core, levels.high)

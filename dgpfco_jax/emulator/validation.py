@@ -180,7 +180,7 @@ def cross_validate(
     """
     options = Options.checked(preset, components, seed, progress).for_a_fold()
     levels, train = prepare_training(
-        params, curves, x, sd, cheaper, baseline, skip_failed, robust, bool(log), options
+        params, curves, x, sd, cheaper, baseline, skip_failed, robust, log, options
     )
 
     def predictor(training: Levels, design: pd.DataFrame) -> tuple[Numeric, Numeric]:

@@ -16,9 +16,6 @@ from dgpfco_jax._base.files import PathLike
 # What spreadsheets write. Latin-1 is Windows-1252 with its five unused bytes allowed.
 _WINDOWS = ["cp1252", "latin_1"]
 _NARROW = ["ascii", "utf_8", *_WINDOWS]
-_FROM_WINDOWS = {
-    0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)
-}
 # In these, every digit and delimiter has a zero byte.
 _WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]
 _UNPRINTABLE = bytes(range(ord("\t")))
@@ -84,7 +81,10 @@ def to_text(data: bytes) -> str:
     if best.encoding not in _WINDOWS:
         return str(best)
     # A line that was pasted into a UTF-8 file must not spoil the rest of it.
-    return data.decode("utf_8", "surrogateescape").translate(_FROM_WINDOWS)
+    return "".join(
+        line.decode("utf_8" if line.decode("utf_8", "ignore").encode() == line else best.encoding)
+        for line in data.splitlines(keepends=True)
+    )
 
 
 def tidy(text: str) -> str:
