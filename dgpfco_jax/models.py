@@ -169,8 +169,12 @@ def true_range(prior: Distribution) -> np.ndarray:
 
 
 def _with_true_support(prior: Any) -> Any:
-    """A transformed distribution, with its true range as the `support` that a sampler keeps to."""
-    if type(prior) is not TransformedDistribution or prior.shape() or is_traced(prior):
+    """A transformed prior or a mixture, with its true range as the `support` for a sampler."""
+    if (
+        type(prior) not in (TransformedDistribution, MixtureGeneral)
+        or prior.shape()
+        or is_traced(prior)
+    ):
         return prior
     with jax.ensure_compile_time_eval():
         low, high = true_range(prior).tolist()

@@ -162,6 +162,8 @@ class Host:
         """Refuse what would change the host's spectra and not ours, but for the `harmless`."""
         exempt = {self.theory.translate_param(name) for name in harmless}
         settings = {name: v for name, v in self.settings().items() if name not in exempt}
+        if settings.get("YHe") is _VARIED:  # A fit of the CMB keeps it where it does no harm.
+            del settings["YHe"]
         self.dialect.refuse_unusual(settings)
         if unlisted := [
             n for n in self.dialect.unlisted(settings) if self._meant(n) not in QUANTITY_OF

@@ -114,9 +114,9 @@ class Dialect(NamedTuple):
 
 def checked_pivot(name: str, value: object) -> float:
     """A host's pivot, which must be a positive number."""
-    if not (isinstance(value, int | float) and 0 < value < math.inf):
+    if not (isinstance(value, int | float | np.floating) and 0 < value < math.inf):
         raise InputError(f"{name} must be a positive number, in 1/Mpc, not {value}")
-    return value
+    return float(value)
 
 
 def _at_pivot(params: Mapping[str, Any], old: float, new: float) -> dict[str, Any]:

@@ -20,7 +20,9 @@ from dgpfco_jax._base.types import Attrs, Numeric
 from dgpfco_jax.cosmology.parameters import (
     DEFAULTS,
     FEEDBACK,
+    PIVOT,
     QUANTITY_OF,
+    T_CMB,
     is_amplitude,
     is_feedback,
     is_sigma_8,
@@ -29,6 +31,7 @@ from dgpfco_jax.cosmology.parameters import (
 from dgpfco_jax.cosmology.power.domain import Request
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
+from dgpfco_jax.cosmology.ranges import has_value
 from dgpfco_jax.cosmology.spectrum import X_LABEL_IN_H_UNITS, are_spectra
 from dgpfco_jax.cosmology.theory import shipped
 from dgpfco_jax.emulator.data import is_fit
@@ -51,6 +54,9 @@ if TYPE_CHECKING:
 
 Points = Mapping[str, np.ndarray]
 
+# The settings of CAMB and CLASS that a chain's spectra depend on, and that no emulator takes.
+_USUAL_SETTINGS = {"pivot_scalar": PIVOT, "k_pivot": PIVOT, "TCMB": T_CMB, "T_cmb": T_CMB}
+_USUAL_SETTINGS |= {"nrunrun": 0.0, "cs2": 1.0, "meffsterile": 0.0}
 _CALIBRATED = "draws.csv", "summary.csv", "curve.csv", "corner.png", "curve.png"
 _DOTS_PER_INCH = 130
 # Two columns of one quantity agree if their spectra do, to this share, at about this many k.
@@ -200,9 +206,15 @@ def _completed(emulator: Emulator | PowerEmulator, read: PointTable, fix: list[s
         stated |= set(map(quantity, values))
         needed = set(map(quantity, emulator.names))
         takes_all = isinstance(emulator, PowerEmulator) and emulator.domain.fixed is not None
+        settings = fixed_in_chain(path)
+        for name in sorted(settings.keys() & _USUAL_SETTINGS.keys()) if spectra else ():
+            if not has_value(settings[name], wanted := _USUAL_SETTINGS[name]):
+                raise InputError(
+                    f"{path}: it has {name} = {settings[name]:g}, and the emulator {wanted:g}"
+                )
         held = {
             name: value
-            for name, value in fixed_in_chain(path).items()
+            for name, value in settings.items()
             if quantity(name) in needed or (takes_all and (standard(name) or is_feedback(name)))
         }
         # CAMB and CLASS agree on these defaults, and not on that of the neutrinos' mass.

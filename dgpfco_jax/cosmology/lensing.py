@@ -100,13 +100,14 @@ class _Cells(NamedTuple):
 def _shares(z: Numeric, dndz: Numeric, edges: Numeric, xp: ArrayModule) -> Numeric:
     """Each bin's share of its galaxies in each cell, from the integral of a cubic through n(z).
 
-    The cubic bends at a z as far as the steps on its two sides are alike. So a sharp edge between
-    two close z does not swing it over the wide step beyond.
+    A jump between two close z would swing the cubic far beyond n(z)'s size, over the wide step next
+    to it. So between unequal steps, it bends only while that swing is small.
     """
     steps = xp.diff(z)
-    before, after = steps[:-1], steps[1:]
+    before, after, turns = steps[:-1], steps[1:], xp.diff(xp.diff(dndz) / steps)
     evenness = (2.0 * before * after / (before**2 + after**2)) ** 2
-    bends = evenness * xp.diff(xp.diff(dndz) / steps) / (before + after)
+    swings = turns * (before + after) / dndz.max(axis=1, keepdims=True)
+    bends = (evenness + (1.0 - evenness) / (1.0 + swings**4)) * turns / (before + after)
     bends = xp.pad(bends, ((0, 0), (1, 1)))
     counts = steps * (
         0.5 * (dndz[:, 1:] + dndz[:, :-1]) - (bends[:, 1:] + bends[:, :-1]) * steps**2 / 12.0
@@ -191,7 +192,10 @@ def _check_shapes(ell: Numeric, z: Numeric, dndz: Numeric, alignment: Numeric) -
 def _conditions(ell: Numeric, z: Numeric, dndz: Numeric) -> list[Condition]:
     """What the multipoles and the galaxies must satisfy."""
     steps, doubled = z[1:] - z[:-1], dndz[:, 1:] + dndz[:, :-1]
-    count, size = (doubled * steps).sum(axis=1), (abs(doubled) * steps).sum(axis=1)
+    count, size = (
+        (doubled * steps).sum(axis=1),
+        (array_module(dndz).abs(doubled) * steps).sum(axis=1),
+    )
     is_plausible = size - count <= _MOST_NEGATIVE * (size + count)
 
     def saying(holds: Numeric, message: str, values: Numeric | None = None) -> Condition:
@@ -304,5 +308,5 @@ def shear_spectra(
             "this universe does not expand at every redshift, or is closed too tightly"
         )
     xp = array_module((spectra, list(named.values())))
-    moved = sum(xp.sum(array) for array in (*values.values(), ell, z, dndz, alignment))
+    moved = xp.array([xp.sum(a) for a in (*values.values(), ell, z, dndz, alignment)]).sum()
     return nan_unless(all_hold([*conditions, *possible])[0], spectra, moved, xp)

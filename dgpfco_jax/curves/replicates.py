@@ -21,8 +21,9 @@ from dgpfco_jax.curves.source import Source, stray_constant
 _NO_REPLICATE = re.compile(
     r"err(?:or)?(?:bar)?s?(?![a-z])|uncert|(?<![a-z])(?:sd|se|sem|std|stde?v|stddev|sigma|σ|var"
     r"|variance|precision|weights?|n?_?modes|mean|average|lower|upper|redshift|shot_?noise"
-    r"|p_?(?:shot|noise)|stat|statistical|syst?|systematics?|unc|edges?|bin[ _]?width)(?![a-z])"
-    r"|^(?:totals?|sum|median|min|max|d[xy])$|(?:[-+−±]|(?<![a-z])(?:plus|minus))$",
+    r"|p_?(?:shot|noise)|stat|statistical|syst?|systematics?|unc|ci|bin[ _]?width)(?![a-z])"
+    r"|(?:^|(?:bin|x|low|high|left|right)[ _]?)edges?(?![a-z])"
+    r"|^(?:totals?|sum|median|min|max|d[xy]|y?[ _]?(?:[-+−±]|plus|minus))$| [-+−±]$",
     re.I,
 )
 # A heading's last number, and what comes before and after it.
@@ -30,10 +31,10 @@ _NUMBERED = re.compile(r"(.*?)((?:(?<![^\s=])-)?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(\
 _NAMES_A_RUN = re.compile(
     r"run|rep|seed|sample|subject|trial|well|reali[sz]ation|(?<![a-z])id|sim|phase|batch|#", re.I
 )
-_UNIT = re.compile(r" ?(?:[nµμumck]?(?:[smglM]|V|Hz|Pa)|[hK%]|°.?|min|hours?|days?)(?:/.+)?")
+PLAIN_UNIT = re.compile(r" ?(?:[nµμumck]?(?:[smglM]|V|Hz|Pa)|[hK%]|°.?|min|hours?|days?)(?:/.+)?")
 # Whole numbers that are all multiples of this are settings, and not serial numbers.
 _ROUND = 5
-_SD_ADVICE = "If it is the noise's sd, name the columns x, y and sd; otherwise remove it"
+_SD_ADVICE = "If it is the noise's sd, name the columns x, y and sd; otherwise remove or rename it"
 _GROUP_ADVICE = "Remove any that are not runs of this curve, or put them in another curve or source"
 
 # Fewer values could look constant, whole or one-sided by chance.
@@ -87,7 +88,7 @@ def doubt_headings(names: Iterable[object], are_serial: bool = False) -> list[st
     (before, _, after), values = parts[0], np.unique([float(p[1].replace(",", ".")) for p in parts])
     if values.size < 2 or _NAMES_A_RUN.search(before + after):
         return []
-    is_stated = "=" in before or _UNIT.fullmatch(after) or (values % 1).any()
+    is_stated = "=" in before or PLAIN_UNIT.fullmatch(after) or (values % 1).any()
     if before:
         are_settings = not (values % _ROUND).any()
     else:
@@ -144,7 +145,13 @@ def _are_edges(
     earlier, later = values[:, :-1], values[:, 1:]
     above, below = (((x[:-1] <= part) & (part <= x[1:])).all(axis=1) for part in (earlier, later))
     is_far = ((values[:, 1:-1] < x[:-2]) | (values[:, 1:-1] > x[2:])).mean(axis=1) > 0.5
-    return (above | below) & is_far.any()
+    if not is_far.any():
+        return is_far
+    # A run of a curve that happens to lie near x is still like the runs that are a little further.
+    others = np.median(values[is_far], axis=0)
+    return (above | below) & (
+        np.mean(np.abs(values - others) > _UNLIKE * np.abs(others), axis=1) > 0.5
+    )
 
 
 def _are_mirrored(values: Float[np.ndarray, "replicate point"]) -> Bool[np.ndarray, " replicate"]:

@@ -13,7 +13,7 @@ Several components may share one process. Their weights then count by their size
 `benchmarks/mira_titan.py` checks the constants here, through the six-fold error and coverage.
 """
 
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -104,7 +104,7 @@ def separation(
     return (squares + _UNDER_POWER) ** (_PAPER_EXPONENT / 2) if kernel == "paper" else squares
 
 
-def _root(distance: Numeric, xp: ArrayModule) -> Numeric:
+def _root(distance: Numeric, xp: ArrayModule) -> Any:
     return xp.sqrt(5.0 * distance + _UNDER_ROOT)
 
 

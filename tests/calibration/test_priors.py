@@ -133,8 +133,10 @@ def test_the_bounds_hold_in_the_model_of_a_spectrum(x64):
 
 
 @pytest.mark.slow
-def test_the_bounds_of_a_lengthscales_prior_hold_in_a_fit():
+@pytest.mark.parametrize("is_mixture", [False, True])
+def test_the_bounds_of_a_lengthscales_prior_hold_in_a_fit(is_mixture):
     prior = dist.TransformedDistribution(dist.Uniform(np.log(0.01), np.log(0.02)), ExpTransform())
+    prior = either(dist.Uniform(0.01, 0.016), dist.Uniform(0.014, 0.02)) if is_mixture else prior
     runs = np.sin(X) + 0.05 * np.random.default_rng(0).standard_normal((5, X.size))
     result = dgp.fit(X, runs, model="gp", priors=dgp.Priors(prior))
     draws = result.to_arviz(predictive=False, pointwise=False)["posterior"]["theta_s"]

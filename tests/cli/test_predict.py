@@ -112,6 +112,23 @@ def test_a_cobaya_chain_as_it_stands(chain, tmp_path, capsys):
 
 
 @shows_warnings
+def test_a_chains_feedback_is_cambs_and_its_pivot_must_be_ours(chain, tmp_path, capsys):
+    pytest.importorskip("yaml")
+
+    def with_settings(text):
+        settings = f"theory: {{camb: {{extra_args: {{{text}}}}}}}\nparams: {{}}\n"
+        (tmp_path / "chain.updated.yaml").write_text(settings)
+        return chain(SAMPLERS | SAMPLED | HELD)
+
+    found = with_settings("halofit_version: mead2020, HMCode_logT_AGN: 8.0")
+    np.testing.assert_allclose(found.power, hmcode(), rtol=1e-7)
+    found = with_settings("halofit_version: mead2020_feedback")
+    np.testing.assert_allclose(found.power, hmcode(log_T_AGN=7.8), rtol=1e-7)
+    assert with_settings("pivot_scalar: 0.002") == 2
+    assert "pivot_scalar = 0.002" in capsys.readouterr().err
+
+
+@shows_warnings
 def test_a_getdist_chain_as_it_stands(chain, tmp_path, capsys):
     fractions = dict(omegab=0.0223 / 0.68**2, omegac=0.119 / 0.68**2)
     row = SAMPLERS | fractions | dict(H0=68.0, ns=0.96, logA=3.04, omegabh2=0.0223)

@@ -52,6 +52,16 @@ def test_a_sharp_edge_is_a_step(points, gap, alignment):
     )
 
 
+@pytest.mark.parametrize("steps", [(0.02, 0.25), (0.05, 0.2)])
+def test_a_smooth_bin_on_an_uneven_grid_is_still_a_cubic(steps):
+    uneven, fine = (
+        np.r_[np.arange(0, 1, steps[0]), np.arange(1, 3.01, steps[1])],
+        np.linspace(0, 3, 3001),
+    )
+    found, expected = (ours(z, np.exp(-0.5 * ((z - 0.7) / 0.2) ** 2)) for z in (uneven, fine))
+    assert found == pytest.approx(expected, rel=2e-3, abs=0)
+
+
 @pytest.mark.parametrize("sd", [0.02, 0.002, 0.0002])
 def test_a_narrow_bin_is_not_blurred(sd):
     z = np.union1d([0.0, 3.0], 1.003 + sd * np.linspace(-7, 7, 141))

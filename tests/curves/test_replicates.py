@@ -122,6 +122,16 @@ def test_the_usual_names_of_runs_raise_no_alarm(load, names):
     assert len(load(dict(zip(names, RUNS, strict=False))).values) == 3
 
 
+def test_a_doubling_series_and_paired_runs_are_replicates(tmp_path):
+    x = 2.0 ** np.arange(8)
+    runs = np.outer([1.9, 2.1, 2.05], x) * (1 + 0.01 * np.random.default_rng(0).normal(size=(3, 8)))
+    names = "pair0+", "pair0-", "Plate 1 edge"
+    pd.DataFrame({"x": x, **dict(zip(names, runs, strict=True))}).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    np.testing.assert_allclose(dgp.load_suite(tmp_path / "a.csv")["a"][0].values, runs)
+
+
 def test_runs_that_follow_x_are_no_edges(load):
     assert len(load(named(1.05 * K * RUNS / RUNS.mean(axis=0))).values) == 8
 

@@ -165,6 +165,10 @@ def _known_sd(
     if keys.sd_column is None:
         return None
     column = table.column(keys.sd_column)
+    if table.unit(column) == "%" and sum("%" in table.unit(j) for j in range(table.width)) == 1:
+        raise InputError(
+            f"{table.path}: {table.label(column)} must be in the values' unit, not in %"
+        )
     sd = table.numbers(column, gaps=True)
     table.refuse(needed & ~(sd > 0), column, "where a positive sd is needed")
     return sd

@@ -15,7 +15,7 @@ from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax._base.types import Attrs
 from dgpfco_jax.cosmology.parameters import COSMOMC, is_feedback, mistyped, standard
 from dgpfco_jax.curves.inputs import INDEX_COLUMNS, LONG_COLUMNS, REDSHIFT_COLUMNS, from_long
-from dgpfco_jax.curves.replicates import check_replicate_names, doubt_headings
+from dgpfco_jax.curves.replicates import PLAIN_UNIT, check_replicate_names, doubt_headings
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.io.suites.codes import read_file
 from dgpfco_jax.io.suites.described import naming, read_design
@@ -35,7 +35,9 @@ _BY_WIDTH = {1: ("observed",), 2: ("x", "observed"), 3: ("x", "observed", "sd")}
 # Columns that only label the rows.
 _LABEL_COLUMNS = ("name", "row", "id", "curve", *map(key, INDEX_COLUMNS))
 # What may stand in brackets after an error's name, and is no unit.
-_KIND_OF_ERROR = re.compile(r"|±?1[ -]?(?:σ|sigma|sd)|abs(?:olute)?\.?|stat\.?|total", re.I)
+_KIND_OF_ERROR = re.compile(
+    r"|1[ -]?(?:σ|sigma|sd)|abs(?:olute)?|stat|total|sem?|68%|n ?= ?\d+", re.I
+)
 _TOTAL = re.compile(r"(?:grand|sub)?totals?|sum|summe|gesamt")
 # A row is the sum of the others to within this share, which allows for rounding.
 _SUM_ROUNDING = 1e-3
@@ -67,12 +69,14 @@ def _sd(table: Table, column: int, of: int) -> np.ndarray:
     """A column of errors, in the unit of the column that they are the errors `of`."""
     sd, unit, wanted = table.numbers(column, gaps=True), table.unit(column), table.unit(of)
     table.refuse(sd < 0, column, "but an sd cannot be negative")
-    if unit == wanted or _KIND_OF_ERROR.fullmatch(unit):
-        return sd
-    if unit == "%":
+    is_share = unit == "%" and not re.search("%|per ?cent", wanted, re.I)
+    if is_share:
         return sd / 100.0 * np.abs(table.numbers(of, gaps=True))
+    unit, wanted = (re.sub(r"[±.]", "", one).replace("L", "l") for one in (unit, wanted))
+    if unit in (wanted, "%") or _KIND_OF_ERROR.fullmatch(unit):
+        return sd
     stated = f"{table.label(column)} is in {unit}"
-    if wanted:
+    if PLAIN_UNIT.fullmatch(unit) and PLAIN_UNIT.fullmatch(wanted):
         raise InputError(
             f"{table.path}: {stated}, but {table.label(of)} is in {wanted}. Give both in one unit"
         )
@@ -185,7 +189,9 @@ def _with_decimal_commas(table: Table) -> Table:
         return whole
     has_name = len(without_unit("".join(whole.header)).split()) == 1
     is_padded = any(re.match(r"0\d", cell) for cell in table.cells(1))
-    if has_name or is_padded or (np.diff(table.numbers(0)) < 0).any():
+    steps = np.diff(table.numbers(0))
+    is_grid = (steps >= 0).all() or (steps.size > 2 and np.ptp(steps) == 0)
+    if has_name or is_padded or not is_grid:
         raise table.fault(
             0, f"{joined[0][0]!r} may be x and y, or one number; add the header x,y or y"
         )
@@ -381,6 +387,11 @@ def fixed_in_chain(path: Path) -> dict[str, float]:
     found: dict[str, object] = {w[0]: w[1] for w in ranges if len(w) > 2 and w[1] == w[2]}
     if file := _beside_chain(path, ".updated.yaml"):
         found |= _cobaya_settings(file)
+    # As in CAMB, the version of HMcode decides whether there is feedback.
+    if "feedback" in str(version := found.get("halofit_version")):
+        found = {"HMCode_logT_AGN": "7.8"} | found
+    elif version is not None:
+        found.pop("HMCode_logT_AGN", None)
     return {
         (_SPELLINGS | COSMOMC).get(name, name): decoding.to_number(value, ".")
         for name, value in found.items()

@@ -25,7 +25,7 @@ def without_unit(heading: str) -> str:
 
 def unit_in(label: str) -> str:
     """The unit in a label's last brackets, or its sign of per cent; or "" if it has neither."""
-    found = re.search(r"(?:^|\s)[(\[](.*)[)\]]$|\[(.*)]$|(%)\)?$", label)
+    found = re.search(r"(?:^|\s)[(\[](.*)[)\]]$|\[(.*)]$|(%)\)?$|^(%)", label)
     return unicodedata.normalize("NFKC", "".join(found.groups(""))).strip() if found else ""
 
 

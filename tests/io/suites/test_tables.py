@@ -102,6 +102,10 @@ MEASURED = pd.DataFrame({"y": Y["observed"], **SD}, TIMES["x"])
         ("y (V),sd (%)\n12.5,2\n10.25,4\n", Y | SD),
         ("x,y,sd\ns,m,%\n0.5,12.5,2\n4,10.25,4\n", TIMES | Y | SD),
         ("y (%),sd (%)\n12.5,0.25\n10.25,0.41\n", Y | SD),
+        ("y (% of control),sd (%)\n12.5,0.25\n10.25,0.41\n", Y | SD),
+        ("y (mg/L),sd (±mg/l)\n12.5,0.25\n10.25,0.41\n", Y | SD),
+        ("y (mV),sd (n=3)\n12.5,0.25\n10.25,0.41\n", Y | SD),
+        ("y,%sd\n12.5,2\n10.25,4\n", Y | SD),
         ("curve,x,mean,sd,lower,upper\na,.5,12.5,.25,1,2\na,4,10.25,.41,1,2\n", TIMES | Y | SD),
     ],
 )
