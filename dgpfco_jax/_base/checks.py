@@ -128,9 +128,9 @@ def by_name(value: Any, what: str) -> dict[str, Any]:
 
 
 def names(value: Any, what: str) -> tuple[str, ...]:
-    """One name or several, as text."""
+    """Some names, as text."""
     instance(value, what, Iterable)
-    return tuple(map(str, [value] if isinstance(value, str) else value))
+    return tuple(map(str, value))
 
 
 def whole(value: Numbers, what: str, least: int) -> int:

@@ -82,7 +82,9 @@ class Suite(Mapping[str, tuple[Source, ...]]):
             name, sources = next(iter(self._curves.items()))
             raise InputError(f"curve {name!r}: {why_blank(sources)}")
         self.design = None if design is None else _matched(design, list(self._curves))
-        self.held_out = checks.names(held_out, "held_out")
+        self.held_out = checks.names(
+            [held_out] if isinstance(held_out, str) else held_out, "held_out"
+        )
         if self.held_out:
             with about("held_out"):
                 require_names(self.held_out, self._curves)

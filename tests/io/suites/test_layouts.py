@@ -99,7 +99,10 @@ def test_the_user_may_name_x_and_the_orientation(tmp_path):
         assert_loads(written(tmp_path / "runs.csv", last), HOURS, x=x)
     rows = [["chick", *HOURS.tolist()], *([i, *run] for i, run in enumerate(RUNS.tolist(), 1))]
     path = written(tmp_path / "runs.csv", rows)
-    with pytest.warns(dgp.FitWarning, match="'chick' is taken for x"):
+    with (
+        pytest.warns(dgp.FitWarning, match="headed like the values of some quantity"),
+        pytest.warns(dgp.FitWarning, match="'chick' is taken for x"),
+    ):
         dgp.load_suite(path)
     assert_loads(path, HOURS, runs_in="rows")
     out = tmp_path / "fit.nc"
