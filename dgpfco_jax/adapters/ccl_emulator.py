@@ -47,12 +47,8 @@ class CclEmulator(pyccl.EmulatorPk):
     """Gives CCL an emulator's spectrum for any of its cosmologies."""
 
     def __init__(self, provider: Provider, kind: Kind | None, others: Mapping[str, float]) -> None:
-        self._provider, self.emulator, self.kind, self.others = (
-            provider,
-            provider.emulator,
-            kind,
-            others,
-        )
+        self._provider, self.emulator = provider, provider.emulator
+        self.kind, self.others = kind, others
 
     def __repr__(self) -> str:
         return f"to_ccl({self.emulator.describe()[0]}, kind={self.kind!r}, others={self.others})"

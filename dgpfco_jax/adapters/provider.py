@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, RowError, listing
 from dgpfco_jax.cosmology.expansion import Background, background
-from dgpfco_jax.cosmology.parameters import FEEDBACK, PIVOT, is_amplitude, standard
+from dgpfco_jax.cosmology.parameters import CAMB_LOG_T_AGN, FEEDBACK, PIVOT, is_amplitude, standard
 from dgpfco_jax.cosmology.power import conditions
 from dgpfco_jax.cosmology.power.call import OnGrid
 from dgpfco_jax.cosmology.power.domain import Reach, Request
@@ -31,8 +31,6 @@ from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.emulator.parameters import Params
 
 SCALE_FACTORS = 48
-# What CAMB takes if its feedback is switched on, and no strength is given.
-_LOG_T_AGN = 7.8
 # HMcode-2016's feedback by CAMB's names, at the values that mean none.
 CAMB_OLDER_FEEDBACK = {"HMCode_A_baryon": 3.13, "HMCode_eta_baryon": 0.603}
 # CAMB's and CLASS's words for a nonlinear model: those that choose no version; HMcode-2020 without
@@ -221,7 +219,7 @@ class Provider:
                 f"{dialect.heat} adds baryonic feedback to the emulator's spectra, though a "
                 f"Boltzmann code adds none unless {with_feedback}. Set that to silence this",
             )
-        return {FEEDBACK: settings.get(dialect.heat, _LOG_T_AGN)}
+        return {FEEDBACK: settings.get(dialect.heat, CAMB_LOG_T_AGN)}
 
     def admit(self, params: Params, pivot: float = PIVOT) -> "Admitted":
         """One cosmology, which must be in range. Its A_s and n_s are those at `pivot`, in 1/Mpc."""
@@ -267,12 +265,8 @@ class Admitted:
     """
 
     def __init__(self, provider: Provider, point: conditions.Point, pivot: float) -> None:
-        self._provider, self._domain, self._solved = (
-            provider,
-            provider.emulator.domain,
-            point.solved,
-        )
-        self._own, self._pivot = np.ravel(point.params), pivot
+        self._provider, self._domain = provider, provider.emulator.domain
+        self._own, self._solved, self._pivot = np.ravel(point.params), point.solved, pivot
         self.params = dict(zip(self._domain.space.names, self._own.tolist(), strict=True))
         if point.log_T_AGN is not None:
             self.params[FEEDBACK] = point.log_T_AGN.item()

@@ -99,10 +99,8 @@ class Calibration(Described):
         Raises:
             InputError: if x is not a finite vector within the emulator's grid.
         """
-        problem, wanted = (
-            self._problem,
-            self._simulator_at(x, checks.switch(discrepancy, "discrepancy")),
-        )
+        problem = self._problem
+        wanted = self._simulator_at(x, checks.switch(discrepancy, "discrepancy"))
         draws, means, sds = self._every_draw(), [], []
         for row in np.linspace(0, len(draws) - 1, _PREDICTED_DRAWS).astype(int):
             values = draws.iloc[row].to_dict()

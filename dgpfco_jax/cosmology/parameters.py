@@ -77,6 +77,8 @@ _BY_KEY |= _ALIASES | {"omegak": "Omega_k"}
 COSMOMC = {"omegam": "Omega_m", "omegab": "Omega_b", "omegac": "Omega_cdm", "omeganu": "Omega_nu"}
 
 FEEDBACK = "log_T_AGN"
+# What CAMB takes if its feedback is switched on, and no strength is given.
+CAMB_LOG_T_AGN = 7.8
 # Ours and CosmoSIS's; that of CAMB, and so of Cobaya and pyccl; and CLASS's.
 _FEEDBACK_KEYS = {key(name) for name in (FEEDBACK, "HMCode_logT_AGN", "log10T_heat_hmcode")}
 

@@ -68,9 +68,14 @@ def standard_names(design: pd.DataFrame) -> pd.DataFrame:
     return design.rename(columns={"H": "h"})
 
 
+def named_columns(names: Iterable[str], params: Numeric) -> dict[str, Numeric]:
+    """Each of some (..., p) parameters' (..., 1) values, by its name."""
+    return {name: params[..., i : i + 1] for i, name in enumerate(names)}
+
+
 def mira_titan_cosmology(params: Float[Numeric, "... 8"], xp: ArrayModule = np) -> Cosmology:
     """The cosmology of parameters in the order of `NAMES`. Its fields have the shape (..., 1)."""
-    return Cosmology.of({name: params[..., i : i + 1] for i, name in enumerate(NAMES)}, xp)
+    return Cosmology.of(named_columns(NAMES, params), xp)
 
 
 def hubble(design: pd.DataFrame | None) -> dict[str, float]:
@@ -231,7 +236,7 @@ class Space(NamedTuple):
 
     def columns(self, params: Float[Numeric, "... parameter"]) -> dict[str, Numeric]:
         """Each parameter's (..., 1) values."""
-        return {name: params[..., i : i + 1] for i, name in enumerate(self.names)}
+        return named_columns(self.names, params)
 
     @property
     def sum_range(self) -> tuple[float, float]:

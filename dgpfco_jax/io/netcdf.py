@@ -14,7 +14,7 @@ import xarray as xr
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError
-from dgpfco_jax._base.files import PathLike, as_path, replacing
+from dgpfco_jax._base.files import PathLike, replacing
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax._base.version import __version__
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
@@ -188,7 +188,7 @@ def load(path: PathLike, *, baseline: BaselineFunction | None = None) -> Any:
 
 
 def _read(path: PathLike) -> Saved:
-    file = existing_file(as_path(path), checks.MAX_SAVED_BYTES)
+    file = existing_file(path, checks.MAX_SAVED_BYTES)
     with file.open("rb") as opened:
         if opened.read(4) != b"\x89HDF":
             raise InputError(f"{file}: it is damaged, or not a netCDF file of a fit or an emulator")

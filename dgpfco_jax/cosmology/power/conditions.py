@@ -32,6 +32,7 @@ from dgpfco_jax.cosmology.ranges import (
     Space,
     all_hold,
     each_value,
+    named_columns,
     require,
     stays_fixed,
 )
@@ -176,7 +177,7 @@ def _converted(
         return given, None, []
     renaming = _renaming(names, domain)
     wanted, stated = renaming.space.names, dict(renaming.stated)
-    columns = domain.with_fixed({name: given[..., i : i + 1] for i, name in enumerate(names)})
+    columns = domain.with_fixed(named_columns(names, given))
     cosmology, found = restated(columns, [*wanted, *stated], theory, xp)
     fixed = list(map(stays_fixed, stated, found[len(wanted) :], stated.values()))
     return xp.concatenate(found[: len(wanted)], axis=-1), None if fixed else cosmology, fixed
@@ -193,7 +194,7 @@ def _admit_cosmology(
 ) -> Point:
     own, renaming = domain.space, _renaming(names, domain)
     as_given, amplitude = renaming.space, renaming.amplitude
-    columns = {name: given[..., i : i + 1] for i, name in enumerate(names)}
+    columns = {} if names == own.names else named_columns(names, given)
     params, cosmology, fixed = _converted(domain, theory, names, given, xp)
 
     # These need no theory. They are blamed last, since those on the own parameters say more.

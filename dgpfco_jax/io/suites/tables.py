@@ -13,7 +13,7 @@ import pandas as pd
 from dgpfco_jax._base.checks import key, within
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax._base.types import Attrs
-from dgpfco_jax.cosmology.parameters import COSMOMC, is_feedback, mistyped, standard
+from dgpfco_jax.cosmology.parameters import CAMB_LOG_T_AGN, COSMOMC, is_feedback, mistyped, standard
 from dgpfco_jax.curves.inputs import INDEX_COLUMNS, LONG_COLUMNS, REDSHIFT_COLUMNS, from_long
 from dgpfco_jax.curves.replicates import PLAIN_UNIT, check_replicate_names, doubt_headings
 from dgpfco_jax.curves.suite import Suite
@@ -389,7 +389,7 @@ def fixed_in_chain(path: Path) -> dict[str, float]:
         found |= _cobaya_settings(file)
     # As in CAMB, the version of HMcode decides whether there is feedback.
     if "feedback" in str(version := found.get("halofit_version")):
-        found = {"HMCode_logT_AGN": "7.8"} | found
+        found = {"HMCode_logT_AGN": str(CAMB_LOG_T_AGN)} | found
     elif version is not None:
         found.pop("HMCode_logT_AGN", None)
     return {

@@ -11,7 +11,7 @@ import charset_normalizer
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about
-from dgpfco_jax._base.files import PathLike
+from dgpfco_jax._base.files import PathLike, as_path
 
 # What spreadsheets write. Latin-1 is Windows-1252 with its five unused bytes allowed.
 _WINDOWS = ["cp1252", "latin_1"]
@@ -51,7 +51,7 @@ def recording_files() -> Iterator[set[Path]]:
 
 def existing_file(path: PathLike, limit: int) -> Path:
     """The path, if it is a file of a size within `limit`."""
-    file = Path(path).expanduser()
+    file = as_path(path)
     with about(file):
         if not file.is_file():
             raise InputError(
