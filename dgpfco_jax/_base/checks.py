@@ -4,6 +4,7 @@ Astropy's quantities and columns are read by their own methods, without importin
 """
 
 import contextlib
+import functools
 import operator
 import re
 import unicodedata
@@ -28,8 +29,9 @@ MAX_CURVES = 100_000
 MAX_RUNS = 3_000
 MAX_TEXT_BYTES = 2**29
 MAX_SAVED_BYTES = 2**35
-# The ends of a range count as inside it to within float32's rounding.
-TOLERANCE = 1e-6
+# The ends of a range count as inside it to within float32's rounding. But far from zero, as Julian
+# dates are, that would be most of the range. So it is at most this share of it, or of one unit.
+TOLERANCE, _MOST_SLACK = 1e-6, 1e-4
 
 
 def key(name: str) -> str:
@@ -157,11 +159,26 @@ def instance(value: object, what: str, *kinds: type, hint: str = "") -> None:
         raise InputError(f"{what} must be of type {wanted}, not {type(value).__name__}{hint}")
 
 
+def slack(low: Numbers, high: Numbers, xp: Any = np) -> Numbers:
+    """How far past its ends a range reaches. A single value reaches to its float32."""
+    size = xp.maximum(abs(low), abs(high))
+    of_one = xp.maximum(_MOST_SLACK, 2.0 * abs(xp.minimum(size, 1e38).astype("f4") - size))
+    return xp.minimum(TOLERANCE * size, xp.where(low < high, _MOST_SLACK * (high - low), of_one))
+
+
+_slack_of_numbers = functools.lru_cache(slack)
+
+
 def within(value: Numbers, low: np.ndarray | float, high: np.ndarray | float) -> Numbers:
     """Whether a value lies in a range; false for NaN."""
-    larger: Any = max if isinstance(low, float) and isinstance(high, float) else np.maximum
-    slack = TOLERANCE * larger(abs(low), abs(high))
-    return (value >= low - slack) & (value <= high + slack)
+    are_numbers = isinstance(low, float) and isinstance(high, float)
+    past = float(_slack_of_numbers(low, high)) if are_numbers else slack(low, high)
+    return (value >= low - past) & (value <= high + past)
+
+
+def digits(low: float, high: float) -> str:
+    """The format that tells numbers apart near a range, which may be narrow and far from zero."""
+    return "g" if 100.0 * (high - low) > abs(low) or abs(low) < 1e4 else ".13g"
 
 
 def common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:

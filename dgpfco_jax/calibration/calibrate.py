@@ -157,7 +157,8 @@ def calibrate(
         sd: the data's independent errors, in their own units: a number or (n,).
         cov: or their (n, n) covariance.
         x: the data's (n,) inputs, if they are not the emulator's. Those of a Series or a DataArray
-            are read from its index.
+            are read from its index, and so are dates if the emulator's x were dates. Labelled
+            errors are paired with the values by their labels.
         priors: by name, a NumPyro distribution or (low, high). The default is uniform over the
             design's range, and a distribution that is not bounded at both ends is cut to it.
         fixed: parameters held at known values, by name.
@@ -192,7 +193,7 @@ def calibrate(
     max_draws, seed = checks.whole(max_draws, "max_draws", 1), checks.whole(seed, "seed", 0)
     target = target_of(emulator, [*priors, *fixed])
     checked = ParameterPriors.checked(target, priors, fixed)
-    data = checked_observations(observed, x, sd, cov, target.grid)
+    data = checked_observations(observed, x, sd, cov, target.grid, dict(target.attrs))
     target.check_data(data)
     problem = _problem(target, checked, data, discrepancy)
     chains = run_chains(_precomputed(problem), max_draws, seed, progress)

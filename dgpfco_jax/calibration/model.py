@@ -159,9 +159,10 @@ class ParameterPriors(NamedTuple):
                 )
             if low == high or name in values:
                 if not checks.within(values.setdefault(name, np.array(low)), low, high):
+                    form = checks.digits(low, high)
                     warnings.warn(
-                        f"{name} is fixed outside the design's range, {low:g} to {high:g}, so the "
-                        "emulator extrapolates",
+                        f"{name} is fixed outside the design's range, {low:{form}} to "
+                        f"{high:{form}}, so the emulator extrapolates",
                         stacklevel=3,
                     )
             else:

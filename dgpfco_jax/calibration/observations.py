@@ -1,17 +1,18 @@
 """A measured curve and its error, checked."""
 
+import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
-from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax._base.types import Attrs, Numeric
+from dgpfco_jax.curves import labels
+from dgpfco_jax.curves.labels import Labels, Origin
 from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator.data import is_fit
 
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 _ASYMMETRY = 1e-4
 # A matrix of correlations is singular if its least eigenvalue is below this.
 _SINGULAR = 1e-13
+# Whole numbers with a few gaps are a table's rows if they reach this share of the grid's length.
+_MOST_ROWS = 0.75
 
 
 class Observations(NamedTuple):
@@ -98,13 +101,48 @@ def _of_fit(result: "Result") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return curve.x, values, cov
 
 
-def _own_x(observed: object) -> ArrayLike | None:
-    """The x of a Series or a DataArray; `None` if its index only counts the rows."""
-    if isinstance(observed, xr.DataArray) and observed.ndim == 1:
-        observed = observed.to_series()
-    if not isinstance(observed, pd.Series) or observed.index.dtype.kind not in "iuf":
+def _warn(message: str) -> None:
+    warnings.warn(f"the index of {message}", FitWarning, stacklevel=5)
+
+
+def _rows_as_x(own: Labels, grid: np.ndarray) -> np.ndarray | None:
+    """The x of whole numbers that have no name, and so may be x or a table's row numbers."""
+    rows = np.asarray(own.numbers, int)
+    is_on_grid, steps = np.isin(rows, grid).all(), np.diff(np.sort(rows))
+    is_within, is_dense = rows.max() < grid.size, 2 * np.sum(steps == 1) > steps.size
+    cure = "Name the index if it is x, or else give x"
+    if np.array_equal(np.sort(rows), np.arange(grid.size)) and not is_on_grid:
+        _warn(f"observed is taken for the rows of the emulator's grid. {cure}")
+        return grid[rows]
+    if is_on_grid and (rows.size == grid.size or (is_within and (grid[rows] == rows).all())):
+        return rows
+    if is_within and is_dense and not is_on_grid and rows.max() >= _MOST_ROWS * grid.size:
+        raise InputError(
+            f"observed has {rows.size} values, but the emulator's curves have {grid.size}, and its "
+            f"index looks like row numbers. {cure}; or keep NaN in the gaps"
+        )
+    if is_within or (is_dense and not is_on_grid):
+        _warn(f"observed is taken for x, but may be row numbers. {cure}")
+    return rows
+
+
+def _own_x(observed: object, grid: np.ndarray, attrs: Attrs) -> ArrayLike | None:
+    """The x of a Series or a DataArray; `None` if its values are on the grid, in order."""
+    found = labels.indexes(observed)
+    if len(found) != 1 or found[0] is None or not len(found[0]):
         return None
-    return None if np.array_equal(observed.index, range(len(observed))) else observed.index
+    own, fits = Labels.of(found[0]), len(found[0]) == grid.size
+    if own.only_count or (fits and np.array_equal(own.numbers, grid)):
+        return None
+    if labels.are_dates(own.index_) and (Origin.in_label(attrs.get("x_label")) or not fits):
+        return own.index_
+    if own.numbers is not None and (labels.has_own_x(grid, attrs) or not fits):
+        return _rows_as_x(own, grid) if own.kind == "rows" else own.numbers
+    if fits and np.array_equal(np.sort(own.index_.to_numpy()), grid):
+        return own.numbers
+    if fits:
+        _warn("observed is not the emulator's x, so the values are taken in order")
+    return None
 
 
 def checked_observations(
@@ -113,28 +151,35 @@ def checked_observations(
     sd: ArrayLike | None,
     cov: ArrayLike | None,
     grid: Float[np.ndarray, " own"],
+    grid_attrs: Attrs,
 ) -> Observations:
-    """Check the data arguments of `calibrate`, for an emulator on this grid."""
-    is_own, attrs = x is None, observed.attrs if is_fit(observed) else {}
+    """Check the data arguments of `calibrate`, for an emulator with this grid and these attrs."""
+    attrs = observed.attrs if is_fit(observed) else {}
     if is_fit(observed):
         if not (x is None and sd is None and cov is None):
             raise InputError("a fit already has its x and error; to give others, pass its mean")
         x, observed, cov = _of_fit(observed)
-    x = _own_x(observed) if x is None else x
+        is_counted = x.size == grid.size and not labels.has_own_x(grid, grid_attrs)
+        x = None if is_counted else labels.in_terms_of(grid_attrs, x, attrs)
+    x = _own_x(observed, grid, grid_attrs) if x is None else x
+    observed, sd, cov = labels.aligned(
+        ("observed", observed, "x"),
+        ("sd", sd, "x"),
+        ("cov", cov, "xx"),
+        x=("the emulator's x", grid) if x is None else ("x", x),
+    )
     values = np.atleast_1d(checks.numbers(observed, "observed"))
     if values.ndim != 1:
         raise InputError(
             f"observed has shape {values.shape}, but must be one curve. For replicates, pass "
             "dgp.fit(x, replicates)"
         )
-    if is_own and values.size == grid.size and np.array_equal(grid, np.arange(grid.size)):
-        x = None  # The emulator was given no grid.
     if x is None and values.size != grid.size:
         raise InputError(
             f"observed has {values.size} values, but the emulator's curves have {grid.size}. Give "
             "the data's x, or NaN where there are none"
         )
-    points = grid if x is None else np.atleast_1d(checks.finite(x, "x"))
+    points = grid if x is None else labels.as_x(x, grid_attrs)
     if points.shape != values.shape:
         raise InputError(f"x has shape {points.shape}, but observed has {values.size} values")
     used = ~np.isnan(values)

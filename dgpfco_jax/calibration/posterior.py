@@ -19,6 +19,7 @@ from dgpfco_jax.calibration.model import InverseProblem, Simulator
 from dgpfco_jax.calibration.observations import Observations
 from dgpfco_jax.calibration.sampler import Chains
 from dgpfco_jax.calibration.target import Reading
+from dgpfco_jax.curves import labels
 from dgpfco_jax.fitting.groups import to_arviz
 
 # The draws that a prediction averages over.
@@ -76,7 +77,7 @@ class Calibration(Described):
 
     def _simulator_at(self, x: ArrayLike | None, discrepancy: bool) -> Simulator:
         own, grid = self._problem.simulator, self.grid
-        points = grid if x is None else np.atleast_1d(checks.finite(x, "x"))
+        points = grid if x is None else labels.as_x(x, self.attrs)
         if points.ndim != 1:
             raise InputError(f"x must be a vector, but has shape {points.shape}")
         scale = None if own.scale is None else discrepancy * own.scale

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from dgpfco_jax._base.checks import within
+from dgpfco_jax._base.checks import digits, within
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.calibration.observations import Observations
@@ -171,9 +171,10 @@ class Reading(NamedTuple):
         if nodes.size < grid.size:
             raise InputError("the emulator's x repeat, so give data on its own grid, NaN for gaps")
         if (outside := ~within(x, nodes[0], nodes[-1])).any():
+            form = digits(nodes[0], nodes[-1])
             raise InputError(
-                f"x = {x[outside][0]:g} is outside the emulator's grid, {nodes[0]:g} to "
-                f"{nodes[-1]:g}"
+                f"x = {x[outside][0]:{form}} is outside the emulator's grid, {nodes[0]:{form}} to "
+                f"{nodes[-1]:{form}}"
             )
         size = min(_STENCIL, nodes.size)
         start = np.clip(np.searchsorted(nodes, x) - size // 2, 0, nodes.size - size)

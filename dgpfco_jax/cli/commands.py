@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dgpfco_jax._base.checks import within
+from dgpfco_jax._base.checks import digits, within
 from dgpfco_jax._base.display import quantities
 from dgpfco_jax._base.errors import InputError, RowError, listing, row_error
 from dgpfco_jax._base.files import replacing, writable_file, writable_folder
@@ -39,14 +39,8 @@ from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.validation import Validation
 from dgpfco_jax.io import emulators, netcdf
 from dgpfco_jax.io.load import cross_validated, is_shipped, load_emulator, public_folder, trained
-from dgpfco_jax.io.suites.tables import (
-    PointTable,
-    fixed_in_chain,
-    read_covariance,
-    read_measurement,
-    read_points,
-    warn_unused,
-)
+from dgpfco_jax.io.suites.points import PointTable, fixed_in_chain, read_points
+from dgpfco_jax.io.suites.tables import read_covariance, read_measurement, warn_unused
 from dgpfco_jax.io.tables.table import Table, write_csv
 
 if TYPE_CHECKING:
@@ -237,10 +231,10 @@ def _warn_outside(emulator: Emulator, table: Table, points: Points) -> None:
     for name, (low, high) in emulator.bounds.items():
         outside = ~within(points[name], low, high)
         if outside.any():
-            lines = listing(np.array(table.lines)[outside])
+            lines, form = listing(np.array(table.lines)[outside]), digits(low, high)
             warnings.warn(
-                f"{table.path}, line {lines}: {name} is outside the design's range [{low:g}, "
-                f"{high:g}], so the prediction is extrapolated",
+                f"{table.path}, line {lines}: {name} is outside the design's range "
+                f"[{low:{form}}, {high:{form}}], so the prediction is extrapolated",
                 stacklevel=1,
             )
 

@@ -22,6 +22,7 @@ from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.cosmology.ranges import Space
 from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.cosmology.theory.shipped import FEEDBACK_RANGE
+from dgpfco_jax.curves.labels import aligned
 from dgpfco_jax.emulator import parameters
 
 if TYPE_CHECKING:
@@ -147,8 +148,10 @@ def spectrum_model(
     from dgpfco_jax.calibration import model
 
     checks.instance(emulator, "emulator", PowerEmulator)
-    values: Values = fixed or {}
-    priors = priors or {}
+    values: Values = checks.by_name(fixed, "fixed")
+    priors = checks.by_name(priors, "priors")
+    given = ("power", power, "x"), ("sd_dex", sd_dex, "x"), ("cov_dex", cov_dex, "xx")
+    power, sd_dex, cov_dex = aligned(*given, x=("k", k))
     spectrum = emulator.on_grid(k, z, kind=kind, h_units=h_units, extend=extend)
     target = SpectrumTarget.of(spectrum, [*values, *priors])
     model.refuse_unknown([*values, *priors], target.names)

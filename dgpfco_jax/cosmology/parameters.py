@@ -17,13 +17,15 @@ A value that is out of range is often of another quantity, or in another unit: s
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.checks import key
+from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric
 
@@ -75,6 +77,9 @@ _BY_KEY |= _ALIASES | {"omegak": "Omega_k"}
 
 # In CosmoMC, and so in Cobaya and GetDist, these small omegas are Ω.
 COSMOMC = {"omegam": "Omega_m", "omegab": "Omega_b", "omegac": "Omega_cdm", "omeganu": "Omega_nu"}
+
+# No Ω_b is below this, and no Ω_b·h² above it.
+_LEAST_BARYONS = 0.029
 
 FEEDBACK = "log_T_AGN"
 # What CAMB takes if its feedback is switched on, and no strength is given.
@@ -275,6 +280,7 @@ _ABSURD = {
 _ABSURDLY_LOW = {"h": 0.05, "H0": 5.0, "ln10A_s": 1e-3}
 # The Ωh² of real cosmologies. An Ω that is too low, and in such a range, was meant as Ωh².
 _USUAL = {"omega_b": (0.018, 0.028), "omega_m": (0.1, 0.17), "omega_cdm": (0.08, 0.15)}
+_WITH_H2 = {ours: name for name, ours in _ALIASES.items() if name.endswith("h2")}
 
 
 def absurd_above(name: str, high: float) -> float:
@@ -313,6 +319,58 @@ def likely_mistake(name: str, value: float, low: float, high: float) -> str | No
     if meant.startswith("omega") and (is_absurd or (value > high >= least and most >= low)):
         return f"It looks like Ω: {name} is Ωh², so multiply by h²"
     return None
+
+
+def cosmomc_names(
+    values: Mapping[str, checks.Numbers], own: Collection[str] = ()
+) -> dict[str, str]:
+    """Our names for omegam and its like, which are Ω, unless an emulator has them as its `own`.
+
+    They are Ωh², with a warning, if omegab can only be that.
+    """
+    found = {name: COSMOMC[name] for name in values if name in COSMOMC and name not in own}
+    known = {n: checks.numbers(values[n], n) for n in found if not is_traced(values[n])}
+    known = {name: array for name, array in known.items() if array.size}
+    if "omegab" in known and known["omegab"].max() < _LEAST_BARYONS:
+        found = {name: ours.lower() for name, ours in found.items()}
+        message = f"{listing(found)} are Ω in a chain, but have the values of Ωh², and are read so"
+        warnings.warn(f"{message}. Call them {listing(found.values())}", stacklevel=2)
+        return found
+    for name, array in known.items():
+        if array.max() < _USUAL.get(found[name].lower(), (0.0, 0.0))[1] and "omegab" not in known:
+            ours = found[name]
+            message = f"{name} is read as {ours}, which is Ω, but is as small as Ωh² would be"
+            warnings.warn(f"{message}. To be sure, call it {ours} or {ours.lower()}", stacklevel=2)
+    return found
+
+
+def respelt(
+    values: dict[str, checks.Numbers], own: Collection[str] = ()
+) -> dict[str, checks.Numbers]:
+    """Parameters with CosmoMC's names replaced by ours."""
+    if COSMOMC.keys().isdisjoint(values):
+        return values
+    names = cosmomc_names(values, own)
+    if twice := [name for name, ours in names.items() if ours in values]:
+        raise InputError(f"{twice[0]} and {names[twice[0]]} are one parameter; give only one")
+    return {names.get(name, name): value for name, value in values.items()}
+
+
+@functools.cache
+def _easily_mistaken(names: tuple[str, ...]) -> list[tuple[int, str]]:
+    meant = ((i, standard(name)) for i, name in enumerate(names) if not key(name).endswith("h2"))
+    return [(i, name) for i, name in meant if name in _USUAL]
+
+
+def doubt_densities(names: tuple[str, ...], values: Sequence[Numeric]) -> None:
+    """Warn of an Ωh² that is valid, but is so large in every row that it is probably Ω."""
+    for i, meant in _easily_mistaken(names):
+        if not is_traced(values[i]) and values[i].size and values[i].min() >= _ABSURD[meant]:
+            warnings.warn(
+                f"{names[i]} is Ωh², but is as large as Ω would be. If it is Ω, call it "
+                f"{meant.capitalize()}; if not, the name {_WITH_H2[meant]} gives no warning",
+                stacklevel=4,
+            )
 
 
 def mistyped(typed: Mapping[str, np.ndarray]) -> tuple[np.ndarray, str, str] | None:

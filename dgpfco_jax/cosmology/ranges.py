@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from dgpfco_jax._base.checks import TOLERANCE, key, within
+from dgpfco_jax._base.checks import TOLERANCE, key, slack, within
 from dgpfco_jax._base.errors import InputError, RowError, row_error
 from dgpfco_jax._base.types import ArrayModule, Attrs, Numeric
 from dgpfco_jax.cosmology.parameters import (
@@ -378,7 +378,7 @@ def _middle(space: Space) -> np.ndarray:
 def _limits(space: Space, extrapolate: bool) -> Float[np.ndarray, "2 parameter"]:
     """The lowest and highest valid values: the box; or, to extrapolate, all but plain mistakes."""
     ends = np.array([space.low, space.high])
-    box = ends + TOLERANCE * np.abs(ends).max(axis=0) * np.array([[-1.0], [1.0]])
+    box = ends + slack(*ends) * np.array([[-1.0], [1.0]])
     if not extrapolate:
         return box
     bounds = space.bounds.items()

@@ -19,6 +19,7 @@ from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax._base.types import Attrs, Numeric
 from dgpfco_jax.cosmology.parameters import h_in_unit, in_megaparsecs
 from dgpfco_jax.cosmology.ranges import hubble, standard_names
+from dgpfco_jax.curves.labels import aligned
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite, rescaled
 
@@ -112,6 +113,7 @@ def from_power(k: ArrayLike, power: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     Raises:
         InputError: k is not finite, k or the power is not positive, or their last axes differ.
     """
+    (power,) = aligned(("the power", power, "x"), x=("k", k))
     k = checks.finite(checks.in_unit(k, "1 / Mpc", "k"), "k")
     power = checks.numbers(checks.in_unit(power, "Mpc^3", "the power"), "the power")
     _check_lengths(k, power)
@@ -134,6 +136,7 @@ def to_power(x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     Raises:
         InputError: x or y is not an array of real numbers, or their last axes differ.
     """
+    (y,) = aligned(("y", y, "x"), x=("x", x))
     x, y = checks.numbers(x, "x"), checks.numbers(y, "y")
     _check_lengths(x, y)
     return 10.0**x, 10.0 ** log_power(x, y)

@@ -1,5 +1,6 @@
 """Turn what users pass to `fit` (arrays, pandas, xarray, sources) into a `Suite`."""
 
+import collections
 import os
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -12,6 +13,14 @@ from jaxtyping import Int
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax.curves import replicates
+from dgpfco_jax.curves.labels import (
+    INDEX_COLUMNS,
+    LABELLED,
+    Labels,
+    aligned,
+    by_first_axis,
+    indexes,
+)
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite, in_common_units
 
@@ -24,8 +33,9 @@ LONE_NAME = "0"
 LONG_LABELS = ("curve", "source", "replicate")
 LONG_COLUMNS = (*LONG_LABELS, "x", "y", "sd")
 REDSHIFT_COLUMNS = ("z", "redshift")
-# What pandas calls an index that has become a column.
-INDEX_COLUMNS = ("", "index", "unnamed: 0")
+# Runs are held with a gap at each x that only others have. They are sparse if that takes this many
+# times the room. Sparse runs are packed beyond the first size, or refused beyond the second.
+_SPARSE, _MOST_UNPACKED, _MOST_SPARSE = 8, 2**21, 2**24
 
 
 class _Unpacked(NamedTuple):
@@ -56,8 +66,8 @@ def as_suite(
     checks.at_most(len(names), checks.MAX_CURVES, "curves")
     if len(set(map(str, names))) < len(names):
         raise InputError("two curves have the same name")
-    sds = _per_curve(sd, len(names), "noise_sd", axes=1) if batched else [sd]
-    covs = _per_curve(cov, len(names), "noise_cov", axes=2) if batched else [cov]
+    sds = _per_curve(sd, names, "noise_sd", axes=1) if batched else [sd]
+    covs = _per_curve(cov, names, "noise_cov", axes=2) if batched else [cov]
     sources, doubts, headed = {}, [], []
     for i, name in enumerate(names):
         where = f"curve {str(name)!r}" if batched else None
@@ -65,9 +75,8 @@ def as_suite(
         runs = values[i].index if isinstance(values[i], pd.DataFrame) else None
         with about(where):
             replicates.check_replicate_names(() if runs is None else runs)
-            plain = values[i].values if isinstance(values[i], xr.DataArray) else values[i]
             run_names = _run_names(values[i])
-            sources[name] = Source(grids[i], plain, sd=sds[i], cov=covs[i], run_names=run_names)
+            sources[name] = Source(grids[i], values[i], sd=sds[i], cov=covs[i], run_names=run_names)
             if runs is not None:
                 doubts += _doubts(sources[name], [repr(run) for run in runs], where or "the table")
                 # A frame that was not turned has its runs in rows, whose numbers may have gaps.
@@ -110,12 +119,19 @@ def _depth(value: UserInput) -> int:
     return np.ndim(value)
 
 
-def _per_curve(value: UserInput, count: int, what: str, axes: int) -> list[UserInput]:
+def _per_curve(value: UserInput, names: list[Hashable], what: str, axes: int) -> list[UserInput]:
     """A list with one entry for each curve.
 
-    A value of at most `axes` axes is shared by all curves.
+    A value of at most `axes` axes is shared by all curves, unless its labels are their names.
     """
-    if value is None or _depth(value) <= axes:
+    count, curves = len(names), Labels.of(pd.Index(names), "the curves")
+    own = indexes(value) if isinstance(value, LABELLED) else []
+    is_by_name = getattr(value, "dims", None) == ("curve",) or (
+        curves.kind == "text" and any(set(names) == set(() if i is None else i) for i in own)
+    )
+    if isinstance(value, Mapping) or (own and (is_by_name or value.ndim > axes)):
+        value = by_first_axis(value, curves, what)
+    elif value is None or _depth(value) <= axes:
         return [value] * count
     if len(value) != count:
         raise InputError(f"{what} has {len(value)} entries on its first axis, for {count} curves")
@@ -139,6 +155,8 @@ def _unpack(x: UserInput, curves: UserInput) -> _Unpacked:
         x = curves.index
     elif isinstance(curves, pd.DataFrame) and curves.shape[1] != np.size(x):
         curves = curves.T
+    elif isinstance(curves, pd.DataFrame) and len(curves) == np.size(x):
+        (curves,) = aligned(("the values", curves, "rx"), x=("x", x))  # Only labels say which way.
     elif isinstance(curves, Mapping):
         names, curves = list(curves), list(curves.values())
         if isinstance(x, Mapping):
@@ -151,7 +169,7 @@ def _unpack(x: UserInput, curves: UserInput) -> _Unpacked:
         return _Unpacked(None, [x], [curves])
     _check_axes(x, curves)
     names = list(range(len(curves))) if names is None else names
-    return _Unpacked(names, _per_curve(x, len(names), "x", axes=1), list(curves))
+    return _Unpacked(names, _per_curve(x, names, "x", axes=1), list(curves))
 
 
 def _check_axes(x: UserInput, curves: UserInput) -> None:
@@ -199,7 +217,10 @@ def _from_xarray(x: UserInput, array: xr.DataArray) -> _Unpacked:
 
 
 def _lower(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.rename(columns=lambda name: str(name).strip().lower())
+    """A table with its headings in lower case, but for any that would then be another's."""
+    lowered = {name: str(name).strip().lower() for name in frame.columns}
+    twice = {low for low, count in collections.Counter(lowered.values()).items() if count > 1}
+    return frame.rename(columns={name: low for name, low in lowered.items() if low not in twice})
 
 
 def _is_long(frame: object) -> bool:
@@ -224,6 +245,8 @@ def _from_wide(frame: pd.DataFrame) -> _Unpacked:
         raise InputError(
             "the table has no x: name a column 'x', or make it the index with set_index"
         )
+    if is_x.sum() > 1:
+        raise InputError("the table has several columns named 'x'")
     x = frame.loc[:, is_x].iloc[:, 0] if is_x.any() else frame.index
     return _Unpacked(None, x, frame.loc[:, ~is_x].T)
 
@@ -231,6 +254,8 @@ def _from_wide(frame: pd.DataFrame) -> _Unpacked:
 def from_long(frame: pd.DataFrame) -> dict[str, list[Source]]:
     """Sources from a table with a row for each value, and columns among `LONG_COLUMNS`."""
     frame = _lower(frame)
+    if twice := set(frame.columns[frame.columns.duplicated()]):
+        raise InputError(f"the table has several columns named {listing(map(repr, twice))}")
     labels = {"curve": LONE_NAME, "source": "runs"}
     for column in LONG_LABELS:
         if column in frame and frame[column].isna().any():
@@ -288,6 +313,13 @@ def _pivoted(
     rows: pd.DataFrame, run: Int[np.ndarray, " row"], name: str, run_names: list[Hashable] | None
 ) -> Source:
     """The source whose runs these rows belong to."""
+    sparseness = (run.max() + 1) * rows["x"].nunique() / len(rows)
+    if sparseness > _SPARSE and sparseness * len(rows) > _MOST_UNPACKED:
+        if "sd" not in rows or rows["sd"].isna().all():
+            what = "values, counting a gap wherever a run lacks another's x and no sd is given,"
+            checks.at_most(round(sparseness * len(rows)), _MOST_SPARSE, what)
+        else:  # Values with their own sd are independent, so it is no matter whose they are.
+            run, run_names = rows.groupby("x").cumcount().to_numpy(), None
     repeat = rows.groupby([run, rows["x"].to_numpy()]).cumcount()
     # A point is an x, and which repeat of it this is within its run.
     places, column = np.unique(np.column_stack([rows["x"], repeat]), axis=0, return_inverse=True)

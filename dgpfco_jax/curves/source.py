@@ -1,5 +1,6 @@
 """`Source`: the runs of one kind that measure a curve."""
 
+import copy
 from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about
+from dgpfco_jax.curves import labels
 
 # Where a source's noise comes from: it has none; it is given as sds or as a matrix; or it is
 # learnt, from replicates or from a single run's overlap with them.
@@ -30,7 +32,7 @@ class Source:
     Give at most one of `sd`, `precision`, `cov` and `exact`. With none, the noise is estimated:
     from the replicates, or, for a single run, from its overlap with a replicated source. Astropy
     quantities are converted: the range to the unit of x, and the noise to that of the values. A
-    fit is in the units of its first source.
+    fit is in the units of its first source. Series, frames and DataArrays are paired by label.
 
     Args:
         x: (n,) inputs, in any order; repeats are averaged.
@@ -76,9 +78,17 @@ class Source:
         run_names: Iterable[object] | None = None,
     ) -> None:
         self.name = str(name)
-        self.exact = bool(exact)
-        self.biased = bool(biased)
+        self.exact = checks.switch(exact, "exact")
+        self.biased = checks.switch(biased, "biased")
+        self.origin: labels.Origin | None = None  # A reader sets it, if x was a column of dates.
         with about(None if self.name == "runs" else f"source {self.name!r}"):
+            values, sd, precision, cov = labels.aligned(
+                ("the values", values, "rx"),
+                ("sd", sd, "rx"),
+                ("precision", precision, "rx"),
+                ("cov", cov, "xx"),
+                x=("x", x),
+            )
             self.units = x_unit, unit = checks.unit_of(x), checks.unit_of(values)
             self.x = checks.finite(checks.bare(x), "x")
             self.values = np.atleast_2d(checks.numbers(checks.bare(values), "the values"))
@@ -129,6 +139,15 @@ class Source:
     def used(self) -> Bool[np.ndarray, "replicate n"]:
         """Which (replicate, n) values enter a fit: those in the valid range that are no gap."""
         return self.inside & ~np.isnan(self.values)
+
+    def since(self, origin: labels.Origin) -> "Source":
+        """This source, with its x counted from another origin if it was a column of dates."""
+        if self.origin is None or self.origin == origin:
+            return self
+        moved, (low, high) = copy.copy(self), self.valid
+        moved.x, moved.origin = origin.converted(self.x, self.origin), origin
+        moved.valid = origin.converted(low, self.origin), origin.converted(high, self.origin)
+        return moved
 
     def _check_values(self) -> None:
         if self.x.ndim != 1 or self.values.ndim != 2 or self.values.shape[1] != self.x.size:

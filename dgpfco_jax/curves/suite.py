@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about, counted, listing
+from dgpfco_jax.curves.labels import Origin
 from dgpfco_jax.curves.source import Source
 
 # Means that differ by this share of their size are equal, but for rounding.
@@ -90,6 +91,19 @@ class Suite(Mapping[str, tuple[Source, ...]]):
                 require_names(self.held_out, self._curves)
         self.attrs = checks.by_name(attrs, "attrs")
         self.recipe = _recipe or Recipe()
+        self._keep_dates()
+
+    def _keep_dates(self) -> None:
+        """Count all dates from one origin: the one in `x_label`, or else the earliest."""
+        origins = {source.origin for sources in self.values() for source in sources} - {None}
+        if not origins:
+            return
+        label = str(self.attrs.get("x_label", "x"))
+        if (origin := Origin.in_label(label)) is None:
+            origin = Origin.earliest(origins)
+            self.attrs["x_label"] = f"{label.partition(' [')[0]} [{origin}]"
+        for name, sources in self._curves.items():
+            self._curves[name] = tuple(source.since(origin) for source in sources)
 
     def __getitem__(self, name: str) -> tuple[Source, ...]:
         return self._curves[name]

@@ -20,6 +20,8 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.checks import Unit
 from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax._base.types import Attrs
+from dgpfco_jax.curves import labels
+from dgpfco_jax.curves.labels import Labels, Origin
 from dgpfco_jax.emulator.parameters import columns_of, parameter_dimension
 
 if TYPE_CHECKING:
@@ -141,11 +143,17 @@ def _as_frame(given: Design) -> Design:
     """A labelled array or a table with a column of names, as a frame with a row for each curve."""
     if isinstance(given, xr.DataArray) and given.ndim == 2:
         turned = given.dims[0] == "x" or given.dims[1] == "curve"
-        return (given.T if turned else given).to_pandas()
+        given = given.T if turned else given
+        return labels.frame_of(given.values, *labels.indexes(given))
     for column in ("name", "curve"):
         if isinstance(given, pd.DataFrame) and column in given:
             return given.set_index(column)
     return given
+
+
+def _in_order(values: Design) -> Design:
+    """A parameter's values with neither unit nor labels, once those have been used."""
+    return values.to_numpy() if isinstance(values, labels.LABELLED) else checks.bare(values)
 
 
 def design_frame(params: Design) -> tuple[Design, dict[str, Unit]]:
@@ -153,63 +161,55 @@ def design_frame(params: Design) -> tuple[Design, dict[str, Unit]]:
     if isinstance(params, xr.Dataset):
         params = params.to_dataarray("parameter")
     if isinstance(params, xr.DataArray) and (dim := parameter_dimension(params)):
-        return (params.transpose(..., dim).to_pandas() if params.ndim == 2 else params), {}
+        params = params.transpose(..., dim)
+        is_table = params.ndim == 2
+        return (labels.frame_of(params.values, *labels.indexes(params)) if is_table else params), {}
     columns = None if isinstance(params, pd.DataFrame | pd.Series) else columns_of(params)
     if columns is None:
         return _as_frame(params), {}
     found = {name: checks.unit_of(values) for name, values in columns.items()}
+    axes = (labels.indexes(values) for values in columns.values())
+    named = (one[0] for one in axes if len(one) == 1 and one[0] is not None)
+    rows = max(named, key=lambda index: not Labels.of(index).only_count, default=None)
     try:
-        frame = pd.DataFrame({name: checks.bare(values) for name, values in columns.items()})
+        frame = pd.DataFrame({name: _in_order(values) for name, values in columns.items()})
+        frame = labels.frame_of(frame.to_numpy(), rows, frame.columns)
     except ValueError as error:
         raise InputError(f"each parameter needs one value for each curve ({error})") from None
     return _as_frame(frame), {name: unit for name, unit in found.items() if unit is not None}
 
 
-def _labels(given: Design, beside: Curves) -> list[str] | None:
-    """The names of the rows, if they have any.
-
-    A frame's row numbers name its rows only beside a frame that has them in another order.
-    """
+def _rows(given: Design, owner: str) -> Labels | None:
+    """The labels of the rows, if there are any."""
     if is_fit(given):
-        return given.names
-    if not isinstance(given, pd.DataFrame):
-        return None
-    numbered = given.index.equals(pd.RangeIndex(len(given)))
-    reordered = isinstance(beside, pd.DataFrame) and set(beside.index) == set(given.index)
-    return list(map(str, given.index)) if reordered or not numbered else None
-
-
-def _comparable(rows: list[str], names: list[str]) -> bool:
-    """Whether two lists of labels should match. Plain row numbers need not."""
-    numbered = all(map(str.isdigit, rows)) or all(map(str.isdigit, names))
-    return bool(set(rows) & set(names)) or not numbered
+        return Labels.of(pd.Index(given.names), owner)
+    index = labels.indexes(given)[0] if isinstance(given, labels.LABELLED) else None
+    return None if index is None else Labels.of(index, owner)
 
 
 def matched_design(params: Design, curves: Curves) -> pd.DataFrame:
-    """A row for each curve: matched by name where both sides have names, or else by position."""
+    """A row for each curve, by their labels if both have any. Named rows may be to spare."""
     params = pd.DataFrame(params) if isinstance(params, pd.Series) else params
     values = checks.finite(params, "the parameters")
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or not values.shape[1]:
         raise InputError(f"the parameters have shape {values.shape}, but must be (m, p)")
-    rows, names = _labels(params, curves), _labels(curves, params)
-    design = pd.DataFrame(values, rows, getattr(params, "columns", None))
+    rows, names = _rows(params, "the parameters' rows"), _rows(curves, "the curves")
+    design = pd.DataFrame(values, rows and rows.index_, getattr(params, "columns", None))
     design = design.rename(index=str, columns=str)
     if design.columns.has_duplicates:
         raise InputError(f"the parameters repeat a name: {listing(design.columns)}")
-    if rows and names and rows != names and _comparable(rows, names):
-        if design.index.has_duplicates or not set(names) <= set(rows):
-            raise InputError(
-                f"the parameters' rows ({listing(rows, 5)}) do not match the curves "
-                f"({listing(names, 5)}) name for name; to match them by position, reset the index"
-            )
-        return design.loc[names]
+    if rows and names and len(design) == len(curves):
+        design = design.iloc[labels.Axis.of(names).order(rows)]
+    elif rows and names and not rows.only_count and (found := rows.order(names)) is not None:
+        design = design.iloc[found]
     if len(design) != len(curves):
         raise InputError(
             f"the parameters have shape {values.shape}, but must have a row for each of "
             f"{len(curves)} curves"
         )
-    return design if names is None else design.set_axis(names)
+    is_named = names and (is_fit(curves) or not names.only_count)
+    return design.set_axis(list(map(str, names.index_))) if names and is_named else design
 
 
 class _Means(NamedTuple):
@@ -257,15 +257,33 @@ def _means_of_replicates(curves: Curves) -> tuple[Curves, _Means | None]:
                 order.remove(name)
                 order.insert(place, name)
         curves = curves.transpose(*order)
-    is_named = isinstance(curves, Mapping)
+    is_named, along = isinstance(curves, Mapping), [None, *labels.indexes(curves)][-1]
     values = checks.numbers(list(curves.values()) if is_named else curves, "the curves")
     means = _averaged(values) if values.ndim == 3 and values.size else None
     values = values if means is None else means.curves
-    if is_named and values.ndim <= 2:
-        return pd.DataFrame(values, list(curves)), means
     if isinstance(curves, xr.DataArray):
         return (curves if means is None else curves[:, 0].copy(data=values)), means
+    if (is_named and values.ndim <= 2) or (along is not None and values.ndim == 2):
+        rows = pd.Index(list(curves)) if is_named else None
+        return labels.frame_of(values[:, None] if values.ndim < 2 else values, rows, along), means
     return values, means
+
+
+def _grid(x: ArrayLike | None, curves: Curves, size: int) -> tuple[np.ndarray, Attrs]:
+    """The x of curves that are no fit: as given, or their labels, or else a count of the points."""
+    if x is None and (columns := [None, *labels.indexes(curves)][-1]) is not None:
+        own = Labels.of(columns)
+        x = own.index_ if labels.are_dates(own.index_) else None if own.only_count else own.numbers
+    if x is None:
+        return np.arange(float(size)), {}
+    attrs = {"x_label": f"date [{Origin.of(x)}]"} if labels.are_dates(x) else {}
+    x = labels.as_x(x, attrs)
+    return x, attrs or _marked(x, {})
+
+
+def _marked(x: np.ndarray, attrs: Attrs) -> Attrs:
+    """Attrs that tell an x of 0, 1, 2… from a mere count of the points."""
+    return attrs if labels.has_own_x(x, attrs) else {**attrs, "x_label": "x"}
 
 
 def training_set(
@@ -284,22 +302,29 @@ def training_set(
         params, curves = design_of(params), params
     if curves is None:
         raise InputError("give the parameters and the curves, or one fit that has a design")
+    if isinstance(curves, list | tuple | Mapping):
+        (curves,) = labels.aligned(("the curves", curves, "x"), x=("x", x))
     curves, means = _means_of_replicates(curves)
     if means is not None and sd is not None:
         raise InputError("the sd is estimated from the replicates; to give one, pass their means")
     sd, errors = (sd, None) if means is None else (means.sd, means.errors)
     params, units = design_frame(params)
     curves = _as_frame(curves)
-    x = None if x is None else np.atleast_1d(checks.finite(x, "x"))
     if is_fit(curves):
         if sd is not None:
             raise InputError("a fit already has an sd; to give another, pass the fit's mean")
         design = matched_design(params, curves)
         names = usable([curves], skip_failed)
         check_run_count(len(names))
-        x = common_grid([curves]) if x is None else x
-        return TrainingSet(design.loc[names], *on_grid(curves, names, x), x, curves.attrs, units)
+        x = common_grid([curves]) if x is None else labels.as_x(x, curves.attrs)
+        attrs = _marked(x, curves.attrs)
+        return TrainingSet(design.loc[names], *on_grid(curves, names, x), x, attrs, units)
 
+    if isinstance(sd, Mapping):
+        sd = _means_of_replicates(labels.aligned(("sd", sd, "x"), x=("x", x))[0])[0]
+    curves, sd = labels.aligned(
+        ("the curves", curves, "rx"), ("sd", _as_frame(sd), "rx"), x=("x", x)
+    )
     values = checks.numbers(curves, "the curves")
     sd = checks.numbers(0.0 if sd is None else sd, "sd")
     # A value that is missing needs no sd.
@@ -312,16 +337,14 @@ def training_set(
         )
     if sd.shape not in ((), values.shape[1:], values.shape) or (sd < 0).any():
         raise InputError(f"sd must be non-negative, and a number, (n,) or {values.shape}")
-    if x is None:
-        numbered = isinstance(curves, pd.DataFrame) and curves.columns.dtype.kind in "iuf"
-        x = checks.finite(curves.columns if numbered else range(values.shape[1]), "x")
-        if costly_x is not None and np.array_equal(x, np.arange(x.size)):
-            if x.size != costly_x.size:
-                raise InputError(
-                    f"its curves have {x.size} points and the costly runs' {costly_x.size}, so "
-                    "both need their x"
-                )
-            x = costly_x
+    x, attrs = _grid(x, curves, values.shape[1])
+    if costly_x is not None and not labels.has_own_x(x, attrs):
+        if x.size != costly_x.size:
+            raise InputError(
+                f"its curves have {x.size} points and the costly runs' {costly_x.size}, so both "
+                "need their x"
+            )
+        x = costly_x
     if x.shape != values.shape[1:]:
         mismatch = f"x has shape {x.shape}, but the curves have {values.shape[1]} points"
         hint = ". Each run must be a row, so transpose them" if x.shape == values.shape[:1] else ""
@@ -329,4 +352,4 @@ def training_set(
     design = matched_design(params, curves)
     check_run_count(len(values))
     sd = np.broadcast_to(sd, values.shape)
-    return TrainingSet(design, values, sd, x, {}, units, errors)
+    return TrainingSet(design, values, sd, x, attrs, units, errors)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
+from dgpfco_jax.curves import labels
 from dgpfco_jax.emulator.data import Curves, Design, TrainingSet, check_run_count, is_fit
 from dgpfco_jax.emulator.multifidelity import Level, MultiFidelity, train_multifidelity
 from dgpfco_jax.emulator.training import Options
@@ -82,8 +83,10 @@ def _complete(runs: TrainingSet, name: str) -> TrainingSet:
 
 
 def _in_terms_of(costly: TrainingSet, runs: TrainingSet) -> TrainingSet:
-    """A set with its parameters in the order, and in the units, of the costly runs'."""
+    """A set with its parameters in the costly runs' order and units, and with their dates."""
     names, design = list(costly.design.columns), runs.design
+    # Spectra are moved between h/Mpc and 1/Mpc later, since each has its own h.
+    x = runs.x if runs.curves.ndim > 2 else labels.in_terms_of(costly.attrs, runs.x, runs.attrs)
     unnamed = all(map(str.isdigit, design.columns))
     if unnamed and design.shape[1] == len(names):
         design = design.set_axis(names, axis=1)
@@ -95,7 +98,7 @@ def _in_terms_of(costly: TrainingSet, runs: TrainingSet) -> TrainingSet:
     for name in costly.units.keys() & runs.units.keys():
         factor = checks.unit_factor(runs.units[name], costly.units[name], name)
         design = design.assign(**{name: design[name] * factor})
-    return runs._replace(design=design[names])
+    return runs._replace(design=design[names], x=x)
 
 
 def _apart_from(runs: TrainingSet, design: pd.DataFrame) -> TrainingSet:
@@ -126,6 +129,12 @@ class Levels(NamedTuple):
     def design(self) -> pd.DataFrame:
         """The parameters of every run."""
         return pd.concat([runs.design for runs in (self.high, *self.low.values())])
+
+    def renamed(self, names: Mapping[str, str]) -> "Levels":
+        """These levels, with other names for some parameters."""
+        every = self.high, *self.low.values()
+        high, *low = (runs._replace(design=runs.design.rename(columns=names)) for runs in every)
+        return Levels(high, dict(zip(self.low, low, strict=True)))
 
     def without(self, tested: pd.DataFrame) -> "Levels":
         """These levels, without the low-fidelity runs at the parameters that are being tested."""

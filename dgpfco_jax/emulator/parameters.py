@@ -19,6 +19,7 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
+from dgpfco_jax.curves.labels import LABELLED, aligned
 
 # Parameters as users give them: a (..., p) array, or anything that names its values.
 Params: TypeAlias = Any
@@ -26,6 +27,8 @@ Params: TypeAlias = Any
 Columns: TypeAlias = dict[str, Any]
 
 _PARAMETER_DIMENSIONS = ("parameter", "parameters", "param", "params")
+# A letter for each axis that a batch's labels may lie along.
+_BATCH = "abcd"
 
 
 def _pairs(names: Collection[object], values: Collection[object]) -> Columns:
@@ -33,6 +36,8 @@ def _pairs(names: Collection[object], values: Collection[object]) -> Columns:
     if len(set(labels)) < len(labels):
         repeated = sorted({label for label in labels if labels.count(label) > 1})
         raise InputError(f"repeated parameters: {listing(repeated)}")
+    if any(isinstance(value, LABELLED) for value in values):
+        values = aligned(*zip(labels, values, [_BATCH] * len(labels), strict=True))
     return dict(zip(labels, values, strict=True))
 
 
@@ -98,6 +103,20 @@ def columns_of(params: Params, names: Collection[str] = ()) -> Columns | None:
     for attribute in ("colnames", "column_names", "columns"):
         found = found or getattr(params, attribute, None)
     return {name: params[name] for name in found} if found else None
+
+
+def beside(params: Params, value: checks.Numbers, what: str) -> checks.Numbers:
+    """A value for each row of a batch, such as z, in their order if both have labels."""
+    if not isinstance(value, LABELLED):
+        return value
+    if isinstance(params, xr.DataArray) and params.ndim:
+        params = {
+            "the parameters": params.isel({parameter_dimension(params) or params.dims[-1]: 0})
+        }
+    elif isinstance(params, pd.DataFrame):
+        params = {"the parameters": pd.Series(0.0, params.index)}
+    rows = [(name, one, _BATCH) for name, one in (columns_of(params) or {}).items()]
+    return aligned(*rows, (what, value, _BATCH))[-1]
 
 
 def is_ordered(params: Params) -> bool:

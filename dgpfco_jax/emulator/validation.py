@@ -14,6 +14,7 @@ from dgpfco_jax._base.devices import progress_bar
 from dgpfco_jax._base.display import Described, is_logarithmic
 from dgpfco_jax._base.errors import InputError, counted, each_warning_once
 from dgpfco_jax._base.types import Attrs, Numeric
+from dgpfco_jax.curves import labels
 from dgpfco_jax.emulator import data, parameters
 from dgpfco_jax.emulator.baseline import BaselineFunction
 from dgpfco_jax.emulator.data import MIN_RUNS, Curves, Design, TrainingSet
@@ -141,7 +142,9 @@ def validate(emulator: Emulator, result: "Result", *, skip_failed: bool = False)
         raise InputError(f"result must be of type Result, not {type(result).__name__}")
     names, x = data.usable([result], skip_failed, held_out=True), emulator.x
     design = data.design_of(result).loc[names]
-    runs = TrainingSet(design, *data.on_grid(result, names, x), x, result.attrs)
+    own_x = labels.in_terms_of(result.attrs, x, emulator.attrs)
+    attrs = {**result.attrs, **{k: v for k, v in emulator.attrs.items() if k == "x_label"}}
+    runs = TrainingSet(design, *data.on_grid(result, names, own_x), x, attrs)
     rows = parameters.stacked(parameters.parameters(design, emulator.names), np)
     return compared(runs, *emulator.core.unchecked(rows, np))
 

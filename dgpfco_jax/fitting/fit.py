@@ -16,6 +16,7 @@ from dgpfco_jax._base.devices import devices, in_float64, on_accelerator, progre
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax._base.files import PathLike
 from dgpfco_jax.curves.inputs import as_suite
+from dgpfco_jax.curves.labels import Labels, aligned
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite, why_blank
 from dgpfco_jax.fitting import hosts
@@ -179,6 +180,10 @@ def fit(
     store = Checkpoint.at(checkpoint, (scheme, fingerprint, budget, seed, solver))
 
     suite, batched = as_suite(x, curves, noise_sd, noise_cov)
+    if isinstance(prior_mean, pd.Series) and isinstance(x, pd.Series | pd.DataFrame):
+        rows = ("x", pd.Series(0.0, x.index), "r"), ("prior_mean", prior_mean, "r")
+        if Labels.of(prior_mean.index).kind != "numbers":  # Those are matched to x itself.
+            prior_mean = aligned(*rows)[1].to_numpy()
     pool = isinstance(x, Suite) if pool is None else checks.switch(pool, "pool")
     robust = checks.switch(robust, "robust") and noise == "joint"
     suite, outliers = screen_suite(suite) if robust else (suite, {})

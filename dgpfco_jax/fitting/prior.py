@@ -26,6 +26,7 @@ from dgpfco_jax._base.compiling import in_parts, program
 from dgpfco_jax._base.devices import in_float64
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Arrays
+from dgpfco_jax.curves.labels import aligned
 from dgpfco_jax.models import Priors, Site
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.sampling.own_model import FitModel, unbatched
@@ -54,6 +55,7 @@ def _checked(given: PriorMean, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, 
 def with_prior_mean(curve: StandardisedCurve, given: PriorMean) -> StandardisedCurve:
     """A curve with this μ_S, which is in the user's units, and in their order if it has values."""
     _, first_of_each_x = np.unique(curve.grid, return_index=True)
+    (given,) = aligned(("prior_mean", given, "x"), x=("x", curve.grid))
     at_distinct_x = _checked(given, curve.grid)[first_of_each_x]
     return curve._replace(prior_mean=(at_distinct_x - curve.centre) / curve.scale)
 

@@ -20,6 +20,7 @@ from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax.cosmology import mira_titan, spectrum
 from dgpfco_jax.cosmology.parameters import h_in_unit, in_megaparsecs, units_of
 from dgpfco_jax.cosmology.ranges import hubble, standard_names
+from dgpfco_jax.curves import labels
 from dgpfco_jax.emulator.data import (
     Design,
     TrainingSet,
@@ -187,6 +188,14 @@ def from_arrays(
     """Check the arguments of `PowerEmulator.from_spectra`. With `gaps`, a bad power becomes NaN."""
     if checks.numbers(checks.bare(power), "the power").ndim not in (2, 3):
         raise InputError(f"the power has shape {np.shape(power)}, but must be (m, n) or (m, z, n)")
+    if isinstance(power, labels.LABELLED) and power.ndim == 3:
+        (power,) = labels.aligned(("the power", power, "xk"), x=("z", z))
+    axes = "rzx" if np.ndim(power) == 3 else "rx"
+    given = ("the power", power, axes), ("sd", sd, axes)
+    if checks.numbers(checks.bare(k), "k").ndim == 2:
+        power, sd, k = labels.aligned(*given, ("k", k, "rx"))
+    else:
+        power, sd = labels.aligned(*given, x=("k", k))
     design = _plain_design(params, power)
     log_h, redshifts = _log_h(design), np.atleast_1d(checks.finite(z, "z"))
     h = None if log_h is None else 10.0**log_h

@@ -20,6 +20,7 @@ from dgpfco_jax.cosmology.parameters import (
     in_megaparsecs,
     is_feedback,
     is_sigma_8,
+    respelt,
     standard,
     units_of,
 )
@@ -215,6 +216,8 @@ class Domain(NamedTuple):
         """Read a caller's parameters. They keep the caller's names until they are admitted."""
         own = self.space.names
         columns = columns_of(params, own)
+        if columns and self.fixed is not None:
+            columns = respelt(columns, own)
         if columns and "z" in columns and "z" not in own:
             raise InputError("z is an argument of its own, and not one of the parameters")
         if columns and (heat := [n for n in columns if is_feedback(n) and n not in own]):

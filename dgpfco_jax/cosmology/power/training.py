@@ -8,12 +8,14 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base.checks import within
 from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax.cosmology import spectrum
 from dgpfco_jax.cosmology.interpolation import Grid
+from dgpfco_jax.cosmology.parameters import COSMOMC, cosmomc_names, mistyped
 from dgpfco_jax.cosmology.power import data, kinds
 from dgpfco_jax.cosmology.power.conditions import Point
 from dgpfco_jax.cosmology.power.domain import Domain, Reach
@@ -75,6 +77,13 @@ def _levels(
     return Levels.of(high, cheaper, read)
 
 
+def _names_for_theory(design: pd.DataFrame, theory: TheoryChoice) -> dict[str, str]:
+    """Our names for a design's omegam and its like, if they are Ω and theory is to read them."""
+    omegas = {name: design[name].to_numpy() for name in design if name in COSMOMC}
+    is_read = theory is not None and theory is not False
+    return cosmomc_names(omegas) if is_read and mistyped(omegas) else {}
+
+
 class Plan(NamedTuple):
     """The spectra of each fidelity, and what their emulator will be."""
 
@@ -97,11 +106,12 @@ class Plan(NamedTuple):
         levels = _levels(high, cheaper, None, data.redshifts_of(high), False, skip_failed)
         # The held-out cosmologies too must be within its range.
         design = levels._replace(high=high._replace(design=design_of(fit))).design
+        names = _names_for_theory(design, theory)
+        design, levels = design.rename(columns=names), levels.without_held_out(fit).renamed(names)
         space = Space.of(design, fit.attrs.get("space"))
         with about("the design"):
             space.check({name: design[name].to_numpy() for name in space.names}, extrapolate=False)
-        plan = cls._of(levels, chosen_physics(design, space, theory, options.progress), options)
-        return plan._replace(levels=levels.without_held_out(fit))
+        return cls._of(levels, chosen_physics(design, space, theory, options.progress), options)
 
     @classmethod
     def from_arrays(
@@ -119,6 +129,7 @@ class Plan(NamedTuple):
             raise InputError("give k and the power with the design")
         high = data.from_arrays(runs.params, runs.x, runs.curves, z, runs.sd, h_units, str(name))
         levels = _levels(high, cheaper, runs.x, z, h_units, skip=False)
+        levels = levels.renamed(_names_for_theory(levels.design, theory))
         filled = Space.of(levels.design, None)
         space = filled.rounded()
         if filled.lies_within(MIRA_TITAN):

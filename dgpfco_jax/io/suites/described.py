@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.checks import key
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax.cosmology import mira_titan, spectrum
 from dgpfco_jax.cosmology.ranges import NAMES, hubble, standard_names
 from dgpfco_jax.curves import replicates
+from dgpfco_jax.curves.labels import Origin
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite, with_sources
 from dgpfco_jax.emulator.levels import Runs
@@ -31,6 +31,7 @@ from dgpfco_jax.io.tables.table import Position, Selection, Table
 Fit: TypeAlias = Callable[[Suite], Result]
 
 _ADVICE = "Narrow the keys files and y to runs of one kind, at one redshift"
+_APART = "have no dates in common, so each counts from its own first date"
 # Replicates' x may differ by this share of their range, as they do when printed to few digits.
 _SAME_X = 1e-5
 
@@ -48,8 +49,7 @@ def _name_columns(table: Table, columns: list[str] | None) -> None:
         raise InputError(
             f"{table.path}: it has {table.width} columns, but the key columns names {len(columns)}"
         )
-    given, own = list(map(key, columns)), list(map(key, table.header))
-    if any(name in own and own[j] != name for j, name in enumerate(given)):
+    if any(columns.index(name) != j for name, j in table.named(columns).items()):
         raise InputError(
             f"{table.path}: its header is {listing(table.header)}, but the key columns has another "
             "order; leave that key out"
@@ -90,7 +90,7 @@ def read_design(path: Path, keys: DesignKeys, is_curve: Callable[[str], bool]) -
         index = table.names(at)
         hint = "; if it holds a parameter, set name = false" if table.holds_numbers(at) else ""
         table.refuse(pd.Index(index).duplicated(), at, f"a name that is used twice{hint}")
-    others = [name for j, name in enumerate(table.header) if j != at and key(name)]
+    others = [name for j, name in enumerate(table.header) if j != at and name]
     chosen = {name: table.column(name) for name in keys.parameters or others}
     if not chosen:
         raise InputError(f"{path}: it has no column of parameters")
@@ -105,8 +105,38 @@ def naming(design: pd.DataFrame) -> str:
     return f"Its names are taken from {design.index.name}"
 
 
+def _are_apart(dated: Sequence[tuple[Origin | None, np.ndarray]]) -> bool:
+    """Whether some x were dates with none in common, as those of separate experiments are."""
+    if not (own := [(origin, x) for origin, x in dated if origin]):
+        return False
+    days = [own[0][0].converted(x, origin) for origin, x in own]
+    return bool(max(map(np.min, days)) > min(map(np.max, days)))
+
+
+def _dated(curves: dict[str, list[Source]], path: Path) -> dict[str, list[Source]]:
+    """Curves whose dates the suite may count from one origin; unless they have none in common."""
+    origins = {name: {s.origin for s in sources if s.origin} for name, sources in curves.items()}
+    if len(every := set().union(*origins.values())) < 2:
+        return curves
+    if any(np.isfinite(s.valid).any() for sources in curves.values() for s in sources if s.origin):
+        replicates.warn_of([f"{path}: valid counts from each file's first date, and those differ"])
+    unit = Origin.earliest(every).unit
+    starts = {n: Origin.earliest(own)._replace(unit=unit) for n, own in origins.items() if own}
+    moved = {name: [s.since(start) for s in curves[name]] for name, start in starts.items()}
+    if not _are_apart([(starts[n], np.hstack([s.x for s in moved[n]])) for n in moved]):
+        return curves
+    replicates.warn_of([f"{path}: its curves {_APART}"])
+    for source in (source for sources in moved.values() for source in sources):
+        source.origin = None
+    return curves | moved
+
+
 def _source(runs: list[FileRuns], keys: SourceKeys) -> Source:
     """Replicates from several files must have the same x, though they may differ past `valid`."""
+    if _are_apart([(run.origin, run.x) for run in runs]):
+        replicates.warn_of([f"{runs[0].table.path}: its replicates {_APART}"])
+    elif origin := runs[0].origin:
+        runs = [run._replace(x=origin.converted(run.x, run.origin or origin)) for run in runs]
     first, size = runs[0], min(run.x.size for run in runs)
     longest = max(runs, key=lambda run: run.x.size)
     for run in runs:
@@ -134,7 +164,7 @@ def _source(runs: list[FileRuns], keys: SourceKeys) -> Source:
     elif len(values) == 1 and first.code_sd is not None and not keys.exact:
         sd = first.code_sd
     with about(first.table.path):
-        return Source(
+        source = Source(
             first.x[:size],
             values,
             name=keys.name,
@@ -144,6 +174,8 @@ def _source(runs: list[FileRuns], keys: SourceKeys) -> Source:
             biased=keys.biased,
             run_names=names,
         )
+    source.origin = first.origin
+    return source
 
 
 def _doubts(source: Source, runs: list[FileRuns], keys: SourceKeys) -> dict[str, str]:
@@ -252,6 +284,7 @@ def _read_suite(path: Path, suite: SuiteKeys, redshift: float) -> Suite:
     recipe = mira_titan.RECIPE if suite.paper_recipe else None
     held_out = map(str, suite.design.held_out or ())
     with about(path):
+        curves = _dated(curves, path)
         return Suite(curves, design=design, held_out=held_out, attrs=attrs, _recipe=recipe)
 
 
@@ -288,7 +321,9 @@ def _as_they_are(suites: Sequence[Suite], name: str) -> Runs | None:
     if not spectrum.are_spectra(suites[0].attrs):
         if not (x == x[0]).all():
             return None
-        return Runs(suites[0].design, y[:, 0], x=x[0, 0], sd=sd[:, 0], name=name)
+        origin = Origin.in_label(suites[0].attrs["x_label"])
+        grid = origin.start + pd.to_timedelta(x[0, 0], origin.unit) if origin else x[0, 0]
+        return Runs(suites[0].design, y[:, 0], x=grid, sd=sd[:, 0], name=name)
     if not (x == x[:, :1]).all():
         return None
     power = 10.0 ** spectrum.log_power(x, y)

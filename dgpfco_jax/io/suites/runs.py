@@ -11,6 +11,7 @@ from dgpfco_jax._base.checks import key
 from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax.cosmology import spectrum
 from dgpfco_jax.curves import replicates
+from dgpfco_jax.curves.labels import Origin
 from dgpfco_jax.io.suites import codes
 from dgpfco_jax.io.suites.description import SourceKeys, SuiteKeys
 from dgpfco_jax.io.tables.layout import with_numeric_x, with_runs_in_columns, x_of_runs
@@ -45,6 +46,7 @@ class FileRuns(NamedTuple):
     code_sd: Float[np.ndarray, "replicate point"] | None
     valid: tuple[float, float]
     doubts: dict[str, str]
+    origin: Origin | None
 
 
 def _matching_columns(table: Table, which: str | int) -> list[int]:
@@ -174,24 +176,26 @@ def _known_sd(
     return sd
 
 
-def _laid_out(table: Table, suite: SuiteKeys, keys: SourceKeys) -> tuple[Table, int, list[int]]:
+def _laid_out(
+    table: Table, suite: SuiteKeys, keys: SourceKeys
+) -> tuple[Table, int, list[int], Origin | None]:
     """The table with a run in each column, its column of x, and those of the runs."""
     if keys.runs_in or (keys.format == "table" and keys.x is None and keys.y is None):
         table = with_runs_in_columns(table, keys.runs_in)
-    x = _x_column(table, suite, keys)
+    x, unit = _x_column(table, suite, keys), ""
     if suite.transform != "power":
         are_named = keys.y is not None or keys.sd_column is not None
-        table, x, _ = with_numeric_x(table, x, keep_columns=are_named)
+        table, x, unit = with_numeric_x(table, x, keep_columns=are_named)
     if not (columns := _value_columns(table, keys, x)):
         raise InputError(f"{table.path}: it has no column of values beside x")
-    return table, x, columns
+    return table, x, columns, None if suite.transform == "loglog" else Origin.in_label(unit)
 
 
 def read_runs(
     table: Table, suite: SuiteKeys, keys: SourceKeys, h: float | None, redshift: float
 ) -> FileRuns:
     """The runs in one file's table, of a cosmology with that h."""
-    table, at, columns = _laid_out(table, suite, keys)
+    table, at, columns, origin = _laid_out(table, suite, keys)
     x, values = table.numbers(at), np.array([table.numbers(j, gaps=True) for j in columns])
     low, high = map(float, keys.valid or (-np.inf, np.inf))
     spectra, is_ratio = suite.transform == "power", spectrum.ratio_named(suite.spectrum)
@@ -243,4 +247,6 @@ def read_runs(
     sd, code_sd = (
         e if e is None else np.broadcast_to(e, values.shape)[:, kept] for e in (sd, code_sd)
     )
-    return FileRuns(table, labels, x[kept], values[:, kept], sd, code_sd, (low, high), doubts)
+    return FileRuns(
+        table, labels, x[kept], values[:, kept], sd, code_sd, (low, high), doubts, origin
+    )

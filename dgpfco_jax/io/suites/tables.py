@@ -1,28 +1,34 @@
-"""What one table can hold: curves, a measured curve, its covariance, or points to predict at."""
+"""What one table can hold: curves, a measured curve, or its covariance."""
 
 import dataclasses
 import re
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dgpfco_jax._base.checks import key, within
+from dgpfco_jax._base.checks import key
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax._base.types import Attrs
-from dgpfco_jax.cosmology.parameters import CAMB_LOG_T_AGN, COSMOMC, is_feedback, mistyped, standard
-from dgpfco_jax.curves.inputs import INDEX_COLUMNS, LONG_COLUMNS, REDSHIFT_COLUMNS, from_long
+from dgpfco_jax.curves import labels
+from dgpfco_jax.curves.inputs import LONG_COLUMNS, REDSHIFT_COLUMNS, from_long
+from dgpfco_jax.curves.labels import INDEX_COLUMNS, unit_in
 from dgpfco_jax.curves.replicates import PLAIN_UNIT, check_replicate_names, doubt_headings
 from dgpfco_jax.curves.suite import Suite
 from dgpfco_jax.io.suites.codes import read_file
 from dgpfco_jax.io.suites.described import naming, read_design
 from dgpfco_jax.io.suites.description import DesignKeys
 from dgpfco_jax.io.tables import decoding
-from dgpfco_jax.io.tables.layout import RunsIn, with_runs_in_columns, with_x
-from dgpfco_jax.io.tables.table import Selection, Table, unit_in, without_unit
+from dgpfco_jax.io.tables.layout import (
+    RunsIn,
+    with_numbers,
+    with_numeric_x,
+    with_runs_in_columns,
+    with_x,
+)
+from dgpfco_jax.io.tables.table import Selection, Table, without_unit
 
 # What each of the arguments of `calibrate` may be called in a header.
 _HEADINGS = {
@@ -39,14 +45,6 @@ _KIND_OF_ERROR = re.compile(
     r"|1[ -]?(?:σ|sigma|sd)|abs(?:olute)?|stat|total|sem?|68%|n ?= ?\d+", re.I
 )
 _TOTAL = re.compile(r"(?:grand|sub)?totals?|sum|summe|gesamt")
-# A row is the sum of the others to within this share, which allows for rounding.
-_SUM_ROUNDING = 1e-3
-
-# The columns that a sampler adds to a chain, without case or punctuation.
-_SAMPLERS = re.compile(r"weights?|(?:minus)?(?:log|ln)(?:post|prior|like|p$|l$).*|chi2.*")
-# CosmoMC's and CLASS's names that mean the same in any table.
-_SPELLINGS = {"omegabh2": "ombh2", "omegach2": "omch2", "omegamh2": "ommh2", "omeganuh2": "omnuh2"}
-_SPELLINGS |= {"w0_fld": "w_0", "wa_fld": "w_a", "ln_A_s_1e10": "ln10A_s"}
 
 
 def _warn(table: Table, message: str) -> None:
@@ -59,10 +57,10 @@ def warn_unused(table: Table, names: Sequence[str], advice: str = "") -> None:
         _warn(table, f"these columns are not used: {listing(names, len(names))}{advice}")
 
 
-def _is_label(table: Table, column: int) -> bool:
+def is_label(table: Table, column: int) -> bool:
     """Whether a column only labels the rows. Without a name, only the first does."""
-    name = key(table.header[column])
-    return name in _LABEL_COLUMNS and bool(name or column == 0)
+    heading = table.header[column]
+    return key(heading) in _LABEL_COLUMNS and bool(key(heading) or (column == 0 and not heading))
 
 
 def _sd(table: Table, column: int, of: int) -> np.ndarray:
@@ -142,7 +140,7 @@ def _long(table: Table, x: int | None) -> pd.DataFrame:
         shared["replicate"] = _labels(table, found["replicate"])
     # Other columns are not fitted, but may show that rows do not belong together.
     for j, name in enumerate(table.header):
-        if key(name) and j not in (*values, *found.values()):
+        if name and j not in (*values, *found.values()):
             shared.setdefault(without_unit(name).lower() or name, table.cells(j))
     frames = []
     for column, name in zip(values, _run_names(table, values), strict=True):
@@ -172,6 +170,8 @@ def read_curves(
     frame = _long(table, column)
     with about(path):
         curves = from_long(frame)
+    for source in (source for sources in curves.values() for source in sources):
+        source.origin = labels.Origin.in_label(x_label)
     if isinstance(design, Path):
         design = _design_of(list(curves), design)
     with about(path):
@@ -229,7 +229,7 @@ def _measurement_roles(table: Table) -> dict[str, int]:
     others = [j for j in range(is_numbered, table.width) if j not in found.values()]
     names = {j: key(without_unit(table.header[j])) for j in others}
     # A column that is ignored may be the x or the sd, under another name.
-    unread = [j for j in others if not _is_label(table, j) and names[j] not in ("lower", "upper")]
+    unread = [j for j in others if not is_label(table, j) and names[j] not in ("lower", "upper")]
     if "observed" not in found or (unread and len(found) < len(_HEADINGS)):
         raise InputError(
             f"{table.path}: its columns must be named x, y and sd, of which only y is needed, but "
@@ -243,7 +243,7 @@ def _measurement_roles(table: Table) -> dict[str, int]:
                 f"{table.path}: {table.label(j)} tells several curves apart "
                 f"({listing(sorted(kinds), 3)}), but a measurement is one. Keep the rows of one"
             )
-        is_harmless = _is_label(table, j) and len(kinds) in (1, len(table.rows))
+        is_harmless = is_label(table, j) and len(kinds) in (1, len(table.rows))
         may_be_x = not name and "x" not in found
         # The table that `dgpfco fit` writes has a band beside the sd.
         if may_be_x or not (is_harmless or (name in ("lower", "upper") and "sd" in found)):
@@ -253,219 +253,74 @@ def _measurement_roles(table: Table) -> dict[str, int]:
     return found
 
 
-def read_measurement(path: Path, attrs: Attrs | None = None) -> dict[str, np.ndarray]:
+def _with_dates_counted(table: Table, attrs: Attrs) -> Table:
+    """A measurement whose x is dates, or counts from a date, with the emulator's x in its place."""
+    x = table.find("x", "date", "datetime")
+    x = 0 if x is None and (table.header or table.width > 1) else x
+    if x is None or not (wanted := labels.Origin.in_label(attrs.get("x_label"))):
+        return table
+    counted, _, unit = with_numeric_x(table, x, keep_columns=True)
+    if not (origin := labels.Origin.in_label(unit or table.heading(x))):
+        return table
+    header = ["x" if j == x else name for j, name in enumerate(table.header)]
+    table = with_numbers(counted, x, wanted.converted(counted.numbers(x), origin))
+    return dataclasses.replace(table, header=header)
+
+
+def read_measurement(path: Path, attrs: Attrs | None = None) -> dict[str, np.ndarray | pd.Series]:
     """Read the columns x, y and sd, as arguments of `calibrate`. An empty cell is a gap.
 
     `attrs` are those of the emulator, whose labels may give its units.
     """
     table = _with_decimal_commas(read_file(path))
-    _refuse_named_totals(table)
+    refuse_named_totals(table)
+    table = _with_dates_counted(table, attrs or {})
     found = _measurement_roles(table)
     for name, label in (("x", "x_label"), ("observed", "y_label")):
         unit = table.unit(found[name]) if name in found else ""
         if unit and (own := unit_in(str((attrs or {}).get(label, "")))) not in ("", unit):
             stated = f"{table.label(found[name])} is in {unit}"
             _warn(table, f"{stated}, but is used as if in the emulator's unit, {own}")
-    return {
+    data = {
         name: _sd(table, j, found["observed"]) if name == "sd" else table.numbers(j, name != "x")
         for name, j in found.items()
     }
+    # With x, the rows keep their labels for those of a covariance.
+    named = [j for j in range(len(table.header)) if is_label(table, j) and j not in found.values()]
+    rows = [table.cells(j) for j in named if len(set(table.cells(j))) == len(table.rows)]
+    return data | ({"x": pd.Series(data["x"], rows[0])} if rows and "x" in data else {})
 
 
-def read_covariance(path: Path, size: int) -> np.ndarray:
-    """Read a square covariance matrix. A first column of labels is ignored."""
+def read_covariance(path: Path, size: int) -> pd.DataFrame:
+    """Read a square covariance matrix, with any labels that its header and first column have."""
     table = read_file(path)
-    labels = table.width - size
-    if len(table.rows) != size or labels not in (0, 1):
+    if not table.header and (len(table.rows), table.width) == (size + 1, size):
+        # The header is of numbers. If it were not, the rest would be refused as not symmetric.
+        header, *rows = table.rows
+        table = dataclasses.replace(table, header=header, rows=rows, lines=table.lines[1:])
+    first = table.width - size
+    if len(table.rows) != size or first not in (0, 1):
         header = f", under the header {listing(table.header, 3)}" if table.header else ""
         raise InputError(
             f"{path}: it has {len(table.rows)} rows and {table.width} columns{header}, but must be "
             f"the covariance of {size} values"
         )
-    return np.array([table.numbers(j, gaps=True) for j in range(labels, table.width)]).T
+
+    def index(cells: list[str]) -> pd.Index | None:
+        if all(map(decoding.is_number, cells)) and not all(map(str.isdigit, cells)):
+            return pd.Index([decoding.to_number(cell, table.decimal_mark) for cell in cells])
+        return pd.Index(cells) if cells else None
+
+    values = np.array([table.numbers(j, gaps=True) for j in range(first, table.width)]).T
+    rows, columns = index(table.cells(0) if first else []), index(table.header[first:])
+    # R puts an X before a number that heads a column.
+    is_copy = rows is not None and columns is not None and not set(rows) & set(columns)
+    return labels.frame_of(values, rows, rows if is_copy or columns is None else columns)
 
 
-def _parameter_columns(
-    table: Table, bounds: Mapping[str, tuple[float, float]], is_literal: bool, spectra: bool
-) -> dict[str, int]:
-    """The column of each parameter that has one. Case is ignored, except between Ω and Ωh².
-
-    Capitals are only a style if every omega has one, and yet the values of Ωh², as an Ω could not.
-    They never are in a header that `is_literal`.
-    """
-    exact = {name: j for j, name in enumerate(table.header)}
-    places = {name: exact[name] if name in exact else table.find(name) for name in bounds}
-    found = {name: j for name, j in places.items() if j is not None}
-    other_case = [n for n, j in found.items() if {table.header[j][:5], n[:5]} == {"Omega", "omega"}]
-    omegas = [name for name in found if name.startswith("omega")]
-    values = {name: table.numbers(found[name]) for name in omegas}
-    if (
-        not is_literal
-        and any(standard(name) in ("omega_m", "omega_cdm", "omega_b") for name in omegas)
-        and all(name in other_case and within(values[name], *bounds[name]).all() for name in omegas)
-        and not (spectra and mistyped(values))
-    ):
-        message = "its Omegas have the values of Ωh², and are read so; write them as omega"
-        warnings.warn(f"{table.path}: {message}", stacklevel=3)
-        return found
-    return {name: j for name, j in found.items() if name not in other_case}
-
-
-def _refuse_named_totals(table: Table) -> None:
+def refuse_named_totals(table: Table) -> None:
+    """Refuse a row that is labelled as one of totals."""
     for j in range(len(table.header)):
-        if _is_label(table, j):
+        if is_label(table, j):
             is_total = np.array([bool(_TOTAL.fullmatch(key(cell))) for cell in table.cells(j)])
             table.refuse(is_total, j, "so this is a row of totals. Remove it")
-
-
-def _refuse_sums(
-    table: Table, points: Mapping[str, np.ndarray], bounds: Mapping[str, tuple[float, float]]
-) -> None:
-    """Refuse a last row that is out of range, and is the sum of the others in every parameter."""
-    names = [name for name in bounds if name in points]
-    if len(table.rows) < 3 or all(within(points[name][-1], *bounds[name]) for name in names):
-        return
-    values = np.column_stack([points[name] for name in names])
-    steps = np.diff(values, axis=0)
-    # A scan such as 1, 2, 3 ends in a sum by chance.
-    is_scan = np.allclose(steps, steps[0], atol=0.0)
-    if not is_scan and np.allclose(values[-1], values[:-1].sum(axis=0), _SUM_ROUNDING, 0.0):
-        raise table.fault(-1, "it is the sum of the rows above, so a row of totals. Remove it")
-
-
-def _beside_chain(path: Path, suffix: str) -> Path | None:
-    """A file that goes with a chain: ROOT.suffix, for ROOT.txt, ROOT_1.txt or ROOT.1.txt."""
-    roots = path.stem, re.sub(r"[._]\d+$", "", path.stem)
-    files = (path.expanduser().with_name(root + suffix) for root in roots)
-    return next((file for file in files if file.is_file()), None)
-
-
-def _words(file: Path | None) -> list[list[str]]:
-    lines = decoding.read_text(file).splitlines() if file else []
-    return [words for line in lines if (words := line.split())]
-
-
-def _name_getdist_columns(table: Table) -> None:
-    """Head a chain as its .paramnames file says, in which a star marks what is derived."""
-    if not table.header and (file := _beside_chain(table.path, ".paramnames")):
-        table.header = ["weight", "minuslogpost", *(words[0].rstrip("*") for words in _words(file))]
-        if len(table.header) != table.width:
-            raise InputError(
-                f"{table.path}: it has {table.width} columns, but needs a weight, a log-posterior "
-                f"and the {len(table.header) - 2} that {file.name} names"
-            )
-
-
-def _mapping(entry: object) -> dict[str, object]:
-    """An entry of YAML, whose null is an empty mapping."""
-    return entry if isinstance(entry, dict) else {}
-
-
-def _cobaya_settings(file: Path) -> dict[str, object]:
-    """The parameters' values and the theories' arguments in the input that Cobaya saved."""
-    try:
-        import yaml  # type: ignore[import-untyped]
-    except ImportError:
-        message = f"{file} is not used, though it holds fixed values: pip install pyyaml"
-        warnings.warn(message, FitWarning, stacklevel=2)
-        return {}
-    try:
-        # This loader builds only text, lists and mappings.
-        info = yaml.load(decoding.read_text(file), yaml.BaseLoader)
-        found: dict[str, object] = {}
-        for theory in _mapping(info.get("theory")).values():
-            found |= _mapping(_mapping(theory).get("extra_args"))
-        params = info["params"].items()
-        return found | {name: v.get("value") if isinstance(v, dict) else v for name, v in params}
-    except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError):
-        raise InputError(f"{file}: it is damaged, or was not written by Cobaya") from None
-
-
-def fixed_in_chain(path: Path) -> dict[str, float]:
-    """What a chain held fixed, and so has no column for: by GetDist's file, or by Cobaya's."""
-    ranges = _words(_beside_chain(path, ".ranges"))
-    found: dict[str, object] = {w[0]: w[1] for w in ranges if len(w) > 2 and w[1] == w[2]}
-    if file := _beside_chain(path, ".updated.yaml"):
-        found |= _cobaya_settings(file)
-    # As in CAMB, the version of HMcode decides whether there is feedback.
-    if "feedback" in str(version := found.get("halofit_version")):
-        found = {"HMCode_logT_AGN": str(CAMB_LOG_T_AGN)} | found
-    elif version is not None:
-        found.pop("HMCode_logT_AGN", None)
-    return {
-        (_SPELLINGS | COSMOMC).get(name, name): decoding.to_number(value, ".")
-        for name, value in found.items()
-        if isinstance(value, str) and decoding.is_number(value) and "," not in value
-    }
-
-
-def _respell(table: Table, own: Collection[str], is_chain: bool, spectra: bool) -> bool:
-    """Replace other codes' names by ours, and say whether omegam and its like are Ω.
-
-    Outside a chain they are so beside a name such as omegabh2, or if they cannot be Ωh².
-    """
-    omegas = {name: table.numbers(j) for j, name in enumerate(table.header) if name in COSMOMC}
-    has_h2 = any(re.fullmatch(r"omega[a-z]+h2", name) for name in table.header)
-    as_cosmomc = is_chain or (spectra and (has_h2 or mistyped(omegas) is not None))
-    spellings = _SPELLINGS | COSMOMC if as_cosmomc else _SPELLINGS
-    ours = {name: new for name, new in spellings.items() if name not in own}
-    if not spectra:
-        ours = {n: new for n, new in ours.items() if n in COSMOMC or new in own}
-    table.header = [ours.get(name, name) for name in table.header]
-    return as_cosmomc
-
-
-class PointTable(NamedTuple):
-    """Points to predict at.
-
-    Attributes:
-        columns: the parameters and z, in the table's order.
-        headings: what the file calls each of them.
-        weight: of each row, in a chain that has weights.
-        is_chain: whether a sampler wrote it.
-    """
-
-    table: Table
-    columns: dict[str, np.ndarray]
-    headings: dict[str, str]
-    weight: np.ndarray | None
-    is_chain: bool
-
-
-def read_points(path: Path, bounds: Mapping[str, tuple[float, float]], with_z: bool) -> PointTable:
-    """Columns by a header, or in order as in CosmicEmu's `xstar.dat`, with z last.
-
-    A column that is one of the parameters in `bounds` gets that name, and any other keeps its own.
-    But of a chain's other columns only the cosmological ones are kept, and only for spectra.
-    """
-    table = read_file(path)
-    _name_getdist_columns(table)
-    wanted = [*bounds, "z"] if with_z else list(bounds)
-    if not table.header:
-        if table.width != len(wanted):
-            raise InputError(
-                f"{path}: it has no header and {table.width} columns, but needs these "
-                f"{len(wanted)}: {listing(wanted, 100)}. A GetDist chain needs its .paramnames file"
-            )
-        table.header = wanted
-    _refuse_named_totals(table)
-    own, written = set(map(key, bounds)), table.header
-    is_chain = any(_SAMPLERS.fullmatch(key(name)) and key(name) not in own for name in written)
-    as_cosmomc = _respell(table, bounds, is_chain, with_z)
-    found, weight, unused = _parameter_columns(table, bounds, as_cosmomc, with_z), None, []
-    if with_z and (j := table.find(*REDSHIFT_COLUMNS)) is not None:
-        found["z"] = j
-    for j, heading in enumerate(table.header):
-        name = without_unit(heading)
-        if j in found.values() or _is_label(table, j):
-            continue
-        if is_chain and key(name) in ("weight", "weights"):
-            weight = table.numbers(j)
-        elif not name or (is_chain and not (with_z and (standard(name) or is_feedback(name)))):
-            unused.append(written[j] or f"column {j + 1}")
-        elif found.setdefault(name, j) != j:
-            raise InputError(f"{path}: two columns are named {name!r}")
-    warn_unused(table, unused)
-    columns = {name: table.numbers(found[name]) for name in sorted(found, key=found.__getitem__)}
-    _refuse_sums(table, columns, bounds)
-    return PointTable(table, columns, {n: written[j] for n, j in found.items()}, weight, is_chain)

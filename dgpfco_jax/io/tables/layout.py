@@ -20,6 +20,7 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.checks import key
 from dgpfco_jax._base.errors import FitWarning, InputError, about
 from dgpfco_jax.curves.inputs import LONG_COLUMNS, LONG_LABELS
+from dgpfco_jax.curves.labels import Origin
 from dgpfco_jax.io.tables import decoding
 from dgpfco_jax.io.tables.table import Table
 
@@ -98,15 +99,6 @@ def _dates(cells: Sequence[str]) -> pd.DatetimeIndex:
         return pd.to_datetime(list(cells), format="mixed", dayfirst=bool(day_first), utc=True)
     except ValueError as error:
         raise InputError(f"a date cannot be read ({error})") from None
-
-
-def _since_first(dates: pd.DatetimeIndex) -> tuple[np.ndarray, str]:
-    """The time since the earliest date, and its unit."""
-    first = dates.min()
-    hours = ((dates - first) / pd.Timedelta(hours=1)).to_numpy()
-    if (dates == dates.normalize()).all():
-        return hours / _HOURS_A_DAY, f"days since {first:%Y-%m-%d}"
-    return hours, f"h since {first:%Y-%m-%d %H:%M:%S}"
 
 
 def _numbers(cells: Sequence[str]) -> np.ndarray | None:
@@ -217,6 +209,13 @@ def _instruments_columns(table: Table, x: int) -> list[int]:
     return found
 
 
+def with_numbers(table: Table, x: int, values: np.ndarray) -> Table:
+    """The table with these values in a column."""
+    numbers = (repr(value).replace(".", table.decimal_mark) for value in values.tolist())
+    rows = [[*row[:x], n, *row[x + 1 :]] for row, n in zip(table.rows, numbers, strict=True)]
+    return dataclasses.replace(table, rows=rows)
+
+
 def _times_as_numbers(table: Table, x: int) -> tuple[Table, str]:
     """A table whose x holds times, with numbers in their place; and their unit."""
     is_wide = all(table.find(name) is None for name in LONG_LABELS)
@@ -230,13 +229,12 @@ def _times_as_numbers(table: Table, x: int) -> tuple[Table, str]:
             in_minutes = bool(_IN_MINUTES.search(table.heading(x)))
             values, unit = np.array([_hours(cell, in_minutes) for cell in cells]), "h"
         else:
-            values, unit = _since_first(_dates(cells))
+            origin = Origin.of(dates := _dates(cells))
+            values, unit = origin.count(dates), str(origin)
     falls = np.diff(values, prepend=values[0]) < -_PAST_MIDNIGHT
     if is_clock and is_wide and values[np.argmax(falls) - 1] < 2 * _PAST_MIDNIGHT:
         table.refuse(falls, x, "so the time passes midnight. Give dates too, or the time elapsed")
-    numbers = (repr(value).replace(".", table.decimal_mark) for value in values.tolist())
-    rows = [[*row[:x], n, *row[x + 1 :]] for row, n in zip(table.rows, numbers, strict=True)]
-    return dataclasses.replace(table, rows=rows), unit
+    return with_numbers(table, x, values), unit
 
 
 def with_numeric_x(table: Table, x: int, keep_columns: bool) -> tuple[Table, int, str]:

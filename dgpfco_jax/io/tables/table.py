@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,18 +15,13 @@ from jaxtyping import Bool, Float
 from dgpfco_jax._base.checks import key
 from dgpfco_jax._base.errors import InputError, about, listing
 from dgpfco_jax._base.files import PathLike, replacing
+from dgpfco_jax.curves.labels import unit_in
 from dgpfco_jax.io.tables import decoding
 
 
 def without_unit(heading: str) -> str:
     """A heading without a unit in brackets. The brackets of "P(k)" follow no space, and stay."""
     return re.sub(r"\s+[(\[].*", "", heading)
-
-
-def unit_in(label: str) -> str:
-    """The unit in a label's last brackets, or its sign of per cent; or "" if it has neither."""
-    found = re.search(r"(?:^|\s)[(\[](.*)[)\]]$|\[(.*)]$|(%)\)?$|^(%)", label)
-    return unicodedata.normalize("NFKC", "".join(found.groups(""))).strip() if found else ""
 
 
 @dataclasses.dataclass
@@ -63,7 +58,7 @@ class Table:
 
     def find(self, *names: str) -> int | None:
         """The column with one of these names, if there is one. A unit in brackets is ignored."""
-        wanted = set(map(key, names))
+        wanted = set(map(key, names)) - {""}
         spelt = [{key(name), key(without_unit(name))} for name in self.header]
         found = [i for i, keys in enumerate(spelt) if keys & wanted]
         if len(found) > 1:
@@ -72,9 +67,25 @@ class Table:
             )
         return found[0] if found else None
 
+    def named(self, names: Collection[str]) -> dict[str, int]:
+        """The column of each of a user's names that has one.
+
+        An exact match wins, so that k and K can be two names. Others are found as by `find`.
+        """
+        found = {}
+        for spelt in (self.header, list(map(without_unit, self.header))):
+            exact = {n: spelt.index(n) for n in names if n not in found and spelt.count(n) == 1}
+            found |= {name: j for name, j in exact.items() if j not in found.values()}
+        free = ["" if j in found.values() else name for j, name in enumerate(self.header)]
+        rest, others = dataclasses.replace(self, header=free), [n for n in names if n not in found]
+        for name in others:
+            if (j := rest.find(name)) is not None and sum(key(n) == key(name) for n in others) == 1:
+                found[name] = j
+        return {name: found[name] for name in names if name in found}
+
     def column(self, which: str | int) -> int:
         """The index of a column given by name, or by number from 1."""
-        found = self.find(which) if isinstance(which, str) else which - 1
+        found = self.named([which]).get(which) if isinstance(which, str) else which - 1
         if found is None or not 0 <= found < self.width:
             have = listing(self.header) or f"{self.width} columns and no header"
             raise InputError(f"{self.path}: there is no column {which!r}; it has {have}")

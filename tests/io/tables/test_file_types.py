@@ -9,7 +9,7 @@ import pytest
 from helpers import X, replicates
 
 import dgpfco_jax as dgp
-from dgpfco_jax.io.suites.tables import read_points
+from dgpfco_jax.io.suites.points import read_points
 from dgpfco_jax.io.tables import read_table
 from dgpfco_jax.io.tables.table import Selection
 
