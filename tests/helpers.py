@@ -1,12 +1,16 @@
 """Toy data, and the model in plain dense NumPy, written from the paper's equations."""
 
+import contextlib
 import dataclasses
 import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
+import jax
 import numpy as np
+import pytest
 
 from dgpfco_jax.cosmology.power.emulator import theory_emulator
 from dgpfco_jax.cosmology.ranges import MIRA_TITAN
@@ -106,3 +110,24 @@ class Block(dict):
 
 def block_of(**sections):
     return Block({(s, name): v for s, values in sections.items() for name, v in values.items()})
+
+
+class StoppedError(Exception):
+    """The long work would have begun."""
+
+
+@contextlib.contextmanager
+def stopped_at(owner, name):
+    """End a block where it calls this function, and give that call's arguments in a list."""
+    seen = []
+
+    def stop(*arguments, **options):
+        seen.extend([*arguments, *options.values()])
+        raise StoppedError
+
+    with mock.patch.object(owner, name, stop), pytest.raises(StoppedError):
+        yield seen
+
+
+def leaves_of(tree):
+    return [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]

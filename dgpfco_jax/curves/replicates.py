@@ -23,13 +23,17 @@ _NO_REPLICATE = re.compile(
     r"|variance|precision|weights?|n?_?modes|mean|average|lower|upper|redshift|shot_?noise"
     r"|p_?(?:shot|noise)|stat|statistical|syst?|systematics?|unc|ci|bin[ _]?width)(?![a-z])"
     r"|(?:^|(?:bin|x|low|high|left|right)[ _]?)edges?(?![a-z])"
-    r"|^(?:totals?|sum|median|min|max|d[xy]|y?[ _]?(?:[-+−±]|plus|minus))$| [-+−±]$",
+    r"|^(?:totals?|sum|median|min|max|lo|hi|[lu](?:b|cl)|d[xy])$"
+    r"|^y?[ _]?(?:[-+−±]|plus|minus)$| [-+−±]$",
     re.I,
 )
 # A heading's last number, and what comes before and after it.
 _NUMBERED = re.compile(r"(.*?)((?:(?<![^\s=])-)?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(\D*)", re.I)
 _NAMES_A_RUN = re.compile(
     r"run|rep|seed|sample|subject|trial|well|reali[sz]ation|(?<![a-z])id|sim|phase|batch|#", re.I
+)
+_NAMES_A_QUANTITY = re.compile(
+    r"(?:pH|z|dose|conc\w*?|temp\w*?|mass|depth|pressure|age|energy|voltage|wavelength)[ _]?", re.I
 )
 PLAIN_UNIT = re.compile(r" ?(?:[nµμumck]?(?:[smglM]|V|Hz|Pa)|[hK%]|°.?|min|hours?|days?)(?:/.+)?")
 # Whole numbers that are all multiples of this are settings, and not serial numbers.
@@ -90,7 +94,7 @@ def doubt_headings(names: Iterable[object], are_serial: bool = False) -> list[st
         return []
     is_stated = "=" in before or PLAIN_UNIT.fullmatch(after) or (values % 1).any()
     if before:
-        are_settings = not (values % _ROUND).any()
+        are_settings = bool(_NAMES_A_QUANTITY.fullmatch(before)) or not (values % _ROUND).any()
     else:
         are_settings = not are_serial and np.ptp(values) >= 2 * (values.size - 1)
     if not (is_stated or are_settings):

@@ -248,6 +248,8 @@ def normals(
             raise InputError(
                 f"key must be one JAX random key, as jax.random.key(0) is, not {key!r}"
             )
+        if isinstance(seed, int) and seed:
+            warnings.warn(f"seed={seed} is not used, since the key fixes the draws", stacklevel=4)
         return jax.random.normal(key, (*shape, sum(modes)))
     if is_traced(seed):
         raise InputError("the seed is being traced; pass key=jax.random.key(seed) in its place")

@@ -16,14 +16,13 @@ from dgpfco_jax._base.devices import devices, in_float64, on_accelerator, progre
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax._base.files import PathLike
 from dgpfco_jax.curves.inputs import as_suite
-from dgpfco_jax.curves.labels import Labels, aligned
 from dgpfco_jax.curves.source import Source
 from dgpfco_jax.curves.suite import Suite, why_blank
 from dgpfco_jax.fitting import hosts
 from dgpfco_jax.fitting.batch import fit_curves, fit_exact, names_by_shape
 from dgpfco_jax.fitting.checkpoint import Checkpoint
 from dgpfco_jax.fitting.curve import CurveFit, problems
-from dgpfco_jax.fitting.prior import PriorFunction, PriorMean, trend, with_prior_mean
+from dgpfco_jax.fitting.prior import PriorFunction, PriorMean, in_rows_of, trend, with_prior_mean
 from dgpfco_jax.fitting.result import Result
 from dgpfco_jax.gp import DenseNoise, MarkovNoise, device_solver, fused
 from dgpfco_jax.models import MODELS, BroadPriors, Model, ModelName, Priors
@@ -170,6 +169,9 @@ def fit(
     priors = Priors() if priors is None else priors
     checks.instance(priors, "priors", Priors)
     has_priors = models.describe_priors(priors) != models.describe_priors(Priors())
+    if model == "gp" and (priors.theta_w is not None or np.any(priors.latent_mean)):
+        message = "model 'gp' has no warp, so the priors' theta_w and latent_mean are not used"
+        warnings.warn(message, FitWarning, stacklevel=3)
     if noise == "joint":
         priors = BroadPriors(priors.theta_s, priors.theta_w, priors.latent_mean)
     seed = checks.whole(seed, "seed", 0)
@@ -180,10 +182,7 @@ def fit(
     store = Checkpoint.at(checkpoint, (scheme, fingerprint, budget, seed, solver))
 
     suite, batched = as_suite(x, curves, noise_sd, noise_cov)
-    if isinstance(prior_mean, pd.Series) and isinstance(x, pd.Series | pd.DataFrame):
-        rows = ("x", pd.Series(0.0, x.index), "r"), ("prior_mean", prior_mean, "r")
-        if Labels.of(prior_mean.index).kind != "numbers":  # Those are matched to x itself.
-            prior_mean = aligned(*rows)[1].to_numpy()
+    prior_mean = in_rows_of(prior_mean, x, curves)
     pool = isinstance(x, Suite) if pool is None else checks.switch(pool, "pool")
     robust = checks.switch(robust, "robust") and noise == "joint"
     suite, outliers = screen_suite(suite) if robust else (suite, {})

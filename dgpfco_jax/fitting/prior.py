@@ -26,7 +26,7 @@ from dgpfco_jax._base.compiling import in_parts, program
 from dgpfco_jax._base.devices import in_float64
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Arrays
-from dgpfco_jax.curves.labels import aligned
+from dgpfco_jax.curves.labels import LABELLED, Axis, Given, Labels, aligned, indexes
 from dgpfco_jax.models import Priors, Site
 from dgpfco_jax.noise.standardised import StandardisedCurve
 from dgpfco_jax.sampling.own_model import FitModel, unbatched
@@ -50,6 +50,18 @@ def _checked(given: PriorMean, x: Float[np.ndarray, " n"]) -> Float[np.ndarray, 
     if values.shape not in ((), x.shape):
         raise InputError(f"prior_mean has shape {values.shape}, but must be a number or {x.shape}")
     return np.broadcast_to(values, x.shape)
+
+
+def in_rows_of(given: Given, x: Given, curves: Given) -> Given:
+    """Values with the labels of the data's rows, in that order. Labels that are x are left on."""
+    if not isinstance(given, LABELLED) or given.ndim != 1 or (own := indexes(given)[0]) is None:
+        return given
+    data = x if isinstance(x, LABELLED) else curves
+    rows = indexes(data)[0] if isinstance(data, LABELLED) and data.ndim else None
+    if rows is None or (data is curves and Labels.of(rows).kind == "numbers"):
+        return given
+    found = Axis.of(Labels.of(rows)).match(Labels.of(own, "prior_mean"))
+    return given if found is None else given.to_numpy()[found]
 
 
 def with_prior_mean(curve: StandardisedCurve, given: PriorMean) -> StandardisedCurve:

@@ -96,6 +96,8 @@ WIDE = pytest.mark.parametrize(
         ["20°C", "25°C", "37°C"],
         ["pk_z0.0", "pk_z0.5", "pk_z1.0"],
         ["T300", "T350", "T400"],
+        ["pH 5", "pH 6"],
+        ["pk", "z1", "z2"],
         ["control", "10 µM", "20 µM"],
     ],
     ids=str,

@@ -63,6 +63,8 @@ def _levels(
 
     def read(runs: Runs) -> TrainingSet:
         own_k, name = k if runs.x is None else runs.x, high.attrs["spectrum"]
+        if runs.curves is None and (runs.x is not None or runs.sd is not None):
+            raise InputError("a fit of spectra already has its k and its sd, so give the fit alone")
         if runs.curves is None:
             found = data.from_fits(runs.params, skip)
         elif is_fit(runs.curves):
