@@ -123,6 +123,7 @@ class CobayaTheory(Theory):
         with self._logged():
             self._emulator = power_emulator(self.emulator)
         warn = functools.partial(self.log.warning, "%s")
+        self._harmless = [str(name) for name in np.ravel(self.harmless or ())]
         self._spectra = Provider(self._emulator, "total", self.extend, warn, "extend: false")
         self._k, self._z = self._spectra.k, np.zeros(0)
         self._others_provide: set[str] = set()
@@ -135,7 +136,8 @@ class CobayaTheory(Theory):
         Cobaya asks this first, before it hands out any parameter.
         """
         if (model := model_being_built()) is not None:
-            self._host, self._derived = host_in(model), set(model.parameterization.derived_params())
+            self._host = host_in(model, self._harmless)
+            self._derived = set(model.parameterization.derived_params())
             for other in model.theory.values():
                 if other is not self:
                     self._others_provide |= {
@@ -178,10 +180,13 @@ class CobayaTheory(Theory):
         if self._host is None and (thetas := set(_THETAS) & set(self.input_params)):
             cure = "add camb or classy to the theory block, to turn it into H0"
             raise LoggedError(self.log, "%s needs a Boltzmann code: %s", listing(thetas), cure)
+        if idle := [n for n in self._harmless if self._host is None or not self._host.is_set(n)]:
+            why = "it lists settings that are given to camb or classy, spelt as they are there"
+            self.log.warning("the option harmless does nothing for %s: %s", listing(idle), why)
         with self._logged():
             refuse_other_codes(provider.model, self, self._host)
             if self._host is not None:
-                self._host.check_settings(str_to_list(self.harmless or ()))
+                self._host.check_settings()
                 self._host.check_inputs(self.input_params)
                 self._host.pivot(lambda name: 1.0)
             self._emulator.is_valid(self._cosmology(lambda name: 1.0))
@@ -192,7 +197,8 @@ class CobayaTheory(Theory):
             is_unequal = self._host.has_unequal_neutrinos()
         if is_unequal:
             cure = (
-                "give CAMB num_massive_neutrinos: 3; or, in a run without CAMB, call the mass m_nu"
+                "give CAMB num_massive_neutrinos: 3, or CLASS N_ncdm: 1 and deg_ncdm: 3 with a "
+                "third of the mass; or, in a run with neither, call the mass m_nu"
             )
             self.log.warning("%s %s", THREE_NEUTRINOS, cure)
 
@@ -208,7 +214,7 @@ class CobayaTheory(Theory):
             fixed = dict(self._emulator.domain.fixed or ())
             same = {n: fixed[n] for n, v in theirs.items() if n in fixed and has_value(v, fixed[n])}
             values |= theirs | same
-            dialect, settings = self._host.dialect, self._host.settings(value_of)
+            dialect, settings = self._host.dialect, self._host.heeded(value_of)
             if heat := list(filter(is_feedback, values)):
                 hosts = [name for name in (dialect.heat, *dialect.older) if name in settings]
                 self._spectra.report_unused(hosts, f"its feedback is set by {heat[0]}")
@@ -248,6 +254,12 @@ class CobayaTheory(Theory):
         """Keep the cosmology, for spectra on demand; or reject it, if it is out of range."""
         value_of = self.provider.get_param
         pivot = PIVOT if self._host is None else self._host.pivot(value_of)
+        if self._host is not None:
+            try:
+                self._host.dialect.refuse_unusual(self._host.heeded(value_of))
+            except InputError as error:  # Only YHe may vary.
+                self._spectra.report_rejected("YHe", str(error))
+                return False
         own = self._spectra.admit_or_reject(self._cosmology(value_of), pivot)
         if own is None:
             return False

@@ -41,15 +41,16 @@ _CLASS_TAKES = (
 _CLASS_FLUID = {"w0_fld": "w_0", "wa_fld": "w_a"}
 _CLASS_FLUID_ON = ("Omega_Lambda", "Omega_fld")
 _NAMES = _CLASS_FLUID | {"ln_A_s_1e10": "ln10A_s", "omnuh2_active": "omega_nu"}
-# What each host takes for a quantity that it does not derive, and is not given.
-_CAMB_DEFAULTS, _CLASS_DEFAULTS = {"m_nu": 0.06}, {"omega_b": 0.0223828}
+# What each host takes for a quantity that it does not derive, and is not given. CLASS keeps its
+# default Ω_b, and not Ω_b·h², when it is given another h.
+_CAMB_DEFAULTS, _CLASS_DEFAULTS = {"m_nu": 0.06}, {"Omega_b": 0.0223828 / 0.6781**2}
 
 # Besides the cosmological parameters, in this order: what we follow; accuracy; what is computed
 # and printed; tensors and the CMB's lensing; and the history of ionisation.
 _CAMB = Dialect(
     accepted="""
     pivot_scalar cosmomc_theta thetastar theta_H0_range setter_H0 num_massive_neutrinos
-    neutrino_hierarchy
+    neutrino_hierarchy num_nu_massive num_nu_massless
     *Boost Accura* Transfer.* DoLateRadTruncation MassiveNuMethod Evolve_* k_* kmax max_eta_k*
     Want* lmax min_l* max_l* Log_lvalues use_cl_spline_template redshifts z_outputs Source* silent
     r nt ntrun pivot_tensor parameterization Alens lens_* DoLensing nonlinear OutputNormalization
@@ -80,35 +81,51 @@ _CLASS = Dialect(
     accepted="""
     k_pivot 100*theta_s theta_s_100 N_ur omega_ur N_ncdm m_ncdm omega_ncdm deg_ncdm Omega_Lambda
     Omega_fld use_ppf gauge
-    tol_* *_tol_* *_trigger_* *_approximation *_sampling* *_step* *_stepsize k_min_* k_max_*
-    k_per_decade_* l_* delta_l_max accurate_lensing hyper_* q_* start_* transfer_neglect_* evolver
-    halofit_* hmcode_m* nonlinear_min_k_max *_Nloga
-    output modes P_k_max_* z_pk z_max_pk *_verbose write_* selection* number_count_* non_diagonal
-    r n_t alpha_t lensing lcmb_* A_L want_lcmb_full_limber
-    tau_reio z_reio reio* helium_fullreio_* recombination recfast_* sBBN_file
+    tol_* *_tol_* *_trigger_tau_* *_approximation *_sampling* k_step_* *_stepsize k_min_* k_max_*
+    *k_per_decade* k_bao_* l_* delta_l_max hyper_* q_* start_* *neglect_* *evolver hierarchy *_Nloga
+    a_ini_* thermo_* c_gamma_k_H_square_max *quadrature_strategy *maximum_q *_momentum_bins
+    halofit_* pk_eq* hmcode_m* nonlinear_min_k_max n_hmcode_tables *_for_sigtab *_for_growtab
+    *_for_p1h_integral extrapolation_method z_infinity nk_wiggle
+    output modes *P_k_max_* z_pk z_max_pk *_verbose write_* selection* number_count_* non_diagonal
+    dNdz_* sd_* *_nowiggle temperature_contributions *_isw_redshift compute_damping_scale
+    k_output_values extra_metric_transfer_functions root overwrite_root headers format *_path
+    r n_t alpha_t tensor_method *lensing* num_mu_minus_lmax lcmb_* A_L want_lcmb_full_limber
+    tau_reio z_reio *reio_* reionization_* many_tanh_* recombination recfast_* sBBN_file
     """,
     usual={
         **dict.fromkeys(("P_k_ini type", "Pk_ini_type"), ("analytic_Pk",)),
         **dict.fromkeys(("feedback model", "feedback_model"), ("emu_dmonly",)),
-        **dict.fromkeys(("beta_s", "ksi_ncdm", "Omega_scf", "Omega_EDE"), (0.0,)),
+        **dict.fromkeys(("ksi_ncdm", "use_ncdm_psd_files", "Omega_scf", "Omega_EDE"), (0.0,)),
         **dict.fromkeys(("Omega_dcdmdr", "omega_dcdmdr", "Gamma_dcdm"), (0.0,)),
+        **dict.fromkeys(("Omega_idm", "omega_idm", "f_idm", "N_idr", "xi_idr"), (0.0,)),
+        **dict.fromkeys(("DM_annihilation_efficiency", "DM_decay_fraction"), (0.0,)),
+        **dict.fromkeys(("PBH_evaporation_fraction", "PBH_accretion_fraction"), (0.0,)),
+        **dict.fromkeys(("ceff2_ur", "cvis2_ur"), (1 / 3,)),
+        "varying_fundamental_constants": ("none",),
+        "c_gamma_over_c_fld": (0.4,),
         "ic": ("ad",),
         "T_cmb": (T_CMB,),
-        "T_ncdm": (0.71611,),
+        "T_ncdm": (slice(0.713, 0.717),),  # From instant decoupling to N_eff = 3.046.
         "YHe": (HELIUM, "BBN"),
         "cs2_fld": (1.0,),
         "fluid_equation_of_state": ("CLP",),
     },
-    versions=("non_linear", "non linear", "hmcode_version"),
+    versions=("non_linear", "non linear", "HMcode_version", "hmcode version", "hmcode_version"),
     heat="log10T_heat_hmcode",
     older={"c_min": 3.13, "eta_0": 0.603},
 )
 # Options of Cobaya's own, by which another component replaces a part of CAMB.
 _REPLACEMENTS = ("external_primordial_pk", "use_non_linear_ratio")
-# With any of these, Cobaya's CAMB fails or crashes unless something asks it for the perturbations.
-_NEED_TRANSFERS = (
+# With any of these, the host fails or crashes unless something asks it for the perturbations.
+_CAMB_NEEDS_TRANSFERS = (
     *("sigma8", "kmax", "k_per_logint", "redshifts"),
     *("accurate_massive_neutrino_transfers", "silent"),
+)
+_CLASS_NEEDS_TRANSFERS = (
+    *("P_k_max_h/Mpc", "P_k_max_1/Mpc", "z_pk", "z_max_pk", "gauge", "ic", "modes", "pk_eq"),
+    *("HMcode_version", "hmcode version", "feedback_model", "feedback model", "c_min", "eta_0"),
+    *("log10T_heat_hmcode", "halofit_min_k_max", "hmcode_min_k_max", "extrapolation_method"),
+    *("z_infinity", "nk_wiggle"),
 )
 # What stands for the value of a parameter that is not constant.
 _VARIED = "(varied)"
@@ -134,35 +151,54 @@ def _inputs_of(theory: Theory) -> list[str]:
 
 
 class Host:
-    """A Boltzmann code, in the model that it belongs to."""
+    """A Boltzmann code in its model, and those of its settings that the user calls harmless."""
 
-    def __init__(self, theory: BoltzmannBase, model: Model) -> None:
+    def __init__(self, theory: BoltzmannBase, model: Model, harmless: Iterable[str] = ()) -> None:
         self.theory, self._model, self._is_camb = theory, model, isinstance(theory, CAMB)
         self.provides = str_to_list(getattr(theory, "provides", []))
         self._derives = _CAMB_DERIVES if self._is_camb else _CLASS_DERIVES
         self.dialect = _CAMB if self._is_camb else _CLASS
         self._pivot = "pivot_scalar" if self._is_camb else "k_pivot"
+        followed = {self.dialect.heat, *self.dialect.versions}
+        self._harmless = {theory.translate_param(name) for name in harmless} - followed
+        # Cobaya deletes CLASS's at the first point, if it is asked for the background alone.
+        self._versions = {n: v for n, v in theory.extra_args.items() if n in self.dialect.versions}
 
     @property
     def _settings(self) -> dict[str, Any]:
         """The host's `extra_args`, with those that CAMB keeps apart for P(k) and for HMcode."""
         parts = ("extra_args", "initial_power_args", "nonlin_args")
-        return {n: v for part in parts for n, v in (getattr(self.theory, part, None) or {}).items()}
+        found = [self._versions, *(getattr(self.theory, part, None) or {} for part in parts)]
+        return {name: value for part in found for name, value in part.items()}
+
+    def _read_at_each_point(self) -> list[str]:
+        """Those of its parameters that are the pivot, the feedback or the helium fraction."""
+        names = self._pivot, self.dialect.heat, "YHe"
+        return [n for n in _inputs_of(self.theory) if self.theory.translate_param(n) in names]
 
     def settings(self, value_of: Callable[[str], float] | None = None) -> dict[str, Any]:
-        """Its options and parameters. `value_of` gives the pivot and the feedback, if they vary."""
+        """Its options and parameters. `value_of` gives those that are read at each point."""
         constants, inputs = self._model.parameterization.constant_params(), _inputs_of(self.theory)
         found = {name: getattr(self.theory, name, False) for name in _REPLACEMENTS if self._is_camb}
         found |= {self.theory.translate_param(n): constants.get(n, _VARIED) for n in inputs}
         if value_of is not None:
-            found |= {n: value_of(n) for n in (self._pivot, self.dialect.heat) if n in inputs}
+            found |= {
+                self.theory.translate_param(n): value_of(n) for n in self._read_at_each_point()
+            }
         return found | self._settings
 
-    def check_settings(self, harmless: Iterable[str]) -> None:
-        """Refuse what would change the host's spectra and not ours, but for the `harmless`."""
-        exempt = {self.theory.translate_param(name) for name in harmless}
-        settings = {name: v for name, v in self.settings().items() if name not in exempt}
-        if settings.get("YHe") is _VARIED:  # A fit of the CMB keeps it where it does no harm.
+    def is_set(self, name: str) -> bool:
+        """Whether it is given an option or a parameter, by Cobaya's name or its own."""
+        return self.theory.translate_param(name) in self.settings()
+
+    def heeded(self, value_of: Callable[[str], float] | None = None) -> dict[str, Any]:
+        """Its settings, without the harmless ones."""
+        return {n: v for n, v in self.settings(value_of).items() if n not in self._harmless}
+
+    def check_settings(self) -> None:
+        """Refuse what would change the host's spectra and not ours."""
+        settings = self.heeded()
+        if settings.get("YHe") is _VARIED:  # It is checked at each point.
             del settings["YHe"]
         self.dialect.refuse_unusual(settings)
         if unlisted := [
@@ -209,10 +245,10 @@ class Host:
     def requirements(self) -> dict[str, Any]:
         """The requirements that let the emulator read the host's cosmology."""
         theirs = _inputs_of(self.theory)
-        followed = [name for name in (self._pivot, self.dialect.heat) if name in theirs]
-        names = [*self._derives, *self._underived(theirs), *followed]
+        names = [*self._derives, *self._underived(theirs), *self._read_at_each_point()]
         wanted, settings = {**dict.fromkeys(names), "Hubble": {"z": [_REDSHIFT]}}, self.settings()
-        if self._is_camb and settings.get("WantTransfer", settings.keys() & _NEED_TRANSFERS):
+        needy = _CAMB_NEEDS_TRANSFERS if self._is_camb else _CLASS_NEEDS_TRANSFERS
+        if settings.get("WantTransfer", settings.keys() & needy):
             wanted["sigma8_z"] = {"z": [0.0]}
         return wanted
 
@@ -295,9 +331,13 @@ class Host:
         """Whether its neutrinos' mass, if they have any, is not shared by three equal species."""
         settings = self.settings()
         if not self._is_camb:
-            masses = str(settings.get("m_ncdm")).replace(" ", "").split(",")
-            is_fewer = settings.get("N_ncdm") in (1, 2) and settings.get("deg_ncdm", 1) in (1, 2)
-            return is_fewer or len(set(masses)) > 1
+            lists = (
+                str(settings.get(f"{name}_ncdm", 1)) for name in ("m", "omega", "Omega", "deg")
+            )
+            *masses, counts = (text.replace(" ", "").split(",") for text in lists)
+            weight = 1.0 if _VARIED in counts else np.mean(np.array(counts, float))
+            species = round(weight * float(settings.get("N_ncdm", 0)))
+            return species not in (0, 3) or any(len(set(each)) > 1 for each in masses)
         is_split = settings.get("neutrino_hierarchy", "degenerate") not in ("degenerate", 3)
         is_fewer = settings.get("num_massive_neutrinos", 1) != 3
         return (is_split or is_fewer) and settings.get("mnu") != 0
@@ -316,10 +356,10 @@ def model_being_built() -> Model | None:
     return None if frame is None else frame.f_locals["self"]
 
 
-def host_in(model: Model) -> Host | None:
+def host_in(model: Model, harmless: Iterable[str]) -> Host | None:
     """A model's host."""
     codes = (theory for theory in model.theory.values() if isinstance(theory, CAMB | classy))
-    return next((Host(code, model) for code in codes), None)
+    return next((Host(code, model, harmless) for code in codes), None)
 
 
 def refuse_other_codes(model: Model, emulator: Theory, host: Host | None) -> None:

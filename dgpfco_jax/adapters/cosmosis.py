@@ -34,6 +34,8 @@ _SHARED = "_cosmosis_default_section"
 # The names that messages and tables spell as CosmoSIS's manual does.
 _SPELT = {name.lower(): name for name in ("A_s", "S_8", "TCMB", "YHe", "logT_AGN", "A")}
 _COSMOLOGY, _HALOES = "cosmological_parameters", "halo_model_parameters"
+# The `camb` and `sigma8_rescale` modules scale the spectra to these, from any A_s.
+_RESCALED = {"sigma_8_input": "sigma_8", "sigma8_input": "sigma_8", "s_8_input": "S8"}
 # For each quantity, CosmoSIS's names and ours. The first that the block holds is taken, and
 # the rest must agree with it.
 _INPUTS = (
@@ -41,8 +43,8 @@ _INPUTS = (
     {"ombh2": "omega_b", "omega_b": "Omega_b"},
     {"omch2": "omega_cdm", "omega_c": "Omega_cdm", "ommh2": "omega_m", "omega_m": "Omega_m"},
     {"mnu": "m_nu", "omnuh2": "omega_nu", "omega_nu": "Omega_nu"},
-    {"A_s": "A_s", "log1e10as": "ln10A_s", "a_s_1e9": "A_s", "sigma_8": "sigma_8", "S_8": "S8"}
-    | {"sigma_8_input": "sigma_8", "sigma8_input": "sigma_8", "s_8_input": "S8"},
+    _RESCALED
+    | {"A_s": "A_s", "log1e10as": "ln10A_s", "a_s_1e9": "A_s", "sigma_8": "sigma_8", "S_8": "S8"},
     {"n_s": "n_s"},
     {"w": "w_0"},
     {"wa": "w_a"},
@@ -51,12 +53,11 @@ _INPUTS = (
     {"omega_k": "Omega_k"},
 )
 _UNITS = {"a_s_1e9": 1e-9}
-# Two names agree to within this share. Versions of `consistency` count the neutrinos' density in
-# several ways, so the quantities that include it may also differ by their share of the matter.
-_RTOL, _WITH_NEUTRINOS = 3e-3, ("Omega_m", "omega_m", "S8")
+# Two names agree to within this share; and these go as this power of the matter's density.
+_RTOL, _POWER_OF_MATTER = 3e-3, {"Omega_m": 1.0, "omega_m": 1.0, "S8": 0.5}
 # The defaults of CosmoSIS's `camb` module.
 _DEFAULTS = DEFAULTS | {"m_nu": 0.06}
-# What that module adds to the cosmology, where the block lacks it.
+# What that module adds to the cosmology, or corrects in it.
 _OUTPUTS = {
     **{"h0": "h", "hubble": "H0", "sigma_8": "sigma_8", "s_8": "S8", "omega_k": "Omega_k"},
     "a_s": "A_s",
@@ -79,7 +80,7 @@ _OPTIONS = Dialect(
     zmin zmax nz zmid nz_mid zmin_background zmax_background nz_background n_logz zmax_logz
     *boost accurate_* high_accuracy_default dolateradtruncation k_per_logint kmin use_ppf_w
     mode nonlinear do_* want_* no_integrate_to_z_0 theta_h0_range share_nonlinear_ratio reuse_*
-    feedback max_printed_errors compatible_camb_version
+    feedback max_printed_errors
     lmax max_eta_k k_eta_fac lens_* min_l_logl_sampling pivot_tensor high_ell_template
     use_optical_depth include_helium_fullreion tau_* recombination_model
     """,
@@ -144,6 +145,20 @@ def _stated(values: Mapping[str, Any], names: Mapping[str, str]) -> list[tuple[s
     return [(n, names[n], _UNITS.get(n, 1.0) * float(values[n])) for n in names if n in values]
 
 
+def _agrees(theirs: str, ours: str, value: float, stale: float, cosmology: Admitted) -> bool:
+    """Whether a second statement of a quantity is true of the cosmology.
+
+    Another module may have derived it with a neutrinos' density that is `stale`, as Ωh².
+    """
+    used = cosmology.derived
+    if ours == "ln10A_s":
+        return abs(value - used(ours)) <= _RTOL
+    # KiDS's pipeline leaves the neutrinos out of its S_8.
+    missed = used("omega_nu") - (0.0 if theirs == "s_8_input" else stale)
+    factor = (1.0 - missed / used("omega_m")) ** _POWER_OF_MATTER.get(ours, 0.0)
+    return any(math.isclose(value, used(ours) * one, rel_tol=_RTOL) for one in (1.0, factor))
+
+
 class CosmosisTheory:
     """Writes the linear and nonlinear matter spectra, the distances and the growth to a block."""
 
@@ -202,21 +217,22 @@ class CosmosisTheory:
         """Refuse the values that say otherwise than the cosmology that was taken from them."""
         _VALUES.refuse_unusual(values)
         used = cosmology.derived
+        counted = values.get("omnuh2", used("omega_nu"))
         for names in _INPUTS:
             stated = _stated(values, names)
             if "omega_m" in names and "omega_lambda" in values:
                 matter = 1.0 - values["omega_lambda"] - used("Omega_k")
                 stated.append(("omega_lambda", "Omega_m", matter))
             for theirs, ours, value in stated[1:]:
-                slack = used("omega_nu") / used("omega_m") if ours in _WITH_NEUTRINOS else 0.0
-                if math.isclose(value, used(ours), rel_tol=_RTOL + slack):
+                if _agrees(theirs, ours, value, counted, cosmology):
                     continue
-                if "mnu" not in names:
+                is_rescaled = stated[0][0] in _RESCALED and ours in ("A_s", "ln10A_s")
+                if "mnu" not in names and not is_rescaled:
                     raise InputError(
                         f"{_COSMOLOGY} holds both {stated[0][0]} and {theirs}, by which {ours} is "
                         f"{used(ours):.4g} and {value:.4g}; give only one"
                     )
-                # The `camb` module too goes on, since `consistency` may have written this.
+                # The `camb` module too goes on.
                 self._provider.report_unused([theirs], f"it disagrees with {stated[0][0]}")
         is_split = self._options.get("neutrino_hierarchy", "degenerate") != "degenerate"
         if (is_split or values.get("num_massive_neutrinos", 1) != 3) and used("m_nu"):
@@ -251,10 +267,14 @@ class CosmosisTheory:
         if (cosmology := self._provider.admit_or_reject(params, self._pivot)) is None:
             return 1
         self._check(values, cosmology)
+        if block.has_value("redshift_as_parameter", "z"):
+            self._provider.report_unused(["redshift_as_parameter"], "set zmin, zmax and nz")
         outputs = {theirs: cosmology.derived(ours) for theirs, ours in _OUTPUTS.items()}
         outputs["omega_lambda"] = 1.0 - outputs["omega_m"] - outputs["omega_k"]
         for name, value in outputs.items():
-            if not block.has_value(_COSMOLOGY, name):
+            old = values.get(_SPELT.get(name, name), math.nan)
+            # A block refuses a float in the place of an integer.
+            if isinstance(old, float) and not math.isclose(old, value):
                 block[_COSMOLOGY, name] = value
         h = outputs["h0"]
         for section, kind in self._sections.items():

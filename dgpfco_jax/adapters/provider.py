@@ -10,6 +10,7 @@ nonlinear model, the feedback, and the wording.
 import fnmatch
 import functools
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -34,8 +35,9 @@ SCALE_FACTORS = 48
 # HMcode-2016's feedback by CAMB's names, at the values that mean none.
 CAMB_OLDER_FEEDBACK = {"HMCode_A_baryon": 3.13, "HMCode_eta_baryon": 0.603}
 # CAMB's and CLASS's words for a nonlinear model: those that choose no version; HMcode-2020 without
-# feedback; and the versions that read HMcode-2016's feedback.
-_NO_VERSION, _GRAVITY_ALONE = ("", "none", "hmcode"), ("mead2020", "2020")
+# feedback, and with it; and the versions that read HMcode-2016's feedback.
+_NO_VERSION, _GRAVITY_ALONE = ("", "no", "none", "hmcode"), ("mead2020", "2020")
+_WITH_FEEDBACK = re.compile("mead2020_feedback|20_?baryon")
 _OLDER_VERSIONS = ("mead", "mead2015", "mead2016", "2015", "2016")
 # The range of the helium fraction over which CAMB's spectrum stays within about 0.15% of that at
 # the fraction from nucleosynthesis.
@@ -199,7 +201,7 @@ class Provider:
         option = next((n for n in chosen if chosen[n] not in _NO_VERSION), dialect.versions[-1])
         version = "" if chosen[option] in _NO_VERSION else chosen[option]
         heat = [dialect.heat] if dialect.heat in settings else []
-        is_on = "feedback" in version if version else bool(heat) and dialect.heat_suffices
+        is_on = _WITH_FEEDBACK.search(version) if version else heat and dialect.heat_suffices
         older = [n for n, no in dialect.older.items() if not _is_usual(settings.get(n, no), no)]
         if older and not is_on and version in ("", *_OLDER_VERSIONS):
             raise InputError(
@@ -246,15 +248,18 @@ class Provider:
         try:
             return self.admit(params, pivot)
         except RowError as error:
-            limit = (
-                error.cause if error.is_guess or error.advice == conditions.WIDER else error.fact
-            )
-            self.say_once(
-                error.name,
-                "points beyond the emulator's range are rejected, which cuts the prior. Check that "
-                f"the posterior stays clear of this limit: {limit}",
-            )
+            # A survey's prior on Ωh² reaches values that look like Ω, which hosts spell otherwise.
+            helps = error.advice == conditions.WIDER or (error.is_guess and "Ω" not in error.advice)
+            self.report_rejected(error.name, error.cause if helps else error.fact)
             return None
+
+    def report_rejected(self, name: str, limit: str) -> None:
+        """Say, once for each parameter, that its limit cuts the prior."""
+        self.say_once(
+            name,
+            "points beyond the emulator's range are rejected, which cuts the prior. Check that "
+            f"the posterior stays clear of this limit: {limit}",
+        )
 
 
 class Admitted:

@@ -345,11 +345,39 @@ def test_cambs_amplitude_may_be_sigma8(camb):
     assert_spectrum_is(model, **params)
 
 
-def test_a_setting_can_be_declared_harmless(camb):
-    ours = {"dgpfco_jax.CobayaTheory": {"emulator": "hmcode", "harmless": ["yhe"]}}
-    model = model_of(camb_with() | ours, LCDM | {"yhe": SAMPLED}, GRID)
-    model.logpost({"yhe": 0.25})
+def ours_with(harmless):
+    return {"dgpfco_jax.CobayaTheory": {"emulator": "hmcode", "harmless": harmless}}
+
+
+def test_a_setting_can_be_declared_harmless(camb, caplog):
+    settings = {"Reion.Reionization": False, "cs2": 0.5, "HMCode_A_baryon": 2.5}
+    theory = camb_with(**settings) | ours_with(["YHe", *settings])
+    model = model_of(theory, LCDM | {"yhe": SAMPLED}, GRID)
+    assert np.isfinite(model.logpost({"yhe": 0.35}))
     assert_spectrum_is(model, **LCDM)
+    assert "does nothing" not in caplog.text
+
+
+def test_a_harmless_name_that_no_host_is_given_is_named(camb, caplog):
+    model_of(ours_with("cs2"), LCDM, GRID)
+    assert "harmless does nothing for cs2:" in caplog.text
+    model_of(camb_with(cs2=0.5) | ours_with(["cs2", "tcmb"]), LCDM, GRID)
+    assert "harmless does nothing for tcmb:" in caplog.text
+
+
+def test_a_sampled_helium_fraction_is_rejected_beyond_its_range(camb, caplog):
+    model = model_of(camb_with() | OURS, LCDM | {"yhe": SAMPLED}, GRID)
+    found = [model.logpost({"yhe": value}) for value in (0.25, 0.35, 0.15, 0.21)]
+    assert np.isfinite(found).tolist() == [True, False, False, True]
+    assert caplog.text.count("cuts the prior") == caplog.text.count("YHe = 0.35") == 1
+
+
+def test_cambs_counts_of_neutrinos_are_followed(camb, caplog):
+    model = model_of(camb_with(num_nu_massive=3) | OURS, LCDM, GRID)
+    model.logpost({})
+    assert_spectrum_is(model, **LCDM)
+    assert model_of(camb_with(num_nu_massless=1.0) | OURS, LCDM, GRID).logpost({}) == -np.inf
+    assert "N_eff = 4.04" in caplog.text
 
 
 def test_every_argument_of_cambs_is_accepted_at_its_default(camb):
@@ -366,9 +394,8 @@ def test_every_argument_of_cambs_is_accepted_at_its_default(camb):
     assert_spectrum_is(model, **LCDM)
 
 
-@pytest.mark.parametrize("code", ["camb", "classy"])
-def test_cobayas_own_inputs_for_planck_and_des_are_accepted(code):
-    """The host is not initialised, so that neither it nor the data need be installed."""
+def planck_and_des(code, **settings):
+    """Cobaya's own input. The host is not initialised, so neither it nor the data are needed."""
     from cobaya.cosmo_input import create_input
     from cobaya.parameterization import Parameterization
 
@@ -379,11 +406,49 @@ def test_cobayas_own_inputs_for_planck_and_des_are_accepted(code):
     theory = object.__new__(cobaya_host.CAMB if code == "camb" else cobaya_host.classy)
     vars(theory).update(theory.get_defaults(), **info["theory"][code], _name=code, _helpers={})
     theory.input_params = sorted(set(parameters.input_params()) - parameters.dropped_param_set())
-    host = cobaya_host.Host(theory, SimpleNamespace(parameterization=parameters))
-    host.check_settings([])
-    theory.extra_args["unheard_of"] = 1.0
+    theory.extra_args |= settings
+    return cobaya_host.Host(theory, SimpleNamespace(parameterization=parameters))
+
+
+@pytest.mark.parametrize("code", ["camb", "classy"])
+def test_cobayas_own_inputs_for_planck_and_des_are_accepted(code):
+    planck_and_des(code).check_settings()
     with pytest.raises(dgp.InputError, match="is given unheard_of, which"):
-        host.check_settings([])
+        planck_and_des(code, unheard_of=1.0).check_settings()
+
+
+def test_classs_accuracy_and_defaults_are_accepted_and_its_physics_is_not():
+    accuracy = ("neglect_CMB_sources_below_visibility", "Number of momentum bins", "k_bao_width")
+    accuracy += ("num_mu_minus_lmax", "thermo_Nz_log", "ur_fluid_trigger_tau_over_tau_k", "pk_eq")
+    defaults = {"ceff2_ur": 0.3333, "f_idm": 0, "T_ncdm": "0.71611, 0.7137"}
+    planck_and_des("classy", **dict.fromkeys(accuracy, 1), **defaults).check_settings()
+    for name in (*defaults, "curvature_ini", "varying_me", "f_cdi", "NEDE_trigger_mass"):
+        with pytest.raises(dgp.InputError, match=name):
+            planck_and_des("classy", **{name: 0.5}).check_settings()
+
+
+@pytest.mark.parametrize(
+    ("settings", "is_unequal"),
+    [
+        ({"N_ncdm": 0}, False),
+        ({"N_ncdm": 1, "deg_ncdm": 3}, False),
+        ({"N_ncdm": 3, "m_ncdm": "0.02, 0.02,0.02"}, False),
+        ({"N_ncdm": 1, "deg_ncdm": 1.0132}, True),
+        ({"N_ncdm": 2, "deg_ncdm": "2, 1", "m_ncdm": "0.005, 0.05"}, True),
+        ({"N_ncdm": 3, "omega_ncdm": "0.0006, 0, 0"}, True),
+    ],
+)
+def test_classs_neutrinos_are_told_from_three_equal_ones(settings, is_unequal):
+    assert planck_and_des("classy", **settings).has_unequal_neutrinos() == is_unequal
+
+
+def test_classs_feedback_outlives_cobayas_deleting_it():
+    from dgpfco_jax.adapters.provider import Provider
+
+    host = planck_and_des("classy", hmcode_version="2020_baryon")
+    del host.theory.extra_args["hmcode_version"]  # As where CLASS gives the background alone.
+    provider = Provider(THEORY, "total", True, pytest.fail, "")
+    assert provider.feedback(host.dialect, host.settings()) == {"log_T_AGN": 7.8}
 
 
 def test_omega_b_is_cambs_function_of_z_or_our_derived_parameter(camb):
@@ -426,3 +491,25 @@ def test_beside_class_both_see_one_cosmology():
     model = model_of(classy | OURS, params | {"w": -0.9, "m_ncdm": 0.1}, needs)
     model.logpost({})
     assert_spectrum_is(model, **params, w=-0.9, mnu=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("settings", "params", "rtol"),
+    [
+        ({"k_pivot": 0.002, "P_k_max_h/Mpc": 5.0}, {}, 2e-3),
+        ({"hmcode_version": "2020_baryonic_feedback"}, {"omega_b": 0.0224}, 5e-3),
+        ({"hmcode_version": "2020_baryon"}, {"omega_b": 0.0224, "log10T_heat_hmcode": 8.2}, 1e-2),
+    ],
+)
+def test_beside_class_the_spectrum_is_classs_own(settings, params, rtol):
+    """The first has CLASS's default baryons. The codes' HMcodes differ a little in feedback."""
+    pytest.importorskip("classy", reason="needs CLASS: pip install classy")
+    params = params | dict(H0=75.0, omega_cdm=0.12, A_s=2.1e-9, n_s=0.96)
+    needs, found = {"Pk_interpolator": {"z": [0.0, 0.3, 0.6, 1.0], "k_max": 2.0}}, []
+    for ours in (OURS, {}):
+        classy = {"classy": {"path": "global", "extra_args": dict(settings)}}
+        model = model_of(classy | ours, params, needs)
+        model.logpost({})
+        found.append(model.provider.get_Pk_interpolator().P(0.0, np.geomspace(1e-3, 1.0, 20)))
+    np.testing.assert_allclose(*found, rtol=rtol)

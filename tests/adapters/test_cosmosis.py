@@ -14,6 +14,7 @@ from dgpfco_jax.io import cosmosis_module
 THEORY, COSMOLOGY = camb_emulator(), "cosmological_parameters"
 GIVEN = dict(h0=0.7, omega_m=0.4, omega_b=0.05, n_s=0.9, sigma_8=0.7, mnu=0.1, w=-0.9)
 MEANT = dict(h=0.7, Omega_m=0.4, Omega_b=0.05, n_s=0.9, sigma_8=0.7, m_nu=0.1, w_0=-0.9, w_a=0.0)
+BY_A_S = dict(h0=0.7, ombh2=0.0224, omch2=0.08, n_s=0.96, a_s=2e-9, num_massive_neutrinos=3)
 EXAMPLE = ROOT / "docs/examples/cosmosis"
 IN_THE_EXAMPLE = dict(omega_cdm=0.12, omega_b=0.0224, h=0.68, n_s=0.96, A_s=2.1e-9, m_nu=0.06)
 IN_THE_EXAMPLE |= dict(w_0=-1, w_a=0, log_T_AGN=7.8)
@@ -71,7 +72,10 @@ def test_it_extends_by_default_and_rejects_what_is_out_of_range(power, tmp_path,
         ({COSMOLOGY: GIVEN | {"tcmb": 2.8}}, "TCMB = 2.8 is not covered"),
         ({COSMOLOGY: GIVEN | {"log1e10as": 3.04}}, "both log1e10as and sigma_8"),
         ({COSMOLOGY: GIVEN | {"s_8": 0.7}}, "both sigma_8 and S_8"),
-        ({COSMOLOGY: GIVEN | {"sigma_8_input": 0.71}}, "both sigma_8 and sigma_8_input"),
+        ({COSMOLOGY: GIVEN | {"sigma_8_input": 0.71}}, "both sigma_8_input and sigma_8"),
+        ({COSMOLOGY: GIVEN | {"mnu": 0.6, "omega_lambda": 0.608}}, "both omega_m and omega_lambda"),
+        ({COSMOLOGY: GIVEN | {"mnu": 0.6, "s_8": 0.795}}, "both sigma_8 and S_8"),
+        ({COSMOLOGY: BY_A_S | {"log1e10as": np.log(20.1)}}, "both A_s and log1e10as"),
         ({COSMOLOGY: GIVEN | {"omega_lambda": 0.59}}, "both omega_m and omega_lambda"),
         ({COSMOLOGY: GIVEN | {"hubble": 68.0}}, "both h0 and hubble"),
         ({COSMOLOGY: GIVEN | {"nrunrun": 0.02}}, "nrunrun = 0.02 is not covered"),
@@ -122,6 +126,44 @@ def test_the_version_decides_on_the_feedback(version, heat, said, capsys):
     assert all(words in line for words, line in zip(said, lines, strict=True))
 
 
+@pytest.mark.parametrize("name", ["sigma8_input", "sigma_8_input"])
+def test_the_spectrum_is_rescaled_from_any_a_s_to_an_input_sigma_8(name, capsys):
+    block = block_of(cosmological_parameters=BY_A_S | {name: 0.7})
+    assert module().execute(block) == 0
+    assert f"does not use A_s: it disagrees with {name}" in capsys.readouterr().err
+    plain = block_of(cosmological_parameters=BY_A_S)
+    assert module().execute(plain) == 0
+    factor = (0.7 / plain[COSMOLOGY, "sigma_8"]) ** 2
+    assert abs(factor - 1) > 0.1
+    for key in (("matter_power_lin", "p_k"), (COSMOLOGY, "a_s")):
+        np.testing.assert_allclose(block[key], factor * plain[key], rtol=1e-6)
+
+
+def test_what_other_modules_derive_without_the_neutrinos_is_corrected(capsys):
+    """KiDS's S_8 omits them. So does an older `consistency`, which does not read mnu."""
+    cold, neutrinos = 0.1024 / 0.49, 0.6 / 93.14 / 0.49
+    values = BY_A_S | dict(mnu=0.6, sigma_8_input=0.7, s_8_input=0.7 * (cold / 0.3) ** 0.5)
+    del values["a_s"]
+    assert module().execute(block_of(cosmological_parameters=values)) == 0
+    assert capsys.readouterr().err == ""
+    values |= dict(omnuh2=0.0, omega_nu=0, omega_m=cold, omega_lambda=1 - cold)
+    block = block_of(cosmological_parameters=values)
+    assert module().execute(block) == 0
+    assert "does not use omnuh2" in capsys.readouterr().err
+    assert block[COSMOLOGY, "omega_m"] == pytest.approx(cold + neutrinos)
+    assert block[COSMOLOGY, "omega_lambda"] == pytest.approx(1 - cold - neutrinos)
+    assert isinstance(block[COSMOLOGY, "omega_nu"], int)  # CosmoSIS cannot change a type.
+
+
+@pytest.mark.parametrize(
+    ("change", "ending"),
+    [({"ombh2": 0.04}, "[0.014, 0.035]"), ({"h0": 70.0}, "h is H0 / 100 = 0.7")],
+)
+def test_a_rejected_point_gets_no_guess_about_omegas(change, ending, capsys):
+    assert module().execute(block_of(cosmological_parameters=BY_A_S | change)) == 1
+    assert capsys.readouterr().err.strip().endswith(ending)
+
+
 def test_feedback_needs_its_temperature():
     with pytest.raises(dgp.InputError, match="lacks logT_AGN"):
         module(halofit_version="mead2020_feedback").execute(block_of(**{COSMOLOGY: GIVEN}))
@@ -132,8 +174,10 @@ def test_values_that_do_nothing_are_named_once(capsys):
     values = GIVEN | {"w1": 0.1, "omnuh2": 0.004, "num_massive_neutrinos": 3}
     for _ in range(2):
         block = block_of(cosmological_parameters=values, halo_model_parameters={"log_t": 8.0})
+        block["redshift_as_parameter", "z"] = 0.5
         assert theory.execute(block) == 0
     said = capsys.readouterr().err
+    assert said.count("use redshift_as_parameter:") == 1
     for words in ("use w1, log_t:", "use omnuh2:", "neutrino_hierarchy", "use kmax_extrapolate:"):
         assert said.count(words) == 1
 
