@@ -7,6 +7,7 @@ Any other parameter or option of the host's must be on one of the lists here.
 """
 
 import inspect
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -331,10 +332,8 @@ class Host:
         """Whether its neutrinos' mass, if they have any, is not shared by three equal species."""
         settings = self.settings()
         if not self._is_camb:
-            lists = (
-                str(settings.get(f"{name}_ncdm", 1)) for name in ("m", "omega", "Omega", "deg")
-            )
-            *masses, counts = (text.replace(" ", "").split(",") for text in lists)
+            names = "m_ncdm", "omega_ncdm", "Omega_ncdm", "deg_ncdm"
+            *masses, counts = (re.findall(r"[^\s,[\]]+", str(settings.get(n, 1))) for n in names)
             weight = 1.0 if _VARIED in counts else np.mean(np.array(counts, float))
             species = round(weight * float(settings.get("N_ncdm", 0)))
             return species not in (0, 3) or any(len(set(each)) > 1 for each in masses)
