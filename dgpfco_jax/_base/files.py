@@ -1,6 +1,7 @@
-"""Where files can be written, how to write one whole or not at all, and how to lock a folder."""
+"""Where files can be written, how to write one whole or not at all, and how to take turns."""
 
 import contextlib
+import errno
 import os
 import stat
 import sys
@@ -16,6 +17,8 @@ from dgpfco_jax._base.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT
+
 
 def as_path(path: PathLike) -> Path:
     """A user's path, with any ~ expanded."""
@@ -24,13 +27,21 @@ def as_path(path: PathLike) -> Path:
     return Path(path).expanduser()
 
 
+def _scratch_in(folder: Path) -> Path:
+    return folder / f".{uuid.uuid4().hex}.partial"
+
+
 def writable_folder(path: PathLike) -> Path:
     """Make the folder if it is missing, and check that a file can be written in it."""
     folder = as_path(path)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        # On Windows, `tempfile` takes a refusal for a clash of names, and tries billions more.
+        (probe := _scratch_in(folder)).touch(exist_ok=False)
+        probe.unlink(missing_ok=True)
     except OSError as error:
+        if error.errno in _NO_ROOM:
+            raise OSError(error.errno, error.strerror, str(folder)) from None
         why = (
             "a file is in the way"
             if isinstance(error, FileExistsError | NotADirectoryError)
@@ -46,7 +57,7 @@ def writable_file(path: PathLike) -> Path:
     writable_folder(file.parent)
     if len(os.fsencode(file.name)) > 240:
         raise InputError(f"cannot write {file}: its name is too long")
-    if os.fspath(path).endswith(os.sep) or (file.exists() and not file.is_file()):
+    if os.fspath(path).endswith((os.sep, "/")) or (file.exists() and not file.is_file()):
         raise InputError(
             f"cannot write {path}: it is a folder or a device, and a file name is needed"
         )
@@ -54,17 +65,29 @@ def writable_file(path: PathLike) -> Path:
 
 
 @contextlib.contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
+    """Have the system's errors name this path. Those of a full disk would name none."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:  # It is a library's own, such as a failed download's.
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+
+
+@contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path, which takes the place of `path` once it is safely on disk."""
-    file = writable_file(path).resolve()
-    scratch = file.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        scratch.replace(file)
-    finally:
-        scratch.unlink(missing_ok=True)
+    with _naming(path):
+        file = writable_file(path).resolve()
+        scratch = _scratch_in(file.parent)
+        try:
+            yield scratch
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+            scratch.replace(file)
+        finally:
+            scratch.unlink(missing_ok=True)
 
 
 def cache_folder(name: str = "", read_only: bool = False) -> Path | None:
@@ -78,7 +101,7 @@ def cache_folder(name: str = "", read_only: bool = False) -> Path | None:
     try:
         folder = Path(root).expanduser() / name
         return folder if read_only else writable_folder(folder)
-    except InputError:
+    except (InputError, OSError):
         return None
 
 
@@ -119,16 +142,30 @@ def _has_locks(folder: Path) -> bool:
 
 
 @contextlib.contextmanager
-def locked(folder: Path, before_waiting: Callable[[], None]) -> Iterator[bool]:
-    """Hold the folder's lock, and yield True; or yield False if it cannot be locked."""
-    if not _has_locks(folder):
+def locked(path: Path, before_waiting: Callable[[], None]) -> Iterator[bool]:
+    """Hold the lock of a folder or a file, and yield True; or yield False if it cannot be locked.
+
+    The system frees a killed process's lock, and the next holder removes the file that it left.
+    """
+    file = path / ".dgpfco.lock" if path.is_dir() else path.with_name(f".{path.name}.lock")
+    if not _has_locks(file.parent):
         yield False
         return
-    lock = filelock.FileLock(folder / "lock")
+    lock = filelock.FileLock(file)
     try:
         held = lock.acquire(timeout=0)
     except filelock.Timeout:
         before_waiting()
         held = lock.acquire()
     with held:
-        yield True
+        try:
+            yield True
+        finally:
+            with contextlib.suppress(OSError):  # On Windows it is filelock that removes it.
+                file.unlink()
+
+
+def in_turn(output: Path) -> contextlib.AbstractContextManager[bool]:
+    """Hold a command's output, once any other command has finished with it."""
+    message = f"dgpfco: waiting for another command, which is writing {output}"
+    return locked(output.resolve(), lambda: print(message, file=sys.stderr, flush=True))

@@ -20,6 +20,8 @@ from dgpfco_jax._base.version import __version__
 _DOWNLOADS = ("mira-titan", "camb", "mf-box", "goku-wide", "goku-narrow", "kids-1000")
 # A command's function is in `commands`, but for these.
 _MODULES = {"fit": "run", "run": "run", "demo": "run", "time-solvers": "devices"}
+# These write several files in a folder, so two of them take turns at one.
+_FILL_A_FOLDER = ("demo", "download", "run", "cross-validate", "calibrate")
 _MIN_CACHED_SECONDS = 0.3
 
 
@@ -253,13 +255,21 @@ def _call(command: str, **options: Any) -> None:
         getattr(module, command.replace("-", "_"))(**options)
 
 
+def _folder_held(options: dict[str, Any]) -> contextlib.AbstractContextManager[object]:
+    if options["command"] not in _FILL_A_FOLDER:
+        return contextlib.nullcontext()
+    from dgpfco_jax._base.files import in_turn, writable_folder
+
+    return in_turn(writable_folder(options.get("out", options.get("folder"))))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 if it finished, 2 for bad input, 130 if interrupted."""
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     options = vars(make_parser().parse_args(argv))
     try:
-        with warnings.catch_warnings():
+        with _folder_held(options), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(
                 f"dgpfco: warning: {message}", file=sys.stderr
             )

@@ -4,6 +4,7 @@
 on a synthetic suite, which it writes to disk as an example of one that a TOML file describes.
 """
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import pandas as pd
 
 from dgpfco_jax._base.display import is_logarithmic
 from dgpfco_jax._base.errors import InputError, listing
-from dgpfco_jax._base.files import replacing, writable_file, writable_folder
+from dgpfco_jax._base.files import in_turn, replacing, writable_file, writable_folder
 from dgpfco_jax.cli import commands
 from dgpfco_jax.cli.report import write_report
 from dgpfco_jax.cosmology import mira_titan, spectrum
@@ -27,7 +28,7 @@ from dgpfco_jax.emulator.data import MIN_RUNS
 from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.levels import Runs
 from dgpfco_jax.emulator.validation import Validation, validate
-from dgpfco_jax.fitting import checkpoint
+from dgpfco_jax.fitting import checkpoint, hosts
 from dgpfco_jax.fitting import fit as fitting
 from dgpfco_jax.fitting.result import Result
 from dgpfco_jax.io import netcdf
@@ -108,13 +109,17 @@ def fit(
     if table and table.resolve() == file.resolve():
         raise InputError("--out and --csv name the same file")
     suite = load_suite(data, redshift, design=design, x=x, runs_in=runs_in)
-    result = _fit_suite(suite, _checkpoint_of(file), options)
-    if jax.process_index() == 0:
-        netcdf.save(result, file)
-        if table:
-            write_csv(_fitted_curves(result), table)
-        checkpoint.discard(_checkpoint_of(file))
-        print(f"{result}\nwrote {file}" + (f" and {table}" if table else ""))
+    is_writer = jax.process_index() == 0
+    with in_turn(file) if is_writer else contextlib.nullcontext():
+        if jax.process_count() > 1:
+            hosts.meet()  # None may use the checkpoint until the writer has its turn.
+        result = _fit_suite(suite, _checkpoint_of(file), options)
+        if is_writer:
+            netcdf.save(result, file)
+            if table:
+                write_csv(_fitted_curves(result), table)
+            checkpoint.discard(_checkpoint_of(file))
+            print(f"{result}\nwrote {file}" + (f" and {table}" if table else ""))
 
 
 def _emulator_notes(emulator: Emulator | PowerEmulator, cheaper: list[Runs]) -> list[str]:

@@ -1,9 +1,10 @@
 """A curve's fit as plain float arrays, and a folder of finished curves in that form.
 
 The arrays' names are part of the saved format. Text is stored as its code points. In the folder,
-each curve lies under a hash of its data, the settings and the code.
+each curve lies under a hash of its data, the settings and the code, so several fits may share it.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 import io
@@ -234,15 +235,21 @@ class Checkpoint:
 
     def save(self, name: str, fit: CurveFit) -> None:
         """Keep a finished curve."""
-        if self.folder is not None:
-            with replacing(self._file(self.folder, name, fit.data)) as scratch:
-                scratch.write_bytes(to_bytes(fit))
+        if self.folder is None:
+            return
+        file = self._file(self.folder, name, fit.data)
+        # Windows does not replace a file that is open, and then another fit has kept this curve.
+        with contextlib.suppress(PermissionError), replacing(file) as scratch:
+            scratch.write_bytes(to_bytes(fit))
 
 
 def discard(folder: Path) -> None:
-    """Remove a checkpoint's own files, and the folder if nothing else is in it."""
-    for file in folder.iterdir():
-        if _OUR_FILES.fullmatch(file.name):
-            file.unlink()
-    if not any(folder.iterdir()):
+    """Remove a checkpoint's own files, and the folder if nothing else is in it.
+
+    The results are saved by now, so it is no fault if it has gone already, or is in use.
+    """
+    with contextlib.suppress(OSError):
+        for file in folder.iterdir():
+            if _OUR_FILES.fullmatch(file.name):
+                file.unlink(missing_ok=True)
         folder.rmdir()

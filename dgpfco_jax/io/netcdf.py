@@ -116,7 +116,8 @@ def save(item: Saved, path: PathLike) -> None:
         path: the file, which is replaced if it exists.
 
     Raises:
-        InputError: if the item is none of those, or the file cannot be written.
+        InputError: if the item is none of those, or no file can be made at that path.
+        OSError: if writing fails, as on a full disk. Any earlier file is then left as it was.
     """
     kind = _kind_of(item)
     pack, _ = _KINDS[kind]
@@ -144,7 +145,8 @@ def save(item: Saved, path: PathLike) -> None:
         tree["/"].attrs["settings"] = json.dumps(item.settings)
         tree["/"].attrs["comment"] = "The curves are in group 'summary': use xarray.open_datatree"
     with replacing(path) as scratch:
-        xr.DataTree.from_dict(tree).to_netcdf(scratch, engine="h5netcdf")
+        # HDF5 writes to memory, since it crashes the process if a write to disk fails.
+        scratch.write_bytes(xr.DataTree.from_dict(tree).to_netcdf(engine="h5netcdf"))
 
 
 def _root_attrs(file: Path) -> Metadata:

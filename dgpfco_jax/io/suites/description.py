@@ -59,12 +59,17 @@ def spellings(pattern: str, name: str, snapshot: Snapshot, escape: bool = True) 
     return list(dict.fromkeys(_FIELD.sub(partial(fill, bare_z=z), pattern) for z in forms))
 
 
+def _slashed(path: str) -> str:
+    """A path with forward slashes. On Windows, `glob` joins with backslashes, as may a user."""
+    return path.replace("\\", "/")
+
+
 def matches(folder: Path, pattern: str, name: str, snapshot: Snapshot) -> list[str]:
     """One curve's files, relative to the folder."""
     if "name" in pattern_fields(pattern) and re.search(r"[/\\]|^\.\.?$", name):
         raise InputError(f"the name {name!r} cannot be part of a file name")
     spelt = spellings(pattern, name, snapshot)
-    return sorted({path for one in spelt for path in glob.glob(one, root_dir=folder)})
+    return sorted({path for one in spelt for path in glob.glob(one, root_dir=folder)}, key=_slashed)
 
 
 def _check_whole_number(file: str, pattern: str, name: str, snapshot: Snapshot) -> None:
@@ -76,7 +81,8 @@ def _check_whole_number(file: str, pattern: str, name: str, snapshot: Snapshot) 
     for head in spellings(before, name, snapshot):
         for z in spellings(field, name, snapshot):
             start = fnmatch.translate(head)[: -len(r"\Z")]
-            found = re.match(rf"{start}({re.escape(z)}{'' if '.' in z else r'[.]?'}\d*)", file)
+            number = rf"({re.escape(z)}{'' if '.' in z else r'[.]?'}\d*)"
+            found = re.match(start + number, file, re.I)  # Windows's `glob` ignores case.
             if found and not codes.same_redshift(float(found[1]), snapshot.z):
                 raise InputError(
                     f"at z = {snapshot.z:g}, {pattern!r} also matches {file}, which seems to be of "
@@ -90,12 +96,13 @@ def check_redshift(
     """Refuse a file that the pattern matches, but that is of another redshift."""
     if not pattern_fields(pattern) & {"z", "label"}:
         return
+    file, pattern = _slashed(file), _slashed(pattern)
     _check_whole_number(file, pattern, name, snapshot)
 
     def closeness(which: Snapshot) -> int:
         """The length of the longest spelling that matches."""
         spelt = spellings(pattern, name, which)
-        return max((len(one) for one in spelt if fnmatch.fnmatchcase(file, one)), default=0)
+        return max((len(one) for one in spelt if fnmatch.fnmatch(file, one)), default=0)
 
     own = max(closeness(snapshot), 1)
     for other in every:
