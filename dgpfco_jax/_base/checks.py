@@ -26,6 +26,7 @@ MAX_POINTS = 100_000
 MAX_DENSE_POINTS = 4_000
 MAX_CURVES = 100_000
 MAX_RUNS = 3_000
+MAX_VALUES = 10**9
 MAX_TEXT_BYTES = 2**29
 MAX_SAVED_BYTES = 2**35
 # The ends of a range count as inside it to within float32's rounding.
@@ -78,6 +79,8 @@ def _without_unit(value: Numbers, what: str) -> Numbers:
 
 def numbers(value: Numbers, what: str) -> np.ndarray:
     """A float64 copy of `value`, with NaN for masked or missing entries."""
+    if isinstance(value, np.ndarray):
+        at_most(value.size, MAX_VALUES, f"values in {what}")
     if type(value) is np.ndarray and value.dtype.kind == "f":
         return value.astype(float)
     value = _without_unit(value, what)

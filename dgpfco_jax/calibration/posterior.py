@@ -79,6 +79,7 @@ class Calibration(Described):
         points = grid if x is None else np.atleast_1d(checks.finite(x, "x"))
         if points.ndim != 1:
             raise InputError(f"x must be a vector, but has shape {points.shape}")
+        checks.at_most(points.size, checks.MAX_POINTS, "points")
         scale = None if own.scale is None else discrepancy * own.scale
         return Simulator.at(points, Reading.at(points, grid), own.target, scale)
 

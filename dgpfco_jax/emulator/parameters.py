@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
+import math
 import types
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -16,7 +17,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.compiling import CHUNK_NUMBERS, is_traced
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
 
@@ -213,15 +214,18 @@ def normals(
     count: int,
     seed: Seed,
     key: jax.Array | None,
+    points: int,
 ) -> Float[Numeric, "draw *batch mode"]:
     """The standard normals behind a model's draws at these parameters, for some groups of modes.
 
     A key alone decides them. A seed is joined by the model and the parameters, so that separate
-    calls are independent even if nobody has thought of their seeds.
+    calls are independent even if nobody has thought of their seeds. Each draw will have `points`.
     """
     if _is_key(count):
         raise InputError("pass the random key by name, as key=")
     shape = checks.whole(count, "count", 1), *batch_shape(params)
+    checks.at_most(math.prod(shape) * points, checks.MAX_VALUES, "values in the draws")
+    checks.at_most(math.prod(shape) * sum(modes), checks.MAX_VALUES, "random numbers in the draws")
     if key is None and isinstance(seed, jax.Array) and _is_key(seed):
         key = seed
     if key is not None:
@@ -240,11 +244,15 @@ def normals(
         parts = np.frexp(np.concatenate([np.ravel(rows), *marks]).astype(float))
         values = np.concatenate(parts).astype("<f4") + np.float32(0)
         random = np.random.default_rng([seed, *hashlib.sha256(values.tobytes()).digest()])
-        return np.concatenate([random.standard_normal((*shape, n), np.float32) for n in modes], -1)
+        normal = np.empty((math.prod(shape), sum(modes)), np.float32)
+        for group in np.split(normal, np.cumsum(modes)[:-1], axis=1):
+            for part in np.array_split(group, 1 + group.size // CHUNK_NUMBERS):
+                part[:] = random.standard_normal(part.shape, np.float32)
+        return normal.reshape(*shape, sum(modes))
 
     known = params, [leaf.ravel()[-2:] for leaf in jax.tree.leaves(model)]
     if not is_traced(known):
-        return drawn(*known).astype(float)
+        return drawn(*known)
     like = jax.ShapeDtypeStruct((*shape, sum(modes)), np.float32)
     return jax.pure_callback(
         lambda *args: drawn(*jax.tree.map(np.asarray, args)),
