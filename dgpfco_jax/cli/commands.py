@@ -5,7 +5,7 @@ What only `calibrate` or a build needs is imported there, so that `predict` does
 
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from dgpfco_jax._base.checks import within
+from dgpfco_jax._base.compiling import CHUNK_NUMBERS
 from dgpfco_jax._base.display import quantities
 from dgpfco_jax._base.errors import InputError, RowError, listing, row_error
 from dgpfco_jax._base.files import replacing, writable_file, writable_folder
@@ -155,6 +156,21 @@ def predictions(
     )
 
 
+def _in_parts(
+    emulator: Emulator | PowerEmulator, read: PointTable, points: Points, request: Request
+) -> Iterator[pd.DataFrame]:
+    """The `predictions` for a table's rows, a few at a time, with any weights."""
+    rows = max(1, CHUNK_NUMBERS // emulator.model.x.size)
+    for first in range(0, len(read.table.rows), rows):
+        some = {name: values[first : first + rows] for name, values in points.items()}
+        try:
+            part = predictions(emulator, some, request)
+        except RowError as error:
+            raise error.reworded(where=(first + sum(error.index[:1]),)) from None
+        part["row"] += first
+        yield part if read.weight is None else part.assign(weight=read.weight[part["row"]])
+
+
 def _quantity(name: str) -> str:
     """What a parameter sets, whichever of its names this is."""
     return FEEDBACK if is_feedback(name) else QUANTITY_OF.get(standard(name) or "", name)
@@ -282,16 +298,13 @@ def predict(
     try:
         if isinstance(loaded, PowerEmulator):
             points = _stated_once(loaded, read, points)
-        predicted = predictions(loaded, points, request)
+        write_csv(_in_parts(loaded, read, points, request), file)
     except RowError as error:
         raise table.fault(error.index[0] if error.index else 0, error.cause) from None
     except InputError as error:
         raise InputError(f"{params}: {error}") from None
     if isinstance(loaded, Emulator) and not extrapolate:
         _warn_outside(loaded, table, points)
-    if read.weight is not None:
-        predicted["weight"] = read.weight[predicted["row"]]
-    write_csv(predicted, file)
     print(f"wrote {file}", *_meaning(loaded, request), sep="; ")
 
 

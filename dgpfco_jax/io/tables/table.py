@@ -191,8 +191,9 @@ def _inert(cell: object) -> object:
     return f"'{cell}" if formula else cell
 
 
-def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
-    """Write atomically. Text that a spreadsheet would run as a formula gets a leading quote."""
-    safe = frame.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_inert))
-    with replacing(path) as scratch:
-        safe.rename(columns=_inert).to_csv(scratch, index=False, lineterminator="\n")
+def write_csv(table: pd.DataFrame | Iterable[pd.DataFrame], path: PathLike) -> None:
+    """Write a table, or its parts, atomically. Text that would run as a formula gets a quote."""
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        for i, frame in enumerate([table] if isinstance(table, pd.DataFrame) else table):
+            safe = frame.apply(lambda one: one if one.dtype.kind in "biuf" else one.map(_inert))
+            safe.rename(columns=_inert).to_csv(file, index=False, header=not i, lineterminator="\n")
