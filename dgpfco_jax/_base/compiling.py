@@ -355,6 +355,10 @@ def program(static: int) -> Callable[[Callable[..., Tree]], Program]:
     return functools.partial(Program, static=static)
 
 
+# An array that is worked on in parts holds about this many numbers in each.
+CHUNK_NUMBERS = 2**20
+
+
 def in_parts(function: Callable[[Tree], Tree], width: int, rows: Tree) -> Tree:
     """Put any number of rows through a compiled function of `width` rows, and return NumPy arrays.
 

@@ -154,7 +154,9 @@ def _measure(noise: Noise, chains: int) -> dict[str, float]:
 def time_solvers(curves: int, points: int, progress: bool) -> None:
     """Time one step of the sampler, which is a likelihood for every chain, with each solver."""
     chains = _CHAINS * checks.whole(curves, "--curves", 1)
-    noises, rows = made_up_noises(checks.whole(points, "--points", 2), chains), {}
+    checks.at_most(checks.whole(points, "--points", 2), checks.MAX_POINTS, "points")
+    checks.at_most(chains * points, checks.MAX_VALUES, "points, in all chains,")
+    noises, rows = made_up_noises(points, chains), {}
     with progress_bar(len(noises), "timing", "solver", progress) as bar:
         for name, noise in noises.items():
             rows[name] = _measure(noise, chains)

@@ -37,7 +37,7 @@ from dgpfco_jax.cosmology.parameters import (
 )
 from dgpfco_jax.cosmology.ranges import NAMES, Condition, all_hold, each_value, require
 from dgpfco_jax.emulator import parameters
-from dgpfco_jax.emulator._jax import array_module, computed, nan_unless
+from dgpfco_jax.emulator._jax import array_module, computed, in_chunks, nan_unless
 from dgpfco_jax.emulator.parameters import Params, columns_of
 
 # In km/s.
@@ -71,6 +71,9 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_GROWTH_NODES, _GROWTH_TERMS - 1
 _INTEGRAL = chebyshev.chebval(_GROWTH_NODES, chebyshev.chebint(_TO_SERIES, lbnd=-1.0)).T * (
     2.0 * _LAST_ROOT * _GROWTH_ROOTS**3
 )
+
+# Redshifts that are worked on at once. Each takes about 4 kB.
+_POINTS_AT_ONCE = 2000
 
 # The background does not depend on these, so any value will do where they are not given.
 _UNUSED = {"sigma_8": 1.0, "n_s": 1.0}
@@ -119,8 +122,8 @@ def _transverse(c: Cosmology, distance: Numeric, xp: ArrayModule) -> Numeric:
     return distance * sum(squared**n / float(math.factorial(2 * n + 1)) for n in range(_SINH_TERMS))
 
 
-def _growth(c: Cosmology, z: Numeric, xp: ArrayModule) -> Numeric:
-    """Integrated twice, the equation of growth is linear in the values of D at the nodes.
+def _growth_series(c: Cosmology, xp: ArrayModule) -> Numeric:
+    """The series of ln D. Integrated twice, growth's equation is linear in D at the nodes.
 
     With R the `_rate`, it is D = 1 + ∫ da / (a·R) ∫ da 1.5·ω_m·D / R.
     """
@@ -128,23 +131,30 @@ def _growth(c: Cosmology, z: Numeric, xp: ArrayModule) -> Numeric:
     rate = _rate(c, a, xp)[..., None, :]
     inner, outer = _INTEGRAL * 1.5 * c.omega_m[..., None] / rate, _INTEGRAL / (a * rate)
     at_nodes = xp.linalg.solve(np.eye(a.size) - outer @ inner, xp.ones((*inner.shape[:-1], 1)))
-    series = xp.log(at_nodes[..., 0]) @ _TO_SERIES.T
+    return xp.log(at_nodes[..., 0]) @ _TO_SERIES.T
 
+
+def _growth(series: Numeric, z: Numeric, xp: ArrayModule) -> Numeric:
     def log_growth(z: Numeric) -> Numeric:
         angle = xp.arccos(2.0 / _LAST_ROOT * (1.0 + z) ** -0.25 - 1.0)
-        return xp.sum(series * xp.cos(angle[..., None] * np.arange(a.size)), axis=-1)
+        return xp.sum(series * xp.cos(angle[..., None] * np.arange(_GROWTH_TERMS)), axis=-1)
 
     return xp.exp(log_growth(z) - log_growth(xp.zeros(())))
 
 
 def background_of(c: Cosmology, z: Numeric, xp: ArrayModule) -> Background:
     """The background of cosmologies whose fields are (..., 1), at z that broadcast with `...`."""
-    a = 1.0 / (1.0 + z)
-    distance, hubble = (
-        _comoving_distance(c, z, xp),
-        100.0 * _rate(c, a[..., None], xp)[..., 0] / a**2,
-    )
-    return Background(hubble, distance, a * _transverse(c, distance, xp), _growth(c, z, xp))
+
+    def at(c: Cosmology, series: Numeric, z: Numeric) -> Background:
+        z, a = z[..., 0], 1.0 / (1.0 + z[..., 0])
+        distance = _comoving_distance(c, z, xp)
+        hubble = 100.0 * _rate(c, a[..., None], xp)[..., 0] / a**2
+        return Background(
+            hubble, distance, a * _transverse(c, distance, xp), _growth(series, z, xp)
+        )
+
+    series = in_chunks(lambda c: _growth_series(c, xp), xp, c)
+    return in_chunks(at, xp, c, series, z[..., None], most_rows=_POINTS_AT_ONCE)
 
 
 def named_values(params: Params) -> dict[str, Numeric]:
@@ -215,7 +225,12 @@ def background(params: Params, z: ArrayLike) -> Background:
             value cannot raise, and gives NaN.
     """
     values, z = named_values(params), parameters.array(checks.in_unit(z, "", "z"), "z")
-    check_broadcast(parameters.batch_shape(list(values.values())), z.shape)
+    check_broadcast(batch := parameters.batch_shape(list(values.values())), z.shape)
+    size = max(
+        len(Background._fields) * math.prod(checks.common_shape(batch, z.shape)),
+        _GROWTH_TERMS * math.prod(batch),
+    )
+    checks.at_most(size, checks.MAX_VALUES, "values")
     xp = array_module((values, z))
     with np.errstate(all="ignore"):
         cosmology = completed(values, xp)

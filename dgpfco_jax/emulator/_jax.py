@@ -15,6 +15,7 @@ no backend and compile nothing. JAX inputs run it compiled. Three things need ca
 import dataclasses
 import functools
 import math
+import operator
 import types
 import weakref
 from collections.abc import Callable, Sequence
@@ -26,9 +27,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.checks import common_shape
+from dgpfco_jax._base.compiling import CHUNK_NUMBERS, is_traced
 from dgpfco_jax._base.devices import float64_is_on, in_float64, on_accelerator
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
 
@@ -234,24 +236,36 @@ def _compiled_function(function: Arithmetic, *inputs: Tree) -> Sequence[Numeric]
 
 
 def in_chunks(
-    function: Callable[..., Tree], xp: ArrayModule, *arrays: Float[Numeric, "... _"]
+    function: Callable[..., Tree],
+    xp: ArrayModule,
+    *arrays: Tree,
+    width: int = 1,
+    most_rows: int = _CPU_ROWS,
 ) -> Tree:
-    """Apply a batched function to arrays of rows, a few rows at a time.
+    """Apply a batched function to trees of (..., _) arrays of rows, a few rows at a time.
 
     That bounds the memory, and on a CPU keeps the work in the cache: it is five times faster.
+    `width` is how many numbers a row needs in the function's largest array.
     """
-    batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-    size = math.prod(batch)
-    rows = _DEVICE_ROWS if xp is not np and on_accelerator() else _CPU_ROWS
-    if size <= 2 * rows:
+    batch = common_shape(*(array.shape[:-1] for array in jax.tree.leaves(arrays)))
+    size, rows = math.prod(batch), min(most_rows, CHUNK_NUMBERS / max(width, 1))
+    if xp is not np and on_accelerator():
+        rows *= _DEVICE_ROWS / _CPU_ROWS
+    if size <= 2 * (rows := max(1, round(rows))):
         return function(*arrays)
     # The last chunk is filled up with the last row.
     index = np.minimum(np.arange(math.ceil(size / rows) * rows), size - 1).reshape(-1, rows)
-    chunks = [xp.broadcast_to(a, (*batch, a.shape[-1])).reshape(size, -1)[index] for a in arrays]
+    whole = jax.tree.map(lambda a: xp.broadcast_to(a, (*batch, a.shape[-1])), arrays)
     if xp is np:
-        parts = [function(*chunk) for chunk in zip(*chunks, strict=True)]
-        outputs = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+        for i, chunk in enumerate(index):
+            taken = operator.itemgetter(np.unravel_index(chunk, batch))
+            part = function(*jax.tree.map(taken, whole))
+            if not i:
+                outputs = jax.tree.map(lambda a: np.empty((len(index), *a.shape), a.dtype), part)
+            for output, values in zip(jax.tree.leaves(outputs), jax.tree.leaves(part), strict=True):
+                output[i] = values
     else:
+        chunks = jax.tree.map(lambda a: a.reshape(size, -1)[index], whole)
         outputs = jax.lax.map(lambda chunk: function(*chunk), chunks)
 
     def joined(output: Numeric) -> Numeric:

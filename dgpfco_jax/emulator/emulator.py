@@ -1,6 +1,7 @@
 """`Emulator`: predict any curves, such as a simulator's output, from their parameters."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Self
@@ -11,13 +12,13 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.checks import within
+from dgpfco_jax._base.checks import MAX_VALUES, within
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.display import Described, quantities
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing, row_error
 from dgpfco_jax._base.types import Attrs, Numeric
 from dgpfco_jax.emulator import parameters
-from dgpfco_jax.emulator._jax import Float64Module, run, with_rounding
+from dgpfco_jax.emulator._jax import Arithmetic, Float64Module, run, with_rounding
 from dgpfco_jax.emulator.baseline import BaselineFunction
 from dgpfco_jax.emulator.data import Curves, Design, TrainingSet, training_set
 from dgpfco_jax.emulator.levels import Cheaper, Levels, Runs
@@ -168,6 +169,12 @@ class Emulator(Described, Float64Module[CurveModel]):
                 raise row_error(other, f"parameter {name} is {values[other][0]:g}", complaint)
         return checked
 
+    def _run(self, arithmetic: Arithmetic, checked: Checked, axes: int = 1) -> tuple[Numeric, ...]:
+        """The result of some arithmetic, with so many axes along x for each row."""
+        each = max(self.model.x.size**axes, len(self.names))
+        checks.at_most(math.prod(parameters.batch_shape(checked)) * each, MAX_VALUES, "values")
+        return run(self, arithmetic, checked)
+
     def __call__(self, params: Params) -> Numeric:
         """Predict curves. Outside `bounds` it extrapolates, with no warning, and may be far off.
 
@@ -182,7 +189,7 @@ class Emulator(Described, Float64Module[CurveModel]):
             InputError: if a parameter is unknown, missing or not finite, or has another value
                 than the one that it had in every training run. A traced value then gives NaN.
         """
-        return run(self, CurveModel.mean, self._checked(params))[0]
+        return self._run(CurveModel.mean, self._checked(params))[0]
 
     def predict(self, params: Params) -> tuple[Numeric, Numeric]:
         """Predict curves, with their uncertainty.
@@ -195,7 +202,7 @@ class Emulator(Described, Float64Module[CurveModel]):
         Returns:
             The (..., n) curves and their (..., n) sd, which includes the training curves' errors.
         """
-        mean, sd = run(self, CurveModel.mean_and_sd, self._checked(params))
+        mean, sd = self._run(CurveModel.mean_and_sd, self._checked(params))
         return mean, sd
 
     def covariance(self, params: Params) -> Numeric:
@@ -207,7 +214,7 @@ class Emulator(Described, Float64Module[CurveModel]):
         Returns:
             The (..., n, n) covariance of `draws`. Its diagonal is the square of `predict`'s sd.
         """
-        return run(self, CurveModel.covariance, self._checked(params))[0]
+        return self._run(CurveModel.covariance, self._checked(params), axes=2)[0]
 
     def draws(
         self, params: Params, count: int = 100, *, seed: Seed = 0, key: Array | None = None
@@ -231,7 +238,8 @@ class Emulator(Described, Float64Module[CurveModel]):
         far = _FAR_FROM_ZERO * (model.high - model.low)
         origins = model.low * ((model.low > far) | (model.low < -far))
         moved = [value - origin for value, origin in zip(values, origins, strict=True)]
-        normal = parameters.normals(moved, model, [model.gp.mode_count], count, seed, key)
+        modes = [model.gp.mode_count]
+        normal = parameters.normals(moved, model, modes, count, seed, key, model.x.size)
         return run(self, CurveModel.draws, checked, normal)[0]
 
     def describe(self) -> tuple[str, dict[str, str]]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.checks import TOLERANCE
+from dgpfco_jax._base.compiling import CHUNK_NUMBERS
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.emulator import parameters
@@ -145,9 +146,12 @@ class CurveModel(Part):
         valid, given = xp.all(known, axis=-1, keepdims=True), xp.sum(rows, axis=-1, keepdims=True)
         return nan_unless(valid, values, given, xp)
 
+    def _mode_sds(self, rows: Numeric, xp: ArrayModule) -> Numeric:
+        return in_chunks(lambda rows: self.gp.mode_sds(rows, xp), xp, rows)
+
     def unchecked(self, rows: Numeric, xp: ArrayModule) -> tuple[Numeric, Numeric]:
         """The curves and their sd at any (..., p) parameters."""
-        sds = in_chunks(lambda rows: self.gp.mode_sds(rows, xp), xp, rows)
+        sds = self._mode_sds(rows, xp)
         mean, sd = self.on_its_scale(rows, xp), pointwise_sd(sds, self.gp.error_modes(xp), xp)
         if not self.log:
             return mean, sd
@@ -173,17 +177,30 @@ class CurveModel(Part):
 
     def covariance(self, xp: ArrayModule, params: Checked) -> list[Numeric]:
         """The covariance of each predicted curve."""
-        rows = parameters.stacked(params, xp)
-        cov = curve_covariance(self.gp.mode_sds(rows, xp), self.gp.error_modes(xp), xp)
-        if self.log:
-            means = xp.exp(self.on_its_scale(rows, xp) + xp.diagonal(cov, 0, -2, -1) / 2)
-            cov = means[..., None] * xp.expm1(cov) * means[..., None, :]
-        return [self._nan_if_unknown(rows[..., None, :], cov, xp)]
+        modes = self.gp.error_modes(xp)
+
+        def of_rows(rows: Numeric) -> Numeric:
+            cov = curve_covariance(self.gp.mode_sds(rows, xp), modes, xp)
+            if self.log:
+                means = xp.exp(self.on_its_scale(rows, xp) + xp.diagonal(cov, 0, -2, -1) / 2)
+                cov = means[..., None] * xp.expm1(cov) * means[..., None, :]
+            return self._nan_if_unknown(rows[..., None, :], cov, xp)
+
+        width = self.x.size * max(modes.shape)
+        return [in_chunks(of_rows, xp, parameters.stacked(params, xp), width=width)]
 
     def draws(
         self, xp: ArrayModule, params: Checked, normal: Float[Numeric, "draw *batch mode"]
     ) -> list[Float[Numeric, "draw *batch point"]]:
         """The curves for these standard normals."""
         rows = parameters.stacked(params, xp)
-        errors = (normal * self.gp.mode_sds(rows, xp)) @ self.gp.error_modes(xp)
+        modes = self.gp.error_modes(xp)
+        errors = in_chunks(
+            lambda normal, sds: (normal * sds) @ modes,
+            xp,
+            normal,
+            self._mode_sds(rows, xp),
+            width=max(modes.shape),
+            most_rows=CHUNK_NUMBERS,
+        )
         return [self._curves(rows, errors, xp)]

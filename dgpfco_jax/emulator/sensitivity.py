@@ -1,22 +1,46 @@
 """Which parameters matter, at each point of a curve."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
+from dgpfco_jax._base.compiling import CHUNK_NUMBERS
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.emulator.emulator import Emulator
 
 # The values at which each parameter is held for its main effect.
 _LEVELS = 9
-_MIN_SAMPLES = 16
+_MIN_SAMPLES, _MAX_SAMPLES, _MAX_PARAMETERS = 16, 2**26, 10_000
 # A main effect is a plain mean, which needs only one in this many of the samples.
 _EFFECT_THINNING = 8
 _ROWS_A_CALL = 1024
+
+# Curves at points of the unit cube.
+_Curves = Callable[[np.ndarray], np.ndarray]
+
+
+def _indices(curves: _Curves, chunks: Iterator[np.ndarray], count: int) -> list[np.ndarray]:
+    """First-order and total indices, as in table 2 of Saltelli et al. (2010), from running sums.
+
+    Each row of a chunk is two points, A and B. The curves must be of about zero mean.
+    """
+    moments, steps = np.zeros((2, 1)), np.zeros((3, 1, 1))
+    for chunk in chunks:
+        a, b = np.hsplit(chunk, 2)
+        at_a, at_b = curves(a), curves(b)
+        sums = [(at_a + at_b).sum(axis=0), (at_a**2 + at_b**2).sum(axis=0)]
+        moments = moments + np.array(sums) / (2 * count)
+        each = (curves(np.where(of_b, b, a)) - at_a for of_b in np.eye(a.shape[1], dtype=bool))
+        by_parameter = [[(step * by).sum(axis=0) for by in (1.0, at_b, step)] for step in each]
+        steps = steps + np.swapaxes(by_parameter, 0, 1) / count
+    (mean, square), (step, product, squared_step) = moments, steps
+    variance = square - mean**2
+    variance[variance <= 0] = np.inf  # What never varies has indices of zero.
+    return [(product - mean * step) / variance, 0.5 * squared_step / variance]
 
 
 def sensitivity(
@@ -62,32 +86,37 @@ def sensitivity(
             f"bounds must give (low, high) for each of the function's parameters, not {bounds}"
         )
     low, width = ends[:, 0], ends[:, 1] - ends[:, 0]
-    count = 2 ** math.ceil(math.log2(checks.whole(samples, "samples", _MIN_SAMPLES)))
+    checks.at_most(low.size, _MAX_PARAMETERS, "parameters")
+    checks.at_most(
+        samples := checks.whole(samples, "samples", _MIN_SAMPLES), _MAX_SAMPLES, "samples"
+    )
+    count = 2 ** math.ceil(math.log2(samples))
     random = np.random.default_rng(checks.whole(seed, "seed", 0))
+    pairs = stats.qmc.Sobol(2 * low.size, bits=64, rng=random)
+    singles = stats.qmc.Sobol(low.size, rng=random)
+
+    def values(unit: np.ndarray) -> np.ndarray:
+        found = np.reshape(np.asarray(function(low + width * unit)), (len(unit), -1))
+        return checks.finite(found, "the function's values")
 
     def curves(unit: np.ndarray) -> np.ndarray:
-        chunks = np.split(low + width * unit, range(_ROWS_A_CALL, len(unit), _ROWS_A_CALL))
-        parts = [np.asarray(function(rows)) for rows in chunks]
-        return checks.finite(np.concatenate(parts).reshape(len(unit), -1), "the function's values")
+        return values(unit) - origin
 
-    def with_a_copy(unit: np.ndarray) -> np.ndarray:
-        values = curves(unit.T).T  # SciPy fails for one value of one parameter.
-        return np.vstack([values, values[:1]])
+    def chunks(points: stats.qmc.Sobol, total: int) -> Iterator[np.ndarray]:
+        return (points.random(min(rows, total)) for _ in range(0, total, rows))
 
-    uniform = [stats.uniform()] * low.size
-    indices = stats.sobol_indices(func=with_a_copy, n=count, dists=uniform, rng=random)
-    thinned = max(count // _EFFECT_THINNING, _MIN_SAMPLES)
-    base = stats.qmc.Sobol(low.size, rng=random).random(thinned)
-    levels = np.linspace(0.0, 1.0, _LEVELS)
-    mean = curves(base).mean(axis=0)
-    effect = [
-        [curves(np.where(held, level, base)).mean(axis=0) - mean for level in levels]
-        for held in np.eye(low.size, dtype=bool)
-    ]
-    first, total = (
-        np.reshape(index, (-1, low.size))[:-1].T
-        for index in (indices.first_order, indices.total_order)
-    )
+    # Sums are taken about one of the curves, so that their squares do not cancel.
+    origin = values(pairs.random(_MIN_SAMPLES)[:, : low.size])[0]
+    checks.at_most(low.size * _LEVELS * origin.size, checks.MAX_VALUES, "values")
+    rows = min(_ROWS_A_CALL, 2 ** (CHUNK_NUMBERS // max(origin.size, 1)).bit_length())
+    first, total = _indices(curves, chunks(pairs.reset(), count), count)
+    thinned, levels = max(count // _EFFECT_THINNING, _MIN_SAMPLES), np.linspace(0.0, 1.0, _LEVELS)
+    effect = np.zeros((low.size, _LEVELS, origin.size))
+    for base in chunks(singles, thinned):
+        overall = curves(base).sum(axis=0)
+        for own, held in zip(effect, np.eye(low.size, dtype=bool), strict=True):
+            sums = [curves(np.where(held, level, base)).sum(axis=0) for level in levels]
+            own += (sums - overall) / thinned
     return xr.Dataset(
         {
             "first": (("parameter", "x"), first),
@@ -97,7 +126,7 @@ def sensitivity(
         {
             "parameter": list(bounds),
             "level": levels,
-            "x": getattr(function, "x", np.arange(mean.size)),
+            "x": getattr(function, "x", np.arange(origin.size)),
             "value": (("parameter", "level"), low[:, None] + width[:, None] * levels),
         },
         getattr(function, "attrs", {}),

@@ -56,7 +56,7 @@ ALL_DRAWS = np.arange(WARP_DRAWS)
 # H·Σ·Hᵀ is the rise of the posterior variance with Σ, over this step.
 _STEP = 0.01
 # c rests on at least so many draws, of which at least so many leave the band. Its error is then
-# about 1%. They are made so many at a time.
+# about 1%. Any draws are made so many at a time, which is a multiple of the lanes.
 _LEAST_DRAWS, _LEAST_OUTSIDE, _DRAWS_AT_ONCE = 2048, 30, 256
 
 
@@ -352,22 +352,28 @@ class Posterior:
         seeds, departures = random.integers(2**62, size=count), self.data.departures
         share = 0.0 if departures is None else departures.share
 
-        def problem_of(lanes: Int[np.ndarray, " lane"]) -> Problem:
-            problem = self.processes.problem(index[lanes])
-            if departures is None:
-                return problem
-            unseen = departures.floor * random.standard_normal((lanes.size, departures.floor.size))
-            moved = share**0.5 * self._on_grid(unseen, problem.y.shape[1])
-            return problem._replace(y=problem.y + moved)
+        def smooth(index: Int[np.ndarray, " draw"], seeds: Int[np.ndarray, " draw"]) -> _ByDraw:
+            def problem_of(lanes: Int[np.ndarray, " lane"]) -> Problem:
+                problem = self.processes.problem(index[lanes])
+                if departures is None:
+                    return problem
+                normal = random.standard_normal((lanes.size, departures.floor.size))
+                moved = share**0.5 * self._on_grid(departures.floor * normal, problem.y.shape[1])
+                return problem._replace(y=problem.y + moved)
 
-        sites = {name: values[index] for name, values in self.processes.sites.items()}
-        chosen = self.processes._replace(sites=sites, problems=problem_of)
-        values = chosen.smooth_draws(seeds, self._derivative, (1.0 - share) ** 0.5)
-        draws = self._wanted(values, index) + self._prior_slope(index)
-        if self.data.level_error or departures:
+            sites = {name: values[index] for name, values in self.processes.sites.items()}
+            chosen = self.processes._replace(sites=sites, problems=problem_of)
+            values = chosen.smooth_draws(seeds, self._derivative, (1.0 - share) ** 0.5)
+            return self._wanted(values, index) + self._prior_slope(index)
+
+        draws = np.empty((count, self.wanted.size))
+        parts = [slice(first, first + _DRAWS_AT_ONCE) for first in range(0, count, _DRAWS_AT_ONCE)]
+        for part in parts:
+            draws[part] = smooth(index[part], seeds[part])
+        for part in parts if self.data.level_error or departures else ():
             modes, inflation = self._modes
-            weights = random.standard_normal((count, len(modes)))
-            draws += np.sqrt(inflation[index, None]) * weights @ modes
+            weights = random.standard_normal((index[part].size, len(modes)))
+            draws[part] += np.sqrt(inflation[index[part], None]) * weights @ modes
         centre, scale = self._units
         return centre + scale * draws
 

@@ -94,7 +94,7 @@ def new_runs(
     else:
         seen = np.isfinite(noise.sd)
         offset, sd = (np.interp(x, curve.x[seen], part[seen], np.nan, np.nan) for part in noise)
-    return band.mean + offset, np.hypot(band.sd, sd / np.sqrt(count))
+    return band.mean + offset, np.hypot(band.sd, sd / count**0.5)
 
 
 class Pointwise(NamedTuple):

@@ -15,7 +15,7 @@ from dgpfco_jax._base.errors import InputError, counted, listing
 from dgpfco_jax._base.types import Attrs
 from dgpfco_jax.curves.suite import require_names
 from dgpfco_jax.fitting import groups, predictive
-from dgpfco_jax.fitting.conditional import Band
+from dgpfco_jax.fitting.conditional import WARP_DRAWS, Band
 from dgpfco_jax.fitting.curve import LEVEL, CurveFit
 from dgpfco_jax.models import MODELS, Priors, restore_priors
 from dgpfco_jax.noise.outliers import OddRun, Outlier
@@ -29,6 +29,7 @@ CurveDraws: TypeAlias = Float[np.ndarray, "draw *curve point"]
 
 # The highest level of a simultaneous band, which takes 30,000 draws.
 _MOST_SIMULTANEOUS = 0.999
+_MOST_DRAWS = 10**8
 
 
 class Result(Described):
@@ -117,6 +118,18 @@ class Result(Described):
         """Arrays that end in a point axis, with a curve axis put before it in a batch."""
         arrays = [np.asarray(values) for values in per_curve]
         return groups.padded(arrays) if self.batched else arrays[0]
+
+    def _points(self, x: ArrayLike | None, each: int = 1) -> Callable[[CurveFit], np.ndarray]:
+        """Where to evaluate each curve, for so many values at a point: at x, or on its own grid."""
+        points = None if x is None else np.atleast_1d(checks.finite(x, "x"))
+        if points is not None and (points.ndim != 1 or not points.size):
+            raise InputError(f"x must be a vector, but has shape {points.shape}")
+        size = (
+            max(fit.data.grid.size for fit in self.fits.values()) if points is None else points.size
+        )
+        checks.at_most(size, checks.MAX_POINTS, "points")
+        checks.at_most(each * len(self) * size, checks.MAX_VALUES, "values")
+        return lambda fit: fit.data.grid if points is None else points
 
     def _each(self, function: Callable[[CurveFit], ArrayLike]) -> Float[np.ndarray, "... point"]:
         return self._joined(map(function, self.fits.values()))
@@ -218,7 +231,7 @@ class Result(Described):
                 f"a simultaneous band rests on draws, so its level must be at most "
                 f"{_MOST_SIMULTANEOUS}, not {level!r}"
             )
-        points_of, order = _points(x), _order(derivative)
+        points_of, order = self._points(x), _order(derivative)
         return Band(
             *self._each(lambda fit: fit.summarise(points_of(fit), level, order, simultaneous))
         )
@@ -243,8 +256,8 @@ class Result(Described):
             InputError: if x is not a finite vector of 1 to 100,000 points, count is not a whole
                 number from 1, or seed is not one from 0; or as in `predict`.
         """
-        points_of, order = _points(x), _order(derivative)
-        count = checks.whole(count, "count", 1)
+        checks.at_most(count := checks.whole(count, "count", 1), _MOST_DRAWS, "draws")
+        points_of, order = self._points(x, count), _order(derivative)
         seed = checks.whole(seed, "seed", 0)
         return self._joined(
             fit.draws(points_of(fit), count, fit.random(name, seed), order)
@@ -265,7 +278,7 @@ class Result(Described):
         Raises:
             InputError: if x is not a finite vector of 1 to 100,000 points.
         """
-        points_of = _points(x)
+        points_of = self._points(x, WARP_DRAWS)
         return self._each(lambda fit: fit.warps(points_of(fit)))
 
     def residuals(self) -> Curves:
@@ -310,7 +323,7 @@ class Result(Described):
                 not a finite vector; or if a model of your own changed the noise.
         """
         count = checks.whole(count, "count", 1)
-        points_of = None if x is None else _points(x)
+        points_of = None if x is None else self._points(x)
         mean, sd = self._each(
             lambda fit: predictive.new_runs(
                 fit, source, count, points_of(fit) if points_of else None
@@ -354,6 +367,9 @@ class Result(Described):
             and of sites with over 16 entries, such as the latent layer. Those sites are then in
             the group `posterior_thinned`, as the note on `posterior` says.
         """
+        if predictive:
+            points = sum(fit.data.x.size for fit in self.fits.values())
+            checks.at_most(WARP_DRAWS * points, checks.MAX_VALUES, "values with predictive=True")
         made = groups.datasets(self.fits, self.attrs)
         made |= groups.with_large_sites(self.fits, made["posterior"])
         if predictive:
@@ -401,14 +417,3 @@ def _order(derivative: int) -> int:
     if (order := checks.whole(derivative, "derivative", 0)) > 1:
         raise InputError(f"derivative must be 0 for the curve or 1 for its slope, not {order}")
     return order
-
-
-def _points(x: ArrayLike | None) -> Callable[[CurveFit], np.ndarray]:
-    """Where to evaluate each curve: at x once it is checked, or else on its own grid."""
-    if x is None:
-        return lambda fit: fit.data.grid
-    points = np.atleast_1d(checks.finite(x, "x"))
-    if points.ndim != 1 or not points.size:
-        raise InputError(f"x must be a vector, but has shape {points.shape}")
-    checks.at_most(points.size, checks.MAX_POINTS, "points")
-    return lambda fit: points

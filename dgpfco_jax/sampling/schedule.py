@@ -27,6 +27,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
+from dgpfco_jax._base.checks import at_most
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.models import THETAS
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics, diagnose
@@ -67,6 +68,8 @@ _MIN_DIAGNOSED = 4
 _FIXED = 1e-13
 # Entries that are tested in one call.
 _TESTED = 16
+# The limits on a curve's chains, and on the draws that all of them keep.
+_MOST_CHAINS, _MOST_DRAWS = 10_000, 10_000_000
 
 
 class Budget(NamedTuple):
@@ -78,9 +81,10 @@ class Budget(NamedTuple):
 
     def affordable(self) -> "Budget":
         """This budget, with no more draws than the cap leaves after the burn-in."""
-        return self._replace(
-            draws=min(self.draws, self.max_iterations - _burn_in(self.max_iterations))
-        )
+        draws = min(self.draws, self.max_iterations - _burn_in(self.max_iterations))
+        at_most(self.chains, _MOST_CHAINS, "chains")
+        at_most(self.chains * draws, _MOST_DRAWS, "draws, in all chains,")
+        return self._replace(draws=draws)
 
 
 class Run(NamedTuple):

@@ -12,14 +12,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from dgpfco_jax._base.checks import common_shape
-from dgpfco_jax._base.compiling import is_traced
+from dgpfco_jax._base.checks import MAX_VALUES, at_most, common_shape
+from dgpfco_jax._base.compiling import CHUNK_NUMBERS, is_traced
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.interpolation import precomputed
 from dgpfco_jax.cosmology.parameters import check_broadcast
 from dgpfco_jax.cosmology.power import conditions
-from dgpfco_jax.cosmology.power.corrections import normal_counts
+from dgpfco_jax.cosmology.power.corrections import Uncertainty, normal_counts
 from dgpfco_jax.cosmology.power.domain import Request
 from dgpfco_jax.cosmology.power.model import ModelAt, Needs, PowerModel, log_power
 from dgpfco_jax.cosmology.ranges import all_hold
@@ -27,7 +27,6 @@ from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator._jax import (
     Float64Module,
-    array_module,
     in_chunks,
     nan_unless,
     run,
@@ -36,8 +35,11 @@ from dgpfco_jax.emulator._jax import (
 from dgpfco_jax.emulator.parameters import Checked, Params, Seed
 
 # "power": P. "sd": P, and the sd of log10 P. "draws": draws of P, for given standard normals.
-# "modes": log10 P, and its independent errors. "valid": only whether each point is in range.
-Output: TypeAlias = Literal["power", "sd", "draws", "modes", "valid"]
+# "modes": log10 P, and its independent errors. "covariance": P, and the covariance of log10 P.
+# "valid": only whether each point is in range.
+Output: TypeAlias = Literal["power", "sd", "draws", "modes", "covariance", "valid"]
+# Standard normals for some parameters, given how many values each cosmology's draw has.
+Normals: TypeAlias = Callable[[list[Numeric], int], Numeric]
 
 # For a batch of more cosmologies than this, it pays to interpolate the tables' components first.
 _MANY_COSMOLOGIES = 32
@@ -104,7 +106,6 @@ class _Arithmetic:
         # `OnGrid` has checked its k and z, unless they need each cosmology's h.
         is_checked = tables is not None and not model.domain.power_of_h(self.request)
         given, points = parameters.stacked(params, xp), k_vector(model, k, xp)
-        adds_axis = self.output in ("draws", "modes")
         needs = Needs(self.output != "power", model.domain.has_feedback(self.names))
 
         def tables_at(z: Numeric) -> ModelAt | None:
@@ -114,26 +115,50 @@ class _Arithmetic:
                 else _tables(model, self.request, points, z, needs, xp)
             )
 
-        def at(given: Numeric, z: Numeric, tables: ModelAt | None) -> list[Numeric]:
-            *outputs, valid = self._outputs(model, given, points, z, tables, normal, is_checked, xp)
+        def at(
+            given: Numeric, z: Numeric, tables: ModelAt | None, own: Numeric | None
+        ) -> list[Numeric]:
+            *outputs, valid = self._outputs(model, given, points, z, tables, own, is_checked, xp)
             is_one_k = k is not None and k.ndim == 0
             return [*(out[..., 0] if is_one_k else out for out in outputs), valid]
 
-        # A large batch is worked on in chunks, which share their tables unless each has its own z.
-        batch = given.shape[:-1]
-        is_batch = math.prod(batch) > _MANY_COSMOLOGIES and not adds_axis
-        before_z = batch[: max(0, len(batch) - z.ndim)]
-        if is_batch and math.prod(before_z) < math.prod(batch):
+        batch, width = given.shape[:-1], max(points.size, model.x.size)
+        if self.output == "covariance":
+            width *= points.size + sum(normal_counts(model.corrections))
+        count, size = math.prod(batch), math.prod(common_shape(batch, z.shape))
+        is_small = size <= 1 or (count <= _MANY_COSMOLOGIES and size * width <= CHUNK_NUMBERS)
+        if is_small or self.output == "modes":  # Those are as large as any work on them.
+            return at(given, z, tables or tables_at(z), normal)
 
-            def with_own_z(given: Numeric, z: Numeric) -> list[Numeric]:
-                return at(given, z[..., 0], tables_at(z[..., 0]))
+        def in_a_chunk(
+            given: Numeric, row: Numeric, z: Numeric, tables: ModelAt | None
+        ) -> list[Numeric]:
+            if normal is None:
+                return at(given, z, tables, None)
+            drawn, valid = at(
+                given, z, tables, normal.reshape(len(normal), count, -1)[:, row[..., 0]]
+            )
+            return [xp.moveaxis(drawn, 0, -1), valid]
 
-            return in_chunks(with_own_z, xp, given, z[..., None])
-        if not is_batch:
-            return at(given, z, tables or tables_at(z))
-        tables = tables or precomputed(tables_at(z), xp)
-        rows, z_axes = given.reshape(*before_z, -1), (None,) * z.ndim
-        return in_chunks(lambda rows: at(rows[..., *z_axes, :], z, tables), xp, rows)
+        def with_own_z(given: Numeric, row: Numeric, z: Numeric) -> list[Numeric]:
+            return in_a_chunk(given, row, z[..., 0], tables_at(z[..., 0]))
+
+        # Chunks share their tables, unless z goes with the cosmologies, or is too much for one.
+        row, draws = np.arange(count), 0 if normal is None else normal.size // count
+        if size < count * z.size or (z.size > 1 and z.size * width > CHUNK_NUMBERS):
+            arrays = given, row.reshape(*batch, 1), z[..., None]
+            found = in_chunks(with_own_z, xp, *arrays, width=max(width, draws))
+        else:
+            tables, z_axes = tables or precomputed(tables_at(z), xp), (None,) * z.ndim
+            found = in_chunks(
+                lambda *rows: in_a_chunk(*(a[:, *z_axes] for a in rows), z, tables),
+                xp,
+                given.reshape(count, -1),
+                row[:, None],
+                width=max(z.size * width, draws),
+            )
+            found = [_broadcast_together(out, batch, z.shape) for out in found]
+        return found if normal is None else [xp.moveaxis(found[0], -1, 0), found[1]]
 
     def _outputs(
         self,
@@ -167,22 +192,43 @@ class _Arithmetic:
             outputs = [xp.exp(LN10 * mean)]
         elif self.output == "modes":
             outputs = [mean, error.each(xp)]
+        elif self.output == "covariance":
+            outputs = [xp.exp(LN10 * mean), error.each_for_its_sd(xp)]
         elif normal is None:
             outputs = [xp.exp(LN10 * mean), error.sd(xp)]
         else:
-            outputs = [xp.exp(LN10 * (mean + error.drawn(normal, xp)))]
-        if xp is np:  # An invalid point is about to raise.
-            return [*outputs, all_valid]
-        moved = xp.sum(given, axis=-1, keepdims=True) + z[..., None] + k
-        return [*(nan_unless(valid, out, moved, xp) for out in outputs), all_valid]
+            outputs = [_drawn(mean, error, normal, xp)]
+        if xp is not np:  # In NumPy, an invalid point is about to raise.
+            moved = xp.sum(given, axis=-1, keepdims=True) + z[..., None] + k
+            outputs = [nan_unless(valid, out, moved, xp) for out in outputs]
+        if self.output == "covariance":
+            outputs[1] = xp.einsum("m...i,m...j->...ij", outputs[1], outputs[1])
+        return [*outputs, all_valid]
 
 
-def draw_normals(
-    model: PowerModel, count: int, seed: Seed, key: Array | None
-) -> Callable[[list[Numeric]], Numeric]:
-    """A function that gives the standard normals of `count` draws, for some parameters."""
+def _drawn(mean: Numeric, error: Uncertainty, normal: Numeric, xp: ArrayModule) -> Numeric:
+    """P, for standard normals on axes (draw, ..., mode)."""
+
+    def of_some(rows: Numeric) -> Numeric:
+        return xp.exp(LN10 * (mean + error.drawn(rows.reshape(len(rows), *normal.shape[1:]), xp)))
+
+    rows = normal.reshape(len(normal), normal.size // len(normal))
+    return in_chunks(of_some, xp, rows, width=max(mean.size, rows.shape[1]), most_rows=len(rows))
+
+
+def _broadcast_together(out: Numeric, batch: tuple[int, ...], z: tuple[int, ...]) -> Numeric:
+    """From axes (cosmology, *z, ...) to those in which a batch and z broadcast, sharing none."""
+    shape, rest = common_shape(batch, z), out.shape[1 + len(z) :]
+    rank = len(shape)
+    out = out.reshape(*(1,) * (rank - len(batch)), *batch, *(1,) * (rank - len(z)), *z, *rest)
+    pairs = (axis for i in range(rank) for axis in (i, rank + i))
+    return out.transpose(*pairs, *range(2 * rank, out.ndim)).reshape(*shape, *rest)
+
+
+def draw_normals(model: PowerModel, count: int, seed: Seed, key: Array | None) -> Normals:
+    """The standard normals of `count` draws."""
     counts = normal_counts(model.corrections)
-    return lambda params: parameters.normals(params, model, counts, count, seed, key)
+    return lambda params, each: parameters.normals(params, model, counts, count, seed, key, each)
 
 
 def covariance_along_k(
@@ -196,16 +242,10 @@ def covariance_along_k(
 
     For one k, given as a number, it is the variance.
     """
-    _, sd = evaluate(holder, "sd", params, request, k, z)
     own_k = holder.model.k if isinstance(holder.model, Gridded) else k
     if own_k is not None and not own_k.ndim:
-        return sd**2
-    _, errors = evaluate(holder, "modes", params, request, k, z)
-    xp = array_module(errors)
-    errors = errors * sd / xp.sqrt(xp.sum(errors**2, axis=0) + xp.finfo(errors.dtype).tiny)
-    # In float32 a GPU would otherwise round the factors to three digits (TF32).
-    precision = {} if xp is np else {"precision": "highest"}
-    return xp.einsum("m...i,m...j->...ij", errors, errors, **precision)
+        return evaluate(holder, "sd", params, request, k, z)[1] ** 2
+    return evaluate(holder, "covariance", params, request, k, z)[1]
 
 
 def evaluate(
@@ -215,17 +255,22 @@ def evaluate(
     request: Request,
     k: Numeric | None = None,
     z: Numeric = _TODAY,
-    normals: Callable[[list[Numeric]], Numeric] | None = None,
+    normals: Normals | None = None,
 ) -> tuple[Numeric, ...]:
     """Compute the wanted output, or raise an error that says which input is out of range."""
     held = holder.model
     model, own_k, own_z = held[:3] if isinstance(held, Gridded) else (held, k, z)
     named = model.domain.named(params)
-    check_broadcast(parameters.batch_shape(named.values), own_z.shape)
+    check_broadcast(batch := parameters.batch_shape(named.values), own_z.shape)
+    points = model.x.size if own_k is None else own_k.size
+    each = {"valid": 1, "covariance": points**2}.get(output, points)
+    each *= sum(normal_counts(model.corrections)) if output == "modes" else 1
+    size, count = each * math.prod(common_shape(batch, own_z.shape)), math.prod(batch)
+    at_most(max(size, count * len(named.names)), MAX_VALUES, "values")
     normal = None
     if normals is not None:  # The order in which the caller names the parameters must not matter.
         by_name = parameters.by_name(named.values, named.names)
-        normal = normals([by_name[name] for name in sorted(by_name)])
+        normal = normals([by_name[name] for name in sorted(by_name)], size // max(count, 1))
 
     arithmetic = _Arithmetic(output, request, named.names)
     *outputs, valid = run(holder, arithmetic, named.values, normal, k, z)
@@ -258,6 +303,7 @@ class OnGrid(Float64Module[Gridded]):
     def __init__(
         self, emulator: Float64Module[PowerModel], request: Request, k: Numeric | None, z: Numeric
     ) -> None:
+        at_most(z.size * (emulator.model.x if k is None else k).size, MAX_VALUES, "values")
         conditions.check_k_and_z(emulator.model.domain, {}, k, z, request)
         model, tables = emulator.model, None
         if not is_traced((model, k, z)):

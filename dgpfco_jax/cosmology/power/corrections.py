@@ -146,6 +146,11 @@ class Uncertainty(NamedTuple):
             found + [a for modes, _ in self.modes for a in modes.each(self.zero, xp)]
         )
 
+    def each_for_its_sd(self, xp: ArrayModule) -> Numeric:
+        """Those, scaled so that their squares add up to that of `sd`, which is interpolated."""
+        errors = self.each(xp)
+        return errors * self.sd(xp) / xp.sqrt(xp.sum(errors**2, axis=0) + np.finfo(float).tiny)
+
     def drawn(self, normal: Float[Numeric, "draw ... mode"], xp: ArrayModule) -> Numeric:
         """The whole error, for standard normals as `normal_counts` lists them."""
         # One cosmology keeps its normals at every z, so axes that only z has are put in.

@@ -13,6 +13,7 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, about
 from dgpfco_jax._base.files import PathLike, as_path
 
+_MOST_LINES = 2**24
 # What spreadsheets write. Latin-1 is Windows-1252 with its five unused bytes allowed.
 _WINDOWS = ["cp1252", "latin_1"]
 _NARROW = ["ascii", "utf_8", *_WINDOWS]
@@ -95,7 +96,10 @@ def tidy(text: str) -> str:
 def read_text(path: PathLike) -> str:
     """A file's text, with plain newlines."""
     file = existing_file(path, checks.MAX_TEXT_BYTES)
-    text = tidy(to_text(file.read_bytes()))
+    data = file.read_bytes()
+    with about(file):
+        checks.at_most(max(map(data.count, b"\n\r")), _MOST_LINES, "lines")
+    text = tidy(to_text(data))
     if "\0" in text:
         raise InputError(
             f"{file}: it is not a text file, and its format is unknown; or it is UTF-16 text that "
