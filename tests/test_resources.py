@@ -1,6 +1,7 @@
 """Full disks, commands that share an output, Windows's ways, memory, and the stated limits."""
 
 import errno
+import gc
 import glob
 import os
 import subprocess
@@ -210,6 +211,16 @@ def test_chunks_do_not_change_draws_of_spectra(goku, monkeypatch, batch, z):
     found = goku.draws(params, 3, K, z)
     monkeypatch.setattr("dgpfco_jax.cosmology.power.call._MANY_COSMOLOGIES", 1000)
     np.testing.assert_allclose(found, goku.draws(params, 3, K, z), rtol=1e-9)
+
+
+def test_a_chunk_leaves_nothing_for_the_garbage_collector(goku):
+    spectrum = goku.on_grid(np.geomspace(0.05, 2.0, 1000))
+    gc.disable()
+    try:
+        _, peak = megabytes(lambda: spectrum(cosmologies(1000)))
+    finally:
+        gc.enable()
+    assert peak < 50
 
 
 def test_many_draws_take_little_more_than_their_random_numbers(goku):

@@ -4,6 +4,7 @@ The interpolation is cubic. It is held as weights on the nodes, so that it is li
 and can be applied to a table's principal components before their weights are known.
 """
 
+import math
 from collections.abc import Iterable
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
@@ -174,8 +175,11 @@ class Surface(NamedTuple):
         basis = self.basis
         if basis is None or weights is None:
             return self.remaining(self.centre, xp)
-        if basis.ndim == 2:
+        if basis.ndim == 2 and weights.ndim <= 2:
             varying = weights @ basis
+        elif basis.ndim == 2:  # One product is several times quicker than a stack of them.
+            rows = weights.reshape(math.prod(weights.shape[:-1]), len(basis))
+            varying = (rows @ basis).reshape(*weights.shape[:-1], basis.shape[1])
         elif weights.ndim == 1:
             varying = (weights @ basis.reshape(len(basis), -1)).reshape(basis.shape[1:])
         else:
@@ -196,9 +200,10 @@ def read_at(tables: OnNodes, x: Numeric, xp: ArrayModule) -> OnNodes:
     """A named tuple of surfaces and interpolators on the nodes `tables.x`, read at other x."""
     stencil = Stencil.of(tables.x, x, xp)
 
+    # If this called itself, the cycle would keep every chunk's stencil until garbage is collected.
     def moved(part: Tree) -> Tree:
         if isinstance(part, Surface):
-            return Surface(part.centre, part.basis, moved(part.remaining))
+            return Surface(part.centre, part.basis, Interpolator(part.remaining.along_z, stencil))
         return Interpolator(part.along_z, stencil) if isinstance(part, Interpolator) else part
 
     return tables._make(map(moved, tables))._replace(x=x)

@@ -108,7 +108,7 @@ def sensitivity(
     # Sums are taken about one of the curves, so that their squares do not cancel.
     origin = values(pairs.random(_MIN_SAMPLES)[:, : low.size])[0]
     checks.at_most(low.size * _LEVELS * origin.size, checks.MAX_VALUES, "values")
-    rows = min(_ROWS_A_CALL, 2 ** (CHUNK_NUMBERS // max(origin.size, 1)).bit_length())
+    rows = min(_ROWS_A_CALL, 2 ** (CHUNK_NUMBERS // max(4 * origin.size, 1)).bit_length())
     first, total = _indices(curves, chunks(pairs.reset(), count), count)
     thinned, levels = max(count // _EFFECT_THINNING, _MIN_SAMPLES), np.linspace(0.0, 1.0, _LEVELS)
     effect = np.zeros((low.size, _LEVELS, origin.size))

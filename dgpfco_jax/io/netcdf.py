@@ -4,6 +4,7 @@ The fitting code brings NumPyro, which an emulator does not need. So it is impor
 """
 
 import hashlib
+import io
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -144,9 +145,10 @@ def save(item: Saved, path: PathLike) -> None:
         tree |= groups.datasets(item.fits, item.attrs)
         tree["/"].attrs["settings"] = json.dumps(item.settings)
         tree["/"].attrs["comment"] = "The curves are in group 'summary': use xarray.open_datatree"
-    with replacing(path) as scratch:
+    with replacing(path) as scratch, io.BytesIO() as content:
         # HDF5 writes to memory, since it crashes the process if a write to disk fails.
-        scratch.write_bytes(xr.DataTree.from_dict(tree).to_netcdf(engine="h5netcdf"))
+        xr.DataTree.from_dict(tree).to_netcdf(content, engine="h5netcdf")
+        scratch.write_bytes(content.getvalue())
 
 
 def _root_attrs(file: Path) -> Metadata:

@@ -135,9 +135,8 @@ class _Arithmetic:
         ) -> list[Numeric]:
             if normal is None:
                 return at(given, z, tables, None)
-            drawn, valid = at(
-                given, z, tables, normal.reshape(len(normal), count, -1)[:, row[..., 0]]
-            )
+            own = normal.reshape(len(normal), count, -1)[:, row[..., 0]]
+            drawn, valid = at(given, z, tables, own)
             return [xp.moveaxis(drawn, 0, -1), valid]
 
         def with_own_z(given: Numeric, row: Numeric, z: Numeric) -> list[Numeric]:
@@ -149,7 +148,9 @@ class _Arithmetic:
             arrays = given, row.reshape(*batch, 1), z[..., None]
             found = in_chunks(with_own_z, xp, *arrays, width=max(width, draws))
         else:
-            tables, z_axes = tables or precomputed(tables_at(z), xp), (None,) * z.ndim
+            # Draws are quicker to interpolate than the many modes that they are made of.
+            tables = tables or (tables_at(z) if draws else precomputed(tables_at(z), xp))
+            z_axes = (None,) * z.ndim
             found = in_chunks(
                 lambda *rows: in_a_chunk(*(a[:, *z_axes] for a in rows), z, tables),
                 xp,
