@@ -260,7 +260,7 @@ def _folder_held(options: dict[str, Any]) -> contextlib.AbstractContextManager[o
         return contextlib.nullcontext()
     from dgpfco_jax._base.files import in_turn, writable_folder
 
-    return in_turn(writable_folder(options.get("out", options.get("folder"))))
+    return in_turn(writable_folder(options["out" if "out" in options else "folder"]))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

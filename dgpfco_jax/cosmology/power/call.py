@@ -152,7 +152,7 @@ class _Arithmetic:
             tables = tables or (tables_at(z) if draws else precomputed(tables_at(z), xp))
             z_axes = (None,) * z.ndim
             found = in_chunks(
-                lambda *rows: in_a_chunk(*(a[:, *z_axes] for a in rows), z, tables),
+                lambda given, row: in_a_chunk(given[:, *z_axes], row[:, *z_axes], z, tables),
                 xp,
                 given.reshape(count, -1),
                 row[:, None],
