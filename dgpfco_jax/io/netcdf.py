@@ -4,6 +4,7 @@ The fitting code brings NumPyro, which an emulator does not need. So it is impor
 """
 
 import hashlib
+import io
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -116,7 +117,8 @@ def save(item: Saved, path: PathLike) -> None:
         path: the file, which is replaced if it exists.
 
     Raises:
-        InputError: if the item is none of those, or the file cannot be written.
+        InputError: if the item is none of those, or no file can be made at that path.
+        OSError: if writing fails, as on a full disk. Any earlier file is then left as it was.
     """
     kind = _kind_of(item)
     pack, _ = _KINDS[kind]
@@ -143,8 +145,10 @@ def save(item: Saved, path: PathLike) -> None:
         tree |= groups.datasets(item.fits, item.attrs)
         tree["/"].attrs["settings"] = json.dumps(item.settings)
         tree["/"].attrs["comment"] = "The curves are in group 'summary': use xarray.open_datatree"
-    with replacing(path) as scratch:
-        xr.DataTree.from_dict(tree).to_netcdf(scratch, engine="h5netcdf")
+    with replacing(path) as scratch, io.BytesIO() as content:
+        # HDF5 writes to memory, since it crashes the process if a write to disk fails.
+        xr.DataTree.from_dict(tree).to_netcdf(content, engine="h5netcdf")
+        scratch.write_bytes(content.getvalue())
 
 
 def _root_attrs(file: Path) -> Metadata:
