@@ -172,7 +172,7 @@ def slack(low: Numbers, high: Numbers, xp: Any = np) -> Numbers:
 _slack_of_numbers = functools.lru_cache(slack)
 
 
-def within(value: Numbers, low: np.ndarray | float, high: np.ndarray | float) -> Numbers:
+def within(value: Numbers, low: Numbers, high: Numbers) -> Numbers:
     """Whether a value lies in a range; false for NaN."""
     are_numbers = isinstance(low, float) and isinstance(high, float)
     past = float(_slack_of_numbers(low, high)) if are_numbers else slack(low, high)

@@ -21,7 +21,14 @@ from numpy.typing import ArrayLike
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, RowError, listing
 from dgpfco_jax.cosmology.expansion import Background, background
-from dgpfco_jax.cosmology.parameters import CAMB_LOG_T_AGN, FEEDBACK, PIVOT, is_amplitude, standard
+from dgpfco_jax.cosmology.parameters import (
+    CAMB_LOG_T_AGN,
+    FEEDBACK,
+    PIVOT,
+    beyond_doubt,
+    is_amplitude,
+    standard,
+)
 from dgpfco_jax.cosmology.power import conditions
 from dgpfco_jax.cosmology.power.call import OnGrid
 from dgpfco_jax.cosmology.power.domain import Reach, Request
@@ -295,13 +302,14 @@ class Admitted:
     def background(self, z: ArrayLike) -> Background:
         """H(z), the distances and the growth."""
         cosmological = {name: np.array(v) for name, v in self.params.items() if standard(name)}
-        return background(self._domain.with_fixed(cosmological), np.atleast_1d(z))
+        return background(beyond_doubt(self._domain.with_fixed(cosmological)), np.atleast_1d(z))
 
     def power(
         self, kind: Kind | None, k: np.ndarray, z: np.ndarray, extrapolate: bool = False
     ) -> Float[np.ndarray, "redshift point"]:
         """P in Mpc³, at k in 1/Mpc."""
-        return np.asarray(self._provider.spectrum(kind, k, z, extrapolate)(self.params), float)
+        spectrum = self._provider.spectrum(kind, k, z, extrapolate)
+        return np.asarray(spectrum(beyond_doubt(self.params)), float)
 
     def whole_table(self, kind: Kind | None) -> dict[str, Any]:
         """The arguments of a `pyccl.Pk2D` over all of theory's k, from today to before the CMB."""

@@ -132,7 +132,7 @@ def _own_x(observed: object, grid: np.ndarray, attrs: Attrs) -> ArrayLike | None
     if len(found) != 1 or found[0] is None or not len(found[0]):
         return None
     own, fits = Labels.of(found[0]), len(found[0]) == grid.size
-    if own.only_count or (fits and np.array_equal(own.numbers, grid)):
+    if own.only_count or (fits and own.equal(grid)):
         return None
     if labels.are_dates(own.index_) and (Origin.in_label(attrs.get("x_label")) or not fits):
         return own.index_

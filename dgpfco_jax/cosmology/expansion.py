@@ -30,8 +30,11 @@ from dgpfco_jax.cosmology.parameters import (
     Cosmology,
     by_quantity,
     check_broadcast,
+    doubt_densities,
     is_feedback,
     mistyped,
+    redshifts_for,
+    respelt,
     standard,
     units_of,
 )
@@ -162,7 +165,7 @@ def named_values(params: Params) -> dict[str, Numeric]:
     columns = columns_of(params, NAMES)
     if columns is None:
         columns = parameters.by_name(parameters.parameters(params, NAMES), NAMES)
-    columns = {name: value for name, value in columns.items() if not is_feedback(name)}
+    columns = {name: value for name, value in respelt(columns).items() if not is_feedback(name)}
     if unknown := [name for name in columns if not standard(name)]:
         raise parameters.name_faults(list(QUANTITY_OF), unknown, [])
     stated = by_quantity(columns)
@@ -180,6 +183,7 @@ def named_values(params: Params) -> dict[str, Numeric]:
     if slip := mistyped({name: v for name, v in known.items() if name != stated["matter"]}):
         where, subject, guess = slip
         raise row_error(where, subject, " is implausible", advice=guess, is_guess=True)
+    doubt_densities(tuple(values), list(values.values()))
     return values
 
 
@@ -224,7 +228,7 @@ def background(params: Params, z: ArrayLike) -> Background:
         InputError: if a parameter is unknown, missing or impossible, or z is negative. A traced
             value cannot raise, and gives NaN.
     """
-    values, z = named_values(params), parameters.array(checks.in_unit(z, "", "z"), "z")
+    values, z = named_values(params), redshifts_for(params, z)
     check_broadcast(batch := parameters.batch_shape(list(values.values())), z.shape)
     size = max(
         len(Background._fields) * math.prod(checks.common_shape(batch, z.shape)),

@@ -34,6 +34,7 @@ from dgpfco_jax.cosmology.parameters import Cosmology, standard
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.ranges import Condition, all_hold, require
 from dgpfco_jax.cosmology.theory.model import K_RANGE
+from dgpfco_jax.curves.labels import aligned
 from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator._jax import array_module, computed, nan_unless
 from dgpfco_jax.emulator.parameters import Params
@@ -287,6 +288,9 @@ def shear_spectra(
             "emulator must be a PowerEmulator, or a function of (params, k, z), not this "
             f"{type(emulator).__name__}"
         ) from None
+    dndz, intrinsic_alignment = aligned(
+        ("dndz", dndz, "bx"), ("intrinsic_alignment", intrinsic_alignment, "b"), x=("z", z)
+    )
     named = {"ell": ell, "z": z, "dndz": dndz, "intrinsic_alignment": intrinsic_alignment}
     arrays = {name: parameters.array(value, name) for name, value in named.items()}
     arrays |= {name: checks.finite(a, name) for name, a in arrays.items() if not is_traced(a)}

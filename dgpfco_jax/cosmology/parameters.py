@@ -28,6 +28,7 @@ from dgpfco_jax._base.checks import key
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.emulator import parameters
 
 EV_PER_OMEGA_NU = 93.14
 N_EFF = 3.046
@@ -241,6 +242,11 @@ class Cosmology:
 _ARRAYS = [field.name for field in dataclasses.fields(Cosmology) if not field.metadata]
 
 
+def redshifts_for(params: parameters.Params, z: checks.Numbers) -> Numeric:
+    """z as numbers, in the order of the parameters' rows if both have labels."""
+    return parameters.array(checks.in_unit(parameters.beside(params, z, "z"), "", "z"), "z")
+
+
 def check_broadcast(batch: tuple[int, ...], z_shape: tuple[int, ...]) -> None:
     """Refuse redshifts that do not fit a batch of parameters."""
     try:
@@ -371,6 +377,11 @@ def doubt_densities(names: tuple[str, ...], values: Sequence[Numeric]) -> None:
                 f"{meant.capitalize()}; if not, the name {_WITH_H2[meant]} gives no warning",
                 stacklevel=4,
             )
+
+
+def beyond_doubt(values: Mapping[str, checks.Numbers]) -> dict[str, checks.Numbers]:
+    """Parameters by names that `doubt_densities` lets pass, for those that no user typed."""
+    return {_WITH_H2.get(name, name): value for name, value in values.items()}
 
 
 def mistyped(typed: Mapping[str, np.ndarray]) -> tuple[np.ndarray, str, str] | None:

@@ -10,7 +10,7 @@ import dataclasses
 import re
 import unicodedata
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -58,13 +58,17 @@ class Labels(NamedTuple):
     @property
     def only_count(self) -> bool:
         """Whether they are 0, 1, 2…, which pandas gives to whatever has no labels."""
-        return self.kind == "rows" and np.array_equal(self.numbers, np.arange(len(self.index_)))
+        return self.kind == "rows" and self.equal(np.arange(len(self.index_)))
 
     @property
     def are_serial(self) -> bool:
         """Whether they are whole numbers that rise, so that nothing has been shuffled."""
         steps = None if self.numbers is None else np.diff(self.numbers)
         return steps is not None and bool(((steps > 0) & (steps % 1 == 0)).all())
+
+    def equal(self, numbers: np.ndarray) -> bool:
+        """Whether they are these numbers, in this order."""
+        return self.numbers is not None and np.array_equal(self.numbers, numbers)
 
     def __str__(self) -> str:
         return f"{self.owner} ({listing(self.index_, 4)})"
@@ -139,7 +143,7 @@ class Axis:
     def _unless_rows(self, own: Labels, found: np.ndarray) -> np.ndarray:
         """Shuffled row numbers cannot be told from an x of 0, 1, 2…"""
         in_place = np.arange(found.size)
-        if np.max(own.numbers) != in_place[-1] or (found == in_place).all():
+        if own.index_.astype(int).max() != in_place[-1] or (found == in_place).all():
             return found
         _warn(f"the labels of {own} are taken for row numbers. If they are x, name the index")
         return in_place
@@ -159,7 +163,7 @@ class Axis:
             names = {own.index_.name, other.index_.name} - {None}
             is_alike = own.kind == other.kind and len(names) < 2
             is_rows = own.kind == other.kind == "rows"
-            if is_rows and not np.isin(own.numbers, other.numbers).any():
+            if is_rows and not own.index_.astype(int).isin(other.index_.astype(int)).any():
                 return  # They are parts of one table.
             if is_alike and not (own.only_count or other.only_count):
                 raise InputError(f"{own} and {other} do not match name for name. {_BY_POSITION}")
@@ -182,8 +186,8 @@ def _in_order(value: Given, what: str, axes: list[Axis]) -> Given:
     """One argument, whose last axes are put in the order of these."""
     if isinstance(value, list | tuple | Mapping) and indexes(value):
         items = value.items() if isinstance(value, Mapping) else enumerate(value)
-        found = {key: _in_order(item, f"{what}[{key!r}]", axes) for key, item in items}
-        return found if isinstance(value, Mapping) else list(found.values())
+        each = {key: _in_order(item, f"{what}[{key!r}]", axes) for key, item in items}
+        return each if isinstance(value, Mapping) else list(each.values())
     if not isinstance(value, LABELLED) or not (count := min(value.ndim, len(axes))):
         return value
     axes = axes[-count:]
@@ -230,7 +234,8 @@ def aligned(*arguments: tuple[str, Given, str], x: tuple[str, Given] | None = No
             axes["x"].x = Labels.of(pd.Index(grid, name="x"), name)
             if (own := indexes(x[1])) and own[0] is not None:
                 axes["x"].known[Labels.of(own[0]).kind] = Labels.of(own[0], name)
-    found, dims = [], {}
+    found = []
+    dims: dict[frozenset[Hashable], tuple[Hashable, ...]] = {}
     for what, value, letters in arguments:
         if isinstance(value, xr.DataArray):
             value = value.transpose(*dims.setdefault(frozenset(value.dims), value.dims))
@@ -306,7 +311,7 @@ class Origin(NamedTuple):
         time = "" if self.unit == "days" else f" {self.start:%H:%M:%S}"
         return f"{self.unit} since {self.start:%Y-%m-%d}{time}"
 
-    def count(self, dates: Given) -> Float[np.ndarray, " point"]:
+    def counted(self, dates: Given) -> Float[np.ndarray, " point"]:
         """Dates as numbers."""
         return ((_in_utc(dates) - self.start) / pd.Timedelta(1, self.unit)).to_numpy()
 
@@ -322,7 +327,7 @@ def as_x(x: Given, attrs: Mapping[str, object]) -> np.ndarray:
         return np.atleast_1d(checks.finite(x, "x"))
     if (origin := Origin.in_label(attrs.get("x_label"))) is None:
         raise InputError("x holds dates, but the curves' x did not. Give x as they have it")
-    return checks.finite(origin.count(x), "x")
+    return checks.finite(origin.counted(x), "x")
 
 
 def has_own_x(x: np.ndarray, attrs: Mapping[str, object]) -> bool:

@@ -95,7 +95,7 @@ class Suite(Mapping[str, tuple[Source, ...]]):
 
     def _keep_dates(self) -> None:
         """Count all dates from one origin: the one in `x_label`, or else the earliest."""
-        origins = {source.origin for sources in self.values() for source in sources} - {None}
+        origins = {one.origin for sources in self.values() for one in sources if one.origin}
         if not origins:
             return
         label = str(self.attrs.get("x_label", "x"))

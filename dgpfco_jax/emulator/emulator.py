@@ -300,4 +300,5 @@ def prepare_training(
         core = baseline.core
         if core.log != log:
             raise InputError(f"it was trained with log={core.log}, so this one must be too")
-        return levels, functools.partial(train, baseline=core.as_baseline_of(high, baseline.names))
+        known = core.as_baseline_of(high, baseline.names, baseline.attrs)
+        return levels, functools.partial(train, baseline=known)

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from dgpfco_jax._base.checks import TOLERANCE
+from dgpfco_jax._base.checks import TOLERANCE, slack
 from dgpfco_jax._base.compiling import CHUNK_NUMBERS
 from dgpfco_jax._base.errors import InputError, listing
-from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax._base.types import ArrayModule, Attrs, Numeric
+from dgpfco_jax.curves.labels import has_own_x, in_terms_of
 from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator._jax import Part, in_chunks, nan_unless
 from dgpfco_jax.emulator.baseline import Baseline, BaselineFunction
@@ -84,7 +85,9 @@ class CurveModel(Part):
         spread, noise = np.nanmean((centred / size) ** 2), np.mean((runs.sd / size) ** 2)
         return float(np.sqrt(max(error - noise, 0.0) / max(spread - noise, _LEAST_SIGNAL * spread)))
 
-    def as_baseline_of(self, runs: TrainingSet, names: Sequence[str]) -> MultiFidelity:
+    def as_baseline_of(
+        self, runs: TrainingSet, names: Sequence[str], attrs: Attrs
+    ) -> MultiFidelity:
         """This model as a baseline for other runs: in their order of parameters, on their grid."""
         theirs = list(runs.design)
         if all(map(str.isdigit, names)) and len(names) == len(theirs):
@@ -92,8 +95,8 @@ class CurveModel(Part):
         if unknown := [name for name in names if name not in theirs]:
             raise InputError(f"the costly runs lack its parameters {listing(unknown)}")
         grid, columns = np.asarray(self.x), np.array([theirs.index(name) for name in names])
-        if np.array_equal(grid, np.arange(runs.x.size)):  # It was given no grid.
-            grid = runs.x
+        is_counted = grid.size == runs.x.size and not has_own_x(grid, attrs)
+        grid = runs.x if is_counted else in_terms_of(runs.attrs, grid, attrs)
         terms = (
             term.widened(columns, len(theirs)).mapped(lambda v: regridded(v, grid, runs.x))
             for term in self.standing_in().gp.terms
@@ -142,7 +145,7 @@ class CurveModel(Part):
 
         Only a traced value gets here, since any other has already raised.
         """
-        known = (self.high > self.low) | (xp.abs(rows - self.low) <= TOLERANCE * xp.abs(self.low))
+        known = (self.high > self.low) | (xp.abs(rows - self.low) <= slack(self.low, self.high, xp))
         valid, given = xp.all(known, axis=-1, keepdims=True), xp.sum(rows, axis=-1, keepdims=True)
         return nan_unless(valid, values, given, xp)
 

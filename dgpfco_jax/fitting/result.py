@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
@@ -13,6 +14,7 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.display import Described, quantities
 from dgpfco_jax._base.errors import InputError, counted, listing
 from dgpfco_jax._base.types import Attrs
+from dgpfco_jax.curves.labels import aligned, indexes
 from dgpfco_jax.curves.suite import require_names
 from dgpfco_jax.fitting import groups, predictive
 from dgpfco_jax.fitting.conditional import WARP_DRAWS, Band
@@ -83,7 +85,7 @@ class Result(Described):
 
         Args:
             key: a name or a position; or a slice, a list of names or positions, or a mask. A
-                boolean Series that is indexed by the names is read by name.
+                boolean Series or DataArray that is indexed by the names is read by name.
 
         Returns:
             One curve for a name or a position, and otherwise a batch.
@@ -103,8 +105,11 @@ class Result(Described):
     def _selected(self, key: Selection) -> list[str]:
         if isinstance(key, slice):
             return self.names[key]
-        if isinstance(key, pd.Series) and key.dtype == bool and set(key.index) == set(self.names):
-            return list(key.index[key])
+        if isinstance(key, pd.Series | xr.DataArray) and key.dtype == bool and key.ndim == 1:
+            mask, names = pd.Series(key, *indexes(key)[:1]), pd.Series(self.names, self.names)
+            if set(mask.index) == set(self.names):
+                return list(mask.index[mask])
+            key = aligned(("the curves", names, "c"), ("the mask", mask, "c"))[1].to_numpy()
         items: list[Any] = list(key) if np.iterable(key) and not isinstance(key, str) else [key]
         if all(isinstance(item, str) for item in items):
             return items

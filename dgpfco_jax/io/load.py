@@ -43,7 +43,7 @@ SHIPPED: dict[str, Callable[[], PowerEmulator]] = {"hmcode": camb_emulator, "gok
 
 def pools_by_default(suite: Suite) -> bool:
     """A CSV's curves may be unrelated, so they pool only on request."""
-    return bool(suite.attrs)
+    return "transform" in suite.attrs
 
 
 def _are_spectra(

@@ -1,5 +1,6 @@
 """Validation and sensitivity of an emulator of spectra. Errors are in dex, and x is log10 k."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import FitWarning, listing
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.cosmology import spectrum
 from dgpfco_jax.cosmology.power import data
@@ -74,8 +76,14 @@ def cross_validate(
     """
     options, choice = Options.checked(preset, components, seed, progress), theory_choice(theory)
     if power is None:
+        given = {"k": k is not None, "z": np.any(z), "h_units": h_units, "sd": sd is not None}
+        if unused := [n for n, is_so in {**given, "spectrum": spectrum != "P"}.items() if is_so]:
+            message = f"not used: {listing(unused)}. Fits of spectra have their own"
+            warnings.warn(message, FitWarning, stacklevel=2)
         plan = Plan.from_fits(results, cheaper, choice, skip_failed, options)
     else:
+        if skip_failed:
+            warnings.warn("not used: skip_failed, which is for fits", FitWarning, stacklevel=2)
         runs = Runs(results, power, x=k, sd=sd)
         plan = Plan.from_arrays(
             runs, z, checks.switch(h_units, "h_units"), spectrum, cheaper, choice, options

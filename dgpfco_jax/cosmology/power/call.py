@@ -17,7 +17,7 @@ from dgpfco_jax._base.compiling import CHUNK_NUMBERS, is_traced
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.interpolation import precomputed
-from dgpfco_jax.cosmology.parameters import check_broadcast
+from dgpfco_jax.cosmology.parameters import check_broadcast, doubt_densities
 from dgpfco_jax.cosmology.power import conditions
 from dgpfco_jax.cosmology.power.corrections import Uncertainty, normal_counts
 from dgpfco_jax.cosmology.power.domain import Request
@@ -291,6 +291,8 @@ def evaluate(
             raise InputError(
                 "the prediction is not finite: these inputs are too far outside the valid range"
             )
+    if output != "modes" and model.domain.theory:
+        doubt_densities(named.names, list(parameters.by_name(named.values, named.names).values()))
     return tuple(outputs)
 
 

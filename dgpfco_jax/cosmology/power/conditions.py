@@ -17,6 +17,7 @@ from dgpfco_jax._base.errors import InputError, RowError, row_error
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.parameters import (
     FEEDBACK,
+    QUANTITIES,
     QUANTITY_OF,
     Cosmology,
     by_quantity,
@@ -358,6 +359,9 @@ def _as_given(columns: Mapping[str, Numeric], own: Space, error: RowError) -> Ro
     if (meant := standard(error.name)) is None or meant in map(standard, columns):
         return error
     unconverted = None, *map(standard, own.names)
+    # A large density of matter is no mistake in itself, and moves only these two.
+    if QUANTITY_OF[meant] not in ("matter", "amplitude"):
+        unconverted += QUANTITIES["matter"]
     converted = {
         n: np.asarray(v)[..., 0] for n, v in columns.items() if standard(n) not in unconverted
     }

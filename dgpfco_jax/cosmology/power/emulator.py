@@ -13,6 +13,7 @@ from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.display import Described
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import Numeric
+from dgpfco_jax.cosmology.parameters import redshifts_for, respelt
 from dgpfco_jax.cosmology.power.call import OnGrid, covariance_along_k, draw_normals, evaluate
 from dgpfco_jax.cosmology.power.domain import Domain, Reach, Request
 from dgpfco_jax.cosmology.power.kinds import Kind
@@ -22,7 +23,6 @@ from dgpfco_jax.cosmology.power.training import Plan
 from dgpfco_jax.cosmology.ranges import Space
 from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.cosmology.theory.shipped import shipped_theory
-from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator._jax import Float64Module, with_rounding
 from dgpfco_jax.emulator.data import Design
 from dgpfco_jax.emulator.levels import Cheaper, Runs
@@ -227,7 +227,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         Returns:
             P(k, z), of shape (..., n).
         """
-        asked = _settled(self, k, z, kind, h_units, extend, extrapolate)
+        asked = _settled(self, params, k, z, kind, h_units, extend, extrapolate)
         return evaluate(self, "power", params, *asked)[0]
 
     def predict(
@@ -246,7 +246,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         Returns:
             P(k, z), and the sd of its log10 in dex, each of shape (..., n).
         """
-        asked = _settled(self, k, z, kind, h_units, extend, extrapolate)
+        asked = _settled(self, params, k, z, kind, h_units, extend, extrapolate)
         power, sd = evaluate(self, "sd", params, *asked)
         return power, sd
 
@@ -269,7 +269,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             Between them, `predict` interpolates the sd and `draws` the errors. On a coarse grid
             such as Goku's, the two sds can then differ by a factor of two or more.
         """
-        asked = _settled(self, k, z, kind, h_units, extend, extrapolate)
+        asked = _settled(self, params, k, z, kind, h_units, extend, extrapolate)
         return covariance_along_k(self, params, *asked)
 
     def draws(
@@ -298,7 +298,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         Returns:
             The (count, ..., n) draws of P.
         """
-        asked = _settled(self, k, z, kind, h_units, extend, extrapolate)
+        asked = _settled(self, params, k, z, kind, h_units, extend, extrapolate)
         normals = draw_normals(self.model, count, seed, key)
         return evaluate(self, "draws", params, *asked, normals)[0]
 
@@ -317,7 +317,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         Returns:
             Whether each (...) prediction is within range at every k.
         """
-        asked = _settled(self, k, z, kind, h_units, extend, False)
+        asked = _settled(self, params, k, z, kind, h_units, extend, False)
         return evaluate(self, "valid", params, *asked)[0] > 0
 
     def on_grid(
@@ -343,7 +343,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             >>> spectrum = emulator.on_grid(k, z, kind="total")  # doctest: +SKIP
             >>> power = jax.jit(spectrum)(params)  # doctest: +SKIP
         """
-        asked = _settled(self, k, z, kind, h_units, extend, extrapolate)
+        asked = _settled(self, None, k, z, kind, h_units, extend, extrapolate)
         return OnGrid(self, *asked)
 
     def describe(self) -> tuple[str, dict[str, str]]:
@@ -378,6 +378,7 @@ def theory_choice(theory: TheoryChoice | PowerEmulator) -> TheoryChoice:
 
 def _settled(
     emulator: PowerEmulator,
+    params: Params,
     k: ArrayLike | None,
     z: ArrayLike,
     kind: Kind | None,
@@ -396,7 +397,7 @@ def _settled(
     wavenumbers, request = domain.wavenumbers(k, domain.resolved(request))
     if wavenumbers is None and domain.trained.in_h_units:
         wavenumbers = emulator.k
-    return request, wavenumbers, parameters.array(checks.in_unit(z, "", "z"), "z")
+    return request, wavenumbers, redshifts_for(params, z)
 
 
 _SPECTRUM = "HMcode-2020 total matter"
@@ -438,8 +439,9 @@ def camb_emulator(
         ends = checks.finite(list(bounds.values()), "bounds")
         if ends.shape[1:] != (2,) or np.any(ends[:, 0] > ends[:, 1]):
             raise InputError(f"bounds must give (low, high) for each parameter, not {bounds}")
-        box = Space.box(dict(zip(bounds, map(tuple, ends.tolist()), strict=True)))
-        theory = theory_over(box, stated, progress)
+        ranges = respelt(dict(zip(bounds, ends, strict=True)))
+        box = Space.box({name: tuple(own.tolist()) for name, own in ranges.items()})
+        theory = theory_over(box, respelt(stated), progress)
     return theory_emulator(theory)
 
 

@@ -26,6 +26,7 @@ from dgpfco_jax.cosmology.parameters import (
     Cosmology,
     by_quantity,
     likely_mistake,
+    respelt,
     standard,
 )
 from dgpfco_jax.cosmology.power import kinds
@@ -155,7 +156,7 @@ def _own_physics(
         varied = by_quantity(space.names)
         stated = {name: v for name, v in given.fixed if QUANTITY_OF[name] not in varied}
     else:
-        stated = dict(given)
+        stated = respelt(dict(given))
     fixed = _completed(space.names, stated)
     values = {**fixed, **{name: design[name].to_numpy() for name in space.names}}
     cosmology = _check_plausible(values)

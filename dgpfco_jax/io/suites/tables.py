@@ -296,13 +296,13 @@ def read_covariance(path: Path, size: int) -> pd.DataFrame:
     table = read_file(path)
     if not table.header and (len(table.rows), table.width) == (size + 1, size):
         # The header is of numbers. If it were not, the rest would be refused as not symmetric.
-        header, *rows = table.rows
-        table = dataclasses.replace(table, header=header, rows=rows, lines=table.lines[1:])
+        header, *body = table.rows
+        table = dataclasses.replace(table, header=header, rows=body, lines=table.lines[1:])
     first = table.width - size
     if len(table.rows) != size or first not in (0, 1):
-        header = f", under the header {listing(table.header, 3)}" if table.header else ""
+        under = f", under the header {listing(table.header, 3)}" if table.header else ""
         raise InputError(
-            f"{path}: it has {len(table.rows)} rows and {table.width} columns{header}, but must be "
+            f"{path}: it has {len(table.rows)} rows and {table.width} columns{under}, but must be "
             f"the covariance of {size} values"
         )
 

@@ -230,7 +230,7 @@ def _times_as_numbers(table: Table, x: int) -> tuple[Table, str]:
             values, unit = np.array([_hours(cell, in_minutes) for cell in cells]), "h"
         else:
             origin = Origin.of(dates := _dates(cells))
-            values, unit = origin.count(dates), str(origin)
+            values, unit = origin.counted(dates), str(origin)
     falls = np.diff(values, prepend=values[0]) < -_PAST_MIDNIGHT
     if is_clock and is_wide and values[np.argmax(falls) - 1] < 2 * _PAST_MIDNIGHT:
         table.refuse(falls, x, "so the time passes midnight. Give dates too, or the time elapsed")

@@ -72,7 +72,7 @@ class Table:
 
         An exact match wins, so that k and K can be two names. Others are found as by `find`.
         """
-        found = {}
+        found: dict[str, int] = {}
         for spelt in (self.header, list(map(without_unit, self.header))):
             exact = {n: spelt.index(n) for n in names if n not in found and spelt.count(n) == 1}
             found |= {name: j for name, j in exact.items() if j not in found.values()}
