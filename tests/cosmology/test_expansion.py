@@ -25,6 +25,7 @@ USUAL |= dict(N_eff=3.046, Omega_k=0.0)
         dict(Omega_k=-0.1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:omega_cdm is Ωh², but is as large")
 def test_distances_are_cambs(change):
     camb = pytest.importorskip("camb", reason="needs the camb extra")
     p = USUAL | change

@@ -14,6 +14,8 @@ from dgpfco_jax.cosmology.ranges import MIRA_TITAN, NAMES
 
 THEORY, K, Z = camb_emulator(), np.geomspace(0.05, 3.0, 24), np.array([0.0, 1.0])
 FAR = M000 | dict(omega_m=0.3, omega_b=0.018, sigma_8=0.45, n_s=1.12, w_0=-1.55, w_a=1.29)
+# That omega_m is meant.
+pytestmark = pytest.mark.filterwarnings("ignore:omega_m is Ωh², but is as large")
 
 
 def truth(params):
