@@ -93,6 +93,7 @@ TRAINING = dict(
     skip_failed=(dict(curves=FAILED), True),
     robust=(dict(params={"h": np.linspace(5, 6, 30)}, curves=WILD), False),
     log=True,
+    limits=(0, 9),
     seed=1,
 )
 OF_SPECTRA = dict(
@@ -161,7 +162,7 @@ CALLS = {
         EMULATOR.draws,
         dict(params=MIDDLE, count=2),
         dict(params=MIDDLE | {FIRST: 1.1 * MIDDLE[FIRST]}, count=1, key=jax.random.key(0))
-        | dict(seed=(dict(key=jax.random.key(0)), 1)),
+        | dict(seed=(dict(key=jax.random.key(0)), 1), joint=True),
     ),
     "sensitivity": (
         dgp.sensitivity,

@@ -93,7 +93,7 @@ def numbers(value: Numbers, what: str) -> np.ndarray:
         if array.dtype.kind in "cmM":
             raise TypeError(f"its type is {array.dtype}")
         return np.array(np.ma.filled(array.astype(float), np.nan))
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(f"{what} must be a rectangular array of real numbers ({error})") from None
 
 

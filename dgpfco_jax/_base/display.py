@@ -6,7 +6,21 @@ from dgpfco_jax._base.types import Attrs
 
 # Members of public classes that serve the package's other layers. The manual leaves them out.
 INTERNAL_MEMBERS = frozenset(
-    {"batched", "core", "describe", "domain", "fits", "recipe", "request", "rounding", "used"}
+    {
+        "batched",
+        "core",
+        "describe",
+        "domain",
+        "fits",
+        "layout",
+        "parts",
+        "recipe",
+        "request",
+        "rounding",
+        "spread",
+        "used",
+        "z_labels",
+    }
 )
 
 

@@ -6,9 +6,12 @@ f is the emulator's prediction, and δ the optional discrepancy of Kennedy and O
 three errors are normal, and the first two are sums of a few modes.
 
 calibrate     the function that users call
-observations  the data and their error, checked
+observations  one measured curve and its error, checked
+experiments   the data of several, and of named outputs
 target        an emulator as the model sees it
-model         the NumPyro model: the priors, the discrepancy, and a normal density of low rank
+simulator     that emulator at the measured points, with any `discrepancy`
+setup         the problem as plain data
+model         the NumPyro model and its priors, with the `low_rank` normal of the data
 sampler       rough draws by tempering, and NUTS from those until it converges
 posterior     `Calibration`, which users get
 """

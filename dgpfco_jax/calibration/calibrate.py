@@ -1,27 +1,25 @@
 """`calibrate`: from its arguments to a posterior, with warnings of what is wrong with it."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.devices import in_float64
-from dgpfco_jax._base.errors import FitWarning, InputError, listing
+from dgpfco_jax._base.errors import FitWarning, listing
 from dgpfco_jax._base.types import Numeric
-from dgpfco_jax.calibration import model
-from dgpfco_jax.calibration.model import DataNoise, InverseProblem, Modes, ParameterPriors
-from dgpfco_jax.calibration.observations import Observations, checked_observations
+from dgpfco_jax.calibration import experiments, model
+from dgpfco_jax.calibration.discrepancy import Wanted
+from dgpfco_jax.calibration.low_rank import Modes
+from dgpfco_jax.calibration.model import InverseProblem, ParameterPriors
 from dgpfco_jax.calibration.posterior import Calibration
 from dgpfco_jax.calibration.sampler import run_chains
-from dgpfco_jax.calibration.target import EmulatorTarget, Reading, target_of
-from dgpfco_jax.fitting.result import Result
+from dgpfco_jax.calibration.setup import Setup
+from dgpfco_jax.calibration.target import EmulatorTarget, target_of
+from dgpfco_jax.curves.labels import Given
 
-# The emulator is tried at this many points, to find the usual size of its curves and its errors.
-_TRIALS = 32
-# Its modes do not span every error. This share of its usual sd is added, as independent noise.
-_INDEPENDENT_SHARE = 0.2
 # Up to this many points, a dense noise is quicker than many modes.
 _MOST_DENSE_POINTS = 500
 # No parameters fit if the least χ² has a chance below this.
@@ -31,60 +29,19 @@ _LEAST_CHANCE = 1e-4
 _PRESSING_SHARE, _PRESSING_SDS = 0.27, 0.5
 
 
-def _trial_values(target: EmulatorTarget, priors: ParameterPriors) -> list[dict[str, Numeric]]:
-    """Random points of the design's box."""
-    random, found = np.random.default_rng(0), []
-    for _ in range(_TRIALS):
-        values = dict(priors.fixed)
-        for name in (name for name in target.names if name in priors.ranges):
-            least, most = target.valid(name, values, np)
-            low, high = target.bounds[name]
-            values[name] = np.array(random.uniform(max(low, float(least)), min(high, float(most))))
-        found.append(values)
-    return found
+def _precomputed(problem: InverseProblem, points: list[dict[str, Numeric]]) -> InverseProblem:
+    """The same problem, with what does not depend on the parameters precomputed.
 
-
-def _discrepancy_scale(discrepancy: bool | float | None, curves: Numeric) -> float | None:
-    """The scale of the prior on the discrepancy's sd; `None` without a discrepancy."""
-    if discrepancy is None or isinstance(discrepancy, bool | np.bool_):
-        return float(np.sqrt(np.mean(np.var(curves, axis=0)))) if discrepancy else None
-    scale = checks.finite(discrepancy, "discrepancy")
-    if scale.ndim or scale < 0:
-        raise InputError("discrepancy must be True, or one positive number: its likely size")
-    return float(scale) or None
-
-
-def _problem(
-    target: EmulatorTarget,
-    priors: ParameterPriors,
-    data: Observations,
-    discrepancy: bool | float | None,
-) -> InverseProblem:
-    """The model's argument."""
-    trials = [target.predicted(values, np) for values in _trial_values(target, priors)]
-    reading = Reading.at(data.x, target.grid) if data.rows is None else Reading.of_rows(data.rows)
-    scale = _discrepancy_scale(discrepancy, reading(np.array([one.curve for one in trials])))
-    if scale is not None and (taken := {model.SD, model.LENGTH} & set(target.names)):
-        raise InputError(f"the discrepancy has a parameter {min(taken)}, so rename the emulator's")
-    simulator = model.Simulator.at(data.x, reading, target, scale)
-
-    usual = np.median([one.sds**2 @ one.modes**2 for one in trials], axis=0)
-    independent = np.abs(reading(target.independent_variance + _INDEPENDENT_SHARE**2 * usual))
-    independent = independent * (data.values**2 if target.is_logarithmic else 1.0)
-    is_matrix = data.covariance.ndim == 2
-    covariance = data.covariance + (np.diag(independent) if is_matrix else independent)
-    return InverseProblem(simulator, priors, data.values, DataNoise.of(covariance))
-
-
-def _precomputed(problem: InverseProblem) -> InverseProblem:
-    """The same problem, with everything that does not depend on the parameters precomputed."""
+    That is found by trying some points.
+    """
     simulator, noise = problem.simulator, problem.noise
-    if simulator.target.is_logarithmic:  # In the data's units, its modes scale with the curve.
+    # In the data's units, the modes of a logarithm scale with the curve.
+    if simulator.target.is_logarithmic or problem.unknown:
         return problem
     random = np.random.default_rng(0)
     trials = [
-        simulator.predicted(values | {n: random.uniform() for n in (model.SD, model.LENGTH)}, np)
-        for values in _trial_values(simulator.target, problem.priors)
+        simulator.predicted(values | {n: random.uniform() for n in simulator.sites}, np)
+        for values in points
     ]
     _, sds, modes = trials[0]
     varies = np.ptp([one.sds for one in trials], axis=0) > 0
@@ -134,37 +91,42 @@ def _faults(posterior: Calibration, target: EmulatorTarget) -> list[str]:
 @in_float64
 def calibrate(
     emulator: object,
-    observed: ArrayLike | Result,
+    observed: Given,
     *,
-    sd: ArrayLike | None = None,
-    cov: ArrayLike | None = None,
-    x: ArrayLike | None = None,
+    sd: Given = None,
+    cov: Given = None,
+    x: Given = None,
     priors: Mapping[str, model.GivenPrior] | None = None,
-    fixed: Mapping[str, float] | None = None,
-    discrepancy: bool | float | None = False,
+    fixed: Mapping[str, float] | Sequence[Mapping[str, float]] | pd.DataFrame | None = None,
+    discrepancy: Wanted = False,
     max_draws: int = 10_000,
     seed: int = 0,
     progress: bool = True,
 ) -> Calibration:
-    """Find the posterior of a simulator's parameters, given one measured curve.
+    """Find the posterior of a simulator's parameters, given what was measured.
 
     The likelihood holds the emulator's whole covariance. Four chains run until they converge.
 
     Args:
         emulator: an `Emulator`; or for spectra, `PowerEmulator.on_grid(k, z)` at one redshift.
         observed: the (n,) curve, with NaN for gaps. Or the `Result` of `fit` for one curve, whose
-            combined runs are used, with the covariance that the fit learnt for them.
-        sd: the data's independent errors, in their own units: a number or (n,).
-        cov: or their (n, n) covariance.
+            combined runs are used, with the covariance that the fit learnt for them. Or any of the
+            emulator's named outputs, by name. Or a list of any of those, for several experiments.
+        sd: the data's independent errors, in their own units: a number or (n,); or a NumPyro
+            distribution, which is the prior of one unknown sd. Either may be given by output. Like
+            `cov` and `x`, it may be a list with an entry for each experiment.
+        cov: or their (n, n) covariance. Named outputs are flattened, and joined as in `observed`.
         x: the data's (n,) inputs, if they are not the emulator's. Those of a Series or a DataArray
             are read from its index, and so are dates if the emulator's x were dates. Labelled
             errors are paired with the values by their labels.
         priors: by name, a NumPyro distribution or (low, high). The default is uniform over the
             design's range, and a distribution that is not bounded at both ends is cut to it.
-        fixed: parameters held at known values, by name.
+        fixed: parameters held at known values, by name; or a list of those, or a data frame, with
+            each experiment's own.
         discrepancy: allow for a smooth bias of the simulator. A number is its likely size, in the
             data's units, or as a fraction for an emulator of logarithms. With True, that size is
-            the sd of the simulator's curves over the design.
+            the sd of the simulator's curves over the design. Each named output has its own, and
+            a mapping gives some of them one. Those that are named in a tuple share theirs.
         max_draws: the most draws of each chain, rounded up to hundreds.
         seed: fixes the draws.
         progress: show a bar when the work is long.
@@ -189,15 +151,22 @@ def calibrate(
         >>> float(posterior.draws["rate"].mean().round(1))
         1.5
     """
-    priors, fixed = checks.by_name(priors, "priors"), checks.by_name(fixed, "fixed")
+    priors, (measured, settings) = (
+        checks.by_name(priors, "priors"),
+        experiments.split(observed, fixed),
+    )
     max_draws, seed = checks.whole(max_draws, "max_draws", 1), checks.whole(seed, "seed", 0)
-    target = target_of(emulator, [*priors, *fixed])
-    checked = ParameterPriors.checked(target, priors, fixed)
-    data = checked_observations(observed, x, sd, cov, target.grid, dict(target.attrs))
-    target.check_data(data)
-    problem = _problem(target, checked, data, discrepancy)
-    chains = run_chains(_precomputed(problem), max_draws, seed, progress)
-    posterior = Calibration(problem, data, chains)
+    target = target_of(emulator, [*priors, *settings[0]])
+    checked = ParameterPriors.checked(target, priors, settings[0])
+    others = (model.checked_fixed(target, own, own) for own in settings[1:])
+    values = [{n: float(v) for n, v in (checked.fixed | own).items()} for own in ({}, *others)]
+    data, sd_priors = experiments.checked_data(target, measured, x, sd, cov)
+    setup = Setup(data, values, {name: ends.tolist() for name, ends in checked.ranges.items()})
+    setup = setup.with_biases(target, discrepancy)
+    unknown = {site: model.UnknownSd.of(prior) for site, prior in sd_priors.items()}
+    problem = setup.problem(target)._replace(priors=checked, sd_priors=unknown)
+    chains = run_chains(_precomputed(problem, setup.trials(target)), max_draws, seed, progress)
+    posterior = Calibration(emulator, setup, chains)
     for fault in _faults(posterior, target):
         warnings.warn(fault, FitWarning, stacklevel=3)
     return posterior

@@ -1,5 +1,7 @@
 """The result of a calibration."""
 
+import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,19 +14,23 @@ from scipy.special import chdtrc
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.devices import in_float64
 from dgpfco_jax._base.display import Described
-from dgpfco_jax._base.errors import InputError, counted
+from dgpfco_jax._base.errors import InputError, counted, listing
 from dgpfco_jax._base.types import Arrays
-from dgpfco_jax.calibration import model
-from dgpfco_jax.calibration.model import InverseProblem, Simulator
-from dgpfco_jax.calibration.observations import Observations
+from dgpfco_jax.calibration import low_rank, model
+from dgpfco_jax.calibration.discrepancy import LENGTH, SD
+from dgpfco_jax.calibration.model import InverseProblem
 from dgpfco_jax.calibration.sampler import Chains
-from dgpfco_jax.calibration.target import Reading
+from dgpfco_jax.calibration.setup import Setup
+from dgpfco_jax.calibration.target import Reading, target_of
 from dgpfco_jax.curves import labels
+from dgpfco_jax.emulator.outputs import Layout, Shaped
 from dgpfco_jax.fitting.groups import to_arviz
 
 # The draws that a prediction averages over.
 _PREDICTED_DRAWS = 200
 _INTERVAL = 0.025, 0.975
+# Beyond so many draws × values, ArviZ is given no log likelihood.
+_MOST_POINTWISE = 10**7
 
 
 class Calibration(Described):
@@ -32,116 +38,214 @@ class Calibration(Described):
 
     Attributes:
         draws: a data frame with a column for each parameter, the fixed ones too, so that an
-            emulator takes it.
+            emulator takes it. It lacks any in which the experiments differ.
         free: the names of the parameters that were not fixed.
         has_discrepancy: whether the model has one.
         converged: whether R-hat ≤ 1.01 and the bulk effective sample size ≥ 400.
-        x, observed, sd: the data without their gaps, and their error.
+        x, observed, sd: the data without their gaps, end to end, and their error. `to_frame` says
+            which output and experiment each value is of.
         chi_square: the smallest χ² among the draws, counting the errors of the data, of the
             emulator and of any discrepancy.
         p_value: the chance of a χ² at least that large, with a degree of freedom for each value.
         attrs: what the curves are, as in the emulator.
     """
 
-    def __init__(self, problem: InverseProblem, data: Observations, chains: Chains) -> None:
-        self._problem, self._chains = problem, chains
-        target = problem.simulator.target
-        self.free = tuple(problem.free)
-        self.has_discrepancy = problem.simulator.scale is not None
-        self.converged = chains.converged
-        self.x, self.observed, self.sd = data.x, data.values, data.sd
+    def __init__(self, emulator: object, setup: Setup, chains: Chains) -> None:
+        self.parts = emulator, setup, chains
+        self._setup, self._chains, data = setup, chains, setup.data
+        self._target = target = target_of(emulator, [*setup.fixed[0], *setup.ranges])
+        self.free = tuple(name for name in target.names if name in setup.ranges)
+        self.has_discrepancy, self.converged = bool(setup.biases), chains.converged
+        variance = data.covariance if data.covariance.ndim == 1 else data.covariance.diagonal()
+        learnt = sum(np.mean(chains.sites[site] ** 2) * has for site, has in data.unknown.items())
+        self.x, self.observed, self.sd = data.x, data.values, np.sqrt(variance + learnt)
         self.chi_square = float(np.min(chains.sites[model.CHI_SQUARE]))
         self.p_value = float(chdtrc(data.values.size, self.chi_square))
         self.attrs = dict(target.attrs)
-        self.draws = self._every_draw()[list(target.names)]
+        self.draws = self._every_draw()[[n for n in target.names if n not in setup.settings]]
 
     def _every_draw(self) -> pd.DataFrame:
         sites = {name: values.ravel() for name, values in self._chains.sites.items()}
-        return pd.DataFrame(sites | {n: float(v) for n, v in self._problem.priors.fixed.items()})
+        return pd.DataFrame(sites | dict(self._setup.fixed[0]))
+
+    @functools.cached_property
+    def _problem(self) -> InverseProblem:
+        return self._setup.problem(self._target)
+
+    @property
+    def layout(self) -> Layout:
+        """What the emulator's outputs are. This is not part of the API."""
+        return self._target.layout
 
     @property
     def grid(self) -> Float[np.ndarray, " point"]:
         """The emulator's x."""
-        return self._problem.simulator.target.grid.copy()
+        return self.layout.x.copy()
+
+    def to_frame(self) -> pd.DataFrame:
+        """The data as a table.
+
+        Returns:
+            For each value: any `experiment` and `output`, where it is, `observed` and `sd`.
+        """
+        data, layout = self._setup.data, self.layout
+        table = layout.labels.iloc[layout.cells[data.reading.nearest]].dropna(axis=1, how="all")
+        table = table.reset_index(drop=True)
+        for dim in table.columns[[dtype.kind in "fi" for dtype in table.dtypes]]:
+            along = layout.labels[dim].to_numpy(float)[layout.cells]
+            table[dim] = data.reading(along) if layout.form != "curve" else data.x
+        if len(self._setup.fixed) > 1:
+            table.insert(0, "experiment", data.experiment, allow_duplicates=True)
+        return pd.concat([table, pd.DataFrame({"observed": self.observed, "sd": self.sd})], axis=1)
 
     def summary(self) -> pd.DataFrame:
         """The posterior as a table.
 
         Returns:
-            For each free parameter: its mean, its sd, and the ends of its central 95% interval.
+            For each free parameter, and any unknown sd of the data: its mean, its sd, and the ends
+            of its central 95% interval.
         """
-        draws = self.draws[list(self.free)]
+        draws = self._every_draw()[[*self.free, *self._setup.data.unknown]]
         lower, upper = map(draws.quantile, _INTERVAL)
         table = {"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper}
         return pd.DataFrame(table).rename_axis("parameter")
 
-    def _simulator_at(self, x: ArrayLike | None, discrepancy: bool) -> Simulator:
-        own, grid = self._problem.simulator, self.grid
-        points = grid if x is None else labels.as_x(x, self.attrs)
-        if points.ndim != 1:
-            raise InputError(f"x must be a vector, but has shape {points.shape}")
-        checks.at_most(points.size, checks.MAX_POINTS, "points")
-        scale = None if own.scale is None else discrepancy * own.scale
-        return Simulator.at(points, Reading.at(points, grid), own.target, scale)
+    def _experiments(self, fixed: Mapping[str, float] | None) -> tuple[Setup, list[int]]:
+        """The setup with any further experiment, and the numbers of those that are predicted."""
+        setup, count = self._setup, len(self._setup.fixed)
+        if fixed is None:
+            return setup, list(range(count))
+        given = checks.by_name(fixed, "fixed")
+        model.refuse_unknown(given, self._target.names)
+        if free := [name for name in given if name in self.free]:
+            raise InputError(f"{listing(free)} was calibrated, and so cannot be fixed")
+        if lacking := [name for name in setup.settings if name not in given]:
+            raise InputError(f"fixed must give {listing(lacking)}, in which the experiments differ")
+        own = model.checked_fixed(self._target, {**setup.fixed[0], **given}, given)
+        return setup._replace(fixed=[*setup.fixed, {n: float(v) for n, v in own.items()}]), [count]
+
+    def _moments(
+        self, setup: Setup, at: Reading, which: list[int], discrepancy: bool
+    ) -> np.ndarray:
+        """The mean and sd at the points of a reading, on axes (2, experiment, point)."""
+        data, problem, size = setup.data, self._problem, setup.data.x.size
+        experiment = np.append(data.experiment, np.repeat(which, len(at.nodes)))
+        both = setup.simulator(
+            self._target, Reading.joined([data.reading, *[at] * len(which)]), experiment
+        )
+        waves = 0 if discrepancy or both.discrepancy is None else len(both.discrepancy.modes)
+        draws, means, variances = self._every_draw(), [], []
+        for row in np.linspace(0, len(draws) - 1, _PREDICTED_DRAWS).astype(int):
+            values = draws.iloc[row].to_dict()
+            (curve, sds, modes), noise = both.predicted(values, np), problem.noise_at(values, np)
+            at_data, errors = np.split(sds[:, None] * modes, [size], axis=1)
+            errors[len(errors) - waves :] = 0.0
+            # The data constrain the modes' multiples along these directions only.
+            left, singular, right = np.linalg.svd(noise.whitened(at_data), full_matrices=False)
+            scores, told = right @ noise.whitened(data.values - curve[:size]), left.T @ errors
+            means.append(curve[size:] + singular / (1.0 + singular**2) * scores @ told)
+            remaining = np.vstack([errors - left @ told, told / np.hypot(1.0, singular)[:, None]])
+            variances.append(np.sum(remaining**2, axis=0))
+        sd = np.sqrt(np.var(means, axis=0) + np.mean(variances, axis=0))
+        found = np.reshape([np.mean(means, axis=0), sd], (2, len(which), -1))
+        if (limits := self._target.limits) is not None:
+            found[0] = np.clip(found[0], *limits[:, at.nodes[:, 0]])
+        return found
 
     @in_float64
     def predict(
-        self, x: ArrayLike | None = None, *, discrepancy: bool = True
-    ) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"]]:
-        """The true curve given the data, without the measurement's noise.
+        self,
+        x: ArrayLike | None = None,
+        *,
+        discrepancy: bool = True,
+        fixed: Mapping[str, float] | None = None,
+    ) -> tuple[Shaped, Shaped]:
+        """The true curve, or all the outputs, given the data; without the measurement's noise.
 
         Args:
-            x: (m,) inputs within the emulator's grid, which is the default.
+            x: for an emulator of one curve, (m,) inputs within its grid, which is the default.
             discrepancy: include it, if there is one. Without it, the curve is the simulator's.
+            fixed: other values of fixed parameters, for an experiment that has not been made.
 
         Returns:
-            The (m,) mean and sd. The sd includes the uncertainty of the parameters and of the
-            emulator.
+            The mean and sd: (m,), or in the form of the emulator's outputs. Without `fixed`,
+            several experiments give an axis in front. The sd includes the uncertainty of the
+            parameters and of the emulator.
 
         Raises:
-            InputError: if x is not a finite vector within the emulator's grid.
+            InputError: if x is not a finite vector within the emulator's grid, or `fixed` lacks a
+                parameter in which the experiments differ.
         """
-        problem = self._problem
-        wanted = self._simulator_at(x, checks.switch(discrepancy, "discrepancy"))
-        draws, means, sds = self._every_draw(), [], []
-        for row in np.linspace(0, len(draws) - 1, _PREDICTED_DRAWS).astype(int):
-            values = draws.iloc[row].to_dict()
-            at_data, there = problem.simulator.predicted(values, np), wanted.predicted(values, np)
-            # The data constrain the modes' multiples along these directions only.
-            white = problem.noise.whitened(at_data.sds[:, None] * at_data.modes)
-            left, singular, right = np.linalg.svd(white, full_matrices=False)
-            scores = right @ problem.noise.whitened(problem.observed - at_data.curve)
-            errors = np.asarray(there.sds[:, None] * there.modes)
-            told = left.T @ errors
-            means.append(there.curve + singular / (1.0 + singular**2) * scores @ told)
-            remaining = np.vstack([errors - left @ told, told / np.hypot(1.0, singular)[:, None]])
-            sds.append(np.linalg.norm(remaining, axis=0))
-        variance = np.var(means, axis=0) + np.mean(np.square(sds), axis=0)
-        return np.mean(means, axis=0), np.sqrt(variance)
+        layout, (setup, which) = self.layout, self._experiments(fixed)
+        at = Reading.of_rows(np.arange(layout.cells.size))
+        if x is not None:
+            if layout.form not in ("curve", "table"):
+                raise InputError("x is for an emulator of one curve. Others give all their cells")
+            if (points := labels.as_x(x, self.attrs)).ndim != 1:
+                raise InputError(f"x must be a vector, but has shape {points.shape}")
+            checks.at_most(points.size, checks.MAX_POINTS, "points")
+            at = Reading.along(points, layout.x, layout.rows)
+        found = self._moments(setup, at, which, checks.switch(discrepancy, "discrepancy"))
+        axes = {"experiment": pd.Index(which)} if len(which) > 1 else {}
+        mean, sd = np.where(at.nodes[:, 0] < 0, np.nan, found if axes else found[:, 0])
+        return (mean, sd) if x is not None else (layout.shaped(mean, axes), layout.shaped(sd, axes))
 
+    @functools.cached_property
+    def _pointwise(self) -> Float[np.ndarray, "chain draw point"]:
+        problem, found = self._problem, []
+        for values in self._every_draw().to_dict("records"):
+            curve, sds, modes = problem.simulator.predicted(values, np)
+            residual, noise = problem.observed - curve, problem.noise_at(values, np)
+            found.append(low_rank.pointwise(residual, sds[:, None] * modes, noise))
+        return np.reshape(found, (*self._chains.stats["lp"].shape, -1))
+
+    def _in_units(self) -> Arrays:
+        """The draws of the parameters and the noise, and of the discrepancy in the data's units."""
+        drawn, bias = self._chains.sites, self._problem.simulator.discrepancy
+        sites = {name: drawn[name] for name in (*self.free, *self._setup.data.unknown)}
+        for sizes, (name, axes, _) in zip(
+            self._setup.biases, bias.terms if bias else (), strict=True
+        ):
+            label = f"[{listing(sizes, 3)}]" if name else ""
+            sites[SD + label] = drawn[SD + name] * max(sizes.values())
+            if axes:
+                places = self.layout.chosen(min(sizes))[0].places
+                along = places[places.dims[0]].to_numpy()
+                is_curve = places.ndim == 1 and along.dtype.kind in "fiu"
+                sites[LENGTH + label] = drawn[LENGTH + name] * (np.ptp(along) if is_curve else 1.0)
+        return sites
+
+    @in_float64
     def to_arviz(self) -> Any:
         """The draws for ArviZ.
 
         Returns:
             A `DataTree` under ArviZ 1, and an `InferenceData` before it. Group `posterior` has the
-            free parameters, and any discrepancy's sd and length in the data's units. `sample_stats`
-            has those of NUTS, and `observed_data` the data.
+            free parameters, any unknown sd, and any discrepancy's sd and length in the data's
+            units; a field's length is a share of its axes. A "/" in a name becomes "∕", which ArviZ
+            allows. `sample_stats` has those of NUTS, and `observed_data` the data. Up to ten
+            million draws × values, `log_likelihood` has each value's density given the others.
         """
         if taken := {"chain", "draw"} & set(self.free):
             raise InputError(f"ArviZ has a dimension named {min(taken)}, so rename that parameter")
-        sites = {name: self._chains.sites[name] for name in self._problem.sites}
-        if (scale := self._problem.simulator.scale) is not None:
-            sites[model.SD] = sites[model.SD] * scale
-            sites[model.LENGTH] = sites[model.LENGTH] * np.ptp(self.grid)
 
-        def group(arrays: Arrays) -> xr.Dataset:
+        def group(arrays: Arrays, *dims: str) -> xr.Dataset:
             chains, draws = self._chains.stats["lp"].shape
-            variables = {name: (("chain", "draw"), a.copy()) for name, a in arrays.items()}
+            axes = "chain", "draw", *dims
+            variables = {name.replace("/", "∕"): (axes, a.copy()) for name, a in arrays.items()}
             return xr.Dataset(variables, {"chain": range(chains), "draw": range(draws)})
 
-        data = xr.Dataset({"observed": ("point", self.observed)}, {"x": ("point", self.x)})
-        stats = group(self._chains.stats)
-        return to_arviz({"posterior": group(sites), "sample_stats": stats, "observed_data": data})
+        table = self.to_frame()
+        where = {
+            key: ("point", np.asarray(table[key]))
+            for key in ("experiment", "output")
+            if key in table
+        }
+        data = xr.Dataset({"observed": ("point", self.observed)}, {"x": ("point", self.x), **where})
+        groups = {"posterior": group(self._in_units()), "sample_stats": group(self._chains.stats)}
+        if len(self.draws) * self.x.size <= _MOST_POINTWISE:
+            groups["log_likelihood"] = group({"observed": self._pointwise}, "point")
+        return to_arviz(groups | {"observed_data": data})
 
     def describe(self) -> tuple[str, dict[str, str]]:
         """The title and the facts that its repr shows."""

@@ -1,20 +1,22 @@
 """An emulator as calibration sees it: a curve and its modes of error, at the data's x."""
 
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from dgpfco_jax._base.checks import digits, within
+from dgpfco_jax._base.checks import TOLERANCE, digits, within
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.calibration.observations import Observations
+from dgpfco_jax.emulator import paths
 from dgpfco_jax.emulator._jax import Part
 from dgpfco_jax.emulator.emulator import AXIS_LABELS, Emulator
 from dgpfco_jax.emulator.model import CurveModel
+from dgpfco_jax.emulator.outputs import Layout
 
 Values = Mapping[str, Numeric | float]
 # A value between the grid's points is interpolated from this many of them.
@@ -40,8 +42,22 @@ class EmulatorTarget(Part):
 
     @property
     def grid(self) -> Float[np.ndarray, " point"]:
-        """The x of the emulator's curves."""
+        """The x of the points that the emulator has."""
         raise NotImplementedError
+
+    @property
+    def layout(self) -> Layout:
+        """What those points are."""
+        return Layout.of_curve(self.grid)
+
+    @property
+    def limits(self) -> Float[Numeric, "2 point"] | None:
+        """Those that no value can pass, if there are any."""
+        return None
+
+    def correlations(self, points: Sequence[Values]) -> Float[np.ndarray, "_ row row"]:
+        """How each mode's multiples are correlated between some parameters. By default, fully."""
+        return np.ones((1, len(points), len(points)))
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -68,8 +84,8 @@ class EmulatorTarget(Part):
             if low == high and not within(fixed.get(name, low), low, high):
                 raise InputError(f"{name} was {low:g} in every training run, and must stay so")
 
-    def check_data(self, data: Observations) -> None:
-        """Refuse data that are another quantity than the emulator predicts."""
+    def check_data(self, data: Observations, has_error: bool) -> None:
+        """Refuse data that are another quantity than the emulator predicts, or whose error is."""
         for key, own in self.attrs:
             if key not in AXIS_LABELS and str(given := data.attrs.get(key, own)) != own:
                 raise InputError(f"the fit's {key} is {given}, but the emulator's is {own}")
@@ -100,6 +116,7 @@ class CurveTarget(EmulatorTarget):
 
     model: CurveModel
     shares: Float[Numeric, " mode"]
+    outputs: Layout | None = eqx.field(static=True)
 
     @classmethod
     def of(cls, emulator: Emulator, named: Collection[str]) -> "CurveTarget":
@@ -108,7 +125,23 @@ class CurveTarget(EmulatorTarget):
         for term in emulator.core.gp.terms:
             of_rest = _shrinkage(np.asarray(term.rest), len(term.design))
             shares += [0.0] * len(term.basis) + [of_rest] * len(term.rest)
-        return cls(emulator.names, tuple(emulator.attrs.items()), emulator.core, np.array(shares))
+        attrs = tuple(emulator.attrs.items())
+        return cls(emulator.names, attrs, emulator.core, np.array(shares), emulator.layout)
+
+    @property
+    def layout(self) -> Layout:
+        """See `EmulatorTarget`."""
+        return self.outputs or Layout.of_curve(self.grid)
+
+    @property
+    def limits(self) -> Float[Numeric, "2 point"] | None:
+        """See `EmulatorTarget`."""
+        return self.model.limits
+
+    def correlations(self, points: Sequence[Values]) -> Float[np.ndarray, "_ row row"]:
+        """See `EmulatorTarget`."""
+        rows = np.array([[values[name] for name in self.names] for values in points], float)
+        return np.concatenate([paths.correlations(term, rows) for term in self.model.gp.terms])
 
     @property
     def independent_variance(self) -> Float[np.ndarray, " point"]:
@@ -135,6 +168,9 @@ class CurveTarget(EmulatorTarget):
         """See `EmulatorTarget`."""
         row, gp = xp.array([values[name] for name in self.names]), self.model.gp
         mean = self.model.on_its_scale(row, xp)
+        if (limits := self.model.limits) is not None:
+            least = np.finfo(float).tiny
+            mean = xp.clip(mean, *(xp.log(xp.maximum(limits, least)) if self.model.log else limits))
         sds = WIDENING * gp.mode_sds(row, xp) * xp.sqrt(1.0 - self.shares)
         return UncertainCurve(mean, sds, gp.error_modes(xp))
 
@@ -163,6 +199,17 @@ class Reading(NamedTuple):
         return cls(rows[:, None], np.ones((rows.size, 1)))
 
     @classmethod
+    def joined(cls, parts: Sequence["Reading"]) -> "Reading":
+        """Readings, end to end."""
+        width = max(part.nodes.shape[1] for part in parts)
+        pads = [((0, 0), (0, width - part.nodes.shape[1])) for part in parts]
+        pairs = list(zip(parts, pads, strict=True))
+        return cls(
+            np.vstack([np.pad(part.nodes, pad, "edge") for part, pad in pairs]),
+            np.vstack([np.pad(part.weights, pad) for part, pad in pairs]),
+        )
+
+    @classmethod
     def at(cls, x: Float[np.ndarray, " point"], grid: Float[np.ndarray, " own"]) -> "Reading":
         """Interpolate to any x within the grid, by the cubic through the nearest points."""
         if np.array_equal(x, grid):
@@ -185,6 +232,23 @@ class Reading(NamedTuple):
                 node = nodes[index[:, other]]
                 weights[:, own] *= (x - node) / (nodes[index[:, own]] - node)
         return cls(first[index], weights)
+
+    @classmethod
+    def along(cls, x: np.ndarray, grid: np.ndarray, rows: np.ndarray) -> "Reading":
+        """Read a curve whose points are these rows of the model. Beside a missing one, −1."""
+        if (rows >= 0).all():
+            nodes, weights = cls.at(x, grid)
+            return cls(rows[nodes], weights)
+        order, is_present = np.argsort(grid), rows >= 0
+        cls.at(x, grid)  # It refuses any x beyond the grid.
+        is_known = np.interp(x, grid[order], is_present[order]) > 1.0 - TOLERANCE
+        nodes, weights = cls.at(np.where(is_known, x, grid[is_present][0]), grid[is_present])
+        return cls(np.where(is_known[:, None], rows[is_present][nodes], -1), weights)
+
+    @property
+    def nearest(self) -> Int[np.ndarray, " point"]:
+        """The node that counts most for each point."""
+        return np.asarray(self.nodes)[np.arange(len(self.nodes)), self.weights.argmax(axis=1)]
 
     def __call__(self, values: Float[Numeric, "*batch own"]) -> Float[Numeric, "*batch point"]:
         """Interpolate values that are on the grid."""

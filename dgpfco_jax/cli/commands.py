@@ -17,7 +17,7 @@ from dgpfco_jax._base.compiling import CHUNK_NUMBERS
 from dgpfco_jax._base.display import quantities
 from dgpfco_jax._base.errors import InputError, RowError, listing, row_error
 from dgpfco_jax._base.files import replacing, writable_file, writable_folder
-from dgpfco_jax._base.types import Attrs, Numeric
+from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.cosmology.parameters import (
     DEFAULTS,
     FEEDBACK,
@@ -37,9 +37,11 @@ from dgpfco_jax.cosmology.spectrum import X_LABEL_IN_H_UNITS, are_spectra
 from dgpfco_jax.cosmology.theory import shipped
 from dgpfco_jax.emulator.data import is_fit
 from dgpfco_jax.emulator.emulator import Emulator
+from dgpfco_jax.emulator.outputs import Layout, Shaped
 from dgpfco_jax.emulator.validation import Validation
 from dgpfco_jax.io import emulators, netcdf
 from dgpfco_jax.io.load import cross_validated, is_shipped, load_emulator, public_folder, trained
+from dgpfco_jax.io.suites.measured import read_outputs
 from dgpfco_jax.io.suites.points import PointTable, fixed_in_chain, read_points
 from dgpfco_jax.io.suites.tables import read_covariance, read_measurement, warn_unused
 from dgpfco_jax.io.tables.table import Table, write_csv
@@ -53,6 +55,7 @@ Points = Mapping[str, np.ndarray]
 _USUAL_SETTINGS = {"pivot_scalar": PIVOT, "k_pivot": PIVOT, "TCMB": T_CMB, "T_cmb": T_CMB}
 _USUAL_SETTINGS |= {"nrunrun": 0.0, "cs2": 1.0, "meffsterile": 0.0}
 _CALIBRATED = "draws.csv", "summary.csv", "curve.csv", "corner.png", "curve.png"
+_SAVED = "calibration.nc"
 _DOTS_PER_INCH = 130
 # Two columns of one quantity agree if their spectra do, to this share, at about this many k.
 _AGREEMENT, _COMPARED_POINTS = 0.01, 12
@@ -77,7 +80,7 @@ def _load_fits(paths: Sequence[str]) -> list["Result"]:
     results = [netcdf.load(path) for path in paths]
     for path, result in zip(paths, results, strict=True):
         if not is_fit(result):
-            raise InputError(f"{path}: it is an emulator, and a fit is needed")
+            raise InputError(f"{path}: it is an emulator or a calibration, and a fit is needed")
     if len(results) > 1 and not all(are_spectra(result.attrs) for result in results):
         raise InputError(
             "several fit files are for spectra at several redshifts; other curves take one"
@@ -134,15 +137,34 @@ def _spectra(emulator: PowerEmulator, points: Points, request: Request) -> dict[
     return {"z": z[:, None], "k": k / h, "power": power * volume, "sd_dex": sd}
 
 
+def _long_table(
+    layout: Layout, along: str, count: int | None, mean: Shaped, sd: Shaped
+) -> pd.DataFrame:
+    """A row for each cell, with its labels. The column `along` numbers any `count` of runs."""
+    cells, batch = layout.labels, () if count is None else (count,)
+    if layout.form == "table":
+        cells = cells.assign(x=layout.x)[["x", "output"]]
+    if taken := {along, "mean", "sd", "weight"} & set(cells):
+        cells = cells.rename(columns={name: f"{name} (axis)" for name in taken})
+    runs, places = np.indices((count or 1, layout.size)).reshape(2, -1)
+    table = cells.iloc[places].reset_index(drop=True)
+    if count is not None:
+        table.insert(0, along, runs)
+    values = (layout.whole(layout.cells_of(one, batch)).ravel() for one in (mean, sd))
+    return table.assign(**dict(zip(("mean", "sd"), values, strict=True)))
+
+
 def predictions(
     emulator: Emulator | PowerEmulator, points: Points, request: Request
 ) -> pd.DataFrame:
     """A long table of predictions, for columns of parameters and, for spectra, z."""
     if isinstance(emulator, Emulator):
-        mean, sd = emulator.predict(points)
-        columns = {"x": emulator.x, "mean": mean, "sd": sd}
-    else:
-        columns = _spectra(emulator, points, request)
+        layout = emulator.layout or Layout.of_curve(emulator.x)
+        with warnings.catch_warnings():  # `_warn_outside` names the lines.
+            warnings.filterwarnings("ignore", ".* is beyond the design's range")
+            mean, sd = emulator.predict(points)
+        return _long_table(layout, "row", len(next(iter(points.values()))), mean, sd)
+    columns = _spectra(emulator, points, request)
     whole = np.broadcast_arrays(*columns.values())
     rows = np.indices(whole[0].shape)[0]
     return pd.DataFrame(
@@ -154,7 +176,10 @@ def _in_parts(
     emulator: Emulator | PowerEmulator, read: PointTable, points: Points, request: Request
 ) -> Iterator[pd.DataFrame]:
     """The `predictions` for a table's rows, a few at a time, with any weights."""
-    rows = max(1, CHUNK_NUMBERS // emulator.model.x.size)
+    rows = max(
+        1,
+        CHUNK_NUMBERS // (emulator.x if isinstance(emulator, Emulator) else emulator.model.x).size,
+    )
     for first in range(0, len(read.table.rows), rows):
         some = {name: values[first : first + rows] for name, values in points.items()}
         try:
@@ -282,6 +307,8 @@ def predict(
     request = Request(kind, h_units, extrapolate, extend)
     if is_fit(loaded):
         raise InputError(f"{emulator}: it is a fit; make an emulator of it with `dgpfco train`")
+    if not isinstance(loaded, Emulator | PowerEmulator):
+        raise InputError(f"{emulator}: it is a calibration, and an emulator is needed")
     spectra = isinstance(loaded, PowerEmulator)
     if h_units and not (spectra and loaded.domain.knows_h):
         raise InputError("--h-units needs an emulator of spectra with a parameter named h")
@@ -319,20 +346,35 @@ def _by_name(settings: list[str], form: str) -> dict[str, list[float]]:
     return found
 
 
-def _observations(observed: str, sd: float | None, cov: str | None, attrs: Attrs) -> dict[str, Any]:
+def _observations(
+    observed: str, sd: float | None, cov: str | None, emulator: Emulator
+) -> dict[str, Any]:
     """The arguments of `calibrate` that are the data. A flag takes the place of a column."""
     saved = netcdf.kind_at(Path(observed))
-    if saved == "emulator":
-        raise InputError(f"{observed}: it is an emulator, but the measured curve belongs here")
+    if saved not in (None, "fit"):
+        what = "an emulator" if saved == "emulator" else "a calibration"
+        raise InputError(f"{observed}: it is {what}, but the measured curve belongs here")
     if saved:
         if sd is not None or cov is not None:
             raise InputError(
                 f"{observed} is a fit, which already has its error: omit --sd and --cov"
             )
         return {"observed": netcdf.load(observed)}
-    data = read_measurement(Path(observed), attrs)
+    layout = emulator.layout
+    if (
+        layout
+        and layout.form != "curve"
+        and (data := read_outputs(Path(observed), layout, emulator.names))
+    ):
+        is_numbers = all(not np.ndim(value) for value in data["observed"][0].values())
+        if cov is not None and (len(data["observed"]) > 1 or not is_numbers):
+            raise InputError("--cov is for a curve, or for one experiment's numbers")
+        size = len(data["observed"][0])
+    else:
+        data = read_measurement(Path(observed), emulator.attrs)
+        size = data["observed"].size
     if cov is not None:
-        return data | {"sd": None, "cov": read_covariance(Path(cov), data["observed"].size)}
+        return data | {"sd": None, "cov": read_covariance(Path(cov), size)}
     if sd is None and "sd" not in data:
         raise InputError(f"{observed} has no column sd, so give --sd or --cov")
     return data if sd is None else data | {"sd": sd}
@@ -363,12 +405,19 @@ def calibrate(
             f"{emulator}: this command needs a saved Emulator, and not a fit or a PowerEmulator. "
             "For spectra, call calibrate(emulator.on_grid(k, z), ...) in Python"
         )
-    data, folder = _observations(observed, sd, cov, loaded.attrs), writable_folder(out)
+    data, folder = _observations(observed, sd, cov, loaded), writable_folder(out)
     files = {n: output_file(str(folder / n), "table", emulator, observed, cov) for n in _CALIBRATED}
-    posterior = calibration.calibrate(loaded, **data, priors=priors, fixed=fixed, **options)
+    settings = data.pop("fixed", [{}])
+    if twice := [name for name in fixed if name in settings[0]]:
+        raise InputError(
+            f"{observed}: its columns already set {listing(twice)}, so omit that --fix"
+        )
+    each = [fixed | own for own in settings]
+    posterior = calibration.calibrate(loaded, **data, priors=priors, fixed=each, **options)
 
-    mean, sd_of_mean = posterior.predict()
-    curve_table = pd.DataFrame({"x": posterior.grid, "mean": mean, "sd": sd_of_mean})
+    count = len(each) if len(each) > 1 else None
+    curve_table = _long_table(posterior.layout, "experiment", count, *posterior.predict())
+    netcdf.save(posterior, output_file(str(folder / _SAVED), "calibration", emulator, observed))
     write_csv(posterior.draws, files["draws.csv"])
     write_csv(posterior.summary().reset_index(), files["summary.csv"])
     write_csv(curve_table, files["curve.csv"])
@@ -378,7 +427,7 @@ def calibrate(
     for figure, name in ((corner, "corner.png"), (curve, "curve.png")):
         with replacing(files[name]) as scratch:
             figure.savefig(scratch, format="png", dpi=_DOTS_PER_INCH)
-    print(f"{posterior}\nwrote {', '.join(_CALIBRATED)} in {folder}")
+    print(f"{posterior}\nwrote {', '.join((*_CALIBRATED, _SAVED))} in {folder}")
 
 
 def build_theory(out: str, progress: bool) -> None:

@@ -135,7 +135,8 @@ def _add_calibration(parser: argparse.ArgumentParser) -> None:
         "observed",
         metavar="OBSERVED",
         help="a table with the columns x, y and sd, of which only y is needed; or the FIT.nc of "
-        "one curve",
+        "one curve. For named outputs: the columns output, any axes, y and sd; or a column for "
+        "each number. Columns of parameters give each experiment's settings",
     )
     add_error = parser.add_mutually_exclusive_group().add_argument
     add_error("--sd", type=float, help="the error of every value, in place of a column")

@@ -78,14 +78,14 @@ class SpectrumTarget(EmulatorTarget):
         space.check({n: v for n, v in known.items() if n in space.names}, extrapolate=False)
         check_k_and_z(model.domain, known, k, z, self.spectrum.request)
 
-    def check_data(self, data: Observations) -> None:
+    def check_data(self, data: Observations, has_error: bool) -> None:
         """Refuse data that seem to be in logarithms, and not in the spectrum's own units."""
         if data.attrs.get("transform") or np.median(data.values) <= 0:
             raise InputError(
                 "observed must be the power itself, and not its logarithm or a fit of it"
             )
         is_one_number = data.values.size > 1 and not np.ptp(data.sd)
-        if is_one_number or np.median(data.sd / np.abs(data.values)) < _LEAST_ERROR:
+        if has_error and (is_one_number or np.median(data.sd / np.abs(data.values)) < _LEAST_ERROR):
             raise InputError(
                 "the error must be in the units of the power, and not in dex: for 2% at each k, "
                 "pass sd=0.02 * observed"
@@ -145,7 +145,7 @@ def spectrum_model(
     """
     import numpyro  # A prediction needs neither of these, and they are slow to import.
 
-    from dgpfco_jax.calibration import model
+    from dgpfco_jax.calibration import low_rank, model
 
     checks.instance(emulator, "emulator", PowerEmulator)
     values: Values = checks.by_name(fixed, "fixed")
@@ -178,6 +178,7 @@ def spectrum_model(
 
     mean, errors = target.in_dex(values)
     error = measurement_error(sd_dex, cov_dex, np.ones(size, bool), ("sd_dex", "cov_dex"))
-    noise = model.DataNoise.of(error)
-    data = model.LowRankNormal(mean, np.ones(len(errors)), model.Modes.of(errors, noise), noise)
+    noise = low_rank.DataNoise.of(error)
+    modes = low_rank.Modes.of(errors, noise)
+    data = low_rank.LowRankNormal(mean, np.ones(len(errors)), modes, noise)
     numpyro.sample("log10_power", data, obs=None if power is None else jnp.log10(power))

@@ -21,6 +21,7 @@ import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from dgpfco_jax._base import checks
@@ -58,6 +59,10 @@ _UNITS = {"H0": "km / (s Mpc)", "m_nu": "eV"}
 # Other codes' spellings, without case or punctuation.
 _ALIASES = {
     "hubble": "h",
+    "omegabh2": "omega_b",
+    "omeganuh2": "omega_nu",
+    "omegamh2": "omega_m",
+    "omegach2": "omega_cdm",
     "ombh2": "omega_b",
     "omnuh2": "omega_nu",
     "ommh2": "omega_m",
@@ -79,8 +84,8 @@ _BY_KEY |= _ALIASES | {"omegak": "Omega_k"}
 # In CosmoMC, and so in Cobaya and GetDist, these small omegas are Ω.
 COSMOMC = {"omegam": "Omega_m", "omegab": "Omega_b", "omegac": "Omega_cdm", "omeganu": "Omega_nu"}
 
-# No Ω_b is below this, and no Ω_b·h² above it.
-_LEAST_BARYONS = 0.029
+# Below these, each could be a real cosmology's Ωh². No Ω_b is so small.
+_MOST_PHYSICAL = {"omegam": 0.17, "omegab": 0.029, "omegac": 0.15, "omeganu": 0.03}
 
 FEEDBACK = "log_T_AGN"
 # What CAMB takes if its feedback is switched on, and no strength is given.
@@ -102,7 +107,8 @@ def standard(name: str) -> str | None:
     Case is ignored, but that `Omega` is Ω and `omega` is Ωh². `OMEGA` says neither, and is `omega`.
     """
     found = _BY_KEY.get(key(name))
-    if found and found.startswith("omega") and name.strip().startswith("Omega"):
+    is_capital = name.strip().startswith("Omega") and not key(name).endswith("h2")
+    if found and found.startswith("omega") and is_capital:
         return found.capitalize()
     return found
 
@@ -332,18 +338,21 @@ def cosmomc_names(
 ) -> dict[str, str]:
     """Our names for omegam and its like, which are Ω, unless an emulator has them as its `own`.
 
-    They are Ωh², with a warning, if omegab can only be that.
+    They are Ωh², with a warning, if omegab can only be that; or if they are as small as that, and
+    stand beside a name such as omega_b, which no chain has.
     """
     found = {name: COSMOMC[name] for name in values if name in COSMOMC and name not in own}
     known = {n: checks.numbers(values[n], n) for n in found if not is_traced(values[n])}
     known = {name: array for name, array in known.items() if array.size}
-    if "omegab" in known and known["omegab"].max() < _LEAST_BARYONS:
+    small = [n for n, array in known.items() if array.max() < _MOST_PHYSICAL[n]]
+    is_ours = any(name.startswith("omega_") and name != "omega_k" for name in values)
+    if "omegab" in small or (is_ours and small and len(small) == len(found)):
         found = {name: ours.lower() for name, ours in found.items()}
         message = f"{listing(found)} are Ω in a chain, but have the values of Ωh², and are read so"
         warnings.warn(f"{message}. Call them {listing(found.values())}", stacklevel=2)
         return found
-    for name, array in known.items():
-        if array.max() < _USUAL.get(found[name].lower(), (0.0, 0.0))[1] and "omegab" not in known:
+    for name in small:
+        if "omegab" not in known and (name != "omeganu" or (len(found) == 1 and known[name].any())):
             ours = found[name]
             message = f"{name} is read as {ours}, which is Ω, but is as small as Ωh² would be"
             warnings.warn(f"{message}. To be sure, call it {ours} or {ours.lower()}", stacklevel=2)
@@ -359,6 +368,9 @@ def respelt(
     names = cosmomc_names(values, own)
     if twice := [name for name, ours in names.items() if ours in values]:
         raise InputError(f"{twice[0]} and {names[twice[0]]} are one parameter; give only one")
+    if "omegab" in names and is_traced(values["omegab"]):  # It can give no warning.
+        spoilt = jnp.where(jnp.asarray(values["omegab"]) < _MOST_PHYSICAL["omegab"], jnp.nan, 1.0)
+        values = values | {name: jnp.asarray(values[name]) * spoilt for name in names}
     return {names.get(name, name): value for name, value in values.items()}
 
 

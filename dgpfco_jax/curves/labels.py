@@ -2,8 +2,9 @@
 
 Every entry point passes its arguments through `aligned`. The labels along an axis are of three
 kinds: a table's row numbers, which may have been shuffled or have gaps; other numbers, such as x;
-and text. Labels that are another argument's decide the order. Other labels of the same kind are
-refused. Labels of another kind leave the order as it is, with a warning if that is in doubt.
+and text. Labels that are another argument's decide the order. Other numbers, and text that
+matches only in part, are refused.
+ Any others leave the order as it is, with a warning if that is in doubt.
 """
 
 import dataclasses
@@ -51,7 +52,7 @@ class Labels(NamedTuple):
             found = pd.Index(pd.to_numeric(index.astype(str), errors="coerce"))
         if found.dtype.kind not in "iuf" or found.hasnans:
             return cls(owner, index, "text", None)
-        is_unnamed = str(index.name or "").lower() in (*INDEX_COLUMNS, "row")
+        is_unnamed = str(index.name or "").lower() in (*INDEX_COLUMNS, "row", "id")
         are_rows = is_unnamed and found.dtype.kind != "f" and (found >= 0).all()
         return cls(owner, index, "rows" if are_rows else "numbers", found.to_numpy(float))
 
@@ -70,13 +71,28 @@ class Labels(NamedTuple):
         """Whether they are these numbers, in this order."""
         return self.numbers is not None and np.array_equal(self.numbers, numbers)
 
+    def follow(self, other: "Labels") -> bool:
+        """Whether each is named after the other's in its place, as a_err is, or has its number."""
+        words = [
+            [re.findall(r"[^\W\d_]+|\d+", str(one)) for one in of.index_] for of in (self, other)
+        ]
+        # What tells a label from the rest is its words, less those that all have.
+        common = [set.intersection(*map(set, own)) for own in words]
+        own, theirs = (
+            [[w for w in one if w not in of] for one in each]
+            for each, of in zip(words, common, strict=True)
+        )
+        return self.kind == "text" and own == theirs
+
     def __str__(self) -> str:
         return f"{self.owner} ({listing(self.index_, 4)})"
 
     def order(self, wanted: "Labels") -> Int[np.ndarray, " label"] | None:
         """Where each of the wanted labels is among these; `None` unless they all are."""
         own, theirs = self.index_, wanted.index_
-        if own.dtype != theirs.dtype or own.dtype.kind == "O":
+        if own.dtype.kind == theirs.dtype.kind == "M":
+            own, theirs = (_in_utc(index).as_unit("ns") for index in (own, theirs))
+        elif own.dtype != theirs.dtype or own.dtype.kind == "O":
             own, theirs = (pd.Index(list(map(str, index))) for index in (own, theirs))
         if own.equals(theirs):
             return np.arange(len(own))
@@ -97,11 +113,13 @@ class Labels(NamedTuple):
 
 
 def indexes(value: Given) -> list[pd.Index | None]:
-    """The labels of each axis; of a list or a mapping, those of its first item."""
+    """The labels of each axis; of a list or a mapping, those of its first item with any."""
     if isinstance(value, xr.DataArray):
         return [value.indexes.get(dim) for dim in value.dims]
     if isinstance(value, list | tuple | Mapping) and len(value):
-        return indexes(next(iter(value.values() if isinstance(value, Mapping) else value)))
+        items = list(value.values()) if isinstance(value, Mapping) else value
+        is_flat = np.isscalar(items[0])
+        return [] if is_flat else next(filter(None, map(indexes, items)), [])
     axes = value.axes if isinstance(value, LABELLED) else []
     return [None if axis.name == _NO_LABELS else axis for axis in axes]
 
@@ -115,21 +133,27 @@ def frame_of(values: np.ndarray, rows: pd.Index | None, columns: pd.Index | None
 
 @dataclasses.dataclass
 class Axis:
-    """What is known of an axis that several arguments share: its x, and labels of each kind."""
+    """What is known of an axis that several arguments share: its x, and labels of each kind.
+
+    If it `is_strict`, as that of a design's runs is, labels are meant to match: a default index is
+    as good as any, and names that have nothing in common are refused.
+    """
 
     x: Labels | None = None
     known: dict[str, Labels] = dataclasses.field(default_factory=dict)
+    is_strict: bool = False
 
     @classmethod
-    def of(cls, labels: Labels) -> "Axis":
+    def of(cls, labels: Labels, is_strict: bool = False) -> "Axis":
         """The axis that has these labels."""
-        return cls(known={labels.kind: labels})
+        return cls(known={labels.kind: labels}, is_strict=is_strict)
 
     def match(self, own: Labels) -> Int[np.ndarray, " label"] | None:
         """The order that makes some labels this axis's, if there is one."""
         x = [] if self.x is None or own.only_count else [self.x]
-        others = list(self.known.values())
-        for other in others + x if own.kind == "rows" else x + others:
+        others = sorted(self.known.values(), key=lambda other: other.kind != own.kind)
+        alike = int(own.kind in self.known)
+        for other in others[:alike] + x + others[alike:]:
             # Row numbers 0, 1, 2 and an x of 0.0, 1.0, 2.0 are alike only by chance.
             is_chance = other.only_count and own.index_.dtype.kind == "f"
             if len(other.index_) == len(own.index_) and not is_chance:
@@ -137,13 +161,18 @@ class Axis:
                 if found is not None and np.unique(found).size == found.size:
                     if other is self.x and own.kind == "rows":
                         return self._unless_rows(own, found)
+                    if own.only_count and not self.is_strict and (np.diff(found) < 0).any():
+                        _warn(
+                            f"{own.owner} has the default index, and is put in the order of "
+                            f"{other}. {_BY_POSITION}"
+                        )
                     return found
         return None
 
     def _unless_rows(self, own: Labels, found: np.ndarray) -> np.ndarray:
-        """Shuffled row numbers cannot be told from an x of 0, 1, 2…"""
+        """Shuffled row numbers cannot be told from an x of whole numbers that are as low."""
         in_place = np.arange(found.size)
-        if own.index_.astype(int).max() != in_place[-1] or (found == in_place).all():
+        if own.index_.astype(int).max() > 2 * found.size or (found == in_place).all():
             return found
         _warn(f"the labels of {own} are taken for row numbers. If they are x, name the index")
         return in_place
@@ -166,8 +195,16 @@ class Axis:
             if is_rows and not own.index_.astype(int).isin(other.index_.astype(int)).any():
                 return  # They are parts of one table.
             if is_alike and not (own.only_count or other.only_count):
-                raise InputError(f"{own} and {other} do not match name for name. {_BY_POSITION}")
-            if not (all if is_rows else any)((own.are_serial, other.are_serial)):
+                shared = set(map(str, own.index_)) & set(map(str, other.index_))
+                if self.is_strict or own.kind != "text" or shared:
+                    raise InputError(
+                        f"{own} and {other} do not match name for name. {_BY_POSITION}"
+                    )
+                if not own.follow(other):
+                    _warn(
+                        f"the labels of {own} are not those of {other}, so the order alone is used"
+                    )
+            elif not (all if is_rows else any)((own.are_serial, other.are_serial)):
                 _warn(f"the labels of {own} are not those of {other}, so the order alone is used")
         x = self.x.numbers if self.x and len(self.x.index_) == len(own.index_) else None
         if x is not None and own.index_.dtype.kind in "fM":

@@ -203,7 +203,8 @@ def why_blank(sources: Sequence[Source]) -> str:
 
 def _matched(design: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     try:
-        design = pd.DataFrame(design).rename(index=str, columns=str)
+        design = pd.DataFrame(design)
+        design = design.set_axis(design.index.to_flat_index()).rename(index=str, columns=str)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"the design must be a table with a row for each curve ({error})"

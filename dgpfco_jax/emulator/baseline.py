@@ -18,6 +18,7 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.devices import in_float64, in_threads
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
+from dgpfco_jax.emulator.outputs import Layout
 from dgpfco_jax.emulator.parameters import Params
 from dgpfco_jax.emulator.pca_gp import PcaGp, span_of
 from dgpfco_jax.emulator.training import Options, build
@@ -33,7 +34,10 @@ _NEGLIGIBLE = 1e-3
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Baseline:
-    """The function, how it is called, the range of the design, and whether its log is taken."""
+    """The function, how it is called, the range of the design, and whether its log is taken.
+
+    With a `layout`, it gives those outputs.
+    """
 
     function: BaselineFunction
     style: Style
@@ -41,6 +45,7 @@ class Baseline:
     low: np.ndarray
     high: np.ndarray
     log: bool
+    layout: Layout | None = None
 
     @classmethod
     def of(
@@ -50,6 +55,7 @@ class Baseline:
         design: Float[np.ndarray, "run parameter"],
         points: int,
         log: bool,
+        layout: Layout | None = None,
     ) -> "Baseline":
         """Find how the function takes its parameters, by trying each way on the design."""
         if not callable(function):
@@ -59,7 +65,7 @@ class Baseline:
             )
         faults, (low, high) = [], span_of(design)
         for style in _STYLES:
-            found = cls(function, style, tuple(names), low, high, log)
+            found = cls(function, style, tuple(names), low, high, log, layout)
             try:
                 some, one = found.on_rows(design[:3], np), found.on_rows(design[1:2], np)
             except Exception as error:  # The user's code, called in a way that it may not expect.
@@ -80,7 +86,9 @@ class Baseline:
 
         def call(values: Numeric) -> Numeric:
             named = {name: values[..., i] for i, name in enumerate(self.names)}
-            curves = xp.asarray(self.function(named if "named" in self.style else values), float)
+            given = self.function(named if "named" in self.style else values)
+            layout, batch = self.layout, values.shape[:-1]
+            curves = layout.cells_of(given, batch, xp) if layout else xp.asarray(given, float)
             with np.errstate(all="ignore"):  # Callers check what comes out.
                 return xp.log(curves) if self.log else curves
 
@@ -105,7 +113,9 @@ class Baseline:
             # The function may have no value in the corners that its design leaves out.
             defined = np.isfinite(curves).all(axis=1)
             options = Options(components=_STAND_IN_COMPONENTS, shared=True)
-            return build(rows[defined], curves[defined], np.zeros(curves[defined].shape), options)
+            rows, curves = rows[defined], curves[defined]
+            unit = self.layout.scales(curves.std(axis=0)) if self.layout else np.ones(1)
+            return build(rows, curves / unit, np.zeros(curves.shape), options).times(unit)
 
         # It may first be needed within a caller's trace, which a new thread is outside of.
         return in_threads(train, [None])[0]

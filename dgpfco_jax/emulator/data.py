@@ -22,6 +22,9 @@ from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax._base.types import Attrs
 from dgpfco_jax.curves import labels
 from dgpfco_jax.curves.labels import Labels, Origin
+from dgpfco_jax.emulator import gathering
+from dgpfco_jax.emulator.gathering import Gathered
+from dgpfco_jax.emulator.outputs import Layout
 from dgpfco_jax.emulator.parameters import columns_of, parameter_dimension
 
 if TYPE_CHECKING:
@@ -46,7 +49,8 @@ class TrainingSet(NamedTuple):
     """A design with a named row for each run, and the runs' curves and their sd.
 
     `units` are those of the parameters that came as quantities. `replicate_errors` is given if
-    the curves are means of replicates (see `training.Hints`).
+    the curves are means of replicates (see `training.Hints`). With a `layout`, the points are its
+    cells.
     """
 
     design: pd.DataFrame
@@ -56,11 +60,28 @@ class TrainingSet(NamedTuple):
     attrs: Attrs
     units: Mapping[str, Unit] = types.MappingProxyType({})
     replicate_errors: Float[np.ndarray, "sample point"] | None = None
+    layout: Layout | None = None
 
     def take(self, rows: np.ndarray) -> "TrainingSet":
         """The training set of the runs at `rows`."""
         return self._replace(
             design=self.design.iloc[rows], curves=self.curves[rows], sd=self.sd[rows]
+        )
+
+    def place(self, point: int) -> str:
+        """Where a point is, for a message."""
+        is_curve = self.layout is None or self.layout.form == "curve"
+        return f"x = {self.x[point]:g}" if is_curve else self.layout.place(point)  # type: ignore[union-attr]
+
+    def laid_out(self, layout: Layout) -> "TrainingSet":
+        """This training set, which has every cell of a layout, with only those of its model."""
+        cells, errors = layout.cells, self.replicate_errors
+        return self._replace(
+            curves=self.curves[:, cells],
+            sd=self.sd[:, cells],
+            x=self.x[cells] if layout.form == "curve" else np.arange(float(cells.size)),
+            replicate_errors=None if errors is None else errors[:, cells],
+            layout=layout,
         )
 
     def logarithm(self) -> "TrainingSet":
@@ -69,7 +90,7 @@ class TrainingSet(NamedTuple):
             run, point = np.argwhere(bad)[0]
             raise InputError(
                 f"log=True needs positive curves, but run {self.design.index[run]} is "
-                f"{self.curves[run, point]:g} at x = {self.x[point]:g}"
+                f"{self.curves[run, point]:g} at {self.place(point)}"
             )
         return self._replace(curves=np.log(self.curves), sd=np.nan_to_num(self.sd / self.curves))
 
@@ -197,10 +218,13 @@ def matched_design(params: Design, curves: Curves) -> pd.DataFrame:
     rows, names = _rows(params, "the parameters' rows"), _rows(curves, "the curves")
     design = pd.DataFrame(values, rows and rows.index_, getattr(params, "columns", None))
     design = design.rename(index=str, columns=str)
+    if "Unnamed: 0" in design:
+        message = "the column 'Unnamed: 0' is used as a parameter. If it is the index, read the"
+        warnings.warn(f"{message} table with index_col=0", FitWarning, stacklevel=2)
     if design.columns.has_duplicates:
         raise InputError(f"the parameters repeat a name: {listing(design.columns)}")
     if rows and names and len(design) == len(curves):
-        design = design.iloc[labels.Axis.of(names).order(rows)]
+        design = design.iloc[labels.Axis.of(names, is_strict=True).order(rows)]
     elif rows and names and not rows.only_count and (found := rows.order(names)) is not None:
         design = design.iloc[found]
     if len(design) != len(curves):
@@ -292,33 +316,61 @@ def training_set(
     x: ArrayLike | None,
     sd: ArrayLike | None,
     skip_failed: bool,
-    costly_x: np.ndarray | None = None,
+    like: Layout | None = None,
 ) -> TrainingSet:
-    """Check the arguments of `Emulator.fit`, and gather them.
+    """Check the arguments of `Emulator.fit`, and gather them. The curves may still have gaps.
 
-    The curves may still have gaps. A cheaper set with no x takes the grid of the costly runs.
+    Cheaper runs and test runs must have the outputs of the layout that they are `like`. If that is
+    of one curve, they may have their own x.
     """
     if is_fit(params) and curves is None:
         params, curves = design_of(params), params
     if curves is None:
         raise InputError("give the parameters and the curves, or one fit that has a design")
+    params, units = design_frame(params)
+    is_curve = like is not None and like.form == "curve"
+    curves = _as_frame(curves) if isinstance(curves, pd.DataFrame) else curves
+    found = gathering.gathered(curves, params, has_x=is_curve or x is not None)
+    if like is not None and like.form != "curve" and not isinstance(found, Gathered):
+        found = gathering.unnamed(found, like, params)
+    if not isinstance(found, Gathered):
+        runs = _of_curves(params, found, x, sd, skip_failed, like.x if like else None)
+        runs = runs._replace(units=units)
+        is_missing = np.isnan(runs.curves).all(axis=0)
+        is_whole = like or not is_missing.any()
+        return runs if is_whole else runs.laid_out(Layout.of_curve(runs.x).without(is_missing))
+    found = found if x is None else gathering.with_x(found, x)
+    layout = like or found.layout()
+    flat = gathering.flattened(found, layout, params)
+    sd = None if sd is None else gathering.spread_over(sd, layout, "sd", flat)
+    runs = _of_curves(params, flat, None, sd, skip_failed, None)._replace(units=units)
+    return runs.laid_out(like or layout.without(np.isnan(runs.curves).all(axis=0)))
+
+
+def _of_curves(
+    params: Design,
+    curves: Curves,
+    x: ArrayLike | None,
+    sd: ArrayLike | None,
+    skip_failed: bool,
+    costly_x: np.ndarray | None,
+) -> TrainingSet:
+    """The training set of curves along one x. With none, a cheaper set takes the costly runs'."""
     if isinstance(curves, list | tuple | Mapping):
         (curves,) = labels.aligned(("the curves", curves, "x"), x=("x", x))
     curves, means = _means_of_replicates(curves)
     if means is not None and sd is not None:
         raise InputError("the sd is estimated from the replicates; to give one, pass their means")
     sd, errors = (sd, None) if means is None else (means.sd, means.errors)
-    params, units = design_frame(params)
     curves = _as_frame(curves)
     if is_fit(curves):
         if sd is not None:
             raise InputError("a fit already has an sd; to give another, pass the fit's mean")
         design = matched_design(params, curves)
         names = usable([curves], skip_failed)
-        check_run_count(len(names))
         x = common_grid([curves]) if x is None else labels.as_x(x, curves.attrs)
         attrs = _marked(x, curves.attrs)
-        return TrainingSet(design.loc[names], *on_grid(curves, names, x), x, attrs, units)
+        return TrainingSet(design.loc[names], *on_grid(curves, names, x), x, attrs)
 
     if isinstance(sd, Mapping):
         sd = _means_of_replicates(labels.aligned(("sd", sd, "x"), x=("x", x))[0])[0]
@@ -333,7 +385,8 @@ def training_set(
     )
     if values.ndim != 2 or not values.shape[1]:
         raise InputError(
-            f"the curves have shape {values.shape}, but must be (m, n), or (m, replicate, n)"
+            f"the curves have shape {values.shape}, but must be (m, n), or (m, replicate, n). "
+            'Give a number or a field a name, as in {"height": values}'
         )
     if sd.shape not in ((), values.shape[1:], values.shape) or (sd < 0).any():
         raise InputError(f"sd must be non-negative, and a number, (n,) or {values.shape}")
@@ -350,6 +403,5 @@ def training_set(
         hint = ". Each run must be a row, so transpose them" if x.shape == values.shape[:1] else ""
         raise InputError(mismatch + hint)
     design = matched_design(params, curves)
-    check_run_count(len(values))
     sd = np.broadcast_to(sd, values.shape)
-    return TrainingSet(design, values, sd, x, attrs, units, errors)
+    return TrainingSet(design, values, sd, x, attrs, replicate_errors=errors)

@@ -13,7 +13,14 @@ from numpy.typing import ArrayLike
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax.curves import labels
-from dgpfco_jax.emulator.data import Curves, Design, TrainingSet, check_run_count, is_fit
+from dgpfco_jax.emulator.data import (
+    Curves,
+    Design,
+    TrainingSet,
+    check_run_count,
+    design_frame,
+    is_fit,
+)
 from dgpfco_jax.emulator.multifidelity import Level, MultiFidelity, train_multifidelity
 from dgpfco_jax.emulator.training import Options
 
@@ -32,7 +39,8 @@ class Runs:
     Args:
         params: its design, with the costly runs' parameters, in any form that `Emulator.fit` takes.
             Alone, a `Result` that has a design.
-        curves: (m, n), likewise, or a `Result`. For `PowerEmulator.from_spectra` they are P(k), in
+        curves: (m, n), likewise, or a `Result`; or the costly runs' named outputs, on their grids.
+            For `PowerEmulator.from_spectra` they are P(k), in
             that call's units and at its redshifts. A run with a value that is not finite is left
             out, with a warning. A point that is missing in every run is ignored.
         x: its (n,) grid, or its k. The default is that of the costly runs.
@@ -48,7 +56,10 @@ class Runs:
     name: str | None = None
 
     def __repr__(self) -> str:
-        count = len(self.params if self.curves is None else self.curves)
+        is_named = isinstance(self.curves, Mapping)
+        count = len(
+            design_frame(self.params)[0] if self.curves is None or is_named else self.curves
+        )
         return f"Runs({f'{self.name!r}, ' if self.name else ''}{count} curves)"
 
 
@@ -71,6 +82,8 @@ def _complete(runs: TrainingSet, name: str) -> TrainingSet:
     """Drop the points that no run has, and then the runs that still lack a value."""
     axes = tuple(range(runs.curves.ndim - 1))
     present = np.isfinite(runs.curves).any(axis=axes)
+    if runs.layout and not present.all():
+        raise InputError(f"no run has a value at {runs.place(int(present.argmin()))}")
     runs = runs._replace(
         curves=runs.curves[..., present], sd=runs.sd[..., present], x=runs.x[present]
     )
@@ -101,11 +114,21 @@ def _in_terms_of(costly: TrainingSet, runs: TrainingSet) -> TrainingSet:
     return runs._replace(design=design[names], x=x)
 
 
+def coincide(
+    rows: Float[np.ndarray, "run parameter"], others: Float[np.ndarray, "other parameter"]
+) -> Bool[np.ndarray, "run other"]:
+    """Which rows of two designs are the same point."""
+    slacks = _SAME_POINT * np.ptp(np.vstack([rows, others]), axis=0)
+    same = np.ones((len(rows), len(others)), bool)
+    for own, theirs, slack in zip(rows.T, others.T, slacks, strict=True):
+        same &= np.abs(own[:, None] - theirs) <= slack
+    return same
+
+
 def _apart_from(runs: TrainingSet, design: pd.DataFrame) -> TrainingSet:
     """A set without its runs at the points of a design, which are being tested."""
-    own, tested = runs.design.to_numpy(), design[runs.design.columns].to_numpy()
-    close = np.abs(own[:, None] - tested) <= _SAME_POINT * np.ptp(np.vstack([own, tested]), axis=0)
-    return runs.take(np.flatnonzero(~close.all(axis=-1).any(axis=1)))
+    same = coincide(runs.design.to_numpy(), design[runs.design.columns].to_numpy())
+    return runs.take(np.flatnonzero(~same.any(axis=1)))
 
 
 class Levels(NamedTuple):

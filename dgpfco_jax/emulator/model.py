@@ -13,12 +13,13 @@ from dgpfco_jax._base.compiling import CHUNK_NUMBERS
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Attrs, Numeric
 from dgpfco_jax.curves.labels import has_own_x, in_terms_of
-from dgpfco_jax.emulator import parameters
+from dgpfco_jax.emulator import parameters, paths
 from dgpfco_jax.emulator._jax import Part, in_chunks, nan_unless
 from dgpfco_jax.emulator.baseline import Baseline, BaselineFunction
 from dgpfco_jax.emulator.data import TrainingSet
 from dgpfco_jax.emulator.levels import Levels, reaches, regridded
 from dgpfco_jax.emulator.multifidelity import Level, MultiFidelity
+from dgpfco_jax.emulator.outputs import Layout
 from dgpfco_jax.emulator.parameters import Checked
 from dgpfco_jax.emulator.pca_gp import curve_covariance, pointwise_sd
 from dgpfco_jax.emulator.screening import without_gaps
@@ -33,7 +34,7 @@ class CurveModel(Part):
 
     If `gp` has a scale factor, it is that of `baseline`; or, where there is none, of a function
     whose stand-in has become the first term. With `log`, all that is a model of the curves' natural
-    logarithm, so that a curve is log-normal.
+    logarithm, so that a curve is log-normal. Means and draws are clipped to any `limits`.
     """
 
     gp: MultiFidelity
@@ -42,6 +43,7 @@ class CurveModel(Part):
     high: Float[Numeric, " parameter"]
     baseline: Baseline | None = eqx.field(static=True, default=None)
     log: bool = eqx.field(static=True, default=False)
+    limits: Float[Numeric, "2 point"] | None = None
 
     @classmethod
     def trained(
@@ -50,39 +52,55 @@ class CurveModel(Part):
         baseline: BaselineFunction | MultiFidelity | None,
         options: Options,
         log: bool,
+        limits: Float[np.ndarray, "2 point"] | None = None,
     ) -> "CurveModel":
         """Train on checked runs. A baseline is a function, or an emulator's `as_baseline_of`."""
-        levels = levels._replace(high=without_gaps(levels.high, options.seed))
-        x, design = levels.high.x, levels.design.to_numpy()
+        high, design = levels.high, levels.design.to_numpy()
+        x, layout = high.x, high.layout
+        # Each quantity gets the same variance. If there are several, no cell borrows from the next.
+        unit = layout.scales(np.nanstd(high.curves, axis=0)) if layout else np.ones(x.size)
+        parts = (x.size, 1) if layout and len(layout.quantities) > 1 else (1, x.size)
+        if not np.isfinite(high.curves).all():
+            high = without_gaps(
+                high._replace(curves=high.curves / unit, sd=high.sd / unit), options.seed
+            )
+            levels = levels._replace(
+                high=high._replace(curves=high.curves * unit, sd=high.sd * unit)
+            )
         function = None
         if baseline is not None and not isinstance(baseline, MultiFidelity):
-            function = Baseline.of(baseline, list(levels.high.design), design, x.size, log)
+            function = Baseline.of(baseline, list(high.design), design, x.size, log, layout)
 
         def to_level(runs: TrainingSet) -> Level:
             rows, inside = runs.design.to_numpy(), reaches(runs.x, x)
             curves, sd = (regridded(values, runs.x, x) for values in (runs.curves, runs.sd))
             known = [baseline.mean(rows, np)] if isinstance(baseline, MultiFidelity) else []
             known += [function.finite(rows)] if function else []
-            baselines = np.reshape(known, (len(known), len(rows), 1, x.size)) * inside
-            level = Level(list(runs.design.index), rows, curves[:, None], sd[:, None], baselines)
+            baselines = np.reshape(known, (len(known), len(rows), x.size)) * inside
+            held = ((a / unit).reshape(*a.shape[:-1], *parts) for a in (curves, sd, baselines))
+            level = Level(list(runs.design.index), rows, *held)
             return level._replace(replicate_errors=runs.replicate_errors)
 
         gp = levels.train(to_level, options._replace(adaptive=options.kernel != "paper"))
+        gp = MultiFidelity(tuple(term.times(unit) for term in gp.terms), gp.scale_factors)
         if isinstance(baseline, MultiFidelity):
             folded = (term.times(gp.scale_factors[0]) for term in baseline.terms)
             gp = MultiFidelity((*folded, *gp.terms), baseline.scale_factors)
-        return cls(gp, x, design.min(axis=0), design.max(axis=0), function, log)
+        return cls(gp, x, design.min(axis=0), design.max(axis=0), function, log, limits)
 
-    def unexplained(self, runs: TrainingSet) -> float:
+    def unexplained(self, runs: TrainingSet, points: np.ndarray | slice = slice(None)) -> float:
         """The leave-one-out RMS error over the spread of the runs that it was trained on.
 
-        Neither counts the noise that the runs were said to have.
+        It is over some of the `points`. Neither counts the noise that the runs were said to have.
         """
-        centred = runs.curves - np.nanmean(runs.curves, axis=0)
-        size, last = np.nanmax(np.abs(centred)), self.gp.terms[-1]
+        curves, last = runs.curves[:, points], self.gp.terms[-1].mapped(lambda v: v[..., points])
+        if not (np.nanmax(curves, axis=0) > np.nanmin(curves, axis=0)).any():
+            return 0.0
+        centred = curves - np.nanmean(curves, axis=0)
+        size = np.nanmax(np.abs(centred))
         components = np.mean((last.left_out_errors() / size) ** 2)
         error = components + np.mean(np.sum((np.asarray(last.rest) / size) ** 2, axis=0))
-        spread, noise = np.nanmean((centred / size) ** 2), np.mean((runs.sd / size) ** 2)
+        spread, noise = np.nanmean((centred / size) ** 2), np.mean((runs.sd[:, points] / size) ** 2)
         return float(np.sqrt(max(error - noise, 0.0) / max(spread - noise, _LEAST_SIGNAL * spread)))
 
     def as_baseline_of(
@@ -111,14 +129,16 @@ class CurveModel(Part):
         gp = MultiFidelity((stand_in, *self.gp.terms), self.gp.scale_factors)
         return dataclasses.replace(self, gp=gp, baseline=None)
 
-    def with_function(self, function: BaselineFunction, names: Sequence[str]) -> "CurveModel":
+    def with_function(
+        self, function: BaselineFunction, names: Sequence[str], layout: Layout | None
+    ) -> "CurveModel":
         """The inverse of `standing_in`."""
         if not len(self.gp.scale_factors):
             raise InputError("it was not trained with a function as its baseline")
         stand_in, *terms = self.gp.terms
         rows = np.asarray(stand_in.low + (stand_in.design + 0.5) * (stand_in.high - stand_in.low))
         design = np.vstack([rows, self.low, self.high])
-        baseline = Baseline.of(function, names, design, self.x.size, self.log)
+        baseline = Baseline.of(function, names, design, self.x.size, self.log, layout)
         curves = np.asarray(self.gp.scale_factors[0] * baseline.on_rows(rows, np))
         # The stand-in's centre is the mean of the function over its design.
         if np.abs(curves.mean(axis=0) - stand_in.centre).max() > TOLERANCE * np.abs(curves).max():
@@ -152,13 +172,16 @@ class CurveModel(Part):
     def _mode_sds(self, rows: Numeric, xp: ArrayModule) -> Numeric:
         return in_chunks(lambda rows: self.gp.mode_sds(rows, xp), xp, rows)
 
+    def _limited(self, curves: Numeric, xp: ArrayModule) -> Numeric:
+        return curves if self.limits is None else xp.clip(curves, self.limits[0], self.limits[1])
+
     def unchecked(self, rows: Numeric, xp: ArrayModule) -> tuple[Numeric, Numeric]:
         """The curves and their sd at any (..., p) parameters."""
         sds = self._mode_sds(rows, xp)
         mean, sd = self.on_its_scale(rows, xp), pointwise_sd(sds, self.gp.error_modes(xp), xp)
         if not self.log:
-            return mean, sd
-        return xp.exp(mean), xp.exp(mean + sd**2 / 2) * xp.sqrt(xp.expm1(sd**2))
+            return self._limited(mean, xp), sd
+        return self._limited(xp.exp(mean), xp), xp.exp(mean + sd**2 / 2) * xp.sqrt(xp.expm1(sd**2))
 
     def on_its_scale(self, rows: Numeric, xp: ArrayModule) -> Numeric:
         """The expected curves; with `log`, their expected logarithm."""
@@ -167,7 +190,9 @@ class CurveModel(Part):
 
     def _curves(self, rows: Numeric, errors: Numeric | float, xp: ArrayModule) -> Numeric:
         values = self.on_its_scale(rows, xp) + errors
-        return self._nan_if_unknown(rows, xp.exp(values) if self.log else values, xp)
+        return self._nan_if_unknown(
+            rows, self._limited(xp.exp(values) if self.log else values, xp), xp
+        )
 
     def mean(self, xp: ArrayModule, params: Checked) -> list[Numeric]:
         """The predicted curves."""
@@ -207,3 +232,10 @@ class CurveModel(Part):
             most_rows=CHUNK_NUMBERS,
         )
         return [self._curves(rows, errors, xp)]
+
+    def joint_draws(
+        self, xp: ArrayModule, params: Checked, normal: Float[Numeric, "draw feature"]
+    ) -> list[Float[Numeric, "draw *batch point"]]:
+        """The curves of the functions that these standard normals define."""
+        rows = parameters.stacked(params, xp)
+        return self.draws(xp, rows, paths.normals_at(self.gp.terms, rows, normal, xp))

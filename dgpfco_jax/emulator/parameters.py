@@ -18,9 +18,9 @@ from jaxtyping import Float
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import CHUNK_NUMBERS, is_traced
-from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax._base.errors import FitWarning, InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
-from dgpfco_jax.curves.labels import LABELLED, aligned
+from dgpfco_jax.curves.labels import LABELLED, aligned, indexes
 
 # Parameters as users give them: a (..., p) array, or anything that names its values.
 Params: TypeAlias = Any
@@ -32,13 +32,33 @@ _PARAMETER_DIMENSIONS = ("parameter", "parameters", "param", "params")
 _BATCH = "abcd"
 
 
+def _along_one_batch(names: Sequence[str], values: list[Any]) -> list[Any]:
+    """Values that broadcast by position as their labels say, and a DataArray's names of axes."""
+    named = {i: one for i, one in enumerate(values) if isinstance(one, xr.DataArray) and one.ndim}
+    widest = max(named, key=lambda i: named[i].ndim, default=0)
+    for i, array in named.items():
+        dims = named[widest].dims
+        if not set(array.dims) <= set(dims):
+            if array.shape[-1] == named[widest].shape[-1] > 1:
+                warnings.warn(
+                    f"{names[i]} is along {listing(array.dims)}, and {names[widest]} along "
+                    f"{listing(dims)}, but they are paired by position. For each with every other, "
+                    "use xarray.broadcast",
+                    FitWarning,
+                    stacklevel=2,
+                )
+        elif array.ndim < len(dims):
+            values[i] = array.expand_dims([d for d in dims if d not in array.dims]).transpose(*dims)
+    return aligned(*zip(names, values, [_BATCH] * len(names), strict=True))
+
+
 def _pairs(names: Collection[object], values: Collection[object]) -> Columns:
     labels = list(map(str, names))
     if len(set(labels)) < len(labels):
         repeated = sorted({label for label in labels if labels.count(label) > 1})
         raise InputError(f"repeated parameters: {listing(repeated)}")
     if any(isinstance(value, LABELLED) for value in values):
-        values = aligned(*zip(labels, values, [_BATCH] * len(labels), strict=True))
+        values = _along_one_batch(labels, list(values))
     return dict(zip(labels, values, strict=True))
 
 
@@ -116,8 +136,16 @@ def beside(params: Params, value: checks.Numbers, what: str) -> checks.Numbers:
         }
     elif isinstance(params, pd.DataFrame):
         params = {"the parameters": pd.Series(0.0, params.index)}
-    rows = [(name, one, _BATCH) for name, one in (columns_of(params) or {}).items()]
-    return aligned(*rows, (what, value, _BATCH))[-1]
+    columns = columns_of(params) or {}
+    return _along_one_batch([*columns, what], [*columns.values(), value])[-1]
+
+
+def row_labels(params: Params, count: int) -> pd.Index | None:
+    """The labels of a batch's rows, if they have any."""
+    is_table = isinstance(params, xr.DataArray | pd.DataFrame)
+    columns = [params] if is_table else (columns_of(params) or {}).values()
+    axes = (axis for one in columns if isinstance(one, LABELLED) for axis in indexes(one)[:1])
+    return next((axis for axis in axes if axis is not None and len(axis) == count), None)
 
 
 def is_ordered(params: Params) -> bool:
@@ -271,7 +299,8 @@ def normals(
                 part[:] = random.standard_normal(part.shape, np.float32)
         return normal.reshape(*shape, sum(modes))
 
-    known = params, [leaf.ravel()[-2:] for leaf in jax.tree.leaves(model)]
+    # The factors of a covariance may have been computed again, and so rounded otherwise.
+    known = params, [leaf.ravel()[-2:] for leaf in jax.tree.leaves(model) if leaf.ndim < 3]
     if not is_traced(known):
         return drawn(*known)
     like = jax.ShapeDtypeStruct((*shape, sum(modes)), np.float32)

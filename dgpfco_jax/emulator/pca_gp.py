@@ -144,7 +144,8 @@ class PcaGp(Part):
     def _scaling(self, xp: ArrayModule) -> tuple[Numeric, Numeric]:
         return scaling(self.low, self.high)
 
-    def _scaled(self, inputs: Numeric, xp: ArrayModule) -> Float[Numeric, "*batch feature"]:
+    def scaled(self, inputs: Numeric, xp: ArrayModule) -> Float[Numeric, "*batch feature"]:
+        """The kernel's features, which are what `design` holds."""
         middle, factor = self._scaling(xp)
         unit = with_step((inputs - middle) * factor, inputs, self.jump, xp)
         return process.warped(unit, self.curvature, xp)
@@ -175,7 +176,7 @@ class PcaGp(Part):
         self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
     ) -> Float[Numeric, "*batch component"]:
         """The expected weights."""
-        unit = self._scaled(inputs, xp)
+        unit = self.scaled(inputs, xp)
         if self._is_shared:
             near = process.correlation_less_one(self._shared_distances(unit, xp), self.kernel, xp)
             smooth = near @ self.dual.T
@@ -192,7 +193,7 @@ class PcaGp(Part):
         """The expected curve."""
         return self.centre + self.weights(inputs, xp) @ self.basis
 
-    def _covariances(
+    def covariances(
         self, unit: Float[Numeric, "*batch input"], xp: ArrayModule
     ) -> Float[Numeric, "*batch run process"]:
         """The κ of some scaled inputs."""
@@ -202,7 +203,7 @@ class PcaGp(Part):
 
     def whiten_of_exact_runs(self) -> Float[np.ndarray, "process run run"]:
         """Compute `whiten` again. This is possible only if the runs were given no sd."""
-        covariances = np.moveaxis(np.asarray(self._covariances(self.design, np)), -1, 0)
+        covariances = np.moveaxis(np.asarray(self.covariances(self.design, np)), -1, 0)
         own = np.asarray(self.scatter + process.jitter(self.amplitude))[:, None, None]
         return np.array(list(map(whitening, covariances + own * np.eye(len(self.design)))))
 
@@ -210,8 +211,8 @@ class PcaGp(Part):
         self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
     ) -> Float[Numeric, "*batch mode"]:
         """The sd of the multiple of each of the `error_modes`."""
-        unit = self._scaled(inputs, xp)
-        cross = self._covariances(unit, xp)
+        unit = self.scaled(inputs, xp)
+        cross = self.covariances(unit, xp)
         # One matrix product for each component, over the whole batch.
         cross = cross.reshape(-1, *cross.shape[-2:]).transpose(2, 1, 0)
         explained = xp.sum((self.whiten @ cross) ** 2, axis=1).T
@@ -225,7 +226,7 @@ class PcaGp(Part):
         self, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
     ) -> Float[Numeric, "*batch 1"]:
         """The kernel's distance to the nearest run, over the usual distance between neighbours."""
-        nearest = xp.min(self._distances(self._scaled(inputs, xp), xp)[..., :1], axis=-2)
+        nearest = xp.min(self._distances(self.scaled(inputs, xp), xp)[..., :1], axis=-2)
         stride = max(1, len(self.design) // _SPACING_RUNS)
         between = self._distances(self.design[::stride], xp)[..., 0]
         is_itself = np.eye(len(self.design), dtype=bool)[::stride]

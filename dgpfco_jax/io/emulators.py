@@ -26,6 +26,7 @@ from dgpfco_jax.cosmology.theory.values import theory_values
 from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.model import CurveModel
 from dgpfco_jax.emulator.multifidelity import MultiFidelity
+from dgpfco_jax.emulator.outputs import Layout
 from dgpfco_jax.emulator.pca_gp import PcaGp, linear_part
 
 _THEORY = "theory_"
@@ -67,14 +68,18 @@ def pack_generic(emulator: Emulator) -> tuple[Attrs, Arrays]:
         "log": core.log,
     }
     own = {name: np.asarray(getattr(core, name)) for name in ("x", "low", "high")}
-    return meta, core.gp.arrays() | own
+    own |= {} if core.limits is None else {"limits": np.asarray(core.limits)}
+    named = {} if emulator.layout is None else {"layout": emulator.layout.saved}
+    return meta | named, core.gp.arrays() | own
 
 
 def unpack_generic(meta: Attrs, arrays: Arrays) -> Emulator:
     """The inverse of `pack_generic`."""
     own = arrays["x"], arrays["low"], arrays["high"]
-    core = CurveModel(_multifidelity(meta, arrays), *own, log=meta.get("log", False))
-    return Emulator(meta["names"], core, meta.get("attrs", {}), meta.get("units", {}))
+    gp, log = _multifidelity(meta, arrays), meta.get("log", False)
+    core = CurveModel(gp, *own, log=log, limits=arrays.get("limits"))
+    layout = Layout(**meta["layout"]) if "layout" in meta else None
+    return Emulator(meta["names"], core, meta.get("attrs", {}), meta.get("units", {}), layout)
 
 
 def pack_power(emulator: PowerEmulator) -> tuple[Attrs, Arrays]:

@@ -1,6 +1,6 @@
-"""Save and load fits and emulators as netCDF: arrays and JSON, with a version and a checksum.
+"""Save and load fits, emulators and calibrations as netCDF: arrays and JSON, with a checksum.
 
-The fitting code brings NumPyro, which an emulator does not need. So it is imported only for a fit.
+Fits and calibrations bring NumPyro, which an emulator does not need, and so are imported late.
 """
 
 import hashlib
@@ -16,15 +16,17 @@ import xarray as xr
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.files import PathLike, replacing
-from dgpfco_jax._base.types import Arrays
+from dgpfco_jax._base.types import Arrays, Attrs
 from dgpfco_jax._base.version import __version__
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.emulator.baseline import BaselineFunction
+from dgpfco_jax.emulator.data import is_fit
 from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.io import emulators
 from dgpfco_jax.io.tables.decoding import existing_file
 
 if TYPE_CHECKING:
+    from dgpfco_jax.calibration.posterior import Calibration
     from dgpfco_jax.fitting.result import Result
 
 FORMAT_VERSION = 4
@@ -32,7 +34,7 @@ _FORMAT = "dgpfco_jax"
 
 # What a file says of its contents, as JSON.
 Metadata = dict[str, Any]
-Saved: TypeAlias = "Result | Emulator | PowerEmulator"
+Saved: TypeAlias = "Result | Emulator | PowerEmulator | Calibration"
 
 
 def _pack_fit(result: "Result") -> tuple[Metadata, Arrays]:
@@ -80,10 +82,23 @@ def _unpack_fit(meta: Metadata, arrays: Arrays) -> "Result":
     return Result(fits, meta["batched"], meta["settings"], design, meta["held_out"], meta["attrs"])
 
 
+def _pack_calibration(posterior: "Calibration") -> tuple[Attrs, Arrays]:
+    from dgpfco_jax.io import calibrations
+
+    return calibrations.pack(posterior)
+
+
+def _unpack_calibration(meta: Metadata, arrays: Arrays) -> "Calibration":
+    from dgpfco_jax.io import calibrations
+
+    return calibrations.unpack(meta, arrays)
+
+
 _KINDS: dict[str, tuple[Any, Any]] = {
     "fit": (_pack_fit, _unpack_fit),
     "emulator": (emulators.pack_generic, emulators.unpack_generic),
     "power emulator": (emulators.pack_power, emulators.unpack_power),
+    "calibration": (_pack_calibration, _unpack_calibration),
 }
 
 
@@ -96,8 +111,13 @@ def _kind_of(item: object) -> str:
 
     if isinstance(item, Result):
         return "fit"
+    from dgpfco_jax.calibration.posterior import Calibration
+
+    if isinstance(item, Calibration):
+        return "calibration"
     raise InputError(
-        f"save takes a fit or an emulator and then a path, not a {type(item).__name__}"
+        "save takes a fit, an emulator or a calibration, and then a path, not a "
+        + type(item).__name__
     )
 
 
@@ -110,10 +130,10 @@ def _checksum(meta: str, arrays: Arrays) -> str:
 
 
 def save(item: Saved, path: PathLike) -> None:
-    """Write a fit or an emulator to a netCDF file, whole or not at all.
+    """Write a fit, an emulator or a calibration to a netCDF file, whole or not at all.
 
     Args:
-        item: a `Result`, an `Emulator` or a `PowerEmulator`.
+        item: a `Result`, an `Emulator`, a `PowerEmulator` or a `Calibration`.
         path: the file, which is replaced if it exists.
 
     Raises:
@@ -139,7 +159,7 @@ def save(item: Saved, path: PathLike) -> None:
         {key: ([f"{key}_{i}" for i in range(a.ndim)], a) for key, a in arrays.items()}
     )
     tree = {"/": xr.Dataset(attrs=attrs), "state": state}
-    if not isinstance(item, Emulator | PowerEmulator):
+    if is_fit(item):
         from dgpfco_jax.fitting import groups
 
         tree |= groups.datasets(item.fits, item.attrs)
@@ -157,14 +177,14 @@ def _root_attrs(file: Path) -> Metadata:
 
 
 def kind_at(file: Path) -> str | None:
-    """Whether a "fit" or an "emulator" is saved there, if either is."""
+    """Whether a "fit", an "emulator" or a "calibration" is saved there, if any is."""
     try:
         attrs = _root_attrs(file)
     except Exception:  # Whatever cannot be read holds neither.
         return None
     if attrs.get("format") != _FORMAT:
         return None
-    return "fit" if attrs.get("kind") == "fit" else "emulator"
+    return attrs["kind"] if attrs.get("kind") in ("fit", "calibration") else "emulator"
 
 
 def load(path: PathLike, *, baseline: BaselineFunction | None = None) -> Any:
@@ -176,7 +196,7 @@ def load(path: PathLike, *, baseline: BaselineFunction | None = None) -> Any:
             uses the emulator of that function which the file holds.
 
     Returns:
-        A `Result`, an `Emulator` or a `PowerEmulator`.
+        A `Result`, an `Emulator`, a `PowerEmulator` or a `Calibration`.
 
     Raises:
         InputError: if the file is missing, damaged, or of a newer format.
@@ -186,9 +206,8 @@ def load(path: PathLike, *, baseline: BaselineFunction | None = None) -> Any:
         return item
     if not isinstance(item, Emulator):
         raise InputError(f"{path}: only an Emulator takes a baseline, and this is not one")
-    return Emulator(
-        item.names, item.core.with_function(baseline, item.names), item.attrs, item.units
-    )
+    core = item.core.with_function(baseline, item.names, item.layout)
+    return Emulator(item.names, core, item.attrs, item.units, item.layout)
 
 
 def _read(path: PathLike) -> Saved:

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
@@ -90,30 +91,76 @@ def corner(
     return axes
 
 
-def calibration(posterior: Calibration, *, ax: Axes | None = None) -> Axes:
+def calibration(
+    posterior: Calibration,
+    *,
+    output: str | None = None,
+    experiment: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
     """The data with their 1 sd errors, and the 95% band of the curve that fits them.
 
     Args:
         posterior: what `calibrate` returns. With a discrepancy, the simulator's own curve is shown
-            too.
+            too. Numbers, and a field's map, show the data less the fit, in the sds of both.
+        output: which named output; by default the first measured, or all the numbers.
+        experiment: which of several.
         ax: the axes to draw on. The default is a new figure's.
 
     Returns:
         The axes.
 
     Raises:
-        InputError: if it is not a calibration.
+        InputError: if it is not a calibration, or the output or the experiment is unknown.
     """
     checks.instance(posterior, "posterior", Calibration)
-    ax, order = style.labelled(ax, posterior.attrs), np.argsort(posterior.grid)
-    x = posterior.grid[order]
-    mean, sd = (values[order] for values in posterior.predict())
+    layout, data = posterior.layout, posterior.parts[1].data
+    count = int(data.experiment.max()) + 1
+    if checks.whole(experiment, "experiment", 0) >= count:
+        raise InputError(f"there is no experiment {experiment}: the last is {count - 1}")
+    is_own, cells = data.experiment == experiment, data.reading.nearest
+    if output is None and layout.form != "curve":
+        first = next(one for one in layout.quantities if np.isin(one.present, cells[is_own]).any())
+        output = first.label if first.rows.ndim else None
+    found = [*posterior.predict()]
+    found += [posterior.predict(discrepancy=False)[0]] if posterior.has_discrepancy else []
+    batch = (count,) if count > 1 else ()
+    fitted = np.array([layout.cells_of(one, batch).reshape(count, -1)[experiment] for one in found])
+    residuals = np.full(fitted.shape, np.nan)
+    at_data = np.asarray(data.reading(fitted))
+    scores = (posterior.observed - at_data) / np.hypot(posterior.sd, at_data[1])
+    residuals[:, cells[is_own]] = scores[:, is_own]
+
+    if output is None and layout.form != "curve":
+        numbers = {one.label: int(one.rows) for one in layout.quantities if not one.rows.ndim}
+        left = xr.DataArray(
+            residuals[:, list(numbers.values())], {"output": list(numbers)}, ("(row)", "output")
+        )
+    else:
+        left = style.part(residuals, layout.x, layout, output)
+    label = "data − fit [sd]"
+    if left.ndim > 2:
+        return style.field(ax, left[0], label)
+    if left.dims[-1] == "output":
+        ax, left = style.labelled(ax, {}, label, "output"), left.dropna("output", how="all")
+        ax.axhspan(-NORMAL_95, NORMAL_95, color=style.SKY, alpha=0.5, linewidth=0, label="95% band")
+        style.rows(ax, left[::2], ("calibrated", "without the discrepancy"))
+        return style.legend(ax)
+
+    shown = style.part(fitted, layout.x, layout, output)
+    ax = style.labelled(ax, style.attrs_of(shown, posterior.attrs))
+    order = np.argsort(grid := style.positions(ax, shown))
+    x, (mean, sd, *alone) = grid[order], shown.to_numpy()[:, order]
     band = mean - NORMAL_95 * sd, mean + NORMAL_95 * sd
     ax.fill_between(x, *band, color=style.SKY, alpha=0.5, linewidth=0, label="95% band")
     ax.plot(x, mean, color=style.BLUE, label="calibrated curve")
-    if posterior.has_discrepancy:
-        own = posterior.predict(discrepancy=False)[0][order]
+    for own in alone:
         ax.plot(x, own, label="without the discrepancy", **style.line(1))
-    data = posterior.x, posterior.observed, posterior.sd
-    ax.errorbar(*data, fmt=".", color=style.BLACK, elinewidth=0.6, markersize=4, label="data")
+    is_own &= np.isin(cells, (layout.chosen(output) if output else layout.quantities)[0].present)
+    at = posterior.x[is_own]
+    if (kind := shown[shown.dims[-1]].dtype.kind) in "mM":  # Times were counted in other units.
+        at = posterior.to_frame()[shown.dims[-1]][is_own].infer_objects().to_numpy()
+        at = at / np.timedelta64(1, "s") if kind == "m" else at
+    measured = at, posterior.observed[is_own], posterior.sd[is_own]
+    ax.errorbar(*measured, fmt=".", color=style.BLACK, elinewidth=0.6, markersize=4, label="data")
     return style.legend(ax)

@@ -40,9 +40,9 @@ def emulators():
 
 def data_of(call):
     """The data as `calibrate` has read them, when it is about to sample."""
-    with stopped_at(CALIBRATE, "_problem") as seen:
+    with stopped_at(CALIBRATE.Setup, "problem") as seen:
         call()
-    return seen[2]
+    return seen[0].data
 
 
 def x_of(emulator, observed, **options):
@@ -389,3 +389,66 @@ def test_runs_at_their_own_x_take_memory_in_proportion_to_the_rows(tmp_path):
     np.testing.assert_allclose(source.values, [table.sort_values("x")["y"]], atol=1e-12)
     with pytest.raises(dgp.InputError, match="20,000,000 values, counting a gap"):
         dgp.fit(table.drop(columns="sd"))
+
+
+@pytest.mark.parametrize("name", [None, "run"])
+def test_row_numbers_from_one_are_not_taken_for_an_x_of_the_same_numbers(name):
+    dose = np.random.default_rng(0).permutation(12) + 1.0
+    table = pd.DataFrame({"dose": dose, "y": 2 * dose}, pd.RangeIndex(1, 13, name=name))
+    source = dgp.Source(table.dose, table.y, sd=1.0)
+    np.testing.assert_array_equal(source.values[0], 2 * source.x)
+    if name is None:
+        with pytest.warns(dgp.FitWarning, match="taken for row numbers"):
+            source = dgp.Source(dose, table.y, sd=1.0)
+        np.testing.assert_array_equal(source.values[0], 2 * source.x)
+
+
+def test_a_default_index_is_reordered_only_with_a_warning():
+    x = pd.Series(T)[::-1]
+    with pytest.warns(dgp.FitWarning, match="has the default index, and is put in the order of x"):
+        source = dgp.Source(x, pd.Series(2 * T), sd=1.0)
+    np.testing.assert_array_equal(source.values[0], 2 * source.x)
+
+
+def test_errors_may_be_named_after_their_runs():
+    values, sd = (
+        pd.DataFrame(np.outer([1, 2], 1 + T), n) for n in (["a", "b"], ["a_err", "b_err"])
+    )
+    np.testing.assert_array_equal(dgp.Source(T, values, sd=sd).sd, sd)
+    with pytest.warns(dgp.FitWarning, match="the order alone is used"):
+        dgp.Source(T, values, sd=sd[::-1])
+
+
+def test_later_runs_keep_their_labels_and_instants_match_in_any_zone():
+    found = dgp.Source(T, [T, pd.Series(T, T)[::-1]], sd=1.0).values
+    np.testing.assert_array_equal(found, [T, T])
+    times = pd.date_range("2024-01-01", periods=T.size, freq="h", tz="Europe/Paris")
+    sd = pd.Series(1 + T, times.tz_convert("UTC"))[::-1]
+    np.testing.assert_array_equal(dgp.Source(T, pd.Series(T, times), sd=sd).sd.ravel(), 1 + T)
+
+
+def test_parameters_broadcast_by_the_names_of_their_axes():
+    matter, h = xr.DataArray([0.28, 0.32], dims="m"), xr.DataArray([0.65, 0.7], dims="h")
+    found = cosmology.background({"h": h + 0 * matter, "Omega_m": h * 0 + 0.3}, h).hubble
+    plain = {"h": h.values[:, None] * np.ones(2), "Omega_m": 0.3}
+    np.testing.assert_allclose(found, cosmology.background(plain, h.values[:, None]).hubble)
+    with pytest.warns(dgp.FitWarning, match="are paired by position"):
+        cosmology.background({"h": h, "Omega_m": matter}, 1.0)
+
+
+def test_a_grid_refuses_rows_in_another_order_than_its_z():
+    params = pd.DataFrame(REST | dict(Omega_m=[0.3, 0.31], Omega_b=0.048), ["a", "b"])
+    z, hmcode = pd.Series({"a": 0.0, "b": 1.0}), dgp.load_emulator("hmcode")
+    np.testing.assert_allclose(hmcode.on_grid(0.1, z)(params), hmcode(params, 0.1, z[::-1]))
+    with pytest.raises(dgp.InputError, match="must be in the order of the z of on_grid"):
+        hmcode.on_grid(0.1, z[::-1])(params)
+
+
+def test_a_small_omegam_is_physical_beside_our_own_names_and_nan_under_a_trace():
+    hubble = OF_A_COSMOLOGY["background"]
+    with pytest.warns(UserWarning, match="omegam are Ω in a chain, but have the values of Ωh²"):
+        found = hubble(REST | dict(omegam=0.143, omega_b=0.0224))
+    assert found == hubble(REST | dict(omegamh2=0.143, Omega_b_h2=0.0224))
+    traced = jax.jit(lambda m, b: hubble(REST | dict(omegam=m, omegab=b)))
+    assert np.isnan(traced(0.143, 0.0224))
+    np.testing.assert_allclose(traced(0.143 / 0.68**2, 0.0224 / 0.68**2), found, 1e-6)

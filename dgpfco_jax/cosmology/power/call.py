@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import equinox as eqx
 import numpy as np
+import pandas as pd
 from jaxtyping import Array
 
 from dgpfco_jax._base.checks import MAX_VALUES, at_most, common_shape
@@ -126,7 +127,10 @@ class _Arithmetic:
         if self.output == "covariance":
             width *= points.size + sum(normal_counts(model.corrections))
         count, size = math.prod(batch), math.prod(common_shape(batch, z.shape))
-        is_small = size <= 1 or (count <= _MANY_COSMOLOGIES and size * width <= CHUNK_NUMBERS)
+        is_tabled = tables is not None and count == 1 and self.output in ("power", "sd")
+        is_small = (
+            size <= 1 or is_tabled or (count <= _MANY_COSMOLOGIES and size * width <= CHUNK_NUMBERS)
+        )
         if is_small or self.output == "modes":  # Those are as large as any work on them.
             return at(given, z, tables or tables_at(z), normal)
 
@@ -273,6 +277,10 @@ def evaluate(
         by_name = parameters.by_name(named.values, named.names)
         normal = normals([by_name[name] for name in sorted(by_name)], size // max(count, 1))
 
+    if isinstance(holder, OnGrid) and holder.z_labels:
+        places = pd.Series(np.arange(own_z.size), pd.Index(holder.z_labels))
+        if not parameters.beside(params, places, "z").is_monotonic_increasing:
+            raise InputError("the parameters' rows must be in the order of the z of on_grid")
     arithmetic = _Arithmetic(output, request, named.names)
     *outputs, valid = run(holder, arithmetic, named.values, normal, k, z)
     if output == "valid":
@@ -300,11 +308,17 @@ class OnGrid(Float64Module[Gridded]):
     """Spectra at fixed k and z, from `PowerEmulator.on_grid`. Its methods take only parameters."""
 
     request: Request = eqx.field(static=True)
+    z_labels: tuple[object, ...] = eqx.field(static=True)
 
     __hash__ = Float64Module.__hash__
 
     def __init__(
-        self, emulator: Float64Module[PowerModel], request: Request, k: Numeric | None, z: Numeric
+        self,
+        emulator: Float64Module[PowerModel],
+        request: Request,
+        k: Numeric | None,
+        z: Numeric,
+        z_labels: tuple[object, ...] = (),
     ) -> None:
         at_most(z.size * (emulator.model.x if k is None else k).size, MAX_VALUES, "values")
         conditions.check_k_and_z(emulator.model.domain, {}, k, z, request)
@@ -314,7 +328,7 @@ class OnGrid(Float64Module[Gridded]):
             needs = Needs(errors=True, feedback=model.domain.takes_feedback)
             tables = precomputed(model.tables(request, k_vector(model, k, np), z, needs, np), np)
         where, rounding = with_rounding((k, z, tables))
-        self.request = request
+        self.request, self.z_labels = request, z_labels
         self.model, self.rounding = Gridded(model, *where), Gridded(emulator.rounding, *rounding)
 
     def __repr__(self) -> str:

@@ -26,7 +26,7 @@ from dgpfco_jax.cosmology.theory.shipped import shipped_theory
 from dgpfco_jax.emulator._jax import Float64Module, with_rounding
 from dgpfco_jax.emulator.data import Design
 from dgpfco_jax.emulator.levels import Cheaper, Runs
-from dgpfco_jax.emulator.parameters import Params, Seed
+from dgpfco_jax.emulator.parameters import Params, Seed, row_labels
 from dgpfco_jax.emulator.training import Options, Preset
 
 if TYPE_CHECKING:
@@ -344,7 +344,8 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             >>> power = jax.jit(spectrum)(params)  # doctest: +SKIP
         """
         asked = _settled(self, None, k, z, kind, h_units, extend, extrapolate)
-        return OnGrid(self, *asked)
+        rows = row_labels({"z": z}, asked[2].size) if asked[2].ndim == 1 else None
+        return OnGrid(self, *asked, () if rows is None else tuple(rows))
 
     def describe(self) -> tuple[str, dict[str, str]]:
         """The title and the facts that its repr shows."""

@@ -1,0 +1,392 @@
+"""Gather named outputs, as users hold them, into the flat rows of a `Layout`.
+
+Each output first becomes a DataArray with the axis of runs first, and then any of replicates.
+Outputs that are to meet an emulator, such as test runs, are then conformed to its layout.
+"""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
+from dgpfco_jax.curves import labels
+from dgpfco_jax.curves.labels import LABELLED, Given, Labels
+from dgpfco_jax.emulator.outputs import Form, Layout, Output, Table, described
+
+MAX_CELLS, MAX_OUTPUTS = 1_000_000, 10_000
+_RUN, _REPLICATE = "(run)", "replicate"
+_OF_RUNS = re.compile(r"(run|curve|sample|sim(ulation)?|design|case|point|row|index)s?(id)?")
+_OF_REPLICATES = re.compile(
+    r"(rep(licat(e|ion)|eat|etition)?|reali[sz]ation|seed|trial|sample|draw|run|(ensemble)?member)s?"
+)
+_UNNAMED = re.compile(r"dim_\d+")
+_LETTERS = "abcdefghijklmnopqrstuvw"
+
+
+class Gathered(NamedTuple):
+    """Outputs by name, the names of those that came with labels, and that of their runs' axis."""
+
+    form: Form
+    arrays: dict[str, xr.DataArray]
+    labelled: frozenset[str] = frozenset()
+    run: str = "run"
+
+    def layout(self) -> Layout:
+        """The layout of these outputs, with no cell missing."""
+        ones = {
+            name: array.isel({_RUN: 0, _REPLICATE: 0}, drop=True, missing_dims="ignore")
+            for name, array in self.arrays.items()
+        }
+        checks.at_most(sum(one.size for one in ones.values()), MAX_CELLS, "cells in a run")
+        outputs = [described(name, one, name in self.labelled) for name, one in ones.items()]
+        return Layout(self.form, outputs, self.run)
+
+
+def _run_axis(arrays: Sequence[xr.DataArray], count: int | None) -> str:
+    """The axis of runs: one with a row of the design for each entry, named so, and widely used."""
+    sizes = {str(dim): size for array in arrays for dim, size in array.sizes.items()}
+    if not sizes:
+        raise InputError("the outputs have no axis of runs")
+
+    def merits(dim: str) -> tuple[object, ...]:
+        is_called_so = bool(_OF_RUNS.fullmatch(checks.key(dim)))
+        return sizes[dim] == count, sum(dim in array.dims for array in arrays), is_called_so
+
+    return max(sizes, key=merits)
+
+
+def _runs_first(array: xr.DataArray, run: str) -> xr.DataArray:
+    """An array with its runs and any replicates first, by our names, and with only their labels."""
+    others = (dim for dim in array.dims if dim != run)
+    repeats = [dim for dim in others if _OF_REPLICATES.fullmatch(checks.key(str(dim)))]
+    if len(repeats) > 1:
+        raise InputError(f"{listing(repeats)} are all named as replicates: rename all but one")
+    rows = array.indexes.get(run)
+    along = [key for key, own in array.coords.items() if {run, *repeats} & set(own.dims)]
+    array = array.drop_vars(along).transpose(run, *repeats, ...)
+    array = array.rename({run: _RUN} | dict.fromkeys(repeats, _REPLICATE))
+    return array if rows is None else array.assign_coords({_RUN: rows.to_flat_index().to_numpy()})
+
+
+def _labelled(value: Given, what: str) -> xr.DataArray:
+    """Numbers as a DataArray, with any labels. Axes that have no name get xarray's."""
+    values = checks.numbers(value, what)
+    if isinstance(value, xr.DataArray):
+        return value.copy(data=values)
+    array = xr.DataArray(values)
+    for place, index in enumerate(labels.indexes(value) if isinstance(value, LABELLED) else ()):
+        if index is not None and not ((own := Labels.of(index)).only_count and place):
+            is_text = own.numbers is not None and index.dtype.kind == "O" and place
+            found = own.numbers if is_text else index.to_flat_index().to_numpy()
+            array = array.assign_coords({array.dims[place]: found})
+        if place and index is not None and isinstance(index.name, str):
+            array = array.rename({array.dims[place]: index.name})
+    return array
+
+
+def _of_each_run(runs: Sequence[Given], what: str) -> xr.DataArray:
+    """One output, from its values in each run."""
+    shapes = [np.shape(checks.numbers(checks.bare(run), what)) for run in runs]
+    if odd := [i for i, shape in enumerate(shapes) if shape != shapes[0]]:
+        raise InputError(
+            f"{what} has the shape {shapes[0]} in run 0, but {shapes[odd[0]]} in run {odd[0]}. Put "
+            "the runs on one grid, with NaN where a run has no value"
+        )
+    if not isinstance(first := runs[0], LABELLED):
+        return _labelled(runs, what)
+    (runs,) = labels.aligned((what, runs, _LETTERS[: first.ndim]))
+    if isinstance(first, xr.DataArray):
+        runs = [run.transpose(*first.dims, missing_dims="ignore") for run in runs]
+    one = _labelled(first, what)
+    if isinstance(first, pd.Series | pd.DataFrame) and Labels.of(first.index).only_count:
+        one = one.drop_vars(one.dims[0])
+    if isinstance(name := getattr(getattr(first, "index", None), "name", None), str):
+        one = one.rename({one.dims[0]: name})
+    one = one.drop_vars([key for key, own in one.coords.items() if not own.ndim])
+    return one.expand_dims({_RUN: len(runs)}).copy(data=checks.numbers(runs, what))
+
+
+def _output(name: str, value: Given, count: int | None) -> tuple[xr.DataArray, str | None]:
+    """An output of a mapping, and the name of its axis of runs if it has one."""
+    what = f"the output {name}"
+    is_list = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype("O")
+    array = _of_each_run(list(value), what) if is_list and len(value) else _labelled(value, what)
+    if not array.ndim or not array.size:
+        raise InputError(f"{what} has the shape {array.shape}, but needs a value for each run")
+    run = _run_axis([array], count) if isinstance(value, xr.DataArray) else str(array.dims[0])
+    array = _runs_first(array, run)
+    if isinstance(value, pd.Series) and is_list:
+        array = array.assign_coords({_RUN: value.index.to_numpy()})
+    own = [dim for dim in array.dims if dim not in (_RUN, _REPLICATE)]
+    names = ["x"] if len(own) == 1 else [f"axis_{i}" for i in range(len(own))]
+    unnamed = {d: n for d, n in zip(own, names, strict=True) if _UNNAMED.fullmatch(str(d))}
+    return array.rename(unnamed), None if run == _RUN or _UNNAMED.fullmatch(run) else run
+
+
+def _are_runs(given: Mapping[Given, Given], design: Given, count: int | None) -> bool:
+    """Whether a mapping holds a curve for each run, and not the runs of each output."""
+    if (
+        given
+        and isinstance(design, pd.DataFrame)
+        and set(map(str, given)) <= set(map(str, design.index))
+    ):
+        return True
+    if len(given) != count:
+        return False
+    try:
+        shapes = {np.shape(value) for value in given.values()}
+    except ValueError:
+        return False
+    if len(shapes) > 1 or len(shape := shapes.pop()) > 2:
+        return not all(np.shape(value)[:1] == (count,) for value in given.values())
+    if shape[:1] == (count,) and all(isinstance(name, str) for name in given):
+        warnings.warn(
+            f"{listing(given, 3)} are taken for the names of runs, though they could be those of "
+            "outputs. If they are, pass a data frame or a Dataset; if not, name the design's rows",
+            FitWarning,
+            stacklevel=2,
+        )
+    return True
+
+
+def _by_output(runs: Sequence[Mapping[Given, Given]]) -> dict[str, list[Given]]:
+    """From each run's outputs to each output's runs."""
+    for number, run in enumerate(runs):
+        if not isinstance(run, Mapping) or set(run) != set(runs[0]):
+            raise InputError(f"run {number} does not have the outputs of run 0: {listing(runs[0])}")
+    return {name: [run[name] for run in runs] for name in runs[0]}
+
+
+def of_mapping(given: Mapping[Given, Given], count: int | None, form: Form) -> Gathered:
+    """The outputs of a mapping by their names, for a design of so many rows."""
+    if not given:
+        raise InputError("there are no outputs")
+    checks.at_most(len(given), MAX_OUTPUTS, "outputs")
+    if len(names := set(map(str, given))) < len(given) or "" in names:
+        raise InputError(f"each output needs a name of its own, but they are {listing(given)}")
+    found = {str(name): _output(str(name), value, count) for name, value in given.items()}
+    firsts = {str(n): v[0] if isinstance(v, list | tuple) else v for n, v in given.items()}
+    labelled = frozenset(
+        name
+        for name, (array, _) in found.items()
+        if form == "dataset" or (isinstance(firsts[name], LABELLED) and array.ndim > 1)
+    )
+    run = next((run for _, run in found.values() if run), "run")
+    return Gathered(form, {name: array for name, (array, _) in found.items()}, labelled, run)
+
+
+def _of_dataset(given: xr.Dataset, count: int | None) -> Gathered:
+    run = _run_axis(list(given.values()), count)
+    if unused := [name for name, array in given.items() if run not in array.dims]:
+        message = f"not used, since they lack the axis {run}: {listing(unused)}"
+        warnings.warn(message, FitWarning, stacklevel=2)
+    used = {name: array for name, array in given.items() if run in array.dims}
+    checks.at_most(len(used), MAX_OUTPUTS, "outputs")
+    arrays = {str(n): _runs_first(_labelled(a, f"the output {n}"), run) for n, a in used.items()}
+    return Gathered("dataset", arrays, frozenset(arrays), run)
+
+
+def _are_names(index: pd.Index | None) -> bool:
+    if index is None or labels.are_dates(index) or index.dtype.kind == "m":
+        return False
+    return Labels.of(index).kind == "text" and len(set(map(str, index)) - {""}) == len(index)
+
+
+def _of_table(array: xr.DataArray) -> Gathered:
+    names = list(map(str, array.indexes[dim := array.dims[-1]]))
+    checks.at_most(len(names), MAX_OUTPUTS, "outputs")
+    array = array.drop_vars([key for key in array.coords if key != _RUN])
+    return Gathered("table", {name: array.isel({dim: i}) for i, name in enumerate(names)})
+
+
+def _of_array(given: xr.DataArray, count: int | None, has_x: bool) -> Gathered | xr.DataArray:
+    """A field or a table; or else curves, with any replicates under that name."""
+    if given.ndim < 2 or (given.ndim == 3 and _UNNAMED.fullmatch(str(given.dims[1]))):
+        return given
+    run = _run_axis([given], count)
+    array = _runs_first(_labelled(given, "the curves"), run)
+    own = [dim for dim in array.dims if dim not in (_RUN, _REPLICATE)]
+    if len(own) > 1:
+        return Gathered("field", {"": array}, frozenset([""]), run)
+    if own and not has_x and _are_names(array.indexes.get(own[0])):
+        return _of_table(array)
+    return given if given.ndim == 2 else array
+
+
+def gathered(given: Given, design: Given, has_x: bool = False) -> Gathered | Given:
+    """Named outputs, or a field. Curves along one x are given back, to be read as such."""
+    count = len(design) if np.iterable(design) and hasattr(design, "__len__") else None
+    if isinstance(given, xr.Dataset):
+        return _of_dataset(given, count)
+    if isinstance(given, xr.DataArray):
+        return _of_array(given, count, has_x)
+    if isinstance(given, Table) and given.names and given.ndim == 2:
+        given = given.to_pandas()
+    if isinstance(given, pd.DataFrame):
+        if has_x or not _are_names(given.columns):
+            return given
+        columns = {name: _labelled(given[name], f"the output {name}") for name in given}
+        return of_mapping(columns, count, "table")._replace(labelled=frozenset())
+    if not isinstance(given, Mapping | list | tuple):
+        return given
+    items = list(given.values() if isinstance(given, Mapping) else given)
+    rows = pd.Index(list(given)) if isinstance(given, Mapping) else None
+    is_nested = bool(items) and isinstance(items[0], Mapping)
+    if isinstance(given, Mapping) and not is_nested and not _are_runs(given, design, count):
+        return of_mapping(given, count, "mapping")
+    if not items:
+        return given
+    if is_nested:
+        form: Form = "dataset" if isinstance(items[0], xr.Dataset) else "mapping"
+        found = of_mapping(_by_output(items), count, form)
+    elif isinstance(items[0], xr.DataArray | pd.Series):
+        has_names = not has_x and _are_names(
+            labels.indexes(items[0])[-1] if items[0].ndim else None
+        )
+        if not (has_names or items[0].ndim > 1):
+            return given
+        array = _of_each_run(items, "each run").rename({_RUN: "curve"})
+        if not isinstance(found := _of_array(array, len(items), has_x), Gathered):
+            return given
+        found = found._replace(run="run")
+    else:
+        return given
+    if rows is None:
+        return found
+    return found._replace(
+        arrays={n: a.assign_coords({_RUN: rows}) for n, a in found.arrays.items()}
+    )
+
+
+def unnamed(given: Given, layout: Layout, design: Given) -> Gathered:
+    """An array, as the outputs of a layout that is one array, or a table of numbers."""
+    if layout.form != "table" and len(layout.outputs) > 1:
+        raise InputError(f"it must name its outputs, which are {listing(layout.outputs)}")
+    array = _output("", given, len(design))[0]
+    if layout.form != "table":
+        return Gathered("field", {"": array})
+    if array.shape[1:][-1:] != (layout.size,):
+        raise InputError(f"it has the shape {array.shape}, but there are {layout.size} outputs")
+    return _of_table(array.assign_coords({array.dims[-1]: list(layout.outputs)}))
+
+
+def with_x(found: Gathered, x: Given) -> Gathered:
+    """These outputs, with an x for each that is a curve of its length and has none."""
+    grid = np.asarray(x) if labels.are_dates(x) else checks.finite(x, "x")
+    bare = [n for n, a in found.arrays.items() if a.dims[-1] == "x" and "x" not in a.coords]
+    if not (curves := [name for name in bare if found.arrays[name].shape[-1:] == grid.shape]):
+        raise InputError(
+            f"x has shape {grid.shape}, but no output is a plain curve of that length. To give "
+            "other outputs their coordinates, pass them as DataArrays"
+        )
+    placed = {name: found.arrays[name].assign_coords(x=grid) for name in curves}
+    return found._replace(arrays=found.arrays | placed)
+
+
+def conformed(output: Output, value: Given, what: str, lead: int = 0) -> np.ndarray:
+    """Values with their last axes in the order of an output's, and its labels' order on each."""
+    cells, letters = output.cells, _LETTERS[: output.cells.ndim]
+    if isinstance(value, xr.DataArray) and set(cells.dims) & set(value.dims):
+        if value.ndim < lead + cells.ndim:
+            lacking = {d: size for d, size in cells.sizes.items() if d not in value.dims}
+            value = value.expand_dims(lacking)
+        if set(cells.dims) <= set(value.dims):
+            value = value.transpose(..., *cells.dims)
+    if isinstance(value, LABELLED) and letters:
+        value = labels.aligned(("the emulator's", cells, letters), (what, value, letters))[1]
+    return checks.numbers(value, what)
+
+
+def flattened(found: Gathered, layout: Layout, design: Given = None) -> xr.DataArray:
+    """Outputs on the axes (run, place) of a layout, with any replicates between the two.
+
+    If any has no labels for its runs, all are in the order of the design.
+    """
+    arrays, wanted = found.arrays, layout.outputs
+    if len(arrays) == len(wanted) == 1 and "" in (*arrays, *wanted):
+        arrays = dict(zip(wanted, arrays.values(), strict=True))
+    if arrays.keys() != wanted.keys():
+        own, theirs = (listing(names) or "one array" for names in (arrays, wanted))
+        raise InputError(f"its outputs are {own}, but must be {theirs}")
+    counts = {array.sizes[_RUN]: name for name, array in arrays.items()}
+    if len(counts) > 1:
+        held = (f"{name} has {count}" for count, name in counts.items())
+        raise InputError(f"the outputs' first axis must be that of the runs, but {listing(held)}")
+    repeats = {array.sizes[_REPLICATE] for array in arrays.values() if _REPLICATE in array.dims}
+    checks.at_most(min(counts) * max([1, *repeats]) * layout.size, checks.MAX_VALUES, "values")
+    values = np.full((min(counts), max([1, *repeats]), layout.size), np.nan)
+    axis, rows = labels.Axis(is_strict=True), None
+    is_labelled = isinstance(design, LABELLED) and len(design) == len(values)
+    if is_labelled and any(_RUN not in array.indexes for array in arrays.values()):
+        rows = labels.indexes(design)[0]
+        axis = axis if rows is None else labels.Axis.of(Labels.of(rows, "the design"), True)
+    for name, output in wanted.items():
+        array, what = arrays[name], f"the output {name}".strip()
+        lead = array.shape[: 1 + (_REPLICATE in array.dims)]
+        own = conformed(output, array, what, len(lead))
+        if own.shape != (*lead, *output.cells.shape):
+            raise InputError(
+                f"{what} has the shape {own.shape[len(lead) :]}, but must have {output.cells.shape}"
+            )
+        if (index := array.indexes.get(_RUN)) is not None:
+            order = axis.order(Labels.of(index.rename(None), what))
+            own, rows = own[order], index[order].rename(None) if rows is None else rows
+        first = output.cells.to_numpy().flat[0]
+        into = values[:, : lead[1] if len(lead) > 1 else None, first : first + output.cells.size]
+        into[...] = own.reshape(len(own), -1, output.cells.size)
+    flat = xr.DataArray(
+        values, None if rows is None else {"curve": rows}, ("curve", _REPLICATE, "x")
+    )
+    return flat if repeats else flat[:, 0]
+
+
+def named(given: Given, layout: Layout) -> dict[str, Given] | None:
+    """The parts of what is given by the name of an output or a quantity, if it is given so."""
+    if isinstance(given, Table) and given.names:
+        return {name: given[name] for name in given.names}
+    if isinstance(given, xr.DataArray) and layout.form == "table" and given.ndim:
+        given = given.to_pandas() if given.ndim < 3 else given
+    is_table = isinstance(given, pd.Series | pd.DataFrame) and _are_names(given.keys())
+    if isinstance(given, Mapping) or (is_table and layout.is_named):
+        return {str(name): value for name, value in given.items()}
+    return None
+
+
+def spread_over(
+    given: Given, layout: Layout, what: str, runs: xr.DataArray | None = None, fill: float = 0.0
+) -> Float[np.ndarray, "*run place"]:
+    """A value for each cell, such as its sd, from one for all or any by name. Others are `fill`.
+
+    With `runs`, which are `flattened`, the values may also differ between those.
+    """
+    lead = () if runs is None else runs.shape[:1]
+    values = np.full((*lead, layout.size), fill)
+    parts = named(given, layout)
+    if parts is None and (layout.form == "table" or not np.ndim(checks.bare(given))):
+        with about(what):
+            return checks.broadcast(checks.numbers(given, what), values.shape).copy()
+    if parts is None and len(layout.outputs) > 1:
+        raise InputError(f"{what} must be one number, or be given by the outputs' names")
+    for name, value in (dict.fromkeys(layout.outputs, given) if parts is None else parts).items():
+        with about(what):
+            output = layout.outputs.get(name) or Output(name, layout.chosen(name)[0].places, True)
+        subject = f"{what} of {name}" if name else what
+        if runs is not None and isinstance(value, LABELLED) and value.ndim > output.cells.ndim:
+            value = _output(name, value, len(runs))[0]
+            if _RUN in value.indexes and "curve" in runs.indexes:
+                axis = labels.Axis.of(
+                    Labels.of(runs.indexes["curve"].rename(None), "the runs"), True
+                )
+                value = value[axis.order(Labels.of(value.indexes[_RUN].rename(None), subject))]
+        own = conformed(output, value, subject)
+        with about(subject):
+            shape = (*lead, *output.cells.shape)
+            values[..., output.cells.to_numpy()] = checks.broadcast(own, shape)
+    return values

@@ -1,0 +1,226 @@
+"""Several experiments, named outputs, unknown noise, and saved calibrations."""
+
+import importlib
+import warnings
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import stopped_at
+from matplotlib.figure import Figure
+from scipy import stats
+
+import dgpfco_jax as dgp
+from dgpfco_jax import cli, plots
+from dgpfco_jax.calibration.setup import Setup
+
+T, RANDOM = np.linspace(0.0, 3.0, 16), np.random.default_rng(0)
+DESIGN = pd.DataFrame(RANDOM.uniform(1.0, 2.0, (30, 2)), columns=["k (1/s)", "load"])
+K, LOADS = "k (1/s)", [{"load": 1.2}, {"load": 1.8}]
+CALIBRATE = importlib.import_module("dgpfco_jax.calibration.calibrate")
+
+
+def simulate(k, load):
+    field = np.where(np.eye(3, 4), np.nan, k * np.arange(3.0)[:, None] + load * np.arange(4.0))
+    return xr.Dataset(
+        {"trace": ("t", load * np.exp(-k * T)), "map": (("y", "x"), field)}
+        | {"time": 1e-3 * k * load, "speed": 1e3 * (k + load)},
+        {"t": T, "y": [0.1, 0.2, 0.3]},
+    )
+
+
+@pytest.fixture(scope="module")
+def emulator():
+    return dgp.Emulator.fit(DESIGN, [simulate(*row) for row in DESIGN.to_numpy()])
+
+
+def problem_of(*arguments, **options):
+    with stopped_at(CALIBRATE, "run_chains") as seen:
+        dgp.calibrate(*arguments, **options)
+    return seen[0]
+
+
+def setup_of(*arguments, **options):
+    with stopped_at(Setup, "problem") as seen:
+        dgp.calibrate(*arguments, **options)
+    return seen[0]
+
+
+TRUE = simulate(1.5, 1.2)
+BETWEEN = pd.Series(1.2 * np.exp(-1.5 * (T[3:] - 0.1)), T[3:] - 0.1)
+MEASURED = {
+    "a Dataset": TRUE,
+    "numbers": {"speed": 2700.0, "time": 1.8e-3},
+    "a Series": pd.Series({"time": 1.8e-3, "speed": 2700.0}),
+    "one row": pd.DataFrame({"time": [1.8e-3], "speed": [2700.0]}),
+    "a curve at its own x": {"trace": BETWEEN[::-1]},
+    "a turned field": {"map": TRUE["map"].T[:, ::-1]},
+    "a part of a field": {"map": TRUE["map"].sel(y=[0.3, 0.1])},
+    "a line of a field": {"map": TRUE["map"].sel(y=0.2)},
+}
+
+
+@pytest.mark.parametrize("form", MEASURED)
+def test_the_emulator_is_read_where_the_data_are(emulator, form):
+    problem = problem_of(emulator, MEASURED[form], sd=0.1, fixed=LOADS[0])
+    found = problem.simulator.predicted({K: 1.5, "load": 1.2}, np).curve
+    np.testing.assert_allclose(found, problem.observed, rtol=5e-3)
+
+
+def test_errors_go_by_name_and_by_label(emulator):
+    sd = {"speed": 5.0, "trace": (BETWEEN / 10)[::-1], "time": 1.0}
+    data = setup_of(emulator, {"trace": BETWEEN, "speed": 2700.0}, sd=sd).data
+    np.testing.assert_allclose(data.covariance**0.5, [*BETWEEN / 10, 5.0])
+    cov = pd.DataFrame([[1.0, 0.5], [0.5, 4.0]], ["time", "speed"], ["time", "speed"])
+    found = setup_of(emulator, MEASURED["numbers"], cov=cov).data.covariance
+    np.testing.assert_array_equal(found, [[4.0, 0.5], [0.5, 1.0]])
+
+
+def test_experiments_at_close_settings_share_the_emulators_error_and_the_discrepancy(emulator):
+    fixed = pd.DataFrame({"load": [1.2, 1.2, 1.2001, 1.9]})
+    observed = [{"trace": TRUE.trace[4:5]}] * 4
+    simulator = problem_of(emulator, observed, sd=0.1, fixed=fixed, discrepancy=1.0).simulator
+    values = {K: 1.5, "discrepancy_length[trace]": 0.3}
+    for size, most in ((0.0, 0.9), (1.0, 0.4)):
+        curve, sds, modes = simulator.predicted(values | {"discrepancy_sd[trace]": size}, np)
+        cov = modes.T * sds**2 @ modes
+        correlation = cov[0] / np.sqrt(cov[0, 0] * cov.diagonal())
+        assert correlation[2] > 0.999
+        assert abs(correlation[3]) < most
+    np.testing.assert_allclose(curve, fixed.load * np.exp(-1.5 * T[4]), rtol=1e-3)
+    np.testing.assert_allclose(cov.diagonal(), 1.0, atol=0.02)
+
+
+def test_each_output_has_its_own_discrepancy_unless_some_share_one(emulator):
+    def covariance(observed, discrepancy):
+        simulator = problem_of(emulator, observed, sd=1.0, discrepancy=discrepancy).simulator
+        bias = simulator.discrepancy
+        sds = bias.mode_sds(dict.fromkeys(simulator.sites, 1.0), np)
+        return np.asarray(bias.modes.T * sds**2 @ bias.modes)
+
+    numbers = MEASURED["numbers"]
+    np.testing.assert_allclose(covariance(numbers, {"time": 2, "speed": 3}), [[9, 0], [0, 4]])
+    np.testing.assert_allclose(covariance(numbers, {"time": 2}), [[0, 0], [0, 4]])
+    np.testing.assert_allclose(covariance(numbers, {("time", "speed"): 2}), [[4, 4], [4, 4]])
+    own, turned = covariance(numbers, True), covariance(dict(reversed(numbers.items())), True)
+    np.testing.assert_allclose(own, turned[::-1, ::-1])
+    np.testing.assert_allclose(own.diagonal() ** 0.5, [400, 6e-4], rtol=0.3)
+    assert not covariance(TRUE[["trace", "map"]], 1.0)[:16, 16:].any()
+
+
+NOISY = [simulate(1.5, **load).trace + RANDOM.normal(0, 0.03, 16) for load in LOADS]
+
+
+@pytest.fixture(scope="module")
+def posterior(emulator):
+    observed = [{"trace": one} for one in NOISY]
+    return dgp.calibrate(emulator, observed, sd=dist.HalfNormal(0.5), fixed=LOADS, progress=False)
+
+
+def exact(emulator):
+    """The posterior on a grid of the parameter and the sd, and each value's log density."""
+    k, sd = np.meshgrid(np.linspace(*emulator.bounds[K], 800), np.linspace(0.01, 0.08, 200))
+    means = np.hstack([load["load"] * np.exp(-k.reshape(-1, 1) * T) for load in LOADS])
+    each = stats.norm(means, sd.reshape(-1, 1)).logpdf(np.concatenate(NOISY))
+    weights = np.exp(each.sum(axis=1) + stats.halfnorm(scale=0.5).logpdf(sd.ravel()))
+    return k.ravel(), sd.ravel(), weights / weights.sum(), each
+
+
+@pytest.mark.slow
+def test_two_experiments_and_an_unknown_noise_match_quadrature(emulator, posterior):
+    k, sd, weights, _ = exact(emulator)
+    for name, values in ((K, k), ("noise_sd", sd)):
+        mean = weights @ values
+        spread, row = np.sqrt(weights @ (values - mean) ** 2), posterior.summary().loc[name]
+        assert abs(row["mean"] - mean) < 0.15 * spread
+        assert row["sd"] == pytest.approx(spread, rel=0.12)
+    assert list(posterior.draws) == [K]
+    assert posterior.to_frame().groupby("experiment").t.max().tolist() == pytest.approx([3.0, 3.0])
+
+
+@pytest.mark.slow
+def test_it_predicts_outputs_and_experiments_that_were_not_measured(posterior):
+    mean, sd = posterior.predict()
+    assert dict(mean.trace.sizes) == {"experiment": 2, "t": 16}
+    assert (abs(mean.speed - [2700, 3300]) < 3 * sd.speed).all()
+    mean, sd = posterior.predict(fixed={"load": 1.5})
+    np.testing.assert_allclose(mean.speed, 1e3 * (posterior.draws[K].mean() + 1.5), rtol=2e-3)
+    np.testing.assert_allclose(sd.speed, 1e3 * posterior.draws[K].std(), rtol=0.2)
+
+
+@pytest.mark.slow
+def test_arviz_leaves_each_value_out(emulator, posterior):
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+
+        found = arviz.loo(posterior.to_arviz())
+    *_, weights, each = exact(emulator)
+    elpd = found.elpd if hasattr(found, "elpd") else found.elpd_loo
+    assert elpd == pytest.approx(-np.log(weights @ np.exp(-each)).sum(), abs=0.4)
+
+
+@pytest.mark.slow
+def test_a_saved_calibration_is_whole(posterior, tmp_path):
+    dgp.save(posterior, tmp_path / "posterior.nc")
+    found = dgp.load(tmp_path / "posterior.nc")
+    assert repr(found) == repr(posterior)
+    pd.testing.assert_frame_equal(found.to_frame(), posterior.to_frame())
+    xr.testing.assert_allclose(found.predict()[1], posterior.predict()[1])
+    for group in ("posterior", "sample_stats", "log_likelihood"):
+        own, theirs = (one.to_arviz()[group] for one in (found, posterior))
+        for name in theirs.data_vars:
+            xr.testing.assert_allclose(own[name], theirs[name])
+    ax = plots.calibration(found, experiment=1, ax=Figure().subplots())
+    np.testing.assert_allclose(ax.containers[0].lines[0].get_ydata(), NOISY[1])
+
+
+@pytest.mark.slow
+def test_the_command_takes_a_long_table_of_experiments(emulator, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    dgp.save(emulator, "emulator.nc")
+    rows = [
+        dict(load=load, output=name, t=t, y=float(simulate(1.5, load).sel(t=t or 0.0)[name]), sd=sd)
+        for load in (1.2, 1.8)
+        for name, t, sd in (("speed", None, 20.0), ("trace", T[5], 0.01))
+    ]
+    table = pd.DataFrame(rows)
+    table.to_csv("measured.csv", index=False)
+    line = "calibrate emulator.nc measured.csv --out out --no-progress"
+    assert cli.main(line.split()) == 0
+    found = dgp.load("out/calibration.nc")
+    np.testing.assert_allclose(found.observed, table.y)
+    assert found.draws[K].mean() == pytest.approx(1.5, abs=0.005)
+    speeds = pd.read_csv("out/curve.csv").query("output == 'speed'")
+    np.testing.assert_allclose(speeds["mean"], [2700, 3300], rtol=3e-3)
+
+
+BAD = {
+    "unknown outputs: Speed": dict(observed={"Speed": 1.0}),
+    "observed must name its outputs": dict(observed=np.ones(30)),
+    r"trace: it has the shape \(3,\), but must have \(16,\)": dict(observed={"trace": [1, 2, 3]}),
+    "speed: it has no sd": dict(sd={"time": 1.0}),
+    "sd: unknown outputs: other": dict(sd={"other": 1.0}),
+    "prior of sd must be of a positive number": dict(sd=dist.Normal(1.0, 0.1)),
+    "fixed is for 2 experiments, but observed is for 1": dict(fixed=LOADS),
+    "All must fix the same parameters": dict(observed=[TRUE, TRUE], fixed=[LOADS[0], {}]),
+    "experiment 1: observed holds nothing but NaN": dict(observed=[TRUE, {"time": np.nan}]),
+    "discrepancy names trace, which was not measured": dict(discrepancy={"trace": 1.0}),
+    "y = 0.25 is not on the emulator's grid": dict(
+        observed={"map": TRUE["map"][:1].assign_coords(y=[0.25])}
+    ),
+    "x = 9 is outside the emulator's grid": dict(observed={"trace": pd.Series([1.0], [9.0])}),
+}
+
+
+@pytest.mark.parametrize("message", BAD)
+def test_bad_data_are_refused_by_name(emulator, message):
+    with pytest.raises(dgp.InputError, match=message):
+        problem_of(emulator, **{"observed": MEASURED["numbers"], "sd": 1.0} | BAD[message])
+
+
+def test_data_in_missing_cells_are_reported(emulator):
+    with pytest.warns(dgp.FitWarning, match="not used: 3 measured values"):
+        data = setup_of(emulator, {"map": np.ones((3, 4))}, sd=1.0).data
+    assert data.values.size == 9
