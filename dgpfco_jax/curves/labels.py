@@ -3,8 +3,8 @@
 Every entry point passes its arguments through `aligned`. The labels along an axis are of three
 kinds: a table's row numbers, which may have been shuffled or have gaps; other numbers, such as x;
 and text. Labels that are another argument's decide the order. Other numbers, and text that
-matches only in part, are refused.
- Any others leave the order as it is, with a warning if that is in doubt.
+matches only in part, are refused. Any others leave the order as it is, with a warning if that is in
+doubt.
 """
 
 import dataclasses

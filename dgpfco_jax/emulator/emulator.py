@@ -192,7 +192,7 @@ class Emulator(Described, Float64Module[CurveModel]):
                 )
                 raise row_error(other, f"parameter {name} is {values[other][0]:.12g}", complaint)
             if id(self) not in _WARNED and not ((values >= low) & (values <= high)).all():
-                runs = sum(len(term.design) for term in self.model.gp.terms)
+                runs = max(len(term.design) for term in self.model.gp.terms)
                 if message := doubts.extrapolation(name, values, low, high, runs):
                     _WARNED[id(self)] = self
                     warnings.warn(message, FitWarning, stacklevel=4)
@@ -314,7 +314,10 @@ class Emulator(Described, Float64Module[CurveModel]):
         facts = {"parameters": listing(self.names)}
         facts |= self.layout.facts() if self.layout else {"points": str(self.x.size)}
         facts |= {"scale": "logarithmic"} if self.model.log else {}
-        return title, quantities(self.attrs) | facts | gp.facts()
+        sizes = gp.facts()
+        if self.layout and len(self.layout.quantities) > 1:  # Its terms are not only fidelities.
+            sizes = {"training runs": sizes["training curves"]}
+        return title, quantities(self.attrs) | facts | sizes
 
 
 def prepare_training(

@@ -1,6 +1,7 @@
 """The model behind an `Emulator`: its training, and the arithmetic of its predictions."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -22,6 +23,7 @@ from dgpfco_jax.emulator.multifidelity import Level, MultiFidelity
 from dgpfco_jax.emulator.outputs import Layout
 from dgpfco_jax.emulator.parameters import Checked
 from dgpfco_jax.emulator.pca_gp import curve_covariance, pointwise_sd
+from dgpfco_jax.emulator.quantities import left_out_squares, together_or_apart
 from dgpfco_jax.emulator.screening import without_gaps
 from dgpfco_jax.emulator.training import Options
 
@@ -57,9 +59,8 @@ class CurveModel(Part):
         """Train on checked runs. A baseline is a function, or an emulator's `as_baseline_of`."""
         high, design = levels.high, levels.design.to_numpy()
         x, layout = high.x, high.layout
-        # Each quantity gets the same variance. If there are several, no cell borrows from the next.
+        # Each quantity gets the same variance.
         unit = layout.scales(np.nanstd(high.curves, axis=0)) if layout else np.ones(x.size)
-        parts = (x.size, 1) if layout and len(layout.quantities) > 1 else (1, x.size)
         if not np.isfinite(high.curves).all():
             high = without_gaps(
                 high._replace(curves=high.curves / unit, sd=high.sd / unit), options.seed
@@ -71,17 +72,24 @@ class CurveModel(Part):
         if baseline is not None and not isinstance(baseline, MultiFidelity):
             function = Baseline.of(baseline, list(high.design), design, x.size, log, layout)
 
-        def to_level(runs: TrainingSet) -> Level:
+        def to_level(runs: TrainingSet, cells: np.ndarray, parts: tuple[int, int]) -> Level:
             rows, inside = runs.design.to_numpy(), reaches(runs.x, x)
             curves, sd = (regridded(values, runs.x, x) for values in (runs.curves, runs.sd))
             known = [baseline.mean(rows, np)] if isinstance(baseline, MultiFidelity) else []
             known += [function.finite(rows)] if function else []
             baselines = np.reshape(known, (len(known), len(rows), x.size)) * inside
-            held = ((a / unit).reshape(*a.shape[:-1], *parts) for a in (curves, sd, baselines))
-            level = Level(list(runs.design.index), rows, *held)
-            return level._replace(replicate_errors=runs.replicate_errors)
+            held = ((a / unit)[..., cells] for a in (curves, sd, baselines))
+            shaped = (a.reshape(*a.shape[:-1], *parts) for a in held)
+            errors = None if runs.replicate_errors is None else runs.replicate_errors[:, cells]
+            return Level(list(runs.design.index), rows, *shaped)._replace(replicate_errors=errors)
 
-        gp = levels.train(to_level, options._replace(adaptive=options.kernel != "paper"))
+        def train(cells: np.ndarray, is_one_quantity: bool) -> MultiFidelity:
+            # Only within a quantity may a cell borrow from the next.
+            parts = (1, cells.size) if is_one_quantity else (cells.size, 1)
+            own = options._replace(adaptive=options.kernel != "paper")
+            return levels.train(functools.partial(to_level, cells=cells, parts=parts), own)
+
+        gp = together_or_apart(train, layout, options) if layout else train(np.arange(x.size), True)
         gp = MultiFidelity(tuple(term.times(unit) for term in gp.terms), gp.scale_factors)
         if isinstance(baseline, MultiFidelity):
             folded = (term.times(gp.scale_factors[0]) for term in baseline.terms)
@@ -93,13 +101,12 @@ class CurveModel(Part):
 
         It is over some of the `points`. Neither counts the noise that the runs were said to have.
         """
-        curves, last = runs.curves[:, points], self.gp.terms[-1].mapped(lambda v: v[..., points])
+        curves = runs.curves[:, points]
         if not (np.nanmax(curves, axis=0) > np.nanmin(curves, axis=0)).any():
             return 0.0
         centred = curves - np.nanmean(curves, axis=0)
         size = np.nanmax(np.abs(centred))
-        components = np.mean((last.left_out_errors() / size) ** 2)
-        error = components + np.mean(np.sum((np.asarray(last.rest) / size) ** 2, axis=0))
+        error = left_out_squares(self.gp, points, size)
         spread, noise = np.nanmean((centred / size) ** 2), np.mean((runs.sd[:, points] / size) ** 2)
         return float(np.sqrt(max(error - noise, 0.0) / max(spread - noise, _LEAST_SIGNAL * spread)))
 
