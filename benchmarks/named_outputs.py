@@ -6,15 +6,18 @@ forest, pooled over its land cells. Coverage is over the values that vary betwee
 
 import time
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from common import data, table
+from ensemble_sets import REAL, SIMULATORS, Split, folds
 from ensembles import plane, scikit_learn
 from numpyro import distributions as dist
 
 import dgpfco_jax as dgp
+from dgpfco_jax.emulator.quantities import NUMBER_WIDENING
 
 
 def flyer() -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
@@ -35,14 +38,14 @@ def forest() -> tuple[pd.DataFrame, xr.DataArray]:
 
 
 def rivals(
-    design: pd.DataFrame, values: np.ndarray, folds: int, by_output: bool
+    design: pd.DataFrame, values: np.ndarray, count: int, by_output: bool
 ) -> list[dict[str, object]]:
     """Each on the plain array, with the flyer's outputs scaled by hand."""
-    rows, fold = [], np.arange(len(values)) % folds
+    rows, fold = [], np.arange(len(values)) % count
     values = values / values.std(axis=0) if by_output else values
     for method in (scikit_learn, plane):
         mean, sd = np.zeros((2, *values.shape))
-        for tested in fold == np.arange(folds)[:, None]:
+        for tested in fold == np.arange(count)[:, None]:
             mean[tested], sd[tested] = method(
                 design[~tested].to_numpy(), values[~tested], design[tested].to_numpy()
             )
@@ -60,6 +63,51 @@ def rivals(
 def ours(found: dgp.Validation) -> dict[str, object]:
     error = found.by_output().relative_error.mean()
     return {"method": "ours", "error": error, "covers": found.coverage}
+
+
+def single_numbers() -> Iterator[tuple[str, list[Split]]]:
+    """Splits of one output each. Those of the flyer are of runs that are not scored below."""
+    rows = np.random.default_rng(0).permutation(1000)[150:]
+    design, outputs = (frame.to_numpy()[rows] for frame in flyer()[:2])
+    for runs in (40, 100):
+        own = (slice(10 * j, 10 * j + runs) for j in range(30))
+        parts = [
+            Split(design[s], outputs[s, j], design[450:], outputs[450:, j])
+            for j, s in enumerate(own)
+        ]
+        yield f"flyer, {runs} runs", parts
+    for runs in (20, 50):
+        whole = [
+            (Split(*one.runs(runs, seed), *one.runs(100, 99)), j)
+            for one in SIMULATORS.values()
+            for seed, j in enumerate((10, 30, 55))
+        ]
+        yield f"textbook, {runs} runs", [at_point(*pair) for pair in whole]
+    for name, read in REAL.items():
+        parts = folds(*read(data("ensembles") / name))
+        yield name, [at_point(part, j) for part in parts for j in (5, 20, -1)]
+
+
+def at_point(part: Split, point: int) -> Split:
+    return part._replace(curves=part.curves[:, point], truth=part.truth[:, point])
+
+
+def widening() -> list[dict[str, object]]:
+    """The factor on a number's sd that each set needs, and its coverage with the other sets'."""
+    scores = {}
+    for name, parts in single_numbers():
+        found = []
+        for part in parts:
+            emulator = dgp.Emulator.fit(part.design, {"y": part.curves}, robust=False)
+            mean, sd = emulator.predict(part.new)
+            found.append(NUMBER_WIDENING * np.abs(mean["y"] - part.truth) / sd["y"] / 1.96)
+        scores[name] = pd.Series(np.concatenate(found))
+    needs = pd.Series({name: own.quantile(0.95) for name, own in scores.items()})
+    return [
+        {"set": name, "needs": needs[name], "covers without": (own < 1).mean()}
+        | {"covers with the others' median": (own < needs.drop(name).median()).mean()}
+        for name, own in scores.items()
+    ]
 
 
 def calibrated() -> None:
@@ -91,4 +139,5 @@ if __name__ == "__main__":
     found = dgp.cross_validate(design, maps, folds=5, limits=(0, 1), progress=False)
     land = maps.to_numpy()[:, maps[0].notnull()]
     table("forest", [ours(found), *rivals(design, land, 5, by_output=False)])
+    table("numbers", widening())
     calibrated()

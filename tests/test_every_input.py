@@ -27,6 +27,7 @@ from dgpfco_jax.emulator.model import CurveModel
 KEPT = ROOT / "tests/io/released"
 FIT, EMULATOR = (dgp.load(KEPT / f"v4_{kind}.nc") for kind in ("fit", "emulator"))
 MIDDLE = {name: np.mean(ends) for name, ends in EMULATOR.bounds.items()}
+AT_MIDDLE = pd.DataFrame([MIDDLE] * 2)
 FIRST, RANDOM = EMULATOR.names[0], np.random.default_rng(0)
 GOKU, HMCODE = dgp.load_emulator("goku"), dgp.load_emulator("hmcode")
 FLAT = dict(Omega_m=0.3, Omega_b=0.048, h=0.68, sigma_8=0.8, n_s=0.96, m_nu=0.06, w_0=-1, w_a=0)
@@ -176,6 +177,27 @@ CALLS = {
         | dict(cov=(dict(sd=None), np.eye(EMULATOR.x.size)), priors={FIRST: (0, 9)}, seed=1)
         | dict(fixed={FIRST: MIDDLE[FIRST]}, discrepancy=True, max_draws=100),
     ),
+    "validate": (
+        dgp.validate,
+        dict(emulator=EMULATOR, result=AT_MIDDLE, curves=EMULATOR(AT_MIDDLE) + 1),
+        dict(emulator=GOKU, result=AT_MIDDLE * 1.01, curves=EMULATOR(AT_MIDDLE), x=EMULATOR.x[::-1])
+        | dict(skip_failed=(dict(curves=EMULATOR(AT_MIDDLE) * [[1], [np.nan]]), True)),
+    ),
+    "Runs": (
+        dgp.Runs,
+        dict(params={"h": H}, curves=CURVES),
+        dict(params={"h": 2 * H}, curves=POWER, x=X, sd=0.1, name="coarse"),
+    ),
+    "Calibration.predict": (
+        dgp.load(KEPT / "v4_calibration.nc").predict,
+        {},
+        dict(x=[0.5], discrepancy=False, fixed={"load": 1.5}),
+    ),
+    "design": (
+        dgp.design,
+        dict(bounds={"a": (0, 1)}, n=4),
+        dict(bounds={"a": (0, 2)}, n=5, seed=1),
+    ),
     "load_suite": (
         dgp.load_suite,
         dict(path="runs.csv"),
@@ -253,6 +275,28 @@ CALLS = {
 }
 
 
+# The public names that are not above: what is only returned or raised; what takes one object or
+# none; and those whose arguments are each followed to the result in the tests of these files.
+RETURNED = {"Result", "Validation", "Calibration", "InputError", "FitWarning", "Emulator"}
+ELSEWHERE = {
+    "tests/test_models.py": {"dgp_fco", "gp_fco"},
+    "tests/gp/test_solvers.py": {"MaternProcess"},
+    "tests/sampling/test_kernel.py": {"EllipticalSlice"},
+    "tests/fitting/test_given_y.py": {"predictive", "log_likelihood"},
+    "tests/io/test_load.py": {"load_emulator", "save"},
+    "tests/adapters/test_cobaya.py": {"CobayaTheory"},
+    "tests/adapters/test_ccl.py": {"to_ccl", "to_pk2d_cb"},
+}
+
+
+def test_no_public_name_is_left_out():
+    covered = {name.removeprefix("cosmology.") for name in CALLS} | RETURNED
+    for file, names in ELSEWHERE.items():
+        assert all(name in (ROOT / file).read_text("utf-8") for name in names), file
+        covered |= names
+    assert {*dgp.__all__, *cosmology.__all__} - covered == {"cosmology", "plots", "__version__"}
+
+
 def outcome(function, arguments):
     """The result, or that there was an error; and the warnings."""
     with warnings.catch_warnings(record=True, action="always") as said:
@@ -289,10 +333,13 @@ def test_each_argument_is_used_or_reported(name, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("emulator", [GOKU, HMCODE], ids=["goku", "hmcode"])
 def test_each_parameter_moves_the_spectrum_or_is_refused(emulator):
-    random, usual = np.random.default_rng(0), emulator(FLAT, K)
+    random, usual = np.random.default_rng(0), emulator(FLAT | {"log_T_AGN": 7.8}, K)
     point = FLAT | dict(N_eff=3.046, alpha_s=0.0, Omega_k=0.0, log_T_AGN=7.8, tau=0.05)
     for name, value in point.items():
-        moved = FLAT | {name: value + random.uniform(0.005, 0.02) * (abs(value) or 1.0)}
+        moved = FLAT | {
+            "log_T_AGN": 7.8,
+            name: value + random.uniform(0.005, 0.02) * (abs(value) or 1.0),
+        }
         try:
             assert not np.allclose(emulator(moved, K), usual, rtol=1e-6), name
         except dgp.InputError as error:

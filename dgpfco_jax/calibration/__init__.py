@@ -12,6 +12,7 @@ target        an emulator as the model sees it
 simulator     that emulator at the measured points, with any `discrepancy`
 setup         the problem as plain data
 model         the NumPyro model and its priors, with the `low_rank` normal of the data
+frozen        a quicker model, where the emulator's covariance hardly changes
 sampler       rough draws by tempering, and NUTS from those until it converges
 posterior     `Calibration`, which users get
 """

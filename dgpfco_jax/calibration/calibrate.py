@@ -165,7 +165,8 @@ def calibrate(
     setup = setup.with_biases(target, discrepancy)
     unknown = {site: model.UnknownSd.of(prior) for site, prior in sd_priors.items()}
     problem = setup.problem(target)._replace(priors=checked, sd_priors=unknown)
-    chains = run_chains(_precomputed(problem, setup.trials(target)), max_draws, seed, progress)
+    trials = setup.trials(target)
+    chains = run_chains(_precomputed(problem, trials), trials, max_draws, seed, progress)
     posterior = Calibration(emulator, setup, chains)
     for fault in _faults(posterior, target):
         warnings.warn(fault, FitWarning, stacklevel=3)

@@ -318,7 +318,7 @@ def checked_data(
                 data = _of_curve(target, one, own_x, own_sd, own_cov, priors.site(own_sd, whose))
             else:
                 data = _of_outputs(target.layout, one, own_x, own_sd, own_cov, priors, whose)
-            if (is_missing := data.reading.nodes[:, 0] < 0).any():
+            if (is_missing := data.reading.nearest < 0).any():
                 lost = counted(int(is_missing.sum()), "measured value")
                 message = f"not used: {lost}, where every one of the emulator's runs is missing"
                 warnings.warn(message, FitWarning, stacklevel=4)

@@ -149,7 +149,7 @@ class LowRankNormal(dist.Distribution):
 
 
 def pointwise(
-    residual: Float[np.ndarray, " point"], errors: Float[np.ndarray, "mode point"], noise: DataNoise
+    residual: Float[Numeric, " point"], errors: Float[Numeric, "mode point"], noise: DataNoise
 ) -> Float[np.ndarray, " point"]:
     """The log density of each value given the others (Bürkner, Gabry and Vehtari 2021).
 

@@ -1,13 +1,14 @@
 """Sample a calibration's posterior, which may be narrow and have several modes.
 
 1. Sequential Monte Carlo gives a population of rough draws.
-2. NUTS chains start from it. After each step a chain also tries some jumps, each the difference of
+2. NUTS chains start from it. Before each step a chain also tries some jumps, each the difference of
    two of the population, as in differential evolution. Those take it from one mode to another.
 3. The chains run in blocks, until R-hat and the effective sample size pass.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -19,10 +20,12 @@ from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from dgpfco_jax._base.compiling import program
-from dgpfco_jax._base.devices import in_threads, progress_bar
+from dgpfco_jax._base.devices import in_float64, in_threads, progress_bar
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Arrays
+from dgpfco_jax.calibration.frozen import agrees, frozen_at
 from dgpfco_jax.calibration.model import InverseProblem, calibration_model
+from dgpfco_jax.calibration.target import Values
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS, diagnose
 
 # The population's size, its moves in each stage, and a cap on the stages.
@@ -37,7 +40,7 @@ _ROWS = 128
 # The chains advance this many steps at a time. Some blocks warm up, and at least some are kept.
 _CHAINS, _BLOCK = 4, 100
 _WARM_UP_BLOCKS, _LEAST_BLOCKS = 3, 3
-# The jumps after each step, and the settings of NUTS.
+# The jumps before each step, and the settings of NUTS.
 _JUMPS, _TREE_DEPTH, _ACCEPTANCE = 4, 8, 0.85
 # Added to the population's variances, in case all its members coincide.
 _LEAST_VARIANCE = 1e-16
@@ -154,22 +157,20 @@ class _Frame(NamedTuple):
         return cls(centre, root, np.linalg.solve(root, (positions - centre).T).T)
 
 
-def _kernel(problem: InverseProblem, frame: _Frame) -> tuple[NUTS, Callable[[Array], Array]]:
-    def energy(point: Array) -> Array:
-        return _posterior_energy(problem, frame.centre + frame.root @ point)
-
-    kernel = NUTS(
+def _nuts(energy: Callable[[Array], Array]) -> NUTS:
+    return NUTS(
         potential_fn=energy,
         dense_mass=True,
         target_accept_prob=_ACCEPTANCE,
         max_tree_depth=_TREE_DEPTH,
     )
-    return kernel, energy
 
 
 @program(static=0)
-def _start(problem: InverseProblem, frame: _Frame, key: Array, point: Array) -> HMCState:
-    return _kernel(problem, frame)[0].init(key, _WARM_UP_BLOCKS * _BLOCK, point)
+def _start(key: Array, point: Array) -> HMCState:
+    """A chain's state. Its first jump, which stays in place, gives it the energy and its slope."""
+    state = _nuts(lambda point: 0.0 * point[0]).init(key, _WARM_UP_BLOCKS * _BLOCK, point)
+    return state._replace(potential_energy=state.potential_energy + jnp.inf)
 
 
 @program(static=0)
@@ -177,13 +178,18 @@ def _advance(
     problem: InverseProblem, frame: _Frame, state: HMCState
 ) -> tuple[HMCState, tuple[Array, Arrays]]:
     """Advance a chain by one block, and return its positions and the statistics of NUTS."""
-    kernel, energy = _kernel(problem, frame)
+
+    @jax.jit  # It is traced once, for all its uses.
+    def energy(point: Array) -> Array:
+        return _posterior_energy(problem, frame.centre + frame.root @ point)
+
+    kernel = _nuts(energy)
     kernel.init(state.rng_key, _WARM_UP_BLOCKS * _BLOCK, state.z)  # This sets the kernel up.
 
     def jump(_: Array, state: HMCState) -> HMCState:
         key, for_pair, for_test = jax.random.split(state.rng_key, 3)
         first, second = jax.random.choice(for_pair, frame.population, (2,))
-        moved = state.z + first - second
+        moved = state.z + (first - second) * (state.i > 0)
         value, gradient = jax.value_and_grad(energy)(moved)
         is_taken = value - state.potential_energy < jax.random.exponential(for_test)
         there = state._replace(z=moved, z_grad=gradient, potential_energy=value)
@@ -191,8 +197,8 @@ def _advance(
 
     def step(state: HMCState, _: None) -> tuple[HMCState, tuple[Array, Arrays]]:
         # During the warm-up a chain adapts to its own mode, and does not jump.
-        jumps = jnp.where(state.i < _WARM_UP_BLOCKS * _BLOCK, 0, _JUMPS)
-        state = jax.lax.fori_loop(0, jumps, jump, kernel.sample(state, (), {}))
+        jumps = jnp.where(state.i < _WARM_UP_BLOCKS * _BLOCK, state.i == 0, _JUMPS)
+        state = kernel.sample(jax.lax.fori_loop(0, jumps, jump, state), (), {})
         stats = {
             "lp": -state.potential_energy,
             "energy": state.energy,
@@ -204,11 +210,41 @@ def _advance(
     return jax.lax.scan(step, state, length=_BLOCK)
 
 
-def _blocks(problem: InverseProblem, seed: int) -> Iterator[tuple[np.ndarray, Arrays]]:
+def _rough_draws(
+    problem: InverseProblem, random: np.random.Generator
+) -> Float[np.ndarray, "row site"]:
+    """The `_population`. The chains' program is compiled meanwhile."""
+    like = _Frame.of(np.zeros((_POPULATION, len(problem.sites))))
+    state = _start.jitted(jax.random.key(0), like.population[0])
+    lowered = _advance.jitted.lower(problem, like, state)  # NumPyro traces on one thread at a time.
+    with ThreadPoolExecutor(1) as pool:
+        compiling = pool.submit(in_float64(lowered.compile))
+        positions = _population(problem, random)
+        compiling.result()
+    return positions
+
+
+def _settled(
+    problem: InverseProblem, trials: Sequence[Values], random: np.random.Generator
+) -> tuple[InverseProblem, Float[np.ndarray, "row site"]]:
+    """The problem to sample, which is the `frozen` one if that will do; and rough draws of it."""
+    if first := frozen_at(problem, trials):
+        positions = _rough_draws(jax.device_put(first), random)
+        _, sites = _evaluated(jax.device_put(first), positions[:_ROWS])
+        draws = [
+            {**trials[0], **{name: own[i] for name, own in sites.items()}} for i in range(_ROWS)
+        ]
+        if (quick := frozen_at(problem, draws)) and agrees(problem, quick, draws):
+            return jax.device_put(quick), positions
+    return (problem := jax.device_put(problem)), _rough_draws(problem, random)
+
+
+def _blocks(
+    problem: InverseProblem, frame: _Frame, seed: int
+) -> Iterator[tuple[np.ndarray, Arrays]]:
     """The chains' positions and stats, a block at a time, the warm-up included."""
-    frame = _Frame.of(_population(problem, np.random.default_rng(seed)))
     keys = jax.random.split(jax.random.key(seed), _CHAINS)
-    states = [_start.jitted(problem, frame, keys[i], frame.population[i]) for i in range(_CHAINS)]
+    states = [_start.jitted(keys[i], frame.population[i]) for i in range(_CHAINS)]
     _advance.jitted.lower(problem, frame, states[0]).compile()  # Once, and not on every thread.
 
     def advance(state: HMCState) -> tuple[HMCState, tuple[Array, Arrays]]:
@@ -220,11 +256,14 @@ def _blocks(problem: InverseProblem, seed: int) -> Iterator[tuple[np.ndarray, Ar
         yield jax.tree.map(lambda *chains: np.stack(chains), *(block for _, block in ends))
 
 
-def run_chains(problem: InverseProblem, most_draws: int, seed: int, progress: bool) -> Chains:
-    """Run until the chains converge, or each has `most_draws`."""
-    problem, kept = jax.device_put(problem), []
+def run_chains(
+    problem: InverseProblem, trials: Sequence[Values], most_draws: int, seed: int, progress: bool
+) -> Chains:
+    """Run until the chains converge, or each has `most_draws`. `trials` are points of the prior."""
+    kept = []
     with progress_bar(_WARM_UP_BLOCKS + _LEAST_BLOCKS, "calibrating", "block", progress) as bar:
-        for number, block in enumerate(_blocks(problem, seed)):
+        problem, rough = _settled(problem, trials, np.random.default_rng(seed))
+        for number, block in enumerate(_blocks(problem, _Frame.of(rough), seed)):
             bar.total = max(bar.total, number + 1)
             bar.update()
             if number < _WARM_UP_BLOCKS:

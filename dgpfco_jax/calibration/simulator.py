@@ -76,10 +76,11 @@ class Experiments(NamedTuple):
         if xp is np:
             rows = range(len(next(iter(self.settings.values()))))
             each = [target.predicted(_at(values, self.settings, row), np) for row in rows]
-            curves, sds, modes = map(np.array, zip(*each, strict=True))
+            found = UncertainCurve(*map(np.array, zip(*each, strict=True)))
         else:
             at_each = jax.vmap(lambda own: target.predicted({**values, **own}, xp))
-            curves, sds, modes = at_each(self.settings)
+            found = at_each(self.settings)
+        curves, sds, modes = found
         joined = reading._replace(nodes=reading.nodes + curves.shape[1] * self.of_point[:, None])
         modes = joined(xp.moveaxis(modes, 0, 1).reshape(sds.shape[1], -1))
         usual = xp.sqrt(xp.mean(sds**2, axis=0) + np.finfo(float).tiny)

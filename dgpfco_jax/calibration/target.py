@@ -29,9 +29,9 @@ WIDENING = 1.5
 class UncertainCurve(NamedTuple):
     """A curve, whose error is a sum of independent multiples of `modes`, with these sds."""
 
-    curve: Float[Numeric, " point"]
-    sds: Float[Numeric, " mode"]
-    modes: Float[Numeric, "mode point"]
+    curve: Float[Numeric, "*batch point"]
+    sds: Float[Numeric, "*batch mode"]
+    modes: Float[Numeric, "*batch mode point"]
 
 
 class EmulatorTarget(Part):
@@ -53,6 +53,10 @@ class EmulatorTarget(Part):
     @property
     def limits(self) -> Float[Numeric, "2 point"] | None:
         """Those that no value can pass, if there are any."""
+        return None
+
+    def without_errors(self) -> "EmulatorTarget | None":
+        """A target that gives its curve alone, if that is far quicker."""
         return None
 
     def correlations(self, points: Sequence[Values]) -> Float[np.ndarray, "_ row row"]:

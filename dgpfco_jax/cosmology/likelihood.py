@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -14,7 +15,7 @@ from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.calibration.observations import Observations, measurement_error
 from dgpfco_jax.calibration.target import EmulatorTarget, UncertainCurve, Values, target_of
-from dgpfco_jax.cosmology.parameters import FEEDBACK, in_megaparsecs, standard
+from dgpfco_jax.cosmology.parameters import FEEDBACK, beyond_doubt, in_megaparsecs, standard
 from dgpfco_jax.cosmology.power.call import OnGrid, error_modes, k_vector
 from dgpfco_jax.cosmology.power.conditions import check_k_and_z
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
@@ -36,6 +37,7 @@ class SpectrumTarget(EmulatorTarget):
     """Spectra at fixed k and z, as calibration sees them. The valid ranges cannot be left."""
 
     spectrum: OnGrid
+    has_errors: bool = eqx.field(static=True, default=True)
     is_logarithmic = True
 
     @classmethod
@@ -91,6 +93,10 @@ class SpectrumTarget(EmulatorTarget):
                 "pass sd=0.02 * observed"
             )
 
+    def without_errors(self) -> "SpectrumTarget":
+        """See `EmulatorTarget`."""
+        return SpectrumTarget(self.names, self.attrs, self.spectrum, has_errors=False)
+
     def in_dex(self, values: Values) -> tuple[Numeric, Numeric]:
         """log10 P, and its modes of error, each of unit sd."""
         mean, errors = error_modes(self.spectrum, values)
@@ -98,7 +104,12 @@ class SpectrumTarget(EmulatorTarget):
 
     def predicted(self, values: Values, xp: ArrayModule) -> UncertainCurve:
         """See `EmulatorTarget`."""
-        mean, errors = self.in_dex({name: values[name] for name in self.names})
+        params = {name: values[name] for name in self.names}
+        if not self.has_errors:
+            params = beyond_doubt(params) if self.spectrum.model.power.domain.theory else params
+            curve = xp.log(self.spectrum(params)).reshape(-1)
+            return UncertainCurve(curve, xp.ones(1), xp.zeros((1, curve.size)))
+        mean, errors = self.in_dex(params)
         return UncertainCurve(LN10 * mean, xp.ones(len(errors)), LN10 * errors)
 
 

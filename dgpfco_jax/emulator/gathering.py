@@ -6,7 +6,7 @@ Outputs that are to meet an emulator, such as test runs, are then conformed to i
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import NamedTuple
 
 import numpy as np
@@ -106,7 +106,7 @@ def _of_each_run(runs: Sequence[Given], what: str) -> xr.DataArray:
         runs = [run.transpose(*first.dims, missing_dims="ignore") for run in runs]
     one = _labelled(first, what)
     if isinstance(first, pd.Series | pd.DataFrame) and Labels.of(first.index).only_count:
-        one = one.drop_vars(one.dims[0])
+        one = one.drop_vars([one.dims[0]])
     if isinstance(name := getattr(getattr(first, "index", None), "name", None), str):
         one = one.rename({one.dims[0]: name})
     one = one.drop_vars([key for key, own in one.coords.items() if not own.ndim])
@@ -222,7 +222,7 @@ def _of_array(given: xr.DataArray, count: int | None, has_x: bool) -> Gathered |
 
 def gathered(given: Given, design: Given, has_x: bool = False) -> Gathered | Given:
     """Named outputs, or a field. Curves along one x are given back, to be read as such."""
-    count = len(design) if np.iterable(design) and hasattr(design, "__len__") else None
+    count = len(design) if isinstance(design, Sized) and getattr(design, "ndim", 1) else None
     if isinstance(given, xr.Dataset):
         return _of_dataset(given, count)
     if isinstance(given, xr.DataArray):
@@ -253,9 +253,9 @@ def gathered(given: Given, design: Given, has_x: bool = False) -> Gathered | Giv
         if not (has_names or items[0].ndim > 1):
             return given
         array = _of_each_run(items, "each run").rename({_RUN: "curve"})
-        if not isinstance(found := _of_array(array, len(items), has_x), Gathered):
+        if not isinstance(stacked := _of_array(array, len(items), has_x), Gathered):
             return given
-        found = found._replace(run="run")
+        found = stacked._replace(run="run")
     else:
         return given
     if rows is None:
@@ -313,8 +313,8 @@ def flattened(found: Gathered, layout: Layout, design: Given = None) -> xr.DataA
     if len(arrays) == len(wanted) == 1 and "" in (*arrays, *wanted):
         arrays = dict(zip(wanted, arrays.values(), strict=True))
     if arrays.keys() != wanted.keys():
-        own, theirs = (listing(names) or "one array" for names in (arrays, wanted))
-        raise InputError(f"its outputs are {own}, but must be {theirs}")
+        has, needs = (listing(names) or "one array" for names in (arrays, wanted))
+        raise InputError(f"its outputs are {has}, but must be {needs}")
     counts = {array.sizes[_RUN]: name for name, array in arrays.items()}
     if len(counts) > 1:
         held = (f"{name} has {count}" for count, name in counts.items())

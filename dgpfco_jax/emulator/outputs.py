@@ -240,7 +240,8 @@ class Layout:
 
         JAX's arrays can carry no labels, so they are only reshaped, and put in a mapping by name.
         """
-        whole, is_plain = self.whole(values), isinstance(values, np.ndarray)
+        whole: Shaped = self.whole(values)
+        is_plain = isinstance(values, np.ndarray)
         if self.form in ("curve", "table"):
             return Table.of(whole, list(self.outputs)) if is_plain and self.is_named else whole
         found, start = {}, 0

@@ -5,6 +5,7 @@ a rough quantity then spoils a smooth one. So each is also emulated alone, and t
 if its leave-one-out error is clearly the smaller. Its error is then independent of the others'.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -19,6 +20,9 @@ from dgpfco_jax.emulator.training import Options
 _GAIN = 0.8
 # Of more quantities than this, only so many are tried alone: those with the most cells.
 _MOST_APART = 32
+# One number alone sets all of its kernel's hyperparameters, so its leave-one-out errors flatter it.
+# Its sd is widened by this: the median of what six sets of benchmarks/named_outputs.py need.
+NUMBER_WIDENING = 1.4
 
 Cells = Int[np.ndarray, " cell"]
 
@@ -43,6 +47,13 @@ def _among(gp: MultiFidelity, cells: Cells, size: int) -> MultiFidelity:
     return MultiFidelity(terms, placed(np.asarray(gp.scale_factors)))
 
 
+def _widened(gp: MultiFidelity) -> MultiFidelity:
+    *cheaper, last = gp.terms
+    factor = NUMBER_WIDENING if last.centre.size == 1 else 1.0
+    last = dataclasses.replace(last, calibration=factor * last.calibration)
+    return MultiFidelity((*cheaper, last), gp.scale_factors)
+
+
 def together_or_apart(
     train: Callable[[Cells, bool], MultiFidelity], layout: Layout, options: Options
 ) -> MultiFidelity:
@@ -51,14 +62,14 @@ def together_or_apart(
     with each_warning_once():
         together, apart = train(np.arange(size), len(quantities) == 1), []
         if len(quantities) == 1 or options.kernel == "paper":
-            return together
+            return _widened(together)
         is_left = np.ones(size)
         for quantity in sorted(quantities, key=lambda q: (-q.present.size, q.label))[:_MOST_APART]:
             cells = quantity.present
             if squares := left_out_squares(together, cells):
                 alone = train(cells, True)
                 if left_out_squares(alone, slice(None)) < _GAIN**2 * squares:
-                    apart.append(_among(alone, cells, size))
+                    apart.append(_among(_widened(alone), cells, size))
                     is_left[cells] = 0.0
     if is_left.any():
         terms = tuple(term.times(is_left) for term in together.terms)

@@ -91,7 +91,7 @@ def sensitivity(
     *,
     samples: int = 4096,
     seed: int = 0,
-) -> xr.Dataset | dict[str, xr.Dataset]:
+) -> Shaped:
     """Sobol indices and main effects, for parameters that are independent and uniform.
 
     Args:

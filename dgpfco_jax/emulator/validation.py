@@ -102,7 +102,7 @@ class Validation(Described):
         rows, scores = {}, self._scores
         spread = np.full(scores["mse"].shape[1:], np.nan) if self.spread is None else self.spread
         named = {one.label: one.present for one in self.layout.quantities} if self.layout else {}
-        for label, cells in (named or {"": slice(None)}).items():
+        for label, cells in (named or {"": np.arange(len(spread))}).items():
             row = {name: pd.Series(own[:, cells].ravel()).mean() for name, own in scores.items()}
             relative = np.sqrt(row["mse"] / (spread[cells].mean() or np.nan))
             rows[label or self.attrs.get("y_label", "y")] = row | {"relative_error": relative}
@@ -256,7 +256,7 @@ def validate(
         if all(map(str.isdigit, columns)) and set(columns) != set(emulator.names)
         else columns
     )
-    predicted = emulator.predict(params)
+    predicted: tuple[Shaped, ...] = emulator.predict(params)
     if emulator.layout:
         predicted = tuple(emulator.layout.cells_of(one, (len(runs.design),)) for one in predicted)
     if not reaches(grid, own_x).all():

@@ -80,7 +80,7 @@ def unpack(meta: Attrs, arrays: Arrays) -> Calibration:
         dict(zip(meta["unknown"], arrays["unknown"] > 0, strict=True)),
     )
     sites = dict(zip(meta["sites"], arrays["sites"], strict=True))
-    stats = {name: arrays[name].astype(kind) for name, kind in _STATS.items()}
+    stats: Arrays = {name: arrays[name].astype(kind) for name, kind in _STATS.items()}
     setup = Setup(data, meta["fixed"], meta["ranges"], meta["biases"])
     chains = Chains(sites, stats, *meta["mixing"])
     return Calibration(_unpack_emulator(meta["emulator"], held), setup, chains)

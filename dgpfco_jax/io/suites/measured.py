@@ -87,8 +87,8 @@ def read_outputs(path: Path, layout: Layout, parameters: Sequence[str]) -> dict[
         raise InputError(
             f"{path}: it needs a column output, or columns of {listing(layout.outputs)}"
         )
-    used = {"y": table.find("y", "observed", "value", "mean"), "sd": table.find("sd")} | long
-    used = {name: j for name, j in used.items() if j is not None} if is_long else wide
+    roles = {"y": table.find("y", "observed", "value", "mean"), "sd": table.find("sd"), **long}
+    used = {name: j for name, j in roles.items() if j is not None} if is_long else wide
     settings = {name: j for name, j in table.named(parameters).items() if j not in used.values()}
     harmless = (*_HARMLESS, "x") if layout.form == "table" else _HARMLESS
     others = set(range(len(table.header))) - {*used.values(), *settings.values()}
