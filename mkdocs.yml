@@ -53,6 +53,7 @@ nav:
       - questions.md
       - your-model.md
       - emulator.md
+      - outputs.md
       - calibration.md
   - troubleshooting.md
   - Notebooks:
@@ -63,6 +64,7 @@ nav:
       - notebooks/5_cosmic_shear.md
       - notebooks/6_several_fidelities.md
       - notebooks/7_your_own_model.md
+      - notebooks/8_a_simulator_of_your_own.md
   - The method:
       - model.md
       - noise.md

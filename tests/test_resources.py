@@ -312,7 +312,7 @@ TOO_LARGE = {
     "draws by a key": lambda goku, **_: goku.draws(cosmologies(), 10**12, key=jax.random.key(0)),
     "samples": lambda goku, **_: dgp.cosmology.sensitivity(goku, samples=10**12),
     "parameters": lambda **_: dgp.sensitivity(np.sin, dict.fromkeys(range(20_000), (0, 1))),
-    "covariance of curves": lambda emulator, **_: emulator.covariance(endless(10**6, 1)),
+    "covariance of curves": lambda emulator, **_: emulator.covariance(endless(10**6, 1, value=1.5)),
     "draws of curves": lambda emulator, **_: emulator.draws([1.5], 10**12),
     "draws of a fit": lambda batch, **_: batch.draws(10**12),
     "draws at many x": lambda batch, **_: batch.draws(10**4, MANY_K),

@@ -47,6 +47,7 @@ class Calibration(Described):
         chi_square: the smallest χ² among the draws, counting the errors of the data, of the
             emulator and of any discrepancy.
         p_value: the chance of a χ² at least that large, with a degree of freedom for each value.
+            An unknown sd grows until the data fit, so these two then say little.
         attrs: what the curves are, as in the emulator.
     """
 

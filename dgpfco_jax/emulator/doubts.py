@@ -82,7 +82,7 @@ def extrapolation(name: str, values: np.ndarray, low: float, high: float, runs: 
         return None
     form = digits(low, high)
     return (
-        f"{name} = {values[is_beyond][0]:{form}} is beyond the design's range, {low:{form}} to "
-        f"{high:{form}}, so the emulator extrapolates, and its sd may be too small. This emulator "
-        "will not say so again"
+        f"parameter {name} = {values[is_beyond][0]:{form}} is beyond the design's range, "
+        f"{low:{form}} to {high:{form}}, so the emulator extrapolates, and its sd may be too "
+        "small. This emulator will not say so again"
     )

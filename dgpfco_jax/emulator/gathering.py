@@ -222,7 +222,9 @@ def _of_array(given: xr.DataArray, count: int | None, has_x: bool) -> Gathered |
 
 def gathered(given: Given, design: Given, has_x: bool = False) -> Gathered | Given:
     """Named outputs, or a field. Curves along one x are given back, to be read as such."""
-    count = len(design) if isinstance(design, Sized) and getattr(design, "ndim", 1) else None
+    count = (
+        len(design) if isinstance(design, Sized) and getattr(design, "shape", None) != () else None
+    )
     if isinstance(given, xr.Dataset):
         return _of_dataset(given, count)
     if isinstance(given, xr.DataArray):

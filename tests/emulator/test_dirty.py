@@ -96,6 +96,7 @@ def test_a_failed_run_is_refused_or_named(clean):
         dgp.Emulator.fit(DESIGN, spoilt(np.s_[2:, -1], np.nan), skip_failed=True)
 
 
+@pytest.mark.filterwarnings("ignore:parameter .* is beyond the design")
 def test_runs_that_stopped_early_do_more_good_than_leaving_them_out():
     curves = smooth(DESIGN)
     for run, end in enumerate(np.random.default_rng(0).integers(30, 75, 28)):

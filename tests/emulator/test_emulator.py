@@ -94,6 +94,7 @@ def test_draws_match_the_sd_and_include_truncated_components():
     assert np.mean(np.abs(mean - simulator(NEW)) < 1.96 * sd) > 0.9
 
 
+@pytest.mark.filterwarnings("ignore:parameter .* is beyond the design")
 def test_cross_validation_refits_each_fold():
     found = dgp.cross_validate(UNIT, simulator(UNIT), folds=2, preset="paper")
     odd = dgp.Emulator.fit(UNIT[::2], simulator(UNIT[::2]), preset="paper")(UNIT[1::2])
@@ -189,6 +190,7 @@ def test_coverage_counts_errors_of_either_sign():
     assert found.coverage == 0.5
 
 
+@pytest.mark.filterwarnings("ignore:parameter .* is beyond the design")
 def test_with_few_runs_the_sd_allows_for_what_was_fitted_to_them():
     """The components and the hyperparameters both suit the nine runs better than new ones."""
     random, scores = np.random.default_rng(0), []

@@ -118,3 +118,17 @@ def test_version_4_files_open_and_give_the_values_they_were_saved_with():
     np.testing.assert_allclose(generic.predict({"a": 0.3}), expected["emulator"], rtol=1e-5)
     found = boost.predict(expected["point"], [0.02, 1.0], h_units=True)
     np.testing.assert_allclose(found, expected["power"], rtol=1e-5)
+
+
+def test_version_4_outputs_and_calibrations_give_the_values_they_were_saved_with():
+    expected = json.loads((RELEASED / "v4_expected.json").read_text())
+    mean, sd = dgp.load(RELEASED / "v4_outputs.nc").predict({"k": 1.7, "load": 1.4})
+    assert (mean.cover.dims, mean.y.values.tolist()) == (("y", "x"), [10.0, 20.0])
+    for name, values in expected["outputs"].items():
+        found = np.nan_to_num([mean[name], sd[name]], nan=-1.0)
+        np.testing.assert_allclose(found, values, rtol=1e-4, atol=1e-12)
+    posterior, saved = dgp.load(RELEASED / "v4_calibration.nc"), expected["calibration"]
+    np.testing.assert_allclose(posterior.summary(), saved["summary"])
+    np.testing.assert_allclose(
+        posterior.predict(fixed={"load": 1.5}), saved["predicted"], rtol=1e-4
+    )
