@@ -8,12 +8,15 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import stopped_at
+from helpers import M000, stopped_at
 from matplotlib.figure import Figure
 from scipy import stats
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cli, plots
+from dgpfco_jax.calibration.frozen import agrees, frozen_at
+from dgpfco_jax.calibration.model import CHI_SQUARE
+from dgpfco_jax.calibration.sampler import Chains
 from dgpfco_jax.calibration.setup import Setup
 
 T, RANDOM = np.linspace(0.0, 3.0, 16), np.random.default_rng(0)
@@ -224,3 +227,35 @@ def test_data_in_missing_cells_are_reported(emulator):
     with pytest.warns(dgp.FitWarning, match="not used: 3 measured values"):
         data = setup_of(emulator, {"map": np.ones((3, 4))}, sd=1.0).data
     assert data.values.size == 9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("error", "is_frozen"), [(0.02, True), (2e-4, False)])
+def test_a_spectrums_covariance_is_frozen_only_where_that_changes_nothing(error, is_frozen):
+    goku = dgp.load_emulator("goku")
+    spectrum = goku.on_grid(np.geomspace(0.05, 2.0, 8), 0.3, kind="total")
+    truth = {name: np.mean(ends) for name, ends in goku.bounds.items()}
+    measured = spectrum(truth) * (1 + max(error, 0.01) * RANDOM.normal(size=8))
+    fixed = {name: value for name, value in truth.items() if name != "h"}
+    problem = problem_of(spectrum, measured, sd=error * measured, fixed=fixed)
+    draws = [truth | {"h": h} for h in truth["h"] + RANDOM.normal(0, 0.005, 20)]
+    quick = frozen_at(problem, draws)
+    assert agrees(problem, quick, draws) == is_frozen
+    _, sds, modes = problem.simulator.predicted(truth, np)
+    own, frozen = (np.linalg.inv(one.noise.whitened(np.eye(8))) for one in (problem, quick))
+    expected = own.T @ own + modes.T * sds**2 @ modes
+    np.testing.assert_allclose((frozen.T @ frozen).diagonal(), expected.diagonal(), rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_calibration_of_a_spectrum_is_saved_with_its_grid(tmp_path):
+    hmcode, k = dgp.load_emulator("hmcode"), np.geomspace(0.05, 2.0, 8)
+    spectrum = hmcode.on_grid(k, 0.3, kind="linear", h_units=True, extend=True)
+    fixed = {name: value for name, value in M000.items() if name != "n_s"} | {"log_T_AGN": 7.8}
+    measured = spectrum(M000)
+    setup = setup_of(spectrum, measured, sd=0.02 * measured, fixed=fixed)
+    draws = np.full((2, 3), M000["n_s"])
+    stats = dict.fromkeys(("lp", "energy", "diverging", "n_steps"), draws)
+    chains = Chains({"n_s": draws, CHI_SQUARE: draws}, stats, 1.0, 6.0, False)
+    dgp.save(dgp.Calibration(spectrum, setup, chains), tmp_path / "saved.nc")
+    np.testing.assert_allclose(dgp.load(tmp_path / "saved.nc").predict()[0], measured, rtol=1e-6)

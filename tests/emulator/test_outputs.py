@@ -347,3 +347,10 @@ def test_a_call_beyond_the_design_warns_once(of_table):
     with pytest.warns(dgp.FitWarning, match="b = 2.5 is beyond the design's range") as said:
         [emulator.predict([[1.5, 1.5], [1.5, 2.5]]), emulator([3.0, 1.5])]
     assert len(said) == 1
+
+
+def test_a_rough_output_does_not_spoil_a_smooth_one():
+    runs = {"smooth": DESIGN.a + DESIGN.b**2, "rough": DESIGN.a + RANDOM.normal(0, 0.3, 30)}
+    with pytest.warns(dgp.FitWarning, match=r"explains little of rough \(\d+%\):"):
+        emulator = dgp.Emulator.fit(DESIGN, runs, robust=False)
+    np.testing.assert_allclose(emulator(NEW)["smooth"], NEW.a + NEW.b**2, atol=1e-3)
