@@ -287,15 +287,16 @@ def build(
     design, varied = pca_gp.in_unit_box(inputs, hints.span), int(np.sum(high > low))
 
     # Principal components, in units of `size`, whose weights have unit variance.
-    centre = curves.mean(axis=0)
+    varies = np.ptp(curves, axis=0) > 0
+    centre = np.where(varies, curves.mean(axis=0), curves[0])
     size = np.abs(curves - centre).max()
-    if not np.ptp(curves, axis=0).any():
+    if not varies.any():
         return _constant(low, high, design, centre)
     design = np.asarray(pca_gp.with_step(design, inputs, hints.jump, np))
     left, singular, right = np.linalg.svd((curves - centre) / size, full_matrices=False)
     kept = _component_count(singular, options)
     weights = left.T * np.sqrt(runs)
-    modes = right * singular[:, None] / np.sqrt(runs)
+    modes = np.where(varies, right * singular[:, None] / np.sqrt(runs), 0.0)
     sd = sd / size
     noise = _noise_along(right[:kept], sd, hints.replicate_errors)
     noise = noise * (runs / singular[:kept, None] ** 2)
