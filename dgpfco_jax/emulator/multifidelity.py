@@ -29,6 +29,7 @@ from dgpfco_jax._base.devices import in_float64, progress_bar
 from dgpfco_jax._base.errors import FitWarning, listing
 from dgpfco_jax._base.types import ArrayModule, Arrays, Numeric
 from dgpfco_jax.emulator._jax import Part
+from dgpfco_jax.emulator.grids import Grid
 from dgpfco_jax.emulator.outliers import wild_runs
 from dgpfco_jax.emulator.pca_gp import PcaGp, scaling, span_of
 from dgpfco_jax.emulator.pilots import Pilot, find_jump
@@ -134,6 +135,7 @@ class Level(NamedTuple):
 
     Where the runs do not reach, all hold zero. A run may give several curves, or *parts*, and a
     *cell* is a point of one part. `span` is the range of inputs at which the model will be asked.
+    `names` are the inputs', for messages.
     """
 
     labels: Sequence[str]
@@ -143,6 +145,7 @@ class Level(NamedTuple):
     baselines: Float[np.ndarray, "baseline run part point"]
     span: Float[np.ndarray, "2 input"] | None = None
     replicate_errors: Float[np.ndarray, "sample cell"] | None = None
+    names: Sequence[str] = ()
 
     @property
     def length(self) -> int:
@@ -166,7 +169,7 @@ class Level(NamedTuple):
     def take(self, kept: Bool[np.ndarray, " run"]) -> "Level":
         """The level of the runs that are `kept`."""
         arrays = self.inputs[kept], self.curves[kept], self.sd[kept], self.baselines[:, kept]
-        return Level(np.array(self.labels)[kept].tolist(), *arrays, self.span)
+        return Level(np.array(self.labels)[kept].tolist(), *arrays, self.span, names=self.names)
 
 
 class LowFidelity(NamedTuple):
@@ -208,7 +211,9 @@ def emulate_low_fidelity(name: str, level: Level, options: Options) -> LowFideli
     for pilots_left in reversed(range(_MOST_PILOTS)):
         rho = _scale_factors(level, ()).rho
         left = level.less(level.scaled_baselines(rho))
-        pilot = Pilot.of(level.inputs, left, level.sd, options.seed, hints)
+        pilot = Pilot.of(
+            level.inputs, left, level.sd, options.seed, hints, between_levels=options.adaptive
+        )
         if not pilots_left:
             break
         if hints.jump is None:
@@ -264,6 +269,9 @@ def _discrepancy(
 @in_float64
 def train_multifidelity(high: Level, low: Mapping[str, Level], options: Options) -> MultiFidelity:
     """The model of the high-fidelity runs, given any low-fidelity levels by name."""
+    if options.adaptive and options.warns:
+        names = high.names or [f"column {i}" for i in range(high.inputs.shape[1])]
+        Grid.of(high.inputs).warn_if_blind(names)
     # A few high-fidelity runs may hardly vary an input, and must not take its range for theirs.
     span = span_of(high.span, high.inputs, *(level.inputs for level in low.values()))
     high = high._replace(span=span)

@@ -53,6 +53,7 @@ class Pilot(NamedTuple):
         seed: int,
         hints: Hints,
         adaptive: bool = False,
+        between_levels: bool = False,
     ) -> "Pilot":
         """Trained on these runs, with the kernel that best predicts each from the others.
 
@@ -61,6 +62,7 @@ class Pilot(NamedTuple):
         unit, is_few = _units(inputs, curves), len(inputs) <= _FEW_RUNS
         curves, sd = (values / unit.reshape(curves.shape[1:]) for values in (curves, sd))
         options = Options(components=_COMPONENTS, seed=seed, shared=True, quick=True)
+        options = options._replace(between_levels=between_levels)
         tried = [options._replace(adaptive=adaptive)]
         if is_few and not adaptive:
             tried = [options._replace(kernel=k, passes=_PASSES) for k in ("matern", "smooth")]

@@ -66,6 +66,8 @@ _PRIORS = {
 }
 # With few high-fidelity runs, the prior expects their discrepancy to be mostly scatter.
 _SCEPTICAL = {"amplitude": (-1.0, 2.0), "trend": (-3.0, 2.5), "nugget": (-1.0, 2.5)}
+# The mean and sd of the log rate of an input that is swept. benchmarks/ensembles.py checks them.
+_SWEPT_RATE = -1.0, 0.5
 # The prior sd of each input's curvature. benchmarks/ensembles.py checks it.
 _CURVATURE_SD = 1.0
 # Added to a curvature, since the warp's formula is 0/0 at zero.
@@ -196,6 +198,17 @@ class ProcessPrior(NamedTuple):
         straight = np.zeros(self.mean.rates.shape)
         sd = self.sd._replace(curvature=straight + _CURVATURE_SD)
         return ProcessPrior(self.mean._replace(curvature=straight), sd)
+
+    def with_sweeps(self, swept: Bool[np.ndarray, " input"]) -> "ProcessPrior":
+        """This prior, for a design that varies some inputs one at a time.
+
+        A trend or a low rate would fit straight sweeps, and claim that the inputs do not interact.
+        """
+        mean, sd = (
+            part._replace(rates=np.where(swept, rate, part.rates), trend=np.full((), trend))
+            for part, rate, trend in zip(self, _SWEPT_RATE, _ABSENT, strict=True)
+        )
+        return ProcessPrior(mean, sd)
 
     def starts(self, count: int, random: np.random.Generator) -> list[WeightProcess]:
         """The prior's mean, and random points about it."""

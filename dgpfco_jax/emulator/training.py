@@ -1,11 +1,12 @@
 """From a design and its curves to a trained `PcaGp`.
 
 `build` finds the principal components, fits a process to their weights, and scales the predicted
-sd so that it covers the leave-one-out errors.
+sd so that it covers the leave-one-out errors, and on a grid the errors of whole levels.
 
 `benchmarks/mira_titan.py` and `ensembles.py` check the constants here, by error and coverage.
 """
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
@@ -16,6 +17,7 @@ from scipy.ndimage import uniform_filter1d
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.devices import in_threads, progress_bar
 from dgpfco_jax.emulator import pca_gp, process
+from dgpfco_jax.emulator.grids import Grid, left_out_by_level
 from dgpfco_jax.emulator.pca_gp import PcaGp
 from dgpfco_jax.emulator.process import Kernel, ProcessPrior, WeightProcess
 
@@ -43,6 +45,10 @@ _TRAINING_RUNS, _SHARED_TRAINING_RUNS = 300, 600
 _CALIBRATION_PARTS, _CALIBRATION_RUNS, _MAX_CALIBRATION = 12, 5.0, 1e6
 # Fitted hyperparameters besides the rates: the amplitude, the trend and the nugget.
 _OTHER_HYPERPARAMETERS = 3
+# The hyperparameters that are fitted to one input's levels: its rate and its curvature.
+_FITTED_TO_LEVELS = 2
+# A warp can put this many levels anywhere, so that any steady change along them looks straight.
+_LEVELS_OF_A_WARP = 3
 # A design spans a direction if its spread there is at least this share of the largest.
 _SPANNED = 0.1
 # A variance is clearly above another if by this many standard errors.
@@ -59,7 +65,9 @@ class Options(NamedTuple):
         common_error: the sd holds the error that all the curves share.
         passes: how often the optimiser runs, each time from where it ended.
         adaptive: the inputs are warped, and the kernel is the Matérn or the smooth one, as suits
-            the curves best.
+            the curves best. It implies `between_levels`.
+        between_levels: if inputs take few values (see `Grid`), the sd holds between those too.
+        warns: a design that cannot show the emulator's error causes a warning.
     """
 
     kernel: Kernel = "matern"
@@ -72,6 +80,8 @@ class Options(NamedTuple):
     common_error: bool = True
     passes: int = 1
     adaptive: bool = False
+    between_levels: bool = False
+    warns: bool = True
 
     @classmethod
     def checked(
@@ -87,7 +97,7 @@ class Options(NamedTuple):
 
         That error cancels between a prediction and a left-out curve.
         """
-        return self._replace(progress=False, common_error=False)
+        return self._replace(progress=False, common_error=False, warns=False)
 
 
 class Hints(NamedTuple):
@@ -172,6 +182,21 @@ def _with_signal(losses: list[float], runs: int) -> Int[np.ndarray, " component"
     return np.union1d([0], np.flatnonzero(of_scatter - np.array(losses) > _SIGNAL_EVIDENCE))
 
 
+def _whitening(
+    design: Float[np.ndarray, "run input"],
+    fitted: list[WeightProcess],
+    noise: Float[np.ndarray, "process run"],
+    kernel: Kernel,
+) -> Float[np.ndarray, "process run run"]:
+    apart = process.separation(design[:, None], design, kernel)
+
+    def invert(i: int) -> np.ndarray:
+        cov = fitted[i].covariance(design, apart, noise[i], kernel, np)
+        return pca_gp.whitening(np.asarray(cov))
+
+    return np.array(in_threads(invert, range(len(fitted))))
+
+
 def _free_rates(design: Float[np.ndarray, "run input"], varied: int) -> int:
     """The effective number of fitted rates. Many inputs, such as theory's, may depend on a few."""
     if varied <= process.MANY_INPUTS:
@@ -180,26 +205,86 @@ def _free_rates(design: Float[np.ndarray, "run input"], varied: int) -> int:
     return int(np.sum(spreads >= _SPANNED * spreads[0]))
 
 
-def _calibration(
+def _optimism(count: int, hyperparameters: int) -> float:
+    """Akaike's final prediction error, as a factor on the variance of left-out errors.
+
+    They are a little too small, since the hyperparameters have seen what was left out.
+    """
+    fitted = min(hyperparameters, count / 2)
+    return (count + fitted) / (count - fitted)
+
+
+def _shortfall(
     errors: Float[np.ndarray, "run point"],
     variance: Float[np.ndarray, "run point"],
-    rates: int,
     curve_length: int,
 ) -> Float[np.ndarray, " point"]:
-    """The factor that makes 95% intervals cover 95% of the leave-one-out errors, point by point.
-
-    Those errors are a little too small, since the hyperparameters have seen the run left out;
-    Akaike's final prediction error makes up for that.
-    """
+    """The factor on the variance that makes 95% intervals cover 95% of some errors."""
     runs = len(errors)
     scores = np.abs(errors) / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
     squares = (np.quantile(scores, 0.95, axis=0, method="weibull") / NORMAL_95) ** 2
     squares = np.minimum(squares, _MAX_CALIBRATION).reshape(-1, curve_length)
     window = max(1, curve_length // _CALIBRATION_PARTS)
     squares = np.maximum(uniform_filter1d(squares, window, mode="nearest").ravel(), 0.0)
-    shrunk = (runs * squares + _CALIBRATION_RUNS) / (runs + _CALIBRATION_RUNS)
-    fitted = min(rates + _OTHER_HYPERPARAMETERS, runs / 2)
-    return np.sqrt(shrunk * (runs + fitted) / (runs - fitted))
+    return np.asarray((runs * squares + _CALIBRATION_RUNS) / (runs + _CALIBRATION_RUNS))
+
+
+class _Components(NamedTuple):
+    """The weights and the modes of the components that have a process, and what the others hold.
+
+    `dropped` is the rest of each run's curve, and `dropped_variance` that of a new run's.
+    """
+
+    weights: Float[np.ndarray, "component run"]
+    modes: Float[np.ndarray, "component point"]
+    spread: Float[np.ndarray, " component"]
+    dropped: Float[np.ndarray, "run point"]
+    dropped_variance: Float[np.ndarray, " point"]
+
+    def errors(self, of_weights: Float[np.ndarray, "component run"]) -> np.ndarray:
+        """The curves' errors, given the weights'."""
+        return np.asarray(of_weights.T @ self.modes + self.dropped)
+
+    def variance(self, of_processes: Float[np.ndarray, "process run"]) -> np.ndarray:
+        """The curves' variance, given the processes'."""
+        of_weights = self.spread[:, None] ** 2 * of_processes
+        return np.asarray(of_weights.T @ self.modes**2 + self.dropped_variance)
+
+
+def _between_levels(
+    factor: Float[np.ndarray, " point"],
+    optimism: float,
+    grid: Grid,
+    components: _Components,
+    whiten: Float[np.ndarray, "process run run"],
+    unwarped: Callable[[np.ndarray], np.ndarray] | None,
+    curve_length: int,
+) -> Float[np.ndarray, " point"]:
+    """Raise the leave-one-out `factor` on the variance to what leaving out whole levels needs.
+
+    `unwarped` gives the `whiten` of a design in which some inputs have lost their warp.
+    """
+    alone = components.variance(1.0 / np.sum(whiten**2, axis=1)).mean(axis=0)
+    hidden = grid.gridded & (grid.counts == _LEVELS_OF_A_WARP)
+    straight = unwarped(hidden) if unwarped and hidden.any() else None
+    needed, varies = factor, alone > 0
+    for column in np.flatnonzero(grid.gridded):
+        levels, count = grid.levels[:, column], int(grid.counts[column])
+        errors, variance = left_out_by_level(whiten, components.weights, levels)
+        variance = components.variance(variance)
+        own = _shortfall(components.errors(errors), variance, curve_length)
+        own = own * max(optimism, _optimism(count, _FITTED_TO_LEVELS))
+        if straight is not None and hidden[column]:
+            # The two levels that are left could not have shown the warp.
+            errors = components.errors(left_out_by_level(straight, components.weights, levels)[0])
+            own = np.maximum(own, optimism * _shortfall(errors, variance, curve_length))
+        # A point has only one error for each level, and all may be small by chance.
+        pull = _CALIBRATION_RUNS / (count + _CALIBRATION_RUNS)
+        own = own + pull * np.maximum(own[varies].mean() - own, 0.0)
+        # The variance that a run has even beside others at its level, as noise, is already right.
+        share = 1.0 - alone / np.maximum(variance.mean(axis=0), np.finfo(float).tiny)
+        needed = np.maximum(needed, factor + share * (own - factor))
+    return needed
 
 
 def _noise_along(
@@ -304,11 +389,17 @@ def build(
     prior = ProcessPrior.of(options.kernel, design.shape[1], options.sceptical)
     if hints.log_rates is not None:
         prior = prior._replace(mean=prior.mean._replace(rates=hints.log_rates))
+    grid = Grid.of(inputs) if options.adaptive or options.between_levels else None
+    sides = 0, design.shape[1] - inputs.shape[1]
+    if grid is not None and grid.swept.any():
+        prior = prior.with_sweeps(np.pad(grid.swept, sides))
+        options = options._replace(adaptive=False)
     if runs < _ADAPTIVE_RUNS + _ADAPTIVE_RUNS_PER_INPUT * varied:
         options = options._replace(adaptive=False)
 
     # One process for all components settles the kernel and any warp. Then each may get its own.
     share, curvature = singular[:kept] / np.linalg.norm(singular[:kept]), None
+    unit = design
     if options.shared or options.adaptive:
         kernel, for_all = _shared_process(
             design, weights[:kept].T * share, share**2 @ noise, options, prior
@@ -325,13 +416,12 @@ def build(
             fitted, noise, kept = [fitted[i] for i in chosen], noise[chosen], len(chosen)
             order = np.concatenate([chosen, np.setdiff1d(np.arange(len(modes)), chosen)])
             singular, weights, modes = singular[order], weights[order], modes[order]
-    apart = process.separation(design[:, None], design, options.kernel)
 
-    def invert(i: int) -> np.ndarray:
-        cov = fitted[i].covariance(design, apart, noise[i], options.kernel, np)
-        return pca_gp.whitening(np.asarray(cov))
+    def unwarped(which: np.ndarray) -> np.ndarray:
+        moved = np.where(np.pad(which, sides), unit, design)
+        return _whitening(moved, fitted, noise, options.kernel)
 
-    whiten = np.array(in_threads(invert, range(len(fitted))))
+    whiten = _whitening(design, fitted, noise, options.kernel)
     white = whiten @ weights[:kept, :, None]
     dual = (whiten.mT @ white)[..., 0]
     spread = np.sqrt(np.mean(white**2, axis=(1, 2))) if options.shared else np.ones(kept)
@@ -341,9 +431,15 @@ def build(
     rest = modes[kept:] * (runs / max(runs - 1 - kept, 1))
     # Left out, a run's weight has the error dual / precision, and the variance 1 / precision.
     precision = np.sum(whiten**2, axis=1)
-    errors = (dual / precision).T @ modes[:kept] + weights[kept:].T @ rest
-    variance = (spread[:, None] ** 2 / precision).T @ modes[:kept] ** 2 + np.sum(rest**2, axis=0)
-    calibration = _calibration(errors, variance, _free_rates(design, varied), curve_length)
+    others = weights[kept:].T @ rest, np.sum(rest**2, axis=0)
+    components = _Components(weights[:kept], modes[:kept], spread, *others)
+    variance = components.variance(1.0 / precision)
+    optimism = _optimism(runs, _free_rates(design, varied) + _OTHER_HYPERPARAMETERS)
+    factor = optimism * _shortfall(components.errors(dual / precision), variance, curve_length)
+    if grid is not None and grid.gridded.any():
+        undo = None if curvature is None else unwarped
+        factor = _between_levels(factor, optimism, grid, components, whiten, undo, curve_length)
+    calibration = np.sqrt(factor)
     usual_noise = noise.mean(axis=1)
     scatter = hyperparameters.nugget + hyperparameters.noise * usual_noise
     if hints.replicate_errors is not None:
