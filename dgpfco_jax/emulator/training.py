@@ -37,7 +37,7 @@ _ADAPTIVE_KERNELS: tuple[Kernel, ...] = ("matern", "smooth")
 # That choice needs this many runs, and so many more for each input. With fewer, it overfits.
 _ADAPTIVE_RUNS, _ADAPTIVE_RUNS_PER_INPUT = 10, 2
 # A component has signal if its process beats pure scatter by this log likelihood.
-_SIGNAL_EVIDENCE = 6.0
+_SIGNAL_EVIDENCE = 2.0
 # Hyperparameters are fitted on at most this many runs; predictions use all.
 _TRAINING_RUNS, _SHARED_TRAINING_RUNS = 300, 600
 # The calibration is averaged over one part in this many of a curve. It is pulled towards one as
