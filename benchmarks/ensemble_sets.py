@@ -3,6 +3,7 @@
 Each gives a design and its curves. The real ones need DGPFCO_DATA.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +14,8 @@ from common import data
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
 from scipy.stats import qmc
+
+from dgpfco_jax.io.suites import public
 
 JETSCAPE_NAMES = ["A+C", "A/(A+C)", "B", "D", "Q"]
 POINTS = 60
@@ -115,6 +118,12 @@ class Simulator(NamedTuple):
         design = qmc.scale(unit, *np.transpose(self.bounds))
         return design, np.array([self.curve(*row) for row in design])
 
+    def at(self, unit: np.ndarray, seed: int) -> np.ndarray:
+        """The curves of a design in [0, 1]. The seed picks which parameters it varies."""
+        rows = np.full((len(unit), len(self.bounds)), 0.5)
+        rows[:, np.random.default_rng(seed).permutation(len(self.bounds))[: unit.shape[1]]] = unit
+        return np.array([self.curve(*row) for row in qmc.scale(rows, *np.transpose(self.bounds))])
+
 
 SIMULATORS = {
     "epidemic": Simulator(epidemic, [(0.25, 0.8), (2, 6), (4, 10), (1e-4, 5e-3)]),
@@ -150,3 +159,46 @@ def splits() -> Iterator[tuple[str, list[Split]]]:
     for name, simulator in SIMULATORS.items():
         tested = simulator.runs(200, 99)
         yield name, [Split(*simulator.runs(50, seed), *tested) for seed in range(3)]
+
+
+def factorial(*counts: int) -> np.ndarray:
+    """A full grid in [0, 1], with so many levels of each parameter."""
+    return np.array(list(itertools.product(*(np.linspace(0, 1, count) for count in counts))))
+
+
+def sweeps(levels: int, parameters: int) -> np.ndarray:
+    """Each parameter in turn, from 0 to 1, with the others at ½."""
+    values = np.linspace(0, 1, levels)[:, None]
+    return np.unique(np.vstack([np.where(own, values, 0.5) for own in np.eye(parameters)]), axis=0)
+
+
+def gridded_designs() -> dict[str, np.ndarray]:
+    """Designs in [0, 1] whose parameters take few values."""
+    random, (a, b) = np.random.default_rng(0), np.divmod(np.arange(25), 5)
+    spread = qmc.LatinHypercube(3, rng=0).random(36)
+    full = [(2, 2, 2, 2), (3, 3), (3, 3, 3), (4, 4), (5, 5), (7, 7)]
+    designs = {" × ".join(map(str, counts)): factorial(*counts) for counts in full}
+    designs["25 of 5⁴, orthogonal"] = np.transpose([a, b, a + b, a + 2 * b]) % 5 / 4
+    designs["30 of 4³, at random"] = random.permutation(factorial(4, 4, 4))[:30]
+    for count in (2, 3, 4):
+        gridded = np.floor(count * spread[:, 0]) / (count - 1)
+        designs[f"36 runs, one parameter of 3 at {count} levels"] = np.c_[gridded, spread[:, 1:]]
+    return designs | {f"{p} sweeps of {n}": sweeps(n, p) for n, p in ((9, 2), (7, 3), (3, 4))}
+
+
+def gridded_splits(design: np.ndarray) -> list[Split]:
+    """Each textbook simulator on a design, with two choices of the parameters that it varies."""
+    new = qmc.LatinHypercube(design.shape[1], rng=99).random(100)
+    cases = enumerate(2 * list(SIMULATORS.values()), 100)
+    return [Split(design, one.at(design, seed), new, one.at(new, seed)) for seed, one in cases]
+
+
+def mf_box_splits(runs: int = 40, subsets: int = 6) -> Iterator[tuple[str, list[Split]]]:
+    """log10 P of random subsets of MF-Box's cheap runs, each tested on the rest of its set."""
+    random = np.random.default_rng(2)
+    for name, z in itertools.product(public.MF_BOX_CHEAP, (0.0, 2.0)):
+        level = public.mf_box_level(data("mf-box"), name, [z])
+        arrays = level.design.to_numpy(), np.log10(level.power[:, 0])
+        orders = (np.split(random.permutation(len(level.design)), [runs]) for _ in range(subsets))
+        parts = [Split(*(a[rows] for rows in order for a in arrays)) for order in orders]
+        yield f"{name}, z = {z:g}", parts

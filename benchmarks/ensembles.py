@@ -1,19 +1,26 @@
-"""The emulator of any curves, beside surmise and scikit-learn. About four minutes.
+"""The emulator of any curves. About eight minutes, or name some of its parts.
 
-Real ensembles are cross-validated in five folds. Each textbook simulator is trained on three
-designs of 50 runs, and tested on 200 more. The error is the RMS over the curves' spread.
+peers: beside surmise and scikit-learn. Real ensembles are cross-validated in five folds. Each
+    textbook simulator is trained on three designs of 50 runs, and tested on 200 more. The error is
+    the RMS over the curves' spread.
+grids: its intervals between the levels of designs whose parameters take few values.
+simpler: its error on 40 of MF-Box's cheap runs, beside that of a model with fewer choices.
 """
 
+import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from common import table
-from ensemble_sets import Split, splits
+from ensemble_sets import Split, gridded_designs, gridded_splits, mf_box_splits, splits
 
 import dgpfco_jax as dgp
+from dgpfco_jax._base.devices import in_float64
+from dgpfco_jax.emulator.training import Options, build
 
 Method = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Row = dict[str, object]
 COMPONENTS = 8
 
 
@@ -74,12 +81,43 @@ def scores(method: Method, parts: list[Split]) -> tuple[float, float]:
     return float(error), float(np.mean(np.abs(mean - truth) < 1.96 * sd))
 
 
-if __name__ == "__main__":
+def peers() -> Iterator[Row]:
     methods = {"ours": ours, "surmise": surmise_pcgp, "scikit-learn": scikit_learn, "plane": plane}
-    rows = []
     for name, parts in splits():
-        row = {"ensemble": name}
+        row: Row = {"ensemble": name}
         for label, method in methods.items():
             row[label], row[f"{label} covers"] = scores(method, parts)
-        rows.append(row)
-    table("ensembles", rows)
+        yield row
+
+
+def grids() -> Iterator[Row]:
+    """Over the simulators: the coverage, and the intervals' width over that which covers 95%."""
+    for name, design in gridded_designs().items():
+        covers, widths = [], []
+        for part in gridded_splits(design):
+            with warnings.catch_warnings(record=True):
+                mean, sd = ours(part.design, part.curves, part.new)
+            ratios = np.abs(mean - part.truth) / (1.96 * sd)
+            covers.append(np.mean(ratios < 1))
+            widths.append(1 / np.quantile(ratios, 0.95))
+        row: Row = {"design": name, "covers": np.mean(covers), "at worst": min(covers)}
+        yield row | {"median width": np.median(widths), "widest": max(widths)}
+
+
+def _squared_error(part: Split, adaptive: bool) -> float:
+    sd, options = np.zeros(part.curves.shape), Options(adaptive=adaptive)
+    gp = in_float64(build)(part.design, part.curves, sd, options)
+    return float(np.mean((gp.mean(part.new, np) - part.truth) ** 2))
+
+
+def simpler() -> Iterator[Row]:
+    """The squared error, over that with no warp, no choice of kernel and no dropped component."""
+    for name, parts in mf_box_splits():
+        ratios = [_squared_error(part, True) / _squared_error(part, False) for part in parts]
+        yield {"set": name, "geometric mean": np.exp(np.mean(np.log(ratios))), "worst": max(ratios)}
+
+
+if __name__ == "__main__":
+    tables = {"peers": peers, "grids": grids, "simpler": simpler}
+    for chosen in sys.argv[1:] or tables:
+        table("ensembles" if chosen == "peers" else f"ensembles_{chosen}", list(tables[chosen]()))
