@@ -17,7 +17,7 @@ from ensembles import plane, scikit_learn
 from numpyro import distributions as dist
 
 import dgpfco_jax as dgp
-from dgpfco_jax.emulator.quantities import NUMBER_WIDENING
+from dgpfco_jax.emulator.model import NUMBER_WIDENING
 
 
 def flyer() -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:

@@ -9,10 +9,9 @@ calibrate     the function that users call
 observations  one measured curve and its error, checked
 experiments   the data of several, and of named outputs
 target        an emulator as the model sees it
-simulator     that emulator at the measured points, with any `discrepancy`
+simulator     that emulator at the measured points, with any discrepancy
+model         the NumPyro model: the priors, and a normal density of low rank
 setup         the problem as plain data
-model         the NumPyro model and its priors, with the `low_rank` normal of the data
-frozen        a quicker model, where the emulator's covariance hardly changes
 sampler       rough draws by tempering, and NUTS from those until it converges
 posterior     `Calibration`, which users get
 """

@@ -19,7 +19,7 @@ from dgpfco_jax.curves import labels
 from dgpfco_jax.curves.labels import LABELLED, Given, Labels
 from dgpfco_jax.emulator import gathering
 from dgpfco_jax.emulator.data import is_fit
-from dgpfco_jax.emulator.outputs import Layout, Output
+from dgpfco_jax.emulator.outputs import Output, OutputLayout
 
 NOISE = "noise_sd"
 _MOST_EXPERIMENTS = 100
@@ -161,7 +161,7 @@ def _selected(output: Output, value: Given) -> Output:
 
 
 def _of_output(
-    layout: Layout, output: Output, value: Given, x: Given, sd: Given, site: str | None
+    layout: OutputLayout, output: Output, value: Given, x: Given, sd: Given, site: str | None
 ) -> Data:
     """One output, with its gaps. Without an sd, it has no error yet."""
     if (x := _own_x(output, value, x)) is not None:
@@ -191,7 +191,9 @@ def _of_output(
     return Data.of(values, variance, x, reading, site)
 
 
-def _by_name(given: Given, layout: Layout, names: Sequence[str], what: str) -> dict[str, Given]:
+def _by_name(
+    given: Given, layout: OutputLayout, names: Sequence[str], what: str
+) -> dict[str, Given]:
     """An argument for each of the outputs that were measured."""
     if (parts := gathering.named(given, layout)) is None:
         if (
@@ -211,7 +213,13 @@ def _by_name(given: Given, layout: Layout, names: Sequence[str], what: str) -> d
 
 
 def _of_outputs(
-    layout: Layout, observed: Given, x: Given, sd: Given, cov: Given, priors: _Priors, whose: str
+    layout: OutputLayout,
+    observed: Given,
+    x: Given,
+    sd: Given,
+    cov: Given,
+    priors: _Priors,
+    whose: str,
 ) -> Data:
     """One experiment, on an emulator of named outputs or of a field."""
     if is_fit(observed):

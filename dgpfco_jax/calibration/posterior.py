@@ -16,14 +16,14 @@ from dgpfco_jax._base.devices import in_float64
 from dgpfco_jax._base.display import Described
 from dgpfco_jax._base.errors import InputError, counted, listing
 from dgpfco_jax._base.types import Arrays
-from dgpfco_jax.calibration import low_rank, model
-from dgpfco_jax.calibration.discrepancy import LENGTH, SD
+from dgpfco_jax.calibration import model
 from dgpfco_jax.calibration.model import InverseProblem
 from dgpfco_jax.calibration.sampler import Chains
 from dgpfco_jax.calibration.setup import Setup
+from dgpfco_jax.calibration.simulator import LENGTH, SD
 from dgpfco_jax.calibration.target import Reading, target_of
 from dgpfco_jax.curves import labels
-from dgpfco_jax.emulator.outputs import Layout, Shaped
+from dgpfco_jax.emulator.outputs import OutputLayout, Shaped
 from dgpfco_jax.fitting.groups import to_arviz
 
 # The draws that a prediction averages over.
@@ -74,7 +74,7 @@ class Calibration(Described):
         return self._setup.problem(self._target)
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> OutputLayout:
         """What the emulator's outputs are. This is not part of the API."""
         return self._target.layout
 
@@ -197,7 +197,7 @@ class Calibration(Described):
         for values in self._every_draw().to_dict("records"):
             curve, sds, modes = problem.simulator.predicted(values, np)
             residual, noise = problem.observed - curve, problem.noise_at(values, np)
-            found.append(low_rank.pointwise(residual, sds[:, None] * modes, noise))
+            found.append(model.pointwise(residual, sds[:, None] * modes, noise))
         return np.reshape(found, (*self._chains.stats["lp"].shape, -1))
 
     def _in_units(self) -> Arrays:

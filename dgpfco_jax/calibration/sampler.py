@@ -4,6 +4,9 @@
 2. NUTS chains start from it. Before each step a chain also tries some jumps, each the difference of
    two of the population, as in differential evolution. Those take it from one mode to another.
 3. The chains run in blocks, until R-hat and the effective sample size pass.
+
+A spectrum's covariance costs several times as much as its mean, and changes little over a narrow
+posterior. So it is *frozen* at its average, wherever the likelihood is shown to stay the same.
 """
 
 import math
@@ -23,7 +26,6 @@ from dgpfco_jax._base.compiling import program
 from dgpfco_jax._base.devices import in_float64, in_threads, progress_bar
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Arrays
-from dgpfco_jax.calibration.frozen import agrees, frozen_at
 from dgpfco_jax.calibration.model import InverseProblem, calibration_model
 from dgpfco_jax.calibration.target import Values
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS, diagnose
@@ -44,6 +46,47 @@ _WARM_UP_BLOCKS, _LEAST_BLOCKS = 3, 3
 _JUMPS, _TREE_DEPTH, _ACCEPTANCE = 4, 8, 0.85
 # Added to the population's variances, in case all its members coincide.
 _LEAST_VARIANCE = 1e-16
+
+# The covariance is an average over so many points.
+_AVERAGED = 16
+# Two log likelihoods agree if their difference has a smaller sd than this over the posterior. No
+# parameter's mean then moves by more than this share of its sd.
+_AGREEMENT = 0.1
+_MOST_POINTS = 500
+
+
+def frozen_at(problem: InverseProblem, points: Sequence[Values]) -> InverseProblem | None:
+    """The problem with the covariance frozen at these points, if that is quicker."""
+    simulator, target = problem.simulator, problem.simulator.target.without_errors()
+    if target is None or simulator.experiments is not None or problem.observed.size > _MOST_POINTS:
+        return None
+    alone = simulator._replace(discrepancy=None)
+    each = [alone.predicted(values, np) for values in points[:_AVERAGED]]
+    errors = np.vstack([one.sds[:, None] * one.modes for one in each]) / np.sqrt(len(each))
+    quick = problem._replace(simulator=simulator._replace(target=target))
+    if (known := problem.covariance) is None:
+        return quick._replace(noise=problem.noise.plus(errors))
+    return quick._replace(
+        covariance=errors.T @ errors + (np.diag(known) if known.ndim == 1 else known)
+    )
+
+
+def _log_likelihood(problem: InverseProblem, values: Values) -> float:
+    (curve, sds, modes), noise = (
+        problem.simulator.predicted(values, np),
+        problem.noise_at(values, np),
+    )
+    white, residual = noise.whitened(sds[:, None] * modes), noise.whitened(problem.observed - curve)
+    cov = np.eye(curve.size) + white.T @ white
+    diagonal = noise.whiten if noise.whiten.ndim == 1 else noise.whiten.diagonal()
+    squares = residual @ np.linalg.solve(cov, residual) + np.linalg.slogdet(cov)[1]
+    return float(np.log(diagonal).sum() - 0.5 * squares)
+
+
+def agrees(problem: InverseProblem, quick: InverseProblem, draws: Sequence[Values]) -> bool:
+    """Whether two problems have the same posterior, judged by rough draws of it."""
+    gaps = [_log_likelihood(problem, one) - _log_likelihood(quick, one) for one in draws]
+    return bool(np.std(gaps) < _AGREEMENT)
 
 
 def _posterior_energy(problem: InverseProblem, position: Float[Array, " site"]) -> Float[Array, ""]:
@@ -227,7 +270,7 @@ def _rough_draws(
 def _settled(
     problem: InverseProblem, trials: Sequence[Values], random: np.random.Generator
 ) -> tuple[InverseProblem, Float[np.ndarray, "row site"]]:
-    """The problem to sample, which is the `frozen` one if that will do; and rough draws of it."""
+    """The problem to sample, which is the frozen one if that will do; and rough draws of it."""
     if first := frozen_at(problem, trials):
         positions = _rough_draws(jax.device_put(first), random)
         _, sites = _evaluated(jax.device_put(first), positions[:_ROWS])

@@ -7,11 +7,9 @@ import numpy as np
 
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Numeric
-from dgpfco_jax.calibration.discrepancy import Biases, Wanted, biases_of
 from dgpfco_jax.calibration.experiments import Data
-from dgpfco_jax.calibration.low_rank import DataNoise
-from dgpfco_jax.calibration.model import InverseProblem, ParameterPriors
-from dgpfco_jax.calibration.simulator import Simulator
+from dgpfco_jax.calibration.model import DataNoise, InverseProblem, ParameterPriors
+from dgpfco_jax.calibration.simulator import Biases, Simulator, Wanted, biases_of
 from dgpfco_jax.calibration.target import EmulatorTarget, Reading
 
 # The emulator is tried at this many points, to find the usual size of its curves and its errors.

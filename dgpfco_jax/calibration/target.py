@@ -16,7 +16,7 @@ from dgpfco_jax.emulator import paths
 from dgpfco_jax.emulator._jax import Part
 from dgpfco_jax.emulator.emulator import AXIS_LABELS, Emulator
 from dgpfco_jax.emulator.model import CurveModel
-from dgpfco_jax.emulator.outputs import Layout
+from dgpfco_jax.emulator.outputs import OutputLayout
 
 Values = Mapping[str, Numeric | float]
 # A value between the grid's points is interpolated from this many of them.
@@ -46,9 +46,9 @@ class EmulatorTarget(Part):
         raise NotImplementedError
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> OutputLayout:
         """What those points are."""
-        return Layout.of_curve(self.grid)
+        return OutputLayout.of_curve(self.grid)
 
     @property
     def limits(self) -> Float[Numeric, "2 point"] | None:
@@ -120,7 +120,7 @@ class CurveTarget(EmulatorTarget):
 
     model: CurveModel
     shares: Float[Numeric, " mode"]
-    outputs: Layout | None = eqx.field(static=True)
+    outputs: OutputLayout | None = eqx.field(static=True)
 
     @classmethod
     def of(cls, emulator: Emulator, named: Collection[str]) -> "CurveTarget":
@@ -133,9 +133,9 @@ class CurveTarget(EmulatorTarget):
         return cls(emulator.names, attrs, emulator.core, np.array(shares), emulator.layout)
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> OutputLayout:
         """See `EmulatorTarget`."""
-        return self.outputs or Layout.of_curve(self.grid)
+        return self.outputs or OutputLayout.of_curve(self.grid)
 
     @property
     def limits(self) -> Float[Numeric, "2 point"] | None:

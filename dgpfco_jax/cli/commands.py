@@ -37,7 +37,7 @@ from dgpfco_jax.cosmology.spectrum import X_LABEL_IN_H_UNITS, are_spectra
 from dgpfco_jax.cosmology.theory import shipped
 from dgpfco_jax.emulator.data import is_fit
 from dgpfco_jax.emulator.emulator import Emulator
-from dgpfco_jax.emulator.outputs import Layout, Shaped
+from dgpfco_jax.emulator.outputs import OutputLayout, Shaped
 from dgpfco_jax.emulator.validation import Validation
 from dgpfco_jax.io import emulators, netcdf
 from dgpfco_jax.io.load import cross_validated, is_shipped, load_emulator, public_folder, trained
@@ -138,7 +138,7 @@ def _spectra(emulator: PowerEmulator, points: Points, request: Request) -> dict[
 
 
 def _long_table(
-    layout: Layout, along: str, count: int | None, mean: Shaped, sd: Shaped
+    layout: OutputLayout, along: str, count: int | None, mean: Shaped, sd: Shaped
 ) -> pd.DataFrame:
     """A row for each cell, with its labels. The column `along` numbers any `count` of runs."""
     cells, batch = layout.labels, () if count is None else (count,)
@@ -159,7 +159,7 @@ def predictions(
 ) -> pd.DataFrame:
     """A long table of predictions, for columns of parameters and, for spectra, z."""
     if isinstance(emulator, Emulator):
-        layout = emulator.layout or Layout.of_curve(emulator.x)
+        layout = emulator.layout or OutputLayout.of_curve(emulator.x)
         with warnings.catch_warnings():  # `_warn_outside` names the lines.
             warnings.filterwarnings("ignore", ".* is beyond the design's range")
             mean, sd = emulator.predict(points)

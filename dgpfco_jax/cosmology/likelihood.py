@@ -156,7 +156,7 @@ def spectrum_model(
     """
     import numpyro  # A prediction needs neither of these, and they are slow to import.
 
-    from dgpfco_jax.calibration import low_rank, model
+    from dgpfco_jax.calibration import model
 
     checks.instance(emulator, "emulator", PowerEmulator)
     values: Values = checks.by_name(fixed, "fixed")
@@ -189,7 +189,7 @@ def spectrum_model(
 
     mean, errors = target.in_dex(values)
     error = measurement_error(sd_dex, cov_dex, np.ones(size, bool), ("sd_dex", "cov_dex"))
-    noise = low_rank.DataNoise.of(error)
-    modes = low_rank.Modes.of(errors, noise)
-    data = low_rank.LowRankNormal(mean, np.ones(len(errors)), modes, noise)
+    noise = model.DataNoise.of(error)
+    modes = model.Modes.of(errors, noise)
+    data = model.LowRankNormal(mean, np.ones(len(errors)), modes, noise)
     numpyro.sample("log10_power", data, obs=None if power is None else jnp.log10(power))

@@ -18,7 +18,7 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.devices import in_float64, in_threads
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
-from dgpfco_jax.emulator.outputs import Layout
+from dgpfco_jax.emulator.outputs import OutputLayout
 from dgpfco_jax.emulator.parameters import Params
 from dgpfco_jax.emulator.pca_gp import PcaGp, span_of
 from dgpfco_jax.emulator.training import Options, build
@@ -45,7 +45,7 @@ class Baseline:
     low: np.ndarray
     high: np.ndarray
     log: bool
-    layout: Layout | None = None
+    layout: OutputLayout | None = None
 
     @classmethod
     def of(
@@ -55,7 +55,7 @@ class Baseline:
         design: Float[np.ndarray, "run parameter"],
         points: int,
         log: bool,
-        layout: Layout | None = None,
+        layout: OutputLayout | None = None,
     ) -> "Baseline":
         """Find how the function takes its parameters, by trying each way on the design."""
         if not callable(function):

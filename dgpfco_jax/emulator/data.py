@@ -24,7 +24,7 @@ from dgpfco_jax.curves import labels
 from dgpfco_jax.curves.labels import Labels, Origin
 from dgpfco_jax.emulator import gathering
 from dgpfco_jax.emulator.gathering import Gathered
-from dgpfco_jax.emulator.outputs import Layout
+from dgpfco_jax.emulator.outputs import OutputLayout
 from dgpfco_jax.emulator.parameters import columns_of, parameter_dimension
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class TrainingSet(NamedTuple):
     attrs: Attrs
     units: Mapping[str, Unit] = types.MappingProxyType({})
     replicate_errors: Float[np.ndarray, "sample point"] | None = None
-    layout: Layout | None = None
+    layout: OutputLayout | None = None
 
     def take(self, rows: np.ndarray) -> "TrainingSet":
         """The training set of the runs at `rows`."""
@@ -73,7 +73,7 @@ class TrainingSet(NamedTuple):
         is_curve = self.layout is None or self.layout.form == "curve"
         return f"x = {self.x[point]:g}" if is_curve else self.layout.place(point)  # type: ignore[union-attr]
 
-    def laid_out(self, layout: Layout) -> "TrainingSet":
+    def laid_out(self, layout: OutputLayout) -> "TrainingSet":
         """This training set, which has every cell of a layout, with only those of its model."""
         cells, errors = layout.cells, self.replicate_errors
         return self._replace(
@@ -316,7 +316,7 @@ def training_set(
     x: ArrayLike | None,
     sd: ArrayLike | None,
     skip_failed: bool,
-    like: Layout | None = None,
+    like: OutputLayout | None = None,
 ) -> TrainingSet:
     """Check the arguments of `Emulator.fit`, and gather them. The curves may still have gaps.
 
@@ -338,7 +338,9 @@ def training_set(
         runs = runs._replace(units=units)
         is_missing = np.isnan(runs.curves).all(axis=0)
         is_whole = like or not is_missing.any()
-        return runs if is_whole else runs.laid_out(Layout.of_curve(runs.x).without(is_missing))
+        return (
+            runs if is_whole else runs.laid_out(OutputLayout.of_curve(runs.x).without(is_missing))
+        )
     found = found if x is None else gathering.with_x(found, x)
     layout = like or found.layout()
     flat = gathering.flattened(found, layout, params)

@@ -1,4 +1,7 @@
-"""`Emulator`: predict any curves, such as a simulator's output, from their parameters."""
+"""`Emulator`: predict a simulator's outputs from its parameters.
+
+It warns where it cannot be trusted: if it is poor, or is asked beyond its design.
+"""
 
 import functools
 import math
@@ -14,18 +17,18 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.checks import MAX_VALUES, within
+from dgpfco_jax._base.checks import MAX_VALUES, digits, within
 from dgpfco_jax._base.compiling import is_traced
 from dgpfco_jax._base.display import Described, quantities
-from dgpfco_jax._base.errors import FitWarning, InputError, about, listing, row_error
+from dgpfco_jax._base.errors import FitWarning, InputError, about, counted, listing, row_error
 from dgpfco_jax._base.types import Attrs, Numeric
-from dgpfco_jax.emulator import doubts, parameters, paths
+from dgpfco_jax.emulator import parameters, paths
 from dgpfco_jax.emulator._jax import Arithmetic, Float64Module, run, with_rounding
 from dgpfco_jax.emulator.baseline import BaselineFunction
 from dgpfco_jax.emulator.data import Curves, Design, TrainingSet, training_set
 from dgpfco_jax.emulator.levels import Cheaper, Levels, Runs
 from dgpfco_jax.emulator.model import CurveModel
-from dgpfco_jax.emulator.outputs import Layout, Shaped
+from dgpfco_jax.emulator.outputs import OutputLayout, Shaped
 from dgpfco_jax.emulator.parameters import Checked, Params, Seed
 from dgpfco_jax.emulator.screening import Limits, checked_limits, without_failed, without_wild
 from dgpfco_jax.emulator.training import Options, Preset
@@ -36,6 +39,19 @@ AXIS_LABELS = "x_label", "y_label"
 _FAR_FROM_ZERO = 100.0
 # The emulators that have warned of a call beyond their design.
 _WARNED: "weakref.WeakValueDictionary[int, Emulator]" = weakref.WeakValueDictionary()
+
+# An emulator is poor if its leave-one-out error is more than this share of the curves' spread.
+_POOR = 0.5
+# With fewer runs, most left-out runs need extrapolation, so that error would mislead.
+_RUNS_TO_JUDGE = 10
+# Some points seem to be in another unit if they vary so many times less than any other, and are
+# this share of all. They are emulated badly if their error is this share of their spread.
+_APART, _LEAST_PART, _BADLY = 30.0, 0.05, 0.1
+# A point is constant if it varies by less than this share of the largest value.
+_ROUNDING = 1e-14
+# A parameter is beyond the design if it is further out than the share of its range that so many
+# runs fill, but between these two shares.
+_MARGIN_RUNS, _LEAST_MARGIN, _MOST_MARGIN = 2.0, 0.05, 0.2
 
 
 class Emulator(Described, Float64Module[CurveModel]):
@@ -64,7 +80,7 @@ class Emulator(Described, Float64Module[CurveModel]):
     names: tuple[str, ...] = eqx.field(static=True)
     _attrs: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _units: tuple[tuple[str, str], ...] = eqx.field(static=True)
-    layout: Layout | None = eqx.field(static=True)
+    layout: OutputLayout | None = eqx.field(static=True)
 
     __repr__ = Described.__repr__
     __hash__ = Float64Module.__hash__
@@ -75,7 +91,7 @@ class Emulator(Described, Float64Module[CurveModel]):
         core: CurveModel,
         attrs: Attrs,
         units: Mapping[str, object],
-        layout: Layout | None = None,
+        layout: OutputLayout | None = None,
     ) -> None:
         self.names, self.layout = tuple(names), layout
         stated = quantities({key: attrs[key] for key in attrs if key not in AXIS_LABELS})
@@ -141,15 +157,16 @@ class Emulator(Described, Float64Module[CurveModel]):
                 are fewer than three curves.
 
         Warns:
-            FitWarning: runs failed, have gaps, or are far from what the others predict; or the
-                emulator explains little of how the curves vary.
+            FitWarning: runs failed, have gaps, or are far from what the others predict; the
+                emulator explains little of how the curves vary; or a parameter has too few values
+                to show the error between them.
         """
         options = Options.checked(preset, components, seed, progress)
         levels, train = prepare_training(
             params, curves, x, sd, cheaper, baseline, skip_failed, robust, log, limits, options
         )
         core = train(levels)
-        doubts.warn_if_poor(core, runs := levels.high)
+        _warn_if_poor(core, runs := levels.high)
         return cls(runs.design.columns, core, runs.attrs, runs.units, runs.layout)
 
     @property
@@ -193,7 +210,7 @@ class Emulator(Described, Float64Module[CurveModel]):
                 raise row_error(other, f"parameter {name} is {values[other][0]:.12g}", complaint)
             if id(self) not in _WARNED and not ((values >= low) & (values <= high)).all():
                 runs = max(len(term.design) for term in self.model.gp.terms)
-                if message := doubts.extrapolation(name, values, low, high, runs):
+                if message := _extrapolation(name, values, low, high, runs):
                     _WARNED[id(self)] = self
                     warnings.warn(message, FitWarning, stacklevel=4)
         return checked
@@ -337,7 +354,7 @@ def prepare_training(
     robust, log = checks.switch(robust, "robust"), checks.switch(log, "log")
     skip_failed = checks.switch(skip_failed, "skip_failed")
     high = without_failed(training_set(params, curves, x, sd, skip_failed), skip_failed)
-    ends, layout = checked_limits(limits, high), high.layout or Layout.of_curve(high.x)
+    ends, layout = checked_limits(limits, high), high.layout or OutputLayout.of_curve(high.x)
     high = high.logarithm() if log else high
     high = without_wild(high, options.seed) if robust and options.kernel != "paper" else high
 
@@ -355,7 +372,72 @@ def prepare_training(
         core = baseline.core
         if core.log != log:
             raise InputError(f"it was trained with log={core.log}, so this one must be too")
-        if not layout.has_cells_of(baseline.layout or Layout.of_curve(baseline.x)):
+        if not layout.has_cells_of(baseline.layout or OutputLayout.of_curve(baseline.x)):
             raise InputError("it must have the costly runs' outputs, grids and missing cells")
         known = core.as_baseline_of(high, baseline.names, baseline.attrs)
         return levels, functools.partial(train, baseline=known)
+
+
+def _poverty(core: CurveModel, runs: TrainingSet) -> str | None:
+    """What the emulator explains little of, if anything."""
+    quantities = runs.layout.quantities if runs.layout else []
+    shares = {one.label: core.unexplained(runs, one.present) for one in quantities if one.label}
+    if poor := [f"{label} ({share:.0%})" for label, share in shares.items() if share > _POOR]:
+        fault = f" of {listing(poor, 6)}: its leave-one-out error is that share of their spread"
+    elif not shares and (share := core.unexplained(runs)) > _POOR:
+        fault = f": its leave-one-out error is {share:.0%} of the curves' spread"
+    else:
+        return None if shares else _small_units(core, runs)
+    advice = ["more runs, or narrower ranges of the parameters"]
+    if not core.log and np.nanmin(runs.curves) > 0:
+        advice.append("log=True, if the curves span decades")
+    advice += [
+        "if a peak or a front moves along x, aligning the curves on it and emulating its position",
+        "if the runs are noisy, giving their sd or replicates",
+    ]
+    return (
+        f"the emulator explains little{fault}, and its intervals may not cover where they change "
+        f"most. Try {'; '.join(advice)}"
+    )
+
+
+def _small_units(core: CurveModel, runs: TrainingSet) -> str | None:
+    """A part of the curves that is far smaller than the rest, and is emulated badly, if any is."""
+    sizes = np.nanstd(runs.curves, axis=0)
+    order = np.argsort(sizes)
+    order = order[sizes[order] > _ROUNDING * np.nanmax(np.abs(runs.curves))]
+    if order.size < 2:
+        return None
+    gaps = np.diff(np.log(sizes[order]))
+    small = order[: gaps.argmax() + 1]
+    is_apart = gaps.max() > max(np.log(_APART), np.ptp(np.log(sizes[small])))
+    if not is_apart or small.size < _LEAST_PART * order.size:
+        return None
+    message = (
+        f"the curves vary far less at {counted(small.size, 'point')}, from "
+        f"{runs.place(small.min())} on, than at the rest, and are emulated badly there. If those "
+        'are in another unit, name the quantities, as in {"pressure": ..., "humidity": ...}'
+    )
+    return message if core.unexplained(runs, small) > _BADLY else None
+
+
+def _warn_if_poor(core: CurveModel, runs: TrainingSet) -> None:
+    """Warn if an emulator's leave-one-out errors are large, for the runs that it was trained on."""
+    if len(runs.design) >= _RUNS_TO_JUDGE and (message := _poverty(core, runs)):
+        warnings.warn(message, FitWarning, stacklevel=3)
+
+
+def _extrapolation(name: str, values: np.ndarray, low: float, high: float, runs: int) -> str | None:
+    """A warning, if a parameter is clearly beyond the range of so many runs.
+
+    Random runs stop short of the box that they were drawn from, so a margin is allowed.
+    """
+    margin = (high - low) * min(max(_MARGIN_RUNS / runs, _LEAST_MARGIN), _MOST_MARGIN)
+    if low == high or not (is_beyond := (values < low - margin) | (values > high + margin)).any():
+        return None
+    form = digits(low, high)
+    return (
+        f"parameter {name} = {values[is_beyond][0]:{form}} is beyond the design's range, "
+        f"{low:{form}} to {high:{form}}, so the emulator extrapolates, and its sd may be too "
+        "small. This emulator will not say so again"
+    )

@@ -1,4 +1,4 @@
-"""Gather named outputs, as users hold them, into the flat rows of a `Layout`.
+"""Gather named outputs, as users hold them, into the flat rows of a `OutputLayout`.
 
 Each output first becomes a DataArray with the axis of runs first, and then any of replicates.
 Outputs that are to meet an emulator, such as test runs, are then conformed to its layout.
@@ -18,7 +18,7 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax.curves import labels
 from dgpfco_jax.curves.labels import LABELLED, Given, Labels
-from dgpfco_jax.emulator.outputs import Form, Layout, Output, Table, described
+from dgpfco_jax.emulator.outputs import Form, NamedArray, Output, OutputLayout, described
 
 MAX_CELLS, MAX_OUTPUTS = 1_000_000, 10_000
 _RUN, _REPLICATE = "(run)", "replicate"
@@ -38,7 +38,7 @@ class Gathered(NamedTuple):
     labelled: frozenset[str] = frozenset()
     run: str = "run"
 
-    def layout(self) -> Layout:
+    def layout(self) -> OutputLayout:
         """The layout of these outputs, with no cell missing."""
         ones = {
             name: array.isel({_RUN: 0, _REPLICATE: 0}, drop=True, missing_dims="ignore")
@@ -46,7 +46,7 @@ class Gathered(NamedTuple):
         }
         checks.at_most(sum(one.size for one in ones.values()), MAX_CELLS, "cells in a run")
         outputs = [described(name, one, name in self.labelled) for name, one in ones.items()]
-        return Layout(self.form, outputs, self.run)
+        return OutputLayout(self.form, outputs, self.run)
 
 
 def _run_axis(arrays: Sequence[xr.DataArray], count: int | None) -> str:
@@ -229,7 +229,7 @@ def gathered(given: Given, design: Given, has_x: bool = False) -> Gathered | Giv
         return _of_dataset(given, count)
     if isinstance(given, xr.DataArray):
         return _of_array(given, count, has_x)
-    if isinstance(given, Table) and given.names and given.ndim == 2:
+    if isinstance(given, NamedArray) and given.names and given.ndim == 2:
         given = given.to_pandas()
     if isinstance(given, pd.DataFrame):
         if has_x or not _are_names(given.columns):
@@ -267,7 +267,7 @@ def gathered(given: Given, design: Given, has_x: bool = False) -> Gathered | Giv
     )
 
 
-def unnamed(given: Given, layout: Layout, design: Given) -> Gathered:
+def unnamed(given: Given, layout: OutputLayout, design: Given) -> Gathered:
     """An array, as the outputs of a layout that is one array, or a table of numbers."""
     if layout.form != "table" and len(layout.outputs) > 1:
         raise InputError(f"it must name its outputs, which are {listing(layout.outputs)}")
@@ -306,7 +306,7 @@ def conformed(output: Output, value: Given, what: str, lead: int = 0) -> np.ndar
     return checks.numbers(value, what)
 
 
-def flattened(found: Gathered, layout: Layout, design: Given = None) -> xr.DataArray:
+def flattened(found: Gathered, layout: OutputLayout, design: Given = None) -> xr.DataArray:
     """Outputs on the axes (run, place) of a layout, with any replicates between the two.
 
     If any has no labels for its runs, all are in the order of the design.
@@ -349,9 +349,9 @@ def flattened(found: Gathered, layout: Layout, design: Given = None) -> xr.DataA
     return flat if repeats else flat[:, 0]
 
 
-def named(given: Given, layout: Layout) -> dict[str, Given] | None:
+def named(given: Given, layout: OutputLayout) -> dict[str, Given] | None:
     """The parts of what is given by the name of an output or a quantity, if it is given so."""
-    if isinstance(given, Table) and given.names:
+    if isinstance(given, NamedArray) and given.names:
         return {name: given[name] for name in given.names}
     if isinstance(given, xr.DataArray) and layout.form == "table" and given.ndim:
         given = given.to_pandas() if given.ndim < 3 else given
@@ -362,7 +362,11 @@ def named(given: Given, layout: Layout) -> dict[str, Given] | None:
 
 
 def spread_over(
-    given: Given, layout: Layout, what: str, runs: xr.DataArray | None = None, fill: float = 0.0
+    given: Given,
+    layout: OutputLayout,
+    what: str,
+    runs: xr.DataArray | None = None,
+    fill: float = 0.0,
 ) -> Float[np.ndarray, "*run place"]:
     """A value for each cell, such as its sd, from one for all or any by name. Others are `fill`.
 

@@ -1,9 +1,9 @@
 """The layout of a simulator's outputs: their names, shapes, coordinates and missing cells.
 
-An emulator's model is of one flat vector of *cells*. A `Layout` says which they are, and gives
-values back in the form in which the runs came. A *quantity* is a part of the cells that has one
-unit: an output, or one label of an output's axis of text. The model's cells are sorted by the names
-of their quantities, so that the order in which those were given changes nothing.
+An emulator's model is of one flat vector of *cells*. An `OutputLayout` says which they are, and
+gives values back in the form in which the runs came. A *quantity* is a part of the cells that has
+one unit: an output, or one label of an output's axis of text. The model's cells are sorted by the
+names of their quantities, so that the order in which those were given changes nothing.
 """
 
 import functools
@@ -27,13 +27,13 @@ Shaped: TypeAlias = Any
 Form: TypeAlias = Literal["curve", "table", "field", "mapping", "dataset"]
 
 
-class Table(np.ndarray):
+class NamedArray(np.ndarray):
     """An array whose last axis can also be indexed by `names`. Arithmetic gives plain arrays."""
 
     names: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, values: np.ndarray, names: Sequence[str]) -> "Table":
+    def of(cls, values: np.ndarray, names: Sequence[str]) -> "NamedArray":
         """These values, with these names."""
         table = values.view(cls)
         table.names = tuple(names)
@@ -44,9 +44,9 @@ class Table(np.ndarray):
         if isinstance(key, str):
             return plain[..., _places([key], self.names)[0]]
         if isinstance(key, list) and key and all(isinstance(name, str) for name in key):
-            return Table.of(plain[..., _places(key, self.names)], key)
+            return NamedArray.of(plain[..., _places(key, self.names)], key)
         is_row = self.ndim > 1 and isinstance(key, int | np.integer)
-        return Table.of(plain[key], self.names) if is_row else plain[key]
+        return NamedArray.of(plain[key], self.names) if is_row else plain[key]
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return np.asarray(array)[()] if return_scalar else np.asarray(array)
@@ -143,7 +143,7 @@ class Quantity(NamedTuple):
         return self.places.copy(data=np.where(self.rows >= 0, values[self.rows], np.nan))
 
 
-class Layout:
+class OutputLayout:
     """What an emulator's cells are. It never changes, so it can be a module's static field.
 
     Attributes:
@@ -171,7 +171,7 @@ class Layout:
         self.rows[self.cells] = np.arange(self.cells.size)
 
     @classmethod
-    def of_curve(cls, x: Float[np.ndarray, " point"]) -> "Layout":
+    def of_curve(cls, x: Float[np.ndarray, " point"]) -> "OutputLayout":
         """The layout of one curve."""
         return cls("curve", [described("", xr.DataArray(x, {"x": x}, "x"), False)])
 
@@ -179,16 +179,16 @@ class Layout:
         return hash(self._json)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Layout) and self._json == other._json
+        return isinstance(other, OutputLayout) and self._json == other._json
 
-    def without(self, is_missing: Bool[np.ndarray, " place"]) -> "Layout":
+    def without(self, is_missing: Bool[np.ndarray, " place"]) -> "OutputLayout":
         """This layout, with those cells missing. Each output must keep some."""
         empty = [n for n, one in self.outputs.items() if is_missing[one.cells.to_numpy()].all()]
         if empty:
             what = listing(empty) or "the curves"
             raise InputError(f"every cell of {what} is missing in every run. Leave that out")
         missing = np.flatnonzero(is_missing).tolist()
-        return Layout(self.form, self.saved["outputs"], self.run, missing)  # type: ignore[arg-type]
+        return OutputLayout(self.form, self.saved["outputs"], self.run, missing)  # type: ignore[arg-type]
 
     @property
     def is_named(self) -> bool:
@@ -214,7 +214,7 @@ class Layout:
         known = listing(one.label for one in self.quantities) or "one array, which has no name"
         raise InputError(f"unknown outputs: {name}. The outputs are {known}")
 
-    def has_cells_of(self, other: "Layout") -> bool:
+    def has_cells_of(self, other: "OutputLayout") -> bool:
         """Whether another layout's model has the same cells. Any curves can be moved to one x."""
         if "curve" in (self.form, other.form):
             return self.form == other.form
@@ -243,7 +243,7 @@ class Layout:
         whole: Shaped = self.whole(values)
         is_plain = isinstance(values, np.ndarray)
         if self.form in ("curve", "table"):
-            return Table.of(whole, list(self.outputs)) if is_plain and self.is_named else whole
+            return NamedArray.of(whole, list(self.outputs)) if is_plain and self.is_named else whole
         found, start = {}, 0
         labels = {dim: (dim, index.to_numpy()) for dim, index in axes.items() if index is not None}
         for name, cells, is_labelled in self.outputs.values():

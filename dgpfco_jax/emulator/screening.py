@@ -15,7 +15,7 @@ from dgpfco_jax._base.devices import in_float64
 from dgpfco_jax._base.errors import FitWarning, InputError, about, counted, listing
 from dgpfco_jax.emulator.data import MIN_RUNS, TrainingSet, check_run_count
 from dgpfco_jax.emulator.outliers import judged
-from dgpfco_jax.emulator.outputs import Layout
+from dgpfco_jax.emulator.outputs import OutputLayout
 from dgpfco_jax.emulator.pca_gp import plain_covariance
 from dgpfco_jax.emulator.pilots import Pilot
 from dgpfco_jax.emulator.training import Hints
@@ -73,7 +73,7 @@ def checked_limits(given: Limits, runs: TrainingSet) -> Float[np.ndarray, "2 poi
     """The lower and the upper limit of each point. The runs must keep within them."""
     if given is None:
         return None
-    layout = runs.layout or Layout.of_curve(runs.x)
+    layout = runs.layout or OutputLayout.of_curve(runs.x)
     limits = np.array([[-np.inf], [np.inf]]) * np.ones(runs.x.size)
     pairs = checks.by_name(given, "limits") if isinstance(given, Mapping) else {"": given}
     for name, pair in pairs.items():

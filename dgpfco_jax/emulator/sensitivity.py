@@ -11,7 +11,7 @@ from dgpfco_jax._base.compiling import CHUNK_NUMBERS
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.emulator import gathering
 from dgpfco_jax.emulator.emulator import Emulator
-from dgpfco_jax.emulator.outputs import Layout, Shaped
+from dgpfco_jax.emulator.outputs import OutputLayout, Shaped
 
 # The values at which each parameter is held for its main effect.
 _LEVELS = 9
@@ -50,7 +50,7 @@ def _indices(
     return [(product - mean * step) / variance, 0.5 * squared_step / variance]
 
 
-def _layout(outputs: Shaped, rows: np.ndarray) -> Layout | None:
+def _layout(outputs: Shaped, rows: np.ndarray) -> OutputLayout | None:
     """The layout of a function's outputs, if they are named or a field."""
     if isinstance(outputs, Mapping):
         found = gathering.of_mapping(outputs, len(rows), "mapping")
@@ -62,7 +62,7 @@ def _layout(outputs: Shaped, rows: np.ndarray) -> Layout | None:
     return layout.without(np.isnan(values).all(axis=0))
 
 
-def _laid_out(flat: xr.Dataset, layout: Layout) -> xr.Dataset | dict[str, xr.Dataset]:
+def _laid_out(flat: xr.Dataset, layout: OutputLayout) -> xr.Dataset | dict[str, xr.Dataset]:
     """Indices along a model's cells, on the axes of the outputs."""
     whole = xr.Dataset(
         {name: (own.dims, layout.whole(own.to_numpy())) for name, own in flat.items()},

@@ -18,12 +18,12 @@ from dgpfco_jax._base.display import Described, is_logarithmic
 from dgpfco_jax._base.errors import FitWarning, InputError, counted, each_warning_once, listing
 from dgpfco_jax._base.types import Attrs, Numeric
 from dgpfco_jax.curves import labels
-from dgpfco_jax.emulator import data
+from dgpfco_jax.emulator import data, grids
 from dgpfco_jax.emulator.baseline import BaselineFunction
 from dgpfco_jax.emulator.data import MIN_RUNS, Curves, Design, TrainingSet
 from dgpfco_jax.emulator.emulator import Emulator, prepare_training
 from dgpfco_jax.emulator.levels import Cheaper, Levels, coincide, reaches, regridded
-from dgpfco_jax.emulator.outputs import Layout, Shaped
+from dgpfco_jax.emulator.outputs import OutputLayout, Shaped
 from dgpfco_jax.emulator.screening import Limits
 from dgpfco_jax.emulator.training import NORMAL_95, Options, Preset
 
@@ -51,8 +51,18 @@ class Validation(Described):
     error: Shaped
     sd: Shaped
     attrs: Attrs = dataclasses.field(default_factory=dict)
-    layout: Layout | None = None
-    spread: np.ndarray | None = None
+    _layout: OutputLayout | None = None
+    _spread: np.ndarray | None = None
+
+    @property
+    def layout(self) -> OutputLayout | None:
+        """What the outputs are. This is not part of the API."""
+        return self._layout
+
+    @property
+    def spread(self) -> np.ndarray | None:
+        """The targets' variance in each cell. This is not part of the API."""
+        return self._spread
 
     @functools.cached_property
     def _scores(self) -> dict[str, np.ndarray]:
@@ -195,7 +205,7 @@ def _test_runs(
     emulator: Emulator, params: Design, curves: Curves, x: ArrayLike | None, skip_failed: bool
 ) -> tuple[TrainingSet, np.ndarray]:
     """Plain test runs, and their x as the emulator has it."""
-    layout = emulator.layout or Layout.of_curve(emulator.x)
+    layout = emulator.layout or OutputLayout.of_curve(emulator.x)
     runs = data.training_set(params, curves, x, None, skip_failed, layout)
     own_x = labels.in_terms_of(emulator.attrs, runs.x, runs.attrs)
     if runs.layout is None and np.array_equal(own_x, layout.x):
@@ -298,6 +308,9 @@ def cross_validate(
 
     Raises:
         InputError: as `Emulator.fit` does, or if a fold leaves fewer than three curves.
+
+    Warns:
+        FitWarning: as `Emulator.fit` does, or the design is a grid.
     """
     options = Options.checked(preset, components, seed, progress).for_a_fold()
     levels, train = prepare_training(
@@ -308,6 +321,13 @@ def cross_validate(
         return train(training).unchecked(design.to_numpy(), np)
 
     runs = levels.high
+    if names := grids.gridded(runs.design):
+        warnings.warn(
+            f"many runs share their values of {listing(names)}, so these scores say little about "
+            "points between those values. Test on runs in between, with validate",
+            FitWarning,
+            stacklevel=2,
+        )
     if log:
         runs = runs._replace(curves=np.exp(runs.curves), sd=runs.sd * np.exp(runs.curves))
     return out_of_fold(levels, predictor, folds, progress, runs)

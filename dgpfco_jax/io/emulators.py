@@ -26,7 +26,7 @@ from dgpfco_jax.cosmology.theory.values import theory_values
 from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.model import CurveModel
 from dgpfco_jax.emulator.multifidelity import MultiFidelity
-from dgpfco_jax.emulator.outputs import Layout
+from dgpfco_jax.emulator.outputs import OutputLayout
 from dgpfco_jax.emulator.pca_gp import PcaGp, linear_part
 
 _THEORY = "theory_"
@@ -78,7 +78,7 @@ def unpack_generic(meta: Attrs, arrays: Arrays) -> Emulator:
     own = arrays["x"], arrays["low"], arrays["high"]
     gp, log = _multifidelity(meta, arrays), meta.get("log", False)
     core = CurveModel(gp, *own, log=log, limits=arrays.get("limits"))
-    layout = Layout(**meta["layout"]) if "layout" in meta else None
+    layout = OutputLayout(**meta["layout"]) if "layout" in meta else None
     return Emulator(meta["names"], core, meta.get("attrs", {}), meta.get("units", {}), layout)
 
 

@@ -18,6 +18,8 @@ from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.files import PathLike, replacing
 from dgpfco_jax._base.types import Arrays, Attrs
 from dgpfco_jax._base.version import __version__
+from dgpfco_jax.cosmology.power.call import OnGrid
+from dgpfco_jax.cosmology.power.domain import Request
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.emulator.baseline import BaselineFunction
 from dgpfco_jax.emulator.data import is_fit
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 4
 _FORMAT = "dgpfco_jax"
+_EMULATOR = "emulator_"
+_STATS = {"lp": float, "energy": float, "diverging": bool, "n_steps": int}
 
 # What a file says of its contents, as JSON.
 Metadata = dict[str, Any]
@@ -82,16 +86,75 @@ def _unpack_fit(meta: Metadata, arrays: Arrays) -> "Result":
     return Result(fits, meta["batched"], meta["settings"], design, meta["held_out"], meta["attrs"])
 
 
+def _pack_emulator(emulator: object) -> tuple[Attrs, Arrays]:
+    if not isinstance(emulator, OnGrid):
+        return emulators.pack_generic(emulator)  # type: ignore[arg-type]
+    model, k, z, _ = emulator.core
+    name = "linear" if model.domain.is_linear else "P"
+    meta, arrays = emulators.pack_power(PowerEmulator(name, model))
+    grid = {"k": k if k is None else k.tolist(), "z": float(z)}
+    return {**meta, **grid, "request": emulator.request._asdict()}, arrays
+
+
+def _unpack_emulator(meta: Attrs, arrays: Arrays) -> object:
+    if "request" not in meta:
+        return emulators.unpack_generic(meta, arrays)
+    k = None if meta["k"] is None else np.array(meta["k"])
+    request = Request(**meta["request"] | {"past_box": None})
+    whole = emulators.unpack_power(meta, arrays)
+    return OnGrid(whole, whole.domain.resolved(request), k, np.array(meta["z"]))
+
+
 def _pack_calibration(posterior: "Calibration") -> tuple[Attrs, Arrays]:
-    from dgpfco_jax.io import calibrations
+    """Its emulator, its data and its draws. It needs no prior, but for its range."""
+    emulator, (data, fixed, ranges, biases), chains = posterior.parts
+    of_emulator, held = _pack_emulator(emulator)
+    meta = {
+        "emulator": of_emulator,
+        "fixed": fixed,
+        "ranges": ranges,
+        "biases": biases,
+        "unknown": list(data.unknown),
+        "sites": list(chains.sites),
+        "mixing": [float(chains.rhat), float(chains.ess), chains.converged],
+    }
+    arrays = {
+        "observed": data.values,
+        "covariance": data.covariance,
+        "x": data.x,
+        "nodes": data.reading.nodes,
+        "weights": data.reading.weights,
+        "experiment": data.experiment,
+        "unknown": np.reshape(list(data.unknown.values()), (-1, data.x.size)),
+        "sites": np.array(list(chains.sites.values())),
+        **{name: chains.stats[name] for name in _STATS},
+        **{_EMULATOR + name: array for name, array in held.items()},
+    }
+    return meta, {name: np.asarray(array, float) for name, array in arrays.items()}
 
-    return calibrations.pack(posterior)
 
+def _unpack_calibration(meta: Attrs, arrays: Arrays) -> "Calibration":
+    from dgpfco_jax.calibration.experiments import Data
+    from dgpfco_jax.calibration.posterior import Calibration
+    from dgpfco_jax.calibration.sampler import Chains
+    from dgpfco_jax.calibration.setup import Setup
+    from dgpfco_jax.calibration.target import Reading
+    from dgpfco_jax.cosmology import likelihood  # noqa: F401 (It lets spectra be calibrated.)
 
-def _unpack_calibration(meta: Metadata, arrays: Arrays) -> "Calibration":
-    from dgpfco_jax.io import calibrations
-
-    return calibrations.unpack(meta, arrays)
+    held = {n.removeprefix(_EMULATOR): a for n, a in arrays.items() if n.startswith(_EMULATOR)}
+    data = Data(
+        arrays["observed"],
+        arrays["covariance"],
+        arrays["x"],
+        Reading(arrays["nodes"].astype(int), arrays["weights"]),
+        arrays["experiment"].astype(int),
+        dict(zip(meta["unknown"], arrays["unknown"] > 0, strict=True)),
+    )
+    sites = dict(zip(meta["sites"], arrays["sites"], strict=True))
+    stats: Arrays = {name: arrays[name].astype(kind) for name, kind in _STATS.items()}
+    setup = Setup(data, meta["fixed"], meta["ranges"], meta["biases"])
+    chains = Chains(sites, stats, *meta["mixing"])
+    return Calibration(_unpack_emulator(meta["emulator"], held), setup, chains)
 
 
 _KINDS: dict[str, tuple[Any, Any]] = {

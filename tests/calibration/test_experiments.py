@@ -14,9 +14,8 @@ from scipy import stats
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cli, plots
-from dgpfco_jax.calibration.frozen import agrees, frozen_at
 from dgpfco_jax.calibration.model import CHI_SQUARE
-from dgpfco_jax.calibration.sampler import Chains
+from dgpfco_jax.calibration.sampler import Chains, agrees, frozen_at
 from dgpfco_jax.calibration.setup import Setup
 
 T, RANDOM = np.linspace(0.0, 3.0, 16), np.random.default_rng(0)

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from dgpfco_jax.calibration.discrepancy import wave_sds, waves
-from dgpfco_jax.calibration.low_rank import DataNoise, LowRankNormal, Modes, pointwise
+from dgpfco_jax.calibration.model import DataNoise, LowRankNormal, Modes, pointwise
+from dgpfco_jax.calibration.simulator import wave_sds, waves
 from dgpfco_jax.calibration.target import Reading
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Int
 
 from dgpfco_jax._base.checks import TOLERANCE
 from dgpfco_jax._base.errors import InputError, listing
-from dgpfco_jax.emulator.outputs import Layout
+from dgpfco_jax.emulator.outputs import OutputLayout
 from dgpfco_jax.io.suites.codes import read_file
 from dgpfco_jax.io.suites.tables import refuse_named_totals, warn_unused
 from dgpfco_jax.io.tables.table import Table
@@ -38,7 +38,7 @@ def _along(table: Table, column: int, own: pd.Index) -> Int[np.ndarray, " row"]:
     return own.get_indexer(convert(cells, errors="coerce") if convert else cells)
 
 
-def _places(table: Table, layout: Layout, columns: dict[str, int]) -> Int[np.ndarray, " row"]:
+def _places(table: Table, layout: OutputLayout, columns: dict[str, int]) -> Int[np.ndarray, " row"]:
     """Which of the layout's cells each row of a long table is."""
     names = np.array(
         table.names(columns["output"])
@@ -63,7 +63,9 @@ def _places(table: Table, layout: Layout, columns: dict[str, int]) -> Int[np.nda
     return places
 
 
-def _by_output(layout: Layout, places: np.ndarray, values: np.ndarray) -> dict[str, np.ndarray]:
+def _by_output(
+    layout: OutputLayout, places: np.ndarray, values: np.ndarray
+) -> dict[str, np.ndarray]:
     """Values at some places, as whole outputs with gaps, in the order in which those come."""
     whole = np.full(layout.size, np.nan)
     whole[places] = values
@@ -71,7 +73,9 @@ def _by_output(layout: Layout, places: np.ndarray, values: np.ndarray) -> dict[s
     return {name: whole[layout.outputs[name].cells.to_numpy()] for name in names}
 
 
-def read_outputs(path: Path, layout: Layout, parameters: Sequence[str]) -> dict[str, Any] | None:
+def read_outputs(
+    path: Path, layout: OutputLayout, parameters: Sequence[str]
+) -> dict[str, Any] | None:
     """The arguments `observed`, `fixed` and any `sd` of `calibrate`, for each experiment.
 
     A table that names no output gives `None`, if it can be read by position.
