@@ -27,7 +27,7 @@ def _level_numbers(values: Float[np.ndarray, " run"]) -> Int[np.ndarray, " run"]
     return np.append(0, np.cumsum(np.diff(distinct) > _SAME_LEVEL * scale))[which]
 
 
-class Grid(NamedTuple):
+class DesignGrid(NamedTuple):
     """How the runs of a design share levels. Rows that repeat count once.
 
     Attributes:
@@ -42,7 +42,7 @@ class Grid(NamedTuple):
     swept: Bool[np.ndarray, " input"]
 
     @classmethod
-    def of(cls, inputs: Float[np.ndarray, "run input"]) -> "Grid":
+    def of(cls, inputs: Float[np.ndarray, "run input"]) -> "DesignGrid":
         """That of any design."""
         levels = np.transpose([_level_numbers(values) for values in inputs.T])
         rows = np.unique(levels, axis=0)
@@ -78,7 +78,7 @@ class Grid(NamedTuple):
 
 def gridded(design: pd.DataFrame) -> list[str]:
     """The parameters whose values many runs share, so that cross-validation tests none between."""
-    return list(design.columns[Grid.of(design.to_numpy()).gridded])
+    return list(design.columns[DesignGrid.of(design.to_numpy()).gridded])
 
 
 def _is_gridded(tally: Int[np.ndarray, " level"]) -> bool:

@@ -29,7 +29,7 @@ from dgpfco_jax._base.devices import in_float64, progress_bar
 from dgpfco_jax._base.errors import FitWarning, listing
 from dgpfco_jax._base.types import ArrayModule, Arrays, Numeric
 from dgpfco_jax.emulator._jax import Part
-from dgpfco_jax.emulator.grids import Grid
+from dgpfco_jax.emulator.grids import DesignGrid
 from dgpfco_jax.emulator.outliers import wild_runs
 from dgpfco_jax.emulator.pca_gp import PcaGp, scaling, span_of
 from dgpfco_jax.emulator.pilots import Pilot, find_jump
@@ -271,7 +271,7 @@ def train_multifidelity(high: Level, low: Mapping[str, Level], options: Options)
     """The model of the high-fidelity runs, given any low-fidelity levels by name."""
     if options.adaptive and options.warns:
         names = high.names or [f"column {i}" for i in range(high.inputs.shape[1])]
-        Grid.of(high.inputs).warn_if_blind(names)
+        DesignGrid.of(high.inputs).warn_if_blind(names)
     # A few high-fidelity runs may hardly vary an input, and must not take its range for theirs.
     span = span_of(high.span, high.inputs, *(level.inputs for level in low.values()))
     high = high._replace(span=span)

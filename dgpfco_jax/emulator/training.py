@@ -17,7 +17,7 @@ from scipy.ndimage import uniform_filter1d
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.devices import in_threads, progress_bar
 from dgpfco_jax.emulator import pca_gp, process
-from dgpfco_jax.emulator.grids import Grid, left_out_by_level
+from dgpfco_jax.emulator.grids import DesignGrid, left_out_by_level
 from dgpfco_jax.emulator.pca_gp import PcaGp
 from dgpfco_jax.emulator.process import Kernel, ProcessPrior, WeightProcess
 
@@ -66,7 +66,7 @@ class Options(NamedTuple):
         passes: how often the optimiser runs, each time from where it ended.
         adaptive: the inputs are warped, and the kernel is the Matérn or the smooth one, as suits
             the curves best. It implies `between_levels`.
-        between_levels: if inputs take few values (see `Grid`), the sd holds between those too.
+        between_levels: if inputs take few values (see `DesignGrid`), the sd holds between those too.
         warns: a design that cannot show the emulator's error causes a warning.
     """
 
@@ -254,7 +254,7 @@ class _Components(NamedTuple):
 def _between_levels(
     factor: Float[np.ndarray, " point"],
     optimism: float,
-    grid: Grid,
+    grid: DesignGrid,
     components: _Components,
     whiten: Float[np.ndarray, "process run run"],
     unwarped: Callable[[np.ndarray], np.ndarray] | None,
@@ -389,7 +389,7 @@ def build(
     prior = ProcessPrior.of(options.kernel, design.shape[1], options.sceptical)
     if hints.log_rates is not None:
         prior = prior._replace(mean=prior.mean._replace(rates=hints.log_rates))
-    grid = Grid.of(inputs) if options.adaptive or options.between_levels else None
+    grid = DesignGrid.of(inputs) if options.adaptive or options.between_levels else None
     sides = 0, design.shape[1] - inputs.shape[1]
     if grid is not None and grid.swept.any():
         prior = prior.with_sweeps(np.pad(grid.swept, sides))

@@ -66,12 +66,13 @@ class Validation(Described):
 
     @functools.cached_property
     def _scores(self) -> dict[str, np.ndarray]:
-        """Each value's scores. A point that is never wrong is constant, and has no coverage."""
+        """Each value's scores. A point that is constant, and known to be, has no coverage."""
         error, sd, layout = self.error, self.sd, self.layout
         if layout:
             error, sd = (layout.cells_of(one, (len(self.names),)) for one in (error, sd))
         is_covered = np.abs(error) <= NORMAL_95 * sd
-        is_scored = error.any(axis=0) | ~error.any()
+        varies = True if self.spread is None else self.spread > 0
+        is_scored = varies | error.any(axis=0) | ~error.any()
         coverage = np.where(is_scored, is_covered, np.nan)
         return {"mse": error**2, "mean_variance": sd**2, "coverage": coverage}
 

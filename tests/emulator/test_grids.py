@@ -9,7 +9,7 @@ from scipy.stats import qmc
 import dgpfco_jax as dgp
 from dgpfco_jax._base.devices import in_float64
 from dgpfco_jax.emulator import pca_gp
-from dgpfco_jax.emulator.grids import Grid, gridded, left_out_by_level
+from dgpfco_jax.emulator.grids import DesignGrid, gridded, left_out_by_level
 from dgpfco_jax.emulator.multifidelity import Level, emulate_low_fidelity
 from dgpfco_jax.emulator.training import Options, build
 
@@ -51,7 +51,7 @@ def test_which_parameters_are_gridded(design, expected):
 
 def test_only_parameters_that_never_vary_together_are_swept():
     design = np.vstack([np.c_[sweeps(5, 2), np.full(9, level)] for level in (0, 1)])
-    assert Grid.of(design).swept.tolist() == [True, True, False]
+    assert DesignGrid.of(design).swept.tolist() == [True, True, False]
 
 
 def test_leaving_out_a_level_equals_predicting_it_from_the_others():

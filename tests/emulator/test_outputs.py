@@ -80,7 +80,7 @@ def test_neither_units_nor_the_order_of_outputs_matter(of_mapping):
     for found, expected in zip(other.predict(NEW), of_mapping.predict(NEW), strict=True):
         assert list(found) == list(factors)
         for name, by in factors.items():
-            np.testing.assert_allclose(found[name] / by, expected[name], rtol=1e-9)
+            np.testing.assert_allclose(found[name] / by, expected[name], rtol=1e-9, atol=1e-100)
 
 
 def test_a_dataset_comes_back_with_its_coordinates_and_the_rows_labels(of_dataset):
@@ -334,11 +334,12 @@ def test_repeated_rows_share_a_fold():
     assert 0.2 < twice.mse / once.mse < 5
 
 
-def test_a_constant_point_does_not_raise_the_coverage():
-    found = dgp.Validation(
-        ["a", "b"], np.arange(2.0), np.array([[0.0, 1], [0, 3]]), np.ones((2, 2))
-    )
-    assert (found.coverage, found.by_x().coverage.tolist()) == (0.5, [1.0, 0.5])
+def test_a_constant_point_does_not_raise_the_coverage(of_mapping):
+    runs = simulate(NEW)
+    runs["trace"][:, 1:] += 1e5
+    found = dgp.validate(of_mapping, NEW, runs)
+    assert found.by_output().coverage["trace"] == 0
+    assert found.by_x().coverage.iloc[:2].tolist() == [1.0, 0.0]
 
 
 def test_a_call_beyond_the_design_warns_once(of_table):
