@@ -16,6 +16,7 @@ import jax
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Int
+from scipy.special import exprel
 
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.emulator import process
@@ -79,6 +80,14 @@ def with_step(
         return unit
     side = 0.5 * xp.tanh(inputs @ jump[:-1] + jump[-1])
     return xp.concatenate([unit, side[..., None]], axis=-1)
+
+
+def _unwarped(
+    features: Float[np.ndarray, "run feature"], curvature: Float[np.ndarray, " feature"]
+) -> Float[np.ndarray, "run feature"]:
+    """The inverse of `process.warped`, within [−½, ½]."""
+    along = features + 0.5
+    return np.asarray(along * exprel(curvature * along) / exprel(curvature) - 0.5)
 
 
 def linear_part(
@@ -148,6 +157,14 @@ class PcaGp(Part):
         middle, factor = self._scaling(xp)
         unit = with_step((inputs - middle) * factor, inputs, self.jump, xp)
         return process.warped(unit, self.curvature, xp)
+
+    def run_inputs(self) -> Float[np.ndarray, "run input"]:
+        """The training inputs in their own units, to within rounding."""
+        low, high = np.asarray(self.low), np.asarray(self.high)
+        unit = np.asarray(self.design)
+        if self.curvature is not None:
+            unit = _unwarped(unit, np.asarray(self.curvature))
+        return np.asarray(low + (unit[:, : low.size] + 0.5) * (high - low))
 
     @once_in_numpy
     def _design_terms(self, xp: ArrayModule) -> tuple[Numeric, Numeric]:
