@@ -8,6 +8,7 @@ from .calibration.calibrate import calibrate as calibrate
 from .calibration.posterior import Calibration as Calibration
 from .curves.source import Source as Source
 from .curves.suite import Suite as Suite
+from .emulator.design import design as design
 from .emulator.emulator import Emulator as Emulator
 from .emulator.levels import Runs as Runs
 from .emulator.sensitivity import sensitivity as sensitivity
