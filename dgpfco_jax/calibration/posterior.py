@@ -18,8 +18,9 @@ from dgpfco_jax.calibration import model
 from dgpfco_jax.calibration.model import InverseProblem, Simulator
 from dgpfco_jax.calibration.observations import Observations
 from dgpfco_jax.calibration.sampler import Chains
-from dgpfco_jax.calibration.target import Reading
+from dgpfco_jax.calibration.target import CurveTarget, Reading
 from dgpfco_jax.curves import labels
+from dgpfco_jax.emulator.design import next_runs
 from dgpfco_jax.fitting.groups import to_arviz
 
 # The draws that a prediction averages over.
@@ -118,6 +119,28 @@ class Calibration(Described):
             sds.append(np.linalg.norm(remaining, axis=0))
         variance = np.var(means, axis=0) + np.mean(np.square(sds), axis=0)
         return np.mean(means, axis=0), np.sqrt(variance)
+
+    def next_runs(self, count: int, *, seed: int = 0) -> pd.DataFrame:
+        """Where to run the simulator next, so that the emulator improves where the posterior is.
+
+        Add these runs to the others, train again, and calibrate again.
+
+        Args:
+            count: how many runs, at most 500.
+            seed: fixes the runs.
+
+        Returns:
+            A data frame with a column for each parameter. The runs are within the priors' ranges,
+            and apart from the emulator's own. One in eight explores, in case the posterior is
+            wrong. Fixed parameters keep their values.
+        """
+        target, priors = self._problem.simulator.target, self._problem.priors
+        existing = None
+        if isinstance(target, CurveTarget):
+            existing = pd.DataFrame(target.model.gp.terms[-1].run_inputs(), columns=target.names)
+        ranges = {name: np.asarray(priors.ranges[name]) for name in self.free}
+        fixed = {name: float(value) for name, value in priors.fixed.items()}
+        return next_runs(count, self.draws, ranges, [fixed], existing, seed)[list(target.names)]
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ.
