@@ -54,6 +54,7 @@ nav:
       - your-model.md
       - emulator.md
       - calibration.md
+      - design.md
   - troubleshooting.md
   - Notebooks:
       - notebooks/1_one_curve.md
