@@ -55,6 +55,7 @@ nav:
       - emulator.md
       - outputs.md
       - calibration.md
+      - design.md
   - troubleshooting.md
   - Notebooks:
       - notebooks/1_one_curve.md

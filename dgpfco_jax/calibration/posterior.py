@@ -21,8 +21,9 @@ from dgpfco_jax.calibration.model import InverseProblem
 from dgpfco_jax.calibration.sampler import Chains
 from dgpfco_jax.calibration.setup import Setup
 from dgpfco_jax.calibration.simulator import LENGTH, SD
-from dgpfco_jax.calibration.target import Reading, target_of
+from dgpfco_jax.calibration.target import CurveTarget, Reading, target_of
 from dgpfco_jax.curves import labels
+from dgpfco_jax.emulator.design import next_runs
 from dgpfco_jax.emulator.outputs import OutputLayout, Shaped
 from dgpfco_jax.fitting.groups import to_arviz
 
@@ -190,6 +191,28 @@ class Calibration(Described):
         axes = {"experiment": pd.Index(which)} if len(which) > 1 else {}
         mean, sd = np.where(at.nodes[:, 0] < 0, np.nan, found if axes else found[:, 0])
         return (mean, sd) if x is not None else (layout.shaped(mean, axes), layout.shaped(sd, axes))
+
+    def next_runs(self, count: int, *, seed: int = 0) -> pd.DataFrame:
+        """Where to run the simulator next, so that the emulator improves where the posterior is.
+
+        Add these runs to the others, train again, and calibrate again.
+
+        Args:
+            count: how many runs, at most 500.
+            seed: fixes the runs.
+
+        Returns:
+            A data frame with a column for each parameter. The runs are within the priors' ranges,
+            and apart from the emulator's own. One in eight explores, in case the posterior is
+            wrong. Fixed parameters keep their values, and several experiments take turns.
+        """
+        target, setup, existing = self._target, self._setup, None
+        if isinstance(target, CurveTarget):
+            existing = pd.DataFrame(target.model.gp.terms[-1].run_inputs(), columns=target.names)
+        ranges = {name: setup.ranges[name] for name in self.free}
+        settings = pd.DataFrame(setup.fixed, range(len(setup.fixed)))
+        fixed = settings.drop_duplicates().to_dict("records") or [{}]
+        return next_runs(count, self.draws, ranges, fixed, existing, seed)[list(target.names)]
 
     @functools.cached_property
     def _pointwise(self) -> Float[np.ndarray, "chain draw point"]:

@@ -66,7 +66,7 @@ class Options(NamedTuple):
         passes: how often the optimiser runs, each time from where it ended.
         adaptive: the inputs are warped, and the kernel is the Matérn or the smooth one, as suits
             the curves best. It implies `between_levels`.
-        between_levels: if inputs take few values (see `DesignGrid`), the sd holds between those too.
+        between_levels: if inputs take few values (see `grids`), the sd holds between those too.
         warns: a design that cannot show the emulator's error causes a warning.
     """
 

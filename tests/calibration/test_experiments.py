@@ -153,6 +153,13 @@ def test_it_predicts_outputs_and_experiments_that_were_not_measured(posterior):
 
 
 @pytest.mark.slow
+def test_the_experiments_share_the_next_runs(posterior):
+    runs = posterior.next_runs(6)
+    assert runs.load.value_counts().to_dict() == {1.2: 3, 1.8: 3}
+    assert runs[K].median() == pytest.approx(1.5, abs=0.1)
+
+
+@pytest.mark.slow
 def test_arviz_leaves_each_value_out(emulator, posterior):
     with warnings.catch_warnings(action="ignore"):
         import arviz
