@@ -12,6 +12,6 @@ target        an emulator as the model sees it
 simulator     that emulator at the measured points, with any discrepancy
 model         the NumPyro model: the priors, and a normal density of low rank
 setup         the problem as plain data
-sampler       rough draws by tempering, and NUTS from those until it converges
+sampler       rough draws by annealing, and NUTS from those until it converges
 posterior     `Calibration`, which users get
 """

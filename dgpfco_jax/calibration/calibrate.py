@@ -13,7 +13,7 @@ from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.calibration import experiments, model
 from dgpfco_jax.calibration.model import InverseProblem, Modes, ParameterPriors
 from dgpfco_jax.calibration.posterior import Calibration
-from dgpfco_jax.calibration.sampler import run_chains
+from dgpfco_jax.calibration.sampler import Chains, run_chains
 from dgpfco_jax.calibration.setup import Setup
 from dgpfco_jax.calibration.simulator import Wanted
 from dgpfco_jax.calibration.target import EmulatorTarget, target_of
@@ -163,9 +163,16 @@ def calibrate(
     setup = Setup(data, values, {name: ends.tolist() for name, ends in checked.ranges.items()})
     setup = setup.with_biases(target, discrepancy)
     unknown = {site: model.UnknownSd.of(prior) for site, prior in sd_priors.items()}
-    problem = setup.problem(target)._replace(priors=checked, sd_priors=unknown)
-    trials = setup.trials(target)
-    chains = run_chains(_precomputed(problem, trials), trials, max_draws, seed, progress)
+
+    def sampled(setup: Setup) -> Chains:
+        problem = setup.problem(target)._replace(priors=checked, sd_priors=unknown)
+        trials = setup.trials(target)
+        return run_chains(_precomputed(problem, trials), trials, max_draws, seed, progress)
+
+    chains = sampled(setup)
+    draws = pd.DataFrame({site: own.ravel() for site, own in chains.sites.items()})
+    if narrowed := setup.narrowed(target, draws):
+        setup, chains = narrowed, sampled(narrowed)
     posterior = Calibration(emulator, setup, chains)
     for fault in _faults(posterior, target):
         warnings.warn(fault, FitWarning, stacklevel=3)

@@ -359,6 +359,11 @@ class UnknownSd(NamedTuple):
         ends = -np.log(1.0 / (np.quantile(draws, [0.16, 0.84]) - low) - 1.0 / (high - low))
         return cls(prior, low, high, float(ends.mean()), float(np.ptp(ends) / 2))
 
+    @property
+    def middle(self) -> Numeric:
+        """The sd at which the coordinate is zero."""
+        return self.low + 1.0 / (jnp.exp(-self.centre) + 1.0 / (self.high - self.low))
+
     def sample(self, site: str) -> Numeric:
         """Sample the coordinate, and record the sd."""
         free = numpyro.sample(f"({site})", dist.Normal().mask(False))
@@ -411,16 +416,22 @@ class InverseProblem(NamedTuple):
         )
 
 
-def calibration_model(problem: InverseProblem) -> None:
-    """observed ~ Normal(curve, covariance of the measurement + emulator + discrepancy)."""
-    simulator, priors = problem.simulator, problem.priors
+def calibration_model(problem: InverseProblem, beta: Numeric | float = 1.0) -> None:
+    """observed ~ Normal(curve, covariance of the measurement + emulator + discrepancy).
+
+    A `beta` below one anneals it: the noise's variance is divided by that, and an unknown sd is
+    drawn towards its prior's middle. The density is then known only up to a constant.
+    """
+    simulator, priors, observed = problem.simulator, problem.priors, problem.observed
     values = sample_parameters(simulator.target, priors.fixed, priors.ranges, priors.densities)
     if (bias := simulator.discrepancy) is not None:
         values |= {site: numpyro.sample(site, dist.HalfNormal()) for site in bias.sds}
         values |= {site: numpyro.sample(site, dist.LogUniform(*LENGTHS)) for site in bias.lengths}
-    values |= {site: prior.sample(site) for site, prior in problem.sd_priors.items()}
+    for site, prior in problem.sd_priors.items():
+        values[site] = jnp.sqrt(beta * prior.sample(site) ** 2 + (1.0 - beta) * prior.middle**2)
     (curve, sds, modes), noise = simulator.predicted(values, jnp), problem.noise_at(values, jnp)
     sds = sds if problem.varying is None else sds[problem.varying]
+    curve, sds = observed + beta**0.5 * (curve - observed), beta**0.5 * sds
     data = LowRankNormal(curve, sds, problem.modes or Modes.of(modes, noise), noise)
-    numpyro.sample(OBSERVED, data, obs=problem.observed)
-    numpyro.deterministic(CHI_SQUARE, data.chi_square(problem.observed)[0])
+    numpyro.sample(OBSERVED, data, obs=observed)
+    numpyro.deterministic(CHI_SQUARE, data.chi_square(observed)[0])

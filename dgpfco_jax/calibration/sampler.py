@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpyro import handlers
 from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import constrain_fn, potential_energy
@@ -26,14 +27,17 @@ from dgpfco_jax._base.compiling import program
 from dgpfco_jax._base.devices import in_float64, in_threads, progress_bar
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Arrays
-from dgpfco_jax.calibration.model import InverseProblem, calibration_model
+from dgpfco_jax.calibration.model import OBSERVED, InverseProblem, calibration_model
 from dgpfco_jax.calibration.target import Values
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS, diagnose
 
 # The population's size, its moves in each stage, and a cap on the stages.
 _POPULATION, _MOVES, _MOST_STAGES = 512, 6, 200
-# Each stage of tempering keeps this effective sample size, as a share of the population.
+# Each stage of annealing keeps this effective sample size, as a share of the population.
 _KEPT_SHARE, _BISECTIONS = 0.5, 80
+# A step of β is taken if this share of it would keep that many, or after so many tries. One that
+# keeps more is followed by a step that is so many times bolder.
+_NEAR_ENOUGH, _MOST_TRIES, _BOLDER = 0.7, 60, 2.0
 # A move is the difference of two members, times a factor that is log-uniform over this range.
 _MOVE_FACTORS = 0.02, 1.0
 # Positions are evaluated this many at a time, so that one program serves.
@@ -97,22 +101,38 @@ def _posterior_energy(problem: InverseProblem, position: Float[Array, " site"]) 
 
 
 @program(static=0)
-def _evaluate(problem: InverseProblem, positions: Float[Array, "row site"]) -> tuple[Array, Arrays]:
-    def one(position: Array) -> tuple[Array, Arrays]:
-        sites = dict(zip(problem.sites, position, strict=True))
-        values = constrain_fn(calibration_model, (problem,), {}, sites, return_deterministic=True)
-        return _posterior_energy(problem, position), values
+def _evaluate(
+    problem: InverseProblem, positions: Float[Array, "row site"], beta: Float[Array, ""]
+) -> tuple[tuple[Array, Array], Arrays]:
+    """At each position: minus the log of the prior and of the annealed likelihood; and the sites."""
+
+    def one(position: Array) -> tuple[tuple[Array, Array], Arrays]:
+        sites, arguments = dict(zip(problem.sites, position, strict=True)), (problem, beta)
+        values = constrain_fn(calibration_model, arguments, {}, sites, return_deterministic=True)
+        of_prior = potential_energy(
+            handlers.block(calibration_model, hide=[OBSERVED]), arguments, {}, sites
+        )
+        seen = handlers.trace(handlers.substitute(calibration_model, values)).get_trace(*arguments)[
+            OBSERVED
+        ]
+        return (of_prior, -seen["fn"].log_prob(seen["value"])), values
 
     return jax.lax.map(one, positions)
 
 
 def _evaluated(
-    problem: InverseProblem, positions: Float[np.ndarray, "row site"]
+    problem: InverseProblem, positions: Float[np.ndarray, "row site"], beta: float = 1.0
 ) -> tuple[np.ndarray, Arrays]:
-    """The energy at any number of positions, and the model's sites."""
+    """The `_population`'s energy at any number of positions, and the model's sites."""
     index = np.resize(np.arange(len(positions)), (math.ceil(len(positions) / _ROWS), _ROWS))
-    parts = in_threads(lambda part: _evaluate.jitted(problem, positions[part]), index)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(positions)], *parts)
+    parts = in_threads(
+        lambda part: _evaluate.jitted(problem, positions[part], np.array(beta)), index
+    )
+    (prior, likelihood), sites = jax.tree.map(
+        lambda *leaves: np.concatenate(leaves)[: len(positions)], *parts
+    )
+    energy = (1.0 - beta) * _box_energy(positions) + beta * prior + likelihood
+    return np.where(np.isnan(energy), np.inf, energy), sites
 
 
 def _box_energy(positions: Float[np.ndarray, "row site"]) -> Float[np.ndarray, " row"]:
@@ -125,7 +145,7 @@ def _weights(misfit: np.ndarray, step: float) -> np.ndarray:
 
 
 def _next_step(misfit: Float[np.ndarray, " row"], most: float) -> float:
-    """The rise in the misfit's power that keeps that effective sample size, by bisection."""
+    """The power of a misfit, up to the `most`, that keeps that effective sample size, by bisection."""
 
     def leaves_enough(step: float) -> bool:
         return 1.0 / np.sum(_weights(misfit, step) ** 2) >= _KEPT_SHARE * np.isfinite(misfit).sum()
@@ -142,32 +162,40 @@ def _next_step(misfit: Float[np.ndarray, " row"], most: float) -> float:
 def _population(
     problem: InverseProblem, random: np.random.Generator
 ) -> Float[np.ndarray, "row site"]:
-    """Rough draws of the posterior, by tempering.
+    """Rough draws of the posterior, by annealing.
 
     The population starts from the priors' box, which in NumPyro's unconstrained space is a standard
-    logistic density. The *misfit* is the posterior's energy less that of the box. Its power rises
-    from zero to one in stages, and after each stage the population is resampled and moved.
+    logistic density. The model's β, which is also the priors' power, rises from zero to one in
+    stages. After each the population is resampled and moved. A power of the likelihood would favour
+    the places where the emulator is least sure, and could lose a narrow mode where it is surest.
     """
     positions = random.logistic(size=(_POPULATION, len(problem.sites)))
-    _evaluate.jitted(problem, positions[:_ROWS])  # Compiles, on one thread.
-    misfit = _evaluated(problem, positions)[0] - _box_energy(positions)
-    if not np.isfinite(misfit).any():
-        raise InputError("the data have no finite likelihood anywhere within the priors")
-    power, (least, most) = 0.0, np.log(_MOVE_FACTORS)
+    _evaluate.jitted(problem, positions[:_ROWS], np.array(1.0))  # Compiles, on one thread.
+    beta, growth, energy = 0.0, np.inf, _box_energy(positions)
+    least, most = np.log(_MOVE_FACTORS)
     for _ in range(_MOST_STAGES):
-        step = _next_step(misfit, 1.0 - power)
-        is_last, power = step == 1.0 - power, power + step
-        chosen = random.choice(_POPULATION, _POPULATION, p=_weights(misfit, step))
-        positions, misfit = positions[chosen], misfit[chosen]
+        step = min(1.0 - beta, growth * beta if beta else 1.0)
+        for _ in range(_MOST_TRIES):  # The rise in the energy is about linear in the step.
+            next_beta = 1.0 if step == 1.0 - beta else beta + step
+            there = _evaluated(problem, positions, next_beta)[0]
+            if not np.isfinite(there).any():
+                raise InputError("the data have no finite likelihood anywhere within the priors")
+            if (share := _next_step(there - energy, 1.0)) > _NEAR_ENOUGH:
+                break
+            step *= min(share, 0.5)
+        growth = (
+            (next_beta / beta - 1.0) * (_BOLDER if share == 1.0 else share) if beta else _BOLDER
+        )
+        chosen = random.choice(_POPULATION, _POPULATION, p=_weights(there - energy, 1.0))
+        beta, positions, energy = next_beta, positions[chosen], there[chosen]
         for _ in range(_MOVES):
             factor = np.exp(random.uniform(least, most, (_POPULATION, 1)))
             apart = random.permutation(positions) - random.permutation(positions)
             moved = positions + factor * apart
-            its_misfit = _evaluated(problem, moved)[0] - _box_energy(moved)
-            rise = power * (its_misfit - misfit) + _box_energy(moved) - _box_energy(positions)
-            taken = rise < random.exponential(size=_POPULATION)
-            positions[taken], misfit[taken] = moved[taken], its_misfit[taken]
-        if is_last:
+            its_energy = _evaluated(problem, moved, beta)[0]
+            taken = its_energy - energy < random.exponential(size=_POPULATION)
+            positions[taken], energy[taken] = moved[taken], its_energy[taken]
+        if beta == 1.0:
             break
     return positions
 

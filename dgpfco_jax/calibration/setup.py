@@ -4,27 +4,40 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.calibration.experiments import Data
 from dgpfco_jax.calibration.model import DataNoise, InverseProblem, ParameterPriors
 from dgpfco_jax.calibration.simulator import Biases, Simulator, Wanted, biases_of
-from dgpfco_jax.calibration.target import EmulatorTarget, Reading
+from dgpfco_jax.calibration.target import EmulatorTarget, Reading, Values
 
 # The emulator is tried at this many points, to find the usual size of its curves and its errors.
 _TRIALS = 32
 # Its modes do not span every error. This share of its usual sd is added, as independent noise.
 _INDEPENDENT_SHARE = 0.2
+# That sd is the one near the posterior, if the noise's variance is then so many times smaller.
+_SURER = 4.0
+
+
+def _usual_variance(target: EmulatorTarget, points: Sequence[Values]) -> np.ndarray:
+    """The emulator's variance at each point of its grid, as the median over some parameters."""
+    predicted = (target.predicted(values, np) for values in points)
+    return np.median([one.sds**2 @ one.modes**2 for one in predicted], axis=0)
 
 
 class Setup(NamedTuple):
-    """The data; each experiment's fixed parameters; each free one's range; and any biases."""
+    """The data; each experiment's fixed parameters; each free one's range; and any biases.
+
+    `near` are points of the posterior, if the emulator is far surer there than in the whole box.
+    """
 
     data: Data
     fixed: Sequence[Mapping[str, float]]
     ranges: Mapping[str, Sequence[float]]
     biases: Biases = ()
+    near: Sequence[Mapping[str, float]] = ()
 
     @property
     def settings(self) -> dict[str, np.ndarray]:
@@ -63,6 +76,22 @@ class Setup(NamedTuple):
         spreads = {label: float(np.sqrt(one.mean())) for label, one in own.items() if one.size}
         return self._replace(biases=biases_of(wanted, layout, spreads))
 
+    def narrowed(self, target: EmulatorTarget, draws: pd.DataFrame) -> "Setup | None":
+        """This setup with points `near` a posterior, if those would change the data's noise much.
+
+        That is so once runs cluster there, and the data are more precise than the emulator.
+        """
+        rows = draws.iloc[np.linspace(0, len(draws) - 1, _TRIALS).astype(int)]
+        near, data = [{**self.fixed[0], **row} for row in rows.to_dict("records")], self.data
+        own = data.covariance if data.covariance.ndim == 1 else data.covariance.diagonal()
+        own = own + sum(draws[site].median() ** 2 * has for site, has in data.unknown.items())
+        unit = _INDEPENDENT_SHARE**2 * (data.values**2 if target.is_logarithmic else 1.0)
+        far, close = (
+            own + unit * np.abs(data.reading(_usual_variance(target, points)))
+            for points in (self.trials(target), near)
+        )
+        return self._replace(near=near) if np.median(far / close) > _SURER else None
+
     def problem(self, target: EmulatorTarget) -> InverseProblem:
         """The model's argument, but for the densities of its priors."""
         data = self.data
@@ -70,8 +99,7 @@ class Setup(NamedTuple):
         if taken := {*simulator.sites, *data.unknown} & set(target.names):
             whose = "noise" if min(taken) in data.unknown else "discrepancy"
             raise InputError(f"the {whose} has a parameter {min(taken)}, so rename the emulator's")
-        trials = [target.predicted(values, np) for values in self.trials(target)]
-        usual = np.median([one.sds**2 @ one.modes**2 for one in trials], axis=0)
+        usual = _usual_variance(target, self.near or self.trials(target))
         independent = np.abs(
             data.reading(target.independent_variance + _INDEPENDENT_SHARE**2 * usual)
         )

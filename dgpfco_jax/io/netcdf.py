@@ -107,13 +107,14 @@ def _unpack_emulator(meta: Attrs, arrays: Arrays) -> object:
 
 def _pack_calibration(posterior: "Calibration") -> tuple[Attrs, Arrays]:
     """Its emulator, its data and its draws. It needs no prior, but for its range."""
-    emulator, (data, fixed, ranges, biases), chains = posterior.parts
+    emulator, (data, fixed, ranges, biases, near), chains = posterior.parts
     of_emulator, held = _pack_emulator(emulator)
     meta = {
         "emulator": of_emulator,
         "fixed": fixed,
         "ranges": ranges,
         "biases": biases,
+        "near": near,
         "unknown": list(data.unknown),
         "sites": list(chains.sites),
         "mixing": [float(chains.rhat), float(chains.ess), chains.converged],
@@ -152,7 +153,7 @@ def _unpack_calibration(meta: Attrs, arrays: Arrays) -> "Calibration":
     )
     sites = dict(zip(meta["sites"], arrays["sites"], strict=True))
     stats: Arrays = {name: arrays[name].astype(kind) for name, kind in _STATS.items()}
-    setup = Setup(data, meta["fixed"], meta["ranges"], meta["biases"])
+    setup = Setup(data, meta["fixed"], meta["ranges"], meta["biases"], meta["near"])
     chains = Chains(sites, stats, *meta["mixing"])
     return Calibration(_unpack_emulator(meta["emulator"], held), setup, chains)
 
