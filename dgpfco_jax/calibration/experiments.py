@@ -174,11 +174,23 @@ def _of_output(
         )
     else:
         output = _selected(output, value)
-        values, places = gathering.conformed(output, value, "observed"), output.cells.to_numpy()
-        sd = None if sd is None else gathering.conformed(output, sd, "sd")
-        shape, reading = places.shape, Reading.of_rows(layout.rows[places.ravel()])
+        values, places = checks.numbers(value, "observed"), output.cells.to_numpy()
+        # The data keep their own order, which is that of any errors that have no labels.
+        own = np.arange(values.size).reshape(values.shape)
+        found = output.conformed(
+            0 * value.isnull() + own if isinstance(value, LABELLED) else own, "observed"
+        )
+        if found.shape not in (places.shape, (1, *places.shape)):
+            raise InputError(f"it has the shape {found.shape}, but must have {places.shape}")
+        order, shape = np.argsort(found.ravel()), values.shape
+        if isinstance(sd, LABELLED):
+            with about("sd"):
+                sd = checks.broadcast(output.conformed(sd, "sd", spreads=True), (1, *places.shape))
+            sd = sd.ravel()[order].reshape(shape)
+        reading = Reading.of_rows(layout.rows[places.ravel()[order]])
         is_curve = places.ndim == 1 and not output.is_text(dim := output.cells.dims[0])
         x = _numbers(output.cells[dim], output.cells[dim])[1] if is_curve else 1.0 * places.ravel()
+        x = x[order]
     if values.shape not in (shape, (1, *shape)):
         raise InputError(f"it has the shape {values.shape}, but must have {shape}")
     values, variance = values.ravel(), np.zeros(values.size)
@@ -200,15 +212,17 @@ def _by_name(
             given is None
             or isinstance(given, Distribution)
             or len(names) == 1
-            or not np.ndim(given)
+            or _is_one_number(given)
         ):
             return dict.fromkeys(names, given)
-        if layout.form == "table" and np.shape(given) == (len(names),):
+        if layout.form == "table" and checks.numbers(given, what).shape == (len(names),):
             return dict(zip(names, checks.numbers(given, what), strict=True))
         raise InputError(f"{what} must be by the outputs' names, as observed is")
     with about(what):
+        measured = {one.label for name in names if name for one in layout.chosen(name)}
         for name in parts:
-            layout.chosen(name)
+            if measured & {one.label for one in layout.chosen(name)} and name not in names:
+                raise InputError(f"it has {name}, but must have observed's names: {listing(names)}")
     return {name: parts.get(name) for name in names}
 
 
@@ -260,6 +274,20 @@ def _of_outputs(
     if data.values.size == len(parts):
         order = pd.Series(data.values, list(parts))
         cov = labels.aligned(("observed", order, "x"), ("cov", cov, "xx"))[1]
+    elif len(parts) == 1 and np.ndim(value) == 1:
+        own_x = xs[name]
+        if own_x is None and not isinstance(value, LABELLED) and output.cells.coords:
+            own_x = (
+                output.cells.get_index(output.cells.dims[0])
+                if not output.is_text(output.cells.dims[0])
+                else None
+            )
+        cov = labels.aligned(("observed", value, "x"), ("cov", cov, "xx"), x=("x", own_x))[1]
+    elif any(
+        index is not None and not Labels.of(index).only_count for index in labels.indexes(cov)
+    ):
+        message = "the labels of cov are not used: its rows are taken in the order of observed"
+        warnings.warn(message, FitWarning, stacklevel=5)
     error = np.asarray(measurement_error(None, cov, is_used, ("sd", "cov")))
     return data.take(is_used)._replace(covariance=error)
 

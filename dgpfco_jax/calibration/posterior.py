@@ -96,6 +96,10 @@ class Calibration(Described):
         for dim in table.columns[[dtype.kind in "fi" for dtype in table.dtypes]]:
             along = layout.labels[dim].to_numpy(float)[layout.cells]
             table[dim] = data.reading(along) if layout.form != "curve" else data.x
+        for dim in table.columns[[dtype.kind in "mM" for dtype in table.dtypes]]:
+            times = layout.labels[dim].iloc[layout.cells]
+            seconds = data.reading((times - times.min()).dt.total_seconds().to_numpy())
+            table[dim] = times.min() + pd.to_timedelta(seconds, "s").round("ms")
         if len(self._setup.fixed) > 1:
             table.insert(0, "experiment", data.experiment, allow_duplicates=True)
         return pd.concat([table, pd.DataFrame({"observed": self.observed, "sd": self.sd})], axis=1)

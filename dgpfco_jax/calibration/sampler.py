@@ -104,7 +104,7 @@ def _posterior_energy(problem: InverseProblem, position: Float[Array, " site"]) 
 def _evaluate(
     problem: InverseProblem, positions: Float[Array, "row site"], beta: Float[Array, ""]
 ) -> tuple[tuple[Array, Array], Arrays]:
-    """At each position: minus the log of the prior and of the annealed likelihood; and the sites."""
+    """At each position, the energies of the prior and of the annealed likelihood; and the sites."""
 
     def one(position: Array) -> tuple[tuple[Array, Array], Arrays]:
         sites, arguments = dict(zip(problem.sites, position, strict=True)), (problem, beta)
@@ -145,7 +145,7 @@ def _weights(misfit: np.ndarray, step: float) -> np.ndarray:
 
 
 def _next_step(misfit: Float[np.ndarray, " row"], most: float) -> float:
-    """The power of a misfit, up to the `most`, that keeps that effective sample size, by bisection."""
+    """The largest power of a misfit that keeps that effective sample size, by bisection."""
 
     def leaves_enough(step: float) -> bool:
         return 1.0 / np.sum(_weights(misfit, step) ** 2) >= _KEPT_SHARE * np.isfinite(misfit).sum()

@@ -18,16 +18,16 @@ from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax.curves import labels
 from dgpfco_jax.curves.labels import LABELLED, Given, Labels
-from dgpfco_jax.emulator.outputs import Form, NamedArray, Output, OutputLayout, described
+from dgpfco_jax.emulator.outputs import LETTERS, Form, NamedArray, Output, OutputLayout, described
 
 MAX_CELLS, MAX_OUTPUTS = 1_000_000, 10_000
 _RUN, _REPLICATE = "(run)", "replicate"
-_OF_RUNS = re.compile(r"(run|curve|sample|sim(ulation)?|design|case|point|row|index)s?(id)?")
+_OF_RUNS = re.compile(r"(run|curve|sim(ulation)?|design|case|(ensemble)?member)s?(id)?")
 _OF_REPLICATES = re.compile(
-    r"(rep(licat(e|ion)|eat|etition)?|reali[sz]ation|seed|trial|sample|draw|run|(ensemble)?member)s?"
+    r"(rep(lica(te|tion)?|eat|etition)?|reali[sz]ation|.*seed|trial|sample|draw|run|member"
+    r"|ens(emble)?(member)?)s?(id|index|no|number)?"
 )
 _UNNAMED = re.compile(r"dim_\d+")
-_LETTERS = "abcdefghijklmnopqrstuvw"
 
 
 class Gathered(NamedTuple):
@@ -91,6 +91,11 @@ def _labelled(value: Given, what: str) -> xr.DataArray:
     return array
 
 
+def _is_along_x(run: pd.DataFrame) -> bool:
+    """Whether a run's rows are times or the like, with a column for each quantity."""
+    return _are_names(run.columns) and (run.index.dtype.kind in "fmM" or bool(run.index.name))
+
+
 def _of_each_run(runs: Sequence[Given], what: str) -> xr.DataArray:
     """One output, from its values in each run."""
     shapes = [np.shape(checks.numbers(checks.bare(run), what)) for run in runs]
@@ -101,7 +106,7 @@ def _of_each_run(runs: Sequence[Given], what: str) -> xr.DataArray:
         )
     if not isinstance(first := runs[0], LABELLED):
         return _labelled(runs, what)
-    (runs,) = labels.aligned((what, runs, _LETTERS[: first.ndim]))
+    (runs,) = labels.aligned((what, runs, LETTERS[: first.ndim]))
     if isinstance(first, xr.DataArray):
         runs = [run.transpose(*first.dims, missing_dims="ignore") for run in runs]
     one = _labelled(first, what)
@@ -109,6 +114,10 @@ def _of_each_run(runs: Sequence[Given], what: str) -> xr.DataArray:
         one = one.drop_vars([one.dims[0]])
     if isinstance(name := getattr(getattr(first, "index", None), "name", None), str):
         one = one.rename({one.dims[0]: name})
+    elif isinstance(first, pd.DataFrame) and _is_along_x(first):
+        one = one.rename({one.dims[0]: "x"})
+    if isinstance(first, pd.DataFrame) and one.dims[1] == "dim_1" and _are_names(first.columns):
+        one = one.rename(dim_1="quantity")
     one = one.drop_vars([key for key, own in one.coords.items() if not own.ndim])
     return one.expand_dims({_RUN: len(runs)}).copy(data=checks.numbers(runs, what))
 
@@ -217,7 +226,7 @@ def _of_array(given: xr.DataArray, count: int | None, has_x: bool) -> Gathered |
         return Gathered("field", {"": array}, frozenset([""]), run)
     if own and not has_x and _are_names(array.indexes.get(own[0])):
         return _of_table(array)
-    return given if given.ndim == 2 else array
+    return given.transpose(run, ...) if given.ndim == 2 else array
 
 
 def gathered(given: Given, design: Given, has_x: bool = False) -> Gathered | Given:
@@ -248,7 +257,9 @@ def gathered(given: Given, design: Given, has_x: bool = False) -> Gathered | Giv
     if is_nested:
         form: Form = "dataset" if isinstance(items[0], xr.Dataset) else "mapping"
         found = of_mapping(_by_output(items), count, form)
-    elif isinstance(items[0], xr.DataArray | pd.Series):
+    elif isinstance(items[0], xr.DataArray | pd.Series) or (
+        isinstance(items[0], pd.DataFrame) and _is_along_x(items[0])
+    ):
         has_names = not has_x and _are_names(
             labels.indexes(items[0])[-1] if items[0].ndim else None
         )
@@ -286,24 +297,11 @@ def with_x(found: Gathered, x: Given) -> Gathered:
     if not (curves := [name for name in bare if found.arrays[name].shape[-1:] == grid.shape]):
         raise InputError(
             f"x has shape {grid.shape}, but no output is a plain curve of that length. To give "
-            "other outputs their coordinates, pass them as DataArrays"
+            "other outputs their coordinates, pass them as DataArrays. If a frame's columns are "
+            "one curve, give the costly runs' x"
         )
     placed = {name: found.arrays[name].assign_coords(x=grid) for name in curves}
     return found._replace(arrays=found.arrays | placed)
-
-
-def conformed(output: Output, value: Given, what: str, lead: int = 0) -> np.ndarray:
-    """Values with their last axes in the order of an output's, and its labels' order on each."""
-    cells, letters = output.cells, _LETTERS[: output.cells.ndim]
-    if isinstance(value, xr.DataArray) and set(cells.dims) & set(value.dims):
-        if value.ndim < lead + cells.ndim:
-            lacking = {d: size for d, size in cells.sizes.items() if d not in value.dims}
-            value = value.expand_dims(lacking)
-        if set(cells.dims) <= set(value.dims):
-            value = value.transpose(..., *cells.dims)
-    if isinstance(value, LABELLED) and letters:
-        value = labels.aligned(("the emulator's", cells, letters), (what, value, letters))[1]
-    return checks.numbers(value, what)
 
 
 def flattened(found: Gathered, layout: OutputLayout, design: Given = None) -> xr.DataArray:
@@ -332,7 +330,7 @@ def flattened(found: Gathered, layout: OutputLayout, design: Given = None) -> xr
     for name, output in wanted.items():
         array, what = arrays[name], f"the output {name}".strip()
         lead = array.shape[: 1 + (_REPLICATE in array.dims)]
-        own = conformed(output, array, what, len(lead))
+        own = output.conformed(array, what)
         if own.shape != (*lead, *output.cells.shape):
             raise InputError(
                 f"{what} has the shape {own.shape[len(lead) :]}, but must have {output.cells.shape}"
@@ -391,7 +389,7 @@ def spread_over(
                     Labels.of(runs.indexes["curve"].rename(None), "the runs"), True
                 )
                 value = value[axis.order(Labels.of(value.indexes[_RUN].rename(None), subject))]
-        own = conformed(output, value, subject)
+        own = output.conformed(value, subject, spreads=True)
         with about(subject):
             shape = (*lead, *output.cells.shape)
             values[..., output.cells.to_numpy()] = checks.broadcast(own, shape)

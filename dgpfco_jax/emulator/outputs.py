@@ -17,10 +17,14 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
+from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax._base.types import ArrayModule, Attrs, Numeric
+from dgpfco_jax.curves.labels import LABELLED, Given, aligned
 from dgpfco_jax.emulator._jax import array_module
 
+# A letter for each axis of an output, to align it by.
+LETTERS = "abcdefghijklmnopqrstuvw"
 # Values in the form of the runs: an array, a DataArray, a mapping by name or a Dataset.
 Shaped: TypeAlias = Any
 # One curve; numbers by name, side by side; one DataArray; or any outputs by name.
@@ -68,13 +72,17 @@ def _places(given: Sequence[str], names: Sequence[str]) -> list[int]:
     return [place[name] for name in given]
 
 
+def _text(label: object) -> str:
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+
+
 def _coordinate(variable: xr.Variable) -> dict[str, Any]:
     """A coordinate as JSON. What is neither a number nor a time becomes text."""
     values = variable.to_numpy()
     if isinstance(variable.dtype, pd.DatetimeTZDtype):
         values = pd.DatetimeIndex(values).tz_convert(None).to_numpy()
     elif values.dtype.kind not in "biufmM":
-        values = np.vectorize(str, [object])(values).astype(str)
+        values = np.vectorize(_text, [object])(values).astype(str)
     data = values.astype("i8") if values.dtype.kind in "mM" else values
     held = {"dims": variable.dims, "dtype": values.dtype.str, "data": data.tolist()}
     return held | {"attrs": _plain(variable.attrs)}
@@ -116,6 +124,23 @@ class Output(NamedTuple):
         places = start + np.arange(math.prod(held["shape"])).reshape(held["shape"])
         cells = xr.DataArray(places, coords, held["dims"], held["name"] or None, held["attrs"])
         return cls(held["name"], cells, held["labelled"])
+
+    def conformed(self, value: Given, what: str, spreads: bool = False) -> np.ndarray:
+        """Values with their last axes in the order of its own, and its labels' order on each.
+
+        If it `spreads`, as an sd does, a value is repeated along any axis that it lacks.
+        """
+        cells, letters = self.cells, LETTERS[: self.cells.ndim]
+        if isinstance(value, xr.DataArray) and set(cells.dims) & set(value.dims):
+            if spreads and value.ndim < cells.ndim:
+                value = value.expand_dims(
+                    {d: n for d, n in cells.sizes.items() if d not in value.dims}
+                )
+            if set(cells.dims) <= set(value.dims):
+                value = value.transpose(..., *cells.dims)
+        if isinstance(value, LABELLED) and letters:
+            value = aligned(("the emulator's", cells, letters), (what, value, letters))[1]
+        return checks.numbers(value, what)
 
     def is_text(self, dim: object) -> bool:
         """Whether an axis is labelled by text, so that each of its entries has its own unit."""
@@ -260,18 +285,24 @@ class OutputLayout:
     def cells_of(
         self, shaped: Shaped, batch: tuple[int, ...], xp: ArrayModule = np
     ) -> Float[Numeric, "*batch cell"]:
-        """The inverse of `shaped`, for values whose axes are in the order of the outputs' own."""
-        shapes = [one.cells.shape for one in self.outputs.values()]
+        """The inverse of `shaped`. Any axis with no labels is in the order of the output's own."""
+        if (
+            self.form == "table"
+            and isinstance(shaped, xr.DataArray)
+            and shaped.dims[-1] in shaped.indexes
+        ):
+            shaped = shaped.to_dataset(shaped.dims[-1])
         if self.is_named and isinstance(shaped, Mapping | pd.DataFrame | pd.Series):
-            parts = [shaped[name] for name in self.outputs]
+            parts = [(shaped[name], output) for name, output in self.outputs.items()]
+        elif len(self.outputs) == 1 and self.form != "table":
+            parts = [(shaped, *self.outputs.values())]
         else:
-            parts, shapes = (
-                [shaped],
-                shapes if len(shapes) == 1 and self.form != "table" else [(self.size,)],
-            )
+            parts = [(shaped, Output("", xr.DataArray(np.arange(self.size)), False))]
         flat = []
-        for part, shape in zip(parts, shapes, strict=True):
-            if (own := xp.asarray(part, float)).shape != (*batch, *shape):
+        for part, output in parts:
+            is_labelled, shape = isinstance(part, LABELLED), output.cells.shape
+            own = output.conformed(part, output.name) if is_labelled else xp.asarray(part, float)
+            if own.shape != (*batch, *shape):
                 raise InputError(f"an output has the shape {own.shape}, and not {(*batch, *shape)}")
             flat.append(own.reshape(*batch, math.prod(shape)))
         return xp.concatenate(flat, axis=-1)[..., self.cells]
@@ -284,6 +315,7 @@ class OutputLayout:
             where = xr.broadcast(*(cells[dim].reset_coords(drop=True) for dim in cells.dims))
             axes = {d: one.to_numpy().ravel() for d, one in zip(cells.dims, where, strict=True)}
             named = {"output": name} if name else {}
+            axes = {"output (axis)" if dim == "output" else dim: own for dim, own in axes.items()}
             frames.append(pd.DataFrame(named | axes, range(cells.size)))  # type: ignore[operator]
         return pd.concat(frames, ignore_index=True)
 

@@ -138,14 +138,14 @@ def calibration(
         )
     else:
         left = style.part(residuals, layout.x, layout, output)
-    label = "data − fit [sd]"
+    label, whose = "data − fit [sd]", f"experiment {experiment}" if count > 1 else None
     if left.ndim > 2:
-        return style.field(ax, left[0], label)
+        return style.field(ax, left[0], f"{label}, in {whose}" if whose else label)
     if left.dims[-1] == "output":
         ax, left = style.labelled(ax, {}, label, "output"), left.dropna("output", how="all")
         ax.axhspan(-NORMAL_95, NORMAL_95, color=style.SKY, alpha=0.5, linewidth=0, label="95% band")
         style.rows(ax, left[::2], ("calibrated", "without the discrepancy"))
-        return style.legend(ax)
+        return style.titled(ax, {}, whose)
 
     shown = style.part(fitted, layout.x, layout, output)
     ax = style.labelled(ax, style.attrs_of(shown, posterior.attrs))
@@ -163,4 +163,4 @@ def calibration(
         at = at / np.timedelta64(1, "s") if kind == "m" else at
     measured = at, posterior.observed[is_own], posterior.sd[is_own]
     ax.errorbar(*measured, fmt=".", color=style.BLACK, elinewidth=0.6, markersize=4, label="data")
-    return style.legend(ax)
+    return style.titled(ax, {}, whose)

@@ -17,6 +17,7 @@ from dgpfco_jax import cli, plots
 from dgpfco_jax.calibration.model import CHI_SQUARE
 from dgpfco_jax.calibration.sampler import Chains, agrees, frozen_at
 from dgpfco_jax.calibration.setup import Setup
+from dgpfco_jax.io.suites.measured import read_outputs
 
 T, RANDOM = np.linspace(0.0, 3.0, 16), np.random.default_rng(0)
 DESIGN = pd.DataFrame(RANDOM.uniform(1.0, 2.0, (30, 2)), columns=["k (1/s)", "load"])
@@ -78,6 +79,38 @@ def test_errors_go_by_name_and_by_label(emulator):
     cov = pd.DataFrame([[1.0, 0.5], [0.5, 4.0]], ["time", "speed"], ["time", "speed"])
     found = setup_of(emulator, MEASURED["numbers"], cov=cov).data.covariance
     np.testing.assert_array_equal(found, [[4.0, 0.5], [0.5, 1.0]])
+
+
+def test_plain_errors_are_in_the_order_of_the_data_and_labelled_ones_go_by_label(emulator):
+    field = TRUE["map"].T[:, ::-1].fillna(1.0)
+    for sd in (field.values + 1, (field + 1).T):
+        with pytest.warns(dgp.FitWarning, match="not used: 3"):
+            data = setup_of(emulator, {"map": field}, sd={"map": sd}).data
+        np.testing.assert_allclose(data.covariance**0.5, data.values + 1)
+    cov = pd.DataFrame(np.diag(BETWEEN), BETWEEN.index, BETWEEN.index).iloc[::-1, ::-1]
+    data = setup_of(emulator, {"trace": BETWEEN}, cov=cov).data
+    np.testing.assert_allclose(data.covariance.diagonal(), data.values)
+
+
+def test_a_long_table_may_have_an_axis_y_and_name_its_experiments(emulator, tmp_path):
+    rows = "experiment,output,y,x,value\nA,time,,,1\nB,speed,,,2\nB,time,,,3\nA,map,0.2,3,4\n"
+    (tmp_path / "long.csv").write_text(rows)
+    first, second = read_outputs(tmp_path / "long.csv", emulator.layout, emulator.names)["observed"]
+    assert (first["time"], first["map"][1, 3], second) == (1, 4, {"speed": 2, "time": 3})
+
+
+def test_dates_are_read_one_way_and_listed_as_they_were_measured(tmp_path):
+    days = pd.date_range("2020-01-01", periods=16)
+    runs = xr.DataArray(np.exp(-DESIGN[K].values[:, None] * T), {"day": days}, ("run", "day"))
+    dated = dgp.Emulator.fit(DESIGN[[K]], {"level": runs})
+    (tmp_path / "long.csv").write_text("day,y\n01.02.2020,1\n01.03.2020,2\n")
+    with pytest.raises(dgp.InputError, match="no date like 2024-01-31"):
+        read_outputs(tmp_path / "long.csv", dated.layout, dated.names)
+    noon = days[2:5] + pd.Timedelta(12, "h")
+    setup = setup_of(dated, {"level": pd.Series(0.5, noon)}, sd=0.1)
+    draws = np.ones((2, 3))
+    chains = Chains({K: draws, CHI_SQUARE: draws}, {}, 1.0, 6.0, False)
+    assert dgp.Calibration(dated, setup, chains).to_frame().day.tolist() == list(noon)
 
 
 def test_experiments_at_close_settings_share_the_emulators_error_and_the_discrepancy(emulator):
@@ -209,6 +242,8 @@ BAD = {
     "unknown outputs: Speed": dict(observed={"Speed": 1.0}),
     "observed must name its outputs": dict(observed=np.ones(30)),
     r"trace: it has the shape \(3,\), but must have \(16,\)": dict(observed={"trace": [1, 2, 3]}),
+    r"map: it has the shape \(3,\)": dict(observed={"map": TRUE["map"].mean("x")}),
+    "sd must be by the outputs' names": dict(sd=[0.1, np.ones(2)]),
     "speed: it has no sd": dict(sd={"time": 1.0}),
     "sd: unknown outputs: other": dict(sd={"other": 1.0}),
     "prior of sd must be of a positive number": dict(sd=dist.Normal(1.0, 0.1)),

@@ -157,13 +157,41 @@ def test_only_an_unnamed_axis_or_one_named_so_holds_replicates(dims, cells):
     assert (runs.curves.shape, runs.sd.any()) == ((30, cells), cells != 30)
 
 
+def test_a_frame_for_each_run_is_not_averaged_over_its_times():
+    runs = [pd.DataFrame({"p": a * T, "q": b * T}, T) for a, b in DESIGN.to_numpy()]
+    assert [one.label for one in gathered(DESIGN, runs).layout.quantities] == ["p", "q"]
+
+
+@pytest.mark.parametrize("name", ["run", "member"])
+def test_the_runs_may_be_last_even_in_a_square(name):
+    square = xr.DataArray(np.outer(np.arange(30), DESIGN.a), dims=("time", name))
+    for given in (square, square.to_dataset(name="y")):
+        np.testing.assert_array_equal(gathered(DESIGN, given).curves, square.T)
+
+
+def test_a_baselines_coordinates_count(of_dataset):
+    layout, runs = of_dataset.layout, dataset(NEW)
+    turned = runs.isel(t=slice(None, None, -1)).transpose(..., "lat")
+    np.testing.assert_array_equal(*(layout.cells_of(one, (40,)) for one in (runs, turned)))
+
+
 def test_an_axis_of_text_holds_quantities_in_their_own_units():
     def runs(params):
         a, b = params.to_numpy().T[..., None]
         values = np.stack([1e8 * np.sin(a * T), 1e-8 * np.exp(-b * T)], 1)
         return xr.DataArray(values, {"quantity": ["p", "q"], "t": T}, ("run", "quantity", "t"))
 
-    errors = dgp.validate(dgp.Emulator.fit(DESIGN, runs(DESIGN)), NEW, runs(NEW)).by_output()
+    emulator = dgp.Emulator.fit(DESIGN, runs(DESIGN))
+    ax = plots.sensitivity(dgp.sensitivity(emulator), output="q", ax=Figure().subplots())
+    np.testing.assert_allclose(ax.lines[1].get_ydata()[1:], 1.0, atol=0.01)
+    for label in "pq":
+        assert (
+            plots.components(emulator, output=label, ax=Figure().subplots())
+            .lines[0]
+            .get_ydata()
+            .any()
+        )
+    errors = dgp.validate(emulator, NEW, runs(NEW)).by_output()
     assert list(errors.index) == ["p", "q"]
     assert errors.relative_error.max() < 1e-3
 
@@ -312,6 +340,9 @@ BAD = {
     "1 is not below 0": dict(limits=(1, 0)),
     "no output is a plain curve of that length": dict(x=np.arange(4.0)),
     "its outputs are peak, but must be": dict(cheaper=dgp.Runs(DESIGN, {"peak": DESIGN.a})),
+    r"field has the shape \(5,\), but must have": dict(
+        cheaper=dgp.Runs(DESIGN, dataset(DESIGN).rename(lat="axis_0").mean("lon"))
+    ),
     "it must name its outputs": dict(cheaper=dgp.Runs(DESIGN, np.ones((30, 46)))),
 }
 

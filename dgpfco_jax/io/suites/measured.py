@@ -5,6 +5,7 @@ A *wide* one has a column for each number, and a row for each experiment. In eit
 parameters hold each experiment's settings.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -34,8 +35,12 @@ def _along(table: Table, column: int, own: pd.Index) -> Int[np.ndarray, " row"]:
             np.abs(grid[nearest] - values) <= 10 * TOLERANCE * np.abs(grid).max(), nearest, -1
         )
     cells = pd.Index(table.cells(column))
-    convert = {"M": pd.to_datetime, "m": pd.to_timedelta}.get(own.dtype.kind)
-    return own.get_indexer(convert(cells, errors="coerce") if convert else cells)
+    if own.dtype.kind == "M":  # In any other form, a day could be taken for a month.
+        dates = pd.to_datetime(cells, errors="coerce", utc=True, format="ISO8601")
+        table.refuse(dates.isna() & (cells != ""), column, "which is no date like 2024-01-31")
+        return own.get_indexer(dates.tz_convert(None))
+    is_duration = own.dtype.kind == "m"
+    return own.get_indexer(pd.to_timedelta(cells, errors="coerce") if is_duration else cells)
 
 
 def _places(table: Table, layout: OutputLayout, columns: dict[str, int]) -> Int[np.ndarray, " row"]:
@@ -91,7 +96,12 @@ def read_outputs(
         raise InputError(
             f"{path}: it needs a column output, or columns of {listing(layout.outputs)}"
         )
-    roles = {"y": table.find("y", "observed", "value", "mean"), "sd": table.find("sd"), **long}
+    # An axis may be called y too.
+    rest = dataclasses.replace(
+        table, header=["" if j in long.values() else name for j, name in enumerate(table.header)]
+    )
+    roles = {"y": rest.find("y", "observed", "value", "mean"), "sd": rest.find("sd")}
+    roles |= {"experiment": rest.find("experiment")} | {f"({name})": j for name, j in long.items()}
     used = {name: j for name, j in roles.items() if j is not None} if is_long else wide
     settings = {name: j for name, j in table.named(parameters).items() if j not in used.values()}
     harmless = (*_HARMLESS, "x") if layout.form == "table" else _HARMLESS
@@ -110,12 +120,13 @@ def read_outputs(
         rows = [dict(row) for _, row in fixed.iterrows()]
         return {"observed": values.to_dict("records"), "fixed": rows}
     if "y" not in used:
-        raise InputError(f"{path}: there is no column y; it has {listing(table.header)}")
+        raise InputError(f"{path}: there is no column y or value; it has {listing(table.header)}")
     if "sd" in used and table.unit(used["sd"]) not in ("", table.unit(used["y"])):
         raise InputError(f"{path}: give {table.label(used['sd'])} in the unit of y")
     places = _places(table, layout, long)
     # A cell that is measured again at the same settings starts another experiment.
-    keys = [*(fixed[name] for name in settings), places]
+    named = [np.array(table.cells(used["experiment"]))] if "experiment" in used else []
+    keys = [*(fixed[name] for name in settings), *named, places]
     repeat = fixed.groupby(keys).cumcount()
     experiment = fixed.groupby([*keys[:-1], repeat], sort=False).ngroup().to_numpy()
     each = [experiment == number for number in range(experiment.max() + 1)]
