@@ -195,7 +195,7 @@ CALLS = {
     ),
     "design": (
         dgp.design,
-        dict(bounds={"a": (0, 1)}, n=4),
+        dict(bounds={"a": (0, 1), "b": (0, 1)}, n=16),
         dict(bounds={"a": (0, 2)}, n=5, seed=1),
     ),
     "load_suite": (
@@ -294,7 +294,7 @@ def test_no_public_name_is_left_out():
     for file, names in ELSEWHERE.items():
         assert all(name in (ROOT / file).read_text("utf-8") for name in names), file
         covered |= names
-    assert {*dgp.__all__, *cosmology.__all__} - covered == {"cosmology", "plots", "__version__"}
+    assert {*dgp.__all__, *cosmology.__all__} - covered == {"cosmology", "plots"}
 
 
 def outcome(function, arguments):

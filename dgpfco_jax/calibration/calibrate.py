@@ -13,7 +13,7 @@ from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.calibration import experiments, model
 from dgpfco_jax.calibration.model import InverseProblem, Modes, ParameterPriors
 from dgpfco_jax.calibration.posterior import Calibration
-from dgpfco_jax.calibration.sampler import Chains, run_chains
+from dgpfco_jax.calibration.sampler import Chains, quick_target, run_chains
 from dgpfco_jax.calibration.setup import Setup
 from dgpfco_jax.calibration.simulator import Wanted
 from dgpfco_jax.calibration.target import EmulatorTarget, target_of
@@ -34,8 +34,11 @@ def _precomputed(problem: InverseProblem, points: list[dict[str, Numeric]]) -> I
     That is found by trying some points.
     """
     simulator, noise = problem.simulator, problem.noise
-    # In the data's units, the modes of a logarithm scale with the curve.
-    if simulator.target.is_logarithmic or problem.unknown:
+    # In the data's units, the modes of a logarithm scale with the curve. Those of several
+    # experiments hold their sds.
+    if simulator.target.is_logarithmic or simulator.experiments or problem.unknown:
+        return problem
+    if quick_target(problem):  # It may be frozen.
         return problem
     random = np.random.default_rng(0)
     trials = [
@@ -165,7 +168,9 @@ def calibrate(
     unknown = {site: model.UnknownSd.of(prior) for site, prior in sd_priors.items()}
 
     def sampled(setup: Setup) -> Chains:
-        problem = setup.problem(target)._replace(priors=checked, sd_priors=unknown)
+        # The order in which the outputs were given must not change even the rounding.
+        in_order = setup._replace(data=data.in_order_of(target.layout))
+        problem = in_order.problem(target)._replace(priors=checked, sd_priors=unknown)
         trials = setup.trials(target)
         return run_chains(_precomputed(problem, trials), trials, max_draws, seed, progress)
 

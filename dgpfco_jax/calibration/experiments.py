@@ -70,8 +70,14 @@ class Data(NamedTuple):
         first, every = np.zeros(values.size, int), np.ones(values.size, bool)
         return cls(values, error, x, at, first, {site: every} if site else {})
 
-    def take(self, kept: Bool[np.ndarray, " point"]) -> "Data":
-        """The data that are `kept`."""
+    def in_order_of(self, layout: OutputLayout) -> "Data":
+        """These data, with each experiment's quantities in the order of their names."""
+        starts = np.sort([quantity.present[0] for quantity in layout.quantities])
+        quantity = np.searchsorted(starts, self.reading.nearest, "right")
+        return self.take(np.lexsort((quantity, self.experiment)))
+
+    def take(self, kept: np.ndarray) -> "Data":
+        """The data that are `kept`: by a mask, or by their numbers."""
         error = self.covariance[np.ix_(*[kept] * self.covariance.ndim)]
         reading = Reading(*(part[kept] for part in self.reading))
         unknown = {site: has[kept] for site, has in self.unknown.items()}
@@ -144,13 +150,10 @@ def _selected(output: Output, value: Given) -> Output:
     for dim in cells.indexes if isinstance(value, xr.DataArray) else ():
         if dim in value.coords and value[dim].size < cells.sizes[dim]:
             wanted, own = np.ravel(value[dim]), cells.indexes[dim]
-            near = (
-                {"method": "nearest", "tolerance": checks.TOLERANCE * np.ptp(own)}
-                if own.dtype.kind == "f"
-                and wanted.dtype.kind in "fi"
-                and (own.is_monotonic_increasing or own.is_monotonic_decreasing)
-                else {}
-            )
+            is_sorted = own.is_monotonic_increasing or own.is_monotonic_decreasing
+            near = {}
+            if is_sorted and own.dtype.kind == "f" and wanted.dtype.kind in "fi":
+                near = {"method": "nearest", "tolerance": checks.TOLERANCE * np.ptp(own)}
             found = own.get_indexer(wanted, **near) if own.is_unique else np.array([-1])
             if (found < 0).any():
                 raise InputError(
@@ -164,6 +167,10 @@ def _of_output(
     layout: OutputLayout, output: Output, value: Given, x: Given, sd: Given, site: str | None
 ) -> Data:
     """One output, with its gaps. Without an sd, it has no error yet."""
+    if isinstance(value, pd.DataFrame) and {axis.name for axis in value.axes} == {
+        *output.cells.dims
+    }:
+        value = xr.DataArray(value)
     if (x := _own_x(output, value, x)) is not None:
         value, sd = labels.aligned(("observed", value, "x"), ("sd", sd, "x"), x=("x", x))
         x, grid = _numbers(x, output.cells[output.cells.dims[0]])
@@ -296,22 +303,31 @@ def _is_one_number(value: Given) -> bool:
     return value is None or np.isscalar(value) or getattr(value, "ndim", None) == 0
 
 
+def _by_experiment(observed: Given, rows: pd.Index | None) -> Given:
+    """The entries along an axis "experiment", or else the first, in the order of any such rows."""
+    if isinstance(observed, xr.Dataset | xr.DataArray) and "experiment" in observed.dims:
+        index = observed.indexes.get("experiment")
+        each = [observed.isel(experiment=i, drop=True) for i in range(observed.sizes["experiment"])]
+    elif isinstance(observed, pd.DataFrame):
+        index, each = observed.index, [row for _, row in observed.iterrows()]
+    elif isinstance(observed, np.ndarray | xr.DataArray) and observed.ndim > 1:
+        index, each = [*labels.indexes(observed), None][0], list(observed)
+    else:
+        return observed
+    if rows is None or index is None or len(index) != len(rows):
+        return each
+    axis = labels.Axis.of(Labels.of(rows, "fixed"), is_strict=True)
+    return [each[i] for i in axis.order(Labels.of(index, "observed"))]
+
+
 def split(observed: Given, fixed: Given) -> tuple[list[Given], list[dict[str, Given]]]:
     """Each experiment's data, and its fixed parameters."""
-    if isinstance(fixed, pd.DataFrame):
-        if isinstance(observed, pd.DataFrame):
-            fixed = labels.aligned(("observed", observed.iloc[:, 0], "r"), ("fixed", fixed, "rp"))[
-                1
-            ]
-        fixed = [row for _, row in fixed.iterrows()]
-    is_list = isinstance(fixed, list | tuple) and not any(
-        isinstance(f, list | tuple) for f in fixed
-    )
-    is_list = is_list and len(fixed) > 0
-    if is_list and isinstance(observed, pd.DataFrame):
-        observed = [row for _, row in observed.iterrows()]
-    elif is_list and isinstance(observed, np.ndarray | xr.DataArray) and observed.ndim > 1:
-        observed = list(observed)
+    rows = fixed.index if isinstance(fixed, pd.DataFrame) else None
+    fixed = fixed if rows is None else [row for _, row in fixed.iterrows()]
+    is_list = isinstance(fixed, list | tuple) and len(fixed) > 0
+    is_list = is_list and not any(isinstance(one, list | tuple) for one in fixed)
+    if "experiment" in getattr(observed, "dims", ()) or (is_list and len(fixed) > 1):
+        observed = _by_experiment(observed, rows)
     is_several = isinstance(observed, list | tuple) and not all(map(_is_one_number, observed))
     is_several |= is_list and isinstance(observed, list | tuple) and len(observed) == len(fixed) > 1
     each = list(observed) if is_several else [observed]

@@ -30,6 +30,8 @@ GivenPrior: TypeAlias = dist.Distribution | Sequence[float]
 
 # A range has none of a prior's mass if it holds none of so many draws, nor as high a density.
 _PRIOR_DRAWS = 2000
+# The middle of the prior of an sd may span so many factors of e.
+_MOST_E_FOLDS = 60.0
 
 # No parameter is likely to have such a name.
 OBSERVED, CHI_SQUARE = "(observed)", "(χ²)"
@@ -356,7 +358,12 @@ class UnknownSd(NamedTuple):
             draws = np.asarray(prior.sample(jax.random.key(0), (_PRIOR_DRAWS,)))
         except NotImplementedError:
             raise InputError("the prior of sd must be proper, as a LogUniform is") from None
-        ends = -np.log(1.0 / (np.quantile(draws, [0.16, 0.84]) - low) - 1.0 / (high - low))
+        with np.errstate(all="ignore"):
+            ends = -np.log(1.0 / (np.quantile(draws, [0.16, 0.84]) - low) - 1.0 / (high - low))
+        if not ends[1] - ends[0] < _MOST_E_FOLDS:
+            raise InputError(
+                "the prior of sd is too vague to sample. Give its range, in a LogUniform"
+            )
         return cls(prior, low, high, float(ends.mean()), float(np.ptp(ends) / 2))
 
     @property

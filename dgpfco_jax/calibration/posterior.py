@@ -196,18 +196,18 @@ class Calibration(Described):
         mean, sd = np.where(at.nodes[:, 0] < 0, np.nan, found if axes else found[:, 0])
         return (mean, sd) if x is not None else (layout.shaped(mean, axes), layout.shaped(sd, axes))
 
-    def next_runs(self, count: int, *, seed: int = 0) -> pd.DataFrame:
+    def next_runs(self, n: int, *, seed: int = 0) -> pd.DataFrame:
         """Where to run the simulator next, so that the emulator improves where the posterior is.
 
         Add these runs to the others, train again, and calibrate again.
 
         Args:
-            count: how many runs, at most 500.
+            n: how many runs, at most 500.
             seed: fixes the runs.
 
         Returns:
             A data frame with a column for each parameter. The runs are within the priors' ranges,
-            and apart from the emulator's own. One in eight explores, in case the posterior is
+            and apart from the emulator's own. One turn in eight explores, in case the posterior is
             wrong. Fixed parameters keep their values, and several experiments take turns.
         """
         target, setup, existing = self._target, self._setup, None
@@ -216,7 +216,7 @@ class Calibration(Described):
         ranges = {name: setup.ranges[name] for name in self.free}
         settings = pd.DataFrame(setup.fixed, range(len(setup.fixed)))
         fixed = settings.drop_duplicates().to_dict("records") or [{}]
-        return next_runs(count, self.draws, ranges, fixed, existing, seed)[list(target.names)]
+        return next_runs(n, self.draws, ranges, fixed, existing, seed)[list(target.names)]
 
     @functools.cached_property
     def _pointwise(self) -> Float[np.ndarray, "chain draw point"]:
@@ -225,7 +225,9 @@ class Calibration(Described):
             curve, sds, modes = problem.simulator.predicted(values, np)
             residual, noise = problem.observed - curve, problem.noise_at(values, np)
             found.append(model.pointwise(residual, sds[:, None] * modes, noise))
-        return np.reshape(found, (*self._chains.stats["lp"].shape, -1))
+        # ArviZ fails for a value whose density never changes, as where all runs start alike.
+        rounding = 1e-10 * np.random.default_rng(0).standard_normal((len(found), 1))
+        return np.reshape(found + rounding, (*self._chains.stats["lp"].shape, -1))
 
     def _in_units(self) -> Arrays:
         """The draws of the parameters and the noise, and of the discrepancy in the data's units."""

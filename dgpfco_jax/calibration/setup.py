@@ -21,12 +21,6 @@ _INDEPENDENT_SHARE = 0.2
 _SURER = 4.0
 
 
-def _usual_variance(target: EmulatorTarget, points: Sequence[Values]) -> np.ndarray:
-    """The emulator's variance at each point of its grid, as the median over some parameters."""
-    predicted = (target.predicted(values, np) for values in points)
-    return np.median([one.sds**2 @ one.modes**2 for one in predicted], axis=0)
-
-
 class Setup(NamedTuple):
     """The data; each experiment's fixed parameters; each free one's range; and any biases.
 
@@ -76,20 +70,27 @@ class Setup(NamedTuple):
         spreads = {label: float(np.sqrt(one.mean())) for label, one in own.items() if one.size}
         return self._replace(biases=biases_of(wanted, layout, spreads))
 
+    def _independent(self, target: EmulatorTarget, points: Sequence[Values]) -> np.ndarray:
+        """The variance of the emulator's independent error in each value, about some parameters."""
+        data, found = self.data, np.zeros(self.data.x.size)
+        for number, fixed in enumerate(self.fixed):
+            if not number or self.settings:
+                predicted = (target.predicted({**values, **fixed}, np) for values in points)
+                usual = np.median([one.sds**2 @ one.modes**2 for one in predicted], axis=0)
+                own = data.reading(target.independent_variance + _INDEPENDENT_SHARE**2 * usual)
+            found = np.where(data.experiment == number, np.abs(own), found)
+        return found * (data.values**2 if target.is_logarithmic else 1.0)
+
     def narrowed(self, target: EmulatorTarget, draws: pd.DataFrame) -> "Setup | None":
         """This setup with points `near` a posterior, if those would change the data's noise much.
 
         That is so once runs cluster there, and the data are more precise than the emulator.
         """
         rows = draws.iloc[np.linspace(0, len(draws) - 1, _TRIALS).astype(int)]
-        near, data = [{**self.fixed[0], **row} for row in rows.to_dict("records")], self.data
+        near, data = rows[list(self.ranges)].to_dict("records"), self.data
         own = data.covariance if data.covariance.ndim == 1 else data.covariance.diagonal()
         own = own + sum(draws[site].median() ** 2 * has for site, has in data.unknown.items())
-        unit = _INDEPENDENT_SHARE**2 * (data.values**2 if target.is_logarithmic else 1.0)
-        far, close = (
-            own + unit * np.abs(data.reading(_usual_variance(target, points)))
-            for points in (self.trials(target), near)
-        )
+        far, close = (own + self._independent(target, at) for at in (self.trials(target), near))
         return self._replace(near=near) if np.median(far / close) > _SURER else None
 
     def problem(self, target: EmulatorTarget) -> InverseProblem:
@@ -99,11 +100,7 @@ class Setup(NamedTuple):
         if taken := {*simulator.sites, *data.unknown} & set(target.names):
             whose = "noise" if min(taken) in data.unknown else "discrepancy"
             raise InputError(f"the {whose} has a parameter {min(taken)}, so rename the emulator's")
-        usual = _usual_variance(target, self.near or self.trials(target))
-        independent = np.abs(
-            data.reading(target.independent_variance + _INDEPENDENT_SHARE**2 * usual)
-        )
-        independent = independent * (data.values**2 if target.is_logarithmic else 1.0)
+        independent = self._independent(target, self.near or self.trials(target))
         covariance = data.covariance + (
             np.diag(independent) if data.covariance.ndim == 2 else independent
         )

@@ -2,8 +2,8 @@
 
 Experiments differ in their *settings*, which are parameters that each fixes at a value of its own.
 Where those are close, the experiments share the emulator's error. So each mode of that error
-becomes a few, which are the principal components of its covariance between the experiments. That
-covariance is an average over the design; only its overall size follows the parameters.
+becomes a few, which are the principal components of its correlation between the experiments. That
+correlation is an average over the design, while each experiment's sd follows the parameters.
 
 The discrepancy δ is that between the simulator and the truth (Kennedy and O'Hagan 2001).
 Each quantity has its own, unless the user has said that some share one. That of a number is normal.
@@ -30,7 +30,7 @@ from dgpfco_jax.emulator.outputs import OutputLayout, Quantity
 
 # A principal component between experiments is dropped below this share of the largest's variance.
 _NEGLIGIBLE = 1e-4
-# Their covariance is an average over this many points of the design.
+# Their correlation is an average over this many points of the design.
 _TRIALS = 8
 _MOST_VALUES = 2 * 10**8
 
@@ -203,14 +203,11 @@ class Experiments(NamedTuple):
         trials: Sequence[Values],
     ) -> "Experiments":
         """Find how the error is shared, from some trial values of the other parameters."""
-        rows, covariances = range(len(next(iter(settings.values())))), []
-        for values in trials[:_TRIALS]:
-            points = [_at(values, settings, row) for row in rows]
-            sds = np.transpose([target.predicted(point, np).sds for point in points])
-            covariances.append(sds[:, None] * target.correlations(points) * sds[..., None])
-        cov = np.mean(covariances, axis=0)
-        usual = np.einsum("mii->m", cov)[:, None, None] / len(rows)
-        source, roots = _roots(cov / np.maximum(usual, np.finfo(float).tiny))
+        rows = range(len(next(iter(settings.values()))))
+        points = ([_at(values, settings, row) for row in rows] for values in trials[:_TRIALS])
+        shape = target.predicted(trials[0], np).sds.size, len(rows), len(rows)
+        mean = np.mean([target.correlations(own) for own in points], axis=0)
+        source, roots = _roots(np.broadcast_to(mean, shape))
         checks.at_most(source.size * of_point.size, _MOST_VALUES, "modes of error × values")
         return cls(dict(settings), of_point, source, roots[:, of_point])
 
@@ -227,11 +224,9 @@ class Experiments(NamedTuple):
             found = at_each(self.settings)
         curves, sds, modes = found
         joined = reading._replace(nodes=reading.nodes + curves.shape[1] * self.of_point[:, None])
-        modes = joined(xp.moveaxis(modes, 0, 1).reshape(sds.shape[1], -1))
-        usual = xp.sqrt(xp.mean(sds**2, axis=0) + np.finfo(float).tiny)
-        return UncertainCurve(
-            joined(curves.ravel()), usual[self.source], modes[self.source] * self.mixing
-        )
+        errors = joined(xp.moveaxis(sds[..., None] * modes, 0, 1).reshape(sds.shape[1], -1))
+        modes = errors[self.source] * self.mixing
+        return UncertainCurve(joined(curves.ravel()), xp.ones(len(modes)), modes)
 
 
 class Simulator(NamedTuple):

@@ -151,7 +151,10 @@ def _long_table(
     if count is not None:
         table.insert(0, along, runs)
     values = (layout.whole(layout.cells_of(one, batch)).ravel() for one in (mean, sd))
-    return table.assign(**dict(zip(("mean", "sd"), values, strict=True)))
+    table = table.assign(**dict(zip(("mean", "sd"), values, strict=True)))
+    if layout.form == "table":  # The other columns are then those of one curve.
+        table["output"] = table.pop("output")
+    return table
 
 
 def predictions(

@@ -333,6 +333,10 @@ def likely_mistake(name: str, value: float, low: float, high: float) -> str | No
     return None
 
 
+def _has_our_names(names: Iterable[str]) -> bool:
+    return any(name.startswith("omega_") and name != "omega_k" for name in names)
+
+
 def cosmomc_names(
     values: Mapping[str, checks.Numbers], own: Collection[str] = ()
 ) -> dict[str, str]:
@@ -345,8 +349,7 @@ def cosmomc_names(
     known = {n: checks.numbers(values[n], n) for n in found if not is_traced(values[n])}
     known = {name: array for name, array in known.items() if array.size}
     small = [n for n, array in known.items() if array.max() < _MOST_PHYSICAL[n]]
-    is_ours = any(name.startswith("omega_") and name != "omega_k" for name in values)
-    if "omegab" in small or (is_ours and small and len(small) == len(found)):
+    if "omegab" in small or (_has_our_names(values) and small and len(small) == len(found)):
         found = {name: ours.lower() for name, ours in found.items()}
         message = f"{listing(found)} are Ω in a chain, but have the values of Ωh², and are read so"
         warnings.warn(f"{message}. Call them {listing(found.values())}", stacklevel=2)
@@ -368,9 +371,15 @@ def respelt(
     names = cosmomc_names(values, own)
     if twice := [name for name, ours in names.items() if ours in values]:
         raise InputError(f"{twice[0]} and {names[twice[0]]} are one parameter; give only one")
-    if "omegab" in names and is_traced(values["omegab"]):  # It can give no warning.
-        spoilt = jnp.where(jnp.asarray(values["omegab"]) < _MOST_PHYSICAL["omegab"], jnp.nan, 1.0)
-        values = values | {name: jnp.asarray(values[name]) * spoilt for name in names}
+    hubble = {standard(name): value for name, value in values.items()}
+    are_fractions = all(ours.startswith("Omega") for ours in names.values())
+    if are_fractions and is_traced([values[name] for name in names]):
+        # Traced values are read by the same rule, though they can give no warning.
+        small = {name: jnp.asarray(values[name]) < _MOST_PHYSICAL[name] for name in names}
+        all_small = functools.reduce(jnp.logical_and, small.values(), _has_our_names(values))
+        h = hubble["h"] if "h" in hubble else checks.bare(hubble.get("H0", jnp.nan)) / 100.0
+        unit = jnp.where(all_small | small.get("omegab", False), jnp.asarray(h) ** 2, 1.0)
+        values = values | {name: jnp.asarray(values[name]) / unit for name in names}
     return {names.get(name, name): value for name, value in values.items()}
 
 

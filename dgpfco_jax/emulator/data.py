@@ -330,7 +330,10 @@ def training_set(
     params, units = design_frame(params)
     is_curve = like is not None and like.form == "curve"
     curves = _as_frame(curves) if isinstance(curves, pd.DataFrame) else curves
-    found = gathering.gathered(curves, params, has_x=is_curve or x is not None)
+    if like and isinstance(curves, dict) and curves.keys() == like.outputs.keys():
+        found = gathering.of_mapping(curves, len(params), "mapping")
+    else:
+        found = gathering.gathered(curves, params, has_x=is_curve or x is not None)
     if like is not None and like.form != "curve" and not isinstance(found, Gathered):
         found = gathering.unnamed(found, like, params)
     if not isinstance(found, Gathered):

@@ -76,6 +76,7 @@ def design(bounds: Mapping[str, tuple[float, float]], n: int, seed: int = 0) -> 
         >>> sorted(runs["load"])
         [0.5, 1.5, 2.5, 3.5, 4.5]
     """
+    checks.instance(bounds, "bounds", Mapping, pd.DataFrame, pd.Series, hint=": name each range")
     bounds = checks.by_name(bounds, "bounds")
     n, seed = checks.whole(n, "n", 1), checks.whole(seed, "seed", 0)
     checks.at_most(n, MAX_DESIGN_RUNS, "runs")
@@ -130,7 +131,7 @@ def next_runs(
     Returns:
         The runs, with the columns of `existing`; or else the free parameters and then the fixed.
     """
-    count = checks.whole(count, "count", 1)
+    count = checks.whole(count, "n", 1)
     checks.at_most(count, MAX_NEXT_RUNS, "next runs")
     random = np.random.default_rng(checks.whole(seed, "seed", 0))
     free, settings = list(ranges), pd.DataFrame(list(fixed), range(len(fixed)), dtype=float)

@@ -3,6 +3,8 @@
 It warns where it cannot be trusted: if it is poor, or is asked beyond its design.
 """
 
+import contextlib
+import dataclasses
 import functools
 import math
 import warnings
@@ -351,6 +353,35 @@ def prepare_training(
     options: Options,
 ) -> tuple[Levels, Callable[[Levels], CurveModel]]:
     """Check the arguments of `Emulator.fit`. Return the runs, and what trains on any of them."""
+    rest = sd, cheaper, baseline, skip_failed, robust, log, limits, options
+    try:
+        return _prepared(params, curves, x, *rest)
+    except InputError as error:
+        has_others = sd is not None or baseline is not None or bool(cheaper)
+        if not (has_others and x is None and isinstance(curves, pd.DataFrame)):
+            raise
+        with contextlib.suppress(InputError):
+            count = np.arange(float(len(curves.columns.difference(["name", "curve"]))))
+            found = _prepared(params, curves, count, *rest)
+            message = f"the frame's columns are taken for one curve, since as outputs, {error}"
+            warnings.warn(f"{message}. If that is right, give x", FitWarning, stacklevel=3)
+            return found
+        raise
+
+
+def _prepared(
+    params: Design,
+    curves: Curves | None,
+    x: ArrayLike | None,
+    sd: ArrayLike | None,
+    cheaper: Cheaper,
+    baseline: BaselineFunction | None,
+    skip_failed: bool,
+    robust: bool,
+    log: bool,
+    limits: Limits,
+    options: Options,
+) -> tuple[Levels, Callable[[Levels], CurveModel]]:
     robust, log = checks.switch(robust, "robust"), checks.switch(log, "log")
     skip_failed = checks.switch(skip_failed, "skip_failed")
     high = without_failed(training_set(params, curves, x, sd, skip_failed), skip_failed)
@@ -372,7 +403,10 @@ def prepare_training(
         core = baseline.core
         if core.log != log:
             raise InputError(f"it was trained with log={core.log}, so this one must be too")
-        if not layout.has_cells_of(baseline.layout or OutputLayout.of_curve(baseline.x)):
+        own = baseline.layout or OutputLayout.of_curve(baseline.x)
+        if (own.form, layout.form, own.size) == ("table", "curve", layout.size):
+            core = dataclasses.replace(core, x=layout.x[own.cells])
+        elif not layout.has_cells_of(own):
             raise InputError("it must have the costly runs' outputs, grids and missing cells")
         known = core.as_baseline_of(high, baseline.names, baseline.attrs)
         return levels, functools.partial(train, baseline=known)

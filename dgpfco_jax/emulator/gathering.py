@@ -24,9 +24,11 @@ MAX_CELLS, MAX_OUTPUTS = 1_000_000, 10_000
 _RUN, _REPLICATE = "(run)", "replicate"
 _OF_RUNS = re.compile(r"(run|curve|sim(ulation)?|design|case|(ensemble)?member)s?(id)?")
 _OF_REPLICATES = re.compile(
-    r"(rep(lica(te|tion)?|eat|etition)?|reali[sz]ation|.*seed|trial|sample|draw|run|member"
+    r"(rep(lica(te|tion)?|eat|etition)?|reali[sz]ation|.*seed|run|member"
     r"|ens(emble)?(member)?)s?(id|index|no|number)?"
 )
+# These may also be the points of a curve.
+_OF_EITHER = re.compile(r"(trial|sample|draw)s?")
 _UNNAMED = re.compile(r"dim_\d+")
 
 
@@ -62,10 +64,16 @@ def _run_axis(arrays: Sequence[xr.DataArray], count: int | None) -> str:
     return max(sizes, key=merits)
 
 
+def _holds_replicates(array: xr.DataArray, dim: str) -> bool:
+    if _OF_EITHER.fullmatch(checks.key(dim)):
+        return array.ndim > 2 and array[dim].dtype.kind not in "fmM"
+    return bool(_OF_REPLICATES.fullmatch(checks.key(dim)))
+
+
 def _runs_first(array: xr.DataArray, run: str) -> xr.DataArray:
     """An array with its runs and any replicates first, by our names, and with only their labels."""
     others = (dim for dim in array.dims if dim != run)
-    repeats = [dim for dim in others if _OF_REPLICATES.fullmatch(checks.key(str(dim)))]
+    repeats = [dim for dim in others if _holds_replicates(array, str(dim))]
     if len(repeats) > 1:
         raise InputError(f"{listing(repeats)} are all named as replicates: rename all but one")
     rows = array.indexes.get(run)

@@ -128,6 +128,7 @@ def judged(
     curves: Float[np.ndarray, "run point"],
     sd: Float[np.ndarray, "run point"],
     seed: int,
+    is_curve: bool = True,
 ) -> Verdicts:
     """The verdict on each run. One with gaps, which hold NaN, is judged on what it has.
 
@@ -139,7 +140,7 @@ def judged(
     A correct run at the edge of the design may behave unlike all others. Such a run needs a far
     larger excess to be left out, unless its error has a step, as an unfilled tail or a spike has,
     or most of its curve lies far outside the others' range. An odd run is also wild if it is the
-    only one that ends in a constant fill value.
+    only one that ends in a constant fill value. Steps and fill values count only if `is_curve`.
     """
     complete = np.isfinite(curves).all(axis=1)
     if complete.sum() < _LEAST_RUNS:
@@ -150,6 +151,7 @@ def judged(
         return Verdicts(*np.zeros((2, len(curves)), bool))
     while True:
         of_values, of_steps = _excess(inputs, curves, sd, trusted, seed).T
+        of_steps = of_steps * is_curve
         excess = np.maximum(of_values, of_steps)
         odd = excess > _ODD
         if not odd.any() or np.array_equal(trusted, complete & ~odd):
@@ -158,7 +160,7 @@ def judged(
     low, high = curves[trusted].min(axis=0), curves[trusted].max(axis=0)
     is_far = np.mean(np.maximum(low - curves, curves - high) > _FAR * (high - low), axis=1) > 0.5
     is_plain = ~_at_edge(inputs) | (of_steps / _STEP > of_values) | is_far
-    is_padded = _is_padded(curves)
+    is_padded = _is_padded(curves) & is_curve
     limit = np.where(is_plain, _WILD, _WILD_ANYWHERE)
     return Verdicts(odd, odd & ((excess > limit) | (is_padded & ~is_padded[trusted].any())))
 

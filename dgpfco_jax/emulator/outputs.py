@@ -292,10 +292,13 @@ class OutputLayout:
             and shaped.dims[-1] in shaped.indexes
         ):
             shaped = shaped.to_dataset(shaped.dims[-1])
-        if self.is_named and isinstance(shaped, Mapping | pd.DataFrame | pd.Series):
+        has_names = isinstance(shaped, pd.DataFrame | pd.Series) and not isinstance(
+            shaped.keys(), pd.RangeIndex
+        )
+        if self.is_named and (has_names or isinstance(shaped, Mapping)):
             parts = [(shaped[name], output) for name, output in self.outputs.items()]
         elif len(self.outputs) == 1 and self.form != "table":
-            parts = [(shaped, *self.outputs.values())]
+            parts = [(shaped, output) for output in self.outputs.values()]
         else:
             parts = [(shaped, Output("", xr.DataArray(np.arange(self.size)), False))]
         flat = []

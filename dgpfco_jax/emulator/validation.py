@@ -96,7 +96,6 @@ class Validation(Described):
             return pd.DataFrame(means, pd.Index(self.x, name="x"))
         table = pd.DataFrame({name: self.layout.whole(own) for name, own in means.items()})
         if self.layout.form in ("curve", "table"):
-            table = table.join(self.layout.labels.drop(columns="x", errors="ignore"))
             return table.set_axis(pd.Index(self.x, name="x"))
         return table.set_axis(pd.MultiIndex.from_frame(self.layout.labels))
 

@@ -256,8 +256,8 @@ def load(path: PathLike, *, baseline: BaselineFunction | None = None) -> Any:
 
     Args:
         path: the file.
-        baseline: the function that an `Emulator` was trained with, if any. Without it, the emulator
-            uses the emulator of that function which the file holds.
+        baseline: the function that an `Emulator`, or a calibration's, was trained with. Without it,
+            that uses the emulator of that function which the file holds.
 
     Returns:
         A `Result`, an `Emulator`, a `PowerEmulator` or a `Calibration`.
@@ -268,10 +268,12 @@ def load(path: PathLike, *, baseline: BaselineFunction | None = None) -> Any:
     item = _read(path)
     if baseline is None:
         return item
-    if not isinstance(item, Emulator):
+    emulator, *others = getattr(item, "parts", [item])  # A calibration holds its emulator.
+    if not isinstance(emulator, Emulator):
         raise InputError(f"{path}: only an Emulator takes a baseline, and this is not one")
-    core = item.core.with_function(baseline, item.names, item.layout)
-    return Emulator(item.names, core, item.attrs, item.units, item.layout)
+    core = emulator.core.with_function(baseline, emulator.names, emulator.layout)
+    whole = Emulator(emulator.names, core, emulator.attrs, emulator.units, emulator.layout)
+    return type(item)(whole, *others) if others else whole  # type: ignore[arg-type]
 
 
 def _read(path: PathLike) -> Saved:

@@ -17,6 +17,7 @@ from dgpfco_jax import cli, plots
 from dgpfco_jax.calibration.model import CHI_SQUARE
 from dgpfco_jax.calibration.sampler import Chains, agrees, frozen_at
 from dgpfco_jax.calibration.setup import Setup
+from dgpfco_jax.calibration.target import target_of
 from dgpfco_jax.io.suites.measured import read_outputs
 
 T, RANDOM = np.linspace(0.0, 3.0, 16), np.random.default_rng(0)
@@ -75,7 +76,7 @@ def test_the_emulator_is_read_where_the_data_are(emulator, form):
 def test_errors_go_by_name_and_by_label(emulator):
     sd = {"speed": 5.0, "trace": (BETWEEN / 10)[::-1], "time": 1.0}
     data = setup_of(emulator, {"trace": BETWEEN, "speed": 2700.0}, sd=sd).data
-    np.testing.assert_allclose(data.covariance**0.5, [*BETWEEN / 10, 5.0])
+    np.testing.assert_allclose(data.covariance**0.5, [5.0, *BETWEEN / 10])
     cov = pd.DataFrame([[1.0, 0.5], [0.5, 4.0]], ["time", "speed"], ["time", "speed"])
     found = setup_of(emulator, MEASURED["numbers"], cov=cov).data.covariance
     np.testing.assert_array_equal(found, [[4.0, 0.5], [0.5, 1.0]])
@@ -128,6 +129,32 @@ def test_experiments_at_close_settings_share_the_emulators_error_and_the_discrep
     np.testing.assert_allclose(cov.diagonal(), 1.0, atol=0.02)
 
 
+def test_experiments_go_by_their_labels_and_each_has_its_own_error(emulator):
+    traces = [simulate(1.5, **load)[["trace"]] for load in LOADS]
+    observed = xr.concat(traces[::-1], pd.Index(["b", "a"], name="experiment"))
+    both = problem_of(emulator, observed, sd=1e-9, fixed=pd.DataFrame(LOADS, ["a", "b"]))
+    _, sds, modes = both.simulator.predicted({K: 1.4}, np)
+    for own, trace, load in zip((slice(16), slice(16, 32)), traces, LOADS, strict=True):
+        np.testing.assert_array_equal(both.observed[own], trace.trace)
+        alone = setup_of(emulator, trace, sd=1e-9, fixed=load).problem(both.simulator.target)
+        np.testing.assert_allclose(both.noise.whiten[own], alone.noise.whiten)
+        _, its_sds, its_modes = alone.simulator.predicted({K: 1.4} | load, np)
+        np.testing.assert_allclose(sds**2 @ modes[:, own] ** 2, its_sds**2 @ its_modes**2, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:the emulator explains little")
+def test_the_independent_error_is_taken_where_runs_cluster_about_the_posterior():
+    rate = np.append(np.linspace(1.0, 9.0, 7), 4.0 + np.linspace(-0.1, 0.1, 5))
+    emulator = dgp.Emulator.fit({"rate": rate}, np.sin(rate[:, None] * T), robust=False)
+    target, draws = target_of(emulator, []), pd.DataFrame({"rate": np.linspace(3.98, 4.02, 40)})
+    precise, rough = (setup_of(emulator, np.sin(4 * T), sd=sd) for sd in (1e-5, 1.0))
+    assert rough.narrowed(target, draws) is None
+    before, after = (
+        one.problem(target).noise for one in (precise, precise.narrowed(target, draws))
+    )
+    assert np.median(after.whiten / before.whiten) > 2
+
+
 def test_each_output_has_its_own_discrepancy_unless_some_share_one(emulator):
     def covariance(observed, discrepancy):
         simulator = problem_of(emulator, observed, sd=1.0, discrepancy=discrepancy).simulator
@@ -140,9 +167,9 @@ def test_each_output_has_its_own_discrepancy_unless_some_share_one(emulator):
     np.testing.assert_allclose(covariance(numbers, {"time": 2}), [[0, 0], [0, 4]])
     np.testing.assert_allclose(covariance(numbers, {("time", "speed"): 2}), [[4, 4], [4, 4]])
     own, turned = covariance(numbers, True), covariance(dict(reversed(numbers.items())), True)
-    np.testing.assert_allclose(own, turned[::-1, ::-1])
+    np.testing.assert_array_equal(own, turned)
     np.testing.assert_allclose(own.diagonal() ** 0.5, [400, 6e-4], rtol=0.3)
-    assert not covariance(TRUE[["trace", "map"]], 1.0)[:16, 16:].any()
+    assert not covariance(TRUE[["trace", "map"]], 1.0)[:9, 9:].any()
 
 
 NOISY = [simulate(1.5, **load).trace + RANDOM.normal(0, 0.03, 16) for load in LOADS]
@@ -244,6 +271,7 @@ BAD = {
     r"trace: it has the shape \(3,\), but must have \(16,\)": dict(observed={"trace": [1, 2, 3]}),
     r"map: it has the shape \(3,\)": dict(observed={"map": TRUE["map"].mean("x")}),
     "sd must be by the outputs' names": dict(sd=[0.1, np.ones(2)]),
+    "prior of sd is too vague": dict(sd=dist.InverseGamma(1e-3, 1e-3)),
     "speed: it has no sd": dict(sd={"time": 1.0}),
     "sd: unknown outputs: other": dict(sd={"other": 1.0}),
     "prior of sd must be of a positive number": dict(sd=dist.Normal(1.0, 0.1)),
@@ -262,6 +290,17 @@ BAD = {
 def test_bad_data_are_refused_by_name(emulator, message):
     with pytest.raises(dgp.InputError, match=message):
         problem_of(emulator, **{"observed": MEASURED["numbers"], "sd": 1.0} | BAD[message])
+
+
+def test_arviz_takes_a_value_that_is_the_same_in_every_run():
+    emulator = dgp.Emulator.fit(DESIGN[[K]], np.exp(-DESIGN[[K]].to_numpy() * T))
+    draws = RANDOM.normal(1.5, 0.01, (4, 100))
+    chains = Chains({K: draws, CHI_SQUARE: draws}, {"lp": draws}, 1.0, 400.0, True)
+    posterior = dgp.Calibration(emulator, setup_of(emulator, np.exp(-1.5 * T), sd=0.1), chains)
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+
+        assert arviz.loo(posterior.to_arviz(), pointwise=True).pareto_k.max() < 0.7
 
 
 def test_data_in_missing_cells_are_reported(emulator):

@@ -444,11 +444,13 @@ def test_a_grid_refuses_rows_in_another_order_than_its_z():
         hmcode.on_grid(0.1, z[::-1])(params)
 
 
-def test_a_small_omegam_is_physical_beside_our_own_names_and_nan_under_a_trace():
+def test_a_small_omegam_is_physical_beside_our_own_names_and_under_a_trace():
     hubble = OF_A_COSMOLOGY["background"]
     with pytest.warns(UserWarning, match="omegam are Ω in a chain, but have the values of Ωh²"):
         found = hubble(REST | dict(omegam=0.143, omega_b=0.0224))
     assert found == hubble(REST | dict(omegamh2=0.143, Omega_b_h2=0.0224))
     traced = jax.jit(lambda m, b: hubble(REST | dict(omegam=m, omegab=b)))
-    assert np.isnan(traced(0.143, 0.0224))
+    np.testing.assert_allclose(traced(0.143, 0.0224), found, 1e-6)
+    beside = jax.jit(lambda m: hubble(REST | dict(omegam=m, omega_b=0.0224)))
+    np.testing.assert_allclose(beside(0.143), found, 1e-6)
     np.testing.assert_allclose(traced(0.143 / 0.68**2, 0.0224 / 0.68**2), found, 1e-6)

@@ -60,7 +60,7 @@ def test_the_seed_fixes_a_design_and_a_constant_does_not_change_it():
     ("change", "message"),
     [
         (dict(bounds=[(0, 1, 2)]), "bounds must be of type Mapping"),
-        (dict(bounds=[(0, 1), (2, 3)]), "bounds of 0 must be"),
+        (dict(bounds=[(0, 1), (2, 3)]), "name each range"),
         (dict(bounds={}), "bounds must give some parameter"),
         (dict(bounds={"a": (1, 1)}), "bounds must give some parameter"),
         (dict(bounds={"a": (2, 1)}), "bounds of a .* 2 is above 1"),
@@ -149,7 +149,7 @@ def test_experiments_take_turns_and_keep_their_values():
 
 @pytest.mark.parametrize(
     ("count", "seed", "message"),
-    [(0, 0, "count must be"), (501, 0, "exceed the limit of 500"), (1, -1, "seed must be")],
+    [(0, 0, "n must be"), (501, 0, "exceed the limit of 500"), (1, -1, "seed must be")],
 )
 def test_next_runs_refuse_bad_input_by_name(count, seed, message):
     with pytest.raises(dgp.InputError, match=message):

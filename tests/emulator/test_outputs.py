@@ -169,6 +169,32 @@ def test_the_runs_may_be_last_even_in_a_square(name):
         np.testing.assert_array_equal(gathered(DESIGN, given).curves, square.T)
 
 
+def test_an_axis_of_samples_may_be_a_curve():
+    runs = xr.Dataset({"signal": (("run", "sample"), simulate(DESIGN)["trace"])}, {"sample": T})
+    assert gathered(DESIGN, runs).curves.shape == (30, 15)
+
+
+def test_a_frame_that_its_errors_do_not_name_is_one_curve():
+    runs = table(DESIGN)
+    with pytest.warns(dgp.FitWarning, match="columns are taken for one curve"):
+        found = gathered(DESIGN, runs, sd=runs.abs().add_suffix("_err"))
+    np.testing.assert_array_equal(found.sd, runs.abs())
+
+
+def test_a_tables_emulator_is_a_baseline_in_the_order_of_its_columns():
+    runs = table(DESIGN)[["time", "speed"]] * [1e6, 1e-6]
+    baseline = dgp.Emulator.fit(DESIGN, runs)
+    found = dgp.Emulator.fit(DESIGN[:8], runs[:8].to_numpy(), baseline=baseline)
+    np.testing.assert_allclose(found(DESIGN[:8].mean()), baseline(DESIGN[:8].mean()), atol=1e-3)
+
+
+def test_outputs_in_proportion_lose_no_run_and_any_number_of_runs_can_test(of_mapping):
+    k = np.linspace(1.0, 2.0, 12)
+    runs = pd.DataFrame(np.outer(k, (-1.0) ** np.arange(20) * (20 + np.arange(20)))).add_prefix("y")
+    assert dgp.Emulator.fit(k, runs).bounds == {"0": (1.0, 2.0)}
+    assert len(dgp.validate(of_mapping, NEW[:3], simulate(NEW[:3])).names) == 3
+
+
 def test_a_baselines_coordinates_count(of_dataset):
     layout, runs = of_dataset.layout, dataset(NEW)
     turned = runs.isel(t=slice(None, None, -1)).transpose(..., "lat")
