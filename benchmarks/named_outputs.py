@@ -1,4 +1,4 @@
-"""Named outputs and a map, on two real ensembles; and the flyer's calibration. About five minutes.
+"""Named outputs and a map, on two real ensembles; and the flyer's calibration. About ten minutes.
 
 The error is the RMS over the runs' spread: for the flyer, the mean over its 30 outputs; and for the
 forest, pooled over its land cells. Coverage is over the values that vary between runs.
@@ -18,6 +18,8 @@ from numpyro import distributions as dist
 
 import dgpfco_jax as dgp
 from dgpfco_jax.emulator.model import NUMBER_WIDENING
+
+CALIBRATION_RUNS = 200
 
 
 def flyer() -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
@@ -115,7 +117,9 @@ def calibrated() -> None:
     design, outputs, measured = flyer()
     names = [name for name in outputs if name[-2] == "v" and name[-1] != "1"]
     start = time.perf_counter()
-    emulator = dgp.Emulator.fit(design, outputs[names], progress=False)
+    emulator = dgp.Emulator.fit(
+        design[:CALIBRATION_RUNS], outputs[names][:CALIBRATION_RUNS], progress=False
+    )
     trained = time.perf_counter()
     posterior = dgp.calibrate(emulator, measured[names], sd=dist.HalfNormal(1e-3), progress=False)
     print(

@@ -13,7 +13,7 @@ from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.calibration import experiments, model
 from dgpfco_jax.calibration.model import InverseProblem, Modes, ParameterPriors
 from dgpfco_jax.calibration.posterior import Calibration
-from dgpfco_jax.calibration.sampler import Chains, quick_target, run_chains
+from dgpfco_jax.calibration.sampler import Chains, run_chains
 from dgpfco_jax.calibration.setup import Setup
 from dgpfco_jax.calibration.simulator import Wanted
 from dgpfco_jax.calibration.target import EmulatorTarget, target_of
@@ -37,8 +37,6 @@ def _precomputed(problem: InverseProblem, points: list[dict[str, Numeric]]) -> I
     # In the data's units, the modes of a logarithm scale with the curve. Those of several
     # experiments hold their sds.
     if simulator.target.is_logarithmic or simulator.experiments or problem.unknown:
-        return problem
-    if quick_target(problem):  # It may be frozen.
         return problem
     random = np.random.default_rng(0)
     trials = [

@@ -5,8 +5,8 @@
    two of the population, as in differential evolution. Those take it from one mode to another.
 3. The chains run in blocks, until R-hat and the effective sample size pass.
 
-With many runs, an emulator's covariance costs several times as much as its mean. It changes little
-over a narrow posterior. So it is *frozen* at its average, if the likelihood then stays as it is.
+A spectrum's covariance costs several times as much as its mean, and changes little over a narrow
+posterior. So it is *frozen* at its average, wherever the likelihood is shown to stay the same.
 """
 
 import math
@@ -28,7 +28,7 @@ from dgpfco_jax._base.devices import in_float64, in_threads, progress_bar
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.calibration.model import OBSERVED, InverseProblem, calibration_model
-from dgpfco_jax.calibration.target import EmulatorTarget, Values
+from dgpfco_jax.calibration.target import Values
 from dgpfco_jax.sampling.diagnostics import MAX_RHAT, MIN_ESS, diagnose
 
 # The population's size, its moves in each stage, and a cap on the stages.
@@ -59,17 +59,11 @@ _AGREEMENT = 0.1
 _MOST_POINTS = 500
 
 
-def quick_target(problem: InverseProblem) -> EmulatorTarget | None:
-    """Its emulator without the errors, if it is worth trying to freeze those."""
-    is_small = problem.simulator.experiments is None and problem.observed.size <= _MOST_POINTS
-    return problem.simulator.target.without_errors() if is_small else None
-
-
 def frozen_at(problem: InverseProblem, points: Sequence[Values]) -> InverseProblem | None:
     """The problem with the covariance frozen at these points, if that is quicker."""
-    if (target := quick_target(problem)) is None:
+    simulator, target = problem.simulator, problem.simulator.target.without_errors()
+    if target is None or simulator.experiments is not None or problem.observed.size > _MOST_POINTS:
         return None
-    simulator = problem.simulator
     alone = simulator._replace(discrepancy=None)
     each = [alone.predicted(values, np) for values in points[:_AVERAGED]]
     errors = np.vstack([one.sds[:, None] * one.modes for one in each]) / np.sqrt(len(each))

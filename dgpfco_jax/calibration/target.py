@@ -1,6 +1,5 @@
 """An emulator as calibration sees it: a curve and its modes of error, at the data's x."""
 
-import dataclasses
 import functools
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -25,8 +24,6 @@ _STENCIL = 4
 # An emulator's errors have heavier tails than a normal's, and are largest along the very directions
 # that the parameters move a curve in. So its sd is widened by this. See benchmarks/calibrating.py.
 WIDENING = 1.5
-# An emulator's errors take far longer than its mean if they need more products than this.
-_COSTLY_ERRORS = 10**6
 
 
 class UncertainCurve(NamedTuple):
@@ -124,7 +121,6 @@ class CurveTarget(EmulatorTarget):
     model: CurveModel
     shares: Float[Numeric, " mode"]
     outputs: OutputLayout | None = eqx.field(static=True)
-    has_errors: bool = eqx.field(static=True, default=True)
 
     @classmethod
     def of(cls, emulator: Emulator, named: Collection[str]) -> "CurveTarget":
@@ -145,11 +141,6 @@ class CurveTarget(EmulatorTarget):
     def limits(self) -> Float[Numeric, "2 point"] | None:
         """See `EmulatorTarget`."""
         return self.model.limits
-
-    def without_errors(self) -> "CurveTarget | None":
-        """See `EmulatorTarget`."""
-        is_costly = sum(term.whiten.size for term in self.model.gp.terms) > _COSTLY_ERRORS
-        return dataclasses.replace(self, has_errors=False) if is_costly else None
 
     def correlations(self, points: Sequence[Values]) -> Float[np.ndarray, "_ row row"]:
         """See `EmulatorTarget`."""
@@ -184,8 +175,6 @@ class CurveTarget(EmulatorTarget):
         if (limits := self.model.limits) is not None:
             least = np.finfo(float).tiny
             mean = xp.clip(mean, *(xp.log(xp.maximum(limits, least)) if self.model.log else limits))
-        if not self.has_errors:
-            return UncertainCurve(mean, xp.ones(1), xp.zeros((1, mean.size)))
         sds = WIDENING * gp.mode_sds(row, xp) * xp.sqrt(1.0 - self.shares)
         return UncertainCurve(mean, sds, gp.error_modes(xp))
 
