@@ -376,7 +376,9 @@ def respelt(
     if are_fractions and is_traced([values[name] for name in names]):
         # Traced values are read by the same rule, though they can give no warning.
         small = {name: jnp.asarray(values[name]) < _MOST_PHYSICAL[name] for name in names}
-        all_small = functools.reduce(jnp.logical_and, small.values(), _has_our_names(values))
+        all_small = functools.reduce(
+            jnp.logical_and, small.values(), jnp.array(_has_our_names(values))
+        )
         h = hubble["h"] if "h" in hubble else checks.bare(hubble.get("H0", jnp.nan)) / 100.0
         unit = jnp.where(all_small | small.get("omegab", False), jnp.asarray(h) ** 2, 1.0)
         values = values | {name: jnp.asarray(values[name]) / unit for name in names}
