@@ -357,7 +357,8 @@ def prepare_training(
     try:
         return _prepared(params, curves, x, *rest)
     except InputError as error:
-        has_others = sd is not None or baseline is not None or bool(cheaper)
+        has_cheaper = not isinstance(cheaper, list | tuple) or len(cheaper) > 0
+        has_others = sd is not None or baseline is not None or has_cheaper
         if not (has_others and x is None and isinstance(curves, pd.DataFrame)):
             raise
         with contextlib.suppress(InputError):
