@@ -19,6 +19,9 @@ _TRIALS = 32
 _INDEPENDENT_SHARE = 0.2
 # That sd is the one near the posterior, if the noise's variance is then so many times smaller.
 _SURER = 4.0
+# But no parameter's sd may be over this share of its range. On the ridges of
+# benchmarks/next_runs.py, the intervals would hold the truth far too seldom.
+_COMPACT = 0.05
 
 
 class Setup(NamedTuple):
@@ -86,6 +89,8 @@ class Setup(NamedTuple):
 
         That is so once runs cluster there, and the data are more precise than the emulator.
         """
+        if any(draws[n].std() > _COMPACT * np.ptp(ends) for n, ends in self.ranges.items()):
+            return None
         rows = draws.iloc[np.linspace(0, len(draws) - 1, _TRIALS).astype(int)]
         near, data = rows[list(self.ranges)].to_dict("records"), self.data
         own = data.covariance if data.covariance.ndim == 1 else data.covariance.diagonal()

@@ -149,6 +149,7 @@ def test_the_independent_error_is_taken_where_runs_cluster_about_the_posterior()
     target, draws = target_of(emulator, []), pd.DataFrame({"rate": np.linspace(3.98, 4.02, 40)})
     precise, rough = (setup_of(emulator, np.sin(4 * T), sd=sd) for sd in (1e-5, 1.0))
     assert rough.narrowed(target, draws) is None
+    assert precise.narrowed(target, pd.concat([draws, draws[:5] + 3.0])) is None
     before, after = (
         one.problem(target).noise for one in (precise, precise.narrowed(target, draws))
     )
