@@ -30,6 +30,9 @@ _WINDOW = 0.3
 _HARMLESS, _GIVEN_SDS = 0.002, 3.0
 # The excess that makes a run odd, that makes it wild, and that makes it wild even at the edge.
 _ODD, _WILD, _WILD_ANYWHERE = 5.0, 15.0, 1000.0
+# Those were chosen on curves. A sound run of a map that saturates can have an excess of 30, so a
+# field's or several quantities' is divided by this.
+_OF_OTHER_OUTPUTS = 10.0
 # An error has a step if the excess of its differences along x is this many times its own.
 _STEP = 5.0
 # A value is far outside the other runs' range if it is this many times that range beyond it.
@@ -151,7 +154,8 @@ def judged(
         return Verdicts(*np.zeros((2, len(curves)), bool))
     while True:
         of_values, of_steps = _excess(inputs, curves, sd, trusted, seed).T
-        of_steps = of_steps * is_curve
+        if not is_curve:
+            of_values, of_steps = of_values / _OF_OTHER_OUTPUTS, 0.0 * of_steps
         excess = np.maximum(of_values, of_steps)
         odd = excess > _ODD
         if not odd.any() or np.array_equal(trusted, complete & ~odd):

@@ -106,7 +106,8 @@ def without_wild(runs: TrainingSet, seed: int) -> TrainingSet:
     # One wild replicate would give its run a large sd and so hide it. Such sds are ignored.
     sd = runs.sd if runs.replicate_errors is None else np.zeros(runs.sd.shape)
     # Nor may a wild run set the unit of its quantity.
-    is_curve = runs.layout is None or len(runs.layout.quantities) == 1
+    quantities = runs.layout.quantities if runs.layout else []
+    is_curve = len(quantities) < 2 and all(one.rows.ndim < 2 for one in quantities)
     unit = 1.0 if runs.layout is None else runs.layout.scales(_usual_sizes(runs.curves))
     odd, wild = judged(runs.design.to_numpy(), runs.curves / unit, sd / unit, seed, is_curve)
     far = "these runs are far from what the others predict"

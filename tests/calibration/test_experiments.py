@@ -142,18 +142,22 @@ def test_experiments_go_by_their_labels_and_each_has_its_own_error(emulator):
         np.testing.assert_allclose(sds**2 @ modes[:, own] ** 2, its_sds**2 @ its_modes**2, 1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:the emulator explains little")
-def test_the_independent_error_is_taken_where_runs_cluster_about_the_posterior():
-    rate = np.append(np.linspace(1.0, 9.0, 7), 4.0 + np.linspace(-0.1, 0.1, 5))
-    emulator = dgp.Emulator.fit({"rate": rate}, np.sin(rate[:, None] * T), robust=False)
-    target, draws = target_of(emulator, []), pd.DataFrame({"rate": np.linspace(3.98, 4.02, 40)})
-    precise, rough = (setup_of(emulator, np.sin(4 * T), sd=sd) for sd in (1e-5, 1.0))
+def test_the_independent_error_is_taken_where_runs_cluster_about_the_posterior(monkeypatch):
+    monkeypatch.setattr("dgpfco_jax.calibration.setup._SURER", 1.1)
+    close = dgp.design({"a": (1.48, 1.52), "b": (1.48, 1.52)}, 10)
+    design = pd.concat([dgp.design({"a": (1, 2), "b": (1, 2)}, 16), close], ignore_index=True)
+    a, b = design.to_numpy().T[..., None]
+    emulator = dgp.Emulator.fit(design, np.sin(a * T) * np.exp(-b * T / 3), robust=False)
+    target, draws, true = target_of(emulator, []), close, np.sin(1.5 * T) * np.exp(-T / 2)
+    precise, rough = (setup_of(emulator, true, sd=sd) for sd in (1e-8, 1.0))
     assert rough.narrowed(target, draws) is None
-    assert precise.narrowed(target, pd.concat([draws, draws[:5] + 3.0])) is None
+    assert precise.narrowed(target, pd.concat([draws, draws[:5] + 0.4])) is None
     before, after = (
         one.problem(target).noise for one in (precise, precise.narrowed(target, draws))
     )
-    assert np.median(after.whiten / before.whiten) > 2
+    there = np.median(emulator.predict(close)[1] ** 2, axis=0) * (0.2 * 1.5) ** 2
+    assert np.median(after.whiten / before.whiten) > 1.05
+    np.testing.assert_allclose(after.whiten**-2, there + target.independent_variance, 0.3, 1e-15)
 
 
 def test_each_output_has_its_own_discrepancy_unless_some_share_one(emulator):

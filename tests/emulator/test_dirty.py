@@ -174,6 +174,7 @@ def test_a_log_scale_follows_positive_curves_over_decades(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:parameter .* is beyond the design")
 def test_a_log_scale_serves_cheaper_runs_and_a_baseline():
     cheap = dgp.Runs(DESIGN, 2 * decay(DESIGN))
     for helped in ({"cheaper": [cheap]}, {"baseline": lambda p: 2 * decay(p)}):

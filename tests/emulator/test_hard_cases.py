@@ -45,6 +45,7 @@ DESIGN, NEW = qmc.Halton(2, rng=0).random(40), np.random.default_rng(1).random((
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [5, 9])
 @pytest.mark.parametrize("name", ["Currin", "Branin", "Booth", "six-hump camel", "unrelated"])
+@pytest.mark.filterwarnings("ignore:parameter .* is beyond the design")
 def test_cheap_runs_do_no_harm(name, count):
     pair = functions.PAIRS.get(name) or functions.PAIRS["Booth"]._replace(cheap=functions.camel)
     few, curves = DESIGN[:count], pair.curves(pair.costly, DESIGN[:count])
@@ -63,6 +64,7 @@ MANY = qmc.Halton(2, rng=2).random(120)
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:parameter .* is beyond the design")
 def test_a_jump_in_one_parameter_is_followed_saved_and_borrowed(tmp_path):
     def jumping(p):
         return smooth(p) + 0.3 * (p[:, 1:] < 0.2) * (1 + X)

@@ -169,6 +169,13 @@ def test_the_runs_may_be_last_even_in_a_square(name):
         np.testing.assert_array_equal(gathered(DESIGN, given).curves, square.T)
 
 
+def test_a_number_in_the_wrong_unit_is_still_wild():
+    runs = simulate(DESIGN)
+    runs["peak"][7] *= 1000
+    with pytest.warns(dgp.FitWarning, match="left out.*: 7$"), stopped_at(Levels, "train"):
+        dgp.Emulator.fit(DESIGN, runs)
+
+
 def test_an_axis_of_samples_may_be_a_curve():
     runs = xr.Dataset({"signal": (("run", "sample"), simulate(DESIGN)["trace"])}, {"sample": T})
     assert gathered(DESIGN, runs).curves.shape == (30, 15)
@@ -284,7 +291,7 @@ def test_test_runs_are_scored_by_output_in_any_order(of_dataset):
     found = dgp.validate(of_dataset, NEW, runs.isel(lat=slice(None, None, -1)).transpose(..., "t"))
     error = of_dataset(NEW) - runs
     np.testing.assert_allclose(found.error.field, error.field)
-    relative = np.sqrt((error.field**2).mean() / runs.field.var("member").mean())
+    relative = np.sqrt((error.field**2).mean() / np.nanmean(runs.field.values.var(axis=0)))
     assert found.by_output().relative_error["field"] == pytest.approx(float(relative))
     cell = found.by_x().xs(("field", 30.0, 120.0), level=("output", "lat", "lon"))
     assert cell.mse.item() == pytest.approx(float((error.field**2).mean("member")[3, 2]))

@@ -59,7 +59,8 @@ def _places(table: Table, layout: OutputLayout, columns: dict[str, int]) -> Int[
         for dim in map(str, cells.dims):
             if dim not in columns:
                 raise InputError(
-                    f"{table.path}: there is no column {dim}, which {name or 'it'} needs"
+                    f"{table.path}: {name or 'it'} needs a column for the axis {dim}, besides the "
+                    "values' own, which is y or value"
                 )
             along = _along(table, columns[dim], cells.get_index(dim))
             table.refuse(is_own & (along < 0), columns[dim], "which is not on the emulator's grid")
@@ -96,7 +97,9 @@ def read_outputs(
         raise InputError(
             f"{path}: it needs a column output, or columns of {listing(layout.outputs)}"
         )
-    # An axis may be called y too.
+    # An axis may be called y too, if the values are not.
+    if table.find("observed", "value", "mean") is None:
+        long.pop("y", None)
     rest = dataclasses.replace(
         table, header=["" if j in long.values() else name for j, name in enumerate(table.header)]
     )
