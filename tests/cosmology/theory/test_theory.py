@@ -72,6 +72,7 @@ def test_fresh_camb_runs(theory):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:omega_m is Ωh², but is as large")
 def test_fresh_camb_runs_over_the_wide_region_with_feedback(theory):
     pytest.importorskip("camb", reason="needs the camb extra")
     k, z, errors = np.geomspace(1e-3, 10.0, 100), [0.0, 0.5, 1.9], []
