@@ -53,7 +53,7 @@ def test_intervals_cover_the_true_parameters_at_their_nominal_rate(power, x64):
 
     def infer(key, spectrum):
         kernel = NUTS(cosmology.spectrum_model, dense_mass=True, max_tree_depth=5)
-        mcmc = MCMC(kernel, num_warmup=120, num_samples=150, progress_bar=False)
+        mcmc = MCMC(kernel, num_warmup=120, num_samples=400, progress_bar=False)
         mcmc.run(key, power, K, spectrum, sd_dex=0.01, fixed=FIXED)
         return mcmc.get_samples()
 
