@@ -41,6 +41,11 @@ class Data(NamedTuple):
     experiment: Int[np.ndarray, " point"]
     unknown: dict[str, Bool[np.ndarray, " point"]]
 
+    @property
+    def variance(self) -> Float[np.ndarray, " point"]:
+        """The known part of each value's variance."""
+        return self.covariance if self.covariance.ndim == 1 else self.covariance.diagonal()
+
     @classmethod
     def joined(cls, parts: Sequence["Data"]) -> "Data":
         """Data whose errors are independent of each other."""

@@ -58,9 +58,8 @@ class Calibration(Described):
         self._target = target = target_of(emulator, [*setup.fixed[0], *setup.ranges])
         self.free = tuple(name for name in target.names if name in setup.ranges)
         self.has_discrepancy, self.converged = bool(setup.biases), chains.converged
-        variance = data.covariance if data.covariance.ndim == 1 else data.covariance.diagonal()
         learnt = sum(np.mean(chains.sites[site] ** 2) * has for site, has in data.unknown.items())
-        self.x, self.observed, self.sd = data.x, data.values, np.sqrt(variance + learnt)
+        self.x, self.observed, self.sd = data.x, data.values, np.sqrt(data.variance + learnt)
         self.chi_square = float(np.min(chains.sites[model.CHI_SQUARE]))
         self.p_value = float(chdtrc(data.values.size, self.chi_square))
         self.attrs = dict(target.attrs)

@@ -93,8 +93,9 @@ class Setup(NamedTuple):
             return None
         rows = draws.iloc[np.linspace(0, len(draws) - 1, _TRIALS).astype(int)]
         near, data = rows[list(self.ranges)].to_dict("records"), self.data
-        own = data.covariance if data.covariance.ndim == 1 else data.covariance.diagonal()
-        own = own + sum(draws[site].median() ** 2 * has for site, has in data.unknown.items())
+        own = data.variance + sum(
+            draws[site].median() ** 2 * has for site, has in data.unknown.items()
+        )
         far, close = (own + self._independent(target, at) for at in (self.trials(target), near))
         return self._replace(near=near) if np.median(far / close) > _SURER else None
 

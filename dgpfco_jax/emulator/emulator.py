@@ -353,9 +353,39 @@ def prepare_training(
     options: Options,
 ) -> tuple[Levels, Callable[[Levels], CurveModel]]:
     """Check the arguments of `Emulator.fit`. Return the runs, and what trains on any of them."""
-    rest = sd, cheaper, baseline, skip_failed, robust, log, limits, options
+    robust, log = checks.switch(robust, "robust"), checks.switch(log, "log")
+    skip_failed = checks.switch(skip_failed, "skip_failed")
+
+    def on_grid(x: ArrayLike | None) -> tuple[Levels, Callable[[Levels], CurveModel]]:
+        high = without_failed(training_set(params, curves, x, sd, skip_failed), skip_failed)
+        ends, layout = checked_limits(limits, high), high.layout or OutputLayout.of_curve(high.x)
+        high = high.logarithm() if log else high
+        high = without_wild(high, options.seed) if robust and options.kernel != "paper" else high
+
+        def read(runs: Runs) -> TrainingSet:
+            found = training_set(runs.params, runs.curves, runs.x, runs.sd, skip_failed, layout)
+            return (found.logarithm() if log else found)._replace(replicate_errors=None)
+
+        levels = Levels.of(high, cheaper, read).without_held_out(params, curves)
+        train = functools.partial(
+            CurveModel.trained, baseline=baseline, options=options, log=log, limits=ends
+        )
+        if not isinstance(baseline, Emulator):
+            return levels, train
+        with about("baseline"):
+            core = baseline.core
+            if core.log != log:
+                raise InputError(f"it was trained with log={core.log}, so this one must be too")
+            own = baseline.layout or OutputLayout.of_curve(baseline.x)
+            if (own.form, layout.form, own.size) == ("table", "curve", layout.size):
+                core = dataclasses.replace(core, x=layout.x[own.cells])
+            elif not layout.has_cells_of(own):
+                raise InputError("it must have the costly runs' outputs, grids and missing cells")
+            known = core.as_baseline_of(high, baseline.names, baseline.attrs)
+            return levels, functools.partial(train, baseline=known)
+
     try:
-        return _prepared(params, curves, x, *rest)
+        return on_grid(x)
     except InputError as error:
         has_cheaper = not isinstance(cheaper, list | tuple) or len(cheaper) > 0
         has_others = sd is not None or baseline is not None or has_cheaper
@@ -363,54 +393,11 @@ def prepare_training(
             raise
         with contextlib.suppress(InputError):
             count = np.arange(float(len(curves.columns.difference(["name", "curve"]))))
-            found = _prepared(params, curves, count, *rest)
+            found = on_grid(count)
             message = f"the frame's columns are taken for one curve, since as outputs, {error}"
             warnings.warn(f"{message}. If that is right, give x", FitWarning, stacklevel=3)
             return found
         raise
-
-
-def _prepared(
-    params: Design,
-    curves: Curves | None,
-    x: ArrayLike | None,
-    sd: ArrayLike | None,
-    cheaper: Cheaper,
-    baseline: BaselineFunction | None,
-    skip_failed: bool,
-    robust: bool,
-    log: bool,
-    limits: Limits,
-    options: Options,
-) -> tuple[Levels, Callable[[Levels], CurveModel]]:
-    robust, log = checks.switch(robust, "robust"), checks.switch(log, "log")
-    skip_failed = checks.switch(skip_failed, "skip_failed")
-    high = without_failed(training_set(params, curves, x, sd, skip_failed), skip_failed)
-    ends, layout = checked_limits(limits, high), high.layout or OutputLayout.of_curve(high.x)
-    high = high.logarithm() if log else high
-    high = without_wild(high, options.seed) if robust and options.kernel != "paper" else high
-
-    def read(runs: Runs) -> TrainingSet:
-        found = training_set(runs.params, runs.curves, runs.x, runs.sd, skip_failed, layout)
-        return (found.logarithm() if log else found)._replace(replicate_errors=None)
-
-    levels = Levels.of(high, cheaper, read).without_held_out(params, curves)
-    train = functools.partial(
-        CurveModel.trained, baseline=baseline, options=options, log=log, limits=ends
-    )
-    if not isinstance(baseline, Emulator):
-        return levels, train
-    with about("baseline"):
-        core = baseline.core
-        if core.log != log:
-            raise InputError(f"it was trained with log={core.log}, so this one must be too")
-        own = baseline.layout or OutputLayout.of_curve(baseline.x)
-        if (own.form, layout.form, own.size) == ("table", "curve", layout.size):
-            core = dataclasses.replace(core, x=layout.x[own.cells])
-        elif not layout.has_cells_of(own):
-            raise InputError("it must have the costly runs' outputs, grids and missing cells")
-        known = core.as_baseline_of(high, baseline.names, baseline.attrs)
-        return levels, functools.partial(train, baseline=known)
 
 
 def _poverty(core: CurveModel, runs: TrainingSet) -> str | None:

@@ -44,9 +44,8 @@ def _indices(
         steps = steps + np.swapaxes(by_parameter, 0, 1) / count
     (mean, square), (step, product, squared_step) = moments, steps
     variance = square - mean**2
-    variance[variance <= (_ROUNDING * origin) ** 2] = (
-        np.inf
-    )  # What never varies has indices of zero.
+    # What never varies has indices of zero.
+    variance[variance <= (_ROUNDING * origin) ** 2] = np.inf
     return [(product - mean * step) / variance, 0.5 * squared_step / variance]
 
 
