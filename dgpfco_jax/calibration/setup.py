@@ -65,6 +65,8 @@ class Setup(NamedTuple):
 
     def with_biases(self, target: EmulatorTarget, wanted: Wanted) -> "Setup":
         """This setup, with the argument `discrepancy`."""
+        if wanted is False:
+            return self
         data, layout = self.data, target.layout
         simulator = self.simulator(target, data.reading, data.experiment)
         curves = [simulator.emulated(values, np).curve for values in self.trials(target)]

@@ -410,6 +410,7 @@ def calibrate(
         )
     data, folder = _observations(observed, sd, cov, loaded), writable_folder(out)
     files = {n: output_file(str(folder / n), "table", emulator, observed, cov) for n in _CALIBRATED}
+    saved = output_file(str(folder / _SAVED), "calibration", emulator, observed, cov)
     settings = data.pop("fixed", [{}])
     if twice := [name for name in fixed if name in settings[0]]:
         raise InputError(
@@ -420,7 +421,7 @@ def calibrate(
 
     count = len(each) if len(each) > 1 else None
     curve_table = _long_table(posterior.layout, "experiment", count, *posterior.predict())
-    netcdf.save(posterior, output_file(str(folder / _SAVED), "calibration", emulator, observed))
+    netcdf.save(posterior, saved)
     write_csv(posterior.draws, files["draws.csv"])
     write_csv(posterior.summary().reset_index(), files["summary.csv"])
     write_csv(curve_table, files["curve.csv"])

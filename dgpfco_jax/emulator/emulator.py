@@ -141,8 +141,8 @@ class Emulator(Described, Float64Module[CurveModel]):
                 mapping by name to one curve. A saved file holds an emulator of that function.
             preset: "paper" for the paper's: ten components, power-exponential kernels, no noise.
             components: how many principal components get a Gaussian process.
-            skip_failed: leave out runs that are all NaN or whose fit failed, and use what there is
-                of runs with gaps, in place of refusing them.
+            skip_failed: leave out runs that are `None`, all NaN or a failed fit, and use what
+                there is of runs with gaps, in place of refusing them.
             robust: leave out runs that are wild beyond doubt. "paper" never does.
             log: emulate the logarithm of positive curves. Predictions are still in the curves' own
                 units, and are the median of a log-normal.

@@ -134,7 +134,8 @@ def _output(name: str, value: Given, count: int | None) -> tuple[xr.DataArray, s
     """An output of a mapping, and the name of its axis of runs if it has one."""
     what = f"the output {name}"
     is_list = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype("O")
-    array = _of_each_run(list(value), what) if is_list and len(value) else _labelled(value, what)
+    is_list = is_list and len(value) > 0
+    array = _of_each_run(_with_blanks(list(value)), what) if is_list else _labelled(value, what)
     if not array.ndim or not array.size:
         raise InputError(f"{what} has the shape {array.shape}, but needs a value for each run")
     run = _run_axis([array], count) if isinstance(value, xr.DataArray) else str(array.dims[0])
@@ -237,6 +238,28 @@ def _of_array(given: xr.DataArray, count: int | None, has_x: bool) -> Gathered |
     return given.transpose(run, ...) if given.ndim == 2 else array
 
 
+def _blank(run: Given) -> Given:
+    """A run like this one, with no value."""
+    if isinstance(run, xr.Dataset | xr.DataArray):
+        return xr.full_like(run, np.nan, float)
+    if isinstance(run, Mapping):
+        return {name: _blank(value) for name, value in run.items()}
+    blank = np.nan * checks.numbers(checks.bare(run), "each run")
+    return run.astype(float) * blank if isinstance(run, pd.Series | pd.DataFrame) else blank
+
+
+def _with_blanks(runs: Given) -> Given:
+    """A list or a mapping of runs, with NaN throughout each that failed and gave `None`."""
+    if not isinstance(runs, Mapping | list | tuple):
+        return runs
+    items = list(runs.values() if isinstance(runs, Mapping) else runs)
+    if len(sound := [run for run in items if run is not None]) in (0, len(items)):
+        return runs
+    blank = _blank(sound[0])
+    items = [blank if run is None else run for run in items]
+    return dict(zip(runs, items, strict=True)) if isinstance(runs, Mapping) else items
+
+
 def gathered(given: Given, design: Given, has_x: bool = False) -> Gathered | Given:
     """Named outputs, or a field. Curves along one x are given back, to be read as such."""
     count = (
@@ -255,6 +278,7 @@ def gathered(given: Given, design: Given, has_x: bool = False) -> Gathered | Giv
         return of_mapping(columns, count, "table")._replace(labelled=frozenset())
     if not isinstance(given, Mapping | list | tuple):
         return given
+    given = _with_blanks(given) if len(given) == count else given
     items = list(given.values() if isinstance(given, Mapping) else given)
     rows = pd.Index(list(given)) if isinstance(given, Mapping) else None
     is_nested = bool(items) and isinstance(items[0], Mapping)

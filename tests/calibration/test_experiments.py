@@ -18,6 +18,7 @@ from dgpfco_jax.calibration.model import CHI_SQUARE
 from dgpfco_jax.calibration.sampler import Chains, agrees, frozen_at
 from dgpfco_jax.calibration.setup import Setup
 from dgpfco_jax.calibration.target import target_of
+from dgpfco_jax.emulator.gathering import gathered
 from dgpfco_jax.io.suites.measured import read_outputs
 
 T, RANDOM = np.linspace(0.0, 3.0, 16), np.random.default_rng(0)
@@ -344,3 +345,34 @@ def test_a_calibration_of_a_spectrum_is_saved_with_its_grid(tmp_path):
     chains = Chains({"n_s": draws, CHI_SQUARE: draws}, stats, 1.0, 6.0, False)
     dgp.save(dgp.Calibration(spectrum, setup, chains), tmp_path / "saved.nc")
     np.testing.assert_allclose(dgp.load(tmp_path / "saved.nc").predict()[0], measured, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("speed (km/s),time (h)\n3,2\n", r"'speed \(km/s\)' is in km/s.* unit, m/s"),
+        ("output,y [km/s]\nspeed,3\n", r"'y \[km/s\]' is in km/s.* unit, m/s"),
+        ("output,t (ms),y\ntrace,0,3\n", r"'t \(ms\)' is in ms.* unit, s"),
+    ],
+)
+def test_a_measured_column_in_another_unit_than_the_runs_is_named(tmp_path, text, doubt):
+    runs = xr.concat([simulate(*row) for row in DESIGN.to_numpy()], "run")
+    runs["speed"].attrs["units"], runs["t"].attrs["units"] = "m/s", "s"
+    layout, file = gathered(runs, DESIGN).layout(), tmp_path / "measured.csv"
+    file.write_text(text)
+    with pytest.warns(dgp.FitWarning, match=doubt):
+        read_outputs(file, layout, [K, "load"])
+    file.write_text(text.replace("km/s", "m/s").replace("ms", "s"))
+    (observed,) = read_outputs(file, layout, [K, "load"])["observed"]
+    assert np.ravel(next(iter(observed.values())))[0] == 3
+
+
+def test_the_command_refuses_to_overwrite_a_saved_emulator_before_it_samples(
+    emulator, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(CALIBRATE, "run_chains", None)
+    dgp.save(emulator, "calibration.nc")
+    (tmp_path / "measured.csv").write_text("speed\n3000\n")
+    assert cli.main(["calibrate", "calibration.nc", "measured.csv", "--sd", "9", "--out", "."]) != 0
+    assert "also an input" in capsys.readouterr().err

@@ -419,3 +419,29 @@ def test_a_rough_output_does_not_spoil_a_smooth_one():
     with pytest.warns(dgp.FitWarning, match=r"explains little of rough \(\d+%\):"):
         emulator = dgp.Emulator.fit(DESIGN, runs, robust=False)
     np.testing.assert_allclose(emulator(NEW)["smooth"], NEW.a + NEW.b**2, atol=1e-3)
+
+
+def each_run(form):
+    if form == "dataset":
+        return [dataset(DESIGN).sel(member=member) for member in DESIGN.index]
+    runs = [simulate(row) for _, row in DESIGN.iterrows()]
+    if form == "series":
+        return [pd.Series(run["trace"], T) for run in runs]
+    return runs if form == "mapping" else [run["trace"] for run in runs]
+
+
+@pytest.mark.parametrize("form", ["array", "series", "mapping", "dataset", "by run", "by output"])
+@pytest.mark.parametrize("failed", [0, 7])
+def test_a_run_that_gave_none_has_failed(form, failed):
+    def trained_on(runs, design, **options):
+        runs = dict(zip(design.index, runs, strict=True)) if form == "by run" else runs
+        return gathered(design, {"trace": runs} if form == "by output" else runs, **options)
+
+    runs = each_run(form)
+    expected = trained_on(runs[:failed] + runs[failed + 1 :], DESIGN.drop(failed))
+    runs[failed] = None
+    with pytest.raises(dgp.InputError, match=f"skip_failed.* {failed}$"):
+        trained_on(runs, DESIGN)
+    with pytest.warns(dgp.FitWarning, match=f" {failed}$"):
+        found = trained_on(runs, DESIGN, skip_failed=True)
+    np.testing.assert_array_equal(found.curves, expected.curves)

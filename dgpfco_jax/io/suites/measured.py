@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from jaxtyping import Int
 
 from dgpfco_jax._base.checks import TOLERANCE
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax.emulator.outputs import OutputLayout
 from dgpfco_jax.io.suites.codes import read_file
-from dgpfco_jax.io.suites.tables import refuse_named_totals, warn_unused
+from dgpfco_jax.io.suites.tables import doubt_unit, refuse_named_totals, warn_unused
 from dgpfco_jax.io.tables.table import Table
 
 # These only number or name the rows.
@@ -62,6 +63,7 @@ def _places(table: Table, layout: OutputLayout, columns: dict[str, int]) -> Int[
                     f"{table.path}: {name or 'it'} needs a column for the axis {dim}, besides the "
                     "values' own, which is y or value"
                 )
+            _doubt_unit(table, columns[dim], cells[dim])
             along = _along(table, columns[dim], cells.get_index(dim))
             table.refuse(is_own & (along < 0), columns[dim], "which is not on the emulator's grid")
             index.append(along[is_own])
@@ -77,6 +79,10 @@ def _by_output(
     whole[places] = values
     names = dict.fromkeys(layout.labels["output"].iloc[places] if layout.is_named else [""])
     return {name: whole[layout.outputs[name].cells.to_numpy()] for name in names}
+
+
+def _doubt_unit(table: Table, column: int, values: xr.DataArray) -> None:
+    doubt_unit(table, column, str(values.attrs.get("units", "")))
 
 
 def read_outputs(
@@ -118,6 +124,8 @@ def read_outputs(
         {name: table.numbers(j) for name, j in settings.items()}, range(len(table.rows))
     )
     if not is_long:
+        for name, column in wide.items():
+            _doubt_unit(table, column, layout.outputs[name].cells)
         columns = sorted(wide.items(), key=lambda pair: pair[1])
         values = pd.DataFrame({name: table.numbers(j, gaps=True) for name, j in columns})
         rows = [dict(row) for _, row in fixed.iterrows()]
@@ -140,4 +148,6 @@ def read_outputs(
             found[argument] = [
                 _by_output(layout, places[is_own], column[is_own]) for is_own in each
             ]
+    for name in dict.fromkeys(name for own in found["observed"] for name in own):
+        _doubt_unit(table, used["y"], layout.outputs[name].cells)
     return found

@@ -267,6 +267,13 @@ def _with_dates_counted(table: Table, attrs: Attrs) -> Table:
     return dataclasses.replace(table, header=header)
 
 
+def doubt_unit(table: Table, column: int, own: str) -> None:
+    """Warn if a column states another unit than the emulator's own, where that is known."""
+    if (unit := table.unit(column)) and own not in ("", unit):
+        stated = f"{table.label(column)} is in {unit}"
+        _warn(table, f"{stated}, but is used as if in the emulator's unit, {own}")
+
+
 def read_measurement(path: Path, attrs: Attrs | None = None) -> dict[str, np.ndarray | pd.Series]:
     """Read the columns x, y and sd, as arguments of `calibrate`. An empty cell is a gap.
 
@@ -277,10 +284,8 @@ def read_measurement(path: Path, attrs: Attrs | None = None) -> dict[str, np.nda
     table = _with_dates_counted(table, attrs or {})
     found = _measurement_roles(table)
     for name, label in (("x", "x_label"), ("observed", "y_label")):
-        unit = table.unit(found[name]) if name in found else ""
-        if unit and (own := unit_in(str((attrs or {}).get(label, "")))) not in ("", unit):
-            stated = f"{table.label(found[name])} is in {unit}"
-            _warn(table, f"{stated}, but is used as if in the emulator's unit, {own}")
+        if name in found:
+            doubt_unit(table, found[name], unit_in(str((attrs or {}).get(label, ""))))
     data = {
         name: _sd(table, j, found["observed"]) if name == "sd" else table.numbers(j, name != "x")
         for name, j in found.items()
