@@ -5,7 +5,7 @@ parameters      its parameters, by name or by position
 model           its training and its arithmetic
 data, levels    what it is trained on, checked: one set of runs, and those of each fidelity
 outputs         the layout of named outputs and fields, after their `gathering`
-screening       runs that failed, have gaps, or are `outliers`
+outliers        runs that are wild, failed or have gaps
 pca_gp          the emulator of one set of runs, with a `process` for each component
 training        how that is trained, or quickly for the `pilots`
 multifidelity   several sets of runs of different cost, each with its `scale_factors`

@@ -30,9 +30,9 @@ from dgpfco_jax.emulator.baseline import BaselineFunction
 from dgpfco_jax.emulator.data import Curves, Design, TrainingSet, training_set
 from dgpfco_jax.emulator.levels import Cheaper, Levels, Runs
 from dgpfco_jax.emulator.model import CurveModel
+from dgpfco_jax.emulator.outliers import Limits, checked_limits, without_failed, without_wild
 from dgpfco_jax.emulator.outputs import OutputLayout, Shaped
 from dgpfco_jax.emulator.parameters import Checked, Params, Seed
-from dgpfco_jax.emulator.screening import Limits, checked_limits, without_failed, without_wild
 from dgpfco_jax.emulator.training import Options, Preset
 
 # Of a fit's attrs, an emulator keeps these, and those that say which quantity the curves are.

@@ -26,10 +26,10 @@ from dgpfco_jax.emulator.baseline import Baseline, BaselineFunction
 from dgpfco_jax.emulator.data import TrainingSet
 from dgpfco_jax.emulator.levels import Levels, reaches, regridded
 from dgpfco_jax.emulator.multifidelity import Level, MultiFidelity
+from dgpfco_jax.emulator.outliers import without_gaps
 from dgpfco_jax.emulator.outputs import OutputLayout
 from dgpfco_jax.emulator.parameters import Checked
 from dgpfco_jax.emulator.pca_gp import curve_covariance, pointwise_sd
-from dgpfco_jax.emulator.screening import without_gaps
 from dgpfco_jax.emulator.training import Options
 
 # At least this share of the runs' variance is taken to be more than their noise.

@@ -23,8 +23,8 @@ from dgpfco_jax.emulator.baseline import BaselineFunction
 from dgpfco_jax.emulator.data import MIN_RUNS, Curves, Design, TrainingSet
 from dgpfco_jax.emulator.emulator import Emulator, prepare_training
 from dgpfco_jax.emulator.levels import Cheaper, Levels, coincide, reaches, regridded
+from dgpfco_jax.emulator.outliers import Limits
 from dgpfco_jax.emulator.outputs import OutputLayout, Shaped
-from dgpfco_jax.emulator.screening import Limits
 from dgpfco_jax.emulator.training import NORMAL_95, Options, Preset
 
 if TYPE_CHECKING:
