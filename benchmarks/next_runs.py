@@ -87,10 +87,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(TRIED), help="simulators")
     parser.add_argument("--trials", type=int, default=2)
+    parser.add_argument("--first", type=int, default=0, help="the first trial's seed")
     parser.add_argument("--noise", type=float, default=0.001)
     args, rows = parser.parse_args(), []
     warnings.simplefilter("ignore", dgp.FitWarning)
-    for seed in range(args.trials):
+    for seed in range(args.first, args.first + args.trials):
         rows += [row for name in args.names for row in trial(name, seed, args.noise)]
         table("next_runs", summarised(pd.DataFrame(rows)))
 
