@@ -102,6 +102,11 @@ def fused_on_cpu(monkeypatch):
     monkeypatch.setattr(fused, "_condition", fused._solver(fused._smoother, parallel.condition))
 
 
+@pytest.fixture
+def camb():
+    return pytest.importorskip("camb", reason="needs the camb extra")
+
+
 def _folder(variable):
     if not os.environ.get(variable):
         pytest.skip(f"{variable} is not set")

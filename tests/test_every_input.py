@@ -254,6 +254,13 @@ CALLS = {
         | dict(extend=(dict(k=40 * K), True), priors={"h": dist.Normal(0.7, 0.01)}),
     ),
     "background": (cosmology.background, dict(params=FLAT, z=1), dict(params=M000, z=2)),
+    "sound_horizon": (cosmology.sound_horizon, dict(params=FLAT), dict(params=M000)),
+    "growth": (
+        cosmology.growth,
+        dict(emulator=GOKU, params=FLAT, z=1),
+        dict(emulator=cosmology.camb_emulator(), params=FLAT | {"h": 0.7}, z=2)
+        | dict(extend=(dict(params=FLAT | {"h": 0.85}), True)),
+    ),
     "shear_spectra": (
         cosmology.shear_spectra,
         dict(emulator=GOKU, params=FLAT, ell=100, z=X, dndz=X),

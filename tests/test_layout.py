@@ -17,6 +17,7 @@ LAYERS = [
     "calibration",
     "cosmology",
     "cosmology.power",
+    "cosmology.structure",
     "cosmology.lensing",
     "cosmology.likelihood",
     "io.tables",

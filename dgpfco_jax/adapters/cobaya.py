@@ -15,13 +15,22 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax.adapters.cobaya_host import (
+    PRIMORDIAL,
     Host,
     host_in,
     meant,
     model_being_built,
     refuse_other_codes,
 )
-from dgpfco_jax.adapters.provider import THREE_NEUTRINOS, Admitted, Provider
+from dgpfco_jax.adapters.provider import (
+    CAMB_N_EFF,
+    HORIZON,
+    RADII,
+    THREE_NEUTRINOS,
+    Admitted,
+    Geometry,
+    Provider,
+)
 from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT
 from dgpfco_jax.cosmology.parameters import (
     COSMOMC,
@@ -29,6 +38,7 @@ from dgpfco_jax.cosmology.parameters import (
     FEEDBACK,
     PIVOT,
     QUANTITY_OF,
+    SPECIES,
     by_quantity,
     is_feedback,
 )
@@ -38,7 +48,12 @@ from dgpfco_jax.cosmology.ranges import has_value
 from dgpfco_jax.io.load import power_emulator
 
 _PRODUCTS = ("Pk_grid", "Pk_interpolator")
-_BACKGROUND = ("Hubble", "comoving_radial_distance", "angular_diameter_distance")
+# We give these only where no other code does.
+_BACKGROUND = (
+    *("Hubble", "comoving_radial_distance"),
+    *("angular_diameter_distance", "angular_diameter_distance_2"),
+)
+_GROWTH = ("fsigma8", "sigma8_z", "sigma_R")
 _HUBBLE_UNITS = {"km/s/Mpc": 1.0, "1/Mpc": 1.0 / SPEED_OF_LIGHT}
 _TOTAL = ("delta_tot", "delta_tot")
 # The kind for each pair of variables, linear and nonlinear.
@@ -66,8 +81,11 @@ _LOG_Z_STEP, _LEAST_REDSHIFTS = 0.05, 4
 class CobayaTheory(Theory):
     """Serves Cobaya's `Pk_grid` and `Pk_interpolator`, linear or not, of total matter or of cb.
 
-    Unless another code does, it also serves `Hubble`, `comoving_radial_distance` and
-    `angular_diameter_distance`. The parameter `HMCode_logT_AGN` adds baryonic feedback.
+    Unless another code does, it also serves `Hubble`, `comoving_radial_distance`,
+    `angular_diameter_distance` and `angular_diameter_distance_2`; `fsigma8`, `sigma8_z` and
+    `sigma_R`; and `rdrag`, `rstar`, `zdrag`, `zstar` and `thetastar`. A run that asks for no
+    spectrum, growth or amplitude is not held to the emulator's ranges. The parameter
+    `HMCode_logT_AGN` adds baryonic feedback.
 
     A point out of range is rejected, and the chain goes on. Any cosmological parameter may be
     asked for as a derived one. Beside Cobaya's `camb` or `classy`, it takes that code's
@@ -127,8 +145,11 @@ class CobayaTheory(Theory):
         self._spectra = Provider(self._emulator, "total", self.extend, warn, "extend: false")
         self._k, self._z = self._spectra.k, np.zeros(0)
         self._others_provide: set[str] = set()
+        self._others_derive: set[str] = set()
         self._derived: set[str] = set()
         self._host: Host | None = None
+        self._required: set[str] = set()
+        self._spheres = np.zeros(0), np.zeros(0)
 
     def get_can_support_params(self) -> list[str]:
         """Every name of a cosmological parameter and the emulator's own, but for the host's.
@@ -140,13 +161,14 @@ class CobayaTheory(Theory):
             self._derived = set(model.parameterization.derived_params())
             for other in model.theory.values():
                 if other is not self:
+                    self._others_derive |= {*other.get_can_provide_params()}
                     self._others_provide |= {
                         *other.get_can_provide(),
                         *other.get_can_provide_methods(),
                     }
         names = list(dict.fromkeys([*_NAMES, *_FEEDBACK_NAMES, *self._emulator.names]))
         if self._host is None:
-            return [*names, *_THETAS]
+            return [*names, *_THETAS, SPECIES]
         # The host could give these too, and Cobaya would not choose between us.
         ours = [name for name in (*_PRODUCTS, "sigma8") if name not in self._host.provides]
         self.provides = list(dict.fromkeys([*str_to_list(getattr(self, "provides", [])), *ours]))
@@ -155,24 +177,24 @@ class CobayaTheory(Theory):
     def get_can_provide_params(self) -> list[str]:
         """Any cosmological parameter, as a derived one, unless the host gives it."""
         if self._host is None:
-            return list(_NAMES)
+            return [*_NAMES, *(name for name in HORIZON if name not in self._others_derive)]
         # Omega_b and Omega_cdm are also the host's functions of z, unless the chain derives them.
         theirs = {
             *self._host.theory.get_can_provide_params(),
             *self._others_provide - self._derived,
         }
         theirs -= set(self.provides)
-        return [name for name in _NAMES if name not in theirs]
+        return [n for n in (*_NAMES, *HORIZON.keys() & self.provides) if n not in theirs]
 
     def get_can_provide(self) -> list[str]:
         """The products that this theory offers, without any background that another code gives."""
         theirs = self._others_provide - set(str_to_list(getattr(self, "provides", [])))
-        return [*_PRODUCTS, *(name for name in _BACKGROUND if name not in theirs)]
+        return [*_PRODUCTS, *(name for name in _BACKGROUND + _GROWTH if name not in theirs)]
 
     def get_can_provide_methods(self) -> dict[str, Callable[..., Any]]:
         """Offer no methods. By default, Cobaya takes each `get_NAME` for a product."""
         methods = super().get_can_provide_methods()
-        return {name: method for name, method in methods.items() if name not in _BACKGROUND}
+        return {name: one for name, one in methods.items() if name not in _BACKGROUND + _GROWTH}
 
     def initialize_with_provider(self, provider: Any) -> None:
         """End the run before it starts, unless every code will have the same, whole cosmology."""
@@ -189,23 +211,44 @@ class CobayaTheory(Theory):
                 self._host.check_settings()
                 self._host.check_inputs(self.input_params)
                 self._host.pivot(lambda name: 1.0)
-            self._emulator.is_valid(self._cosmology(lambda name: 1.0))
+            given = self._cosmology(lambda name: 1.0)
+            if not self._needs_spectra:
+                if "neutrinos" not in by_quantity(self._emulator.domain.with_fixed(given)):
+                    raise InputError("missing parameters: mnu or m_nu")
+                return
+            self._emulator.is_valid(given)
         if self._host is None:
             constants = provider.model.parameterization.constant_params()
-            is_unequal = "mnu" in self.input_params and constants.get("mnu") != 0
+            is_unequal = self._neutrinos(constants.get)[SPECIES] != 3
+            is_unequal &= constants.get("mnu") != 0
         else:
-            is_unequal = self._host.has_unequal_neutrinos()
+            is_unequal = self._host.massive_species() != 3
         if is_unequal:
             cure = (
                 "give CAMB num_massive_neutrinos: 3, or CLASS N_ncdm: 1 and deg_ncdm: 3 with a "
-                "third of the mass; or, in a run with neither, call the mass m_nu"
+                "third of the mass; or, with neither, set the parameter num_massive_neutrinos: 3"
             )
             self.log.warning("%s %s", THREE_NEUTRINOS, cure)
+
+    @property
+    def _needs_spectra(self) -> bool:
+        """Whether the run needs more than the background, and so the emulator itself."""
+        wanted = {QUANTITY_OF.get(meant(name), name) for name in self._required}
+        return self._host is not None or not wanted.isdisjoint((*_PRODUCTS, *_GROWTH, *PRIMORDIAL))
+
+    def _neutrinos(self, value_of: Callable[[str], Any]) -> dict[str, float]:
+        """The background's. Where the mass has CAMB's name, the defaults are CAMB's."""
+        if self._host is not None:
+            return {SPECIES: self._host.massive_species() or 3}
+        found = {SPECIES: 1, "N_eff": CAMB_N_EFF} if "mnu" in self.input_params else {SPECIES: 3}
+        stated = (name for name in self.input_params if meant(name) in (SPECIES, "N_eff"))
+        return found | {meant(name): value_of(name) for name in stated}
 
     def _cosmology(self, value_of: Callable[[str], float]) -> dict[str, float]:
         """A value for each quantity: the host's; or else our own input; or else the default."""
         own = self._emulator.names
         values = {n if n in own else COSMOMC.get(n, n): value_of(n) for n in self.input_params}
+        values.pop(SPECIES, None)
         if self._host is not None:
             theirs = self._host.cosmology(value_of)
             stated = by_quantity(theirs)
@@ -234,19 +277,38 @@ class CobayaTheory(Theory):
     def must_provide(self, **requirements: Any) -> dict[str, Any] | None:
         """Note the redshifts, refuse what cannot be given, and return what the host must give."""
         super().must_provide(**requirements)
-        reach = Reach.of(self._spectra.theory)
-        for name in requirements.keys() & _PRODUCTS:
+        self._required |= requirements.keys()
+        of_host = {} if self._host is None else self._host.requirements()
+        for name in requirements.keys() & {*_PRODUCTS, *_GROWTH}:
             wanted = requirements[name]
             z, pairs = np.ravel(wanted["z"]), wanted.get("vars_pairs") or [_TOTAL]
             if units := [option for option in ("hubble_units", "k_hunit") if wanted.get(option)]:
                 raise LoggedError(self.log, "%s is in Mpc, so %s must be false", name, units[0])
-            for pair in [pairs] if isinstance(next(iter(pairs)), str) else pairs:
-                self._kind(pair, True)
-            if z.min() < reach.z[0] or z.max() > reach.z[1] or wanted["k_max"] > self._k[-1]:
-                limits = name, reach.z[1], self._k[-1]
-                raise LoggedError(self.log, "%s reaches only z = %g and k = %g /Mpc", *limits)
+            pairs = [pairs] if isinstance(next(iter(pairs)), str) else pairs
+            lacking = [pair for pair in pairs if (tuple(pair), True) not in _KINDS]
+            if lacking and self._host is not None and name in _PRODUCTS:
+                of_host |= self._host.ask_for(name, {**wanted, "vars_pairs": lacking})
+            elif lacking:
+                self._kind(lacking[0], True)
+            if len(lacking) < len(pairs):
+                self._note(name, z, wanted)
+        return of_host or None
+
+    def _note(self, name: str, z: np.ndarray, wanted: Mapping[str, Any]) -> None:
+        """Keep the redshifts and radii of a product, which must be within reach."""
+        low, high = Reach.of(self._spectra.theory).z
+        if z.min() < low or z.max() > high or (name in _PRODUCTS and wanted["k_max"] > self._k[-1]):
+            limits = name, high, self._k[-1]
+            raise LoggedError(self.log, "%s reaches only z = %g and k = %g /Mpc", *limits)
+        if name in _PRODUCTS:
             self._z = np.union1d(self._z, z)
-        return None if self._host is None else self._host.requirements()
+        elif name == "sigma_R":
+            if not RADII[0] <= np.min(wanted["R"]) <= np.max(wanted["R"]) <= RADII[1]:
+                raise LoggedError(self.log, "sigma_R takes R from %g to %g Mpc", *RADII)
+            self._spheres = (
+                np.union1d(self._spheres[0], z),
+                np.union1d(self._spheres[1], wanted["R"]),
+            )
 
     def calculate(
         self, state: MutableMapping[Any, Any], want_derived: bool = True, **params: float
@@ -260,9 +322,26 @@ class CobayaTheory(Theory):
             except InputError as error:  # Only YHe may vary.
                 self._spectra.report_rejected("YHe", str(error))
                 return False
-        own = self._spectra.admit_or_reject(self._cosmology(value_of), pivot)
-        if own is None:
-            return False
+        params, neutrinos = self._cosmology(value_of), self._neutrinos(value_of)
+
+        def admitted() -> Geometry:
+            if self._needs_spectra:
+                found: Geometry = self._spectra.admit(params, pivot, neutrinos.items())
+            else:
+                stated = {
+                    n: v for n, v in params.items() if meant(n) in QUANTITY_OF.keys() - neutrinos
+                }
+                found = Geometry(self._emulator.domain.with_fixed({**stated, **neutrinos}))
+            # The background and the sound horizon have ranges of their own.
+            if self._required & HORIZON.keys():
+                found.derived("rdrag")
+            elif not self._required.isdisjoint(_BACKGROUND):
+                found.hubble(0.0)
+            return found
+
+        with self._logged():
+            if (own := self._spectra.unless_rejected(admitted)) is None:
+                return False
         state["cosmology"] = own
         if self._host is not None:
             ours = {name: value_of(name) for name in self.input_params}
@@ -284,20 +363,47 @@ class CobayaTheory(Theory):
         """H(z), in km/s/Mpc or in 1/Mpc."""
         if units not in _HUBBLE_UNITS:
             raise LoggedError(self.log, "H is in %s, not %s", " or ".join(_HUBBLE_UNITS), units)
-        return np.asarray(_HUBBLE_UNITS[units] * self._admitted.background(z).hubble)
+        return np.asarray(_HUBBLE_UNITS[units] * self._admitted.hubble(z))
 
     def get_comoving_radial_distance(self, z: ArrayLike) -> np.ndarray:
         """The comoving distance, in Mpc."""
-        return np.asarray(self._admitted.background(z).comoving_distance)
+        return self._admitted.comoving_distance(z)
 
     def get_angular_diameter_distance(self, z: ArrayLike) -> np.ndarray:
         """The angular diameter distance, in Mpc."""
-        return np.asarray(self._admitted.background(z).angular_diameter_distance)
+        return self._admitted.angular_distance(z)
+
+    def get_angular_diameter_distance_2(self, z_pairs: ArrayLike) -> np.ndarray:
+        """That of each pair's second redshift from its first, in Mpc; or zero, if it is nearer."""
+        first, second = np.atleast_2d(z_pairs).T
+        return self._admitted.angular_distance(second, first)
+
+    def get_sigma8_z(self, z: ArrayLike) -> np.ndarray:
+        """σ_8 at these redshifts."""
+        return np.asarray(self._admitted.growth(z).sigma_8)
+
+    def get_fsigma8(self, z: ArrayLike) -> np.ndarray:
+        """f·σ_8, as CAMB defines it."""
+        return np.asarray(self._admitted.growth(z).f_sigma_8)
+
+    def get_sigma_R(self, var_pair: Iterable[str] = _TOTAL) -> tuple[np.ndarray, ...]:
+        """The redshifts and the radii in Mpc that were asked for, and σ on axes (z, R)."""
+        z, radii = self._spheres
+        return (
+            z.copy(),
+            radii.copy(),
+            self._admitted.sphere_sds(self._kind(var_pair, False), z, radii),
+        )
+
+    def _is_hosts(self, pair: Iterable[str]) -> bool:
+        return self._host is not None and (tuple(pair), True) not in _KINDS
 
     def get_Pk_grid(
         self, var_pair: Iterable[str] = _TOTAL, nonlinear: bool = True
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """k in 1/Mpc, the redshifts that were asked for, and P in Mpc³ on axes (z, k)."""
+        if self._host and self._is_hosts(var_pair):
+            return self._host.theory.get_Pk_grid(var_pair, nonlinear)
         kind, state = self._kind(var_pair, nonlinear), self.current_state
         if kind not in state:
             state[kind] = self._admitted.power(kind, self._k, self._z)
@@ -311,6 +417,9 @@ class CobayaTheory(Theory):
         extrap_kmax: float | None = None,
     ) -> PowerSpectrumInterpolator:
         """Cobaya's spline of P(z, k), from today to the highest redshift that was asked for."""
+        if self._host and self._is_hosts(var_pair):
+            host = self._host.theory
+            return host.get_Pk_interpolator(var_pair, nonlinear, extrap_kmin, extrap_kmax)
         kind, state = self._kind(var_pair, nonlinear), self.current_state
         key = kind, extrap_kmin, extrap_kmax
         if key not in state:

@@ -6,6 +6,7 @@ default. A parameter that only the emulator understands must be constant, and ag
 Any other parameter or option of the host's must be on one of the lists here.
 """
 
+import copy
 import inspect
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -132,7 +133,7 @@ _CLASS_NEEDS_TRANSFERS = (
 _VARIED = "(varied)"
 
 # These quantities do not change the expansion; and these products depend on nothing else.
-_PRIMORDIAL = ("amplitude", "n_s", "alpha_s")
+PRIMORDIAL = ("amplitude", "n_s", "alpha_s")
 _BACKGROUND = ("Hubble", "Omega_", "angular_diameter_distance", "comoving_radial_distance")
 # The expansion rates are compared at this redshift. They, and each parameter, may differ by this
 # share: enough for radiation, and for the codes' ways of turning a neutrino mass into a density.
@@ -274,7 +275,7 @@ class Host:
         names = [name[0] if isinstance(name, tuple) else name for name in wanted]
         products = {*self.theory.get_can_provide(), *self.theory.get_can_provide_methods()}
         return any(
-            QUANTITY_OF.get(self._meant(name)) in _PRIMORDIAL
+            QUANTITY_OF.get(self._meant(name)) in PRIMORDIAL
             or (name in products and not name.startswith(_BACKGROUND))
             for name in names
         )
@@ -286,10 +287,10 @@ class Host:
         unseen = []
         for name in ours:
             quantity = QUANTITY_OF.get(meant(name))
-            if quantity is None or (quantity in _PRIMORDIAL and not self._gives_perturbations()):
+            if quantity is None or (quantity in PRIMORDIAL and not self._gives_perturbations()):
                 continue
             moves_alone = self._sampled_behind([name]) - self._sampled_behind(theirs)
-            if moves_alone or (quantity in _PRIMORDIAL and quantity not in has):
+            if moves_alone or (quantity in PRIMORDIAL and quantity not in has):
                 unseen.append(name)
         if unseen:
             raise InputError(
@@ -328,18 +329,29 @@ class Host:
                 f"{self._cure()}"
             )
 
-    def has_unequal_neutrinos(self) -> bool:
-        """Whether its neutrinos' mass, if they have any, is not shared by three equal species."""
+    def massive_species(self) -> int:
+        """How many neutrinos share its mass equally: three if it has none, and none if unequal."""
         settings = self.settings()
         if not self._is_camb:
             names = "m_ncdm", "omega_ncdm", "Omega_ncdm", "deg_ncdm"
             *masses, counts = (re.findall(r"[^\s,[\]]+", str(settings.get(n, 1))) for n in names)
             weight = 1.0 if _VARIED in counts else np.mean(np.array(counts, float))
             species = round(weight * float(settings.get("N_ncdm", 0)))
-            return species not in (0, 3) or any(len(set(each)) > 1 for each in masses)
+            return 0 if species > 3 or any(len(set(each)) > 1 for each in masses) else species or 3
+        if settings.get("mnu") == 0:
+            return 3
         is_split = settings.get("neutrino_hierarchy", "degenerate") not in ("degenerate", 3)
-        is_fewer = settings.get("num_massive_neutrinos", 1) != 3
-        return (is_split or is_fewer) and settings.get("mnu") != 0
+        species = settings.get("num_massive_neutrinos", 1)
+        return 0 if is_split or species not in (1, 2, 3) else species
+
+    def ask_for(self, product: str, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Have it compute spectra that we lack. Returns what we must then require of it.
+
+        Cobaya gives each product one provider, so the host is told directly. Only a requirement
+        that is new to Cobaya makes it ask the host what that needs in turn.
+        """
+        self.theory.must_provide(**{product: copy.deepcopy(dict(options))})
+        return {"sigma8_z": {"z": [0.0], "for": repr(options)}}
 
 
 def model_being_built() -> Model | None:

@@ -3,6 +3,7 @@
 It needs nothing of CosmoSIS but its blocks. Their names have no case, and their `omega_m` is Ω_m.
 """
 
+import functools
 import math
 import sys
 from collections.abc import Mapping
@@ -10,8 +11,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dgpfco_jax._base.errors import InputError, listing
+from dgpfco_jax._base.errors import InputError, RowError, listing
 from dgpfco_jax.adapters.provider import (
+    CAMB_N_EFF,
     HELIUM,
     THREE_NEUTRINOS,
     Admitted,
@@ -19,11 +21,11 @@ from dgpfco_jax.adapters.provider import (
     Provider,
     checked_pivot,
 )
-from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT
-from dgpfco_jax.cosmology.parameters import DEFAULTS, PIVOT, T_CMB, standard
+from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT, Background
+from dgpfco_jax.cosmology.parameters import DEFAULTS, PIVOT, SPECIES, T_CMB, standard
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
-from dgpfco_jax.cosmology.theory.model import K_RANGE
+from dgpfco_jax.cosmology.theory.model import K_RANGE, MAX_REDSHIFT
 
 # A `cosmosis.datablock.DataBlock`.
 Block: TypeAlias = Any
@@ -103,6 +105,8 @@ _VALUES = _OPTIONS._replace(
 _TIED = ("consistency_module_was_used", "cosmomc_theta", "baryon_fraction", "omlamh2", "k")
 # The distance modulus at 1 Mpc.
 _MODULUS = 25.0
+# The radius of sigma_12, in Mpc.
+_SIGMA_12 = np.array([12.0])
 
 
 def _say(message: str) -> None:
@@ -159,6 +163,17 @@ def _agrees(theirs: str, ours: str, value: float, stale: float, cosmology: Admit
     return any(math.isclose(value, used(ours) * one, rel_tol=_RTOL) for one in (1.0, factor))
 
 
+def _ratios(
+    z: np.ndarray, found: Background, horizon: Mapping[str, float]
+) -> dict[str, np.ndarray]:
+    """What BAO measure. At z = 0, `rs_dv` is infinite."""
+    transverse, rate = found.angular_diameter_distance * (1.0 + z), found.hubble / SPEED_OF_LIGHT
+    volume = np.cbrt(z * transverse**2 / rate)
+    with np.errstate(divide="ignore"):
+        scaled = {"rs_dv": horizon["rdrag"] / volume} if horizon else {}
+    return {"d_v": volume, "f_ap": transverse * rate, **scaled}
+
+
 class CosmosisTheory:
     """Writes the linear and nonlinear matter spectra, the distances and the growth to a block."""
 
@@ -181,6 +196,8 @@ class CosmosisTheory:
         distances = {name: given.get(f"{name}_background", grid[name]) for name in _GRIDS}
         self._k, self._z = np.geomspace(*K_RANGE, grid["nk"]), _redshifts(grid, "the spectra")
         self._distance_z = _with_early_redshifts(_redshifts(distances, "the distances"), given)
+        earlier = (self._distance_z > self._z[-1]) & (self._distance_z <= MAX_REDSHIFT)
+        self._growth_z = np.append(self._z, self._distance_z[earlier])
         for kind in self._sections.values():  # A grid that is out of range is refused at the start.
             self._provider.spectrum(kind, self._k, self._z)
 
@@ -234,13 +251,28 @@ class CosmosisTheory:
                     )
                 # The `camb` module too goes on.
                 self._provider.report_unused([theirs], f"it disagrees with {stated[0][0]}")
-        is_split = self._options.get("neutrino_hierarchy", "degenerate") != "degenerate"
-        if (is_split or values.get("num_massive_neutrinos", 1) != 3) and used("m_nu"):
+        if self._species(values) != 3 and used("m_nu"):
             self._provider.say_once("species", f"{THREE_NEUTRINOS} set num_massive_neutrinos = 3")
+
+    def _species(self, values: Mapping[str, Any]) -> int:
+        """How many neutrinos share the mass equally; or none."""
+        is_split = self._options.get("neutrino_hierarchy", "degenerate") != "degenerate"
+        return 0 if is_split or (count := values.get(SPECIES, 1)) not in (1, 2, 3) else count
+
+    def _horizon(self, cosmology: Admitted) -> dict[str, float]:
+        """The sound horizon's entries. A user's own theory may reach beyond their ranges."""
+        try:
+            found = cosmology.horizon
+        except RowError as error:
+            self._provider.say_once("horizon", f"{error.fact}, so that is not written")
+            return {}
+        distance = cosmology.comoving_distance(found["zstar"]).item()
+        in_gigaparsecs = 0.1 * found["rstar"] / found["thetastar"]
+        return found | {"rs_zdrag": found["rdrag"], "chistar": distance, "dastar": in_gigaparsecs}
 
     def _write_background(self, block: Block, cosmology: Admitted) -> None:
         z = self._distance_z
-        found = cosmology.background(z)
+        found, horizon = cosmology.background(z), self._horizon(cosmology)
         luminosity = found.angular_diameter_distance * (1.0 + z) ** 2
         with np.errstate(divide="ignore"):  # CosmoSIS too has −∞ at z = 0.
             modulus = 5.0 * np.log10(luminosity) + _MODULUS
@@ -254,23 +286,36 @@ class CosmosisTheory:
             "d_l": luminosity,
             "mu": modulus,
             "h": found.hubble / SPEED_OF_LIGHT,
+            **_ratios(z, found, horizon),
+            **horizon,
         }
         for name, values in distances.items():
             block["distances", name] = values
-        for name, values in {"z": z, "a": distances["a"], "d_z": found.growth}.items():
+
+    def _write_growth(self, block: Block, cosmology: Admitted) -> None:
+        z = self._growth_z
+        found, growth = cosmology.background(z), cosmology.growth(z)
+        entries = {"z": z, "a": 1.0 / (1.0 + z), "d_z": found.growth, "f_z": growth.f}
+        entries |= {"sigma_8": growth.sigma_8, "fsigma_8": growth.f_sigma_8}
+        # Unlike the distances', this H is in km/s/Mpc.
+        entries |= {"h": found.hubble, "da": found.angular_diameter_distance}
+        for name, values in (entries | _ratios(z, found, self._horizon(cosmology))).items():
             block["growth_parameters", name] = values
 
     def execute(self, block: Block) -> int:
         """CosmoSIS's status: zero, or one for a point that is out of range and so is rejected."""
         values = _section(block, _COSMOLOGY)
         params = self._parameters(values, _section(block, _HALOES))
-        if (cosmology := self._provider.admit_or_reject(params, self._pivot)) is None:
+        neutrinos = {SPECIES: self._species(values) or 3, "N_eff": values.get("nnu", CAMB_N_EFF)}
+        admit = functools.partial(self._provider.admit, params, self._pivot, neutrinos.items())
+        if (cosmology := self._provider.unless_rejected(admit)) is None:
             return 1
         self._check(values, cosmology)
         if block.has_value("redshift_as_parameter", "z"):
             self._provider.report_unused(["redshift_as_parameter"], "set zmin, zmax and nz")
         outputs = {theirs: cosmology.derived(ours) for theirs, ours in _OUTPUTS.items()}
         outputs["omega_lambda"] = 1.0 - outputs["omega_m"] - outputs["omega_k"]
+        outputs["sigma_12"] = cosmology.sphere_sds("linear", np.zeros(1), _SIGMA_12).item()
         for name, value in outputs.items():
             old = values.get(_SPELT.get(name, name), math.nan)
             # A block refuses a float in the place of an integer.
@@ -281,4 +326,5 @@ class CosmosisTheory:
             power = np.ascontiguousarray(cosmology.power(kind, self._k, self._z)) * h**3
             block.put_grid(section, "z", self._z, "k_h", self._k / h, "p_k", power)
         self._write_background(block, cosmology)
+        self._write_growth(block, cosmology)
         return 0

@@ -12,7 +12,7 @@ import functools
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError, RowError, listing
-from dgpfco_jax.cosmology.expansion import Background, background
+from dgpfco_jax.cosmology import expansion, structure
 from dgpfco_jax.cosmology.parameters import (
     CAMB_LOG_T_AGN,
     FEEDBACK,
@@ -38,6 +38,11 @@ from dgpfco_jax.cosmology.ranges import require
 from dgpfco_jax.cosmology.theory.model import Theory
 from dgpfco_jax.emulator.parameters import Params
 
+_T = TypeVar("_T")
+# The count of massive ones, and N_eff, by their names. The spectra cannot tell 3.044 from 3.046.
+Neutrinos: TypeAlias = Iterable[tuple[str, float]]
+CAMB_N_EFF = 3.044
+
 SCALE_FACTORS = 48
 # HMcode-2016's feedback by CAMB's names, at the values that mean none.
 CAMB_OLDER_FEEDBACK = {"HMCode_A_baryon": 3.13, "HMCode_eta_baryon": 0.603}
@@ -53,10 +58,14 @@ HELIUM = slice(0.2, 0.3)
 _USUAL_RTOL = 5e-4
 # The hosts' neutrinos often differ from ours. Each adapter adds how to avoid it.
 THREE_NEUTRINOS = (
-    "the emulator shares the neutrinos' mass between three equal species, but these settings mean "
-    "fewer, or a neutrino_hierarchy. That changes P by 0.8% at 0.06 eV, and with one species, "
-    "CAMB's default, by 3% at 0.3 eV. To ask for three and silence this,"
+    "the emulator's spectra share the neutrinos' mass between three equal species, but these "
+    "settings mean fewer, or a neutrino_hierarchy. That changes P by 0.8% at 0.06 eV, and with one "
+    "species, CAMB's default, by 3% at 0.3 eV. To ask for three and silence this,"
 )
+# CAMB's names for the fields of a `SoundHorizon`. Its angle is 100 times ours.
+HORIZON = {"rdrag": 1.0, "rstar": 1.0, "zdrag": 1.0, "zstar": 1.0, "thetastar": 100.0}
+# The radii, in Mpc, whose variance theory's grid of k can sum.
+RADII = 0.05, 200.0
 # CCL fails before a table's first scale factor unless it has computed the growth. So the table
 # reaches past the CMB, at this many more redshifts. There, the spectrum goes on growing as it did.
 _EARLIEST, _EARLY_REDSHIFTS = 2000.0, 24
@@ -230,8 +239,11 @@ class Provider:
             )
         return {FEEDBACK: settings.get(dialect.heat, CAMB_LOG_T_AGN)}
 
-    def admit(self, params: Params, pivot: float = PIVOT) -> "Admitted":
-        """One cosmology, which must be in range. Its A_s and n_s are those at `pivot`, in 1/Mpc."""
+    def admit(self, params: Params, pivot: float = PIVOT, neutrinos: Neutrinos = ()) -> "Admitted":
+        """One cosmology, which must be in range.
+
+        Its A_s and n_s are those at `pivot`, in 1/Mpc. Its background has the host's `neutrinos`.
+        """
         domain, theory = self.emulator.domain, self.emulator.core.theory
         if pivot != PIVOT:
             params = _at_pivot(domain.with_fixed(dict(params)), pivot, PIVOT)
@@ -248,12 +260,12 @@ class Provider:
                     "times the suite's correction from near the edge, and may be some "
                     f"per cent off. To refuse such cosmologies instead, set {self._cut_option}",
                 )
-        return Admitted(self, point, pivot)
+        return Admitted(self, point, pivot, neutrinos)
 
-    def admit_or_reject(self, params: Params, pivot: float = PIVOT) -> "Admitted | None":
-        """Like `admit`, but gives `None` out of range, so that a chain can reject the point."""
+    def unless_rejected(self, admit: Callable[[], _T]) -> _T | None:
+        """What a function admits; or `None` out of range, so that a chain can reject the point."""
         try:
-            return self.admit(params, pivot)
+            return admit()
         except RowError as error:
             # A survey's prior on Ωh² reaches values that look like Ω, which hosts spell otherwise.
             helps = error.advice == conditions.WIDER or (error.is_guess and "Ω" not in error.advice)
@@ -269,22 +281,82 @@ class Provider:
         )
 
 
-class Admitted:
-    """One cosmology that is in range, and its products.
+class Geometry:
+    """What needs no spectrum of one cosmology: its distances, and its sound horizon.
+
+    Likelihoods ask for one redshift at a time, so the parameters are checked only once.
+    """
+
+    def __init__(self, params: Mapping[str, Any]) -> None:
+        self._given = params
+
+    @functools.cached_property
+    def universe(self) -> expansion.Universe:
+        """The cosmology, unless it has no background."""
+        self.background(0.0)
+        return expansion.completed(self._given, np)
+
+    @functools.cached_property
+    def horizon(self) -> dict[str, float]:
+        """The values of `HORIZON`."""
+        found = zip(HORIZON.items(), structure.sound_horizon(self._given), strict=True)
+        return {name: factor * float(value) for (name, factor), value in found}
+
+    def derived(self, name: str) -> float:
+        """One of `HORIZON`, or a parameter of the background by its standard name."""
+        if is_amplitude(name) or name == "n_s":
+            raise InputError(f"{name} was not among the requirements, and so is not computed")
+        return self.horizon[name] if name in HORIZON else self.universe.value(name, np).item()
+
+    def background(self, z: ArrayLike) -> expansion.Background:
+        """H(z), the distances and the growth."""
+        return expansion.background(self._given, np.atleast_1d(z))
+
+    def hubble(self, z: ArrayLike) -> np.ndarray:
+        """H(z), in km/s/Mpc."""
+        return np.asarray(expansion.hubble_rate(self.universe, _redshifts(z), np))
+
+    def comoving_distance(self, z: ArrayLike) -> np.ndarray:
+        """Along the line of sight, in Mpc."""
+        return np.asarray(expansion.comoving_distance(self.universe, _redshifts(z), np))
+
+    def angular_distance(self, z: ArrayLike, seen_from: ArrayLike | None = None) -> np.ndarray:
+        """The angular diameter distance in Mpc, from us or from other redshifts that are nearer."""
+        apart = self.comoving_distance(z)
+        if seen_from is not None:
+            apart = np.maximum(apart - self.comoving_distance(seen_from), 0.0)
+        return np.asarray(expansion.transverse_distance(self.universe, apart, np) / np.add(1, z))
+
+
+def _redshifts(z: ArrayLike) -> np.ndarray:
+    found = np.atleast_1d(checks.finite(z, "z"))
+    if (found < 0).any():
+        raise InputError(f"z = {found.min():g} must be zero or more")
+    return found
+
+
+class Admitted(Geometry):
+    """One cosmology that is in an emulator's range, and its products.
 
     Attributes:
         params: by the emulator's own names, with any feedback.
     """
 
-    def __init__(self, provider: Provider, point: conditions.Point, pivot: float) -> None:
+    def __init__(
+        self, provider: Provider, point: conditions.Point, pivot: float, neutrinos: Neutrinos
+    ) -> None:
         self._provider, self._domain = provider, provider.emulator.domain
         self._own, self._solved, self._pivot = np.ravel(point.params), point.solved, pivot
         self.params = dict(zip(self._domain.space.names, self._own.tolist(), strict=True))
+        cosmological = {meant: v for name, v in self.params.items() if (meant := standard(name))}
+        super().__init__(beyond_doubt(self._domain.with_fixed(cosmological | dict(neutrinos))))
         if point.log_T_AGN is not None:
             self.params[FEEDBACK] = point.log_T_AGN.item()
 
     def derived(self, name: str) -> float:
-        """A parameter by its standard name, at the host's pivot."""
+        """One of `HORIZON`; or any parameter by its standard name, at the host's pivot."""
+        if name in HORIZON:
+            return self.horizon[name]
         if self._pivot == PIVOT or name not in ("A_s", "ln10A_s", "n_s"):
             return self._value(name)
         ours = {one: self._value(one) for one in (name, "n_s", "alpha_s")}
@@ -299,10 +371,17 @@ class Admitted:
             self._solved = self._provider.theory.linear.solve(cosmology, np)
         return self._solved.value(name, np).item()
 
-    def background(self, z: ArrayLike) -> Background:
-        """H(z), the distances and the growth."""
-        cosmological = {name: np.array(v) for name, v in self.params.items() if standard(name)}
-        return background(beyond_doubt(self._domain.with_fixed(cosmological)), np.atleast_1d(z))
+    def growth(self, z: ArrayLike) -> structure.Growth:
+        """f, σ_8 and their product."""
+        given = beyond_doubt(self.params)
+        return structure.growth(self._provider.emulator, given, np.atleast_1d(z), extend=True)
+
+    def sphere_sds(
+        self, kind: Kind, z: np.ndarray, radii: np.ndarray
+    ) -> Float[np.ndarray, "redshift radius"]:
+        """σ(R) of a linear spectrum, for radii in Mpc."""
+        k = self._provider.k
+        return np.sqrt(self.power(kind, k, z) @ structure.sphere_weights(k, radii))
 
     def power(
         self, kind: Kind | None, k: np.ndarray, z: np.ndarray, extrapolate: bool = False

@@ -10,6 +10,7 @@ from dgpfco_jax.cosmology.mira_titan import synthetic_suite
 from dgpfco_jax.cosmology.power.analysis import cross_validate, sensitivity, validate
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator, camb_emulator
 from dgpfco_jax.cosmology.spectrum import from_power, power_suite, to_power
+from dgpfco_jax.cosmology.structure import growth, sound_horizon
 
 if TYPE_CHECKING:
     from dgpfco_jax.adapters.ccl import to_ccl, to_pk2d_cb
@@ -20,9 +21,11 @@ __all__ = [
     "camb_emulator",
     "cross_validate",
     "from_power",
+    "growth",
     "power_suite",
     "sensitivity",
     "shear_spectra",
+    "sound_horizon",
     "spectrum_model",
     "synthetic_suite",
     "to_ccl",

@@ -30,7 +30,6 @@ from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology import expansion
 from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT
 from dgpfco_jax.cosmology.interpolation import Stencil, hermite
-from dgpfco_jax.cosmology.parameters import Cosmology, standard
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.ranges import Condition, all_hold, require
 from dgpfco_jax.cosmology.theory.model import K_RANGE
@@ -141,7 +140,7 @@ def _at_multipoles(
 
 
 def _limber(
-    c: Cosmology,
+    c: expansion.Universe,
     table: Numeric,
     ell: Numeric,
     z: Numeric,
@@ -217,15 +216,14 @@ def _conditions(ell: Numeric, z: Numeric, dndz: Numeric) -> list[Condition]:
 
 def _cosmology(source: PowerEmulator | Spectrum, params: Params) -> Mapping[str, Numeric | float]:
     """The parameters that the background depends on, with any that an emulator fixes."""
+    given: Mapping[str, Numeric | float]
     if isinstance(source, PowerEmulator):
-        named = source.domain.named(params)
-        given = parameters.by_name(named.values, named.names)
+        given = source.domain.cosmological(params)
     else:
         given = expansion.named_values(params)
-    if parameters.batch_shape(list(given.values())):
+    if any(map(np.ndim, given.values())):
         raise InputError("params must be one cosmology; for a batch, use jax.vmap")
-    given = {name: value for name, value in given.items() if standard(name)}
-    return source.domain.with_fixed(given) if isinstance(source, PowerEmulator) else given
+    return given
 
 
 def _table(source: PowerEmulator | Spectrum, params: Params, last: Numeric) -> Numeric:

@@ -19,6 +19,7 @@ import functools
 import math
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -86,6 +87,9 @@ COSMOMC = {"omegam": "Omega_m", "omegab": "Omega_b", "omegac": "Omega_cdm", "ome
 
 # Below these, each could be a real cosmology's Ωh². No Ω_b is so small.
 _MOST_PHYSICAL = {"omegam": 0.17, "omegab": 0.029, "omegac": 0.15, "omeganu": 0.03}
+
+# How many of the three neutrinos share the mass.
+SPECIES = "num_massive_neutrinos"
 
 FEEDBACK = "log_T_AGN"
 # What CAMB takes if its feedback is switched on, and no strength is given.
@@ -200,12 +204,12 @@ class Cosmology:
         given |= {"h": h, "amplitude": given["sigma_8" if by_sigma_8 else "A_s"]}
         return cls(**{name: given[name] for name in _ARRAYS}, by_sigma_8=by_sigma_8)
 
-    def broadcast(self, xp: ArrayModule) -> "Cosmology":
+    def broadcast(self, xp: ArrayModule) -> Self:
         """This cosmology, with all its arrays broadcast to one shape."""
-        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        arrays = {name: array for name, array in vars(self).items() if name != "by_sigma_8"}
         zero = xp.zeros(checks.common_shape(*(array.shape for array in arrays.values())))
         whole = {name: a if a.shape == zero.shape else a + zero for name, a in arrays.items()}
-        return Cosmology(**whole, by_sigma_8=self.by_sigma_8)
+        return type(self)(**whole, by_sigma_8=self.by_sigma_8)
 
     @property
     def f_nu(self) -> Numeric:

@@ -439,7 +439,7 @@ def test_classs_accuracy_and_defaults_are_accepted_and_its_physics_is_not():
     ],
 )
 def test_classs_neutrinos_are_told_from_three_equal_ones(settings, is_unequal):
-    assert planck_and_des("classy", **settings).has_unequal_neutrinos() == is_unequal
+    assert (planck_and_des("classy", **settings).massive_species() != 3) == is_unequal
 
 
 def test_classs_feedback_outlives_cobayas_deleting_it():

@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT, block_of, command
 
 import dgpfco_jax as dgp
-from dgpfco_jax.cosmology import background, camb_emulator
+from dgpfco_jax.cosmology import background, camb_emulator, structure
 from dgpfco_jax.io import cosmosis_module
 
 THEORY, COSMOLOGY = camb_emulator(), "cosmological_parameters"
@@ -26,14 +26,14 @@ def module(emulator="hmcode", **options):
     )
 
 
-def assert_written(read, params):
+def assert_written(read, params, species=3):
     """`read` takes a section and a name."""
     for section, kind in (("matter_power_lin", "linear"), ("matter_power_nl", "total")):
         k, z = read(section, "k_h")[1:-1], read(section, "z")
         expected = THEORY(params, k, z, kind=kind, h_units=True)
         np.testing.assert_allclose(read(section, "p_k")[:, 1:-1], expected, rtol=1e-8)
     z = read("distances", "z")
-    expected = background(params, z)
+    expected = background(params | {"N_eff": 3.044, "num_massive_neutrinos": species}, z)
     np.testing.assert_allclose(read("distances", "d_m"), expected.comoving_distance)
     np.testing.assert_allclose(read("distances", "d_a"), expected.comoving_distance / (1 + z))
     np.testing.assert_allclose(read("distances", "d_l"), expected.comoving_distance * (1 + z))
@@ -44,7 +44,7 @@ def assert_written(read, params):
 def test_it_writes_what_camb_would(capsys):
     block = block_of(cosmological_parameters=GIVEN, halo_model_parameters={"logt_agn": 8.1})
     assert cosmosis_module.execute(block, module(zmax_background=6.0)) == 0
-    assert_written(lambda *key: block[key], MEANT | {"log_T_AGN": 8.1})
+    assert_written(lambda *key: block[key], MEANT | {"log_T_AGN": 8.1}, species=1)
     assert block["distances", "z"][-1] == 6.0
     assert block[COSMOLOGY, "s_8"] == pytest.approx(0.7 * (0.4 / 0.3) ** 0.5)
     assert "three equal species" in capsys.readouterr().err
@@ -256,3 +256,41 @@ def test_the_manuals_files_run_in_cosmosis(tmp_path, monkeypatch):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert_written(lambda s, name: np.loadtxt(f"output/{s}/{name}.txt"), IN_THE_EXAMPLE)
+
+
+@pytest.mark.parametrize("species", [1, 3])
+def test_it_writes_the_camb_modules_distances_and_growth(camb, species):
+    # The spectra have three massive neutrinos, so only theirs are CAMB's.
+    block = block_of(cosmological_parameters=BY_A_S | {"num_massive_neutrinos": species})
+    assert module(nz=4, zmax=1.5, zmax_background=12.0, nz_background=7).execute(block) == 0
+    z, distant = block["growth_parameters", "z"], block["distances", "z"][1:]
+    assert z.tolist() == [0, 0.5, 1, 1.5, 2, 4, 6, 8, 10]
+    given = dict(H0=70, ombh2=0.0224, omch2=0.08, ns=0.96, As=2e-9, WantCls=False)
+    given = camb.set_params(**given, num_massive_neutrinos=species, redshifts=z[::-1], kmax=2.0)
+    results = camb.get_results(given)
+    derived = results.get_derived_params()
+    wanted = {name: derived[name] for name in ("rdrag", "rstar", "zdrag", "zstar", "thetastar")}
+    wanted |= {"rs_zdrag": derived["rdrag"], "dastar": derived["DAstar"]}
+    wanted["chistar"] = results.conformal_time(0) - results.tau_maxvis
+    assert {name: block["distances", name] for name in wanted} == pytest.approx(wanted, rel=6e-5)
+    rs_dv, _, _, f_ap = results.get_BAO(distant, given).T
+    found = [block["distances", name][1:] for name in ("rs_dv", "f_ap", "d_v")]
+    np.testing.assert_allclose(found, [rs_dv, f_ap, derived["rdrag"] / rs_dv], rtol=5e-5)
+    found = [block["growth_parameters", name][1:] for name in ("rs_dv", "h", "da", "f_ap")]
+    np.testing.assert_allclose(found, results.get_BAO(z[1:], given).T, rtol=5e-5)
+    if species == 3:
+        sigma_8, f_sigma_8 = results.get_sigma8()[::-1], results.get_fsigma8()[::-1]
+        found = [block["growth_parameters", name] for name in ("sigma_8", "fsigma_8", "f_z")]
+        np.testing.assert_allclose(found, [sigma_8, f_sigma_8, f_sigma_8 / sigma_8], rtol=3e-3)
+        sigma_12 = results.get_sigmaR(12.0, z_indices=-1, hubble_units=False)
+        assert block[COSMOLOGY, "sigma_12"] == pytest.approx(sigma_12, rel=1e-3)
+
+
+def test_a_point_beyond_the_sound_horizons_range_keeps_its_spectra(monkeypatch, capsys):
+    narrow = structure.RECOMBINATION.with_bounds({"omega_b": (0.01, 0.02)})
+    monkeypatch.setattr(structure, "RECOMBINATION", narrow)
+    block = block_of(cosmological_parameters=BY_A_S)
+    assert module().execute(block) == 0
+    assert not block.has_value("distances", "rs_zdrag")
+    assert block.has_value("matter_power_nl", "p_k")
+    assert "of the sound horizon, so that is not written" in capsys.readouterr().err

@@ -99,7 +99,7 @@ def test_its_derivatives_are_right_at_zero_redshift_and_zero_mass():
         ({"h": 0.7, "omega_cdm": 0.12}, 1.0, "missing parameters: omega_b"),
         (USUAL | {"w_o": -1.0}, 1.0, "unknown parameters: w_o"),
         (USUAL | {"h": 68.0}, 1.0, "looks like H0"),
-        (USUAL | {"omega_b": 0.049}, 1.0, "looks like Ω"),
+        (USUAL | {"omega_b": 0.06}, 1.0, "looks like Ω"),
         (USUAL | {"m_nu": -0.1}, 1.0, "m_nu = -0.1 must be"),
         (USUAL | {"w_a": [0.0, 1.5]}, 1.0, r"w_0 \+ w_a = 0.5 \(row 1\)"),
         (USUAL | {"w_0": np.nan}, 1.0, "w_0 = nan is not finite"),

@@ -248,10 +248,16 @@ class Domain(NamedTuple):
             return "cannot be applied to the ratio of spectra that this emulator was trained on"
         return _NEEDS_THEORY
 
-    def with_fixed(self, given: Mapping[str, Numeric]) -> dict[str, Numeric | float]:
+    def with_fixed(self, given: Mapping[str, Numeric | float]) -> dict[str, Numeric | float]:
         """The given parameters, plus the fixed quantities that they do not state."""
         covered = by_quantity(given)
         return {**{n: v for n, v in self.fixed or () if QUANTITY_OF[n] not in covered}, **given}
+
+    def cosmological(self, params: Params) -> dict[str, Numeric | float]:
+        """Those of a caller's parameters that state the cosmology, with what is fixed."""
+        named = self.named(params)
+        given = parameters.by_name(named.values, named.names)
+        return self.with_fixed({name: value for name, value in given.items() if standard(name)})
 
     def wavenumbers(self, k: ArrayLike | None, request: Request) -> tuple[Numeric | None, Request]:
         """k as numbers, and the request with its unit. A quantity's unit decides over `h_units`."""

@@ -124,8 +124,8 @@ def read_outputs(
         {name: table.numbers(j) for name, j in settings.items()}, range(len(table.rows))
     )
     if not is_long:
-        for name, column in wide.items():
-            _doubt_unit(table, column, layout.outputs[name].cells)
+        for name, j in wide.items():
+            _doubt_unit(table, j, layout.outputs[name].cells)
         columns = sorted(wide.items(), key=lambda pair: pair[1])
         values = pd.DataFrame({name: table.numbers(j, gaps=True) for name, j in columns})
         rows = [dict(row) for _, row in fixed.iterrows()]
