@@ -1,11 +1,11 @@
 """Check the package on a GPU, and time it there and on the same machine's CPU.
 
-    python benchmarks/gpu.py [--short]
+    python benchmarks/gpu.py [--short] [--solver NAME] [--seconds N]
 
 It ends within eight minutes, and prints a table for docs/performance.md. The exit status is 1 if a
 check fails. Each device gets a new process with empty caches, and a time limit: what it has not
-reached by then is marked in the table. The curves are Mira-Titan's if DGPFCO_DATA is set, and
-otherwise the synthetic suite's.
+reached by then is marked in the table, and on the card is a failure. The curves are Mira-Titan's if
+DGPFCO_DATA is set, and otherwise the synthetic suite's.
 
 `--short` tries the script itself on a few curves, and needs no card: the CPU may play both parts.
 """
@@ -29,13 +29,11 @@ import jax
 import numpy as np
 
 import dgpfco_jax as dgp
-from dgpfco_jax.cli.devices import made_up_noises
+from dgpfco_jax.cli.devices import NOISE_STATES, made_up_noises
 from dgpfco_jax.gp import fused
 
-# The seconds that each side may take. What the card leaves goes to the CPU.
-CARD_SECONDS, ALL_SECONDS = 290, 460
-# Those of `made_up_noises`.
-NOISE_STATES = 3
+# The seconds for both sides, and the most that the card may take. What it leaves goes to the CPU.
+ALL_SECONDS, CARD_SHARE = 460, 0.8
 # A solver may differ from the dense one by this share of each result's largest value.
 SOLVER_TOLERANCE = 1e-6
 # Two fits of a curve differ by their Monte Carlo errors: in the mean by this RMS, in sds, and in
@@ -96,23 +94,15 @@ def timed(function: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any
 
 def timings(size: Size, solvers: list[str], folder: Path) -> Iterator[Row]:
     """The seconds of each task on this process's device. The fits go into `folder`."""
-    (suite, many), warm = suites(size), {}
+    suite, many = suites(size)
     for solver in solvers:
         for seed, state in enumerate(("cold", "warm")):
-            result, warm[solver] = timed(dgp.fit, suite, solver=solver, seed=seed, progress=False)
-            yield f"fit {size.curves} curves, {state}/{solver}", warm[solver]
+            result, seconds = timed(dgp.fit, suite, solver=solver, seed=seed, progress=False)
+            yield f"fit {size.curves} curves, {state}/{solver}", seconds
         np.save(folder / f"{solver}.npy", [result.mean, result.sd])
 
     emulator, seconds = timed(dgp.cosmology.PowerEmulator.fit, result, progress=False)
     yield "train their emulator, cold", seconds
-
-    goku, k = dgp.load_emulator("goku"), np.geomspace(0.05, 2.0, 100)
-    low, high = np.transpose(list(goku.bounds.values()))
-    shares = np.random.default_rng(0).uniform(0.45, 0.55, (size.spectra // 10, low.size))
-    params, spectra = jax.device_put(low + (high - low) * shares), jax.jit(goku.on_grid(k, 0.0))
-    assert np.isfinite(spectra(params)).all()
-    seconds = sum(timed(spectra, params)[1] for _ in range(10))
-    yield f"{size.spectra:,} of Goku's spectra at {k.size} k, warm", seconds
 
     spectrum = emulator.on_grid(np.geomspace(0.05, 2.0, 20), 0.0)
     fixed = {name: np.mean(ends) for name, ends in emulator.bounds.items()} | {"w_a": 0.0}
@@ -122,13 +112,20 @@ def timings(size: Size, solvers: list[str], folder: Path) -> Iterator[Row]:
     _, seconds = timed(dgp.calibrate, spectrum, measured, **options)
     yield "calibrate two parameters, cold", seconds
 
-    fastest = min(warm, key=warm.__getitem__)
+    goku, k = dgp.load_emulator("goku"), np.geomspace(0.05, 2.0, 100)
+    low, high = np.transpose(list(goku.bounds.values()))
+    shares = np.random.default_rng(0).uniform(0.45, 0.55, (size.spectra // 10, low.size))
+    params, spectra = jax.device_put(low + (high - low) * shares), jax.jit(goku.on_grid(k, 0.0))
+    assert np.isfinite(spectra(params)).all()
+    seconds = sum(timed(spectra, params)[1] for _ in range(10))
+    yield f"{size.spectra:,} of Goku's spectra at {k.size} k, warm", seconds
+
     for state in ("cold", "warm"):
-        seconds = timed(dgp.fit, many, solver=fastest, progress=False)[1]
-        yield f"fit {len(many):,} synthetic curves, {state}/{fastest}", seconds
+        result, seconds = timed(dgp.fit, many, progress=False)
+        yield f"fit {len(many):,} synthetic curves, {state}/{result.settings['solver']}", seconds
 
 
-def side(name: str, size: Size, folder: Path) -> None:
+def side(name: str, size: Size, solver: str | None, folder: Path) -> None:
     """One device's part. Each row is written as soon as it is known."""
     warnings.filterwarnings("error", ".*(did not reach|curves failed|fused)", dgp.FitWarning)
     device = jax.devices()[0]
@@ -136,30 +133,32 @@ def side(name: str, size: Size, folder: Path) -> None:
     if name == "card" and size == FULL and not is_card:
         sys.exit('JAX sees no GPU: pip install ".[cuda13]", or try the script with --short')
     print(f"{name}: {common.machine()}", flush=True)
-    solvers = ["fused", "parallel"] if is_card else ["sequential"]
+    solvers = ([solver] if solver else ["fused", "parallel"]) if is_card else ["sequential"]
     errors = dict(solver_errors(size.points)) if name == "card" else {}
     if is_card and not errors.setdefault("error of fused", np.nan) <= SOLVER_TOLERANCE:
         with jax.enable_x64(True):
             print(f"  fused is left out: {fused.fault(NOISE_STATES, device) or 'it is wrong'}")
-        solvers.remove("fused")
+        solvers = ["parallel"]
     for row in itertools.chain(errors.items(), timings(size, solvers, folder)):
         print(f"  {row[0]}: {row[1]:.3g}", flush=True)
         with (folder / "rows").open("a") as file:
             print(json.dumps(row), file=file)
 
 
-def run_side(name: str, short: bool, folder: Path, limit: float) -> tuple[dict[str, float], bool]:
-    """A side's rows, and whether it ran without an error."""
+def run_side(
+    name: str, short: bool, folder: Path, limit: float
+) -> tuple[dict[str, float], int | None]:
+    """A side's rows, and its exit status; or `None`, if it ran out of time."""
     folder.mkdir()
     (folder / "rows").touch()
     environment = dict(os.environ) if short else common.with_cache(folder / "cache")
     if name == "cpu":
         environment["JAX_PLATFORMS"] = "cpu"
-    command = [sys.executable, __file__, "--side", name, str(folder), *["--short"] * short]
-    status = 0
+    command = [sys.executable, __file__, "--side", name, str(folder), *sys.argv[1:]]
+    status = None
     with contextlib.suppress(subprocess.TimeoutExpired):
         status = subprocess.run(command, env=environment, timeout=limit, check=False).returncode
-    return dict(map(json.loads, (folder / "rows").read_text().splitlines())), status == 0
+    return dict(map(json.loads, (folder / "rows").read_text().splitlines())), status
 
 
 def checks(card: dict[str, float], folder: Path) -> list[tuple[str, float, float]]:
@@ -196,23 +195,30 @@ def table(card: dict[str, float], cpu: dict[str, float]) -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--short", action="store_true", help="a few curves, on any device")
+    parser.add_argument("--solver", choices=["fused", "parallel"], help="the card's only one")
+    parser.add_argument("--seconds", type=float, default=ALL_SECONDS, help="the limit on it all")
     parser.add_argument("--side", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.side:
-        side(arguments.side[0], SHORT if arguments.short else FULL, Path(arguments.side[1]))
+        name, place = arguments.side
+        side(name, SHORT if arguments.short else FULL, arguments.solver, Path(place))
         return 0
-    end = time.monotonic() + ALL_SECONDS
+    end = time.monotonic() + arguments.seconds
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        card, card_ran = run_side("card", arguments.short, folder / "card", CARD_SECONDS)
+        limit = CARD_SHARE * arguments.seconds
+        card, card_status = run_side("card", arguments.short, folder / "card", limit)
         if not card:
             return 1
-        cpu, cpu_ran = run_side("cpu", arguments.short, folder / "cpu", end - time.monotonic())
+        cpu, cpu_status = run_side("cpu", arguments.short, folder / "cpu", end - time.monotonic())
         found = checks(card, folder)
     print(f"\n{table(card, cpu)}\n")
     for name, value, most in found:
         print(f"{'passed' if value <= most else 'FAILED'}: {name}, {value:.2g} of at most {most:g}")
-    return 0 if card_ran and cpu_ran and all(value <= most for _, value, most in found) else 1
+    if card_status is None:
+        print(f"FAILED: the card did not finish its tasks in {limit:.0f} s")
+    ran = card_status == 0 and not cpu_status
+    return 0 if ran and all(value <= most for _, value, most in found) else 1
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 None of it changes a global setting of JAX. XLA does not spread one scan over cores by itself.
 """
 
+import contextlib
 import functools
 import importlib
 import os
@@ -42,6 +43,24 @@ def in_float64(function: Callable[_P, _R]) -> Callable[_P, _R]:
     @functools.wraps(function)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def on_host(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Run `function` on the CPU, unless the caller has named a device or JAX has no CPU backend.
+
+    It is for long sequences of small steps, which an accelerator takes more slowly.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        device = jax.config.jax_default_device
+        if device is None and on_accelerator():
+            with contextlib.suppress(RuntimeError):
+                device = jax.local_devices(backend="cpu")[0]
+        with jax.default_device(device):
             return function(*args, **kwargs)
 
     return wrapped

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.devices import in_float64
+from dgpfco_jax._base.devices import in_float64, on_host
 from dgpfco_jax._base.errors import FitWarning, listing
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.calibration import experiments, model
@@ -88,6 +88,7 @@ def _faults(posterior: Calibration, target: EmulatorTarget) -> list[str]:
     return faults
 
 
+@on_host
 @in_float64
 def calibrate(
     emulator: object,

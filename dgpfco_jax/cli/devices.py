@@ -35,7 +35,7 @@ _CHAINS = 4
 _ROUNDS = 3
 # The made-up noise has three states, as the default model's has: a Matérn part of this sd and this
 # many kernel units a point, and a white part.
-_NOISE_SD, _NOISE_STEP, _WHITE_SD = 0.01, 0.5, 0.003
+NOISE_STATES, _NOISE_SD, _NOISE_STEP, _WHITE_SD = 3, 0.01, 0.5, 0.003
 _THETAS = (0.01, 0.1)
 # The dense solver is left out where its matrices would hold more numbers than this, 0.8 GB of them.
 _MOST_ENTRIES = 100_000_000
@@ -166,4 +166,6 @@ def time_solvers(curves: int, points: int, progress: bool) -> None:
     print(table.to_string(float_format="{:.3f}".format))
     if "dense" not in noises:
         print("dense is left out: its matrices would take too much memory")
-    print(f"fastest: --solver {table['a step [ms]'].idxmin()}; auto takes {device_solver()}")
+    is_fused = "fused" in noises and fused.is_faster(NOISE_STATES, devices()[0])
+    usual = "fused" if is_fused else device_solver()
+    print(f"fastest: --solver {table['a step [ms]'].idxmin()}; auto takes {usual}")

@@ -21,6 +21,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dgpfco_jax._base.compiling import program
+from dgpfco_jax._base.devices import on_host
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
 from dgpfco_jax.gp import kalman
 
@@ -235,6 +236,7 @@ def _padded(values: np.ndarray, *multiples: int) -> np.ndarray:
     )
 
 
+@on_host
 def train(
     kernel: Kernel,
     start: WeightProcess,

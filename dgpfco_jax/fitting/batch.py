@@ -35,6 +35,9 @@ _SHORT = 64
 # Up to this many points in all, compiling outweighs sampling. So the shape is rounded up to one
 # that other fits share.
 _LITTLE_WORK = 2000
+# The most curves in one call for their summaries. Few end in the same block, and the host copies a
+# whole call's arrays however few it serves.
+_SUMMARISED = 32
 # The run number whose key serves the draws of the prior. The sampler uses those from −1.
 _PRIOR_STREAM = -2
 _NEEDED = (
@@ -91,7 +94,8 @@ def fit_curves(
     sampled_shape = shape._replace(band=None) if dense else shape
     pace = Pace.of(sampled_shape, len(names), sampler, chunk_size)
     turns = math.lcm(*(len(curve.noises) for curve in curves.values()))
-    at_once = shape.curves_at_once(WARP_DRAWS, pace.slots, turns) if pace.is_batched else 1
+    most = min(pace.slots, _SUMMARISED)
+    at_once = shape.curves_at_once(WARP_DRAWS, most, turns) if pace.is_batched else 1
 
     def problem_to_sample(name: str) -> Problem:
         best = shape.pad(problems(curves[name])[0])

@@ -26,9 +26,9 @@ from jaxtyping import Array, Float, Int
 from scipy.special import ndtr, ndtri
 
 from dgpfco_jax._base.compiling import Program, in_parts, program
-from dgpfco_jax._base.devices import in_float64
+from dgpfco_jax._base.devices import in_float64, on_host
 from dgpfco_jax._base.types import Arrays, Tree
-from dgpfco_jax.gp import distribution
+from dgpfco_jax.gp import distribution, solver_name
 from dgpfco_jax.models import THETA_S, ModelName
 from dgpfco_jax.noise.departures import Departures, inflations
 from dgpfco_jax.noise.standardised import StandardisedCurve
@@ -153,7 +153,13 @@ class Processes(NamedTuple):
 
         def lanes(part: tuple[Tree, ...]) -> Tree:
             draws, sites, *rest = part
-            return compiled(self.model, *static, sites, cycle or self.problem(draws), *rest)
+            problem = cycle or self.problem(draws)
+            run = (
+                on_host(compiled.__call__)
+                if solver_name(problem.noise) == "sequential"
+                else compiled
+            )
+            return run(self.model, *static, sites, problem, *rest)
 
         count = len(next(iter(self.sites.values())))
         return in_parts(lanes, _LANES, (np.arange(count), self.sites, *per_draw))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from dgpfco_jax._base.devices import on_host
 from dgpfco_jax._base.errors import FitWarning
 from dgpfco_jax._base.types import Arrays
 from dgpfco_jax.fitting.conditional import (
@@ -187,7 +188,7 @@ class CurveFit(NamedTuple):
 
     @property
     def _solver(self) -> LinearSolver:
-        return "sequential" if self.sequential else device_solver()
+        return "sequential" if self.sequential else on_host(device_solver)()
 
     def _processes(
         self,

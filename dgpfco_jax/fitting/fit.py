@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from dgpfco_jax import models
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.devices import devices, in_float64, on_accelerator, progress_bar
+from dgpfco_jax._base.devices import devices, in_float64, in_threads, on_accelerator, progress_bar
 from dgpfco_jax._base.errors import FitWarning, InputError, about, listing
 from dgpfco_jax._base.files import PathLike
 from dgpfco_jax.curves.inputs import as_suite
@@ -124,9 +124,9 @@ def fit(
         max_iterations: the cap on each chain, warm-up included. If it leaves no room for `draws`,
             fewer are kept.
         solver: "sequential" is the O(n) filter that suits a CPU, and "parallel" its form for an
-            accelerator. "auto" takes the one for the device. "fused" is the filter as one launch on
-            an NVIDIA GPU; where it fails its own check, a `FitWarning` says so, and "parallel" is
-            used. "dense" factorises, as all of them do for a noise that is given as a matrix.
+            accelerator. "fused" is the filter as one launch on an NVIDIA GPU; where it fails its
+            own check, a `FitWarning` says so, and "parallel" is used. "auto" chooses among those.
+            "dense" factorises, as all of them do for a noise that is given as a matrix.
         chunk_size: the most curves that each core or device samples at once. The default suits it.
         checkpoint: a folder that keeps finished curves, so that an interrupted fit resumes.
         progress: show a bar when the work is long.
@@ -211,7 +211,7 @@ def fit(
     if isinstance(fit_model, OwnModel):
         example, exact = problems(next(iter(standardised.values())))[0], set()
         fit_model.require_use(example, priors=has_priors, mean=prior_mean is not None)
-    solver = _fused_if_it_works(standardised) if solver == "fused" else solver
+    solver = _settled_solver(solver, standardised, fit_model)
     fits = _sample(standardised, exact, sampler, store, solver, chunk_size, progress)
     fits = {name: blank.get(name) or fits[name] for name in suite}
     fits |= {name: fits[name]._replace(outliers=found) for name, found in outliers.items()}
@@ -242,19 +242,28 @@ def fit(
     return result
 
 
-def _fused_if_it_works(curves: Mapping[str, StandardisedCurve]) -> SolverName:
+def _settled_solver(
+    solver: SolverName, curves: Mapping[str, StandardisedCurve], model: FitModel
+) -> SolverName:
+    """The solver, with "fused" for "auto" where that is faster, and only where it works."""
     noises = [noise for curve in curves.values() for noise in curve.noises]
     needed = {noise.states for noise in noises if isinstance(noise, MarkovNoise)}
-    for states in sorted(needed | {0}):  # The latent layer has a noise of no states.
-        if fault := fused.fault(states, devices()[0]):
-            message = (
-                f"solver 'fused' cannot be used on this {devices()[0].device_kind}, so 'parallel' "
-                f"is: {fault}. It needs an NVIDIA GPU such as an H100, and JAX 0.11 or later. On a "
-                "CPU, solver 'auto' is far faster"
-            )
-            warnings.warn(message, FitWarning, stacklevel=4)
-            return "parallel"
-    return "fused"
+    device = devices()[0]
+    # A user's model may give each chain a noise of its own, which takes a whole block of threads.
+    is_faster = isinstance(model, str) and bool(needed) and fused.is_faster(max(needed), device)
+    if solver != "fused" and not (solver == "auto" and is_faster):
+        return solver
+    # The latent layer has a noise of no states.
+    faults = in_threads(lambda states: fused.fault(states, device), sorted(needed | {0}))
+    if not any(faults):
+        return "fused"
+    message = (
+        f"solver 'fused' cannot be used on this {device.device_kind}, so 'parallel' is: "
+        f"{next(filter(None, faults))}. It needs an NVIDIA GPU such as an H100, and JAX 0.11 or "
+        "later. On a CPU, solver 'auto' is far faster"
+    )
+    warnings.warn(message, FitWarning, stacklevel=4)
+    return "parallel"
 
 
 def _is_small(curves: Mapping[str, StandardisedCurve]) -> bool:

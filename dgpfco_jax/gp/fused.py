@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dgpfco_jax._base.devices import on_host
 from dgpfco_jax.gp import kalman, parallel, sequential
 from dgpfco_jax.gp.covariance import MarkovNoise, Vector
 
@@ -27,6 +28,9 @@ _CURVE_STATES = kalman.STATE_CROSS.size
 _STATE_CROSS = kalman.STATE_CROSS.tolist()
 # The kernels may differ from `sequential` by this much, where all values are of order one.
 _TOLERANCE = 1e-9
+# JAX supports the kernels from this compute capability. benchmarks/gpu.py times them with this many
+# noise states. With twice as many, they take about four times as long to compile.
+_HOPPER, _MOST_STATES = 9.0, 3
 
 # A vector's entries, each with a value for every lane. `None` is a zero that is never multiplied.
 _Entries: TypeAlias = list[Any]
@@ -257,6 +261,13 @@ def condition(
     return _condition(t, y, noise)
 
 
+def is_faster(states: int, device: jax.Device) -> bool:
+    """Whether the kernels are to be preferred to `parallel`, for a noise with so many states."""
+    is_nvidia = device.platform == "gpu" and "NVIDIA" in device.device_kind
+    is_supported = is_nvidia and float(device.compute_capability) >= _HOPPER
+    return is_supported and jax.__version_info__ >= (0, 11) and states <= _MOST_STATES
+
+
 @functools.cache
 def fault(states: int, device: jax.Device) -> str | None:
     """Why the kernels cannot serve a noise with so many states on this device, or `None`.
@@ -275,15 +286,14 @@ def fault(states: int, device: jax.Device) -> str | None:
             return jnp.array([function(t, y, MarkovNoise(*fields)) for function in functions])
 
         every = jax.jit(jax.vmap(jax.vmap(one, (0, 0, None))))
-        with jax.default_device(device):
-            return np.asarray(every(t.cumsum(axis=-1), y, [variance, *band]))
+        return np.asarray(every(t.cumsum(axis=-1), y, [variance, *band]))
 
     try:
-        found = solved(innovations, condition)
+        with jax.default_device(device):
+            found = solved(innovations, condition)
     except Exception as error:  # An experimental compiler may raise anything.
         return f"it could not be compiled ({type(error).__name__}: {error!s:.200})"
-    if not np.allclose(
-        found, solved(sequential.innovations, sequential.condition), 0.0, _TOLERANCE
-    ):
+    expected = on_host(solved)(sequential.innovations, sequential.condition)
+    if not np.allclose(found, expected, 0.0, _TOLERANCE):
         return "it disagrees with the sequential filter"
     return None

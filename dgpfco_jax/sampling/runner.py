@@ -148,7 +148,7 @@ class Job:
             sampler.model, sampler.scheme, sampler.priors, self.example
         )
         self.settings = sampler.model, self.layout, sampler.scheme, pace.tries, sampler.priors
-        self.stop = threading.Event()
+        self.stop, self.has_traced = threading.Event(), threading.Event()
         self._waiting = collections.deque(names)
         self._taking = threading.Lock()
 
@@ -207,9 +207,11 @@ class Job:
             with np.errstate(all="ignore"):  # The search deals with NaN itself.
                 return [prepare(self._probe(one), start, normals, chains) for one, normals in each]
         batch = stacked(each, self.pace.prepared)
-        guides = jax.device_get(
-            programs.prepare_many(model, self.layout, scheme, chains, priors, *batch, start)
-        )
+        arguments = model, self.layout, scheme, chains, priors, *batch, start
+        if not self.has_traced.is_set():
+            programs.prepare_many.jitted.lower(*arguments)
+            self.has_traced.set()
+        guides = jax.device_get(programs.prepare_many(*arguments))
         return [jax.tree.map(lambda leaf, i=i: leaf[i], guides) for i in range(len(curves))]
 
     def take(self) -> list[_Curve]:
@@ -330,6 +332,9 @@ def run(job: Job, finish: Callable[[Outcomes], None], warm: Callable[[], object]
         with jax.default_device(device):
             try:
                 if index < 0:
+                    # `prepare_many` compiles longest, and tracing holds Python's lock.
+                    if job.pace.is_batched:
+                        job.has_traced.wait()
                     (warm, job.compile_advance)[index]()
                 elif job.pace.ahead:
                     _work_and_finish_aside(_Worker(job), finish)
@@ -338,6 +343,8 @@ def run(job: Job, finish: Callable[[Outcomes], None], warm: Callable[[], object]
             except BaseException:
                 job.stop.set()
                 raise
+            finally:
+                job.has_traced.set()
 
     try:
         in_threads(task, range(-2, job.pace.workers), job.pace.workers + 2)

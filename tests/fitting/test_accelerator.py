@@ -1,5 +1,9 @@
 """The accelerator's path, forced on the CPU."""
 
+import functools
+import sys
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +11,8 @@ from helpers import X, python, replicates
 
 import dgpfco_jax as dgp
 from dgpfco_jax import gp
+from dgpfco_jax._base import devices
+from dgpfco_jax._base.compiling import Program
 from dgpfco_jax.fitting import batch, conditional
 from dgpfco_jax.fitting.curve import CurveFit
 from dgpfco_jax.sampling import runner
@@ -99,6 +105,77 @@ def test_where_the_fused_solver_cannot_be_compiled_the_fit_says_so_once(monkeypa
         dgp.fit(X[::4], RUNS, solver="fused")
     assert stopped.value.args == (gp.parallel,)
     assert [warning.filename for warning in warned] == [__file__]
+
+
+@pytest.mark.parametrize(
+    ("kind", "capability", "states", "expected"),
+    [
+        ("NVIDIA H100 80GB HBM3", "9.0", 3, True),
+        ("NVIDIA B200", "10.0", 0, True),
+        ("NVIDIA H100 80GB HBM3", "9.0", 6, False),
+        ("NVIDIA A100-SXM4-40GB", "8.0", 3, False),
+        ("AMD Instinct MI300X", "gfx942", 3, False),
+    ],
+)
+def test_the_fused_solver_is_preferred_only_where_jax_supports_it(
+    monkeypatch, kind, capability, states, expected
+):
+    card = SimpleNamespace(platform="gpu", device_kind=kind, compute_capability=capability)
+    monkeypatch.setattr(jax, "__version_info__", (0, 11, 2))
+    assert gp.fused.is_faster(states, card) is expected
+    monkeypatch.setattr(jax, "__version_info__", (0, 10, 2))
+    assert not gp.fused.is_faster(states, card)
+
+
+def own(x, noise, y=None, *, priors=None, mean=0.0):
+    dgp.dgp_fco(x, noise, y, priors=priors, mean=mean)
+
+
+@pytest.mark.parametrize(("model", "expected"), [("dgp", gp.fused), (own, gp.parallel)])
+def test_auto_takes_the_fused_solver_for_the_built_in_models(monkeypatch, model, expected):
+    def stop(_curves, shape, *_):
+        raise StopIteration(gp.SOLVERS[shape.solver])
+
+    monkeypatch.setattr(gp, "on_accelerator", lambda: True)
+    monkeypatch.setattr(gp.fused, "is_faster", lambda *_: True)
+    monkeypatch.setattr(gp.fused, "fault", lambda *_: None)
+    monkeypatch.setattr(sys.modules["dgpfco_jax.fitting.fit"], "_for_shape", lambda one, *_: one)
+    monkeypatch.setattr(sys.modules["dgpfco_jax.fitting.fit"], "fit_curves", stop)
+    with pytest.raises(StopIteration) as stopped:
+        dgp.fit(X[::4], RUNS, model=model, noise_sd=0.1)
+    assert stopped.value.args == (expected,)
+
+
+def test_an_error_before_the_guides_are_traced_ends_the_fit(monkeypatch):
+    """The threads that compile wait for that trace."""
+
+    def fail(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(runner.Job, "take", fail)
+    monkeypatch.setattr(runner.Job, "compile_advance", lambda _: None)
+    monkeypatch.setattr(batch, "moments_of_many", lambda *_: [])
+    with pytest.raises(MemoryError):
+        dgp.fit(X[::4], RUNS, model="gp", solver="parallel", noise_sd=0.1)
+
+
+@pytest.mark.parametrize("task", ["train", "calibrate", "predict"])
+def test_small_steps_leave_an_accelerator_unless_it_is_named(monkeypatch, batch, task):
+    def stop(*_, **__):
+        raise KeyError(jax.config.jax_default_device)
+
+    design = np.linspace(0.0, 1.0, 8)[:, None]
+    train = functools.partial(dgp.Emulator.fit, design, np.sin(design + X), progress=False)
+    work = {"train": train, "predict": lambda: batch.predict([0.123])}
+    if task == "calibrate":
+        work[task] = functools.partial(dgp.calibrate, train(), np.sin(0.5 + X), sd=0.1)
+        monkeypatch.setattr(sys.modules["dgpfco_jax.calibration.calibrate"], "run_chains", stop)
+    monkeypatch.setattr(Program, "__call__", stop)
+    monkeypatch.setattr(devices, "on_accelerator", lambda: True)
+    for named, expected in ((None, jax.devices("cpu")[0]), ("cpu", "cpu")):
+        with jax.default_device(named), pytest.raises(KeyError) as stopped:
+            work[task]()
+        assert stopped.value.args == (expected,)
 
 
 @pytest.mark.slow
