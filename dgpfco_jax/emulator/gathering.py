@@ -6,7 +6,7 @@ Outputs that are to meet an emulator, such as test runs, are then conformed to i
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Collection, Mapping, Sequence, Sized
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,9 @@ _OF_REPLICATES = re.compile(
 )
 # These may also be the points of a curve.
 _OF_EITHER = re.compile(r"(trial|sample|draw)s?")
+# These name the runs only if nothing else does.
+_OF_ROWS = re.compile(r"(trial|sample|draw|point|row|index)s?")
+_OF_TIMES = re.compile(r"[tx]|(time|(time)?step|hour|day|week|month|year)s?")
 _UNNAMED = re.compile(r"dim_\d+")
 
 
@@ -51,29 +54,46 @@ class Gathered(NamedTuple):
         return OutputLayout(self.form, outputs, self.run)
 
 
-def _run_axis(arrays: Sequence[xr.DataArray], count: int | None) -> str:
+def _run_axis(arrays: Sequence[xr.DataArray], count: int | None, is_lone: bool = False) -> str:
     """The axis of runs: one with a row of the design for each entry, named so, and widely used."""
     sizes = {str(dim): size for array in arrays for dim, size in array.sizes.items()}
     if not sizes:
         raise InputError("the outputs have no axis of runs")
+    # The runs of a lone array come first, unless the names leave no doubt.
+    takes_hint = not is_lone or any(_is_like(_OF_TIMES, dim) for dim in sizes)
 
     def merits(dim: str) -> tuple[object, ...]:
-        is_called_so = bool(_OF_RUNS.fullmatch(checks.key(dim)))
+        is_called_so = _is_like(_OF_RUNS, dim), takes_hint and _is_like(_OF_ROWS, dim)
         return sizes[dim] == count, sum(dim in array.dims for array in arrays), is_called_so
 
     return max(sizes, key=merits)
 
 
-def _holds_replicates(array: xr.DataArray, dim: str) -> bool:
-    if _OF_EITHER.fullmatch(checks.key(dim)):
-        return array.ndim > 2 and array[dim].dtype.kind not in "fmM"
-    return bool(_OF_REPLICATES.fullmatch(checks.key(dim)))
+def _is_like(names: re.Pattern[str], name: object) -> bool:
+    return bool(names.fullmatch(checks.key(str(name))))
 
 
-def _runs_first(array: xr.DataArray, run: str) -> xr.DataArray:
+def _replicate_axes(arrays: Collection[tuple[xr.DataArray, str]]) -> set[object]:
+    """The axes of replicates among some arrays, each of which comes with its axis of runs."""
+    sure: set[object] = set()
+    either, points = set(sure), set(sure)
+    for array, run in arrays:
+        dims = set(array.dims) - {run}
+        sure |= (own := {dim for dim in dims if _is_like(_OF_REPLICATES, dim)})
+        doubtful = {dim for dim in dims if _is_like(_OF_EITHER, dim)}
+        either |= doubtful if array.ndim > 2 else set()
+        points |= {dim for dim in doubtful if own or array[dim].dtype.kind in "fmM"}
+    for name in either - points:
+        message = f"the axis {name} is taken for replicates, and averaged. Name it replicate if so"
+        warnings.warn(
+            f"{message}; if not, give it a coordinate of floats", FitWarning, stacklevel=2
+        )
+    return sure | (either - points)
+
+
+def _runs_first(array: xr.DataArray, run: str, replicates: set[object]) -> xr.DataArray:
     """An array with its runs and any replicates first, by our names, and with only their labels."""
-    others = (dim for dim in array.dims if dim != run)
-    repeats = [dim for dim in others if _holds_replicates(array, str(dim))]
+    repeats = [dim for dim in array.dims if dim != run and dim in replicates]
     if len(repeats) > 1:
         raise InputError(f"{listing(repeats)} are all named as replicates: rename all but one")
     rows = array.indexes.get(run)
@@ -99,9 +119,20 @@ def _labelled(value: Given, what: str) -> xr.DataArray:
     return array
 
 
-def _is_along_x(run: pd.DataFrame) -> bool:
-    """Whether a run's rows are times or the like, with a column for each quantity."""
-    return _are_names(run.columns) and (run.index.dtype.kind in "fmM" or bool(run.index.name))
+def _is_along_x(runs: Sequence[Given]) -> bool:
+    """Whether the rows of each run's frame are times or the like, and its columns quantities."""
+    index, columns = runs[0].axes
+    if not _are_names(columns):
+        return False
+    if index.dtype.kind in "fmM" or _is_like(_OF_TIMES, index.name):
+        return True
+    is_whole = index.dtype.kind in "iu"
+    is_count = is_whole and any(list(index) == list(range(i, i + len(index))) for i in (0, 1))
+    if index.name:  # Columns such as k0, k1… are the points of one curve.
+        stems = {re.sub(r"\d+", "", str(name)) for name in columns}
+        return len(stems) > 1 or len(columns) == 1 or (is_whole and not is_count)
+    is_shared = all(index.equals(getattr(run, "index", None)) for run in runs)
+    return is_whole and not is_count and index.is_monotonic_increasing and is_shared
 
 
 def _of_each_run(runs: Sequence[Given], what: str) -> xr.DataArray:
@@ -122,7 +153,7 @@ def _of_each_run(runs: Sequence[Given], what: str) -> xr.DataArray:
         one = one.drop_vars([one.dims[0]])
     if isinstance(name := getattr(getattr(first, "index", None), "name", None), str):
         one = one.rename({one.dims[0]: name})
-    elif isinstance(first, pd.DataFrame) and _is_along_x(first):
+    elif isinstance(first, pd.DataFrame) and _is_along_x(runs):
         one = one.rename({one.dims[0]: "x"})
     if isinstance(first, pd.DataFrame) and one.dims[1] == "dim_1" and _are_names(first.columns):
         one = one.rename(dim_1="quantity")
@@ -130,8 +161,8 @@ def _of_each_run(runs: Sequence[Given], what: str) -> xr.DataArray:
     return one.expand_dims({_RUN: len(runs)}).copy(data=checks.numbers(runs, what))
 
 
-def _output(name: str, value: Given, count: int | None) -> tuple[xr.DataArray, str | None]:
-    """An output of a mapping, and the name of its axis of runs if it has one."""
+def _with_runs(name: str, value: Given, count: int | None) -> tuple[xr.DataArray, str]:
+    """An output of a mapping, and its axis of runs."""
     what = f"the output {name}"
     is_list = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype("O")
     is_list = is_list and len(value) > 0
@@ -139,13 +170,23 @@ def _output(name: str, value: Given, count: int | None) -> tuple[xr.DataArray, s
     if not array.ndim or not array.size:
         raise InputError(f"{what} has the shape {array.shape}, but needs a value for each run")
     run = _run_axis([array], count) if isinstance(value, xr.DataArray) else str(array.dims[0])
-    array = _runs_first(array, run)
     if isinstance(value, pd.Series) and is_list:
-        array = array.assign_coords({_RUN: value.index.to_numpy()})
-    own = [dim for dim in array.dims if dim not in (_RUN, _REPLICATE)]
-    names = ["x"] if len(own) == 1 else [f"axis_{i}" for i in range(len(own))]
-    unnamed = {d: n for d, n in zip(own, names, strict=True) if _UNNAMED.fullmatch(str(d))}
-    return array.rename(unnamed), None if run == _RUN or _UNNAMED.fullmatch(run) else run
+        array = array.assign_coords({run: value.index.to_numpy()})
+    return array, run
+
+
+def _outputs(given: Mapping[str, Given], count: int | None) -> tuple[dict[str, xr.DataArray], str]:
+    """The outputs of a mapping, and the name of their axis of runs."""
+    found = {name: _with_runs(name, value, count) for name, value in given.items()}
+    replicates, arrays = _replicate_axes(found.values()), {}
+    for name, (array, run) in found.items():
+        array = _runs_first(array, run, replicates)
+        own = [dim for dim in array.dims if dim not in (_RUN, _REPLICATE)]
+        names = ["x"] if len(own) == 1 else [f"axis_{i}" for i in range(len(own))]
+        unnamed = {d: n for d, n in zip(own, names, strict=True) if _UNNAMED.fullmatch(str(d))}
+        arrays[name] = array.rename(unnamed)
+    runs = (run for _, run in found.values() if run != _RUN and not _UNNAMED.fullmatch(run))
+    return arrays, next(runs, "run")
 
 
 def _are_runs(given: Mapping[Given, Given], design: Given, count: int | None) -> bool:
@@ -189,15 +230,15 @@ def of_mapping(given: Mapping[Given, Given], count: int | None, form: Form) -> G
     checks.at_most(len(given), MAX_OUTPUTS, "outputs")
     if len(names := set(map(str, given))) < len(given) or "" in names:
         raise InputError(f"each output needs a name of its own, but they are {listing(given)}")
-    found = {str(name): _output(str(name), value, count) for name, value in given.items()}
-    firsts = {str(n): v[0] if isinstance(v, list | tuple) else v for n, v in given.items()}
+    arrays, run = _outputs({str(name): value for name, value in given.items()}, count)
+    each = {str(n): v if isinstance(v, list | tuple) else [v] for n, v in given.items()}
+    firsts = {n: next((one for one in v if one is not None), None) for n, v in each.items()}
     labelled = frozenset(
         name
-        for name, (array, _) in found.items()
+        for name, array in arrays.items()
         if form == "dataset" or (isinstance(firsts[name], LABELLED) and array.ndim > 1)
     )
-    run = next((run for _, run in found.values() if run), "run")
-    return Gathered(form, {name: array for name, (array, _) in found.items()}, labelled, run)
+    return Gathered(form, arrays, labelled, run)
 
 
 def _of_dataset(given: xr.Dataset, count: int | None) -> Gathered:
@@ -207,7 +248,10 @@ def _of_dataset(given: xr.Dataset, count: int | None) -> Gathered:
         warnings.warn(message, FitWarning, stacklevel=2)
     used = {name: array for name, array in given.items() if run in array.dims}
     checks.at_most(len(used), MAX_OUTPUTS, "outputs")
-    arrays = {str(n): _runs_first(_labelled(a, f"the output {n}"), run) for n, a in used.items()}
+    repeats = _replicate_axes([(array, run) for array in used.values()])
+    arrays = {
+        str(n): _runs_first(_labelled(a, f"the output {n}"), run, repeats) for n, a in used.items()
+    }
     return Gathered("dataset", arrays, frozenset(arrays), run)
 
 
@@ -228,8 +272,8 @@ def _of_array(given: xr.DataArray, count: int | None, has_x: bool) -> Gathered |
     """A field or a table; or else curves, with any replicates under that name."""
     if given.ndim < 2 or (given.ndim == 3 and _UNNAMED.fullmatch(str(given.dims[1]))):
         return given
-    run = _run_axis([given], count)
-    array = _runs_first(_labelled(given, "the curves"), run)
+    run = _run_axis([given], count, is_lone=True)
+    array = _runs_first(_labelled(given, "the curves"), run, _replicate_axes([(given, run)]))
     own = [dim for dim in array.dims if dim not in (_RUN, _REPLICATE)]
     if len(own) > 1:
         return Gathered("field", {"": array}, frozenset([""]), run)
@@ -289,9 +333,15 @@ def gathered(given: Given, design: Given, has_x: bool = False) -> Gathered | Giv
     if is_nested:
         form: Form = "dataset" if isinstance(items[0], xr.Dataset) else "mapping"
         found = of_mapping(_by_output(items), count, form)
-    elif isinstance(items[0], xr.DataArray | pd.Series) or (
-        isinstance(items[0], pd.DataFrame) and _is_along_x(items[0])
-    ):
+    elif isinstance(items[0], pd.DataFrame) and (has_x or not _is_along_x(items)):
+        if not has_x and len(items[0]) > 1 and _are_names(items[0].columns):
+            message = (
+                "the rows of each run's frame are averaged as replicates, and its columns are one "
+                "curve. If that is meant, give x; if the rows are times, use set_index('time')"
+            )
+            warnings.warn(message, FitWarning, stacklevel=2)
+        return given
+    elif isinstance(items[0], LABELLED):
         has_names = not has_x and _are_names(
             labels.indexes(items[0])[-1] if items[0].ndim else None
         )
@@ -299,7 +349,9 @@ def gathered(given: Given, design: Given, has_x: bool = False) -> Gathered | Giv
             return given
         array = _of_each_run(items, "each run").rename({_RUN: "curve"})
         if not isinstance(stacked := _of_array(array, len(items), has_x), Gathered):
-            return given
+            if stacked.dims[-1] == array.dims[-1]:
+                return given
+            return stacked if rows is None else stacked.assign_coords({_RUN: rows})
         found = stacked._replace(run="run")
     else:
         return given
@@ -314,7 +366,7 @@ def unnamed(given: Given, layout: OutputLayout, design: Given) -> Gathered:
     """An array, as the outputs of a layout that is one array, or a table of numbers."""
     if layout.form != "table" and len(layout.outputs) > 1:
         raise InputError(f"it must name its outputs, which are {listing(layout.outputs)}")
-    array = _output("", given, len(design))[0]
+    array = _outputs({"": given}, len(design))[0][""]
     if layout.form != "table":
         return Gathered("field", {"": array})
     if array.shape[1:][-1:] != (layout.size,):
@@ -379,6 +431,15 @@ def flattened(found: Gathered, layout: OutputLayout, design: Given = None) -> xr
     return flat if repeats else flat[:, 0]
 
 
+def nearest(grid: np.ndarray, values: np.ndarray, slack: float) -> np.ndarray:
+    """Each value's place on a grid; −1 if it is off by the slack, or by 1% of the step there."""
+    nodes, places = np.unique(grid, return_index=True)
+    steps = np.r_[np.inf, np.diff(nodes), np.inf]
+    at = np.searchsorted((nodes[1:] + nodes[:-1]) / 2, values)
+    most = np.minimum(slack, 0.01 * np.minimum(steps[at], steps[at + 1]))
+    return np.where(np.abs(nodes[at] - values) <= most, places[at], -1)
+
+
 def named(given: Given, layout: OutputLayout) -> dict[str, Given] | None:
     """The parts of what is given by the name of an output or a quantity, if it is given so."""
     if isinstance(given, NamedArray) and given.names:
@@ -415,7 +476,7 @@ def spread_over(
             output = layout.outputs.get(name) or Output(name, layout.chosen(name)[0].places, True)
         subject = f"{what} of {name}" if name else what
         if runs is not None and isinstance(value, LABELLED) and value.ndim > output.cells.ndim:
-            value = _output(name, value, len(runs))[0]
+            value = _outputs({name: value}, len(runs))[0][name]
             if _RUN in value.indexes and "curve" in runs.indexes:
                 axis = labels.Axis.of(
                     Labels.of(runs.indexes["curve"].rename(None), "the runs"), True
