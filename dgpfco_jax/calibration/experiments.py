@@ -1,7 +1,7 @@
 """The data of a calibration: any experiments, each with any of the outputs, joined end to end."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from dgpfco_jax.emulator.data import is_fit
 from dgpfco_jax.emulator.outputs import Output, OutputLayout
 
 NOISE = "noise_sd"
-_MOST_EXPERIMENTS = 100
+_EXPERIMENT, _MOST_EXPERIMENTS = "experiment", 100
 
 
 class Data(NamedTuple):
@@ -87,6 +87,50 @@ class Data(NamedTuple):
         reading = Reading(*(part[kept] for part in self.reading))
         unknown = {site: has[kept] for site, has in self.unknown.items()}
         return Data(self.values[kept], error, self.x[kept], reading, self.experiment[kept], unknown)
+
+
+class _Measured(list[Given]):
+    """Each experiment's data.
+
+    Attributes:
+        names: their labels, if they have any.
+        whole: the array or frame that they were cut from, if any.
+        dim: the name of an axis that has an entry for each.
+    """
+
+    names: pd.Index | None = None
+    whole: Given = None
+    dim: Hashable = None
+
+    def each(self, given: Given, what: str) -> list[Given] | None:
+        """The entries of an argument that has an axis of experiments, in their order."""
+        dims, ndim = getattr(given, "dims", ()), getattr(given, "ndim", 0)
+        if len(self) == 1 and self.whole is None:
+            return None
+        if isinstance(given, Mapping) and not dims:
+            parts = {name: self.each(value, what) for name, value in given.items()}
+            if not any(parts.values()):
+                return None
+            parts = {name: own or [given[name]] * len(self) for name, own in parts.items()}
+            return [{n: own[i] for n, own in parts.items() if own} for i in range(len(self))]
+        is_like = what != "cov" and ndim == getattr(self.whole, "ndim", None)
+        if is_like and self.dim not in dims and self.dim in getattr(self.whole, "dims", ()):
+            place = self.whole.get_axis_num(self.dim)
+            given = given.transpose() if place and ndim == 2 else given
+            given = np.moveaxis(np.asarray(given), place, 0) if place and ndim > 2 else given
+        names = set() if self.names is None else {*self.names}
+        is_ours = isinstance(given, pd.Series | pd.DataFrame) and (
+            (given.index.name is not None and given.index.name == self.dim)
+            or (Labels.of(given.index).kind == "text" and {*given.index} == names)
+        )
+        if not (ndim == 3 if what == "cov" else self.dim in dims or is_like or is_ours):
+            return None
+        index, each = _entries(given, self.dim)
+        if len(each) != len(self):
+            raise InputError(
+                f"{what} is for {counted(len(each), 'experiment')}, but observed is for {len(self)}"
+            )
+        return _in_order(each, index, what, self.names)
 
 
 class _Priors(dict[str, Distribution]):
@@ -155,17 +199,40 @@ def _selected(output: Output, value: Given) -> Output:
     for dim in cells.indexes if isinstance(value, xr.DataArray) else ():
         if dim in value.coords and value[dim].size < cells.sizes[dim]:
             wanted, own = np.ravel(value[dim]), cells.indexes[dim]
-            is_sorted = own.is_monotonic_increasing or own.is_monotonic_decreasing
-            near = {}
-            if is_sorted and own.dtype.kind == "f" and wanted.dtype.kind in "fi":
-                near = {"method": "nearest", "tolerance": checks.TOLERANCE * np.ptp(own)}
-            found = own.get_indexer(wanted, **near) if own.is_unique else np.array([-1])
+            found = own.get_indexer(wanted) if own.is_unique else np.array([-1])
+            if own.is_unique and own.dtype.kind == "f" and wanted.dtype.kind in "fi":
+                found = gathering.nearest(own.to_numpy(), wanted, checks.TOLERANCE * np.ptp(own))
             if (found < 0).any():
                 raise InputError(
                     f"its {dim} = {wanted[found.argmin()]} is not on the emulator's grid"
                 )
             cells = cells.isel({dim: found if value[dim].ndim else found[0]})
     return output._replace(cells=cells)
+
+
+def _is_bare(index: pd.Index | None) -> bool:
+    return index is None or Labels.of(index).only_count
+
+
+def _sd_like(sd: Given, value: Given, dims: tuple[Hashable, ...]) -> Given:
+    """A labelled sd, with the data's labels and order on each axis that has none of its own."""
+    if isinstance(sd, pd.Series | pd.DataFrame) and {axis.name for axis in sd.axes} <= {*dims}:
+        sd = xr.DataArray(sd)
+    if not isinstance(value, LABELLED) or not 0 < sd.ndim <= value.ndim == len(dims):
+        return sd
+    order = value.dims if {*getattr(value, "dims", ())} == {*dims} else dims
+    named = {*getattr(sd, "dims", ())} & {*dims}
+    is_turned = not named and sd.ndim > 1 and order != dims
+    if not (is_turned or any(map(_is_bare, labels.indexes(sd)))) or 0 < len(named) < sd.ndim:
+        return sd
+    own = sd.dims if named else order[-sd.ndim :]
+    coords: dict[Hashable, np.ndarray] = {}
+    for dim, index, size in zip(own, labels.indexes(sd), sd.shape, strict=True):
+        theirs = labels.indexes(value)[order.index(dim)]
+        if _is_bare(index) and (index is None or theirs is None or {*index} != {*theirs}):
+            index = None if theirs is None or _is_bare(theirs) or len(theirs) != size else theirs
+        coords |= {} if index is None else {dim: index.to_numpy()}
+    return xr.DataArray(sd.to_numpy(), coords, own)
 
 
 def _of_output(
@@ -197,6 +264,7 @@ def _of_output(
         order, shape = np.argsort(found.ravel()), values.shape
         if isinstance(sd, LABELLED):
             with about("sd"):
+                sd = _sd_like(sd, value, output.cells.dims)
                 sd = checks.broadcast(output.conformed(sd, "sd", spreads=True), (1, *places.shape))
             sd = sd.ravel()[order].reshape(shape)
         reading = Reading.of_rows(layout.rows[places.ravel()[order]])
@@ -287,17 +355,15 @@ def _of_outputs(
         order = pd.Series(data.values, list(parts))
         cov = labels.aligned(("observed", order, "x"), ("cov", cov, "xx"))[1]
     elif len(parts) == 1 and np.ndim(value) == 1:
-        own_x = xs[name]
-        if own_x is None and not isinstance(value, LABELLED) and output.cells.coords:
-            own_x = (
-                output.cells.get_index(output.cells.dims[0])
-                if not output.is_text(output.cells.dims[0])
-                else None
-            )
+        own_x, cells = xs[name], output.cells
+        is_bare = all(map(_is_bare, labels.indexes(value)))
+        if own_x is None and is_bare and cells.shape == np.shape(value) and cells.indexes:
+            if output.is_text(cells.dims[0]):
+                value = cells
+            else:
+                own_x = cells.get_index(cells.dims[0])
         cov = labels.aligned(("observed", value, "x"), ("cov", cov, "xx"), x=("x", own_x))[1]
-    elif any(
-        index is not None and not Labels.of(index).only_count for index in labels.indexes(cov)
-    ):
+    elif not all(map(_is_bare, labels.indexes(cov))):
         message = "the labels of cov are not used: its rows are taken in the order of observed"
         warnings.warn(message, FitWarning, stacklevel=5)
     error = np.asarray(measurement_error(None, cov, is_used, ("sd", "cov")))
@@ -308,34 +374,48 @@ def _is_one_number(value: Given) -> bool:
     return value is None or np.isscalar(value) or getattr(value, "ndim", None) == 0
 
 
-def _by_experiment(observed: Given, rows: pd.Index | None) -> Given:
-    """The entries along an axis "experiment", or else the first, in the order of any such rows."""
-    if isinstance(observed, xr.Dataset | xr.DataArray) and "experiment" in observed.dims:
-        index = observed.indexes.get("experiment")
-        each = [observed.isel(experiment=i, drop=True) for i in range(observed.sizes["experiment"])]
-    elif isinstance(observed, pd.DataFrame):
-        index, each = observed.index, [row for _, row in observed.iterrows()]
-    elif isinstance(observed, np.ndarray | xr.DataArray) and observed.ndim > 1:
-        index, each = [*labels.indexes(observed), None][0], list(observed)
-    else:
-        return observed
-    if rows is None or index is None or len(index) != len(rows):
+def _entries(given: Given, dim: Hashable) -> tuple[pd.Index | None, list[Given]]:
+    """The labels and the entries along an axis so named, or else along the first."""
+    if dim in getattr(given, "dims", ()):
+        each = [given.isel({dim: i}, drop=True) for i in range(given.sizes[dim])]
+        return given.indexes.get(dim), each
+    if isinstance(given, pd.DataFrame):
+        return given.index, [row for _, row in given.iterrows()]
+    return [*labels.indexes(given), None][0], list(given)
+
+
+def _in_order(each: Given, index: pd.Index | None, what: str, names: pd.Index | None) -> Given:
+    """Entries with these labels, in the order of the experiments' names."""
+    if index is None or names is None or len(index) != len(names):
         return each
-    axis = labels.Axis.of(Labels.of(rows, "fixed"), is_strict=True)
-    return [each[i] for i in axis.order(Labels.of(index, "observed"))]
+    axis = labels.Axis.of(Labels.of(names, "observed"), is_strict=True)
+    return [each[i] for i in axis.order(Labels.of(index, what))]
 
 
-def split(observed: Given, fixed: Given) -> tuple[list[Given], list[dict[str, Given]]]:
-    """Each experiment's data, and its fixed parameters."""
+def split(
+    observed: Given, fixed: Given, emulator: object = None
+) -> tuple[_Measured, list[dict[str, Given]]]:
+    """Each experiment's data, and its fixed parameters, in the order of the data."""
     rows = fixed.index if isinstance(fixed, pd.DataFrame) else None
     fixed = fixed if rows is None else [row for _, row in fixed.iterrows()]
     is_list = isinstance(fixed, list | tuple) and len(fixed) > 0
     is_list = is_list and not any(isinstance(one, list | tuple) for one in fixed)
-    if "experiment" in getattr(observed, "dims", ()) or (is_list and len(fixed) > 1):
-        observed = _by_experiment(observed, rows)
+    outputs = getattr(getattr(emulator, "layout", None), "outputs", {}).values()
+    dim: Hashable = None if any(_EXPERIMENT in one.cells.dims for one in outputs) else _EXPERIMENT
+    ndim, dims, whole = getattr(observed, "ndim", 0), getattr(observed, "dims", ()), None
+    if dim in dims and (ndim != 1 or (is_list and len(fixed) == len(observed))):
+        whole = observed
+    elif is_list and len(fixed) > 1 and ndim > 1:
+        whole, first = observed, dims[0] if dims else getattr(observed, "index", None)
+        name = first if dims else getattr(first, "name", None)
+        dim = dim if name in (None, "dim_0") else name
+    names, observed = (None, observed) if whole is None else _entries(whole, dim)
+    fixed = _in_order(fixed, rows, "fixed", names)
     is_several = isinstance(observed, list | tuple) and not all(map(_is_one_number, observed))
     is_several |= is_list and isinstance(observed, list | tuple) and len(observed) == len(fixed) > 1
-    each = list(observed) if is_several else [observed]
+    each = _Measured(observed if is_several else [observed])
+    if is_several:
+        each.names, each.whole, each.dim = rows if names is None else names, whole, dim
     checks.at_most(len(each), _MOST_EXPERIMENTS, "experiments")
     settings = [checks.by_name(one, "fixed") for one in (fixed if is_list else [fixed] * len(each))]
     if len(settings) != len(each):
@@ -352,11 +432,12 @@ def split(observed: Given, fixed: Given) -> tuple[list[Given], list[dict[str, Gi
 
 
 def checked_data(
-    target: EmulatorTarget, observed: list[Given], x: Given, sd: Given, cov: Given
+    target: EmulatorTarget, observed: _Measured, x: Given, sd: Given, cov: Given
 ) -> tuple[Data, dict[str, Distribution]]:
     """The data of every experiment, and the priors of any unknown sds.
 
-    With several, an argument that is a list as long as they are many has an entry for each.
+    With several, an argument that is a list as long as they are many has an entry for each. So
+    has one with an axis of experiments.
     """
     count, priors, parts = len(observed), _Priors(), []
 
@@ -365,10 +446,12 @@ def checked_data(
         is_so = is_so and (count > 1 or isinstance(given[0], Mapping))
         return is_so and not (is_matrix and all(np.ndim(row) == 1 for row in given))
 
-    each_x = is_each(x) and not all(np.isscalar(one) for one in x)
+    xs = x if is_each(x) and not all(np.isscalar(one) for one in x) else observed.each(x, "x")
+    sds = sd if is_each(sd) else observed.each(sd, "sd")
+    covs = cov if is_each(cov, is_matrix=True) else observed.each(cov, "cov")
     for i, one in enumerate(observed):
-        own_x, own_sd = x[i] if each_x else x, sd[i] if is_each(sd) else sd
-        own_cov = cov[i] if is_each(cov, is_matrix=True) else cov
+        own_x, own_sd = xs[i] if xs else x, sds[i] if sds else sd
+        own_cov = covs[i] if covs else cov
         whose = f"experiment {i}" if is_each(sd) and not all(s is sd[0] for s in sd) else ""
         with about(f"experiment {i}" if count > 1 else None):
             if target.layout.form == "curve":

@@ -135,7 +135,7 @@ def test_experiments_go_by_their_labels_and_each_has_its_own_error(emulator):
     observed = xr.concat(traces[::-1], pd.Index(["b", "a"], name="experiment"))
     both = problem_of(emulator, observed, sd=1e-9, fixed=pd.DataFrame(LOADS, ["a", "b"]))
     _, sds, modes = both.simulator.predicted({K: 1.4}, np)
-    for own, trace, load in zip((slice(16), slice(16, 32)), traces, LOADS, strict=True):
+    for own, trace, load in zip((slice(16, 32), slice(16)), traces, LOADS, strict=True):
         np.testing.assert_array_equal(both.observed[own], trace.trace)
         alone = setup_of(emulator, trace, sd=1e-9, fixed=load).problem(both.simulator.target)
         np.testing.assert_allclose(both.noise.whiten[own], alone.noise.whiten)
