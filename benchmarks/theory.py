@@ -14,12 +14,13 @@ from camb_reference import camb_spectra
 from scipy.optimize import minimize_scalar
 
 from dgpfco_jax.cosmology import PowerEmulator, camb_emulator
-from dgpfco_jax.cosmology.parameters import EV_PER_OMEGA_NU, Cosmology
+from dgpfco_jax.cosmology.parameters import EV_PER_OMEGA_NU, SPECIES, Cosmology
 from dgpfco_jax.cosmology.power.emulator import theory_emulator
 from dgpfco_jax.cosmology.ranges import GOKU, MIRA_TITAN, NAMES
 from dgpfco_jax.cosmology.theory.shipped import TEN_PARAMETERS, ten_parameter_theory
 
 WIDE_RUNS, MIRA_TITAN_RUNS, BEYOND_RUNS, TEN_PARAMETER_RUNS, SEED = 40, 40, 12, 15, 2027
+SPECIES_RUNS, LIGHT, HEAVY = 24, (0.02, 0.3), (0.3, 1.0)
 SUITE_K, SUITE_Z = np.geomspace(1e-3, 5.0, 351), [0.0, 0.434, 1.006, 2.02]
 ALL_K, ALL_Z = np.geomspace(1e-4, 100.0, 301), [0.0, 0.3, 0.7, 1.3, 2.0, 3.0, 5.3, 10.0]
 PLANCK = {"omega_m": 0.143, "omega_b": 0.0224, "h": 0.674, "n_s": 0.965, "A_s": 2.1e-9}
@@ -70,12 +71,18 @@ def mira_titan_points(count: int) -> list[Point]:
     return [dict(zip(NAMES, row, strict=True)) for row in values]
 
 
-def reference(name: str, point: Point, k: np.ndarray, z: list[float]) -> dict[str, np.ndarray]:
+def reference(
+    name: str, point: Point, k: np.ndarray, z: list[float], **more: int
+) -> dict[str, np.ndarray]:
     """CAMB's spectra and its A_s."""
     file = common.OUT / "camb" / f"{name}-{SEED}-{point['h']:.9f}.npz"
     if not file.exists():
         spectra, _, primordial = camb_spectra(
-            point, k, z, 100 * point["h"] if name in ("beyond", "ten") else 10
+            point,
+            k,
+            z,
+            100 * point["h"] if name in ("beyond", "ten", "three", "fewer") else 10,
+            **more,
         )
         file.parent.mkdir(parents=True, exist_ok=True)
         np.savez(file, A_s=primordial, **spectra)
@@ -108,6 +115,7 @@ def scores(name: str, found: dict[str, np.ndarray], part: np.ndarray) -> list[di
         row = {"range": name, "of": kind, "RMS [%]": np.sqrt(np.mean(percent**2))}
         row["median run [%]"] = np.median(np.sqrt(np.mean(percent**2, axis=1)))
         row["worst [%]"] = np.abs(percent).max()
+        row["runs within 0.1%"] = np.mean(np.abs(percent).max(axis=1) < 0.1)
         rows.append(row | {"coverage": np.mean(np.abs(errors[:, part]) < 1.96 * sds[:, part])})
     return rows
 
@@ -185,11 +193,49 @@ def neutrino_splits() -> list[dict[str, object]]:
     return rows
 
 
+def species_rows() -> list[dict[str, object]]:
+    """The factor for one or two massive neutrinos, and a factor of one as the baseline."""
+    random, found = np.random.default_rng(SEED), {}
+    for i, point in enumerate(wide_points(SPECIES_RUNS, SEED + 1)):
+        low, high = masses = LIGHT if i % 4 else HEAVY
+        neutrinos, species = random.uniform(low, high) / EV_PER_OMEGA_NU, 2 if i % 5 == 4 else 1
+        point["omega_m"] += neutrinos - point["omega_nu"]
+        point["omega_nu"] = neutrinos
+        del point["log_T_AGN"]
+        three = reference("three", point, SUITE_K, SUITE_Z)
+        if i % 8 > 3:
+            point["A_s"] = float(three["A_s"])
+            del point["sigma_8"]
+        fewer = reference("fewer", point, SUITE_K, SUITE_Z, num_massive_neutrinos=species)
+        for kind in ("linear", "linear_cb", "total", "linear_nu"):
+            spectrum = THEORY.on_grid(SUITE_K, SUITE_Z, kind=kind)
+            (ours, sd), (usual, usual_sd) = map(
+                spectrum.predict, (point | {SPECIES: species}, point)
+            )
+            theirs = np.log10(fewer[kind] / three[kind])
+            own = np.log10(ours / usual) - theirs, np.sqrt(sd**2 - usual_sd**2)
+            by_kind = found.setdefault(masses, {})
+            by_kind.setdefault(kind, []).append(own)
+            if kind == "total":
+                by_kind.setdefault("total, with no factor", []).append((theirs, 0.0 * sd))
+    everywhere = np.ones((len(SUITE_Z), SUITE_K.size), bool)
+    return [
+        row
+        for masses, by_kind in found.items()
+        for row in scores(
+            "{} to {} eV".format(*masses),
+            {kind: np.swapaxes(runs, 0, 1) for kind, runs in by_kind.items()},
+            everywhere,
+        )
+    ]
+
+
 def main() -> None:
     if folder := common.reference("hydro", "the hydrodynamic simulations"):
         tables = {n: np.genfromtxt(folder / f"logPkRatio_{n}.dat", names=True) for n in HYDRO}
         common.table("hydro", [hydro_row(name, table) for name, table in tables.items()])
     common.table("theory", theory_rows() + ten_parameter_rows())
+    common.table("species", species_rows())
     common.table("neutrino_splits", neutrino_splits())
 
 

@@ -100,6 +100,7 @@ def test_commands_parse():
         "predict",
         "calibrate",
         "build-theory",
+        "build-species",
         "build-goku",
         "time-solvers",
         "cosmosis-module",

@@ -39,12 +39,16 @@ from dgpfco_jax.cosmology.theory.model import (
     Networks,
     Theory,
     X,
+    total_over_cb,
 )
 from dgpfco_jax.cosmology.theory.shipped import (
     FEEDBACK_RANGE,
     FIXED,
     REGION,
+    SPECIES_KINDS,
     WIDE,
+    SpeciesNetworks,
+    ten_parameter_theory,
     with_ten_parameters,
 )
 from dgpfco_jax.cosmology.theory.values import EPOCH_INPUTS, Epochs
@@ -288,3 +292,118 @@ def build_wide_theory(design: WideDesign, progress: bool) -> Theory:
     networks = Networks(linear_error, boost_error, feedback, feedback_error)
     fixed = tuple(FIXED.items())
     return Theory(linear, boost, REGION, fixed, networks=networks)
+
+
+# The factor for fewer massive neutrinos is learnt from pairs of runs: over the region, over Goku's
+# box, and for light neutrinos over wider priors than either. One pair in four has two species.
+_LIGHT = WIDE.with_bounds(
+    WIDE.bounds
+    | {"omega_cdm": (0.06, 0.3), "omega_b": (0.009, 0.058), "m_nu": (0.0, 0.4)}
+    | {"w_0": (-1.6, 0.25), "w_a": (-3.0, 1.3)}
+)._replace(joint=(GOKU.joint[0], 4.6**0.25))
+_PAIRS = (
+    (with_ten_parameters(WIDE._replace(joint=(_NEAREST_ROOT, WIDE.joint[1]))), _Counts(112, 12)),
+    (GOKU, _Counts(48, 6)),
+    (_LIGHT, _Counts(64, 6)),
+)
+_PAIR_VARIANTS, _TWO_SPECIES = 3, (2, 7)
+
+
+def species_design() -> list[CambJob]:
+    """The runs with fewer than three massive neutrinos. Each is also run with three."""
+    return [
+        CambJob(
+            variants,
+            K_RANGE[1] if run < runs.deep else SHALLOW_K,
+            species=2 if run % 8 in _TWO_SPECIES else 1,
+        )
+        for seed, (space, runs) in enumerate(_PAIRS, 20)
+        for run, variants in enumerate(camb_design(space, FIXED, runs.total, seed, _PAIR_VARIANTS))
+    ]
+
+
+def _paired_runs(jobs: Sequence[CambJob], progress: bool) -> tuple[CambRun, CambRun, CambRun]:
+    """The runs with three species; and with fewer, at the same A_s and at the same sigma_8."""
+    three = run_all([job._replace(species=3) for job in jobs], progress)
+    both = []
+    for job, *amplitudes in zip(jobs, three.A_s, three.sigma_8, strict=True):
+        variants = [
+            dataclasses.replace(variant, amplitude=value, by_sigma_8=bool(by_sigma_8))
+            for by_sigma_8, values in enumerate(amplitudes)
+            for variant, value in zip(job.variants, values, strict=True)
+        ]
+        both.append(job._replace(variants=variants))
+    fewer = run_all(both, progress)
+    halves = (np.split(part, 2, axis=1) for part in (fewer.log_boost, fewer.A_s, fewer.sigma_8))
+    same_A_s, same_sigma_8 = (
+        fewer._replace(log_boost=boost, A_s=A_s, sigma_8=sigma_8)
+        for boost, A_s, sigma_8 in zip(*halves, strict=True)
+    )
+    return three, same_A_s, same_sigma_8
+
+
+_SPECIES = Layers((48, 48, 32), 16_000)
+_SPECIES_INPUTS = np.append(
+    np.isin(
+        EPOCH_INPUTS,
+        [
+            *("log omega_m", "baryon share", "log equality", "log omega_nu", "h", "log growth"),
+            *("slope", "bend", "level then", "log matter share then", "log_z"),
+        ],
+    ),
+    [True, True],
+)
+# The error counts in proportion to f_nu, up to this. The neutrinos' own spectrum counts less.
+_HEAVY, _OWN_SPECTRUM_SHARE = 0.02, 0.05
+# One pair in so many is kept out of the training, to calibrate the error.
+_HELD_OUT = 9
+
+
+def _log_spectra(
+    jobs: Sequence[CambJob], runs: CambRun
+) -> Float[np.ndarray, "variant z kind point"]:
+    """The `SPECIES_KINDS`, but for their tilt."""
+    tables = Tables.of(jobs, runs)
+    transfer, ratio = (
+        np.repeat(part, _PAIR_VARIANTS, axis=0) for part in (tables.log_transfer, tables.neutrinos)
+    )
+    cold = transfer + np.log10(tables.variants.amplitude)[..., None]
+    f_nu, boost = tables.variants.f_nu[..., None], tables.log_boost
+    linear, total = (2.0 * np.log10(total_over_cb(f_nu, ratio, b, np)) for b in (0.0, boost))
+    own = 2.0 * np.log10(np.where(ratio > 0, ratio, np.nan))
+    return cold[:, :, None] + np.stack([0.0 * cold, linear, boost, boost + total, own], axis=2)
+
+
+def _species_examples(jobs: Sequence[CambJob], progress: bool) -> Examples:
+    three, *fewer = _paired_runs(jobs, progress)
+    linear, usual = ten_parameter_theory().linear, _log_spectra(jobs, three)
+    c = jax.tree.map(lambda field: field[:, None], Tables.of(jobs, three).variants)
+    of_epochs = Epochs.of(linear, linear.grid.log_z, np).inputs(linear.solve(c, np), np)
+    species = np.repeat([job.species for job in jobs], _PAIR_VARIANTS)[:, None, None]
+    sizes = np.stack([SpeciesNetworks.size(c, species, kind) for kind in SPECIES_KINDS], axis=2)
+    inputs = [SpeciesNetworks.inputs(of_epochs, species, held, np) for held in (False, True)]
+    curves = [(_log_spectra(jobs, runs) - usual) / sizes for runs in fewer]
+    chances = np.minimum(c.f_nu[..., 0], _HEAVY) * np.where(REDSHIFTS > _SURVEY_Z, _EARLY_CHANCE, 1)
+    shares = np.where(np.array(SPECIES_KINDS) == "linear_nu", _OWN_SPECTRUM_SHARE, 1.0)
+    rows = len(fewer) * chances.size
+    return Examples(
+        np.reshape(inputs, (rows, -1)),
+        np.reshape(curves, (rows, -1)),
+        np.resize(chances, rows),
+        np.outer(shares, _SHARES).ravel(),
+    )
+
+
+@in_float64
+def build_species_networks(jobs: Sequence[CambJob], progress: bool) -> SpeciesNetworks:
+    """Run CAMB, where the cache does not hold the runs, and learn the factor between the pairs."""
+    training = [job for i, job in enumerate(jobs) if i % _HELD_OUT]
+    both = [_species_examples(some, progress) for some in (training, jobs[::_HELD_OUT])]
+    factor = _curve_network(both[0], _SPECIES_INPUTS, _SPECIES, progress)
+    # The error is not in units of f_nu: CAMB's own noise does not shrink with the mass.
+    is_own = np.repeat(SPECIES_KINDS, X.size) == "linear_nu"
+    errors = []
+    for examples in (_errors_of(factor, one) for one in both):
+        f_nu = examples.inputs[:, EPOCH_INPUTS.index("f_nu"), None]
+        errors.append(examples._replace(curves=examples.curves * np.where(is_own, 1.0, f_nu)))
+    return SpeciesNetworks(factor, _error_network(errors, _SPECIES_INPUTS, progress))

@@ -70,10 +70,10 @@ def to_ccl(
 ) -> Any:
     """An emulator as a `pyccl.EmulatorPk`, for `pyccl.Cosmology(matter_power_spectrum=...)`.
 
-    It takes A_s or sigma8, and is carried to every k and z on theory. CCL's neutrinos are replaced
-    by three of equal mass with the same sum. From the normal hierarchy that changes P by up to 0.8%
-    at the least sum, 0.06 eV, and by under 0.1% from 0.12 eV. One massive species, CCL's
-    `mass_split="single"`, differs by 0.8% at 0.06 eV and 3% at 0.3 eV, and gives a warning.
+    It takes A_s or sigma8, and is carried to every k and z on theory. One, two or three
+    neutrinos of equal mass are followed. Others are replaced by three with the same sum. From the
+    normal hierarchy that changes P by up to 0.8% at the least sum, 0.06 eV, and by under 0.1% from
+    0.12 eV.
 
     Baryonic feedback is asked for as it is of CCL's CAMB: with `extra_parameters={"camb":
     {"halofit_version": "mead2020_feedback", "HMCode_logT_AGN": 7.8}}`.

@@ -8,7 +8,7 @@ import pyccl
 
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.adapters.provider import Admitted, Dialect, Provider
-from dgpfco_jax.cosmology.parameters import T_CMB, is_feedback
+from dgpfco_jax.cosmology.parameters import SPECIES, T_CMB, is_feedback
 from dgpfco_jax.cosmology.power.kinds import Kind
 
 # CCL's names, and ours. Its amplitude is whichever of the last two is not NaN.
@@ -27,6 +27,8 @@ _FOR_CAMB = Dialect("kmax lmax AccuracyTarget dark_energy_model", {}, heat_suffi
 # A species heavier than an equal share by this much, in eV, changes P by over 0.5% (see
 # benchmarks/theory.py). No normal or inverted hierarchy is so uneven.
 _UNEVEN_MASS = 0.035
+# Masses that differ by less than this share are equal.
+_SAME_MASS = 0.01
 
 
 def _check_physics(cosmo: pyccl.Cosmology) -> None:
@@ -34,13 +36,21 @@ def _check_physics(cosmo: pyccl.Cosmology) -> None:
     gravity = cosmo.mg_parametrization
     if getattr(gravity, "mu_0", 1.0) or getattr(gravity, "sigma_0", 1.0):
         raise InputError("modified gravity is not covered: the emulator has general relativity")
+
+
+def _species(cosmo: pyccl.Cosmology) -> int:
+    """How many neutrinos share the mass equally; or else three."""
     masses = np.atleast_1d(cosmo["m_nu"])
+    massive = masses[masses > 0]
+    if massive.size in (1, 2) and np.allclose(massive, massive[0], _SAME_MASS, 0.0):
+        return massive.size
     if masses.max(initial=0.0) - masses.sum() / 3.0 > _UNEVEN_MASS:
         warnings.warn(
             f"the neutrino masses {masses.round(3).tolist()} eV are replaced by three equal ones, "
             "which may change P by 0.5% or more",
             stacklevel=2,
         )
+    return 3
 
 
 class CclEmulator(pyccl.EmulatorPk):
@@ -76,7 +86,7 @@ class CclEmulator(pyccl.EmulatorPk):
             if any(map(is_feedback, params)):
                 raise InputError("the feedback is set both in others and in extra_parameters")
             params |= heat
-        return self._provider.admit(params)
+        return self._provider.admit(params, neutrinos=[(SPECIES, _species(cosmo))])
 
     def _get_pk_at_a(self, cosmo: pyccl.Cosmology, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         k, z, kind = self._provider.k.copy(), 1.0 / np.asarray(a) - 1.0, self._kind_for(cosmo)

@@ -26,7 +26,7 @@ from dgpfco_jax.adapters.provider import (
     CAMB_N_EFF,
     HORIZON,
     RADII,
-    THREE_NEUTRINOS,
+    UNEQUAL_MASSES,
     Admitted,
     Geometry,
     Provider,
@@ -217,18 +217,8 @@ class CobayaTheory(Theory):
                     raise InputError("missing parameters: mnu or m_nu")
                 return
             self._emulator.is_valid(given)
-        if self._host is None:
-            constants = provider.model.parameterization.constant_params()
-            is_unequal = self._neutrinos(constants.get)[SPECIES] != 3
-            is_unequal &= constants.get("mnu") != 0
-        else:
-            is_unequal = self._host.massive_species() != 3
-        if is_unequal:
-            cure = (
-                "give CAMB num_massive_neutrinos: 3, or CLASS N_ncdm: 1 and deg_ncdm: 3 with a "
-                "third of the mass; or, with neither, set the parameter num_massive_neutrinos: 3"
-            )
-            self.log.warning("%s %s", THREE_NEUTRINOS, cure)
+        if self._host is not None and not self._host.massive_species():
+            self.log.warning("%s", UNEQUAL_MASSES)
 
     @property
     def _needs_spectra(self) -> bool:
@@ -237,7 +227,7 @@ class CobayaTheory(Theory):
         return self._host is not None or not wanted.isdisjoint((*_PRODUCTS, *_GROWTH, *PRIMORDIAL))
 
     def _neutrinos(self, value_of: Callable[[str], Any]) -> dict[str, float]:
-        """The background's. Where the mass has CAMB's name, the defaults are CAMB's."""
+        """Their count and N_eff. Where the mass has CAMB's name, the defaults are CAMB's."""
         if self._host is not None:
             return {SPECIES: self._host.massive_species() or 3}
         found = {SPECIES: 1, "N_eff": CAMB_N_EFF} if "mnu" in self.input_params else {SPECIES: 3}

@@ -15,7 +15,7 @@ from dgpfco_jax._base.errors import InputError, RowError, listing
 from dgpfco_jax.adapters.provider import (
     CAMB_N_EFF,
     HELIUM,
-    THREE_NEUTRINOS,
+    UNEQUAL_MASSES,
     Admitted,
     Dialect,
     Provider,
@@ -251,8 +251,8 @@ class CosmosisTheory:
                     )
                 # The `camb` module too goes on.
                 self._provider.report_unused([theirs], f"it disagrees with {stated[0][0]}")
-        if self._species(values) != 3 and used("m_nu"):
-            self._provider.say_once("species", f"{THREE_NEUTRINOS} set num_massive_neutrinos = 3")
+        if not self._species(values) and used("m_nu"):
+            self._provider.say_once("species", UNEQUAL_MASSES)
 
     def _species(self, values: Mapping[str, Any]) -> int:
         """How many neutrinos share the mass equally; or none."""

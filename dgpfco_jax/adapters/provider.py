@@ -7,6 +7,7 @@ adapter lists its host's names in a `Dialect`. What the hosts share is here: the
 nonlinear model, the feedback, and the wording.
 """
 
+import dataclasses
 import fnmatch
 import functools
 import math
@@ -25,8 +26,10 @@ from dgpfco_jax.cosmology.parameters import (
     CAMB_LOG_T_AGN,
     FEEDBACK,
     PIVOT,
+    SPECIES,
     beyond_doubt,
     is_amplitude,
+    is_sigma_8,
     standard,
 )
 from dgpfco_jax.cosmology.power import conditions
@@ -36,6 +39,7 @@ from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.cosmology.ranges import require
 from dgpfco_jax.cosmology.theory.model import Theory
+from dgpfco_jax.cosmology.theory.shipped import species_networks
 from dgpfco_jax.emulator.parameters import Params
 
 _T = TypeVar("_T")
@@ -56,11 +60,10 @@ _OLDER_VERSIONS = ("mead", "mead2015", "mead2016", "2015", "2016")
 HELIUM = slice(0.2, 0.3)
 # A setting has its usual value to within this share: T_CMB is often 2.725 or 2.726.
 _USUAL_RTOL = 5e-4
-# The hosts' neutrinos often differ from ours. Each adapter adds how to avoid it.
-THREE_NEUTRINOS = (
-    "the emulator's spectra share the neutrinos' mass between three equal species, but these "
-    "settings mean fewer, or a neutrino_hierarchy. That changes P by 0.8% at 0.06 eV, and with one "
-    "species, CAMB's default, by 3% at 0.3 eV. To ask for three and silence this,"
+UNEQUAL_MASSES = (
+    "the emulator shares the neutrinos' mass equally between one, two or three species, but these "
+    "settings mean a neutrino_hierarchy, or more species. It takes three equal species. From the "
+    "normal hierarchy that changes P by 0.8% at 0.06 eV, and by under 0.1% from 0.12 eV"
 )
 # CAMB's names for the fields of a `SoundHorizon`. Its angle is 100 times ours.
 HORIZON = {"rdrag": 1.0, "rstar": 1.0, "zdrag": 1.0, "zstar": 1.0, "thetastar": 100.0}
@@ -242,11 +245,13 @@ class Provider:
     def admit(self, params: Params, pivot: float = PIVOT, neutrinos: Neutrinos = ()) -> "Admitted":
         """One cosmology, which must be in range.
 
-        Its A_s and n_s are those at `pivot`, in 1/Mpc. Its background has the host's `neutrinos`.
+        Its A_s and n_s are those at `pivot`, in 1/Mpc. It has the host's `neutrinos`.
         """
         domain, theory = self.emulator.domain, self.emulator.core.theory
         if pivot != PIVOT:
             params = _at_pivot(domain.with_fixed(dict(params)), pivot, PIVOT)
+        if (species := dict(neutrinos).get(SPECIES, 3)) != 3 and SPECIES in domain.factors:
+            params = {SPECIES: species, **dict(params)}
         point = conditions.admitted(domain, theory, self._request, domain.named(params))
         if point.params.size != len(domain.space.names):
             raise InputError("a table holds one cosmology, but the parameters are a batch")
@@ -339,7 +344,8 @@ class Admitted(Geometry):
     """One cosmology that is in an emulator's range, and its products.
 
     Attributes:
-        params: by the emulator's own names, with any feedback.
+        params: by the emulator's own names, with any of its `factors`. Beside a count of massive
+            neutrinos, the amplitude is of the sort that was given.
     """
 
     def __init__(
@@ -349,7 +355,14 @@ class Admitted(Geometry):
         self._own, self._solved, self._pivot = np.ravel(point.params), point.solved, pivot
         self.params = dict(zip(self._domain.space.names, self._own.tolist(), strict=True))
         cosmological = {meant: v for name, v in self.params.items() if (meant := standard(name))}
-        super().__init__(beyond_doubt(self._domain.with_fixed(cosmological | dict(neutrinos))))
+        cosmological |= dict(neutrinos)
+        self._species, self._by_sigma_8 = point.species, point.by_sigma_8
+        if point.species is not None:
+            given = "sigma_8" if point.by_sigma_8 else "A_s"
+            self.params = {n: v for n, v in self.params.items() if not is_amplitude(n)}
+            self.params |= {given: self._value(given), SPECIES: point.species.item()}
+            cosmological[SPECIES] = self.params[SPECIES]
+        super().__init__(beyond_doubt(self._domain.with_fixed(cosmological)))
         if point.log_T_AGN is not None:
             self.params[FEEDBACK] = point.log_T_AGN.item()
 
@@ -369,7 +382,14 @@ class Admitted(Geometry):
             if not is_amplitude(name):
                 return cosmology.value(name, np).item()
             self._solved = self._provider.theory.linear.solve(cosmology, np)
-        return self._solved.value(name, np).item()
+        if self._species is None or not is_amplitude(name) or is_sigma_8(name) == self._by_sigma_8:
+            return self._solved.value(name, np).item()
+        three = self._solved.with_other_amplitude()
+        if three.by_sigma_8 == self._by_sigma_8:
+            three = self._solved.cosmology
+        rise = species_networks().sigma_8_ratio(self._provider.theory, self._solved, self._species)
+        amplitude = three.amplitude * (rise if three.by_sigma_8 else rise**-2)
+        return dataclasses.replace(three, amplitude=amplitude).value(name, np).item()
 
     def growth(self, z: ArrayLike) -> structure.Growth:
         """f, σ_8 and their product."""

@@ -154,7 +154,7 @@ def calibrate(
     """
     priors, (measured, settings) = (
         checks.by_name(priors, "priors"),
-        experiments.split(observed, fixed),
+        experiments.split(observed, fixed, emulator),
     )
     max_draws, seed = checks.whole(max_draws, "max_draws", 1), checks.whole(seed, "seed", 0)
     target = target_of(emulator, [*priors, *settings[0]])

@@ -20,10 +20,10 @@ from dgpfco_jax._base.files import replacing, writable_file, writable_folder
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.cosmology.parameters import (
     DEFAULTS,
-    FEEDBACK,
     PIVOT,
     QUANTITY_OF,
     T_CMB,
+    factor_of,
     is_amplitude,
     is_feedback,
     is_sigma_8,
@@ -195,7 +195,7 @@ def _in_parts(
 
 def _quantity(name: str) -> str:
     """What a parameter sets, whichever of its names this is."""
-    return FEEDBACK if is_feedback(name) else QUANTITY_OF.get(standard(name) or "", name)
+    return factor_of(name) or QUANTITY_OF.get(standard(name) or "", name)
 
 
 def _stated_once(emulator: PowerEmulator, read: PointTable, points: Points) -> Points:
@@ -253,7 +253,7 @@ def _completed(emulator: Emulator | PowerEmulator, read: PointTable, fix: list[s
         held = {
             name: value
             for name, value in settings.items()
-            if quantity(name) in needed or (takes_all and (standard(name) or is_feedback(name)))
+            if quantity(name) in needed or (takes_all and (standard(name) or factor_of(name)))
         }
         # CAMB and CLASS agree on these defaults, and not on that of the neutrinos' mass.
         usual = {name: DEFAULTS[name] for name in ("w_0", "w_a") if spectra and name in needed}
@@ -371,7 +371,10 @@ def _observations(
     ):
         is_numbers = all(not np.ndim(value) for value in data["observed"][0].values())
         if cov is not None and (len(data["observed"]) > 1 or not is_numbers):
-            raise InputError("--cov is for a curve, or for one experiment's numbers")
+            raise InputError(
+                "with named outputs, --cov is only for one experiment's numbers. Give a column sd, "
+                "or call calibrate(..., cov=) in Python"
+            )
         size = len(data["observed"][0])
     else:
         data = read_measurement(Path(observed), emulator.attrs)
@@ -440,6 +443,15 @@ def build_theory(out: str, progress: bool) -> None:
 
     file = writable_file(out)
     shipped.write(build_wide_theory(wide_design(), progress), file)
+    print(f"wrote {file}")
+
+
+def build_species(out: str, progress: bool) -> None:
+    """Make the package's file for fewer than three massive neutrinos."""
+    from dgpfco_jax._build.theory import build_species_networks, species_design
+
+    file = writable_file(out)
+    build_species_networks(species_design(), progress).write(file)
     print(f"wrote {file}")
 
 

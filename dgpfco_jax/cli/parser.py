@@ -200,6 +200,8 @@ def make_parser() -> argparse.ArgumentParser:
 
     words = "run CAMB, and make the file of the theory that comes with the package"
     command("build-theory", words, "THEORY.npz", seeded=False)
+    words = "run CAMB, and make the package's file for one or two massive neutrinos"
+    command("build-species", words, "SPECIES.npz", seeded=False)
     words = "make the file of the Goku emulator that comes with the package"
     goku = command("build-goku", words, "GOKU.npz", seeded=False)
     for sub in (fetch, goku):

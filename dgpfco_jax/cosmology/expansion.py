@@ -41,7 +41,14 @@ from dgpfco_jax.cosmology.parameters import (
     standard,
     units_of,
 )
-from dgpfco_jax.cosmology.ranges import NAMES, Condition, all_hold, each_value, require
+from dgpfco_jax.cosmology.ranges import (
+    NAMES,
+    Condition,
+    all_hold,
+    counts_species,
+    each_value,
+    require,
+)
 from dgpfco_jax.emulator import parameters
 from dgpfco_jax.emulator._jax import array_module, computed, in_chunks, nan_unless
 from dgpfco_jax.emulator.parameters import Params, columns_of
@@ -230,14 +237,12 @@ def completed(values: Mapping[str, Numeric | float], xp: ArrayModule) -> Univers
 def is_possible(c: Universe) -> list[Condition]:
     """The conditions that a cosmology has a background."""
     cold, mass, early = c.omega_m - c.omega_nu, c.value("m_nu", np), c.w_0 + c.w_a
-    is_count = (c.species == 1) | (c.species == 2) | (c.species == 3)
-    is_count = is_count | ((c.species == 0) & (mass == 0))
     rules = "dark energy rules the early universe"
     return [
         each_value("h", c.h, c.h > 0, " must be positive"),
         each_value("omega_cdm + omega_b", cold, cold > 0, " must be positive"),
         each_value("m_nu", mass, mass >= 0, " must be zero or more"),
-        each_value(SPECIES, c.species, is_count, " must be 1, 2 or 3"),
+        counts_species(c.species, mass),
         each_value("N_eff", c.N_eff, c.N_eff >= 0, " must be zero or more"),
         each_value("w_0 + w_a", early, early <= 0, f" must be at most zero, or {rules}"),
     ]

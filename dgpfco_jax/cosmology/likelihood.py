@@ -15,12 +15,12 @@ from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.calibration.observations import Observations, measurement_error
 from dgpfco_jax.calibration.target import EmulatorTarget, UncertainCurve, Values, target_of
-from dgpfco_jax.cosmology.parameters import FEEDBACK, beyond_doubt, in_megaparsecs, standard
+from dgpfco_jax.cosmology.parameters import SPECIES, beyond_doubt, in_megaparsecs, standard
 from dgpfco_jax.cosmology.power.call import OnGrid, error_modes, k_vector
 from dgpfco_jax.cosmology.power.conditions import check_k_and_z
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
-from dgpfco_jax.cosmology.ranges import Space
+from dgpfco_jax.cosmology.ranges import Space, counts_species, require
 from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.cosmology.theory.shipped import FEEDBACK_RANGE
 from dgpfco_jax.curves.labels import aligned
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 # A measured spectrum whose sd is below this share of its power was probably given its sd in dex.
 _LEAST_ERROR = 1e-4
+_FACTORS = Space.box(FEEDBACK_RANGE.bounds | {SPECIES: (1.0, 3.0)})
 
 
 class SpectrumTarget(EmulatorTarget):
@@ -42,18 +43,18 @@ class SpectrumTarget(EmulatorTarget):
 
     @classmethod
     def of(cls, spectrum: OnGrid, named: Collection[str]) -> "SpectrumTarget":
-        """The target for a spectrum, with baryonic feedback if the user has named its parameter."""
+        """The target for a spectrum, with each of its `factors` that the user has named."""
         domain = spectrum.model.power.domain
         if spectrum.model.z.ndim:
             raise InputError("a measured spectrum is at one redshift, so z must be a number")
-        further = (FEEDBACK,) if domain.takes_feedback and FEEDBACK in named else ()
+        further = [name for name in domain.factors if name in named]
         labels = ("x_label", "k [h/Mpc]" if spectrum.request.h_units else "k [1/Mpc]")
         names = tuple(dict.fromkeys((*domain.space.names, *further)))
         return cls(names, (labels, ("y_label", "P")), spectrum)
 
     def _space(self, name: str) -> Space:
         space = self.spectrum.model.power.domain.space
-        return space if name in space.names else FEEDBACK_RANGE
+        return space if name in space.names else _FACTORS
 
     @property
     def grid(self) -> Float[np.ndarray, " point"]:
@@ -76,7 +77,12 @@ class SpectrumTarget(EmulatorTarget):
         known = {n: np.array(space.bounds[n]) for n in space.names if standard(n) in ("h", "H0")}
         known = {name: ends for name, ends in known.items() if name not in fixed}
         known |= {n: np.asarray(value, float) for n, value in fixed.items() if not is_traced(value)}
-        FEEDBACK_RANGE.check({n: v for n, v in known.items() if n not in space.names}, False)
+        if SPECIES in model.domain.factors_among(self.names):
+            if SPECIES not in fixed:
+                raise InputError(f"{SPECIES} is a whole number, and so must be fixed")
+            if SPECIES in known:
+                require([counts_species(known[SPECIES][..., None], np.ones(1))])
+        _FACTORS.check({n: v for n, v in known.items() if n not in space.names}, False)
         space.check({n: v for n, v in known.items() if n in space.names}, extrapolate=False)
         check_k_and_z(model.domain, known, k, z, self.spectrum.request)
 
@@ -148,7 +154,7 @@ def spectrum_model(
         h_units: k is in h/Mpc and the power in (Mpc/h)³.
         fixed: parameters held at known values, by the emulator's own `names`.
         priors: densities that multiply the uniform priors, by name. If either of the two names
-            log_T_AGN, the spectrum has baryonic feedback.
+            log_T_AGN, the spectrum has baryonic feedback. `fixed` may hold num_massive_neutrinos.
 
     Raises:
         InputError: if a parameter is unknown, an input is out of range, or the measurement or its

@@ -4,12 +4,13 @@ A cosmology is eleven quantities, most of which go by several names:
 
     h             h, or H0 = 100·h
     baryons       omega_b = Ω_b·h², or Omega_b
-    neutrinos     omega_nu, Omega_nu, or m_nu = 93.14 eV × omega_nu, the sum of three equal masses
+    neutrinos     omega_nu, Omega_nu, or m_nu = 93.14 eV × omega_nu, the sum of the masses
     matter        omega_m, with neutrinos; Omega_m; or omega_cdm or Omega_cdm, the cold part alone
     amplitude     sigma_8 of total matter, S8 = sigma_8·√(Omega_m / 0.3), A_s, or ln(10¹⁰·A_s)
     n_s, w_0, w_a, N_eff, alpha_s, Omega_k
 
-`log_T_AGN`, the strength of baryonic feedback, may come with them, but is not part of one.
+Two more may come with them, and each gives a factor on the spectra: `log_T_AGN`, the strength of
+baryonic feedback; and `num_massive_neutrinos`, which is how many share the mass, by default three.
 
 A value that is out of range is often of another quantity, or in another unit: see `likely_mistake`.
 """
@@ -102,6 +103,11 @@ _FEEDBACK_KEYS = {key(name) for name in (FEEDBACK, "HMCode_logT_AGN", "log10T_he
 def is_feedback(name: str) -> bool:
     """Whether a spelling means `FEEDBACK`."""
     return key(name) in _FEEDBACK_KEYS
+
+
+def factor_of(name: str) -> str | None:
+    """`SPECIES` or `FEEDBACK`, if a spelling means one of them."""
+    return FEEDBACK if is_feedback(name) else SPECIES if name == SPECIES else None
 
 
 @functools.cache

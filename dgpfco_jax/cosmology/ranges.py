@@ -14,6 +14,7 @@ from dgpfco_jax._base.checks import TOLERANCE, key, slack, within
 from dgpfco_jax._base.errors import InputError, RowError, row_error
 from dgpfco_jax._base.types import ArrayModule, Attrs, Numeric
 from dgpfco_jax.cosmology.parameters import (
+    SPECIES,
     Cosmology,
     absurd_above,
     absurd_below,
@@ -152,6 +153,12 @@ def stays_fixed(name: str, values: Numeric, fixed: float) -> Condition:
     """The condition that it has."""
     complaint = f" is not covered: this emulator has {name} = {fixed:g}"
     return each_value(name, values, has_value(values, fixed), complaint)
+
+
+def counts_species(species: Numeric, mass: Numeric) -> Condition:
+    """The condition on how many neutrinos share a mass. As in CAMB, none may share no mass."""
+    holds = (species == 1) | (species == 2) | (species == 3) | ((species == 0) & (mass == 0))
+    return each_value(SPECIES, species, holds, " must be 1, 2 or 3")
 
 
 class Space(NamedTuple):

@@ -78,7 +78,17 @@ def test_cosmologies_that_are_not_covered_are_refused_by_name(changes, cause):
 
 def test_very_unequal_neutrinos_give_a_warning():
     with pytest.warns(UserWarning, match="replaced by three equal ones"):
-        universe(mass_split="single").nonlin_matter_power(0.1, 1.0)
+        universe(m_nu=[0.01, 0.02, 0.12], mass_split="list").nonlin_matter_power(0.1, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("masses", "count"), [({"mass_split": "single"}, 1), ({"m_nu": [0.0, 0.1, 0.1]}, 2)]
+)
+def test_fewer_neutrinos_of_equal_mass_are_followed(masses, count):
+    cosmo = universe(**{"mass_split": "list"} | masses)
+    params = {name: BASE[name] for name in ("Omega_c", "Omega_b", "h", "n_s", "w0", "wa")}
+    params |= {"m_nu": np.sum(cosmo["m_nu"]), "sigma8": 0.8, "num_massive_neutrinos": count}
+    np.testing.assert_allclose(cosmo.nonlin_matter_power(K, 1.0), THEORY(params, K), rtol=3e-4)
 
 
 def test_the_table_of_the_suites_own_spectrum_reaches_every_redshift():

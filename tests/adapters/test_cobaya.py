@@ -170,17 +170,24 @@ def assert_spectrum_is(model, **params):
 
 
 def test_a_likelihood_gets_the_derived_parameters_that_it_requires_in_plain_lcdm():
-    model = model_of(OURS, LCDM, {"sigma8": None, "omegam": None})
+    model = model_of(OURS, without(LCDM, "mnu") | {"m_nu": 0.06}, {"sigma8": None, "omegam": None})
     model.logposterior({})
     # CAMB, with three equal masses.
     assert model.provider.get_param(["sigma8", "omegam"]) == pytest.approx([0.7943, 0.30005], 5e-4)
 
 
-def test_mnu_is_said_to_be_three_species(caplog):
-    for params, said in ((LCDM, True), (without(LCDM, "mnu") | {"m_nu": 0.06}, False)):
-        caplog.clear()
-        model_of(OURS, params, SPECTRUM)
-        assert ("three equal species" in caplog.text) == said
+@pytest.mark.parametrize("emulator", ["hmcode", "goku"])
+def test_mnu_is_of_one_species_for_either_amplitude(caplog, emulator):
+    theory, heavy = {"dgpfco_jax.CobayaTheory": {"emulator": emulator}}, LCDM | {"mnu": 0.3}
+    model = model_of(theory, heavy, {"sigma8": None, "sigma8_z": {"z": [0.0]}})
+    model.logposterior({})
+    sigma_8 = model.provider.get_param("sigma8")
+    assert sigma_8 == pytest.approx(0.7441, rel=7e-4)  # CAMB's. With three it is 0.7449.
+    assert model.provider.get_sigma8_z(0.0) == pytest.approx(sigma_8, rel=3e-4)
+    model = model_of(theory, without(heavy, "As") | {"sigma8": sigma_8}, {"As": None})
+    model.logposterior({})
+    assert model.provider.get_param("As") == pytest.approx(LCDM["As"], rel=3e-4, abs=0)
+    assert "species" not in caplog.text
 
 
 def test_theta_needs_a_boltzmann_code():
@@ -235,7 +242,8 @@ def test_beside_camb_both_see_one_cosmology(camb):
     assert both == pytest.approx(alone, rel=1e-9)
     assert abs(both[0] / both[1] - 1) > 0.01
     # H0 comes from theta, and the neutrinos' mass is CAMB's default.
-    assert_spectrum_is(model, **LCDM | {"omch2": 0.125, "H0": model.provider.get_param("H0")})
+    point = LCDM | {"omch2": 0.125, "H0": model.provider.get_param("H0")}
+    assert_spectrum_is(model, **point, num_massive_neutrinos=1)
 
 
 def test_a_parameter_that_camb_would_not_see_is_refused(camb):

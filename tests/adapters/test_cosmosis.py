@@ -28,12 +28,13 @@ def module(emulator="hmcode", **options):
 
 def assert_written(read, params, species=3):
     """`read` takes a section and a name."""
+    params = params | {"num_massive_neutrinos": species}
     for section, kind in (("matter_power_lin", "linear"), ("matter_power_nl", "total")):
         k, z = read(section, "k_h")[1:-1], read(section, "z")
         expected = THEORY(params, k, z, kind=kind, h_units=True)
         np.testing.assert_allclose(read(section, "p_k")[:, 1:-1], expected, rtol=1e-8)
     z = read("distances", "z")
-    expected = background(params | {"N_eff": 3.044, "num_massive_neutrinos": species}, z)
+    expected = background(params | {"N_eff": 3.044}, z)
     np.testing.assert_allclose(read("distances", "d_m"), expected.comoving_distance)
     np.testing.assert_allclose(read("distances", "d_a"), expected.comoving_distance / (1 + z))
     np.testing.assert_allclose(read("distances", "d_l"), expected.comoving_distance * (1 + z))
@@ -47,7 +48,7 @@ def test_it_writes_what_camb_would(capsys):
     assert_written(lambda *key: block[key], MEANT | {"log_T_AGN": 8.1}, species=1)
     assert block["distances", "z"][-1] == 6.0
     assert block[COSMOLOGY, "s_8"] == pytest.approx(0.7 * (0.4 / 0.3) ** 0.5)
-    assert "three equal species" in capsys.readouterr().err
+    assert "neutrino" not in capsys.readouterr().err
 
 
 def test_it_extends_by_default_and_rejects_what_is_out_of_range(power, tmp_path, capsys):
@@ -260,7 +261,6 @@ def test_the_manuals_files_run_in_cosmosis(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("species", [1, 3])
 def test_it_writes_the_camb_modules_distances_and_growth(camb, species):
-    # The spectra have three massive neutrinos, so only theirs are CAMB's.
     block = block_of(cosmological_parameters=BY_A_S | {"num_massive_neutrinos": species})
     assert module(nz=4, zmax=1.5, zmax_background=12.0, nz_background=7).execute(block) == 0
     z, distant = block["growth_parameters", "z"], block["distances", "z"][1:]
@@ -278,12 +278,12 @@ def test_it_writes_the_camb_modules_distances_and_growth(camb, species):
     np.testing.assert_allclose(found, [rs_dv, f_ap, derived["rdrag"] / rs_dv], rtol=5e-5)
     found = [block["growth_parameters", name][1:] for name in ("rs_dv", "h", "da", "f_ap")]
     np.testing.assert_allclose(found, results.get_BAO(z[1:], given).T, rtol=5e-5)
-    if species == 3:
-        sigma_8, f_sigma_8 = results.get_sigma8()[::-1], results.get_fsigma8()[::-1]
-        found = [block["growth_parameters", name] for name in ("sigma_8", "fsigma_8", "f_z")]
-        np.testing.assert_allclose(found, [sigma_8, f_sigma_8, f_sigma_8 / sigma_8], rtol=3e-3)
-        sigma_12 = results.get_sigmaR(12.0, z_indices=-1, hubble_units=False)
-        assert block[COSMOLOGY, "sigma_12"] == pytest.approx(sigma_12, rel=1e-3)
+    sigma_8, f_sigma_8 = results.get_sigma8()[::-1], results.get_fsigma8()[::-1]
+    found = [block["growth_parameters", name] for name in ("sigma_8", "fsigma_8", "f_z")]
+    np.testing.assert_allclose(found, [sigma_8, f_sigma_8, f_sigma_8 / sigma_8], rtol=3e-3)
+    sigma_12 = results.get_sigmaR(12.0, z_indices=-1, hubble_units=False)
+    found = [block[COSMOLOGY, name] for name in ("sigma_8", "sigma_12")]
+    assert found == pytest.approx([sigma_8[0], sigma_12], rel=1e-3)
 
 
 def test_a_point_beyond_the_sound_horizons_range_keeps_its_spectra(monkeypatch, capsys):

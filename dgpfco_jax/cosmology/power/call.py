@@ -107,7 +107,7 @@ class _Arithmetic:
         # `OnGrid` has checked its k and z, unless they need each cosmology's h.
         is_checked = tables is not None and not model.domain.power_of_h(self.request)
         given, points = parameters.stacked(params, xp), k_vector(model, k, xp)
-        needs = Needs(self.output != "power", model.domain.has_feedback(self.names))
+        needs = Needs(self.output != "power", model.domain.factors_among(self.names))
 
         def tables_at(z: Numeric) -> ModelAt | None:
             return (
@@ -188,8 +188,8 @@ class _Arithmetic:
         if tables is None or self.output == "valid":
             return [all_valid]
 
-        has_feedback = point.log_T_AGN is not None
-        query = model.query(request, tables.log_k, self.output != "power", has_feedback, xp)
+        factors = domain.factors_among(self.names)
+        query = model.query(request, tables.log_k, self.output != "power", factors, xp)
         mean, error = log_power(model, query, tables, point)
         if request.h_units and domain.has_unit(request):
             mean = mean + 3.0 * point.log_h
@@ -325,7 +325,7 @@ class OnGrid(Float64Module[Gridded]):
         model, tables = emulator.model, None
         if not is_traced((model, k, z)):
             model, k, z = emulator.core, k if k is None else np.array(k, float), np.array(z, float)
-            needs = Needs(errors=True, feedback=model.domain.takes_feedback)
+            needs = Needs(errors=True, factors=model.domain.factors)
             tables = precomputed(model.tables(request, k_vector(model, k, np), z, needs, np), np)
         where, rounding = with_rounding((k, z, tables))
         self.request, self.z_labels = request, z_labels

@@ -19,6 +19,7 @@ from dgpfco_jax.cosmology.parameters import (
     FEEDBACK,
     QUANTITIES,
     QUANTITY_OF,
+    SPECIES,
     Cosmology,
     by_quantity,
     is_amplitude,
@@ -32,13 +33,19 @@ from dgpfco_jax.cosmology.ranges import (
     Condition,
     Space,
     all_hold,
+    counts_species,
     each_value,
     named_columns,
     require,
     stays_fixed,
 )
 from dgpfco_jax.cosmology.theory.model import Solved, Theory
-from dgpfco_jax.cosmology.theory.shipped import FEEDBACK_RANGE, FEEDBACK_REGION, shipped_theory
+from dgpfco_jax.cosmology.theory.shipped import (
+    FEEDBACK_RANGE,
+    FEEDBACK_REGION,
+    WIDE,
+    shipped_theory,
+)
 from dgpfco_jax.emulator import parameters
 
 WIDER = (
@@ -49,6 +56,7 @@ _AT_THE_END = "That is as far as theory reaches"
 _TO_EXTEND = "To continue the spectrum with HMcode, pass extend=True (--extend)"
 # The amplitudes that theory is asked to convert. No valid range reaches beyond them.
 _ANY_AMPLITUDE = {"sigma_8": (0.01, 5.0), "A_s": (1e-13, 1e-3)}
+_SPECIES_MASS = Space.box({"m_nu": WIDE.bounds["m_nu"]})
 
 
 class Point(NamedTuple):
@@ -60,6 +68,9 @@ class Point(NamedTuple):
         solved: theory at these cosmologies, if it is needed.
         log_T_AGN: (..., 1), if there is feedback.
         conditions: all that they must satisfy, in the order in which to blame them.
+        species: (..., 1), if the count of massive neutrinos was given. `params` and `solved` are
+            then those of three, with the same amplitude of the sort that was given.
+        by_sigma_8: that sort.
     """
 
     params: Float[Numeric, "... parameter"]
@@ -67,6 +78,8 @@ class Point(NamedTuple):
     solved: Solved | None = None
     log_T_AGN: Numeric | None = None
     conditions: Sequence[Condition] = ()
+    species: Numeric | None = None
+    by_sigma_8: bool = False
 
 
 def cosmology_of(domain: Domain, space: Space, params: Numeric, xp: ArrayModule) -> Cosmology:
@@ -240,19 +253,40 @@ def admit(
     """Take parameters with these names to an emulator's own, with the conditions on them.
 
     Theory is solved if that is asked for, or if a conversion or a condition needs it. An emulator
-    with no theory uses the package's for the feedback.
+    with no theory uses the package's for the `factors`.
     """
-    if not domain.has_feedback(names):
+    if not (factors := domain.factors_among(names)):
         return _admit_cosmology(domain, theory, request, names, given, xp, needs_theory)
-    point = _admit_cosmology(domain, theory, request, names[:-1], given[..., :-1], xp, needs_theory)
-    linear, heat = (theory or shipped_theory()).linear, given[..., -1:]
+    own = len(names) - len(factors)
+    values, names, given = named_columns(factors, given[..., own:]), names[:own], given[..., :own]
+    point = _admit_cosmology(domain, theory, request, names, given, xp, needs_theory)
+    linear = (theory or shipped_theory()).linear
     solved = point.solved or linear.solve(cosmology_of(domain, domain.space, point.params, xp), xp)
-    of_heat, covered = FEEDBACK_RANGE.conditions(heat, request.extrapolate), []
+    point = point._replace(solved=solved)
+    if SPECIES in values:
+        amplitude = by_quantity(domain.with_fixed(dict.fromkeys(names, 0.0)))["amplitude"]
+        point = point._replace(by_sigma_8=is_sigma_8(amplitude))
+        point = _with_species(request, point, values[SPECIES], solved.value("m_nu", xp), xp)
+    if FEEDBACK not in values:
+        return point
+    of_heat, covered = FEEDBACK_RANGE.conditions(values[FEEDBACK], request.extrapolate), []
     if domain.is_nonlinear(request) and not request.extrapolate:
         params = xp.concatenate([solved.value(name, xp) for name in FEEDBACK_REGION.names], axis=-1)
         covered = [one.reworded(_of_feedback) for one in FEEDBACK_REGION.conditions(params, False)]
-    heat = xp.where(all_hold(of_heat), heat, FEEDBACK_RANGE.middle)
-    return Point(point.params, point.log_h, solved, heat, [*of_heat, *point.conditions, *covered])
+    heat = xp.where(all_hold(of_heat), values[FEEDBACK], FEEDBACK_RANGE.middle)
+    return point._replace(log_T_AGN=heat, conditions=[*of_heat, *point.conditions, *covered])
+
+
+def _with_species(
+    request: Request, point: Point, species: Numeric, mass: Numeric, xp: ArrayModule
+) -> Point:
+    """The point with this count of massive neutrinos. Three stand for any that has no effect."""
+    is_count = counts_species(species, mass)
+    is_fewer = is_count.holds & (mass > 0) & (species < 3)
+    light = _SPECIES_MASS.conditions(mass, request.extrapolate)
+    found = [is_count, *(one.reworded(_of_species).unless(~is_fewer) for one in light)]
+    species = xp.where(is_fewer, species, 3.0)
+    return point._replace(species=species, conditions=[*point.conditions, *found])
 
 
 def on_z(domain: Domain, request: Request, z: Numeric) -> Condition:
@@ -314,8 +348,8 @@ def known_parameters(
 ) -> Mapping[str, Numeric]:
     """An emulator's own parameters, as far as a trace leaves them known. An invalid one raises."""
     known = parameters.known(named.values, named.names)
-    has_feedback = domain.has_feedback(named.names)
-    names = named.names[:-1] if has_feedback else named.names
+    factors = domain.factors_among(named.names)
+    names = named.names[: len(named.names) - len(factors)]
     lacks_theory = is_traced(theory) and (request.past_box or _renaming(names, domain).converted)
     if known.keys() >= set(names) and not lacks_theory:
         whole = Named(tuple(known), list(known.values()))
@@ -323,7 +357,9 @@ def known_parameters(
         return parameters.by_name(point.params, domain.space.names)
 
     # Part of a cosmology cannot be converted, or put in theory's terms. So only the box is checked.
-    if has_feedback and FEEDBACK in known:
+    if SPECIES in factors and SPECIES in known:  # The mass may be zero.
+        require([counts_species(np.asarray(known.pop(SPECIES))[..., None], np.zeros(1))])
+    if FEEDBACK in factors and FEEDBACK in known:
         FEEDBACK_RANGE.check({FEEDBACK: known.pop(FEEDBACK)}, request.extrapolate)
     known = known if names == domain.space.names else {}
     box = [] if request.past_box else domain.space.conditions_on(known, request.extrapolate)
@@ -351,6 +387,11 @@ def _at_the_end(error: RowError) -> RowError:
 
 def _of_feedback(error: RowError) -> RowError:
     complaint = f"{error.complaint} of the baryonic feedback"
+    return error.reworded(complaint=complaint, advice="", is_guess=False)
+
+
+def _of_species(error: RowError) -> RowError:
+    complaint = f"{error.complaint} with fewer than three massive neutrinos"
     return error.reworded(complaint=complaint, advice="", is_guess=False)
 
 

@@ -1,4 +1,4 @@
-"""A *correction* to theory: what any must give, how their errors add up, and baryonic feedback.
+"""A *correction* to theory: what any must give, how their errors add up, and two factors.
 
 Errors are in dex, and are named for their cause. Each is one standard normal times an sd, the same
 normal at every k and z. An emulator of simulations has many more, its `ErrorModes`.
@@ -12,16 +12,17 @@ from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
 from dgpfco_jax.cosmology.interpolation import OnNodes, Surface, read_at
+from dgpfco_jax.cosmology.parameters import FEEDBACK, SPECIES
 from dgpfco_jax.cosmology.power.conditions import Point
 from dgpfco_jax.cosmology.power.domain import Domain, Request
 from dgpfco_jax.cosmology.theory.model import Networks, Theory
-from dgpfco_jax.cosmology.theory.shipped import shipped_theory
+from dgpfco_jax.cosmology.theory.shipped import shipped_theory, species_networks
 from dgpfco_jax.cosmology.theory.values import Epochs, TheoryValues, learnt_sd
 from dgpfco_jax.emulator._jax import Part
 
 # After those of the modes, a draw has this many normals for the errors in their order, and then one
 # each for these. So an error keeps its normal when feedback or `extend` is switched on.
-_IN_ORDER, _OWN_NORMAL = 4, ("past_box", "feedback")
+_IN_ORDER, _OWN_NORMAL = 4, ("past_box", "factors")
 
 
 class Query(NamedTuple):
@@ -29,6 +30,7 @@ class Query(NamedTuple):
 
     Attributes:
         log_k: as it was asked for, in either unit. An invalid k is replaced by a harmless one.
+        factors: those of the domain's that are among the parameters.
     """
 
     domain: Domain
@@ -36,7 +38,7 @@ class Query(NamedTuple):
     request: Request
     log_k: Float[Numeric, " point"]
     wants_errors: bool
-    has_feedback: bool
+    factors: tuple[str, ...]
     xp: ArrayModule
 
     def x(self, log_h: Numeric, in_h_units: bool = False) -> Numeric:
@@ -167,11 +169,19 @@ def normal_counts(corrections: Sequence[Correction]) -> tuple[int, ...]:
     return sum(one.mode_count for one in corrections), _IN_ORDER, len(_OWN_NORMAL)
 
 
-class _FeedbackAt(NamedTuple):
+class _FactorAt(NamedTuple):
+    """The last layers of the networks for a factor and for its error, at some k and z."""
+
     x: Numeric
     epochs: Epochs
     ratio: Surface
     log_sd: Surface
+
+    @classmethod
+    def of(cls, query: Query, log_z: Numeric, ratio: Surface, log_sd: Surface) -> "_FactorAt":
+        linear = (query.theory or shipped_theory()).linear
+        epochs = Epochs.of(linear, log_z, query.xp)
+        return query.read_early(cls(linear.grid.x, epochs, ratio, log_sd))
 
 
 class Feedback(Correction):
@@ -187,17 +197,16 @@ class Feedback(Correction):
 
     def applies(self, query: Query) -> bool:
         """See `Correction`."""
-        return query.has_feedback and query.domain.is_nonlinear(query.request)
+        return FEEDBACK in query.factors and query.domain.is_nonlinear(query.request)
 
-    def tables(self, query: Query, log_z: Numeric) -> _FeedbackAt:
+    def tables(self, query: Query, log_z: Numeric) -> _FactorAt:
         """See `Correction`."""
-        linear, networks = (query.theory or shipped_theory()).linear, self._networks(query)
+        networks = self._networks(query)
         curves = (Surface(n.centre, n.basis) for n in (networks.feedback, networks.feedback_error))
-        epochs = Epochs.of(linear, log_z, query.xp)
-        return query.read_early(_FeedbackAt(linear.grid.x, epochs, *curves))
+        return _FactorAt.of(query, log_z, *curves)
 
     def term(
-        self, query: Query, tables: _FeedbackAt, point: Point, theory: TheoryValues | None
+        self, query: Query, tables: _FactorAt, point: Point, theory: TheoryValues | None
     ) -> Term:
         """See `Correction`."""
         xp, networks, at = query.xp, self._networks(query), query.read_late(tables, point.log_h)
@@ -209,4 +218,37 @@ class Feedback(Correction):
         if not query.wants_errors:
             return term
         log_sd = at.log_sd(networks.feedback_error.weights(inputs, xp), xp)
-        return term._replace(errors={"feedback": learnt_sd(log_sd, xp)})
+        return term._replace(errors={"factors": learnt_sd(log_sd, xp)})
+
+
+class FewerNeutrinos(Correction):
+    """CAMB's spectrum with one or two massive neutrinos, over that with three of the same sum.
+
+    Both have the same A_s, or the same sigma_8, whichever was given. The nonlinear factor is
+    HMcode's. Like the feedback, it takes physical inputs alone, and so serves any emulator.
+    """
+
+    def applies(self, query: Query) -> bool:
+        """See `Correction`."""
+        return SPECIES in query.factors
+
+    def tables(self, query: Query, log_z: Numeric) -> _FactorAt:
+        """See `Correction`."""
+        curves = species_networks().of_kind(query.domain.kind(query.request))
+        return _FactorAt.of(query, log_z, *(Surface(*curve) for curve in curves))
+
+    def term(
+        self, query: Query, tables: _FactorAt, point: Point, theory: TheoryValues | None
+    ) -> Term:
+        """See `Correction`."""
+        xp, networks, at = query.xp, species_networks(), query.read_late(tables, point.log_h)
+        if point.solved is None or point.species is None:
+            return Term(xp.zeros(()))
+        inputs = at.epochs.inputs(point.solved, xp)
+        inputs = networks.inputs(inputs, point.species, point.by_sigma_8, xp)
+        size = networks.size(point.solved.cosmology, point.species, query.request.kind)
+        term = Term(at.ratio(networks.factor.weights(inputs, xp), xp), size)
+        if not query.wants_errors:
+            return term
+        sd = learnt_sd(at.log_sd(networks.error.weights(inputs, xp), xp), xp)
+        return term._replace(errors={"factors": networks.strength(point.species) * sd})

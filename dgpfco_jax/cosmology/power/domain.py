@@ -16,7 +16,9 @@ from dgpfco_jax.cosmology.parameters import (
     OPTIONAL,
     QUANTITIES,
     QUANTITY_OF,
+    SPECIES,
     by_quantity,
+    factor_of,
     in_megaparsecs,
     is_feedback,
     is_sigma_8,
@@ -102,7 +104,7 @@ class Reach(NamedTuple):
 
 
 class Named(NamedTuple):
-    """Parameters as arrays, under names that an emulator knows. Any `FEEDBACK` is the last."""
+    """Parameters as arrays, under names that an emulator knows. Any `factors` come last."""
 
     names: tuple[str, ...]
     values: Checked
@@ -144,14 +146,18 @@ class Domain(NamedTuple):
         return self.theory is not None and self.convention is not None
 
     @property
-    def takes_feedback(self) -> bool:
-        """Whether log_T_AGN can be applied to its spectra, and is none of its own parameters."""
-        is_known = self.fixed is not None and self.ratio != "other"
-        return is_known and not any(map(is_feedback, self.space.names))
+    def factors(self) -> tuple[str, ...]:
+        """Which of `SPECIES` and `FEEDBACK` apply to its spectra, and are none of its own names."""
+        if self.fixed is None or self.ratio == "other":
+            return ()
+        own = set(map(factor_of, self.space.names))
+        return tuple(name for name in (SPECIES, FEEDBACK) if name not in own)
 
-    def has_feedback(self, names: Sequence[str]) -> bool:
-        """Whether the last of the names that `named` gave is log_T_AGN, and is to be applied."""
-        return names[-1] == FEEDBACK and FEEDBACK not in self.space.names
+    def factors_among(self, names: Sequence[str]) -> tuple[str, ...]:
+        """Those with which the names that `named` gave end."""
+        return tuple(
+            n for n in names[-2:] if n in (SPECIES, FEEDBACK) and n not in self.space.names
+        )
 
     def is_nonlinear(self, request: Request) -> bool:
         """Whether a request gives a spectrum that feedback changes."""
@@ -161,6 +167,11 @@ class Domain(NamedTuple):
     def default_kind(self) -> Kind | None:
         """The kind that a request with none gives, unless that is the suite's own spectrum."""
         return "boost" if self.ratio == "boost" and self.theory else None
+
+    def kind(self, request: Request) -> str:
+        """What a request gives. A suite that does not say is taken to be of all matter."""
+        own = self.ratio or ("linear" if self.is_linear else self.convention)
+        return request.kind or own or "total"
 
     def has_unit(self, request: Request) -> bool:
         """Whether a request gives a power, and not a ratio."""
@@ -220,8 +231,8 @@ class Domain(NamedTuple):
             columns = respelt(columns, own)
         if columns and "z" in columns and "z" not in own:
             raise InputError("z is an argument of its own, and not one of the parameters")
-        if columns and (heat := [n for n in columns if is_feedback(n) and n not in own]):
-            return self._named_with_feedback(columns, heat)
+        if columns and (further := [n for n in columns if factor_of(n) and n not in own]):
+            return self._named_with_factors(columns, further)
         if columns is not None and self.fixed is not None:
             given = tuple(columns)
             is_foreign = not all(standard(name) or name in own for name in given)
@@ -231,18 +242,20 @@ class Domain(NamedTuple):
                 return Named(names, parameters.broadcastable(ordered, units_of(names)))
         return Named(own, parameters.parameters(params, own, units_of(own)))
 
-    def _named_with_feedback(self, columns: Columns, heat: Sequence[str]) -> Named:
-        if len(heat) > 1:
+    def _named_with_factors(self, columns: Columns, further: Sequence[str]) -> Named:
+        if len(heat := list(filter(is_feedback, further))) > 1:
             raise InputError(f"{listing(heat)} all set the feedback; give only one")
-        if not self.takes_feedback:
-            raise InputError(f"{heat[0]} {self._why_no_feedback()}")
-        others = {name: value for name, value in columns.items() if name not in heat}
+        for name in further:
+            if factor_of(name) not in self.factors:
+                raise InputError(f"{name} {self._why_not(name)}")
+        others = {name: value for name, value in columns.items() if name not in further}
         names = _checked_names(tuple(others), self.space.names, self.theory is not None)
-        ordered = {**{name: others[name] for name in names}, FEEDBACK: columns[heat[0]]}
+        ordered = {name: others[name] for name in names}
+        ordered |= {one: columns[n] for one in self.factors for n in further if factor_of(n) == one}
         return Named(tuple(ordered), parameters.broadcastable(ordered, units_of(names)))
 
-    def _why_no_feedback(self) -> str:
-        if own := list(filter(is_feedback, self.space.names)):
+    def _why_not(self, factor: str) -> str:
+        if own := [name for name in self.space.names if factor_of(name) == factor_of(factor)]:
             return f"is a parameter of this emulator's own suite: call it {own[0]}"
         if self.ratio == "other":
             return "cannot be applied to the ratio of spectra that this emulator was trained on"
@@ -257,7 +270,8 @@ class Domain(NamedTuple):
         """Those of a caller's parameters that state the cosmology, with what is fixed."""
         named = self.named(params)
         given = parameters.by_name(named.values, named.names)
-        return self.with_fixed({name: value for name, value in given.items() if standard(name)})
+        species = {SPECIES} & set(self.factors_among(named.names))
+        return self.with_fixed({n: v for n, v in given.items() if standard(n) or n in species})
 
     def wavenumbers(self, k: ArrayLike | None, request: Request) -> tuple[Numeric | None, Request]:
         """k as numbers, and the request with its unit. A quantity's unit decides over `h_units`."""

@@ -49,6 +49,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             quantity: h or H0; omega_m, Omega_m, omega_cdm or Omega_cdm; omega_b or Omega_b; m_nu
             in eV, omega_nu or Omega_nu; sigma_8, S8, A_s or ln10A_s. `omega` is Ωh², `Omega` is Ω.
             With log_T_AGN, from 7 to 8.6, nonlinear spectra have HMcode-2020's baryonic feedback.
+            With num_massive_neutrinos, one or two share the mass, and not three.
         k: a number or (n,), in 1/Mpc. The default is the emulator's own grid, `k`.
         z: a number, or an array that broadcasts against the batch of parameters.
         kind: the nonlinear spectrum of "total" matter, or of "cb", cold matter and baryons as in

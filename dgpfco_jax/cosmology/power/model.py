@@ -5,7 +5,8 @@ Spectra here are log10 P in Mpc³, and boosts are log10 too. For cold matter and
     P_cb = linear P_cb · HMcode's boost · the suite's departure from HMcode,
 
 and every kind of spectrum follows from that and from linear theory (see `kinds`). Baryonic feedback
-is a factor on the result. Each of the two is a `Correction`.
+is a factor on the result, and so is that for fewer than three massive neutrinos. Each of the three
+is a `Correction`.
 """
 
 from collections.abc import Hashable
@@ -17,7 +18,14 @@ from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
 from dgpfco_jax.cosmology.power.conditions import Point, admit
-from dgpfco_jax.cosmology.power.corrections import Correction, Feedback, Query, Term, Uncertainty
+from dgpfco_jax.cosmology.power.corrections import (
+    Correction,
+    Feedback,
+    FewerNeutrinos,
+    Query,
+    Term,
+    Uncertainty,
+)
 from dgpfco_jax.cosmology.power.domain import Domain, Request
 from dgpfco_jax.cosmology.power.simulations import Simulations
 from dgpfco_jax.cosmology.theory.model import Theory, X
@@ -29,10 +37,10 @@ _LEAST_NEUTRINO_RATIO = 1e-6
 
 
 class Needs(NamedTuple):
-    """Whether a model's tables must serve its errors, and the feedback."""
+    """Whether a model's tables must serve its errors, and which of its domain's `factors`."""
 
     errors: bool
-    feedback: bool
+    factors: tuple[str, ...]
 
 
 class ModelAt(NamedTuple):
@@ -58,8 +66,9 @@ class PowerModel(Part):
     def of(
         cls, domain: Domain, theory: Theory | None, simulations: Simulations | None
     ) -> "PowerModel":
-        """The model of a suite, or without one of theory alone. Either may be given feedback."""
-        return cls(domain, theory, (simulations, Feedback()) if simulations else (Feedback(),))
+        """The model of a suite, or without one of theory alone. Either takes the factors."""
+        factors = Feedback(), FewerNeutrinos()
+        return cls(domain, theory, (simulations, *factors) if simulations else factors)
 
     @property
     def simulations(self) -> Simulations | None:
@@ -77,11 +86,11 @@ class PowerModel(Part):
         request: Request,
         log_k: Numeric,
         wants_errors: bool,
-        has_feedback: bool,
+        factors: tuple[str, ...],
         xp: ArrayModule,
     ) -> Query:
         """A question to it."""
-        return Query(self.domain, self.theory, request, log_k, wants_errors, has_feedback, xp)
+        return Query(self.domain, self.theory, request, log_k, wants_errors, factors, xp)
 
     def tables(
         self, request: Request, k: Numeric, z: Numeric, needs: Needs, xp: ArrayModule
@@ -181,7 +190,9 @@ def log_power(
     found = corrected(_of_kind(query, theory, found) if theory else found, factors)
     if not query.wants_errors:
         return found, None
-    errors = {cause: sd for _, term in terms for cause, sd in term.errors.items()}
+    errors: dict[str, Numeric] = {}
+    for cause, sd in (item for _, term in terms for item in term.errors.items()):
+        errors[cause] = query.xp.hypot(errors[cause], sd) if cause in errors else sd
     errors |= _theory_errors(query, point, theory, of_boost) if theory else {}
     modes = [(term.modes, one.mode_count) for one, term in terms if term.modes]
     return found, Uncertainty.of(found, errors, modes)

@@ -93,11 +93,12 @@ def _points(
 
 
 class CambJob(NamedTuple):
-    """The arguments of one run of CAMB."""
+    """The arguments of one run of CAMB. So many `species` of neutrinos share the mass."""
 
     variants: list[Cosmology]
     k_max: float
     log_T_AGN: Sequence[float] = ()
+    species: int = 3
 
 
 def camb_design(
@@ -179,7 +180,9 @@ def _default_accuracy() -> Iterator[None]:
         config.AccuracyTarget = before
 
 
-def settings(cosmology: Cosmology, redshifts: Sequence[float], k_max: float) -> Any:
+def settings(
+    cosmology: Cosmology, redshifts: Sequence[float], k_max: float, species: int = 3
+) -> Any:
     """CAMB's parameters for one cosmology, at its default accuracy and with a trial amplitude."""
     camb = import_camb()
     extra_species = float(cosmology.N_eff) - N_EFF
@@ -190,7 +193,7 @@ def settings(cosmology: Cosmology, redshifts: Sequence[float], k_max: float) -> 
         omch2=float(cosmology.value("omega_cdm", np)),
         omk=float(cosmology.Omega_k),
         mnu=float(cosmology.value("m_nu", np)),
-        num_massive_neutrinos=3,
+        num_massive_neutrinos=species,
         nnu=N_EFF,
         TCMB=T_CMB,
         YHe=camb.bbn.get_predictor().Y_He(float(cosmology.omega_b), extra_species),
@@ -218,12 +221,13 @@ def _on_grid(k: np.ndarray, values: np.ndarray, k_max: float) -> np.ndarray:
 
 @_default_accuracy()
 def run_camb(
-    variants: Sequence[Cosmology], k_max: float, log_T_AGN: Sequence[float] = ()
+    variants: Sequence[Cosmology], k_max: float, log_T_AGN: Sequence[float] = (), species: int = 3
 ) -> CambRun:
     """Run cosmologies that differ only in their amplitude, n_s, alpha_s and any feedback."""
     camb = import_camb()
     try:
-        results = camb.get_transfer_functions(settings(variants[0], REDSHIFTS.tolist(), k_max))
+        params = settings(variants[0], REDSHIFTS.tolist(), k_max, species)
+        results = camb.get_transfer_functions(params)
     except (camb.CAMBError, ValueError) as error:
         values = ", ".join(f"{n} = {float(v):.4g}" for n, v in vars(variants[0]).items())
         raise InputError(f"CAMB cannot run the cosmology {values}: {error}") from None
@@ -288,6 +292,7 @@ def _kept_run(job: CambJob) -> CambRun:
     cosmologies = np.array([list(vars(one).values()) for one in job.variants], float).ravel()
     numbers = np.concatenate([cosmologies, X, REDSHIFTS, [job.k_max], job.log_T_AGN])
     text = f"{_RUN_VERSION} {import_camb().__version__} {[f'{n:.9g}' for n in numbers]}"
+    text += f" {job.species}" * (job.species != 3)
     file = folder / f"{hashlib.sha256(text.encode()).hexdigest()}.npz"
     damage = OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile
     with contextlib.suppress(*damage), file.open("rb") as opened, np.load(opened) as kept:
@@ -340,6 +345,10 @@ def emulated(inputs: np.ndarray, curves: np.ndarray, options: Options) -> PcaGp:
 
 
 def _cosmologies(rows: Sequence[Cosmology]) -> Cosmology:
+    """The rows together, without their amplitudes, which may be of either sort."""
+    rows = [
+        dataclasses.replace(row, amplitude=np.full((), np.nan), by_sigma_8=False) for row in rows
+    ]
     return jax.tree.map(lambda *values: np.array(values, float)[:, None], *rows)
 
 
@@ -364,7 +373,7 @@ class Tables(NamedTuple):
         """The tables of some finished runs of CAMB."""
         first = _cosmologies([job.variants[0] for job in jobs])
         every = _cosmologies([variant for job in jobs for variant in job.variants])
-        every = dataclasses.replace(every, amplitude=runs.A_s.reshape(-1, 1), by_sigma_8=False)
+        every = dataclasses.replace(every, amplitude=runs.A_s.reshape(-1, 1))
         # Massless neutrinos have no transfer function. Far inside their free streaming it is nil.
         ratio = np.nan_to_num(runs.neutrinos) * (np.asarray(first.omega_nu)[..., None] > 0)
         f_nu, ratios = every.f_nu[..., None], np.repeat(ratio, runs.A_s.shape[1], axis=0)

@@ -1,7 +1,7 @@
 """The theory that comes with the package, and its regions. `dgpfco build-theory` makes its file.
 
 `REGION` has eight parameters. `TEN_PARAMETERS` adds N_eff and the running. The theory holds in
-Goku's box too.
+Goku's box too. It has three massive neutrinos, and `dgpfco build-species` makes the file for fewer.
 """
 
 import dataclasses
@@ -9,14 +9,16 @@ import functools
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from dgpfco_jax._base.files import PathLike, replacing
-from dgpfco_jax._base.types import Arrays, Attrs
+from dgpfco_jax._base.types import ArrayModule, Arrays, Attrs, Numeric
 from dgpfco_jax.cosmology.parameters import FEEDBACK, OPTIONAL, Cosmology
 from dgpfco_jax.cosmology.ranges import GOKU, NAMES, Space
-from dgpfco_jax.cosmology.theory.model import Theory
+from dgpfco_jax.cosmology.theory.model import Network, Solved, Theory, X
+from dgpfco_jax.cosmology.theory.values import Epochs
 
 FIXED = dict(OPTIONAL)
 # It holds the priors of lensing surveys, Mira-Titan's region, and any w_0 + w_a < 0 in its box.
@@ -48,6 +50,7 @@ FEEDBACK_REGION = REGION.with_bounds(
     {name: REGION.bounds[name] for name in ("omega_m", "omega_b", "omega_nu", "h", "n_s")}
     | {"sigma_8": (0.0, REGION.bounds["sigma_8"][1])}
 )
+SPECIES_KINDS = ("linear_cb", "linear", "cb", "total", "linear_nu")
 
 
 def write_shipped(path: PathLike, meta: Attrs, arrays: Arrays, single: Sequence[str]) -> None:
@@ -83,6 +86,68 @@ def ten_parameter_theory() -> Theory:
         space=TEN_PARAMETERS,
         fixed=tuple((name, v) for name, v in theory.fixed if name not in TEN_PARAMETERS.names),
     )
+
+
+class SpeciesNetworks(NamedTuple):
+    """What one or two massive neutrinos do to log10 P, in units of `size`; and ln of its error.
+
+    That error is in units of `strength`. Each gives the curves of `SPECIES_KINDS`, end to end.
+    """
+
+    factor: Network
+    error: Network
+
+    @staticmethod
+    def inputs(of_epochs: Numeric, species: Numeric, by_sigma_8: bool, xp: ArrayModule) -> Numeric:
+        """Those of `Epochs`; the count; and whether sigma_8 is held, and not A_s."""
+        zero = 0.0 * of_epochs[..., :1]
+        return xp.concatenate([of_epochs, species + zero, by_sigma_8 + zero], axis=-1)
+
+    @staticmethod
+    def strength(species: Numeric) -> Numeric:
+        """It is one for one species, and nil for three."""
+        return 0.5 * (3.0 - species)
+
+    @classmethod
+    def size(cls, c: Cosmology, species: Numeric, kind: str | None) -> Numeric:
+        """The strength, times f_nu for all but the neutrinos' own spectrum."""
+        return cls.strength(species) * (1.0 if kind == "linear_nu" else c.f_nu)
+
+    def of_kind(self, kind: str) -> list[tuple[Numeric, Numeric]]:
+        """The centre and basis of each network. A boost is given the total spectrum's error."""
+
+        def part(network: Network, kind: str) -> tuple[Numeric, Numeric]:
+            first = X.size * SPECIES_KINDS.index(kind)
+            return network.centre[first : first + X.size], network.basis[:, first : first + X.size]
+
+        own = {"scaled_cb": "cb", "boost": "total"}.get(kind, kind)
+        centre, basis = part(self.factor, own)
+        if kind == "boost":
+            linear = part(self.factor, "linear")
+            centre, basis = centre - linear[0], basis - linear[1]
+        return [(centre, basis), part(self.error, own)]
+
+    def sigma_8_ratio(self, theory: Theory, solved: Solved, species: Numeric) -> Numeric:
+        """sigma_8 over that of three species, at one A_s: what is divided out where it is held."""
+        today, (_, basis) = Epochs.of(theory.linear, np.zeros(()), np), self.of_kind("linear")[0]
+        at_A_s, at_sigma_8 = (
+            self.factor.weights(self.inputs(today.inputs(solved, np), species, held, np), np)
+            for held in (False, True)
+        )
+        apart = np.mean((at_A_s - at_sigma_8) @ basis, axis=-1, keepdims=True)
+        return 10.0 ** (0.5 * self.size(solved.cosmology, species, "linear") * apart)
+
+    def write(self, path: PathLike) -> None:
+        """Write them in the format of the package's file."""
+        arrays = self.factor.arrays("factor_") | self.error.arrays("error_")
+        write_shipped(path, {}, arrays, single=("basis", "matrix", "bias"))
+
+
+@functools.cache
+def species_networks() -> SpeciesNetworks:
+    """Load those that come with the package."""
+    _, arrays = read_shipped(Path(__file__).with_name("species.npz"))
+    return SpeciesNetworks(*(Network.restored(arrays, f"{n}_") for n in SpeciesNetworks._fields))
 
 
 def write(theory: Theory, path: PathLike) -> None:

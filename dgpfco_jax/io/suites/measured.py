@@ -25,12 +25,12 @@ from dgpfco_jax.emulator.gathering import nearest
 from dgpfco_jax.emulator.outputs import OutputLayout
 from dgpfco_jax.io.suites.codes import read_file
 from dgpfco_jax.io.suites.tables import (
-    _HEADINGS,
-    _KIND_OF_ERROR,
-    _sd,
+    HEADINGS,
+    KIND_OF_ERROR,
     doubt_unit,
     is_label,
     refuse_named_totals,
+    sd_column,
     warn_unused,
 )
 from dgpfco_jax.io.tables.table import Table, without_unit
@@ -76,7 +76,7 @@ def _with_output_column(table: Table, layout: OutputLayout) -> Table:
             _output_names(table, j, layout)
             header = table.header[:j] + table.header[j + 1 :] or ["y", "sd"][: table.width - 1]
             is_index = table.width == 2 and table.heading(j).lower() in INDEX_COLUMNS
-            if is_index and table.find(*_HEADINGS["observed"]) is None:
+            if is_index and table.find(*HEADINGS["observed"]) is None:
                 header = [f"y ({unit})" if (unit := table.unit(1 - j)) else "y"]
             if len(header) + 1 != table.width:
                 raise InputError(f"{table.path}: it needs a header, such as output,y,sd")
@@ -88,7 +88,7 @@ def _doubt_lone_column(table: Table, layout: OutputLayout) -> None:
     """A lone column that is to be read by position may be one output, misspelt."""
     own = [j for j in range(len(table.header)) if not is_label(table, j)]
     name = key(without_unit(table.header[own[0]])) if len(own) == 1 else ""
-    if not name or name.isdigit() or name in _HEADINGS["observed"]:
+    if not name or name.isdigit() or name in HEADINGS["observed"]:
         return
     stated = f"{table.path}: {table.label(own[0])} is none of the outputs"
     close = [one for one in layout.outputs if difflib.get_close_matches(name, [key(one)], 1, 0.75)]
@@ -101,9 +101,9 @@ def _doubt_lone_column(table: Table, layout: OutputLayout) -> None:
 def _errors(table: Table, column: int, of: int) -> np.ndarray:
     """A column of sds, in the unit of the values that they are the errors `of`."""
     unit = table.unit(column)
-    if unit not in ("%", table.unit(of)) and not _KIND_OF_ERROR.fullmatch(unit.lstrip("±")):
+    if unit not in ("%", table.unit(of)) and not KIND_OF_ERROR.fullmatch(unit.lstrip("±")):
         raise InputError(f"{table.path}: give {table.label(column)} in the unit of y")
-    return _sd(table, column, of)
+    return sd_column(table, column, of)
 
 
 def _places(table: Table, layout: OutputLayout, columns: dict[str, int]) -> Int[np.ndarray, " row"]:
@@ -174,8 +174,8 @@ def read_outputs(
     free = ["" if j in others else name for j, name in enumerate(rest.header)]
     unclaimed = dataclasses.replace(table, header=free)
     sd = (rest if is_long else unclaimed).find("sd")
-    sd = unclaimed.find(*_HEADINGS["sd"]) if sd is None else sd
-    roles = {"y": rest.find(*_HEADINGS["observed"]), "sd": sd}
+    sd = unclaimed.find(*HEADINGS["sd"]) if sd is None else sd
+    roles = {"y": rest.find(*HEADINGS["observed"]), "sd": sd}
     roles |= {"experiment": rest.find("experiment")} | {f"({name})": j for name, j in long.items()}
     used = {name: j for name, j in roles.items() if j is not None} if is_long else wide
     settings = {name: j for name, j in table.named(parameters).items() if j not in used.values()}

@@ -31,7 +31,7 @@ from dgpfco_jax.io.tables.layout import (
 from dgpfco_jax.io.tables.table import Selection, Table, without_unit
 
 # What each of the arguments of `calibrate` may be called in a header.
-_HEADINGS = {
+HEADINGS = {
     "x": ("x",),
     "observed": ("y", "observed", "value", "mean"),
     "sd": ("sd", "sigma", "error", "err"),
@@ -41,7 +41,7 @@ _BY_WIDTH = {1: ("observed",), 2: ("x", "observed"), 3: ("x", "observed", "sd")}
 # Columns that only label the rows.
 _LABEL_COLUMNS = ("name", "row", "id", "curve", *map(key, INDEX_COLUMNS))
 # What may stand in brackets after an error's name, and is no unit.
-_KIND_OF_ERROR = re.compile(
+KIND_OF_ERROR = re.compile(
     r"|1[ -]?(?:σ|sigma|sd)|abs(?:olute)?|stat|total|sem?|68%|n ?= ?\d+", re.I
 )
 _TOTAL = re.compile(r"(?:grand|sub)?totals?|sum|summe|gesamt")
@@ -63,7 +63,7 @@ def is_label(table: Table, column: int) -> bool:
     return key(heading) in _LABEL_COLUMNS and bool(key(heading) or (column == 0 and not heading))
 
 
-def _sd(table: Table, column: int, of: int) -> np.ndarray:
+def sd_column(table: Table, column: int, of: int) -> np.ndarray:
     """A column of errors, in the unit of the column that they are the errors `of`."""
     sd, unit, wanted = table.numbers(column, gaps=True), table.unit(column), table.unit(of)
     table.refuse(sd < 0, column, "but an sd cannot be negative")
@@ -71,7 +71,7 @@ def _sd(table: Table, column: int, of: int) -> np.ndarray:
     if is_share:
         return sd / 100.0 * np.abs(table.numbers(of, gaps=True))
     unit, wanted = (re.sub(r"[±.]", "", one).replace("L", "l") for one in (unit, wanted))
-    if unit in (wanted, "%") or _KIND_OF_ERROR.fullmatch(unit):
+    if unit in (wanted, "%") or KIND_OF_ERROR.fullmatch(unit):
         return sd
     stated = f"{table.label(column)} is in {unit}"
     if PLAIN_UNIT.fullmatch(unit) and PLAIN_UNIT.fullmatch(wanted):
@@ -146,7 +146,7 @@ def _long(table: Table, x: int | None) -> pd.DataFrame:
     for column, name in zip(values, _run_names(table, values), strict=True):
         replicate = {"replicate": name} if len(values) > 1 else {}
         measured = {"y": table.numbers(column, gaps=True)}
-        measured |= {"sd": _sd(table, found["sd"], column)} if "sd" in found else {}
+        measured |= {"sd": sd_column(table, found["sd"], column)} if "sd" in found else {}
         frames.append(pd.DataFrame({**shared, **replicate, **measured}))
     return pd.concat(frames).reset_index(drop=True)
 
@@ -185,7 +185,7 @@ def _with_decimal_commas(table: Table) -> Table:
     if table.header or table.delimiter != "," or not are_pairs:
         return table
     whole = dataclasses.replace(table, header=table.notes[-1:], rows=joined)
-    if whole.find(*_HEADINGS["observed"]) is not None:
+    if whole.find(*HEADINGS["observed"]) is not None:
         return whole
     has_name = len(without_unit("".join(whole.header)).split()) == 1
     is_padded = any(re.match(r"0\d", cell) for cell in table.cells(1))
@@ -219,7 +219,7 @@ def _measurement_roles(table: Table) -> dict[str, int]:
                 f"{table.path}: without a header, it must have y; x and y; or x, y and sd"
             )
         return {name: j for j, name in enumerate(_BY_WIDTH[table.width])}
-    found = {n: j for n, names in _HEADINGS.items() if (j := table.find(*names)) is not None}
+    found = {n: j for n, names in HEADINGS.items() if (j := table.find(*names)) is not None}
     has_index = table.header[0].lower() in INDEX_COLUMNS
     if has_index and table.width == 2 and not found:
         found["observed"] = 1
@@ -230,7 +230,7 @@ def _measurement_roles(table: Table) -> dict[str, int]:
     names = {j: key(without_unit(table.header[j])) for j in others}
     # A column that is ignored may be the x or the sd, under another name.
     unread = [j for j in others if not is_label(table, j) and names[j] not in ("lower", "upper")]
-    if "observed" not in found or (unread and len(found) < len(_HEADINGS)):
+    if "observed" not in found or (unread and len(found) < len(HEADINGS)):
         raise InputError(
             f"{table.path}: its columns must be named x, y and sd, of which only y is needed, but "
             f"they are {listing(name or 'one with no name' for name in table.header)}"
@@ -287,7 +287,9 @@ def read_measurement(path: Path, attrs: Attrs | None = None) -> dict[str, np.nda
         if name in found:
             doubt_unit(table, found[name], unit_in(str((attrs or {}).get(label, ""))))
     data = {
-        name: _sd(table, j, found["observed"]) if name == "sd" else table.numbers(j, name != "x")
+        name: sd_column(table, j, found["observed"])
+        if name == "sd"
+        else table.numbers(j, name != "x")
         for name, j in found.items()
     }
     # With x, the rows keep their labels for those of a covariance.
