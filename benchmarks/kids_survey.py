@@ -79,7 +79,7 @@ class Survey:
 
     def spectra(self, emulator: Any, values: Mapping[str, Any]) -> Any:
         """C_ℓ, for the cosmological parameters, `A_IA`, and the five unit normals `p`."""
-        params = {name: v for name, v in values.items() if name not in ("A_IA", "p")} | FIXED
+        params = FIXED | {name: v for name, v in values.items() if name not in ("A_IA", "p")}
         dndz = self.shifted(values["p"])
         return cosmology.shear_spectra(emulator, params, ELL, self.z, dndz, values["A_IA"])
 

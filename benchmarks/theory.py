@@ -28,6 +28,7 @@ PLANCK |= {"w_0": -1.0, "w_a": 0.0}
 WIDE = {"omega_cdm": (0.04, 0.3), "omega_b": (0.014, 0.035), "h": (0.55, 0.91)}
 WIDE |= {"n_s": (0.8, 1.15), "sigma_8": (0.4, 1.4), "m_nu": (0.0, 1.0)}
 WIDE |= {"w_0": (-1.6, -0.4), "w_a": (-2.0, 1.3), "log_T_AGN": (7.0, 8.6)}
+DARK_ENERGY = {"w_0": (-1.6, 0.25), "w_a": (-3.0, 1.3)}
 WIDER = {"sigma_8": (0.3, 1.6), "h": (0.5, 1.0), "n_s": (0.7, 1.25), "w_0": (-2.0, -0.3)}
 WIDER |= {"omega_cdm": (0.035, 0.34), "w_a": (-3.0, 1.5)}
 # Each simulation's (Omega_m, Omega_b, h, n_s, sigma_8). The tables are Huang et al.'s.
@@ -66,6 +67,17 @@ def wide_points(count: int, seed: int, beyond: bool = False) -> list[Point]:
     return points
 
 
+def dark_energy_points(count: int) -> list[Point]:
+    """Uniform on the part of the region that lies beyond `WIDE` in w_0 or w_a."""
+    random, points = np.random.default_rng(SEED + 2), []
+    while len(points) < count:
+        point = {name: random.uniform(*ends) for name, ends in (WIDE | DARK_ENERGY).items()}
+        is_beyond = point["w_0"] > WIDE["w_0"][1] or point["w_a"] < WIDE["w_a"][0]
+        if is_beyond and point["w_0"] + point["w_a"] < 0:
+            points.append(in_eight_names(point))
+    return points
+
+
 def mira_titan_points(count: int) -> list[Point]:
     values = MIRA_TITAN.from_unit(np.random.default_rng(SEED).random((count, len(NAMES))))
     return [dict(zip(NAMES, row, strict=True)) for row in values]
@@ -81,7 +93,7 @@ def reference(
             point,
             k,
             z,
-            100 * point["h"] if name in ("beyond", "ten", "three", "fewer") else 10,
+            10 if name in ("wide", "Mira-Titan") else 100 * point["h"],
             **more,
         )
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -128,6 +140,7 @@ def theory_rows() -> list[dict[str, object]]:
     )
     everywhere = np.ones((len(SUITE_Z), SUITE_K.size), bool)
     for name, points in {
+        "dark energy": dark_energy_points(WIDE_RUNS),
         "Mira-Titan": mira_titan_points(MIRA_TITAN_RUNS),
         "beyond": wide_points(BEYOND_RUNS, SEED, beyond=True),
     }.items():

@@ -17,7 +17,7 @@ from typing import Any
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.version import __version__
 
-_DOWNLOADS = ("mira-titan", "camb", "mf-box", "goku-wide", "goku-narrow", "kids-1000")
+_DOWNLOADS = ("mira-titan", "camb", "mf-box", "goku-wide", "goku-narrow", "kids-1000", "desi-dr2")
 # A command's function is in `commands`, but for these.
 _MODULES = {"fit": "run", "run": "run", "demo": "run", "time-solvers": "devices"}
 # These write several files in a folder, so two of them take turns at one.

@@ -106,6 +106,13 @@ DOWNLOADS = SUITES | {
         "These data come from github.com/KiDS-WL/Cat_to_Obs_K1000_P1, under the MIT licence. Cite "
         "Asgari et al., arXiv:2007.15633, and follow the KiDS collaboration's own requests.",
     ),
+    "desi-dr2": PublicData(
+        "CobayaSampler/bao_data",
+        "bb0c1c9009dc76d1391300e169e8df38fd1096db",
+        "desi_bao_dr2/{}".format,
+        "These data come from github.com/CobayaSampler/bao_data, and carry no licence. Cite the "
+        "DESI Collaboration, arXiv:2503.14738 and arXiv:2503.14739.",
+    ),
 }
 
 

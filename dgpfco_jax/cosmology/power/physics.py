@@ -143,7 +143,8 @@ def _check_covered(theory: Theory, values: Mapping[str, np.ndarray | float]) -> 
             for (name, wanted), own in fixed
         ]
 
-    if theory.space != TEN_PARAMETERS or not all_hold(conditions(GOKU)).all():
+    is_ours = theory.networks is not None and theory.space.names == TEN_PARAMETERS.names
+    if not is_ours or not all_hold(conditions(GOKU)).all():
         with about("the design is outside the theory that was given"):
             require(conditions(theory.space))
 

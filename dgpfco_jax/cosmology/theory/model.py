@@ -130,7 +130,10 @@ _RADII = np.array([0.3, 1.5, 7.5])
 _LEVEL_SLOPE_BEND = np.array([[0.0, 1.0, 0.0], [1.0, 0.0, -1.0], [1.0, -2.0, 1.0]]).T
 _SPHERE_RADIUS = 8.0  # In Mpc/h.
 # The refined weights hold in Mira-Titan's ranges of these, and give way over this share of each.
-_REFINED_NAMES, _HANDOVER = ("omega_m", "omega_b", "omega_nu", "h", "w_0", "w_a"), 0.1
+# That is as far as they stay about as accurate as the others, since a quick handover would show in
+# the second derivatives. Format version 3 has one share for all.
+_HANDOVER = {"omega_m": 0.3, "omega_b": 2.0, "omega_nu": 0.3, "h": 0.2, "w_0": 0.4, "w_a": 0.5}
+_REFINED_NAMES, _SHARES, _QUICK_HANDOVER = tuple(_HANDOVER), np.array([*_HANDOVER.values()]), 0.1
 # They have one N_eff, to within this.
 _SAME_N_EFF = 0.01
 _LOW, _HIGH = np.array([MIRA_TITAN.bounds[name] for name in _REFINED_NAMES]).T
@@ -177,12 +180,14 @@ class LinearTheory(Part):
 
     Attributes:
         refined: gives the weights of `transfer` more accurately, in Mira-Titan's region.
+        version: the format version whose arithmetic it has. A saved emulator keeps its own.
     """
 
     grid: Grid
     transfer: PcaGp
     neutrinos: PcaGp
     refined: PcaGp | None = None
+    version: int = eqx.field(static=True, default=4)
 
     def transfer_weights(
         self, c: Cosmology, inputs: Float[Numeric, "*batch input"], xp: ArrayModule
@@ -193,7 +198,8 @@ class LinearTheory(Part):
         fine = self.refined.mean(inputs, xp)
         params = xp.concatenate([c.value(name, xp) for name in _REFINED_NAMES], axis=-1)
         beyond = xp.maximum(xp.maximum(_LOW - params, params - _HIGH), 0.0) / (_HIGH - _LOW)
-        share = xp.exp(-xp.sum((beyond / _HANDOVER) ** 2, axis=-1, keepdims=True))
+        apart = (beyond / _SHARES) ** 3 if self.version > 3 else (beyond / _QUICK_HANDOVER) ** 2
+        share = xp.exp(-xp.sum(apart, axis=-1, keepdims=True))
         share = share * (xp.abs(c.N_eff - N_EFF) < _SAME_N_EFF)
         coarse = self.transfer.weights(inputs, xp)
         return coarse + share * (fine - coarse)
@@ -388,7 +394,7 @@ class Theory(Part):
         for name, table in tables.items():
             arrays |= table.arrays(f"{name}_")
         meta = {"space": self.space._asdict(), "fixed": self.fixed, "kernels": kernels}
-        return meta | {"has_share_sd": self.has_share_sd}, arrays
+        return meta | {"has_share_sd": self.has_share_sd, "version": self.linear.version}, arrays
 
     @classmethod
     def restored(cls, meta: Attrs, arrays: Mapping[str, np.ndarray]) -> "Theory":
@@ -406,10 +412,8 @@ class Theory(Part):
             networks = Networks(*(Network.restored(arrays, f"network_{n}_") for n in _NETWORKS))
         grid = Grid(arrays["x"], arrays["log_z"], arrays["slopes"])
         fixed = tuple((name, value) for name, value in meta["fixed"])
-        linear, space = (
-            LinearTheory(grid, transfer, neutrinos, refined),
-            Space.restored(meta["space"]),
-        )
+        linear = LinearTheory(grid, transfer, neutrinos, refined, meta.get("version", 3))
+        space = Space.restored(meta["space"])
         return cls(linear, boost, space, fixed, meta.get("has_share_sd", False), networks)
 
 

@@ -21,7 +21,8 @@ from dgpfco_jax.cosmology.theory.model import Network, Solved, Theory, X
 from dgpfco_jax.cosmology.theory.values import Epochs
 
 FIXED = dict(OPTIONAL)
-# It holds the priors of lensing surveys, Mira-Titan's region, and any w_0 + w_a < 0 in its box.
+# Most runs lie here. It holds the priors of lensing surveys, Mira-Titan's region, and any
+# w_0 + w_a < 0 in its box.
 WIDE = Space(
     ("omega_cdm", "omega_b", "sigma_8", "h", "n_s", "w_0", "w_a", "m_nu"),
     low=(0.04, 0.014, 0.4, 0.55, 0.8, -1.6, -2.0, 0.0),
@@ -41,7 +42,11 @@ def _in_mira_titans_names(space: Space) -> Space:
     return Space(NAMES, tuple(low), tuple(high), space.joint, space.bounds["omega_cdm"])
 
 
-REGION = _in_mira_titans_names(WIDE)
+# The runs over Goku's box carry the theory to that suite's dark energy.
+_DARK_ENERGY = {"w_0": (-1.6, 0.25), "w_a": (-3.0, 1.3)}
+REGION = _in_mira_titans_names(
+    WIDE.with_bounds(WIDE.bounds | _DARK_ENERGY)._replace(joint=(0.0, 4.6**0.25))
+)
 TEN_PARAMETERS = with_ten_parameters(REGION)
 FEEDBACK_RANGE = Space.box({FEEDBACK: (7.0, 8.6)})
 # The feedback holds for these densities, h and n_s, and for this sigma_8 or any lower one, which is
