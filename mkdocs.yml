@@ -66,6 +66,7 @@ nav:
       - notebooks/6_several_fidelities.md
       - notebooks/7_your_own_model.md
       - notebooks/8_a_simulator_of_your_own.md
+      - notebooks/9_desi_with_shear.md
   - The method:
       - model.md
       - noise.md

@@ -74,7 +74,7 @@ def test_notebook_runs_and_says_where_and_on_what(
         monkeypatch.delenv("DGPFCO_DATA", raising=False)
     if "shear" in path.stem:
         pytest.importorskip("astropy")
-        request.getfixturevalue("data")  # It has no stand-in for the survey.
+        request.getfixturevalue("data")  # It has no stand-in for a survey.
     client = nbclient.NotebookClient(nbformat.read(path, 4), timeout=900)
     outputs = [
         out for cell in client.execute(cwd=tmp_path).cells for out in cell.get("outputs", ())

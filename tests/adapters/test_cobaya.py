@@ -8,11 +8,14 @@ import pytest
 from helpers import ROOT
 
 import dgpfco_jax as dgp
+from dgpfco_jax import cosmology
 
 cobaya = pytest.importorskip("cobaya", reason="needs the cobaya extra")
 
 THEORY, K, Z = dgp.cosmology.camb_emulator(), np.geomspace(0.01, 3.0, 12), [0.3, 1.0]
 TRUTH = dict(omega_b=0.0224, Omega_m=0.31, H0=67.4, n_s=0.965, m_nu=0.06, w_0=-1, w_a=0, A_s=2.1e-9)
+ONE = {"num_massive_neutrinos": 1}
+TRUTH |= ONE
 YAML = """
 theory:
   dgpfco_jax.CobayaTheory:
@@ -54,14 +57,13 @@ def test_the_grid_and_the_interpolator_are_the_emulators(power, tmp_path):
     model = cobaya.get_model(settings(tmp_path / "emulator.nc"))
     found = model.logposterior({"logA": np.log(21), "omegam": 0.31}, as_dict=True)["derived"]
     assert found["S8"] == pytest.approx(found["sigma8"] * (0.31 / 0.3) ** 0.5)
-    by_sigma_8 = {name: v for name, v in TRUTH.items() if name != "A_s"} | {
-        "sigma_8": found["sigma8"]
-    }
+    own = cosmology.growth(power, TRUTH, 0.0, extend=True).sigma_8
+    assert found["sigma8"] == pytest.approx(own, rel=3e-4)
     for pair, nonlinear, kind in (("tot", True, "total"), ("nonu", False, "linear_cb")):
         options = {"var_pair": (f"delta_{pair}",) * 2, "nonlinear": nonlinear}
         k, z, grid = model.provider.get_Pk_grid(**options)
         assert z.tolist() == Z
-        np.testing.assert_allclose(grid, power(by_sigma_8, k, z, kind=kind, extend=True), 1e-7)
+        np.testing.assert_allclose(grid, power(TRUTH, k, z, kind=kind, extend=True), 1e-7)
         between = model.provider.get_Pk_interpolator(**options).P(0.63, K)
         np.testing.assert_allclose(between, power(TRUTH, K, 0.63, kind=kind), rtol=3e-3)
 
@@ -243,7 +245,7 @@ def test_beside_camb_both_see_one_cosmology(camb):
     assert abs(both[0] / both[1] - 1) > 0.01
     # H0 comes from theta, and the neutrinos' mass is CAMB's default.
     point = LCDM | {"omch2": 0.125, "H0": model.provider.get_param("H0")}
-    assert_spectrum_is(model, **point, num_massive_neutrinos=1)
+    assert_spectrum_is(model, **point, **ONE)
 
 
 def test_a_parameter_that_camb_would_not_see_is_refused(camb):
@@ -263,7 +265,7 @@ def test_the_cure_for_omegam_works(camb):
     params["omch2"] = "lambda omegam, H0, ombh2, mnu: omegam * (H0 / 100)**2 - ombh2 - mnu / 93.14"
     model = model_of(camb | OURS, params, DISTANCE | {"Pk_grid": SPECTRUM["Pk_interpolator"]})
     model.logpost({"omegam": 0.28})
-    assert_spectrum_is(model, **without(LCDM, "omch2"), Omega_m=0.28)
+    assert_spectrum_is(model, **without(LCDM, "omch2"), **ONE, Omega_m=0.28)
 
 
 def test_cambs_own_settings_reach_the_emulator(camb):
@@ -280,7 +282,7 @@ def test_cambs_feedback_reaches_the_emulator(camb, given, heat):
     camb = {"camb": {"extra_args": {"halofit_version": "mead2020_feedback"}}}
     model = model_of(camb | OURS, LCDM | given, {"Pk_grid": SPECTRUM["Pk_interpolator"]})
     model.logpost({})
-    assert_spectrum_is(model, **LCDM, log_T_AGN=heat)
+    assert_spectrum_is(model, **LCDM, **ONE, log_T_AGN=heat)
 
 
 GRID = {"Pk_grid": SPECTRUM["Pk_interpolator"]}
@@ -399,7 +401,7 @@ def test_every_argument_of_cambs_is_accepted_at_its_default(camb):
     defaults = without(defaults, *LCDM, "redshifts") | {"lmax": 2500}
     model = model_of({"camb": {"extra_args": defaults}} | OURS, LCDM, GRID)
     model.logpost({})
-    assert_spectrum_is(model, **LCDM)
+    assert_spectrum_is(model, **LCDM, **ONE)
 
 
 def planck_and_des(code, **settings):
@@ -498,7 +500,7 @@ def test_beside_class_both_see_one_cosmology():
     classy["classy"]["extra_args"] = settings
     model = model_of(classy | OURS, params | {"w": -0.9, "m_ncdm": 0.1}, needs)
     model.logpost({})
-    assert_spectrum_is(model, **params, w=-0.9, mnu=0.1)
+    assert_spectrum_is(model, **params, **ONE, w=-0.9, mnu=0.1)
 
 
 @pytest.mark.slow

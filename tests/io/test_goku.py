@@ -160,7 +160,8 @@ def test_the_command_line_and_cosmosis_take_it_by_name(goku, tmp_path, monkeypat
     module = cosmosis_module.setup(block_of(module_options={"emulator": "goku", "nz": 4}))
     assert cosmosis_module.execute(block, module) == 0
     k, z, power = (block["matter_power_nl", name] for name in ("k_h", "z", "p_k"))
-    expected = goku(PLANCK | {"N_eff": 3.5}, k[1:-1], z, kind="total", h_units=True, extend=True)
+    meant = PLANCK | {"N_eff": 3.5, "num_massive_neutrinos": 1}
+    expected = goku(meant, k[1:-1], z, kind="total", h_units=True, extend=True)
     np.testing.assert_allclose(power[:, 1:-1], expected, rtol=1e-8)
 
 

@@ -2,7 +2,7 @@
 # The emulator gives the matter spectrum, and CAMB the CMB's acoustic scale.
 theory:
   camb:
-    extra_args: {num_massive_neutrinos: 3}  # or CAMB's default, 1
+    extra_args: {num_massive_neutrinos: 3}  # as the measurement has
   dgpfco_jax.CobayaTheory:
     emulator: goku
 

@@ -116,6 +116,36 @@ def test_every_corner_of_the_surveys_priors_is_valid_and_nothing_far_beyond(theo
         theory(M000 | {"omega_m": 0.31 + M000["omega_b"]})
 
 
+def test_the_second_derivative_is_cambs_on_both_sides_of_mira_titans_box(theory):
+    """At this k, CAMB's falls evenly from 144 to 130 over these omega_b."""
+    params = dict(omega_cdm=0.12, h=0.674, n_s=0.965, A_s=2.1e-9, m_nu=0.06, w_0=-1.0, w_a=0.0)
+    baryons = np.linspace(0.02, 0.025, 201)
+    log_power = np.log(theory(params | {"omega_b": baryons}, 1.0, 0.5, kind="linear"))
+    curvature = np.diff(log_power, 2) / (baryons[1] - baryons[0]) ** 2
+    np.testing.assert_allclose(curvature, 137.0, rtol=0.4)
+    assert np.abs(np.diff(curvature)).max() < 2.0
+
+
+def test_goku_and_theory_hold_desis_dark_energy(theory):
+    u, v = np.random.default_rng(0).uniform(-2.0, 2.0, (2, 200))
+    params = dict(w_0=-0.42 + 0.21 * u, w_a=-1.6 - 0.56 * u + 0.14 * v, h=0.636 - 0.018 * u)
+    params |= dict(omega_b=0.0224, omega_cdm=0.12, A_s=2.1e-9, n_s=0.965, m_nu=0.06)
+    for emulator in (theory, dgp.load_emulator("goku")):
+        assert emulator.is_valid(params, 0.1, extend=True).all()
+        with pytest.raises(dgp.InputError, match=r"w_a = -3.1 is outside"):
+            emulator(params | {"w_a": -3.1}, 0.1, extend=True)
+
+
+@pytest.mark.slow
+def test_it_matches_camb_far_out_in_dark_energy(theory, camb):
+    k, z = np.geomspace(1e-3, 5.0, 60), [0.0, 1.0]
+    params = PLANCK | {"h": 0.6, "w_0": 0.1, "w_a": -2.9}
+    expected = camb_spectra(params, k, z)[0]
+    for kind, most in (("linear", 1e-3), ("total", 3e-3)):
+        errors = theory(params, k, z, kind=kind) / expected[kind] - 1
+        assert np.sqrt(np.mean(errors**2)) < most
+
+
 @pytest.mark.slow
 def test_it_is_differentiable_through_a_conversion(theory):
     def log_power(amplitude, kind):
