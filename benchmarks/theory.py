@@ -29,8 +29,8 @@ WIDE = {"omega_cdm": (0.04, 0.3), "omega_b": (0.014, 0.035), "h": (0.55, 0.91)}
 WIDE |= {"n_s": (0.8, 1.15), "sigma_8": (0.4, 1.4), "m_nu": (0.0, 1.0)}
 WIDE |= {"w_0": (-1.6, -0.4), "w_a": (-2.0, 1.3), "log_T_AGN": (7.0, 8.6)}
 DARK_ENERGY = {"w_0": (-1.6, 0.25), "w_a": (-3.0, 1.3)}
-WIDER = {"sigma_8": (0.3, 1.6), "h": (0.5, 1.0), "n_s": (0.7, 1.25), "w_0": (-2.0, -0.3)}
-WIDER |= {"omega_cdm": (0.035, 0.34), "w_a": (-3.0, 1.5)}
+WIDER = {"sigma_8": (0.3, 1.6), "h": (0.5, 1.0), "n_s": (0.7, 1.25), "w_0": (-2.0, 0.35)}
+WIDER |= {"omega_cdm": (0.035, 0.34), "w_a": (-3.5, 1.5)}
 # Each simulation's (Omega_m, Omega_b, h, n_s, sigma_8). The tables are Huang et al.'s.
 WMAP9 = (0.2793, 0.0463, 0.7, 0.972, 0.821)
 HYDRO = {
@@ -61,7 +61,9 @@ def wide_points(count: int, seed: int, beyond: bool = False) -> list[Point]:
         point = {name: random.uniform(*ends) for name, ends in WIDE.items()}
         for name in random.choice(list(WIDER), beyond * random.integers(1, 3), replace=False):
             side = random.integers(2)
-            point[name] = random.uniform(*sorted([WIDE[name][side], WIDER[name][side]]))
+            point[name] = random.uniform(
+                *sorted([(WIDE | DARK_ENERGY)[name][side], WIDER[name][side]])
+            )
         if point["w_0"] + point["w_a"] < 0:
             points.append(in_eight_names(point))
     return points
@@ -69,11 +71,11 @@ def wide_points(count: int, seed: int, beyond: bool = False) -> list[Point]:
 
 def dark_energy_points(count: int) -> list[Point]:
     """Uniform on the part of the region that lies beyond `WIDE` in w_0 or w_a."""
-    random, points = np.random.default_rng(SEED + 2), []
+    random, points = np.random.default_rng(SEED + 3), []
     while len(points) < count:
         point = {name: random.uniform(*ends) for name, ends in (WIDE | DARK_ENERGY).items()}
         is_beyond = point["w_0"] > WIDE["w_0"][1] or point["w_a"] < WIDE["w_a"][0]
-        if is_beyond and point["w_0"] + point["w_a"] < 0:
+        if is_beyond and THEORY.is_valid(in_eight_names(point)):
             points.append(in_eight_names(point))
     return points
 

@@ -327,6 +327,11 @@ class Program:
             self._shapes[signature] = found
         return self._shapes[signature]
 
+    def trace(self, *args: Tree) -> None:
+        """Do the Python part of compiling now, unless the program may be on disk."""
+        if self._signature(args) is None:
+            self.jitted.lower(*args)
+
     def compile(self, *args: Tree) -> Callable[..., Tree]:
         """The program for arguments like these, as a function of those that are not static."""
         static, rest = args[: len(self._static)], args[len(self._static) :]

@@ -52,6 +52,7 @@ from dgpfco_jax.cosmology.theory.shipped import (
     with_ten_parameters,
 )
 from dgpfco_jax.cosmology.theory.values import EPOCH_INPUTS, Epochs
+from dgpfco_jax.emulator.pca_gp import PcaGp
 from dgpfco_jax.emulator.training import NORMAL_95, Options
 
 # In this corner of Goku's box dark energy stunts growth, and sigma_8 falls below 0.1. Only deep
@@ -253,8 +254,8 @@ def _linear_theory(tables: Tables, is_refined: np.ndarray) -> tuple[LinearTheory
     refined = emulated(tables.inputs[is_refined], along, _REFINED).mapped(lambda part: part / sizes)
     some = slice(None, None, _NEUTRINO_STRIDE)
     neutrinos = emulated(tables.inputs[some], tables.neutrinos[some], NEUTRINOS)
-    means = (gp.mean_only() for gp in (transfer, neutrinos, refined))
-    linear = LinearTheory(Grid.of(X, REDSHIFTS), *means)
+    transfer_mean, neutrinos, refined_mean = map(PcaGp.mean_only, (transfer, neutrinos, refined))
+    linear = LinearTheory(Grid.of(X, REDSHIFTS), transfer_mean, neutrinos, refined_mean)
 
     left_out = np.empty(curves.shape)
     left_out[~is_refined] = transfer.left_out_errors()

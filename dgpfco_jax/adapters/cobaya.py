@@ -26,7 +26,6 @@ from dgpfco_jax.adapters.provider import (
     CAMB_N_EFF,
     HORIZON,
     RADII,
-    UNEQUAL_MASSES,
     Admitted,
     Geometry,
     Provider,
@@ -39,6 +38,7 @@ from dgpfco_jax.cosmology.parameters import (
     PIVOT,
     QUANTITY_OF,
     SPECIES,
+    UNEQUAL_MASSES,
     by_quantity,
     is_feedback,
 )
@@ -74,6 +74,7 @@ _THETAS = ("cosmomc_theta", "thetastar", "theta_s_100")
 # As in every Boltzmann code, what is not given is that of flat ΛCDM. The neutrinos' mass has no
 # default: CAMB's is 0.06 eV, and CLASS's is zero.
 _UNLESS_GIVEN = {name: value for name, value in DEFAULTS.items() if name != "m_nu"}
+_NEEDED = {"h": "H0 or h", "matter": "omch2 or omegam", "neutrinos": "mnu or m_nu"}
 # The interpolator's redshifts are this far apart in ln(1 + z) at most, and it needs four.
 _LOG_Z_STEP, _LEAST_REDSHIFTS = 0.05, 4
 
@@ -212,9 +213,15 @@ class CobayaTheory(Theory):
                 self._host.check_inputs(self.input_params)
                 self._host.pivot(lambda name: 1.0)
             given = self._cosmology(lambda name: 1.0)
+            chain = provider.model.parameterization
+            if SPECIES in self.input_params:
+                count = chain.constant_params().get(SPECIES)
+                if SPECIES in chain.sampled_params() or count not in (None, 0, 1, 2, 3):
+                    raise InputError(f"{SPECIES} must be fixed at 1, 2 or 3")
             if not self._needs_spectra:
-                if "neutrinos" not in by_quantity(self._emulator.domain.with_fixed(given)):
-                    raise InputError("missing parameters: mnu or m_nu")
+                stated = by_quantity(self._emulator.domain.with_fixed(given))
+                if lacking := [_NEEDED[q] for q in _NEEDED if q not in stated]:
+                    raise InputError(f"missing parameters: {listing(lacking)}")
                 return
             self._emulator.is_valid(given)
         if self._host is not None and not self._host.massive_species():
@@ -334,6 +341,8 @@ class CobayaTheory(Theory):
                 return False
         state["cosmology"] = own
         if self._host is not None:
+            if self._required & HORIZON.keys():
+                self._spectra.doubt_helium(self._host.heeded(value_of).get("YHe"), own)
             ours = {name: value_of(name) for name in self.input_params}
             with self._logged():
                 self._host.check_agreement(self.provider, ours, lambda n: own.derived(meant(n)))

@@ -15,14 +15,20 @@ from dgpfco_jax._base.errors import InputError, RowError, listing
 from dgpfco_jax.adapters.provider import (
     CAMB_N_EFF,
     HELIUM,
-    UNEQUAL_MASSES,
     Admitted,
     Dialect,
     Provider,
     checked_pivot,
 )
 from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT, Background
-from dgpfco_jax.cosmology.parameters import DEFAULTS, PIVOT, SPECIES, T_CMB, standard
+from dgpfco_jax.cosmology.parameters import (
+    DEFAULTS,
+    PIVOT,
+    SPECIES,
+    T_CMB,
+    UNEQUAL_MASSES,
+    standard,
+)
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.cosmology.theory.model import K_RANGE, MAX_REDSHIFT
@@ -251,6 +257,7 @@ class CosmosisTheory:
                     )
                 # The `camb` module too goes on.
                 self._provider.report_unused([theirs], f"it disagrees with {stated[0][0]}")
+        self._provider.doubt_helium(values.get("YHe"), cosmology)
         if not self._species(values) and used("m_nu"):
             self._provider.say_once("species", UNEQUAL_MASSES)
 

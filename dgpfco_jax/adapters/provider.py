@@ -58,13 +58,11 @@ _OLDER_VERSIONS = ("mead", "mead2015", "mead2016", "2015", "2016")
 # The range of the helium fraction over which CAMB's spectrum stays within about 0.15% of that at
 # the fraction from nucleosynthesis.
 HELIUM = slice(0.2, 0.3)
+# That fraction at omega_b = 0.0224, and its slopes in ln omega_b and N_eff. Further from it than
+# the last number, theta_star is over 5e-5 off.
+_USUAL_HELIUM, _HELIUM_SLOPES, _HELIUM_SLACK = 0.2457, (0.0096, 0.013), 0.002
 # A setting has its usual value to within this share: T_CMB is often 2.725 or 2.726.
 _USUAL_RTOL = 5e-4
-UNEQUAL_MASSES = (
-    "the emulator shares the neutrinos' mass equally between one, two or three species, but these "
-    "settings mean a neutrino_hierarchy, or more species. It takes three equal species. From the "
-    "normal hierarchy that changes P by 0.8% at 0.06 eV, and by under 0.1% from 0.12 eV"
-)
 # CAMB's names for the fields of a `SoundHorizon`. Its angle is 100 times ours.
 HORIZON = {"rdrag": 1.0, "rstar": 1.0, "zdrag": 1.0, "zstar": 1.0, "thetastar": 100.0}
 # The radii, in Mpc, whose variance theory's grid of k can sum.
@@ -213,6 +211,21 @@ class Provider:
         if new := [name for name in names if f"unused {name}" not in self._said]:
             self._said.update(f"unused {name}" for name in new)
             self._say(f"the emulator does not use {listing(new, len(new))}: {why}")
+
+    def doubt_helium(self, helium: object, cosmology: "Geometry") -> None:
+        """Say once if a host's YHe is not the one that the sound horizon has."""
+        if not isinstance(helium, float | np.floating):
+            return
+        moved = (
+            math.log(cosmology.derived("omega_b") / 0.0224),
+            cosmology.derived("N_eff") - CAMB_N_EFF,
+        )
+        if abs(helium - (usual := _USUAL_HELIUM + np.dot(_HELIUM_SLOPES, moved))) > _HELIUM_SLACK:
+            self.say_once(
+                "helium",
+                f"the sound horizon does not use YHe = {helium:g}, but that of nucleosynthesis, "
+                f"about {usual:.3f}. A change of 0.01 would move rdrag and thetastar by 0.02%",
+            )
 
     def feedback(self, dialect: Dialect, settings: Mapping[str, Any]) -> dict[str, float]:
         """The log_T_AGN that a host's settings ask for, if any. What is not followed is named."""

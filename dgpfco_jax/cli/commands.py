@@ -22,6 +22,7 @@ from dgpfco_jax.cosmology.parameters import (
     DEFAULTS,
     PIVOT,
     QUANTITY_OF,
+    SPECIES,
     T_CMB,
     factor_of,
     is_amplitude,
@@ -256,7 +257,11 @@ def _completed(emulator: Emulator | PowerEmulator, read: PointTable, fix: list[s
             if quantity(name) in needed or (takes_all and (standard(name) or factor_of(name)))
         }
         # CAMB and CLASS agree on these defaults, and not on that of the neutrinos' mass.
-        usual = {name: DEFAULTS[name] for name in ("w_0", "w_a") if spectra and name in needed}
+        usual: dict[str, float] = {
+            n: DEFAULTS[n] for n in ("w_0", "w_a") if spectra and n in needed
+        }
+        if isinstance(emulator, PowerEmulator) and SPECIES in emulator.domain.factors:
+            usual[SPECIES] = 3
         taken = []
         for name, value in (*held.items(), *usual.items()):
             if quantity(name) not in stated:

@@ -91,6 +91,11 @@ _MOST_PHYSICAL = {"omegam": 0.17, "omegab": 0.029, "omegac": 0.15, "omeganu": 0.
 
 # How many of the three neutrinos share the mass.
 SPECIES = "num_massive_neutrinos"
+UNEQUAL_MASSES = (
+    "the emulator shares the neutrinos' mass equally between one, two or three species, but these "
+    "settings mean a neutrino_hierarchy, or more species. It takes three equal species. From the "
+    "normal hierarchy that changes P by 0.8% at 0.06 eV, and by under 0.1% from 0.12 eV"
+)
 
 FEEDBACK = "log_T_AGN"
 # What CAMB takes if its feedback is switched on, and no strength is given.

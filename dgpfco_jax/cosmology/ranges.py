@@ -162,11 +162,13 @@ def counts_species(species: Numeric, mass: Numeric) -> Condition:
 
 
 class Space(NamedTuple):
-    """A box, and up to two joint bounds.
+    """A box, and up to three joint bounds.
 
     Attributes:
         joint: where w_0 and w_a are known for what they are, a range of (−w_0 − w_a)^¼.
         cold: a range of omega_cdm, in a space that has omega_m, omega_b and omega_nu.
+        corner: beside `joint`, a w_0 and a slope. Above that w_0, the most that w_0 + w_a may be
+            falls from zero at that slope.
     """
 
     names: tuple[str, ...]
@@ -174,6 +176,7 @@ class Space(NamedTuple):
     high: tuple[float, ...]
     joint: tuple[float, ...] = ()
     cold: tuple[float, ...] = ()
+    corner: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, design: pd.DataFrame, declared: object) -> "Space":
@@ -202,7 +205,7 @@ class Space(NamedTuple):
         low, high = (tuple(ends[i] for ends in bounds.values()) for i in (0, 1))
         joint = self.joint if {"w_0", "w_a"} <= set(map(standard, bounds)) else ()
         cold = self.cold if _COLD_SIGNS.keys() <= bounds.keys() else ()
-        return Space(tuple(bounds), low, high, joint, cold)
+        return Space(tuple(bounds), low, high, joint, cold, self.corner if joint else ())
 
     @classmethod
     def restored(cls, saved: Attrs) -> "Space":
@@ -264,6 +267,12 @@ class Space(NamedTuple):
             total = w_0 + w_a
             holds = total < 0 if extrapolate else (total < 0) & within(total, *self.sum_range)
             found.append(Condition(holds, functools.partial(self._bad_sum, w_0, w_a)))
+            if self.corner and not extrapolate:
+                start, slope = self.corner
+                most = f"{-slope:.3g}·(w_0 + {-start:g})"
+                why = f" is above {most}: dark energy would rule at all times"
+                holds = total <= slope * (start - w_0) + TOLERANCE
+                found.append(each_value("w_0 + w_a", total, holds, why))
         if self.cold:
             matter, baryons, neutrinos = (
                 params[..., self.names.index(n), None] for n in _COLD_SIGNS
@@ -302,6 +311,10 @@ class Space(NamedTuple):
         if partner not in others:
             return low, high
         least, most = self.sum_range
+        if self.corner:
+            (start, slope), is_w_0 = self.corner, name == self.dark_energy[0]
+            line = slope * start - others[partner] * (1.0 if is_w_0 else 1.0 + slope)
+            high = xp.minimum(high, line / (1.0 + slope) if is_w_0 else line)
         return xp.maximum(low, least - others[partner]), xp.minimum(high, most - others[partner])
 
     def _cold_interval(

@@ -209,7 +209,7 @@ class Job:
         batch = stacked(each, self.pace.prepared)
         arguments = model, self.layout, scheme, chains, priors, *batch, start
         if not self.has_traced.is_set():
-            programs.prepare_many.jitted.lower(*arguments)
+            programs.prepare_many.trace(*arguments)
             self.has_traced.set()
         guides = jax.device_get(programs.prepare_many(*arguments))
         return [jax.tree.map(lambda leaf, i=i: leaf[i], guides) for i in range(len(curves))]

@@ -61,6 +61,7 @@ def test_a_point_beyond_the_sound_horizons_range_is_rejected(caplog):
     ("lacking", "needs", "cause"),
     [
         ("mnu", {"rdrag": None}, "missing parameters: mnu"),
+        ("H0", {"rdrag": None}, "missing parameters: H0"),
         ("As", {"fsigma8": {"z": Z}}, "missing parameters: sigma_8"),
         ("As", {"sigma8": None}, "missing parameters: sigma_8"),
         ("", {"fsigma8": {"z": [11.0]}}, "fsigma8 reaches only z = 10"),
@@ -71,6 +72,20 @@ def test_a_point_beyond_the_sound_horizons_range_is_rejected(caplog):
 def test_what_cannot_be_given_ends_the_run_at_its_start(lacking, needs, cause):
     with pytest.raises(cobaya.LoggedError, match=cause):
         model_of(OURS, {name: v for name, v in THREE.items() if name != lacking}, needs)
+
+
+@pytest.mark.parametrize("count", [4, {"prior": {"min": 1, "max": 3}}])
+def test_a_count_of_neutrinos_that_is_not_whole_ends_the_run_at_its_start(count):
+    with pytest.raises(cobaya.LoggedError, match="must be fixed at 1, 2 or 3"):
+        model_of(OURS, THREE | {SPECIES: count}, {"sigma8": None})
+
+
+@pytest.mark.parametrize(("helium", "is_said"), [(0.29, True), (0.2457, False)])
+def test_another_helium_than_the_sound_horizons_is_named(camb, caplog, helium, is_said):
+    ours = {name: options | {"provides": ["rdrag"]} for name, options in OURS.items()}
+    params = {name: value for name, value in THREE.items() if name != SPECIES} | {"YHe": helium}
+    provider_of(CAMB | ours, params, {"rdrag": None})
+    assert ("does not use YHe" in caplog.text) == is_said
 
 
 @pytest.mark.slow

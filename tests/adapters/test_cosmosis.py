@@ -286,6 +286,12 @@ def test_it_writes_the_camb_modules_distances_and_growth(camb, species):
     assert found == pytest.approx([sigma_8[0], sigma_12], rel=1e-3)
 
 
+@pytest.mark.parametrize(("helium", "is_said"), [(0.21, True), (0.245341, False)])
+def test_another_helium_than_the_sound_horizons_is_named(capsys, helium, is_said):
+    assert module().execute(block_of(cosmological_parameters=BY_A_S | {"yhe": helium})) == 0
+    assert ("does not use YHe" in capsys.readouterr().err) == is_said
+
+
 def test_a_point_beyond_the_sound_horizons_range_keeps_its_spectra(monkeypatch, capsys):
     narrow = structure.RECOMBINATION.with_bounds({"omega_b": (0.01, 0.02)})
     monkeypatch.setattr(structure, "RECOMBINATION", narrow)

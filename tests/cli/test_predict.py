@@ -116,6 +116,7 @@ def test_a_chains_feedback_is_cambs_and_its_pivot_must_be_ours(chain, tmp_path, 
     pytest.importorskip("yaml")
 
     def with_settings(text):
+        text += ", num_massive_neutrinos: 3"
         settings = f"theory: {{camb: {{extra_args: {{{text}}}}}}}\nparams: {{}}\n"
         (tmp_path / "chain.updated.yaml").write_text(settings)
         return chain(SAMPLERS | SAMPLED | HELD)
@@ -126,6 +127,25 @@ def test_a_chains_feedback_is_cambs_and_its_pivot_must_be_ours(chain, tmp_path, 
     np.testing.assert_allclose(found.power, hmcode(log_T_AGN=7.8), rtol=1e-7)
     assert with_settings("pivot_scalar: 0.002") == 2
     assert "pivot_scalar = 0.002" in capsys.readouterr().err
+
+
+@shows_warnings
+@pytest.mark.parametrize(
+    ("theory", "count", "said"),
+    [
+        ("camb: null", 1, "num_massive_neutrinos = 1 (as fixed)"),
+        ("dgpfco_jax.CobayaTheory: {emulator: goku}", 1, "num_massive_neutrinos = 1"),
+        ("camb: {extra_args: {num_massive_neutrinos: 2}}", 2, "num_massive_neutrinos = 2"),
+        ("camb: {extra_args: {neutrino_hierarchy: normal}}", 3, "three equal species"),
+        ("classy: null", 3, "num_massive_neutrinos = 3 (assumed)"),
+    ],
+)
+def test_a_chains_count_of_neutrinos_is_its_theorys(chain, tmp_path, capsys, theory, count, said):
+    pytest.importorskip("yaml")
+    (tmp_path / "chain.updated.yaml").write_text(f"theory: {{{theory}}}\nparams: {{mnu: 0.06}}\n")
+    found = chain(SAMPLERS | SAMPLED | HELD)
+    np.testing.assert_allclose(found.power, hmcode(num_massive_neutrinos=count), rtol=1e-7)
+    assert said in capsys.readouterr().err
 
 
 @shows_warnings

@@ -282,7 +282,7 @@ def _with_species(
 ) -> Point:
     """The point with this count of massive neutrinos. Three stand for any that has no effect."""
     is_count = counts_species(species, mass)
-    is_fewer = is_count.holds & (mass > 0) & (species < 3)
+    is_fewer = is_count.holds & (species > 0) & (species < 3)
     light = _SPECIES_MASS.conditions(mass, request.extrapolate)
     found = [is_count, *(one.reworded(_of_species).unless(~is_fewer) for one in light)]
     species = xp.where(is_fewer, species, 3.0)

@@ -251,4 +251,6 @@ class FewerNeutrinos(Correction):
         if not query.wants_errors:
             return term
         sd = learnt_sd(at.log_sd(networks.error.weights(inputs, xp), xp), xp)
-        return term._replace(errors={"factors": networks.strength(point.species) * sd})
+        return term._replace(
+            errors={"factors": networks.strength(point.solved.cosmology, point.species) * sd}
+        )

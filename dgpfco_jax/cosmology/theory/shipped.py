@@ -42,11 +42,12 @@ def _in_mira_titans_names(space: Space) -> Space:
     return Space(NAMES, tuple(low), tuple(high), space.joint, space.bounds["omega_cdm"])
 
 
-# The runs over Goku's box carry the theory to that suite's dark energy.
+# The runs over Goku's box carry the theory to that suite's dark energy. The corner that is cut off
+# ends at Goku's own, where w_0 = 0.25 and w_0 + w_a = −0.2. Within it HMcode itself goes wild.
 _DARK_ENERGY = {"w_0": (-1.6, 0.25), "w_a": (-3.0, 1.3)}
 REGION = _in_mira_titans_names(
     WIDE.with_bounds(WIDE.bounds | _DARK_ENERGY)._replace(joint=(0.0, 4.6**0.25))
-)
+)._replace(corner=(-0.4, 0.2 / 0.65))
 TEN_PARAMETERS = with_ten_parameters(REGION)
 FEEDBACK_RANGE = Space.box({FEEDBACK: (7.0, 8.6)})
 # The feedback holds for these densities, h and n_s, and for this sigma_8 or any lower one, which is
@@ -109,14 +110,15 @@ class SpeciesNetworks(NamedTuple):
         return xp.concatenate([of_epochs, species + zero, by_sigma_8 + zero], axis=-1)
 
     @staticmethod
-    def strength(species: Numeric) -> Numeric:
-        """It is one for one species, and nil for three."""
-        return 0.5 * (3.0 - species)
+    def strength(c: Cosmology, species: Numeric) -> Numeric:
+        """It is one for one massive species, and nil for three or for none."""
+        return 0.5 * (3.0 - species) * (c.omega_nu > 0)
 
     @classmethod
     def size(cls, c: Cosmology, species: Numeric, kind: str | None) -> Numeric:
         """The strength, times f_nu for all but the neutrinos' own spectrum."""
-        return cls.strength(species) * (1.0 if kind == "linear_nu" else c.f_nu)
+        # Written so, it has the right slope at zero mass.
+        return cls.strength(c, species) if kind == "linear_nu" else 0.5 * (3.0 - species) * c.f_nu
 
     def of_kind(self, kind: str) -> list[tuple[Numeric, Numeric]]:
         """The centre and basis of each network. A boost is given the total spectrum's error."""

@@ -106,6 +106,15 @@ def test_batches_h_units_and_traces_agree(x64):
     assert np.isnan(traced[3]).all()
 
 
+@pytest.mark.slow
+def test_the_slope_at_zero_mass_is_that_of_one_species(x64):
+    def log_power(mass):
+        return jax.numpy.log(THEORY(ONE | {"mnu": mass}, 0.1, kind="linear"))
+
+    expected = float(log_power(1e-6) - log_power(0.0)) / 1e-6
+    assert float(jax.grad(log_power)(0.0)) == pytest.approx(expected, rel=1e-2)
+
+
 @pytest.mark.parametrize("count", [0, 1.5, 4, np.nan])
 def test_another_count_is_refused(count):
     with pytest.raises(dgp.InputError, match=SPECIES):
