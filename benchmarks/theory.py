@@ -89,7 +89,7 @@ def reference(
     name: str, point: Point, k: np.ndarray, z: list[float], **more: int
 ) -> dict[str, np.ndarray]:
     """CAMB's spectra and its A_s."""
-    file = common.OUT / "camb" / f"{name}-{SEED}-{point['h']:.9f}.npz"
+    file = common.OUT / "camb" / f"{name}-{SEED}-{sum(point.values()):.9f}.npz"
     if not file.exists():
         spectra, _, primordial = camb_spectra(
             point,

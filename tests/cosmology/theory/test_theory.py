@@ -138,9 +138,9 @@ def test_goku_and_theory_hold_desis_dark_energy(theory):
 
 def test_the_corner_in_which_dark_energy_always_rules_is_refused(theory):
     for w_0, w_a in ((0.25, -0.45), (-0.4, 0.399), (0.0, -0.13)):
-        assert theory.is_valid(PLANCK | {"w_0": w_0, "w_a": w_a})
+        assert theory.is_valid(M000 | {"w_0": w_0, "w_a": w_a})
     with pytest.raises(dgp.InputError, match=r"w_0 \+ w_a = -0.04 is above .* rule at all times"):
-        theory(PLANCK | {"w_0": 0.07, "w_a": -0.11})
+        theory(M000 | {"w_0": 0.07, "w_a": -0.11})
     space = theory.domain.space
     assert space.interval("w_a", {"w_0": 0.25})[1] == pytest.approx(-0.45)
     assert space.interval("w_0", {"w_a": -0.45})[1] == pytest.approx(0.25)
