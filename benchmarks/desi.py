@@ -9,7 +9,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import arviz
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -114,7 +113,8 @@ def ridge(params: dict) -> Any:
 
 def chain(folder: Path, emulator: Any = None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A row of the table and the draws, for BAO and the CMB; and with an emulator, the shear."""
-    import kids_survey  # It needs astropy, which the best fits do not.
+    import arviz  # The best fits need neither of these.
+    import kids_survey
 
     start, bao, priors = time.perf_counter(), whitened_bao(folder), PRIORS
     on_ridge = jax.jit(ridge)

@@ -59,6 +59,6 @@ def predicted(likelihood, theory):
 @pytest.mark.slow
 def test_it_runs_on_our_theory_alone_and_agrees_with_camb(likelihood):
     pytest.importorskip("camb", reason="needs the camb extra")
-    camb = {"extra_args": {"halofit_version": "mead2020_feedback", "num_massive_neutrinos": 3}}
+    camb = {"extra_args": {"halofit_version": "mead2020_feedback"}}
     ours = predicted(likelihood, {"dgpfco_jax.CobayaTheory": {"emulator": "hmcode"}})
     np.testing.assert_allclose(ours, predicted(likelihood, {"camb": camb}), rtol=5e-3)

@@ -14,7 +14,7 @@ def test_it_learns_curves_that_have_gaps_and_ignores_the_inputs_that_it_is_told_
 
     gappy = np.where((x > 0.7) & (random.random((600, 1)) < 0.8), np.nan, curves(inputs))
     examples = networks.Examples(inputs, gappy, np.ones(600), np.ones(12))
-    used, shape = np.array([True, True, False]), networks.Layers((16, 16), 5000)
+    used, shape = np.array([True, True, False]), networks.Layers((16, 16), 8000)
     network = networks.train_network(examples, used, shape, networks.rms_error, 0 * x, False)
     found = network.mean(fresh * [1, 1, 100], np)
     assert np.sqrt(np.mean((found - curves(fresh)) ** 2)) < 2e-3
