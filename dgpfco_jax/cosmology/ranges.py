@@ -113,6 +113,14 @@ class Condition(NamedTuple):
         """This condition, with its error passed through a function."""
         return Condition(self.holds, lambda fails: reword(self.error(fails)))
 
+    def qualified(self, words: str) -> "Condition":
+        """This range, with words that say whose it is, in place of any advice or guess."""
+        return self.reworded(
+            lambda error: error.reworded(
+                complaint=f"{error.complaint} {words}", advice="", is_guess=False
+            )
+        )
+
 
 def all_hold(conditions: Iterable[Condition]) -> Numeric:
     """Whether each point, of shape (..., 1), satisfies them all."""

@@ -24,7 +24,7 @@ from scipy.special import spherical_jn
 
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.compiling import is_traced
-from dgpfco_jax._base.errors import InputError, RowError, row_error
+from dgpfco_jax._base.errors import InputError, row_error
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology import expansion
 from dgpfco_jax.cosmology.expansion import SPEED_OF_LIGHT, Universe, expansion_rate
@@ -167,7 +167,7 @@ def sound_horizon(params: Params) -> SoundHorizon:
     too_dense = " leaves dark energy too dense at recombination"
     conditions = [
         *expansion.is_possible(c),
-        *(one.reworded(_of_recombination) for one in RECOMBINATION.conditions(ranged, False)),
+        *(one.qualified("of the sound horizon") for one in RECOMBINATION.conditions(ranged, False)),
         each_value("w_0 + w_a", c.w_0 + c.w_a, ~(rate > _MOST_RATE), too_dense),
     ]
     require(one for one in conditions if not is_traced(one.holds))
@@ -176,11 +176,6 @@ def sound_horizon(params: Params) -> SoundHorizon:
         raise row_error(~np.asarray(valid), "the universe", " does not expand at every redshift")
     moved = sum(values.values(), xp.zeros(()))
     return SoundHorizon._make(nan_unless(valid, part, moved, xp) for part in found)
-
-
-def _of_recombination(error: RowError) -> RowError:
-    complaint = f"{error.complaint} of the sound horizon"
-    return error.reworded(complaint=complaint, advice="", is_guess=False)
 
 
 class Growth(NamedTuple):

@@ -272,7 +272,8 @@ def admit(
     of_heat, covered = FEEDBACK_RANGE.conditions(values[FEEDBACK], request.extrapolate), []
     if domain.is_nonlinear(request) and not request.extrapolate:
         params = xp.concatenate([solved.value(name, xp) for name in FEEDBACK_REGION.names], axis=-1)
-        covered = [one.reworded(_of_feedback) for one in FEEDBACK_REGION.conditions(params, False)]
+        ranges = FEEDBACK_REGION.conditions(params, False)
+        covered = [one.qualified("of the baryonic feedback") for one in ranges]
     heat = xp.where(all_hold(of_heat), values[FEEDBACK], FEEDBACK_RANGE.middle)
     return point._replace(log_T_AGN=heat, conditions=[*of_heat, *point.conditions, *covered])
 
@@ -284,7 +285,8 @@ def _with_species(
     is_count = counts_species(species, mass)
     is_fewer = is_count.holds & (species > 0) & (species < 3)
     light = _SPECIES_MASS.conditions(mass, request.extrapolate)
-    found = [is_count, *(one.reworded(_of_species).unless(~is_fewer) for one in light)]
+    words = "with fewer than three massive neutrinos"
+    found = [is_count, *(one.qualified(words).unless(~is_fewer) for one in light)]
     species = xp.where(is_fewer, species, 3.0)
     return point._replace(species=species, conditions=[*point.conditions, *found])
 
@@ -383,16 +385,6 @@ def _with_advice(domain: Domain, request: Request, error: RowError) -> RowError:
 def _at_the_end(error: RowError) -> RowError:
     is_of_range = "outside" in error.complaint and not error.is_guess
     return error.reworded(advice=_AT_THE_END) if is_of_range else error
-
-
-def _of_feedback(error: RowError) -> RowError:
-    complaint = f"{error.complaint} of the baryonic feedback"
-    return error.reworded(complaint=complaint, advice="", is_guess=False)
-
-
-def _of_species(error: RowError) -> RowError:
-    complaint = f"{error.complaint} with fewer than three massive neutrinos"
-    return error.reworded(complaint=complaint, advice="", is_guess=False)
 
 
 def _as_given(columns: Mapping[str, Numeric], own: Space, error: RowError) -> RowError:

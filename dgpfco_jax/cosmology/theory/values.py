@@ -214,12 +214,10 @@ class TheoryValues(NamedTuple):
         if isinstance(table, PcaGp):
             return xp.abs(at.held(table.rest[0], xp))
         on_grid = table.mean(at.epochs.inputs(self.solved, xp), xp)
-        sd, c = (
-            learnt_sd(Interpolator(None, at.held.along_k)(on_grid, xp), xp),
-            self.solved.cosmology,
-        )
+        sd = learnt_sd(Interpolator(None, at.held.along_k)(on_grid, xp), xp)
         if self.theory.linear.version < 4:
             return sd
+        c = self.solved.cosmology
         sparse = xp.maximum(ramp(c.w_0, _SPARSE_W_0, xp), ramp(c.w_a, _SPARSE_W_A, xp))
         return sd * (1.0 + (_SPARSE_FACTOR - 1.0) * sparse)
 
