@@ -11,7 +11,6 @@ experiments   the data of several, and of named outputs
 target        an emulator as the model sees it
 simulator     that emulator at the measured points, with any discrepancy
 model         the NumPyro model: the priors, and a normal density of low rank
-setup         the problem as plain data
 sampler       rough draws by annealing, and NUTS from those until it converges
-posterior     `Calibration`, which users get
+posterior     the problem as plain data; and `Calibration`, which users get
 """

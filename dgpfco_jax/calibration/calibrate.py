@@ -12,9 +12,8 @@ from dgpfco_jax._base.errors import FitWarning, listing
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.calibration import experiments, model
 from dgpfco_jax.calibration.model import InverseProblem, Modes, ParameterPriors
-from dgpfco_jax.calibration.posterior import Calibration
+from dgpfco_jax.calibration.posterior import Calibration, Setup
 from dgpfco_jax.calibration.sampler import Chains, run_chains
-from dgpfco_jax.calibration.setup import Setup
 from dgpfco_jax.calibration.simulator import Wanted
 from dgpfco_jax.calibration.target import EmulatorTarget, target_of
 from dgpfco_jax.curves.labels import Given

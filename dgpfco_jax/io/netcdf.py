@@ -136,9 +136,8 @@ def _pack_calibration(posterior: "Calibration") -> tuple[Attrs, Arrays]:
 
 def _unpack_calibration(meta: Attrs, arrays: Arrays) -> "Calibration":
     from dgpfco_jax.calibration.experiments import Data
-    from dgpfco_jax.calibration.posterior import Calibration
+    from dgpfco_jax.calibration.posterior import Calibration, Setup
     from dgpfco_jax.calibration.sampler import Chains
-    from dgpfco_jax.calibration.setup import Setup
     from dgpfco_jax.calibration.target import Reading
     from dgpfco_jax.cosmology import likelihood  # noqa: F401 (It lets spectra be calibrated.)
 

@@ -63,7 +63,7 @@ The parts of `joint`:
     bias            b̂_s and B_s
     smoothing       smooth functions of any shape, and the noise of values that form no runs
 
-Both models have their O(n) algebra from `markov` and `merging`, and their fits from `scoring`.
+Both models have their O(n) algebra from `markov`, and their fits from `scoring`.
 
 The constants
 -------------

@@ -36,8 +36,7 @@ from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.curves.suite import Recipe
 from dgpfco_jax.gp.kalman import NUGGET
 from dgpfco_jax.noise.batch import AlignedSource, Batch, Values, same_for_all
-from dgpfco_jax.noise.markov import BatchNoise, Estimate
-from dgpfco_jax.noise.merging import merge_all
+from dgpfco_jax.noise.markov import BatchNoise, Estimate, merge_all
 from dgpfco_jax.noise.scoring import NoiseDraws, Prior, packed, posterior_mode
 from dgpfco_jax.noise.standardised import Combination, Combined, SourceNoise
 

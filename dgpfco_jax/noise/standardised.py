@@ -18,8 +18,7 @@ from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.gp import MarkovNoise, Noise
 from dgpfco_jax.noise.batch import Batch
 from dgpfco_jax.noise.departures import Departures, LevelError
-from dgpfco_jax.noise.markov import BatchNoise, Estimate
-from dgpfco_jax.noise.merging import compress
+from dgpfco_jax.noise.markov import BatchNoise, Estimate, compress
 
 # Σ_ε is compressed to this many states, since the sampler's cost grows as their cube. On Mira-Titan
 # three leave the noise within 0.1 nat (Kullback–Leibler) of the exact combination, and two only

@@ -15,8 +15,8 @@ from scipy import stats
 import dgpfco_jax as dgp
 from dgpfco_jax import cli, plots
 from dgpfco_jax.calibration.model import CHI_SQUARE
+from dgpfco_jax.calibration.posterior import Setup
 from dgpfco_jax.calibration.sampler import Chains, agrees, frozen_at
-from dgpfco_jax.calibration.setup import Setup
 from dgpfco_jax.calibration.target import target_of
 from dgpfco_jax.emulator.gathering import gathered
 from dgpfco_jax.io.suites.measured import read_outputs
@@ -144,7 +144,7 @@ def test_experiments_go_by_their_labels_and_each_has_its_own_error(emulator):
 
 
 def test_the_independent_error_is_taken_where_runs_cluster_about_the_posterior(monkeypatch):
-    monkeypatch.setattr("dgpfco_jax.calibration.setup._SURER", 1.1)
+    monkeypatch.setattr("dgpfco_jax.calibration.posterior._SURER", 1.1)
     close = dgp.design({"a": (1.48, 1.52), "b": (1.48, 1.52)}, 10)
     design = pd.concat([dgp.design({"a": (1, 2), "b": (1, 2)}, 16), close], ignore_index=True)
     a, b = design.to_numpy().T[..., None]

@@ -4,8 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
 
-from dgpfco_jax.noise.markov import BatchNoise, Estimate, colour, whiten
-from dgpfco_jax.noise.merging import compress, merge_all
+from dgpfco_jax.noise.markov import BatchNoise, Estimate, colour, compress, merge_all, whiten
 
 N = 25
 

@@ -1,6 +1,6 @@
 """The `joint` noise model: each source's own covariance, combined by generalised least squares.
 
-The formulas are in the docstring of `noise`, and `learning` gives their parts. `merging` combines
+The formulas are in the docstring of `noise`, and `learning` gives their parts. `markov` combines
 the sources in O(n). Those whose C_s is given as a matrix then join the result for the others, in
 dense algebra. Where few replicates leave C_s unsure, ȳ and Σ_ε are computed again for each variant.
 """
@@ -30,8 +30,7 @@ from dgpfco_jax.noise.joint.learning import (
     learn_joint_model,
     unsure_curves,
 )
-from dgpfco_jax.noise.markov import BatchNoise, Estimate
-from dgpfco_jax.noise.merging import merge_all
+from dgpfco_jax.noise.markov import BatchNoise, Estimate, merge_all
 from dgpfco_jax.noise.standardised import Combination, Combined, SourceNoise
 
 # Curves that have one noise between them cost almost nothing each, so a chunk holds this many

@@ -54,8 +54,7 @@ from dgpfco_jax.noise.joint.run_noise import (
     capped_root,
     run_noise,
 )
-from dgpfco_jax.noise.markov import BatchNoise, Estimate, whiten
-from dgpfco_jax.noise.merging import compress, merge
+from dgpfco_jax.noise.markov import BatchNoise, Estimate, compress, merge, whiten
 from dgpfco_jax.noise.scoring import Matrices, NoiseDraws, Parameters, Prior, blurred_mode, packed
 
 # Each change's place in a vector of them. The first two describe the run itself.
