@@ -47,6 +47,7 @@ from dgpfco_jax.cosmology.theory.shipped import (
     REGION,
     SPECIES_KINDS,
     WIDE,
+    WIDEST,
     SpeciesNetworks,
     ten_parameter_theory,
     with_ten_parameters,
@@ -61,11 +62,21 @@ _STUNTED = GOKU.with_bounds(GOKU.bounds | {"Omega_m": (0.22, 0.32), "w_0": (-0.1
     joint=(GOKU.joint[0], 0.7**0.25)
 )
 
-_VARIANTS = 8
+# Feedback is simpler than the boost, and only the first few variants of a run have it.
+_VARIANTS, _HEATED = 8, 4
 # The runs reach this share of the range of log_T_AGN past its ends.
 _HEAT_MARGIN = 0.03
 # The design crowds towards this (−w_0 − w_a)^¼. Nearer to zero, the spectrum no longer changes.
 _NEAREST_ROOT = 0.15
+
+
+# The runs over the whole region, by CAMB's own densities. Its faintest spectra have their own.
+_WHOLE = WIDE.with_bounds(WIDE.bounds | WIDEST | {"sigma_8": (0.25, 1.65)})._replace(
+    joint=(_NEAREST_ROOT, REGION.joint[1]), corner=REGION.corner
+)
+_FAINT = with_ten_parameters(_WHOLE.with_bounds(_WHOLE.bounds | {"sigma_8": (0.025, 0.4)}))
+# A run is dropped if more than this share of its matter is baryons.
+_MOST_BARYONS = 0.53
 
 
 class _Counts(NamedTuple):
@@ -75,24 +86,15 @@ class _Counts(NamedTuple):
     deep: int
 
 
-_WIDE_RUNS, _MIRA_TITAN_RUNS = _Counts(1024, 192), _Counts(384, 32)
-_WIDE_TESTS, _MIRA_TITAN_TESTS = _Counts(80, 80), _Counts(16, 16)
-_GOKU_RUNS, _TEN_PARAMETER_RUNS, _TEN_PARAMETER_TESTS = (
-    _Counts(288, 24),
-    _Counts(128, 16),
-    _Counts(14, 14),
-)
-_STUNTED_RUNS = _Counts(24, 24)
-
-
-def _jobs(space: Space, runs: _Counts, seed: int, even: bool) -> list[CambJob]:
+def _jobs(space: Space, runs: _Counts, seed: int, even: bool = False) -> list[CambJob]:
     design = camb_design(space, FIXED, runs.total, seed, _VARIANTS, even)
     random = np.random.default_rng(seed)
-    shares = random.uniform(-_HEAT_MARGIN, 1.0 + _HEAT_MARGIN, (runs.total, _VARIANTS))
+    shares = random.uniform(-_HEAT_MARGIN, 1.0 + _HEAT_MARGIN, (runs.total, _HEATED))
     heat = FEEDBACK_RANGE.from_unit(shares[..., None])[..., 0]
     return [
         CambJob(variants, K_RANGE[1] if run < runs.deep else SHALLOW_K, heat[run].tolist())
         for run, variants in enumerate(design)
+        if variants[0].omega_b <= _MOST_BARYONS * variants[0].omega_m
     ]
 
 
@@ -114,15 +116,18 @@ def wide_design() -> WideDesign:
     """The runs of CAMB behind the package's theory."""
     crowded = WIDE._replace(joint=(_NEAREST_ROOT, WIDE.joint[1]))
     return WideDesign(
-        _jobs(crowded, _WIDE_RUNS, seed=0, even=False)
-        + _jobs(GOKU, _GOKU_RUNS, seed=4, even=False)
-        + _jobs(_STUNTED, _STUNTED_RUNS, seed=8, even=False)
-        + _jobs(with_ten_parameters(crowded), _TEN_PARAMETER_RUNS, seed=5, even=False),
-        _jobs(MIRA_TITAN, _MIRA_TITAN_RUNS, seed=1, even=False),
-        _jobs(WIDE, _WIDE_TESTS, seed=2, even=True)
-        + _jobs(MIRA_TITAN, _MIRA_TITAN_TESTS, seed=3, even=True)
-        + _jobs(GOKU, _TEN_PARAMETER_TESTS, seed=6, even=True)
-        + _jobs(with_ten_parameters(WIDE), _TEN_PARAMETER_TESTS, seed=7, even=True),
+        _jobs(crowded, _Counts(896, 112), seed=0)
+        + _jobs(_WHOLE, _Counts(640, 88), seed=9)
+        + _jobs(with_ten_parameters(_WHOLE), _Counts(256, 20), seed=5)
+        + _jobs(_FAINT, _Counts(24, 24), seed=10)
+        + _jobs(GOKU, _Counts(224, 20), seed=4)
+        + _jobs(_STUNTED, _Counts(20, 20), seed=8),
+        _jobs(MIRA_TITAN, _Counts(384, 24), seed=1),
+        _jobs(WIDE, _Counts(48, 20), seed=2, even=True)
+        + _jobs(_WHOLE, _Counts(64, 24), seed=11, even=True)
+        + _jobs(MIRA_TITAN, _Counts(16, 6), seed=3, even=True)
+        + _jobs(GOKU, _Counts(14, 4), seed=6, even=True)
+        + _jobs(with_ten_parameters(_WHOLE), _Counts(14, 4), seed=7, even=True),
     )
 
 
@@ -179,7 +184,11 @@ class Sample(NamedTuple):
         variants = jax.tree.map(lambda field: field[:, None], tables.variants)
         solved = linear.solve(variants, np)
         inputs = np.asarray(Epochs.of(linear, linear.grid.log_z, np).inputs(solved, np))
-        heat = np.ravel([job.log_T_AGN for job in jobs])[:, None, None] + 0.0 * inputs[..., :1]
+        # The variants without feedback repeat the others' strengths, and have no curve.
+        heat = np.ravel([np.resize(job.log_T_AGN, _VARIANTS) for job in jobs])
+        heat = heat[:, None, None] + 0.0 * inputs[..., :1]
+        log_feedback = np.full(runs.log_boost.shape, np.nan)
+        log_feedback[:, :_HEATED] = runs.log_feedback
 
         level, slope, bend = (
             inputs[..., EPOCH_INPUTS.index(n)] for n in ("level then", "slope", "bend")
@@ -193,7 +202,7 @@ class Sample(NamedTuple):
             np.concatenate([inputs, heat], axis=-1),
             chances * np.where(REDSHIFTS > _SURVEY_Z, _EARLY_CHANCE, 1.0),
             np.where(is_wrong[..., None], np.nan, tables.log_boost),
-            runs.log_feedback.reshape(tables.log_boost.shape),
+            log_feedback.reshape(tables.log_boost.shape),
         )
 
     def examples(self, inputs: np.ndarray, curves: Curves) -> Examples:

@@ -401,14 +401,15 @@ def respelt(
 
 
 @functools.cache
-def _easily_mistaken(names: tuple[str, ...]) -> list[tuple[int, str]]:
+def easily_mistaken(names: tuple[str, ...]) -> list[tuple[int, str]]:
+    """The place and the standard name of each Ωh² that is spelt much like its Ω."""
     meant = ((i, standard(name)) for i, name in enumerate(names) if not key(name).endswith("h2"))
     return [(i, name) for i, name in meant if name in _USUAL]
 
 
 def doubt_densities(names: tuple[str, ...], values: Sequence[Numeric]) -> None:
     """Warn of an Ωh² that is valid, but is so large in every row that it is probably Ω."""
-    for i, meant in _easily_mistaken(names):
+    for i, meant in easily_mistaken(names):
         if not is_traced(values[i]) and values[i].size and values[i].min() >= _ABSURD[meant]:
             warnings.warn(
                 f"{names[i]} is Ωh², but is as large as Ω would be. If it is Ω, call it "

@@ -170,13 +170,14 @@ def counts_species(species: Numeric, mass: Numeric) -> Condition:
 
 
 class Space(NamedTuple):
-    """A box, and up to three joint bounds.
+    """A box, and up to four joint bounds.
 
     Attributes:
         joint: where w_0 and w_a are known for what they are, a range of (−w_0 − w_a)^¼.
         cold: a range of omega_cdm, in a space that has omega_m, omega_b and omega_nu.
         corner: beside `joint`, a w_0 and a slope. Above that w_0, the most that w_0 + w_a may be
             falls from zero at that slope.
+        baryons: beside `cold`, the largest share of omega_m that omega_b may be.
     """
 
     names: tuple[str, ...]
@@ -185,6 +186,7 @@ class Space(NamedTuple):
     joint: tuple[float, ...] = ()
     cold: tuple[float, ...] = ()
     corner: tuple[float, ...] = ()
+    baryons: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, design: pd.DataFrame, declared: object) -> "Space":
@@ -213,7 +215,8 @@ class Space(NamedTuple):
         low, high = (tuple(ends[i] for ends in bounds.values()) for i in (0, 1))
         joint = self.joint if {"w_0", "w_a"} <= set(map(standard, bounds)) else ()
         cold = self.cold if _COLD_SIGNS.keys() <= bounds.keys() else ()
-        return Space(tuple(bounds), low, high, joint, cold, self.corner if joint else ())
+        corner, baryons = self.corner if joint else (), self.baryons if cold else ()
+        return Space(tuple(bounds), low, high, joint, cold, corner, baryons)
 
     @classmethod
     def restored(cls, saved: Attrs) -> "Space":
@@ -288,6 +291,12 @@ class Space(NamedTuple):
             cold = matter - baryons - neutrinos
             holds = cold > 0 if extrapolate else within(cold, *self.cold)
             found.append(each_value("omega_cdm", cold, holds, _OUTSIDE.format(*self.cold)))
+            if self.baryons and not extrapolate:
+                why = (
+                    f" is more than {self.baryons[0]:.0%} of omega_m, which is as far as baryons go"
+                )
+                holds = baryons <= self.baryons[0] * matter + TOLERANCE
+                found.append(each_value("omega_b", baryons, holds, why))
         return [*found, Condition(in_box, outside)] if last else found
 
     def contains(self, params: Numeric, extrapolate: bool) -> Numeric:
@@ -312,6 +321,10 @@ class Space(NamedTuple):
         low, high = self.bounds[name]
         if self.cold and name in _COLD_SIGNS:
             least, most = self._cold_interval(name, others)
+            if self.baryons and name == "omega_b" and "omega_m" in others:
+                high = xp.minimum(high, self.baryons[0] * others["omega_m"])
+            if self.baryons and name == "omega_m" and "omega_b" in others:
+                low = xp.maximum(low, others["omega_b"] / self.baryons[0])
             return xp.maximum(low, least), xp.minimum(high, most)
         if not self.joint or name not in self.dark_energy:
             return low, high

@@ -392,9 +392,10 @@ def _as_given(columns: Mapping[str, Numeric], own: Space, error: RowError) -> Ro
     if (meant := standard(error.name)) is None or meant in map(standard, columns):
         return error
     unconverted = None, *map(standard, own.names)
-    # A large density of matter is no mistake in itself, and moves only these two.
-    if QUANTITY_OF[meant] not in ("matter", "amplitude"):
-        unconverted += QUANTITIES["matter"]
+    # A large density of matter or of baryons is no mistake in itself, and moves only these.
+    for density in ("matter", "baryons"):
+        if QUANTITY_OF[meant] not in (density, "matter", "amplitude"):
+            unconverted += QUANTITIES[density]
     converted = {
         n: np.asarray(v)[..., 0] for n, v in columns.items() if standard(n) not in unconverted
     }

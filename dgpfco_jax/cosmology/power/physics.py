@@ -25,6 +25,7 @@ from dgpfco_jax.cosmology.parameters import (
     QUANTITY_OF,
     Cosmology,
     by_quantity,
+    easily_mistaken,
     likely_mistake,
     respelt,
     standard,
@@ -58,12 +59,14 @@ TheoryChoice: TypeAlias = bool | Literal["camb"] | Mapping[str, float] | Theory 
 # Outside these a design is taken to be misnamed, before minutes of CAMB are spent on it.
 _PLAUSIBLE = {
     "h": (0.2, 1.5),
-    "omega_b": (0.003, 0.036),
+    "omega_b": (0.003, 0.1),
     "omega_m": (0.02, 0.5),
     "omega_nu": (0.0, 0.03),
     "n_s": (0.3, 1.7),
 }
-_PLAUSIBLE_AMPLITUDE = {"sigma_8": (0.05, 3.0), "A_s": (1e-11, 1e-7)}
+_PLAUSIBLE_AMPLITUDE = {"sigma_8": (0.01, 3.0), "A_s": (1e-11, 1e-7)}
+# So is one whose every omega_b is above this, unless its name leaves no doubt that it is Ωh².
+_ALL_LIKE_FRACTIONS = 0.036
 
 
 class Physics(NamedTuple):
@@ -115,6 +118,12 @@ def _check_plausible(values: Mapping[str, np.ndarray | float]) -> Cosmology:
             raise InputError(
                 f"the parameters give {name} = {found[bad][0]:.4g}, which is implausible. {hint}"
             )
+    doubted = [meant for _, meant in easily_mistaken(tuple(values))]
+    if "omega_b" in doubted and (least := np.min(cosmology.omega_b)) > _ALL_LIKE_FRACTIONS:
+        raise InputError(
+            f"the parameters give omega_b = {least:.4g} or more, which is implausible. It looks "
+            "like Ω: if so, call it Omega_b; if it is Ωh², call it ombh2"
+        )
     if np.any(cosmology.w_0 + cosmology.w_a >= 0):
         raise InputError("theory needs w_0 + w_a < 0, or dark energy would dominate at early times")
     return cosmology

@@ -29,6 +29,7 @@ from dgpfco_jax.cosmology.power.domain import Domain
 from dgpfco_jax.cosmology.ranges import Space, all_hold, mira_titan_cosmology
 from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.cosmology.theory.model import Solved
+from dgpfco_jax.cosmology.theory.shipped import USUAL_RANGES
 from dgpfco_jax.cosmology.theory.values import TheoryAt, TheoryValues, ramp
 from dgpfco_jax.emulator.multifidelity import MultiFidelity
 
@@ -151,7 +152,8 @@ def _evaluated_at(
         return point, theory.solved, None
     params = _near_box(box, xp.where(all_hold(point.conditions), point.params, box.middle), xp)
     solved = theory.theory.solve(cosmology_of(domain, box, params, xp), xp)
-    widths = {standard(n) or n: high - low for n, (low, high) in region.space.bounds.items()}
+    ranges = USUAL_RANGES if theory.theory.networks else region.space.bounds
+    widths = {standard(n) or n: ranges[n][1] - ranges[n][0] for n in region.space.names}
     steps = [(theory.solved.value(n, xp) - solved.value(n, xp)) / w for n, w in widths.items() if w]
     distance = xp.sum(xp.concatenate(steps, axis=-1) ** 2, axis=-1, keepdims=True)
     return Point(params, log_hubble(domain, params, xp), solved), solved, distance

@@ -262,7 +262,7 @@ def run_camb(
         k, linear = power("delta_tot")
         gravity = hmcode("mead2020")
         boosts.append(_on_grid(k, np.log10(gravity / linear), k_max))
-        if len(log_T_AGN):
+        if i < len(log_T_AGN):
             heated = hmcode("mead2020_feedback", HMCode_logT_AGN=log_T_AGN[i])
             feedbacks.append(_on_grid(k, np.log10(heated / gravity), k_max))
 

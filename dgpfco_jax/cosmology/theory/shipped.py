@@ -42,13 +42,16 @@ def _in_mira_titans_names(space: Space) -> Space:
     return Space(NAMES, tuple(low), tuple(high), space.joint, space.bounds["omega_cdm"])
 
 
-# The runs over Goku's box carry the theory to that suite's dark energy. The corner that is cut off
+# Fewer runs cover the rest: Goku's whole box, and DES's prior on omega_b. The corner that is cut off
 # ends at Goku's own, where w_0 = 0.25 and w_0 + w_a = −0.2. Within it HMcode itself goes wild.
-_DARK_ENERGY = {"w_0": (-1.6, 0.25), "w_a": (-3.0, 1.3)}
+WIDEST = {"omega_b": (0.009, 0.058), "sigma_8": (0.02, 1.65)}
+WIDEST |= {"w_0": (-1.6, 0.25), "w_a": (-3.0, 1.3)}
 REGION = _in_mira_titans_names(
-    WIDE.with_bounds(WIDE.bounds | _DARK_ENERGY)._replace(joint=(0.0, 4.6**0.25))
-)._replace(corner=(-0.4, 0.2 / 0.65))
+    WIDE.with_bounds(WIDE.bounds | WIDEST)._replace(joint=(0.0, 4.6**0.25))
+)._replace(corner=(-0.4, 0.2 / 0.65), baryons=(0.5,))
 TEN_PARAMETERS = with_ten_parameters(REGION)
+# Distances from a suite's box are in units of these ranges, where this is its theory.
+USUAL_RANGES = with_ten_parameters(_in_mira_titans_names(WIDE)).bounds
 FEEDBACK_RANGE = Space.box({FEEDBACK: (7.0, 8.6)})
 # The feedback holds for these densities, h and n_s, and for this sigma_8 or any lower one, which is
 # like an earlier time. Dark energy, N_eff and the running reach it through its inputs alone.

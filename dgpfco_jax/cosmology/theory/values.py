@@ -48,9 +48,6 @@ _HIGH_K_FACTOR, _HIGH_X = 3.0, np.log10([10.0, 40.0])
 _LINEAR_REMOTE, _BOOST_REMOTE = 1.3, 1.0
 # A network's boost is wrong by this share of itself, for each unit of its `excess`.
 _NETWORK_EXCESS = 0.1
-# The networks' sds are calibrated where most runs lie. Further out in dark energy, only those over
-# Goku's box reach. There the errors are larger by this factor, which sets in between these values.
-_SPARSE_FACTOR, _SPARSE_W_0, _SPARSE_W_A = 1.5, np.array([-0.4, -0.2]), np.array([-2.0, -2.3])
 _LOG_SD_RANGE = np.log([1e-7, 1.0])
 # The error in dex of going straight on, by one in log10 k or in ln(1 + z). It grows as the square.
 _LINEAR_PAST_K, _BOOST_PAST_K, _PAST_Z = 0.25, 0.2, 0.005
@@ -214,12 +211,7 @@ class TheoryValues(NamedTuple):
         if isinstance(table, PcaGp):
             return xp.abs(at.held(table.rest[0], xp))
         on_grid = table.mean(at.epochs.inputs(self.solved, xp), xp)
-        sd = learnt_sd(Interpolator(None, at.held.along_k)(on_grid, xp), xp)
-        if self.theory.linear.version < 4:
-            return sd
-        c = self.solved.cosmology
-        sparse = xp.maximum(ramp(c.w_0, _SPARSE_W_0, xp), ramp(c.w_a, _SPARSE_W_A, xp))
-        return sd * (1.0 + (_SPARSE_FACTOR - 1.0) * sparse)
+        return learnt_sd(Interpolator(None, at.held.along_k)(on_grid, xp), xp)
 
     def linear_sd(self) -> Numeric:
         """The RMS error of the linear P_cb."""
