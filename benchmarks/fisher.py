@@ -54,15 +54,20 @@ def derivatives(emulator: Any) -> np.ndarray:
     return np.array([found[name] for name in POINT])
 
 
-def errors(slopes: np.ndarray) -> dict[str, float]:
-    """Each parameter's marginal sd, for slopes on axes (parameter, bin, bin, multipole)."""
+def information(scaled: np.ndarray) -> np.ndarray:
+    """Fisher's matrix, for slopes in units of `STEPS`, on axes (parameter, bin, bin, multipole)."""
     noise = SHAPE_SD**2 * BINS / GALAXIES_A_STERADIAN * np.eye(BINS)
     whole = np.moveaxis(spectra(cosmology.camb_emulator(), POINT), -1, 0) + noise
-    steps = np.array(list(STEPS.values()))
-    scaled = np.linalg.solve(whole, np.moveaxis(slopes, -1, 1)) * steps[:, None, None, None]
-    modes = SKY_SHARE * np.diff(EDGES**2)
-    fisher = 0.5 * np.einsum("l,alij,blji->ab", modes, scaled, scaled)
+    shares = np.linalg.solve(whole, np.moveaxis(scaled, -1, 1))
+    fisher = 0.5 * np.einsum("l,alij,blji->ab", SKY_SHARE * np.diff(EDGES**2), shares, shares)
     fisher[1, 1] += (STEPS["omega_b"] / BARYON_SD) ** 2
+    return fisher
+
+
+def errors(slopes: np.ndarray) -> dict[str, float]:
+    """Each parameter's marginal sd."""
+    steps = np.array(list(STEPS.values()))
+    fisher = information(slopes * steps[:, None, None, None])
     return dict(zip(POINT, steps * np.sqrt(np.diag(np.linalg.inv(fisher))), strict=True))
 
 

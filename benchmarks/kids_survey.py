@@ -108,12 +108,20 @@ class Survey:
         whiten = np.linalg.inv(np.linalg.cholesky(self.covariance + further))
         return ((whiten @ (predicted - self.measured)) ** 2).sum()
 
-    def model(self, emulator: Any, further: np.ndarray | float = 0.0, baryons: bool = True) -> None:
-        """The NumPyro model, of twelve parameters."""
+    def model(
+        self,
+        emulator: Any,
+        further: np.ndarray | float = 0.0,
+        baryons: bool = True,
+        marginalise: bool = False,
+    ) -> None:
+        """The NumPyro model, of twelve parameters; and to `marginalise`, the emulator's modes."""
         bounds = {n: b for n, b in COSMOLOGY.items() if baryons or n != "log_T_AGN"}
         bounds["A_IA"] = ALIGNMENT
         values = {name: numpyro.sample(name, dist.Uniform(*ends)) for name, ends in bounds.items()}
         values["p"] = numpyro.sample("p", dist.Normal(SHIFT_MEANS).to_event())
+        for name in emulator.modes if marginalise else ():
+            values[name] = numpyro.sample(name, dist.Normal())
         # Under jit, a spectrum beyond theory's range is NaN and no error. The point is rejected.
         spectra = self._compiled_spectra(emulator)(values)
         chi_square = self.chi_square(self.correlations(spectra), further)

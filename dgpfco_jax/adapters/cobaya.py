@@ -86,7 +86,8 @@ class CobayaTheory(Theory):
     `angular_diameter_distance` and `angular_diameter_distance_2`; `fsigma8`, `sigma8_z` and
     `sigma_R`; and `rdrag`, `rstar`, `zdrag`, `zstar` and `thetastar`. A run that asks for no
     spectrum, growth or amplitude is not held to the emulator's ranges. The parameter
-    `HMCode_logT_AGN` adds baryonic feedback.
+    `HMCode_logT_AGN` adds baryonic feedback. To marginalise over the error of "consensus", sample
+    each of its `modes` with a unit normal prior.
 
     A point out of range is rejected, and the chain goes on. Any cosmological parameter may be
     asked for as a derived one. Beside Cobaya's `camb` or `classy`, it takes that code's
@@ -167,7 +168,8 @@ class CobayaTheory(Theory):
                         *other.get_can_provide(),
                         *other.get_can_provide_methods(),
                     }
-        names = list(dict.fromkeys([*_NAMES, *_FEEDBACK_NAMES, *self._emulator.names]))
+        own = *self._emulator.names, *self._emulator.modes
+        names = list(dict.fromkeys([*_NAMES, *_FEEDBACK_NAMES, *own]))
         if self._host is None:
             return [*names, *_THETAS, SPECIES]
         # The host could give these too, and Cobaya would not choose between us.

@@ -218,8 +218,10 @@ class CosmosisTheory:
                 params[usual] = _DEFAULTS[usual]
             else:
                 raise InputError(f"{_COSMOLOGY} lacks {' or '.join(names)}")
-        # A suite's parameters that are not cosmological, such as those of its own feedback.
-        for name in (name for name in self._provider.emulator.names if not standard(name)):
+        # A suite's parameters that are not cosmological, such as those of its own feedback; and
+        # the amplitudes of the consensus's error.
+        emulator = self._provider.emulator
+        for name in (name for name in (*emulator.names, *emulator.modes) if not standard(name)):
             if (theirs := _SPELT.get(name.lower(), name.lower())) in haloes:
                 params[name] = float(haloes.pop(theirs))
         read = {

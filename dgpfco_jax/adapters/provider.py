@@ -378,6 +378,7 @@ class Admitted(Geometry):
         super().__init__(beyond_doubt(self._domain.with_fixed(cosmological)))
         if point.log_T_AGN is not None:
             self.params[FEEDBACK] = point.log_T_AGN.item()
+        self.params |= {name: value.item() for name, value in point.amplitudes.items()}
 
     def derived(self, name: str) -> float:
         """One of `HORIZON`; or any parameter by its standard name, at the host's pivot."""

@@ -472,3 +472,14 @@ def build_goku(out: str, base_url: str | None, progress: bool) -> None:
         )
         emulators.write_goku(goku.build_goku(wide, narrow, progress), file)
     print(f"wrote {file}")
+
+
+def build_consensus(out: str, base_url: str | None, progress: bool) -> None:
+    """Make the file of the package's consensus of suites."""
+    from dgpfco_jax._build import consensus
+
+    file = writable_file(out)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = public_folder("aemulus-nu", Path(scratch), base_url, progress)
+        emulators.write_consensus(consensus.build_consensus(emulators.shipped_goku(), folder), file)
+    print(f"wrote {file}")

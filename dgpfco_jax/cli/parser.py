@@ -17,7 +17,16 @@ from typing import Any
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.version import __version__
 
-_DOWNLOADS = ("mira-titan", "camb", "mf-box", "goku-wide", "goku-narrow", "kids-1000", "desi-dr2")
+_DOWNLOADS = (
+    "mira-titan",
+    "camb",
+    "mf-box",
+    "goku-wide",
+    "goku-narrow",
+    "aemulus-nu",
+    "kids-1000",
+    "desi-dr2",
+)
 # A command's function is in `commands`, but for these.
 _MODULES = {"fit": "run", "run": "run", "demo": "run", "time-solvers": "devices"}
 # These write several files in a folder, so two of them take turns at one.
@@ -110,7 +119,7 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
 
 def _add_prediction(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("emulator", metavar="EMULATOR.nc", help="a file, or else goku or hmcode")
+    add("emulator", metavar="EMULATOR.nc", help="a file, or else consensus, goku or hmcode")
     add(
         "params",
         metavar="PARAMS",
@@ -204,7 +213,9 @@ def make_parser() -> argparse.ArgumentParser:
     command("build-species", words, "SPECIES.npz", seeded=False)
     words = "make the file of the Goku emulator that comes with the package"
     goku = command("build-goku", words, "GOKU.npz", seeded=False)
-    for sub in (fetch, goku):
+    words = "make the file of the consensus of suites; it needs the package dark-emulator2"
+    consensus = command("build-consensus", words, "CONSENSUS.npz", seeded=False)
+    for sub in (fetch, goku, consensus):
         sub.add_argument("--base-url", metavar="URL", help="a mirror that serves URL/COMMIT/PATH")
 
     words = "print the path of the module that stands in for CosmoSIS's camb"

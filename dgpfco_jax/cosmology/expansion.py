@@ -35,6 +35,7 @@ from dgpfco_jax.cosmology.parameters import (
     check_broadcast,
     doubt_densities,
     is_feedback,
+    is_mode,
     mistyped,
     redshifts_for,
     respelt,
@@ -198,7 +199,7 @@ def named_values(params: Params) -> dict[str, Numeric]:
     columns = columns_of(params, NAMES)
     if columns is None:
         columns = parameters.by_name(parameters.parameters(params, NAMES), NAMES)
-    columns = {name: value for name, value in respelt(columns).items() if not is_feedback(name)}
+    columns = {n: v for n, v in respelt(columns).items() if not (is_feedback(n) or is_mode(n))}
     if unknown := [name for name in columns if not standard(name) and name != SPECIES]:
         raise parameters.name_faults([*QUANTITY_OF, SPECIES], unknown, [])
     stated = by_quantity(columns)

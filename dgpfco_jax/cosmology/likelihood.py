@@ -17,7 +17,7 @@ from dgpfco_jax.calibration.observations import Observations, measurement_error
 from dgpfco_jax.calibration.target import EmulatorTarget, UncertainCurve, Values, target_of
 from dgpfco_jax.cosmology.parameters import SPECIES, beyond_doubt, in_megaparsecs, standard
 from dgpfco_jax.cosmology.power.call import OnGrid, error_modes, k_vector
-from dgpfco_jax.cosmology.power.conditions import check_k_and_z
+from dgpfco_jax.cosmology.power.conditions import MOST_AMPLITUDE, check_k_and_z
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.cosmology.ranges import Space, counts_species, require
@@ -53,8 +53,10 @@ class SpectrumTarget(EmulatorTarget):
         return cls(names, (labels, ("y_label", "P")), spectrum)
 
     def _space(self, name: str) -> Space:
-        space = self.spectrum.model.power.domain.space
-        return space if name in space.names else _FACTORS
+        domain = self.spectrum.model.power.domain
+        if name in domain.modes:
+            return Space.box({name: (-MOST_AMPLITUDE, MOST_AMPLITUDE)})
+        return domain.space if name in domain.space.names else _FACTORS
 
     @property
     def grid(self) -> Float[np.ndarray, " point"]:
@@ -82,7 +84,8 @@ class SpectrumTarget(EmulatorTarget):
                 raise InputError(f"{SPECIES} is a whole number, and so must be fixed")
             if SPECIES in known:
                 require([counts_species(known[SPECIES][..., None], np.ones(1))])
-        _FACTORS.check({n: v for n, v in known.items() if n not in space.names}, False)
+        for name in (name for name in known if name not in space.names):
+            self._space(name).check({name: known[name]}, False)
         space.check({n: v for n, v in known.items() if n in space.names}, extrapolate=False)
         check_k_and_z(model.domain, known, k, z, self.spectrum.request)
 

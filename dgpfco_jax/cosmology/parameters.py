@@ -11,6 +11,7 @@ A cosmology is eleven quantities, most of which go by several names:
 
 Two more may come with them, and each gives a factor on the spectra: `log_T_AGN`, the strength of
 baryonic feedback; and `num_massive_neutrinos`, which is how many share the mass, by default three.
+The consensus of suites also takes the amplitudes of its error's modes, from `consensus_1` on.
 
 A value that is out of range is often of another quantity, or in another unit: see `likely_mistake`.
 """
@@ -102,6 +103,7 @@ FEEDBACK = "log_T_AGN"
 CAMB_LOG_T_AGN = 7.8
 # Ours and CosmoSIS's; that of CAMB, and so of Cobaya and pyccl; and CLASS's.
 _FEEDBACK_KEYS = {key(name) for name in (FEEDBACK, "HMCode_logT_AGN", "log10T_heat_hmcode")}
+_MODE = "consensus_"
 
 
 @functools.cache
@@ -110,9 +112,19 @@ def is_feedback(name: str) -> bool:
     return key(name) in _FEEDBACK_KEYS
 
 
+def mode_names(count: int) -> tuple[str, ...]:
+    """The names of the amplitudes of so many modes of the consensus's error."""
+    return tuple(f"{_MODE}{i}" for i in range(1, count + 1))
+
+
+def is_mode(name: str) -> bool:
+    """Whether a name has the form of those."""
+    return name.startswith(_MODE) and name.removeprefix(_MODE).isdecimal()
+
+
 def factor_of(name: str) -> str | None:
-    """`SPECIES` or `FEEDBACK`, if a spelling means one of them."""
-    return FEEDBACK if is_feedback(name) else SPECIES if name == SPECIES else None
+    """`SPECIES`, `FEEDBACK` or a mode's amplitude, if a spelling means one of them."""
+    return FEEDBACK if is_feedback(name) else name if name == SPECIES or is_mode(name) else None
 
 
 @functools.cache

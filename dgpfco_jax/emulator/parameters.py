@@ -262,17 +262,20 @@ def normals(
     seed: Seed,
     key: jax.Array | None,
     points: int,
+    shared: Sequence[int] | np.ndarray = (),
 ) -> Float[Numeric, "draw *batch mode"]:
     """The standard normals behind a model's draws at these parameters, for some groups of modes.
 
     A key alone decides them. A seed is joined by the model and the parameters, so that separate
     calls are independent even if nobody has thought of their seeds. Each draw will have `points`.
+    The modes at the places `shared` have the same normals at all parameters, and in every call.
     """
     if _is_key(count):
         raise InputError("pass the random key by name, as key=")
     shape = checks.whole(count, "count", 1), *batch_shape(params)
     checks.at_most(math.prod(shape) * points, checks.MAX_VALUES, "values in the draws")
     checks.at_most(math.prod(shape) * sum(modes), checks.MAX_VALUES, "random numbers in the draws")
+    common = count, *(1,) * (len(shape) - 1), len(shared)
     if key is None and isinstance(seed, jax.Array) and _is_key(seed):
         key = seed
     if key is not None:
@@ -282,7 +285,10 @@ def normals(
             )
         if isinstance(seed, int) and seed:
             warnings.warn(f"seed={seed} is not used, since the key fixes the draws", stacklevel=4)
-        return jax.random.normal(key, (*shape, sum(modes)))
+        normal = jax.random.normal(key, (*shape, sum(modes)))
+        if not len(shared):
+            return normal
+        return normal.at[..., shared].set(jax.random.normal(jax.random.fold_in(key, 1), common))
     if is_traced(seed):
         raise InputError("the seed is being traced; pass key=jax.random.key(seed) in its place")
     seed = checks.whole(seed, "seed", 0)
@@ -297,7 +303,9 @@ def normals(
         for group in np.split(normal, np.cumsum(modes)[:-1], axis=1):
             for part in np.array_split(group, 1 + group.size // CHUNK_NUMBERS):
                 part[:] = random.standard_normal(part.shape, np.float32)
-        return normal.reshape(*shape, sum(modes))
+        found = normal.reshape(*shape, sum(modes))
+        found[..., shared] = np.random.default_rng(seed).standard_normal(common)
+        return found
 
     # The factors of a covariance may have been computed again, and so rounded otherwise.
     known = params, [leaf.ravel()[-2:] for leaf in jax.tree.leaves(model) if leaf.ndim < 3]

@@ -99,6 +99,13 @@ _KIDS_PATHS = {
 # Everything that can be downloaded. The entries added here have no emulator of their own.
 DOWNLOADS = SUITES | {
     "goku-narrow": SUITES["goku-wide"]._replace(path=_goku_narrow_path),
+    "aemulus-nu": PublicData(
+        "AemulusProject/aemulus_heft",
+        "439d5691c0006ea659698bdd870298916bb61c8c",
+        lambda name: name if name == "LICENSE" else f"aemulus_heft/data/nn_weights/{name}",
+        "These weights come from github.com/AemulusProject/aemulus_heft, under the MIT licence. "
+        "Cite DeRose et al., arXiv:2303.09762.",
+    ),
     "kids-1000": PublicData(
         "KiDS-WL/Cat_to_Obs_K1000_P1",
         "36676da44471979dacb779155d7e6e7212ae1f4f",

@@ -14,6 +14,7 @@ from dgpfco_jax._base.files import PathLike
 from dgpfco_jax._base.types import Arrays, Attrs
 from dgpfco_jax.cosmology.interpolation import Grid
 from dgpfco_jax.cosmology.power import kinds
+from dgpfco_jax.cosmology.power.consensus import Consensus
 from dgpfco_jax.cosmology.power.domain import Domain, Reach
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.model import PowerModel, point_at
@@ -29,13 +30,20 @@ from dgpfco_jax.emulator.multifidelity import MultiFidelity
 from dgpfco_jax.emulator.outputs import OutputLayout
 from dgpfco_jax.emulator.pca_gp import PcaGp, linear_part
 
-_THEORY = "theory_"
+_THEORY, _CONSENSUS = "theory_", "consensus_"
 # The cosmologies at which an emulator of version 1 is compared with theory, to find its convention.
 _PROBES = 24
 GOKU_CREDIT = (
     "Goku: Yang, Bird and Ho, arXiv:2501.06296. Copyright (c) 2025 Yanhui Yang, under the MIT "
     "licence"
 )
+CONSENSUS_CREDIT = (
+    f"{GOKU_CREDIT}. Aemulus ν: DeRose et al., arXiv:2303.09762. Copyright (c) 2023 "
+    "AemulusProject, under the MIT licence. Dark Emulator 2: arXiv:2605.28596. Copyright (c) 2026 "
+    "Satoshi Tanaka, Takahiro Nishimichi, Yosuke Kobayashi, under the MIT licence. Heavy neutrinos "
+    "follow Adamek et al., arXiv:2211.12457"
+)
+_SHIPPED = Path(__file__).parent / "shipped"
 
 
 def _multifidelity(meta: Attrs, arrays: Arrays) -> MultiFidelity:
@@ -104,6 +112,9 @@ def pack_power(emulator: PowerEmulator) -> tuple[Attrs, Arrays]:
         meta["kernels"] = gp.kernels
         arrays |= gp.arrays() | {"x": np.asarray(grid.x), "slopes": np.asarray(grid.slopes)}
         arrays["z_slope"] = np.asarray(core.simulations.z_slope)
+    if core.consensus:
+        meta["credit"] = CONSENSUS_CREDIT
+        arrays |= core.consensus.arrays(_CONSENSUS)
     if core.theory:
         meta["theory"], tables = core.theory.saved()
         arrays |= {_THEORY + name: table for name, table in tables.items()}
@@ -157,7 +168,10 @@ def unpack_power(meta: Attrs, arrays: Arrays, theory: Theory | None = None) -> P
     domain = Domain(
         space, z, trained, meta["baseline"], meta["convention"], reach, fixed, ratio, is_linear
     )
-    return PowerEmulator(meta["spectrum"], PowerModel.of(domain, theory, simulations))
+    core = PowerModel.of(domain, theory, simulations)
+    if simulations and _CONSENSUS + "shift" in arrays:
+        core = core.with_consensus(Consensus.restored(simulations.grid, arrays, _CONSENSUS))
+    return PowerEmulator(meta["spectrum"], core)
 
 
 def _digest(theory: Theory) -> str:
@@ -194,4 +208,29 @@ def read_goku(path: PathLike) -> PowerEmulator:
 @functools.cache
 def shipped_goku() -> PowerEmulator:
     """Load the Goku emulator that comes with the package."""
-    return read_goku(Path(__file__).parent / "shipped/goku.npz")
+    return read_goku(_SHIPPED / "goku.npz")
+
+
+def _goku_digest() -> str:
+    return hashlib.sha256((_SHIPPED / "goku.npz").read_bytes()).hexdigest()
+
+
+def write_consensus(consensus: Consensus, path: PathLike) -> None:
+    """Write a file that can take the place of the package's consensus. It lacks Goku itself."""
+    meta = {"credit": CONSENSUS_CREDIT, "goku_digest": _goku_digest()}
+    write_shipped(path, meta, consensus.arrays(""), single=())
+
+
+def read_consensus(path: PathLike) -> PowerEmulator:
+    """The package's Goku emulator, with the tables that `write_consensus` wrote."""
+    (meta, arrays), goku = read_shipped(path), shipped_goku()
+    if meta["goku_digest"] != _goku_digest() or (suite := goku.core.simulations) is None:
+        raise RuntimeError(f"{path} was built on another Goku: run `dgpfco build-consensus` again")
+    consensus = Consensus.restored(suite.grid, arrays, "")
+    return PowerEmulator(goku.spectrum, goku.core.with_consensus(consensus))
+
+
+@functools.cache
+def shipped_consensus() -> PowerEmulator:
+    """Load the consensus of suites that comes with the package."""
+    return read_consensus(_SHIPPED / "consensus.npz")

@@ -31,14 +31,18 @@ from dgpfco_jax.emulator.emulator import Emulator
 from dgpfco_jax.emulator.validation import Validation
 from dgpfco_jax.io import netcdf
 from dgpfco_jax.io.download import DOWNLOADS, SUITES
-from dgpfco_jax.io.emulators import shipped_goku
+from dgpfco_jax.io.emulators import shipped_consensus, shipped_goku
 from dgpfco_jax.io.tables.decoding import recording_files
 
 if TYPE_CHECKING:
     from dgpfco_jax.fitting.result import Result
 
 # The emulators that come with the package.
-SHIPPED: dict[str, Callable[[], PowerEmulator]] = {"hmcode": camb_emulator, "goku": shipped_goku}
+SHIPPED: dict[str, Callable[[], PowerEmulator]] = {
+    "hmcode": camb_emulator,
+    "goku": shipped_goku,
+    "consensus": shipped_consensus,
+}
 
 
 def pools_by_default(suite: Suite) -> bool:
@@ -156,10 +160,11 @@ def _make(
 def is_shipped(name: PathLike) -> bool:
     """Whether a name means an emulator of the package's. Every entry point asks this.
 
-    "hmcode" gives way to a saved emulator or a described suite at that path, and to nothing else.
+    All but "goku" give way to a saved emulator or a described suite at that path, and to nothing
+    else.
     """
     path = as_path(name)
-    is_own = name == "hmcode" and ((path / "suite.toml").is_file() or netcdf.kind_at(path))
+    is_own = name != "goku" and ((path / "suite.toml").is_file() or netcdf.kind_at(path))
     return isinstance(name, str) and name in SHIPPED and not is_own
 
 
@@ -168,8 +173,10 @@ def load_emulator(
 ) -> Emulator | PowerEmulator:
     """Load the emulator of a suite of simulations, and train it first if need be.
 
-    "goku" comes with the package, and needs no network. Cite Yang, Bird and Ho, arXiv:2501.06296.
-    So does "hmcode", which is `cosmology.camb_emulator()`, unless you have saved one by that name.
+    Three come with the package, and need no network. "goku" is that suite: cite Yang, Bird and Ho,
+    arXiv:2501.06296. "consensus" is Goku, moved towards Aemulus ν and Dark Emulator 2, with an
+    error that holds the disagreement between suites: cite all three. "hmcode" is
+    `cosmology.camb_emulator()`. The last two give way to an emulator that you saved by that name.
 
     Any other is fetched, fitted and trained on the first call, and kept. For Mira-Titan that takes
     about three minutes after the download, and resumes if it is interrupted. Later calls read the
@@ -177,9 +184,9 @@ def load_emulator(
     does the work, and the others wait.
 
     Args:
-        suite: "goku", "hmcode", "mira-titan", "mf-box", "goku-wide" or "camb", which is the paper's
-            test suite; the path of a suite, as `load_suite` takes it, which is trained anew when
-            its files change; or the file of an emulator.
+        suite: "consensus", "goku", "hmcode", "mira-titan", "mf-box", "goku-wide" or "camb", which
+            is the paper's test suite; the path of a suite, as `load_suite` takes it, which is
+            trained anew when its files change; or the file of an emulator.
         base_url: a mirror of a public suite, which serves URL/COMMIT/PATH. A copy in the folder
             DGPFCO_DATA is used in place of any download.
         progress: say what is being done, and show bars.

@@ -7,6 +7,7 @@
     model         `log_power`: theory, and the corrections to it
     corrections   what a correction gives, how the errors add up, and baryonic feedback
     simulations   the correction that a suite makes, within its ranges and beyond them
+    consensus     the correction that moves Goku towards other suites, with their disagreement
 
 To train one, `data` gathers the spectra, `physics` chooses the theory and compares the two, and
 `training` emulates their departure from theory. `analysis` validates it.

@@ -20,7 +20,7 @@ from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.interpolation import precomputed
 from dgpfco_jax.cosmology.parameters import check_broadcast, doubt_densities
 from dgpfco_jax.cosmology.power import conditions
-from dgpfco_jax.cosmology.power.corrections import Uncertainty, normal_counts
+from dgpfco_jax.cosmology.power.corrections import Uncertainty, normal_counts, shared_normals
 from dgpfco_jax.cosmology.power.domain import Request
 from dgpfco_jax.cosmology.power.model import ModelAt, Needs, PowerModel, log_power
 from dgpfco_jax.cosmology.ranges import all_hold
@@ -232,8 +232,10 @@ def _broadcast_together(out: Numeric, batch: tuple[int, ...], z: tuple[int, ...]
 
 def draw_normals(model: PowerModel, count: int, seed: Seed, key: Array | None) -> Normals:
     """The standard normals of `count` draws."""
-    counts = normal_counts(model.corrections)
-    return lambda params, each: parameters.normals(params, model, counts, count, seed, key, each)
+    counts, shared = normal_counts(model.corrections), shared_normals(model.corrections)
+    return lambda params, each: parameters.normals(
+        params, model, counts, count, seed, key, each, shared
+    )
 
 
 def covariance_along_k(

@@ -56,6 +56,8 @@ _AT_THE_END = "That is as far as theory reaches"
 _TO_EXTEND = "To continue the spectrum with HMcode, pass extend=True (--extend)"
 # The amplitudes that theory is asked to convert. No valid range reaches beyond them.
 _ANY_AMPLITUDE = {"sigma_8": (0.01, 5.0), "A_s": (1e-13, 1e-3)}
+# That of a mode of the consensus's error, which has a unit normal prior.
+MOST_AMPLITUDE = 10.0
 _SPECIES_MASS = Space.box({"m_nu": WIDE.bounds["m_nu"]})
 
 
@@ -71,6 +73,7 @@ class Point(NamedTuple):
         species: (..., 1), if the count of massive neutrinos was given. `params` and `solved` are
             then those of three, with the same amplitude of the sort that was given.
         by_sigma_8: that sort.
+        amplitudes: (..., 1), of those of the domain's `modes` that were given.
     """
 
     params: Float[Numeric, "... parameter"]
@@ -80,6 +83,7 @@ class Point(NamedTuple):
     conditions: Sequence[Condition] = ()
     species: Numeric | None = None
     by_sigma_8: bool = False
+    amplitudes: Mapping[str, Numeric] = {}
 
 
 def cosmology_of(domain: Domain, space: Space, params: Numeric, xp: ArrayModule) -> Cosmology:
@@ -267,6 +271,11 @@ def admit(
         amplitude = by_quantity(domain.with_fixed(dict.fromkeys(names, 0.0)))["amplitude"]
         point = point._replace(by_sigma_8=is_sigma_8(amplitude))
         point = _with_species(request, point, values[SPECIES], solved.value("m_nu", xp), xp)
+    if modes := {n: _amplitude_range(n, values[n]) for n in domain.modes if n in values}:
+        amplitudes = {name: xp.where(one.holds, values[name], 0.0) for name, one in modes.items()}
+        point = point._replace(
+            amplitudes=amplitudes, conditions=[*modes.values(), *point.conditions]
+        )
     if FEEDBACK not in values:
         return point
     of_heat, covered = FEEDBACK_RANGE.conditions(values[FEEDBACK], request.extrapolate), []
@@ -289,6 +298,11 @@ def _with_species(
     found = [is_count, *(one.qualified(words).unless(~is_fewer) for one in light)]
     species = xp.where(is_fewer, species, 3.0)
     return point._replace(species=species, conditions=[*point.conditions, *found])
+
+
+def _amplitude_range(name: str, value: Numeric) -> Condition:
+    why = f" is outside [{-MOST_AMPLITUDE:g}, {MOST_AMPLITUDE:g}]: it is in sds of the error"
+    return each_value(name, value, abs(value) <= MOST_AMPLITUDE, why)
 
 
 def on_z(domain: Domain, request: Request, z: Numeric) -> Condition:
@@ -363,6 +377,7 @@ def known_parameters(
         require([counts_species(np.asarray(known.pop(SPECIES))[..., None], np.zeros(1))])
     if FEEDBACK in factors and FEEDBACK in known:
         FEEDBACK_RANGE.check({FEEDBACK: known.pop(FEEDBACK)}, request.extrapolate)
+    require([_amplitude_range(n, known.pop(n)[..., None]) for n in domain.modes if n in known])
     known = known if names == domain.space.names else {}
     box = [] if request.past_box else domain.space.conditions_on(known, request.extrapolate)
     require([one.reworded(functools.partial(_with_advice, domain, request)) for one in box], known)

@@ -89,9 +89,11 @@ class Correction(Part):
     Attributes:
         is_of_boost: whether it moves the boost of cold matter and baryons, from which every kind of
             spectrum follows. If not, it is a factor on the finished spectrum.
+        is_shared: whether its `ErrorModes` have the same normals at every cosmology.
     """
 
     is_of_boost: ClassVar[bool] = False
+    is_shared: ClassVar[bool] = False
 
     @property
     def mode_count(self) -> int:
@@ -109,6 +111,10 @@ class Correction(Part):
     def term(self, query: Query, tables: Tree, point: Point, theory: TheoryValues | None) -> Term:
         """Its effect at some cosmologies, given those tables, and theory's values if it is used."""
         raise NotImplementedError
+
+    def beside(self, term: Term, suite: Term) -> Term:
+        """Its term, once that of the model's first correction is known."""
+        return term
 
 
 class Uncertainty(NamedTuple):
@@ -167,6 +173,11 @@ class Uncertainty(NamedTuple):
 def normal_counts(corrections: Sequence[Correction]) -> tuple[int, ...]:
     """How many standard normals a draw needs, in groups that are drawn one after another."""
     return sum(one.mode_count for one in corrections), _IN_ORDER, len(_OWN_NORMAL)
+
+
+def shared_normals(corrections: Sequence[Correction]) -> np.ndarray:
+    """The places among those of the normals that all cosmologies share."""
+    return np.flatnonzero([one.is_shared for one in corrections for _ in range(one.mode_count)])
 
 
 class _FactorAt(NamedTuple):

@@ -21,6 +21,7 @@ from dgpfco_jax.cosmology.parameters import (
     factor_of,
     in_megaparsecs,
     is_feedback,
+    is_mode,
     is_sigma_8,
     respelt,
     standard,
@@ -122,6 +123,7 @@ class Domain(NamedTuple):
         fixed: the values of the cosmological quantities that are not parameters, if all are known.
         ratio: if it was trained on ratios of spectra, which have no unit: "boost" or "other".
         is_linear: whether it was trained on linear spectra.
+        modes: the names of the amplitudes of any error that all cosmologies share.
     """
 
     space: Space
@@ -133,6 +135,7 @@ class Domain(NamedTuple):
     fixed: tuple[tuple[str, float], ...] | None = None
     ratio: Ratio | None = None
     is_linear: bool = False
+    modes: tuple[str, ...] = ()
 
     @property
     def region(self) -> Region | None:
@@ -147,17 +150,17 @@ class Domain(NamedTuple):
 
     @property
     def factors(self) -> tuple[str, ...]:
-        """Which of `SPECIES` and `FEEDBACK` apply to its spectra, and are none of its own names."""
+        """Which of `SPECIES`, `FEEDBACK` and the `modes` apply, and are none of its own names."""
         if self.fixed is None or self.ratio == "other":
             return ()
         own = set(map(factor_of, self.space.names))
-        return tuple(name for name in (SPECIES, FEEDBACK) if name not in own)
+        return tuple(name for name in (SPECIES, FEEDBACK, *self.modes) if name not in own)
 
     def factors_among(self, names: Sequence[str]) -> tuple[str, ...]:
         """Those with which the names that `named` gave end."""
-        return tuple(
-            n for n in names[-2:] if n in (SPECIES, FEEDBACK) and n not in self.space.names
-        )
+        possible = SPECIES, FEEDBACK, *self.modes
+        last = names[-len(possible) :]
+        return tuple(name for name in last if name in possible and name not in self.space.names)
 
     def is_nonlinear(self, request: Request) -> bool:
         """Whether a request gives a spectrum that feedback changes."""
@@ -257,6 +260,9 @@ class Domain(NamedTuple):
     def _why_not(self, factor: str) -> str:
         if own := [name for name in self.space.names if factor_of(name) == factor_of(factor)]:
             return f"is a parameter of this emulator's own suite: call it {own[0]}"
+        if is_mode(factor):
+            whose = listing(self.modes) or 'none, unlike load_emulator("consensus")'
+            return f"is no mode of this emulator's error: it has {whose}"
         if self.ratio == "other":
             return "cannot be applied to the ratio of spectra that this emulator was trained on"
         return _NEEDS_THEORY

@@ -38,6 +38,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
 
     The error bar says how closely it follows the simulations that it was trained on. Suites of
     simulations differ from each other by several times more: about 1%, or 3% with heavy neutrinos.
+    The error bar of `load_emulator("consensus")` holds that difference too.
 
     Get one from `load_emulator` or `camb_emulator`, or train one with `fit` or `from_spectra`.
     The methods share these arguments, and work under jit, vmap and grad in params, k and z. It is
@@ -50,6 +51,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
             in eV, omega_nu or Omega_nu; sigma_8, S8, A_s or ln10A_s. `omega` is Ωh², `Omega` is Ω.
             With log_T_AGN, from 7 to 8.6, nonlinear spectra have HMcode-2020's baryonic feedback.
             With num_massive_neutrinos, one or two share the mass, and not three.
+            The consensus also takes the amplitudes in `modes`.
         k: a number or (n,), in 1/Mpc. The default is the emulator's own grid, `k`.
         z: a number, or an array that broadcasts against the batch of parameters.
         kind: the nonlinear spectrum of "total" matter, or of "cb", cold matter and baryons as in
@@ -191,8 +193,17 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         return self.domain.space.names
 
     @property
+    def modes(self) -> tuple[str, ...]:
+        """The amplitudes of the error that all cosmologies share. Only the consensus has any.
+
+        Each is a standard normal. One that is given among the parameters moves the spectrum by that
+        many sds of its mode, which then has no part in the sd, the covariance or the draws.
+        """
+        return self.domain.modes
+
+    @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        """Each parameter's valid range. w_0 + w_a also has a bound, as may omega_cdm."""
+        """Each parameter's valid range. w_0 + w_a, omega_cdm and omega_b may have joint bounds."""
         return self.domain.space.bounds
 
     @property
@@ -289,6 +300,9 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
     ) -> Numeric:
         """Draw spectra: jointly over k and z, and independently between cosmologies.
 
+        The `modes` of the consensus are the exception. The seed or the key alone fixes their
+        amplitudes, so in each draw they are the same for all cosmologies, and in other calls.
+
         Args:
             count: how many draws.
             seed: with the emulator and the parameters, it fixes the draws. Calls that differ in
@@ -363,6 +377,8 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         }
         if not simulations:
             facts["redshifts"] = "{:g} to {:g}".format(*domain.trained.z)
+        if self.modes:
+            facts["shared error"] = f"from other suites, in {self.modes[0]} to {self.modes[-1]}"
         if meaning := domain.meaning(None):
             facts["without kind="] = meaning
         whose = " (the paper's)" if is_papers else ""

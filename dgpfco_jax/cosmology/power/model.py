@@ -6,7 +6,7 @@ Spectra here are log10 P in Mpc³, and boosts are log10 too. For cold matter and
 
 and every kind of spectrum follows from that and from linear theory (see `kinds`). Baryonic feedback
 is a factor on the result, and so is that for fewer than three massive neutrinos. Each of the three
-is a `Correction`.
+is a `Correction`, and so is the move from one suite to the `consensus` of several.
 """
 
 from collections.abc import Hashable
@@ -17,7 +17,9 @@ import numpy as np
 from jaxtyping import Float
 
 from dgpfco_jax._base.types import ArrayModule, Numeric, Tree
+from dgpfco_jax.cosmology.parameters import mode_names
 from dgpfco_jax.cosmology.power.conditions import Point, admit
+from dgpfco_jax.cosmology.power.consensus import Consensus
 from dgpfco_jax.cosmology.power.corrections import (
     Correction,
     Feedback,
@@ -74,6 +76,17 @@ class PowerModel(Part):
     def simulations(self) -> Simulations | None:
         """The suite that it was trained on."""
         return next((one for one in self.corrections if isinstance(one, Simulations)), None)
+
+    @property
+    def consensus(self) -> Consensus | None:
+        """What moves that suite towards others."""
+        return next((one for one in self.corrections if isinstance(one, Consensus)), None)
+
+    def with_consensus(self, consensus: Consensus) -> "PowerModel":
+        """This model of a suite, moved towards others."""
+        suite, *factors = self.corrections
+        domain = self.domain._replace(modes=mode_names(consensus.mode_count))
+        return PowerModel(domain, self.theory, (suite, consensus, *factors))
 
     @property
     def x(self) -> Float[Numeric, " point"]:
@@ -180,6 +193,7 @@ def log_power(
         for one, own in zip(model.corrections, tables.corrections, strict=True)
         if one.applies(query)
     ]
+    terms = [(one, one.beside(term, terms[0][1])) for one, term in terms]
     of_boost = [term for one, term in terms if one.is_of_boost]
     factors = [term for one, term in terms if not one.is_of_boost]
 

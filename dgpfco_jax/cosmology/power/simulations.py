@@ -37,7 +37,7 @@ from dgpfco_jax.emulator.multifidelity import MultiFidelity
 Nodes: TypeAlias = Numeric | tuple[np.ndarray | float, np.ndarray | float]
 
 # The k and z at which C is evaluated stop this far past an edge, in log10 k and in ln(1 + z).
-_X_STOP, _Z_STOP = 0.02, 0.07
+X_STOP, Z_STOP = 0.02, 0.07
 # C dies away over this distance below the lowest k, and over this one beyond the redshifts.
 _LOW_K_FADE, _Z_FADE = 0.3, 1.5
 # HMcode's error in dex, far past the edge; and the distance over which the sd rises to it.
@@ -121,7 +121,7 @@ def _past(value: Numeric, nodes: Nodes, xp: ArrayModule) -> Numeric:
     )
 
 
-def _levelled(value: Numeric, nodes: Nodes, stop: np.ndarray | float, xp: ArrayModule) -> Numeric:
+def levelled(value: Numeric, nodes: Nodes, stop: np.ndarray | float, xp: ArrayModule) -> Numeric:
     """The value itself within the nodes. Beyond them it levels off, at the distance `stop`."""
     beyond = _past(value, nodes, xp)
     return value - beyond + stop * xp.tanh(beyond / np.where(stop, stop, 1.0))
@@ -130,13 +130,13 @@ def _levelled(value: Numeric, nodes: Nodes, stop: np.ndarray | float, xp: ArrayM
 def _near_box(box: Space, params: Float[Numeric, "... parameter"], xp: ArrayModule) -> Numeric:
     """The parameters at which C is evaluated."""
     low, high = np.array(box.low), np.array(box.high)
-    near = _levelled(params, (low, high), _BOX_STOP * (high - low), xp)
+    near = levelled(params, (low, high), _BOX_STOP * (high - low), xp)
     if not box.joint:
         return near
     # Through w_a, the sum w_0 + w_a stops half way from its bound to zero.
     w_0, w_a = (box.names.index(name) for name in box.dark_energy)
     total, most = near[..., w_0, None] + near[..., w_a, None], box.sum_range[1]
-    held = _levelled(total, (_FAR_BELOW, most), -0.5 * most, xp)
+    held = levelled(total, (_FAR_BELOW, most), -0.5 * most, xp)
     return near + (held - total) * (np.arange(low.size) == w_a)
 
 
@@ -277,7 +277,7 @@ class Simulations(Correction):
     def _read_at(self, query: Query, at: _SuiteAt, x: Numeric) -> _SuiteAt:
         """The suite's own tables, read for these log10 k in its own unit."""
         xp, nodes = query.xp, self.grid.x
-        x = _levelled(x, nodes, _X_STOP, xp) if query.request.extend else x
+        x = levelled(x, nodes, X_STOP, xp) if query.request.extend else x
         errors = at.errors if query.wants_errors else None
         errors = errors and read_at(errors, xp.clip(x, nodes[0], nodes[-1]), xp)
         return at._replace(curves=read_at(at.curves, x, xp), errors=errors)
@@ -286,7 +286,7 @@ class Simulations(Correction):
         """See `Correction`. Where k and a table's grid are in different units, k waits for h."""
         gp, grid, request, xp = self.gp, self.grid, query.request, query.xp
         past_z = _past(log_z, grid.log_z, xp)[..., None]
-        log_z = _levelled(log_z, grid.log_z, _Z_STOP, xp) if request.extend else log_z
+        log_z = levelled(log_z, grid.log_z, Z_STOP, xp) if request.extend else log_z
         along_z = grid.along_z(log_z, xp)
         rho = Surface.of(gp.scale_factors[0], None, along_z, xp) if len(gp.scale_factors) else None
         at = _SuiteAt(
