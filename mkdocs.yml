@@ -46,6 +46,7 @@ nav:
   - Cosmology:
       - choosing.md
       - spectra.md
+      - consensus.md
       - surveys.md
       - jax.md
   - Any curves:
