@@ -28,7 +28,9 @@ PLANCK |= {"w_0": -1.0, "w_a": 0.0}
 WIDE = {"omega_cdm": (0.04, 0.3), "omega_b": (0.014, 0.035), "h": (0.55, 0.91)}
 WIDE |= {"n_s": (0.8, 1.15), "sigma_8": (0.4, 1.4), "m_nu": (0.0, 1.0)}
 WIDE |= {"w_0": (-1.6, -0.4), "w_a": (-2.0, 1.3), "log_T_AGN": (7.0, 8.6)}
+# The parts of the region that lie beyond that core. The last two reach over all of its dark energy.
 DARK_ENERGY = {"w_0": (-1.6, 0.25), "w_a": (-3.0, 1.3)}
+BARYONS, AMPLITUDES = {"omega_b": (0.009, 0.058)}, {"sigma_8": (0.02, 1.65)}
 WIDER = {"sigma_8": (0.3, 1.6), "h": (0.5, 1.0), "n_s": (0.7, 1.25), "w_0": (-2.0, 0.35)}
 WIDER |= {"omega_cdm": (0.035, 0.34), "w_a": (-3.5, 1.5)}
 # Each simulation's (Omega_m, Omega_b, h, n_s, sigma_8). The tables are Huang et al.'s.
@@ -69,12 +71,12 @@ def wide_points(count: int, seed: int, beyond: bool = False) -> list[Point]:
     return points
 
 
-def dark_energy_points(count: int) -> list[Point]:
-    """Uniform on the part of the region that lies beyond `WIDE` in w_0 or w_a."""
-    random, points = np.random.default_rng(SEED + 3), []
+def outer_points(wider: dict[str, tuple[float, float]], count: int, seed: int) -> list[Point]:
+    """Uniform on the part of the region that lies beyond `WIDE` in one of these parameters."""
+    random, points = np.random.default_rng(seed), []
     while len(points) < count:
-        point = {name: random.uniform(*ends) for name, ends in (WIDE | DARK_ENERGY).items()}
-        is_beyond = point["w_0"] > WIDE["w_0"][1] or point["w_a"] < WIDE["w_a"][0]
+        point = {n: random.uniform(*ends) for n, ends in (WIDE | DARK_ENERGY | wider).items()}
+        is_beyond = any(not WIDE[name][0] <= point[name] <= WIDE[name][1] for name in wider)
         if is_beyond and THEORY.is_valid(in_eight_names(point)):
             points.append(in_eight_names(point))
     return points
@@ -142,7 +144,9 @@ def theory_rows() -> list[dict[str, object]]:
     )
     everywhere = np.ones((len(SUITE_Z), SUITE_K.size), bool)
     for name, points in {
-        "dark energy": dark_energy_points(WIDE_RUNS),
+        "dark energy": outer_points(DARK_ENERGY, WIDE_RUNS, SEED + 3),
+        "baryons": outer_points(BARYONS, WIDE_RUNS, SEED + 4),
+        "amplitudes": outer_points(AMPLITUDES, BEYOND_RUNS, SEED + 5),
         "Mira-Titan": mira_titan_points(MIRA_TITAN_RUNS),
         "beyond": wide_points(BEYOND_RUNS, SEED, beyond=True),
     }.items():

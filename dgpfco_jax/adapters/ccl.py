@@ -10,6 +10,7 @@ import numpy as np
 from dgpfco_jax._base import checks
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax.adapters.provider import SCALE_FACTORS, Provider
+from dgpfco_jax.cosmology.parameters import SPECIES
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.emulator.parameters import Params
 
@@ -92,7 +93,7 @@ def to_ccl(
         modified gravity, or HMcode-2016's feedback.
 
     Raises:
-        InputError: if the emulator has no theory.
+        InputError: if the emulator has no theory, or `others` counts the massive neutrinos.
         ImportError: if pyccl is not installed.
     """
     checks.one_of(kind, "kind", (None, "total", "linear"))
@@ -100,4 +101,7 @@ def to_ccl(
     _import_pyccl()
     from dgpfco_jax.adapters.ccl_emulator import CclEmulator
 
-    return CclEmulator(provider, kind, checks.by_name(others, "others"))
+    others = checks.by_name(others, "others")
+    if SPECIES in others:
+        raise InputError(f"{SPECIES} is the cosmology's to set: give pyccl a mass_split")
+    return CclEmulator(provider, kind, others)

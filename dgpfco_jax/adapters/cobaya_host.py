@@ -8,7 +8,6 @@ Any other parameter or option of the host's must be on one of the lists here.
 
 import copy
 import inspect
-import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -28,6 +27,7 @@ from dgpfco_jax.cosmology.parameters import (
     QUANTITY_OF,
     T_CMB,
     by_quantity,
+    class_species,
     standard,
 )
 
@@ -333,11 +333,7 @@ class Host:
         """How many neutrinos share its mass equally: three if it has none, and none if unequal."""
         settings = self.settings()
         if not self._is_camb:
-            names = "m_ncdm", "omega_ncdm", "Omega_ncdm", "deg_ncdm"
-            *masses, counts = (re.findall(r"[^\s,[\]]+", str(settings.get(n, 1))) for n in names)
-            weight = 1.0 if _VARIED in counts else np.mean(np.array(counts, float))
-            species = round(weight * float(settings.get("N_ncdm", 0)))
-            return 0 if species > 3 or any(len(set(each)) > 1 for each in masses) else species or 3
+            return class_species(settings)
         if settings.get("mnu") == 0:
             return 3
         is_split = settings.get("neutrino_hierarchy", "degenerate") not in ("degenerate", 3)

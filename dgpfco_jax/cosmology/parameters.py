@@ -19,6 +19,7 @@ A value that is out of range is often of another quantity, or in another unit: s
 import dataclasses
 import functools
 import math
+import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Self
@@ -104,6 +105,17 @@ CAMB_LOG_T_AGN = 7.8
 # Ours and CosmoSIS's; that of CAMB, and so of Cobaya and pyccl; and CLASS's.
 _FEEDBACK_KEYS = {key(name) for name in (FEEDBACK, "HMCode_logT_AGN", "log10T_heat_hmcode")}
 _MODE = "consensus_"
+
+
+def class_species(settings: Mapping[str, object]) -> int:
+    """How many neutrinos share the mass, by CLASS's settings: three if none, and none if unequal."""
+    names = "m_ncdm", "omega_ncdm", "Omega_ncdm", "deg_ncdm"
+    *masses, counts = (re.findall(r"[^\s,[\]']+", str(settings.get(n, 1))) for n in names)
+    try:
+        species = round(np.mean(np.array(counts, float)) * float(str(settings.get("N_ncdm", 0))))
+    except ValueError:  # A degeneracy that is varied.
+        species = round(float(str(settings.get("N_ncdm", 0))))
+    return 0 if species > 3 or any(len(set(each)) > 1 for each in masses) else species or 3
 
 
 @functools.cache

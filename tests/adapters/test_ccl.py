@@ -176,3 +176,8 @@ def test_it_goes_beyond_the_suites_box_and_says_so_once_or_else_refuses(power):
     )
     with pytest.raises(dgp.InputError, match=r"omega_m = 0.188.* \[0.12, 0.155\]"):
         outside(cosmology.to_ccl(power, extend=False))
+
+
+def test_a_count_of_neutrinos_among_the_others_is_refused():
+    with pytest.raises(dgp.InputError, match="give pyccl a mass_split"):
+        dgp.cosmology.to_ccl(dgp.load_emulator("hmcode"), others={"num_massive_neutrinos": 1})
