@@ -1,14 +1,16 @@
-"""The consensus, against suites that had no part in it; and what it does to two surveys.
+"""The consensus, against suites whose spectra had no part in it; and what it does to two surveys.
 
 Name any of its parts to run only those. "suites" needs `dark-emulator2` and `euclidemu2`,
 "neutrinos" trains Mira-Titan, and "kids" needs astropy. Differences are in per cent.
 """
 
 import functools
+import itertools
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import common
 import fisher
@@ -28,7 +30,7 @@ GOKU, CONSENSUS = dgp.load_emulator("goku"), dgp.load_emulator("consensus")
 PERCENT = 100 * np.log(10)
 # In h/Mpc. They are not the nodes of the tables, and nor are three of the redshifts.
 K, Z = np.geomspace(0.2, 5.0, 45), np.array([0.0, 0.434, 1.006, 2.02])
-COSMOLOGIES, MOST_MASS, FLAT = 60, 0.3, (0.8, 1.2)
+COSMOLOGIES, MOST_MASS, FLAT, SHARES = 60, 0.3, (0.8, 1.2), (0.0, 2 / 3)
 PLANCK = {"omega_cdm": (0.11, 0.13), "omega_b": (0.0215, 0.0235), "h": (0.64, 0.72)}
 PLANCK |= {"A_s": (1.9e-9, 2.3e-9), "n_s": (0.94, 0.99), "m_nu": (0.02, 0.15)}
 PLANCK |= {"w_0": (-1.15, -0.85), "w_a": (0.0, 0.0)}
@@ -39,7 +41,7 @@ EUCLID |= {"n_s": (0.92, 1.0), "w_0": (-1.28, -0.72), "w_a": (-0.6, 0.45)}
 
 
 class Judge(NamedTuple):
-    """A suite's log10 P_cb, on axes (cosmology, z, k); and a consensus that has not seen it."""
+    """A suite's log10 P_cb, on axes (cosmology, z, k); and a consensus that is made without it."""
 
     name: str
     points: pd.DataFrame
@@ -128,13 +130,21 @@ def amplitudes(judge: Judge) -> dict[str, object]:
     return row | dict(zip(names, found, strict=True))
 
 
+def made_of(ratios: list[np.ndarray], share: float) -> PowerEmulator:
+    with mock.patch.object(build, "SHARE", share):
+        return PowerEmulator("total", GOKU.core.with_consensus(build.consensus_of(GOKU, ratios)))
+
+
 def suites() -> None:
     ratios = build.ratios_to_goku(GOKU, common.data("aemulus-nu"))
-    others = (build.consensus_of(GOKU, [ratios[1 - i]]) for i in range(2))
-    left_out = [PowerEmulator("total", GOKU.core.with_consensus(one)) for one in others]
+    kept = [ratios[1:], ratios[:1], ratios, ratios]
     for name, is_near in {"near_planck": True, "wide": False}.items():
-        found = list(judges(is_near, left_out))
-        rows = pd.DataFrame([row for judge in found for row in scores(judge)])
+        found = list(judges(is_near, [made_of(some, build.SHARE) for some in kept[:2]]))
+        rows = [row for judge in found for row in scores(judge)]
+        for share, (judge, some) in itertools.product(SHARES, zip(found, kept, strict=True)):
+            row = {"suite": judge.name, "model": f"consensus, with a share of {share:.2g}"}
+            rows.append(row | score(judge.truth, *predicted(made_of(some, share), judge.points)))
+        rows = pd.DataFrame(rows)
         means = rows.drop(columns="suite").groupby("model", as_index=False, sort=False).mean()
         common.table(f"consensus_{name}", pd.concat([rows, means.assign(suite="mean")]))
         if is_near:

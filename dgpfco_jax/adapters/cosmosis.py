@@ -27,6 +27,7 @@ from dgpfco_jax.cosmology.parameters import (
     SPECIES,
     T_CMB,
     UNEQUAL_MASSES,
+    is_mode,
     standard,
 )
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
@@ -313,7 +314,9 @@ class CosmosisTheory:
 
     def execute(self, block: Block) -> int:
         """CosmoSIS's status: zero, or one for a point that is out of range and so is rejected."""
-        values = _section(block, _COSMOLOGY)
+        values, keys = _section(block, _COSMOLOGY), block.keys()
+        if astray := [name for section, name in keys if section != _HALOES and is_mode(name)]:
+            raise InputError(f"{listing(astray)} must be in the section {_HALOES}")
         params = self._parameters(values, _section(block, _HALOES))
         neutrinos = {SPECIES: self._species(values) or 3, "N_eff": values.get("nnu", CAMB_N_EFF)}
         admit = functools.partial(self._provider.admit, params, self._pivot, neutrinos.items())

@@ -27,6 +27,7 @@ from dgpfco_jax.cosmology.parameters import (
     factor_of,
     is_amplitude,
     is_feedback,
+    is_mode,
     is_sigma_8,
     standard,
 )
@@ -201,6 +202,10 @@ def _quantity(name: str) -> str:
 
 def _stated_once(emulator: PowerEmulator, read: PointTable, points: Points) -> Points:
     """Keep the first column of each quantity. Any other must give the same spectrum."""
+    if read.is_chain and not emulator.modes:
+        modes = [name for name in points if is_mode(name) and name not in emulator.names]
+        warn_unused(read.table, modes, ". They are of the consensus")
+        points = {name: values for name, values in points.items() if name not in modes}
     if set(points) <= {*emulator.names, "z"}:
         return points
     # Only theory can convert between sigma_8 and A_s.

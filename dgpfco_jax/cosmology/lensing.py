@@ -219,9 +219,11 @@ def _cosmology(source: PowerEmulator | Spectrum, params: Params) -> Mapping[str,
     given: Mapping[str, Numeric | float]
     if isinstance(source, PowerEmulator):
         given = source.domain.cosmological(params)
+        is_batch = bool(parameters.batch_shape(source.domain.named(params).values))
     else:
-        given = expansion.named_values(params)
-    if any(map(np.ndim, given.values())):
+        given, columns = expansion.named_values(params), parameters.columns_of(params, ()) or {}
+        is_batch = any(map(np.ndim, (*given.values(), *columns.values())))
+    if is_batch:
         raise InputError("params must be one cosmology; for a batch, use jax.vmap")
     return given
 

@@ -17,7 +17,7 @@ from dgpfco_jax.calibration.observations import Observations, measurement_error
 from dgpfco_jax.calibration.target import EmulatorTarget, UncertainCurve, Values, target_of
 from dgpfco_jax.cosmology.parameters import SPECIES, beyond_doubt, in_megaparsecs, standard
 from dgpfco_jax.cosmology.power.call import OnGrid, error_modes, k_vector
-from dgpfco_jax.cosmology.power.conditions import MOST_AMPLITUDE, check_k_and_z
+from dgpfco_jax.cosmology.power.conditions import MOST_AMPLITUDE, amplitude_range, check_k_and_z
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
 from dgpfco_jax.cosmology.ranges import Space, counts_species, require
@@ -84,8 +84,10 @@ class SpectrumTarget(EmulatorTarget):
                 raise InputError(f"{SPECIES} is a whole number, and so must be fixed")
             if SPECIES in known:
                 require([counts_species(known[SPECIES][..., None], np.ones(1))])
-        for name in (name for name in known if name not in space.names):
-            self._space(name).check({name: known[name]}, False)
+        require([amplitude_range(n, known[n][..., None]) for n in model.domain.modes if n in known])
+        _FACTORS.check(
+            {n: known[n] for n in _FACTORS.names if n in known.keys() - space.names}, False
+        )
         space.check({n: v for n, v in known.items() if n in space.names}, extrapolate=False)
         check_k_and_z(model.domain, known, k, z, self.spectrum.request)
 
@@ -174,7 +176,7 @@ def spectrum_model(
     power, sd_dex, cov_dex = aligned(*given, x=("k", k))
     spectrum = emulator.on_grid(k, z, kind=kind, h_units=h_units, extend=extend)
     target = SpectrumTarget.of(spectrum, [*values, *priors])
-    model.refuse_unknown([*values, *priors], target.names)
+    model.refuse_unknown([*values, *priors], list(dict.fromkeys(target.names + emulator.modes)))
     request, wavenumbers = spectrum.request, spectrum.model.k
     if wavenumbers is None:
         raise InputError("give the k at which the spectrum was measured")

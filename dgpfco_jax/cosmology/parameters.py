@@ -108,7 +108,7 @@ _MODE = "consensus_"
 
 
 def class_species(settings: Mapping[str, object]) -> int:
-    """How many neutrinos share the mass, by CLASS's settings: three if none, and none if unequal."""
+    """How many neutrinos share the mass in CLASS's settings: three if none; none if unequal."""
     names = "m_ncdm", "omega_ncdm", "Omega_ncdm", "deg_ncdm"
     *masses, counts = (re.findall(r"[^\s,[\]']+", str(settings.get(n, 1))) for n in names)
     try:
@@ -129,9 +129,10 @@ def mode_names(count: int) -> tuple[str, ...]:
     return tuple(f"{_MODE}{i}" for i in range(1, count + 1))
 
 
+@functools.cache
 def is_mode(name: str) -> bool:
-    """Whether a name has the form of those."""
-    return name.startswith(_MODE) and name.removeprefix(_MODE).isdecimal()
+    """Whether a name has the form of those, or is a misspelling of it."""
+    return re.fullmatch(rf"{key(_MODE)}\d+", key(name)) is not None
 
 
 def factor_of(name: str) -> str | None:

@@ -215,8 +215,8 @@ class Space(NamedTuple):
         low, high = (tuple(ends[i] for ends in bounds.values()) for i in (0, 1))
         joint = self.joint if {"w_0", "w_a"} <= set(map(standard, bounds)) else ()
         cold = self.cold if _COLD_SIGNS.keys() <= bounds.keys() else ()
-        corner, baryons = self.corner if joint else (), self.baryons if cold else ()
-        return Space(tuple(bounds), low, high, joint, cold, corner, baryons)
+        baryons = self.baryons if {"omega_m", "omega_b"} <= bounds.keys() else ()
+        return Space(tuple(bounds), low, high, joint, cold, self.corner if joint else (), baryons)
 
     @classmethod
     def restored(cls, saved: Attrs) -> "Space":
@@ -291,12 +291,11 @@ class Space(NamedTuple):
             cold = matter - baryons - neutrinos
             holds = cold > 0 if extrapolate else within(cold, *self.cold)
             found.append(each_value("omega_cdm", cold, holds, _OUTSIDE.format(*self.cold)))
-            if self.baryons and not extrapolate:
-                why = (
-                    f" is more than {self.baryons[0]:.0%} of omega_m, which is as far as baryons go"
-                )
-                holds = baryons <= self.baryons[0] * matter + TOLERANCE
-                found.append(each_value("omega_b", baryons, holds, why))
+        if self.baryons and not extrapolate:
+            matter, baryons = (self.columns(params)[name] for name in ("omega_m", "omega_b"))
+            why = f" is more than {self.baryons[0]:.0%} of omega_m, which is as far as baryons go"
+            holds = baryons <= self.baryons[0] * matter + TOLERANCE
+            found.append(each_value("omega_b", baryons, holds, why))
         return [*found, Condition(in_box, outside)] if last else found
 
     def contains(self, params: Numeric, extrapolate: bool) -> Numeric:

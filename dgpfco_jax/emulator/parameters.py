@@ -304,7 +304,7 @@ def normals(
             for part in np.array_split(group, 1 + group.size // CHUNK_NUMBERS):
                 part[:] = random.standard_normal(part.shape, np.float32)
         found = normal.reshape(*shape, sum(modes))
-        found[..., shared] = np.random.default_rng(seed).standard_normal(common)
+        found[..., shared] = np.random.default_rng([seed, *b"shared"]).standard_normal(common)
         return found
 
     # The factors of a covariance may have been computed again, and so rounded otherwise.

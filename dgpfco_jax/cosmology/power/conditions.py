@@ -271,7 +271,7 @@ def admit(
         amplitude = by_quantity(domain.with_fixed(dict.fromkeys(names, 0.0)))["amplitude"]
         point = point._replace(by_sigma_8=is_sigma_8(amplitude))
         point = _with_species(request, point, values[SPECIES], solved.value("m_nu", xp), xp)
-    if modes := {n: _amplitude_range(n, values[n]) for n in domain.modes if n in values}:
+    if modes := {n: amplitude_range(n, values[n]) for n in domain.modes if n in values}:
         amplitudes = {name: xp.where(one.holds, values[name], 0.0) for name, one in modes.items()}
         point = point._replace(
             amplitudes=amplitudes, conditions=[*modes.values(), *point.conditions]
@@ -300,7 +300,8 @@ def _with_species(
     return point._replace(species=species, conditions=[*point.conditions, *found])
 
 
-def _amplitude_range(name: str, value: Numeric) -> Condition:
+def amplitude_range(name: str, value: Numeric) -> Condition:
+    """The condition on the (..., 1) amplitudes of one of the consensus's modes."""
     why = f" is outside [{-MOST_AMPLITUDE:g}, {MOST_AMPLITUDE:g}]: it is in sds of the error"
     return each_value(name, value, abs(value) <= MOST_AMPLITUDE, why)
 
@@ -377,7 +378,7 @@ def known_parameters(
         require([counts_species(np.asarray(known.pop(SPECIES))[..., None], np.zeros(1))])
     if FEEDBACK in factors and FEEDBACK in known:
         FEEDBACK_RANGE.check({FEEDBACK: known.pop(FEEDBACK)}, request.extrapolate)
-    require([_amplitude_range(n, known.pop(n)[..., None]) for n in domain.modes if n in known])
+    require([amplitude_range(n, known.pop(n)[..., None]) for n in domain.modes if n in known])
     known = known if names == domain.space.names else {}
     box = [] if request.past_box else domain.space.conditions_on(known, request.extrapolate)
     require([one.reworded(functools.partial(_with_advice, domain, request)) for one in box], known)
@@ -407,9 +408,10 @@ def _as_given(columns: Mapping[str, Numeric], own: Space, error: RowError) -> Ro
     if (meant := standard(error.name)) is None or meant in map(standard, columns):
         return error
     unconverted = None, *map(standard, own.names)
-    # A large density of matter or of baryons is no mistake in itself, and moves only these.
-    for density in ("matter", "baryons"):
-        if QUANTITY_OF[meant] not in (density, "matter", "amplitude"):
+    # A large density is no mistake in itself. That of matter moves two quantities, and that of the
+    # baryons hardly moves the amplitude.
+    for density, moved in (("matter", "amplitude"), ("baryons", "matter")):
+        if QUANTITY_OF[meant] not in (density, moved):
             unconverted += QUANTITIES[density]
     converted = {
         n: np.asarray(v)[..., 0] for n, v in columns.items() if standard(n) not in unconverted

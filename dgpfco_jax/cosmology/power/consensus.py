@@ -23,15 +23,16 @@ from dgpfco_jax.cosmology.interpolation import Grid, Surface, read_at
 from dgpfco_jax.cosmology.power.conditions import Point
 from dgpfco_jax.cosmology.power.corrections import Correction, Query, Term
 from dgpfco_jax.cosmology.power.simulations import X_STOP, Z_STOP, levelled
+from dgpfco_jax.cosmology.theory.model import Solved
 from dgpfco_jax.cosmology.theory.values import TheoryValues
 
 # The largest f_ν at which N-body codes were compared. Beyond it, s stops this much higher.
 HEAVY, _HEAVY_STOP = 0.045, 0.2
 # Where only Goku reaches, the modes are this much larger. No suite can check that.
 ALONE = 1.5
-# They are most of the way there at this distance from the others' ranges, in widths of Goku's.
-_ALONE_AT = 0.25
-_TABLES = ("shift", "heavy", "modes", "low", "high")
+# The parameters in which the others reach less far than Goku.
+LIMITED = ("omega_b", "sigma_8", "n_s", "w_0", "w_a", "m_nu", "N_eff", "alpha_s")
+_TABLES = ("shift", "heavy", "modes", "reached")
 
 
 class _Shared(NamedTuple):
@@ -64,15 +65,15 @@ class Consensus(Correction):
     """The tables of the formula above. A cell is a redshift and a k of the suite's `grid`.
 
     Attributes:
-        low, high: the ranges of the suite's parameters that another suite reaches too.
+        reached: for each of the `LIMITED`, how low and how high another suite reaches; and the
+            distance beyond that at which the modes have grown most of the way.
     """
 
     grid: Grid
     shift: Float[Numeric, " cell"]
     heavy: Float[Numeric, " cell"]
     modes: Float[Numeric, "mode cell"]
-    low: Float[Numeric, " parameter"]
-    high: Float[Numeric, " parameter"]
+    reached: Float[Numeric, "3 parameter"]
 
     is_of_boost: ClassVar[bool] = True
     is_shared: ClassVar[bool] = True
@@ -100,11 +101,12 @@ class Consensus(Correction):
         at = _ConsensusAt(grid.x, Surface.of(self.shift, self.heavy[None], along_z, xp), modes)
         return self._read_at(query, at, query.log_k) if query.request.k_in_h_units else at
 
-    def _sizes(self, query: Query, point: Point, heaviness: Numeric) -> Float[Numeric, "... mode"]:
+    def _sizes(
+        self, solved: Solved, heaviness: Numeric, xp: ArrayModule
+    ) -> Float[Numeric, "... mode"]:
         """The factor on each mode."""
-        xp, space = query.xp, query.domain.space
-        beyond = point.params - xp.clip(point.params, self.low, self.high)
-        beyond = beyond / (_ALONE_AT * np.subtract(space.high, space.low))
+        params = xp.concatenate([solved.value(name, xp) for name in LIMITED], axis=-1)
+        beyond = (params - xp.clip(params, self.reached[0], self.reached[1])) / self.reached[2]
         widening = 1.0 + (ALONE - 1.0) * xp.tanh(xp.sum(beyond**2, axis=-1, keepdims=True))
         return xp.where(np.arange(self.mode_count) < self.mode_count - 1, widening, heaviness)
 
@@ -121,7 +123,7 @@ class Consensus(Correction):
         departure = at.mean(heaviness**3, xp)
         if at.modes is None or not (point.amplitudes or query.wants_errors):
             return Term(departure)
-        sizes = self._sizes(query, point, heaviness)
+        sizes = self._sizes(theory.solved, heaviness, xp)
         if point.amplitudes:
             given = [point.amplitudes.get(name, 0.0 * heaviness) for name in names]
             departure = departure + at.modes(sizes * xp.concatenate(given, axis=-1), xp)

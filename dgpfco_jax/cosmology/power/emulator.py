@@ -382,6 +382,7 @@ class PowerEmulator(Described, Float64Module[PowerModel]):
         if meaning := domain.meaning(None):
             facts["without kind="] = meaning
         whose = " (the paper's)" if is_papers else ""
+        whose = " (the consensus)" if self.modes else whose
         return f"PowerEmulator{whose} of {self.spectrum}", facts
 
 

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import block_of
+from numpyro import distributions as dist
+from numpyro import handlers
 
 import dgpfco_jax as dgp
 from dgpfco_jax import cosmology
@@ -114,7 +116,7 @@ def test_draws_share_the_suites_error_between_cosmologies_redshifts_and_calls(ra
     assert np.corrcoef(errors(PLANCK | {"n_s": 0.95}, 0.0), drawn[:, 0])[0, 1] > 0.8
 
 
-def test_the_error_grows_where_only_goku_reaches_and_goes_on_linear_scales():
+def test_the_error_grows_where_only_goku_reaches_and_is_small_on_linear_scales():
     def size(params, k=1.0, z=0.0):
         return np.linalg.norm(modes_at(params, k, z, kind="cb", h_units=True, extend=True)[:-1])
 
@@ -123,9 +125,16 @@ def test_the_error_grows_where_only_goku_reaches_and_goes_on_linear_scales():
     assert size(PLANCK | {"h": 0.62, "w_a": 0.4}) == pytest.approx(size(PLANCK))
     assert size(PLANCK, 7.5) > 1.2 * size(PLANCK, 2.5)
     assert size(PLANCK, 1e-3) < 1e-9
-    for params, k, z in ((PLANCK, 50.0, 0.0), (PLANCK, 3.0, 4.0), (PLANCK | {"h": 0.9}, 1.0, 0.0)):
-        sds = (one.predict(params, k, z, extend=True)[1] for one in (CONSENSUS, GOKU))
-        assert next(sds) > next(sds)
+    assert size(PLANCK | {"Omega_m": 0.22, "h": 0.6, "A_s": 1e-9, "w_0": -0.5}) > 1.05 * size(
+        PLANCK
+    )
+    assert size(PLANCK, 0.03) < 0.5 * size(PLANCK, 2.5)
+    for params, k, z in ((PLANCK, 50.0, 0.0), (PLANCK, 3.0, 5.0), (PLANCK | {"h": 0.9}, 3.0, 0.0)):
+        inside, beyond = (
+            CONSENSUS.predict(*at, h_units=True, extend=True)[1]
+            for at in ((PLANCK, 3.0, min(z, 3.0)), (params, k, z))
+        )
+        assert beyond > 1.1 * inside
 
 
 def test_heavy_neutrinos_have_their_own_mode_and_more_power_than_in_goku():
@@ -143,6 +152,7 @@ def test_heavy_neutrinos_have_their_own_mode_and_more_power_than_in_goku():
     [
         (GOKU, {"consensus_1": 0.0}, "consensus_1 is no mode .* none, unlike"),
         (CONSENSUS, {"consensus_9": 0.0}, "consensus_9 is no mode .* it has consensus_1, "),
+        (CONSENSUS, {"Consensus1": 0.0}, "Consensus1 is no mode .* it has consensus_1, "),
         (CONSENSUS, {"consensus_2": 30.0}, r"consensus_2 = 30 is outside \[-10, 10\]"),
         (CONSENSUS, {"consensus_2": np.nan}, "consensus_2 = nan"),
     ],
@@ -171,6 +181,36 @@ def test_calibration_is_given_the_modes():
     np.testing.assert_allclose(
         errors[0].T @ errors[0] - errors[1].T @ errors[1], modes.T @ modes, atol=1e-14
     )
+
+
+def test_the_numpyro_model_takes_an_amplitude_that_is_fixed_or_has_a_prior():
+    def traced(**options):
+        model = handlers.seed(cosmology.spectrum_model, 0)
+        return handlers.trace(model).get_trace(CONSENSUS, K, sd_dex=0.01, **options)
+
+    fixed = PLANCK | {"N_eff": 3.046, "alpha_s": 0.0, "consensus_1": 2.0}
+    sites = traced(fixed=fixed, priors={"consensus_2": dist.Normal()})
+    expected = CONSENSUS(fixed | {"consensus_2": float(sites["consensus_2"]["value"])}, K)
+    np.testing.assert_allclose(sites["log10_power"]["fn"].mean, np.log10(expected), atol=1e-5)
+    with pytest.raises(dgp.InputError, match=r"consensus_1 = 11 is outside .* of the error$"):
+        traced(fixed=fixed | {"consensus_1": 11.0})
+
+
+@pytest.mark.parametrize("name", ["consensus_1", "log_T_AGN"])
+def test_shear_refuses_a_batch_of_any_parameter(name):
+    z = np.linspace(0.0, 2.0, 40)
+    for source in (CONSENSUS, lambda params, k, z: CONSENSUS(params, k, z, extend=True)):
+        with pytest.raises(dgp.InputError, match="one cosmology"):
+            cosmology.shear_spectra(source, PLANCK | {name: np.full(16, 7.5)}, [100.0], z, z[None])
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_chains_amplitudes_are_reported_as_unused_by_another_emulator(tmp_path, capsys):
+    chain, out = tmp_path / "chain.csv", tmp_path / "out.csv"
+    pd.DataFrame([{"weight": 1.0} | PLANCK | {"consensus_1": 1.0}]).to_csv(chain, index=False)
+    assert main(["predict", "goku", str(chain), "--out", str(out)]) == 0
+    assert "not used: consensus_1" in capsys.readouterr().err
+    np.testing.assert_allclose(pd.read_csv(out).query("z == 0").power, GOKU(PLANCK), rtol=1e-5)
 
 
 def test_a_saved_copy_keeps_the_modes_and_a_file_of_another_goku_is_refused(tmp_path, monkeypatch):
@@ -224,6 +264,8 @@ def test_the_command_line_and_cosmosis_take_an_amplitude(tmp_path, monkeypatch, 
     expected = CONSENSUS(meant, k[1:-1], z, kind="total", h_units=True, extend=True)
     np.testing.assert_allclose(power[:, 1:-1], expected, rtol=1e-3)
     assert "does not use" not in capsys.readouterr().err
+    with pytest.raises(dgp.InputError, match="consensus_2 must be in the section halo_model"):
+        module.execute(block_of(cosmological_parameters=values, own={"consensus_2": 1.0}))
 
 
 def test_cobaya_samples_an_amplitude():
