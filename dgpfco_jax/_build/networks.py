@@ -1,5 +1,6 @@
-"""Train a `Network` with Optax."""
+"""Learn from thousands of runs: a `Network` with Optax, and a Gaussian process that stays quick."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -9,12 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.linalg
+import scipy.optimize
 from jaxtyping import Array, Bool, Float
 
 from dgpfco_jax._base.devices import progress_bar
 from dgpfco_jax._base.types import Tree
 from dgpfco_jax.cosmology.theory.model import Network
-from dgpfco_jax.emulator.pca_gp import scaling
+from dgpfco_jax.emulator import process
+from dgpfco_jax.emulator.pca_gp import PcaGp, linear_part, scaling
 
 # Each curve's loss, from the network's values, the targets, and each value's share in its curve.
 Loss: TypeAlias = Callable[[Array, Array, Array], Array]
@@ -28,6 +32,8 @@ _MOMENTUM, _SQUARES_MOMENTUM, _STEPS_A_BASIS = 0.95, 0.99, 50
 _TINY = 1e-12
 # Inputs that span [−½, ½] are about this much smaller than a hidden layer's values.
 _INPUT_GAIN = 10.0
+# The most likelihoods of all runs that a Gaussian process is given.
+_MOST_LIKELIHOODS = 50
 
 
 class Examples(NamedTuple):
@@ -181,3 +187,75 @@ def train_network(
             carry = jax.block_until_ready(advance(carry, data, batches))
             bar.update(_STEPS_A_CALL)
     return eqx.tree_at(learnt, first, jax.tree.map(lambda a: np.asarray(a, float), carry[0]))
+
+
+def _with_logs(gp: PcaGp, logs: np.ndarray) -> PcaGp:
+    amplitude, trend, scatter = np.exp(logs[-3:, None])
+    rates = np.exp(logs[None, :-3])
+    return dataclasses.replace(gp, rates=rates, amplitude=amplitude, trend=trend, scatter=scatter)
+
+
+def _covariances(gp: PcaGp) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The smooth part of the runs' covariance; all but their scatter; and the scatter."""
+    design = np.asarray(gp.design)
+    products = design * gp.rates @ design.T
+    squares = products.diagonal()
+    smooth = gp.amplitude * np.exp(2.0 * products - squares - squares[:, None])
+    own = (gp.scatter + process.jitter(gp.amplitude)) * np.eye(len(design))
+    return smooth, smooth + gp.trend * design @ design.T + process.OFFSET, own
+
+
+def _with_dual(gp: PcaGp, design: np.ndarray, dual: np.ndarray, whiten: np.ndarray) -> PcaGp:
+    linear = linear_part(design, dual, np.asarray(gp.amplitude), np.asarray(gp.trend))
+    slope, level = linear["slope"], linear["level"]
+    return dataclasses.replace(
+        gp, design=design, dual=dual, whiten=whiten, slope=slope, level=level
+    )
+
+
+def _weights(gp: PcaGp, curves: np.ndarray) -> Float[np.ndarray, "run component"]:
+    return np.asarray((curves - gp.centre) @ gp.basis.T / np.sum(gp.basis**2, axis=1))
+
+
+def polished(gp: PcaGp, curves: Float[np.ndarray, "run point"]) -> PcaGp:
+    """A shared, smooth process, with the hyperparameters that are likeliest given all its runs.
+
+    Training fits them to a few hundred, which need shorter lengths than the whole design does.
+    """
+    weights, sizes = _weights(gp, curves), np.linalg.norm(gp.basis, axis=1)
+    scaled, design = weights * sizes / np.linalg.norm(sizes), np.asarray(gp.design)
+
+    def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        smooth, shared, own = _covariances(_with_logs(gp, logs))
+        root = np.linalg.cholesky(shared + own)
+        lower = np.tril(scipy.linalg.lapack.dpotri(root, lower=True)[0])
+        inverse = lower + np.tril(lower, -1).T
+        dual = inverse @ scaled
+        slope = 0.5 * (inverse - dual @ dual.T)
+        near = slope * smooth
+        of_rates = 2.0 * (np.sum(design * (near @ design), axis=0) - near.sum(axis=1) @ design**2)
+        of_rest = near.sum() / np.exp(logs[-3]), np.sum(design * (slope @ design)), slope.trace()
+        value = np.log(root.diagonal()).sum() + 0.5 * np.sum(scaled * dual)
+        return value / len(design), np.exp(logs) * np.append(of_rates, of_rest) / len(design)
+
+    start = np.log(np.concatenate([gp.rates[0], gp.amplitude, gp.trend, gp.scatter]))
+    options = {"maxfun": _MOST_LIKELIHOODS}
+    best = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
+    gp = _with_logs(gp, best.x)
+    whiten = gp.whiten_of_exact_runs()
+    return _with_dual(gp, design, (whiten[0].T @ (whiten[0] @ weights)).T, whiten)
+
+
+def thinned(gp: PcaGp, curves: Float[np.ndarray, "run point"], count: int) -> PcaGp:
+    """Such a process, for means only, with kernels at only so many runs. It is fitted to them all.
+
+    A prediction's time goes with that count. The runs are the pivots of a Cholesky factor.
+    """
+    _, shared, own = _covariances(gp)
+    root, order = scipy.linalg.lapack.dpstrf(shared, lower=True, tol=0.0)[:2]
+    root, order = np.tril(root)[:, :count], order - 1
+    weights = np.pad(_weights(gp, curves)[order], ((0, count), (0, 0)))
+    found = scipy.linalg.lstsq(np.vstack([root, np.sqrt(own[:count, :count])]), weights)[0]
+    dual = scipy.linalg.solve_triangular(root[:count], found, lower=True, trans="T").T
+    design = np.asarray(gp.design)[order[:count]]
+    return _with_dual(gp.mean_only(), design, dual, np.zeros((1, 0, count)))

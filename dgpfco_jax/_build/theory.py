@@ -16,8 +16,16 @@ import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import uniform_filter1d
 
-from dgpfco_jax._base.devices import in_float64
-from dgpfco_jax._build.networks import Examples, Layers, laplace_loss, rms_error, train_network
+from dgpfco_jax._base.devices import in_float64, in_threads
+from dgpfco_jax._build.networks import (
+    Examples,
+    Layers,
+    laplace_loss,
+    polished,
+    rms_error,
+    thinned,
+    train_network,
+)
 from dgpfco_jax.cosmology.interpolation import Grid
 from dgpfco_jax.cosmology.parameters import FEEDBACK
 from dgpfco_jax.cosmology.ranges import GOKU, MIRA_TITAN, NAMES, Space
@@ -53,7 +61,6 @@ from dgpfco_jax.cosmology.theory.shipped import (
     with_ten_parameters,
 )
 from dgpfco_jax.cosmology.theory.values import EPOCH_INPUTS, Epochs
-from dgpfco_jax.emulator.pca_gp import PcaGp
 from dgpfco_jax.emulator.training import NORMAL_95, Options
 
 # In this corner of Goku's box dark energy stunts growth, and sigma_8 falls below 0.1. Only deep
@@ -135,9 +142,11 @@ _TRANSFER = Options("smooth", components=80, shared=True)
 _REFINED = _TRANSFER._replace(components=32)
 _TAIL = Options("smooth", components=12, shared=True, quick=True)
 # The neutrinos' share of a spectrum is small, and needs only one run in this many.
-_NEUTRINO_STRIDE = 3
-_BOOST, _FEEDBACK = Layers((80, 80, 80, 48), 70_000), Layers((64, 64, 64, 32), 28_000)
-_ERROR = Layers((32, 16), 3_000)
+_NEUTRINO_STRIDE = 4
+# The linear spectrum has a kernel at so many of its runs.
+_KERNELS = 1400
+_BOOST, _FEEDBACK = Layers((80, 80, 80, 48), 280_000), Layers((64, 64, 64, 32), 100_000)
+_ERROR = Layers((32, 16), 6_000)
 
 # `early` has an infinite slope where w_0 + w_a is zero, and the matter shares say the same.
 _BOOST_INPUTS = ~np.isin(EPOCH_INPUTS, ["early"])
@@ -256,15 +265,18 @@ def _linear_theory(tables: Tables, is_refined: np.ndarray) -> tuple[LinearTheory
     The runs marked `is_refined` train the emulator of Mira-Titan's region.
     """
     curves = _with_tails(tables).reshape(len(is_refined), -1)
-    transfer = emulated(tables.inputs[~is_refined], curves[~is_refined], _TRANSFER)
+    rough = emulated(
+        tables.inputs[~is_refined], curves[~is_refined], _TRANSFER._replace(quick=True)
+    )
+    transfer = polished(rough, curves[~is_refined])
     # The components are orthogonal. Scaled to unit size, each counts as it does in the curves.
     sizes = np.linalg.norm(transfer.basis, axis=1)
     along = (curves[is_refined] - transfer.centre) @ transfer.basis.T / sizes
     refined = emulated(tables.inputs[is_refined], along, _REFINED).mapped(lambda part: part / sizes)
     some = slice(None, None, _NEUTRINO_STRIDE)
     neutrinos = emulated(tables.inputs[some], tables.neutrinos[some], NEUTRINOS)
-    transfer_mean, neutrinos, refined_mean = map(PcaGp.mean_only, (transfer, neutrinos, refined))
-    linear = LinearTheory(Grid.of(X, REDSHIFTS), transfer_mean, neutrinos, refined_mean)
+    quick = thinned(transfer, curves[~is_refined], _KERNELS)
+    linear = LinearTheory(Grid.of(X, REDSHIFTS), quick, neutrinos.mean_only(), refined.mean_only())
 
     left_out = np.empty(curves.shape)
     left_out[~is_refined] = transfer.left_out_errors()
@@ -290,15 +302,14 @@ def build_wide_theory(design: WideDesign, progress: bool) -> Theory:
     ]
     linear_error = _error_network(linear_errors, _LINEAR_INPUTS, progress)
 
+    def learnt(both: list[Examples], used: np.ndarray, shape: Layers) -> tuple[Network, Network]:
+        network = _curve_network(both[0], used, shape, progress)
+        return network, _error_network([_errors_of(network, one) for one in both], used, progress)
+
     boosts = [one.examples(one.inputs, one.log_boost) for one in (sample, test)]
-    boost = _curve_network(boosts[0], _BOOST_INPUTS, _BOOST, progress)
-    boost_error = _error_network([_errors_of(boost, e) for e in boosts], _BOOST_INPUTS, progress)
-
     ratios = [one.examples(one.heated_inputs, one.log_feedback) for one in (sample, test)]
-    feedback = _curve_network(ratios[0], _FEEDBACK_INPUTS, _FEEDBACK, progress)
-    ratio_errors = [_errors_of(feedback, examples) for examples in ratios]
-    feedback_error = _error_network(ratio_errors, _FEEDBACK_INPUTS, progress)
-
+    tasks = (boosts, _BOOST_INPUTS, _BOOST), (ratios, _FEEDBACK_INPUTS, _FEEDBACK)
+    (boost, boost_error), (feedback, feedback_error) = in_threads(lambda task: learnt(*task), tasks)
     networks = Networks(linear_error, boost_error, feedback, feedback_error)
     fixed = tuple(FIXED.items())
     return Theory(linear, boost, REGION, fixed, networks=networks)

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from dgpfco_jax._build import networks
+from dgpfco_jax.cosmology.theory import building
+from dgpfco_jax.emulator.training import Options
 
 
 @pytest.mark.slow
@@ -19,3 +21,20 @@ def test_it_learns_curves_that_have_gaps_and_ignores_the_inputs_that_it_is_told_
     found = network.mean(fresh * [1, 1, 100], np)
     assert np.sqrt(np.mean((found - curves(fresh)) ** 2)) < 2e-3
     assert network.excess(np.array([4.0, 2.0, 50.0]), np) == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_polished_process_is_likelier_and_a_thinned_one_as_good_with_half_its_kernels(x64):
+    def curves(inputs):
+        return np.sin(inputs @ [[3.0], [1.0], [0.2]] + np.linspace(0.0, 2.0, 12) * inputs[:, :1])
+
+    inputs, fresh = np.random.default_rng(0).random((2, 240, 3))
+    fitted = building.emulated(
+        inputs, curves(inputs), Options("smooth", 8, shared=True, quick=True)
+    )
+    polished = networks.polished(fitted, curves(inputs))
+    thinned = networks.thinned(polished, curves(inputs), 120)
+    assert thinned.dual.shape == (8, 120)
+    rough, *errors = (
+        np.std(gp.mean(fresh, np) - curves(fresh)) for gp in (fitted, polished, thinned)
+    )
+    assert max(errors) < min(1.5 * rough, 2e-4)

@@ -8,7 +8,7 @@ from theory import WIDE, wide_points
 
 import dgpfco_jax as dgp
 from dgpfco_jax.cosmology import PowerEmulator, camb_emulator
-from dgpfco_jax.cosmology.ranges import MIRA_TITAN, NAMES
+from dgpfco_jax.cosmology.ranges import GOKU, MIRA_TITAN, NAMES
 from dgpfco_jax.cosmology.theory import building
 
 K, Z = np.geomspace(1e-3, 5.0, 120), [0.0, 0.7, 2.02]
@@ -147,11 +147,64 @@ def test_the_corner_in_which_dark_energy_always_rules_is_refused(theory):
     assert space.interval("w_0", {"w_a": 0.5})[1] == pytest.approx(-0.5)
 
 
+def test_theory_holds_gokus_box_and_goku_extends_over_all_of_theorys(theory):
+    goku, shares = dgp.load_emulator("goku"), np.random.default_rng(0).beta(0.3, 0.3, (400, 10))
+    inside = dict(zip(GOKU.names[:8], GOKU.from_unit(shares).T, strict=False))
+    assert theory.is_valid(inside).all()
+    everywhere = dict(
+        zip(NAMES, theory.domain.space.from_unit(0.9999 * shares[:, :8]).T, strict=True)
+    )
+    assert np.ptp(everywhere["omega_b"]) > 0.048
+    assert np.isfinite(goku.predict(everywhere, [1e-3, 1.0, 50.0], 0.5, extend=True)).all()
+
+
+@pytest.mark.parametrize("name", ["hmcode", "goku"])
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"ombh2": 0.06}, r"omega_b = 0.06 is outside .*\[0.009, 0.058\]"),
+        ({"ombh2": 0.008}, r"omega_b = 0.008 is outside .*\[0.009, 0.058\]"),
+        ({"omch2": 0.045}, "omega_b = 0.05 is more than 50% of omega_m"),
+        ({"A_s": 4e-8}, "from A_s, sigma_8 = .* is outside"),
+        ({"m_nu": 1.2}, "omega_nu = .* is outside"),
+    ],
+)
+def test_beside_many_baryons_an_error_names_the_parameter_at_fault(name, change, cause):
+    emulator = dgp.load_emulator(name)
+    point = dict(ombh2=0.05, omch2=0.12, h=0.7, n_s=0.96, A_s=2e-9, m_nu=0.06, w_0=-1.0, w_a=0.0)
+    assert np.isfinite(emulator(point, 1.0, extend=True))
+    with pytest.raises(dgp.InputError, match=cause):
+        emulator(point | change, 1.0, extend=True)
+    assert not emulator.is_valid(point | change, 1.0, extend=True)
+
+
+def test_an_omega_b_as_large_as_a_fraction_is_taken_with_a_warning(theory):
+    with pytest.warns(UserWarning, match="omega_b is Ωh², but is as large as Ω"):
+        theory(PLANCK | {"omega_b": 0.049}, 1.0)
+    space = theory.domain.space
+    assert space.interval("omega_b", {"omega_m": 0.1})[1] == pytest.approx(0.05)
+    assert space.interval("omega_m", {"omega_b": 0.055})[0] == pytest.approx(0.11)
+
+
+def test_a_design_of_many_baryons_needs_a_name_that_cannot_be_a_fraction(theory):
+    others = {name: value for name, value in PLANCK.items() if name != "omega_b"}
+    baryons = np.linspace(0.04, 0.055, 6)
+    power = theory(others | {"ombh2": baryons}, K)
+    with pytest.raises(dgp.InputError, match="looks like Ω: if so, call it Omega_b"):
+        PowerEmulator.from_spectra({"omega_b": baryons}, K, power, theory=others)
+    trained = PowerEmulator.from_spectra({"ombh2": baryons}, K, power, theory=others)
+    assert trained.core.theory.space == theory.domain.space
+
+
 @pytest.mark.slow
-def test_it_matches_camb_far_out_in_dark_energy(theory, camb):
-    k, z = np.geomspace(1e-3, 5.0, 60), [0.0, 1.0]
-    params = PLANCK | {"h": 0.6, "w_0": 0.1, "w_a": -2.9}
+@pytest.mark.parametrize(
+    "change",
+    [{"h": 0.6, "w_0": 0.1, "w_a": -2.9}, {"omega_b": 0.0095}, {"omega_b": 0.056, "omega_m": 0.16}],
+)
+def test_it_matches_camb_far_out_in_dark_energy_and_baryons(theory, camb, change):
+    k, z, params = np.geomspace(1e-3, 5.0, 60), [0.0, 1.0], PLANCK | change
     expected = camb_spectra(params, k, z)[0]
+    params["ombh2"] = params.pop("omega_b")
     for kind, most in (("linear", 1e-3), ("total", 3e-3)):
         errors = theory(params, k, z, kind=kind) / expected[kind] - 1
         assert np.sqrt(np.mean(errors**2)) < most
