@@ -30,7 +30,7 @@ WIDE |= {"n_s": (0.8, 1.15), "sigma_8": (0.4, 1.4), "m_nu": (0.0, 1.0)}
 WIDE |= {"w_0": (-1.6, -0.4), "w_a": (-2.0, 1.3), "log_T_AGN": (7.0, 8.6)}
 # The parts of the region that lie beyond that core. The last two reach over all of its dark energy.
 DARK_ENERGY = {"w_0": (-1.6, 0.25), "w_a": (-3.0, 1.3)}
-BARYONS, AMPLITUDES = {"omega_b": (0.009, 0.058)}, {"sigma_8": (0.02, 1.65)}
+BARYONS, AMPLITUDES = {"omega_b": (0.009, 0.058)}, {"sigma_8": (0.02, 1.4)}
 WIDER = {"sigma_8": (0.3, 1.6), "h": (0.5, 1.0), "n_s": (0.7, 1.25), "w_0": (-2.0, 0.35)}
 WIDER |= {"omega_cdm": (0.035, 0.34), "w_a": (-3.5, 1.5)}
 # Each simulation's (Omega_m, Omega_b, h, n_s, sigma_8). The tables are Huang et al.'s.

@@ -77,7 +77,8 @@ _HEAT_MARGIN = 0.03
 _NEAREST_ROOT = 0.15
 
 
-# The runs over the whole region, by CAMB's own densities. Its faintest spectra have their own.
+# The runs over the whole region, by CAMB's own densities. They reach the highest sigma_8 in Goku's
+# box. The faintest spectra have runs of their own.
 _WHOLE = WIDE.with_bounds(WIDE.bounds | WIDEST | {"sigma_8": (0.25, 1.65)})._replace(
     joint=(_NEAREST_ROOT, REGION.joint[1]), corner=REGION.corner
 )

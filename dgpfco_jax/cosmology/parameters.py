@@ -432,8 +432,20 @@ def easily_mistaken(names: tuple[str, ...]) -> list[tuple[int, str]]:
     return [(i, name) for i, name in meant if name in _USUAL]
 
 
+@functools.cache
+def _baryon_fractions(names: tuple[str, ...]) -> list[int]:
+    return [i for i, name in enumerate(names) if standard(name) == "Omega_b"]
+
+
 def doubt_densities(names: tuple[str, ...], values: Sequence[Numeric]) -> None:
-    """Warn of an Ωh² that is valid, but is so large in every row that it is probably Ω."""
+    """Warn of a density that may be valid, but in every row looks like its Ω, or like its Ωh²."""
+    for i in _baryon_fractions(names):
+        if not is_traced(values[i]) and values[i].size and values[i].max() <= _USUAL["omega_b"][1]:
+            warnings.warn(
+                f"{names[i]} is Ω, but is as small as Ωh² would be. If it is Ωh², call it omega_b; "
+                "if not, give its Ωh² as ombh2, which gets no warning",
+                stacklevel=4,
+            )
     for i, meant in easily_mistaken(names):
         if not is_traced(values[i]) and values[i].size and values[i].min() >= _ABSURD[meant]:
             warnings.warn(
@@ -445,7 +457,11 @@ def doubt_densities(names: tuple[str, ...], values: Sequence[Numeric]) -> None:
 
 def beyond_doubt(values: Mapping[str, checks.Numbers]) -> dict[str, checks.Numbers]:
     """Parameters by names that `doubt_densities` lets pass, for those that no user typed."""
-    return {_WITH_H2.get(name, name): value for name, value in values.items()}
+    found = {_WITH_H2.get(name, name): value for name, value in values.items()}
+    baryons = found.get("Omega_b")
+    if isinstance(baryons, float) and baryons <= _USUAL["omega_b"][1] and "h" in found:
+        found["ombh2"] = found.pop("Omega_b") * found["h"] ** 2
+    return found
 
 
 def mistyped(typed: Mapping[str, np.ndarray]) -> tuple[np.ndarray, str, str] | None:

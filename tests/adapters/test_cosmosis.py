@@ -158,7 +158,7 @@ def test_what_other_modules_derive_without_the_neutrinos_is_corrected(capsys):
 
 @pytest.mark.parametrize(
     ("change", "ending"),
-    [({"ombh2": 0.04}, "[0.014, 0.035]"), ({"h0": 70.0}, "h is H0 / 100 = 0.7")],
+    [({"ombh2": 0.06}, "[0.009, 0.058]"), ({"h0": 70.0}, "h is H0 / 100 = 0.7")],
 )
 def test_a_rejected_point_gets_no_guess_about_omegas(change, ending, capsys):
     assert module().execute(block_of(cosmological_parameters=BY_A_S | change)) == 1

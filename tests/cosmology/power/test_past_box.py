@@ -88,7 +88,7 @@ def test_either_amplitude_and_any_names_reach_as_far(emulator):
     [
         (
             {"sigma_8": 1.5},
-            r"sigma_8 = 1.5 is outside the valid range \[0.4, 1.4\]. That is as far",
+            r"sigma_8 = 1.5 is outside the valid range \[0.02, 1.4\]. That is as far",
         ),
         ({"omega_m": 0.056}, r"omega_cdm = 0.03342 is outside the valid range \[0.04, 0.3\]"),
         ({"w_a": 1.0}, r"w_0 \+ w_a = 0.*below zero"),

@@ -92,8 +92,10 @@ def test_a_slip_is_judged_by_the_name_that_was_typed(slip, replaces, guess, extr
 
 def test_a_physical_density_under_a_capital_omega_is_named():
     params = {name: value for name, value in M000.items() if name != "omega_b"}
-    with pytest.raises(dgp.InputError, match="call it omega_b"):
+    with pytest.warns(UserWarning, match="call it omega_b"):
         THEORY(params | {"Omega_b": 0.0224}, 0.1)
+    with pytest.raises(dgp.InputError, match="call it omega_b"):
+        THEORY(params | {"Omega_b": 0.0224, "h": 0.6}, 0.1)
 
 
 @pytest.mark.slow

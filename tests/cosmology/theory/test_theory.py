@@ -147,10 +147,12 @@ def test_the_corner_in_which_dark_energy_always_rules_is_refused(theory):
     assert space.interval("w_0", {"w_a": 0.5})[1] == pytest.approx(-0.5)
 
 
-def test_theory_holds_gokus_box_and_goku_extends_over_all_of_theorys(theory):
+def test_theory_holds_gokus_box_to_its_highest_sigma_8_and_goku_extends_over_theorys(theory):
     goku, shares = dgp.load_emulator("goku"), np.random.default_rng(0).beta(0.3, 0.3, (400, 10))
     inside = dict(zip(GOKU.names[:8], GOKU.from_unit(shares).T, strict=False))
-    assert theory.is_valid(inside).all()
+    sigma_8 = dgp.cosmology.growth(goku, inside, 0.0).sigma_8
+    assert sigma_8.min() < 0.1
+    assert (theory.is_valid(inside) | (sigma_8 > 1.399)).all()
     everywhere = dict(
         zip(NAMES, theory.domain.space.from_unit(0.9999 * shares[:, :8]).T, strict=True)
     )
