@@ -292,7 +292,9 @@ class Space(NamedTuple):
             holds = cold > 0 if extrapolate else within(cold, *self.cold)
             found.append(each_value("omega_cdm", cold, holds, _OUTSIDE.format(*self.cold)))
         if self.baryons and not extrapolate:
-            matter, baryons = (self.columns(params)[name] for name in ("omega_m", "omega_b"))
+            matter, baryons = (
+                params[..., self.names.index(n), None] for n in ("omega_m", "omega_b")
+            )
             why = f" is more than {self.baryons[0]:.0%} of omega_m, which is as far as baryons go"
             holds = baryons <= self.baryons[0] * matter + TOLERANCE
             found.append(each_value("omega_b", baryons, holds, why))
