@@ -202,7 +202,7 @@ def _covariances(gp: PcaGp) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     squares = products.diagonal()
     smooth = gp.amplitude * np.exp(2.0 * products - squares - squares[:, None])
     own = (gp.scatter + process.jitter(gp.amplitude)) * np.eye(len(design))
-    return smooth, smooth + gp.trend * design @ design.T + process.OFFSET, own
+    return smooth, smooth + gp.trend * design @ design.T + process.OFFSET, np.asarray(own)
 
 
 def _with_dual(gp: PcaGp, design: np.ndarray, dual: np.ndarray, whiten: np.ndarray) -> PcaGp:

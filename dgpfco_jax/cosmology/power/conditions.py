@@ -303,7 +303,7 @@ def _with_species(
 def amplitude_range(name: str, value: Numeric) -> Condition:
     """The condition on the (..., 1) amplitudes of one of the consensus's modes."""
     why = f" is outside [{-MOST_AMPLITUDE:g}, {MOST_AMPLITUDE:g}]: it is in sds of the error"
-    return each_value(name, value, abs(value) <= MOST_AMPLITUDE, why)
+    return each_value(name, value, value**2 <= MOST_AMPLITUDE**2, why)
 
 
 def on_z(domain: Domain, request: Request, z: Numeric) -> Condition:
