@@ -245,8 +245,9 @@ def s8_of(point: dict[str, float]) -> float:
 
 def kids_1000() -> None:
     import kids
+    from kids_survey import Survey
 
-    survey = kids.Survey(common.data("kids-1000"))
+    survey = Survey(common.data("kids-1000"))
     rows = [kids.chain(survey, "Goku", GOKU)[0], kids.chain(survey, "consensus", CONSENSUS)[0]]
     rows.append(kids.chain(survey, "consensus, marginalised", CONSENSUS, marginalise=True)[0])
     common.table("consensus_kids", rows)

@@ -101,6 +101,7 @@ def test_commands_parse():
         "calibrate",
         "build-theory",
         "build-species",
+        "build-consensus",
         "build-goku",
         "time-solvers",
         "cosmosis-module",

@@ -66,7 +66,7 @@ _POOLED = 0.5
 _K_LENGTH, _Z_LENGTH, _MODES = 1.5, 1.0, 5
 # At f_ν = `HEAVY` and z = 0, the codes have this much more power than Goku, in a bump that has this
 # middle in h/Mpc and this sd in ln k. By z = 1 it has gone.
-HEAVY_BUMP = 0.016, 1.6, 0.7
+HEAVY_BUMP = 0.018, 1.55, 0.65
 # There the codes differ among themselves by this share, which sets in between these k.
 HEAVY_SPREAD, _SPREAD_K = 0.008, np.array([0.1, 3.0])
 
