@@ -111,7 +111,7 @@ def test_a_public_suite_is_fetched_once(suite, monkeypatch):
     for _ in range(2):
         assert error(dgp.load_emulator("mf-box", base_url="http://127.0.0.1:1")) < 0.005
     assert fetched == [("mf-box", "http://127.0.0.1:1")]
-    with pytest.raises(dgp.InputError, match=f"names hmcode, goku, {', '.join(SUITES)}"):
+    with pytest.raises(dgp.InputError, match=f"names hmcode, goku, consensus, {', '.join(SUITES)}"):
         dgp.load_emulator("mira_titan")
 
 
