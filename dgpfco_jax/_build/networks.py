@@ -220,7 +220,7 @@ def _weights(gp: PcaGp, curves: np.ndarray) -> Float[np.ndarray, "run component"
 def polished(gp: PcaGp, curves: Float[np.ndarray, "run point"]) -> PcaGp:
     """A shared, smooth process, with the hyperparameters that are likeliest given all its runs.
 
-    Training fits them to a few hundred, which need shorter lengths than the whole design does.
+    Training fits them to only a few hundred of the runs, and predicts less well for that.
     """
     weights, sizes = _weights(gp, curves), np.linalg.norm(gp.basis, axis=1)
     scaled, design = weights * sizes / np.linalg.norm(sizes), np.asarray(gp.design)

@@ -42,8 +42,9 @@ def _in_mira_titans_names(space: Space) -> Space:
     return Space(NAMES, tuple(low), tuple(high), space.joint, space.bounds["omega_cdm"])
 
 
-# Fewer runs cover the rest: Goku's whole box, and DES's prior on omega_b. The corner that is cut
-# off ends at Goku's own, where w_0 = 0.25 and w_0 + w_a = −0.2. In it HMcode itself goes wild.
+# Fewer runs cover the rest: DES's prior on omega_b, and Goku's box up to sigma_8 = 1.4. The
+# corner that is cut off ends at Goku's own, where w_0 = 0.25 and w_0 + w_a = −0.2. In it
+# HMcode itself goes wild.
 WIDEST = {"omega_b": (0.009, 0.058), "sigma_8": (0.02, 1.4)}
 WIDEST |= {"w_0": (-1.6, 0.25), "w_a": (-3.0, 1.3)}
 REGION = _in_mira_titans_names(
