@@ -12,7 +12,8 @@ import dgpfco_jax as dgp
 from dgpfco_jax._base.display import INTERNAL_MEMBERS
 
 _ROOT = Path(__file__).parents[2]
-_OUTSIDE_DOCS = ("CHANGELOG.md", "CONTRIBUTING.md", "LICENSE", "dgpfco_jax/io/shipped/GOKU_LICENSE")
+_NOTICES = (path.relative_to(_ROOT) for path in _ROOT.glob("dgpfco_jax/io/shipped/*_LICENSE"))
+_OUTSIDE_DOCS = ("CHANGELOG.md", "CONTRIBUTING.md", "LICENSE", *map(Path.as_posix, _NOTICES))
 _BENCHMARKS = "benchmarks/README.md"
 _INTERNAL = f"^(_(?!_call__)|({'|'.join(sorted(INTERNAL_MEMBERS))})$)"
 
