@@ -120,6 +120,15 @@ def test_version_4_files_open_and_give_the_values_they_were_saved_with():
     np.testing.assert_allclose(found, expected["power"], rtol=1e-5)
 
 
+def test_a_version_4_consensus_gives_the_values_it_was_saved_with():
+    """Its theory and modes are whole. To keep it small, most of its cheap runs were cut out."""
+    expected = json.loads((RELEASED / "v4_expected.json").read_text())["consensus"]
+    found = dgp.load(RELEASED / "v4_consensus.nc").predict(
+        expected["point"], [0.1, 3.0], z=0.5, kind="total"
+    )
+    np.testing.assert_allclose(found, expected["power"], rtol=1e-5)
+
+
 def test_version_4_outputs_and_calibrations_give_the_values_they_were_saved_with():
     expected = json.loads((RELEASED / "v4_expected.json").read_text())
     mean, sd = dgp.load(RELEASED / "v4_outputs.nc").predict({"k": 1.7, "load": 1.4})
