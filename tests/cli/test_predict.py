@@ -152,6 +152,15 @@ def test_a_chains_count_of_neutrinos_is_its_theorys(chain, tmp_path, capsys, the
 
 
 @shows_warnings
+def test_a_count_of_neutrinos_that_is_no_number_is_refused(chain, tmp_path, capsys):
+    pytest.importorskip("yaml")
+    settings = "theory: {classy: {extra_args: {N_ncdm: one}}}\nparams: {mnu: 0.06}\n"
+    (tmp_path / "chain.updated.yaml").write_text(settings)
+    assert chain(SAMPLERS | SAMPLED | HELD) == 2
+    assert "N_ncdm must be a count of neutrinos, not 'one'" in capsys.readouterr().err
+
+
+@shows_warnings
 def test_a_getdist_chain_as_it_stands(chain, tmp_path, capsys):
     fractions = dict(omegab=0.0223 / 0.68**2, omegac=0.119 / 0.68**2)
     row = SAMPLERS | fractions | dict(H0=68.0, ns=0.96, logA=3.04, omegabh2=0.0223)

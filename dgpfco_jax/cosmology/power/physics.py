@@ -65,8 +65,8 @@ _PLAUSIBLE = {
     "n_s": (0.3, 1.7),
 }
 _PLAUSIBLE_AMPLITUDE = {"sigma_8": (0.01, 3.0), "A_s": (1e-11, 1e-7)}
-# So is one whose every omega_b is above this, unless its name leaves no doubt that it is Ωh².
-_ALL_LIKE_FRACTIONS = 0.036
+# So is one whose omega_b is centred above this, unless its name leaves no doubt that it is Ωh².
+_LIKE_A_FRACTION = 0.036
 
 
 class Physics(NamedTuple):
@@ -119,9 +119,10 @@ def _check_plausible(values: Mapping[str, np.ndarray | float]) -> Cosmology:
                 f"the parameters give {name} = {found[bad][0]:.4g}, which is implausible. {hint}"
             )
     doubted = [meant for _, meant in easily_mistaken(tuple(values))]
-    if "omega_b" in doubted and (least := np.min(cosmology.omega_b)) > _ALL_LIKE_FRACTIONS:
+    least, most = np.min(cosmology.omega_b), np.max(cosmology.omega_b)
+    if "omega_b" in doubted and (least + most) / 2 > _LIKE_A_FRACTION:
         raise InputError(
-            f"the parameters give omega_b = {least:.4g} or more, which is implausible. It looks "
+            f"the parameters give omega_b = {most:.4g}, which is implausible. It looks "
             "like Ω: if so, call it Omega_b; if it is Ωh², call it ombh2"
         )
     if np.any(cosmology.w_0 + cosmology.w_a >= 0):

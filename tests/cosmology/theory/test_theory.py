@@ -188,9 +188,10 @@ def test_an_omega_b_as_large_as_a_fraction_is_taken_with_a_warning(theory):
     assert space.interval("omega_m", {"omega_b": 0.055})[0] == pytest.approx(0.11)
 
 
-def test_a_design_of_many_baryons_needs_a_name_that_cannot_be_a_fraction(theory):
+@pytest.mark.parametrize("least", [0.04, 0.02])
+def test_a_design_of_many_baryons_needs_a_name_that_cannot_be_a_fraction(theory, least):
     others = {name: value for name, value in PLANCK.items() if name != "omega_b"}
-    baryons = np.linspace(0.04, 0.055, 6)
+    baryons = np.linspace(least, 0.055, 6)
     power = theory(others | {"ombh2": baryons}, K)
     with pytest.raises(dgp.InputError, match="looks like Ω: if so, call it Omega_b"):
         PowerEmulator.from_spectra({"omega_b": baryons}, K, power, theory=others)
