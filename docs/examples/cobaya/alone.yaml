@@ -1,7 +1,7 @@
 # Run with:  cobaya-run alone.yaml
 theory:
   dgpfco_jax.CobayaTheory:
-    emulator: goku  # or hmcode, mira-titan, a suite's path, or an emulator's file
+    emulator: goku  # or consensus, hmcode, mira-titan, a suite's path, or an emulator's file
 
 likelihood:
   measured_spectrum.MeasuredSpectrum:
