@@ -8,9 +8,9 @@ from typing import Any, Literal
 import numpy as np
 
 from dgpfco_jax._base import checks
-from dgpfco_jax._base.errors import InputError
+from dgpfco_jax._base.errors import InputError, listing
 from dgpfco_jax.adapters.provider import SCALE_FACTORS, Provider
-from dgpfco_jax.cosmology.parameters import SPECIES
+from dgpfco_jax.cosmology.parameters import SPECIES, standard
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.emulator.parameters import Params
 
@@ -83,7 +83,7 @@ def to_ccl(
         emulator: one that has theory.
         kind: "total" or "linear". The default is the linear spectrum where CCL takes it as its
             `transfer_function`, and otherwise the nonlinear one.
-        others: the values of any parameters that are not cosmological, such as log_T_AGN.
+        others: the values of any parameters that CCL lacks, such as log_T_AGN or alpha_s.
         extend: take cosmologies beyond the suite's box too, as far as theory reaches, with one
             warning. False refuses them.
 
@@ -93,7 +93,7 @@ def to_ccl(
         modified gravity, or HMcode-2016's feedback.
 
     Raises:
-        InputError: if the emulator has no theory, or `others` counts the massive neutrinos.
+        InputError: if the emulator has no theory, or `others` sets what CCL's cosmology does.
         ImportError: if pyccl is not installed.
     """
     checks.one_of(kind, "kind", (None, "total", "linear"))
@@ -104,4 +104,6 @@ def to_ccl(
     others = checks.by_name(others, "others")
     if SPECIES in others:
         raise InputError(f"{SPECIES} is the cosmology's to set: give pyccl a mass_split")
+    if twice := [name for name in others if standard(name) not in (None, "alpha_s")]:
+        raise InputError(f"{listing(twice)} must be given to pyccl's Cosmology, and not in others")
     return CclEmulator(provider, kind, others)

@@ -39,7 +39,9 @@ from dgpfco_jax.cosmology.parameters import (
     QUANTITY_OF,
     SPECIES,
     UNEQUAL_MASSES,
+    beyond_doubt,
     by_quantity,
+    density_doubts,
     is_feedback,
 )
 from dgpfco_jax.cosmology.power.domain import Reach
@@ -220,6 +222,7 @@ class CobayaTheory(Theory):
                 count = chain.constant_params().get(SPECIES)
                 if SPECIES in chain.sampled_params() or count not in (None, 0, 1, 2, 3):
                     raise InputError(f"{SPECIES} must be fixed at 1, 2 or 3")
+            self._doubt_densities(provider.model)
             if not self._needs_spectra:
                 stated = by_quantity(self._emulator.domain.with_fixed(given))
                 if lacking := [_NEEDED[q] for q in _NEEDED if q not in stated]:
@@ -228,6 +231,15 @@ class CobayaTheory(Theory):
             self._emulator.is_valid(given)
         if self._host is not None and not self._host.massive_species():
             self.log.warning("%s", UNEQUAL_MASSES)
+
+    def _doubt_densities(self, model: Any) -> None:
+        """Warn of an input whose value, or whose whole prior, looks like another quantity."""
+        ends = model.prior.bounds(confidence_for_unbounded=0.95)
+        typed = dict(zip(model.parameterization.sampled_params(), ends, strict=True))
+        typed |= model.parameterization.constant_params()
+        own = {COSMOMC.get(n, n): np.asarray(typed[n]) for n in self.input_params if n in typed}
+        for doubt in density_doubts(tuple(own), list(own.values())):
+            self.log.warning("%s", doubt)
 
     @property
     def _needs_spectra(self) -> bool:
@@ -330,7 +342,7 @@ class CobayaTheory(Theory):
                 stated = {
                     n: v for n, v in params.items() if meant(n) in QUANTITY_OF.keys() - neutrinos
                 }
-                found = Geometry(self._emulator.domain.with_fixed({**stated, **neutrinos}))
+                found = Geometry(beyond_doubt(self._emulator.domain.with_fixed(stated | neutrinos)))
             # The background and the sound horizon have ranges of their own.
             if self._required & HORIZON.keys():
                 found.derived("rdrag")

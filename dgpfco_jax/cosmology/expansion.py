@@ -213,11 +213,11 @@ def named_values(params: Params) -> dict[str, Numeric]:
     for name, value in known.items():
         if (bad := ~np.isfinite(value)).any():
             raise row_error(bad, f"{name} = {value[bad][0]:g}", " is not finite", name=name)
-    # An omega_m of 0.3 or an omega_b of 0.05 is in surveys' priors, and is only doubted.
+    # Priors hold omega_m = 0.3, omega_b = 0.05 and Omega_b = 0.025, so those are only doubted.
     suspects = {
         name: np.where(v > MOST_BARYONS, v, 0.0) if standard(name) == "omega_b" else v
         for name, v in known.items()
-        if name != stated["matter"]
+        if name != stated["matter"] and standard(name) != "Omega_b"
     }
     if slip := mistyped(suspects):
         where, subject, guess = slip

@@ -21,7 +21,7 @@ import functools
 import math
 import re
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Self
 
 import jax
@@ -437,30 +437,39 @@ def _baryon_fractions(names: tuple[str, ...]) -> list[int]:
     return [i for i, name in enumerate(names) if standard(name) == "Omega_b"]
 
 
-def doubt_densities(names: tuple[str, ...], values: Sequence[Numeric]) -> None:
-    """Warn of a density that may be valid, but in every row looks like its Ω, or like its Ωh²."""
+def density_doubts(names: tuple[str, ...], values: Sequence[Numeric]) -> Iterator[str]:
+    """A sentence on each density that may be valid, but in every row looks like its Ω or Ωh²."""
     for i in _baryon_fractions(names):
         if not is_traced(values[i]) and values[i].size and values[i].max() <= _USUAL["omega_b"][1]:
-            warnings.warn(
+            yield (
                 f"{names[i]} is Ω, but is as small as Ωh² would be. If it is Ωh², call it omega_b; "
-                "if not, give its Ωh² as ombh2, which gets no warning",
-                stacklevel=4,
+                "if not, give its Ωh² as ombh2, which gets no warning"
             )
     for i, meant in easily_mistaken(names):
         if not is_traced(values[i]) and values[i].size and values[i].min() >= _ABSURD[meant]:
-            warnings.warn(
+            yield (
                 f"{names[i]} is Ωh², but is as large as Ω would be. If it is Ω, call it "
-                f"{meant.capitalize()}; if not, the name {_WITH_H2[meant]} gives no warning",
-                stacklevel=4,
+                f"{meant.capitalize()}; if not, the name {_WITH_H2[meant]} gives no warning"
             )
+
+
+def doubt_densities(names: tuple[str, ...], values: Sequence[Numeric]) -> None:
+    """Warn of those."""
+    for doubt in density_doubts(names, values):
+        warnings.warn(doubt, stacklevel=4)
 
 
 def beyond_doubt(values: Mapping[str, checks.Numbers]) -> dict[str, checks.Numbers]:
     """Parameters by names that `doubt_densities` lets pass, for those that no user typed."""
     found = {_WITH_H2.get(name, name): value for name, value in values.items()}
-    baryons = found.get("Omega_b")
-    if isinstance(baryons, float) and baryons <= _USUAL["omega_b"][1] and "h" in found:
-        found["ombh2"] = found.pop("Omega_b") * found["h"] ** 2
+    baryons, h = found.get("Omega_b"), found.get("h", found.get("H0", 0.0) / 100.0)
+    if (
+        isinstance(baryons, float)
+        and baryons <= _USUAL["omega_b"][1]
+        and isinstance(h, float)
+        and h
+    ):
+        found["ombh2"] = found.pop("Omega_b") * h**2
     return found
 
 

@@ -178,6 +178,12 @@ def test_it_goes_beyond_the_suites_box_and_says_so_once_or_else_refuses(power):
         outside(cosmology.to_ccl(power, extend=False))
 
 
+@pytest.mark.parametrize("name", ["sigma_8", "h", "ombh2", "w", "N_eff"])
+def test_the_others_cannot_override_the_cosmology(name):
+    with pytest.raises(dgp.InputError, match=f"{name} must be given to pyccl's Cosmology"):
+        cosmology.to_ccl(THEORY, others={name: 0.7})
+
+
 def test_a_count_of_neutrinos_among_the_others_is_refused():
     with pytest.raises(dgp.InputError, match="give pyccl a mass_split"):
         dgp.cosmology.to_ccl(dgp.load_emulator("hmcode"), others={"num_massive_neutrinos": 1})

@@ -48,6 +48,24 @@ def test_the_background_alone_needs_no_amplitude_and_has_no_emulators_range(camb
     np.testing.assert_allclose(found, products(CAMB), rtol=5e-5)
 
 
+@pytest.mark.parametrize(
+    ("baryons", "said"),
+    [
+        ({"omega_b": 0.049}, "omega_b is Ωh², but"),
+        ({"omega_b": {"prior": {"dist": "norm", "loc": 0.049, "scale": 0.002}}}, "is Ωh², but"),
+        ({"omegab": {"prior": {"min": 0.02, "max": 0.025}}}, "Omega_b is Ω, but"),
+        ({"omegab": {"prior": {"min": 0.02, "max": 0.07}}}, ""),
+        ({"ombh2": 0.049}, ""),
+    ],
+)
+def test_a_density_that_looks_like_the_other_kind_gets_a_warning(caplog, baryons, said):
+    params = {name: value for name, value in BACKGROUND.items() if name != "ombh2"} | baryons
+    model = model_of(OURS, params, {"rdrag": None})
+    assert np.isfinite(model.logpost([0.024] * model.prior.d())), caplog.text
+    assert said in caplog.text
+    assert caplog.text.count("would be") == bool(said)
+
+
 def test_a_point_beyond_the_sound_horizons_range_is_rejected(caplog):
     params = BACKGROUND | {"ombh2": {"prior": {"min": 0.005, "max": 0.1}}, "omegam": None}
     model = model_of(OURS, params, {"rdrag": None})
