@@ -123,11 +123,9 @@ def _soap() -> optax.GradientTransformation:
     return optax.GradientTransformation(start, update)
 
 
-def _untrained(
-    examples: Examples, used: np.ndarray, shape: Layers, centre: np.ndarray, seed: int
-) -> Network:
+def _untrained(examples: Examples, used: np.ndarray, shape: Layers, centre: np.ndarray) -> Network:
     middle, factor = scaling(examples.inputs.min(axis=0), examples.inputs.max(axis=0))
-    random, sizes = np.random.default_rng(seed), (used.size, *shape.widths)
+    random, sizes = np.random.default_rng(0), (used.size, *shape.widths)
     matrices = [
         random.normal(0.0, 0.5 * rows**-0.5, (rows, n)) for rows, n in itertools.pairwise(sizes)
     ]
@@ -146,7 +144,7 @@ def train_network(
     progress: bool,
 ) -> Network:
     """Train a network on the inputs that are `used`. It starts by giving `centre` everywhere."""
-    first = _untrained(examples, used, shape, centre, seed=0)
+    first = _untrained(examples, used, shape, centre)
     known = np.isfinite(examples.curves)
     shares = known * examples.shares / examples.shares.sum()
     data = examples.inputs, np.nan_to_num(examples.curves), shares

@@ -84,7 +84,7 @@ _WHOLE = WIDE.with_bounds(WIDE.bounds | WIDEST | {"sigma_8": (0.25, 1.65)})._rep
 )
 _FAINT = with_ten_parameters(_WHOLE.with_bounds(_WHOLE.bounds | {"sigma_8": (0.025, 0.4)}))
 # A run is dropped if more than this share of its matter is baryons.
-_MOST_BARYONS = 0.53
+_MOST_BARYON_SHARE = 0.53
 
 
 class _Counts(NamedTuple):
@@ -102,7 +102,7 @@ def _jobs(space: Space, runs: _Counts, seed: int, even: bool = False) -> list[Ca
     return [
         CambJob(variants, K_RANGE[1] if run < runs.deep else SHALLOW_K, heat[run].tolist())
         for run, variants in enumerate(design)
-        if variants[0].omega_b <= _MOST_BARYONS * variants[0].omega_m
+        if variants[0].omega_b <= _MOST_BARYON_SHARE * variants[0].omega_m
     ]
 
 

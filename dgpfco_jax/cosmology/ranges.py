@@ -3,9 +3,10 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -34,6 +35,10 @@ _COLD_SIGNS = {"omega_m": 1.0, "omega_b": -1.0, "omega_nu": -1.0}
 _STEPS_A_RANGE = 20
 # A quantity has its fixed value to within this share: enough for N_eff to be 3.044 or 3.046.
 _FIXED_RTOL, _FIXED_ATOL = 1e-3, 1e-12
+# Where dark energy stunts growth at a low Omega_m, theory has no runs, and CAMB's HMcode often
+# fails. So its density over matter's at this redshift is limited: in a `corner`, and more so for
+# faint spectra. Those have a sigma_8 below this, and less matter than any of Goku's.
+_EARLY_Z, _MOST_IN_CORNER, _MOST_IF_FAINT, _FAINT = 100.0, 1.0, 0.2, 0.2
 _TRUE = np.ones(1, bool)
 _OUTSIDE = " is outside the valid range [{:g}, {:g}]"
 TO_EXTRAPOLATE = "To go beyond it, pass extrapolate=True (--extrapolate on the command line)"
@@ -176,7 +181,7 @@ class Space(NamedTuple):
         joint: where w_0 and w_a are known for what they are, a range of (−w_0 − w_a)^¼.
         cold: a range of omega_cdm, in a space that has omega_m, omega_b and omega_nu.
         corner: beside `joint`, a w_0 and a slope. Above that w_0, the most that w_0 + w_a may be
-            falls from zero at that slope.
+            falls from zero at that slope. It is lower still at a low Omega_m.
         baryons: beside `cold`, the largest share of omega_m that omega_b may be.
     """
 
@@ -279,11 +284,7 @@ class Space(NamedTuple):
             holds = total < 0 if extrapolate else (total < 0) & within(total, *self.sum_range)
             found.append(Condition(holds, functools.partial(self._bad_sum, w_0, w_a)))
             if self.corner and not extrapolate:
-                start, slope = self.corner
-                most = f"{-slope:.3g}·(w_0 + {-start:g})"
-                why = f" is above {most}: dark energy would rule at all times"
-                holds = total <= slope * (start - w_0) + TOLERANCE
-                found.append(each_value("w_0 + w_a", total, holds, why))
+                found += self._in_corner(params, w_0, w_a)
         if self.cold:
             matter, baryons, neutrinos = (
                 params[..., self.names.index(n), None] for n in _COLD_SIGNS
@@ -299,6 +300,26 @@ class Space(NamedTuple):
             holds = baryons <= self.baryons[0] * matter + TOLERANCE
             found.append(each_value("omega_b", baryons, holds, why))
         return [*found, Condition(in_box, outside)] if last else found
+
+    def _in_corner(self, params: Numeric, w_0: Numeric, w_a: Numeric) -> Iterator[Condition]:
+        (start, slope), total = self.corner, w_0 + w_a
+        why = f" is above {-slope:.3g}·(w_0 + {-start:g}): dark energy would rule at all times"
+        yield each_value("w_0 + w_a", total, total <= slope * (start - w_0) + TOLERANCE, why)
+        if {"omega_m", "h"} <= set(self.names):
+            xp = np if isinstance(params, np.ndarray) else jnp
+            holds = w_a <= self._most_w_a(self.columns(params), xp) + TOLERANCE
+            why = " is too near zero for so low an Omega_m: dark energy would stunt all growth"
+            yield each_value("w_0 + w_a", total, holds, why)
+
+    def _most_w_a(self, values: Mapping[str, Numeric | float], xp: ArrayModule) -> Numeric:
+        """Its limit where growth is stunted, given omega_m, h, w_0 and perhaps sigma_8."""
+        w_0, matter = values["w_0"], values["omega_m"] / values["h"] ** 2
+        is_faint = (values.get("sigma_8", 1.0) < _FAINT) & (matter < GOKU.low[0] - TOLERANCE)
+        most = xp.where(is_faint, _MOST_IF_FAINT, _MOST_IN_CORNER)
+        fall = xp.log(xp.maximum(1.0 - matter, TOLERANCE) / (most * matter))
+        folds = math.log1p(_EARLY_Z)
+        limit = -(fall / 3.0 + folds * w_0) / (folds - _EARLY_Z / (1.0 + _EARLY_Z))
+        return xp.where(is_faint | (w_0 > self.corner[0]), limit, np.inf)
 
     def contains(self, params: Numeric, extrapolate: bool) -> Numeric:
         """Whether each point meets those conditions."""
@@ -337,6 +358,8 @@ class Space(NamedTuple):
             (start, slope), is_w_0 = self.corner, name == self.dark_energy[0]
             line = slope * start - others[partner] * (1.0 if is_w_0 else 1.0 + slope)
             high = xp.minimum(high, line / (1.0 + slope) if is_w_0 else line)
+            if not is_w_0 and {"omega_m", "h"} <= others.keys():
+                high = xp.minimum(high, self._most_w_a(others, xp))
         return xp.maximum(low, least - others[partner]), xp.minimum(high, most - others[partner])
 
     def _cold_interval(
@@ -363,7 +386,9 @@ class Space(NamedTuple):
         return np.stack(list(values.values()), axis=-1)
 
     def _outside(self, params: Numeric, fails: np.ndarray) -> InputError:
-        column = fails.reshape(-1, len(self.names)).any(axis=0).argmax()
+        # A wrong h spoils every density that is converted with it, so it is blamed first.
+        is_out = fails.reshape(-1, len(self.names)).any(axis=0)
+        column = (is_out * (1 + (np.array(self.names) == "h"))).argmax()
         name, low, high = self.names[column], self.low[column], self.high[column]
         first = float(np.broadcast_to(params, fails.shape)[..., column][fails[..., column]][0])
         can_guess = math.isfinite(first) and low < high

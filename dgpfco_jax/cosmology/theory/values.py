@@ -32,7 +32,7 @@ Convention: TypeAlias = Literal["total", "cb", "scaled_cb"]
 
 # What `Epochs.inputs` gives, in order.
 EPOCH_INPUTS = (*SOLVED_INPUTS, "level then", "log matter share then", "log_z")
-_LEVEL = SOLVED_INPUTS.index("level")
+_LEVEL, _LOG_GROWTH = SOLVED_INPUTS.index("level"), SOLVED_INPUTS.index("log growth")
 # Growth is measured at this node, where k is about 1/Mpc.
 _GROWTH_NODE = int(np.abs(X).argmin())
 # Beyond the last redshift the boost dies away as this power of the scale factor, like the variance.
@@ -48,6 +48,8 @@ _HIGH_K_FACTOR, _HIGH_X = 3.0, np.log10([10.0, 40.0])
 _LINEAR_REMOTE, _BOOST_REMOTE = 1.3, 1.0
 # A network's boost is wrong by this share of itself, for each unit of its `excess`.
 _NETWORK_EXCESS = 0.1
+# No run has its growth stunted by so many e-folds. Between them a network's boost becomes unknown.
+_STUNTED = np.array([3.6, 4.0])
 _LOG_SD_RANGE = np.log([1e-7, 1.0])
 # The error in dex of going straight on, by one in log10 k or in ln(1 + z). It grows as the square.
 _LINEAR_PAST_K, _BOOST_PAST_K, _PAST_Z = 0.25, 0.2, 0.005
@@ -221,7 +223,9 @@ class TheoryValues(NamedTuple):
     def boost_sd(self) -> Numeric:
         """The RMS error of HMcode's boost."""
         if self.theory.networks:
-            return self.table_sd(self.theory.networks.boost_error)
+            unknown = ramp(-self.solved.inputs[..., _LOG_GROWTH, None], _STUNTED, self.xp)
+            learnt = self.table_sd(self.theory.networks.boost_error)
+            return learnt + unknown * self.xp.abs(self.log_boost)
         x, xp = self.at.x, self.xp
         early = ramp(self._log_z, _EARLY_Z, xp) * ramp(x, _EARLY_X, xp)
         factor = xp.maximum(

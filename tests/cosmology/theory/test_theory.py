@@ -1,9 +1,13 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from camb_reference import camb_spectra
 from helpers import M000, ROOT
+from scipy.integrate import quad
+from scipy.optimize import brentq
 from theory import WIDE, wide_points
 
 import dgpfco_jax as dgp
@@ -158,6 +162,44 @@ def test_theory_holds_gokus_box_to_its_highest_sigma_8_and_goku_extends_over_the
     )
     assert np.ptp(everywhere["omega_b"]) > 0.048
     assert np.isfinite(goku.predict(everywhere, [1e-3, 1.0, 50.0], 0.5, extend=True)).all()
+
+
+@pytest.mark.parametrize("name", ["hmcode", "goku"])
+def test_one_corner_alone_has_a_wild_boost_and_its_sd_says_so(theory, name):
+    """In CAMB it is near one on linear scales, never far below that, and under 10⁴ at k = 10."""
+    corners = np.array(list(itertools.product([0.0, 1.0 - 1e-6], repeat=8)))
+    shares = np.vstack([corners, np.random.default_rng(0).beta(0.1, 0.1, (2000, 8)) * (1 - 1e-6)])
+    params = theory.domain.space.from_unit(shares)
+    boost, sd = dgp.load_emulator(name).predict(
+        dict(zip(NAMES, params.T, strict=True)), [1e-3, 0.05, 1.0, 10.0], kind="boost", extend=True
+    )
+    possible = np.clip(boost, [0.98, 0.6, 0.6, 0.6], [1.02, 1e4, 1e4, 1e4])
+    assert (np.abs(np.log10(boost / possible)) <= 2 * sd).all()
+    is_wild = (boost != possible).any(axis=1)
+    matter, w_0 = params[:, 0] / params[:, 3] ** 2, params[:, 5]
+    assert ((matter < 0.1) & (w_0 <= -0.4) & (w_0 + params[:, 6] > -0.05))[is_wild].all()
+
+
+def test_growth_may_be_stunted_only_so_far(theory):
+    point = dict(omch2=0.04, ombh2=0.009, h=0.91, n_s=0.8, m_nu=0.0, w_0=0.25, sigma_8=0.8)
+    with pytest.raises(dgp.InputError, match=r"w_0 \+ w_a = -0.2 is too near zero for so low"):
+        theory(point | {"w_a": -0.45}, 1.0)
+    assert np.isnan(jax.jit(lambda w_a: theory(point | {"w_a": w_a}, 1.0))(-0.45))
+
+    def over_matter(w_a):  # Dark energy's density at z = 100, by the equation of continuity.
+        rise = quad(lambda z: 3 * (1.25 + w_a * z / (1 + z)) / (1 + z), 0, 100)[0]
+        return (0.91**2 / 0.049 - 1) * np.exp(rise) / 101**3
+
+    limit = brentq(lambda w_a: over_matter(w_a) - 1, -1, 0)
+    found = theory.is_valid(point | {"w_a": limit + np.array([-1e-3, 1e-3])})
+    assert found.tolist() == [True, False]
+
+
+@pytest.mark.parametrize("h", [0.4, 1.2])
+def test_a_wrong_h_is_blamed_before_the_densities_that_it_converts(theory, h):
+    point = dict(Omega_m=0.3, Omega_b=0.049, sigma_8=0.8, n_s=0.96, m_nu=0.0, w_0=-1.0, w_a=0.0)
+    with pytest.raises(dgp.InputError, match=f"^h = {h} is outside"):
+        theory(point | {"h": h}, 1.0)
 
 
 @pytest.mark.parametrize("name", ["hmcode", "goku"])
