@@ -72,8 +72,8 @@ _HORIZON_NODES, _HORIZON_WEIGHTS = legendre.leggauss(12)
 # A cosmology, its conditions and its results take about so many numbers.
 _VALUES_A_POINT = 40
 
-# σ_8 is summed over these k, in h/Mpc. The rate is from three epochs, this far apart in ln a.
-_K, _RADIUS, _STEP = np.geomspace(5e-4, 20.0, 200), 8.0, 0.48
+# σ_8 is summed over these k, in h/Mpc.
+_K, _RADIUS = np.geomspace(5e-4, 20.0, 200), 8.0
 # The background's own rate is a difference over this step.
 _NUDGE = 1e-4
 
@@ -261,13 +261,11 @@ def growth(
 
     total = root("linear", z)
     xp = array_module(total)
-    # Three epochs about z, which all lie in theory's range.
-    log_z = array_module(z).log1p(z)
-    middle = log_z.clip(_STEP, math.log1p(reach.z[1]) - _STEP)
-    epochs = middle + np.reshape([-_STEP, 0.0, _STEP], (3, *(1,) * (total.ndim - 1)))
-    covariances = (total * root("linear_cb", array_module(z).expm1(epochs))) @ _WEIGHTS
+    # They span theory's redshifts. Nearer ones magnify its errors, most where growth is stunted.
+    epochs = np.linspace(*np.log1p(reach.z), 3).reshape(3, *(1,) * (total.ndim - 1))
+    covariances = (total * root("linear_cb", np.expm1(epochs))) @ _WEIGHTS
     values = emulator.domain.cosmological(params)
     universe = expansion.completed(values, array_module(values))
-    (rate,) = computed(_rate_of, universe, log_z, epochs, covariances)
+    (rate,) = computed(_rate_of, universe, array_module(z).log1p(z), epochs, covariances)
     sigma_8 = xp.sqrt(total**2 @ _WEIGHTS)
     return Growth(rate / sigma_8**2, sigma_8, rate / sigma_8)

@@ -126,13 +126,18 @@ def test_growth_in_lcdm_has_its_closed_form():
     assert found.sigma_8[0] == pytest.approx(0.8, rel=1e-4)
 
 
-def test_growth_with_heavy_neutrinos_is_cambs(camb):
+@pytest.mark.parametrize(
+    ("change", "tolerance"),
+    [({}, 3e-3), (dict(ombh2=0.012, omch2=0.05, H0=85.0, mnu=0.06, w=-0.1, wa=-2.0), 8e-3)],
+)
+def test_growth_is_cambs_with_heavy_neutrinos_and_where_it_is_stunted(camb, change, tolerance):
     params = dict(ombh2=0.022, omch2=0.11, H0=64.0, mnu=0.9, w=-0.5, wa=-1.5, As=2.5e-9, ns=0.95)
+    params |= change
     options = dict(num_massive_neutrinos=3, dark_energy_model="ppf", WantCls=False, kmax=3.0)
     results = camb.get_results(camb.set_params(**params, **options, redshifts=Z[::-1]))
     sigma_8, f_sigma_8 = results.get_sigma8()[::-1], results.get_fsigma8()[::-1]
     wanted = f_sigma_8 / sigma_8, sigma_8, f_sigma_8
-    np.testing.assert_allclose(growth(THEORY, params, Z), wanted, rtol=3e-3)
+    np.testing.assert_allclose(growth(THEORY, params, Z), wanted, rtol=tolerance)
 
 
 def test_growth_under_jit_vmap_and_grad():
