@@ -43,7 +43,7 @@ PRIORS = {"ombh2": (0.019, 0.026), "omch2": (0.05, 0.25), "w_p": (-2.0, 0.0), "w
 H_UNIT, PIVOT_A = 0.001, 0.66
 START = {"ombh2": 0.02223, "omch2": 0.1196, "off_ridge": 0.0, "w_p": -1.0, "w_a": -1.65}
 START |= {"n_s": 0.96, "S8": 0.78, "log_T_AGN": 7.6, "A_IA": 0.5}
-CHAINS, WARM_UP, DRAWS = 2, 300, 800
+CHAINS, WARM_UP, DRAWS = 2, 300, 1200
 
 
 def whitened_bao(folder: Path) -> Callable[[dict], np.ndarray]:
