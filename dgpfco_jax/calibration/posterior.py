@@ -62,17 +62,21 @@ class Setup(NamedTuple):
         return {name: own for name, own in values.items() if np.ptp(own)}
 
     def trials(self, target: EmulatorTarget) -> list[dict[str, Numeric]]:
-        """Random points of the design's box, for the first experiment."""
+        """Random valid points of the design's box, for the first experiment."""
         random, found = np.random.default_rng(0), []
-        for _ in range(_TRIALS):
+        for _ in range(_TRIALS**2):
             values: dict[str, Numeric] = {n: np.array(v) for n, v in self.fixed[0].items()}
             for name in (name for name in target.names if name in self.ranges):
                 least, most = target.valid(name, values, np)
                 low, high = target.bounds[name]
                 ends = max(low, float(least)), min(high, float(most))
                 values[name] = np.array(random.uniform(*ends))
-            found.append(values)
-        return found
+            # The free parameters can narrow a fixed one's range, as a low Omega_m does that of w_a.
+            if all(checks.within(values[n], *target.valid(n, values, np)) for n in self.fixed[0]):
+                found.append(values)
+            if len(found) == _TRIALS:
+                return found
+        raise InputError(f"the fixed {listing(self.fixed[0])} leave almost no valid parameters")
 
     def simulator(
         self, target: EmulatorTarget, reading: Reading, experiment: np.ndarray

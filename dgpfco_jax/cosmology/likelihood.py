@@ -144,7 +144,7 @@ def spectrum_model(
     """log10 P ~ Normal(emulator's mean, measurement's covariance + emulator's covariance).
 
     Each free parameter is a site, uniform over its valid range (w_a over what w_0 leaves it), so
-    NUTS never leaves the valid region. The observed site is `log10_power`.
+    NUTS stays in the valid region, or rejects the step. The observed site is `log10_power`.
 
     Args:
         emulator: of spectra.

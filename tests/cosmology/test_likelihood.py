@@ -156,3 +156,12 @@ def test_no_product_would_run_in_tf32(points):
 
     assert list(rounded_products(jax.make_jaxpr(jax.jit(lambda a: a @ a))(np.eye(2)).jaxpr))
     assert list(rounded_products(jax.make_jaxpr(jax.value_and_grad(everything))(n_s).jaxpr)) == []
+
+
+@pytest.mark.slow
+def test_a_fixed_w_a_that_a_low_omega_m_would_not_allow_can_be_calibrated_with():
+    theory, k = dgp.load_emulator("hmcode"), np.geomspace(0.02, 1.0, 10)
+    fixed = dict(omega_b=0.022, n_s=0.96, omega_nu=0.0, w_0=0.25, w_a=-0.45, sigma_8=0.8, h=0.68)
+    power = theory(fixed | {"omega_m": 0.14}, k)
+    posterior = dgp.calibrate(theory.on_grid(k, 0.0), power, sd=0.02 * power, fixed=fixed)
+    assert posterior.draws["omega_m"].mean() == pytest.approx(0.14, abs=0.003)
