@@ -204,6 +204,7 @@ class CobayaTheory(Theory):
     def initialize_with_provider(self, provider: Any) -> None:
         """End the run before it starts, unless every code will have the same, whole cosmology."""
         super().initialize_with_provider(provider)
+        self._is_first = True
         if self._host is None and (thetas := set(_THETAS) & set(self.input_params)):
             cure = "add camb or classy to the theory block, to turn it into H0"
             raise LoggedError(self.log, "%s needs a Boltzmann code: %s", listing(thetas), cure)
@@ -222,7 +223,6 @@ class CobayaTheory(Theory):
                 count = chain.constant_params().get(SPECIES)
                 if SPECIES in chain.sampled_params() or count not in (None, 0, 1, 2, 3):
                     raise InputError(f"{SPECIES} must be fixed at 1, 2 or 3")
-            self._doubt_densities(provider.model)
             if not self._needs_spectra:
                 stated = by_quantity(self._emulator.domain.with_fixed(given))
                 if lacking := [_NEEDED[q] for q in _NEEDED if q not in stated]:
@@ -232,12 +232,11 @@ class CobayaTheory(Theory):
         if self._host is not None and not self._host.massive_species():
             self.log.warning("%s", UNEQUAL_MASSES)
 
-    def _doubt_densities(self, model: Any) -> None:
-        """Warn of an input whose value, or whose whole prior, looks like another quantity."""
-        ends = model.prior.bounds(confidence_for_unbounded=0.95)
-        typed = dict(zip(model.parameterization.sampled_params(), ends, strict=True))
-        typed |= model.parameterization.constant_params()
-        own = {COSMOMC.get(n, n): np.asarray(typed[n]) for n in self.input_params if n in typed}
+    def _doubt_densities(self, value_of: Callable[[str], float]) -> None:
+        """Warn of an input whose value, or nearly all its prior, looks like another quantity."""
+        prior = self.provider.model.prior
+        ends = {name: pdf.interval(0.95) for name, pdf in zip(prior.params, prior.pdf, strict=True)}
+        own = {COSMOMC.get(n, n): np.array(ends.get(n, value_of(n))) for n in self.input_params}
         for doubt in density_doubts(tuple(own), list(own.values())):
             self.log.warning("%s", doubt)
 
@@ -326,6 +325,9 @@ class CobayaTheory(Theory):
     ) -> bool:
         """Keep the cosmology, for spectra on demand; or reject it, if it is out of range."""
         value_of = self.provider.get_param
+        if self._is_first:
+            self._doubt_densities(value_of)
+            self._is_first = False
         pivot = PIVOT if self._host is None else self._host.pivot(value_of)
         if self._host is not None:
             try:

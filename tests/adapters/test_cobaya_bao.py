@@ -56,12 +56,14 @@ def test_the_background_alone_needs_no_amplitude_and_has_no_emulators_range(camb
         ({"omegab": {"prior": {"min": 0.02, "max": 0.025}}}, "Omega_b is Ω, but"),
         ({"omegab": {"prior": {"min": 0.02, "max": 0.07}}}, ""),
         ({"ombh2": 0.049}, ""),
+        ({"x": {"prior": [0, 1], "drop": True}, "omega_b": "lambda x: 2 * x"}, "is Ωh², but"),
     ],
 )
 def test_a_density_that_looks_like_the_other_kind_gets_a_warning(caplog, baryons, said):
     params = {name: value for name, value in BACKGROUND.items() if name != "ombh2"} | baryons
     model = model_of(OURS, params, {"rdrag": None})
-    assert np.isfinite(model.logpost([0.024] * model.prior.d())), caplog.text
+    assert all(np.isfinite(model.logpost([one] * model.prior.d())) for one in (0.024, 0.023))
+    assert "unbounded" not in caplog.text
     assert said in caplog.text
     assert caplog.text.count("would be") == bool(said)
 
