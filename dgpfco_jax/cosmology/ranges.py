@@ -308,7 +308,7 @@ class Space(NamedTuple):
         if {"omega_m", "h"} <= set(self.names):
             xp = np if isinstance(params, np.ndarray) else jnp
             holds = w_a <= self._most_w_a(self.columns(params), xp) + TOLERANCE
-            why = " is too near zero for so low an Omega_m: dark energy would stunt all growth"
+            why = " is too near zero for so low an Omega_m (or sigma_8): growth would be stunted"
             yield each_value("w_0 + w_a", total, holds, why)
 
     def _most_w_a(self, values: Mapping[str, Numeric | float], xp: ArrayModule) -> Numeric:

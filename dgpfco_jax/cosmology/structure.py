@@ -262,7 +262,7 @@ def growth(
     total = root("linear", z)
     xp = array_module(total)
     # They span theory's redshifts. Nearer ones magnify its errors, most where growth is stunted.
-    epochs = np.linspace(*np.log1p(reach.z), 3).reshape(3, *(1,) * (total.ndim - 1))
+    epochs = np.linspace(0.0, math.log1p(reach.z[1]), 3).reshape(3, *(1,) * (total.ndim - 1))
     covariances = (total * root("linear_cb", np.expm1(epochs))) @ _WEIGHTS
     values = emulator.domain.cosmological(params)
     universe = expansion.completed(values, array_module(values))

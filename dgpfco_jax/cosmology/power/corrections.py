@@ -225,7 +225,7 @@ class Feedback(Correction):
             return Term(xp.zeros(()))
         inputs = at.epochs.inputs(point.solved, xp)
         inputs = xp.concatenate([inputs, point.log_T_AGN + 0.0 * inputs[..., :1]], axis=-1)
-        term = Term(at.ratio(networks.feedback.weights(inputs, xp), xp), at.epochs.nonlinear_share)
+        term = Term(at.ratio(networks.feedback.weights(inputs, xp), xp), at.epochs.kept(inputs, xp))
         if not query.wants_errors:
             return term
         log_sd = at.log_sd(networks.feedback_error.weights(inputs, xp), xp)

@@ -30,7 +30,7 @@ from dgpfco_jax.cosmology.ranges import Space, all_hold, mira_titan_cosmology
 from dgpfco_jax.cosmology.spectrum import LN10
 from dgpfco_jax.cosmology.theory.model import Solved
 from dgpfco_jax.cosmology.theory.shipped import USUAL_RANGES
-from dgpfco_jax.cosmology.theory.values import TheoryAt, TheoryValues, ramp
+from dgpfco_jax.cosmology.theory.values import TheoryAt, TheoryValues, smooth_ramp
 from dgpfco_jax.emulator.multifidelity import MultiFidelity
 
 # Rising values, of which only the first and the last count.
@@ -315,8 +315,7 @@ class Simulations(Correction):
             kept = xp.exp(-(below**2) - (at.past_z / _Z_FADE) ** 2)
         if query.request.kind is None:
             return kept
-        along = ramp(query.x(log_h), _ANCHOR_X, xp)
-        return kept * (along * along * (3.0 - 2.0 * along))
+        return kept * smooth_ramp(query.x(log_h), _ANCHOR_X, xp)
 
     def term(self, query: Query, at: _SuiteAt, point: Point, theory: TheoryValues | None) -> Term:
         """See `Correction`. Without theory, the departure is the suite's whole spectrum."""

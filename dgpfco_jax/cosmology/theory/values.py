@@ -37,6 +37,9 @@ _LEVEL, _LOG_GROWTH = SOLVED_INPUTS.index("level"), SOLVED_INPUTS.index("log gro
 _GROWTH_NODE = int(np.abs(X).argmin())
 # Beyond the last redshift the boost dies away as this power of the scale factor, like the variance.
 _BOOST_DECAY = 2.0
+# Between these ln of the variance at the time, nonlinear effects are faded out. CAMB's are under
+# 0.002 dex there, and the networks have too few runs.
+_LEVEL_THEN, _FAINT = EPOCH_INPUTS.index("level then"), np.array([-8.5, -7.5])
 
 # benchmarks/theory.py checks the constants, on other cosmologies than they were chosen on.
 # A Gaussian process's own errors are against the runs that built it, most of which are shallow.
@@ -100,6 +103,10 @@ class Epochs(NamedTuple):
         then = level, log_matter_share(solved.cosmology, -log_z, xp), log_z + zero
         return xp.concatenate([solved.inputs + zero, *then], axis=-1)
 
+    def kept(self, inputs: Numeric, xp: ArrayModule) -> Float[Numeric, "... 1"]:
+        """The share of a network's nonlinear effect that is kept, given its `inputs`."""
+        return self.nonlinear_share * smooth_ramp(inputs[..., _LEVEL_THEN, None], _FAINT, xp)
+
 
 class TheoryAt(NamedTuple):
     """Theory's tables at some redshifts, on its own grid of x or, after `read_at`, at any.
@@ -146,8 +153,8 @@ class TheoryAt(NamedTuple):
             return xp.zeros(())
         if isinstance(theory.boost, PcaGp):
             return self.boost(solved.boost, xp)
-        weights = theory.boost.weights(self.epochs.inputs(solved, xp), xp)
-        return self.epochs.nonlinear_share * self.boost(weights, xp)
+        inputs = self.epochs.inputs(solved, xp)
+        return self.epochs.kept(inputs, xp) * self.boost(theory.boost.weights(inputs, xp), xp)
 
     def values(self, theory: Theory, solved: Solved, xp: ArrayModule) -> "TheoryValues":
         """Theory's values for some solved cosmologies."""
@@ -171,6 +178,12 @@ def learnt_sd(log_sd: Numeric, xp: ArrayModule) -> Numeric:
 def ramp(value: Numeric, ends: np.ndarray, xp: ArrayModule) -> Numeric:
     """A straight line from zero at the first end to one at the second, and flat outside them."""
     return xp.clip((value - ends[0]) / (ends[1] - ends[0]), 0.0, 1.0)
+
+
+def smooth_ramp(value: Numeric, ends: np.ndarray, xp: ArrayModule) -> Numeric:
+    """The same, with no slope at either end."""
+    along = ramp(value, ends, xp)
+    return along * along * (3.0 - 2.0 * along)
 
 
 class TheoryValues(NamedTuple):

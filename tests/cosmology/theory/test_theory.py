@@ -165,19 +165,31 @@ def test_theory_holds_gokus_box_to_its_highest_sigma_8_and_goku_extends_over_the
 
 
 @pytest.mark.parametrize("name", ["hmcode", "goku"])
-def test_one_corner_alone_has_a_wild_boost_and_its_sd_says_so(theory, name):
+@pytest.mark.parametrize("z", [0.0, 3.0, 10.0])
+def test_one_corner_alone_has_a_wild_boost_and_its_sd_says_so(theory, name, z):
     """In CAMB it is near one on linear scales, never far below that, and under 10⁴ at k = 10."""
     corners = np.array(list(itertools.product([0.0, 1.0 - 1e-6], repeat=8)))
     shares = np.vstack([corners, np.random.default_rng(0).beta(0.1, 0.1, (2000, 8)) * (1 - 1e-6)])
     params = theory.domain.space.from_unit(shares)
     boost, sd = dgp.load_emulator(name).predict(
-        dict(zip(NAMES, params.T, strict=True)), [1e-3, 0.05, 1.0, 10.0], kind="boost", extend=True
+        dict(zip(NAMES, params.T, strict=True)),
+        [1e-3, 0.05, 1.0, 10.0],
+        z,
+        kind="boost",
+        extend=True,
     )
     possible = np.clip(boost, [0.98, 0.6, 0.6, 0.6], [1.02, 1e4, 1e4, 1e4])
     assert (np.abs(np.log10(boost / possible)) <= 2 * sd).all()
     is_wild = (boost != possible).any(axis=1)
     matter, w_0 = params[:, 0] / params[:, 3] ** 2, params[:, 5]
     assert ((matter < 0.1) & (w_0 <= -0.4) & (w_0 + params[:, 6] > -0.05))[is_wild].all()
+
+
+def test_the_faintest_spectra_are_linear(theory):
+    """CAMB's boost is within 0.01% of one here."""
+    point = dict(omch2=0.04, ombh2=0.009, h=0.91, n_s=0.8, m_nu=0, sigma_8=0.02, w_0=-1.6, w_a=-3)
+    boost = theory(point | {"log_T_AGN": 8.0}, [0.05, 1.0, 10.0], 10.0, kind="boost")
+    np.testing.assert_allclose(boost, 1.0, atol=1e-4)
 
 
 def test_growth_may_be_stunted_only_so_far(theory):
