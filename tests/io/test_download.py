@@ -162,5 +162,6 @@ def test_urls_are_those_of_the_pinned_commit():
 @pytest.mark.parametrize("suite", download.DOWNLOADS)
 def test_checksums_are_those_of_the_real_files(data, suite):
     digests = {name: hashlib.sha256(b).hexdigest() for name, b in contents(data / suite).items()}
-    digests.pop("LICENSE", None)  # It is no data, and lies elsewhere in its repository.
+    if suite != "aemulus-nu":  # Only this suite's licence is fetched with its data.
+        digests.pop("LICENSE", None)
     assert download.checksums(suite) == digests
