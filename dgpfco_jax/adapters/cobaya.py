@@ -2,7 +2,15 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sequence
+from collections.abc import (
+    Callable,
+    Collection,
+    Iterable,
+    Iterator,
+    Mapping,
+    MutableMapping,
+    Sequence,
+)
 from types import MappingProxyType
 from typing import Any
 
@@ -39,10 +47,10 @@ from dgpfco_jax.cosmology.parameters import (
     QUANTITY_OF,
     SPECIES,
     UNEQUAL_MASSES,
-    beyond_doubt,
     by_quantity,
     density_doubts,
     is_feedback,
+    is_mode,
 )
 from dgpfco_jax.cosmology.power.domain import Reach
 from dgpfco_jax.cosmology.power.kinds import Kind
@@ -153,6 +161,7 @@ class CobayaTheory(Theory):
         self._derived: set[str] = set()
         self._host: Host | None = None
         self._required: set[str] = set()
+        self._needs_nonlinear = False
         self._spheres = np.zeros(0), np.zeros(0)
 
     def get_can_support_params(self) -> list[str]:
@@ -223,14 +232,25 @@ class CobayaTheory(Theory):
                 count = chain.constant_params().get(SPECIES)
                 if SPECIES in chain.sampled_params() or count not in (None, 0, 1, 2, 3):
                     raise InputError(f"{SPECIES} must be fixed at 1, 2 or 3")
+            self._report_idle(chain.constant_params())
             if not self._needs_spectra:
                 stated = by_quantity(self._emulator.domain.with_fixed(given))
                 if lacking := [_NEEDED[q] for q in _NEEDED if q not in stated]:
                     raise InputError(f"missing parameters: {listing(lacking)}")
                 return
             self._emulator.is_valid(given)
-        if self._host is not None and not self._host.massive_species():
-            self.log.warning("%s", UNEQUAL_MASSES)
+            if self._host is not None and not self._host.massive_species():
+                self.log.warning("%s", UNEQUAL_MASSES)
+
+    def _report_idle(self, constants: Collection[str]) -> None:
+        """Name each input that varies, but changes nothing that the run asks of us."""
+        varied = [name for name in self.input_params if name not in constants]
+        if not self._needs_spectra:
+            idle = [name for name in varied if QUANTITY_OF.get(meant(name)) in PRIMORDIAL]
+            self._spectra.report_unused(idle, "the run asks it for no spectrum or growth")
+        if not self._needs_nonlinear:
+            idle = [name for name in varied if is_feedback(name) or is_mode(name)]
+            self._spectra.report_unused(idle, "the run asks it for no nonlinear spectrum")
 
     def _doubt_densities(self, value_of: Callable[[str], float]) -> None:
         """Warn of an input whose value, or nearly all its prior, looks like another quantity."""
@@ -312,6 +332,7 @@ class CobayaTheory(Theory):
             raise LoggedError(self.log, "%s reaches only z = %g and k = %g /Mpc", *limits)
         if name in _PRODUCTS:
             self._z = np.union1d(self._z, z)
+            self._needs_nonlinear |= bool(np.any(wanted.get("nonlinear", True)))
         elif name == "sigma_R":
             if not RADII[0] <= np.min(wanted["R"]) <= np.max(wanted["R"]) <= RADII[1]:
                 raise LoggedError(self.log, "sigma_R takes R from %g to %g Mpc", *RADII)
@@ -344,7 +365,7 @@ class CobayaTheory(Theory):
                 stated = {
                     n: v for n, v in params.items() if meant(n) in QUANTITY_OF.keys() - neutrinos
                 }
-                found = Geometry(beyond_doubt(self._emulator.domain.with_fixed(stated | neutrinos)))
+                found = Geometry(self._emulator.domain.with_fixed(stated | neutrinos))
             # The background and the sound horizon have ranges of their own.
             if self._required & HORIZON.keys():
                 found.derived("rdrag")

@@ -306,7 +306,7 @@ class Geometry:
     """
 
     def __init__(self, params: Mapping[str, Any]) -> None:
-        self._given = params
+        self._given = beyond_doubt(params)
 
     @functools.cached_property
     def universe(self) -> expansion.Universe:
@@ -375,7 +375,7 @@ class Admitted(Geometry):
             self.params = {n: v for n, v in self.params.items() if not is_amplitude(n)}
             self.params |= {given: self._value(given), SPECIES: point.species.item()}
             cosmological[SPECIES] = self.params[SPECIES]
-        super().__init__(beyond_doubt(self._domain.with_fixed(cosmological)))
+        super().__init__(self._domain.with_fixed(cosmological))
         if point.log_T_AGN is not None:
             self.params[FEEDBACK] = point.log_T_AGN.item()
         self.params |= {name: value.item() for name, value in point.amplitudes.items()}

@@ -33,7 +33,6 @@ from dgpfco_jax.cosmology.parameters import (
     Cosmology,
     by_quantity,
     check_broadcast,
-    doubt_densities,
     is_feedback,
     is_mode,
     mistyped,
@@ -41,6 +40,7 @@ from dgpfco_jax.cosmology.parameters import (
     respelt,
     standard,
     units_of,
+    warn_of_densities,
 )
 from dgpfco_jax.cosmology.ranges import (
     NAMES,
@@ -222,7 +222,7 @@ def named_values(params: Params) -> dict[str, Numeric]:
     if slip := mistyped(suspects):
         where, subject, guess = slip
         raise row_error(where, subject, " is implausible", advice=guess, is_guess=True)
-    doubt_densities(tuple(values), list(values.values()))
+    warn_of_densities(tuple(values), list(values.values()))
     return values
 
 
@@ -259,7 +259,7 @@ def background(params: Params, z: ArrayLike) -> Background:
             of `camb_emulator().names`. They must give h and the matter density. The defaults for
             the rest are flat ΛCDM with massless neutrinos. m_nu is shared equally by
             num_massive_neutrinos, which is 3 by default; CAMB's default is 1. An amplitude, a
-            tilt and log_T_AGN may be given, and change nothing.
+            tilt, log_T_AGN and the consensus's amplitudes may be given, and change nothing.
         z: a number, or an array that broadcasts against the batch of parameters.
 
     Returns:

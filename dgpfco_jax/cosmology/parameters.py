@@ -111,10 +111,12 @@ def class_species(settings: Mapping[str, object]) -> int:
     """How many neutrinos share the mass in CLASS's settings: three if none; none if unequal."""
     names = "m_ncdm", "omega_ncdm", "Omega_ncdm", "deg_ncdm"
     *masses, counts = (re.findall(r"[^\s,[\]']+", str(settings.get(n, 1))) for n in names)
+    if not (listed := str(settings.get("N_ncdm", 0))).replace(".", "", 1).isdecimal():
+        raise InputError(f"N_ncdm must be a fixed count of neutrinos, not {listed!r}")
     try:
-        species = round(np.mean(np.array(counts, float)) * float(str(settings.get("N_ncdm", 0))))
+        species = round(np.mean(np.array(counts, float)) * float(listed))
     except ValueError:  # A degeneracy that is varied.
-        species = round(float(str(settings.get("N_ncdm", 0))))
+        species = round(float(listed))
     return 0 if species > 3 or any(len(set(each)) > 1 for each in masses) else species or 3
 
 
@@ -453,14 +455,14 @@ def density_doubts(names: tuple[str, ...], values: Sequence[Numeric]) -> Iterato
             )
 
 
-def doubt_densities(names: tuple[str, ...], values: Sequence[Numeric]) -> None:
-    """Warn of those."""
+def warn_of_densities(names: tuple[str, ...], values: Sequence[Numeric]) -> None:
+    """Warn of each of the `density_doubts`."""
     for doubt in density_doubts(names, values):
         warnings.warn(doubt, stacklevel=4)
 
 
 def beyond_doubt(values: Mapping[str, checks.Numbers]) -> dict[str, checks.Numbers]:
-    """Parameters by names that `doubt_densities` lets pass, for those that no user typed."""
+    """Parameters by names that `density_doubts` lets pass, for those that no user typed."""
     found = {_WITH_H2.get(name, name): value for name, value in values.items()}
     baryons, h = found.get("Omega_b"), found.get("h", found.get("H0", 0.0) / 100.0)
     if (

@@ -38,7 +38,7 @@ _FIXED_RTOL, _FIXED_ATOL = 1e-3, 1e-12
 # Where dark energy stunts growth at a low Omega_m, theory has no runs, and CAMB's HMcode often
 # fails. So its density over matter's at this redshift is limited: in a `corner`, and more so for
 # faint spectra. Those have a sigma_8 below this, and less matter than any of Goku's.
-_EARLY_Z, _MOST_IN_CORNER, _MOST_IF_FAINT, _FAINT = 100.0, 1.0, 0.2, 0.2
+_EARLY_Z, _MOST_IN_CORNER, _MOST_IF_FAINT, _FAINT_SIGMA_8 = 100.0, 1.0, 0.2, 0.2
 _TRUE = np.ones(1, bool)
 _OUTSIDE = " is outside the valid range [{:g}, {:g}]"
 TO_EXTRAPOLATE = "To go beyond it, pass extrapolate=True (--extrapolate on the command line)"
@@ -314,7 +314,7 @@ class Space(NamedTuple):
     def _most_w_a(self, values: Mapping[str, Numeric | float], xp: ArrayModule) -> Numeric:
         """Its limit where growth is stunted, given omega_m, h, w_0 and perhaps sigma_8."""
         w_0, matter = values["w_0"], values["omega_m"] / values["h"] ** 2
-        is_faint = (values.get("sigma_8", 1.0) < _FAINT) & (matter < GOKU.low[0] - TOLERANCE)
+        is_faint = (matter < GOKU.low[0] - TOLERANCE) & (values.get("sigma_8", 1) < _FAINT_SIGMA_8)
         most = xp.where(is_faint, _MOST_IF_FAINT, _MOST_IN_CORNER)
         fall = xp.log(xp.maximum(1.0 - matter, TOLERANCE) / (most * matter))
         folds = math.log1p(_EARLY_Z)

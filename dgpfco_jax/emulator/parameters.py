@@ -169,13 +169,16 @@ def array(value: checks.Numbers, what: str) -> Numeric:
     return jnp.asarray(value) if is_traced(value) else checks.numbers(value, what)
 
 
-def name_faults(given: Sequence[str], unknown: Sequence[str], missing: Sequence[str]) -> InputError:
-    """The error that says which parameter names are missing or unknown."""
+def name_faults(
+    given: Sequence[str], unknown: Sequence[str], missing: Sequence[str], more: Sequence[str] = ()
+) -> InputError:
+    """The error that says which parameter names are missing or unknown. `more` are optional."""
     faults = {"unknown": unknown, "missing": missing}
     found = [f"{kind} parameters: {listing(which)}" for kind, which in faults.items() if which]
     confused = {name.lower() for name in unknown} & {name.lower() for name in missing}
     hint = ". Omega is Ω, and omega is Ωh²" if any(n.startswith("omega") for n in confused) else ""
-    return InputError(f"{'; '.join(found)}. The parameters are {listing(given, 100)}{hint}")
+    also = f"; and optionally {listing(more)}" if unknown and more else ""
+    return InputError(f"{'; '.join(found)}. The parameters are {listing(given, 100)}{also}{hint}")
 
 
 def broadcastable(columns: Columns, unit_by_name: Mapping[str, str]) -> list[Numeric]:

@@ -452,6 +452,11 @@ def test_classs_neutrinos_are_told_from_three_equal_ones(settings, is_unequal):
     assert (planck_and_des("classy", **settings).massive_species() != 3) == is_unequal
 
 
+def test_classs_count_of_neutrinos_must_be_a_number():
+    with pytest.raises(dgp.InputError, match="N_ncdm must be a fixed count of neutrinos"):
+        planck_and_des("classy", N_ncdm="one").massive_species()
+
+
 def test_classs_feedback_outlives_cobayas_deleting_it():
     from dgpfco_jax.adapters.provider import Provider
 

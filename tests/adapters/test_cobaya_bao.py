@@ -1,5 +1,6 @@
 """What likelihoods of BAO, growth and clusters ask of Cobaya's theory, against its CAMB."""
 
+import re
 import shutil
 
 import numpy as np
@@ -66,6 +67,24 @@ def test_a_density_that_looks_like_the_other_kind_gets_a_warning(caplog, baryons
     assert "unbounded" not in caplog.text
     assert said in caplog.text
     assert caplog.text.count("would be") == bool(said)
+
+
+@pytest.mark.parametrize(
+    ("needs", "idle"),
+    [
+        ({"rdrag": None}, {"As", "HMCode_logT_AGN", "consensus_2"}),
+        ({"fsigma8": {"z": Z}}, {"HMCode_logT_AGN", "consensus_2"}),
+        ({"Pk_grid": {"z": Z, "k_max": 1, "nonlinear": False}}, {"HMCode_logT_AGN", "consensus_2"}),
+        ({"Pk_grid": {"z": Z, "k_max": 1, "nonlinear": (False, True)}}, set()),
+        ({"Pk_grid": {"z": Z, "k_max": 1}}, set()),
+    ],
+)
+def test_a_sampled_parameter_that_changes_no_product_is_named(caplog, needs, idle):
+    ranges = {"As": [2e-9, 3e-9], "HMCode_logT_AGN": [7.6, 8.0], "consensus_2": [-1, 1]}
+    params = BACKGROUND | {"ns": 0.96} | {name: {"prior": ends} for name, ends in ranges.items()}
+    model_of({"dgpfco_jax.CobayaTheory": {"emulator": "consensus"}}, params, needs)
+    said = " ".join(re.findall("does not use (.*):", caplog.text))
+    assert set(said.replace(",", "").split()) == idle
 
 
 def test_a_point_beyond_the_sound_horizons_range_is_rejected(caplog):

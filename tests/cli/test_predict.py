@@ -157,7 +157,7 @@ def test_a_count_of_neutrinos_that_is_no_number_is_refused(chain, tmp_path, caps
     settings = "theory: {classy: {extra_args: {N_ncdm: one}}}\nparams: {mnu: 0.06}\n"
     (tmp_path / "chain.updated.yaml").write_text(settings)
     assert chain(SAMPLERS | SAMPLED | HELD) == 2
-    assert "N_ncdm must be a count of neutrinos, not 'one'" in capsys.readouterr().err
+    assert "N_ncdm must be a fixed count of neutrinos, not 'one'" in capsys.readouterr().err
 
 
 @shows_warnings

@@ -18,7 +18,7 @@ from dgpfco_jax._base.compiling import CHUNK_NUMBERS, is_traced
 from dgpfco_jax._base.errors import InputError
 from dgpfco_jax._base.types import ArrayModule, Numeric
 from dgpfco_jax.cosmology.interpolation import precomputed
-from dgpfco_jax.cosmology.parameters import check_broadcast, doubt_densities
+from dgpfco_jax.cosmology.parameters import check_broadcast, warn_of_densities
 from dgpfco_jax.cosmology.power import conditions
 from dgpfco_jax.cosmology.power.corrections import Uncertainty, normal_counts, shared_normals
 from dgpfco_jax.cosmology.power.domain import Request
@@ -302,7 +302,7 @@ def evaluate(
                 "the prediction is not finite: these inputs are too far outside the valid range"
             )
     if output != "modes" and model.domain.theory:
-        doubt_densities(named.names, list(parameters.by_name(named.values, named.names).values()))
+        warn_of_densities(named.names, [*parameters.by_name(named.values, named.names).values()])
     return tuple(outputs)
 
 

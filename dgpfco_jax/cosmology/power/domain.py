@@ -153,8 +153,7 @@ class Domain(NamedTuple):
         """Which of `SPECIES`, `FEEDBACK` and the `modes` apply, and are none of its own names."""
         if self.fixed is None or self.ratio == "other":
             return ()
-        own = set(map(factor_of, self.space.names))
-        return tuple(name for name in (SPECIES, FEEDBACK, *self.modes) if name not in own)
+        return _factors(self.space.names, self.modes)
 
     def factors_among(self, names: Sequence[str]) -> tuple[str, ...]:
         """Those with which the names that `named` gave end."""
@@ -240,7 +239,7 @@ class Domain(NamedTuple):
             given = tuple(columns)
             is_foreign = not all(standard(name) or name in own for name in given)
             if not (is_foreign and parameters.fits_by_position(params, columns, own)):
-                names = _checked_names(given, own, self.theory is not None)
+                names = _checked_names(given, own, self.factors, self.theory is not None)
                 ordered = {name: columns[name] for name in names}
                 return Named(names, parameters.broadcastable(ordered, units_of(names)))
         return Named(own, parameters.parameters(params, own, units_of(own)))
@@ -252,7 +251,9 @@ class Domain(NamedTuple):
             if factor_of(name) not in self.factors:
                 raise InputError(f"{name} {self._why_not(name)}")
         others = {name: value for name, value in columns.items() if name not in further}
-        names = _checked_names(tuple(others), self.space.names, self.theory is not None)
+        names = _checked_names(
+            tuple(others), self.space.names, self.factors, self.theory is not None
+        )
         ordered = {name: others[name] for name in names}
         ordered |= {one: columns[n] for one in self.factors for n in further if factor_of(n) == one}
         return Named(tuple(ordered), parameters.broadcastable(ordered, units_of(names)))
@@ -314,7 +315,15 @@ class Domain(NamedTuple):
 
 
 @functools.cache
-def _checked_names(given: tuple[str, ...], own: tuple[str, ...], theory: bool) -> tuple[str, ...]:
+def _factors(own: tuple[str, ...], modes: tuple[str, ...]) -> tuple[str, ...]:
+    taken = set(map(factor_of, own))
+    return tuple(name for name in (SPECIES, FEEDBACK, *modes) if name not in taken)
+
+
+@functools.cache
+def _checked_names(
+    given: tuple[str, ...], own: tuple[str, ...], factors: tuple[str, ...], theory: bool
+) -> tuple[str, ...]:
     """The names in the order that they are used in. They must give each of the emulator's own."""
     if set(given) == set(own):
         return own
@@ -327,7 +336,7 @@ def _checked_names(given: tuple[str, ...], own: tuple[str, ...], theory: bool) -
         if quantity not in stated | OPTIONAL
     ]
     if unknown or missing:
-        raise parameters.name_faults(own, unknown, missing)
+        raise parameters.name_faults(own, unknown, missing, factors)
     if not theory and is_sigma_8(stated["amplitude"]) != is_sigma_8(needed["amplitude"]):
         raise InputError(
             f"converting {stated['amplitude']} to {needed['amplitude']} needs theory, and this "

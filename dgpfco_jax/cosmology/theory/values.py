@@ -39,7 +39,7 @@ _GROWTH_NODE = int(np.abs(X).argmin())
 _BOOST_DECAY = 2.0
 # Between these ln of the variance at the time, nonlinear effects are faded out. CAMB's are under
 # 0.002 dex there, and the networks have too few runs.
-_LEVEL_THEN, _FAINT = EPOCH_INPUTS.index("level then"), np.array([-8.5, -7.5])
+_LEVEL_THEN, _FADING_LEVELS = EPOCH_INPUTS.index("level then"), np.array([-8.5, -7.5])
 
 # benchmarks/theory.py checks the constants, on other cosmologies than they were chosen on.
 # A Gaussian process's own errors are against the runs that built it, most of which are shallow.
@@ -105,7 +105,8 @@ class Epochs(NamedTuple):
 
     def kept(self, inputs: Numeric, xp: ArrayModule) -> Float[Numeric, "... 1"]:
         """The share of a network's nonlinear effect that is kept, given its `inputs`."""
-        return self.nonlinear_share * smooth_ramp(inputs[..., _LEVEL_THEN, None], _FAINT, xp)
+        level = inputs[..., _LEVEL_THEN, None]
+        return self.nonlinear_share * smooth_ramp(level, _FADING_LEVELS, xp)
 
 
 class TheoryAt(NamedTuple):

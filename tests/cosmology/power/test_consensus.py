@@ -153,6 +153,7 @@ def test_heavy_neutrinos_have_their_own_mode_and_more_power_than_in_goku():
         (GOKU, {"consensus_1": 0.0}, "consensus_1 is no mode .* none, unlike"),
         (CONSENSUS, {"consensus_9": 0.0}, "consensus_9 is no mode .* it has consensus_1, "),
         (CONSENSUS, {"Consensus1": 0.0}, "Consensus1 is no mode .* it has consensus_1, "),
+        (CONSENSUS, {"concensus_2": 0.0}, "concensus_2. .* optionally .*log_T_AGN, consensus_1, "),
         (CONSENSUS, {"consensus_2": 30.0}, r"consensus_2 = 30 is outside \[-10, 10\]"),
         (CONSENSUS, {"consensus_2": np.nan}, "consensus_2 = nan"),
     ],
