@@ -245,12 +245,12 @@ class CobayaTheory(Theory):
     def _report_idle(self, constants: Collection[str]) -> None:
         """Name each input that varies, but changes nothing that the run asks of us."""
         varied = [name for name in self.input_params if name not in constants]
-        if not self._needs_spectra:
+        if not self._asks_for_spectra:
             idle = [name for name in varied if QUANTITY_OF.get(meant(name)) in PRIMORDIAL]
-            self._spectra.report_unused(idle, "the run asks it for no spectrum or growth")
+            self._spectra.report_unused(idle, "no requirement names a spectrum or growth")
         if not self._needs_nonlinear:
             idle = [name for name in varied if is_feedback(name) or is_mode(name)]
-            self._spectra.report_unused(idle, "the run asks it for no nonlinear spectrum")
+            self._spectra.report_unused(idle, "no requirement names a nonlinear spectrum")
 
     def _doubt_densities(self, value_of: Callable[[str], float]) -> None:
         """Warn of an input whose value, or nearly all its prior, looks like another quantity."""
@@ -261,10 +261,15 @@ class CobayaTheory(Theory):
             self.log.warning("%s", doubt)
 
     @property
-    def _needs_spectra(self) -> bool:
-        """Whether the run needs more than the background, and so the emulator itself."""
+    def _asks_for_spectra(self) -> bool:
+        """Whether the run asks us for more than the background."""
         wanted = {QUANTITY_OF.get(meant(name), name) for name in self._required}
-        return self._host is not None or not wanted.isdisjoint((*_PRODUCTS, *_GROWTH, *PRIMORDIAL))
+        return not wanted.isdisjoint((*_PRODUCTS, *_GROWTH, *PRIMORDIAL))
+
+    @property
+    def _needs_spectra(self) -> bool:
+        """Whether each point is held to the emulator's ranges."""
+        return self._host is not None or self._asks_for_spectra
 
     def _neutrinos(self, value_of: Callable[[str], Any]) -> dict[str, float]:
         """Their count and N_eff. Where the mass has CAMB's name, the defaults are CAMB's."""
@@ -345,6 +350,9 @@ class CobayaTheory(Theory):
         self, state: MutableMapping[Any, Any], want_derived: bool = True, **params: float
     ) -> bool:
         """Keep the cosmology, for spectra on demand; or reject it, if it is out of range."""
+        if not (self._required or self.output_params):  # Nor was the host asked for its cosmology.
+            self._spectra.say_once("idle", "nothing requires a product of the emulator")
+            return True
         value_of = self.provider.get_param
         if self._is_first:
             self._doubt_densities(value_of)

@@ -11,7 +11,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dgpfco_jax._base.errors import InputError, RowError, listing
+from dgpfco_jax._base import checks
+from dgpfco_jax._base.errors import InputError, RowError, about, listing
 from dgpfco_jax.adapters.provider import (
     CAMB_N_EFF,
     HELIUM,
@@ -81,6 +82,7 @@ _SECTIONS: dict[str, dict[str, Kind]] = {
 # The options for the grids, under the `camb` module's names.
 _GRIDS = {"zmin": 0.0, "zmax": 3.01, "nz": 150, "nk": 500}
 _LAST_LOG_Z = 1100.0
+_NUMERIC = ("zmin", "zmid", "zmax", "kmax")
 # Ours and the `camb` module's: those that we follow; then accuracy; what else is computed, kept or
 # printed; the CMB; and the history of ionisation.
 _OPTIONS = Dialect(
@@ -192,6 +194,11 @@ class CosmosisTheory:
         misplaced = [name for name in (_OPTIONS.heat, *_OPTIONS.older) if name in given]
         if unlisted := [n for n in (*_OPTIONS.unlisted(given), *misplaced) if n not in shared]:
             raise InputError(f"this module has no option {listing(unlisted)}")
+        astray = [name for name in given if name == _OPTIONS.heat or is_mode(name)]
+        self._provider.report_unused(astray, f"give it in the values file, in {_HALOES}")
+        for name in given:
+            if name.startswith(_NUMERIC) and not _OPTIONS.unlisted([name]):
+                given[name] = checks.number(given[name], f"the option {name}")
         self._pivot = checked_pivot("pivot_scalar", given.get("pivot_scalar", PIVOT))
         spectra = str(given.get("power_spectra", "delta_tot")).split()
         if lacking := [name for name in spectra if name not in _SECTIONS]:
@@ -201,12 +208,14 @@ class CosmosisTheory:
         self._provider.report_unused(beyond, f"its spectra end at k = {K_RANGE[1]:g} /Mpc")
         grid: dict[str, Any] = _GRIDS | given
         distances = {name: given.get(f"{name}_background", grid[name]) for name in _GRIDS}
-        self._k, self._z = np.geomspace(*K_RANGE, grid["nk"]), _redshifts(grid, "the spectra")
+        self._k = np.geomspace(*K_RANGE, checks.whole(grid["nk"], "the option nk", 2))
+        self._z = _redshifts(grid, "the spectra")
         self._distance_z = _with_early_redshifts(_redshifts(distances, "the distances"), given)
         earlier = (self._distance_z > self._z[-1]) & (self._distance_z <= MAX_REDSHIFT)
         self._growth_z = np.append(self._z, self._distance_z[earlier])
-        for kind in self._sections.values():  # A grid that is out of range is refused at the start.
-            self._provider.spectrum(kind, self._k, self._z)
+        with about("the options zmin and zmax"):  # A grid out of range is refused at the start.
+            for kind in self._sections.values():
+                self._provider.spectrum(kind, self._k, self._z)
 
     def _parameters(self, values: Mapping[str, Any], haloes: dict[str, Any]) -> dict[str, float]:
         params = {}
@@ -266,7 +275,10 @@ class CosmosisTheory:
 
     def _species(self, values: Mapping[str, Any]) -> int:
         """How many neutrinos share the mass equally; or none."""
-        is_split = self._options.get("neutrino_hierarchy", "degenerate") != "degenerate"
+        is_split = str(self._options.get("neutrino_hierarchy", "")).lower() not in (
+            "",
+            "degenerate",
+        )
         return 0 if is_split or (count := values.get(SPECIES, 1)) not in (1, 2, 3) else count
 
     def _horizon(self, cosmology: Admitted) -> dict[str, float]:

@@ -8,7 +8,9 @@ from dgpfco_jax.io.load import power_emulator
 def setup(options: Block) -> CosmosisTheory:
     """Load the emulator that the option `emulator` names."""
     if (name := option(options, "emulator", None)) is None:
-        raise InputError("set the option emulator to goku, hmcode, mira-titan, or a file")
+        raise InputError(
+            "set the option emulator to consensus, goku, hmcode, mira-titan, or a file"
+        )
     return CosmosisTheory(power_emulator(name), options)
 
 

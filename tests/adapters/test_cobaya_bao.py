@@ -87,6 +87,16 @@ def test_a_sampled_parameter_that_changes_no_product_is_named(caplog, needs, idl
     assert set(said.replace(",", "").split()) == idle
 
 
+@pytest.mark.parametrize("derived", [{}, {"Omega_m": None}])
+def test_beside_camb_it_may_be_asked_for_no_spectrum(camb, caplog, derived):
+    params = BACKGROUND | {"ns": 0.96, "logA": {"prior": [2.0, 4.0]}} | derived
+    model = model_of(CAMB | OURS, params, {"Hubble": {"z": Z}})
+    assert np.isfinite(model.logpost([3.0]))
+    assert model.provider.get_Hubble(0.0) == pytest.approx(BACKGROUND["H0"])
+    assert "does not use logA" in caplog.text
+    assert ("nothing requires" in caplog.text) != bool(derived)
+
+
 def test_a_point_beyond_the_sound_horizons_range_is_rejected(caplog):
     params = BACKGROUND | {"ombh2": {"prior": {"min": 0.005, "max": 0.1}}, "omegam": None}
     model = model_of(OURS, params, {"rdrag": None})

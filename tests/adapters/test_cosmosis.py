@@ -245,6 +245,30 @@ def test_the_manuals_files_hold_names_that_the_module_reads():
     assert_written(lambda *key: block[key], IN_THE_EXAMPLE)
 
 
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("nk", 500.0), ("nk", 1), ("zmax", 11)]
+    + [(name, "1d2") for name in ("kmax", "kmax_extrapolate", "zmin", "zmid", "zmax_background")],
+)
+def test_a_bad_number_among_the_options_is_refused_by_name(name, value):
+    with pytest.raises(dgp.InputError, match=f"the option.* {name}"):
+        module(**{name: value})
+
+
+@pytest.mark.parametrize("name", ["logT_AGN", "consensus_1"])
+def test_a_value_among_the_ini_files_defaults_is_reported(capsys, name):
+    shared = {name.lower(): 7.8, "zmax_lens": "high"}
+    options = {"emulator": "hmcode", "nz": 9} | shared
+    cosmosis_module.setup(block_of(module_options=options, _cosmosis_default_section=shared))
+    assert f"does not use {name}: give it in the values file" in capsys.readouterr().err
+
+
+def test_the_hierarchys_name_has_no_case():
+    block = block_of(cosmological_parameters=GIVEN)
+    assert module(neutrino_hierarchy="Degenerate").execute(block) == 0
+    assert_written(lambda *key: block[key], MEANT, species=1)
+
+
 def test_the_manuals_files_run_in_cosmosis(tmp_path, monkeypatch):
     pytest.importorskip("cosmosis", reason="needs CosmoSIS, which conda-forge has")
     monkeypatch.chdir(tmp_path)
