@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 import runpy
 from pathlib import Path
@@ -20,6 +21,7 @@ OFFLINE = Path(__file__).parent / "offline"
 runpy.run_path(str(OFFLINE / "sitecustomize.py"))
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(OFFLINE), os.getenv("PYTHONPATH")]))
 matplotlib.use("Agg")
+gc.set_threshold(50_000)  # JAX's caches make each full collection take half a second.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 

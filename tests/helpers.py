@@ -73,7 +73,8 @@ def random_chain(random, n, seen=None):
 def xla_flags(optimised):
     """Options that make XLA compile quickly. The package's own programs set their own."""
     level = f"--xla_backend_optimization_level={int(optimised)}"
-    return f"{level} --xla_llvm_disable_expensive_passes=true"
+    whole = "--xla_cpu_parallel_codegen_split_count=1"  # Each worker has only one core.
+    return f"{level} {whole} --xla_llvm_disable_expensive_passes=true"
 
 
 def command(*arguments):

@@ -29,6 +29,7 @@ def test_each_public_name_has_a_row_and_each_row_a_name(title):
     assert rows(title) == sorted([*MODULES[title].__all__, *optional])
 
 
+@pytest.mark.slow
 def test_each_member_of_a_result_has_a_row(batch):
     assert rows("A result") == sorted({n for n in dir(batch) if n[0] != "_"} - INTERNAL_MEMBERS)
 
@@ -62,6 +63,7 @@ def test_help_names_every_argument_and_what_is_returned(item, owner):
         assert "Returns:" in item.__doc__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("item", [dgp.fit, dgp.Emulator, dgp.cosmology.PowerEmulator])
 def test_the_example_in_help_runs(item):
     example = doctest.DocTestParser().get_doctest(item.__doc__, {}, item.__name__, None, 0)

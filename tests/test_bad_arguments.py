@@ -123,9 +123,8 @@ def no_long_work(monkeypatch, tmp_path):
     monkeypatch.setattr(physics, "build_theory", stop)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=pytest.mark.slow if n == "fit" else ()) for n in CALLS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
 def test_it_answers_or_names_the_cause(name):
     (function, good), escaped = CALLS[name], []
     for argument in good:

@@ -88,7 +88,7 @@ def test_a_lost_name_is_noticed(code, lost):
     assert missing(ast.parse(code)) == [lost]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("script", ["accelerator", "against_mean", "multifidelity", "scaling"])
 def test_the_patches_of_a_benchmark_take_effect_in_its_short_form(script, tmp_path):
     if script == "scaling" and sys.platform != "linux":
@@ -101,7 +101,7 @@ def test_the_patches_of_a_benchmark_take_effect_in_its_short_form(script, tmp_pa
     assert (tmp_path / f"{script}_short.csv").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_short_form_of_the_gpu_benchmark_passes_and_times_every_task():
     printed = subprocess.check_output([sys.executable, SCRIPTS["gpu"], "--short"], text=True)
     for task in ("fit 12 curves, warm", "train", "1,000 of", "calibrate", "fit 24 synthetic"):

@@ -86,6 +86,7 @@ def test_they_are_those_of_differences(name, x64):
     assert_derivatives(FUNCTIONS[name])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", ["mean", "sd", "covariance", "draws"])
 def test_an_emulators_are_too_even_at_a_training_run(output, x64):
     design = np.random.default_rng(0).uniform([1, 1], [2, 3], (12, 2))

@@ -314,12 +314,8 @@ def outcome(function, arguments):
     return result, [str(one.message) for one in said]
 
 
-COMPILING = "spectrum_model", "cosmology.sensitivity", "Result.predict", "Result.draws"
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=pytest.mark.slow if n in COMPILING else ()) for n in CALLS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
 def test_each_argument_is_used_or_reported(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for file, (a, b, c) in (("runs.csv", RUNS[1, :3]), ("other.csv", RUNS[1, 3:])):

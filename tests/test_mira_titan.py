@@ -75,6 +75,7 @@ def test_the_accelerators_path_fits_cosmologies_to_the_same_posterior(suite):
     np.testing.assert_allclose(np.median(forced.sd / usual.sd, axis=1), 1, atol=0.03)
 
 
+@pytest.mark.exhaustive
 def test_six_fold_error_and_coverage(paper, published, mira_titan_fit):
     found, other = (cosmology.cross_validate(fit) for fit in (paper, mira_titan_fit(0.0)))
     assert np.mean((found.error[:, 0] + (paper.mean - published["m"])[:111]) ** 2) <= 5e-6

@@ -26,6 +26,7 @@ def emulator(joint):
     return PowerEmulator.fit(joint)
 
 
+@pytest.mark.exhaustive
 def test_the_parallel_solver_matches_the_dense_one_on_real_noise(joint, x64):
     @jax.jit
     def solved(sites, x, noise, y):

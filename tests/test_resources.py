@@ -51,6 +51,7 @@ def emulator():
     return dgp.Emulator.fit({"rate": rate}, np.sin(rate[:, None] * X), x=X)
 
 
+@pytest.mark.slow
 def test_a_full_disk_names_the_file_and_keeps_the_old_one(tmp_path):
     code = """
 import resource, sys
@@ -192,6 +193,7 @@ def test_a_large_background_is_made_in_chunks(batch, z):
         np.testing.assert_allclose(found.reshape(4, -1)[:, 997 * i], alone, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("batch", "z"), [((200,), ()), ((50, 1), (3,)), ((50,), (3, 1)), ((150,), (150,)), ((), (150,))]
 )

@@ -26,6 +26,7 @@ print(bool({"jax", "numpy", "requests"} & set(sys.modules)))
     assert python(code).split()[-1] == "False"
 
 
+@pytest.mark.slow
 def test_predicting_imports_only_what_it_needs():
     loaded = python("import sys, dgpfco_jax.cli.commands; print(*sys.modules)").split()
     unwanted = ["_build", "calibration.calibrate", "cli.devices", "fitting.fit", "plots"]

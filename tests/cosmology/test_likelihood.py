@@ -139,6 +139,7 @@ def rounded_products(jaxpr):
             yield from rounded_products(inner)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [5, 400])  # Fewer than the modes of error, and more.
 def test_no_product_would_run_in_tf32(points):
     emulator, k = cosmology.camb_emulator(), np.geomspace(0.05, 2.0, points)

@@ -56,6 +56,7 @@ def test_lensing_with_ones_own_spectrum_follows_the_count_of_neutrinos():
     assert 1e-8 < abs(shear(1) / shear(3) - 1) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_double", [False, True])
 def test_the_sound_horizon_under_jit_vmap_and_grad(is_double):
     def theta(baryons):
@@ -140,6 +141,7 @@ def test_growth_is_cambs_with_heavy_neutrinos_and_where_it_is_stunted(camb, chan
     np.testing.assert_allclose(growth(THEORY, params, Z), wanted, rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_growth_under_jit_vmap_and_grad():
     def rate(matter, z):
         return growth(THEORY, PLAIN | {"Omega_m": matter}, z).f_sigma_8

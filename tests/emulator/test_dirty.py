@@ -36,6 +36,7 @@ def spoilt(where, value):
     return curves
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("where", "value", "named"),
     [
@@ -96,6 +97,7 @@ def test_a_failed_run_is_refused_or_named(clean):
         dgp.Emulator.fit(DESIGN, spoilt(np.s_[2:, -1], np.nan), skip_failed=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:parameter .* is beyond the design")
 def test_runs_that_stopped_early_do_more_good_than_leaving_them_out():
     curves = smooth(DESIGN)

@@ -151,6 +151,7 @@ def test_the_grid_is_kept():
         dgp.Emulator.fit(UNIT, simulator(UNIT), x=X[1:])
 
 
+@pytest.mark.slow
 def test_held_out_curves_and_labels(spectra, tmp_path):
     fit = spectra[0]
     dgp.save(dgp.Emulator.fit(fit), tmp_path / "emulator.nc")
@@ -245,6 +246,7 @@ def test_draws_at_swapped_or_nearly_equal_parameters_are_independent(origin, uni
     assert abs(np.corrcoef(first, second)[0, 1]) < 0.08
 
 
+@pytest.mark.slow
 def test_importing_and_calling_an_emulator_imports_neither_numpyro_nor_optax(emulator, tmp_path):
     (tmp_path / "emulator").write_bytes(pickle.dumps(emulator))
     code = """

@@ -32,6 +32,7 @@ def test_twice_the_cheap_curve_plus_a_line_is_found_as_a_regression_finds_it(few
     assert np.mean(np.abs(mean - costly(new)) < 1.96 * sd) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_clean_cheap_runs_are_kept(seed):
     many = np.random.default_rng(seed).random((40, 1))

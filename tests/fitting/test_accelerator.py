@@ -179,7 +179,9 @@ def test_small_steps_leave_an_accelerator_unless_it_is_named(monkeypatch, batch,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", ["parallel", "fused"])
+@pytest.mark.parametrize(
+    "solver", [pytest.param("parallel", marks=pytest.mark.exhaustive), "fused"]
+)
 def test_it_fits_to_the_same_posterior_as_the_cpus_path(monkeypatch, fused_on_cpu, solver):
     """One worker has three slots, so that batches are refilled and padded."""
     usual = dgp.fit(X[::4], RUNS, solver="sequential")

@@ -22,6 +22,7 @@ def timing():
     return dgp.fit(X, shifted(500), robust=False)
 
 
+@pytest.mark.slow
 def test_fits_of_different_data_share_no_random_numbers():
     first, second = (dgp.fit(X, runs) for runs in replicates(2))
     a, b = first.draws(1000), second.draws(1000)

@@ -45,6 +45,7 @@ def test_only_the_same_data_and_settings_are_reused(tmp_path, sampled):
     assert refitted() == ["0", "1"]
 
 
+@pytest.mark.slow
 def test_priors_have_one_fingerprint_in_every_process(x64):
     code = """
 import dgpfco_jax as dgp, numpyro

@@ -147,6 +147,7 @@ def test_a_second_fit_of_a_similar_shape_compiles_nothing(batch, caplog):
         jax.config.update("jax_log_compiles", False)
 
 
+@pytest.mark.slow
 def test_importing_changes_no_jax_setting(batch):
     code = """
 import jax

@@ -99,6 +99,7 @@ def test_two_processes_on_loopback(tmp_path, curves):
     assert_same_as_one_process(tmp_path / "fit.nc", curves)
 
 
+@pytest.mark.exhaustive
 def test_a_process_may_be_later_than_a_collective_allows(tmp_path, curves):
     statuses, printed = on_loopback(tmp_path, curves, "time.sleep(36)", mpi=True)
     assert statuses == [0, 0], printed

@@ -55,6 +55,7 @@ def test_the_kernels_match_dense_algebra(x64, fused_on_cpu, states):
         assert_is_dense_algebra(compiled(theta, noise), theta, cov)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noises_outside", [True, False])
 def test_nested_vmap_over_noises_and_more_problems_than_a_block_holds(
     x64, fused_on_cpu, noises_outside
@@ -97,6 +98,7 @@ def test_so_they_do_in_mosaics_interpreter(x64):
         assert_is_dense_algebra(jax.jit(lambda theta: solve(theta, noise))(0.1), 0.1, cov)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [0.0, 1e-7, np.nan])
 def test_the_check_sees_one_wrong_lane(x64, fused_on_cpu, monkeypatch, error):
     right = fused._on_blocks

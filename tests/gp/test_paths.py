@@ -17,6 +17,7 @@ def covariances(t, derivative):
     return (up - down) / (2 * STEP), (2 * kernel(t, 5.0) - up - down) / STEP**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("derivative", [0, 1])
 @pytest.mark.parametrize("dense", [False, True])
 def test_moments_and_draws_are_those_of_dense_algebra(derivative, dense):

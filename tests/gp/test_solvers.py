@@ -85,6 +85,7 @@ def test_nested_vmap_and_gradient_match_the_dense_solver(x64):
     np.testing.assert_allclose(both(noise), both(cov), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_draws_have_the_right_covariance(x64, solver):
     w, theta, noise, cov, total, y = problem(3)

@@ -30,6 +30,7 @@ def goku():
     return dgp.load_emulator("goku")
 
 
+@pytest.mark.slow
 def test_it_is_small_carries_its_licence_and_needs_neither_camb_nor_a_cache(tmp_path):
     folder = resources.files("dgpfco_jax.io") / "shipped"
     theory = resources.files("dgpfco_jax.cosmology.theory") / "wide.npz"

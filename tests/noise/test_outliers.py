@@ -98,6 +98,7 @@ def lost_runs(x, runs):
     return [one.run for one in screen([dgp.Source(x, runs)])[1] if np.isnan(one.x)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [0.05, 0.5, 1.0, 30.0])
 def test_clean_sets_keep_their_runs_at_any_spread(spread):
     random, lost = np.random.default_rng(0), []

@@ -106,6 +106,7 @@ def test_a_model_without_data_is_refused(x64):
         dgp.EllipticalSlice(dgp.gp_fco).init(jax.random.key(0), 0, None, (X, NOISE), {})
 
 
+@pytest.mark.slow
 def test_a_density_that_is_nowhere_finite_is_refused(x64):
     arguments = X, np.eye(10) - 50 * (1 - np.eye(10)), Y
     with pytest.raises(dgp.InputError, match="no point of finite density"):

@@ -50,6 +50,7 @@ def lowered_for_cuda(solver):
         yield exported.mlir_module()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     ["parallel", *(pytest.param(s, marks=pytest.mark.slow) for s in ("sequential", "dense"))],
@@ -78,6 +79,7 @@ def test_the_benchmark_counts_a_loops_kernels_for_each_trip():
     assert 50 <= launches(text) <= 5 * 50
 
 
+@pytest.mark.slow
 def test_chains_are_the_same_however_many_angles_are_tried_at_once(x64):
     x, noise = X[::4] / 2, MarkovNoise.diagonal(np.full(10, 1e-3))
     problem = programs.Problem(x, noise, 1.0 * (x > 0.4), 0 * x)

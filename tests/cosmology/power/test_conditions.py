@@ -35,6 +35,7 @@ def spectrum(request):
     return spectrum, jax.jit(spectrum.is_valid)
 
 
+@pytest.mark.slow
 @given(st.fixed_dictionaries({name: st.floats(*ends) for name, ends in RANGES.items()}), st.data())
 def test_a_call_raises_just_where_the_mask_is_false(spectrum, change, data):
     name, (spectrum, compiled) = data.draw(st.sampled_from(sorted(change))), spectrum
@@ -110,6 +111,7 @@ def test_a_host_gets_any_derived_parameters_from_one_solution(monkeypatch):
     assert len(solved) == 1
 
 
+@pytest.mark.slow
 def test_goku_is_loaded_and_called_with_few_files_and_no_sampler():
     count, libraries = python(CALL_OF_GOKU.format(USUAL=USUAL)).split(maxsplit=1)
     assert 10 < int(count) <= 20

@@ -184,6 +184,7 @@ def test_calibration_is_given_the_modes():
     )
 
 
+@pytest.mark.slow
 def test_the_numpyro_model_takes_an_amplitude_that_is_fixed_or_has_a_prior():
     def traced(**options):
         model = handlers.seed(cosmology.spectrum_model, 0)

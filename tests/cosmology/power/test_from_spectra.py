@@ -71,6 +71,7 @@ def test_cheaper_runs_make_three_costly_ones_enough(theory, tmp_path):
         np.testing.assert_allclose(linear, THEORY(NEW, 50.0, 5.0, kind="linear"), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_cross_validation_of_spectra_is_on_their_own_grid():
     costly = CHEAP[:6]
     found = cosmology.cross_validate(
@@ -154,6 +155,7 @@ def test_a_cheaper_fit_at_another_redshift_is_refused():
         )
 
 
+@pytest.mark.slow
 def test_an_error_that_all_spectra_share_is_in_the_sd_but_not_in_cross_validation():
     arguments = CHEAP, K, spectra(CHEAP)
     options = dict(z=Z, h_units=True, sd=0.02 * spectra(CHEAP), components=3)

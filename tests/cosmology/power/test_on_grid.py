@@ -110,6 +110,7 @@ def test_it_keeps_its_own_k_and_can_be_pickled(emulator):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(spectrum))(ARRAY), spectrum(ARRAY))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_double", [False, True])
 def test_it_can_be_passed_into_float32_once_a_trace_has_captured_it(is_double):
     spectrum = jax.tree.map(np.copy, THEORY.on_grid(K, 0.5))

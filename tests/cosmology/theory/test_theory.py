@@ -164,6 +164,7 @@ def test_theory_holds_gokus_box_to_its_highest_sigma_8_and_goku_extends_over_the
     assert np.isfinite(goku.predict(everywhere, [1e-3, 1.0, 50.0], 0.5, extend=True)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hmcode", "goku"])
 @pytest.mark.parametrize("z", [0.0, 3.0, 10.0])
 def test_one_corner_alone_has_a_wild_boost_and_its_sd_says_so(theory, name, z):
