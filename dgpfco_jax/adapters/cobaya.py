@@ -350,7 +350,7 @@ class CobayaTheory(Theory):
         self, state: MutableMapping[Any, Any], want_derived: bool = True, **params: float
     ) -> bool:
         """Keep the cosmology, for spectra on demand; or reject it, if it is out of range."""
-        if not (self._required or self.output_params):  # Nor was the host asked for its cosmology.
+        if self._host is not None and not self._required:  # It was not asked for its cosmology.
             self._spectra.say_once("idle", "nothing requires a product of the emulator")
             return True
         value_of = self.provider.get_param

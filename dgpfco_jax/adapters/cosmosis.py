@@ -275,10 +275,8 @@ class CosmosisTheory:
 
     def _species(self, values: Mapping[str, Any]) -> int:
         """How many neutrinos share the mass equally; or none."""
-        is_split = str(self._options.get("neutrino_hierarchy", "")).lower() not in (
-            "",
-            "degenerate",
-        )
+        hierarchy = str(self._options.get("neutrino_hierarchy", "degenerate"))
+        is_split = hierarchy.lower() != "degenerate"
         return 0 if is_split or (count := values.get(SPECIES, 1)) not in (1, 2, 3) else count
 
     def _horizon(self, cosmology: Admitted) -> dict[str, float]:
