@@ -52,7 +52,7 @@ _CAMB_DEFAULTS, _CLASS_DEFAULTS = {"m_nu": 0.06}, {"Omega_b": 0.0223828 / 0.6781
 _CAMB = Dialect(
     accepted="""
     pivot_scalar cosmomc_theta thetastar theta_H0_range setter_H0 num_massive_neutrinos
-    neutrino_hierarchy num_nu_massive num_nu_massless
+    neutrino_hierarchy num_nu_massive num_nu_massless m_wdm
     *Boost Accura* Transfer.* DoLateRadTruncation MassiveNuMethod Evolve_* k_* kmax max_eta_k*
     Want* lmax min_l* max_l* Log_lvalues use_cl_spline_template redshifts z_outputs Source* silent
     r nt ntrun pivot_tensor parameterization Alens lens_* DoLensing nonlinear OutputNormalization
@@ -73,6 +73,7 @@ _CAMB = Dialect(
         "wde_a_array": (None,),
         "wde_w_array": (None,),
         "meffsterile": (0.0,),
+        "omwdmh2": (0.0,),  # Warm dark matter. Without any, its mass m_wdm does nothing.
         "standard_neutrino_neff": (3.044, 3.046),
         "share_delta_neff": (False,),
         "HMCode_wiggle_max_fnu": (0.01,),

@@ -335,6 +335,7 @@ def test_the_pivot_is_cambs_with_a_running_too(camb):
         ({"nrunrun": 0.02}, {}, "nrunrun = 0.02 is not covered"),
         ({}, {"cs2": 1e-6}, "cs2 = 1e-06 is not covered"),
         ({"meffsterile": 0.1}, {}, "meffsterile = 0.1 is not covered"),
+        ({"omwdmh2": 0.05, "m_wdm": 2.0}, {}, "omwdmh2 = 0.05 is not covered"),
         ({"use_tabulated_w": True}, {}, "use_tabulated_w = True is not covered"),
         ({"dark_energy_model": "AxionEffectiveFluid"}, {}, "dark_energy_model = Axion"),
         ({"scalar_initial_condition": "initial_iso_CDM"}, {}, "initial_iso_CDM is not covered"),

@@ -131,6 +131,25 @@ def test_a_chains_feedback_is_cambs_and_its_pivot_must_be_ours(chain, tmp_path, 
 
 @shows_warnings
 @pytest.mark.parametrize(
+    ("name", "usual", "other"),
+    [
+        ("omwdmh2", 0.0, 0.05),
+        ("meffsterile", 0.0, 0.3),
+        ("nrunrun", 0.0, 0.01),
+        ("TCMB", 2.7255, 2.6),
+    ],
+)
+def test_a_chain_that_samples_what_no_emulator_follows_is_refused(
+    chain, capsys, name, usual, other
+):
+    row = SAMPLERS | SAMPLED | HELD
+    np.testing.assert_allclose(chain(row | {name: usual}).power, hmcode(), rtol=1e-7)
+    assert chain(row | {name: other}) == 2
+    assert f"it has {name} = {other}, and the emulator {usual:g}" in capsys.readouterr().err
+
+
+@shows_warnings
+@pytest.mark.parametrize(
     ("theory", "count", "said"),
     [
         ("camb: null", 1, "num_massive_neutrinos = 1 (as fixed)"),
