@@ -1,11 +1,12 @@
 """The theory that comes with the package, against fresh runs of CAMB by its plain interface.
 
-It also finds how closely the feedback can follow each hydrodynamic simulation. The runs of CAMB
-take about a quarter of an hour, and are kept beside the tables.
+It also finds how closely the feedback can follow each hydrodynamic simulation. The runs take
+CAMB 2.0 about a quarter of an hour, and are kept beside the tables.
 """
 
 import dataclasses
 import functools
+from importlib.metadata import version
 
 import common
 import numpy as np
@@ -91,7 +92,7 @@ def reference(
     name: str, point: Point, k: np.ndarray, z: list[float], **more: int
 ) -> dict[str, np.ndarray]:
     """CAMB's spectra and its A_s."""
-    file = common.OUT / "camb" / f"{name}-{SEED}-{sum(point.values()):.9f}.npz"
+    file = common.OUT / f"camb-{version('camb')}" / f"{name}-{SEED}-{sum(point.values()):.9f}.npz"
     if not file.exists():
         spectra, _, primordial = camb_spectra(
             point,

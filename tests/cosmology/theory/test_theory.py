@@ -29,6 +29,15 @@ def theory():
     return camb_emulator()
 
 
+@pytest.fixture
+def emulated_camb():
+    """Later versions differ from it by more than we do. CI runs these tests at the lower pin."""
+    if not pytest.importorskip("camb", reason="needs the camb extra").__version__.startswith(
+        "2.0."
+    ):
+        pytest.skip("needs CAMB 2.0, on which the theory was trained")
+
+
 def test_the_shipped_file_is_small():
     assert (ROOT / "dgpfco_jax/cosmology/theory/wide.npz").stat().st_size < 5e6
 
@@ -56,8 +65,7 @@ def test_sigma_8_is_that_of_the_linear_total_spectrum(theory, h):
 
 
 @pytest.mark.slow
-def test_fresh_camb_runs(theory):
-    pytest.importorskip("camb", reason="needs the camb extra")
+def test_fresh_camb_runs(theory, emulated_camb):
     errors, scores = {}, []
     for unit in np.random.default_rng(7).random((6, 8)):
         point = dict(zip(NAMES, MIRA_TITAN.from_unit(unit), strict=True))
@@ -73,6 +81,17 @@ def test_fresh_camb_runs(theory):
     assert rms(errors["total"]) < 1e-3
     assert rms(np.array(errors["linear_nu"])[..., K < 0.02]) < 0.02
     assert np.mean(scores) > 0.88
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("m_nu", "bound"), [(0.06, 2e-3), (0.75, 5e-3)])
+def test_fresh_camb_runs_of_any_version(theory, m_nu, bound):
+    """With heavy neutrinos, CAMB 2.1's HMcode is up to 0.4% above 2.0's."""
+    pytest.importorskip("camb", reason="needs the camb extra")
+    point = PLANCK | {"omega_nu": m_nu / 93.14}
+    expected = camb_spectra(point, K, Z)[0]
+    for kind, rtol in {"linear": 2e-3, "linear_cb": 2e-3, "total": bound}.items():
+        np.testing.assert_allclose(theory(point, K, Z, kind=kind), expected[kind], rtol=rtol)
 
 
 @pytest.mark.slow
@@ -97,9 +116,8 @@ def test_fresh_camb_runs_over_the_wide_region_with_feedback(theory):
 
 
 @pytest.mark.slow
-def test_the_ends_of_its_range(theory):
+def test_fresh_camb_runs_at_the_ends_of_its_range(theory, emulated_camb):
     """Early on, HMcode itself is 5% off unless CAMB is run this deep."""
-    pytest.importorskip("camb", reason="needs the camb extra")
     k, z = np.geomspace(1e-4, 100.0, 60), [0.0, 5.3, 10.0]
     expected = camb_spectra(PLANCK, k, z)[0]
     np.testing.assert_allclose(theory(PLANCK, k, z, kind="linear"), expected["linear"], rtol=3e-3)
