@@ -94,10 +94,10 @@ class CobayaTheory(Theory):
 
     Unless another code does, it also serves `Hubble`, `comoving_radial_distance`,
     `angular_diameter_distance` and `angular_diameter_distance_2`; `fsigma8`, `sigma8_z` and
-    `sigma_R`; and `rdrag`, `rstar`, `zdrag`, `zstar` and `thetastar`. A run that asks for no
-    spectrum, growth or amplitude is not held to the emulator's ranges. The parameter
-    `HMCode_logT_AGN` adds baryonic feedback. To marginalise over the error of "consensus", sample
-    each of its `modes` with a unit normal prior.
+    `sigma_R`; and `rdrag`, `rstar`, `zdrag`, `zstar` and `thetastar`. Without a Boltzmann code,
+    a run that asks for no spectrum, growth or amplitude is not held to the emulator's ranges. The
+    parameter `HMCode_logT_AGN` adds baryonic feedback. To marginalise over the error of
+    "consensus", sample each of its `modes` with a unit normal prior.
 
     A point out of range is rejected, and the chain goes on. Any cosmological parameter may be
     asked for as a derived one. Beside Cobaya's `camb` or `classy`, it takes that code's
@@ -245,12 +245,12 @@ class CobayaTheory(Theory):
     def _report_idle(self, constants: Collection[str]) -> None:
         """Name each input that varies, but changes nothing that the run asks of us."""
         varied = [name for name in self.input_params if name not in constants]
-        if not self._asks_for_spectra:
-            idle = [name for name in varied if QUANTITY_OF.get(meant(name)) in PRIMORDIAL]
-            self._spectra.report_unused(idle, "no requirement names a spectrum or growth")
-        if not self._needs_nonlinear:
-            idle = [name for name in varied if is_feedback(name) or is_mode(name)]
-            self._spectra.report_unused(idle, "no requirement names a nonlinear spectrum")
+        primordial = [name for name in varied if QUANTITY_OF.get(meant(name)) in PRIMORDIAL]
+        nonlinear = [name for name in varied if is_feedback(name) or is_mode(name)]
+        idle = [] if self._asks_for_spectra else primordial
+        if idle := idle + ([] if self._needs_nonlinear else nonlinear):
+            names = listing(idle, len(idle))
+            self.log.warning("nothing that is required of the emulator depends on %s", names)
 
     def _doubt_densities(self, value_of: Callable[[str], float]) -> None:
         """Warn of an input whose value, or nearly all its prior, looks like another quantity."""
@@ -309,11 +309,21 @@ class CobayaTheory(Theory):
             raise LoggedError(self.log, "there is no spectrum of %s, only of %s", pair, have)
         return kind
 
+    def get_requirements(self) -> Any:
+        """The host's cosmology, against which our inputs are checked, even in an idle run."""
+        own = super().get_requirements()
+        if self._host is None:
+            return own
+        return {
+            **(own if isinstance(own, Mapping) else dict.fromkeys(own)),
+            **self._host.requirements(),
+        }
+
     def must_provide(self, **requirements: Any) -> dict[str, Any] | None:
         """Note the redshifts, refuse what cannot be given, and return what the host must give."""
         super().must_provide(**requirements)
         self._required |= requirements.keys()
-        of_host = {} if self._host is None else self._host.requirements()
+        of_host: dict[str, Any] = {}
         for name in requirements.keys() & {*_PRODUCTS, *_GROWTH}:
             wanted = requirements[name]
             z, pairs = np.ravel(wanted["z"]), wanted.get("vars_pairs") or [_TOTAL]
@@ -350,9 +360,6 @@ class CobayaTheory(Theory):
         self, state: MutableMapping[Any, Any], want_derived: bool = True, **params: float
     ) -> bool:
         """Keep the cosmology, for spectra on demand; or reject it, if it is out of range."""
-        if self._host is not None and not self._required:  # It was not asked for its cosmology.
-            self._spectra.say_once("idle", "nothing requires a product of the emulator")
-            return True
         value_of = self.provider.get_param
         if self._is_first:
             self._doubt_densities(value_of)

@@ -197,7 +197,8 @@ class CosmosisTheory:
         astray = [name for name in given if name == _OPTIONS.heat or is_mode(name)]
         self._provider.report_unused(astray, f"give it in the values file, in {_HALOES}")
         for name in given:
-            if name.startswith(_NUMERIC) and not _OPTIONS.unlisted([name]):
+            is_unbounded = name.startswith("kmax") and given[name] == np.inf
+            if name.startswith(_NUMERIC) and not (is_unbounded or _OPTIONS.unlisted([name])):
                 given[name] = checks.number(given[name], f"the option {name}")
         self._pivot = checked_pivot("pivot_scalar", given.get("pivot_scalar", PIVOT))
         spectra = str(given.get("power_spectra", "delta_tot")).split()

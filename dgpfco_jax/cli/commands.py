@@ -5,7 +5,7 @@ What only `calibrate` or a build needs is imported there, so that `predict` does
 
 import tempfile
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,10 +20,8 @@ from dgpfco_jax._base.files import replacing, writable_file, writable_folder
 from dgpfco_jax._base.types import Numeric
 from dgpfco_jax.cosmology.parameters import (
     DEFAULTS,
-    PIVOT,
     QUANTITY_OF,
     SPECIES,
-    T_CMB,
     factor_of,
     is_amplitude,
     is_feedback,
@@ -34,7 +32,6 @@ from dgpfco_jax.cosmology.parameters import (
 from dgpfco_jax.cosmology.power.domain import Request
 from dgpfco_jax.cosmology.power.emulator import PowerEmulator
 from dgpfco_jax.cosmology.power.kinds import Kind
-from dgpfco_jax.cosmology.ranges import has_value
 from dgpfco_jax.cosmology.spectrum import X_LABEL_IN_H_UNITS, are_spectra
 from dgpfco_jax.cosmology.theory import shipped
 from dgpfco_jax.emulator.data import is_fit
@@ -53,9 +50,6 @@ if TYPE_CHECKING:
 
 Points = Mapping[str, np.ndarray]
 
-# The settings of CAMB and CLASS that a chain's spectra depend on, and that no emulator takes.
-_USUAL_SETTINGS = {"pivot_scalar": PIVOT, "k_pivot": PIVOT, "TCMB": T_CMB, "T_cmb": T_CMB}
-_USUAL_SETTINGS |= {"nrunrun": 0.0, "cs2": 1.0, "meffsterile": 0.0, "omwdmh2": 0.0}
 _CALIBRATED = "draws.csv", "summary.csv", "curve.csv", "corner.png", "curve.png"
 _SAVED = "calibration.nc"
 _DOTS_PER_INCH = 130
@@ -238,16 +232,6 @@ def _stated_once(emulator: PowerEmulator, read: PointTable, points: Points) -> P
     return kept
 
 
-def _refuse_unusual(chain: Table, fixed: Mapping[str, float], own: Collection[str]) -> None:
-    """Refuse a chain that fixes or samples a setting which the emulator cannot follow."""
-    for name, usual in _USUAL_SETTINGS.items():
-        column = chain.header.index(name) if name in chain.header else None
-        values = np.array([fixed.get(name, usual)]) if column is None else chain.numbers(column)
-        if name not in own and (others := values[~has_value(values, usual)]).size:
-            cause = f"it has {name} = {others[0]:g}, and the emulator {usual:g}"
-            raise InputError(f"{chain.path}: {cause}")
-
-
 def _completed(emulator: Emulator | PowerEmulator, read: PointTable, fix: list[str]) -> Points:
     """A table's columns; then what --fix sets; then, for a chain, what it held fixed."""
     spectra, path = isinstance(emulator, PowerEmulator), read.table.path
@@ -260,9 +244,7 @@ def _completed(emulator: Emulator | PowerEmulator, read: PointTable, fix: list[s
         stated |= set(map(quantity, values))
         needed = set(map(quantity, emulator.names))
         takes_all = isinstance(emulator, PowerEmulator) and emulator.domain.fixed is not None
-        settings = fixed_in_chain(path)
-        if spectra:
-            _refuse_unusual(read.table, settings, emulator.names)
+        settings = fixed_in_chain(read.table, emulator.names, spectra)
         held = {
             name: value
             for name, value in settings.items()

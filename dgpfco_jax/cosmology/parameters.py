@@ -111,7 +111,7 @@ def class_species(settings: Mapping[str, object]) -> int:
     """How many neutrinos share the mass in CLASS's settings: three if none; none if unequal."""
     names = "m_ncdm", "omega_ncdm", "Omega_ncdm", "deg_ncdm"
     *masses, counts = (re.findall(r"[^\s,[\]']+", str(settings.get(n, 1))) for n in names)
-    if not (listed := str(settings.get("N_ncdm", 0))).replace(".", "", 1).isdecimal():
+    if not (listed := str(settings.get("N_ncdm", 0)).strip()).replace(".", "", 1).isdecimal():
         raise InputError(f"N_ncdm must be a fixed count of neutrinos, not {listed!r}")
     try:
         species = round(np.mean(np.array(counts, float)) * float(listed))

@@ -179,7 +179,7 @@ def load_emulator(
     `cosmology.camb_emulator()`. The last two give way to an emulator that you saved by that name.
 
     Any other is fetched, fitted and trained on the first call, and kept. For Mira-Titan that takes
-    about three minutes after the download, and resumes if it is interrupted. Later calls read the
+    a few minutes after the download, and resumes if it is interrupted. Later calls read the
     cache, in DGPFCO_CACHE or the user's cache folder. Several processes may call it at once: one
     does the work, and the others wait.
 

@@ -83,7 +83,7 @@ def test_a_sampled_parameter_that_changes_no_product_is_named(caplog, needs, idl
     ranges = {"As": [2e-9, 3e-9], "HMCode_logT_AGN": [7.6, 8.0], "consensus_2": [-1, 1]}
     params = BACKGROUND | {"ns": 0.96} | {name: {"prior": ends} for name, ends in ranges.items()}
     model_of({"dgpfco_jax.CobayaTheory": {"emulator": "consensus"}}, params, needs)
-    said = " ".join(re.findall("does not use (.*):", caplog.text))
+    said = " ".join(re.findall("of the emulator depends on (.*)", caplog.text))
     assert set(said.replace(",", "").split()) == idle
 
 
@@ -93,8 +93,15 @@ def test_beside_camb_it_may_be_asked_for_no_spectrum(camb, caplog, derived):
     model = model_of(CAMB | OURS, params, {"Hubble": {"z": Z}})
     assert np.isfinite(model.logpost([3.0]))
     assert model.provider.get_Hubble(0.0) == pytest.approx(BACKGROUND["H0"])
-    assert "does not use logA" in caplog.text
-    assert ("nothing requires" in caplog.text) != bool(derived)
+    assert "of the emulator depends on logA" in caplog.text
+
+
+@pytest.mark.parametrize(("name", "same", "other"), [("w0", -0.8, -0.7), ("omegam", 0.3187, 0.4)])
+def test_a_constant_that_camb_lacks_is_checked_though_the_emulator_is_idle(camb, name, same, other):
+    params, needs = BACKGROUND | {"ns": 0.96, "As": 2e-9}, {"Hubble": {"z": Z}}
+    assert np.isfinite(model_of(CAMB | OURS, params | {name: same}, needs).logpost({}))
+    with pytest.raises(cobaya.LoggedError, match=f"{name} = {other}, but camb does not take that"):
+        model_of(CAMB | OURS, params | {name: other}, needs).logpost({})
 
 
 def test_a_point_beyond_the_sound_horizons_range_is_rejected(caplog):

@@ -263,6 +263,11 @@ def test_a_value_among_the_ini_files_defaults_is_reported(capsys, name):
     assert f"does not use {name}: give it in the values file" in capsys.readouterr().err
 
 
+def test_an_infinite_kmax_is_only_reported(capsys):
+    module(kmax=np.inf)
+    assert "does not use kmax" in capsys.readouterr().err
+
+
 def test_the_hierarchys_name_has_no_case():
     block = block_of(cosmological_parameters=GIVEN)
     assert module(neutrino_hierarchy="Degenerate").execute(block) == 0

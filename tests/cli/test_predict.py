@@ -127,6 +127,19 @@ def test_a_chains_feedback_is_cambs_and_its_pivot_must_be_ours(chain, tmp_path, 
     np.testing.assert_allclose(found.power, hmcode(log_T_AGN=7.8), rtol=1e-7)
     assert with_settings("pivot_scalar: 0.002") == 2
     assert "pivot_scalar = 0.002" in capsys.readouterr().err
+    np.testing.assert_allclose(
+        with_settings("non_linear_model: SPkNonLinear").power, hmcode(), 1e-7
+    )
+    assert "SPkNonLinear, is not used" in capsys.readouterr().err
+
+
+@shows_warnings
+def test_a_chain_that_derives_such_a_setting_with_no_column_is_refused(chain, tmp_path, capsys):
+    pytest.importorskip("yaml")
+    settings = "params: {omwdmh2: {value: 'lambda f: 0.12 * f', derived: false}}\n"
+    (tmp_path / "chain.updated.yaml").write_text(settings)
+    assert chain(SAMPLERS | SAMPLED | HELD | {"f": 0.3}) == 2
+    assert "it has omwdmh2 = lambda f" in capsys.readouterr().err
 
 
 @shows_warnings
@@ -146,6 +159,7 @@ def test_a_chain_that_samples_what_no_emulator_follows_is_refused(
     np.testing.assert_allclose(chain(row | {name: usual}).power, hmcode(), rtol=1e-7)
     assert chain(row | {name: other}) == 2
     assert f"it has {name} = {other}, and the emulator {usual:g}" in capsys.readouterr().err
+    assert chain(row | {name.swapcase(): other}) == 2
 
 
 @shows_warnings
