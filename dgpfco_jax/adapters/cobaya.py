@@ -245,10 +245,12 @@ class CobayaTheory(Theory):
     def _report_idle(self, constants: Collection[str]) -> None:
         """Name each input that varies, but changes nothing that the run asks of us."""
         varied = [name for name in self.input_params if name not in constants]
-        primordial = [name for name in varied if QUANTITY_OF.get(meant(name)) in PRIMORDIAL]
-        nonlinear = [name for name in varied if is_feedback(name) or is_mode(name)]
-        idle = [] if self._asks_for_spectra else primordial
-        if idle := idle + ([] if self._needs_nonlinear else nonlinear):
+        idle = []
+        if not self._asks_for_spectra:
+            idle += [name for name in varied if QUANTITY_OF.get(meant(name)) in PRIMORDIAL]
+        if not self._needs_nonlinear:
+            idle += [name for name in varied if is_feedback(name) or is_mode(name)]
+        if idle:
             names = listing(idle, len(idle))
             self.log.warning("nothing that is required of the emulator depends on %s", names)
 
